@@ -1,0 +1,13 @@
+"""Errors that a user can act on. Each names the file, the place, the cause and the remedy."""
+
+
+class SocpipeError(Exception):
+    """A problem in the data or the run. The command line prints it and exits with 1."""
+
+
+class LogError(SocpipeError):
+    """One log cannot be used. Ingest quarantines it and goes on."""
+
+
+class UsageError(SocpipeError):
+    """A wrong call or setting. The command line prints it and exits with 2."""

@@ -1,0 +1,50 @@
+"""What is known about a fitted estimator besides its weights. Stored as JSON beside them."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Progress(BaseModel):
+    """One point of a learning curve."""
+
+    model_config = ConfigDict(frozen=True)
+
+    seconds: float
+    done: float
+    """The share of the training budget that is spent."""
+    training_loss: float
+    validation_rmse_pct: float | None = None
+
+
+class ValidRange(BaseModel):
+    """The lowest and highest value of each signal in the training tests."""
+
+    model_config = ConfigDict(frozen=True)
+
+    voltage_v: tuple[float, float]
+    current_a: tuple[float, float]
+    temperature_c: tuple[float, float] | None
+    """None for a model that does without temperature."""
+
+
+class Card(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    format: int = 1
+    name: str
+    """As the user chose it: an estimator or a preset."""
+    kind: str
+    """The estimator: coulomb, ekf, ukf, pf, fnn, gpr, gru or fused."""
+    summary: str
+    """One line for people, such as "sparse GP, Matérn 5/2, 512 inducing points"."""
+    capacity_ah: float
+    valid_range: ValidRange
+    settings: dict[str, Any]
+    seed: int
+    device: str
+    fit_seconds: float
+    libraries: dict[str, str]
+    learning_curve: list[Progress] = []
+    input_importance: dict[str, float] = {}
+    """Input name -> its share of the whole, where the estimator can tell."""

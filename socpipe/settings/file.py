@@ -1,0 +1,63 @@
+"""All settings in one object, read from `socpipe.toml` with flags laid over it."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from socpipe.errors import UsageError
+from socpipe.settings.cell import CellSettings
+from socpipe.settings.globs import glob_matches
+from socpipe.settings.health import HealthSettings
+from socpipe.settings.logs import LogFacts
+from socpipe.settings.operations import OperationSettings
+from socpipe.settings.training import TrainingSettings
+
+
+class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings):
+    logs: dict[str, LogFacts] = {}
+
+    def facts_about(self, log_name: str) -> LogFacts:
+        """What the matching `[logs."GLOB"]` tables say; the later table wins."""
+        stated: dict[str, Any] = {}
+        for glob, facts in self.logs.items():
+            if glob_matches(glob, log_name):
+                stated = _merged(stated, facts.model_dump(exclude_unset=True))
+        return LogFacts(**stated)
+
+
+def load_settings(path: Path | None = None, **flags: object) -> Settings:
+    """Read `path` if it exists. Flags win over it, except those that are None or empty."""
+    stored = _read_toml(path) if path and path.exists() else {}
+    given = {key: value for key, value in flags.items() if value not in (None, [], ())}
+    try:
+        return Settings.model_validate(_merged(stored, given))
+    except ValidationError as error:
+        problems = (_describe(problem, path, given) for problem in error.errors())
+        raise UsageError("\n".join(problems)) from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise UsageError(f"{path}: {error}. Correct it, and save the file as UTF-8.") from None
+
+
+def _merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in over.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merged(base[key], value) if both_tables else value
+    return merged
+
+
+def _describe(problem: Any, path: Path | None, flags: dict[str, object]) -> str:
+    key = ".".join(str(part) for part in problem["loc"])
+    cause = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "extra_forbidden":
+        cause = "no such setting. `socpipe init` writes a file that lists them all"
+    if problem["loc"] and problem["loc"][0] in flags:
+        return f"--{str(problem['loc'][0]).replace('_', '-')}: {cause}."
+    return ", ".join(filter(None, [str(path or "settings"), key])) + f": {cause}."

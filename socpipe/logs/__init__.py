@@ -1,1 +1,8 @@
-"""The logs stage."""
+"""Cycler logs of any vendor, read into the columns of `socpipe.columns`."""
+
+from socpipe.logs.find import FoundLog, find_logs
+from socpipe.logs.log import Log
+from socpipe.logs.read import read_log, read_logs
+from socpipe.logs.refusals import NotALogError
+
+__all__ = ["FoundLog", "Log", "NotALogError", "find_logs", "read_log", "read_logs"]

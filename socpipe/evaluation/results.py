@@ -19,9 +19,9 @@ class Metrics(Result):
     r2: float | None
     """None where the reference does not vary."""
     nrmse_pct: float | None
-    """RMSE as a percentage of the reference's range."""
+    """Root mean square of error / reference (Aryal et al.), where the reference is above 1%."""
     mape_pct: float | None
-    """Mean absolute error as a percentage of the reference, where that is above 1%."""
+    """Mean of |error| / reference, over the same rows."""
     coverage: float
     interval_width_pct: float
 

@@ -1,0 +1,73 @@
+"""Labelled tests, and the part of them that fitting may see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from socpipe import columns
+from socpipe.features.signals import Array, Signals
+
+_BLOCKS_PER_TEST = 21
+_ONE_BLOCK_IN = 7
+
+
+@dataclass(frozen=True)
+class LabelledTest:
+    name: str
+    signals: Signals
+    reference_soc: Array
+    """NaN on rows that have no label, or whose label belongs to the other side of a split."""
+    capacity_ah: float
+    temperature_c: float | None = None
+    """The chamber's setting, by which scores are grouped."""
+
+    @classmethod
+    def from_frame(
+        cls, name: str, frame: pl.DataFrame, capacity_ah: float, temperature_c: float | None = None
+    ) -> Self:
+        reference_soc = frame[columns.REFERENCE_SOC].cast(pl.Float64).to_numpy()
+        return cls(name, Signals.from_frame(frame), reference_soc, capacity_ah, temperature_c)
+
+    @property
+    def labelled(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.reference_soc)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "LabelledTest":
+        return replace(self, signals=self.signals[rows], reference_soc=self.reference_soc[rows])
+
+    def with_signals(self, **changed: Array) -> "LabelledTest":
+        return replace(self, signals=replace(self.signals, **changed))
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """Held-out tests never get in here."""
+
+    training: Sequence[LabelledTest]
+    validation: Sequence[LabelledTest]
+    capacity_ah: float
+    validated_on_blocks: bool = False
+
+    @classmethod
+    def with_validation_blocks(cls, tests: Sequence[LabelledTest], capacity_ah: float) -> Self:
+        """For a lab with few tests: three contiguous blocks of each test's labels validate.
+
+        Both sides keep all the signals, so that history is unbroken. The blocks are staggered
+        from test to test, so that no range of SoC is hidden from training in all of them.
+        """
+        training, validation = [], []
+        for position, test in enumerate(tests):
+            rank = np.cumsum(test.labelled) - 1
+            block = rank * _BLOCKS_PER_TEST // max(int(test.labelled.sum()), 1)
+            validates = (block + 3 * position) % _ONE_BLOCK_IN == _ONE_BLOCK_IN // 2
+            training.append(_without_labels(test, validates))
+            validation.append(_without_labels(test, ~validates))
+        return cls(training, validation, capacity_ah, validated_on_blocks=True)
+
+
+def _without_labels(test: LabelledTest, rows: NDArray[np.bool_]) -> LabelledTest:
+    return replace(test, reference_soc=np.where(rows, np.nan, test.reference_soc))

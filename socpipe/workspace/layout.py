@@ -1,0 +1,72 @@
+"""A workspace: one folder for one cell type's settings, lake, models and reports."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel
+
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.settings import Settings, load_settings
+from socpipe.workspace.store import Store
+
+FORMAT = 1
+_MARKER = "workspace.json"
+
+
+class _Marker(BaseModel):
+    format: int
+
+
+class Workspace:
+    """Constructing one writes nothing, and refuses a folder of a newer format."""
+
+    def __init__(self, root: Path | str) -> None:
+        self.root = Path(root).resolve()
+        if self.root.exists() and not self.root.is_dir():
+            raise UsageError(f"{self.root} is a file. Give --workspace a folder.")
+        self.store = Store(self.root)
+        marker = self.store.read_record(_MARKER, _Marker)
+        if marker and marker.format > FORMAT:
+            raise SocpipeError(
+                f"{self.root} has workspace format {marker.format}, and this socpipe reads up to "
+                f"{FORMAT}. Nothing was changed. Upgrade socpipe, or use another --workspace."
+            )
+
+    @classmethod
+    def create(cls, root: Path | str) -> Self:
+        """The workspace at `root`, made if it is not there yet."""
+        workspace = cls(root)
+        if not workspace.exists:
+            workspace.store.write_record(_MARKER, _Marker(format=FORMAT))
+        return workspace
+
+    @classmethod
+    def open(cls, root: Path | str) -> Self:
+        """The workspace at `root`, which must be there."""
+        workspace = cls(root)
+        if not workspace.exists:
+            raise SocpipeError(
+                f"There is no workspace at {workspace.root}. "
+                "Name one with --workspace, or make one with `socpipe run LOGS`."
+            )
+        return workspace
+
+    @property
+    def exists(self) -> bool:
+        return self.store.path(_MARKER).exists()
+
+    @property
+    def settings_path(self) -> Path:
+        return self.store.path("socpipe.toml")
+
+    @property
+    def prefect_home(self) -> Path:
+        """Where the history of runs is kept when there is no Prefect server to go to."""
+        return self.store.path("prefect")
+
+    @property
+    def served_url_path(self) -> Path:
+        return self.prefect_home / "served-url"
+
+    def settings(self, **flags: object) -> Settings:
+        return load_settings(self.settings_path, **flags)

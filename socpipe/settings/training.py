@@ -1,11 +1,37 @@
-"""Which estimators are trained, and how. These keys stand at the top of `socpipe.toml`."""
+"""Which estimators are trained, and how: keys at the top of `socpipe.toml`, and a table each."""
 
 from typing import Literal
 
+from pydantic import Field
+
+from socpipe.settings.estimators import (
+    CoulombSettings,
+    FilterSettings,
+    FnnSettings,
+    FusedSettings,
+    GprSettings,
+    GruSettings,
+)
 from socpipe.settings.section import Section
 
 
 class TrainingSettings(Section):
-    model: tuple[str, ...] = ("coulomb", "ekf", "gpr", "gru", "fused")
-    device: Literal["auto", "cpu", "cuda", "mps"] = "auto"
-    seed: int = 0
+    model: tuple[str, ...] = Field(
+        ("coulomb", "ekf", "gpr", "gru", "fused"),
+        min_length=1,
+        description="The estimators and presets to train.",
+    )
+    device: Literal["auto", "cpu", "cuda", "mps"] = Field(
+        "auto", description="Where to train: auto, cpu, cuda or mps."
+    )
+    seed: int = Field(0, ge=0, description="Seeds every random choice in training.")
+    effort: float = Field(1.0, gt=0, description="Scales every estimator's training budget.")
+
+    coulomb: CoulombSettings = CoulombSettings()
+    ekf: FilterSettings = FilterSettings()
+    ukf: FilterSettings = FilterSettings()
+    pf: FilterSettings = FilterSettings()
+    fnn: FnnSettings = FnnSettings()
+    gpr: GprSettings = GprSettings()
+    gru: GruSettings = GruSettings()
+    fused: FusedSettings = FusedSettings()

@@ -1,0 +1,115 @@
+"""Each estimator's table in `socpipe.toml`, such as `[gru]`."""
+
+from typing import Literal
+
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from socpipe.settings.section import Section
+
+InputName = Literal[
+    "voltage",
+    "current",
+    "temperature",
+    "current_spread",
+    "current_trend",
+    "resistance",
+    "time_awake",
+    "previous_voltage",
+    "previous_current",
+    "previous_temperature",
+]
+KernelName = Literal[
+    "squared_exponential",
+    "exponential",
+    "matern32",
+    "matern52",
+    "rational_quadratic",
+    "quasi_periodic",
+]
+
+
+class EstimatorSettings(Section):
+    step_s: float = Field(10.0, ge=0.1, le=300, description="Logs are resampled to this step.")
+
+
+class CoulombSettings(EstimatorSettings):
+    start_soc: float | None = Field(
+        None, ge=0, le=1, description="A stated start; otherwise the first voltage gives it."
+    )
+    coulombic_efficiency: float = Field(
+        1.0, gt=0, le=1, description="The share of charging current that the cell keeps."
+    )
+
+
+class FilterSettings(EstimatorSettings):
+    cell_model: Literal["rc", "combined"] = Field(
+        "rc", description="rc: OCV and RC tables by SoC and temperature. combined: Plett's model."
+    )
+    start_soc: float | None = Field(
+        None, ge=0, le=1, description="A first guess; otherwise the first voltage gives it."
+    )
+    soc_variance: float | None = Field(
+        None, gt=0, description="Process noise for each step; otherwise chosen on validation."
+    )
+    voltage_variance: float | None = Field(
+        None, gt=0, description="Measurement noise in V²; otherwise from the model's residuals."
+    )
+    iterations: PositiveInt = Field(3, description="ekf: linearisations for each update.")
+    particles: PositiveInt = Field(200, description="pf: the number of particles.")
+
+
+class LearnedSettings(EstimatorSettings):
+    inputs: tuple[InputName, ...] = Field(
+        ("voltage", "current", "temperature", "current_spread", "current_trend", "time_awake"),
+        min_length=1,
+        description="What the model sees of each step.",
+    )
+    running_means_s: tuple[PositiveFloat, ...] = Field(
+        (10.0, 60.0, 400.0), description="Time constants of running means of voltage and current."
+    )
+    augment: bool = Field(
+        True, description="Also train on random starts, sensor errors and inserted rests."
+    )
+
+
+class NetworkSettings(LearnedSettings):
+    updates: PositiveInt = Field(1500, description="The most weight updates.")
+    batch_size: PositiveInt = Field(64, description="Windows for each update.")
+    learning_rate: PositiveFloat = Field(0.01, description="The peak learning rate.")
+    optimiser: Literal["soap", "adam"] = Field("soap", description="soap or adam.")
+    decay: bool = Field(True, description="Let the learning rate fall to zero over the updates.")
+    gradient_clip: PositiveFloat = Field(1.0, description="The largest gradient norm.")
+    learn_spread: bool = Field(
+        True, description="Learn an error bar for each step; otherwise minimise squared error."
+    )
+
+
+class FnnSettings(NetworkSettings):
+    units: PositiveInt = Field(64, description="The width of the sigmoid layer.")
+
+
+class GruSettings(NetworkSettings):
+    units: tuple[PositiveInt, ...] = Field(
+        (32,), min_length=1, description="The width of each GRU layer."
+    )
+    dense_units: PositiveInt = Field(32, description="The width of the layer after them.")
+    dropout: float = Field(0.0, ge=0, lt=1, description="Dropout before the dense layer.")
+    window_steps: PositiveInt = Field(64, description="The length of a training window.")
+    members: PositiveInt = Field(1, description="Networks in the ensemble.")
+
+
+class GprSettings(LearnedSettings):
+    kernel: KernelName = Field("matern52", description="The ARD kernel.")
+    method: Literal["auto", "exact", "sparse"] = Field(
+        "auto", description="auto is exact up to 2,000 points and sparse above."
+    )
+    inducing_points: PositiveInt = Field(512, description="The size of a sparse model.")
+    max_points: PositiveInt | None = Field(
+        None, description="Learn from at most this many steps, evenly spaced; otherwise from all."
+    )
+    iterations: PositiveInt = Field(60, description="The most steps up the marginal likelihood.")
+    restarts: int = Field(0, ge=0, description="Further searches from random hyperparameters.")
+
+
+class FusedSettings(Section):
+    base: Literal["gru", "gpr", "fnn"] = Field("gru", description="The learned estimate to join.")

@@ -1,11 +1,44 @@
 """The cell type that a workspace is for. These keys stand at the top of `socpipe.toml`."""
 
-from pydantic import Field
+from typing import Literal, Self
 
+from pydantic import Field, model_validator
+
+from socpipe.errors import UsageError
 from socpipe.settings.section import Section
 
 
 class CellSettings(Section):
-    capacity_ah: float | None = Field(None, gt=0)
-    voltage_min_v: float | None = None
-    voltage_max_v: float | None = None
+    capacity_ah: float | None = Field(None, gt=0, description="The cell's rated capacity.")
+    voltage_min_v: float | None = Field(
+        None, ge=0, description="The voltage that ends a discharge. Inferred if not given."
+    )
+    voltage_max_v: float | None = Field(
+        None, gt=0, description="The voltage that a full charge holds. Inferred if not given."
+    )
+    label_capacity: Literal["rated", "measured"] = Field(
+        "rated", description="What labels count against: rated, or measured in the same log."
+    )
+    taper_end_c_rate: float = Field(
+        0.11, gt=0, description="A constant-voltage charge is full if it ends below this C-rate."
+    )
+    max_c_rate: float = Field(50, gt=0, description="Contracts reject a higher current than this.")
+    temperature_min_c: float = Field(-60, description="Contracts reject a colder reading.")
+    temperature_max_c: float = Field(120, description="Contracts reject a hotter reading.")
+
+    @model_validator(mode="after")
+    def _limits_are_in_order(self) -> Self:
+        if self.voltage_max_v is not None and (self.voltage_min_v or 0) >= self.voltage_max_v:
+            raise ValueError("voltage_min_v must be below voltage_max_v")
+        if self.temperature_min_c >= self.temperature_max_c:
+            raise ValueError("temperature_min_c must be below temperature_max_c")
+        return self
+
+    def rated_capacity_ah(self) -> float:
+        """`capacity_ah`, for work that cannot do without it."""
+        if self.capacity_ah is None:
+            raise UsageError(
+                "The cell's capacity is not known. "
+                "Give --capacity-ah, or set capacity_ah in socpipe.toml."
+            )
+        return self.capacity_ah

@@ -1,0 +1,55 @@
+"""The rows at which the state of charge is known, and those at which it is lost."""
+
+from dataclasses import dataclass
+
+from socpipe.labels.limits import UNKNOWN_CHEMISTRY, VoltageLimits
+from socpipe.labels.start import LIGHT_LOAD_C_RATE, why_not_full
+from socpipe.labels.survey import Break, Survey
+
+_TAPER_TOLERANCE = 0.008
+_SHORTEST_RECHARGE_S = 600.0
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """Counting starts afresh at `row`, from `soc`. Where that is None, `reason` says why."""
+
+    row: int
+    charge_ah: float
+    soc: float | None
+    reason: str = ""
+
+
+def place_anchors(survey: Survey, limits: VoltageLimits, start_soc: float | None) -> list[Anchor]:
+    """In order of their rows, the first at row 0."""
+    anchors = [_at_start(survey, limits, start_soc)]
+    anchors += [_after(gap, survey, limits) for gap in survey.breaks]
+    # An LFP cell is full anywhere above its plateau, whichever limit its data sheet gives.
+    full_v = 3.45 if limits.is_phosphate else limits.max_v * (1 - _TAPER_TOLERANCE)
+    anchors += [
+        Anchor(taper.row, taper.charge_ah, 1.0)
+        for taper in survey.tapers
+        if taper.voltage_v >= full_v
+    ]
+    return sorted({anchor.row: anchor for anchor in anchors}.values(), key=lambda each: each.row)
+
+
+def _at_start(survey: Survey, limits: VoltageLimits, start_soc: float | None) -> Anchor:
+    if start_soc is not None:
+        return Anchor(0, 0.0, start_soc)
+    if cause := why_not_full(survey, limits):
+        return Anchor(0, 0.0, None, f"the log does not begin full: {cause}")
+    return Anchor(0, 0.0, 1.0)
+
+
+def _after(gap: Break, survey: Survey, limits: VoltageLimits) -> Anchor:
+    """A log that resumes with a full cell at rest is as good as one that begins so."""
+    if (
+        gap.gap_s >= _SHORTEST_RECHARGE_S
+        and abs(gap.current_a) <= LIGHT_LOAD_C_RATE * survey.capacity_ah
+        and gap.voltage_v >= limits.full_at_rest_v
+        and limits.basis != UNKNOWN_CHEMISTRY
+    ):
+        return Anchor(gap.row, gap.charge_ah, 1.0)
+    reason = f"no counter covers the gap of {gap.gap_s:,.0f} s before row {gap.row + 1:,}"
+    return Anchor(gap.row, gap.charge_ah, None, reason)

@@ -1,0 +1,135 @@
+"""Coulomb counting over a log that arrives in batches. The result is the same however it is cut."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from socpipe.columns import CURRENT, NET_CAPACITY, STEP_ID, TIME, VOLTAGE
+
+Array = NDArray[np.float64]
+Rows = NDArray[np.intp]
+
+REST_C_RATE = 0.005
+SHORTEST_GAP_S = 30.0
+# A cycler logs each step at its own pace, so a gap is judged against the intervals around it.
+_GAP_RATIO = 10.0
+_NEIGHBOURS = 5
+
+
+@dataclass(frozen=True)
+class Counted:
+    """One batch, with the charge that has entered the cell since the log's first row."""
+
+    frame: pl.DataFrame
+    first_row: int
+    time_s: Array
+    voltage_v: Array
+    current_a: Array
+    charge_ah: Array
+    breaks: Rows
+    """Rows of this batch that follow a gap over which the charge is unknown."""
+    break_s: Array
+
+
+def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterator[Counted]:
+    """Follow the cycler's counter where there is one, else integrate the current.
+
+    Nothing is integrated across a gap: the cycler may have been off, or the rows lost.
+    """
+    first_row, total_ah = 0, 0.0
+    for padded, own in _with_neighbours(batches):
+        time_s, voltage_v, current_a = (floats(padded, name) for name in (TIME, VOLTAGE, CURRENT))
+        interval_s = np.diff(time_s, prepend=time_s[0])
+        step_ah = integrate_intervals_ah(padded)
+        counter_ah = np.full(len(padded), np.nan)
+        if NET_CAPACITY in padded.columns:
+            counter_ah[1:] = np.diff(padded[NET_CAPACITY].cast(pl.Float64).to_numpy())
+
+        gaps = find_gaps(interval_s)
+        step_ah[gaps] = 0.0
+        step_ah = np.where(np.isfinite(counter_ah), counter_ah, step_ah)
+        breaks = gaps[_loses_count(gaps, interval_s, voltage_v, current_a, counter_ah, capacity_ah)]
+        breaks = breaks[(breaks >= own.start) & (breaks < own.stop)]
+
+        charge_ah = total_ah + np.cumsum(step_ah[own])
+        yield Counted(
+            padded[own],
+            first_row,
+            time_s[own],
+            voltage_v[own],
+            current_a[own],
+            charge_ah,
+            breaks - own.start,
+            interval_s[breaks],
+        )
+        first_row, total_ah = first_row + len(charge_ah), float(charge_ah[-1])
+
+
+def integrate_intervals_ah(frame: pl.DataFrame) -> Array:
+    """The charge between each row and the one before, by the trapezoid rule.
+
+    Cyclers log the end of a step, so the interval that opens a step runs at the new current.
+    """
+    time_s, current_a = floats(frame, TIME), floats(frame, CURRENT)
+    mean_a = (current_a[1:] + current_a[:-1]) / 2
+    if STEP_ID in frame.columns:
+        opens_step = (frame[STEP_ID] != frame[STEP_ID].shift()).fill_null(False).to_numpy()
+        mean_a = np.where(opens_step[1:], current_a[1:], mean_a)
+    return np.concatenate([[0.0], mean_a * np.diff(time_s) / 3600])
+
+
+def find_gaps(interval_s: Array) -> Rows:
+    """Rows whose interval is long, and far longer than the pace on either side of it."""
+    long = np.flatnonzero(interval_s > SHORTEST_GAP_S)
+    padded = np.pad(interval_s, _NEIGHBOURS)
+    before = padded[long[:, None] + np.arange(_NEIGHBOURS)]
+    after = padded[long[:, None] + np.arange(_NEIGHBOURS) + _NEIGHBOURS + 1]
+    # The second longest: one more gap nearby must not hide this one.
+    pace_s = np.sort(np.hstack([before, after]), axis=1)[:, -2]
+    return long[interval_s[long] > _GAP_RATIO * pace_s]
+
+
+def floats(frame: pl.DataFrame, name: str) -> Array:
+    """A column with its holes filled from the row before. Holes are the contracts' business."""
+    column = frame[name].cast(pl.Float64)
+    if column.has_nulls() or not column.is_finite().all():
+        finite = pl.when(pl.first().is_finite()).then(pl.first())
+        column = column.to_frame().select(finite.forward_fill().backward_fill()).to_series()
+    return column.fill_null(0.0).to_numpy()
+
+
+def _loses_count(
+    gaps: Rows,
+    interval_s: Array,
+    voltage_v: Array,
+    current_a: Array,
+    counter_ah: Array,
+    capacity_ah: float,
+) -> NDArray[np.bool_]:
+    load_a = np.maximum(abs(current_a[gaps]), abs(current_a[gaps - 1]))
+    resting = load_a <= REST_C_RATE * capacity_ah
+    moved_v = abs(voltage_v[gaps] - voltage_v[gaps - 1])
+    only_rested = resting & (moved_v < 0.01)
+    # A counter that stood still while the voltage moved has missed a charge made elsewhere.
+    counter_missed_it = (
+        (abs(counter_ah[gaps]) < 0.005 * capacity_ah) & (moved_v > 0.1) & (interval_s[gaps] > 1800)
+    )
+    return np.where(np.isfinite(counter_ah[gaps]), counter_missed_it, ~only_rested)
+
+
+def _with_neighbours(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFrame, slice]]:
+    """Every row once, in a frame that also holds the rows around it, and its place there."""
+    held: pl.DataFrame | None = None
+    done = 0
+    for batch in batches:
+        if held is not None and len(held) - _NEIGHBOURS > done and len(batch):
+            ready = len(held) - _NEIGHBOURS
+            yield held, slice(done, ready)
+            done = min(ready, _NEIGHBOURS + 1)
+            held = held[ready - done :]
+        held = batch if held is None else pl.concat([held, batch])
+    if held is not None and len(held) > done:
+        yield held, slice(done, len(held))

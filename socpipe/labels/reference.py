@@ -1,0 +1,111 @@
+"""reference_soc = 1 + (charge counted since the last full charge) / capacity."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from socpipe.columns import REFERENCE_SOC
+from socpipe.errors import LogError
+from socpipe.labels.anchors import Anchor, place_anchors
+from socpipe.labels.capacity import cut_off_v, measure_capacities_ah
+from socpipe.labels.charge import Array, count_charge
+from socpipe.labels.limits import VoltageLimits, voltage_limits
+from socpipe.labels.survey import survey_log
+from socpipe.notes import Note
+from socpipe.settings import LogFacts
+from socpipe.settings.cell import CellSettings
+
+_REMEDY = "If you know the state of charge at the start, state start_soc in socpipe.toml."
+
+
+@dataclass(frozen=True)
+class Labelled:
+    frame: pl.DataFrame
+    """The log with `reference_soc`, which is null where no anchor reaches."""
+    notes: tuple[Note, ...]
+    limits: VoltageLimits
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """How one log is to be labelled. It is small, whatever the size of the log."""
+
+    notes: tuple[Note, ...]
+    limits: VoltageLimits
+    unlabelled_because: str
+    """Why some or all rows stay null; empty if none does."""
+    anchors: list[Anchor]
+    capacities_ah: Array
+    rated_ah: float
+
+    def apply(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """The same rows that were planned for, with `reference_soc`."""
+        starts = np.array([anchor.row for anchor in self.anchors])
+        anchor_soc = np.array([anchor.soc for anchor in self.anchors], dtype=float)
+        anchor_ah = np.array([anchor.charge_ah for anchor in self.anchors])
+        for batch in count_charge(batches, self.rated_ah):
+            bounds = np.clip(starts - batch.first_row, 0, len(batch.frame))
+            rows_each = np.diff(bounds, append=len(batch.frame))
+            counted_ah = batch.charge_ah - anchor_ah.repeat(rows_each)
+            soc = anchor_soc.repeat(rows_each) + counted_ah / self.capacities_ah.repeat(rows_each)
+            yield batch.frame.with_columns(pl.Series(REFERENCE_SOC, soc, nan_to_null=True))
+
+
+def label_log(
+    frame: pl.DataFrame,
+    settings: CellSettings,
+    facts: LogFacts | None = None,
+    *,
+    capacity_ah: float | None = None,
+) -> Labelled:
+    """Label a log that fits in memory. `capacity_ah` is counted against instead of the rated."""
+    labelling = plan_labels(lambda: [frame], settings, facts, capacity_ah=capacity_ah)
+    return Labelled(pl.concat(labelling.apply([frame])), labelling.notes, labelling.limits)
+
+
+def plan_labels(
+    batches: Callable[[], Iterable[pl.DataFrame]],
+    settings: CellSettings,
+    facts: LogFacts | None = None,
+    *,
+    capacity_ah: float | None = None,
+) -> Labelling:
+    """`label_log` for a log of any size. `batches` is called once; twice to measure capacity."""
+    rated_ah = settings.rated_capacity_ah()
+    survey = survey_log(count_charge(batches(), rated_ah), rated_ah, settings.taper_end_c_rate)
+    if not survey.rows:
+        raise LogError("The log has no rows to label.")
+    limits = voltage_limits(survey, settings)
+    anchors = place_anchors(survey, limits, facts.start_soc if facts else None)
+    reason = _why_unlabelled(anchors, survey.rows)
+    warnings = [reason] if reason else []
+
+    capacities_ah = np.full(len(anchors), capacity_ah or rated_ah)
+    if settings.label_capacity == "measured" and capacity_ah is None:
+        end_v = cut_off_v(limits, settings.voltage_min_v)
+        measured_ah = measure_capacities_ah(count_charge(batches(), rated_ah), anchors, end_v)
+        if measured_ah is None:
+            warnings.append(
+                f"No discharge runs from full to {end_v:.2f} V, so labels count against "
+                f"the rated {rated_ah:g} Ah and not a measured capacity."
+            )
+        else:
+            capacities_ah = measured_ah
+    notes = tuple(Note("warning", message) for message in warnings)
+    return Labelling(notes, limits, reason, anchors, capacities_ah, rated_ah)
+
+
+def _why_unlabelled(anchors: list[Anchor], rows: int) -> str:
+    stops = [anchor.row for anchor in anchors[1:]] + [rows]
+    lost = [(each, stop) for each, stop in zip(anchors, stops, strict=True) if each.soc is None]
+    if not lost:
+        return ""
+    first = lost[0][0]
+    count = sum(stop - anchor.row for anchor, stop in lost)
+    extent = "No row has a label" if count == rows else f"{count:,} of {rows:,} rows have no label"
+    gaps = sum(anchor.row > 0 for anchor, _ in lost[1:])
+    others = f" The count is lost at {gaps:,} later gap{'s' * (gaps > 1)} too." if gaps else ""
+    remedy = f" {_REMEDY}" if first.row == 0 else ""
+    return f"{extent}, because {first.reason}.{others}{remedy}"

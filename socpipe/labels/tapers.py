@@ -1,0 +1,69 @@
+"""Finding the end of each constant-voltage charge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpipe.labels.charge import REST_C_RATE, Array, Counted
+
+# Regenerative braking also meets the voltage limit with a falling current, but only for seconds.
+_SHORTEST_HOLD_S = 120.0
+_HOLD_TOLERANCE = 0.004
+_LEAST_FALL = 0.7
+_LONGEST_CHARGE_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class Taper:
+    """The last row of a charge that held `voltage_v` while its current died away."""
+
+    row: int
+    time_s: float
+    charge_ah: float
+    voltage_v: float
+
+
+class TaperFinder:
+    def __init__(self, capacity_ah: float, end_c_rate: float) -> None:
+        self._rest_a = REST_C_RATE * capacity_ah
+        self._end_a = end_c_rate * capacity_ah
+        self._tapers: list[Taper] = []
+        self._open_charge: Array = np.empty((4, 0))
+        self._next_row = 0
+
+    def add(self, batch: Counted) -> None:
+        new = np.stack([batch.time_s, batch.voltage_v, batch.current_a, batch.charge_ah])
+        rows = np.hstack([self._open_charge, new])
+        first_row = batch.first_row - self._open_charge.shape[1]
+        self._next_row = batch.first_row + len(batch.time_s)
+
+        edges = np.flatnonzero(np.diff(rows[2] > self._rest_a, prepend=False, append=False))
+        starts, stops = edges[::2], edges[1::2]
+        self._open_charge = np.empty((4, 0))
+        if len(stops) and stops[-1] == rows.shape[1]:
+            self._open_charge = rows[:, starts[-1] :][:, -_LONGEST_CHARGE_ROWS:].copy()
+            starts, stops = starts[:-1], stops[:-1]
+        lasted = rows[0, stops - 1] - rows[0, starts] >= _SHORTEST_HOLD_S
+        for start, stop in zip(starts[lasted], stops[lasted], strict=True):
+            self._tapers += self._taper_of(rows[:, start:stop], first_row + int(stop) - 1)
+
+    def tapers(self) -> list[Taper]:
+        if not self._open_charge.size:
+            return self._tapers
+        return self._tapers + self._taper_of(self._open_charge, self._next_row - 1)
+
+    def _taper_of(self, charge: Array, last_row: int) -> list[Taper]:
+        time_s, voltage_v, current_a, charge_ah = charge
+        # Noise can make the first rows of the rest look like part of the charge.
+        end_a = max(current_a[-1], np.median(current_a[time_s >= time_s[-1] - 10]))
+        if end_a > self._end_a:
+            return []
+        held_v = np.median(voltage_v[time_s >= time_s[-1] - 60])
+        below = voltage_v < held_v * (1 - _HOLD_TOLERANCE)
+        still_rising = np.flatnonzero(below[:-1] & below[1:] & (time_s[1:] < time_s[-1] - 10))
+        hold = slice(still_rising[-1] + 2 if len(still_rising) else 0, None)
+        if time_s[-1] - time_s[hold][0] < _SHORTEST_HOLD_S:
+            return []
+        if end_a > _LEAST_FALL * current_a[hold].max():
+            return []
+        return [Taper(last_row, float(time_s[-1]), float(charge_ah[-1]), float(held_v))]

@@ -1,0 +1,83 @@
+from statistics import mean
+
+import pytest
+
+from socpipe.evaluation.drift import signs_of_drift
+from socpipe.evaluation.gate import Contender, best_of, challenge
+from socpipe.evaluation.results import (
+    Evaluation,
+    Metrics,
+    ScoredTest,
+    StressScore,
+    TemperatureScore,
+)
+
+
+def metrics(rmse_pct, coverage=0.95):
+    return Metrics.model_construct(rmse_pct=rmse_pct, coverage=coverage)
+
+
+def evaluation(cold_pct, warm_pct, stressed_pct=None):
+    groups = [(0, cold_pct), (25, warm_pct)]
+    stress = [StressScore.model_construct(metrics=metrics(stressed_pct))] if stressed_pct else []
+    return Evaluation.model_construct(
+        overall=metrics(mean([cold_pct, warm_pct])),
+        by_temperature=[
+            TemperatureScore.model_construct(temperature_c=c, metrics=metrics(pct))
+            for c, pct in groups
+        ],
+        stress=stress,
+    )
+
+
+def verdict(*contenders, champion=(2.0, 1.0)):
+    named = [Contender(f"new{n}", evaluation(*pcts)) for n, pcts in enumerate(contenders)]
+    return challenge(Contender("old", evaluation(*champion)), named, margin=0.05, tolerance=0.25)
+
+
+def test_the_first_champion_is_chosen_on_stressed_scores_as_well_as_clean():
+    brittle = Contender("brittle", evaluation(0.5, 0.5, stressed_pct=9))
+    assert best_of([brittle, Contender("sturdy", evaluation(1, 1, 2))]).winner_id == "sturdy"
+
+
+def test_a_model_that_is_better_by_the_margin_wins():
+    assert verdict((1.8, 1.0)).winner_id == "new0"
+
+
+def test_a_model_that_is_better_by_less_than_the_margin_loses():
+    lost = verdict((1.9, 1.0))
+    assert lost.winner_id is None
+    assert "1.45 points against 1.50 for old, which is not 5% better" in lost.reasons[0]
+
+
+def test_a_model_that_is_much_worse_at_one_temperature_loses_to_the_runner_up():
+    decided = verdict((0.5, 1.3), (1.5, 1.0))
+    assert decided.winner_id == "new1"
+    assert "1.30 against 1.00 at 25 °C" in decided.reasons[0]
+
+
+def test_a_negligible_loss_at_one_temperature_does_not_block_a_better_model():
+    assert verdict((1.0, 0.15), champion=(2.0, 0.1)).winner_id == "new0"
+
+
+@pytest.mark.parametrize(
+    ("temperature_c", "rmse_pct", "coverage", "outside", "sign"),
+    [
+        (25, 2.9, 0.9, 0.0, None),
+        (25, 3.1, 0.9, 0.0, "RMSE is 3.10 points, against 1.50"),
+        (-5, 3.9, 0.9, 0.0, None),
+        (-5, 4.1, 0.9, 0.0, "against 2.00"),
+        (None, 1.0, 0.3, 0.0, "covers 30%"),
+        (25, 1.0, 0.9, 0.5, "50% of the rows are outside"),
+    ],
+)
+def test_drift_is_error_coverage_or_range_beyond_what_validation_promised(
+    temperature_c, rmse_pct, coverage, outside, sign
+):
+    test = ScoredTest.model_construct(
+        temperature_c=temperature_c,
+        metrics=metrics(rmse_pct, coverage),
+        outside_training_range=outside,
+    )
+    signs = signs_of_drift(test, evaluation(2.0, 1.0), factor=2)
+    assert [sign in found for found in signs] == ([True] if sign else [])

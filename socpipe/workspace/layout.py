@@ -1,13 +1,18 @@
 """A workspace: one folder for one cell type's settings, lake, models and reports."""
 
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.settings import Settings, load_settings
+from socpipe.workspace.champion import Champion
+from socpipe.workspace.models import Models
 from socpipe.workspace.store import Store
+
+if TYPE_CHECKING:
+    from socpipe.estimators import Estimator
 
 FORMAT = 1
 _MARKER = "workspace.json"
@@ -25,6 +30,8 @@ class Workspace:
         if self.root.exists() and not self.root.is_dir():
             raise UsageError(f"{self.root} is a file. Give --workspace a folder.")
         self.store = Store(self.root)
+        self.models = Models(self.store)
+        self.champion = Champion(self.store)
         marker = self.store.read_record(_MARKER, _Marker)
         if marker and marker.format > FORMAT:
             raise SocpipeError(
@@ -70,3 +77,14 @@ class Workspace:
 
     def settings(self, **flags: object) -> Settings:
         return load_settings(self.settings_path, **flags)
+
+    def model_id(self, name_or_id: str | None = None) -> str:
+        """The champion's id, or that of the newest model of a name."""
+        model_id = self.models.find(name_or_id) if name_or_id else self.champion.model_id
+        if model_id is None:
+            raise SocpipeError(f"{self.root} has no champion yet. Train one with `socpipe run`.")
+        return model_id
+
+    def load_model(self, name_or_id: str | None = None) -> "Estimator":
+        """The champion, or the newest model of a name, once its files have matched their hashes."""
+        return self.models.load(self.model_id(name_or_id))

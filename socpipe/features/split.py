@@ -113,21 +113,22 @@ def _top_up(tests: Sequence[Candidate], roles: dict[str, Role], role: Role, shar
     while sum(taken.values()) < max(1, math.floor(share * len(tests) + 0.5)):
         training = {temperature_c: having("training", temperature_c) for temperature_c in groups}
         spare = [test for group in training.values() if len(group) > 1 for test in group]
-        choices = [test for test in spare if test.earlier_role is None]
+        short = {c for c, group in groups.items() if taken[c] < share * len(group)}
+        choices = [t for t in spare if t.earlier_role is None and t.temperature_c in short]
         if not any(taken.values()):
             # There must be something to score on, even if that costs a test that has trained.
             only_ones = [test for group in training.values() for test in group]
             choices = choices or spare or (only_ones if role == "held-out" else [])
         if not choices:
             return
-        chosen_c = _least_covered({test.temperature_c: None for test in choices}, taken, groups)
+        chosen_c = _least_covered([test.temperature_c for test in choices], taken, groups)
         chosen = next(test for test in choices if test.temperature_c == chosen_c)
         roles[chosen.id] = role
         taken[chosen_c] += 1
 
 
 def _least_covered(
-    choices: dict[float | None, None],
+    choices: Sequence[float | None],
     taken: dict[float | None, int],
     groups: dict[float | None, list[Candidate]],
 ) -> float | None:

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
@@ -39,7 +39,9 @@ def prefect_server(workspace: Path | str) -> Iterator[str]:
     place = Workspace.create(workspace)
     with ExitStack() as stack:
         stack.enter_context(environment(NO_TELEMETRY))
-        url = configured_api_url() or served_api_url(place)
+        url = configured_api_url()
+        if url is None and (served := place.served_url()) and _answers(served):
+            url = served
         if url is None:
             url = stack.enter_context(own_server(place))
         stack.enter_context(reporting_to(url))
@@ -63,15 +65,6 @@ def configured_api_url() -> str | None:
                 "Start it, or unset PREFECT_API_URL to run without one."
             ) from None
     return url
-
-
-def served_api_url(workspace: Workspace) -> str | None:
-    """The server of a `socpipe serve` that is running on this workspace."""
-    with suppress(FileNotFoundError):
-        url = workspace.served_url_path.read_text()
-        if workspace.store.is_locked("serve") and _answers(url):
-            return url
-    return None
 
 
 @contextmanager

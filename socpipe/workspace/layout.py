@@ -1,5 +1,8 @@
 """A workspace: one folder for one cell type's settings, lake, models and reports."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _MARKER = "workspace.json"
+_SERVED_URL = "prefect/served-url"
 
 
 class _Marker(BaseModel):
@@ -67,13 +71,33 @@ class Workspace:
         return self.store.path("socpipe.toml")
 
     @property
+    def deployments_path(self) -> Path:
+        return self.store.path("prefect.yaml")
+
+    @property
+    def name(self) -> str:
+        """What tells this workspace's deployments and events from others' on one server."""
+        return re.sub(r"[^\w-]+", "-", self.root.name).strip("-") or "workspace"
+
+    @property
     def prefect_home(self) -> Path:
         """Where the history of runs is kept when there is no Prefect server to go to."""
         return self.store.path("prefect")
 
-    @property
-    def served_url_path(self) -> Path:
-        return self.prefect_home / "served-url"
+    @contextmanager
+    def served_at(self, url: str) -> Iterator[None]:
+        """Tell other commands where `socpipe serve`, which holds its lock, has its server."""
+        self.store.write(_SERVED_URL, url.encode())
+        try:
+            yield
+        finally:
+            self.store.remove(_SERVED_URL)
+
+    def served_url(self) -> str | None:
+        with suppress(FileNotFoundError):
+            url = self.store.path(_SERVED_URL).read_text()
+            return url if self.store.is_locked("serve") else None
+        return None
 
     def settings(self, **flags: object) -> Settings:
         return load_settings(self.settings_path, **flags)

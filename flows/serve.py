@@ -1,0 +1,125 @@
+"""The server, the schedules and a worker for each pool, on one machine."""
+
+import asyncio
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+import yaml
+
+from socpipe.errors import SocpipeError
+from socpipe.flows.deployments import WORK_POOLS, write_deployments
+from socpipe.flows.server import (
+    NO_TELEMETRY,
+    configured_api_url,
+    environment,
+    own_server,
+    reporting_to,
+)
+from socpipe.workspace import Workspace
+
+
+def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> None:
+    """Run until Ctrl-C or SIGTERM. With `PREFECT_API_URL` set, that server is used."""
+    write_deployments(workspace)
+    _check_deployments_are_for(workspace)
+
+    def refuse() -> None:
+        raise SocpipeError(f"`socpipe serve` is already running on {workspace.root}.")
+
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        stack.enter_context(workspace.store.lock("serve", on_wait=refuse))
+        stack.enter_context(environment(NO_TELEMETRY))
+        stack.enter_context(_terminate_as_interrupt())
+        url = configured_api_url()
+        if url is None:
+            _check_port_is_free(port)
+            url = stack.enter_context(own_server(workspace, port, temporary=False))
+            stack.enter_context(workspace.served_at(url))
+        stack.enter_context(reporting_to(url))
+        deploy(workspace)
+        on_ready(url.removesuffix("/api"))
+        asyncio.run(_work())
+
+
+def deploy(workspace: Workspace) -> None:
+    """Create the pools that are missing, and register the workspace's `prefect.yaml`."""
+    from prefect.client.orchestration import get_client
+    from prefect.client.schemas.actions import WorkPoolCreate
+    from prefect.exceptions import ObjectAlreadyExists
+    from prefect.workers.process import ProcessWorker
+
+    template = ProcessWorker.get_default_base_job_template()
+    with get_client(sync_client=True) as client:
+        for name in WORK_POOLS:
+            with suppress(ObjectAlreadyExists):
+                client.create_work_pool(
+                    WorkPoolCreate(name=name, type="process", base_job_template=template)
+                )
+    deployed = subprocess.run(
+        [sys.executable, "-m", "prefect", "--no-prompt", "deploy", "--all"],
+        cwd=workspace.root,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        errors="replace",
+    )
+    if deployed.returncode:
+        last_words = " ".join(deployed.stdout.split()[-60:])
+        raise SocpipeError(
+            f"Prefect cannot deploy {workspace.deployments_path}: {last_words}\n"
+            "Correct the file, or delete it to get a new one."
+        )
+
+
+async def _work() -> None:
+    from prefect.workers.process import ProcessWorker
+
+    async with asyncio.TaskGroup() as group:
+        for pool in WORK_POOLS:
+            worker = ProcessWorker(pool, name=f"{socket.gethostname()} {os.getpid()} {pool}")
+            group.create_task(worker.start(printer=lambda *_: None))
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    before = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    # A shell ignores SIGINT for what it starts in the background.
+    before_interrupt = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGINT, before_interrupt)
+
+
+def _check_port_is_free(port: int) -> None:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError as error:
+        raise SocpipeError(
+            f"Port {port} cannot be used ({os.strerror(error.errno or 0)}). Choose another with "
+            "--port, or set PREFECT_API_URL if a Prefect server is running there."
+        ) from None
+
+
+def _check_deployments_are_for(workspace: Workspace) -> None:
+    """A copied workspace brings a `prefect.yaml` that would go on working in the original."""
+    path = workspace.deployments_path
+    try:
+        deployments = yaml.safe_load(path.read_text("utf-8"))["deployments"]
+        named = {entry.get("parameters", {}).get("workspace", ".") for entry in deployments}
+    except (yaml.YAMLError, KeyError, TypeError, AttributeError, UnicodeError) as error:
+        raise SocpipeError(
+            f"{path} cannot be read ({error}). Correct it, or delete it to get a new one."
+        ) from None
+    if others := [name for name in named if (workspace.root / name).resolve() != workspace.root]:
+        raise SocpipeError(
+            f"{path} is for the workspace at {others[0]}, not this one. "
+            "Correct its paths, or delete it to get a new one."
+        )

@@ -1,1 +1,6 @@
-"""The report stage."""
+"""Pages and summaries for people to read."""
+
+from socpipe.report.record import RunRecord
+from socpipe.report.run import render_report
+
+__all__ = ["RunRecord", "render_report"]

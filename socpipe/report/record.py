@@ -28,6 +28,19 @@ class LogEntry(Result):
     notes: list[Note] = []
     contracts: list[ContractOutcome] = []
 
+    @property
+    def used(self) -> bool:
+        return self.role in ("training", "validation", "held-out")
+
+    @property
+    def repaired(self) -> bool:
+        return any(note.kind == "repair" for note in self.notes)
+
+    @property
+    def warned(self) -> bool:
+        unmet = any(not outcome.passed for outcome in self.contracts)
+        return unmet or any(note.kind == "warning" for note in self.notes)
+
 
 class ModelEntry(Result):
     model_id: str

@@ -63,7 +63,7 @@ def digatron_csv(test: pl.DataFrame, started: datetime) -> bytes:
 def arbin_csv(test: pl.DataFrame, started: datetime) -> bytes:
     table = test.select(
         pl.int_range(1, pl.len() + 1).alias("Data Point"),
-        _clock(started).dt.strftime("\t%m/%d/%Y %H:%M:%S%.3f").alias("Date Time"),
+        _clock(started).dt.strftime("%m/%d/%Y %H:%M:%S%.3f").alias("Date Time"),
         _TIME.alias("Test Time (s)"),
         _TIME.alias("Step Time (s)"),
         pl.lit(1).alias("Cycle Index"),

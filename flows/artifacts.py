@@ -1,0 +1,132 @@
+"""What a flow leaves in Prefect's UI. Keys are stable, so that each shows its history."""
+
+import math
+import re
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+
+import numpy as np
+from prefect.artifacts import ImageArtifact, MarkdownArtifact, TableArtifact
+
+from socpipe.evaluation.results import Metrics
+from socpipe.report import answers, figures, markdown, tables
+from socpipe.report.chart import Chart
+from socpipe.report.page import render_image
+from socpipe.report.record import ModelEntry, RunRecord
+from socpipe.report.summary import render_gate, render_summary
+
+_Row = Mapping[str, object]
+
+
+def publish_run(record: RunRecord) -> None:
+    models = answers.ranked_models(record)
+    publish_markdown("run-summary", render_summary(record), "The run in brief")
+    publish_markdown("run-gate", render_gate(record.gate), "The gate's decision and its reasons")
+    if models:
+        _publish_scores(models)
+        _publish_plots(models)
+    _publish_data(record)
+
+
+def publish_markdown(key: str, document: str, description: str = "") -> None:
+    """Pass any name in `document` through `markdown.text` first."""
+    MarkdownArtifact(
+        key=_key(key), description=markdown.text(description), markdown=document
+    ).create()
+
+
+def publish_table(key: str, rows: Sequence[_Row], description: str = "") -> None:
+    """Publishes nothing if there are no rows."""
+    if rows:
+        table = [{column: _cell(value) for column, value in row.items()} for row in rows]
+        TableArtifact(key=_key(key), description=markdown.text(description), table=table).create()
+
+
+def publish_charts(key: str, *charts: Chart, description: str = "") -> None:
+    """One image of all the charts, held in the artifact itself; nothing if there are none."""
+    if charts:
+        url = "data:image/svg+xml;base64," + b64encode(render_image(*charts).encode()).decode()
+        ImageArtifact(key=_key(key), description=markdown.text(description), image_url=url).create()
+
+
+def _publish_scores(models: Sequence[ModelEntry]) -> None:
+    overall = [
+        {
+            "model": model.card.name,
+            **_scores(model.held_out.overall),
+            "stressed_rmse_pct": answers.stressed_rmse_pct(model.held_out),
+            "validation_score_pct": model.validation.selection_score_pct,
+            "model_id": model.model_id,
+        }
+        for model in models
+    ]
+    publish_table("run-metrics", overall, "Held-out errors, in points of SoC")
+    for heading, cases in (
+        ("temperature", tables.by_temperature(models)),
+        ("test", tables.by_test(models)),
+        ("stress", tables.by_stress(models)),
+    ):
+        rows = [
+            {heading: case.name}
+            | {m.card.name: s and s.rmse_pct for m, s in zip(models, case.metrics, strict=True)}
+            for case in cases
+        ]
+        publish_table(f"run-rmse-by-{heading}", rows, f"Held-out RMSE by {heading}, in points")
+
+
+def _publish_plots(models: Sequence[ModelEntry]) -> None:
+    errors = (figures.error_by_temperature(models), figures.error_by_soc(models))
+    publish_charts(
+        "run-errors",
+        *filter(None, errors),
+        figures.calibration(models),
+        description="Held-out error by temperature and SoC, and calibration",
+    )
+    for model in models:
+        name = model.card.name
+        publish_charts(
+            f"run-trace-{name}",
+            *figures.trace(answers.worst_first(model.held_out)[0]),
+            description=f"{name} on its worst held-out test",
+        )
+        publish_charts(
+            f"run-learning-{name}",
+            *figures.learning_curves(model.card),
+            description=f"How {name} learned",
+        )
+
+
+def _publish_data(record: RunRecord) -> None:
+    tallies = [asdict(tally) for tally in tables.contract_tallies(record)]
+    publish_table("run-contracts", tallies, "How often each expectation held")
+    findings = [
+        {"log": log.name, "kind": kind, "message": message}
+        for log in record.logs
+        for kind, message in tables.log_findings(log)
+    ]
+    publish_table("run-logs", findings, "Logs that were left out, repaired or warned of")
+    publish_charts(
+        "run-drift", *figures.drift(record.drift), description="New tests, scored before training"
+    )
+
+
+def _scores(metrics: Metrics) -> _Row:
+    return metrics.model_dump(include={"rmse_pct", "mae_pct", "max_error_pct", "r2", "coverage"})
+
+
+def _key(name: str) -> str:
+    return re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")
+
+
+def _cell(value: object) -> object:
+    """Plain JSON. The UI reads a cell's text as markdown."""
+    match value:
+        case np.generic():
+            return _cell(value.item())
+        case None | bool() | int():
+            return value
+        case float():
+            return round(value, 4) if math.isfinite(value) else None
+        case _:
+            return markdown.text(str(value))

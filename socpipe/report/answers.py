@@ -1,0 +1,148 @@
+"""The four questions that a report opens with, and what a reader must know besides."""
+
+from collections import Counter
+from dataclasses import dataclass
+from statistics import fmean
+
+from socpipe.evaluation.results import Evaluation, ScoredTest
+from socpipe.report.record import GateDecision, ModelEntry, RunRecord
+from socpipe.report.wording import celsius, counted, number, percent
+
+COUNTED_CHARGE = (
+    "The reference SoC is itself counted charge, so clean figures flatter any estimator that "
+    "counts. The stress tests show what a BMS would see."
+)
+_LOW_COVERAGE = 0.9
+
+
+@dataclass(frozen=True)
+class Answer:
+    question: str
+    headline: str
+    unit: str
+    details: list[str]
+
+
+def ranked_models(record: RunRecord) -> list[ModelEntry]:
+    """The champion if this run made it, then by validation score: held-out tests choose nothing."""
+    return sorted(
+        record.models,
+        key=lambda m: (m.model_id != record.gate.champion_id, m.validation.selection_score_pct),
+    )
+
+
+def worst_first(evaluation: Evaluation) -> list[ScoredTest]:
+    return sorted(evaluation.tests, key=lambda test: -test.metrics.rmse_pct)
+
+
+def stressed_rmse_pct(evaluation: Evaluation) -> float | None:
+    cases = [case.metrics.rmse_pct for case in evaluation.stress]
+    return fmean(cases) if cases else None
+
+
+def answers(record: RunRecord) -> list[Answer]:
+    if not record.models:
+        return [_which_model(record, None), _data(record)]
+    first = ranked_models(record)[0]
+    # The figures are this run's, and must not pass for those of an earlier champion.
+    subject = "it" if first.model_id == record.gate.champion_id else f"the new {first.card.name}"
+    return [
+        _which_model(record, first),
+        _how_wrong(subject, first.held_out),
+        _where_worst(subject, first.held_out),
+        _data(record),
+    ]
+
+
+def cautions(record: RunRecord) -> list[str]:
+    found = []
+    if record.simulated:
+        found.append("The data is simulated. These figures say nothing about a real cell.")
+    found += [f"{name} failed: {cause}" for name, cause in record.failed_models.items()]
+    if record.validated_on_blocks:
+        found.append(
+            "There were too few tests to set whole ones aside for validation, so it used blocks of "
+            "the training tests. The choice of model and its intervals are less sure."
+        )
+    for model in ranked_models(record)[:1]:
+        if (coverage := model.held_out.overall.coverage) < _LOW_COVERAGE:
+            found.append(
+                f"The 95% interval of {model.card.name} is too narrow for the held-out tests: "
+                f"it covers {percent(coverage)} of their rows."
+            )
+    if drifted := sum(entry.drifted for entry in record.drift):
+        found.append(f"Drift was found in {drifted} of {counted(len(record.drift), 'new test')}.")
+    return found
+
+
+def gate_verdict(gate: GateDecision) -> str:
+    if gate.champion is None:
+        return "No model was promoted, and there is no champion."
+    if gate.promoted:
+        return f"{gate.champion} ({gate.champion_id}) was promoted to champion."
+    return f"No model was promoted; the champion stays {gate.champion} ({gate.champion_id})."
+
+
+def _which_model(record: RunRecord, first: ModelEntry | None) -> Answer:
+    question, gate = "Which model should I ship?", record.gate
+    if gate.champion is None:
+        return Answer(question, "None yet", "", gate.reasons[:1] or ["No model passed the gate."])
+    if first is None or first.model_id != gate.champion_id:
+        stays = f"The champion stays {gate.champion_id}. No model of this run replaced it."
+        return Answer(question, gate.champion, "of an earlier run", [stays])
+    details = [first.card.summary[:1].upper() + first.card.summary[1:].rstrip(".") + "."]
+    if not gate.promoted:
+        details.append("It was the champion before this run, and stays so.")
+    elif len(record.models) > 1:
+        details.append(f"Chosen from {len(record.models)} on validation data.")
+    return Answer(question, gate.champion, "", details)
+
+
+def _how_wrong(subject: str, held_out: Evaluation) -> Answer:
+    overall = held_out.overall
+    errors = f"On {counted(len(held_out.tests), 'held-out test')}"
+    if held_out.stress:
+        errors += f"; {number(stressed_rmse_pct(held_out))} under stress"
+    interval = (
+        f"Its 95% interval is ±{number(overall.interval_width_pct / 2)} points "
+        f"and covers {percent(overall.coverage)} of rows."
+    )
+    return Answer(
+        f"How wrong is {subject}?",
+        number(overall.rmse_pct),
+        "points RMSE",
+        [errors + ".", interval],
+    )
+
+
+def _where_worst(subject: str, held_out: Evaluation) -> Answer:
+    test = worst_first(held_out)[0]
+    details = [f"On {test.name}."]
+    if band := max(held_out.by_soc, key=lambda band: band.rmse_pct, default=None):
+        span = f"{number(100 * band.soc_from, 0)}–{percent(band.soc_to)}"
+        details.append(f"By SoC: {number(band.rmse_pct)} at {span}.")
+    if stress := max(held_out.stress, key=lambda case: case.metrics.rmse_pct, default=None):
+        details.append(f"By stress: {number(stress.metrics.rmse_pct)}, {stress.case}.")
+    place = "" if test.temperature_c is None else f" at {celsius(test.temperature_c)}"
+    return Answer(
+        f"Where is {subject} worst?", number(test.metrics.rmse_pct), f"points{place}", details
+    )
+
+
+def _data(record: RunRecord) -> Answer:
+    used = [log for log in record.logs if log.used]
+    tally = Counter(log.role for log in record.logs if not log.used)
+    left_out = ", ".join(f"{count} {role}" for role, count in tally.most_common())
+    details = [f"Left out: {left_out}."] if tally else []
+    if repaired := sum(log.repaired for log in used):
+        details.append(f"Used after a repair: {repaired}.")
+    if warned := sum(log.warned for log in used):
+        details.append(f"Used with a warning: {warned}.")
+    if unmet := sum(not outcome.passed for outcome in record.training_set_contracts):
+        details.append(f"The training set misses {counted(unmet, 'expectation')}.")
+    return Answer(
+        "Can I trust the data?",
+        f"{len(used):,} of {len(record.logs):,}",
+        "simulated logs used" if record.simulated else "logs used",
+        details or ["None was quarantined, needed a repair or drew a warning."],
+    )

@@ -1,0 +1,155 @@
+"""The charts of a run, for its report and its artifacts alike."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle
+
+import numpy as np
+
+from socpipe.estimators.card import Card
+from socpipe.evaluation.results import Evaluation, ScoredTest
+from socpipe.report import chart
+from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Rule
+from socpipe.report.record import DriftEntry, ModelEntry
+
+# Colour and dash both differ, so that models can be told apart in grey print.
+_STYLES = (
+    (chart.BLUE, chart.SOLID),
+    (chart.VERMILION, chart.DASHED),
+    (chart.GREEN, chart.DASH_DOT),
+    (chart.INK, chart.DOTTED),
+    (chart.ORANGE, chart.SOLID),
+    (chart.PURPLE, chart.DASHED),
+    (chart.SKY, chart.DASH_DOT),
+    (chart.GREY, chart.SOLID),
+)
+_LOGARITHMIC_FROM_RATIO = 15
+_MOST_CURVE_POINTS = 200
+
+_Points = Callable[[Evaluation], list[tuple[float, float]]]
+
+
+def trace(test: ScoredTest, height_px: int = 170) -> tuple[Chart, Chart]:
+    """SoC against time with its interval, and the error within that interval."""
+    rows = test.trace
+    minutes = (np.array(rows.time_s) - rows.time_s[0]) / 60
+    reference, estimate, lower, upper = 100 * np.array(
+        [rows.reference_soc, rows.soc, rows.soc_lower, rows.soc_upper]
+    )
+    soc: list[Mark] = [
+        Band(minutes, lower, upper, "95% interval"),
+        Line(minutes, estimate, "estimate"),
+        Line(minutes, reference, "reference", chart.INK, chart.DASHED, width=1),
+    ]
+    error: list[Mark] = [
+        Band(minutes, lower - reference, upper - reference, "95% interval"),
+        Line(minutes, estimate - reference, "estimate − reference"),
+        Rule(y=0, colour=chart.INK),
+    ]
+    time = Axis("Time", "min")
+    return (
+        Chart(f"SoC on {test.name}", time, Axis("SoC", "%"), soc, height_px),
+        Chart(f"Error on {test.name}", time, Axis("Error", "points"), error, height_px),
+    )
+
+
+def error_by_temperature(models: Sequence[ModelEntry]) -> Chart | None:
+    def points(found: Evaluation) -> list[tuple[float, float]]:
+        scores = found.by_temperature
+        return sorted(
+            (s.temperature_c, s.metrics.rmse_pct) for s in scores if s.temperature_c is not None
+        )
+
+    if len(points(models[0].held_out)) < 2:
+        return None
+    return _error_chart("Error by temperature", Axis("Temperature", "°C"), models, points)
+
+
+def error_by_soc(models: Sequence[ModelEntry]) -> Chart:
+    def points(found: Evaluation) -> list[tuple[float, float]]:
+        return [(50 * (band.soc_from + band.soc_to), band.rmse_pct) for band in found.by_soc]
+
+    return _error_chart("Error by SoC", Axis("Reference SoC", "%"), models, points)
+
+
+def calibration(models: Sequence[ModelEntry]) -> Chart:
+    def points(found: Evaluation) -> list[tuple[float, float]]:
+        return [(100 * point.nominal, 100 * point.observed) for point in found.calibration]
+
+    return Chart(
+        "Coverage against its promise",
+        Axis("Promised coverage", "%", limits=(0, 100)),
+        Axis("Observed coverage", "%", limits=(0, 100)),
+        [Line([0, 100], [0, 100], "ideal", "#c4cad3", width=4), *_each_model(models, points)],
+        height_px=240,
+    )
+
+
+def learning_curves(card: Card) -> list[Chart]:
+    """Training loss and validation error against time, where the estimator recorded them."""
+    loss = [(point.seconds, point.training_loss) for point in card.learning_curve]
+    error = [
+        (point.seconds, point.validation_rmse_pct)
+        for point in card.learning_curve
+        if point.validation_rmse_pct is not None
+    ]
+    curves = (
+        ("training loss", loss, Axis("Loss", "no unit", logarithmic=_spans_widely(loss))),
+        ("validation error", error, _rmse_axis(error)),
+    )
+    charts = []
+    for title, points, axis in curves:
+        if len(points) > 1:
+            kept = np.unique(np.linspace(0, len(points) - 1, _MOST_CURVE_POINTS).round())
+            line = Line(*np.array(points)[kept.astype(int)].T)
+            time = Axis("Training time", "s", from_zero=True)
+            charts.append(Chart(f"{card.name}: {title}", time, axis, [line], height_px=120))
+    return charts
+
+
+def drift(entries: Sequence[DriftEntry]) -> list[Chart]:
+    if not entries:
+        return []
+    first = min(entry.scored_at for entry in entries)
+    days = np.array([(entry.scored_at - first).total_seconds() / 86400 for entry in entries])
+    drifted = np.array([entry.drifted for entry in entries])
+    measures = (
+        ("Error", Axis("RMSE", "points", from_zero=True), [e.rmse_pct for e in entries]),
+        ("Coverage", Axis("Rows", "%", (0, 100)), [100 * e.coverage for e in entries]),
+        (
+            "Outside the training range",
+            Axis("Rows", "%", from_zero=True),
+            [100 * e.outside_training_range for e in entries],
+        ),
+    )
+    time = Axis(f"Time since {first:%Y-%m-%d}", "days")
+    charts = []
+    for title, axis, values in measures:
+        marks = [
+            Dots(days[~drifted], np.array(values)[~drifted], "no drift", hollow=True, radius=3),
+            Dots(days[drifted], np.array(values)[drifted], "drift", chart.VERMILION, radius=4),
+        ]
+        charts.append(Chart(title, time, axis, marks, height_px=140))
+    return charts
+
+
+def _error_chart(title: str, x: Axis, models: Sequence[ModelEntry], points: _Points) -> Chart:
+    y = _rmse_axis([point for model in models for point in points(model.held_out)])
+    return Chart(title, x, y, list(_each_model(models, points)), height_px=240)
+
+
+def _rmse_axis(points: list[tuple[float, float]]) -> Axis:
+    if _spans_widely(points):
+        return Axis("RMSE", "points, log scale", logarithmic=True)
+    return Axis("RMSE", "points", from_zero=True)
+
+
+def _spans_widely(points: list[tuple[float, float]]) -> bool:
+    values = [y for _, y in points]
+    return bool(values) and 0 < _LOGARITHMIC_FROM_RATIO * min(values) < max(values)
+
+
+def _each_model(models: Sequence[ModelEntry], points: _Points) -> Iterator[Mark]:
+    for model, (colour, dash) in zip(models, cycle(_STYLES)):
+        x, y = np.array(points(model.held_out)).reshape(-1, 2).T
+        yield Line(x, y, model.card.name, colour, dash, width=2.6 if model is models[0] else 1.4)
+        yield Dots(x, y, colour=colour, radius=3 if model is models[0] else 2)

@@ -1,0 +1,16 @@
+"""A run's report: one HTML file that needs no network and runs no script."""
+
+from socpipe.report import answers, figures, tables
+from socpipe.report.page import render_page
+from socpipe.report.record import RunRecord
+
+
+def render_report(record: RunRecord) -> str:
+    return render_page(
+        "run.html.jinja",
+        record=record,
+        models=answers.ranked_models(record),
+        answers=answers,
+        figures=figures,
+        tables=tables,
+    )

@@ -1,0 +1,91 @@
+"""The run's figures, arranged in rows."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from socpipe.evaluation.results import Evaluation, Metrics
+from socpipe.report.record import ContractOutcome, LogEntry, ModelEntry, RunRecord
+from socpipe.report.wording import celsius, counted
+
+_DARKEST_RMSE_PCT = 10
+
+
+@dataclass(frozen=True)
+class Case:
+    """One row of a table that has a column for each model."""
+
+    name: str
+    detail: str
+    metrics: list[Metrics | None]
+
+
+@dataclass(frozen=True)
+class ContractTally:
+    suite: str
+    expectation: str
+    severity: str
+    passed: int
+    failed: int
+
+
+_Scores = Callable[[Evaluation], Iterable[tuple[str, str, Metrics]]]
+
+
+def by_temperature(models: Sequence[ModelEntry]) -> list[Case]:
+    return _cases(
+        models,
+        lambda found: (
+            (celsius(score.temperature_c), counted(score.tests, "test"), score.metrics)
+            for score in found.by_temperature
+        ),
+    )
+
+
+def by_test(models: Sequence[ModelEntry]) -> list[Case]:
+    return _cases(
+        models, lambda found: ((t.name, celsius(t.temperature_c), t.metrics) for t in found.tests)
+    )
+
+
+def by_stress(models: Sequence[ModelEntry]) -> list[Case]:
+    return _cases(models, lambda found: ((s.case, s.family, s.metrics) for s in found.stress))
+
+
+def shade(rmse_pct: float) -> float:
+    """From 0 to 1 on one scale for all tables and runs; an error that is no number is darkest."""
+    return round(rmse_pct / _DARKEST_RMSE_PCT, 2) if rmse_pct < _DARKEST_RMSE_PCT else 1
+
+
+def contract_tallies(record: RunRecord) -> list[ContractTally]:
+    """Each expectation over all logs, those that failed somewhere first."""
+    outcomes: list[ContractOutcome] = [o for log in record.logs for o in log.contracts]
+    results = defaultdict(list)
+    for outcome in outcomes + record.training_set_contracts:
+        results[outcome.suite, outcome.expectation, outcome.severity].append(outcome.passed)
+    tallies = [
+        ContractTally(*key, passed=passed.count(True), failed=passed.count(False))
+        for key, passed in results.items()
+    ]
+    return sorted(tallies, key=lambda tally: not tally.failed)
+
+
+def log_findings(log: LogEntry) -> list[tuple[str, str]]:
+    """What befell a log, as (kind, message)."""
+    found: list[tuple[str, str]] = [] if log.used else [(log.role, log.reason)]
+    found += [(note.kind, note.message) for note in log.notes]
+    for outcome in log.contracts:
+        said_already = outcome.expectation in log.reason
+        if not outcome.passed and not said_already:
+            message = ": ".join(filter(None, (outcome.expectation, outcome.detail)))
+            found.append((outcome.severity, message))
+    return found
+
+
+def _cases(models: Sequence[ModelEntry], scores: _Scores) -> list[Case]:
+    columns = [
+        {(name, detail): metrics for name, detail, metrics in scores(model.held_out)}
+        for model in models
+    ]
+    keys = dict.fromkeys(key for column in columns for key in column)
+    return [Case(*key, [column.get(key) for column in columns]) for key in keys]

@@ -1,0 +1,115 @@
+import html
+import re
+
+import pytest
+
+from socpipe.report import answers, render_report
+from socpipe.report.record import GateDecision
+from tests.report.records import model, run_record
+
+EIGHT_MODELS = ("fused", "gru", "gpr", "fnn", "ekf", "ukf", "pf", "coulomb")
+
+
+def words(record):
+    page = re.sub("<style>.*</style>", "", render_report(record), flags=re.DOTALL)
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split())
+
+
+def test_the_four_answers_give_the_champion_its_errors_and_the_state_of_the_data():
+    ship, wrong, worst, data = answers.answers(run_record())
+    assert ship.headline == "fused"
+    assert wrong.headline == "0.50"
+    assert wrong.details == [
+        "On 2 held-out tests; 1.50 under stress.",
+        "Its 95% interval is ±1.00 points and covers 95% of rows.",
+    ]
+    assert worst.headline == "1.00"
+    assert worst.details == [
+        "On us06.csv.",
+        "By SoC: 1.50 at 0–50%.",
+        "By stress: 2.50, start at 30%.",
+    ]
+    assert data.headline == "3 of 4"
+    assert data.details == ["Left out: 1 quarantined.", "Used after a repair: 1."]
+
+
+def test_figures_of_a_refused_model_do_not_pass_for_the_earlier_champions():
+    gate = GateDecision(promoted=False, champion="fused", champion_id="fused-old", reasons=[])
+    ship, wrong, *_ = answers.answers(run_record(gate=gate))
+    assert (ship.headline, ship.unit) == ("fused", "of an earlier run")
+    assert wrong.question == "How wrong is the new fused?"
+
+
+def test_held_out_errors_do_not_rank_the_models():
+    lucky = model("gpr", 0.1, ["a"], validation_pct=2)
+    sound = model("gru", 0.9, ["a"], validation_pct=1)
+    assert answers.ranked_models(
+        run_record(models=()).model_copy(update={"models": [lucky, sound]})
+    ) == [sound, lucky]
+
+
+@pytest.mark.parametrize(
+    ("change", "saying"),
+    [
+        ({"simulated": True}, "The data is simulated"),
+        ({"validated_on_blocks": True}, "blocks of the training tests"),
+        ({"failed_models": {"gpr": "out of memory"}}, "gpr failed: out of memory"),
+        ({"remarks": ["No GPU was found."]}, "No GPU was found."),
+        ({"models": [model("fused", 1, ["a"], coverage=0.6)]}, "too narrow"),
+    ],
+)
+def test_a_caution_shows_only_where_it_applies(change, saying):
+    assert saying in words(run_record().model_copy(update=change))
+    assert saying not in words(run_record())
+
+
+def test_the_report_gives_its_reasons():
+    text = words(run_record())
+    assert "itself counted charge, so clean figures flatter" in text
+    assert "It beats the champion by 0.3 points." in text
+    assert "bad.csv Quarantined. 0 V" in text
+    assert "mixed.csv Repair. The current's sign was reversed." in text
+    assert "voltage window 3 1 error read_log" in text
+    assert "Drift was found in 1 of 2 new tests." in text
+
+
+def test_each_models_stress_figures_stand_in_its_own_column():
+    text = words(run_record())
+    assert "Case fused gru" in text
+    assert "start at 30% 2.50 5.00" in text
+
+
+def test_a_run_in_which_every_estimator_failed_still_reports_on_the_data():
+    gate = GateDecision(promoted=False, champion=None, champion_id=None, reasons=[])
+    text = words(run_record(models=(), gate=gate, failed_models={"gru": "diverged"}))
+    assert "None yet" in text
+    assert "gru failed: diverged" in text
+    assert "bad.csv Quarantined." in text
+
+
+@pytest.mark.parametrize("rmse_pct", [0.0, float("nan"), float("inf"), 1e9])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_perfect_or_diverged_model_does_not_break_the_page(rmse_pct):
+    models = [model("fused", 1, ["a", "b"]), model("pf", rmse_pct, ["a", "b"])]
+    page = render_report(run_record().model_copy(update={"models": models}))
+    assert "pf-0123abcd" in page
+    assert not re.search(r"\b(nan|inf)\b", page)
+
+
+def test_a_name_that_is_not_valid_unicode_can_be_written():
+    record = run_record()
+    record.logs[0] = record.logs[0].model_copy(update={"name": "caf\udce9\x00.csv"})
+    assert "caf\ufffd\ufffd.csv".encode() in render_report(record).encode()
+
+
+def test_every_axis_has_a_unit():
+    titles = re.findall('<text class="axis"[^>]*>([^<]*)', render_report(run_record()))
+    assert len(titles) > 20
+    assert all(re.fullmatch(r".+ \(.+\)", title) for title in titles)
+
+
+def test_a_hundred_tests_and_eight_models_stay_under_five_megabytes():
+    names = [f"cell_7/25degC/drive_cycle_{index}.csv" for index in range(100)]
+    page = render_report(run_record(names, EIGHT_MODELS))
+    assert all(f"SoC on {name}" in page for name in names)
+    assert len(page.encode()) < 5_000_000

@@ -1,1 +1,16 @@
-"""The health stage."""
+"""Capacity per cycle, state of health, and a forecast of fade and remaining life."""
+
+from socpipe.health.assess import assess_health
+from socpipe.health.cycles import Cycles, capacity_at
+from socpipe.health.measure import measure_cycles
+from socpipe.health.record import HealthRecord
+from socpipe.health.tables import read_capacity_table
+
+__all__ = [
+    "Cycles",
+    "HealthRecord",
+    "assess_health",
+    "capacity_at",
+    "measure_cycles",
+    "read_capacity_table",
+]

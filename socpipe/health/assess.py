@@ -1,0 +1,161 @@
+"""From a cell's cycles to its state of health, forecast and remaining life."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from socpipe.columns import CYCLE
+from socpipe.errors import SocpipeError
+from socpipe.health import record
+from socpipe.health.backtest import straight_line
+from socpipe.health.curve import FadeCurve
+from socpipe.health.cycles import COMPLETE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
+from socpipe.health.forecast import FEWEST_CYCLES, Forecast, forecast_fade
+from socpipe.health.life import present_capacity_ah, remaining_life
+from socpipe.health.paper import fit_curves
+from socpipe.settings import Settings
+
+_LEAST_HORIZON = 100
+_TRACE_POINTS = 150
+
+
+def assess_health(
+    cycles: Cycles, settings: Settings, sisters: Sequence[Cycles] = ()
+) -> record.HealthRecord:
+    """Nothing that the cell did after `settings.last_cycle` has a say in the forecast."""
+    rated_ah = settings.rated_capacity_ah()
+    past = _enough_cycles(cycles, settings.last_cycle)
+    final = int(cycles.frame[CYCLE][-1])
+    origin = min(settings.last_cycle or final, final)
+    warnings = list(cycles.notes)
+    if origin < (settings.last_cycle or 0):
+        warnings.append(f"There is no cycle {settings.last_cycle:,}; the last is {final:,}.")
+
+    others = []
+    for sister in sisters:
+        curve = _enough_cycles(sister, None)
+        if _is_same_cell(past, curve):
+            warnings.append(f"Sister {sister.name} is this cell itself, and is left out.")
+        else:
+            others.append((sister.name, curve))
+
+    ahead = origin + 1.0 + np.arange(settings.horizon or max(origin, _LEAST_HORIZON))
+    forecast = forecast_fade(past, ahead, [curve for _, curve in others])
+    threshold_ah = settings.end_of_life * rated_ah
+    life = remaining_life(past, forecast, threshold_ah)
+    tested = max(trial.measured.cycles[-1] - trial.origin for trial in forecast.backtest.trials)
+    if life.status != "passed" and not others and (life.median or life.horizon) > 2 * tested:
+        warnings.append(
+            f"The backtests reach {tested:,.0f} cycles ahead, and the remaining life lies far "
+            "beyond that. A knee that has not begun cannot be foreseen without --sister cells."
+        )
+
+    seen = up_to(cycles.frame, origin)
+    efficiencies = seen[EFFICIENCY].drop_nulls().to_numpy()
+    soh = pl.when(COMPLETE).then(pl.col(DISCHARGE) / rated_ah)
+    return record.HealthRecord(
+        cell=cycles.name,
+        rated_capacity_ah=rated_ah,
+        end_of_life_ah=threshold_ah,
+        last_cycle=origin,
+        capacity_ah=present_capacity_ah(past),
+        soh=present_capacity_ah(past) / rated_ah,
+        coulombic_efficiency=float(np.median(efficiencies)) if len(efficiencies) else None,
+        excluded=_exclusions(seen),
+        remaining_life=life,
+        hindsight=_hindsight(cycles.curve(), past, forecast),
+        warnings=warnings,
+        backtest=_backtest_scores(forecast),
+        curve_fits=fit_curves(past),
+        sisters=[_trace(name, curve) for name, curve in others],
+        cycles=[
+            record.MeasuredCycle(**row) for row in cycles.frame.with_columns(soh=soh).to_dicts()
+        ],
+        forecast=[
+            record.ForecastCycle(cycle_count=cycle, capacity_ah=mean, lower_ah=low, upper_ah=high)
+            for cycle, mean, low, high in zip(
+                ahead, forecast.capacity_ah, forecast.lower_ah, forecast.upper_ah, strict=True
+            )
+        ],
+    )
+
+
+def _enough_cycles(cycles: Cycles, last_cycle: int | None) -> FadeCurve:
+    curve = cycles.curve(last_cycle)
+    if len(curve) >= FEWEST_CYCLES:
+        return curve
+    excluded = _exclusions(up_to(cycles.frame, last_cycle))
+    reasons = ", ".join(f"{why}: {count:,}" for why, count in excluded.items())
+    is_cut = len(up_to(cycles.frame, last_cycle)) < len(cycles.frame)
+    raise SocpipeError(
+        f"{cycles.name} has too few cycles for a forecast: {len(curve)} complete"
+        f"{f' up to cycle {last_cycle:,}' if is_cut else ''}, and it takes {FEWEST_CYCLES}. "
+        + (f"Excluded were {sum(excluded.values()):,} ({reasons}). " if excluded else "")
+        + ("Raise --last-cycle." if is_cut else "Give more of its full charges and discharges.")
+    )
+
+
+def _exclusions(frame: pl.DataFrame) -> dict[str, int]:
+    return dict(Counter(frame[REASON].drop_nulls()).most_common())
+
+
+def _is_same_cell(past: FadeCurve, other: FadeCurve) -> bool:
+    """By content, since a cell's table and its logs, or two copies, share no name.
+
+    A copy may be rounded, or numbered a few cycles off. No two cells agree so closely.
+    """
+    for shift in range(-3, 4):
+        _, ours, theirs = np.intersect1d(past.cycles, other.cycles + shift, return_indices=True)
+        apart_ah = abs(past.capacity_ah[ours] - other.capacity_ah[theirs])
+        if len(ours) >= FEWEST_CYCLES // 2 and np.median(apart_ah) < 4e-4 * past.capacity_ah.max():
+            return True
+    return False
+
+
+def _hindsight(whole: FadeCurve, past: FadeCurve, forecast: Forecast) -> record.Hindsight | None:
+    later = whole[np.isin(whole.cycles, forecast.cycles)]
+    if not len(later):
+        return None
+    at = np.searchsorted(forecast.cycles, later.cycles)
+    measured_ah = later.capacity_ah
+    inside = (forecast.lower_ah[at] <= measured_ah) & (measured_ah <= forecast.upper_ah[at])
+    return record.Hindsight(
+        cycles=len(later),
+        rmse_ah=np.sqrt(np.mean((forecast.capacity_ah[at] - measured_ah) ** 2)),
+        line_rmse_ah=np.sqrt(np.mean((straight_line(past, later.cycles) - measured_ah) ** 2)),
+        coverage=inside.mean(),
+    )
+
+
+def _backtest_scores(forecast: Forecast) -> record.BacktestScores:
+    backtest = forecast.backtest
+    heaviest_first = np.argsort(-forecast.weights)
+    return record.BacktestScores(
+        candidates=[
+            record.CandidateScore(
+                mean=forecast.candidates[each].mean_name,
+                kernel=forecast.candidates[each].kernel_name,
+                rmse_ah=backtest.rmse_ah[each],
+                weight=forecast.weights[each],
+            )
+            for each in heaviest_first
+        ],
+        line_rmse_ah=backtest.line_rmse_ah,
+        origins=[int(trial.origin) for trial in backtest.trials],
+        forecasts=[
+            _trace(
+                f"from cycle {trial.origin:,.0f}",
+                FadeCurve(trial.measured.cycles, trial.mean_ah[heaviest_first[0]]),
+            )
+            for trial in backtest.trials
+        ],
+    )
+
+
+def _trace(name: str, curve: FadeCurve) -> record.Trace:
+    coarse, _ = curve.binned(_TRACE_POINTS)
+    return record.Trace(
+        name=name, cycle_count=coarse.cycles.tolist(), capacity_ah=coarse.capacity_ah.tolist()
+    )

@@ -1,0 +1,60 @@
+"""The fade forecast: candidates blended by how well they would have forecast this cell's past."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpipe.errors import SocpipeError
+from socpipe.health.backtest import FEWEST_TO_FIT, Backtest, run_backtest
+from socpipe.health.candidates import Candidate, blend, candidates_for
+from socpipe.health.curve import FadeCurve
+from socpipe.health.gp import Array
+
+FEWEST_CYCLES = FEWEST_TO_FIT + 3
+
+_Z_95 = 1.959964
+_BATCH_CYCLES = 5_000
+# Half the backtest error earns 16 times the weight. Taking the winner alone is less accurate.
+_WEIGHT_POWER = 4
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The capacity that will be measured at each cycle, and its 95% band."""
+
+    cycles: Array
+    capacity_ah: Array
+    lower_ah: Array
+    upper_ah: Array
+    candidates: list[Candidate]
+    weights: Array
+    backtest: Backtest
+
+
+def forecast_fade(past: FadeCurve, cycles: Array, sisters: Sequence[FadeCurve] = ()) -> Forecast:
+    """A cycle's forecast does not depend on which other `cycles` are asked for."""
+    if len(past) < FEWEST_CYCLES:
+        raise SocpipeError(
+            f"A forecast needs {FEWEST_CYCLES} complete cycles, and there are {len(past)}."
+        )
+    candidates = candidates_for(sisters)
+    backtest = run_backtest(candidates, past)
+    # Errors below the noise of a measurement tell no candidate from another.
+    error_ah = np.maximum(backtest.rmse_ah, past.scatter_ah() / 2)
+    weights = np.array([each.prior_weight for each in candidates]) / error_ah**_WEIGHT_POWER
+    weights /= weights.sum()
+
+    def predict(batch: Array) -> tuple[Array, Array]:
+        each = (candidate.predict(past, batch) for candidate in candidates)
+        widened = [(m, v * factor) for (m, v), factor in zip(each, backtest.widening, strict=True)]
+        return blend(weights, widened)
+
+    batches = np.array_split(cycles, 1 + len(cycles) // _BATCH_CYCLES)
+    mean_ah, variance = np.hstack([predict(batch) for batch in batches])
+    reach_ah = _Z_95 * np.sqrt(variance)
+    # Far ahead the band grows both ways, but an ageing cell does not become better than it was.
+    ceiling_ah = np.maximum(past.capacity_ah.max(), mean_ah) + 3 * past.scatter_ah()
+    upper_ah = np.minimum(mean_ah + reach_ah, ceiling_ah)
+    capacity_ah, lower_ah, upper_ah = np.maximum([mean_ah, mean_ah - reach_ah, upper_ah], 0)
+    return Forecast(cycles, capacity_ah, lower_ah, upper_ah, candidates, weights, backtest)

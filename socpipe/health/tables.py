@@ -1,0 +1,165 @@
+"""A table of cycle and capacity that the user already has: text, Parquet or a workbook."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from socpipe.columns import CYCLE, UNIX_TIME
+from socpipe.errors import SocpipeError
+from socpipe.health.cycles import CHARGE, COMPLETE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
+from socpipe.health.outliers import find_outliers
+from socpipe.health.sheets import Sheet, read_sheet
+
+_UNIT = r"( m?a ?h)?"
+# Headers in lower case, with punctuation as spaces. The first pattern that matches wins.
+_HEADERS = {
+    CYCLE: (r"cyc(le)?s? ?(count|index|idx|number|num|no|nr|id|n)?( 1)?",),
+    DISCHARGE: (
+        rf"(discharge|discharging|dischg|dchg) ?(capacity|cap)?{_UNIT}",
+        rf"(q|capacity|cap) ?(discharge|dischg|dchg|dis|d){_UNIT}",
+        rf"(capacity|cap|q){_UNIT}",
+    ),
+    CHARGE: (rf"(charge|charging|chg) ?(capacity|cap)?{_UNIT}", rf"q ?(charge|chg|c){_UNIT}"),
+    COMPLETE: ("complete",),
+    UNIX_TIME: ("unix time second",),
+    "cell": (r"(cell|battery) ?(id|name)?",),
+    "voltage": (r"(volt|ewe|ecell).*",),
+}
+_VERDICTS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_PLAUSIBLE_SOH = (0.1, 2.0)
+
+
+@dataclass(frozen=True)
+class _Table:
+    path: Path
+    sheet: Sheet
+    headers: dict[str, str]
+    """What a column means -> its header."""
+
+    def numbers(self, column: str) -> pl.Series:
+        values, unreadable = self.sheet.numbers(self.headers[column])
+        self.refuse_any(unreadable, column, "is not a number", "Correct it, or leave it empty")
+        return values.alias(column)
+
+    def capacities_ah(self, column: str) -> pl.Series:
+        in_mah = re.search(r"ma ?h$", _plain(self.headers[column]))
+        values = self.numbers(column) / (1000 if in_mah else 1)
+        # Some cyclers give a discharge its sign.
+        return -values if (values < 0).sum() > (values > 0).sum() else values
+
+    def refuse_any(self, wrong: pl.Series, column: str, cause: str, remedy: str) -> None:
+        if wrong.any():
+            row, header = wrong.arg_true()[0], self.headers[column]
+            raise SocpipeError(
+                f"{self.path}, row {self.sheet.row_numbers[row]}: "
+                f"{header} {self.sheet.cells[header][row] or ''!r} {cause}. {remedy}."
+            )
+
+
+def is_capacity_table(path: Path) -> bool:
+    return _find_table(path) is not None
+
+
+def read_capacity_table(path: Path, rated_ah: float, last_cycle: int | None = None) -> Cycles:
+    """Without a `complete` column, outliers are marked; up to `last_cycle`, by those cycles alone."""
+    table = _find_table(path)
+    if table is None:
+        raise SocpipeError(
+            f"{path} is no capacity table. It needs the columns {CYCLE} and {DISCHARGE}."
+        )
+    frame, notes = _ordered(table, _columns(table))
+    _check_scale(table, frame[DISCHARGE], rated_ah)
+
+    measured = pl.col(DISCHARGE).fill_null(0) > 0
+    if COMPLETE in frame.columns:
+        suspect, why = ~pl.col(COMPLETE), "marked incomplete in the table"
+    else:
+        suspect, why = pl.col(CYCLE).is_in(_outliers(frame.filter(measured), last_cycle)), "outlier"
+    reason = pl.when(~measured).then(pl.lit("no discharge")).when(suspect).then(pl.lit(why))
+    frame = frame.with_columns(reason.alias(REASON))
+    if CHARGE in frame.columns:
+        usable = pl.col(REASON).is_null() & (pl.col(CHARGE) > 0)
+        efficiency = pl.when(usable).then(pl.col(DISCHARGE) / pl.col(CHARGE))
+        frame = frame.with_columns(efficiency.alias(EFFICIENCY))
+    return Cycles.of(path.stem, frame, notes)
+
+
+def _find_table(path: Path) -> _Table | None:
+    sheet = read_sheet(path, is_header=lambda row: {CYCLE, DISCHARGE} <= _meanings(row).keys())
+    if sheet is None:
+        return None
+    headers = _meanings(sheet.cells.columns)
+    is_raw_log = "voltage" in headers and sheet.cells[headers[CYCLE]].is_duplicated().any()
+    return None if is_raw_log else _Table(path, sheet, headers)
+
+
+def _meanings(headers: list[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for column, patterns in _HEADERS.items():
+        for pattern in patterns:
+            for header in headers:
+                if re.fullmatch(pattern, _plain(header)):
+                    found.setdefault(column, header)
+    return found
+
+
+def _plain(header: str) -> str:
+    return re.sub(r"[\W_]+", " ", header.lower()).strip()
+
+
+def _columns(table: _Table) -> pl.DataFrame:
+    if "cell" in table.headers:
+        names = table.sheet.cells[table.headers["cell"]].drop_nulls().unique(maintain_order=True)
+        if len(names) > 1:
+            raise SocpipeError(
+                f"{table.path} mixes several cells ({', '.join(names[:5])}). "
+                "Give each a table of its own, and name the others with --sister."
+            )
+    cycles = table.numbers(CYCLE)
+    uncountable = ((cycles < 0) | (cycles > 1e9) | (cycles % 1 != 0)).fill_null(True)
+    table.refuse_any(uncountable, CYCLE, "is no cycle number", "Give a whole number from 0 up")
+    columns = [cycles.cast(pl.Int64)]
+    columns += [table.capacities_ah(name) for name in (DISCHARGE, CHARGE) if name in table.headers]
+    if UNIX_TIME in table.headers:
+        columns.append(table.numbers(UNIX_TIME))
+    if COMPLETE in table.headers:
+        words = table.sheet.cells[table.headers[COMPLETE]].str.to_lowercase().str.strip_suffix(".0")
+        verdicts = words.replace_strict(_VERDICTS, default=None, return_dtype=pl.Boolean)
+        table.refuse_any(verdicts.is_null(), COMPLETE, "is no verdict", "Write true or false")
+        columns.append(verdicts.alias(COMPLETE))
+    return pl.DataFrame(columns)
+
+
+def _ordered(table: _Table, frame: pl.DataFrame) -> tuple[pl.DataFrame, tuple[str, ...]]:
+    is_new = frame.select(pl.struct(CYCLE, DISCHARGE).is_first_distinct()).to_series()
+    table.refuse_any(
+        is_new & ~frame[CYCLE].is_first_distinct(),
+        CYCLE,
+        "comes twice, with different capacities",
+        "If the table mixes several cells, give each its own; otherwise number the cycles through",
+    )
+    repeats = len(frame) - is_new.sum()
+    notes = (f"{table.path.name}: repeated rows were dropped ({repeats:,}).",) if repeats else ()
+    return frame.filter(is_new).sort(CYCLE), notes
+
+
+def _check_scale(table: _Table, capacity_ah: pl.Series, rated_ah: float) -> None:
+    first_ah = capacity_ah.filter(capacity_ah > 0).head(10).to_numpy()
+    least, most = _PLAUSIBLE_SOH
+    if len(first_ah) and not least <= np.median(first_ah) / rated_ah <= most:
+        raise SocpipeError(
+            f"{table.path}: {table.headers[DISCHARGE]} begins near {np.median(first_ah):.4g} Ah, "
+            f"but the cell is rated {rated_ah:g} Ah. Check --capacity-ah; "
+            "if the column is in mAh, name it discharge_capacity_mah."
+        )
+
+
+def _outliers(measured: pl.DataFrame, last_cycle: int | None) -> list[int]:
+    def among(frame: pl.DataFrame) -> list[int]:
+        return frame[CYCLE].filter(find_outliers(frame[DISCHARGE].to_numpy())).to_list()
+
+    later = [cycle for cycle in among(measured) if last_cycle is not None and cycle > last_cycle]
+    return among(up_to(measured, last_cycle)) + later

@@ -1,0 +1,105 @@
+"""The charts of a health report."""
+
+from collections.abc import Sequence
+
+from socpipe.health.record import HealthRecord, MeasuredCycle
+from socpipe.report.chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    VERMILION,
+    Axis,
+    Band,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Rule,
+)
+
+_CYCLE = Axis("Cycle", "")
+_CAPACITY = Axis("Discharge capacity", "Ah")
+_MOST_POINTS = 1500
+
+
+def fade(record: HealthRecord) -> Chart:
+    """Measured, excluded and forecast. The scale is the measurements', which a far band may leave."""
+    seen, later = _complete_cycles(record)
+    forecast = record.forecast[:: 1 + len(record.forecast) // _MOST_POINTS]
+    ahead = [row.cycle_count for row in forecast]
+    shown_ah = [*_capacities(seen + later), record.end_of_life_ah]
+    margin_ah = (max(shown_ah) - min(shown_ah)) / 4
+    floor_ah = max(min(shown_ah) - 2 * margin_ah, 0)
+    excluded = [cycle for cycle in record.cycles if not cycle.complete][:_MOST_POINTS]
+    excluded_ah = [
+        min(max(capacity_ah, floor_ah), max(shown_ah) + margin_ah / 2)
+        for capacity_ah in _capacities(excluded)
+    ]
+
+    lower, upper = [row.lower_ah for row in forecast], [row.upper_ah for row in forecast]
+    marks: list[Mark] = [Band(ahead, lower, upper, "95% band"), _dots(seen, "Measured", INK)]
+    if later:
+        marks.append(_dots(later, "Measured later, unseen", GREY))
+    if excluded:
+        marks.append(Dots(_counts(excluded), excluded_ah, "Excluded", ORANGE, hollow=True))
+    marks += [
+        Rule(y=record.end_of_life_ah, label="End of life", colour=VERMILION),
+        Line(ahead, [row.capacity_ah for row in forecast], "Forecast", width=2.2),
+    ]
+    capacity = Axis(_CAPACITY.quantity, "Ah", (floor_ah, max(shown_ah) + margin_ah))
+    return Chart("Capacity and its forecast", _CYCLE, capacity, marks, height_px=340)
+
+
+def backtests(record: HealthRecord) -> Chart:
+    heaviest = record.backtest.candidates[0]
+    label = f"{heaviest.mean}, {heaviest.kernel}"
+    marks: list[Mark] = [_dots(_complete_cycles(record)[0], "Measured", GREY)]
+    marks += [
+        Line(trace.cycle_count, trace.capacity_ah, "" if place else label, BLUE)
+        for place, trace in enumerate(record.backtest.forecasts)
+    ]
+    return Chart("The heaviest candidate, from each origin", _CYCLE, _CAPACITY, marks, 260)
+
+
+def sisters(record: HealthRecord) -> Chart | None:
+    if not record.sisters:
+        return None
+    marks: list[Mark] = [
+        Line(trace.cycle_count, trace.capacity_ah, "" if place else "Sisters", GREEN, width=1.2)
+        for place, trace in enumerate(record.sisters)
+    ]
+    marks.append(_dots(_complete_cycles(record)[0], "This cell", INK))
+    return Chart("This cell among its sisters", _CYCLE, _CAPACITY, marks, 260)
+
+
+def efficiency(record: HealthRecord) -> Chart | None:
+    known = [cycle for cycle in record.cycles if cycle.coulombic_efficiency is not None]
+    known = known[:: 1 + len(known) // _MOST_POINTS]
+    if not known:
+        return None
+    percent = [100 * (cycle.coulombic_efficiency or 0) for cycle in known]
+    dots = Dots(_counts(known), percent, colour=INK, radius=1.3)
+    return Chart("Coulombic efficiency", _CYCLE, Axis("Charge out over charge in", "%"), [dots])
+
+
+def _complete_cycles(record: HealthRecord) -> tuple[list[MeasuredCycle], list[MeasuredCycle]]:
+    """Those that the forecast saw, and those after them."""
+    complete = [cycle for cycle in record.cycles if cycle.complete]
+    seen = [cycle for cycle in complete if cycle.cycle_count <= record.last_cycle]
+    return seen, complete[len(seen) :]
+
+
+def _dots(cycles: Sequence[MeasuredCycle], label: str, colour: str) -> Dots:
+    shown = cycles[:: 1 + len(cycles) // _MOST_POINTS]
+    radius = 1.3 if len(shown) > 100 else 2.2
+    return Dots(_counts(shown), _capacities(shown), label, colour, radius=radius)
+
+
+def _counts(cycles: Sequence[MeasuredCycle]) -> list[int]:
+    return [cycle.cycle_count for cycle in cycles]
+
+
+def _capacities(cycles: Sequence[MeasuredCycle]) -> list[float]:
+    return [cycle.discharge_capacity_ah or 0.0 for cycle in cycles]

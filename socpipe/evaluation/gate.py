@@ -21,6 +21,10 @@ class Verdict:
     """None if the champion stays."""
     reasons: list[str]
 
+    def after(self, *reasons: str) -> "Verdict":
+        """The same verdict, with these reasons put first."""
+        return Verdict(self.winner_id, [*reasons, *self.reasons])
+
 
 def best_of(contenders: Sequence[Contender]) -> Verdict:
     """Choose where there is no champion to beat."""

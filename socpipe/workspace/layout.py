@@ -1,7 +1,7 @@
 """A workspace: one folder for one cell type's settings, lake, models and reports."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -12,6 +12,8 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.settings import Settings, load_settings
 from socpipe.workspace.champion import Champion
 from socpipe.workspace.models import Models
+from socpipe.workspace.roles import Roles
+from socpipe.workspace.runs import Runs
 from socpipe.workspace.store import Store
 
 if TYPE_CHECKING:
@@ -36,6 +38,8 @@ class Workspace:
         self.store = Store(self.root)
         self.models = Models(self.store)
         self.champion = Champion(self.store)
+        self.roles = Roles(self.store)
+        self.runs = Runs(self.store)
         marker = self.store.read_record(_MARKER, _Marker)
         if marker and marker.format > FORMAT:
             raise SocpipeError(
@@ -101,6 +105,10 @@ class Workspace:
 
     def settings(self, **flags: object) -> Settings:
         return load_settings(self.settings_path, **flags)
+
+    def watched(self, folders: Sequence[str]) -> list[Path]:
+        """Where the paths of a `watch` setting lead."""
+        return [self.root / Path(folder).expanduser() for folder in folders]
 
     def model_id(self, name_or_id: str | None = None) -> str:
         """The champion's id, or that of the newest model of a name."""

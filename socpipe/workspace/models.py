@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError
+from socpipe.estimators.card import Card
 from socpipe.evaluation.results import Evaluation
 from socpipe.workspace.store import DamagedFileError, Store, file_sha256
 
@@ -92,6 +93,12 @@ class Models:
             return error
         return None
 
+    def is_whole(self, model_id: str) -> bool:
+        return self.damage(model_id) is None
+
+    def card(self, model_id: str) -> Card:
+        return Card.model_validate_json((self.folder(model_id) / "card.json").read_bytes())
+
     def load(self, model_id: str) -> "Estimator":
         from socpipe.estimators import load_estimator
 
@@ -103,6 +110,12 @@ class Models:
         with suppress(DamagedFileError):
             return self.store.read_record(_scores_key(model_id), Scores)
         return None
+
+    def checked_scores(self, model_id: str) -> Scores:
+        scores = self.scores(model_id)
+        if scores is None:
+            raise DamagedFileError(self.store.path(_scores_key(model_id)), "it cannot be read")
+        return scores
 
     def save_scores(self, model_id: str, scores: Scores) -> None:
         self.store.write_record(_scores_key(model_id), scores)

@@ -25,7 +25,7 @@ from socpipe.errors import SocpipeError
 Record = TypeVar("Record", bound=BaseModel)
 
 _ABANDONED_AFTER_S = 7 * 24 * 3600
-_NO_SPACE = os.strerror(errno.ENOSPC)
+_NO_SPACE = (os.strerror(errno.ENOSPC), "quota exceeded", "not enough space on the disk")
 
 
 class DamagedFileError(SocpipeError):
@@ -45,6 +45,11 @@ class DamagedFileError(SocpipeError):
 
 class DiskFullError(SocpipeError):
     """The workspace's disk has no room. Nothing that was stored before is harmed."""
+
+
+def is_disk_full(error: object) -> bool:
+    # polars, torch and safetensors report it only in the words of their own errors.
+    return isinstance(error, DiskFullError) or any(words in str(error) for words in _NO_SPACE)
 
 
 def file_sha256(path: Path) -> str:
@@ -67,8 +72,7 @@ class Store:
             folder.mkdir(parents=True)
             yield folder
         except Exception as error:
-            # polars and safetensors report a full disk only in the words of their own errors.
-            if _NO_SPACE in str(error) and not isinstance(error, DiskFullError):
+            if is_disk_full(error) and not isinstance(error, DiskFullError):
                 raise DiskFullError(
                     f"{self.root}: the disk is full. Nothing that was stored is lost; "
                     "free some space and run the same command again."

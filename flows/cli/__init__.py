@@ -3,6 +3,7 @@
 import typer
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.flows.cli.ingest import check, ingest
 from socpipe.flows.cli.output import fail
 
 app = typer.Typer(
@@ -11,6 +12,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(check)
+app.command()(ingest)
 
 
 def main() -> None:

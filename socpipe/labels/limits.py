@@ -72,7 +72,7 @@ def _has_phosphate_plateau(survey: Survey) -> bool:
     """LFP loses about 1.5 mV for each point of charge; the oxides, at this voltage, 6 or more."""
     plateau_v = survey.voltage_by_depth[2:20]
     plateau_v = plateau_v[np.isfinite(plateau_v)]
-    if len(plateau_v) < 4 or not 3.0 <= np.median(plateau_v) <= 3.38:
+    if len(plateau_v) < 9 or not 3.0 <= np.median(plateau_v) <= 3.38:
         return False
     half = len(plateau_v) // 2
     fall_v = np.median(plateau_v[:half] - plateau_v[half : 2 * half])

@@ -16,13 +16,13 @@ class CellSettings(Section):
     voltage_max_v: float | None = Field(
         None, gt=0, description="The voltage that a full charge holds. Inferred if not given."
     )
-    label_capacity: Literal["rated", "measured"] = Field(
-        "rated", description="What labels count against: rated, or measured in the same log."
+    label_capacity: Literal["rated", "measured", "aged"] = Field(
+        "rated", description="Count against: rated, measured (in the same log) or aged (by `health`)."
     )
     taper_end_c_rate: float = Field(
         0.11, gt=0, description="A constant-voltage charge is full if it ends below this C-rate."
     )
-    max_c_rate: float = Field(50, gt=0, description="Contracts reject a higher current than this.")
+    max_c_rate: float = Field(30, gt=0, description="Contracts reject a higher current than this.")
     temperature_min_c: float = Field(-60, description="Contracts reject a colder reading.")
     temperature_max_c: float = Field(120, description="Contracts reject a hotter reading.")
 

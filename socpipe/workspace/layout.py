@@ -18,6 +18,7 @@ from socpipe.workspace.store import Store
 
 if TYPE_CHECKING:
     from socpipe.estimators import Estimator
+    from socpipe.workspace.lake import Lake
 
 FORMAT = 1
 _MARKER = "workspace.json"
@@ -69,6 +70,17 @@ class Workspace:
     @property
     def exists(self) -> bool:
         return self.store.path(_MARKER).exists()
+
+    @property
+    def lake(self) -> "Lake":
+        from socpipe.workspace.lake import Lake
+
+        return Lake(self.store)
+
+    @property
+    def contracts_path(self) -> Path:
+        """The user's own suites."""
+        return self.store.path("contracts")
 
     @property
     def settings_path(self) -> Path:

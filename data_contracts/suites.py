@@ -1,0 +1,107 @@
+"""Finding the suites: ours, or a workspace's in their place, and any that it adds."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from socpipe.errors import UsageError
+from socpipe.settings.cell import CellSettings
+
+Stage = Literal["read_log", "labelled_log", "training_set"]
+
+_STAGES: tuple[Stage, ...] = ("read_log", "labelled_log", "training_set")
+_BUILT_IN = Path(__file__).parent
+# Without stated limits: from an empty titanate cell to a full high-voltage spinel.
+_ANY_CELL_V = (1.0, 5.1)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """One expectation, as its suite's file has it."""
+
+    path: Path
+    configuration: dict[str, Any]
+
+    @property
+    def kwargs(self) -> dict[str, Any]:
+        return dict(self.configuration.get("kwargs", {}))
+
+    @property
+    def column(self) -> str | None:
+        return self.kwargs.get("column")
+
+    @property
+    def claim(self) -> str:
+        described = self.configuration.get("description")
+        return described or f"{self.configuration['type']} {self.column or ''}".strip()
+
+    @property
+    def severity(self) -> Literal["error", "warning"]:
+        lenient = str(self.configuration.get("severity")).lower() in ("warning", "info")
+        return "warning" if lenient else "error"
+
+    @property
+    def remedy(self) -> str:
+        return str((self.configuration.get("meta") or {}).get("remedy", ""))
+
+
+@dataclass(frozen=True)
+class Suites:
+    """In `folder`, STAGE.json replaces the built-in suite, and STAGE.ANYTHING.json adds to it."""
+
+    folder: Path | None = None
+
+    def rules(self, stage: Stage) -> list[Rule]:
+        return [Rule(path, each) for path in self._files(stage) for each in _expectations(path)]
+
+    def logs_id(self) -> str:
+        """Changes when the suites for logs do."""
+        rules = self.rules("read_log") + self.rules("labelled_log")
+        text = json.dumps([rule.configuration for rule in rules], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def _files(self, stage: Stage) -> list[Path]:
+        own = sorted(self.folder.glob("[!.]*.json")) if self.folder else []
+        for path in own:
+            if path.name.partition(".")[0] not in _STAGES:
+                raise UsageError(
+                    f"{path} would never run. Begin its name with one of {', '.join(_STAGES)} "
+                    "and a dot, as in read_log.lab.json."
+                )
+        own = [path for path in own if path.name.partition(".")[0] == stage]
+        replaced = any(path.stem == stage for path in own)
+        return own if replaced else [_BUILT_IN / f"{stage}.json", *own]
+
+
+def parameters(cell: CellSettings) -> dict[str, float]:
+    """What a suite can name as {"$PARAMETER": NAME}. Margins allow for overshoot."""
+    low_v, high_v = cell.voltage_min_v, cell.voltage_max_v
+    return {
+        "capacity_ah": cell.rated_capacity_ah(),
+        "voltage_floor_v": _ANY_CELL_V[0] if low_v is None else round(0.8 * low_v - 0.02, 3),
+        "voltage_low_v": _ANY_CELL_V[0] if low_v is None else round(0.9 * low_v - 0.02, 3),
+        "voltage_high_v": _ANY_CELL_V[1] if high_v is None else round(1.04 * high_v, 3),
+        "voltage_ceiling_v": _ANY_CELL_V[1] if high_v is None else round(1.08 * high_v, 3),
+        "max_c_rate": cell.max_c_rate,
+        "temperature_min_c": cell.temperature_min_c,
+        "temperature_max_c": cell.temperature_max_c,
+    }
+
+
+def _expectations(path: Path) -> list[dict[str, Any]]:
+    try:
+        suite = json.loads(path.read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise UsageError(f"{path}: {error}. Correct it, and save the file as UTF-8.") from None
+    listed = suite.get("expectations") if isinstance(suite, dict) else None
+    if not isinstance(listed, list) or not all(map(_is_expectation, listed)):
+        raise UsageError(
+            f'{path} is not a suite. It needs a list "expectations", each with "type" and "kwargs".'
+        )
+    return listed
+
+
+def _is_expectation(item: object) -> bool:
+    return isinstance(item, dict) and "type" in item and isinstance(item.get("kwargs", {}), dict)

@@ -1,0 +1,30 @@
+"""The contracts as an assertion, for a lab's own pytest suite."""
+
+from pathlib import Path
+
+from socpipe.data_contracts.intake import check_files
+from socpipe.data_contracts.suites import Suites
+from socpipe.settings import load_settings
+from socpipe.workspace import Workspace
+
+
+def assert_logs_pass(
+    *logs: Path | str, workspace: Path | str | None = None, strict: bool = False, **settings: object
+) -> None:
+    """Fail with every broken expectation of `logs`, which are files or folders.
+
+    `workspace` supplies socpipe.toml and its own suites; `settings`, such as `capacity_ah`, win
+    over it. With `strict`, a broken warning fails too.
+    """
+    __tracebackhide__ = True
+    place = Workspace(workspace) if workspace else None
+    result = check_files(
+        [Path(log) for log in logs],
+        load_settings(place and place.settings_path, **settings),
+        Suites(place and place.contracts_path),
+    )
+    problems = [f"{log.file}: {log.reason}" for log in result.quarantined]
+    if strict:
+        problems += [f"{log.file}: {broken}" for log in result.ingested for broken in log.broken]
+    if problems:
+        raise AssertionError("\n".join(problems))

@@ -1,0 +1,102 @@
+"""From raw logs to the lake."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from prefect import State, flow, task
+from prefect.cache_policies import NO_CACHE
+
+from socpipe.data_contracts import Suites
+from socpipe.data_contracts.intake import fill_lake, take_in_batch
+from socpipe.errors import UsageError
+from socpipe.flows.artifacts import publish_markdown, publish_table
+from socpipe.flows.cluster import run_each, task_cluster
+from socpipe.flows.events import announce
+from socpipe.flows.progress import stage, tell
+from socpipe.report import markdown
+from socpipe.report.wording import counted
+from socpipe.settings import Settings
+from socpipe.workspace import Workspace
+from socpipe.workspace.lake.intake import Job
+from socpipe.workspace.lake.result import IngestResult
+
+_LISTED_AT_MOST = 500
+
+
+@flow(name="ingest")
+def ingest(
+    workspace: Path, logs: Sequence[Path] = (), capacity_ah: float | None = None
+) -> IngestResult:
+    """Read, check, label and store what is new in `logs`, or else in the watched folders."""
+    place = Workspace.create(workspace)
+    settings = place.settings(capacity_ah=capacity_ah)
+    if not logs and not settings.watch:
+        raise UsageError(
+            f"There is nothing to ingest. Name logs, or set watch in {place.settings_path}."
+        )
+    watched = [place.root / folder for folder in settings.watch]
+    result = ingest_logs(place, logs or watched, settings, 0.0 if logs else settings.settle_s)
+    if result.new_tests:
+        announce("socpipe.tests.arrived", place, tests=result.new_tests[:_LISTED_AT_MOST])
+    return result
+
+
+def ingest_logs(
+    workspace: Workspace, logs: Sequence[Path], settings: Settings, settle_s: float = 0.0
+) -> IngestResult:
+    """The work of `ingest`, for a flow that goes on to use the lake."""
+
+    def run(batches: list[list[Job]]) -> list[str]:
+        calls = [{"workspace": workspace.root, "jobs": b, "settings": settings} for b in batches]
+        done: list[str] = []
+        files = sum(map(len, batches))
+        with stage(f"Ingesting {counted(files, 'file')}") as show, task_cluster(settings):
+            for paths in run_each(ingest_files, calls):
+                if isinstance(paths, Exception):
+                    raise paths
+                done += paths
+                show(len(done) / files)
+        return done
+
+    suites = Suites(workspace.contracts_path)
+    result = fill_lake(workspace.lake, logs, settings, suites, run, settle_s)
+    for remark in result.remarks:
+        tell(remark)
+    for log in result.quarantined:
+        if log.new:
+            announce("socpipe.log.quarantined", workspace, file=log.file, reason=log.reason)
+    _publish(result)
+    return result
+
+
+def _a_retry_can_help(_task: object, _run: object, state: State[Any]) -> bool:
+    """A shared folder may drop out for a moment; a fault in data or settings stays."""
+    return isinstance(state.result(raise_on_failure=False), OSError)
+
+
+@task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=_a_retry_can_help)
+def ingest_files(workspace: Path, jobs: list[Job], settings: Settings) -> list[str]:
+    place = Workspace(workspace)
+    return take_in_batch(place.lake, jobs, settings, Suites(place.contracts_path))
+
+
+def _publish(result: IngestResult) -> None:
+    """An ingest that found nothing new leaves nothing, or a schedule would bury the rest."""
+    newly_quarantined = [log for log in result.quarantined if log.new]
+    if not (result.ingested or newly_quarantined or result.new_tests):
+        return
+    new_tests = markdown.bullets(result.new_tests[:_LISTED_AT_MOST])
+    summary = f"{markdown.text(result.headline())}\n\n{new_tests}"
+    publish_markdown("ingest-summary", summary, "What came in, and which tests are new")
+    contracts = [count.model_dump() for count in result.contracts]
+    publish_table("ingest-contracts", contracts, "In how many logs each expectation held")
+    findings = [
+        {"log": log.file, "quarantined": True, "finding": log.reason} for log in newly_quarantined
+    ]
+    findings += [
+        {"log": log.file, "quarantined": False, "finding": finding}
+        for log in result.ingested
+        for finding in filter(None, [log.reason, *log.broken, *log.notes])
+    ]
+    publish_table("ingest-logs", findings[:_LISTED_AT_MOST], "Logs left out, repaired or warned of")

@@ -1,0 +1,129 @@
+"""What the lake knows of each raw file. A new field needs a default, so that old records open."""
+
+import time
+from pathlib import Path
+
+from pydantic import BaseModel, ConfigDict
+
+from socpipe.labels import VoltageLimits
+from socpipe.notes import Note
+from socpipe.report.record import ContractOutcome
+
+Stamp = tuple[int, int, int]
+
+# File systems keep times to as little as two seconds, so a younger stamp could miss a write.
+_COARSEST_CLOCK_NS = 2_000_000_000
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Fingerprint(Record):
+    """Recognises a measurement in another file; `fingerprint.py` says how."""
+
+    hashes: list[int] = []
+    """In order of time."""
+    temperatures_c: list[float | None] = []
+    ceiling: int = 0
+    """Every landmark of the log whose hash is at most this is listed."""
+    outline_v: list[float] = []
+
+
+class Edge(Record):
+    """A log's first or last row, and the pace of logging there."""
+
+    time_s: float
+    unix_time_s: float | None
+    voltage_v: float
+    current_a: float
+    soc: float | None
+    interval_s: float
+
+
+class Summary(Record):
+    rows: int
+    first: Edge
+    last: Edge
+    labelled_rows: int
+    soc_min: float | None
+    soc_max: float | None
+    ambient_c: float | None
+    coolest_surface_c: float | None
+
+    @property
+    def duration_s(self) -> float:
+        return self.last.time_s - self.first.time_s
+
+
+class Context(Record):
+    """What a log's labels take from outside its own file."""
+
+    continues: str | None = None
+    """The id of the log whose test this one carries on."""
+    starts_after_s: float = 0.0
+    start_soc: float | None = None
+    capacity_ah: float | None = None
+
+
+class StoredLog(Record):
+    """One channel or test of a raw file."""
+
+    id: str
+    """Stays the same when the file grows, moves or is labelled anew."""
+    name: str
+    part: str | None
+    format: str
+    blob: str | None
+    """The key of its Parquet file; None if it is quarantined."""
+    blob_stamp: Stamp | None = None
+    quarantined: str = ""
+    """Why it failed its contracts."""
+    unlabelled_because: str = ""
+    reading_notes: list[Note]
+    label_notes: list[Note]
+    contracts: list[ContractOutcome]
+    limits: VoltageLimits
+    summary: Summary
+    fingerprint: Fingerprint
+    context: Context = Context()
+
+    @property
+    def notes(self) -> list[Note]:
+        return self.reading_notes + self.label_notes
+
+
+class Retired(Record):
+    """A log whose file now holds something else. If it was held out, it must stay known."""
+
+    id: str
+    fingerprint: Fingerprint
+
+
+class RawFile(Record):
+    path: str
+    name: str
+    sha256: str
+    stamp: Stamp | None
+    recipe: str
+    """A hash of everything but the file that decides how it is read, checked and labelled."""
+    logs: list[StoredLog] = []
+    logs_sha256: str = ""
+    """The content that `logs` came from: an earlier one, if the file has since gone bad."""
+    refusal: str = ""
+    """Why the file, as it is now, could not be used."""
+    stray: bool = False
+    retired: list[Retired] = []
+
+
+def stamp_of(path: Path) -> Stamp | None:
+    """Size and times, which spare hashing a file that was not touched. None if it is gone."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def if_settled(stamp: Stamp | None) -> Stamp | None:
+    return stamp if stamp and abs(time.time_ns() - stamp[1]) > _COARSEST_CLOCK_NS else None

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from prefect import Task
@@ -23,7 +23,8 @@ _THREAD_LIMITS = ("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS
 def task_cluster(settings: Settings) -> Iterator[None]:
     """Inside a flow, send whatever is submitted or mapped to Dask, if the settings ask for it.
 
-    A flow's task runner is fixed before it has read its workspace, so it is swapped here.
+    A flow's task runner is fixed before it has read its workspace, so it is swapped here. The
+    cluster starts with the first task, so a flow with nothing to do never pays for it.
     """
     if settings.dask is None or _on_dask():
         yield
@@ -34,20 +35,12 @@ def task_cluster(settings: Settings) -> Iterator[None]:
         raise UsageError("`dask` is set, and needs: pip install 'socpipe[dask]'.") from None
     context = FlowRunContext.get()
     assert context, "only a flow submits tasks"
-    with ExitStack() as stack:
-        if isinstance(settings.dask, int):
-            runner = DaskTaskRunner(cluster=stack.enter_context(_local_cluster(settings.dask)))
-        else:
-            runner = DaskTaskRunner(address=settings.dask)
-        stack.enter_context(runner)
-        try:
-            runner.client  # noqa: B018  (connects)
-        except (OSError, ValueError) as error:
-            raise SocpipeError(
-                f"No Dask scheduler answers at {settings.dask} ({error}). "
-                "Start one, or change `dask` in socpipe.toml."
-            ) from None
-        stack.enter_context(context.model_copy(update={"task_runner": runner}))
+    if isinstance(settings.dask, int):
+        local: Any = _local_cluster
+        runner = DaskTaskRunner(cluster_class=local, cluster_kwargs={"workers": settings.dask})
+    else:
+        runner = DaskTaskRunner(address=settings.dask)
+    with runner, context.model_copy(update={"task_runner": runner}):
         yield
 
 
@@ -56,7 +49,13 @@ def run_each(
 ) -> Iterator[Result | Exception]:
     """Each call's result or error, in order. Without Dask they run one by one, in this thread."""
     if _on_dask():
-        futures = [task.submit(**call) for call in calls]
+        try:
+            futures = [task.submit(**call) for call in calls]
+        except OSError as error:
+            raise SocpipeError(
+                f"The Dask cluster cannot be reached: {error}. "
+                "Start its scheduler, or change `dask` in socpipe.toml."
+            ) from None
         yield from map(_outcome, futures)
         return
     for call in calls:

@@ -8,11 +8,11 @@ $pull
 deployments:
   - name: "$name"
     description: Ingest the logs in the folders that `watch` names, once they have settled.
-    entrypoint: socpipe.flows.scheduled.ingest_watched
+    entrypoint: socpipe.flows.ingest.ingest
     parameters: &workspace
       workspace: $workspace
     work_pool: { name: socpipe-cpu }
-    schedules: [{ interval: 300 }]
+    schedules: [{ interval: 120 }]
     concurrency_limit: { limit: 1, collision_strategy: CANCEL_NEW }
 
   - name: "$name"

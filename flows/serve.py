@@ -42,6 +42,7 @@ def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> N
             stack.enter_context(workspace.served_at(url))
         stack.enter_context(reporting_to(url))
         deploy(workspace)
+        _ingest_now(workspace)
         on_ready(url.removesuffix("/api"))
         asyncio.run(_work())
 
@@ -75,6 +76,16 @@ def deploy(workspace: Workspace) -> None:
             f"Prefect cannot deploy {workspace.deployments_path}: {last_words}\n"
             "Correct the file, or delete it to get a new one."
         )
+
+
+def _ingest_now(workspace: Workspace) -> None:
+    """Logs that came while nothing was serving need not wait for the schedule."""
+    from prefect.client.orchestration import get_client
+    from prefect.exceptions import ObjectNotFound
+
+    with get_client(sync_client=True) as client, suppress(ObjectNotFound):
+        deployment = client.read_deployment_by_name(f"ingest/{workspace.name}")
+        client.create_flow_run_from_deployment(deployment.id)
 
 
 async def _work() -> None:

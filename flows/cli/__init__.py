@@ -5,6 +5,9 @@ import typer
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.flows.cli.ingest import check, ingest
 from socpipe.flows.cli.output import fail
+from socpipe.flows.cli.run import demo, run
+from socpipe.flows.cli.status import status
+from socpipe.flows.cli.workspace import init, promote, serve
 
 app = typer.Typer(
     help="From battery cycler logs to a state-of-charge estimator.",
@@ -12,8 +15,14 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(demo)
+app.command()(init)
 app.command()(check)
 app.command()(ingest)
+app.command()(run)
+app.command()(status)
+app.command()(promote)
+app.command()(serve)
 
 
 def main() -> None:

@@ -23,6 +23,7 @@ class Source(BaseModel):
 
     id: str
     name: str
+    content_id: str
     raw_sha256: tuple[str, ...]
 
 

@@ -1,0 +1,156 @@
+"""`socpipe run` and `socpipe demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from socpipe.errors import UsageError
+from socpipe.flows.cli.options import (
+    DEFAULT_WORKSPACE,
+    CapacityOption,
+    JsonOption,
+    WorkspaceOption,
+)
+from socpipe.flows.cli.output import print_json
+from socpipe.flows.cli.tables import print_table
+
+if TYPE_CHECKING:
+    from socpipe.workspace.runs import RunSummary
+
+_DEMO_EFFORT = 0.2
+
+LogsArgument = Annotated[
+    list[Path] | None,
+    typer.Argument(help="Log files or folders. Without them, train on what is already stored."),
+]
+HoldoutOption = Annotated[
+    list[str] | None,
+    typer.Option("--holdout", metavar="GLOB", help="Logs to score on and never to learn from."),
+]
+ModelOption = Annotated[
+    list[str] | None,
+    typer.Option("--model", metavar="NAME", help="An estimator to train, in place of the default."),
+]
+DeviceOption = Annotated[str | None, typer.Option(help="auto, cpu, cuda or mps.")]
+SeedOption = Annotated[int | None, typer.Option(help="Seeds every random choice in training.")]
+EffortOption = Annotated[float | None, typer.Option(help="Scales every training budget.")]
+
+
+def run(
+    logs: LogsArgument = None,
+    capacity_ah: CapacityOption = None,
+    holdout: HoldoutOption = None,
+    model: ModelOption = None,
+    leave_out_temperature_c: Annotated[
+        float | None, typer.Option(help="Hold out every test at this temperature.")
+    ] = None,
+    device: DeviceOption = None,
+    seed: SeedOption = None,
+    effort: EffortOption = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    as_json: JsonOption = False,
+) -> None:
+    """Ingest logs, train estimators, score them on held-out tests, and write a report."""
+    _run(
+        logs or [],
+        workspace,
+        as_json,
+        capacity_ah=capacity_ah,
+        holdout=holdout,
+        model=model,
+        leave_out_temperature_c=leave_out_temperature_c,
+        device=device,
+        seed=seed,
+        effort=effort,
+    )
+
+
+def demo(
+    holdout: HoldoutOption = None,
+    model: ModelOption = None,
+    device: DeviceOption = None,
+    seed: SeedOption = None,
+    effort: EffortOption = None,
+    workspace: WorkspaceOption = Path("demo"),
+    as_json: JsonOption = False,
+) -> None:
+    """Simulate a small lab's raw logs, and run the whole pipeline on them."""
+    from socpipe.flows.deployments import write_settings
+    from socpipe.simulation import SimulatedCell, write_demo_logs
+    from socpipe.workspace import Workspace
+
+    place = Workspace(workspace)
+    in_use = place.settings_path.exists() or (place.exists and place.lake.tests())
+    if in_use and not place.settings().simulated:
+        raise UsageError(
+            f"{place.root} is a workspace for real logs, and the demo would mix simulated ones "
+            "into it. Give --workspace another folder."
+        )
+    place = Workspace.create(workspace)
+    write_settings(
+        place,
+        capacity_ah=SimulatedCell().capacity_ah,
+        effort=_DEMO_EFFORT,
+        watch=["logs"],
+        simulated=True,
+    )
+    write_demo_logs(place.root / "logs")
+    _run(
+        [],
+        workspace,
+        as_json,
+        holdout=holdout,
+        model=model,
+        device=device,
+        seed=seed,
+        effort=effort,
+    )
+
+
+def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> None:
+    from socpipe.flows.progress import showing_progress
+    from socpipe.flows.retrain import IncompleteRunError
+    from socpipe.flows.run import check_call, run
+    from socpipe.flows.server import prefect_server
+
+    flags = {key: value for key, value in flags.items() if value is not None}
+    check_call(logs, workspace, flags)
+    try:
+        with showing_progress(), prefect_server(workspace):
+            summary = run([log.absolute() for log in logs], workspace.resolve(), flags)
+    except IncompleteRunError as error:
+        _show(error.summary, as_json)
+        raise
+    _show(summary, as_json)
+
+
+def _show(summary: "RunSummary", as_json: bool) -> None:
+    if as_json:
+        print_json(summary.model_dump(mode="json"))
+        return
+    print(f"\nHeld-out errors, in points of SoC ({_counts(summary)}):")
+    print_table(
+        ["model", "RMSE", "MAE", "maximum", "95% covers", "validation score", ""],
+        [
+            [
+                name,
+                model.rmse_pct,
+                model.mae_pct,
+                model.max_error_pct,
+                f"{model.coverage:.0%}",
+                model.validation_score_pct,
+                "champion" if model.model_id == summary.champion_id else "",
+            ]
+            for name, model in summary.models.items()
+        ],
+    )
+    for remark in summary.remarks:
+        print(f"Note: {remark}")
+    if summary.champion_id:
+        print(f"Champion: {summary.champion_id} ({'new' if summary.promoted else 'unchanged'})")
+    print(f"Report: {summary.report}")
+
+
+def _counts(summary: "RunSummary") -> str:
+    return "logs: " + ", ".join(f"{count} {role}" for role, count in summary.logs.items())

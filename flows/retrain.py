@@ -1,0 +1,192 @@
+"""From the lake to a champion and a report."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from prefect import flow, task
+from prefect.cache_policies import NO_CACHE
+from prefect.states import State
+
+from socpipe import data_contracts
+from socpipe.errors import SocpipeError
+from socpipe.estimators import check_models
+from socpipe.flows.artifacts import publish_run
+from socpipe.flows.cluster import run_each, task_cluster
+from socpipe.flows.events import announce
+from socpipe.flows.ingest import ingest_logs
+from socpipe.flows.progress import stage, tell
+from socpipe.report import render_report
+from socpipe.report.record import ContractOutcome, GateDecision
+from socpipe.settings import Settings
+from socpipe.workspace import DamagedFileError, Workspace, retraining
+from socpipe.workspace.retraining import Plan
+from socpipe.workspace.runs import RunSummary
+from socpipe.workspace.store import is_disk_full
+
+TIMEOUT_S = 24 * 3600
+
+
+class IncompleteRunError(SocpipeError):
+    """An estimator failed. `summary` tells of the others, which were reported as usual."""
+
+    def __init__(self, summary: RunSummary) -> None:
+        super().__init__(summary)
+        self.summary = summary
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"{name} failed: {why}" for name, why in self.summary.failed_models.items()
+        )
+
+
+@flow(timeout_seconds=TIMEOUT_S)
+def retrain(workspace: Path, overrides: dict[str, Any] | None = None) -> RunSummary:
+    """Score new tests, train, evaluate, gate and report. `overrides` win over `socpipe.toml`."""
+    place = Workspace.open(workspace)
+    settings = place.settings(**(overrides or {}))
+    check_models(settings)
+    with only_trainer(place), task_cluster(settings):
+        return train_and_report(place, settings)
+
+
+@contextmanager
+def only_trainer(workspace: Workspace) -> Iterator[None]:
+    """Runs on one workspace take turns; the later one then finds little left to do."""
+    with workspace.store.lock("train", lambda: tell("Waiting for another run on this workspace.")):
+        workspace.store.sweep_scratch()
+        yield
+
+
+def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
+    mended: set[Path] = set()
+    while True:
+        # With no logs, an ingest mends the lake and brings its labels in line with the settings.
+        ingest_logs(workspace, [], settings)
+        try:
+            return _carry_out(retraining.make_plan(workspace, settings))
+        except DamagedFileError as damage:
+            if damage.path in mended:
+                raise
+            mended.add(damage.path)
+
+
+def _carry_out(plan: Plan) -> RunSummary:
+    if last := plan.already_done():
+        tell(f"Nothing is new since run {last.run_id}.")
+        return last
+    contracts = prepare(plan)
+    failed = _train(plan)
+    summary = report(plan, contracts, failed, gate(plan, failed))
+    if failed:
+        raise IncompleteRunError(summary)
+    return summary
+
+
+def prepare(plan: Plan) -> list[ContractOutcome]:
+    """What must come before anything learns from a plan's tests."""
+    contracts = check_training_set(plan)
+    watch_for_drift(plan)
+    plan.workspace.roles.give(plan.roles)
+    return contracts
+
+
+def _train(plan: Plan) -> dict[str, str]:
+    """Name -> cause, for the models that failed."""
+    failed: dict[str, str] = {}
+    for wave in plan.waves():
+        for name in wave:
+            if broken := [base for base in plan.bases(name) if base in failed]:
+                failed[name] = f"it builds on {broken[0]}, which failed."
+        failed |= _failures(fit, plan, [n for n in wave if n not in failed and _needs_fit(plan, n)])
+    return failed | _failures(score, plan, [name for name in plan.names if name not in failed])
+
+
+def _needs_fit(plan: Plan, name: str) -> bool:
+    models, model_id = plan.workspace.models, plan.model_ids[name]
+    damage = models.damage(model_id)
+    if damage is None:
+        tell(f"{name} is already fitted on these tests with these settings.")
+    elif models.has(model_id):
+        tell(f"{damage.path} is damaged: {damage.cause}. {name} is fitted again.")
+    return damage is not None
+
+
+def _failures(step: Any, plan: Plan, names: list[str]) -> dict[str, str]:
+    """An estimator's failure is its own, but a failing disk ends the run."""
+    failed = {}
+    outcomes = run_each(step, [{"plan": plan, "name": name} for name in names])
+    for name, outcome in zip(names, outcomes, strict=True):
+        if isinstance(outcome, Exception):
+            if isinstance(outcome, DamagedFileError) or is_disk_full(outcome):
+                raise outcome
+            known = isinstance(outcome, SocpipeError)
+            failed[name] = str(outcome) if known else f"{type(outcome).__name__}: {outcome}"
+    return failed
+
+
+def _may_pass(task: Any, task_run: Any, state: State[Any]) -> bool:
+    """A network folder can come back and a GPU's memory be freed; bad data stays bad."""
+    error = state.result(raise_on_failure=False)
+    passing = isinstance(error, OSError) or type(error).__name__ == "OutOfMemoryError"
+    return passing and not is_disk_full(error)
+
+
+@task(cache_policy=NO_CACHE)
+def check_training_set(plan: Plan) -> list[ContractOutcome]:
+    tests = [*plan.training, *plan.validation, *plan.held_out]
+    with stage("Checking the split"):
+        outcomes = data_contracts.check_training_set(
+            tests, plan.roles, plan.settings, plan.workspace.contracts_path
+        )
+    if broken := [each for each in outcomes if not each.passed and each.severity == "error"]:
+        problems = " ".join(f'It breaks "{each.expectation}": {each.detail}.' for each in broken)
+        raise SocpipeError(f"Nothing was trained on this set of tests. {problems}")
+    return outcomes
+
+
+@task(cache_policy=NO_CACHE)
+def watch_for_drift(plan: Plan) -> None:
+    for entry, signs in retraining.score_new_tests(plan):
+        if signs:
+            tell(f"{entry.test} has drifted for {entry.model_id}: {'; '.join(signs)}.")
+            announce(
+                "socpipe.test.drifted", plan.workspace, signs=signs, **entry.model_dump(mode="json")
+            )
+
+
+@task(
+    task_run_name="fit {name}",
+    cache_policy=NO_CACHE,
+    retries=2,
+    retry_delay_seconds=30,
+    retry_condition_fn=_may_pass,
+)
+def fit(plan: Plan, name: str) -> None:
+    with stage(f"Fitting {name}") as done:
+        retraining.fit_model(plan, name, lambda progress: done(progress.done))
+
+
+@task(task_run_name="score {name}", cache_policy=NO_CACHE)
+def score(plan: Plan, name: str) -> None:
+    with stage(f"Scoring {name}"):
+        retraining.score_model(plan, name)
+
+
+@task(cache_policy=NO_CACHE)
+def gate(plan: Plan, failed: dict[str, str]) -> GateDecision:
+    decision = retraining.decide(plan, failed)
+    if decision.promoted:
+        announce("socpipe.model.promoted", plan.workspace, **decision.model_dump())
+    return decision
+
+
+@task(cache_policy=NO_CACHE)
+def report(
+    plan: Plan, contracts: list[ContractOutcome], failed: dict[str, str], decision: GateDecision
+) -> RunSummary:
+    with stage("Writing the report"):
+        record = retraining.record_run(plan, contracts, failed, decision)
+        publish_run(record)
+        return plan.workspace.runs.save(record, render_report(record), plan.digest)

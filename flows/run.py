@@ -1,0 +1,62 @@
+"""The whole pipeline: from raw logs to a champion and a report."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.estimators import check_models
+from socpipe.flows.cluster import task_cluster
+from socpipe.flows.ingest import ingest_logs
+from socpipe.flows.progress import tell
+from socpipe.flows.retrain import only_trainer, train_and_report
+from socpipe.settings import Settings
+from socpipe.workspace import Workspace
+from socpipe.workspace.lake.result import IngestResult
+from socpipe.workspace.runs import RunSummary
+
+_MOST_LINES = 5
+
+
+@flow
+def run(logs: list[Path], workspace: Path, overrides: dict[str, Any] | None = None) -> RunSummary:
+    """With no `logs`, take the watched folders'. `overrides` win over `socpipe.toml`."""
+    settings = check_call(logs, workspace, overrides or {})
+    place = Workspace.create(workspace)
+    # No `tests.arrived` event is sent: a retraining that it started would not know `overrides`.
+    with only_trainer(place), task_cluster(settings):
+        if logs:
+            _tell_of(ingest_logs(place, logs, settings), must_give=logs)
+        elif settings.watch:
+            _tell_of(ingest_logs(place, place.watched(settings.watch), settings))
+        return train_and_report(place, settings)
+
+
+def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, Any]) -> Settings:
+    """Refuse what can be refused without a server, and before anything is written."""
+    place = Workspace(workspace)
+    settings = place.settings(**overrides)
+    for path in logs or place.watched(settings.watch):
+        if not path.exists():
+            raise UsageError(f"{path}: no such file or folder. Check the path.")
+    if not (logs or settings.watch or place.exists):
+        raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
+    settings.rated_capacity_ah()
+    check_models(settings)
+    return settings
+
+
+def _tell_of(result: IngestResult, must_give: Sequence[Path] = ()) -> None:
+    left_out = [f"Left out {log.file}: {log.reason}" for log in result.quarantined]
+    stored = [*result.ingested, *result.unchanged]
+    if result.tests < 2 or not stored:
+        left_out += [f"Left out {log.file}: {log.reason}" for log in stored if log.reason]
+        left_out += [f"Left out {log.file}: {log.reason}" for log in result.skipped]
+    if len(left_out) > _MOST_LINES:
+        left_out[_MOST_LINES:] = [f"`socpipe status` lists {len(left_out) - _MOST_LINES} more."]
+    if must_give and not stored:
+        places = ", ".join(map(str, must_give))
+        raise SocpipeError("\n".join([f"There is no usable log in {places}.", *left_out]))
+    tell("\n".join([result.headline(), *left_out]))

@@ -1,0 +1,173 @@
+"""What a run will do: which test has which role, and which models that makes."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+
+from socpipe.estimators import prerequisites, recipe
+from socpipe.features import LabelledTest, TrainingData
+from socpipe.features.split import Candidate, Role, split_tests
+from socpipe.report.record import LogEntry
+from socpipe.settings import Settings
+from socpipe.workspace.lake import StoredTest
+from socpipe.workspace.layout import Workspace
+from socpipe.workspace.models import name_of
+from socpipe.workspace.roles import inherited_role
+from socpipe.workspace.runs import RunSummary
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Holds references and no rows, so it is cheap to send to another machine."""
+
+    workspace: Workspace
+    settings: Settings
+    training: tuple[StoredTest, ...]
+    validation: tuple[StoredTest, ...]
+    held_out: tuple[StoredTest, ...]
+    new: tuple[StoredTest, ...]
+    """The tests that no earlier run gave a role."""
+    logs: tuple[LogEntry, ...]
+    voltage_limits_v: tuple[float, float] | None
+    remarks: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        """The models that were asked for."""
+        return list(dict.fromkeys(self.settings.model))
+
+    def bases(self, name: str) -> tuple[str, ...]:
+        return prerequisites(name, self.settings)
+
+    def waves(self) -> Iterator[list[str]]:
+        """Every model to fit, each in a later wave than those it builds on."""
+        waiting = list(self.model_ids)
+        while waiting:
+            wave = [name for name in waiting if set(self.bases(name)).isdisjoint(waiting)]
+            waiting = [name for name in waiting if name not in wave]
+            yield wave
+
+    @cached_property
+    def model_ids(self) -> dict[str, str]:
+        """By name, prerequisites included. The same data, settings and seed give the same id."""
+        settings, ids = self.settings, dict[str, str]()
+        common = [
+            [_contents(self.training), _contents(self.validation)],
+            [settings.capacity_ah, settings.seed, settings.effort, version("socpipe")],
+        ]
+
+        def identify(name: str) -> str:
+            options = recipe(name, settings)[1].model_dump(mode="json")
+            bases = [identify(base) for base in self.bases(name)]
+            return ids.setdefault(name, f"{name}-{_digest([common, options, bases])[:10]}")
+
+        for name in self.names:
+            identify(name)
+        return ids
+
+    @cached_property
+    def digest(self) -> str:
+        """Stands for everything that a run's outcome depends on."""
+        settings = self.settings
+        return _digest(
+            [
+                [self.model_ids[name] for name in self.names],
+                self.held_out_digest,
+                sorted((log.name, log.role) for log in self.logs),
+                [settings.promotion_margin, settings.temperature_tolerance, settings.simulated],
+            ]
+        )
+
+    @property
+    def held_out_digest(self) -> str:
+        return _digest([_contents(self.held_out), [test.name for test in self.held_out]])
+
+    def already_done(self) -> RunSummary | None:
+        """The last run, if it did all that this one would and what it made is still whole."""
+        workspace = self.workspace
+        last, champion_id = workspace.runs.last(self.digest), workspace.champion.model_id
+        if last is None or last.failed_models or champion_id is None:
+            return None
+        if not all(map(workspace.models.is_whole, {champion_id, *self.model_ids.values()})):
+            return None
+        champion = {"champion": name_of(champion_id), "champion_id": champion_id}
+        return last.model_copy(update={"nothing_new": True, "promoted": False, **champion})
+
+    @property
+    def roles(self) -> dict[str, Role]:
+        """By test id."""
+        tests: dict[Role, Sequence[StoredTest]] = {
+            "training": self.training,
+            "validation": self.validation,
+            "held-out": self.held_out,
+        }
+        return {test.id: role for role in tests for test in tests[role]}
+
+    @property
+    def validated_on_blocks(self) -> bool:
+        return not self.validation
+
+    @property
+    def validating(self) -> tuple[StoredTest, ...]:
+        """The tests that validate, whole or in blocks."""
+        return self.validation or self.training
+
+    def read(self, tests: Sequence[StoredTest]) -> list[LabelledTest]:
+        lake, capacity_ah = self.workspace.lake, self.settings.rated_capacity_ah()
+        return [
+            LabelledTest.from_frame(test.name, lake.read(test), capacity_ah, test.temperature_c)
+            for test in tests
+        ]
+
+    def training_data(self) -> TrainingData:
+        capacity_ah = self.settings.rated_capacity_ah()
+        if self.validated_on_blocks:
+            return TrainingData.with_validation_blocks(self.read(self.training), capacity_ah)
+        return TrainingData(self.read(self.training), self.read(self.validation), capacity_ah)
+
+    def validation_tests(self, only: Sequence[StoredTest] | None = None) -> list[LabelledTest]:
+        wanted = self.validating if only is None else only
+        if not self.validated_on_blocks:
+            return self.read(wanted)
+        blocks = zip(self.training, self.training_data().validation, strict=True)
+        return [labelled for stored, labelled in blocks if stored in wanted]
+
+
+def make_plan(workspace: Workspace, settings: Settings) -> Plan:
+    """Stores nothing: give the workspace the plan's `roles` before anything learns from it."""
+    catalogue, given = workspace.lake.catalogue(), workspace.roles.given()
+    # Old tests keep their places in the list, and with them their validation blocks.
+    places = {id: place for place, id in enumerate(given)}
+    tests = sorted(catalogue.tests, key=lambda test: (places.get(test.id, len(places)), test.id))
+    earlier = {test.id: inherited_role(test.related_ids, given) for test in tests}
+    split = split_tests(
+        [Candidate(test.id, test.names, test.temperature_c, earlier[test.id]) for test in tests],
+        settings.holdout,
+        settings.leave_out_temperature_c,
+    )
+
+    def having(role: Role) -> tuple[StoredTest, ...]:
+        return tuple(test for test in tests if split.roles[test.id] == role)
+
+    return Plan(
+        workspace,
+        settings,
+        training=having("training"),
+        validation=having("validation"),
+        held_out=having("held-out"),
+        new=tuple(test for test in tests if earlier[test.id] is None),
+        logs=tuple(catalogue.entries(split.roles)),
+        voltage_limits_v=catalogue.voltage_limits_v,
+        remarks=split.remarks,
+    )
+
+
+def _contents(tests: Sequence[StoredTest]) -> list[tuple[str, float | None]]:
+    return [(test.content_id, test.temperature_c) for test in tests]
+
+
+def _digest(plain_data: object) -> str:
+    return hashlib.sha256(json.dumps(plain_data, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Kalman and particle filters on a cell model that is identified from the training tests."""

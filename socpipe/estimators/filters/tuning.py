@@ -1,0 +1,53 @@
+"""Fit a filter: identify the cell on the training tests, choose its noise on validation."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from socpipe.estimators.filters.identify import identify_combined_model, identify_rc_model
+from socpipe.estimators.filters.kalman import Tuning
+from socpipe.estimators.rehearsal import rehearse
+from socpipe.estimators.seam import Core, Fit, Job, Weights, run_core
+from socpipe.features.episodes import to_episodes
+from socpipe.settings.estimators import FilterSettings
+
+_SOC_VARIANCES_PER_S = (3e-10, 3e-9, 3e-8)
+_ERROR_LASTS_S = (30.0, 300.0)
+
+
+def fit_filter(
+    job: Job[FilterSettings], new_core: Callable[[Weights], Core], title: str, repeats: int
+) -> Fit:
+    options, capacity_ah = job.options, job.data.capacity_ah
+    episodes = to_episodes(job.data.training, job.sampling)
+    if options.cell_model == "combined":
+        cell, model = identify_combined_model(episodes, capacity_ah), "Plett's combined model"
+    else:
+        cell = identify_rc_model(episodes, capacity_ah, job.has_temperature)
+        model = f"OCV and {len(cell.time_constants_s)} RC pairs"
+
+    variances = [options.soc_variance / options.step_s] if options.soc_variance else None
+    candidates = [
+        Tuning(
+            soc_variance_per_s=soc_variance_per_s,
+            error_lasts_s=error_lasts_s,
+            lasting_share=0.0 if options.voltage_variance else 0.7,
+            voltage_variance=options.voltage_variance or math.nan,
+            start_soc=math.nan if options.start_soc is None else options.start_soc,
+            repeats=repeats,
+        )
+        for soc_variance_per_s, error_lasts_s in product(
+            variances or _SOC_VARIANCES_PER_S,
+            _ERROR_LASTS_S[:1] if options.voltage_variance else _ERROR_LASTS_S,
+        )
+    ]
+    choices = [
+        {**cell.to_weights(), "tuning": np.array(tuning), "seed": np.array(job.seed)}
+        for tuning in candidates
+    ]
+    if len(choices) > 1:
+        trial = rehearse(job)
+        choices.sort(key=lambda one: trial.score(run_core(new_core(one), trial.steps)[0]))
+    return Fit(choices[0], f"{title} on {model}")

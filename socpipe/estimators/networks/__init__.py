@@ -1,0 +1,1 @@
+"""Neural networks: trained with torch, run by compiled loops."""

@@ -1,0 +1,161 @@
+"""What a learned model sees of each step, and its min-max scaling."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from socpipe.features.compiled import compiled
+from socpipe.features.resample import (
+    AGE,
+    COVARIANCE,
+    CURRENT,
+    CURRENT_SPREAD,
+    CURRENT_TREND,
+    ELAPSED,
+    TEMPERATURE,
+    VOLTAGE,
+)
+from socpipe.features.signals import Array
+from socpipe.settings.estimators import LearnedSettings
+
+# Stored models name their inputs by position in this list: only ever add to its end.
+STEP_INPUTS = (
+    "voltage",
+    "current",
+    "temperature",
+    "current_spread",
+    "current_trend",
+    "resistance",
+    "time_awake",
+    "previous_voltage",
+    "previous_current",
+    "previous_temperature",
+)
+FIRST_MEAN = 16
+"""From here stand the running means: voltage, then current, for each time constant."""
+AWAKE_AFTER_S = 1500.0
+_QUIET_C_RATE = 0.1
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Picks from the candidates of `update_inputs`, and scales the training range to -1..1."""
+
+    chosen: NDArray[np.int64]
+    running_means_s: Array
+    quiet_current_a: float
+    lowest: Array
+    highest: Array
+
+    @classmethod
+    def unscaled(cls, settings: LearnedSettings, capacity_ah: float, has_temperature: bool) -> Self:
+        names = [name for name in settings.inputs if has_temperature or "temperature" not in name]
+        means = range(FIRST_MEAN, FIRST_MEAN + 2 * len(settings.running_means_s))
+        chosen = np.array([*map(STEP_INPUTS.index, names), *means], dtype=np.int64)
+        ones = np.ones(len(chosen))
+        means_s = np.array(settings.running_means_s, dtype=np.float64)
+        return cls(chosen, means_s, _QUIET_C_RATE * capacity_ah, -ones, ones)
+
+    def scaled_to(self, training_inputs: Array) -> Self:
+        lowest, highest = training_inputs.min(axis=0), training_inputs.max(axis=0)
+        margin = np.where(highest - lowest < 1e-9, 1.0, 0.0)
+        return replace(self, lowest=lowest - margin, highest=highest + margin)
+
+    @classmethod
+    def from_weights(cls, weights: Mapping[str, NDArray[Any]]) -> Self:
+        return cls(
+            weights["inputs.chosen"],
+            weights["inputs.running_means_s"],
+            float(weights["inputs.quiet_current_a"]),
+            weights["inputs.lowest"],
+            weights["inputs.highest"],
+        )
+
+    def to_weights(self) -> dict[str, NDArray[Any]]:
+        return {f"inputs.{name}": np.asarray(value) for name, value in vars(self).items()}
+
+    @property
+    def names(self) -> list[str]:
+        means = [
+            f"{signal}_mean_{time_constant_s:g}s"
+            for time_constant_s in self.running_means_s
+            for signal in ("voltage", "current")
+        ]
+        return [STEP_INPUTS[k] if k < FIRST_MEAN else means[k - FIRST_MEAN] for k in self.chosen]
+
+    def new_state(self) -> Array:
+        return np.zeros(FIRST_MEAN + 2 * len(self.running_means_s))
+
+    def scale(self, unscaled: Array) -> Array:
+        return 2 * (unscaled - self.lowest) / (self.highest - self.lowest) - 1
+
+    def of_steps(self, steps: Array) -> Array:
+        """(steps, inputs)"""
+        candidates = _of_steps(self.running_means_s, self.quiet_current_a, self.new_state(), steps)
+        return self.scale(candidates[:, self.chosen])
+
+    def stream(self) -> "InputStream":
+        return InputStream(self)
+
+
+class InputStream:
+    """`Inputs.of_steps`, one step at a time."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._scaled = np.zeros(len(inputs.chosen))
+        self._arguments = (*vars(inputs).values(), inputs.new_state(), self._scaled)
+
+    def advance(self, step: Array) -> Array:
+        _advance(*self._arguments, step)
+        return self._scaled
+
+
+@compiled
+def update_inputs(running_means_s: Array, quiet_a: float, inputs: Array, step: Array) -> None:
+    cold = step[AGE] == 0
+    for signal in range(3):
+        inputs[7 + signal] = step[VOLTAGE + signal] if cold else inputs[signal]
+    inputs[0], inputs[1], inputs[2] = step[VOLTAGE], step[CURRENT], step[TEMPERATURE]
+    inputs[3], inputs[4] = step[CURRENT_SPREAD], step[CURRENT_TREND]
+    inputs[5] = step[COVARIANCE] / (step[CURRENT_SPREAD] ** 2 + quiet_a**2)
+    inputs[6] = math.log1p(min(step[AGE], AWAKE_AFTER_S) / 10)
+    for k in range(len(running_means_s)):
+        # Weighted over the history that there is, so that a cold start invents none.
+        time_constant_s = running_means_s[k]
+        weight = 1.0
+        if not cold:
+            weight = math.expm1(-step[ELAPSED] / time_constant_s)
+            weight = min(weight / math.expm1(-step[AGE] / time_constant_s), 1.0)
+        for signal in range(2):
+            mean = FIRST_MEAN + 2 * k + signal
+            inputs[mean] += weight * (inputs[signal] - inputs[mean])
+
+
+@compiled
+def _advance(
+    chosen: NDArray[np.int64],
+    running_means_s: Array,
+    quiet_a: float,
+    lowest: Array,
+    highest: Array,
+    candidates: Array,
+    scaled: Array,
+    step: Array,
+) -> None:
+    update_inputs(running_means_s, quiet_a, candidates, step)
+    for k in range(len(chosen)):
+        scaled[k] = 2 * (candidates[chosen[k]] - lowest[k]) / (highest[k] - lowest[k]) - 1
+
+
+@compiled
+def _of_steps(running_means_s: Array, quiet_a: float, candidates: Array, steps: Array) -> Array:
+    table = np.empty((len(steps), len(candidates)))
+    for row in range(len(steps)):
+        update_inputs(running_means_s, quiet_a, candidates, steps[row])
+        for column in range(len(candidates)):
+            table[row, column] = candidates[column]
+    return table

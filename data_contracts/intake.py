@@ -8,7 +8,8 @@ from pathlib import Path
 from socpipe.data_contracts.logs import check_logs
 from socpipe.data_contracts.suites import Suites
 from socpipe.errors import SocpipeError
-from socpipe.logs import find_logs
+from socpipe.logs import FoundLog, find_logs
+from socpipe.report.wording import printable
 from socpipe.settings import Settings
 from socpipe.workspace import Store
 from socpipe.workspace.lake import Lake
@@ -19,11 +20,11 @@ from socpipe.workspace.lake.result import IngestResult, summarise_ingest
 _BATCH_FILES = 64
 _BATCH_BYTES = 64_000_000
 
-BatchRunner = Callable[[list[list[Job]]], list[str]]
+BatchRunner = Callable[[list[list[Job]]], list[Path]]
 """Calls `take_in_batch` for each batch, here or elsewhere, and joins what they return."""
 
 
-def take_in_batch(lake: Lake, jobs: list[Job], settings: Settings, suites: Suites) -> list[str]:
+def take_in_batch(lake: Lake, jobs: list[Job], settings: Settings, suites: Suites) -> list[Path]:
     return take_in(lake, jobs, settings, partial(check_logs, cell=settings, suites=suites))
 
 
@@ -36,7 +37,7 @@ def fill_lake(
     settle_s: float = 0.0,
 ) -> IngestResult:
     settings.rated_capacity_ah()
-    found = find_logs(logs)
+    found = [FoundLog(log.path, printable(log.name)) for log in find_logs(logs)]
     planner = Planner(lake, settings, suites.logs_id())
     forgotten: list[Path] = []
     before = lake.files(forget_damaged=forgotten)
@@ -62,7 +63,7 @@ def check_files(logs: Sequence[Path], settings: Settings, suites: Suites) -> Ing
     with tempfile.TemporaryDirectory(prefix="socpipe-check-") as folder:
         lake = Lake(Store(Path(folder)))
 
-        def run(batches: list[list[Job]]) -> list[str]:
+        def run(batches: list[list[Job]]) -> list[Path]:
             return [
                 path for jobs in batches for path in take_in_batch(lake, jobs, settings, suites)
             ]

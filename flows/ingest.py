@@ -47,9 +47,9 @@ def ingest_logs(
 ) -> IngestResult:
     """The work of `ingest`, for a flow that goes on to use the lake."""
 
-    def run(batches: list[list[Job]]) -> list[str]:
+    def run(batches: list[list[Job]]) -> list[Path]:
         calls = [{"workspace": workspace.root, "jobs": b, "settings": settings} for b in batches]
-        done: list[str] = []
+        done: list[Path] = []
         files = sum(map(len, batches))
         with stage(f"Ingesting {counted(files, 'file')}") as show, task_cluster(settings):
             for paths in run_each(ingest_files, calls):
@@ -76,7 +76,7 @@ def _a_retry_can_help(_task: object, _run: object, state: State[Any]) -> bool:
 
 
 @task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=_a_retry_can_help)
-def ingest_files(workspace: Path, jobs: list[Job], settings: Settings) -> list[str]:
+def ingest_files(workspace: Path, jobs: list[Job], settings: Settings) -> list[Path]:
     place = Workspace(workspace)
     return take_in_batch(place.lake, jobs, settings, Suites(place.contracts_path))
 

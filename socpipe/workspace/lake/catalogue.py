@@ -35,6 +35,8 @@ class Catalogue:
     tests: list[StoredTest]
     unused: list[LogEntry]
     """What is quarantined, unlabelled or a duplicate, and why."""
+    reasons: dict[tuple[str, str], str]
+    """The same for each stored log that is not used, by its id and name."""
 
     def entries(self, roles: Mapping[str, Any]) -> list[LogEntry]:
         """Everything in the lake, for the report. `roles` has each test's, by its id."""
@@ -60,19 +62,18 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
     usable = [chain for chain in chains if chain.usable and chain not in duplicates]
 
     names, related_ids = _relations(files, usable, duplicates)
-    raw_sha256 = {log.id: file.logs_sha256 for file in distinct for log in file.logs}
-    file_names = {(log.id, log.name): file.name for file in distinct for log in file.logs}
+    file_of = {(log.id, log.name): file for file in distinct for log in file.logs}
     temperatures_c = nominal_temperatures_c([chain.logs[0].summary for chain in usable])
     tests = [
         StoredTest(
             id=chain.logs[0].id,
             name=chain.name,
             names=tuple(
-                dict.fromkeys(n for key in names[chain] for n in (key[1], file_names[key]))
+                dict.fromkeys(n for key in names[chain] for n in (key[1], file_of[key].name))
             ),
             related_ids=tuple(sorted(related_ids[chain])),
             content_id=_content_id(chain),
-            raw_sha256=tuple(raw_sha256[log.id] for log in chain.logs),
+            raw_sha256=tuple(file_of[log.id, log.name].logs_sha256 for log in chain.logs),
             temperature_c=temperature_c,
             rows=sum(log.summary.rows for log in chain.logs),
             duration_s=_duration_s(chain.logs),
@@ -82,22 +83,19 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
         for chain, temperature_c in zip(usable, temperatures_c, strict=True)
     ]
 
-    unused = [
-        _entry(chain.logs, "duplicate", f"It repeats rows of {_listed(twins)}.")
+    left_out = {c: ("unlabelled", _why_unusable(c)) for c in chains if not c.usable} | {
+        chain: ("duplicate", f"It repeats rows of {_listed(twins)}.")
         for chain, twins in duplicates.items()
-    ]
-    unused += [
-        _entry(chain.logs, "unlabelled", _why_unusable(chain))
-        for chain in chains
-        if not chain.usable and chain not in duplicates
-    ]
+    }
+    reasons = {(log.id, log.name): why for c, (_, why) in left_out.items() for log in c.logs}
+    unused = [_entry(chain.logs, role, why) for chain, (role, why) in left_out.items()]
     unused += [_entry((log,), "quarantined", log.quarantined) for log in logs if not log.blob]
     unused += [
         LogEntry(name=file.name, role="quarantined", reason=file.refusal)
         for file in distinct
         if file.refusal and not file.stray
     ]
-    return Catalogue(tests, sorted(unused, key=lambda entry: entry.name))
+    return Catalogue(tests, sorted(unused, key=lambda entry: entry.name), reasons)
 
 
 def _chains(logs: list[StoredLog]) -> list[Chain]:

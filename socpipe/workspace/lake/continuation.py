@@ -22,7 +22,7 @@ def find_continuations(files: list[RawFile], settings: Settings) -> dict[str, Co
         facts = settings.facts_about(file.name)
         for log in file.logs:
             if log.blob or log.context.continues:
-                benches[Path(file.path).parent, log.format, facts.cell][log.id] = log
+                benches[file.path.parent, log.format, facts.cell][log.id] = log
                 stated[log.id] = facts.start_soc
 
     capacity_ah = settings.rated_capacity_ah()

@@ -1,6 +1,8 @@
 """One raw file's way into the lake: read, label, check, store."""
 
+import errno
 import hashlib
+import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,11 +11,12 @@ from pathlib import Path
 import polars as pl
 
 from socpipe.columns import REFERENCE_SOC
-from socpipe.errors import LogError
+from socpipe.errors import LogError, SocpipeError
 from socpipe.labels import VoltageLimits, plan_labels
 from socpipe.logs import NotALogError, read_logs
 from socpipe.notes import Note
 from socpipe.report.record import ContractOutcome
+from socpipe.report.wording import printable
 from socpipe.settings import Settings
 from socpipe.workspace.lake.fingerprint import Fingerprinter, overlap
 from socpipe.workspace.lake.lake import BLOBS, Lake
@@ -24,6 +27,7 @@ from socpipe.workspace.lake.records import (
     Retired,
     StoredLog,
     if_settled,
+    location_of,
     stamp_of,
 )
 from socpipe.workspace.lake.summary import Summariser
@@ -72,7 +76,7 @@ class _Source:
 _Draft = tuple[StoredLog, Path]
 
 
-def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, check: Checker) -> list[str]:
+def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, check: Checker) -> list[Path]:
     """Do the jobs, and return the paths of the files that now have a new record.
 
     The others could not be read while they were being written; they are left for next time.
@@ -99,7 +103,11 @@ def _draft(
 
     stamp = stamp_of(job.path)
     file = RawFile(
-        path=str(job.path), name=job.name, sha256="", stamp=if_settled(stamp), recipe=job.recipe
+        location=location_of(job.path),
+        name=job.name,
+        sha256="",
+        stamp=if_settled(stamp),
+        recipe=job.recipe,
     )
     try:
         sha256 = file_sha256(job.path)
@@ -109,13 +117,32 @@ def _draft(
             for log in read_logs(job.path, settings.facts_about(job.name))
         ]
         return file, [_labelled(source, file, job, settings, scratch) for source in sources]
-    except (LogError, PermissionError, FileNotFoundError) as error:
+    except (Exception, pl.exceptions.PanicException) as error:
+        if not _is_the_files_fault(error):
+            raise
         if stamp is None or stamp_of(job.path) != stamp:
             return None
         looks_like_data = _DATA_ENDINGS & {suffix.lower() for suffix in job.path.suffixes}
         stray = isinstance(error, NotALogError) and not looks_like_data
-        refusal = str(error).removeprefix(str(job.path)).lstrip(":, ")
-        return file.model_copy(update={"refusal": refusal, "stray": stray}), []
+        return file.model_copy(update={"refusal": _refusal(job, error), "stray": stray}), []
+
+
+def _is_the_files_fault(error: BaseException) -> bool:
+    """Even a fault of our own that one file sets off must not stop the others."""
+    if isinstance(error, LogError | PermissionError | FileNotFoundError):
+        return True
+    disk_full = os.strerror(errno.ENOSPC) in str(error)
+    return not (disk_full or isinstance(error, SocpipeError | OSError | MemoryError))
+
+
+def _refusal(job: Job, error: BaseException) -> str:
+    if isinstance(error, LogError):
+        cause = str(error).removeprefix(str(job.path)).lstrip(":, ")
+    elif isinstance(error, OSError):
+        cause = f"It cannot be opened: {error.strerror}."
+    else:
+        cause = f"It stopped socpipe in a way that is not foreseen ({error!r}). Please report this."
+    return "\n".join(map(printable, cause.splitlines()))
 
 
 def _stored_source(lake: Lake, log: StoredLog) -> _Source:
@@ -221,8 +248,11 @@ def _succeeding(earlier: RawFile | None, file: RawFile, logs: list[StoredLog]) -
 def _is_later_self(log: StoredLog, old: StoredLog, file_changed: bool) -> bool:
     if not file_changed:
         return log.part == old.part
-    too_short_to_tell = len(old.fingerprint.hashes) < 8 and log.part == old.part
-    return too_short_to_tell or overlap(log.fingerprint, old.fingerprint)
+    if overlap(log.fingerprint, old.fingerprint):
+        return True
+    # A few dozen rows have no landmarks; fewer still could be the opening of any test.
+    too_short_to_tell = len(old.fingerprint.hashes) < 8 and old.summary.rows >= 20
+    return too_short_to_tell and log.summary.first == old.summary.first
 
 
 def _same_part(file: RawFile | None, part: str | None) -> StoredLog | None:

@@ -13,7 +13,7 @@ import polars as pl
 from socpipe import columns
 from socpipe.workspace.lake.catalogue import Catalogue, StoredTest, make_catalogue
 from socpipe.workspace.lake.parquet import read_batches
-from socpipe.workspace.lake.records import RawFile, StoredLog
+from socpipe.workspace.lake.records import RawFile, StoredLog, location_of
 from socpipe.workspace.store import DamagedFileError, Store
 
 BLOBS = "lake/logs"
@@ -49,7 +49,9 @@ class Lake:
 
     def logs(self, paths: Iterable[Path]) -> list[StoredLog]:
         """The logs of these raw files that passed their contracts, labelled or not."""
-        files = (self.store.read_record(_key(path.resolve()), RawFile) for path in paths)
+        files = (
+            self.store.read_record(_key(location_of(path.resolve())), RawFile) for path in paths
+        )
         return [log for file in files if file for log in file.logs if log.blob]
 
     def batches(self, log: StoredLog) -> Iterator[pl.DataFrame]:
@@ -66,17 +68,17 @@ class Lake:
                     raise
                 forget_damaged.append(error.path)
                 self.store.remove(key)
-        return sorted(filter(None, files), key=lambda file: (file.name, file.path))
+        return sorted(filter(None, files), key=lambda file: (file.name, file.location))
 
     def remember(self, file: RawFile, earlier: RawFile | None) -> None:
         """Make a file's logs visible, in place of what `earlier` showed."""
         dropped = _blobs([earlier] if earlier else []) - _blobs([file])
         for blob in dropped:
             self._touch(blob)
-        self.store.write(_key(file.path), file.model_dump_json().encode())
+        self.store.write(_key(file.location), file.model_dump_json().encode())
 
     def forget(self, file: RawFile) -> None:
-        self.store.remove(_key(file.path))
+        self.store.remove(_key(file.location))
 
     def sweep(self, files: list[RawFile]) -> None:
         """Remove Parquet files that none of `files` has named for a day."""
@@ -102,8 +104,8 @@ class Lake:
             os.utime(self.store.path(blob))
 
 
-def _key(raw_path: Path | str) -> str:
-    return f"{_RECORDS}/{hashlib.sha256(os.fsencode(raw_path)).hexdigest()[:32]}.json"
+def _key(location: str) -> str:
+    return f"{_RECORDS}/{hashlib.sha256(location.encode()).hexdigest()[:32]}.json"
 
 
 def _blobs(files: list[RawFile]) -> set[str]:

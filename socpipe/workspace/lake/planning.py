@@ -14,7 +14,14 @@ from socpipe.workspace.health import HealthShelf
 from socpipe.workspace.lake.continuation import find_continuations
 from socpipe.workspace.lake.intake import Job
 from socpipe.workspace.lake.lake import Lake
-from socpipe.workspace.lake.records import Context, RawFile, Stamp, if_settled, stamp_of
+from socpipe.workspace.lake.records import (
+    Context,
+    RawFile,
+    Stamp,
+    if_settled,
+    location_of,
+    stamp_of,
+)
 from socpipe.workspace.store import DamagedFileError, file_sha256
 
 # Raise this when labels or records change, and every log is done again.
@@ -41,8 +48,8 @@ class Planner:
         """Covers the whole lake too, so that all its labels always follow the same settings."""
         plan = Plan()
         records = {file.path: file for file in known}
-        paths = {str(log.path.resolve()): log for log in found}
-        absent = {f.sha256: f for f in known if f.path not in paths and not Path(f.path).exists()}
+        paths = {log.path.resolve(): log for log in found}
+        absent = {f.sha256: f for f in known if f.path not in paths and not f.path.exists()}
         for path, log in paths.items():
             stamp = stamp_of(log.path)
             earlier = records.pop(path, None)
@@ -52,7 +59,7 @@ class Planner:
             if stamp and 0 <= time.time() - stamp[1] / 1e9 < settle_s:
                 plan.waiting.append(log)
             elif not (earlier and self._is_current(earlier, log.name, stamp, plan)):
-                plan.jobs.append(self._job(Path(path), log.name, earlier))
+                plan.jobs.append(self._job(path, log.name, earlier))
         for file in records.values():
             self._plan_unnamed(file, plan)
         return plan
@@ -72,22 +79,22 @@ class Planner:
                     contexts[log.id] = contexts[log.id].model_copy(update=aged)
             if any(log.context != contexts[log.id] for log in file.logs):
                 from_lake = all(log.blob for log in file.logs)
-                if from_lake or Path(file.path).exists():
-                    jobs.append(
-                        Job(Path(file.path), file.name, file.recipe, file, from_lake, contexts)
-                    )
+                if from_lake or file.path.exists():
+                    jobs.append(Job(file.path, file.name, file.recipe, file, from_lake, contexts))
         return jobs
 
     def _job(self, path: Path, name: str, earlier: RawFile | None, from_lake: bool = False) -> Job:
         contexts = {log.id: log.context for log in earlier.logs} if earlier else {}
+        if earlier and self._damage(earlier):
+            earlier = earlier.model_copy(update={"recipe": ""})  # Nothing of it may be kept.
         return Job(path, name, self._recipe(name), earlier, from_lake, contexts)
 
     def _recipe(self, name: str) -> str:
         facts = self._settings.facts_about(name).model_dump_json(exclude_defaults=True)
         return hashlib.sha256(f"{self._shared_recipe} {facts}".encode()).hexdigest()[:16]
 
-    def _moved(self, file: RawFile, path: str) -> RawFile:
-        moved = file.model_copy(update={"path": path, "stamp": None})
+    def _moved(self, file: RawFile, path: Path) -> RawFile:
+        moved = file.model_copy(update={"location": location_of(path), "stamp": None})
         self._lake.remember(moved, None)
         self._lake.forget(file)
         return moved
@@ -95,7 +102,7 @@ class Planner:
     def _is_current(self, file: RawFile, name: str, stamp: Stamp | None, plan: Plan) -> bool:
         if file.recipe != self._recipe(name) or not file.sha256:
             return False
-        if (stamp is None or stamp != file.stamp) and _sha256(Path(file.path)) != file.sha256:
+        if (stamp is None or stamp != file.stamp) and _sha256(file.path) != file.sha256:
             return False
         if damage := self._damage(file):
             plan.remarks.append(f"{damage}; it was rebuilt from {name}.")
@@ -105,7 +112,7 @@ class Planner:
 
     def _plan_unnamed(self, file: RawFile, plan: Plan) -> None:
         """A file of an earlier ingest: it is not read again unless the lake needs it."""
-        path, damage = Path(file.path), self._damage(file)
+        path, damage = file.path, self._damage(file)
         if not path.exists() and not any(log.blob for log in file.logs):
             if not (file.logs or file.retired):
                 self._lake.forget(file)

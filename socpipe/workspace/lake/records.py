@@ -1,7 +1,9 @@
 """What the lake knows of each raw file. A new field needs a default, so that old records open."""
 
+import os
 import time
 from pathlib import Path
+from urllib.parse import quote, unquote_to_bytes
 
 from pydantic import BaseModel, ConfigDict
 
@@ -101,7 +103,8 @@ class Retired(Record):
 
 
 class RawFile(Record):
-    path: str
+    location: str
+    """Its absolute path, percent-encoded, since a file name need not be valid text."""
     name: str
     sha256: str
     stamp: Stamp | None
@@ -114,6 +117,14 @@ class RawFile(Record):
     """Why the file, as it is now, could not be used."""
     stray: bool = False
     retired: list[Retired] = []
+
+    @property
+    def path(self) -> Path:
+        return Path(os.fsdecode(unquote_to_bytes(self.location)))
+
+
+def location_of(path: Path) -> str:
+    return quote(os.fsencode(path), safe="/\\: ")
 
 
 def stamp_of(path: Path) -> Stamp | None:

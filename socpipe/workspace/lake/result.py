@@ -3,10 +3,9 @@
 from collections import Counter
 from pathlib import Path
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from socpipe.logs import FoundLog
-from socpipe.report.record import LogEntry
 from socpipe.report.wording import counted
 from socpipe.workspace.lake.catalogue import Catalogue, make_catalogue
 from socpipe.workspace.lake.planning import Plan
@@ -15,7 +14,7 @@ from socpipe.workspace.lake.records import RawFile, StoredLog
 
 class FileResult(BaseModel):
     file: str
-    path: Path
+    path: Path = Field(exclude=True)
     reason: str = ""
     """Why it is quarantined or skipped; for a stored log, why no model will learn from it."""
     new: bool = True
@@ -76,7 +75,7 @@ def summarise_ingest(
     found: list[FoundLog],
     named: set[Path],
     plan: Plan,
-    done: set[str],
+    done: set[Path],
     before: list[RawFile],
     after: list[RawFile],
 ) -> IngestResult:
@@ -90,28 +89,33 @@ def summarise_ingest(
         remarks=plan.remarks,
     )
     files = {file.path: file for file in after}
-    unused = {entry.name: entry for entry in catalogue.unused}
-    unfinished = {job.path for job in plan.jobs if str(job.path) not in done}
+    # A file that cannot be opened is tried each time, but is news only once.
+    same_as_before = {f.path for f in before if not f.sha256 and files.get(f.path) == f}
+    unfinished = {job.path for job in plan.jobs if job.path not in done}
     waiting = set(plan.waiting)
     for log in found:
         path = log.path.resolve()
-        if log in waiting or path in unfinished or str(path) not in files:
+        if log in waiting or path in unfinished or path not in files:
             result.waiting.append(FileResult(file=log.name, path=path))
         else:
-            _add(result, files[str(path)], str(path) in done, path in named, unused)
+            _add(
+                result,
+                files[path],
+                path in done and path not in same_as_before,
+                path in named,
+                catalogue,
+            )
     return result
 
 
-def _add(
-    result: IngestResult, file: RawFile, new: bool, named: bool, unused: dict[str, LogEntry]
-) -> None:
-    path = Path(file.path)
+def _add(result: IngestResult, file: RawFile, new: bool, named: bool, catalogue: Catalogue) -> None:
+    path = file.path
     if file.refusal:
         kind = result.skipped if file.stray and not named else result.quarantined
         kind.append(FileResult(file=file.name, path=path, reason=file.refusal, new=new))
         return
     for log in file.logs:
-        reason = log.quarantined or (unused[log.name].reason if log.name in unused else "")
+        reason = log.quarantined or catalogue.reasons.get((log.id, log.name), "")
         warned = [each for each in log.contracts if not each.passed and each.severity == "warning"]
         stored = result.ingested if new else result.unchanged
         (stored if log.blob else result.quarantined).append(

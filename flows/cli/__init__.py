@@ -3,6 +3,7 @@
 import typer
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.flows.cli.health import health
 from socpipe.flows.cli.ingest import check, ingest
 from socpipe.flows.cli.output import fail
 from socpipe.flows.cli.run import demo, run
@@ -20,6 +21,7 @@ app.command()(init)
 app.command()(check)
 app.command()(ingest)
 app.command()(run)
+app.command()(health)
 app.command()(status)
 app.command()(promote)
 app.command()(serve)

@@ -1,7 +1,7 @@
 """Capacity per cycle, state of health, and a forecast of fade and remaining life."""
 
 from socpipe.health.assess import assess_health
-from socpipe.health.cycles import Cycles, capacity_at
+from socpipe.health.cycles import Cycles
 from socpipe.health.measure import measure_cycles
 from socpipe.health.record import HealthRecord
 from socpipe.health.tables import read_capacity_table
@@ -10,7 +10,6 @@ __all__ = [
     "Cycles",
     "HealthRecord",
     "assess_health",
-    "capacity_at",
     "measure_cycles",
     "read_capacity_table",
 ]

@@ -6,7 +6,6 @@ import polars as pl
 
 from socpipe.columns import CYCLE, UNIX_TIME
 from socpipe.health.curve import FadeCurve
-from socpipe.health.life import present_capacity_ah
 
 DISCHARGE = "discharge_capacity_ah"
 COMPLETE = "complete"
@@ -48,22 +47,10 @@ class Cycles:
         return cls(name, frame.select(columns), notes)
 
     def curve(self, last_cycle: int | None = None) -> FadeCurve:
-        return _curve(up_to(self.frame, last_cycle))
-
-
-def capacity_at(cycles: Cycles, unix_time_s: float) -> float | None:
-    """The cell's capacity in Ah at a date, from the complete cycles that had ended by then.
-
-    None if there is no such cycle, or the cycles have no dates.
-    """
-    past = _curve(cycles.frame.filter(pl.col(UNIX_TIME) <= unix_time_s))
-    return present_capacity_ah(past) if len(past) else None
+        complete = up_to(self.frame, last_cycle).filter(COMPLETE)
+        cycles = complete[CYCLE].cast(pl.Float64)
+        return FadeCurve(cycles.to_numpy(), complete[DISCHARGE].to_numpy())
 
 
 def up_to(frame: pl.DataFrame, last_cycle: int | None) -> pl.DataFrame:
     return frame if last_cycle is None else frame.filter(pl.col(CYCLE) <= last_cycle)
-
-
-def _curve(frame: pl.DataFrame) -> FadeCurve:
-    complete = frame.filter(COMPLETE)
-    return FadeCurve(complete[CYCLE].cast(pl.Float64).to_numpy(), complete[DISCHARGE].to_numpy())

@@ -2,32 +2,40 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
 from pydantic import BaseModel
 
 from socpipe.columns import UNIX_TIME
-from socpipe.health.cycles import Cycles, capacity_at
+from socpipe.health.ageing import DatedCapacity
+from socpipe.health.cycles import Cycles
 from socpipe.health.record import HealthRecord
 from socpipe.workspace.store import Store
 
 _CELLS = "health/cells"
 
 
-class _StoredCell(BaseModel):
-    format: int = 1
+class _History(BaseModel):
     name: str
+    cell: str | None
+    """What `socpipe.toml` calls the cell."""
+    sister: bool
+    """Whether it has only ever been given as another cell's sister."""
+    log_ids: list[str]
     cycles: str
     """The key of a Parquet file."""
 
 
 @dataclass(frozen=True)
 class HealthShelf:
-    """`cell` is what `socpipe.toml` calls a log's cell; None is the cell that it does not name."""
+    """Histories are read once: make a new shelf to see what was saved since."""
 
     store: Store
+    _capacities: dict[str, DatedCapacity] = field(default_factory=dict, init=False, repr=False)
 
     def save_report(self, record: HealthRecord, report_html: str) -> Path:
         content = record.model_dump_json()
@@ -36,30 +44,65 @@ class HealthShelf:
         self.store.write(f"{stem}.json", content.encode())
         return self.store.write(f"{stem}.html", report_html.encode())
 
-    def save_cycles(self, cycles: Cycles, cell: str | None = None) -> None:
-        """Replaces the cell's earlier cycles, unless these have no dates."""
+    def save_history(
+        self, cycles: Cycles, log_ids: Collection[str], cell: str | None, sister: bool = False
+    ) -> None:
+        """Replaces what was known of the same cell. Cycles without dates are not kept."""
         if cycles.frame[UNIX_TIME].is_null().all():
             return
-        with self.store.scratch() as folder:
+        with self.store.lock("health"), self.store.scratch() as folder:
+            same = {
+                key: old
+                for key, old in self._read_histories().items()
+                if _is_same_cell(old, cycles.name, log_ids, cell)
+            }
             cycles.frame.write_parquet(folder / "cycles.parquet")
-            key = self.store.put_blob(folder / "cycles.parquet", "health/cycles")
-        self.store.write_record(_cell_key(cell), _StoredCell(name=cycles.name, cycles=key))
+            history = _History(
+                name=cycles.name,
+                cell=cell,
+                sister=sister and all(old.sister for old in same.values()),
+                log_ids=sorted(log_ids),
+                cycles=self.store.put_blob(folder / "cycles.parquet", "health/cycles"),
+            )
+            key = f"{_CELLS}/{_digest(history.model_dump_json())}.json"
+            self.store.write_record(key, history)
+            for superseded in same.keys() - {key}:
+                self.store.remove(superseded)
 
-    def capacity_at(self, unix_time_s: float, cell: str | None = None) -> float | None:
-        stored = self.store.read_record(_cell_key(cell), _StoredCell)
-        if stored is None:
+    def capacity_at(
+        self, unix_time_s: float, cell: str | None = None, log_id: str | None = None
+    ) -> float | None:
+        """The capacity in Ah of a log's cell, or None if it is not known whose the log is.
+
+        That cell is the one measured from this log, else the one that `socpipe.toml` gives the
+        same name. A log without a name belongs to the cell without one, if there is just one.
+        """
+        owners = [each for each in self._histories if log_id in each.log_ids] or [
+            each for each in self._histories if each.cell == cell and (cell or not each.sister)
+        ]
+        if len(owners) != 1:
             return None
-        frame = pl.read_parquet(self.store.checked(stored.cycles), glob=False)
-        return capacity_at(Cycles(stored.name, frame), unix_time_s)
+        key = owners[0].cycles
+        if key not in self._capacities:
+            frame = pl.read_parquet(self.store.checked(key), glob=False)
+            self._capacities[key] = DatedCapacity.of(frame)
+        return self._capacities[key].at(unix_time_s)
 
-    def fingerprint(self) -> str:
-        """Changes whenever an answer of `capacity_at` may have."""
-        cells = [(key, self.store.read_record(key, _StoredCell)) for key in self.store.keys(_CELLS)]
-        return _digest(repr([(key, cell and cell.cycles) for key, cell in cells]))
+    @cached_property
+    def _histories(self) -> list[_History]:
+        return list(self._read_histories().values())
+
+    def _read_histories(self) -> dict[str, _History]:
+        found = {key: self.store.read_record(key, _History) for key in self.store.keys(_CELLS)}
+        return {key: history for key, history in found.items() if history}
 
 
-def _cell_key(cell: str | None) -> str:
-    return f"{_CELLS}/{'unnamed' if cell is None else _digest(cell)}.json"
+def _is_same_cell(old: _History, name: str, log_ids: Collection[str], cell: str | None) -> bool:
+    if not set(log_ids).isdisjoint(old.log_ids):
+        return True
+    if cell or old.cell:
+        return cell == old.cell
+    return name == old.name and not (log_ids and old.log_ids)
 
 
 def _digest(text: str) -> str:

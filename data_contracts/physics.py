@@ -13,6 +13,10 @@ from socpipe.labels.charge import Array, find_gaps, floats, integrate_intervals_
 
 _STEP_C_RATE = 0.2
 _SWING_V = 0.02
+# Generous bounds on what a cell's own voltage can do: when cold, and at the knee of its curve.
+_STEEPEST_V_PER_C = 1.0
+_STEEPEST_V_PER_CAPACITY = 50.0
+_QUICK_S = 10.0
 
 Mask = NDArray[np.bool_]
 
@@ -31,7 +35,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
     # A constant-voltage step holds the voltage too, but its current only ever fades.
     steady_discharge = np.where(step_c <= 0, np.maximum(-charge, 0), 0)
     facts = {
-        "time_step_s": interval_s,
+        "time_step_s": np.where(np.isinf(_with_holes(batch, columns.TIME)), -np.inf, interval_s),
         "c_rate": batch[columns.CURRENT].abs().cast(pl.Float64).to_numpy() / capacity_ah,
         "discharge_at_one_voltage": _sum_while(same_voltage, steady_discharge),
         "steps_at_one_voltage": _sum_while(same_voltage, step_c < -_STEP_C_RATE),
@@ -39,6 +43,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
             _sum_while(same_current, rise_v > _SWING_V),
             _sum_while(same_current, rise_v < -_SWING_V),
         ),
+        "voltage_jump_v": _unexplained_jump_v(rise_v, step_c, charge) * (interval_s <= _QUICK_S),
         "sign_agreement": np.full(len(batch), _sign_agreement(voltage_v, c_rate, charge)),
         "voltage_over_limit": voltage_v / max(limits.max_v, 1e-3),
     }
@@ -78,6 +83,13 @@ def _sum_while(holding: Mask, amounts: Array | Mask) -> Array:
     if total[-1]:
         total -= np.maximum.accumulate(total * ~holding)
     return total
+
+
+def _unexplained_jump_v(rise_v: Array, step_c: Array, charge: Array) -> Array:
+    """A cycler may sample voltage and current a row apart, so the steps on either side count."""
+    nearby_c = np.convolve(abs(step_c), np.ones(3))[1:-1]
+    explained_v = _STEEPEST_V_PER_C * nearby_c + _STEEPEST_V_PER_CAPACITY * abs(charge)
+    return np.maximum(abs(rise_v) - explained_v, 0)
 
 
 def _sign_agreement(voltage_v: Array, c_rate: Array, charge: Array) -> float:

@@ -84,7 +84,7 @@ class Runner:
         for value in rule.kwargs.values():
             self._resolved(rule, value)
         try:
-            kind = get_expectation_impl(rule.configuration["type"])
+            kind = get_expectation_impl(rule.kind)
             return kind(**rule.kwargs, meta={"place": place})
         except (GreatExpectationsError, TypeError, ValueError) as error:
             cause = " ".join(str(error).split())

@@ -25,6 +25,10 @@ class Rule:
     configuration: dict[str, Any]
 
     @property
+    def kind(self) -> str:
+        return str(self.configuration["type"])
+
+    @property
     def kwargs(self) -> dict[str, Any]:
         return dict(self.configuration.get("kwargs", {}))
 
@@ -35,7 +39,7 @@ class Rule:
     @property
     def claim(self) -> str:
         described = self.configuration.get("description")
-        return described or f"{self.configuration['type']} {self.column or ''}".strip()
+        return described or f"{self.kind} {self.column or ''}".strip()
 
     @property
     def severity(self) -> Literal["error", "warning"]:

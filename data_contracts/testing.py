@@ -23,8 +23,8 @@ def assert_logs_pass(
         load_settings(place and place.settings_path, **settings),
         Suites(place and place.contracts_path),
     )
-    problems = [f"{log.file}: {log.reason}" for log in result.quarantined]
+    problems = [f"{log.name}: {log.reason}" for log in result.quarantined]
     if strict:
-        problems += [f"{log.file}: {broken}" for log in result.ingested for broken in log.broken]
+        problems += [f"{log.name}: {each}" for log in result.ingested for each in log.warnings]
     if problems:
         raise AssertionError("\n".join(problems))

@@ -8,7 +8,7 @@ from prefect import State, flow, task
 from prefect.cache_policies import NO_CACHE
 
 from socpipe.data_contracts import Suites
-from socpipe.data_contracts.intake import fill_lake, take_in_batch
+from socpipe.data_contracts.intake import take_in_batch
 from socpipe.errors import UsageError
 from socpipe.flows.artifacts import publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
@@ -18,13 +18,13 @@ from socpipe.report import markdown
 from socpipe.report.wording import counted
 from socpipe.settings import Settings
 from socpipe.workspace import Workspace
-from socpipe.workspace.lake.intake import Job
+from socpipe.workspace.lake.intake import Job, fill_lake
 from socpipe.workspace.lake.result import IngestResult
 
 _LISTED_AT_MOST = 500
 
 
-@flow(name="ingest")
+@flow(name="ingest", timeout_seconds=6 * 3600)
 def ingest(
     workspace: Path, logs: Sequence[Path] = (), capacity_ah: float | None = None
 ) -> IngestResult:
@@ -35,7 +35,7 @@ def ingest(
         raise UsageError(
             f"There is nothing to ingest. Name logs, or set watch in {place.settings_path}."
         )
-    watched = [place.root / folder for folder in settings.watch]
+    watched = place.watched(settings.watch)
     result = ingest_logs(place, logs or watched, settings, 0.0 if logs else settings.settle_s)
     if result.new_tests:
         announce("socpipe.tests.arrived", place, tests=result.new_tests[:_LISTED_AT_MOST])
@@ -59,8 +59,9 @@ def ingest_logs(
                 show(len(done) / files)
         return done
 
-    suites = Suites(workspace.contracts_path)
-    result = fill_lake(workspace.lake, logs, settings, suites, run, settle_s)
+    contracts_id = Suites(workspace.contracts_path).logs_id()
+    with workspace.store.lock("ingest", lambda: tell("Waiting for another ingest to end.")):
+        result = fill_lake(workspace.lake, logs, settings, contracts_id, run, settle_s)
     for remark in result.remarks:
         tell(remark)
     for log in result.quarantined:
@@ -92,11 +93,11 @@ def _publish(result: IngestResult) -> None:
     contracts = [count.model_dump() for count in result.contracts]
     publish_table("ingest-contracts", contracts, "In how many logs each expectation held")
     findings = [
-        {"log": log.file, "quarantined": True, "finding": log.reason} for log in newly_quarantined
+        {"log": log.name, "quarantined": True, "finding": log.reason} for log in newly_quarantined
     ]
     findings += [
-        {"log": log.file, "quarantined": False, "finding": finding}
+        {"log": log.name, "quarantined": False, "finding": finding}
         for log in result.ingested
-        for finding in filter(None, [log.reason, *log.broken, *log.notes])
+        for finding in filter(None, [log.reason, *log.warnings, *log.notes])
     ]
     publish_table("ingest-logs", findings[:_LISTED_AT_MOST], "Logs left out, repaired or warned of")

@@ -16,7 +16,10 @@ from socpipe.flows.cli.options import (
 from socpipe.flows.cli.output import print_json, warn
 
 if TYPE_CHECKING:
+    from socpipe.settings import Settings
     from socpipe.workspace.lake.result import FileResult, IngestResult
+
+_MOST_LINES = 20
 
 LogsArgument = Annotated[list[Path], typer.Argument(help="Log files, or folders to search.")]
 
@@ -33,9 +36,8 @@ def check(
     from socpipe.workspace import Workspace
 
     place = Workspace(workspace)
-    result = check_files(
-        logs, place.settings(capacity_ah=capacity_ah), Suites(place.contracts_path)
-    )
+    settings = place.settings(capacity_ah=capacity_ah)
+    result = check_files(logs, settings, Suites(place.contracts_path))
     _warn_of(result.ingested)
     if as_json:
         lists = result.model_dump(mode="json", exclude={"contracts"})
@@ -50,6 +52,7 @@ def check(
     else:
         _print_left_out(result, "failed")
         print(f"{len(result.ingested):,} passed, {len(result.quarantined):,} failed.")
+        _print_limits(result, settings)
     if result.quarantined:
         raise typer.Exit(1)
 
@@ -73,11 +76,12 @@ def ingest(
     if not find_logs(logs):
         raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")
 
-    from socpipe.flows.ingest import ingest
     from socpipe.flows.progress import showing_progress
     from socpipe.flows.server import prefect_server
 
     with showing_progress(), prefect_server(workspace):
+        from socpipe.flows.ingest import ingest
+
         result = ingest(place.root, [log.absolute() for log in logs], capacity_ah)
     _warn_of(result.ingested)
     if as_json:
@@ -85,28 +89,44 @@ def ingest(
     else:
         _print_left_out(result, "quarantined")
         print(result.headline())
-        if result.voltage_limits_v:
-            stated = None not in (settings.voltage_min_v, settings.voltage_max_v)
-            origin = "" if stated else " (inferred; set voltage_min_v and voltage_max_v if wrong)"
-            print("Voltage limits: {:g} to {:g} V{}.".format(*result.voltage_limits_v, origin))
+        _print_limits(result, settings)
     if not result.paths:
         raise SocpipeError("No log is usable.")
 
 
 def _warn_of(logs: "list[FileResult]") -> None:
     """A line for each finding, however many logs share it."""
-    files = defaultdict(list)
+    names = defaultdict(list)
     for log in logs:
-        for finding in filter(None, [log.reason, *log.broken, *log.notes]):
-            files[finding].append(log.file)
-    for finding, (first, *others) in files.items():
-        warn(f"{first}{f' and {len(others):,} more' if others else ''}: {finding}")
+        # Rows before the first full charge have no label in most protocols, and need no warning.
+        few_labels = log.unlabelled_because if 2 * log.labelled_rows < log.rows else ""
+        for finding in filter(None, [log.reason or few_labels, *log.warnings, *log.notes]):
+            names[finding].append(log.name)
+    lines = [
+        f"{first}{f' and {len(others):,} more' if others else ''}: {finding}"
+        for finding, (first, *others) in names.items()
+    ]
+    for line in _at_most(lines):
+        warn(line)
 
 
 def _print_left_out(result: "IngestResult", verdict: str) -> None:
-    for log in result.skipped:
-        print(f"skipped {log.file}: it is not a log.")
-    for log in result.waiting:
-        print(f"skipped {log.file}: it is still being written.")
+    skipped = [f"skipped {log.name}: {log.reason.splitlines()[0]}" for log in result.skipped]
+    skipped += [f"skipped {log.name}: it is still being written." for log in result.waiting]
+    for line in _at_most(skipped):
+        print(line)
     for log in result.quarantined:
-        print(f"{verdict} {log.file}: {log.reason}")
+        print(f"{verdict} {log.name}: {log.reason}")
+
+
+def _print_limits(result: "IngestResult", settings: "Settings") -> None:
+    if result.voltage_limits_v:
+        keys = [key for key in ("voltage_min_v", "voltage_max_v") if getattr(settings, key) is None]
+        origin = f" (inferred; if wrong, set {' and '.join(keys)} in socpipe.toml)" if keys else ""
+        print("Voltage limits: {:g} to {:g} V{}.".format(*result.voltage_limits_v, origin))
+
+
+def _at_most(lines: list[str]) -> list[str]:
+    if len(lines) <= _MOST_LINES + 1:
+        return lines
+    return [*lines[:_MOST_LINES], f"--json lists {len(lines) - _MOST_LINES:,} more."]

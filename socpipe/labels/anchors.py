@@ -15,6 +15,7 @@ class Anchor:
     """Counting starts afresh at `row`, from `soc`. Where that is None, `reason` says why."""
 
     row: int
+    time_s: float
     charge_ah: float
     soc: float | None
     reason: str = ""
@@ -27,7 +28,7 @@ def place_anchors(survey: Survey, limits: VoltageLimits, start_soc: float | None
     # An LFP cell is full anywhere above its plateau, whichever limit its data sheet gives.
     full_v = 3.45 if limits.is_phosphate else limits.max_v * (1 - _TAPER_TOLERANCE)
     anchors += [
-        Anchor(taper.row, taper.charge_ah, 1.0)
+        Anchor(taper.row, taper.time_s, taper.charge_ah, 1.0)
         for taper in survey.tapers
         if taper.voltage_v >= full_v
     ]
@@ -35,11 +36,12 @@ def place_anchors(survey: Survey, limits: VoltageLimits, start_soc: float | None
 
 
 def _at_start(survey: Survey, limits: VoltageLimits, start_soc: float | None) -> Anchor:
+    time_s = float(survey.opening[0, 0])
     if start_soc is not None:
-        return Anchor(0, 0.0, start_soc)
+        return Anchor(0, time_s, 0.0, start_soc)
     if cause := why_not_full(survey, limits):
-        return Anchor(0, 0.0, None, f"the log does not begin full: {cause}")
-    return Anchor(0, 0.0, 1.0)
+        return Anchor(0, time_s, 0.0, None, f"the log does not begin full: {cause}")
+    return Anchor(0, time_s, 0.0, 1.0)
 
 
 def _after(gap: Break, survey: Survey, limits: VoltageLimits) -> Anchor:
@@ -50,6 +52,6 @@ def _after(gap: Break, survey: Survey, limits: VoltageLimits) -> Anchor:
         and gap.voltage_v >= limits.full_at_rest_v
         and limits.basis != UNKNOWN_CHEMISTRY
     ):
-        return Anchor(gap.row, gap.charge_ah, 1.0)
+        return Anchor(gap.row, gap.time_s, gap.charge_ah, 1.0)
     reason = f"no counter covers the gap of {gap.gap_s:,.0f} s before row {gap.row + 1:,}"
-    return Anchor(gap.row, gap.charge_ah, None, reason)
+    return Anchor(gap.row, gap.time_s, gap.charge_ah, None, reason)

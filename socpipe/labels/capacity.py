@@ -1,6 +1,6 @@
-"""The capacity that a log itself shows: the charge from full to the discharge limit."""
+"""Other capacities than the rated: the one that a log itself shows, or the cell's by its age."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -44,6 +44,13 @@ def measure_capacities_ah(
     latest = np.searchsorted(measured, np.arange(len(anchors)), side="right") - 1
     capacities_ah: Array = np.array([anchor.charge_ah for anchor in anchors]) - least_ah
     return capacities_ah[measured[np.maximum(latest, 0)]]
+
+
+def aged_capacities_ah(aged_ah: Sequence[tuple[float, float]], anchors: list[Anchor]) -> Array:
+    """One for each anchor: the last that was known by its time, or else the first."""
+    times_s, capacities_ah = np.array(aged_ah).T
+    known = np.searchsorted(times_s, [anchor.time_s for anchor in anchors], side="right")
+    return np.asarray(capacities_ah[np.maximum(known - 1, 0)])
 
 
 def cut_off_v(limits: VoltageLimits, stated_v: float | None) -> float:

@@ -1,6 +1,6 @@
 """Coulomb counting over a log that arrives in batches. The result is the same however it is cut."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,8 @@ from socpipe.columns import CURRENT, NET_CAPACITY, STEP_ID, TIME, VOLTAGE
 
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
+Batches = Callable[[], Iterable[pl.DataFrame]]
+"""Gives a log's rows in order, a bounded number at a time, as often as it is called."""
 
 REST_C_RATE = 0.005
 SHORTEST_GAP_S = 30.0
@@ -117,7 +119,10 @@ def _loses_count(
     counter_missed_it = (
         (abs(counter_ah[gaps]) < 0.005 * capacity_ah) & (moved_v > 0.1) & (interval_s[gaps] > 1800)
     )
-    return np.where(np.isfinite(counter_ah[gaps]), counter_missed_it, ~only_rested)
+    # One that leapt while the cell only rested was reset.
+    counter_was_reset = only_rested & (abs(counter_ah[gaps]) > 0.3 * capacity_ah)
+    has_counter = np.isfinite(counter_ah[gaps])
+    return np.where(has_counter, counter_missed_it | counter_was_reset, ~only_rested)
 
 
 def _with_neighbours(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFrame, slice]]:

@@ -1,6 +1,6 @@
 """reference_soc = 1 + (charge counted since the last full charge) / capacity."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +9,8 @@ import polars as pl
 from socpipe.columns import REFERENCE_SOC
 from socpipe.errors import LogError
 from socpipe.labels.anchors import Anchor, place_anchors
-from socpipe.labels.capacity import cut_off_v, measure_capacities_ah
-from socpipe.labels.charge import Array, count_charge
+from socpipe.labels.capacity import aged_capacities_ah, cut_off_v, measure_capacities_ah
+from socpipe.labels.charge import Array, Batches, count_charge
 from socpipe.labels.limits import VoltageLimits, voltage_limits
 from socpipe.labels.survey import survey_log
 from socpipe.notes import Note
@@ -40,6 +40,10 @@ class Labelling:
     capacities_ah: Array
     rated_ah: float
 
+    @property
+    def typical_capacity_ah(self) -> float:
+        return round(float(np.median(self.capacities_ah)), 6)
+
     def apply(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """The same rows that were planned for, with `reference_soc`."""
         starts = np.array([anchor.row for anchor in self.anchors])
@@ -54,25 +58,24 @@ class Labelling:
 
 
 def label_log(
-    frame: pl.DataFrame,
-    settings: CellSettings,
-    facts: LogFacts | None = None,
-    *,
-    capacity_ah: float | None = None,
+    frame: pl.DataFrame, settings: CellSettings, facts: LogFacts | None = None
 ) -> Labelled:
-    """Label a log that fits in memory. `capacity_ah` is counted against instead of the rated."""
-    labelling = plan_labels(lambda: [frame], settings, facts, capacity_ah=capacity_ah)
+    """Label a log that fits in memory."""
+    labelling = plan_labels(lambda: [frame], settings, facts)
     return Labelled(pl.concat(labelling.apply([frame])), labelling.notes, labelling.limits)
 
 
 def plan_labels(
-    batches: Callable[[], Iterable[pl.DataFrame]],
+    batches: Batches,
     settings: CellSettings,
     facts: LogFacts | None = None,
     *,
-    capacity_ah: float | None = None,
+    aged_ah: Sequence[tuple[float, float]] = (),
 ) -> Labelling:
-    """`label_log` for a log of any size. `batches` is called once; twice to measure capacity."""
+    """`label_log` for a log of any size. `batches` is called once; twice to measure capacity.
+
+    `aged_ah` has test times, each with the capacity to count against from then on.
+    """
     rated_ah = settings.rated_capacity_ah()
     survey = survey_log(count_charge(batches(), rated_ah), rated_ah, settings.taper_end_c_rate)
     if not survey.rows:
@@ -82,8 +85,10 @@ def plan_labels(
     reason = _why_unlabelled(anchors, survey.rows)
     warnings = [reason] if reason else []
 
-    capacities_ah = np.full(len(anchors), capacity_ah or rated_ah)
-    if settings.label_capacity == "measured" and capacity_ah is None:
+    capacities_ah = np.full(len(anchors), rated_ah)
+    if aged_ah:
+        capacities_ah = aged_capacities_ah(aged_ah, anchors)
+    elif settings.label_capacity == "measured":
         end_v = cut_off_v(limits, settings.voltage_min_v)
         measured_ah = measure_capacities_ah(count_charge(batches(), rated_ah), anchors, end_v)
         if measured_ah is None:

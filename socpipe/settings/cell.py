@@ -17,7 +17,7 @@ class CellSettings(Section):
         None, gt=0, description="The voltage that a full charge holds. Inferred if not given."
     )
     label_capacity: Literal["rated", "measured", "aged"] = Field(
-        "rated", description="Count against: rated, measured (in the same log) or aged (by `health`)."
+        "rated", description="Count against: rated, measured (in the log) or aged (by `health`)."
     )
     taper_end_c_rate: float = Field(
         0.11, gt=0, description="A constant-voltage charge is full if it ends below this C-rate."

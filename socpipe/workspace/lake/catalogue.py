@@ -45,17 +45,17 @@ class Catalogue:
 
     @property
     def voltage_limits_v(self) -> tuple[float, float] | None:
-        """The median of the tests' lower limits, and the commonest upper one."""
+        """The commonest upper limit. Many tests stop short of the lower, so its lower quartile."""
         limits = [test.logs[0].limits for test in self.tests]
         if not limits:
             return None
         upper_v = Counter(limit.max_v for limit in limits).most_common(1)[0][0]
-        return sorted(limit.min_v for limit in limits)[len(limits) // 2], upper_v
+        return sorted(limit.min_v for limit in limits)[len(limits) // 4], upper_v
 
 
 def make_catalogue(files: list[RawFile]) -> Catalogue:
     # The same file under the same name, in a copy of its folder, is not worth a line of its own.
-    distinct = list({(file.name, file.sha256): file for file in files}.values())
+    distinct = list({(f.name, f.sha256): f for f in files if not f.ignored}.values())
     logs = [log for file in distinct for log in file.logs]
     chains = _chains([log for log in logs if log.blob])
     duplicates = find_duplicates(chains)
@@ -125,7 +125,7 @@ def _relations(
             names[twins[0]] += [(log.id, log.name) for log in chain.logs]
 
     gone = [(old.id, old.fingerprint) for file in files for old in file.retired]
-    gone += [(log.id, log.fingerprint) for file in files for log in file.logs if not log.blob]
+    gone += [(g.id, g.fingerprint) for f in files for g in f.logs if f.ignored or not g.blob]
     index = Index(usable if gone else [])
     for log_id, fingerprint in gone:
         for chain in index.sharing(fingerprint):

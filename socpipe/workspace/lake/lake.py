@@ -18,6 +18,8 @@ from socpipe.workspace.store import DamagedFileError, Store
 
 BLOBS = "lake/logs"
 _RECORDS = "lake/files"
+# Only its record knows where a raw log lies, and by which id it was held out; so there are two.
+_SPARES = "lake/spare"
 # A run that began before a log was replaced may still be reading the old file.
 _KEEP_UNUSED_S = 24 * 3600
 
@@ -49,36 +51,43 @@ class Lake:
 
     def logs(self, paths: Iterable[Path]) -> list[StoredLog]:
         """The logs of these raw files that passed their contracts, labelled or not."""
-        files = (
-            self.store.read_record(_key(location_of(path.resolve())), RawFile) for path in paths
-        )
+        files = (self._record(_key(location_of(path.resolve()))) for path in paths)
         return [log for file in files if file for log in file.logs if log.blob]
 
     def batches(self, log: StoredLog) -> Iterator[pl.DataFrame]:
         return read_batches(self._checked(log))
 
-    def files(self, *, forget_damaged: list[Path] | None = None) -> list[RawFile]:
-        """Every record. With `forget_damaged`, broken ones are removed and listed there."""
-        files = []
-        for key in self.store.keys(_RECORDS):
-            try:
-                files.append(self.store.read_record(key, RawFile))
-            except DamagedFileError as error:
-                if forget_damaged is None:
-                    raise
-                forget_damaged.append(error.path)
-                self.store.remove(key)
-        return sorted(filter(None, files), key=lambda file: (file.name, file.location))
+    def files(self) -> list[RawFile]:
+        """Every record, in order of name. For a damaged one, its spare stands in."""
+        return _in_order(self._record(key) for key in self.store.keys(_RECORDS))
+
+    def mend_records(self) -> tuple[list[RawFile], list[str]]:
+        """Every record, and a remark on each that had to be restored or given up."""
+        files, remarks = [], []
+        for key in sorted({*self.store.keys(_RECORDS), *map(_main, self.store.keys(_SPARES))}):
+            file = self._whole_record(key)
+            if file is None and (file := self._whole_record(_spare(key))):
+                self.remember(file, None)
+                remarks.append(f"{self.store.path(key)} was damaged, and is restored from a spare.")
+            elif file is None:
+                self._remove(key)
+                remarks.append(
+                    f"{self.store.path(key)} and its spare were damaged. "
+                    "Their log is back in the lake once its folder has been ingested again."
+                )
+            files.append(file)
+        return _in_order(files), remarks
 
     def remember(self, file: RawFile, earlier: RawFile | None) -> None:
         """Make a file's logs visible, in place of what `earlier` showed."""
-        dropped = _blobs([earlier] if earlier else []) - _blobs([file])
-        for blob in dropped:
-            self._touch(blob)
-        self.store.write(_key(file.location), file.model_dump_json().encode())
+        for dropped in _blobs([earlier] if earlier else []) - _blobs([file]):
+            self._touch(dropped)
+        key, content = _key(file.location), file.model_dump_json().encode()
+        self.store.write(key, content)
+        self.store.write(_spare(key), content)
 
     def forget(self, file: RawFile) -> None:
-        self.store.remove(_key(file.location))
+        self._remove(_key(file.location))
 
     def sweep(self, files: list[RawFile]) -> None:
         """Remove Parquet files that none of `files` has named for a day."""
@@ -87,16 +96,33 @@ class Lake:
                 if time.time() - self.store.path(key).stat().st_mtime > _KEEP_UNUSED_S:
                     self.store.remove(key)
 
+    def _record(self, key: str) -> RawFile | None:
+        try:
+            return self.store.read_record(key, RawFile)
+        except DamagedFileError:
+            if spare := self._whole_record(_spare(key)):
+                return spare
+            raise
+
+    def _whole_record(self, key: str) -> RawFile | None:
+        with suppress(DamagedFileError):
+            return self.store.read_record(key, RawFile)
+        return None
+
+    def _remove(self, key: str) -> None:
+        self.store.remove(_spare(key))
+        self.store.remove(key)
+
     def _whole(self, log: StoredLog) -> pl.DataFrame:
         return pl.read_parquet(self._checked(log), glob=False)
 
     def _checked(self, log: StoredLog) -> Path:
-        assert log.blob
+        assert log.stored_rows
         try:
-            return self.store.checked(log.blob)
+            return self.store.checked(log.stored_rows)
         except DamagedFileError as error:
             # Decay leaves a file's times as they were. New ones make the next ingest hash it.
-            self._touch(log.blob)
+            self._touch(log.stored_rows)
             raise DamagedFileError(error.path, f"{error.cause} (it holds {log.name})") from None
 
     def _touch(self, blob: str) -> None:
@@ -108,5 +134,17 @@ def _key(location: str) -> str:
     return f"{_RECORDS}/{hashlib.sha256(location.encode()).hexdigest()[:32]}.json"
 
 
+def _spare(key: str) -> str:
+    return _SPARES + key.removeprefix(_RECORDS)
+
+
+def _main(spare_key: str) -> str:
+    return _RECORDS + spare_key.removeprefix(_SPARES)
+
+
+def _in_order(files: Iterable[RawFile | None]) -> list[RawFile]:
+    return sorted(filter(None, files), key=lambda file: (file.name, file.location))
+
+
 def _blobs(files: list[RawFile]) -> set[str]:
-    return {log.blob for file in files for log in file.logs if log.blob}
+    return {log.stored_rows for file in files for log in file.logs if log.stored_rows}

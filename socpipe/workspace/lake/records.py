@@ -1,7 +1,6 @@
 """What the lake knows of each raw file. A new field needs a default, so that old records open."""
 
 import os
-import time
 from pathlib import Path
 from urllib.parse import quote, unquote_to_bytes
 
@@ -10,11 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from socpipe.labels import VoltageLimits
 from socpipe.notes import Note
 from socpipe.report.record import ContractOutcome
-
-Stamp = tuple[int, int, int]
-
-# File systems keep times to as little as two seconds, so a younger stamp could miss a write.
-_COARSEST_CLOCK_NS = 2_000_000_000
+from socpipe.workspace.lake.stamps import Stamp
 
 
 class Record(BaseModel):
@@ -63,9 +58,11 @@ class Context(Record):
 
     continues: str | None = None
     """The id of the log whose test this one carries on."""
+    continues_name: str = ""
     starts_after_s: float = 0.0
     start_soc: float | None = None
-    capacity_ah: float | None = None
+    aged_ah: list[tuple[float, float]] = []
+    """Test times, each with the cell's capacity from then on."""
 
 
 class StoredLog(Record):
@@ -78,6 +75,8 @@ class StoredLog(Record):
     format: str
     blob: str | None
     """The key of its Parquet file; None if it is quarantined."""
+    quarantined_blob: str | None = None
+    """The same, kept where new settings or contracts put a stored log in quarantine."""
     blob_stamp: Stamp | None = None
     quarantined: str = ""
     """Why it failed its contracts."""
@@ -86,9 +85,15 @@ class StoredLog(Record):
     label_notes: list[Note]
     contracts: list[ContractOutcome]
     limits: VoltageLimits
+    capacity_ah: float
+    """What its labels count against; the median, if that changes from cycle to cycle."""
     summary: Summary
     fingerprint: Fingerprint
     context: Context = Context()
+
+    @property
+    def stored_rows(self) -> str | None:
+        return self.blob or self.quarantined_blob
 
     @property
     def notes(self) -> list[Note]:
@@ -116,6 +121,8 @@ class RawFile(Record):
     refusal: str = ""
     """Why the file, as it is now, could not be used."""
     stray: bool = False
+    ignored: bool = False
+    """`socpipe.toml` leaves it out for now. Its logs are kept."""
     retired: list[Retired] = []
 
     @property
@@ -127,14 +134,9 @@ def location_of(path: Path) -> str:
     return quote(os.fsencode(path), safe="/\\: ")
 
 
-def stamp_of(path: Path) -> Stamp | None:
-    """Size and times, which spare hashing a file that was not touched. None if it is gone."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def if_settled(stamp: Stamp | None) -> Stamp | None:
-    return stamp if stamp and abs(time.time_ns() - stamp[1]) > _COARSEST_CLOCK_NS else None
+def breaches(outcomes: list[ContractOutcome], severity: str) -> list[str]:
+    return [
+        f'Breaks "{outcome.expectation}": {outcome.detail}'
+        for outcome in outcomes
+        if not outcome.passed and outcome.severity == severity
+    ]

@@ -35,6 +35,7 @@ def find_continuations(files: list[RawFile], settings: Settings) -> dict[str, Co
             bridged = (end.current_a + start.current_a) / 2 * after_s / 3600 / capacity_ah
             contexts[later.id] = Context(
                 continues=earlier.id,
+                continues_name=earlier.name,
                 starts_after_s=after_s,
                 start_soc=None if end.soc is None else end.soc + bridged,
             )
@@ -52,8 +53,7 @@ def _joints(
     joints = []
     for later in logs:
         start = later.summary.first
-        if start.soc is not None and not later.context.continues and stated[later.id] is None:
-            continue  # It begins full: a test of its own.
+        begins_full = start.soc == 1 and not later.context.continues and stated[later.id] is None
         by_wall_s = (np.nan if start.unix_time_s is None else start.unix_time_s) - ends_unix_s
         by_test_s = start.time_s - ends_s
         # The test's clock is the finer, where it runs on; the wall clock must not contradict it.
@@ -64,11 +64,17 @@ def _joints(
                 earlier is not later
                 and earlier.blob
                 and earlier.summary.duration_s > 0
+                and not (begins_full and not _is_nearly_full(earlier.summary.last))
                 and stated[later.id] in (None, stated[earlier.id])
                 and _meet(earlier.summary.last, start, after_s[index], capacity_ah)
             ):
                 joints.append((earlier, later, round(float(after_s[index]), 6)))
     return joints
+
+
+def _is_nearly_full(end: Edge) -> bool:
+    """A test that was cut this early resumes at a voltage that would pass for a full cell's."""
+    return end.soc is not None and 0.9 < end.soc < 0.999
 
 
 def _meet(end: Edge, start: Edge, after_s: float, capacity_ah: float) -> bool:

@@ -1,0 +1,47 @@
+"""One ingest from start to end. Who does the jobs, and where, is the caller's business."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from socpipe.logs import find_logs
+from socpipe.report.wording import printable
+from socpipe.settings import Settings
+from socpipe.workspace.lake.intake.contexts import relabelling_jobs
+from socpipe.workspace.lake.intake.jobs import Job, batched
+from socpipe.workspace.lake.intake.planning import Planner
+from socpipe.workspace.lake.intake.tally import tally
+from socpipe.workspace.lake.lake import Lake
+from socpipe.workspace.lake.result import IngestResult
+
+BatchRunner = Callable[[list[list[Job]]], list[Path]]
+"""Calls `take_in` for each batch, here or elsewhere, and joins what they return."""
+
+
+def fill_lake(
+    lake: Lake,
+    logs: Sequence[Path],
+    settings: Settings,
+    contracts_id: str,
+    run: BatchRunner,
+    settle_s: float = 0.0,
+) -> IngestResult:
+    """`contracts_id` changes when the contracts do. Files younger than `settle_s` are left."""
+    settings.rated_capacity_ah()
+    given = {log.path.resolve(): printable(log.name) for log in find_logs(logs)}
+    before, mended = lake.mend_records()
+    plan = Planner(lake, settings, contracts_id).plan(given, before, settle_s)
+    plan.remarks += mended
+
+    def do(jobs: list[Job]) -> set[Path]:
+        return set(run(batched(jobs, shared_out=settings.dask is not None))) if jobs else set()
+
+    done = do(plan.jobs)
+    files = lake.files()
+    # Each round carries the count one file further along a test that is in several.
+    for _ in range(len(files) + 1):
+        if not (relabelled := do(relabelling_jobs(lake, files, settings))):
+            break
+        done.update(relabelled)
+        files = lake.files()
+    lake.sweep(files)
+    return tally(given, {path.resolve() for path in logs}, plan, done, before, files)

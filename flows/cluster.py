@@ -1,17 +1,20 @@
 """Where tasks run: in the flow's own process, or on the Dask cluster that `dask` names."""
 
+import asyncio
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from prefect import Task
 from prefect.context import FlowRunContext
 from prefect.futures import PrefectFuture
+from prefect.utilities.annotations import quote
 
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.flows.server import environment
+from socpipe.flows.progress import tell
+from socpipe.flows.server import environment, reporting_to, send_records
 from socpipe.settings import Settings
 
 Result = TypeVar("Result")
@@ -21,18 +24,18 @@ _THREAD_LIMITS = ("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS
 
 @contextmanager
 def task_cluster(settings: Settings) -> Iterator[None]:
-    """Inside a flow, send whatever is submitted or mapped to Dask, if the settings ask for it.
+    """Inside a flow, send the tasks of `run_each` to Dask, if the settings ask for it.
 
     A flow's task runner is fixed before it has read its workspace, so it is swapped here. The
     cluster starts with the first task, so a flow with nothing to do never pays for it.
     """
-    if settings.dask is None or _on_dask():
+    if settings.dask is None or on_dask():
         yield
         return
     try:
         from prefect_dask import DaskTaskRunner
     except ImportError:
-        raise UsageError("`dask` is set, and needs: pip install 'socpipe[dask]'.") from None
+        raise UsageError("`dask` is set, and needs: pip install prefect-dask") from None
     context = FlowRunContext.get()
     assert context, "only a flow submits tasks"
     if isinstance(settings.dask, int):
@@ -40,7 +43,12 @@ def task_cluster(settings: Settings) -> Iterator[None]:
         runner = DaskTaskRunner(cluster_class=local, cluster_kwargs={"workers": settings.dask})
     else:
         runner = DaskTaskRunner(address=settings.dask)
-    with runner, context.model_copy(update={"task_runner": runner}):
+    # Not told of this flow's server, each worker would start one of its own.
+    with (
+        reporting_to(str(context.client.api_url).rstrip("/")),
+        runner,
+        context.model_copy(update={"task_runner": runner}),
+    ):
         yield
 
 
@@ -48,21 +56,45 @@ def run_each(
     task: Task[..., Result], calls: Sequence[Mapping[str, Any]]
 ) -> Iterator[Result | Exception]:
     """Each call's result or error, in order. Without Dask they run one by one, in this thread."""
-    if _on_dask():
-        try:
-            futures = [task.submit(**call) for call in calls]
-        except OSError as error:
-            raise SocpipeError(
-                f"The Dask cluster cannot be reached: {error}. "
-                "Start its scheduler, or change `dask` in socpipe.toml."
-            ) from None
-        yield from map(_outcome, futures)
+    # Unquoted, every field of every record is searched for futures, several times a task.
+    quoted = [{name: quote(value) for name, value in call.items()} for call in calls]
+    if calls and (runner := on_dask()):
+        yield from _on_workers(runner, task, quoted)
         return
-    for call in calls:
+    for call in quoted:
         try:
             yield task(**call)
         except Exception as error:
             yield error
+
+
+def on_dask() -> Any:
+    """The flow's Dask task runner, or None."""
+    context = FlowRunContext.get()
+    is_dask = context and type(context.task_runner).__name__ == "DaskTaskRunner"
+    return context.task_runner if context and is_dask else None
+
+
+def _on_workers(
+    runner: Any, task: Task[..., Result], calls: Sequence[Mapping[str, Any]]
+) -> Iterator[Result | Exception]:
+    try:
+        futures = [task.submit(**call) for call in calls]
+    except (OSError, ValueError) as error:
+        raise SocpipeError(
+            f"The Dask cluster cannot be reached: {error}. "
+            "Start its scheduler, or change `dask` in socpipe.toml."
+        ) from None
+    if not runner.client.nthreads():
+        tell("The Dask cluster has no worker yet. Waiting for one.")
+    yield from map(_outcome, futures)
+    # The workers, or a temporary server, may be stopped as soon as this returns.
+    with suppress(OSError):
+        runner.client.run(_send_workers_records, on_error="ignore")
+
+
+async def _send_workers_records() -> None:
+    await asyncio.to_thread(send_records)
 
 
 def _outcome(future: PrefectFuture[Result]) -> Result | Exception:
@@ -70,11 +102,6 @@ def _outcome(future: PrefectFuture[Result]) -> Result | Exception:
         return future.result()
     except Exception as error:
         return error
-
-
-def _on_dask() -> bool:
-    context = FlowRunContext.get()
-    return bool(context and type(context.task_runner).__name__ == "DaskTaskRunner")
 
 
 @contextmanager

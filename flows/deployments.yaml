@@ -1,8 +1,9 @@
-# The deployments of one workspace. `socpipe serve` registers and runs them on one machine.
-# On a server of your own:
+# The deployments of one workspace, which `socpipe init` sets up. They read its socpipe.toml
+# at every run. `socpipe serve` runs them on one machine; on a server of your own:
 #   prefect work-pool create socpipe-cpu --type process
 #   prefect work-pool create socpipe-gpu --type process
 #   prefect --no-prompt deploy --all
+#   prefect worker start --pool socpipe-cpu    (and, where the GPU is, socpipe-gpu)
 # Every worker needs socpipe installed, and the workspace at the same path.
 $pull
 deployments:

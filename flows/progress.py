@@ -49,7 +49,8 @@ def stage(doing: str) -> Iterator[Callable[[float], None]]:
         yield lambda done: display.update(line, total=1.0, completed=min(done, 0.999))
     finally:
         display.remove_task(line)
-    display.console.print(f"{doing}: {time.monotonic() - started_s:.0f} s", style="dim")
+    if (took_s := time.monotonic() - started_s) >= 1:
+        display.console.print(f"{doing}: {took_s:.0f} s", style="dim")
 
 
 def tell(message: str) -> None:

@@ -1,7 +1,7 @@
 """From the lake to a champion and a report."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,32 +13,19 @@ from socpipe import data_contracts
 from socpipe.errors import SocpipeError
 from socpipe.estimators import check_models
 from socpipe.flows.artifacts import publish_run
-from socpipe.flows.cluster import run_each, task_cluster
+from socpipe.flows.cluster import on_dask, run_each, task_cluster
 from socpipe.flows.events import announce
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.report import render_report
-from socpipe.report.record import ContractOutcome, GateDecision
+from socpipe.report.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.settings import Settings
 from socpipe.workspace import DamagedFileError, Workspace, retraining
 from socpipe.workspace.retraining import Plan
-from socpipe.workspace.runs import RunSummary
-from socpipe.workspace.store import is_disk_full
+from socpipe.workspace.runs import IncompleteRunError, RunSummary
+from socpipe.workspace.store import DiskFullError, is_disk_full
 
 TIMEOUT_S = 24 * 3600
-
-
-class IncompleteRunError(SocpipeError):
-    """An estimator failed. `summary` tells of the others, which were reported as usual."""
-
-    def __init__(self, summary: RunSummary) -> None:
-        super().__init__(summary)
-        self.summary = summary
-
-    def __str__(self) -> str:
-        return "\n".join(
-            f"{name} failed: {why}" for name, why in self.summary.failed_models.items()
-        )
 
 
 @flow(timeout_seconds=TIMEOUT_S)
@@ -55,7 +42,8 @@ def retrain(workspace: Path, overrides: dict[str, Any] | None = None) -> RunSumm
 def only_trainer(workspace: Workspace) -> Iterator[None]:
     """Runs on one workspace take turns; the later one then finds little left to do."""
     with workspace.store.lock("train", lambda: tell("Waiting for another run on this workspace.")):
-        workspace.store.sweep_scratch()
+        workspace.store.sweep()
+        workspace.models.sweep_checkpoints()
         yield
 
 
@@ -116,13 +104,19 @@ def _needs_fit(plan: Plan, name: str) -> bool:
 def _failures(step: Any, plan: Plan, names: list[str]) -> dict[str, str]:
     """An estimator's failure is its own, but a failing disk ends the run."""
     failed = {}
-    outcomes = run_each(step, [{"plan": plan, "name": name} for name in names])
-    for name, outcome in zip(names, outcomes, strict=True):
-        if isinstance(outcome, Exception):
-            if isinstance(outcome, DamagedFileError) or is_disk_full(outcome):
+    # A worker's own stages do not reach this terminal.
+    remote = on_dask() and names
+    with stage(f"On Dask: {step.name} {', '.join(names)}") if remote else nullcontext():
+        outcomes = run_each(step, [{"plan": plan, "name": name} for name in names])
+        for name, outcome in zip(names, outcomes, strict=True):
+            if isinstance(outcome, DamagedFileError):
                 raise outcome
-            known = isinstance(outcome, SocpipeError)
-            failed[name] = str(outcome) if known else f"{type(outcome).__name__}: {outcome}"
+            if is_disk_full(outcome):
+                raise DiskFullError(plan.workspace.root)
+            if isinstance(outcome, SocpipeError):
+                failed[name] = str(outcome)
+            elif isinstance(outcome, Exception):
+                failed[name] = f"{type(outcome).__name__}: {outcome}"
     return failed
 
 
@@ -148,12 +142,13 @@ def check_training_set(plan: Plan) -> list[ContractOutcome]:
 
 @task(cache_policy=NO_CACHE)
 def watch_for_drift(plan: Plan) -> None:
-    for entry, signs in retraining.score_new_tests(plan):
-        if signs:
-            tell(f"{entry.test} has drifted for {entry.model_id}: {'; '.join(signs)}.")
-            announce(
-                "socpipe.test.drifted", plan.workspace, signs=signs, **entry.model_dump(mode="json")
-            )
+    def raise_alarm(entry: DriftEntry, signs: list[str]) -> None:
+        tell(f"{entry.test} has drifted for {entry.model_id}: {'; '.join(signs)}.")
+        payload = entry.model_dump(mode="json")
+        announce("socpipe.test.drifted", plan.workspace, signs=signs, **payload)
+
+    with stage("Scoring new tests with the champion"):
+        retraining.score_new_tests(plan, raise_alarm)
 
 
 @task(

@@ -1,18 +1,17 @@
 """The whole pipeline: from raw logs to a champion and a report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from prefect import flow
 
-from socpipe.errors import SocpipeError, UsageError
-from socpipe.estimators import check_models
+from socpipe.errors import SocpipeError
 from socpipe.flows.cluster import task_cluster
 from socpipe.flows.ingest import ingest_logs
+from socpipe.flows.preflight import check_call
 from socpipe.flows.progress import tell
 from socpipe.flows.retrain import only_trainer, train_and_report
-from socpipe.settings import Settings
 from socpipe.workspace import Workspace
 from socpipe.workspace.lake.result import IngestResult
 from socpipe.workspace.runs import RunSummary
@@ -32,20 +31,6 @@ def run(logs: list[Path], workspace: Path, overrides: dict[str, Any] | None = No
         elif settings.watch:
             _tell_of(ingest_logs(place, place.watched(settings.watch), settings))
         return train_and_report(place, settings)
-
-
-def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, Any]) -> Settings:
-    """Refuse what can be refused without a server, and before anything is written."""
-    place = Workspace(workspace)
-    settings = place.settings(**overrides)
-    for path in logs or place.watched(settings.watch):
-        if not path.exists():
-            raise UsageError(f"{path}: no such file or folder. Check the path.")
-    if not (logs or settings.watch or place.exists):
-        raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
-    settings.rated_capacity_ah()
-    check_models(settings)
-    return settings
 
 
 def _tell_of(result: IngestResult, must_give: Sequence[Path] = ()) -> None:

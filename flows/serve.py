@@ -13,13 +13,8 @@ import yaml
 
 from socpipe.errors import SocpipeError
 from socpipe.flows.deployments import WORK_POOLS, write_deployments
-from socpipe.flows.server import (
-    NO_TELEMETRY,
-    configured_api_url,
-    environment,
-    own_server,
-    reporting_to,
-)
+from socpipe.flows.own_server import NO_TELEMETRY, own_server
+from socpipe.flows.server import configured_api_url, environment, reporting_to
 from socpipe.workspace import Workspace
 
 
@@ -41,14 +36,15 @@ def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> N
             url = stack.enter_context(own_server(workspace, port, temporary=False))
             stack.enter_context(workspace.served_at(url))
         stack.enter_context(reporting_to(url))
-        deploy(workspace)
+        create_work_pools()
+        _deploy(workspace)
         _ingest_now(workspace)
         on_ready(url.removesuffix("/api"))
         asyncio.run(_work())
 
 
-def deploy(workspace: Workspace) -> None:
-    """Create the pools that are missing, and register the workspace's `prefect.yaml`."""
+def create_work_pools() -> None:
+    """Those that exist are left as they are."""
     from prefect.client.orchestration import get_client
     from prefect.client.schemas.actions import WorkPoolCreate
     from prefect.exceptions import ObjectAlreadyExists
@@ -61,6 +57,9 @@ def deploy(workspace: Workspace) -> None:
                 client.create_work_pool(
                     WorkPoolCreate(name=name, type="process", base_job_template=template)
                 )
+
+
+def _deploy(workspace: Workspace) -> None:
     deployed = subprocess.run(
         [sys.executable, "-m", "prefect", "--no-prompt", "deploy", "--all"],
         cwd=workspace.root,

@@ -1,9 +1,10 @@
 """A Prefect server on loopback that ends when its parent does, however the parent ends.
 
-Run by `server.py` as `python -m socpipe.flows.server_process PORT temporary|full`. It prints the
-port that it took, and stops in good order when its standard input closes.
+Run by `own_server.py` as `python -m socpipe.flows.server_process PORT temporary|full`. It prints
+the port that it took, and stops in good order when its standard input closes.
 """
 
+import gc
 import os
 import socket
 import sys
@@ -15,6 +16,10 @@ def main(port: int, temporary: bool) -> None:
     port = listener.getsockname()[1]
     print(port, flush=True)
     os.environ["PREFECT_API_URL"] = f"http://127.0.0.1:{port}/api"
+    # The UI then works under any host name or tunnel, and other sites' pages are not let in.
+    os.environ.setdefault("PREFECT_UI_API_URL", "/api")
+    os.environ.setdefault("PREFECT_SERVER_CORS_ALLOWED_ORIGINS", f"http://127.0.0.1:{port}")
+    gc.set_threshold(100_000)  # Collecting less often takes a fifth off the start.
 
     import uvicorn
     from prefect.server.api.server import create_app

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from socpipe.workspace.runs import RunSummary
 
 _DEMO_EFFORT = 0.2
+# Not the default workspace, or the user's next `socpipe run` would learn from simulated logs.
+_DEMO_WORKSPACE = Path("demo")
 
 LogsArgument = Annotated[
     list[Path] | None,
@@ -72,7 +74,7 @@ def demo(
     device: DeviceOption = None,
     seed: SeedOption = None,
     effort: EffortOption = None,
-    workspace: WorkspaceOption = Path("demo"),
+    workspace: WorkspaceOption = _DEMO_WORKSPACE,
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a small lab's raw logs, and run the whole pipeline on them."""
@@ -106,18 +108,24 @@ def demo(
         seed=seed,
         effort=effort,
     )
+    if not as_json:
+        print(f"The logs are simulated. Look around with `socpipe status --workspace {workspace}`.")
 
 
 def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> None:
-    from socpipe.flows.progress import showing_progress
-    from socpipe.flows.retrain import IncompleteRunError
-    from socpipe.flows.run import check_call, run
-    from socpipe.flows.server import prefect_server
+    from socpipe.flows.preflight import check_call
 
     flags = {key: value for key, value in flags.items() if value is not None}
     check_call(logs, workspace, flags)
+
+    from socpipe.flows.progress import showing_progress
+    from socpipe.flows.server import prefect_server
+    from socpipe.workspace.runs import IncompleteRunError
+
     try:
         with showing_progress(), prefect_server(workspace):
+            from socpipe.flows.run import run
+
             summary = run([log.absolute() for log in logs], workspace.resolve(), flags)
     except IncompleteRunError as error:
         _show(error.summary, as_json)

@@ -1,12 +1,11 @@
 """Which model is the champion, and which were before it. One record, replaced atomically."""
 
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import pairwise
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from socpipe.errors import SocpipeError
 from socpipe.workspace.models import Models
@@ -18,9 +17,11 @@ _KEY = "champion.json"
 
 class Promotion(BaseModel):
     model_id: str
-    promoted_at: datetime
-    by_user: bool
+    promoted_at: datetime = Field(default_factory=lambda: datetime.now(UTC))
     reasons: list[str]
+    by_user: bool = False
+    run_digest: str | None = None
+    """Stands for the run whose gate decided it, if every model of that run took part."""
 
 
 class _History(BaseModel):
@@ -57,11 +58,8 @@ class Champion:
         """Hold this from reading who the champion is until `crown`."""
         return self.store.lock("champion")
 
-    def crown(self, model_id: str, reasons: Sequence[str], by_user: bool = False) -> None:
-        Models(self.store).check(model_id)
-        promotion = Promotion(
-            model_id=model_id, promoted_at=datetime.now(UTC), by_user=by_user, reasons=list(reasons)
-        )
+    def crown(self, promotion: Promotion) -> None:
+        Models(self.store).check(promotion.model_id)
         self.store.write_record(_KEY, _History(promotions=[*self.history(), promotion]))
 
     def promote(self, model: str) -> str:
@@ -75,5 +73,6 @@ class Champion:
             else:
                 raise SocpipeError(f"{self.store.root} has no earlier champion to go back to.")
             if model_id != self.model_id:
-                self.crown(model_id, ["Chosen with `socpipe promote`."], by_user=True)
+                reasons = ["Chosen with `socpipe promote`."]
+                self.crown(Promotion(model_id=model_id, reasons=reasons, by_user=True))
         return model_id

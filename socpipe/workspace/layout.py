@@ -61,9 +61,11 @@ class Workspace:
         """The workspace at `root`, which must be there."""
         workspace = cls(root)
         if not workspace.exists:
+            beside = [path.parent.name for path in workspace.root.parent.glob(f"*/{_MARKER}")]
+            such_as = f" (such as {min(beside)})" if beside else ""
             raise SocpipeError(
                 f"There is no workspace at {workspace.root}. "
-                "Name one with --workspace, or make one with `socpipe run LOGS`."
+                f"Name one with --workspace{such_as}, or make one with `socpipe run LOGS`."
             )
         return workspace
 

@@ -61,6 +61,10 @@ class Models:
         folder.mkdir(parents=True, exist_ok=True)
         return folder
 
+    def sweep_checkpoints(self) -> None:
+        """A fit that was cut short is never resumed once new tests have changed its id."""
+        self.store.sweep("checkpoints")
+
     def save(self, estimator: "Estimator", lineage: Lineage) -> None:
         files = {}
         with self.store.scratch() as scratch:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from socpipe.errors import SocpipeError
 from socpipe.report.record import DriftEntry, RunRecord
 from socpipe.workspace.store import DamagedFileError, Store
 
@@ -38,6 +39,19 @@ class RunSummary(BaseModel):
     remarks: list[str]
     nothing_new: bool = False
     """True if no work was done, and this tells of the last run."""
+
+
+class IncompleteRunError(SocpipeError):
+    """An estimator failed. `summary` tells of the others, which were reported as usual."""
+
+    def __init__(self, summary: RunSummary) -> None:
+        super().__init__(summary)
+        self.summary = summary
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"{name} failed: {why}" for name, why in self.summary.failed_models.items()
+        )
 
 
 class _LastRun(BaseModel):

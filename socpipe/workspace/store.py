@@ -46,6 +46,12 @@ class DamagedFileError(SocpipeError):
 class DiskFullError(SocpipeError):
     """The workspace's disk has no room. Nothing that was stored before is harmed."""
 
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]}: the disk is full. Nothing that was stored is lost; "
+            "free some space and run the same command again."
+        )
+
 
 def is_disk_full(error: object) -> bool:
     # polars, torch and safetensors report it only in the words of their own errors.
@@ -73,23 +79,23 @@ class Store:
             yield folder
         except Exception as error:
             if is_disk_full(error) and not isinstance(error, DiskFullError):
-                raise DiskFullError(
-                    f"{self.root}: the disk is full. Nothing that was stored is lost; "
-                    "free some space and run the same command again."
-                ) from error
+                raise DiskFullError(self.root) from error
             raise
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def sweep_scratch(self) -> None:
-        """Remove what killed processes left half-written long ago."""
-        for folder in self.path("scratch").glob("*"):
+    def sweep(self, work_in_progress: str = "scratch") -> None:
+        """Remove the folders that killed processes left half-written long ago."""
+        for folder in self.path(work_in_progress).glob("*"):
             with suppress(OSError):
                 if time.time() - folder.stat().st_mtime > _ABANDONED_AFTER_S:
                     shutil.rmtree(folder)
 
     def place(self, written: Path, key: str) -> None:
         """Move a finished file from a scratch folder to `key`, atomically and durably."""
+        # Some libraries write for their owner alone, but a team shares a workspace.
+        with suppress(OSError):
+            written.chmod(written.parent.stat().st_mode & 0o666)
         with written.open("rb+") as file:
             os.fsync(file.fileno())
         target = self.path(key)

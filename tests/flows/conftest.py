@@ -1,11 +1,15 @@
-"""One real Prefect server for every test of a flow."""
+"""One real Prefect server for every test of a flow, and one small trained workspace."""
 
 import os
+import shutil
 
 import pytest
 
-from socpipe.flows.server import NO_TELEMETRY, environment, own_server, reporting_to
+from socpipe.flows.own_server import NO_TELEMETRY, own_server
+from socpipe.flows.server import environment, reporting_to
 from socpipe.workspace import Workspace
+from tests.flows import lab
+from tests.flows.commands import socpipe
 
 
 @pytest.fixture(scope="session")
@@ -26,3 +30,35 @@ def api_url(server_process):
     """Flows and commands, in this process and its children, report to the shared server."""
     with reporting_to(server_process):
         yield server_process
+
+
+@pytest.fixture
+def server(api_url):
+    return lab.Server(api_url)
+
+
+@pytest.fixture(scope="session")
+def lab_logs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("logs")
+    for seed in range(3):
+        lab.write_log(folder, seed)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def first_run(server_process, lab_logs, tmp_path_factory):
+    """The workspace and the outcome of one undisturbed run. Change neither."""
+    workspace = lab.new_workspace(tmp_path_factory.mktemp("first"))
+    with reporting_to(server_process):
+        return workspace, socpipe("run", lab_logs, "--workspace", workspace, "--json")
+
+
+@pytest.fixture
+def undisturbed(first_run):
+    return lab.what_is_stored(first_run[0])
+
+
+@pytest.fixture
+def trained(first_run, tmp_path):
+    """A copy of the first run's workspace."""
+    return shutil.copytree(first_run[0], tmp_path / "trained")

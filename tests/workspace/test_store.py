@@ -76,7 +76,7 @@ def test_only_old_scratch_folders_are_swept(store):
     for name in ("old", "fresh"):
         store.path(f"scratch/{name}").mkdir(parents=True)
     os.utime(store.path("scratch/old"), (0, 0))
-    store.sweep_scratch()
+    store.sweep()
     assert [path.name for path in store.path("scratch").iterdir()] == ["fresh"]
 
 

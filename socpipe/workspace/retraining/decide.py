@@ -6,6 +6,7 @@ from socpipe.evaluation import evaluate
 from socpipe.evaluation.gate import Contender, Verdict, best_of, challenge
 from socpipe.features.split import listed
 from socpipe.report.record import GateDecision
+from socpipe.workspace.champion import Promotion
 from socpipe.workspace.lake import StoredTest
 from socpipe.workspace.models import Lineage, name_of
 from socpipe.workspace.retraining.plan import Plan
@@ -14,9 +15,15 @@ from socpipe.workspace.retraining.plan import Plan
 def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
     champion = plan.workspace.champion
     with champion.deciding():
-        verdict = _verdict(plan, failed)
-        if verdict.winner_id:
-            champion.crown(verdict.winner_id, verdict.reasons)
+        verdict = _unreported_verdict(plan) or _verdict(plan, failed)
+        if verdict.winner_id and verdict.winner_id != champion.model_id:
+            champion.crown(
+                Promotion(
+                    model_id=verdict.winner_id,
+                    reasons=verdict.reasons,
+                    run_digest=None if failed else plan.digest,
+                )
+            )
         champion_id = champion.model_id
     return GateDecision(
         promoted=verdict.winner_id is not None,
@@ -24,6 +31,16 @@ def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
         champion_id=champion_id,
         reasons=verdict.reasons,
     )
+
+
+def _unreported_verdict(plan: Plan) -> Verdict | None:
+    """A run that was killed between its gate and its report does not hold a second contest."""
+    last_run = plan.workspace.runs.last()
+    for promotion in plan.workspace.champion.history()[-1:]:
+        reported = last_run and last_run.champion_id == promotion.model_id
+        if promotion.run_digest == plan.digest and not reported:
+            return Verdict(promotion.model_id, promotion.reasons)
+    return None
 
 
 def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:

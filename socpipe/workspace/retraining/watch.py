@@ -1,5 +1,6 @@
 """Score new tests with the champion, before anything trains on them."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 from socpipe.evaluation import evaluate
@@ -8,14 +9,14 @@ from socpipe.report.record import DriftEntry
 from socpipe.workspace.retraining.plan import Plan
 
 
-def score_new_tests(plan: Plan) -> list[tuple[DriftEntry, list[str]]]:
-    """Each test that had no score yet, with its signs of drift."""
+def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None]) -> None:
+    """`on_drift` gets the signs before the scores are stored, so that a kill loses no alarm."""
     workspace = plan.workspace
     champion_id = workspace.champion.model_id
     scored = workspace.runs.drift()
     waiting = [test for test in plan.new if test.id not in scored]
     if not (waiting and champion_id and workspace.models.is_whole(champion_id)):
-        return []
+        return
 
     champion = workspace.models.load(champion_id)
     promised = workspace.models.scores(champion_id)
@@ -24,10 +25,10 @@ def score_new_tests(plan: Plan) -> list[tuple[DriftEntry, list[str]]]:
         if promised
         else evaluate(champion, plan.validation_tests(), stress=False)
     )
-    entries, signs = {}, {}
+    entries = {}
     for test in waiting:
         (score,) = evaluate(champion, plan.read([test]), stress=False).tests
-        signs[test.id] = signs_of_drift(score, validation, plan.settings.drift_factor)
+        signs = signs_of_drift(score, validation, plan.settings.drift_factor)
         entries[test.id] = DriftEntry(
             scored_at=datetime.now(UTC),
             test=test.name,
@@ -35,7 +36,8 @@ def score_new_tests(plan: Plan) -> list[tuple[DriftEntry, list[str]]]:
             rmse_pct=score.metrics.rmse_pct,
             coverage=score.metrics.coverage,
             outside_training_range=score.outside_training_range,
-            drifted=bool(signs[test.id]),
+            drifted=bool(signs),
         )
+        if signs:
+            on_drift(entries[test.id], signs)
     workspace.runs.add_drift(entries)
-    return [(entries[id], signs[id]) for id in entries]

@@ -1,0 +1,101 @@
+"""Start and stop a Prefect server on loopback, with its database in the workspace."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import httpx
+
+from socpipe.errors import SocpipeError
+from socpipe.workspace import Workspace
+from socpipe.workspace.store import DiskFullError, is_disk_full
+
+NO_TELEMETRY = {
+    "DO_NOT_TRACK": "1",
+    "GX_ANALYTICS_ENABLED": "false",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+}
+# By default the server stores task records one by one, and drops its backlog when it stops.
+# With a batch that never fills it stores them once a second, and the rest as it stops.
+_KEEP_TASK_RECORDS = {
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "1000000",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+}
+_START_TIMEOUT_S = 300
+
+
+@contextmanager
+def own_server(
+    workspace: Workspace,
+    port: int = 0,
+    temporary: bool = True,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> Iterator[str]:
+    """Yield its API's address. A temporary server has no UI and runs no schedules."""
+    home = Path(os.environ.get("PREFECT_HOME") or workspace.prefect_home)
+    home.mkdir(parents=True, exist_ok=True)
+    log_path = home / "server.log"
+    settings = {**_KEEP_TASK_RECORDS, **os.environ, **NO_TELEMETRY, "PREFECT_HOME": str(home)}
+    if temporary:
+        settings["PREFECT_API_BLOCKS_REGISTER_ON_START"] = "false"
+    kind = "temporary" if temporary else "full"
+    with ExitStack() as stack:
+        log = stack.enter_context(log_path.open("ab"))
+        # Two servers must not create the database's tables at once.
+        with workspace.store.lock("server-start"):
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "socpipe.flows.server_process", str(port), kind],
+                env=settings,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                # Ctrl-C is for the flow, which needs the server to record that it was stopped.
+                start_new_session=True,
+            )
+            stack.callback(_stop, process)
+            meanwhile()
+            url = _wait_until_up(process, log_path)
+        yield url
+
+
+def answers(url: str) -> bool:
+    try:
+        return httpx.get(f"{url}/health", timeout=10, trust_env=False).is_success
+    except httpx.HTTPError:
+        return False
+
+
+def _wait_until_up(process: subprocess.Popen[str], log_path: Path) -> str:
+    assert process.stdout
+    port = process.stdout.readline().strip()
+    url = f"http://127.0.0.1:{port}/api"
+    deadline = time.monotonic() + _START_TIMEOUT_S
+    while port and process.poll() is None and time.monotonic() < deadline:
+        if answers(url):
+            return url
+        time.sleep(0.1)
+    try:
+        # A full disk has no room for the server's last words either.
+        with log_path.open("ab") as log:
+            log.write(b"\n" * 4096)
+    except OSError as error:
+        if is_disk_full(error):
+            raise DiskFullError(log_path.parent) from None
+    raise SocpipeError(
+        f"The Prefect server did not start; {log_path} says why. If its database is damaged, "
+        f"delete {log_path.with_name('prefect.db')}, which holds only the history of runs."
+    )
+
+
+def _stop(process: subprocess.Popen[str]) -> None:
+    try:
+        process.communicate(timeout=60)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()

@@ -1,0 +1,26 @@
+"""What is wrong with a call to `run`, found before a server starts or anything is written."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.estimators import check_models
+from socpipe.logs import find_logs
+from socpipe.settings import Settings
+from socpipe.workspace import Workspace
+
+
+def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, Any]) -> Settings:
+    place = Workspace(workspace)
+    settings = place.settings(**overrides)
+    for path in logs or place.watched(settings.watch):
+        if not path.exists():
+            raise UsageError(f"{path}: no such file or folder. Check the path.")
+    if not (logs or settings.watch or place.exists):
+        raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
+    settings.rated_capacity_ah()
+    check_models(settings)
+    if logs and not find_logs(logs):
+        raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")
+    return settings

@@ -1,0 +1,86 @@
+"""A few short simulated logs, and what tests of flows ask about workspaces and servers."""
+
+import time
+
+import httpx
+
+from socpipe import columns
+from socpipe.simulation import SimulatedCell, simulate
+from socpipe.workspace import Workspace
+
+CELL = SimulatedCell()
+SETTINGS = f'capacity_ah = {CELL.capacity_ah}\nmodel = ["coulomb", "ekf"]\neffort = 0.05\n'
+
+
+def write_log(folder, seed, temperature_c=25, cell=CELL):
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"drive{seed}.bdf.csv"
+    log = simulate("aggressive", temperature_c, seed=seed, cell=cell, duration_s=1500)
+    log.drop(columns.REFERENCE_SOC).write_csv(path, float_precision=5)
+    return path
+
+
+def new_workspace(folder, settings=""):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "socpipe.toml").write_text(SETTINGS + settings)
+    return folder
+
+
+def what_is_stored(folder):
+    """All that two workspaces with the same logs and settings must agree on."""
+    workspace = Workspace.open(folder)
+    models, last = workspace.models, workspace.runs.last()
+    return {
+        "lake": {test.name: test.content_id for test in workspace.lake.tests()},
+        "roles": workspace.roles.given(),
+        "weights": {id: models.lineage(id).files["weights.safetensors"] for id in models.ids()},
+        "damage": [str(error) for error in map(models.damage, models.ids()) if error],
+        "champions": [promotion.model_id for promotion in workspace.champion.history()],
+        "last run": last.model_dump(exclude={"run_id", "report"}),
+    }
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def eventually(find, seconds=600):
+    deadline = time.monotonic() + seconds
+    while not (found := find()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.25)
+    return found
+
+
+class Server:
+    """Reads back what a Prefect server holds."""
+
+    def __init__(self, api_url):
+        self.api_url = api_url
+
+    def post(self, route, **body):
+        response = httpx.post(f"{self.api_url}/{route}", json=body, timeout=120, trust_env=False)
+        return response.raise_for_status().json()
+
+    def flow_runs(self, workspace, flow="run"):
+        """Those that have started, oldest first."""
+        found = self.post(
+            "flow_runs/filter",
+            flows={"name": {"any_": [flow]}},
+            flow_runs={"start_time": {"is_null_": False}},
+            sort="START_TIME_DESC",
+        )
+        return [run for run in found[::-1] if run["parameters"]["workspace"] == str(workspace)]
+
+    def artifacts(self, flow_run):
+        found = self.post("artifacts/filter", artifacts={"flow_run_id": {"any_": [flow_run["id"]]}})
+        return {artifact["key"]: artifact["data"] for artifact in found}
+
+    def task_states(self, flow_run):
+        found = self.post("task_runs/filter", flow_runs={"id": {"any_": [flow_run["id"]]}})
+        return {task["name"].split("-")[0]: task["state_type"] for task in found}
+
+    def events(self, name, workspace):
+        """Their payloads."""
+        found = self.post("events/filter", filter={"event": {"name": [name]}})["events"]
+        return [e["payload"] for e in found if e["payload"]["workspace"] == str(workspace)]

@@ -1,0 +1,92 @@
+import asyncio
+import os
+import signal
+import socket
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.flows import lab
+from tests.flows.commands import Started, socpipe, start
+
+distributed = pytest.importorskip("distributed", reason="needs: pip install prefect-dask")
+
+ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+
+
+def scheduler():
+    async def serve():
+        async with distributed.Scheduler(port=0, **ON_LOOPBACK) as server:
+            print(server.address, flush=True)
+            await server.finished()
+
+    asyncio.run(serve())
+
+
+def worker(address, dies_writing=None):
+    def hook(event, arguments):
+        if event == "os.rename" and dies_writing in Path(arguments[1]).parts:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    async def serve():
+        async with distributed.Worker(address, nthreads=1, **ON_LOOPBACK) as server:
+            await server.finished()
+
+    sys.addaudithook(hook)
+    asyncio.run(serve())
+
+
+@pytest.fixture
+def processes():
+    started = []
+    yield lambda *call: started.append(Started(*call)) or started[-1]
+    for process in started:
+        process.kill()
+
+
+def test_a_local_cluster_gives_the_same_result_and_every_task_record(
+    lab_logs, tmp_path, undisturbed, server
+):
+    workspace = lab.new_workspace(tmp_path, "dask = 1")
+    outcome = socpipe("run", lab_logs, "--workspace", workspace, "--json")
+    assert outcome.result["champion"] == "ekf"
+    assert len(outcome.stderr.splitlines()) < 12
+    assert lab.what_is_stored(workspace) == undisturbed
+    (run,) = server.flow_runs(workspace)
+    steps = ["ingest_files", "fit coulomb", "fit ekf", "score coulomb", "score ekf"]
+    lab.eventually(lambda: {server.task_states(run).get(step) for step in steps} == {"COMPLETED"})
+
+
+def test_workers_killed_in_ingest_and_in_training_change_no_result(
+    lab_logs, tmp_path, undisturbed, processes
+):
+    cluster = processes(scheduler)
+    address = lab.eventually(lambda: cluster.output("stdout").strip())
+    workspace = lab.new_workspace(tmp_path, f'dask = "{address}"')
+    run = start("run", lab_logs, "--workspace", workspace)
+    lab.eventually(lambda: "has no worker yet" in run.output("stderr") or not run.running)
+    for folder in ("lake", "models"):
+        assert processes(worker, address, folder).wait().exit_code == -signal.SIGKILL
+    processes(worker, address)
+    processes(worker, address)
+    outcome = run.wait()
+    assert outcome.exit_code == 0, outcome.stderr
+    assert lab.what_is_stored(workspace) == undisturbed
+
+
+def impatient():
+    import dask
+
+    dask.config.set({"distributed.comm.timeouts.connect": "1s"})
+
+
+def test_a_scheduler_that_does_not_answer_is_named(lab_logs, tmp_path):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        workspace = lab.new_workspace(tmp_path, f'dask = "{address}"')
+        outcome = socpipe("run", lab_logs, "--workspace", workspace, before=impatient)
+    assert outcome.exit_code == 1
+    assert address in outcome.stderr.splitlines()[-1]
+    assert "Traceback" not in outcome.stderr

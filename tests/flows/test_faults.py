@@ -1,0 +1,200 @@
+"""What machines do to real processes. Each ends with what an undisturbed run stores."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from socpipe.workspace import Workspace
+from socpipe.workspace.status import status_of
+from tests.flows import lab
+from tests.flows.commands import Started, socpipe, start
+
+
+def die_before_a_new_write(workspace, diary):
+    """SIGKILL just before a file is put in place, unless `diary` shows a kill there already."""
+
+    def hook(event, arguments):
+        if event == "os.rename" and Path(arguments[1]).is_relative_to(workspace):
+            key = Path(arguments[1]).relative_to(workspace)
+            point = f"reports/*{key.suffix}" if key.parts[0] == "reports" else key.as_posix()
+            if key.parts[0] != "scratch" and point not in diary.read_text().split():
+                diary.write_text(f"{diary.read_text()} {point}")
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(hook)
+
+
+def test_sigkill_before_every_write_of_a_run_loses_nothing(lab_logs, tmp_path, undisturbed):
+    workspace, diary = lab.new_workspace(tmp_path / "workspace"), tmp_path / "diary"
+    diary.touch()
+    Workspace.create(workspace)
+    fault = partial(die_before_a_new_write, workspace, diary)
+    while (outcome := socpipe("run", lab_logs, "--workspace", workspace, before=fault)).exit_code:
+        assert outcome.exit_code == -signal.SIGKILL, outcome.stderr
+        assert not status_of(Workspace(workspace), verify_lake=True).damaged
+
+    killed_in = {point.split("/")[0] for point in diary.read_text().split()}
+    assert killed_in >= {"lake", "roles.json", "models", "scores", "champion.json", "reports"}
+    assert lab.what_is_stored(workspace) == undisturbed
+
+
+def test_sigkill_in_a_promotion_leaves_the_old_champion_and_no_lock(trained, tmp_path):
+    (diary := tmp_path / "diary").touch()
+    promote = partial(socpipe, "promote", "coulomb", "--workspace", trained, "--json")
+    killed = promote(before=partial(die_before_a_new_write, trained, diary))
+    assert killed.exit_code == -signal.SIGKILL
+    assert Workspace(trained).load_model().card.name == "ekf"
+    assert promote().result["champion"] == "coulomb"
+
+
+def test_two_runs_at_once_train_and_report_once(lab_logs, tmp_path, undisturbed):
+    workspace = lab.new_workspace(tmp_path)
+    runs = [start("run", lab_logs, "--workspace", workspace, "--json") for _ in range(2)]
+    first, second = (run.wait().result for run in runs)
+    assert sorted([first["nothing_new"], second["nothing_new"]]) == [False, True]
+    assert (first["report"], first["models"]) == (second["report"], second["models"])
+    assert lab.what_is_stored(workspace) == undisturbed
+
+
+def promote_until(workspace, stop):
+    champion = Workspace(workspace).champion
+    while not stop.exists():
+        champion.promote("previous")
+        time.sleep(0.01)
+
+
+def test_predict_during_promotions_gives_one_whole_models_answer(trained, lab_logs, tmp_path):
+    def predict(*flags):
+        out = tmp_path / "soc.csv"
+        outcome = socpipe(
+            "predict", min(lab_logs.iterdir()), "--out", out, "--workspace", trained, *flags
+        )
+        assert outcome.exit_code == 0, outcome.stderr
+        return out.read_text()
+
+    answers = {predict("--model", name) for name in ("coulomb", "ekf")}
+    champion = Workspace(trained).champion
+    champion.promote("coulomb")
+    promoter = Started(promote_until, trained, tmp_path / "stop")
+    try:
+        before = lab.eventually(lambda: len(champion.history()[2:]))
+        assert {predict() for _ in range(3)} <= answers
+        assert len(champion.history()[2:]) > before
+    finally:
+        (tmp_path / "stop").touch()
+    assert promoter.wait().exit_code == 0
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    mount = ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", tmp_path]
+    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("a small disk cannot be mounted here; it takes root on Linux")
+    yield tmp_path
+    subprocess.run(["umount", tmp_path], check=True)
+
+
+def test_a_full_disk_is_named_wherever_it_strikes(small_disk, lab_logs, undisturbed):
+    workspace, ballast = lab.new_workspace(small_disk / "workspace"), small_disk / "ballast"
+    ballast.write_bytes(bytes(shutil.disk_usage(small_disk).free))
+    failures = 0
+    while True:
+        os.truncate(ballast, ballast.stat().st_size - 80_000)
+        outcome = socpipe("run", lab_logs, "--workspace", workspace)
+        if outcome.exit_code == 0:
+            break
+        failures += 1
+        assert outcome.exit_code == 1
+        assert "the disk is full" in outcome.stderr.splitlines()[-1]
+        assert "Traceback" not in outcome.stderr
+    assert failures >= 3
+    assert lab.what_is_stored(workspace) == undisturbed
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    return path.name
+
+
+def test_a_damaged_lake_file_is_named_and_rebuilt_from_its_raw_log(trained, undisturbed):
+    name = flip_a_bit(min(trained.glob("lake/**/*.parquet")))
+    status = socpipe("status", "--verify", "--workspace", trained)
+    assert (status.exit_code, name in status.stderr) == (1, True)
+    outcome = socpipe("run", "--workspace", trained)
+    assert (outcome.exit_code, name in outcome.stderr) == (0, True)
+    assert not status_of(Workspace(trained), verify_lake=True).damaged
+    assert lab.what_is_stored(trained) == undisturbed
+
+
+def test_a_damaged_model_is_refused_by_name_and_fitted_again(trained, lab_logs, undisturbed):
+    (weights,) = trained.glob("models/ekf-*/weights.safetensors")
+    flip_a_bit(weights)
+    out = trained / "soc.csv"
+    refused = socpipe("predict", min(lab_logs.iterdir()), "--out", out, "--workspace", trained)
+    assert (refused.exit_code, f"{weights} is damaged" in refused.stderr) == (1, True)
+    assert not out.exists()
+
+    assert f"{weights} is damaged" in socpipe("run", "--workspace", trained).stderr
+    mended = lab.what_is_stored(trained)
+    assert mended.pop("last run")["models"] == undisturbed.pop("last run")["models"]
+    assert mended == undisturbed
+
+
+def break_estimator(broken):
+    from socpipe.workspace.retraining import fit
+
+    sound = fit.fit_estimator
+
+    def fit_estimator(name, *arguments, **keywords):
+        if name == broken:
+            raise FloatingPointError("the fit diverged")
+        return sound(name, *arguments, **keywords)
+
+    fit.fit_estimator = fit_estimator
+
+
+def test_when_one_estimator_fails_the_rest_are_reported_and_the_champion_stays(
+    lab_logs, tmp_path, server
+):
+    run = partial(socpipe, "run", lab_logs, "--workspace", lab.new_workspace(tmp_path), "--json")
+    assert run("--model", "coulomb").result["champion"] == "coulomb"
+
+    outcome = run("--model", "ukf", "--model", "ekf", before=partial(break_estimator, "ukf"))
+    assert outcome.exit_code == 1
+    assert outcome.stderr.endswith("ukf failed: FloatingPointError: the fit diverged\n")
+    assert (list(outcome.json["models"]), outcome.json["champion"]) == (["ekf"], "coulomb")
+    assert "the fit diverged" in Path(outcome.json["report"]).read_text()
+    assert server.flow_runs(tmp_path)[-1]["state_type"] == "FAILED"
+
+    # It was only the failure that kept the better model out.
+    assert run("--model", "ekf").result["champion"] == "ekf"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["run", "LOGS"],
+        ["ingest", "LOGS"],
+        ["demo"],
+        ["init"],
+        ["status"],
+        ["promote", "ekf"],
+        ["serve", "--port", "0"],
+    ],
+    ids=lambda command: command[0],
+)
+def test_every_command_refuses_a_newer_workspace_untouched(command, trained, lab_logs):
+    (trained / "workspace.json").write_text('{"format": 2}')
+    before = lab.contents(trained)
+    outcome = socpipe(*[lab_logs if w == "LOGS" else w for w in command], "--workspace", trained)
+    assert (outcome.exit_code, "Upgrade socpipe" in outcome.stderr) == (1, True)
+    assert lab.contents(trained) == before

@@ -1,0 +1,157 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from socpipe.flows.retrain import retrain
+from socpipe.flows.run import run
+from socpipe.workspace import Workspace
+from tests.flows import lab
+from tests.flows.commands import socpipe
+
+
+def test_a_run_prints_one_json_object_and_few_other_lines(first_run):
+    _, outcome = first_run
+    result = outcome.result
+    assert result["champion"] == "ekf"
+    assert list(result["models"]) == ["coulomb", "ekf"]
+    ekf = result["models"]["ekf"]
+    assert 0 < ekf["mae_pct"] <= ekf["rmse_pct"] <= ekf["max_error_pct"] < 5
+    assert 0 <= ekf["coverage"] <= 1
+    assert "blocks of the training tests" in Path(result["report"]).read_text()
+    assert len(outcome.stderr.splitlines()) < 12
+
+
+def test_the_server_holds_a_runs_tasks_artifacts_and_event(first_run, server):
+    workspace, outcome = first_run
+    (flow_run,) = server.flow_runs(workspace)
+    assert flow_run["state_type"] == "COMPLETED"
+    steps = ["ingest_files", "fit coulomb", "fit ekf", "score ekf", "gate", "report"]
+    lab.eventually(lambda: {server.task_states(flow_run).get(s) for s in steps} == {"COMPLETED"})
+
+    artifacts = server.artifacts(flow_run)
+    assert outcome.result["champion_id"] in artifacts["run-gate"].replace("\\", "")
+    published = {row["model"]: row["rmse_pct"] for row in json.loads(artifacts["run-metrics"])}
+    printed = {name: model["rmse_pct"] for name, model in outcome.result["models"].items()}
+    assert published == pytest.approx(printed, abs=1e-4)
+    assert artifacts["run-trace-ekf"].startswith("data:image/")
+    assert {"run-summary", "run-contracts", "ingest-summary"} <= set(artifacts)
+    (event,) = lab.eventually(lambda: server.events("socpipe.model.promoted", workspace))
+    assert event["champion"] == "ekf"
+
+
+def test_with_nothing_new_a_run_says_so_and_ends_with_the_last_table(trained, lab_logs):
+    reports = lab.contents(trained / "reports")
+    outcome = socpipe("run", lab_logs, "--workspace", trained)
+    assert "Nothing is new" in outcome.stderr
+    assert lab.contents(trained / "reports") == reports
+    lines = outcome.stdout.strip().splitlines()
+    assert [line.split()[0] for line in lines[1:4]] == ["model", "coulomb", "ekf"]
+    assert lines[3].endswith("champion")
+    assert Path(lines[-1].removeprefix("Report: ")) in reports
+
+
+def test_flows_can_be_called_from_python(trained, lab_logs):
+    summary = run([lab_logs], trained, {"model": ["coulomb"]})
+    assert (list(summary.models), summary.champion) == (["coulomb"], "ekf")
+    assert summary.report.is_file()
+    assert retrain(trained, {"model": ["coulomb"]}).nothing_new
+
+
+def test_a_test_that_was_held_out_stays_so_under_another_holdout(trained, lab_logs):
+    def roles():
+        workspace = Workspace(trained)
+        return {test.name: workspace.roles.given()[test.id] for test in workspace.lake.tests()}
+
+    (held_out,) = (name for name, role in roles().items() if role == "held-out")
+    other = next(name for name in roles() if name != held_out)
+    summary = run([lab_logs], trained, {"holdout": [other], "model": ["coulomb"]})
+    assert roles()[held_out] == roles()[other] == "held-out"
+    assert any(other in remark and "The champion" in remark for remark in summary.remarks)
+
+
+def test_a_new_test_is_scored_by_the_old_champion_and_drift_is_announced(trained, tmp_path, server):
+    champion_id = Workspace(trained).champion.model_id
+    lab.write_log(tmp_path / "new", seed=10)
+    cold = lab.write_log(tmp_path / "new", seed=11, temperature_c=-5)
+    (tmp_path / "new" / "cut.csv").write_text("test_time_second,voltage_volt\n0,4.2\n1,4.1\n")
+    run([tmp_path / "new"], trained, {"model": ["coulomb"]})
+
+    drift = {entry.test: entry for entry in Workspace(trained).runs.drift().values()}
+    assert {entry.model_id for entry in drift.values()} == {champion_id}
+    assert [name for name, entry in drift.items() if entry.drifted] == [cold.name]
+    assert drift[cold.name].outside_training_range > 0.9
+    (drifted,) = lab.eventually(lambda: server.events("socpipe.test.drifted", trained))
+    assert drifted["test"] == cold.name
+    (quarantined,) = lab.eventually(lambda: server.events("socpipe.log.quarantined", trained))
+    assert quarantined["file"] == "cut.csv"
+    assert cold.name in socpipe("status", "--workspace", trained).stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "exit_code", "words"),
+    [
+        (["absent", "--capacity-ah", 3], 2, "absent: no such file"),
+        (["empty", "--capacity-ah", 3], 1, "no file in empty"),
+        (["logs"], 2, "--capacity-ah"),
+        (["logs", "--capacity-ah", -3], 2, "--capacity-ah"),
+        (["logs", "--capacity-ah", 3, "--model", "lstm"], 2, "no model 'lstm'"),
+        (["--capacity-ah", 3], 2, "name the LOGS"),
+    ],
+)
+def test_a_wrong_call_is_refused_before_a_workspace_is_made(
+    arguments, exit_code, words, lab_logs, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "logs").symlink_to(lab_logs)
+    outcome = socpipe("run", *arguments)
+    assert (outcome.exit_code, outcome.stdout) == (exit_code, "")
+    (message,) = outcome.stderr.splitlines()
+    assert words in message
+    assert not (tmp_path / "workspace").exists()
+
+
+def test_unusable_logs_are_each_named_and_leave_the_workspace_whole(trained, tmp_path, undisturbed):
+    bad = tmp_path / "bad"
+    bad.mkdir()
+    (bad / "empty.csv").touch()
+    (bad / "notes.txt").write_text("The chamber's door was open on Tuesday.\n")
+    (bad / "cut.csv").write_text("test_time_second,voltage_volt\n0,4.2\n1,4.1\n")
+    outcome = socpipe("run", bad, "--workspace", trained)
+    assert outcome.exit_code == 1
+    for words in ("no usable log", "empty.csv", "notes.txt", "cut.csv"):
+        assert words in outcome.stderr
+    assert "Traceback" not in outcome.stderr
+    assert lab.what_is_stored(trained) == undisturbed
+
+
+def test_a_holdout_that_matches_nothing_changes_nothing(trained, lab_logs, undisturbed):
+    outcome = socpipe("run", lab_logs, "--holdout", "*US06*", "--workspace", trained)
+    assert outcome.exit_code == 2
+    assert "'*US06*' matches no usable test" in outcome.stderr.splitlines()[-1]
+    assert lab.what_is_stored(trained) == undisturbed
+
+
+def test_a_single_test_is_refused_and_kept_for_the_next_run(lab_logs, tmp_path):
+    log = shutil.copy(min(lab_logs.iterdir()), tmp_path)
+    workspace = lab.new_workspace(tmp_path / "workspace")
+    outcome = socpipe("run", log, "--workspace", workspace)
+    assert outcome.exit_code == 1
+    assert "two usable tests" in outcome.stderr.splitlines()[-1]
+    (kept,) = socpipe("status", "--workspace", workspace, "--json").result["logs"]
+    assert kept["role"] == "new"
+
+
+def test_the_demo_keeps_out_of_a_workspace_of_real_logs(trained):
+    before = lab.contents(trained)
+    outcome = socpipe("demo", "--workspace", trained)
+    assert (outcome.exit_code, lab.contents(trained)) == (2, before)
+
+
+def test_the_demo_runs_on_raw_logs_and_its_report_says_that_they_are_simulated(tmp_path):
+    result = socpipe("demo", "--model", "ekf", "--workspace", tmp_path, "--json").result
+    assert result["models"]["ekf"]["rmse_pct"] < 1
+    assert result["logs"]["quarantined"] == 1
+    assert "simulated" in Path(result["report"]).read_text()

@@ -1,0 +1,123 @@
+"""Deployments, on real servers and workers. `on_postgresql.sh` runs the first on PostgreSQL."""
+
+import os
+import re
+import runpy
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+
+from socpipe.flows.deployments import WORK_POOLS, deployments_yaml
+from socpipe.flows.own_server import answers
+from socpipe.flows.serve import create_work_pools
+from socpipe.workspace import Workspace
+from tests.flows import lab
+from tests.flows.commands import Started, socpipe, start
+
+PREFECT_YAML = Path(__file__).parents[2] / "prefect.yaml"
+
+
+def prefect(*arguments):
+    sys.argv = ["prefect", "--no-prompt", *arguments]
+    runpy.run_module("prefect", run_name="__main__")
+
+
+def finished(server, workspace, flow):
+    ended = ("COMPLETED", "FAILED", "CRASHED")
+    return [run for run in server.flow_runs(workspace, flow) if run["state_type"] in ended]
+
+
+@pytest.fixture
+def workers(monkeypatch):
+    monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "1")
+    create_work_pools()
+    started = [Started(prefect, "worker", "start", "--pool", pool) for pool in WORK_POOLS]
+    yield
+    for worker in started:
+        os.kill(worker.pid, signal.SIGTERM)
+    for worker in started:
+        print(worker.wait())
+
+
+def test_real_workers_ingest_a_dropped_log_and_retrain_on_it(
+    trained, workers, server, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(PREFECT_YAML, tmp_path)
+    workspace = lab.new_workspace(trained.rename("workspace"), 'watch = ["inbox"]')
+    old_champion = Workspace(workspace).champion.model_id
+    dropped = lab.write_log(workspace / "inbox", seed=20, temperature_c=10)
+    os.utime(dropped, (0, 0))
+    unfinished = lab.write_log(workspace / "inbox", seed=21)
+    os.truncate(unfinished, 20_000)
+
+    deployed = Started(prefect, "deploy", "--all").wait()
+    assert deployed.exit_code == 0, deployed
+    # As its schedule would, within two minutes.
+    os.utime(unfinished)
+    assert Started(prefect, "deployment", "run", "ingest/workspace").wait().exit_code == 0
+
+    ingest, *_ = lab.eventually(lambda: finished(server, workspace, "ingest"))
+    assert ingest["state_type"] == "COMPLETED", ingest["state"]["message"]
+    assert "1 ingested, 1 still being written" in server.artifacts(ingest)["ingest-summary"]
+    retrain, *_ = lab.eventually(lambda: finished(server, workspace, "retrain"))
+    assert retrain["state_type"] == "COMPLETED", retrain["state"]["message"]
+    assert retrain["created_by"]["type"] == "AUTOMATION"
+    assert (ingest["work_pool_name"], retrain["work_pool_name"]) == WORK_POOLS
+
+    artifacts = server.artifacts(retrain)
+    gate = artifacts["run-gate"].replace("\\", "")
+    assert re.search(rf"scores [\d.]+ points against [\d.]+ for {old_champion}", gate)
+    assert dropped.name in gate
+    assert {"run-summary", "run-metrics", "run-trace-ekf", "run-drift"} <= set(artifacts)
+    assert Workspace(workspace).runs.last().champion_id in gate
+
+
+def test_serve_shows_an_earlier_ad_hoc_run_works_and_stops_cleanly(trained, monkeypatch):
+    for name in ("PREFECT_API_URL", "PREFECT_HOME"):
+        monkeypatch.delenv(name)
+    (trained / "inbox").mkdir()
+    lab.new_workspace(trained, 'watch = ["inbox"]')
+    ad_hoc = socpipe("run", "--model", "coulomb", "--workspace", trained)
+    assert (ad_hoc.exit_code, "Traceback" in ad_hoc.stderr) == (0, False)
+
+    serve = start("serve", "--port", 0, "--workspace", trained)
+    try:
+        lab.eventually(lambda: "Ctrl-C" in serve.output("stdout") or not serve.running)
+        (url,) = re.findall(r"http://127.0.0.1:\d+", serve.output("stdout"))
+        server = lab.Server(f"{url}/api")
+        page = httpx.get(url, follow_redirects=True, trust_env=False)
+        assert "<html" in page.text
+
+        (earlier,) = server.flow_runs(trained)
+        assert "run-metrics" in server.artifacts(earlier)
+        steps = ["check_training_set", "watch_for_drift", "score coulomb", "gate", "report"]
+        assert server.task_states(earlier) == dict.fromkeys(steps, "COMPLETED")
+
+        assert socpipe("run", "--model", "coulomb", "--workspace", trained).exit_code == 0
+        assert len(server.flow_runs(trained)) == 2
+        assert "already running" in socpipe("serve", "--port", 0, "--workspace", trained).stderr
+        ingest, *_ = lab.eventually(lambda: finished(server, trained, "ingest"))
+        assert ingest["state_type"] == "COMPLETED"
+    finally:
+        os.kill(serve.pid, signal.SIGTERM)
+        outcome = serve.wait()
+    assert (outcome.exit_code, outcome.stdout.splitlines()[-1]) == (0, "Stopped.")
+    assert "Traceback" not in outcome.stdout + outcome.stderr
+    assert not answers(server.api_url)
+
+
+def test_the_checkouts_prefect_yaml_is_what_init_would_write_for_its_workspace():
+    assert PREFECT_YAML.read_text() == deployments_yaml("workspace", Path("workspace"))
+
+
+def test_serve_refuses_the_prefect_yaml_of_a_copied_workspace(tmp_path):
+    socpipe("init", "--workspace", tmp_path / "original")
+    shutil.copytree(tmp_path / "original", tmp_path / "copy")
+    outcome = socpipe("serve", "--workspace", tmp_path / "copy")
+    assert outcome.exit_code == 1
+    assert f"is for the workspace at {tmp_path / 'original'}" in outcome.stderr

@@ -2,7 +2,15 @@
 
 from socpipe.logs.find import FoundLog, find_logs
 from socpipe.logs.log import Log
-from socpipe.logs.read import read_log, read_logs
+from socpipe.logs.read import READER_VERSION, read_log, read_logs
 from socpipe.logs.refusals import NotALogError
 
-__all__ = ["FoundLog", "Log", "NotALogError", "find_logs", "read_log", "read_logs"]
+__all__ = [
+    "READER_VERSION",
+    "FoundLog",
+    "Log",
+    "NotALogError",
+    "find_logs",
+    "read_log",
+    "read_logs",
+]

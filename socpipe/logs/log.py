@@ -1,14 +1,18 @@
 """One test on one channel, as every later stage sees it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
 
+from socpipe.columns import OPTIONAL, REQUIRED
+from socpipe.logs.signals import COUNTS
+from socpipe.logs.table import Table
 from socpipe.notes import Note
 
-BATCH_ROWS = 1_000_000
+BATCH_ROWS = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +22,26 @@ class Log:
     """Which channel or test of the file this is, where the file holds several."""
     format: str
     notes: tuple[Note, ...]
-    frame: pl.DataFrame
+    _table: Table = field(repr=False)
 
     @property
     def rows(self) -> int:
-        return self.frame.height
+        return self._table.rows
+
+    @cached_property
+    def frame(self) -> pl.DataFrame:
+        """All the rows, in memory."""
+        return pl.concat(self.batches())
 
     def batches(self) -> Iterator[pl.DataFrame]:
-        """The rows in order, a bounded number at a time."""
-        return self.frame.iter_slices(BATCH_ROWS)
+        """The rows in order, a bounded number at a time. The file is not read again."""
+        names = [name for name in (*REQUIRED, *OPTIONAL) if name in self._table]
+        counts = [pl.col(name).cast(pl.Int64, strict=False) for name in COUNTS if name in names]
+        gathered: list[pl.DataFrame] = []
+        for arrays in self._table.blocks(*names):
+            gathered.append(pl.DataFrame(arrays, schema=names, orient="col", nan_to_null=True))
+            if sum(map(len, gathered)) >= BATCH_ROWS:
+                yield pl.concat(gathered).with_columns(counts)
+                gathered = []
+        if gathered:
+            yield pl.concat(gathered).with_columns(counts)

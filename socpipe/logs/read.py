@@ -1,75 +1,90 @@
-"""Read a file into logs."""
+"""Read a file into logs: open its sheets, find their tables, load them, and mend them."""
 
-import gzip
+import tempfile
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-import polars as pl
+import numpy as np
 
-from socpipe import columns as c
+from socpipe.errors import LogError, UsageError
+from socpipe.logs import limits, parts
+from socpipe.logs.cells.words import decode, direction
+from socpipe.logs.containers import open_sheets
+from socpipe.logs.containers.sheet import Sheet
+from socpipe.logs.draft import Draft
+from socpipe.logs.layout import Layout, find_layouts
+from socpipe.logs.load import load
 from socpipe.logs.log import Log
-from socpipe.logs.refusals import NotALogError
+from socpipe.logs.refusals import naming
+from socpipe.logs.repairs import repair
+from socpipe.logs.repairs.calendar import settle_dates
+from socpipe.logs.signals import CHANNEL, DAY, STATE
+from socpipe.logs.unmapped import why_unmapped
 from socpipe.settings.logs import LogFacts
 
-_NAMES = {
-    "Prog Time": c.TIME, "Test_Time(s)": c.TIME, "Time": c.TIME,
-    "Voltage": c.VOLTAGE, "Voltage(V)": c.VOLTAGE, "Current": c.CURRENT, "Current(A)": c.CURRENT,
-    "Temperature": c.SURFACE_TEMPERATURE, "Battery_Temp_degC": c.SURFACE_TEMPERATURE,
-    "Temperature (C)_1": c.SURFACE_TEMPERATURE, "Chamber_Temp_degC": c.AMBIENT_TEMPERATURE,
-    "Capacity": c.NET_CAPACITY, "Ah": c.NET_CAPACITY, "Cycle_Index": c.CYCLE, "Cycle": c.CYCLE,
-    "Step_Index": c.STEP_ID, "Step": c.STEP_ID,
-}  # fmt: skip
+READER_VERSION = 1
+"""Raised whenever a file would be read to other values, so that lakes read theirs again."""
 
 
 def read_logs(path: Path | str, facts: LogFacts | None = None) -> list[Log]:
     """One log for each channel or test in the file."""
-    return [read_log(path, facts)]
-
-
-def read_log(path: Path | str, facts: LogFacts | None = None) -> Log:
-    """The one log in the file."""
     path = Path(path)
-    try:
-        name, frame = _table(path.read_bytes())
-        frame = frame.rename(_NAMES, strict=False)
-        kept = [*c.REQUIRED, *(n for n in c.OPTIONAL if n in frame.columns)]
-        frame = frame.select(pl.col(kept).cast(pl.Float64).fill_nan(None))
-    except (pl.exceptions.PolarsError, KeyError) as error:
-        raise NotALogError(f"{path}: not a cycler log.") from error
-    frame = frame.select(s for s in frame if s.null_count() < frame.height)
-    frame = frame.cast({n: pl.Int64 for n in (c.CYCLE, c.STEP_ID) if n in frame.columns})
-    if facts and facts.ambient_temperature_celsius is not None:
-        frame = frame.with_columns(
-            pl.lit(facts.ambient_temperature_celsius).alias(c.AMBIENT_TEMPERATURE)
-        )
-    return Log(path, None, name, (), frame)
+    if not path.is_file():
+        cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
+        raise UsageError(f"{path}: {cause}.")
+    with naming(path), tempfile.TemporaryDirectory() as scratch, np.errstate(all="ignore"):
+        drafts = parts.join_sheets(list(_drafts(path, facts or LogFacts(), Path(scratch))))
+        tests = [test for draft in drafts for test in repair(draft)]
+        limits.check_parts(len(tests))
+    return [
+        Log(path, test.part or None, test.layout.format.name, tuple(test.notes), test.table)
+        for test in tests
+    ]
 
 
-def _table(data: bytes) -> tuple[str, pl.DataFrame]:
-    data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    if data.startswith(b"PAR1"):
-        return "bdf", pl.read_parquet(data)
-    if data.startswith(b"MATLAB"):
-        import io
+def read_log(path: Path | str, facts: LogFacts | None = None, part: str | None = None) -> Log:
+    """The one log in the file, or the one whose `part` has this name or number."""
+    logs = read_logs(path, facts)
+    for number, log in enumerate(logs, 1):
+        if (part is None and len(logs) == 1) or (part and part in (log.part, str(number))):
+            return log
+    names = "; ".join(f"{n}: {log.part or 'all of it'}" for n, log in enumerate(logs, 1))
+    if part:
+        raise UsageError(f'{path}: it has no part "{part}". Its parts are {names}.')
+    raise LogError(
+        f"{path}: it holds {len(logs)} tests or channels ({names}). "
+        "Take one out with `socpipe convert --part NUMBER`."
+    )
 
-        import scipy.io
 
-        fields = scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)["meas"]
-        return "mat", pl.DataFrame({k: v for k, v in fields.items() if k in _NAMES})
-    if data.startswith(b"PK"):
-        import fastexcel
+def _drafts(path: Path, facts: LogFacts, scratch: Path) -> Iterator[Draft]:
+    unread: list[Sheet] = []
+    summaries: list[tuple[Sheet, list[Layout]]] = []
+    has_log = False
+    for readings in open_sheets(path, scratch):
+        for sheet in readings:
+            if not (layouts := find_layouts(sheet.head, facts)):
+                unread += [] if has_log else [sheet]
+                continue
+            if parts.is_summary(sheet.name):
+                summaries.append((sheet, layouts))
+            else:
+                has_log = True
+                yield from _channels(sheet, layouts, facts)
+            break
+    if not (has_log or summaries):
+        raise why_unmapped(unread, path.name, facts)
+    for sheet, layouts in [] if has_log else summaries:
+        yield from _channels(sheet, layouts, facts)
 
-        book = fastexcel.read_excel(data)
-        sheets = [book.load_sheet(n).to_polars() for n in book.sheet_names if "Channel" in n]
-        return "arbin", pl.concat(sheets, how="vertical_relaxed").with_columns(
-            (pl.col("Charge_Capacity(Ah)") - pl.col("Discharge_Capacity(Ah)")).alias("Ah"),
-            (pl.col("Date_Time").dt.epoch("ms") / 1e3).alias(c.UNIX_TIME),
-        )
-    if b"Prog Time" in data[:5000]:
-        frame = pl.read_csv(data[data.index(b"Time Stamp") :], skip_rows_after_header=1)
-        part = pl.col("Prog Time").str.split(":").cast(pl.List(pl.Float64)).list.get
-        return "digatron", frame.with_columns(part(0) * 3600 + part(1) * 60 + part(2))
-    frame = pl.read_csv(data, try_parse_dates=True, infer_schema_length=10000)
-    if "date" not in frame.columns:
-        return "bdf", frame
-    wall = pl.col("date").dt.epoch("ms") / 1e3
-    return "table", frame.with_columns(wall.alias(c.UNIX_TIME), (wall - wall.min()).alias(c.TIME))
+
+def _channels(sheet: Sheet, layouts: list[Layout], facts: LogFacts) -> Iterator[Draft]:
+    limits.check_parts(len(layouts))
+    for layout in layouts:
+        draft, words = load(sheet, layout, facts)
+        settle_dates(draft, words[DAY].words, sheet.head)
+        if STATE in draft.table:
+            directions = [direction(state) for state in words[STATE].words]
+            draft.table.compute(STATE, partial(decode, meanings=directions))
+        yield from parts.split_channels(draft, words[CHANNEL].words)

@@ -1,7 +1,42 @@
 """Why a file is not read."""
 
-from socpipe.errors import LogError
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+
+from socpipe.errors import LogError, SocpipeError
 
 
 class NotALogError(LogError):
     """A stray file: nothing in it looks like a cycler's log."""
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the path before a refusal, which may begin with a place such as `row 12:`."""
+    try:
+        yield
+    except SocpipeError as error:
+        joint = "," if str(error).startswith(("row ", "line ")) else ":"
+        raise type(error)(f"{path}{joint} {error}") from error.__cause__
+
+
+@contextmanager
+def opening_as(kind: str) -> Iterator[None]:
+    """Around a library's parser, which meets a damaged file with any exception at all."""
+    try:
+        yield
+    except SocpipeError:
+        raise
+    except BaseException as error:
+        # Each library that is written in Rust has a class of its own for a panic.
+        panicked = type(error).__name__ == pl.exceptions.PanicException.__name__
+        if not (panicked or isinstance(error, Exception)):
+            raise
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        raise LogError(
+            f"it begins like {kind}, but is damaged or cut short ({cause}). "
+            "Copy or export it again."
+        ) from error

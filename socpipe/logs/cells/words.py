@@ -1,0 +1,43 @@
+"""Columns with few distinct texts (days, states, channels), kept as a number for each."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from socpipe.logs.cells.numbers import PADDING
+from socpipe.logs.table import Array
+
+_DISCHARGE = re.compile(r"dis|dch|dsg|dsch|^d($|[ _-]|c[cvpr])|^ela$|entlad|d[ée]charg|放电")
+_CHARGE = re.compile(r"cha|chg|^c($|[ _-]|c[cv]$)|^lad|充电")
+
+
+class Vocabulary:
+    """Numbers the texts of a column in the order in which they appear."""
+
+    def __init__(self, admits: Callable[[str], bool] = bool) -> None:
+        self._admits = admits
+        self._codes: dict[str, int] = {}
+
+    @property
+    def words(self) -> list[str]:
+        return list(self._codes)
+
+    def encode(self, cells: pl.Series) -> Array:
+        runs = cells.cast(pl.String).rle().struct.unnest()
+        words = runs["value"].str.strip_chars(PADDING)
+        present = list(filter(self._admits, words.drop_nulls().unique(maintain_order=True)))
+        codes = [float(self._codes.setdefault(word, len(self._codes))) for word in present]
+        coded = words.replace_strict(present, codes, default=None, return_dtype=pl.Float64)
+        return np.repeat(coded.cast(pl.Float64).to_numpy(), runs["len"].to_numpy())
+
+
+def decode(codes: Array, meanings: list[float] | Array) -> Array:
+    return np.append(meanings, np.nan)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
+
+
+def direction(state: str) -> float:
+    """+1 for a state that charges, -1 for one that discharges, 0 for any other."""
+    state = state.casefold()
+    return -1.0 if _DISCHARGE.search(state) else 1.0 if _CHARGE.search(state) else 0.0

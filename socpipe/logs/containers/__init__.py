@@ -1,0 +1,103 @@
+"""From a file to its sheets. The kind of file is told by its first bytes, never by its name."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import polars as pl
+
+from socpipe.logs import limits
+from socpipe.logs.containers.binaries import biologic_sheet, neware_sheet
+from socpipe.logs.containers.matlab import HDF5, matlab_sheets
+from socpipe.logs.containers.sheet import FrameSheet, Sheet
+from socpipe.logs.containers.text import text_readings
+from socpipe.logs.containers.workbook import workbook_sheets
+from socpipe.logs.refusals import NotALogError, opening_as
+
+Readings = Iterable[Sheet]
+"""The ways to read one sheet, likeliest first. Only text has more than one."""
+
+_PACKED: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+
+
+def open_sheets(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[Readings]:
+    limits.check_size(path.stat().st_size, limits.STREAMED_BYTES)
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if not start:
+        raise NotALogError("it is empty. If the test has run, export it again.")
+    unpack = next((opener for mark, opener in _PACKED.items() if start.startswith(mark)), None)
+    if unpack and not unpacked:
+        with opening_as("a compressed file"), unpack(path) as stream:
+            inner = _unpacked(stream, path, scratch)
+        yield from open_sheets(inner, scratch, unpacked=True)
+    elif start.startswith(b"PK\x03\x04"):
+        yield from _open_zip(path, scratch, unpacked)
+    elif start.startswith(_OLD_WORKBOOK):
+        yield from _open_workbook(path, scratch)
+    elif start.startswith(b"PAR1"):
+        with opening_as("a Parquet file"):
+            sheet = FrameSheet("", pl.scan_parquet(path, glob=False, hive_partitioning=False))
+        yield [sheet]
+    elif start.startswith((b"MATLAB 5", b"MATLAB 7", HDF5)):
+        yield from ([sheet] for sheet in matlab_sheets(path, start))
+    elif start.startswith(b"NEWARE") and b"\0" in start:
+        yield [neware_sheet(path, ".nda", scratch)]
+    elif start.startswith(b"BIO-LOGIC MODULAR FILE"):
+        yield [biologic_sheet(path)]
+    elif b"Standard Jet DB" in start[:32]:
+        raise NotALogError(
+            "it is an Access database, as Arbin's .res is. Export it as CSV or xlsx."
+        )
+    else:
+        yield text_readings(path)
+
+
+def _open_zip(path: Path, scratch: Path, unpacked: bool) -> Iterator[Readings]:
+    with opening_as("a workbook or a zip archive"), zipfile.ZipFile(path) as archive:
+        members = [each for each in archive.infolist() if each.file_size]
+        names = [each.filename for each in members if not each.filename.startswith("__MACOSX")]
+        inner = None
+        if len(names) == 1 and not unpacked:
+            with archive.open(names[0]) as stream:
+                inner = _unpacked(stream, path, scratch)
+    if inner:
+        yield from open_sheets(inner, scratch, unpacked=True)
+        return
+    is_neware = "data.ndc" in names
+    if not (is_neware or any(name.startswith(("xl/", "content.xml")) for name in names)):
+        raise NotALogError("it is an archive or a document. If it holds logs, unpack it.")
+    size_bytes = sum(each.file_size for each in members)
+    limits.check_unpacked(size_bytes, path.stat().st_size, limits.LOADED_BYTES)
+    if is_neware:
+        yield [neware_sheet(path, ".ndax", scratch)]
+    else:
+        yield from _open_workbook(path, scratch)
+
+
+def _open_workbook(path: Path, scratch: Path) -> Iterator[Readings]:
+    for sheet in workbook_sheets(path):
+        if lines := sheet.lines():
+            text = scratch / "sheet.txt"
+            text.write_bytes("\n".join([*lines, ""]).encode())
+            yield text_readings(text, sheet.name)
+        else:
+            yield [sheet]
+
+
+def _unpacked(stream: IO[bytes], packed: Path, scratch: Path) -> Path:
+    path, packed_bytes = scratch / "unpacked", packed.stat().st_size
+    with path.open("wb") as file:
+        while data := stream.read(1 << 22):
+            file.write(data)
+            limits.check_unpacked(file.tell(), packed_bytes, limits.STREAMED_BYTES)
+    return path

@@ -1,0 +1,21 @@
+"""Landt (LANHE) LAND and LANDdt."""
+
+from socpipe import columns as c
+from socpipe.logs import signals as s
+from socpipe.logs.formats.format import Format
+
+LANDT = Format(
+    name="landt",
+    marks=[
+        {"channel_index", "test_time_s"},
+        {"date_time_iso_string"},
+        {"Record", "TestTime"},
+        {"Index", "TestTime", "State"},
+        {"SysTime", "TestTime"},
+    ],
+    columns={
+        c.UNIX_TIME: ["date_time_iso_string", "SysTime"],
+        s.STATE: ["step_name", "Step-State", "WorkMode"],
+        c.SURFACE_TEMPERATURE: ["temperature_1", "AuxTemp*"],
+    },
+)

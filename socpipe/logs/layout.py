@@ -1,0 +1,184 @@
+"""Where a sheet's table begins, what its columns hold, and in which units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from socpipe.errors import UsageError
+from socpipe.logs import naming
+from socpipe.logs.cells.dates import is_date, is_serial
+from socpipe.logs.cells.numbers import PADDING, is_number
+from socpipe.logs.formats import Format
+from socpipe.logs.headers import Header, parse_header
+from socpipe.logs.signals import CHANNEL, CLOCKS, DIMENSIONS, STATE, TIME_OF_DAY
+from socpipe.logs.units import Unit, parse_multiple, parse_unit
+from socpipe.settings.logs import LogFacts
+
+Grid = Sequence[Sequence[str]]
+Writing = Literal["number", "duration", "date", "word"]
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    header: Header
+    writing: Writing
+    unit: Unit | None
+    is_stated: bool = False
+    """The user gave the unit, so no evidence overrules it."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    format: Format
+    headers: Sequence[Header]
+    header_row: int
+    first_row: int
+    columns: dict[str, Column]
+    channel: str = ""
+
+    @property
+    def missing(self) -> list[str]:
+        needed = [VOLTAGE] if self.rests_only else [VOLTAGE, CURRENT]
+        has_clock = any(clock in self.columns for clock in CLOCKS)
+        return [TIME] * (not has_clock) + [each for each in needed if each not in self.columns]
+
+    @property
+    def rests_only(self) -> bool:
+        """No column has anything to do with current, and the vendor allows that."""
+        names = {header.name for header in self.headers}
+        dimensions = {header.unit.dimension for header in self.headers if header.unit}
+        return self.format.rest_only_mark in names and not {"current", "charge"} & dimensions
+
+
+def find_layouts(head: Grid, facts: LogFacts) -> list[Layout]:
+    """One for each channel of the first row that names all we need; none if no row does."""
+    for row, cells in enumerate(head):
+        is_data = is_numeric(cells) and not isinstance(facts.columns.get("voltage_volt"), int)
+        if is_data or not naming.might_be_header([*map(parse_header, cells)], facts):
+            continue
+        whole = layout_at(head, row, facts)
+        views = {} if VOLTAGE in facts.columns else naming.channels_side_by_side(whole.headers)
+        if len(views) < 2 and not whole.missing:
+            views = {}
+        layouts = [
+            replace(_layout(head, view, row, whole.first_row, facts), channel=f"channel {tag}")
+            for tag, view in views.items()
+        ] or [whole]
+        if not any(layout.missing for layout in layouts) and _has_numbers(head, layouts[0]):
+            return layouts
+    return []
+
+
+def layout_at(head: Grid, row: int, facts: LogFacts) -> Layout:
+    """The best that can be made of one row as the header. If it is data, there is no header."""
+    if is_numeric(head[row]):
+        return _layout(head, [Header("", "")] * len(head[row]), row - 1, row, facts)
+    headers = [parse_header(cell) for cell in head[row]]
+    first_row = _next_filled(head, row + 1)
+    if first_row < len(head) and _holds_units(head[first_row]):
+        units = [cell.strip(PADDING + "[]()-") for cell in head[first_row]] + [""] * len(headers)
+        headers = [
+            replace(header, unit_text=unit or header.unit_text)
+            for header, unit in zip(headers, units, strict=False)
+        ]
+        first_row = _next_filled(head, first_row + 1)
+    return _layout(head, headers, row, first_row, facts)
+
+
+def is_numeric(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell.strip(PADDING)]
+    return sum(map(is_number, filled)) >= max(2, len(filled) / 2)
+
+
+def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: LogFacts) -> Layout:
+    vendor = naming.recognise(headers)
+    found = naming.name_columns(headers, vendor, facts)
+    rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
+    examples = [_example(rows, index) for index in range(len(headers))]
+    if rows:
+        _settle_clocks(found, examples, facts)
+    stated = {signal: _stated_unit(signal, text) for signal, text in facts.units.items()}
+    columns = {}
+    for signal, index in found.items():
+        header, writing = headers[index], _writing(signal, examples[index])
+        unit = (
+            header.unit if header.unit and header.unit.dimension == DIMENSIONS.get(signal) else None
+        )
+        unit = Unit("time") if writing == "duration" else stated.get(signal, unit)  # type: ignore[call-overload]
+        columns[signal] = Column(index, header, writing, unit, signal in stated)
+    return Layout(vendor, headers, row, first, columns)
+
+
+def _settle_clocks(found: dict[str, int], examples: list[str], facts: LogFacts) -> None:
+    """`Time` and `Timestamp` are used for every kind of clock, so the cells decide."""
+    if UNIX_TIME in found and not _is_moment(examples[found[UNIX_TIME]]):
+        index = found.pop(UNIX_TIME)
+        if examples[index] and not any(clock in found for clock in CLOCKS):
+            found[TIME] = index
+    for clock in CLOCKS[:2]:
+        if clock in found and is_date(examples[found[clock]]):
+            found[UNIX_TIME] = found.pop(clock)
+    if UNIX_TIME not in found and UNIX_TIME not in facts.columns:
+        dated = (n for n, text in enumerate(examples) if ":" in text and is_date(text))
+        found.update({UNIX_TIME: index for index in list(dated)[:1]})
+    day = examples[found[UNIX_TIME]] if UNIX_TIME in found else ""
+    if is_date(day) and (":" not in day or day.endswith(" 00:00:00.000")):
+        if TIME in found and ":" in examples[found[TIME]]:
+            found[TIME_OF_DAY] = found.pop(TIME)
+        elif ":" not in day and any(clock in found for clock in CLOCKS[:2]):
+            del found[UNIX_TIME]
+    elif TIME in found and examples[found[TIME]].upper().endswith("M"):
+        found[TIME_OF_DAY] = found[TIME]
+
+
+def _is_moment(text: str) -> bool:
+    return is_date(text) or (is_number(text) and is_serial(text))
+
+
+def _writing(signal: str, example: str) -> Writing:
+    if signal in (STATE, CHANNEL):
+        return "word"
+    if signal == TIME_OF_DAY or (signal == UNIX_TIME and is_date(example)):
+        return "date"
+    return "duration" if signal in CLOCKS and ":" in example else "number"
+
+
+def _stated_unit(signal: str, text: str) -> Unit:
+    unit = parse_multiple(text)
+    if unit is None or unit.dimension != DIMENSIONS[signal]:
+        raise UsageError(
+            f'socpipe.toml gives "{text}" as the unit of {signal}, which is no unit of '
+            f"{DIMENSIONS[signal]}. Write it like ms, min, mV, mA, mAh, K or 0.1 mV."
+        )
+    return unit
+
+
+def _example(rows: Grid, index: int) -> str:
+    """The longest of the first cells: a midnight may lack its time, and a zero its colons."""
+    cells = (cells[index].strip(PADDING) for cells in rows if index < len(cells))
+    return max(cells, key=lambda text: (":" in text, text.replace(":00", "")), default="")
+
+
+def _is_sample(cells: Sequence[str], voltage: int | None) -> bool:
+    return (
+        is_numeric(cells) if voltage is None else voltage < len(cells) and is_number(cells[voltage])
+    )
+
+
+def _has_numbers(head: Grid, layout: Layout) -> bool:
+    """Tells a header from a line of settings that happens to use the same words."""
+    near = head[layout.first_row : layout.first_row + 10]
+    return any(_is_sample(cells, layout.columns[VOLTAGE].index) for cells in near)
+
+
+def _holds_units(cells: Sequence[str]) -> bool:
+    filled = [cell.strip(PADDING) for cell in cells if cell.strip(PADDING)]
+    known = sum(parse_unit(cell) is not None for cell in filled)
+    return known >= max(2, len(filled) / 4) and not any(is_number(c) and c != "1" for c in filled)
+
+
+def _next_filled(head: Grid, row: int) -> int:
+    filled = (n for n in range(row, len(head)) if "".join(head[n]).strip(PADDING + "-_"))
+    return next(filled, len(head))

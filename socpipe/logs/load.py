@@ -1,0 +1,171 @@
+"""A sheet's rows as numbers in our units, less the lines that are no samples."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from socpipe.errors import LogError
+from socpipe.logs import layers, naming
+from socpipe.logs.cells.dates import from_serial, is_day, split_moments
+from socpipe.logs.cells.durations import parse_durations
+from socpipe.logs.cells.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
+from socpipe.logs.cells.words import Vocabulary
+from socpipe.logs.containers.sheet import OVERFLOW, Sheet
+from socpipe.logs.draft import Draft, counted, scaled
+from socpipe.logs.headers import parse_header
+from socpipe.logs.layout import Column, Layout
+from socpipe.logs.signals import CLOCKS, DAY, STEP_TIME, TIME_OF_DAY
+from socpipe.logs.table import Array, Mask, Table
+from socpipe.settings.logs import LogFacts
+
+Words = dict[str, Vocabulary]
+
+
+@dataclass
+class _Tally:
+    count: int = 0
+    first_line: int = 0
+
+    def add(self, rows: Mask, line: int) -> None:
+        if rows.any():
+            self.first_line = self.first_line or line + int(rows.argmax())
+            self.count += int(rows.sum())
+
+
+def load(sheet: Sheet, layout: Layout, facts: LogFacts) -> tuple[Draft, Words]:
+    """Days, states and channels come as codes, which the words explain."""
+    layered = layers.is_layered(sheet, layout)
+    layout = layers.with_outer_columns(layout) if layered else layout
+    wanted = {column.index: column.writing == "number" for column in layout.columns.values()}
+    rows = sheet.head[layout.first_row : layout.first_row + 100]
+    comma = has_decimal_comma(cell for row in rows for n, cell in enumerate(row) if wanted.get(n))
+    part = ", ".join(filter(None, [sheet.name, layout.channel]))
+    draft = Draft(Table(), layout, facts, part, [])
+    if not layered:
+        _check_alignment(rows, draft)
+
+    words: Words = defaultdict(Vocabulary, {DAY: Vocabulary(is_day)})
+    left_out, holes = _Tally(), {VOLTAGE: _Tally(), CURRENT: _Tally()}
+    line = layout.first_row + 1
+    frames = (
+        layers.flat_frames(sheet, layout, wanted) if layered else sheet.frames(line - 1, wanted)
+    )
+    for frame in frames:
+        values = {CURRENT: np.zeros(len(frame))}
+        for signal, column in layout.columns.items():
+            values |= _parse(signal, column, frame[str(column.index)], comma, words)
+        clock = next(name for name in (TIME, STEP_TIME, DAY, UNIX_TIME) if name in values)
+        empty = {name: ~np.isfinite(values[name]) for name in (clock, *holes)}
+        stray = empty[clock] | (empty[VOLTAGE] & (empty[CURRENT] | layout.rests_only))
+        if OVERFLOW in frame.columns:
+            stray |= parse_numbers(frame[OVERFLOW], comma).is_not_null().to_numpy()
+        if stray.any():
+            _check_headers(frame.filter(stray), layout)
+            left_out.add(stray & _is_filled(frame), line)
+            values = {name: column[~stray] for name, column in values.items()}
+        for name, tally in holes.items():
+            tally.add(empty[name] & ~stray, line)
+        draft.table.append(values)
+        line += len(frame)
+
+    draft.notes += dict.fromkeys(sheet.notes)
+    _report(draft, left_out, holes)
+    return draft, words
+
+
+def _parse(
+    signal: str, column: Column, cells: pl.Series, comma: bool, words: Words
+) -> dict[str, Array]:
+    if column.writing == "word":
+        return {signal: words[signal].encode(cells)}
+    if signal == TIME_OF_DAY:
+        return {signal: split_moments(cells.cast(pl.String))[1].to_numpy()}
+    if column.writing == "date":
+        if cells.dtype.is_temporal():
+            return {signal: cells.dt.epoch("us").to_numpy() / 1e6}
+        days, since_midnight_s = split_moments(cells.cast(pl.String))
+        return {DAY: words[DAY].encode(days), signal: since_midnight_s.to_numpy()}
+    if column.writing == "duration" or cells.dtype.is_temporal():
+        return {signal: parse_durations(cells).to_numpy()}
+    numbers = parse_numbers(cells, comma)
+    values = (from_serial(numbers) if signal == UNIX_TIME else numbers).to_numpy()
+    if column.unit and column.unit.scale != 1:
+        values = scaled(values, column.unit.scale)
+    if column.unit and column.unit.offset:
+        values = values + column.unit.offset
+    return {
+        signal: np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
+    }
+
+
+def _is_filled(frame: pl.DataFrame) -> Mask:
+    has_text = pl.all().cast(pl.String).str.strip_chars(PADDING) != ""
+    return frame.select(pl.any_horizontal(has_text).fill_null(False)).to_series().to_numpy()
+
+
+def _check_alignment(rows: list[list[str]], draft: Draft) -> None:
+    """More numbers in a row than headers above it may put each under the wrong one."""
+    width = len(draft.layout.headers)
+    longer = [row for row in rows if any(map(is_number, row[width:]))]
+    if len(longer) > len(rows) / 2:
+        is_split = not any(
+            "." in cell or "," in cell for row in rows for cell in row if is_number(cell)
+        )
+        if is_split or not draft.layout.format.is_cycler:
+            raise LogError(
+                f"line {draft.layout.first_row + rows.index(longer[0]) + 1}: it has "
+                f"{len(longer[0])} cells under {width} headers. Give every column a header; if "
+                "commas serve as both separator and decimal mark, export it with semicolons."
+            )
+
+
+def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
+    """Files that were joined may differ in their columns or units."""
+    for signal in {VOLTAGE, CURRENT, TIME} & layout.columns.keys():
+        own = layout.columns[signal]
+        for text in strays[str(own.index)].cast(pl.String).drop_nulls().unique().head(50):
+            header = parse_header(text)
+            is_other = header.name != own.header.name or header.unit not in (None, own.header.unit)
+            named = naming.name_columns([header], layout.format, LogFacts())
+            if (
+                is_other
+                and len(header.name) > 2
+                and header.unit
+                and named.keys() & {VOLTAGE, CURRENT}
+            ):
+                raise LogError(
+                    f'the header changes part-way, from "{own.header.text}" to "{header.text}". '
+                    "Split the file there."
+                )
+
+
+def _report(draft: Draft, left_out: _Tally, holes: dict[str, _Tally]) -> None:
+    if left_out.count > max(draft.table.rows, 200) or not draft.table.rows:
+        clock = next(name for name in CLOCKS if name in draft.layout.columns)
+        raise LogError(
+            f"line {left_out.first_line or draft.layout.first_row + 1}: this is the first of "
+            f"{counted(left_out.count, 'line')} with no time under {draft.header(clock)} or no "
+            f"measurement, against {draft.table.rows:,} with both. Export the log again, or "
+            "name the right columns in socpipe.toml."
+        )
+    if left_out.count:
+        draft.repaired(
+            f"{counted(left_out.count, 'line')} held no sample and went unread; "
+            f"the first is line {left_out.first_line}."
+        )
+    for signal, tally in holes.items():
+        if tally.count == draft.table.rows:
+            raise LogError(
+                f"line {tally.first_line}: there is no number under {draft.header(signal)}, here "
+                "or below. Export the log again, or name the right column in socpipe.toml."
+            )
+        if tally.count:
+            draft.warn(
+                f"{draft.header(signal)} is no number in {counted(tally.count, 'row')}; "
+                f"the first is line {tally.first_line}."
+            )
+    if draft.layout.rests_only:
+        draft.repaired("It has no current column, as in an open-circuit technique. Current is 0.")

@@ -1,0 +1,89 @@
+"""Which header stands for which signal."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from socpipe.columns import CURRENT, TIME, VOLTAGE
+from socpipe.logs.formats import FORMATS, PLAIN, Format
+from socpipe.logs.headers import Header, key
+from socpipe.logs.signals import DIMENSIONS
+from socpipe.settings.logs import LogFacts
+
+_TAGGED = re.compile(r"(?:ch|channel|cell)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)")
+_UNNAMED = Header("", "")
+
+
+def recognise(headers: Sequence[Header]) -> Format:
+    return next((each for each in FORMATS if each.recognises(headers)), PLAIN)
+
+
+def name_columns(headers: Sequence[Header], vendor: Format, facts: LogFacts) -> dict[str, int]:
+    """Signal -> column. The user's word goes before the vendor's, and that before a plain name."""
+    stated = {signal: stated_column(headers, name) for signal, name in facts.columns.items()}
+    found: dict[str, int] = {signal: n for signal, n in stated.items() if n is not None}
+    barred = {key(name) for name in (*vendor.not_columns, *PLAIN.not_columns)}
+    free = {
+        index: header
+        for index, header in enumerate(headers)
+        if header.name and header.name not in barred and index not in found.values()
+    }
+    for names in (vendor.columns, PLAIN.columns):
+        for signal in DIMENSIONS:
+            if signal not in found and signal not in stated:
+                index = next(_matching(free, names.get(signal, ()), signal), None)
+                if index is not None:
+                    found[signal] = index
+                    del free[index]
+    return found
+
+
+def might_be_header(headers: Sequence[Header], facts: LogFacts) -> bool:
+    """A quick test, which passes every row that names a voltage."""
+    if VOLTAGE in facts.columns:
+        return stated_column(headers, facts.columns["voltage_volt"]) is not None
+    return any(_untagged(header)[1].name in _VOLTAGES for header in headers)
+
+
+def stated_column(headers: Sequence[Header], name: str | int) -> int | None:
+    if isinstance(name, int):
+        return name - 1 if 0 < name <= len(headers) else None
+    exact = (n for n, header in enumerate(headers) if header.text == name)
+    alike = (n for n, header in enumerate(headers) if key(name) in (key(header.text), header.name))
+    return next(exact, next(alike, None)) if name else None
+
+
+def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
+    """For `Voltage 1, Current 1, Voltage 2, Current 2`: the headers as each channel sees them."""
+    names = [header.name for header in headers]
+    tagged = [_untagged(header) for header in headers]
+    for index, header in enumerate(headers):
+        if header.name and names.count(header.name) > 1:
+            tagged[index] = str(names[: index + 1].count(header.name)), header
+    views = {}
+    for tag in dict.fromkeys(tag for tag, _ in tagged if tag):
+        own = [header if each == tag else _UNNAMED for each, header in tagged]
+        if {VOLTAGE, CURRENT} <= name_columns(own, PLAIN, LogFacts()).keys():
+            views[tag] = [header if each in (tag, "") else _UNNAMED for each, header in tagged]
+    return views
+
+
+def _untagged(header: Header) -> tuple[str, Header]:
+    match = _TAGGED.fullmatch(header.name)
+    if match is None:
+        return "", header
+    return match[1] or match[4], Header(header.text, match[2] or match[3], header.unit_text)
+
+
+def _matching(free: dict[int, Header], patterns: Sequence[str], signal: str) -> Iterator[int]:
+    for pattern in patterns:
+        for index, header in free.items():
+            is_temperature = signal == TIME and header.text == "T" and not header.unit
+            if header.matches(pattern, DIMENSIONS[signal]) and not is_temperature:
+                yield index
+
+
+_VOLTAGES = {
+    key(name.removesuffix("(unit)"))
+    for vendor in (*FORMATS, PLAIN)
+    for name in vendor.columns.get(VOLTAGE, ())
+}

@@ -1,0 +1,26 @@
+"""What is mended in every log, in order. Each repair rests on evidence and leaves a note."""
+
+from socpipe.logs.draft import Draft
+from socpipe.logs.repairs import clock, counter, falls, scales, sensors, sign
+
+
+def repair(draft: Draft) -> list[Draft]:
+    """The tests of one channel, each in our units, sign and time."""
+    sensors.drop_empty_columns(draft.table)
+    scales.check_voltage_unit(draft)
+    clock.put_oldest_first(draft)
+    clock.check_time_unit(draft)
+    clock.undo_daylight_saving(draft)
+    falls.join_step_times(draft)
+    clock.time_from_dates(draft)
+    tests = falls.mend_falls(draft)
+    for test in tests:
+        clock.spread_coarse_ticks(test)
+        counters = counter.choose_counters(test.table)
+        scales.check_current_unit(test, counters)
+        sign.settle_sign(test)
+        counter.unify_counter(test, counters)
+        sensors.check_temperatures(test)
+        clock.report_gaps(test)
+        clock.report_pauses(test)
+    return tests

@@ -1,0 +1,170 @@
+"""The cycler's count of charge, however it is kept, as one net count from the first row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME
+from socpipe.logs.draft import Draft, counted
+from socpipe.logs.repairs.falls import changes
+from socpipe.logs.repairs.intervals import interval_charge_ah
+from socpipe.logs.signals import CAPACITY, CHARGED, COUNTERS, DISCHARGED
+from socpipe.logs.table import Array, Mask, Table
+
+Counting = Literal["net", "reversed", "magnitude", "charge", "discharge"]
+_AT_ODDS = 0.05
+_NO_COUNTER = 0.25
+_FEWEST_MOVES = 20
+
+
+@dataclass
+class _Counter:
+    signal: str
+    counting: Counting
+    resolution_ah: float
+    range_ah: float
+    peak_a: float
+    resets: int = 0
+    jumps: int = 0
+
+    def increments(self, count: Array, flow: "_Flow") -> Array:
+        """The net charge of each interval. Where the counter cannot say, the current does."""
+        count, expected = self._as_counted(count, flow.charge_ah)
+        rise = np.diff(count)
+        rows = np.flatnonzero(~(np.abs(rise - expected) <= 1.5 * self.resolution_ah))
+        moved, due, new, old = rise[rows], expected[rows], count[rows + 1], count[rows]
+        miss, hours = np.abs(moved - due), (flow.time_s[rows + 1] - flow.time_s[rows]) / 3600
+        load_a = np.fmax(np.abs(flow.current_a[rows]), np.abs(flow.current_a[rows + 1]))
+        slack = 2 * self.resolution_ah + load_a * hours * ~flow.opens_step[rows]
+
+        is_reset = (np.abs(new - due) < miss / 2) & (miss > slack)
+        is_reset |= (np.abs(new) < 0.02 * np.abs(old)) & (
+            miss > np.maximum(np.abs(old) / 2, self.range_ah / 100)
+        )
+        if self.counting not in ("net", "reversed"):
+            is_reset |= new < old / 2
+        moved = np.where(is_reset, new, moved)
+        # Some cyclers bring the counter up to date only every few seconds.
+        is_jump = np.abs(moved) > 2 * self.peak_a * (hours + 5 / 3600) + 2 * self.resolution_ah
+        rise[rows] = np.where(is_jump | np.isnan(moved), np.nan_to_num(due), moved)
+        self.resets += int((is_reset & ~is_jump).sum())
+        self.jumps += int(is_jump.sum())
+
+        if self.counting == "magnitude":
+            return rise * np.where(
+                flow.charge_ah, np.sign(flow.charge_ah), np.sign(flow.current_a[:-1])
+            )  # type: ignore[no-any-return]
+        return -rise if self.counting in ("reversed", "discharge") else rise
+
+    def _as_counted(self, count: Array, charge_ah: Array) -> tuple[Array, Array]:
+        if self.counting in ("net", "reversed"):
+            return count, charge_ah if self.counting == "net" else -charge_ah
+        if self.counting == "magnitude":
+            return np.abs(count), np.abs(charge_ah)
+        return np.abs(count), np.maximum(charge_ah if self.counting == "charge" else -charge_ah, 0)
+
+
+class _Flow:
+    def __init__(self, time_s: Array, current_a: Array, *steps: Array) -> None:
+        self.time_s, self.current_a = time_s, current_a
+        self.opens_step: Mask = changes(*steps) if steps else np.zeros(len(time_s) - 1, bool)
+        self.charge_ah = interval_charge_ah(time_s, current_a, self.opens_step)
+
+
+def choose_counters(table: Table) -> list[str]:
+    """The best of the counters that the file has, as one signal or a pair. The rest are dropped."""
+    filled = {name for name in COUNTERS if name in table and np.isfinite(table.sample(name)).any()}
+    choices = ([NET_CAPACITY], [CHARGED, DISCHARGED], [CAPACITY])
+    chosen = next((choice for choice in choices if filled.issuperset(choice)), [])
+    table.drop(*set(COUNTERS).difference(chosen))
+    return chosen
+
+
+def unify_counter(draft: Draft, signals: list[str]) -> None:
+    table = draft.table
+    if not signals or table.rows < 2:
+        table.drop(*COUNTERS)
+        return
+    flow_signals = [TIME, CURRENT, *[n for n in (STEP_ID, STEP_COUNT, CYCLE) if n in table][:1]]
+    flow = _Flow(*map(table.sample, flow_signals))
+    counts = [table.sample(signal) for signal in signals]
+    fits = [(_misfit(way, counts, flow), way) for way in _ways(table, signals, counts)]
+    misfit, counters = min(fits, key=lambda fit: round(fit[0], 2))
+    header = " and ".join(map(draft.header, signals))
+
+    is_dead = misfit > 0.99 and not any(counter.range_ah for counter in counters)
+    if is_dead or (signals == [CAPACITY] and misfit > _NO_COUNTER):
+        table.drop(*COUNTERS)
+        draft.repaired(f"{header} does not follow the current, so it is not used as a counter.")
+        return
+    if misfit > _AT_ODDS:
+        draft.warn(f"{header} and the integral of the current differ by {misfit:.0%}.")
+
+    first_ah = np.nan_to_num([table.at(signal, [0])[0] for signal in signals])
+    is_offset = np.abs(first_ah).max() > max(each.range_ah for each in counters) / 1000
+    keeps_start = counters[0].counting == "net" and not is_offset
+
+    def totals(total_ah: float) -> Iterator[Array]:
+        for windows in table.windows(*signals, *flow_signals):
+            flow = _Flow(*windows[len(signals) :])
+            running_ah = np.cumsum(_increments(counters, windows, flow)) + total_ah
+            total_ah = running_ah[-1]
+            yield np.round(running_ah, 11)
+
+    table.put(NET_CAPACITY, totals(first_ah[0] if keeps_start else 0.0))
+    table.drop(CHARGED, DISCHARGED, CAPACITY)
+    _report(draft, header, counters, np.abs(first_ah).max() if is_offset else 0)
+
+
+def _ways(table: Table, signals: list[str], counts: list[Array]) -> Iterator[list[_Counter]]:
+    peak_a = max(map(abs, table.extremes(CURRENT)))
+    counters = []
+    for signal, count in zip(signals, counts, strict=True):
+        moves = np.abs(np.diff(count))
+        low, high = table.extremes(signal)
+        resolution_ah = min(np.min(moves[moves > 0], initial=np.inf), (high - low) / 2)
+        counters.append(_Counter(signal, "net", resolution_ah, high - low, peak_a))
+    ways: list[list[Counting]] = [["charge", "discharge"], ["discharge", "charge"]]
+    for way in ways if len(signals) == 2 else (["net"], ["reversed"], ["magnitude"]):
+        yield [replace(c, counting=each) for c, each in zip(counters, way, strict=True)]  # type: ignore[arg-type]
+
+
+def _increments(counters: list[_Counter], counts: list[Array], flow: _Flow) -> Array:
+    first, *others = (c.increments(count, flow) for c, count in zip(counters, counts, strict=False))
+    return first + others[0] if others else first
+
+
+def _misfit(counters: list[_Counter], counts: list[Array], flow: _Flow) -> float:
+    """How far counter and integral part over stretches, as a share of all the charge that moved."""
+    counted_ah = _increments([replace(each) for each in counters], counts, flow)
+    interval_s = np.diff(flow.time_s)
+    # Across a gap it is the integral that is wrong.
+    known = np.isfinite(flow.charge_ah) & (interval_s <= max(60, 10 * np.nanmedian(interval_s)))
+    moved_ah = np.abs(flow.charge_ah[known]).sum()
+    if moved_ah == 0:
+        return 0.0
+    counted_ah, flow_ah = counted_ah[known], flow.charge_ah[known]
+    resolution_ah = min(each.resolution_ah or np.inf for each in counters)
+    if not np.isfinite(resolution_ah):
+        return 1.0
+    if np.count_nonzero(counted_ah) < _FEWEST_MOVES:
+        return float(np.abs(counted_ah[counted_ah * flow_ah < 0]).sum() / moved_ah)
+    stretches = int(np.clip(moved_ah / resolution_ah / 100, 1, 50))
+    apart_ah = sum(abs(each.sum()) for each in np.array_split(counted_ah - flow_ah, stretches))
+    return float(max(apart_ah - stretches * resolution_ah, 0) / moved_ah)
+
+
+def _report(draft: Draft, header: str, counters: list[_Counter], offset_ah: float) -> None:
+    resets, jumps = sum(each.resets for each in counters), sum(each.jumps for each in counters)
+    findings = {
+        f"starts at {offset_ah:.4g} Ah": offset_ah > max(c.range_ah for c in counters) / 50,
+        f"is reset {counted(resets, 'time')}": resets,
+        f"jumps {counted(jumps, 'time')} further than the current allows": jumps,
+        "has the opposite sign": counters[0].counting in ("reversed", "discharge"),
+    }
+    if found := [finding for finding, holds in findings.items() if holds]:
+        draft.repaired(
+            f"The counter ({header}) {' and '.join(found)}. {NET_CAPACITY} counts on from zero."
+        )

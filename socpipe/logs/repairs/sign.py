@@ -1,0 +1,94 @@
+"""Make positive current the one that charges."""
+
+import numpy as np
+
+from socpipe.columns import CURRENT, TIME, VOLTAGE
+from socpipe.logs.draft import Draft
+from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
+from socpipe.logs.signals import CHARGED, DISCHARGED, STATE
+from socpipe.logs.table import Array, Table
+
+_REMEDY = 'State positive_current = "charge" or "discharge" in socpipe.toml.'
+
+
+def settle_sign(draft: Draft) -> None:
+    table = draft.table
+    witness = STATE if STATE in table and table.extremes(STATE)[0] < 0 else None
+    low_a, high_a = table.extremes(CURRENT)
+    has_one_sign = low_a >= -0.01 * high_a
+    if not witness and has_one_sign and _counts_discharge(table):
+        witness = DISCHARGED
+        table.put(STATE, (_direction(*counts) for counts in table.windows(CHARGED, DISCHARGED)))
+    if witness and _is_magnitude(table.sample(STATE), table.sample(CURRENT)):
+        table.compute(CURRENT, lambda a, state: np.where(state < 0, 0 - abs(a), a), CURRENT, STATE)
+        draft.repaired(
+            f"{draft.header(CURRENT)} is positive in discharge too. "
+            f"It was given the direction that {draft.header(witness)} shows."
+        )
+        return
+
+    stated = draft.facts.positive_current
+    time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
+    steps, votes = _agreement_at_steps(voltage_v, current_a)
+    trend = _agreement_over_time(time_s, voltage_v, current_a)
+    is_reversed = (steps < -0.6 and (trend < 0.5 or votes >= 20)) or (not votes and trend < -0.7)
+    if stated == "discharge" or (is_reversed and not stated):
+        table.compute(CURRENT, lambda current_a: 0 - current_a)
+        evidence = "as socpipe.toml states" if stated else "as the voltage shows"
+        draft.repaired(f"Positive current discharges the cell, {evidence}. Its sign was turned.")
+    elif is_reversed:
+        draft.warn("The voltage falls with positive current, against what socpipe.toml states.")
+    elif has_one_sign and votes >= 3 and abs(steps) < 0.5:
+        draft.warn(
+            f"{draft.header(CURRENT)} is never negative, but the voltage shows both charge and "
+            "discharge. If a column holds the direction, state columns.state in socpipe.toml."
+        )
+    elif votes and steps < 0 and not stated:
+        draft.warn(f"The voltage leaves in doubt whether positive current charges. {_REMEDY}")
+
+
+def _counts_discharge(table: Table) -> bool:
+    if CHARGED not in table or DISCHARGED not in table:
+        return False
+    charged, discharged = (np.diff(np.abs(table.sample(name))) for name in (CHARGED, DISCHARGED))
+    return bool(np.count_nonzero((discharged > 0) & (charged == 0)) >= 3)
+
+
+def _is_magnitude(state: Array, current_a: Array) -> bool:
+    """Positive while discharging, and not negative while charging."""
+    discharge_a, charge_a = current_a[state < 0], current_a[state > 0]
+    is_reversed = np.nansum(charge_a) < -0.5 * np.nansum(np.abs(charge_a))
+    if not len(charge_a):
+        is_reversed = np.nanmin(current_a, initial=0) < -0.01 * np.nanmax(current_a, initial=0)
+    return bool(np.nansum(discharge_a) > 0.9 * np.nansum(np.abs(discharge_a)) and not is_reversed)
+
+
+def _direction(charged: Array, discharged: Array) -> Array:
+    """Which counter rises. A row in which neither does takes after the next in which one does."""
+    rises = [np.maximum(np.diff(np.abs(count)), 0) for count in (charged, discharged)]
+    direction = np.sign(np.nan_to_num(rises[0] - rises[1]))
+    known = np.flatnonzero(direction)
+    if not len(known):
+        return direction  # type: ignore[no-any-return]
+    following = np.searchsorted(known, np.arange(len(direction))).clip(max=len(known) - 1)
+    return direction[known[following]]  # type: ignore[no-any-return]
+
+
+def _agreement_at_steps(voltage_v: Array, current_a: Array) -> tuple[float, int]:
+    """From 1, if voltage always steps the way that current does, to -1; and of how many steps."""
+    change_v, change_a = load_steps(voltage_v, current_a)
+    if not len(change_a):
+        return 0.0, 0
+    return float(np.sum(np.sign(change_v) * change_a) / np.sum(np.abs(change_a))), len(change_a)
+
+
+def _agreement_over_time(time_s: Array, voltage_v: Array, current_a: Array) -> float:
+    """The correlation of voltage with charge; 0 if either hardly moves."""
+    flow_ah, change_v = interval_charge_ah(time_s, current_a), np.diff(voltage_v)
+    known = np.isfinite(flow_ah + change_v)
+    charge_ah, moved_v = np.cumsum(flow_ah[known]), np.cumsum(change_v[known])
+    if known.sum() < 3 or np.ptp(moved_v) < 0.05 or np.ptp(charge_ah) == 0:
+        return 0.0
+    # A resting cell relaxes, and the offset of its current sensor has nothing to do with that.
+    is_offset = abs(np.nanmean(current_a)) < np.nanstd(current_a) / 2 or np.ptp(charge_ah) < 1e-5
+    return 0.0 if is_offset else float(np.corrcoef(charge_ah, moved_v)[0, 1])

@@ -1,0 +1,39 @@
+"""What a file's column can mean: the columns that we keep, and those that they are made from."""
+
+from socpipe.columns import (
+    AMBIENT_TEMPERATURE,
+    CURRENT,
+    CYCLE,
+    NET_CAPACITY,
+    STEP_COUNT,
+    STEP_ID,
+    SURFACE_TEMPERATURE,
+    TIME,
+    UNIX_TIME,
+    VOLTAGE,
+)
+
+STEP_TIME = "step_time_second"
+TIME_OF_DAY = "time_of_day_second"
+DAY = "day"
+CHARGED = "charging_capacity_ah"
+DISCHARGED = "discharging_capacity_ah"
+CAPACITY = "capacity_ah"
+"""A column whose name leaves open whether it is a counter. It is used if it behaves like one."""
+STATE = "state"
+CHANNEL = "channel"
+
+CLOCKS = (TIME, STEP_TIME, UNIX_TIME)
+COUNTS = (CYCLE, STEP_ID, STEP_COUNT)
+TEMPERATURES = (AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE)
+COUNTERS = (NET_CAPACITY, CHARGED, DISCHARGED, CAPACITY)
+
+# In the order in which they claim headers.
+DIMENSIONS: dict[str, str | None] = {
+    VOLTAGE: "voltage",
+    CURRENT: "current",
+    **dict.fromkeys((*COUNTS, STATE, CHANNEL, UNIX_TIME)),
+    **dict.fromkeys((TIME, STEP_TIME), "time"),
+    **dict.fromkeys(TEMPERATURES, "temperature"),
+    **dict.fromkeys(COUNTERS, "charge"),
+}

@@ -1,0 +1,90 @@
+"""The refusal of a table that lacks a column: what was found, and the lines that would mend it."""
+
+import json
+from collections.abc import Iterable
+
+from socpipe.columns import CURRENT, TIME, VOLTAGE
+from socpipe.errors import LogError
+from socpipe.logs import limits, naming
+from socpipe.logs.cells.numbers import PADDING
+from socpipe.logs.containers.sheet import Sheet
+from socpipe.logs.layout import Layout, is_numeric, layout_at
+from socpipe.logs.refusals import NotALogError
+from socpipe.logs.signals import DIMENSIONS
+from socpipe.settings.logs import LogFacts
+
+_UNITS = {TIME: "s", VOLTAGE: "V", CURRENT: "A"}
+_SHOWN_COLUMNS = 40
+
+
+def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: LogFacts) -> LogError:
+    tables = [layout for sheet in sheets for layout in _tables(sheet, facts)]
+    if not tables:
+        return NotALogError(
+            f"it has no table of numbers in its first {limits.HEAD_ROWS:,} lines, so it is not "
+            "a cycler's log. If it should be, export it again as CSV."
+        )
+    layout = min(tables, key=lambda each: (len(each.missing), -len(each.headers)))
+    if not layout.missing:
+        return LogError(
+            f'it has a header, but no number follows under "{layout.columns[VOLTAGE].header.text}". '
+            "If the test has run, export it again."
+        )
+    lacking = " or ".join(str(DIMENSIONS[signal]) for signal in layout.missing)
+    absent = [
+        f" socpipe.toml names {json.dumps(name, ensure_ascii=False)}, which is not there."
+        for name in facts.columns.values()
+        if name and naming.stated_column(layout.headers, name) is None
+    ]
+    texts = [header.text for header in layout.headers if header.text]
+    found = ", ".join(map(_quoted, texts[:_SHOWN_COLUMNS])) + ", …" * (len(texts) > _SHOWN_COLUMNS)
+    columns = ", ".join(f"{each} = {_suggestion(layout, each)}" for each in layout.missing)
+    units = ", ".join(f'{each} = "{_unit(layout, each)}"' for each in layout.missing)
+    is_log = {VOLTAGE, CURRENT} & layout.columns.keys()
+    return (LogError if is_log else NotALogError)(
+        f"no column is recognised as {lacking}.{''.join(absent)}\n"
+        + (f"Its columns are {found}.\n" if texts else "Its columns have no headers.\n")
+        + "To name them, by header or by number, complete these lines in socpipe.toml:\n\n"
+        + f"    [logs.{_quoted(file_name.replace('[', '[[]'))}]\n"
+        + f"    columns = {{ {columns} }}\n"
+        + f"    units = {{ {units} }}"
+    )
+
+
+def _tables(sheet: Sheet, facts: LogFacts) -> Iterable[Layout]:
+    """With each row as its header that names a voltage or stands right above numbers."""
+    filled = [row for row, cells in enumerate(sheet.head) if "".join(cells).strip(PADDING)]
+    numeric = {row for row in filled if is_numeric(sheet.head[row])}
+    above = [
+        row
+        for place, row in enumerate(filled)
+        if row not in numeric
+        and (numeric & set(filled[place + 1 : place + 3]) or row == filled[-1])
+    ]
+    for row in [*above[:20], *sorted(numeric)[:1]]:
+        layout = layout_at(sheet.head, row, facts)
+        if len(layout.headers) > 1 and (layout.first_row in numeric or len(layout.missing) < 2):
+            yield layout
+
+
+def _candidate(layout: Layout, signal: str) -> int | None:
+    """The first free column whose unit is of the right kind."""
+    taken = {column.index for column in layout.columns.values()}
+    for index, header in enumerate(layout.headers):
+        if index not in taken and header.unit and header.unit.dimension == DIMENSIONS[signal]:
+            return index
+    return None
+
+
+def _suggestion(layout: Layout, signal: str) -> str:
+    index = _candidate(layout, signal)
+    return _quoted("HEADER" if index is None else layout.headers[index].text)
+
+
+def _unit(layout: Layout, signal: str) -> str:
+    index = _candidate(layout, signal)
+    return _UNITS[signal] if index is None else layout.headers[index].unit_text
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)

@@ -5,6 +5,7 @@ import typer
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.flows.cli.health import health
 from socpipe.flows.cli.ingest import check, ingest
+from socpipe.flows.cli.logs import convert, inspect
 from socpipe.flows.cli.output import fail
 from socpipe.flows.cli.run import demo, run
 from socpipe.flows.cli.status import status
@@ -18,6 +19,8 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(init)
+app.command()(inspect)
+app.command()(convert)
 app.command()(check)
 app.command()(ingest)
 app.command()(run)

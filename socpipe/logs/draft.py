@@ -15,6 +15,8 @@ class Draft:
     facts: LogFacts
     part: str
     notes: list[Note]
+    counters: tuple[str, ...] = ()
+    """The signals that the net count of charge is made from."""
     time_is_certain: bool = False
     """The user, a second clock or the way it is written vouches for the unit of time."""
 

@@ -1,6 +1,6 @@
 """One test on one channel, as every later stage sees it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +22,8 @@ class Log:
     """Which channel or test of the file this is, where the file holds several."""
     format: str
     notes: tuple[Note, ...]
+    headers: Mapping[str, str]
+    """The file's headers that each of our columns was made from."""
     _table: Table = field(repr=False)
 
     @property

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from socpipe.columns import AMBIENT_TEMPERATURE, NET_CAPACITY, OPTIONAL, REQUIRED, TIME
 from socpipe.errors import LogError, UsageError
 from socpipe.logs import limits, parts
 from socpipe.logs.cells.words import decode, direction
@@ -19,7 +20,7 @@ from socpipe.logs.log import Log
 from socpipe.logs.refusals import naming
 from socpipe.logs.repairs import repair
 from socpipe.logs.repairs.calendar import settle_dates
-from socpipe.logs.signals import CHANNEL, DAY, STATE
+from socpipe.logs.signals import CHANNEL, CLOCKS, DAY, STATE
 from socpipe.logs.unmapped import why_unmapped
 from socpipe.settings.logs import LogFacts
 
@@ -37,10 +38,7 @@ def read_logs(path: Path | str, facts: LogFacts | None = None) -> list[Log]:
         drafts = parts.join_sheets(list(_drafts(path, facts or LogFacts(), Path(scratch))))
         tests = [test for draft in drafts for test in repair(draft)]
         limits.check_parts(len(tests))
-    return [
-        Log(path, test.part or None, test.layout.format.name, tuple(test.notes), test.table)
-        for test in tests
-    ]
+    return [_finished(path, test) for test in tests]
 
 
 def read_log(path: Path | str, facts: LogFacts | None = None, part: str | None = None) -> Log:
@@ -88,3 +86,22 @@ def _channels(sheet: Sheet, layouts: list[Layout], facts: LogFacts) -> Iterator[
             directions = [direction(state) for state in words[STATE].words]
             draft.table.compute(STATE, partial(decode, meanings=directions))
         yield from parts.split_channels(draft, words[CHANNEL].words)
+
+
+def _finished(path: Path, test: Draft) -> Log:
+    texts = {signal: column.header.text for signal, column in test.layout.columns.items()}
+    counters = [texts[signal] for signal in test.counters]
+    headers = texts | {
+        TIME: next(texts[clock] for clock in CLOCKS if clock in texts),
+        NET_CAPACITY: " − ".join(counters),
+    }
+    if test.facts.ambient_temperature_celsius is not None:
+        headers[AMBIENT_TEMPERATURE] = "socpipe.toml"
+    kept = {
+        name: headers[name]
+        for name in (*REQUIRED, *OPTIONAL)
+        if name in test.table and name in headers
+    }
+    return Log(
+        path, test.part or None, test.layout.format.name, tuple(test.notes), kept, test.table
+    )

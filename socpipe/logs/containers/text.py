@@ -55,7 +55,9 @@ class TextSheet:
                 piece = following
         if (whole := without_cut_line(piece, dialect, columns)) is not None:
             piece = whole
-            message = "The last line is cut short, as when a test is still running, and went unread."
+            message = (
+                "The last line is cut short, as when a test is still running, and went unread."
+            )
             self.notes.append(Note("repair", message))
         yield parse_piece(piece, dialect, columns)
 

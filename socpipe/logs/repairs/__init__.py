@@ -16,10 +16,10 @@ def repair(draft: Draft) -> list[Draft]:
     tests = falls.mend_falls(draft)
     for test in tests:
         clock.spread_coarse_ticks(test)
-        counters = counter.choose_counters(test.table)
-        scales.check_current_unit(test, counters)
+        test.counters = counter.choose_counters(test.table)
+        scales.check_current_unit(test)
         sign.settle_sign(test)
-        counter.unify_counter(test, counters)
+        counter.unify_counter(test)
         sensors.check_temperatures(test)
         clock.report_gaps(test)
         clock.report_pauses(test)

@@ -73,17 +73,17 @@ class _Flow:
         self.charge_ah = interval_charge_ah(time_s, current_a, self.opens_step)
 
 
-def choose_counters(table: Table) -> list[str]:
+def choose_counters(table: Table) -> tuple[str, ...]:
     """The best of the counters that the file has, as one signal or a pair. The rest are dropped."""
     filled = {name for name in COUNTERS if name in table and np.isfinite(table.sample(name)).any()}
-    choices = ([NET_CAPACITY], [CHARGED, DISCHARGED], [CAPACITY])
-    chosen = next((choice for choice in choices if filled.issuperset(choice)), [])
+    choices = [(NET_CAPACITY,), (CHARGED, DISCHARGED), (CAPACITY,)]
+    chosen = next((choice for choice in choices if filled.issuperset(choice)), ())
     table.drop(*set(COUNTERS).difference(chosen))
     return chosen
 
 
-def unify_counter(draft: Draft, signals: list[str]) -> None:
-    table = draft.table
+def unify_counter(draft: Draft) -> None:
+    table, signals = draft.table, draft.counters
     if not signals or table.rows < 2:
         table.drop(*COUNTERS)
         return
@@ -95,7 +95,7 @@ def unify_counter(draft: Draft, signals: list[str]) -> None:
     header = " and ".join(map(draft.header, signals))
 
     is_dead = misfit > 0.99 and not any(counter.range_ah for counter in counters)
-    if is_dead or (signals == [CAPACITY] and misfit > _NO_COUNTER):
+    if is_dead or (signals == (CAPACITY,) and misfit > _NO_COUNTER):
         table.drop(*COUNTERS)
         draft.repaired(f"{header} does not follow the current, so it is not used as a counter.")
         return
@@ -118,7 +118,7 @@ def unify_counter(draft: Draft, signals: list[str]) -> None:
     _report(draft, header, counters, np.abs(first_ah).max() if is_offset else 0)
 
 
-def _ways(table: Table, signals: list[str], counts: list[Array]) -> Iterator[list[_Counter]]:
+def _ways(table: Table, signals: tuple[str, ...], counts: list[Array]) -> Iterator[list[_Counter]]:
     peak_a = max(map(abs, table.extremes(CURRENT)))
     counters = []
     for signal, count in zip(signals, counts, strict=True):

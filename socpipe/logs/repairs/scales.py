@@ -31,9 +31,9 @@ def check_voltage_unit(draft: Draft) -> None:
         draft.repaired(f"{header} reads about {1000 * high_v:.3g}, so it is in volts.")
 
 
-def check_current_unit(draft: Draft, counters: list[str]) -> None:
+def check_current_unit(draft: Draft) -> None:
     """A counter that agrees with the integral vouches for the units of both current and time."""
-    table = draft.table
+    table, counters = draft.table, draft.counters
     flow_ah = np.abs(interval_charge_ah(table.sample(TIME), table.sample(CURRENT)))
     moved_ah = np.zeros_like(flow_ah)
     for counter in counters:

@@ -1,0 +1,105 @@
+"""`socpipe inspect` and `socpipe convert`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from socpipe.flows.cli.options import (
+    DEFAULT_WORKSPACE,
+    CapacityOption,
+    JsonOption,
+    WorkspaceOption,
+)
+from socpipe.flows.cli.output import print_json, warn
+
+if TYPE_CHECKING:
+    from socpipe.logs.overview import Overview
+    from socpipe.settings import LogFacts, Settings
+
+FileArgument = Annotated[Path, typer.Argument(help="A cycler's log, of any format.")]
+PartOption = Annotated[
+    str | None,
+    typer.Option("--part", help="Which test or channel, by number or name, if there are several."),
+]
+
+
+def inspect(
+    file: FileArgument, workspace: WorkspaceOption = DEFAULT_WORKSPACE, as_json: JsonOption = False
+) -> None:
+    """Read one log, and say what was found and repaired."""
+    from socpipe.logs import read_logs
+    from socpipe.logs.overview import overview, overview_of_all
+    from socpipe.workspace import Workspace
+
+    facts = facts_about_file(Workspace(workspace).settings(), file)
+    parts = [overview(log) for log in read_logs(file, facts)]
+    if as_json:
+        print_json({**asdict(overview_of_all(parts)), "parts": [asdict(part) for part in parts]})
+        return
+    for number, part in enumerate(parts, 1):
+        print(f"{file}, part {number}: {part.part}" if part.part else file)
+        _print_overview(part)
+
+
+def convert(
+    file: FileArgument,
+    out: Annotated[Path, typer.Argument(help="The .csv or .parquet file to write.")],
+    capacity_ah: CapacityOption = None,
+    part: PartOption = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    as_json: JsonOption = False,
+) -> None:
+    """Write one log under the Battery Data Format's names; with a capacity, reference_soc too."""
+    from socpipe.logs import read_log
+    from socpipe.logs.write import check_destination, write_table
+    from socpipe.workspace import Workspace
+
+    check_destination(out, file)
+    settings = Workspace(workspace).settings(capacity_ah=capacity_ah)
+    facts = facts_about_file(settings, file)
+    log = read_log(file, facts, part)
+    batches, notes = log.batches(), log.notes
+    if settings.capacity_ah is not None:
+        from socpipe.labels import plan_labels
+
+        labelling = plan_labels(log.batches, settings, facts)
+        batches, notes = labelling.apply(batches), notes + labelling.notes
+    write_table(batches, out)
+    for note in notes:
+        warn(f"{file}: {note.message}")
+    if as_json:
+        messages = [note.message for note in notes]
+        print_json({"out": out, "format": log.format, "rows": log.rows, "warnings": messages})
+    else:
+        print(f"Wrote {log.rows:,} rows to {out}.")
+
+
+def facts_about_file(settings: "Settings", file: Path) -> "LogFacts":
+    """No folder was named, so a glob may match the path below any folder that the file is in."""
+    from socpipe.settings import glob_matches
+
+    folders = file.absolute().parts[1:]
+    names = ["/".join(folders[-depth:]) for depth in range(1, len(folders) + 1)] or [file.name]
+    return settings.facts_about(
+        max(names, key=lambda name: sum(glob_matches(glob, name) for glob in settings.logs))
+    )
+
+
+def _print_overview(log: "Overview") -> None:
+    repeated = f" ({log.repeated_times:,} with a repeated time)" if log.repeated_times else ""
+    lines = [
+        ("format", log.format),
+        ("rows", f"{log.rows:,}{repeated}"),
+        ("duration", f"{log.duration_s:,.1f} s ({log.duration_s / 3600:,.2f} h)"),
+        ("voltage", f"{log.voltage_min_v:.5g} to {log.voltage_max_v:.5g} V"),
+        ("current", f"{log.current_min_a:.5g} to {log.current_max_a:.5g} A (positive charges)"),
+        *(
+            ("" if number else "columns", f"{name:<28} {log.headers.get(name, '')}".rstrip())
+            for number, name in enumerate(log.columns)
+        ),
+        *(("repaired" if note in log.repairs else "warning", note) for note in log.warnings),
+    ]
+    for label, text in lines:
+        print(f"  {label:<9} {text}")

@@ -11,3 +11,7 @@ class LogError(SocpipeError):
 
 class UsageError(SocpipeError):
     """A wrong call or setting. The command line prints it and exits with 2."""
+
+
+class LogWarning(UserWarning):
+    """A log was repaired, or leaves a doubt. Only the Python API raises it; commands print."""

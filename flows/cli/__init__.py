@@ -7,6 +7,7 @@ from socpipe.flows.cli.health import health
 from socpipe.flows.cli.ingest import check, ingest
 from socpipe.flows.cli.logs import convert, inspect
 from socpipe.flows.cli.output import fail
+from socpipe.flows.cli.predict import predict
 from socpipe.flows.cli.run import demo, run
 from socpipe.flows.cli.status import status
 from socpipe.flows.cli.workspace import init, promote, serve
@@ -24,6 +25,7 @@ app.command()(convert)
 app.command()(check)
 app.command()(ingest)
 app.command()(run)
+app.command()(predict)
 app.command()(health)
 app.command()(status)
 app.command()(promote)

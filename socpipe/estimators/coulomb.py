@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from socpipe.estimators.filters.cell_model import FIRST_RC, SOC, CellModel, first_state
+from socpipe.estimators.filters.cell_model import FIRST_RC, SOC, CellModel
+from socpipe.estimators.filters.cold_start import first_state
 from socpipe.estimators.filters.identify import identify_rc_model
 from socpipe.estimators.seam import Fit, Job, Weights
 from socpipe.features.episodes import to_episodes

@@ -111,7 +111,7 @@ class Estimator:
         widths = np.append(widths, _UNKNOWN_HALF_WIDTH)[resampled.step_of_row]
         return soc, np.maximum(soc - widths, lowest), np.minimum(soc + widths, 1)
 
-    def _outside_range(self, signals: Signals) -> NDArray[np.bool_]:
+    def _outside(self, signals: Signals) -> NDArray[np.bool_]:
         """(3, rows): whether voltage, current and temperature lie clearly outside training's."""
         values = np.array([signals.voltage_v, signals.current_a, signals.temperature_c])
         lowest, highest, extent = self._ranges.T[:, :, None]
@@ -120,6 +120,10 @@ class Estimator:
         if self.card.valid_range.temperature_c is not None:
             outside[2] |= np.isnan(signals.temperature_c)
         return outside
+
+
+def is_model_folder(folder: Path | str) -> bool:
+    return (Path(folder) / _CARD_FILE).is_file()
 
 
 def load_estimator(folder: Path | str) -> Estimator:

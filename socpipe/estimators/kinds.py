@@ -13,7 +13,7 @@ KINDS = {
     "fnn": "socpipe.estimators.networks.fnn",
     "gru": "socpipe.estimators.networks.gru",
     "gpr": "socpipe.estimators.gaussian.gpr",
-    "fused": "socpipe.estimators.fused",
+    "fused": "socpipe.estimators.fused.fused",
 }
 
 

@@ -16,6 +16,7 @@ _BARE = {
     "running_means_s": (),
     "augment": False,
 }
+_PLAIN_GP = _BARE | {"directions": 0, "varying_noise": False}
 _PLAIN_TRAINING = {"optimiser": "adam", "decay": False, "learn_spread": False}
 _YANG_FILTER = FilterSettings(
     step_s=1.0,
@@ -30,13 +31,13 @@ PRESETS: dict[str, tuple[str, Section]] = {
     "ozcan2016": (
         "gpr",
         GprSettings.model_validate(
-            _BARE | {"kernel": "squared_exponential", "method": "exact", "max_points": 2000}
+            _PLAIN_GP | {"kernel": "squared_exponential", "method": "exact", "max_points": 2000}
         ),
     ),
     "ozcan2016-iekf": ("ekf", FilterSettings(step_s=1.0, iterations=5)),
     "vinoth2024": (
         "gpr",
-        GprSettings.model_validate(_BARE | {"kernel": "matern52", "restarts": 2}),
+        GprSettings.model_validate(_PLAIN_GP | {"kernel": "matern52", "restarts": 2}),
     ),
     "aryal": (
         "fnn",
@@ -66,7 +67,6 @@ PRESETS: dict[str, tuple[str, Section]] = {
                 "units": (150,),
                 "dense_units": 80,
                 "dropout": 0.5,
-                "members": 1,
                 "learning_rate": 0.01,
                 "gradient_clip": 1.0,
                 "batch_size": 60,

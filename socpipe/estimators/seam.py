@@ -53,7 +53,9 @@ class Job(Generic[Options]):
 
 
 def run_core(core: Core, steps: Array) -> tuple[Array, Array]:
-    """SoC and its standard deviation at every step."""
+    """SoC and its standard deviation at every step. A core may bring a faster `run` of its own."""
+    if hasattr(core, "run") and len(steps):
+        return core.run(steps)  # type: ignore[no-any-return]
     outputs = np.array([core.advance(step) for step in steps]).reshape(-1, 2)
     return outputs[:, 0], outputs[:, 1]
 

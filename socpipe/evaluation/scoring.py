@@ -58,7 +58,7 @@ def evaluate(
                 name=test.name,
                 temperature_c=test.temperature_c,
                 metrics=run.metrics,
-                outside_training_range=estimator._outside_range(test.signals).any(axis=0).mean(),
+                outside_training_range=estimator._outside(test.signals).any(axis=0).mean(),
                 trace=_trace(run),
             )
         )

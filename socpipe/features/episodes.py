@@ -27,6 +27,18 @@ class Episodes:
     def starts(self) -> NDArray[np.intp]:
         return np.flatnonzero(self.steps[:, AGE] == 0)
 
+    def followed_by(self, other: "Episodes") -> "Episodes":
+        return Episodes(np.vstack([self.steps, other.steps]), np.r_[self.soc, other.soc])
+
+    def rmse_by_episode(self, estimated_soc: Array) -> Array:
+        """For the episodes that have a label."""
+        squares = np.where(self.labelled, (np.minimum(estimated_soc, 1) - self.soc) ** 2, 0)
+        counts = np.add.reduceat(self.labelled.astype(int), self.starts)
+        rmse: Array = np.sqrt(
+            np.add.reduceat(squares, self.starts)[counts > 0] / counts[counts > 0]
+        )
+        return rmse
+
 
 def to_episodes(tests: Iterable[LabelledTest], sampling: Sampling) -> Episodes:
     steps, soc = [], []
@@ -41,12 +53,12 @@ def random_starts(
     tests: Sequence[LabelledTest], count: int, duration_s: float, random: np.random.Generator
 ) -> Iterator[LabelledTest]:
     """Pieces of the tests, each beginning on a labelled row. One in eight begins at the first."""
-    for index in range(count):
-        test = tests[index % len(tests)]
-        time_s = test.signals.time_s
-        labelled = np.flatnonzero(test.labelled)
-        first = labelled[0] if random.random() < 1 / 8 else random.choice(labelled)
-        yield test[first : np.searchsorted(time_s, time_s[first] + duration_s, side="right")]
+    share = np.bincount(np.resize(random.permutation(len(tests)), count), minlength=len(tests))
+    for test, pieces in zip(tests, share, strict=True):
+        time_s, labelled = test.signals.time_s, np.flatnonzero(test.labelled)
+        for _ in range(pieces):
+            first = labelled[0] if random.random() < 1 / 8 else random.choice(labelled)
+            yield test[first : np.searchsorted(time_s, time_s[first] + duration_s, side="right")]
 
 
 def with_random_faults(test: LabelledTest, random: np.random.Generator) -> LabelledTest:

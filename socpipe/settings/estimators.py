@@ -55,7 +55,7 @@ class FilterSettings(EstimatorSettings):
         None, gt=0, description="Measurement noise in V²; otherwise from the model's residuals."
     )
     iterations: PositiveInt = Field(3, description="ekf: linearisations for each update.")
-    particles: PositiveInt = Field(200, description="pf: the number of particles.")
+    particles: PositiveInt = Field(100, description="pf: the number of particles.")
 
 
 class LearnedSettings(EstimatorSettings):
@@ -79,6 +79,9 @@ class NetworkSettings(LearnedSettings):
     optimiser: Literal["soap", "adam"] = Field("soap", description="soap or adam.")
     decay: bool = Field(True, description="Let the learning rate fall to zero over the updates.")
     gradient_clip: PositiveFloat = Field(1.0, description="The largest gradient norm.")
+    patience: PositiveInt = Field(
+        12, description="Stop after this many of the 25 validation checks bring no gain."
+    )
     learn_spread: bool = Field(
         True, description="Learn an error bar for each step; otherwise minimise squared error."
     )
@@ -86,6 +89,8 @@ class NetworkSettings(LearnedSettings):
 
 class FnnSettings(NetworkSettings):
     units: PositiveInt = Field(64, description="The width of the sigmoid layer.")
+    updates: PositiveInt = Field(6000, description="The most weight updates.")
+    batch_size: PositiveInt = Field(512, description="Steps for each update.")
 
 
 class GruSettings(NetworkSettings):
@@ -95,17 +100,21 @@ class GruSettings(NetworkSettings):
     dense_units: PositiveInt = Field(32, description="The width of the layer after them.")
     dropout: float = Field(0.0, ge=0, lt=1, description="Dropout before the dense layer.")
     window_steps: PositiveInt = Field(64, description="The length of a training window.")
-    members: PositiveInt = Field(1, description="Networks in the ensemble.")
 
 
 class GprSettings(LearnedSettings):
     kernel: KernelName = Field("matern52", description="The ARD kernel.")
+    directions: int = Field(
+        4, ge=0, description="Oblique axes that the kernel learns besides each input's own."
+    )
+    varying_noise: bool = Field(True, description="Let the noise depend on the inputs.")
     method: Literal["auto", "exact", "sparse"] = Field(
         "auto", description="auto is exact up to 2,000 points and sparse above."
     )
     inducing_points: PositiveInt = Field(512, description="The size of a sparse model.")
     max_points: PositiveInt | None = Field(
-        None, description="Learn from at most this many steps, evenly spaced; otherwise from all."
+        None,
+        description="Learn from this many steps, evenly spaced. Otherwise 2,000 if exact, or all.",
     )
     iterations: PositiveInt = Field(60, description="The most steps up the marginal likelihood.")
     restarts: int = Field(0, ge=0, description="Further searches from random hyperparameters.")

@@ -20,9 +20,17 @@ class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings
 
     def facts_about(self, log_name: str) -> LogFacts:
         """What the matching `[logs."GLOB"]` tables say; the later table wins."""
+        return self._facts([log_name])
+
+    def facts_about_file(self, path: Path) -> LogFacts:
+        """The same for a file given on its own: any of its parents may have been LOGS."""
+        parts = path.absolute().parts
+        return self._facts(["/".join(parts[first:]) for first in range(1, len(parts))])
+
+    def _facts(self, names: list[str]) -> LogFacts:
         stated: dict[str, Any] = {}
         for glob, facts in self.logs.items():
-            if glob_matches(glob, log_name):
+            if any(glob_matches(glob, name) for name in names):
                 stated = _merged(stated, facts.model_dump(exclude_unset=True))
         return LogFacts(**stated)
 

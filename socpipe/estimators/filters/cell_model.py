@@ -15,18 +15,24 @@ import numpy as np
 
 from socpipe.estimators.seam import Weights
 from socpipe.features.compiled import compiled
-from socpipe.features.resample import CURRENT, CURRENT_SPREAD, CURRENT_TREND, ELAPSED, TEMPERATURE, VOLTAGE
+from socpipe.features.resample import (
+    CURRENT,
+    CURRENT_SPREAD,
+    CURRENT_TREND,
+    ELAPSED,
+    TEMPERATURE,
+)
 from socpipe.features.signals import Array
 
 SOC, ERROR, FIRST_RC = range(3)
-FIRST_RC_TERM = 4
+OHMIC_TERM, BENT_TERM, TREND_TERM, FIRST_RC_TERM = range(1, 5)
 
 
 class CellModel(NamedTuple):
     capacity_ah: float
     soc_axis: Array
     temperature_axis: Array
-    """Evenly spaced knots. Tables are extended along SoC, and held beyond the temperatures."""
+    """Rising knots. Tables are extended along SoC, and held beyond the temperatures."""
     tables: Array
     """(soc, temperature, term)"""
     deviation_v: Array
@@ -49,9 +55,10 @@ class CellModel(NamedTuple):
 @compiled
 def locate(axis: Array, value: float) -> tuple[int, float]:
     """The interval of `axis` that is nearest to `value`, and the share of it that lies below."""
-    position = (value - axis[0]) / (axis[1] - axis[0])
-    index = int(min(max(position, 0.0), len(axis) - 2))
-    return index, position - index
+    index = 0
+    for knot in range(1, len(axis) - 1):
+        index += axis[knot] <= value
+    return index, (value - axis[index]) / (axis[index + 1] - axis[index])
 
 
 @compiled
@@ -73,9 +80,9 @@ def write_terms(
     high = (step[CURRENT] + step[CURRENT_SPREAD]) * 2 / capacity_ah
     low = (step[CURRENT] - step[CURRENT_SPREAD]) * 2 / capacity_ah
     terms[0] = 1.0
-    terms[1] = gain * step[CURRENT]
-    terms[2] = gain * capacity_ah * (math.asinh(high) + math.asinh(low)) / 4
-    terms[3] = gain * step[CURRENT_TREND]
+    terms[OHMIC_TERM] = gain * step[CURRENT]
+    terms[BENT_TERM] = gain * capacity_ah * (math.asinh(high) + math.asinh(low)) / 4
+    terms[TREND_TERM] = gain * step[CURRENT_TREND]
     for k in range(len(rc_current_a)):
         terms[FIRST_RC_TERM + k] = gain * rc_current_a[k]
 
@@ -88,7 +95,8 @@ def expected_voltage(
     row, up = locate(cell.soc_axis, state[SOC])
     column, right = locate(cell.temperature_axis, step[TEMPERATURE])
     right = min(max(right, 0.0), 1.0)
-    write_terms(cell.capacity_ah, cell.cooling_per_c, state[FIRST_RC:], step, terms)
+    rc_current_a = state[FIRST_RC : FIRST_RC + len(cell.time_constants_s)]
+    write_terms(cell.capacity_ah, cell.cooling_per_c, rc_current_a, step, terms)
     gain = math.exp(-cell.cooling_per_c * (step[TEMPERATURE] - 25))
     tables = cell.tables
     voltage_v = rise_v = 0.0
@@ -100,7 +108,7 @@ def expected_voltage(
         rise_v += (above - below) * terms[k]
         if k >= FIRST_RC_TERM:
             gradient[FIRST_RC + k - FIRST_RC_TERM] = coefficient * gain
-    gradient[SOC] = rise_v / (cell.soc_axis[1] - cell.soc_axis[0])
+    gradient[SOC] = rise_v / (cell.soc_axis[row + 1] - cell.soc_axis[row])
     gradient[ERROR] = deviation_v(cell, state[SOC], step)
     return float(voltage_v + gradient[ERROR] * state[ERROR])
 
@@ -117,24 +125,14 @@ def deviation_v(cell: CellModel, soc: float, step: Array) -> float:
 
 
 @compiled
-def first_state(cell: CellModel, step: Array, state: Array) -> float:
-    """Set `state` from one sample, with SoC at its posterior mean; return SoC's variance."""
-    terms, gradient = np.empty(cell.tables.shape[2]), np.empty(len(state))
-    state[ERROR] = 0.0
-    for k in range(len(cell.rc_per_ampere)):
-        state[FIRST_RC + k] = cell.rc_per_ampere[k] * step[CURRENT]
-    total = first = second = 0.0
-    points = 8 * len(cell.soc_axis)
-    spacing = (cell.soc_axis[-1] - cell.soc_axis[0]) / (points - 1)
-    for point in range(points):
-        soc = state[SOC] = cell.soc_axis[0] + point * spacing
-        miss_v = step[VOLTAGE] - expected_voltage(cell, state, step, terms, gradient)
-        variance = gradient[ERROR] ** 2
-        for j in range(len(cell.rc_per_ampere)):
-            for k in range(len(cell.rc_per_ampere)):
-                variance += gradient[FIRST_RC + j] * cell.rc_covariance[j, k] * gradient[FIRST_RC + k]
-        # Student's t, so that a voltage beyond the tables still picks their nearer end.
-        weight = (1 + miss_v**2 / (9 * variance)) ** -5
-        total, first, second = total + weight, first + weight * soc, second + weight * soc**2
-    state[SOC] = first / total
-    return max(second / total - float(state[SOC]) ** 2, 0.0) + spacing**2
+def resistance_ohm(cell: CellModel, soc: float, step: Array, first: int, last: int) -> float:
+    """The sum of the tables of terms `first` to `last`, at the step's temperature."""
+    row, up = locate(cell.soc_axis, soc)
+    column, right = locate(cell.temperature_axis, step[TEMPERATURE])
+    right = min(max(right, 0.0), 1.0)
+    tables, total = cell.tables, 0.0
+    for k in range(first, last + 1):
+        below = (1 - right) * tables[row, column, k] + right * tables[row, column + 1, k]
+        above = (1 - right) * tables[row + 1, column, k] + right * tables[row + 1, column + 1, k]
+        total += below + up * (above - below)
+    return float(total * math.exp(-cell.cooling_per_c * (step[TEMPERATURE] - 25)))

@@ -30,8 +30,8 @@ def _advance(
 ) -> tuple[float, float]:
     if step[AGE] == 0:
         kalman.start(cell, tuning, state, covariance, step)
-    else:
-        kalman.predict(cell, tuning, state, covariance, step)
+        return state[SOC], math.sqrt(covariance[SOC, SOC])
+    kalman.predict(cell, tuning, state, covariance, step)
     prior = state.copy()
     terms = np.empty(cell.tables.shape[2])
     gradient, cross = np.empty(len(state)), np.empty(len(state))

@@ -29,7 +29,7 @@ _SOC_KNOTS = 41
 _TEMPERATURE_KNOT_C = 10.0
 _MOST_STEPS = 200_000
 _LEAST_DEVIATION_V = 0.001
-P = dict(ocv_s=1e-5, r_s=1e-3, ocv_t=1e-3, r_t=1e-3, ridge=1e-6)
+P = dict(ocv_s=1e-5, r_s=1e-3, ocv_t=1e-3, r_t=1e-4, ridge=5e-5, power=1.0, cap=10.0, warp=1.0)
 
 
 def identify_rc_model(episodes: Episodes, capacity_ah: float, has_temperature: bool) -> CellModel:
@@ -42,7 +42,7 @@ def identify_rc_model(episodes: Episodes, capacity_ah: float, has_temperature: b
     steps, soc, terms = episodes.steps[rows], episodes.soc[rows], terms[rows]
 
     temperature_c = steps[:, TEMPERATURE] if has_temperature else np.zeros(len(rows))
-    soc_axis = _axis(soc, _SOC_KNOTS, least_span=0.1)
+    soc_axis = _denser_at_ends(_axis(soc, _SOC_KNOTS, least_span=0.1))
     knots = 1 + max(round(float(np.ptp(temperature_c)) / _TEMPERATURE_KNOT_C), 1)
     temperature_axis = _axis(temperature_c, knots, least_span=_TEMPERATURE_KNOT_C)
     basis = _bilinear_basis(soc_axis, soc, temperature_axis, temperature_c)
@@ -61,18 +61,22 @@ def identify_rc_model(episodes: Episodes, capacity_ah: float, has_temperature: b
         solution = _solve(design, steps[:, VOLTAGE], weight, penalty)
         miss_v = np.abs(steps[:, VOLTAGE] - design @ solution)
         log_miss = _solve(basis, np.log(miss_v + _LEAST_DEVIATION_V), np.ones(len(rows)), smooth)
-        weight = np.exp(-2 * (basis @ log_miss))
-    deviation_v = np.exp(log_miss) * np.sqrt(np.mean(miss_v**2 * weight))
+        typical_v = np.exp(basis @ log_miss)
+        weight = np.minimum(typical_v, P["cap"] * np.median(typical_v)) ** -P["power"]
+    # Where no test has been, the smooth surface must not run away.
+    log_miss = log_miss.clip(*np.log(np.quantile(typical_v, [0.01, 0.999])))
+    deviation_v = np.exp(log_miss) * np.sqrt(np.mean((miss_v / typical_v) ** 2))
 
     tables = solution.reshape(-1, _SOC_KNOTS, knots).transpose(1, 2, 0) / unit
+    deviation_v = deviation_v.reshape(_SOC_KNOTS, knots)
     if not has_temperature:
-        tables, deviation_v = tables.mean(axis=1, keepdims=True).repeat(knots, axis=1), deviation_v
+        tables[:], deviation_v[:] = (t.mean(axis=1, keepdims=True) for t in (tables, deviation_v))
     return CellModel(
         capacity_ah,
         soc_axis,
         temperature_axis,
         np.ascontiguousarray(tables),
-        np.maximum(deviation_v, _LEAST_DEVIATION_V).reshape(_SOC_KNOTS, knots),
+        np.maximum(deviation_v, _LEAST_DEVIATION_V),
         cooling,
         time_constants_s,
         *_cold_start_prior(steps[:, CURRENT], rc_current_a[rows]),
@@ -127,11 +131,19 @@ def _axis(values: Array, knots: int, least_span: float) -> Array:
     return np.linspace(values.min() - margin, values.max() + margin, knots)
 
 
+def _denser_at_ends(axis: Array) -> Array:
+    """Voltage and resistance change fastest near empty and near full."""
+    even = np.linspace(0, 1, len(axis))
+    return axis[0] + np.ptp(axis) * (
+        even - P["warp"] * 0.75 * np.sin(2 * np.pi * even) / (2 * np.pi)
+    )
+
+
 def _bilinear_basis(
     soc_axis: Array, soc: Array, temperature_axis: Array, temperature_c: Array
 ) -> sparse.csr_array:
     def split(axis: Array, values: Array) -> tuple[Array, Array]:
-        position = (values - axis[0]) / (axis[1] - axis[0])
+        position = np.interp(values, axis, np.arange(len(axis)))
         index = np.floor(position).clip(0, len(axis) - 2)
         return np.c_[index, index + 1], np.c_[index + 1 - position, position - index]
 

@@ -12,8 +12,8 @@ from socpipe.estimators.filters.cell_model import (
     CellModel,
     advance_rc,
     deviation_v,
-    first_state,
 )
+from socpipe.estimators.filters.cold_start import first_state
 from socpipe.estimators.seam import Weights
 from socpipe.features.compiled import compiled
 from socpipe.features.resample import CURRENT, ELAPSED
@@ -48,8 +48,8 @@ class KalmanCore:
 @compiled
 def start(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array) -> None:
     covariance[:] = 0.0
-    # Twice the posterior's deviation: the update that follows sees the same sample again.
-    covariance[SOC, SOC] = 4 * first_state(cell, step, state)
+    # Wider than the posterior, which takes the RC currents to be more typical than they may be.
+    covariance[SOC, SOC] = 2 * first_state(cell, step, state)
     if not math.isnan(tuning.start_soc):
         state[SOC], covariance[SOC, SOC] = tuning.start_soc, _GUESS_VARIANCE
     covariance[ERROR, ERROR] = tuning.lasting_share + 1e-12
@@ -61,13 +61,26 @@ def start(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step
 @compiled
 def predict(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array) -> None:
     """The model is linear in time, so this is exact for every filter."""
-    kept = np.ones(len(state))
+    predict_with(kept_shares(cell, tuning, len(state), step), cell, tuning, state, covariance, step)
+
+
+@compiled
+def kept_shares(cell: CellModel, tuning: Tuning, size: int, step: Array) -> Array:
+    """How much of each state outlasts the step."""
+    kept = np.ones(size)
     kept[ERROR] = math.exp(-step[ELAPSED] / tuning.error_lasts_s)
     for k in range(len(cell.time_constants_s)):
         kept[FIRST_RC + k] = math.exp(-step[ELAPSED] / cell.time_constants_s[k])
+    return kept
+
+
+@compiled
+def predict_with(
+    kept: Array, cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array
+) -> None:
     state[SOC] += step[CURRENT] * step[ELAPSED] / (3600 * cell.capacity_ah)
     state[ERROR] *= kept[ERROR]
-    advance_rc(cell.time_constants_s, state[FIRST_RC:], step)
+    advance_rc(cell.time_constants_s, state[FIRST_RC : FIRST_RC + len(cell.time_constants_s)], step)
     for j in range(len(state)):
         for k in range(len(state)):
             covariance[j, k] *= kept[j] * kept[k]

@@ -1,0 +1,80 @@
+"""`socpipe predict`: a stored model on one log."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from socpipe.errors import LogError, UsageError
+from socpipe.flows.cli.options import DEFAULT_WORKSPACE, JsonOption, WorkspaceOption
+from socpipe.flows.cli.output import print_json, warn
+
+if TYPE_CHECKING:
+    from socpipe.estimators import Estimator
+    from socpipe.features import Signals
+
+
+def predict(
+    log: Annotated[Path, typer.Argument(help="A log of any format.")],
+    out: Annotated[Path, typer.Option("--out", help="The .csv or .parquet file to write.")],
+    model: Annotated[
+        str | None,
+        typer.Option("--model", metavar="NAME", help="A name or id, in place of the champion."),
+    ] = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    as_json: JsonOption = False,
+) -> None:
+    """Estimate SoC and its 95% interval for each row of a log, from a cold start."""
+    from socpipe.features import Signals
+    from socpipe.logs import read_log
+    from socpipe.workspace import Workspace
+
+    if out.suffix.lower() not in (".csv", ".parquet"):
+        raise UsageError(f"{out}: --out must end in .csv or .parquet.")
+    if not log.is_file():
+        raise UsageError(f"{log}: no such file. Give one log.")
+    if out.exists() and out.samefile(log):
+        raise UsageError(f"{out} is the log itself, which is never changed. Name another --out.")
+    place = Workspace.open(workspace)
+    model_id = place.model_id(model)
+    estimator = place.load_model(model_id)
+    read = read_log(log, place.settings().facts_about_file(log))
+    warnings = [note.message for note in read.notes]
+    warnings += _doubts(estimator, Signals.from_frame(read.frame), log)
+
+    estimates = estimator.estimate(read.frame)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    if out.suffix.lower() == ".csv":
+        estimates.write_csv(out)
+    else:
+        estimates.write_parquet(out)
+    for message in warnings:
+        warn(f"{log}: {message}")
+    if as_json:
+        print_json({"out": out, "model_id": model_id, "rows": read.rows, "warnings": warnings})
+    else:
+        print(f"Wrote {read.rows:,} estimates by {model_id} to {out}.")
+
+
+def _doubts(estimator: "Estimator", signals: "Signals", log: Path) -> list[str]:
+    """Where the log lies outside the training range. A model is not run blind to an input."""
+    valid = estimator.card.valid_range
+    if valid.temperature_c is not None and not signals.has_temperature:
+        raise LogError(
+            f"{log} has no temperature, and {estimator.card.name} needs one. State it in the "
+            f'workspace\'s socpipe.toml:\n[logs."{log.name}"]\nambient_temperature_celsius = 25'
+        )
+    ranges = [
+        ("voltage", valid.voltage_v, "V"),
+        ("current", valid.current_a, "A"),
+        ("temperature", valid.temperature_c, "°C"),
+    ]
+    doubts = []
+    for (name, limits, unit), outside in zip(ranges, estimator._outside(signals), strict=True):
+        if limits and outside.any():
+            doubts.append(
+                f"{name} is outside the training range ({limits[0]:.3g} to {limits[1]:.3g} {unit}) "
+                f"or missing in {outside.sum():,} of {len(outside):,} rows, first at "
+                f"{signals.time_s[outside.argmax()]:g} s. Trust the estimates less there."
+            )
+    return doubts

@@ -1,0 +1,117 @@
+"""The functions behind `import socpipe`."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from socpipe import columns
+from socpipe.errors import LogError, LogWarning, UsageError
+from socpipe.labels import label_log
+from socpipe.logs import read_log
+from socpipe.notes import Note
+from socpipe.settings import LogFacts, load_settings
+from socpipe.workspace import Workspace
+
+if TYPE_CHECKING:
+    from socpipe.estimators import Estimator
+    from socpipe.workspace.runs import RunSummary
+
+
+def read(path: Path | str, **facts: Any) -> pl.DataFrame:
+    """One log, of any format. `facts` are the keys of a `[logs."GLOB"]` table.
+
+    Each repair and doubt is raised as a `LogWarning`.
+    """
+    log = read_log(path, _facts(facts))
+    _warn_of(log.notes, f"{path}: ")
+    return log.frame
+
+
+def label(
+    log: pl.DataFrame, capacity_ah: float, *, start_soc: float | None = None, **settings: Any
+) -> pl.DataFrame:
+    """The log with `reference_soc`, null where no full charge or stated start anchors it."""
+    if missing := [name for name in columns.REQUIRED if name not in log.columns]:
+        raise LogError(f"The table has no column {', '.join(missing)}. Read it with socpipe.read.")
+    cell = load_settings(capacity_ah=capacity_ah, **settings)
+    labelled = label_log(log, cell, _facts({"start_soc": start_soc}))
+    _warn_of(labelled.notes, "")
+    return labelled.frame
+
+
+def load(path: Path | str = "workspace", model: str | None = None) -> "Estimator":
+    """A workspace's champion, its newest model of a name or id, or the model in a folder."""
+    from socpipe.estimators.estimator import is_model_folder, load_estimator
+
+    if model is None and is_model_folder(path):
+        return load_estimator(path)
+    return Workspace.open(path).load_model(model)
+
+
+def run(
+    logs: Path | str | Sequence[Path | str] = (),
+    workspace: Path | str = "workspace",
+    **settings: Any,
+) -> "RunSummary":
+    """`socpipe run`, with a Prefect server started if need be. `settings` win over the file's."""
+    from socpipe.flows.preflight import check_call
+    from socpipe.flows.server import prefect_server
+
+    paths = [Path(log).absolute() for log in ([logs] if isinstance(logs, Path | str) else logs)]
+    root = Path(workspace).resolve()
+    check_call(paths, root, settings)
+    with prefect_server(root):
+        from socpipe.flows.run import run as flow
+
+        return flow(paths, root, settings)
+
+
+class WorkspaceView:
+    """What a workspace holds. Nothing here changes it."""
+
+    def __init__(self, path: Path | str) -> None:
+        self._workspace = Workspace.open(path)
+
+    def logs(self) -> pl.DataFrame:
+        """A row for each log: `name`, `role`, `reason` (if unused), `temperature_c`, `rows`."""
+        schema = {"name": str, "role": str, "reason": str, "temperature_c": float, "rows": int}
+        return self._table("logs", schema)
+
+    def models(self) -> pl.DataFrame:
+        """A row for each model, oldest first, with its validation and held-out figures."""
+        figures = dict.fromkeys(("validation_score_pct", "rmse_pct", "coverage"), float)
+        return self._table("models", {"model_id": str, "name": str, "champion": bool, **figures})
+
+    def read(self, name: str) -> pl.DataFrame:
+        """A labelled test from the lake, by its name in `logs()`."""
+        lake = self._workspace.lake
+        for test in lake.tests():
+            if name in (test.name, *test.names):
+                return lake.read(test)
+        raise UsageError(f"{self._workspace.root} has no usable test {name!r}. logs() lists them.")
+
+    def load(self, model: str | None = None) -> "Estimator":
+        return self._workspace.load_model(model)
+
+    def _table(self, part: str, schema: dict[str, type]) -> pl.DataFrame:
+        from socpipe.workspace.status import status_of
+
+        entries = getattr(status_of(self._workspace), part)
+        rows = [[getattr(entry, column) for column in schema] for entry in entries]
+        return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def open_workspace(path: Path | str = "workspace") -> WorkspaceView:
+    return WorkspaceView(path)
+
+
+def _facts(stated: dict[str, Any]) -> LogFacts:
+    return load_settings(logs={"*": stated}).logs["*"]
+
+
+def _warn_of(notes: Iterable[Note], where: str) -> None:
+    for note in notes:
+        warnings.warn(where + note.message, LogWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""A learned estimate, the cell model and counted charge, joined in one filter."""

@@ -1,0 +1,47 @@
+"""What a learned model trains and validates on: episodes, and their scaled inputs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpipe.estimators.seam import Job
+from socpipe.features import LabelledTest
+from socpipe.features.episodes import Episodes, random_starts, to_episodes, with_random_faults
+from socpipe.features.inputs import Inputs
+from socpipe.settings.estimators import LearnedSettings
+
+_SHORT_EPISODE_S, _LONG_EPISODE_S = 1280.0, 10240.0
+LONG_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Lessons:
+    inputs: Inputs
+    training: Episodes
+    validation: Episodes
+    measured_steps: int
+    """The labelled steps of the training tests as they are."""
+
+
+def prepare_lessons(job: Job[LearnedSettings], pieces: int) -> Lessons:
+    """With `augment`, training also has this many pieces, from random starts and faulty sensors."""
+    data, random = job.data, job.random()
+    training = to_episodes(data.training, job.sampling)
+    inputs = Inputs.unscaled(job.options, data.capacity_ah, job.has_temperature)
+    inputs = inputs.scaled_to(inputs.of_steps(training.steps)[training.labelled])
+    measured_steps, validation = int(training.labelled.sum()), list(data.validation)
+    if job.options.augment:
+        extra = to_episodes(_pieces(data.training, pieces, random), job.sampling)
+        training = training.followed_by(extra)
+        validation += random_starts(data.validation, len(validation), _LONG_EPISODE_S, random)
+    return Lessons(inputs, training, to_episodes(validation, job.sampling), measured_steps)
+
+
+def _pieces(
+    tests: Sequence[LabelledTest], count: int, random: np.random.Generator
+) -> Iterator[LabelledTest]:
+    long = round(count * LONG_SHARE)
+    for number, duration_s in ((long, _LONG_EPISODE_S), (count - long, _SHORT_EPISODE_S)):
+        for piece in random_starts(tests, number, duration_s, random):
+            yield with_random_faults(piece, random)

@@ -9,4 +9,5 @@ ARBIN = Format(
         {"Test_Time", "Step_Time", "Step_Index", "Date_Time"},
         {"Test_Time", "Cycle_Index", "Step_Index", "Charge_Capacity", "Discharge_Capacity"},
     ],
+    date_order="month-first",
 )

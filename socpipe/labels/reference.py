@@ -39,6 +39,8 @@ class Labelling:
     anchors: list[Anchor]
     capacities_ah: Array
     rated_ah: float
+    span_s: tuple[float, float]
+    """The test times of the first and last rows."""
 
     @property
     def typical_capacity_ah(self) -> float:
@@ -99,7 +101,8 @@ def plan_labels(
         else:
             capacities_ah = measured_ah
     notes = tuple(Note("warning", message) for message in warnings)
-    return Labelling(notes, limits, reason, anchors, capacities_ah, rated_ah)
+    span_s = anchors[0].time_s, survey.end_s
+    return Labelling(notes, limits, reason, anchors, capacities_ah, rated_ah, span_s)
 
 
 def _why_unlabelled(anchors: list[Anchor], rows: int) -> str:

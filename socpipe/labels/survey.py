@@ -29,6 +29,7 @@ class Break:
 class Survey:
     capacity_ah: float
     rows: int = 0
+    end_s: float = 0.0
     opening: Array = field(default_factory=lambda: np.empty((4, 0)))
     """Time, voltage, current and charge of the first rows."""
     tapers: list[Taper] = field(default_factory=list)
@@ -60,6 +61,7 @@ def survey_log(batches: Iterable[Counted], capacity_ah: float, taper_end_c_rate:
         survey.least_ah = min(survey.least_ah, float(batch.charge_ah.min()))
         survey.most_ah = max(survey.most_ah, float(batch.charge_ah.max()))
         survey.rows += len(batch.time_s)
+        survey.end_s = float(batch.time_s[-1])
     survey.tapers = tapers.tapers()
     return survey
 

@@ -2,12 +2,17 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from itertools import product
 
-from socpipe.workspace.lake.fingerprint import overlap, same_outline
+from socpipe.workspace.lake.fingerprint import overlap
+from socpipe.workspace.lake.outline import is_resampled
 from socpipe.workspace.lake.records import Fingerprint, StoredLog
 
 _LEAST_SOC_SPAN = 0.05
 _FEWEST_LABELLED_ROWS = 20
+_MOST = 0.8
+# A landmark that more different tests than this have is part of their protocol.
+_COMMONPLACE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +59,8 @@ class Index:
         self._by_minutes[_minutes(chain.logs[0])].append(chain)
 
     def sharing(self, fingerprint: Fingerprint) -> list[Chain]:
-        met = self._by_landmark.keys() & fingerprint.hashes
-        hits = Counter(chain for landmark in met for chain in self._by_landmark[landmark])
+        met = (self._by_landmark[each] for each in self._by_landmark.keys() & fingerprint.hashes)
+        hits = Counter(chain for chains in met if len(chains) <= _COMMONPLACE for chain in chains)
         return [
             chain
             for chain, count in hits.items()
@@ -67,11 +72,16 @@ class Index:
         for log in chain.logs:
             twins += [self._by_identity.get(log.id), self._by_identity.get(log.blob or log.id)]
             twins += self.sharing(log.fingerprint)
+        return sorted({*filter(None, twins), *self.at_other_rates(chain)}, key=_preference)
+
+    def at_other_rates(self, chain: Chain) -> list[Chain]:
         first = chain.logs[0]
-        for minutes in range(_minutes(first) - 1, _minutes(first) + 2):
-            alike = self._by_minutes.get(minutes, [])
-            twins += [other for other in alike if _is_resampled(first, other.logs[0])]
-        return sorted(set(filter(None, twins)), key=_preference)
+        return [
+            other
+            for minutes in range(_minutes(first) - 1, _minutes(first) + 2)
+            for other in self._by_minutes.get(minutes, [])
+            if is_resampled(first, other.logs[0])
+        ]
 
 
 def find_duplicates(chains: list[Chain]) -> dict[Chain, list[Chain]]:
@@ -83,12 +93,12 @@ def find_duplicates(chains: list[Chain]) -> dict[Chain, list[Chain]]:
     kept, left_out = _keep_best(chains)
     inside = defaultdict(list)
     for chain, twins in left_out.items():
-        if len(twins) == 1 and chain.usable and chain.labelled_rows < 0.8 * twins[0].labelled_rows:
+        if len(twins) == 1 and _is_part_of(chain, twins[0]):
             inside[twins[0]].append(chain)
     containers = {
         whole
         for whole, parts in inside.items()
-        if sum(part.labelled_rows for part in _keep_best(parts)[0]) >= 0.8 * whole.labelled_rows
+        if sum(part.labelled_rows for part in _keep_best(parts)[0]) >= _MOST * whole.labelled_rows
     }
     if not containers:
         return left_out
@@ -96,17 +106,28 @@ def find_duplicates(chains: list[Chain]) -> dict[Chain, list[Chain]]:
     return _keep_best(chains, first={*parts_first, *set(kept) - containers})[1]
 
 
+def _is_part_of(chain: Chain, whole: Chain) -> bool:
+    pairs = product(chain.logs, whole.logs)
+    is_shorter = chain.usable and chain.labelled_rows < _MOST * whole.labelled_rows
+    return is_shorter and any(overlap(one.fingerprint, other.fingerprint) for one, other in pairs)
+
+
 def _keep_best(
     chains: list[Chain], first: set[Chain] | None = None
 ) -> tuple[list[Chain], dict[Chain, list[Chain]]]:
-    index, kept, left_out = Index([]), [], []
+    kept, dropped = Index([]), Index([])
+    recognised_as: dict[Chain, Chain] = {}
     for chain in sorted(chains, key=lambda each: (each not in (first or ()), _preference(each))):
-        if index.twins_of(chain):
-            left_out.append(chain)
+        if kept.twins_of(chain):
+            recognised_as[chain] = chain
+            dropped.add(chain)
+        # A thinned copy matches only its whole original, which may itself have been left out.
+        elif originals := dropped.at_other_rates(chain):
+            recognised_as[chain] = originals[0]
         else:
-            kept.append(chain)
-            index.add(chain)
-    return kept, {chain: index.twins_of(chain) for chain in left_out}
+            kept.add(chain)
+    left_out = {chain: kept.twins_of(original) for chain, original in recognised_as.items()}
+    return [chain for chain in chains if chain not in left_out], left_out
 
 
 def _preference(chain: Chain) -> tuple[bool, int, bool, int, str]:
@@ -118,8 +139,3 @@ def _preference(chain: Chain) -> tuple[bool, int, bool, int, str]:
 
 def _minutes(log: StoredLog) -> int:
     return round(log.summary.duration_s / 60)
-
-
-def _is_resampled(one: StoredLog, other: StoredLog) -> bool:
-    fewer, more = sorted([one.summary.rows, other.summary.rows])
-    return more >= 1.5 * fewer and same_outline(one.fingerprint, other.fingerprint)

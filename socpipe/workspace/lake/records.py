@@ -21,7 +21,8 @@ class Fingerprint(Record):
 
     hashes: list[int] = []
     """In order of time."""
-    temperatures_c: list[float | None] = []
+    rows: list[int] = []
+    temperatures_c: list[int | None] = []
     ceiling: int = 0
     """Every landmark of the log whose hash is at most this is listed."""
     outline_v: list[float] = []

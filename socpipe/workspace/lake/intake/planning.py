@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
-from socpipe import logs
+from socpipe.logs import READER_VERSION
 from socpipe.settings import Settings
 from socpipe.settings.cell import CellSettings
 from socpipe.workspace.lake.intake import upkeep
@@ -34,7 +34,7 @@ class Planner:
         self._settings = settings
         self._plan = Plan()
         cell = settings.model_dump_json(include=set(CellSettings.model_fields))
-        rules = (version("socpipe"), _RULES_VERSION, getattr(logs, "READER_VERSION", 0))
+        rules = (version("socpipe"), _RULES_VERSION, READER_VERSION)
         self._shared_recipe = f"{rules} {cell} {contracts_id}"
 
     def plan(self, given: dict[Path, str], known: list[RawFile], settle_s: float) -> Plan:
@@ -56,7 +56,7 @@ class Planner:
         return self._plan
 
     def _ignores(self, path: Path, name: str, earlier: RawFile | None) -> bool:
-        if not getattr(self._settings.facts_about(name), "ignore", False):
+        if not self._settings.facts_about(name).ignore:
             return False
         self._plan.ignored.add(path)
         if earlier:

@@ -45,7 +45,7 @@ class Summariser:
             soc_max=max(self._soc_extremes, default=None),
             ambient_c=self._quantile_c(columns.AMBIENT_TEMPERATURE, 0.5),
             # A cell heats itself, and may come from a warmer charge: the chamber is at its coolest.
-            coolest_surface_c=self._quantile_c(columns.SURFACE_TEMPERATURE, 0.02),
+            coolest_surface_c=self._quantile_c(columns.SURFACE_TEMPERATURE, 0.005),
         )
 
     def _quantile_c(self, name: str, share: float) -> float | None:

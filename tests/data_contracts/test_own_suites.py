@@ -1,0 +1,106 @@
+"""A lab's own suites, and the helper that runs the contracts in its pytest suite."""
+
+import json
+
+import polars as pl
+import pytest
+
+from socpipe import columns
+from socpipe.data_contracts.testing import assert_logs_pass
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.simulation import simulate
+
+LOG = simulate("aggressive", 25, seed=1, duration_s=900).drop(columns.REFERENCE_SOC)
+
+
+@pytest.fixture
+def logs(tmp_path):
+    (tmp_path / "logs").mkdir()
+    LOG.write_csv(tmp_path / "logs/drive.csv")
+    return tmp_path / "logs"
+
+
+@pytest.fixture
+def workspace(tmp_path):
+    (tmp_path / "workspace/contracts").mkdir(parents=True)
+    (tmp_path / "workspace/socpipe.toml").write_text("capacity_ah = 3")
+    return tmp_path / "workspace"
+
+
+def write_suite(workspace, name, kind, severity="critical", **kwargs):
+    expectation = {"type": kind, "description": "ours", "severity": severity, "kwargs": kwargs}
+    suite = {"name": name, "expectations": [expectation]}
+    (workspace / f"contracts/{name}.json").write_text(json.dumps(suite))
+
+
+def test_the_helper_passes_sound_logs_and_stores_nothing(logs, workspace, tmp_path):
+    before = set(tmp_path.rglob("*"))
+    assert_logs_pass(logs, workspace=workspace, strict=True)
+    assert set(tmp_path.rglob("*")) == before
+
+
+def test_the_helper_names_the_file_and_the_expectation(logs):
+    with pytest.raises(AssertionError, match=r'drive\.csv: Breaks "C-rate is possible'):
+        assert_logs_pass(logs, capacity_ah=3, max_c_rate=0.5)
+
+
+def test_the_helper_does_not_pass_an_empty_folder(tmp_path):
+    with pytest.raises(SocpipeError, match="no log"):
+        assert_logs_pass(tmp_path, capacity_ah=3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "kwargs", "detail"),
+    [
+        ("expect_column_values_to_be_between", {"column": "c_rate", "max_value": 1}, "first at"),
+        ("expect_column_mean_to_be_between", {"column": "voltage_volt", "max_value": 3}, "found"),
+        ("expect_table_row_count_to_be_between", {"min_value": 1000}, "found 901"),
+        ("expect_column_to_exist", {"column": "cycle_count"}, ""),
+        ("expect_column_values_to_not_be_null", {"column": "voltgae"}, "voltgae"),
+    ],
+)
+def test_an_added_expectation_of_any_kind_is_enforced(logs, workspace, kind, kwargs, detail):
+    write_suite(workspace, "read_log.lab", kind, **kwargs)
+    with pytest.raises(AssertionError, match=f'Breaks "ours": .*{detail}'):
+        assert_logs_pass(logs, workspace=workspace)
+
+
+def test_a_warning_fails_only_a_strict_check(logs, workspace):
+    kind = "expect_column_values_to_be_between"
+    write_suite(workspace, "labelled_log.lab", kind, "warning", column="reference_soc", min_value=1)
+    assert_logs_pass(logs, workspace=workspace)
+    with pytest.raises(AssertionError, match="ours"):
+        assert_logs_pass(logs, workspace=workspace, strict=True)
+
+
+def test_a_suite_of_the_same_name_replaces_the_built_in_one(logs, workspace):
+    write_suite(workspace, "read_log", "expect_column_to_exist", column="voltage_volt")
+    assert_logs_pass(logs, workspace=workspace, max_c_rate=0.5)
+
+
+def test_a_suite_that_great_expectations_wrote_is_read(logs, workspace):
+    import great_expectations as gx
+
+    warm = gx.expectations.ExpectColumnValuesToBeBetween(
+        column=columns.SURFACE_TEMPERATURE, max_value={"$PARAMETER": "temperature_max_c"}
+    )
+    suite = gx.ExpectationSuite(name="lab", expectations=[warm])
+    (workspace / "contracts/read_log.json").write_text(json.dumps(suite.to_json_dict()))
+    LOG.with_columns(pl.col(columns.SURFACE_TEMPERATURE) + 20).write_csv(logs / "hot.csv")
+    with pytest.raises(AssertionError, match=r"^hot\.csv: .* must be at most 40"):
+        assert_logs_pass(logs, workspace=workspace, temperature_max_c=40)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("mine", '{"expectations": []}', "would never run"),
+        ("read_log.lab", "{", "line 1"),
+        ("read_log.lab", "[]", "is not a suite"),
+        ("read_log.lab", '{"expectations": [{"type": "expect_luck"}]}', "expect_luck"),
+    ],
+)
+def test_a_faulty_suite_is_refused_by_name(logs, workspace, name, content, message):
+    (workspace / f"contracts/{name}.json").write_text(content)
+    with pytest.raises(UsageError, match=f"{name}.json.*{message}"):
+        assert_logs_pass(logs, workspace=workspace)

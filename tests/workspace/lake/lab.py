@@ -1,0 +1,54 @@
+"""A folder of logs and a workspace, with ingests that run the real contracts but no Prefect."""
+
+from functools import cache
+
+from socpipe import columns
+from socpipe.data_contracts import Suites
+from socpipe.data_contracts.intake import ingest_here
+from socpipe.settings import Settings
+from socpipe.simulation import simulate
+from socpipe.workspace import Workspace
+from socpipe.workspace.retraining import make_plan
+
+
+@cache
+def drive(seed, temperature_c=25):
+    """With its true `reference_soc`, which `Lab.write` leaves out."""
+    return simulate("aggressive", temperature_c, seed=seed)
+
+
+class Lab:
+    def __init__(self, folder):
+        self.logs = folder / "logs"
+        self.logs.mkdir()
+        self.workspace = Workspace.create(folder / "workspace")
+        self.lake = self.workspace.lake
+
+    def write(self, name, log):
+        path = self.logs / name
+        path.parent.mkdir(exist_ok=True)
+        log = log.drop(columns.REFERENCE_SOC, strict=False)
+        log.write_parquet(path) if name.endswith(".parquet") else log.write_csv(path)
+        return path
+
+    def ingest(self, *logs, settle_s=0.0, facts=None, **settings):
+        """Of the whole folder, unless `logs` are given."""
+        settings = Settings(**{"capacity_ah": 3.0, "logs": facts or {}, **settings})
+        suites = Suites(self.workspace.contracts_path)
+        return ingest_here(self.lake, logs or [self.logs], settings, suites, settle_s)
+
+    def tests(self):
+        return {test.name: test for test in self.lake.tests()}
+
+    def read(self, name):
+        return self.lake.read(self.tests()[name])
+
+    def split(self, *holdout):
+        """Each test's role by its name, as a run gives and records it."""
+        plan = make_plan(self.workspace, Settings(capacity_ah=3.0, holdout=holdout))
+        self.workspace.roles.give(plan.roles)
+        return {test.name: plan.roles[test.id] for test in self.lake.tests()}
+
+
+def names(results):
+    return sorted(result.file for result in results)

@@ -1,0 +1,178 @@
+"""A folder as labs leave it: good logs, bad ones, stray files, and files that change."""
+
+import os
+import time
+
+import polars as pl
+import pytest
+
+from socpipe import columns
+from socpipe.errors import LogError
+from socpipe.workspace.lake.intake import drafting
+from tests.workspace.lake.lab import drive, names
+
+SOC = columns.REFERENCE_SOC
+
+
+def test_good_logs_are_stored_bad_ones_quarantined_and_strays_skipped(lab):
+    lab.write("good.csv", drive(0))
+    lab.write(
+        "spike.csv", drive(1).with_columns(drive(1)[columns.VOLTAGE].clone().scatter(70, 9.0))
+    )
+    (lab.logs / "empty.csv").touch()
+    (lab.logs / "README.md").write_text("Cells from the second batch.\n")
+    (lab.logs / "rig.png").write_bytes(b"\x89PNG\r\n\x1a\n" + bytes(range(256)))
+    raw = {path: path.read_bytes() for path in lab.logs.iterdir()}
+
+    result = lab.ingest()
+    assert names(result.ingested) == ["good.csv"]
+    assert names(result.quarantined) == ["empty.csv", "spike.csv"]
+    assert "row 71 (9)" in result.quarantined[1].reason
+    assert names(result.skipped) == ["README.md", "rig.png"]
+    assert lab.read("good.csv")[SOC].to_numpy() == pytest.approx(drive(0)[SOC], abs=1e-6)
+    assert {path: path.read_bytes() for path in lab.logs.iterdir()} == raw
+    assert names(lab.ingest(lab.logs / "README.md").quarantined) == ["README.md"]
+
+
+def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):
+    path = lab.write("good.csv", drive(0))
+    (lab.logs / "empty.csv").touch()
+    lab.ingest()
+    [before] = lab.lake.tests()
+    monkeypatch.setattr(drafting, "read_logs", lambda *_: pytest.fail("a file was read again"))
+
+    os.utime(path, (1e9, 1e9))
+    again = lab.ingest()
+    assert (names(again.unchanged), again.new_tests) == (["good.csv"], [])
+    assert [(log.file, log.new) for log in again.quarantined] == [("empty.csv", False)]
+
+    path.rename(lab.logs / "renamed.csv")
+    assert names(lab.ingest().unchanged) == ["renamed.csv"]
+    assert [(test.name, test.id) for test in lab.lake.tests()] == [("renamed.csv", before.id)]
+
+
+def test_a_change_that_keeps_size_and_date_is_noticed(lab):
+    path = lab.write("drive.csv", drive(0))
+    os.utime(path, (1e9, 1e9))
+    lab.ingest()
+    path.write_text(path.read_text().replace(",25.0,", ",26.0,"))
+    os.utime(path, (1e9, 1e9))
+    assert names(lab.ingest().ingested) == ["drive.csv"]
+
+
+def test_a_grown_log_replaces_its_earlier_self_and_stays_held_out(lab):
+    lab.write("other.csv", drive(1))
+    lab.write("drive.csv", drive(0).head(900))
+    lab.ingest()
+    lab.split("drive*")
+    lab.write("drive.csv", drive(0))
+    assert lab.ingest().new_tests == ["drive.csv"]
+    assert len(lab.read("drive.csv")) == len(drive(0))
+    assert lab.split() == {"drive.csv": "held-out", "other.csv": "training"}
+
+
+def test_another_test_under_an_old_name_is_a_new_test_and_the_old_keeps_its_role(lab):
+    lab.write("other.csv", drive(1))
+    lab.write("drive.csv", drive(0))
+    lab.ingest()
+    lab.split("drive*")
+    held_out_id = lab.tests()["drive.csv"].id
+    lab.write("drive.csv", drive(2))
+    lab.write("backup.parquet", drive(0))
+    lab.ingest()
+    assert held_out_id not in lab.tests()["drive.csv"].related_ids
+    assert lab.split()["backup.parquet"] == "held-out"
+
+
+def test_a_log_that_goes_bad_leaves_its_sound_version_in_use(lab):
+    lab.write("drive.csv", drive(0).head(900))
+    lab.ingest()
+    lead_is_off = pl.col(columns.TIME) > 1000
+    lab.write("drive.csv", drive(0).with_columns(pl.col(columns.VOLTAGE) * ~lead_is_off))
+    assert "earlier, sound version stays" in lab.ingest().quarantined[0].reason
+    assert len(lab.read("drive.csv")) == 900
+
+
+def test_a_schedule_leaves_a_log_alone_until_it_has_settled(lab):
+    path = lab.write("drive.csv", drive(0))
+    assert (names(lab.ingest(settle_s=600).waiting), lab.tests()) == (["drive.csv"], {})
+    os.utime(path, (time.time() - 601,) * 2)
+    assert names(lab.ingest(settle_s=600).ingested) == ["drive.csv"]
+
+
+def test_a_file_that_fails_while_it_is_being_written_is_not_quarantined(lab, monkeypatch):
+    path = lab.write("drive.csv", drive(0).head(900))
+
+    def read_during_a_write(*_):
+        lab.write("drive.csv", drive(0))
+        raise LogError(f"{path}: cut short.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(drafting, "read_logs", read_during_a_write)
+        result = lab.ingest()
+    assert (names(result.waiting), result.quarantined) == (["drive.csv"], [])
+    assert names(lab.ingest().ingested) == ["drive.csv"]
+
+
+def test_a_log_that_is_cut_in_the_middle_of_a_line_goes_in_up_to_there(lab):
+    path = lab.write("drive.csv", drive(0))
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.write_bytes(b"".join(lines[:901]) + lines[901][:9])
+    assert [log.rows for log in lab.ingest().ingested] == [900]
+
+
+def test_an_unforeseen_error_in_one_file_does_not_stop_the_others(lab, monkeypatch):
+    lab.write("a.csv", drive(0))
+    lab.write("b.csv", drive(1))
+    read_logs = drafting.read_logs
+    monkeypatch.setattr(
+        drafting,
+        "read_logs",
+        lambda path, facts: read_logs(path, facts) if path.stem == "b" else 1 / 0,
+    )
+    result = lab.ingest()
+    assert (names(result.quarantined), names(result.ingested)) == (["a.csv"], ["b.csv"])
+
+
+@pytest.mark.parametrize("dead", [None, -273.15])
+def test_a_log_whose_temperature_sensor_dies_is_used_with_a_warning(lab, dead):
+    surface = pl.col(columns.SURFACE_TEMPERATURE)
+    dying = pl.when(pl.col(columns.TIME) < 900).then(surface).otherwise(dead)
+    lab.write("drive.csv", drive(0).with_columns(dying))
+    [log] = lab.ingest().ingested
+    assert "the surface sensor reads throughout" in log.warnings[0]
+    assert lab.read("drive.csv")[columns.SURFACE_TEMPERATURE].count() == 900
+
+
+def test_a_log_without_temperature_has_none_until_one_is_stated(lab):
+    lab.write("cold/drive.csv", drive(0, -10).select(columns.REQUIRED))
+    lab.ingest()
+    assert lab.tests()["cold/drive.csv"].temperature_c is None
+    lab.ingest(facts={"cold/*": {"ambient_temperature_celsius": -10}})
+    assert lab.tests()["cold/drive.csv"].temperature_c == -10
+
+
+def test_tests_with_only_a_surface_sensor_go_by_their_chambers_setting(lab):
+    for seed, measured_c in enumerate([-9.1, -10.4, 23.9, 26.0]):
+        lab.write(f"{seed}.csv", drive(seed, measured_c).drop(columns.AMBIENT_TEMPERATURE))
+    lab.ingest()
+    assert [test.temperature_c for test in lab.lake.tests()] == [-10, -10, 25, 25]
+
+
+def test_a_part_full_log_is_kept_with_its_reason_and_used_once_its_start_is_stated(lab):
+    late = drive(0)[900:]
+    lab.write("late.csv", late)
+    assert "does not begin full" in lab.ingest().ingested[0].reason
+    assert lab.tests() == {}
+    lab.ingest(facts={"late*": {"start_soc": late[SOC][0]}})
+    assert lab.read("late.csv")[SOC].to_numpy() == pytest.approx(late[SOC], abs=1e-6)
+
+
+def test_an_ignored_log_leaves_the_tests_and_can_come_back_without_its_raw_file(lab):
+    path = lab.write("drive.csv", drive(0))
+    lab.write("other.csv", drive(1))
+    lab.ingest()
+    assert names(lab.ingest(facts={"drive*": {"ignore": True}}).skipped) == ["drive.csv"]
+    assert list(lab.tests()) == ["other.csv"]
+    path.unlink()
+    assert lab.ingest().tests == 2

@@ -31,9 +31,9 @@ def inspect(
     """Read one log, and say what was found and repaired."""
     from socpipe.logs import read_logs
     from socpipe.logs.overview import overview, overview_of_all
-    from socpipe.workspace import Workspace
 
-    facts = facts_about_file(Workspace(workspace).settings(), file)
+    settings = _settings(workspace)
+    facts = facts_about_file(settings, file) if settings else None
     parts = [overview(log) for log in read_logs(file, facts)]
     if as_json:
         print_json({**asdict(overview_of_all(parts)), "parts": [asdict(part) for part in parts]})
@@ -54,14 +54,13 @@ def convert(
     """Write one log under the Battery Data Format's names; with a capacity, reference_soc too."""
     from socpipe.logs import read_log
     from socpipe.logs.write import check_destination, write_table
-    from socpipe.workspace import Workspace
 
     check_destination(out, file)
-    settings = Workspace(workspace).settings(capacity_ah=capacity_ah)
-    facts = facts_about_file(settings, file)
+    settings = _settings(workspace, capacity_ah)
+    facts = facts_about_file(settings, file) if settings else None
     log = read_log(file, facts, part)
     batches, notes = log.batches(), log.notes
-    if settings.capacity_ah is not None:
+    if settings and settings.capacity_ah is not None:
         from socpipe.labels import plan_labels
 
         labelling = plan_labels(log.batches, settings, facts)
@@ -85,6 +84,15 @@ def facts_about_file(settings: "Settings", file: Path) -> "LogFacts":
     return settings.facts_about(
         max(names, key=lambda name: sum(glob_matches(glob, name) for glob in settings.logs))
     )
+
+
+def _settings(workspace: Path, capacity_ah: float | None = None) -> "Settings | None":
+    """None if nothing can be set, which spares a short command half of its imports."""
+    if capacity_ah is None and not workspace.exists():
+        return None
+    from socpipe.workspace import Workspace
+
+    return Workspace(workspace).settings(capacity_ah=capacity_ah)
 
 
 def _print_overview(log: "Overview") -> None:

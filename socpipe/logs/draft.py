@@ -3,16 +3,16 @@
 from dataclasses import dataclass, replace
 
 from socpipe.logs.layout import Layout
+from socpipe.logs.stated import Stated
 from socpipe.logs.table import Array, Table
 from socpipe.notes import Note
-from socpipe.settings.logs import LogFacts
 
 
 @dataclass
 class Draft:
     table: Table
     layout: Layout
-    facts: LogFacts
+    facts: Stated
     part: str
     notes: list[Note]
     counters: tuple[str, ...] = ()

@@ -29,7 +29,7 @@ class Header:
         wanted = key(pattern.removesuffix("(unit)"))
         if dimension is None:
             return wanted == key(self.text) or (wanted == self.name and not self.unit)
-        if not fnmatchcase(self.name, wanted):
+        if not (fnmatchcase(self.name, wanted) if "*" in wanted else self.name == wanted):
             return False
         if not self.unit_text:
             return not pattern.endswith("(unit)")

@@ -12,7 +12,7 @@ from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.signals import STATE
-from socpipe.settings.logs import LogFacts
+from socpipe.logs.stated import Stated
 
 _LEVELS = {CYCLE: 0, STEP_ID: 1}
 
@@ -39,7 +39,7 @@ def flat_frames(
 ) -> Iterator[pl.DataFrame]:
     """Each record gains its cycle, step and state. The outer lines become blank rows."""
     cycle_header, step_header = sheet.head[layout.header_row - 2 : layout.header_row]
-    named = naming.name_columns([*map(parse_header, step_header)], layout.format, LogFacts())
+    named = naming.name_columns([*map(parse_header, step_header)], layout.format, Stated())
     state = named.get(STATE, 1)
     # The first line of a cycle may carry the line of its first step at its end.
     carried = max(n for n, cell in enumerate(cycle_header) if cell.strip(PADDING))

@@ -12,8 +12,8 @@ from socpipe.logs.cells.numbers import PADDING, is_number
 from socpipe.logs.formats import Format
 from socpipe.logs.headers import Header, parse_header
 from socpipe.logs.signals import CHANNEL, CLOCKS, DIMENSIONS, STATE, TIME_OF_DAY
+from socpipe.logs.stated import Stated
 from socpipe.logs.units import Unit, parse_multiple, parse_unit
-from socpipe.settings.logs import LogFacts
 
 Grid = Sequence[Sequence[str]]
 Writing = Literal["number", "duration", "date", "word"]
@@ -52,10 +52,10 @@ class Layout:
         return self.format.rest_only_mark in names and not {"current", "charge"} & dimensions
 
 
-def find_layouts(head: Grid, facts: LogFacts) -> list[Layout]:
+def find_layouts(head: Grid, facts: Stated) -> list[Layout]:
     """One for each channel of the first row that names all we need; none if no row does."""
     for row, cells in enumerate(head):
-        is_data = is_numeric(cells) and not isinstance(facts.columns.get("voltage_volt"), int)
+        is_data = is_numeric(cells) and not isinstance(facts.columns.get(VOLTAGE), int)
         if is_data or not naming.might_be_header([*map(parse_header, cells)], facts):
             continue
         whole = layout_at(head, row, facts)
@@ -71,7 +71,7 @@ def find_layouts(head: Grid, facts: LogFacts) -> list[Layout]:
     return []
 
 
-def layout_at(head: Grid, row: int, facts: LogFacts) -> Layout:
+def layout_at(head: Grid, row: int, facts: Stated) -> Layout:
     """The best that can be made of one row as the header. If it is data, there is no header."""
     if is_numeric(head[row]):
         return _layout(head, [Header("", "")] * len(head[row]), row - 1, row, facts)
@@ -92,7 +92,7 @@ def is_numeric(cells: Sequence[str]) -> bool:
     return sum(map(is_number, filled)) >= max(2, len(filled) / 2)
 
 
-def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: LogFacts) -> Layout:
+def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: Stated) -> Layout:
     vendor = naming.recognise(headers)
     found = naming.name_columns(headers, vendor, facts)
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
@@ -106,12 +106,12 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
         unit = (
             header.unit if header.unit and header.unit.dimension == DIMENSIONS.get(signal) else None
         )
-        unit = Unit("time") if writing == "duration" else stated.get(signal, unit)  # type: ignore[call-overload]
+        unit = Unit("time") if writing == "duration" else stated.get(signal, unit)
         columns[signal] = Column(index, header, writing, unit, signal in stated)
     return Layout(vendor, headers, row, first, columns)
 
 
-def _settle_clocks(found: dict[str, int], examples: list[str], facts: LogFacts) -> None:
+def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) -> None:
     """`Time` and `Timestamp` are used for every kind of clock, so the cells decide."""
     if UNIX_TIME in found and not _is_moment(examples[found[UNIX_TIME]]):
         index = found.pop(UNIX_TIME)

@@ -18,8 +18,8 @@ from socpipe.logs.draft import Draft, counted, scaled
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.signals import CLOCKS, DAY, STEP_TIME, TIME_OF_DAY
+from socpipe.logs.stated import Stated
 from socpipe.logs.table import Array, Mask, Table
-from socpipe.settings.logs import LogFacts
 
 Words = dict[str, Vocabulary]
 
@@ -35,7 +35,7 @@ class _Tally:
             self.count += int(rows.sum())
 
 
-def load(sheet: Sheet, layout: Layout, facts: LogFacts) -> tuple[Draft, Words]:
+def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
     """Days, states and channels come as codes, which the words explain."""
     layered = layers.is_layered(sheet, layout)
     layout = layers.with_outer_columns(layout) if layered else layout
@@ -82,14 +82,14 @@ def _parse(
     if column.writing == "word":
         return {signal: words[signal].encode(cells)}
     if signal == TIME_OF_DAY:
-        return {signal: split_moments(cells.cast(pl.String))[1].to_numpy()}
+        return {signal: split_moments(cells.cast(pl.String), Vocabulary())[1]}
     if column.writing == "date":
         if cells.dtype.is_temporal():
             return {signal: cells.dt.epoch("us").to_numpy() / 1e6}
-        days, since_midnight_s = split_moments(cells.cast(pl.String))
-        return {DAY: words[DAY].encode(days), signal: since_midnight_s.to_numpy()}
+        days, since_midnight_s = split_moments(cells.cast(pl.String), words[DAY])
+        return {DAY: days, signal: since_midnight_s}
     if column.writing == "duration" or cells.dtype.is_temporal():
-        return {signal: parse_durations(cells).to_numpy()}
+        return {signal: parse_durations(cells)}
     numbers = parse_numbers(cells, comma)
     values = (from_serial(numbers) if signal == UNIX_TIME else numbers).to_numpy()
     if column.unit and column.unit.scale != 1:
@@ -129,7 +129,7 @@ def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
         for text in strays[str(own.index)].cast(pl.String).drop_nulls().unique().head(50):
             header = parse_header(text)
             is_other = header.name != own.header.name or header.unit not in (None, own.header.unit)
-            named = naming.name_columns([header], layout.format, LogFacts())
+            named = naming.name_columns([header], layout.format, Stated())
             if (
                 is_other
                 and len(header.name) > 2

@@ -7,7 +7,7 @@ from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.logs.formats import FORMATS, PLAIN, Format
 from socpipe.logs.headers import Header, key
 from socpipe.logs.signals import DIMENSIONS
-from socpipe.settings.logs import LogFacts
+from socpipe.logs.stated import Stated
 
 _TAGGED = re.compile(r"(?:ch|channel|cell)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)")
 _UNNAMED = Header("", "")
@@ -17,7 +17,7 @@ def recognise(headers: Sequence[Header]) -> Format:
     return next((each for each in FORMATS if each.recognises(headers)), PLAIN)
 
 
-def name_columns(headers: Sequence[Header], vendor: Format, facts: LogFacts) -> dict[str, int]:
+def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> dict[str, int]:
     """Signal -> column. The user's word goes before the vendor's, and that before a plain name."""
     stated = {signal: stated_column(headers, name) for signal, name in facts.columns.items()}
     found: dict[str, int] = {signal: n for signal, n in stated.items() if n is not None}
@@ -37,10 +37,10 @@ def name_columns(headers: Sequence[Header], vendor: Format, facts: LogFacts) -> 
     return found
 
 
-def might_be_header(headers: Sequence[Header], facts: LogFacts) -> bool:
+def might_be_header(headers: Sequence[Header], facts: Stated) -> bool:
     """A quick test, which passes every row that names a voltage."""
     if VOLTAGE in facts.columns:
-        return stated_column(headers, facts.columns["voltage_volt"]) is not None
+        return stated_column(headers, facts.columns[VOLTAGE]) is not None
     return any(_untagged(header)[1].name in _VOLTAGES for header in headers)
 
 
@@ -62,7 +62,7 @@ def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
     views = {}
     for tag in dict.fromkeys(tag for tag, _ in tagged if tag):
         own = [header if each == tag else _UNNAMED for each, header in tagged]
-        if {VOLTAGE, CURRENT} <= name_columns(own, PLAIN, LogFacts()).keys():
+        if {VOLTAGE, CURRENT} <= name_columns(own, PLAIN, Stated()).keys():
             views[tag] = [header if each in (tag, "") else _UNNAMED for each, header in tagged]
     return views
 

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,27 +22,30 @@ from socpipe.logs.refusals import naming
 from socpipe.logs.repairs import repair
 from socpipe.logs.repairs.calendar import settle_dates
 from socpipe.logs.signals import CHANNEL, CLOCKS, DAY, STATE
+from socpipe.logs.stated import Stated
 from socpipe.logs.unmapped import why_unmapped
-from socpipe.settings.logs import LogFacts
+
+if TYPE_CHECKING:
+    from socpipe.settings.logs import LogFacts
 
 READER_VERSION = 1
 """Raised whenever a file would be read to other values, so that lakes read theirs again."""
 
 
-def read_logs(path: Path | str, facts: LogFacts | None = None) -> list[Log]:
+def read_logs(path: Path | str, facts: "LogFacts | None" = None) -> list[Log]:
     """One log for each channel or test in the file."""
     path = Path(path)
     if not path.is_file():
         cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
         raise UsageError(f"{path}: {cause}.")
     with naming(path), tempfile.TemporaryDirectory() as scratch, np.errstate(all="ignore"):
-        drafts = parts.join_sheets(list(_drafts(path, facts or LogFacts(), Path(scratch))))
+        drafts = parts.join_sheets(list(_drafts(path, Stated.of(facts), Path(scratch))))
         tests = [test for draft in drafts for test in repair(draft)]
         limits.check_parts(len(tests))
     return [_finished(path, test) for test in tests]
 
 
-def read_log(path: Path | str, facts: LogFacts | None = None, part: str | None = None) -> Log:
+def read_log(path: Path | str, facts: "LogFacts | None" = None, part: str | None = None) -> Log:
     """The one log in the file, or the one whose `part` has this name or number."""
     logs = read_logs(path, facts)
     for number, log in enumerate(logs, 1):
@@ -56,7 +60,7 @@ def read_log(path: Path | str, facts: LogFacts | None = None, part: str | None =
     )
 
 
-def _drafts(path: Path, facts: LogFacts, scratch: Path) -> Iterator[Draft]:
+def _drafts(path: Path, facts: Stated, scratch: Path) -> Iterator[Draft]:
     unread: list[Sheet] = []
     summaries: list[tuple[Sheet, list[Layout]]] = []
     has_log = False
@@ -77,7 +81,7 @@ def _drafts(path: Path, facts: LogFacts, scratch: Path) -> Iterator[Draft]:
         yield from _channels(sheet, layouts, facts)
 
 
-def _channels(sheet: Sheet, layouts: list[Layout], facts: LogFacts) -> Iterator[Draft]:
+def _channels(sheet: Sheet, layouts: list[Layout], facts: Stated) -> Iterator[Draft]:
     limits.check_parts(len(layouts))
     for layout in layouts:
         draft, words = load(sheet, layout, facts)

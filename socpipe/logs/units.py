@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,11 @@ _GARBLED = r"(?:[^\x00-\x7f]|\?)+"
 _MULTIPLE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e-?\d)?)(?:/([1-9]\d*))?\s+(\S+)\s*")
 
 
+@lru_cache(maxsize=8192)
 def parse_unit(text: str) -> Unit | None:
     """Letter case is ignored: no cycler logs megavolts."""
     spelling = re.sub(r"[\s.·*_\-()\[\]]", "", unicodedata.normalize("NFKC", text).casefold())
-    if re.fullmatch(r"d*[:,]?h+:m\w*(:s\w*)?([:,]\w+)?", spelling):
+    if re.fullmatch(r"(d*[:,]?h+:m\w*(:s\w*)?|m\w*:s\w*)([:,]\w+)?", spelling):
         return _UNITS["s"]
     spelling = re.sub(f"^{_GARBLED}(?=[avs])", "u", spelling)
     spelling = re.sub(f"^{_GARBLED}(?=[cfk]$)", "", spelling)

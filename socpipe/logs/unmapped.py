@@ -11,13 +11,13 @@ from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.layout import Layout, is_numeric, layout_at
 from socpipe.logs.refusals import NotALogError
 from socpipe.logs.signals import DIMENSIONS
-from socpipe.settings.logs import LogFacts
+from socpipe.logs.stated import Stated
 
 _UNITS = {TIME: "s", VOLTAGE: "V", CURRENT: "A"}
 _SHOWN_COLUMNS = 40
 
 
-def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: LogFacts) -> LogError:
+def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogError:
     tables = [layout for sheet in sheets for layout in _tables(sheet, facts)]
     if not tables:
         return NotALogError(
@@ -51,7 +51,7 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: LogFacts) -> Lo
     )
 
 
-def _tables(sheet: Sheet, facts: LogFacts) -> Iterable[Layout]:
+def _tables(sheet: Sheet, facts: Stated) -> Iterable[Layout]:
     """With each row as its header that names a voltage or stands right above numbers."""
     filled = [row for row, cells in enumerate(sheet.head) if "".join(cells).strip(PADDING)]
     numeric = {row for row in filled if is_numeric(sheet.head[row])}

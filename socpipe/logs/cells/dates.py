@@ -2,54 +2,54 @@
 
 import re
 from datetime import date
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
 
-from socpipe.logs.cells.durations import DAY_S, parse_durations
+from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.cells.numbers import PADDING, parse_numbers
+from socpipe.logs.cells.shapes import Shape, match_shapes
+from socpipe.logs.cells.words import Vocabulary
+from socpipe.logs.table import Array
 
 _CLOCK = (
-    r"T?(?P<clock>[0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?(?:[.,:][0-9]+)?)"
-    r"(?:\s*(?P<half>[AaPp])\.?[Mm]\.?)?"
-    r"(?:\s*(?:Z|UTC|GMT)?(?:(?P<zone_h>[-+][0-9]{2}):?(?P<zone_m>[0-9]{2})?)?)"
+    r"T?(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,:](?P<fraction>\d+))?"
+    r"(?:(?:\s|\xe2\x80\xaf)*(?P<half>[AaPp])\.?[Mm]\.?)?"
+    r"\s*(?:Z|UTC|GMT)?(?:(?P<zone>[-+])(?P<zone_h>\d\d):?(?P<zone_m>\d\d)?)?"
 )
-_PLAIN_CLOCK = re.compile(r"(.*[ T])(\d\d:\d\d:\d\d(?:\.\d+)?)")
+# A spreadsheet leaves the time off at midnight.
+_CLOCK_OR_NONE = re.compile(rf"{_CLOCK}|(?<=\d)\s*$".encode())
 _MONTHS = (
     "jan feb|fév mar|mär|mrz apr|avr may|mai jun|juin jul|juil aug|aoû sep oct|okt nov dec|dez|déc"
 )
 _EPOCH = date(1970, 1, 1)
 
 
-def split_moments(text: pl.Series) -> tuple[pl.Series, pl.Series]:
-    """The text of each day, and the seconds since its midnight; in UTC if a zone is given."""
-    if (split := _split_at_fixed_places(text)) is not None:
-        return split
-    hours, minutes, seconds = (pl.col("clock").struct.field(f"field_{n}") for n in range(3))
-    hour = hours.cast(pl.Float64)
-    half = pl.col("half").str.to_lowercase()
-    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + (half == "p") * 12)
-    second = seconds.str.replace("[,:]", ".").cast(pl.Float64, strict=False).fill_null(0)
-    zone_sign = 1 - 2 * pl.col("zone_h").str.starts_with("-").cast(pl.Float64)
-    zone_s = pl.col("zone_h").cast(pl.Float64) * 3600
-    zone_s += zone_sign * pl.col("zone_m").cast(pl.Float64).fill_null(0) * 60
-    since_midnight = hour * 3600 + minutes.cast(pl.Float64, strict=False) * 60 + second
-    fields = text.str.extract_groups(_CLOCK).struct.unnest()
-    fields = fields.with_columns(pl.col("clock").str.splitn(":", 3))
-    # A spreadsheet leaves the time off at midnight.
-    clock_s = fields.select(since_midnight.fill_null(0) - zone_s.fill_null(0)).to_series()
-    return text.str.replace(_CLOCK, " ").str.strip_chars(PADDING), clock_s
+def split_moments(text: pl.Series, days: Vocabulary) -> tuple[Array, Array]:
+    """The code of each day, and the seconds since its midnight; in UTC if a zone is given."""
+    day_codes, clock_s = np.full(len(text), np.nan), np.full(len(text), np.nan)
+    for shape in match_shapes(text, _CLOCK_OR_NONE):
+        day_codes[shape.rows], clock_s[shape.rows] = _day_codes(shape, days), _clock_s(shape)
+    return day_codes, clock_s
 
 
-def _split_at_fixed_places(text: pl.Series) -> tuple[pl.Series, pl.Series] | None:
-    """Several times faster than a regular expression, for the way that most cyclers write."""
-    match = _PLAIN_CLOCK.fullmatch(text[0] or "") if len(text) else None
-    if match is None or not (text.str.len_bytes() == len(match[0])).all():
-        return None
-    clock_s = parse_durations(text.str.slice(match.start(2)))
-    if clock_s.null_count() > text.null_count():
-        return None
-    return text.str.slice(0, match.start(2) - 1), clock_s
+def _clock_s(shape: Shape) -> Array:
+    hour = shape.number("hour")
+    if half := shape.match["half"]:
+        hour = hour % 12 + 12 * (half.lower() == b"p")
+    seconds = 3600 * hour + 60 * shape.number("minute") + shape.number("second")
+    if zone := shape.match["zone"]:
+        seconds -= int(zone + b"1") * (3600 * shape.number("zone_h") + 60 * shape.number("zone_m"))
+    return seconds + shape.fraction("fraction")
+
+
+def _day_codes(shape: Shape, days: Vocabulary) -> Array:
+    start, end = shape.match.span()
+    codes = np.delete(shape.codes[: len(shape.match.string)], np.s_[start:end], axis=0)
+    starts = np.flatnonzero(np.append(True, (codes[:, 1:] != codes[:, :-1]).any(axis=0)))
+    written = (codes[:, row].tobytes().decode(errors="replace").strip(PADDING) for row in starts)
+    return np.repeat([days.code(day) for day in written], np.diff(starts, append=codes.shape[1]))
 
 
 def midnight_s(text: str, day_first: bool) -> float:
@@ -76,6 +76,7 @@ def midnight_s(text: str, day_first: bool) -> float:
         return np.nan
 
 
+@lru_cache(maxsize=4096)
 def is_day(text: str) -> bool:
     return not (np.isnan(midnight_s(text, True)) and np.isnan(midnight_s(text, False)))
 

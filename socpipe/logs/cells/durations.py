@@ -1,56 +1,44 @@
 """Elapsed time written as a clock: `27:55:41`, `3d 18:47:23.42`, `1.02:03:04`, `0:00:01:500`."""
 
+import re
 from datetime import datetime
 
+import numpy as np
 import polars as pl
 
-from socpipe.logs.cells.numbers import PADDING
+from socpipe.logs.cells.shapes import Shape, match_shapes
+from socpipe.logs.table import Array
 
 DAY_S = 86_400.0
-_DURATION = (
-    r"^(?:(?<days>\d+)(?:\s*(?i:d|days?),?\s*|[-. ]))?"
-    r"(?<a>\d+):\s?(?<b>\d+)(?::\s?(?<c>\d+))?(?::(?<d>\d+))?(?<fraction>[.,]\d+)?$"
+_DURATION = re.compile(
+    rb"^[\s'\"]*(?:(?P<days>0+)(?:\s*(?i:d|days?),?\s*|[-. ]))?"
+    rb"(?P<a>0+):\s?(?P<b>0+)(?::\s?(?P<c>0+))?(?::(?P<d>0+))?(?:[.,](?P<fraction>0+))?[\s'\"]*$"
 )
 _SPREADSHEET_ZERO = datetime(1899, 12, 31)
 
 
-def parse_durations(cells: pl.Series) -> pl.Series:
+def parse_durations(cells: pl.Series) -> Array:
     """In seconds. Two fields are minutes and seconds; four end in milliseconds or begin in days."""
-    if cells.dtype == pl.String:
-        return _from_text(cells)
+    if cells.dtype == pl.String and cells.head(20).str.contains("^(1899|1900)-").any():
+        cells = cells.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False)
     if isinstance(cells.dtype, pl.Datetime):
-        return _from_spreadsheet(cells)
+        return _from_spreadsheet(cells).to_numpy()
     if cells.dtype == pl.Time:
-        return cells.cast(pl.Int64) / 1e9
-    return cells.dt.total_microseconds() / 1e6
+        return cells.cast(pl.Int64).to_numpy() / 1e9
+    if isinstance(cells.dtype, pl.Duration):
+        return cells.dt.total_microseconds().to_numpy() / 1e6
+    seconds = np.full(len(cells), np.nan)
+    for shape in match_shapes(cells.cast(pl.String), _DURATION):
+        seconds[shape.rows] = np.round(_whole_s(shape) + shape.fraction("fraction"), 9)
+    return seconds
 
 
-def _from_text(text: pl.Series) -> pl.Series:
-    hours, minutes, rest = text.str.splitn(":", 3).struct.unnest()
-    seconds = (
-        hours.cast(pl.UInt32, strict=False) * 3600.0
-        + minutes.cast(pl.UInt32, strict=False) * 60.0
-        + rest.cast(pl.Float64, strict=False)
-    )
-    if seconds.null_count() == text.null_count():
-        return seconds
-    text = text.str.strip_chars(PADDING)
-    if text.str.contains("^(1899|1900)-").any():
-        return _from_spreadsheet(text.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False))
-
-    days, a, b, c, d = (pl.col(name).cast(pl.Float64) for name in ("days", *"abcd"))
-    fraction = pl.col("fraction").str.replace(",", ".", literal=True).cast(pl.Float64)
-    whole = (
-        pl.when(c.is_null())
-        .then(a * 60 + b)
-        .when(d.is_null())
-        .then(a * 3600 + b * 60 + c)
-        .when(pl.col("d").str.len_bytes().max() == 3)
-        .then(a * 3600 + b * 60 + c + d / 1000)
-        .otherwise(a * DAY_S + b * 3600 + c * 60 + d)
-    )
-    fields = text.str.extract_groups(_DURATION.replace(r"\d", "[0-9]")).struct.unnest()
-    return fields.select(days.fill_null(0) * DAY_S + whole + fraction.fill_null(0)).to_series()
+def _whole_s(shape: Shape) -> Array:
+    worths: list[float] = [3600, 60, 1] if shape.match["c"] else [60, 1]
+    if shape.match["d"]:
+        worths = [*worths, 1e-3] if len(shape.match["d"]) == 3 else [DAY_S, *worths]
+    fields = (worth * shape.number(group) for worth, group in zip(worths, "abcd", strict=False))
+    return sum(fields, DAY_S * shape.number("days"))
 
 
 def _from_spreadsheet(moments: pl.Series) -> pl.Series:

@@ -24,13 +24,14 @@ class Vocabulary:
     def words(self) -> list[str]:
         return list(self._codes)
 
+    def code(self, word: str) -> float:
+        return self._codes.setdefault(word, len(self._codes)) if self._admits(word) else np.nan
+
     def encode(self, cells: pl.Series) -> Array:
-        runs = cells.cast(pl.String).rle().struct.unnest()
-        words = runs["value"].str.strip_chars(PADDING)
-        present = list(filter(self._admits, words.drop_nulls().unique(maintain_order=True)))
-        codes = [float(self._codes.setdefault(word, len(self._codes))) for word in present]
-        coded = words.replace_strict(present, codes, default=None, return_dtype=pl.Float64)
-        return np.repeat(coded.cast(pl.Float64).to_numpy(), runs["len"].to_numpy())
+        texts = cells.cast(pl.String).fill_null("")
+        distinct = texts.unique(maintain_order=True)
+        codes = pl.Series([self.code(text.strip(PADDING)) for text in distinct], dtype=pl.Float64)
+        return texts.replace_strict(distinct, codes).cast(pl.Float64).to_numpy()
 
 
 def decode(codes: Array, meanings: list[float] | Array) -> Array:

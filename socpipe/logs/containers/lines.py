@@ -9,7 +9,7 @@ from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.refusals import NotALogError
 
-PIECE_BYTES = 16_000_000
+PIECE_BYTES = 8_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -42,22 +42,23 @@ def likely_encodings(start: bytes) -> list[str]:
 
 def read_pieces(path: Path, encoding: str, piece_bytes: int) -> Iterator[bytes]:
     """Only the last piece may lack its line feed."""
-    rest, line_end = b"", b""
+    rest, ends_in_cr = b"", None
     for data in _as_utf8(path, encoding, piece_bytes):
-        line_end = line_end or (
-            b"\r" if data.count(b"\r", 0, 9999) > 2 * data.count(b"\n", 0, 9999) + 1 else b"\n"
-        )
-        if line_end == b"\r":
+        if ends_in_cr is None:
+            ends_in_cr = data.count(b"\r", 0, 50_000) > 2 * data.count(b"\n", 0, 50_000) + 1
+        if ends_in_cr:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         end = data.rfind(b"\n") + 1
         if end:
-            yield b"".join([rest, memoryview(data)[:end]])
+            yield rest + data[:end]
         rest = data[end:] if end else rest + data
-        if len(rest.rstrip(b"\0")) > limits.LINE_BYTES or len(rest) > 2 * PIECE_BYTES:
+        if len(rest.rstrip(b"\0")) > limits.LINE_BYTES:
             raise LogError(
                 f"it has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
                 "If it is a log, export it again with one row for each sample."
             )
+        # A computer that crashed leaves zeros where the rest of the file should be.
+        rest = rest[: limits.LINE_BYTES]
     if rest:
         yield rest
 
@@ -66,8 +67,14 @@ def _as_utf8(path: Path, encoding: str, piece_bytes: int) -> Iterator[bytes]:
     decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
     is_wide = encoding.startswith(("utf-16", "utf-32"))
     with path.open("rb") as file:
-        if file.read(3) != codecs.BOM_UTF8:
-            file.seek(0)
-        while data := file.read(piece_bytes):
+        start = 3 if file.read(3) == codecs.BOM_UTF8 else 0
+        while True:
+            # Looking for a line's end first saves copying the piece to cut it there.
+            file.seek(start + piece_bytes)
+            size = piece_bytes + len(file.readline(10_000))
+            file.seek(start)
+            if not (data := file.read(size)):
+                return
+            start += len(data)
             is_utf8 = not is_wide and data.isascii() and not decoder.getstate()[0]
             yield data if is_utf8 else decoder.decode(data).encode()

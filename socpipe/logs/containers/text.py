@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
@@ -18,6 +19,7 @@ from socpipe.notes import Note
 
 _SEPARATORS = "\t;,| "
 _HEAD_BYTES = 250_000
+_PIECES_AHEAD = 2
 _QUOTED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
 _SPACES = re.compile(rb"(?<=\S) ++(?![(\[\r\n])")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
@@ -45,21 +47,31 @@ class TextSheet:
                 cell for row in rows for index, cell in enumerate(row) if columns.get(index)
             ),
         )
-        pieces = self._pieces(self.line_numbers[first_row])
+        pieces = self._whole_lines(self._pieces(self.line_numbers[first_row]), dialect, columns)
+        # The next pieces are parsed while the caller works on this one.
+        with ThreadPoolExecutor(_PIECES_AHEAD) as pool:
+            ahead: deque[Future[pl.DataFrame]] = deque()
+            for piece in pieces:
+                ahead.append(pool.submit(parse_piece, piece, dialect, columns))
+                if len(ahead) > _PIECES_AHEAD:
+                    yield ahead.popleft().result()
+            yield from (frame.result() for frame in ahead)
+
+    def _whole_lines(
+        self, pieces: Iterator[bytes], dialect: Dialect, columns: Mapping[int, bool]
+    ) -> Iterator[bytes]:
         piece = next(pieces, b"")
         for following in pieces:
             if len(following) < END_BYTES:
                 piece += following
             else:
-                yield parse_piece(piece, dialect, columns)
+                yield piece
                 piece = following
         if (whole := without_cut_line(piece, dialect, columns)) is not None:
             piece = whole
-            message = (
-                "The last line is cut short, as when a test is still running, and went unread."
-            )
+            message = "The last line is cut short, as when a test is still running. It is left out."
             self.notes.append(Note("repair", message))
-        yield parse_piece(piece, dialect, columns)
+        yield piece
 
     def _pieces(self, skipped_lines: int) -> Iterator[bytes]:
         for piece in lines.read_pieces(self.path, self.encoding, lines.PIECE_BYTES):

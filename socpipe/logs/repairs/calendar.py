@@ -9,7 +9,7 @@ from socpipe.columns import TIME, UNIX_TIME
 from socpipe.errors import LogError
 from socpipe.logs.cells.dates import is_date, midnight_s, split_moments
 from socpipe.logs.cells.durations import DAY_S
-from socpipe.logs.cells.words import decode
+from socpipe.logs.cells.words import Vocabulary, decode
 from socpipe.logs.draft import Draft
 from socpipe.logs.signals import DAY, STEP_TIME, TIME_OF_DAY
 from socpipe.logs.table import Array
@@ -52,7 +52,7 @@ def _midnights(draft: Draft, days: list[str], twelve_hours: bool) -> Array:
         return day_first
 
     # Both readings are dates. The right one goes from each day to the next.
-    steps = [np.abs(np.diff(each)).max(initial=0) for each in (month_first, day_first)]
+    steps = [np.diff(np.unique(each)).max(initial=0) for each in (month_first, day_first)]
     if min(steps) == DAY_S and max(steps) > DAY_S:
         return day_first if steps[1] < steps[0] else month_first
     if "." in days[0] or draft.layout.format.date_order == "day-first":
@@ -86,6 +86,7 @@ def _date_from_time(draft: Draft, head: Sequence[Sequence[str]]) -> None:
         line.removeprefix(label).strip(" :") for line in lines if label and line.startswith(label)
     )
     if text := next(filter(is_date, stated), None):
-        day, clock_s = (each[0] for each in split_moments(pl.Series([text])))
-        start_s = midnight_s(day, draft.facts.date_order == "day-first") + clock_s
+        days = Vocabulary()
+        clock_s = split_moments(pl.Series([text]), days)[1][0]
+        start_s = midnight_s(days.words[0], draft.facts.date_order == "day-first") + clock_s
         table.compute(UNIX_TIME, lambda time_s: time_s + start_s, TIME)

@@ -19,7 +19,8 @@ def check_voltage_unit(draft: Draft) -> None:
     voltage_v = np.abs(draft.table.sample(VOLTAGE))
     if draft.unit_is_stated(VOLTAGE) or np.isnan(voltage_v).all():
         return
-    low_v, high_v = np.nanpercentile(voltage_v, [10, 90])
+    ordered_v = np.sort(voltage_v[np.isfinite(voltage_v)])
+    low_v, high_v = ordered_v[len(ordered_v) // 10], ordered_v[-1 - len(ordered_v) // 10]
     header = draft.header(VOLTAGE)
     if _HIGHEST_PACK_V < high_v < 1000 * _HIGHEST_CELL_V or low_v > 1000 * _HIGHEST_CELL_V:
         draft.rescale(1e-3, VOLTAGE)

@@ -31,13 +31,13 @@ def table(cell: str) -> Path:
     return DATA / "capacity_tables" / f"{cell}.csv"
 
 
-def cases(shares: list[float]) -> Iterator[dict[str, object]]:
+def cases(percents: range) -> Iterator[dict[str, object]]:
     for family, (rated_ah, ahead, cells) in FAMILIES.items():
         whole = {cell: read_capacity_table(table(cell), rated_ah) for cell in cells}
         for cell in cells:
             final = assess_health(whole[cell], Settings(capacity_ah=rated_ah))
             others = [whole[other] for other in cells if other != cell]
-            for origin in (int(share * final.last_cycle) for share in shares):
+            for origin in (percent * final.last_cycle // 100 for percent in percents):
                 cycles = read_capacity_table(table(cell), rated_ah, origin)
                 settings = Settings(capacity_ah=rated_ah, last_cycle=origin, horizon=LIFE_HORIZON)
                 for sisters in ([], others):
@@ -62,6 +62,7 @@ def capacity_scores(record: HealthRecord, whole: Cycles, ahead: int) -> dict[str
         "rmse_ah": np.sqrt(np.mean((mean_ah - later.capacity_ah) ** 2)),
         "line_rmse_ah": np.sqrt(np.mean((line_ah - later.capacity_ah) ** 2)),
         "coverage": np.mean((lower_ah <= later.capacity_ah) & (later.capacity_ah <= upper_ah)),
+        "width_ah": np.mean(upper_ah - lower_ah),
     }
 
 
@@ -73,34 +74,36 @@ def life_scores(record: HealthRecord, left: int) -> dict[str, object]:
     return {"life_error": abs(median - left), "life_covered": lower <= left <= upper}
 
 
-def summary(results: pl.DataFrame, by: pl.Expr) -> pl.DataFrame:
+def line_of(results: pl.DataFrame, cells: str) -> dict[str, str]:
     """Each RMSE is the mean of the origins' own. Life is scored at origins before its end."""
-    rmse, line = pl.mean("rmse_ah"), pl.mean("line_rmse_ah")
-    return results.group_by("sisters", by.alias("cells"), maintain_order=True).agg(
-        origins=pl.len(),
-        rmse_ah=rmse,
-        line_rmse_ah=line,
-        ratio=rmse / line,
-        coverage=pl.mean("coverage"),
-        lives=pl.count("life_error"),
-        median_life_error=pl.median("life_error"),
-        life_coverage=pl.mean("life_covered"),
-    )
+    mean = results.mean().row(0, named=True)
+    lives = results.drop_nulls("life_error")
+    return {
+        "Cells": cells,
+        "Sisters": "yes" if mean["sisters"] else "no",
+        "RMSE (Ah)": f"{mean['rmse_ah']:.4f}",
+        "Line (Ah)": f"{mean['line_rmse_ah']:.4f}",
+        "Ratio": f"{mean['rmse_ah'] / mean['line_rmse_ah']:.2f}",
+        "Band covers": f"{mean['coverage']:.0%}",
+        "Band's width (Ah)": f"{mean['width_ah']:.3f}",
+        "Life: median error (cycles)": f"{lives['life_error'].median():.0f}" if len(lives) else "–",
+        "Life: interval covers": f"{lives['life_covered'].sum()} of {len(lives)}",
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--dense", action="store_true", help="14 origins a cell instead of 3")
-    shares = list(np.arange(20, 90, 5) / 100) if parser.parse_args().dense else [0.4, 0.6, 0.8]
+    percents = range(20, 90, 5) if parser.parse_args().dense else range(40, 100, 20)
     if not (DATA / "capacity_tables").is_dir():
         sys.exit(f"No capacity tables in {DATA}. Set SOCPIPE_DATA.")
-    results = pl.DataFrame(cases(shares), infer_schema_length=None)
-    groups = (pl.col("cell"), pl.col("family"), pl.lit("all"))
-    summaries = pl.concat(summary(results, by) for by in groups)
-    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=160, float_precision=4):
-        pl.Config.set_tbl_formatting("MARKDOWN")
-        pl.Config.set_tbl_hide_column_data_types().set_tbl_hide_dataframe_shape()
-        print(summaries.sort("sisters", maintain_order=True))
+    results = pl.DataFrame(cases(percents), infer_schema_length=None)
+    lines = []
+    for part in results.partition_by("sisters"):
+        lines += [line_of(part.filter(family=family), family) for family in FAMILIES]
+        lines.append(line_of(part, "all six"))
+    for cells in (lines[0], ["---"] * len(lines[0]), *(line.values() for line in lines)):
+        print("|", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

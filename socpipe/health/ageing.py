@@ -7,9 +7,9 @@ import polars as pl
 from scipy.ndimage import median_filter
 
 from socpipe.columns import UNIX_TIME
+from socpipe.health.curve import LEVEL_CYCLES
 from socpipe.health.cycles import COMPLETE, DISCHARGE
 from socpipe.health.gp import Array
-from socpipe.health.life import LEVEL_CYCLES
 
 _LONGEST_LEAD_S = 30 * 24 * 3600
 

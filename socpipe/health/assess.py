@@ -13,7 +13,7 @@ from socpipe.health.backtest import straight_line
 from socpipe.health.curve import FadeCurve
 from socpipe.health.cycles import COMPLETE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
 from socpipe.health.forecast import FEWEST_CYCLES, Forecast, forecast_fade
-from socpipe.health.life import present_capacity_ah, remaining_life
+from socpipe.health.life import remaining_life
 from socpipe.health.paper import fit_curves
 from socpipe.settings import Settings
 
@@ -43,7 +43,7 @@ def assess_health(
 
     ahead = origin + 1.0 + np.arange(settings.horizon or max(origin, _LEAST_HORIZON))
     forecast = forecast_fade(past, ahead, [curve for _, curve in others])
-    threshold_ah = settings.end_of_life * rated_ah
+    threshold_ah = round(settings.end_of_life * rated_ah, 12)
     life = remaining_life(past, forecast, threshold_ah)
     tested = max(trial.measured.cycles[-1] - trial.origin for trial in forecast.backtest.trials)
     if life.status != "passed" and not others and (life.median or life.horizon) > 2 * tested:
@@ -52,6 +52,7 @@ def assess_health(
             "beyond that. A knee that has not begun cannot be foreseen without --sister cells."
         )
 
+    capacity_ah = past.levels_ah()[-1]
     seen = up_to(cycles.frame, origin)
     efficiencies = seen[EFFICIENCY].drop_nulls().to_numpy()
     soh = pl.when(COMPLETE).then(pl.col(DISCHARGE) / rated_ah)
@@ -60,8 +61,8 @@ def assess_health(
         rated_capacity_ah=rated_ah,
         end_of_life_ah=threshold_ah,
         last_cycle=origin,
-        capacity_ah=present_capacity_ah(past),
-        soh=present_capacity_ah(past) / rated_ah,
+        capacity_ah=capacity_ah,
+        soh=capacity_ah / rated_ah,
         coulombic_efficiency=float(np.median(efficiencies)) if len(efficiencies) else None,
         excluded=_exclusions(seen),
         remaining_life=life,

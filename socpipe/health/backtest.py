@@ -1,12 +1,11 @@
 """Rolling-origin backtests: each candidate forecasts parts of the past from what came before."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from socpipe.health.candidates import Candidate
 from socpipe.health.curve import FadeCurve
+from socpipe.health.ensemble import Ensemble
 from socpipe.health.gp import Array
 
 FEWEST_TO_FIT = 7
@@ -41,9 +40,9 @@ class Backtest:
     """By what a candidate's variance must be multiplied to match its errors; at least 1."""
 
 
-def run_backtest(candidates: Sequence[Candidate], past: FadeCurve) -> Backtest:
+def run_backtest(ensemble: Ensemble, past: FadeCurve) -> Backtest:
     seen_counts = np.unique([max(int(share * len(past)), FEWEST_TO_FIT) for share in _ORIGINS])
-    trials = [_trial(candidates, past, seen) for seen in seen_counts]
+    trials = [_trial(ensemble, past, seen) for seen in seen_counts]
     recency = np.exp(seen_counts / len(past) / _MEMORY)
 
     def recent_mean(squares: list[Array]) -> Array:
@@ -67,10 +66,10 @@ def straight_line(past: FadeCurve, cycles: Array) -> Array:
     return np.asarray(line(cycles))
 
 
-def _trial(candidates: Sequence[Candidate], past: FadeCurve, seen: int) -> Trial:
+def _trial(ensemble: Ensemble, past: FadeCurve, seen: int) -> Trial:
     before = past[:seen]
     ahead = round(_REACH * len(past))
     measured = past[seen : seen + ahead : 1 + ahead // _MOST_SCORED]
-    predictions = np.array([each.predict(before, measured.cycles) for each in candidates])
+    mean_ah, variance = ensemble.predict_each(before, measured.cycles)
     line_ah = straight_line(before, measured.cycles)
-    return Trial(before.cycles[-1], measured, predictions[:, 0], predictions[:, 1], line_ah)
+    return Trial(before.cycles[-1], measured, mean_ah, variance, line_ah)

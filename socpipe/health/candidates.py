@@ -1,13 +1,13 @@
 """One way to extrapolate a fade: a mean and a kernel, fitted to the past as a Gaussian process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import softmax
 
-from socpipe.health import kernels, means
+from socpipe.health import means
 from socpipe.health.curve import FadeCurve
 from socpipe.health.gp import Array, Posterior, condition
 
@@ -24,9 +24,11 @@ class Candidate:
     mean: means.Mean
     kernel: Callable[[Array, Array], Array]
     prior_weight: float = 1.0
+    of_floor: bool = True
+    """Whether it is fitted to the floor beneath the recoveries, or to capacity as measured."""
 
     def predict(self, past: FadeCurve, cycles: Array) -> tuple[Array, Array]:
-        """Mean and variance of the capacity that would be measured at `cycles`."""
+        """Mean and variance at `cycles`."""
         seen, counts = past.binned(_MOST_POINTS)
         noise = past.scatter_ah() ** 2
         age, ahead = past.age(seen.cycles), past.age(cycles)
@@ -49,29 +51,11 @@ class Candidate:
             mean, variance = posterior.predict(future.basis[:, terms], cross, prior_variance)
             scores.append(_EVIDENCE_TRUST * posterior.log_evidence + form.log_prior)
             predictions.append((future.offset + mean, variance + noise))
-        return blend(softmax(scores), predictions)
+        return blend(softmax(scores), *np.array(predictions).swapaxes(0, 1))
 
 
-def candidates_for(sisters: Sequence[FadeCurve]) -> list[Candidate]:
-    level = ("wandering level", kernels.wandering_level)
-    rate = ("wandering rate", kernels.wandering_rate)
-    own = [
-        Candidate(mean_name, kernel_name, mean, kernel)
-        for mean_name, mean in [("line", means.line), ("knee", means.knee)]
-        for kernel_name, kernel in (level, rate)
-    ]
-    if not sisters:
-        return own
-    # Sisters know what lies ahead, which no backtest can credit: they start at two to one.
-    return [
-        *own,
-        Candidate("sisters", level[0], means.like_sisters(sisters), level[1], 2 * len(own)),
-    ]
-
-
-def blend(weights: Array, predictions: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+def blend(weights: Array, each_mean: Array, each_variance: Array) -> tuple[Array, Array]:
     """Mean and variance of a mixture: the members' disagreement counts as uncertainty."""
-    each_mean, each_variance = np.array(predictions).swapaxes(0, 1)
     mean = weights @ each_mean
     return mean, weights @ (each_variance + (each_mean - mean) ** 2)
 

@@ -4,8 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
 from socpipe.health.gp import Array
+
+# So many measurements make a level: one odd cycle neither ends a life nor revives it.
+LEVEL_CYCLES = 5
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,17 @@ class FadeCurve:
         _, bins, counts = np.unique(-spans_back, return_inverse=True, return_counts=True)
         means = (np.bincount(bins, values) / counts for values in (self.cycles, self.capacity_ah))
         return FadeCurve(*means), counts.astype(float)
+
+    def levels_ah(self) -> Array:
+        """A running median. Past the last cycle it is fed the trend, so that it does not lag."""
+        trend = self[-4 * LEVEL_CYCLES :]
+        rates = np.diff(trend.capacity_ah) / np.diff(trend.cycles)
+        rate = np.median(rates) if len(self) >= LEVEL_CYCLES else 0.0
+        recent = self[-LEVEL_CYCLES:]
+        final_ah = np.median(recent.capacity_ah + rate * (self.cycles[-1] - recent.cycles))
+        padded = np.r_[self.capacity_ah, np.full(LEVEL_CYCLES // 2, final_ah)]
+        levels_ah = median_filter(padded, LEVEL_CYCLES, mode="nearest")[: len(self) - 1]
+        return np.append(levels_ah, final_ah)
 
     def scatter_ah(self) -> float:
         """The noise of one measurement, from second differences over the later half."""

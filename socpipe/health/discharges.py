@@ -59,7 +59,7 @@ def find_discharges(phases: pl.DataFrame, rated_ah: float) -> pl.DataFrame:
 
 
 def _stretches(phases: pl.DataFrame) -> Iterator[tuple[int, int]]:
-    """Phases that share a cycle index; or, where there is none, that were logged without a pause."""
+    """Phases that share a cycle index or, where there is none, were logged without a pause."""
     index = pl.col("index")
     begins = index.ne_missing(index.shift()) | (index.is_null() & pl.col("resumed"))
     return pairwise([*phases.select(begins.arg_true()).to_series(), len(phases)])

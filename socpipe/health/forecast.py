@@ -7,16 +7,17 @@ import numpy as np
 
 from socpipe.errors import SocpipeError
 from socpipe.health.backtest import FEWEST_TO_FIT, Backtest, run_backtest
-from socpipe.health.candidates import Candidate, blend, candidates_for
+from socpipe.health.candidates import Candidate, blend
 from socpipe.health.curve import FadeCurve
+from socpipe.health.ensemble import Ensemble
 from socpipe.health.gp import Array
 
 FEWEST_CYCLES = FEWEST_TO_FIT + 3
 
 _Z_95 = 1.959964
 _BATCH_CYCLES = 5_000
-# Half the backtest error earns 16 times the weight. Taking the winner alone is less accurate.
-_WEIGHT_POWER = 4
+# Half the backtest error earns 8 times the weight: a few noisy backtests prove no one winner.
+_WEIGHT_POWER = 3
 
 
 @dataclass(frozen=True)
@@ -38,17 +39,17 @@ def forecast_fade(past: FadeCurve, cycles: Array, sisters: Sequence[FadeCurve] =
         raise SocpipeError(
             f"A forecast needs {FEWEST_CYCLES} complete cycles, and there are {len(past)}."
         )
-    candidates = candidates_for(sisters)
-    backtest = run_backtest(candidates, past)
+    ensemble = Ensemble.of(sisters)
+    candidates = ensemble.candidates
+    backtest = run_backtest(ensemble, past)
     # Errors below the noise of a measurement tell no candidate from another.
     error_ah = np.maximum(backtest.rmse_ah, past.scatter_ah() / 2)
     weights = np.array([each.prior_weight for each in candidates]) / error_ah**_WEIGHT_POWER
     weights /= weights.sum()
 
     def predict(batch: Array) -> tuple[Array, Array]:
-        each = (candidate.predict(past, batch) for candidate in candidates)
-        widened = [(m, v * factor) for (m, v), factor in zip(each, backtest.widening, strict=True)]
-        return blend(weights, widened)
+        means_ah, variances = ensemble.predict_each(past, batch)
+        return blend(weights, means_ah, variances * backtest.widening[:, None])
 
     batches = np.array_split(cycles, 1 + len(cycles) // _BATCH_CYCLES)
     mean_ah, variance = np.hstack([predict(batch) for batch in batches])

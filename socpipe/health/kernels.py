@@ -5,7 +5,7 @@ import numpy as np
 from socpipe.health.gp import Array
 
 # An age of 1 is the cell's whole past, so these two figures serve short and long lives alike.
-RECOVERY_LENGTH = 0.02
+_RECOVERY_LENGTH = 0.02
 _LEVEL_DRIFT = 100.0
 _RATE_DRIFT = 3000.0
 
@@ -21,15 +21,15 @@ def periodic(a: Array, b: Array, length: float, period: float) -> Array:
 
 def wandering_level(a: Array, b: Array) -> Array:
     """Capacity strays from the mean and stays there: a Wiener process."""
-    return _recovery(a, b) + _LEVEL_DRIFT * np.minimum(a, b)
+    return recovery(a, b) + _LEVEL_DRIFT * np.minimum(a, b)
 
 
 def wandering_rate(a: Array, b: Array) -> Array:
     """The rate of fade strays from the mean's: an integrated Wiener process."""
     earlier = np.minimum(a, b)
-    return _recovery(a, b) + _RATE_DRIFT * earlier**2 * (earlier / 3 + np.abs(a - b) / 2)
+    return recovery(a, b) + _RATE_DRIFT * earlier**2 * (earlier / 3 + np.abs(a - b) / 2)
 
 
-def _recovery(a: Array, b: Array) -> Array:
+def recovery(a: Array, b: Array) -> Array:
     """Capacity that a rest or a warm day lends for a few cycles: Matérn 1/2."""
-    return np.asarray(np.exp(-np.abs(a - b) / RECOVERY_LENGTH))
+    return np.asarray(np.exp(-np.abs(a - b) / _RECOVERY_LENGTH))

@@ -4,14 +4,10 @@ from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
-from scipy.ndimage import median_filter
 
 from socpipe.health.curve import FadeCurve
 from socpipe.health.forecast import Forecast
 from socpipe.health.gp import Array
-
-# So many measurements make a level: one odd cycle neither ends a life nor revives it.
-LEVEL_CYCLES = 5
 
 
 class RemainingLife(BaseModel):
@@ -44,7 +40,7 @@ def remaining_life(past: FadeCurve, forecast: Forecast, threshold_ah: float) -> 
     quantiles of life are where the posterior's quantiles of capacity cross it.
     """
     horizon = len(forecast.cycles)
-    if present_capacity_ah(past) <= threshold_ah:
+    if past.levels_ah()[-1] <= threshold_ah:
         return RemainingLife(
             status="passed",
             median=0,
@@ -68,17 +64,7 @@ def remaining_life(past: FadeCurve, forecast: Forecast, threshold_ah: float) -> 
     )
 
 
-def present_capacity_ah(past: FadeCurve) -> float:
-    """The level at the last cycle: a median of the last few, each brought up to date by the trend."""
-    trend = past[-4 * LEVEL_CYCLES :]
-    rates = np.diff(trend.capacity_ah) / np.diff(trend.cycles)
-    rate = np.median(rates) if len(past) >= LEVEL_CYCLES else 0.0
-    recent = past[-LEVEL_CYCLES:]
-    return float(np.median(recent.capacity_ah + rate * (past.cycles[-1] - recent.cycles)))
-
-
 def _passed_at(past: FadeCurve, threshold_ah: float) -> int:
     """The cycle from which the level has stayed below the threshold."""
-    level_ah = median_filter(past.capacity_ah, LEVEL_CYCLES, mode="nearest")
-    above = np.flatnonzero(level_ah > threshold_ah)
-    return int(past.cycles[min(above[-1] + 1, len(past) - 1) if len(above) else 0])
+    above = np.flatnonzero(past.levels_ah() > threshold_ah)
+    return int(past.cycles[above[-1] + 1 if len(above) else 0])

@@ -7,10 +7,10 @@ import polars as pl
 
 from socpipe.columns import CYCLE
 from socpipe.errors import SocpipeError
+from socpipe.health.curve import LEVEL_CYCLES
 from socpipe.health.cycles import CHARGE, DISCHARGE, EFFICIENCY, LOG, REASON, Cycles, up_to
 from socpipe.health.discharges import find_discharges
 from socpipe.health.history import SEVERAL_CELLS_REMEDY, join_logs
-from socpipe.health.life import LEVEL_CYCLES
 from socpipe.health.phases import find_phases
 from socpipe.settings.cell import CellSettings
 

@@ -25,7 +25,7 @@ _MOST_POINTS = 1500
 
 
 def fade(record: HealthRecord) -> Chart:
-    """Measured, excluded and forecast. The scale is the measurements', which a far band may leave."""
+    """The scale is the measurements', which a far band may leave."""
     seen, later = _complete_cycles(record)
     forecast = record.forecast[:: 1 + len(record.forecast) // _MOST_POINTS]
     ahead = [row.cycle_count for row in forecast]

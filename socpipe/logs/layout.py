@@ -11,7 +11,7 @@ from socpipe.logs.cells.dates import is_date, is_serial
 from socpipe.logs.cells.numbers import PADDING, is_number
 from socpipe.logs.formats import Format
 from socpipe.logs.headers import Header, parse_header
-from socpipe.logs.signals import CHANNEL, CLOCKS, DIMENSIONS, STATE, TIME_OF_DAY
+from socpipe.logs.signals import CHANNEL, CLOCKS, DIMENSIONS, STATE, STEP_TIME, TIME_OF_DAY
 from socpipe.logs.stated import Stated
 from socpipe.logs.units import Unit, parse_multiple, parse_unit
 
@@ -99,6 +99,8 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
         _settle_clocks(found, examples, facts)
+    if TIME in found:
+        found.pop(STEP_TIME, None)
     stated = {signal: _stated_unit(signal, text) for signal, text in facts.units.items()}
     columns = {}
     for signal, index in found.items():
@@ -122,7 +124,8 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
             found[UNIX_TIME] = found.pop(clock)
     if UNIX_TIME not in found and UNIX_TIME not in facts.columns:
         dated = (n for n, text in enumerate(examples) if ":" in text and is_date(text))
-        found.update({UNIX_TIME: index for index in list(dated)[:1]})
+        if (dates := next(dated, None)) is not None:
+            found[UNIX_TIME] = dates
     day = examples[found[UNIX_TIME]] if UNIX_TIME in found else ""
     if is_date(day) and (":" not in day or day.endswith(" 00:00:00.000")):
         if TIME in found and ":" in examples[found[TIME]]:

@@ -27,7 +27,7 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogE
     layout = min(tables, key=lambda each: (len(each.missing), -len(each.headers)))
     if not layout.missing:
         return LogError(
-            f'it has a header, but no number follows under "{layout.columns[VOLTAGE].header.text}". '
+            f"no number follows the header {_quoted(layout.columns[VOLTAGE].header.text)}. "
             "If the test has run, export it again."
         )
     lacking = " or ".join(str(DIMENSIONS[signal]) for signal in layout.missing)

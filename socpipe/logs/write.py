@@ -31,7 +31,7 @@ def write_table(batches: Iterable[pl.DataFrame], path: Path) -> None:
             if path.suffix.lower() == ".csv":
                 rows.sink_csv(file)
             else:
-                rows.sink_parquet(file, compression="zstd", compression_level=1)
+                rows.sink_parquet(file, compression="snappy")
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -63,6 +63,8 @@ def _as_codes(text: pl.Series) -> NDArray[np.uint8]:
     if text.has_nulls() or not 0 < width <= _LONGEST or (lengths != width).any():
         text = text.str.strip_chars(PADDING).fill_null("")
         width = int(np.clip(text.str.len_bytes().to_numpy().max(), 1, _LONGEST))
-        text = text + "\0" * width
-    rows = text.cast(pl.Binary).bin.slice(0, width).bin.reinterpret(dtype=pl.Array(pl.UInt8, width))
-    return np.ascontiguousarray(rows.to_numpy().T)
+        padded = (text + "\0" * width).cast(pl.Binary).bin.slice(0, width)
+        codes = padded.bin.reinterpret(dtype=pl.Array(pl.UInt8, width)).to_numpy()
+    else:
+        codes = np.frombuffer(text.str.join("").cast(pl.Binary)[0], np.uint8).reshape(-1, width)
+    return np.ascontiguousarray(codes.T)

@@ -72,8 +72,8 @@ def _check_extents(path: Path) -> None:
                 width = reduce(lambda total, letter: total * 26 + letter - 64, extent[1], 0)
                 if width * int(extent[2]) > limits.WORKBOOK_CELLS:
                     raise LogError(
-                        f"a sheet reaches to cell {(extent[1] + extent[2]).decode()}, and the limit "
-                        f"is {limits.WORKBOOK_CELLS:,} cells. Delete stray cells, or save it as CSV."
+                        f"a sheet reaches to {(extent[1] + extent[2]).decode()}, and the limit is "
+                        f"{limits.WORKBOOK_CELLS:,} cells. Delete stray cells, or save it as CSV."
                     )
 
 

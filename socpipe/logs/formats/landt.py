@@ -13,6 +13,7 @@ LANDT = Format(
         {"Index", "TestTime", "State"},
         {"SysTime", "TestTime"},
     ],
+    not_columns=["channel_index"],
     date_order="month-first",
     columns={
         c.UNIX_TIME: ["date_time_iso_string", "SysTime"],

@@ -1,4 +1,4 @@
-"""Dates to Unix time. A date with no zone is taken as UTC, since a log does not say where it ran."""
+"""Dates to Unix time. A date with no zone is taken as UTC: a log does not say where it ran."""
 
 from collections.abc import Sequence
 

@@ -21,7 +21,6 @@ def join_step_times(draft: Draft) -> None:
     clock = TIME if TIME in table else STEP_TIME
     falls = _falls(table, clock) if clock in table else []
     if clock not in table or (clock == TIME and not len(falls)):
-        table.drop(STEP_TIME)
         return
     steps = step_starts(table)
     restarting = np.isin(steps, falls)
@@ -31,7 +30,6 @@ def join_step_times(draft: Draft) -> None:
         strays = table.at(TIME, np.add(falls, 1)) >= table.at(TIME, np.subtract(falls, 1))
         goes_on = len(steps) == restarting.sum() == 1 and not _is_new_test(table, steps).any()
         if not (by_steps or goes_on) or strays.mean() > 0.5:
-            table.drop(STEP_TIME)
             return
     rows = np.union1d(falls, steps if restarting.sum() >= len(steps) / 2 else []).astype(np.intp)
     table.compute(TIME, np.asarray, clock)

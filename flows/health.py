@@ -1,6 +1,5 @@
 """From one cell's cycling logs, or its capacity table, to a forecast of its fade and a report."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,12 @@ from socpipe.columns import CYCLE
 from socpipe.errors import SocpipeError
 from socpipe.flows.artifacts import publish_charts, publish_markdown, publish_table
 from socpipe.flows.events import announce
+from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.health import Cycles, HealthRecord, assess_health, measure_cycles, read_capacity_table
 from socpipe.health.cycles import DISCHARGE
-from socpipe.health.sources import Source, find_source
+from socpipe.health.sources import Source, find_sources, only_table
+from socpipe.health.tables import is_capacity_table
 from socpipe.report import health_figures, markdown
 from socpipe.report.health import render_health_report, summarise_health
 from socpipe.settings import Settings
@@ -38,7 +39,8 @@ def forecast_health(
     logs: list[Path], workspace: Path, overrides: dict[str, Any] | None = None
 ) -> HealthSummary:
     """`logs` are one cell's logs or its capacity table. `overrides` win over `socpipe.toml`."""
-    settings, cell, sisters = check_call(logs, workspace, overrides or {})
+    settings = Workspace(workspace).settings(**overrides or {})
+    cell, sisters = find_sources(logs, settings, workspace.resolve())
     place = Workspace.create(workspace)
     cycles = _cycles_of(cell, place, settings)
     of_sisters = [_cycles_of(sister, place, settings, is_sister=True) for sister in sisters]
@@ -51,22 +53,6 @@ def forecast_health(
     return HealthSummary(
         **dict(record), report=report, remaining_cycles=record.remaining_life.median
     )
-
-
-def check_call(
-    logs: Sequence[Path], workspace: Path, overrides: Mapping[str, Any]
-) -> tuple[Settings, Source, list[Source]]:
-    """Refuse what can be refused without a server, and before anything is written."""
-    place = Workspace(workspace)
-    settings = place.settings(**overrides)
-    rated_ah = settings.rated_capacity_ah()
-    cell = find_source(logs, settings)
-    paths = dict.fromkeys(place.watched([str(path) for path in settings.sister]))
-    sisters = [find_source([path], settings) for path in paths]
-    for source in (cell, *sisters):
-        if not source.has_other_files:
-            read_capacity_table(source.table(), rated_ah)
-    return settings, cell, sisters
 
 
 @task(cache_policy=NO_CACHE)
@@ -88,17 +74,24 @@ def _cycles_of(
 ) -> Cycles:
     """Raw logs win over a table that lies among them."""
     last_cycle = None if is_sister else settings.last_cycle
-    result = _ingest(place, source.paths, settings) if source.has_other_files else IngestResult()
-    tables = {table.resolve() for table in source.tables}
-    bad = [log for log in result.quarantined + result.waiting if log.path not in tables]
-    left_out = [f"{log.file}: {log.reason or 'It is still being written.'}" for log in bad]
+    result = IngestResult() if source.table else ingest_logs(place, source.paths, settings)
+    refused = [*result.quarantined, *result.waiting]
+    unread = [
+        log.path for log in (*refused, *result.skipped) if not settings.facts_about(log.file).ignore
+    ]
+    tables = [source.table] if source.table else list(filter(is_capacity_table, unread))
+    left_out = [
+        f"{log.name}: {log.reason or 'It is still being written.'}"
+        for log in refused
+        if log.path not in tables
+    ]
     if result.paths:
         with stage(f"Measuring the cycles of {source.name}"):
             cycles = measure(place.root, source.name, result.paths, settings, last_cycle)
         notes = [f"Left out, and its cycles are not counted: {line}" for line in left_out]
-        notes += [f"{table.name} was not used, as there are raw logs." for table in source.tables]
-    elif source.tables:
-        cycles = read_capacity_table(source.table(), settings.rated_capacity_ah(), last_cycle)
+        notes += [f"{table.name} was not used, as there are raw logs." for table in tables]
+    elif tables:
+        cycles = read_capacity_table(only_table(tables), settings.rated_capacity_ah(), last_cycle)
         notes = [f"Left out {line}" for line in left_out]
     else:
         headline = (
@@ -108,19 +101,12 @@ def _cycles_of(
         raise SocpipeError("\n".join([headline, *left_out[:_MOST_LINES]]))
     log_ids = [log.id for log in place.lake.logs(result.paths)]
     HealthShelf(place.store).save_history(cycles, log_ids, source.cell, is_sister)
-    return replace(cycles, notes=(*notes, *cycles.notes))
-
-
-def _ingest(place: Workspace, logs: Sequence[Path], settings: Settings) -> IngestResult:
-    # Great Expectations takes seconds to load, and a capacity table does not need it.
-    from socpipe.flows.ingest import ingest_logs
-
-    return ingest_logs(place, logs, settings)
+    return replace(cycles, name=source.name, notes=(*notes, *cycles.notes))
 
 
 def _relabel(place: Workspace, settings: Settings) -> None:
     """Bring the lake's labels up to date with the capacities just measured."""
-    if tests := _ingest(place, [], settings).new_tests:
+    if tests := ingest_logs(place, [], settings).new_tests:
         tell(f"Tests labelled anew, by the capacity at their date: {len(tests):,}.")
         announce("socpipe.tests.arrived", place, tests=tests[:_MOST_ROWS])
 

@@ -41,10 +41,8 @@ def health(
     as_json: JsonOption = False,
 ) -> None:
     """Measure capacity per cycle, forecast its fade and the remaining life, and write a report."""
-    from socpipe.flows.health import check_call, forecast_health
-    from socpipe.flows.progress import showing_progress
-    from socpipe.flows.server import prefect_server
-    from socpipe.report.health import summarise_health
+    from socpipe.health.sources import find_sources
+    from socpipe.workspace import Workspace
 
     flags = {
         "capacity_ah": capacity_ah,
@@ -54,9 +52,18 @@ def health(
         "sister": [str(path.absolute()) for path in sister] if sister else None,
     }
     overrides = {key: value for key, value in flags.items() if value is not None}
-    check_call(logs, workspace, overrides)
+    # A wrong call is refused before a server starts or a workspace is made.
+    place = Workspace(workspace)
+    find_sources(logs, place.settings(**overrides), place.root)
+
+    from socpipe.flows.progress import showing_progress
+    from socpipe.flows.server import prefect_server
+    from socpipe.report.health import summarise_health
+
     with showing_progress(), prefect_server(workspace):
-        summary = forecast_health([log.absolute() for log in logs], workspace.resolve(), overrides)
+        from socpipe.flows.health import forecast_health
+
+        summary = forecast_health([log.absolute() for log in logs], place.root, overrides)
 
     for warning in summary.warnings:
         warn(warning)

@@ -1,18 +1,16 @@
 """From a cell's cycles to its state of health, forecast and remaining life."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from socpipe.columns import CYCLE
-from socpipe.errors import SocpipeError
 from socpipe.health import record
 from socpipe.health.backtest import straight_line
-from socpipe.health.curve import FadeCurve
-from socpipe.health.cycles import COMPLETE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
-from socpipe.health.forecast import FEWEST_CYCLES, Forecast, forecast_fade
+from socpipe.health.curve import FEWEST_CYCLES, FadeCurve
+from socpipe.health.cycles import COMPLETE, DISCHARGE, EFFICIENCY, Cycles, up_to
+from socpipe.health.forecast import Forecast, forecast_fade
 from socpipe.health.life import remaining_life
 from socpipe.health.paper import fit_curves
 from socpipe.settings import Settings
@@ -26,7 +24,7 @@ def assess_health(
 ) -> record.HealthRecord:
     """Nothing that the cell did after `settings.last_cycle` has a say in the forecast."""
     rated_ah = settings.rated_capacity_ah()
-    past = _enough_cycles(cycles, settings.last_cycle)
+    past = cycles.curve_to_forecast(settings.last_cycle)
     final = int(cycles.frame[CYCLE][-1])
     origin = min(settings.last_cycle or final, final)
     warnings = list(cycles.notes)
@@ -35,7 +33,7 @@ def assess_health(
 
     others = []
     for sister in sisters:
-        curve = _enough_cycles(sister, None)
+        curve = sister.curve_to_forecast()
         if _is_same_cell(past, curve):
             warnings.append(f"Sister {sister.name} is this cell itself, and is left out.")
         else:
@@ -64,7 +62,7 @@ def assess_health(
         capacity_ah=capacity_ah,
         soh=capacity_ah / rated_ah,
         coulombic_efficiency=float(np.median(efficiencies)) if len(efficiencies) else None,
-        excluded=_exclusions(seen),
+        excluded=cycles.exclusions(origin),
         remaining_life=life,
         hindsight=_hindsight(cycles.curve(), past, forecast),
         warnings=warnings,
@@ -81,25 +79,6 @@ def assess_health(
             )
         ],
     )
-
-
-def _enough_cycles(cycles: Cycles, last_cycle: int | None) -> FadeCurve:
-    curve = cycles.curve(last_cycle)
-    if len(curve) >= FEWEST_CYCLES:
-        return curve
-    excluded = _exclusions(up_to(cycles.frame, last_cycle))
-    reasons = ", ".join(f"{why}: {count:,}" for why, count in excluded.items())
-    is_cut = len(up_to(cycles.frame, last_cycle)) < len(cycles.frame)
-    raise SocpipeError(
-        f"{cycles.name} has too few cycles for a forecast: {len(curve)} complete"
-        f"{f' up to cycle {last_cycle:,}' if is_cut else ''}, and it takes {FEWEST_CYCLES}. "
-        + (f"Excluded were {sum(excluded.values()):,} ({reasons}). " if excluded else "")
-        + ("Raise --last-cycle." if is_cut else "Give more of its full charges and discharges.")
-    )
-
-
-def _exclusions(frame: pl.DataFrame) -> dict[str, int]:
-    return dict(Counter(frame[REASON].drop_nulls()).most_common())
 
 
 def _is_same_cell(past: FadeCurve, other: FadeCurve) -> bool:

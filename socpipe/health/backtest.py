@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socpipe.health.curve import FadeCurve
+from socpipe.health.curve import FEWEST_CYCLES, FadeCurve
 from socpipe.health.ensemble import Ensemble
 from socpipe.health.gp import Array
 
-FEWEST_TO_FIT = 7
-LINE_CYCLES = 100
+_FEWEST_TO_FIT = FEWEST_CYCLES - 3
+_LINE_CYCLES = 100
 
 # Shares of the past. A cell changes as it ages, so a backtest counts less the longer ago it was.
 _ORIGINS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -41,7 +41,7 @@ class Backtest:
 
 
 def run_backtest(ensemble: Ensemble, past: FadeCurve) -> Backtest:
-    seen_counts = np.unique([max(int(share * len(past)), FEWEST_TO_FIT) for share in _ORIGINS])
+    seen_counts = np.unique([max(int(share * len(past)), _FEWEST_TO_FIT) for share in _ORIGINS])
     trials = [_trial(ensemble, past, seen) for seen in seen_counts]
     recency = np.exp(seen_counts / len(past) / _MEMORY)
 
@@ -61,7 +61,9 @@ def run_backtest(ensemble: Ensemble, past: FadeCurve) -> Backtest:
 
 def straight_line(past: FadeCurve, cycles: Array) -> Array:
     """The forecast to beat: least squares through the last 100 cycles."""
-    first = min(np.searchsorted(past.cycles, past.cycles[-1] - LINE_CYCLES, "right"), len(past) - 3)
+    first = min(
+        np.searchsorted(past.cycles, past.cycles[-1] - _LINE_CYCLES, "right"), len(past) - 3
+    )
     line = np.polynomial.Polynomial.fit(past.cycles[first:], past.capacity_ah[first:], 1)
     return np.asarray(line(cycles))
 

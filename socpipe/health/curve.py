@@ -10,6 +10,8 @@ from socpipe.health.gp import Array
 
 # So many measurements make a level: one odd cycle neither ends a life nor revives it.
 LEVEL_CYCLES = 5
+FEWEST_CYCLES = 10
+"""For a forecast."""
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """A cell's capacity cycle by cycle, whether it was measured from logs or given as a table."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import polars as pl
 
 from socpipe.columns import CYCLE, UNIX_TIME
-from socpipe.health.curve import FadeCurve
+from socpipe.errors import SocpipeError
+from socpipe.health.curve import FEWEST_CYCLES, FadeCurve
 
 DISCHARGE = "discharge_capacity_ah"
 COMPLETE = "complete"
@@ -50,6 +52,25 @@ class Cycles:
         complete = up_to(self.frame, last_cycle).filter(COMPLETE)
         cycles = complete[CYCLE].cast(pl.Float64)
         return FadeCurve(cycles.to_numpy(), complete[DISCHARGE].to_numpy())
+
+    def curve_to_forecast(self, last_cycle: int | None = None) -> FadeCurve:
+        """`curve`, or an error if that is too short."""
+        curve = self.curve(last_cycle)
+        if len(curve) >= FEWEST_CYCLES:
+            return curve
+        excluded = self.exclusions(last_cycle)
+        reasons = ", ".join(f"{why}: {count:,}" for why, count in excluded.items())
+        is_cut = len(curve) < len(self.curve())
+        raise SocpipeError(
+            f"{self.name} has too few cycles for a forecast: {len(curve)} complete"
+            f"{f' up to cycle {last_cycle:,}' if is_cut else ''}, and it takes {FEWEST_CYCLES}. "
+            + (f"Excluded were {sum(excluded.values()):,} ({reasons}). " if excluded else "")
+            + ("Raise --last-cycle." if is_cut else "Give more of its full charges and discharges.")
+        )
+
+    def exclusions(self, last_cycle: int | None = None) -> dict[str, int]:
+        """Why -> how many cycles, the commonest reason first."""
+        return dict(Counter(up_to(self.frame, last_cycle)[REASON].drop_nulls()).most_common())
 
 
 def up_to(frame: pl.DataFrame, last_cycle: int | None) -> pl.DataFrame:

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socpipe.errors import SocpipeError
-from socpipe.health.backtest import FEWEST_TO_FIT, Backtest, run_backtest
+from socpipe.health.backtest import Backtest, run_backtest
 from socpipe.health.candidates import Candidate, blend
 from socpipe.health.curve import FadeCurve
 from socpipe.health.ensemble import Ensemble
 from socpipe.health.gp import Array
-
-FEWEST_CYCLES = FEWEST_TO_FIT + 3
 
 _Z_95 = 1.959964
 _BATCH_CYCLES = 5_000
@@ -35,10 +32,6 @@ class Forecast:
 
 def forecast_fade(past: FadeCurve, cycles: Array, sisters: Sequence[FadeCurve] = ()) -> Forecast:
     """A cycle's forecast does not depend on which other `cycles` are asked for."""
-    if len(past) < FEWEST_CYCLES:
-        raise SocpipeError(
-            f"A forecast needs {FEWEST_CYCLES} complete cycles, and there are {len(past)}."
-        )
     ensemble = Ensemble.of(sisters)
     candidates = ensemble.candidates
     backtest = run_backtest(ensemble, past)

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from socpipe.errors import SocpipeError
 from socpipe.health.cycles import LOG
+from socpipe.health.mixing import SEVERAL_CELLS_REMEDY
 
 # Local clocks fall back an hour each autumn, so a shorter overlap is no sign of a second cell.
 _CLOCK_SLACK_S = 3700.0
 _LONGEST_HANDOVER_S = 600.0
-SEVERAL_CELLS_REMEDY = "Give one cell's logs, and name the others' folders with --sister."
 
 
 def join_logs(

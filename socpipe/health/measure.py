@@ -5,19 +5,17 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import polars as pl
 
-from socpipe.columns import CYCLE
 from socpipe.errors import SocpipeError
-from socpipe.health.curve import LEVEL_CYCLES
-from socpipe.health.cycles import CHARGE, DISCHARGE, EFFICIENCY, LOG, REASON, Cycles, up_to
+from socpipe.health.cycles import CHARGE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
 from socpipe.health.discharges import find_discharges
-from socpipe.health.history import SEVERAL_CELLS_REMEDY, join_logs
+from socpipe.health.history import join_logs
+from socpipe.health.mixing import SEVERAL_CELLS_REMEDY, find_revival
 from socpipe.health.phases import find_phases
 from socpipe.settings.cell import CellSettings
 
 _SAME_LIMIT_V = 0.1
 _LIMIT_TOLERANCE_V = 0.03
 _LOAD_RATIO = 1.6
-_LARGEST_RECOVERY = 0.15
 
 
 def measure_cycles(
@@ -34,9 +32,17 @@ def measure_cycles(
     phases = {log: find_phases(batches, rated_ah) for log, batches in logs.items()}
     history, notes = join_logs(phases, rated_ah)
     found = find_discharges(history, rated_ah)
+    if not (found[DISCHARGE] > 0).any():
+        raise SocpipeError(
+            f"{name} has no cycles: no discharge of a {rated_ah:g} Ah cell shows in its logs. "
+            "Give logs of full charges and discharges, and check --capacity-ah."
+        )
 
     past = _judged(up_to(found, last_cycle), cell)
-    _refuse_revival(past, rated_ah)
+    if revival := find_revival(past, rated_ah):
+        raise SocpipeError(
+            f"{revival} So the logs mix several cells or test conditions. {SEVERAL_CELLS_REMEDY}"
+        )
     frame = pl.concat([past, _judged(found, cell)[len(past) :]])
     # Charge in and out compare only if the cell was as empty before as it is after.
     whole = pl.col(REASON).is_null()
@@ -84,20 +90,3 @@ def _lowest_limit(ends_v: pl.Series) -> float:
 
 def _median(values: pl.Series) -> float:
     return float(np.median(values.to_numpy())) if len(values) else np.nan
-
-
-def _refuse_revival(cycles: pl.DataFrame, rated_ah: float) -> None:
-    complete = cycles.filter(pl.col(REASON).is_null())
-    before = pl.col(DISCHARGE).rolling_median(LEVEL_CYCLES).shift()
-    after = before.shift(-LEVEL_CYCLES)
-    revivals = complete.with_columns(before=before, after=after, other=pl.col(LOG).shift()).filter(
-        pl.col("after") - pl.col("before") > _LARGEST_RECOVERY * rated_ah,
-        pl.col(LOG) != pl.col("other"),
-    )
-    if len(revivals):
-        at = revivals.row(0, named=True)
-        raise SocpipeError(
-            f"Capacity rises from {at['before']:.3f} Ah in {at['other']} to {at['after']:.3f} Ah "
-            f"in {at[LOG]} (cycle {at[CYCLE]:,}), so the logs mix several cells or several test "
-            f"conditions. {SEVERAL_CELLS_REMEDY}"
-        )

@@ -1,93 +1,94 @@
-"""A small table of any common kind, as text cells below a header row that the caller knows."""
+"""A small table in a file of any kind that logs come in, as text cells below a known header."""
 
-import csv
-import io
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
-import fastexcel
 import polars as pl
 
-_LARGEST_BYTES = 20_000_000
-# A workbook is parsed whole before its first row is known, and a larger one is a raw log.
-_LARGEST_WORKBOOK_BYTES = 1_000_000
-_PREAMBLE_ROWS = 20
-_NO_VALUE = ["nan", "na", "n/a", "#n/a", "null", "none", "-"]
+from socpipe.logs.cells.numbers import PADDING, has_decimal_comma, parse_numbers
+from socpipe.logs.containers import open_sheets
+from socpipe.logs.containers.sheet import OVERFLOW, Sheet
+from socpipe.logs.layout import find_layouts
+from socpipe.logs.refusals import naming
+from socpipe.logs.stated import Stated
 
-Row = list[str]
+_NO_VALUE = ["nan", "na", "n/a", "#n/a", "null", "none", "-"]
+_ROW = "row number"
+
+Columns = dict[str, int]
+"""What a column means -> its place in the row."""
 
 
 @dataclass(frozen=True)
-class Sheet:
-    cells: pl.DataFrame
-    """Text, and null where a cell is empty."""
-    row_numbers: list[int]
+class Cells:
+    text: pl.DataFrame
+    """A column for each meaning, with null where a cell is empty."""
+    headers: dict[str, str]
+    row_numbers: pl.Series
+    overlong: pl.Series
+    """Which rows have more cells than the header."""
+    notes: tuple[str, ...]
 
-    def numbers(self, header: str) -> tuple[pl.Series, pl.Series]:
+    def numbers(self, column: str) -> tuple[pl.Series, pl.Series]:
         """The column's finite numbers, and which of its cells hold something else."""
-        text = self.cells[header]
-        # 1,043 is a count of cycles; a column with 0,95 or 1,04 in it has decimal commas.
-        with_comma = text.filter(text.str.contains(",", literal=True))
-        grouped = with_comma.str.contains(r"^[1-9]\d{0,2}(,\d{3})+(\.\d+)?$").all() and (
-            with_comma.str.contains(".", literal=True).any()
-            or text.str.contains(r"^\d{3}(\.\d+)?$").any()
-        )
-        values = text.str.replace_all(",", "" if grouped else ".").cast(pl.Float64, strict=False)
+        text = self.text[column]
+        sample = (cell for row in self.text.head(200).iter_rows() for cell in row if cell)
+        values = parse_numbers(text, has_decimal_comma(sample))
         finite = values.is_finite().fill_null(False)
         stated = text.is_not_null() & ~text.str.to_lowercase().is_in(_NO_VALUE)
         return values.set(~finite, None), stated & ~finite
 
 
-def read_sheet(path: Path, is_header: Callable[[Row], bool]) -> Sheet | None:
-    """None if the file is of another kind, or has no such header."""
-    if path.stat().st_size > _LARGEST_BYTES:
-        return None
-    try:
-        for rows in _readings(path):
-            numbered = enumerate(([cell.strip() for cell in row] for row in rows), start=1)
-            for _, row in islice(numbered, _PREAMBLE_ROWS):
-                if is_header(row):
-                    return _sheet(row, numbered)
-    except (csv.Error, fastexcel.FastExcelError, pl.exceptions.PolarsError):
-        return None
-    return None
+def read_cells(path: Path, as_header: Callable[[list[str]], Columns], key: str) -> Cells | None:
+    """The table below the first row that `as_header` finds columns in.
+
+    None if there is no such row, or if the file is a raw log, which may name the same columns.
+    A table has one row for each value of `key`; a log has many.
+    """
+    found = None
+    with naming(path), tempfile.TemporaryDirectory() as scratch:
+        for readings in open_sheets(path, Path(scratch)):
+            for sheet in readings:
+                headers = (
+                    (n, columns) for n, row in enumerate(sheet.head) if (columns := as_header(row))
+                )
+                row, columns = next(headers, (0, {}))
+                is_table = bool(columns) and _is_distinct(sheet.head[row + 1 :], columns[key])
+                if not is_table and find_layouts(sheet.head, Stated()):
+                    return None
+                if columns:
+                    found = found or _cells(sheet, row, columns)
+                    break
+    return found
 
 
-def _readings(path: Path) -> Iterator[Iterator[Row]]:
-    """The file's rows, in each way that they might be meant."""
-    content = path.read_bytes()
-    if content.startswith(b"PAR1"):
-        header = list(pl.read_parquet_schema(io.BytesIO(content)))
-        yield _parquet_rows(header, content)
-    elif content.startswith((b"PK", b"\xd0\xcf")):
-        if len(content) <= _LARGEST_WORKBOOK_BYTES:
-            sheet = fastexcel.read_excel(content).load_sheet(0, header_row=None, dtypes="string")
-            yield (list(row) for row in sheet.to_polars().fill_null("").iter_rows())
-    else:
-        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        for separator in ",;\t ":
-            lines = io.StringIO(text, newline=None)
-            yield csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _is_distinct(rows: list[list[str]], place: int) -> bool:
+    cells = ["".join(row[place : place + 1]) for row in rows[:50] if any(row)]
+    return len(set(cells)) == len(cells) > 0
 
 
-def _parquet_rows(header: Row, content: bytes) -> Iterator[Row]:
-    yield header
-    frame = pl.read_parquet(io.BytesIO(content), n_rows=1_000_000)
-    yield from map(list, frame.cast(pl.String).fill_null("").iter_rows())
-
-
-def _sheet(header: Row, numbered: Iterator[tuple[int, Row]]) -> Sheet:
-    # Cells beyond the header stay with its last column, so that 1,1,05 is not read as 1 Ah.
-    width = len(header)
-    body = {
-        number: [*row[: width - 1], " ".join(row[width - 1 :]).strip(), *[""] * width][:width]
-        for number, row in numbered
-        if any(row) and row != header and not row[0].startswith("#")
-    }
-    columns = {
-        name: [row[header.index(name)] or None for row in body.values()] for name in header if name
-    }
-    return Sheet(pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String)), list(body))
+def _cells(sheet: Sheet, header_row: int, columns: Columns) -> Cells:
+    header = [cell.strip(PADDING) for cell in sheet.head[header_row]]
+    # The cell after the header's last is read too, so that 1,1,05 does not pass as 1 Ah.
+    places = dict(columns)
+    if any(len(row) > len(header) for row in sheet.head[header_row:]):
+        places[OVERFLOW] = len(header)
+    blocks = sheet.frames(header_row + 1, dict.fromkeys(places.values(), False))
+    names = [*map(str, places.values()), OVERFLOW]
+    empty = pl.DataFrame(schema=dict.fromkeys(names, pl.String))
+    rows = pl.concat([empty, *(block.cast(pl.String) for block in blocks)], how="diagonal")
+    rows = rows.select(pl.all().str.strip_chars(PADDING).replace("", None)).select(
+        *(pl.col(str(place)).alias(meaning) for meaning, place in columns.items()),
+        pl.any_horizontal(pl.col(names[len(columns) :]).is_not_null()).alias(OVERFLOW),
+    )
+    headers = {meaning: header[place] for meaning, place in columns.items()}
+    cells = pl.col(list(columns))
+    rows = rows.with_row_index(_ROW, header_row + 2).remove(
+        pl.all_horizontal(cells.is_null())
+        | pl.col(min(columns, key=columns.__getitem__)).str.starts_with("#").fill_null(False)
+        | pl.all_horizontal(pl.col(meaning).eq_missing(text) for meaning, text in headers.items())
+    )
+    notes = tuple(note.message for note in sheet.notes)
+    return Cells(rows.select(cells), headers, rows[_ROW], rows[OVERFLOW], notes)

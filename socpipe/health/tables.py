@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 
 from socpipe.columns import CYCLE, UNIX_TIME
-from socpipe.errors import SocpipeError
+from socpipe.errors import LogError, SocpipeError
 from socpipe.health.cycles import CHARGE, COMPLETE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
+from socpipe.health.mixing import find_revival
 from socpipe.health.outliers import find_outliers
-from socpipe.health.sheets import Sheet, read_sheet
+from socpipe.health.sheets import Cells, Columns, read_cells
 
-_UNIT = r"( m?a ?h)?"
+_UNIT = r"( in)?( m? ?a ?hr?)?"
 # Headers in lower case, with punctuation as spaces. The first pattern that matches wins.
 _HEADERS = {
     CYCLE: (r"cyc(le)?s? ?(count|index|idx|number|num|no|nr|id|n)?( 1)?",),
@@ -24,47 +25,49 @@ _HEADERS = {
     ),
     CHARGE: (rf"(charge|charging|chg) ?(capacity|cap)?{_UNIT}", rf"q ?(charge|chg|c){_UNIT}"),
     COMPLETE: ("complete",),
-    UNIX_TIME: ("unix time second",),
+    UNIX_TIME: ("unix time (second|s)",),
     "cell": (r"(cell|battery) ?(id|name)?",),
     "voltage": (r"(volt|ewe|ecell).*",),
 }
 _VERDICTS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _PLAUSIBLE_SOH = (0.1, 2.0)
+_LARGEST_BYTES = 20_000_000
 
 
 @dataclass(frozen=True)
 class _Table:
     path: Path
-    sheet: Sheet
-    headers: dict[str, str]
-    """What a column means -> its header."""
+    cells: Cells
 
     def numbers(self, column: str) -> pl.Series:
-        values, unreadable = self.sheet.numbers(self.headers[column])
+        values, unreadable = self.cells.numbers(column)
         self.refuse_any(unreadable, column, "is not a number", "Correct it, or leave it empty")
-        return values.alias(column)
+        return values
 
     def capacities_ah(self, column: str) -> pl.Series:
-        in_mah = re.search(r"ma ?h$", _plain(self.headers[column]))
+        in_mah = re.search(r"\bm ?a ?hr?$", _plain(self.cells.headers[column]))
         values = self.numbers(column) / (1000 if in_mah else 1)
         # Some cyclers give a discharge its sign.
         return -values if (values < 0).sum() > (values > 0).sum() else values
 
     def refuse_any(self, wrong: pl.Series, column: str, cause: str, remedy: str) -> None:
         if wrong.any():
-            row, header = wrong.arg_true()[0], self.headers[column]
+            row = wrong.arg_true()[0]
             raise SocpipeError(
-                f"{self.path}, row {self.sheet.row_numbers[row]}: "
-                f"{header} {self.sheet.cells[header][row] or ''!r} {cause}. {remedy}."
+                f"{self.path}, row {self.cells.row_numbers[row]}: {self.cells.headers[column]} "
+                f"{self.cells.text[column][row] or ''!r} {cause}. {remedy}."
             )
 
 
 def is_capacity_table(path: Path) -> bool:
-    return _find_table(path) is not None
+    try:
+        return _find_table(path) is not None
+    except (LogError, OSError):
+        return False
 
 
 def read_capacity_table(path: Path, rated_ah: float, last_cycle: int | None = None) -> Cycles:
-    """Without a `complete` column, outliers are marked; up to `last_cycle`, by those cycles alone."""
+    """Without a `complete` column, outliers are marked: up to `last_cycle`, among those alone."""
     table = _find_table(path)
     if table is None:
         raise SocpipeError(
@@ -84,26 +87,30 @@ def read_capacity_table(path: Path, rated_ah: float, last_cycle: int | None = No
         usable = pl.col(REASON).is_null() & (pl.col(CHARGE) > 0)
         efficiency = pl.when(usable).then(pl.col(DISCHARGE) / pl.col(CHARGE))
         frame = frame.with_columns(efficiency.alias(EFFICIENCY))
-    return Cycles.of(path.stem, frame, notes)
+    if revival := find_revival(up_to(frame, last_cycle), rated_ah):
+        notes += [f"{revival} If the table mixes several cells, give each its own."]
+    named = tuple(f"{path.name}: {note}" for note in (*table.cells.notes, *notes))
+    return Cycles.of(path.stem, frame, named)
 
 
 def _find_table(path: Path) -> _Table | None:
-    sheet = read_sheet(path, is_header=lambda row: {CYCLE, DISCHARGE} <= _meanings(row).keys())
-    if sheet is None:
+    cells = read_cells(path, _as_header, CYCLE) if path.stat().st_size <= _LARGEST_BYTES else None
+    # Many voltages a cycle make a raw log, even one whose other columns socpipe.toml has to name.
+    if cells is None or ("voltage" in cells.headers and cells.text[CYCLE].is_duplicated().any()):
         return None
-    headers = _meanings(sheet.cells.columns)
-    is_raw_log = "voltage" in headers and sheet.cells[headers[CYCLE]].is_duplicated().any()
-    return None if is_raw_log else _Table(path, sheet, headers)
+    return _Table(path, cells)
 
 
-def _meanings(headers: list[str]) -> dict[str, str]:
-    found: dict[str, str] = {}
+def _as_header(row: list[str]) -> Columns:
+    if not any("cyc" in cell.lower() for cell in row):
+        return {}
+    found: Columns = {}
     for column, patterns in _HEADERS.items():
         for pattern in patterns:
-            for header in headers:
+            for place, header in enumerate(row):
                 if re.fullmatch(pattern, _plain(header)):
-                    found.setdefault(column, header)
-    return found
+                    found.setdefault(column, place)
+    return found if {CYCLE, DISCHARGE} <= found.keys() else {}
 
 
 def _plain(header: str) -> str:
@@ -111,29 +118,34 @@ def _plain(header: str) -> str:
 
 
 def _columns(table: _Table) -> pl.DataFrame:
-    if "cell" in table.headers:
-        names = table.sheet.cells[table.headers["cell"]].drop_nulls().unique(maintain_order=True)
-        if len(names) > 1:
-            raise SocpipeError(
-                f"{table.path} mixes several cells ({', '.join(names[:5])}). "
-                "Give each a table of its own, and name the others with --sister."
-            )
+    text = table.cells.text
+    if "cell" in text and len(names := text["cell"].drop_nulls().unique(maintain_order=True)) > 1:
+        raise SocpipeError(
+            f"{table.path} mixes several cells ({', '.join(names[:5])}). "
+            "Give each a table of its own, and name the others with --sister."
+        )
+    table.refuse_any(
+        table.cells.overlong,
+        DISCHARGE,
+        "stands in a row with more cells than the header",
+        "If that comes of a decimal comma, write a point",
+    )
     cycles = table.numbers(CYCLE)
     uncountable = ((cycles < 0) | (cycles > 1e9) | (cycles % 1 != 0)).fill_null(True)
     table.refuse_any(uncountable, CYCLE, "is no cycle number", "Give a whole number from 0 up")
     columns = [cycles.cast(pl.Int64)]
-    columns += [table.capacities_ah(name) for name in (DISCHARGE, CHARGE) if name in table.headers]
-    if UNIX_TIME in table.headers:
+    columns += [table.capacities_ah(name) for name in (DISCHARGE, CHARGE) if name in text]
+    if UNIX_TIME in text:
         columns.append(table.numbers(UNIX_TIME))
-    if COMPLETE in table.headers:
-        words = table.sheet.cells[table.headers[COMPLETE]].str.to_lowercase().str.strip_suffix(".0")
+    if COMPLETE in text:
+        words = text[COMPLETE].str.to_lowercase().str.strip_suffix(".0")
         verdicts = words.replace_strict(_VERDICTS, default=None, return_dtype=pl.Boolean)
         table.refuse_any(verdicts.is_null(), COMPLETE, "is no verdict", "Write true or false")
-        columns.append(verdicts.alias(COMPLETE))
+        columns.append(verdicts)
     return pl.DataFrame(columns)
 
 
-def _ordered(table: _Table, frame: pl.DataFrame) -> tuple[pl.DataFrame, tuple[str, ...]]:
+def _ordered(table: _Table, frame: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     is_new = frame.select(pl.struct(CYCLE, DISCHARGE).is_first_distinct()).to_series()
     table.refuse_any(
         is_new & ~frame[CYCLE].is_first_distinct(),
@@ -142,7 +154,7 @@ def _ordered(table: _Table, frame: pl.DataFrame) -> tuple[pl.DataFrame, tuple[st
         "If the table mixes several cells, give each its own; otherwise number the cycles through",
     )
     repeats = len(frame) - is_new.sum()
-    notes = (f"{table.path.name}: repeated rows were dropped ({repeats:,}).",) if repeats else ()
+    notes = [f"Repeated rows were dropped ({repeats:,})."] if repeats else []
     return frame.filter(is_new).sort(CYCLE), notes
 
 
@@ -151,9 +163,9 @@ def _check_scale(table: _Table, capacity_ah: pl.Series, rated_ah: float) -> None
     least, most = _PLAUSIBLE_SOH
     if len(first_ah) and not least <= np.median(first_ah) / rated_ah <= most:
         raise SocpipeError(
-            f"{table.path}: {table.headers[DISCHARGE]} begins near {np.median(first_ah):.4g} Ah, "
-            f"but the cell is rated {rated_ah:g} Ah. Check --capacity-ah; "
-            "if the column is in mAh, name it discharge_capacity_mah."
+            f"{table.path}: {table.cells.headers[DISCHARGE]} begins near "
+            f"{np.median(first_ah):.4g} Ah, but the cell is rated {rated_ah:g} Ah. Check "
+            "--capacity-ah; if the column is in mAh, name it discharge_capacity_mah."
         )
 
 

@@ -6,11 +6,9 @@ The files are looked for in SOCPIPE_DATA, by default ../shared/data.
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-
-import numpy as np
 
 from socpipe import columns
 from socpipe.features import LabelledTest, TrainingData
@@ -41,15 +39,20 @@ CALCE_20R = Cell("calce_20r", 2.0, logs_temperature=False, profile_step=7)
 CALCE_A123 = Cell("calce_a123", 1.1)
 
 
+def located(path_in_data: str) -> Path:
+    path = DATA / path_in_data
+    if not path.exists():
+        raise SystemExit(f"{path} is missing. Set SOCPIPE_DATA to the folder of the public data.")
+    return path
+
+
 @cache
 def load(cell: Cell, *globs: str, profile_only: bool = False) -> tuple[LabelledTest, ...]:
     """The tests that match a glob, or all. A test's name is its path below the cell's folder.
 
     With `profile_only`, each is labelled whole and then cut to begin with its drive profile.
     """
-    folder = DATA / cell.folder
-    if not folder.is_dir():
-        raise SystemExit(f"{folder} is missing. Set SOCPIPE_DATA to the folder of the public data.")
+    folder = located(cell.folder)
     paths = {f"{path.parent.name}/{path.name}": path for path in sorted(folder.glob("*/*"))}
     return tuple(
         _read(cell, name, path, profile_only)
@@ -70,12 +73,6 @@ def split(tests: Sequence[LabelledTest], *holdout: str) -> tuple[TrainingData, l
     if not validation:
         return TrainingData.with_validation_blocks(training, capacity_ah), held_out
     return TrainingData(training, validation, capacity_ah), held_out
-
-
-def starting_at(test: LabelledTest, soc: float) -> LabelledTest:
-    """The test from the row at which it first falls to `soc`, with all before it cut away."""
-    first = int(np.flatnonzero(test.reference_soc <= soc)[0])
-    return replace(test[first:], name=f"{test.name} from {soc:.0%}")
 
 
 def _read(cell: Cell, name: str, path: Path, profile_only: bool) -> LabelledTest:

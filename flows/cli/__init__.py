@@ -9,6 +9,7 @@ from socpipe.flows.cli.logs import convert, inspect
 from socpipe.flows.cli.output import fail
 from socpipe.flows.cli.predict import predict
 from socpipe.flows.cli.run import demo, run
+from socpipe.flows.cli.search import search
 from socpipe.flows.cli.status import status
 from socpipe.flows.cli.workspace import init, promote, serve
 
@@ -25,6 +26,7 @@ app.command()(convert)
 app.command()(check)
 app.command()(ingest)
 app.command()(run)
+app.command()(search)
 app.command()(predict)
 app.command()(health)
 app.command()(status)

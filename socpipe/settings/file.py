@@ -12,10 +12,12 @@ from socpipe.settings.globs import glob_matches
 from socpipe.settings.health import HealthSettings
 from socpipe.settings.logs import LogFacts
 from socpipe.settings.operations import OperationSettings
+from socpipe.settings.search import SearchSettings
 from socpipe.settings.training import TrainingSettings
 
 
 class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings):
+    search: SearchSettings = SearchSettings()
     logs: dict[str, LogFacts] = {}
 
     def facts_about(self, log_name: str) -> LogFacts:

@@ -1,0 +1,96 @@
+"""Search one estimator's settings. Each fold of each trial is a task."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from prefect import flow, task
+from prefect.cache_policies import NO_CACHE
+
+from socpipe.errors import SocpipeError
+from socpipe.estimators import check_models
+from socpipe.evaluation.search import Choice, FoldScore, SearchResult, Trial, run_search, space_of
+from socpipe.flows.artifacts import publish_markdown, publish_table
+from socpipe.flows.cluster import run_each, task_cluster
+from socpipe.flows.ingest import ingest_logs
+from socpipe.flows.progress import stage, tell
+from socpipe.flows.retrain import only_trainer, prepare
+from socpipe.workspace import DamagedFileError, Workspace, retraining
+from socpipe.workspace.search import CrossValidation
+from socpipe.workspace.store import DiskFullError
+
+
+@flow(timeout_seconds=7 * 24 * 3600)
+def search(
+    workspace: Path, model: str = "gpr", overrides: dict[str, Any] | None = None
+) -> SearchResult:
+    """Changes no model and no setting. `overrides` win over `socpipe.toml`."""
+    place = Workspace.open(workspace)
+    settings = place.settings(**(overrides or {}))
+    check_models(settings)
+    space = space_of(model, settings)
+    with task_cluster(settings):
+        # Only the split needs the lock: a search of many hours must not hold up retraining.
+        with only_trainer(place):
+            ingest_logs(place, [], settings)
+            plan = retraining.make_plan(place, settings)
+            validation = CrossValidation.of(plan, space)
+            prepare(plan)
+        tell(f"Searching {model} on {len(plan.training)} tests in {len(validation.folds)} folds.")
+        run_trials = partial(_run_trials, validation)
+        result = run_search(space, settings.search, settings.seed, run_trials)
+    _publish(model, result)
+    return result
+
+
+@task(task_run_name="{title}", cache_policy=NO_CACHE)
+def measure(validation: CrossValidation, choice: Choice, fold: int, title: str) -> FoldScore:
+    return validation.measure(choice, fold)
+
+
+def _run_trials(validation: CrossValidation, choices: Mapping[int, Choice]) -> list[Trial]:
+    folds = range(len(validation.folds))
+    outcomes: dict[tuple[int, int], FoldScore | Exception | None] = {
+        (number, fold): validation.stored(choices[number], fold)
+        for number in choices
+        for fold in folds
+    }
+    missing = [key for key, outcome in outcomes.items() if outcome is None]
+    calls = [
+        {
+            "validation": validation,
+            "choice": choices[number],
+            "fold": fold,
+            "title": f"trial {number}, fold {fold + 1}",
+        }
+        for number, fold in missing
+    ]
+    if calls:
+        with stage(f"Trial {', '.join(map(str, choices))}") as done:
+            for position, outcome in enumerate(run_each(measure, calls)):
+                # Bad settings fail their own trial, but a failing disk ends the search.
+                if isinstance(outcome, DamagedFileError | DiskFullError | OSError):
+                    raise outcome
+                outcomes[missing[position]] = outcome
+                done((position + 1) / len(calls))
+    return [_trial(n, choices[n], [outcomes[n, fold] for fold in folds]) for n in choices]
+
+
+def _trial(number: int, choice: Choice, outcomes: list[FoldScore | Exception | None]) -> Trial:
+    for error in outcomes:
+        if isinstance(error, Exception):
+            kind = "" if isinstance(error, SocpipeError) else f"{type(error).__name__}: "
+            return Trial(number=number, settings=choice, failure=f"{kind}{error}")
+    return Trial.of(number, choice, [each for each in outcomes if isinstance(each, FoldScore)])
+
+
+def _publish(model: str, result: SearchResult) -> None:
+    figures = {"score_pct", "rmse_pct", "coverage", "failure"}
+    rows = [
+        {"trial": trial.number, **trial.settings, **trial.model_dump(include=figures)}
+        for trial in result.trials
+    ]
+    publish_table(f"search-{model}", rows, "Cross-validated errors in points, the best first")
+    best = f"{result.verdict()}\n\n```toml\n{result.toml}\n```"
+    publish_markdown(f"search-{model}-best", best, "The table to put in socpipe.toml")

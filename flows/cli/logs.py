@@ -16,7 +16,7 @@ from socpipe.flows.cli.output import print_json, warn
 
 if TYPE_CHECKING:
     from socpipe.logs.overview import Overview
-    from socpipe.settings import LogFacts, Settings
+    from socpipe.settings import Settings
 
 FileArgument = Annotated[Path, typer.Argument(help="A cycler's log, of any format.")]
 PartOption = Annotated[
@@ -33,7 +33,7 @@ def inspect(
     from socpipe.logs.overview import overview, overview_of_all
 
     settings = _settings(workspace)
-    facts = facts_about_file(settings, file) if settings else None
+    facts = settings.facts_about_file(file) if settings else None
     parts = [overview(log) for log in read_logs(file, facts)]
     if as_json:
         print_json({**asdict(overview_of_all(parts)), "parts": [asdict(part) for part in parts]})
@@ -57,7 +57,7 @@ def convert(
 
     check_destination(out, file)
     settings = _settings(workspace, capacity_ah)
-    facts = facts_about_file(settings, file) if settings else None
+    facts = settings.facts_about_file(file) if settings else None
     log = read_log(file, facts, part)
     batches, notes = log.batches(), log.notes
     if settings and settings.capacity_ah is not None:
@@ -73,17 +73,6 @@ def convert(
         print_json({"out": out, "format": log.format, "rows": log.rows, "warnings": messages})
     else:
         print(f"Wrote {log.rows:,} rows to {out}.")
-
-
-def facts_about_file(settings: "Settings", file: Path) -> "LogFacts":
-    """No folder was named, so a glob may match the path below any folder that the file is in."""
-    from socpipe.settings import glob_matches
-
-    folders = file.absolute().parts[1:]
-    names = ["/".join(folders[-depth:]) for depth in range(1, len(folders) + 1)] or [file.name]
-    return settings.facts_about(
-        max(names, key=lambda name: sum(glob_matches(glob, name) for glob in settings.logs))
-    )
 
 
 def _settings(workspace: Path, capacity_ah: float | None = None) -> "Settings | None":

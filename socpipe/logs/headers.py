@@ -10,6 +10,7 @@ from socpipe.logs.units import Unit, is_garbled, parse_unit
 
 _BRACKETED = re.compile(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]([^/]*)")
 _BEFORE_UNIT = re.compile(r"[\s_]in[\s_]|[\s/#_,.:-]")
+_WIDE_BRACKETS = str.maketrans("（）［］【】／", "()[][]/")
 _LONGEST = 200
 
 
@@ -48,7 +49,7 @@ def key(text: str) -> str:
 def parse_header(text: str) -> Header:
     """`Voltage (mV)`, `U[V]`, `Ewe/V`, `current_A`, `Voltage#V`, `Time in s` and `mAmps`."""
     text = text.strip(" \t\r\"'\0\ufeff\xa0")[:_LONGEST]
-    bare = re.sub(r"\s*/\s*1$", "", text)
+    bare = re.sub(r"\s*/\s*1$", "", text.translate(_WIDE_BRACKETS))
     if bracketed := _BRACKETED.fullmatch(bare):
         before, unit, after = bracketed.groups()
         return Header(text, key(before + after), unit.strip(" -"))

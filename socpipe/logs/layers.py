@@ -9,7 +9,7 @@ from socpipe.columns import CYCLE, STEP_ID, VOLTAGE
 from socpipe.logs import naming
 from socpipe.logs.cells.numbers import PADDING
 from socpipe.logs.containers.sheet import Sheet
-from socpipe.logs.headers import parse_header
+from socpipe.logs.headers import key, parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.signals import STATE
 from socpipe.logs.stated import Stated
@@ -17,12 +17,15 @@ from socpipe.logs.stated import Stated
 _LEVELS = {CYCLE: 0, STEP_ID: 1}
 
 
-def is_layered(sheet: Sheet, layout: Layout) -> bool:
-    if layout.header_row < 2:
-        return False
-    rows = sheet.head[layout.header_row - 2 : layout.header_row + 1]
+def outer_headers(sheet: Sheet, layout: Layout) -> tuple[list[str], list[str]] | None:
+    """The headers of the cycles' lines and of the steps', if the sheet is in layers."""
+    rows = sheet.head[: layout.header_row + 1]
     indents = [next((n for n, cell in enumerate(row) if cell.strip(PADDING)), -1) for row in rows]
-    return indents[:2] == [0, 1] and indents[2] >= 2
+    if indents and indents[-1] >= 2:
+        for n in reversed(range(len(rows) - 2)):
+            if indents[n : n + 2] == [0, 1] and "cycle" in key(rows[n][0]).replace("循环", "cycle"):
+                return rows[n], rows[n + 1]
+    return None
 
 
 def with_outer_columns(layout: Layout) -> Layout:
@@ -35,10 +38,10 @@ def with_outer_columns(layout: Layout) -> Layout:
 
 
 def flat_frames(
-    sheet: Sheet, layout: Layout, columns: Mapping[int, bool]
+    sheet: Sheet, layout: Layout, headers: tuple[list[str], list[str]], columns: Mapping[int, bool]
 ) -> Iterator[pl.DataFrame]:
     """Each record gains its cycle, step and state. The outer lines become blank rows."""
-    cycle_header, step_header = sheet.head[layout.header_row - 2 : layout.header_row]
+    cycle_header, step_header = headers
     named = naming.name_columns([*map(parse_header, step_header)], layout.format, Stated())
     state = named.get(STATE, 1)
     # The first line of a cycle may carry the line of its first step at its end.

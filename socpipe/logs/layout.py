@@ -8,10 +8,18 @@ from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import UsageError
 from socpipe.logs import naming
 from socpipe.logs.cells.dates import is_date, is_serial
-from socpipe.logs.cells.numbers import PADDING, is_number
+from socpipe.logs.cells.numbers import PADDING, is_number, unit_after
 from socpipe.logs.formats import Format
 from socpipe.logs.headers import Header, parse_header
-from socpipe.logs.signals import CHANNEL, CLOCKS, DIMENSIONS, STATE, STEP_TIME, TIME_OF_DAY
+from socpipe.logs.signals import (
+    CHANNEL,
+    CLOCKS,
+    DIMENSIONS,
+    STATE,
+    STEP_TIME,
+    TEMPERATURES,
+    TIME_OF_DAY,
+)
 from socpipe.logs.stated import Stated
 from socpipe.logs.units import Unit, parse_multiple, parse_unit
 
@@ -25,6 +33,8 @@ class Column:
     header: Header
     writing: Writing
     unit: Unit | None
+    suffix: str = ""
+    """The unit, if it stands in every cell."""
     is_stated: bool = False
     """The user gave the unit, so no evidence overrules it."""
 
@@ -98,6 +108,10 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
+        # Exports list every channel that the cycler has, in use or not.
+        in_use = [h if text else Header("", "") for h, text in zip(headers, examples, strict=True)]
+        filled = naming.name_columns(in_use, vendor, facts)
+        found |= {s: filled[s] for s in TEMPERATURES if s in filled and s not in facts.columns}
         _settle_clocks(found, examples, facts)
     if TIME in found:
         found.pop(STEP_TIME, None)
@@ -105,11 +119,11 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
     columns = {}
     for signal, index in found.items():
         header, writing = headers[index], _writing(signal, examples[index])
-        unit = (
-            header.unit if header.unit and header.unit.dimension == DIMENSIONS.get(signal) else None
-        )
+        suffix = unit_after(examples[index]) if writing == "number" else ""
+        written = parse_unit(suffix) or header.unit
+        unit = written if written and written.dimension == DIMENSIONS.get(signal) else None
         unit = Unit("time") if writing == "duration" else stated.get(signal, unit)
-        columns[signal] = Column(index, header, writing, unit, signal in stated)
+        columns[signal] = Column(index, header, writing, unit, suffix, signal in stated)
     return Layout(vendor, headers, row, first, columns)
 
 
@@ -121,7 +135,9 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
             found[TIME] = index
     for clock in CLOCKS[:2]:
         if clock in found and is_date(examples[found[clock]]):
-            found[UNIX_TIME] = found.pop(clock)
+            index = found.pop(clock)
+            if UNIX_TIME not in found or ":" not in examples[found[UNIX_TIME]]:
+                found[UNIX_TIME] = index
     if UNIX_TIME not in found and UNIX_TIME not in facts.columns:
         dated = (n for n, text in enumerate(examples) if ":" in text and is_date(text))
         if (dates := next(dated, None)) is not None:
@@ -165,9 +181,9 @@ def _example(rows: Grid, index: int) -> str:
 
 
 def _is_sample(cells: Sequence[str], voltage: int | None) -> bool:
-    return (
-        is_numeric(cells) if voltage is None else voltage < len(cells) and is_number(cells[voltage])
-    )
+    if voltage is None:
+        return is_numeric(cells)
+    return any(is_number(cell) or unit_after(cell) for cell in cells[voltage : voltage + 1])
 
 
 def _has_numbers(head: Grid, layout: Layout) -> bool:

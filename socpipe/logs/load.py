@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from socpipe.columns import CURRENT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import layers, naming
 from socpipe.logs.cells.dates import from_serial, is_day, split_moments
@@ -37,7 +37,7 @@ class _Tally:
 
 def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
     """Days, states and channels come as codes, which the words explain."""
-    layered = layers.is_layered(sheet, layout)
+    layered = layers.outer_headers(sheet, layout)
     layout = layers.with_outer_columns(layout) if layered else layout
     wanted = {column.index: column.writing == "number" for column in layout.columns.values()}
     rows = sheet.head[layout.first_row : layout.first_row + 100]
@@ -51,7 +51,9 @@ def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
     left_out, holes = _Tally(), {VOLTAGE: _Tally(), CURRENT: _Tally()}
     line = layout.first_row + 1
     frames = (
-        layers.flat_frames(sheet, layout, wanted) if layered else sheet.frames(line - 1, wanted)
+        layers.flat_frames(sheet, layout, layered, wanted)
+        if layered
+        else sheet.frames(line - 1, wanted)
     )
     for frame in frames:
         values = {CURRENT: np.zeros(len(frame))}
@@ -60,6 +62,7 @@ def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
         clock = next(name for name in (TIME, STEP_TIME, DAY, UNIX_TIME) if name in values)
         empty = {name: ~np.isfinite(values[name]) for name in (clock, *holes)}
         stray = empty[clock] | (empty[VOLTAGE] & (empty[CURRENT] | layout.rests_only))
+        stray |= _is_total(values)
         if OVERFLOW in frame.columns:
             stray |= parse_numbers(frame[OVERFLOW], comma).is_not_null().to_numpy()
         if stray.any():
@@ -90,6 +93,8 @@ def _parse(
         return {DAY: days, signal: since_midnight_s}
     if column.writing == "duration" or cells.dtype.is_temporal():
         return {signal: parse_durations(cells)}
+    if column.suffix:
+        cells = cells.cast(pl.String).str.strip_chars().str.strip_suffix(column.suffix)
     numbers = parse_numbers(cells, comma)
     values = (from_serial(numbers) if signal == UNIX_TIME else numbers).to_numpy()
     if column.unit and column.unit.scale != 1:
@@ -99,6 +104,14 @@ def _parse(
     return {
         signal: np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
     }
+
+
+def _is_total(values: dict[str, Array]) -> Mask | bool:
+    """A spreadsheet's row of sums or means has numbers, but neither a date nor a step."""
+    if DAY not in values or STEP_ID not in values:
+        return False
+    bare = np.isnan(values[DAY]) & np.isnan(values[STEP_ID])
+    return bare if bare.sum() < 10 else False
 
 
 def _is_filled(frame: pl.DataFrame) -> Mask:

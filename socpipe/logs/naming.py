@@ -6,10 +6,14 @@ from collections.abc import Iterator, Sequence
 from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.logs.formats import FORMATS, PLAIN, Format
 from socpipe.logs.headers import Header, key
-from socpipe.logs.signals import DIMENSIONS
+from socpipe.logs.signals import CLOCKS, DIMENSIONS
 from socpipe.logs.stated import Stated
 
 _TAGGED = re.compile(r"(?:ch|channel|cell)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)")
+_NOT_MEASURED = re.compile(
+    r"set|lim|max|min(?!al)|nominal|control|range|aux|ocv|end|start|av[eg]|mean|delta|interval|^d|\|"
+)
+_ALTERNATIVES = {TIME: CLOCKS}
 _UNNAMED = Header("", "")
 
 
@@ -34,6 +38,11 @@ def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> di
                 if index is not None:
                     found[signal] = index
                     del free[index]
+    for signal in (VOLTAGE, CURRENT, TIME):
+        if not {signal, *_ALTERNATIVES.get(signal, ())} & {*found, *stated}:
+            measured = [n for n, header in free.items() if _measures(header, signal)]
+            if len(measured) == 1:
+                found[signal] = measured[0]
     return found
 
 
@@ -41,7 +50,7 @@ def might_be_header(headers: Sequence[Header], facts: Stated) -> bool:
     """A quick test, which passes every row that names a voltage."""
     if VOLTAGE in facts.columns:
         return stated_column(headers, facts.columns[VOLTAGE]) is not None
-    return any(_untagged(header)[1].name in _VOLTAGES for header in headers)
+    return any(_untagged(h)[1].name in _VOLTAGES or _measures(h, VOLTAGE) for h in headers)
 
 
 def stated_column(headers: Sequence[Header], name: str | int) -> int | None:
@@ -65,6 +74,12 @@ def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
         if {VOLTAGE, CURRENT} <= name_columns(own, PLAIN, Stated()).keys():
             views[tag] = [header if each in (tag, "") else _UNNAMED for each, header in tagged]
     return views
+
+
+def _measures(header: Header, signal: str) -> bool:
+    """By its unit, unless its name makes it a setting or a summary."""
+    has_unit = header.unit is not None and header.unit.dimension == DIMENSIONS[signal]
+    return has_unit and not _NOT_MEASURED.search(header.name)
 
 
 def _untagged(header: Header) -> tuple[str, Header]:

@@ -1,7 +1,6 @@
 """Units as people spell them, and their worth in seconds, volts, amperes, Ah and °C."""
 
 import re
-import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -44,8 +43,8 @@ _MULTIPLE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e-?\d)?)(?:/([1-9]\d*))?\s+(\S+)\s*
 @lru_cache(maxsize=8192)
 def parse_unit(text: str) -> Unit | None:
     """Letter case is ignored: no cycler logs megavolts."""
-    spelling = re.sub(r"[\s.·*_\-()\[\]]", "", unicodedata.normalize("NFKC", text).casefold())
-    if re.fullmatch(r"(d*[:,]?h+:m\w*(:s\w*)?|m\w*:s\w*)([:,]\w+)?", spelling):
+    spelling = re.sub(r"[\s.·*_\-()\[\]]", "", text.replace("℃", "C").replace("℉", "F").casefold())
+    if re.search("h:m|(m|min):s", spelling):
         return _UNITS["s"]
     spelling = re.sub(f"^{_GARBLED}(?=[avs])", "u", spelling)
     spelling = re.sub(f"^{_GARBLED}(?=[cfk]$)", "", spelling)

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
-from socpipe.logs.cells.durations import DAY_S
+from socpipe.logs.cells.durations import DAY_S, SPREADSHEET_DURATION
 from socpipe.logs.cells.numbers import PADDING, parse_numbers
 from socpipe.logs.cells.shapes import Shape, match_shapes
 from socpipe.logs.cells.words import Vocabulary
@@ -15,7 +15,7 @@ from socpipe.logs.table import Array
 
 _CLOCK = (
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,:](?P<fraction>\d+))?"
-    r"(?:(?:\s|\xe2\x80\xaf)*(?P<half>[AaPp])\.?[Mm]\.?)?"
+    r"(?:(?:\s|\xe2\x80\xaf|\xc2\xa0)*(?P<half>[AaPp])\.?[Mm]\.?)?"
     r"\s*(?:Z|UTC|GMT)?(?:(?P<zone>[-+])(?P<zone_h>\d\d):?(?P<zone_m>\d\d)?)?"
 )
 # A spreadsheet leaves the time off at midnight.
@@ -62,7 +62,7 @@ def midnight_s(text: str, day_first: bool) -> float:
     if named and len(numbers) == 2:
         numbers.insert(1, str(named[-1]))
         day_first = True
-    if len(numbers) != 3:
+    if not re.fullmatch("4[12][12]|[12][12][24]", "".join(str(len(each)) for each in numbers)):
         return np.nan
     first, second, third = map(int, numbers)
     if len(numbers[0]) == 4:
@@ -83,9 +83,8 @@ def is_day(text: str) -> bool:
 
 def is_date(text: str) -> bool:
     day = re.sub(_CLOCK, " ", text).strip(PADDING)
-    is_duration = day.startswith(("1899", "1900"))
-    is_epoch = day.replace(".", "", 1).isdigit() and day == text.strip(PADDING)
-    return is_day(day) and not (is_duration or is_epoch)
+    is_number = re.fullmatch(r"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?", text.strip(PADDING))
+    return is_day(day) and not (is_number or re.match(SPREADSHEET_DURATION, day))
 
 
 def from_serial(numbers: pl.Series) -> pl.Series:

@@ -14,15 +14,15 @@ _DURATION = re.compile(
     rb"^[\s'\"]*(?:(?P<days>0+)(?:\s*(?i:d|days?),?\s*|[-. ]))?"
     rb"(?P<a>0+):\s?(?P<b>0+)(?::\s?(?P<c>0+))?(?::(?P<d>0+))?(?:[.,](?P<fraction>0+))?[\s'\"]*$"
 )
-_SPREADSHEET_ZERO = datetime(1899, 12, 31)
+SPREADSHEET_DURATION = "^(1899|190[0-5])-"
 
 
 def parse_durations(cells: pl.Series) -> Array:
     """In seconds. Two fields are minutes and seconds; four end in milliseconds or begin in days."""
-    if cells.dtype == pl.String and cells.head(20).str.contains("^(1899|1900)-").any():
+    if cells.dtype == pl.String and cells.head(20).str.contains(SPREADSHEET_DURATION).any():
         cells = cells.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False)
     if isinstance(cells.dtype, pl.Datetime):
-        return _from_spreadsheet(cells).to_numpy()
+        return _from_spreadsheet(cells)
     if cells.dtype == pl.Time:
         return cells.cast(pl.Int64).to_numpy() / 1e9
     if isinstance(cells.dtype, pl.Duration):
@@ -41,7 +41,9 @@ def _whole_s(shape: Shape) -> Array:
     return sum(fields, DAY_S * shape.number("days"))
 
 
-def _from_spreadsheet(moments: pl.Series) -> pl.Series:
-    """A spreadsheet keeps a duration as a date early in 1900, a year that it takes for leap."""
-    seconds = (moments.dt.replace_time_zone(None) - _SPREADSHEET_ZERO).dt.total_microseconds() / 1e6
-    return seconds + (seconds >= 60 * DAY_S) * DAY_S
+def _from_spreadsheet(moments: pl.Series) -> Array:
+    """A duration is kept as a date in 1900, which is taken for a leap year, or on a Mac in 1904."""
+    zero = datetime(1899, 12, 31)
+    seconds = (moments.dt.replace_time_zone(None) - zero).dt.total_microseconds().to_numpy() / 1e6
+    mac_s = (datetime(1904, 1, 1) - zero).total_seconds()
+    return np.where(seconds >= mac_s, seconds - mac_s, seconds + (seconds >= 60 * DAY_S) * DAY_S)

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 import polars as pl
 
+from socpipe.logs.units import parse_unit
+
 PADDING = " \t\r\"'=\0\x1a\xa0\ufeff"
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
@@ -12,6 +14,13 @@ _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
 
 def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text.strip(PADDING)) is not None
+
+
+def unit_after(text: str) -> str:
+    """The unit in a cell such as `3.7 V`; empty in any other."""
+    number = _NUMBER.match(text)
+    unit = text[number.end() :].strip() if number else ""
+    return unit if parse_unit(unit) else ""
 
 
 def has_decimal_comma(cells: Iterable[str]) -> bool:
@@ -31,7 +40,7 @@ def parse_numbers(cells: pl.Series, decimal_comma: bool) -> pl.Series:
         numbers = cells.cast(pl.Float64, strict=False)
         if numbers.null_count() == cells.null_count():
             return numbers
-    text = cells.str.strip_chars(PADDING).str.replace("−", "-", literal=True)
+    text = cells.str.normalize("NFKC").str.strip_chars(PADDING).str.replace("−", "-", literal=True)
     text = text.str.replace_all(r"(\d)['’ \xa0\u202f](\d{3})", "${1}${2}")
     for mark, other, usually_groups in ((".", ",", decimal_comma), (",", ".", not decimal_comma)):
         marked = text.filter(text.str.contains(rf"\d\{mark}\d"))

@@ -92,8 +92,9 @@ def _lacks_digits(cell: str, earlier: list[str]) -> bool:
     if not is_number(earlier[-1]):
         return len(cell) < min(map(len, earlier)) and earlier[-1].startswith(cell[:3])
     decimals = set(map(_decimals, earlier))
-    is_zero = is_number(cell) and len(decimals) > 1 and not cell.strip("0.,")
-    return not is_number(cell) or (_decimals(cell) < min(decimals) and not is_zero)
+    # Where numbers vary in length, only a very short one is suspect.
+    could_be_whole = len(decimals) > 1 and (_decimals(cell) > 1 or not cell.strip("0.,"))
+    return not is_number(cell) or (_decimals(cell) < min(decimals) and not could_be_whole)
 
 
 def _decimals(number: str) -> int:

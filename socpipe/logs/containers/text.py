@@ -99,6 +99,7 @@ def text_readings(path: Path, name: str = "") -> Iterator[TextSheet]:
             groups = list(_cell_spanning(text.decode().split("\n")))
             rows = [_cells(" ".join(group), separator.replace(" ", "\t")) for group in groups]
             limits.check_columns(max(map(len, rows)) if separator != " " else 0)
+            rows = _in_line(rows) if separator == " " else rows
             line_numbers = [0, *accumulate(map(len, groups))]
             yield TextSheet(path, encoding, separator, quoted, rows, line_numbers, name)
 
@@ -114,6 +115,14 @@ def _head_lines(path: Path, encoding: str) -> list[bytes]:
 
 def _unquoted(piece: bytes) -> bytes:
     return _QUOTED_LINE.sub(lambda line: line[1].replace(b'""', b'"'), piece)
+
+
+def _in_line(rows: list[list[str]]) -> list[list[str]]:
+    """Spaces also stand within headers, so only a row as wide as the data can be trusted."""
+    ending = [row for row in rows if any(row)][-5:] or rows
+    typical = sorted(ending, key=len)[len(ending) // 2]
+    ends_in_clock = ":" in typical[-1]
+    return [row if 0 <= len(typical) - len(row) <= ends_in_clock else [""] for row in rows]
 
 
 def _numbers_in(ending: list[str], separator: str) -> float:

@@ -1,5 +1,6 @@
 """Workbooks: xlsx, xlsb, the old xls and ods."""
 
+import logging
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -53,6 +54,8 @@ class WorkbookSheet:
 def workbook_sheets(path: Path) -> Iterator[WorkbookSheet]:
     import fastexcel
 
+    # It warns of every empty column.
+    logging.getLogger("fastexcel").setLevel(logging.ERROR)
     limits.check_size(path.stat().st_size, limits.LOADED_BYTES)
     with opening_as("a workbook"):
         if zipfile.is_zipfile(path):

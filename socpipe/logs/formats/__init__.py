@@ -13,6 +13,6 @@ from socpipe.logs.formats.novonix import NOVONIX
 from socpipe.logs.formats.plain import PLAIN
 
 # The first that recognises a header has it.
-FORMATS = (BDF, BIOLOGIC, BASYTEC, DIGATRON, MACCOR, NOVONIX, LANDT, ARBIN, NEWARE)
+FORMATS = (BDF, BIOLOGIC, BASYTEC, DIGATRON, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE)
 
 __all__ = ["FORMATS", "PLAIN", "Format"]

@@ -15,8 +15,10 @@ LANDT = Format(
     ],
     not_columns=["channel_index"],
     date_order="month-first",
+    spellings={"DPt-Time"},
     columns={
-        c.UNIX_TIME: ["date_time_iso_string", "SysTime"],
+        c.TIME: ["Test Time", "Test (unit)"],
+        c.UNIX_TIME: ["date_time_iso_string", "SysTime", "DPt-Time"],
         s.STATE: ["step_name", "Step-State", "WorkMode"],
         c.SURFACE_TEMPERATURE: ["temperature_1", "AuxTemp*"],
     },

@@ -24,7 +24,7 @@ NEWARE = Format(
         s.STEP_TIME: ["Step Time", "Time", "Relative Time", "时间", "相对时间"],
         c.UNIX_TIME: ["unix_time_s", "Date", "Realtime", "Absolute Time", "绝对时间"],
         c.CYCLE: ["Cycle Index", "循环号", "循环"],
-        c.STEP_ID: ["Step Index", "工步号", "步次"],
+        c.STEP_ID: ["Step Index", "Steps", "工步号", "步次"],
         s.STATE: ["Step Type", "工步类型"],
         s.CHARGED: ["Chg. Cap.", "Capacitance_Chg (unit)", "充电容量"],
         s.DISCHARGED: ["DChg. Cap.", "Capacitance_DChg (unit)", "放电容量"],

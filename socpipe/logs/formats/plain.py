@@ -23,7 +23,7 @@ _COLUMNS = {
     s.CHANNEL: """channel, channel id, channel index, channel number, channel no, cell id, cell,
         battery id, test id""",
     c.UNIX_TIME: """unix time second, unix time s, unix time, date time, date and time, timestamp,
-        absolute time, real time, system time, wall time, wall clock, epoch, epoch time, date,
+        absolute time, real time, system time, wall time, wall clock, epoch, epoch time, date stamp, date,
         datum, zeitstempel, 日期""",
     c.TIME: """test time, total time, elapsed time, time elapsed, elapsed, run time, time,
         relative time, timestamp, t, seconds, secs, minutes, hours, duration, zeit, temps, 时间""",

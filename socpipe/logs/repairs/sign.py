@@ -28,6 +28,8 @@ def settle_sign(draft: Draft) -> None:
         return
 
     stated = draft.facts.positive_current
+    if witness == STATE and not stated and _agrees(table.sample(STATE), table.sample(CURRENT)):
+        return
     time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
     steps, votes = _agreement_at_steps(voltage_v, current_a)
     trend = _agreement_over_time(time_s, voltage_v, current_a)
@@ -61,6 +63,10 @@ def _is_magnitude(state: Array, current_a: Array) -> bool:
     if not len(charge_a):
         is_reversed = np.nanmin(current_a, initial=0) < -0.01 * np.nanmax(current_a, initial=0)
     return bool(np.nansum(discharge_a) > 0.9 * np.nansum(np.abs(discharge_a)) and not is_reversed)
+
+
+def _agrees(state: Array, current_a: Array) -> bool:
+    return bool(np.nansum(state * current_a) > 0.9 * np.nansum(np.abs(state * current_a)))
 
 
 def _direction(charged: Array, discharged: Array) -> Array:

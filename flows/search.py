@@ -16,7 +16,8 @@ from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare
-from socpipe.workspace import DamagedFileError, Workspace, retraining
+from socpipe.workspace import DamagedFileError, Workspace
+from socpipe.workspace.retraining import Plan
 from socpipe.workspace.search import CrossValidation
 from socpipe.workspace.store import DiskFullError
 
@@ -34,7 +35,7 @@ def search(
         # Only the split needs the lock: a search of many hours must not hold up retraining.
         with only_trainer(place):
             ingest_logs(place, [], settings)
-            plan = retraining.make_plan(place, settings)
+            plan = Plan(place, settings)
             validation = CrossValidation.of(plan, space)
             prepare(plan)
         tell(f"Searching {model} on {len(plan.training)} tests in {len(validation.folds)} folds.")

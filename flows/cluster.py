@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 from prefect import Task
 from prefect.context import FlowRunContext
 from prefect.futures import PrefectFuture
-from prefect.utilities.annotations import quote
 
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.flows.progress import tell
@@ -56,12 +55,10 @@ def run_each(
     task: Task[..., Result], calls: Sequence[Mapping[str, Any]]
 ) -> Iterator[Result | Exception]:
     """Each call's result or error, in order. Without Dask they run one by one, in this thread."""
-    # Unquoted, every field of every record is searched for futures, several times a task.
-    quoted = [{name: quote(value) for name, value in call.items()} for call in calls]
     if calls and (runner := on_dask()):
-        yield from _on_workers(runner, task, quoted)
+        yield from _on_workers(runner, task, calls)
         return
-    for call in quoted:
+    for call in calls:
         try:
             yield task(**call)
         except Exception as error:

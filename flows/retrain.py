@@ -53,7 +53,7 @@ def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
         # With no logs, an ingest mends the lake and brings its labels in line with the settings.
         ingest_logs(workspace, [], settings)
         try:
-            return _carry_out(retraining.make_plan(workspace, settings))
+            return _carry_out(Plan(workspace, settings))
         except DamagedFileError as damage:
             if damage.path in mended:
                 raise

@@ -8,18 +8,11 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from socpipe.flows.server import environment
+
 _processes = multiprocessing.get_context("forkserver")
-_processes.set_forkserver_preload(
-    [
-        "great_expectations",
-        "prefect.flow_engine",
-        "prefect.task_engine",
-        "socpipe.evaluation.scoring",
-        "socpipe.flows.cli",
-        "socpipe.flows.run",
-    ]
-)
-TIMEOUT_S = 600
+_processes.set_forkserver_preload(["tests.flows.slow_imports"])
+TIMEOUT_S = float(os.environ.get("SOCPIPE_TEST_TIMEOUT_S", 600))
 
 
 @dataclass(frozen=True)
@@ -48,7 +41,8 @@ class Started:
         self._process = _processes.Process(
             target=_enter, args=(self._folder.name, dict(os.environ), work, arguments)
         )
-        self._process.start()
+        with environment({"PYTHONPATH": str(Path(__file__).parents[2])}):
+            self._process.start()
         self.pid = self._process.pid
 
     @property
@@ -78,14 +72,14 @@ def socpipe(*arguments, before=None):
     return start(*arguments, before=before).wait()
 
 
-def _enter(folder, environment, work, arguments):
+def _enter(folder, variables, work, arguments):
     from prefect.context import SettingsContext
     from prefect.settings import Profile, Settings
 
     for descriptor, stream in enumerate(("stdout", "stderr"), start=1):
         os.dup2(os.open(Path(folder, stream), os.O_WRONLY | os.O_CREAT), descriptor)
     os.environ.clear()
-    os.environ.update(environment)
+    os.environ.update(variables)
     # Prefect read its settings when it was imported, in the process that this one is forked from.
     with SettingsContext(profile=Profile(name="test"), settings=Settings()):
         work(*arguments)

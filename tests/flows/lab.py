@@ -7,6 +7,7 @@ import httpx
 from socpipe import columns
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.workspace import Workspace
+from tests.flows.commands import TIMEOUT_S
 
 CELL = SimulatedCell()
 SETTINGS = f'capacity_ah = {CELL.capacity_ah}\nmodel = ["coulomb", "ekf"]\neffort = 0.05\n'
@@ -44,8 +45,8 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def eventually(find, seconds=600):
-    deadline = time.monotonic() + seconds
+def eventually(find):
+    deadline = time.monotonic() + TIMEOUT_S
     while not (found := find()):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.25)

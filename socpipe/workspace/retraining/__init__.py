@@ -2,7 +2,7 @@
 
 from socpipe.workspace.retraining.decide import decide
 from socpipe.workspace.retraining.fit import fit_model, score_model
-from socpipe.workspace.retraining.plan import Plan, make_plan
+from socpipe.workspace.retraining.plan import Plan
 from socpipe.workspace.retraining.record import record_run
 from socpipe.workspace.retraining.watch import score_new_tests
 
@@ -10,7 +10,6 @@ __all__ = [
     "Plan",
     "decide",
     "fit_model",
-    "make_plan",
     "record_run",
     "score_model",
     "score_new_tests",

@@ -3,14 +3,12 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
 
 from socpipe.estimators import prerequisites, recipe
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.split import Candidate, Role, split_tests
-from socpipe.report.record import LogEntry
 from socpipe.settings import Settings
 from socpipe.workspace.lake import StoredTest
 from socpipe.workspace.layout import Workspace
@@ -19,20 +17,40 @@ from socpipe.workspace.roles import inherited_role
 from socpipe.workspace.runs import RunSummary
 
 
-@dataclass(frozen=True)
 class Plan:
-    """Holds references and no rows, so it is cheap to send to another machine."""
+    """Holds references and no rows, so it is cheap to send to another machine.
 
-    workspace: Workspace
-    settings: Settings
-    training: tuple[StoredTest, ...]
-    validation: tuple[StoredTest, ...]
-    held_out: tuple[StoredTest, ...]
-    new: tuple[StoredTest, ...]
-    """The tests that no earlier run gave a role."""
-    logs: tuple[LogEntry, ...]
-    voltage_limits_v: tuple[float, float] | None
-    remarks: tuple[str, ...]
+    Making one stores nothing: give the workspace its `roles` before anything learns from it.
+    It is no dataclass, or Prefect would search every test's record for futures at every task.
+    """
+
+    def __init__(self, workspace: Workspace, settings: Settings) -> None:
+        catalogue, given = workspace.lake.catalogue(), workspace.roles.given()
+        # Old tests keep their places in the list, and with them their validation blocks.
+        places = {id: place for place, id in enumerate(given)}
+        tests = sorted(catalogue.tests, key=lambda t: (places.get(t.id, len(places)), t.id))
+        earlier = {test.id: inherited_role(test.related_ids, given) for test in tests}
+        split = split_tests(
+            [Candidate(t.id, t.names, t.temperature_c, earlier[t.id]) for t in tests],
+            settings.holdout,
+            settings.leave_out_temperature_c,
+        )
+
+        def having(role: Role) -> tuple[StoredTest, ...]:
+            return tuple(test for test in tests if split.roles[test.id] == role)
+
+        self.workspace = workspace
+        self.settings = settings
+        self.training = having("training")
+        self.validation = having("validation")
+        self.held_out = having("held-out")
+        self.roles = {
+            t.id: split.roles[t.id] for t in self.training + self.validation + self.held_out
+        }
+        self.new = tuple(test for test in tests if earlier[test.id] is None)
+        self.logs = catalogue.entries(split.roles)
+        self.voltage_limits_v = catalogue.voltage_limits_v
+        self.remarks = split.remarks
 
     @property
     def names(self) -> list[str]:
@@ -97,16 +115,6 @@ class Plan:
         return last.model_copy(update={"nothing_new": True, "promoted": False, **champion})
 
     @property
-    def roles(self) -> dict[str, Role]:
-        """By test id."""
-        tests: dict[Role, Sequence[StoredTest]] = {
-            "training": self.training,
-            "validation": self.validation,
-            "held-out": self.held_out,
-        }
-        return {test.id: role for role in tests for test in tests[role]}
-
-    @property
     def validated_on_blocks(self) -> bool:
         return not self.validation
 
@@ -134,35 +142,6 @@ class Plan:
             return self.read(wanted)
         blocks = zip(self.training, self.training_data().validation, strict=True)
         return [labelled for stored, labelled in blocks if stored in wanted]
-
-
-def make_plan(workspace: Workspace, settings: Settings) -> Plan:
-    """Stores nothing: give the workspace the plan's `roles` before anything learns from it."""
-    catalogue, given = workspace.lake.catalogue(), workspace.roles.given()
-    # Old tests keep their places in the list, and with them their validation blocks.
-    places = {id: place for place, id in enumerate(given)}
-    tests = sorted(catalogue.tests, key=lambda test: (places.get(test.id, len(places)), test.id))
-    earlier = {test.id: inherited_role(test.related_ids, given) for test in tests}
-    split = split_tests(
-        [Candidate(test.id, test.names, test.temperature_c, earlier[test.id]) for test in tests],
-        settings.holdout,
-        settings.leave_out_temperature_c,
-    )
-
-    def having(role: Role) -> tuple[StoredTest, ...]:
-        return tuple(test for test in tests if split.roles[test.id] == role)
-
-    return Plan(
-        workspace,
-        settings,
-        training=having("training"),
-        validation=having("validation"),
-        held_out=having("held-out"),
-        new=tuple(test for test in tests if earlier[test.id] is None),
-        logs=tuple(catalogue.entries(split.roles)),
-        voltage_limits_v=catalogue.voltage_limits_v,
-        remarks=split.remarks,
-    )
 
 
 def _contents(tests: Sequence[StoredTest]) -> list[tuple[str, float | None]]:

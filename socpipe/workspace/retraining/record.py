@@ -22,7 +22,7 @@ def record_run(
         voltage_limits_v=plan.voltage_limits_v,
         simulated=settings.simulated,
         validated_on_blocks=plan.validated_on_blocks,
-        logs=list(plan.logs),
+        logs=plan.logs,
         training_set_contracts=list(contracts),
         models=models,
         failed_models=dict(failed),

@@ -35,3 +35,10 @@ deployments:
     work_pool: { name: socpipe-cpu }
     schedules: [{ cron: "0 4 * * *", timezone: UTC }]
     concurrency_limit: { limit: 1, collision_strategy: CANCEL_NEW }
+
+  - name: "workspace"
+    description: Search one estimator's settings by cross-validation. Start it when you want it.
+    entrypoint: socpipe.flows.search.search
+    parameters: *workspace
+    work_pool: { name: socpipe-gpu }
+    concurrency_limit: { limit: 1, collision_strategy: ENQUEUE }

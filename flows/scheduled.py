@@ -5,6 +5,7 @@ from pathlib import Path
 from prefect import flow
 
 from socpipe.errors import SocpipeError
+from socpipe.flows.health import forecast_health
 from socpipe.flows.progress import tell
 from socpipe.workspace import Workspace
 
@@ -12,8 +13,6 @@ from socpipe.workspace import Workspace
 @flow(timeout_seconds=3600)
 def forecast_watched(workspace: Path) -> None:
     """Forecast each cell of `watch_health`. One that fails does not stop the others."""
-    from socpipe.flows.health import forecast_health
-
     place = Workspace.open(workspace)
     cells = place.watched(place.settings().watch_health)
     if not cells:

@@ -98,7 +98,8 @@ def quiet_console() -> Iterator[None]:
     from prefect.logging.handlers import PrefectConsoleHandler
 
     def wanted(record: logging.LogRecord) -> bool:
-        return "PREFECT_LOGGING_LEVEL" in os.environ or not record.name.startswith("prefect")
+        machinery = record.name.startswith(("prefect", "distributed"))
+        return "PREFECT_LOGGING_LEVEL" in os.environ or not machinery
 
     consoles = [h for h in logging.getLogger().handlers if isinstance(h, PrefectConsoleHandler)]
     for console in consoles:

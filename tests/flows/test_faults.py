@@ -45,6 +45,34 @@ def test_sigkill_before_every_write_of_a_run_loses_nothing(lab_logs, tmp_path, u
     assert lab.what_is_stored(workspace) == undisturbed
 
 
+def count_checkpoints(diary, die_at=None):
+    def hook(event, arguments):
+        if event == "os.rename" and "checkpoints" in Path(arguments[1]).parts:
+            if diary.stat().st_size == die_at:
+                os.kill(os.getpid(), signal.SIGKILL)
+            diary.write_text(diary.read_text() + "x")
+
+    diary.touch()
+    sys.addaudithook(hook)
+
+
+def test_killed_training_resumes_from_its_checkpoint_to_the_same_weights(trained, tmp_path):
+    def run(workspace, **fault):
+        diary = tmp_path / f"{workspace.name}.diary"
+        before = partial(count_checkpoints, diary, **fault)
+        outcome = socpipe("run", "--model", "gru", "--workspace", workspace, before=before)
+        return outcome.exit_code, diary.stat().st_size
+
+    lab.new_workspace(trained, "[gru]\nunits = [4]\nbatch_size = 4\nupdates = 8")
+    killed = shutil.copytree(trained, tmp_path / "killed")
+    exit_code, checkpoints = run(trained)
+    assert (exit_code, checkpoints > 4) == (0, True)
+    assert run(killed, die_at=4) == (-signal.SIGKILL, 4)
+    assert run(killed) == (0, checkpoints)
+    assert lab.what_is_stored(killed) == lab.what_is_stored(trained)
+    assert not list(killed.glob("checkpoints/*"))
+
+
 def test_sigkill_in_a_promotion_leaves_the_old_champion_and_no_lock(trained, tmp_path):
     (diary := tmp_path / "diary").touch()
     promote = partial(socpipe, "promote", "coulomb", "--workspace", trained, "--json")

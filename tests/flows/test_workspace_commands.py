@@ -38,11 +38,8 @@ def test_status_shows_scores_and_traces_a_model_to_its_raw_files(first_run, lab_
     status = socpipe("status", "--workspace", workspace, "--json").result
     scores = {model["name"]: model["rmse_pct"] for model in status["models"]}
     assert scores == {name: model["rmse_pct"] for name, model in first.result["models"].items()}
-    (line,) = (
-        x
-        for x in socpipe("status", "--workspace", workspace).stdout.splitlines()
-        if x.endswith("champion")
-    )
+    lines = socpipe("status", "--workspace", workspace).stdout.splitlines()
+    (line,) = (line for line in lines if line.endswith("champion"))
     assert first.result["champion_id"] in line
 
     lineage = socpipe("status", "ekf", "--workspace", workspace).stdout

@@ -44,9 +44,7 @@ class Plan:
         self.training = having("training")
         self.validation = having("validation")
         self.held_out = having("held-out")
-        self.roles = {
-            t.id: split.roles[t.id] for t in self.training + self.validation + self.held_out
-        }
+        self.roles = {test.id: split.roles[test.id] for test in tests}
         self.new = tuple(test for test in tests if earlier[test.id] is None)
         self.logs = catalogue.entries(split.roles)
         self.voltage_limits_v = catalogue.voltage_limits_v

@@ -1,10 +1,14 @@
 """Zhang, Zhang and Tian: capacity fade of two CALCE cells, over their first 650 cycles."""
 
 import os
+from itertools import combinations
 from pathlib import Path
 
+import numpy as np
+
 from socpipe.health import assess_health, read_capacity_table
-from socpipe.health.paper import fit_curves, score_split, split
+from socpipe.health.curve import FadeCurve
+from socpipe.health.paper import CurveFit, fit_curves, fit_family, score_split, split
 from socpipe.settings import Settings
 
 DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[3] / "shared" / "data"))
@@ -22,13 +26,24 @@ PUBLISHED_FORECASTS = {
 }
 ORDERS = {
     "polynomial": "cubic",
-    "exponential": "two terms; the paper's figures imply nine parameters",
+    "exponential": "three Gaussian terms, as the paper's SSE and RMSE imply nine parameters",
     "trigonometric": "three harmonics",
 }
 
 
 def rows() -> list[dict[str, str]]:
     return [row for cell in PUBLISHED_FITS for row in _rows_of(cell)]
+
+
+def _fit_gaussians(curve: FadeCurve) -> CurveFit:
+    age = curve.age(curve.cycles)
+
+    def basis(shape: np.ndarray) -> np.ndarray:
+        return np.exp(-(((age[:, None] - shape[:3]) * shape[3:]) ** 2))
+
+    starts = [(*centres, 2, 2, 2) for centres in combinations((-0.3, 0, 0.3, 0.6, 0.9), 3)]
+    fits = (fit_family("exponential", basis, [start], curve.capacity_ah) for start in starts)
+    return min(fits, key=lambda fit: fit.sse)
 
 
 def _rows_of(cell: str) -> list[dict[str, str]]:
@@ -50,13 +65,14 @@ def _rows_of(cell: str) -> list[dict[str, str]]:
         }
 
     found = []
-    for fit in fit_curves(curve):
+    polynomial, _, trigonometric = fit_curves(curve)
+    for fit in (polynomial, _fit_gaussians(curve), trigonometric):
         remark = f"SSE {fit.sse:.4f}, R² {fit.r2:.4f}; {ORDERS[fit.family]}"
         published = PUBLISHED_FITS[cell][fit.family]
         found.append(row(f"{fit.family} fit, RMSE", published, fit.rmse_ah, "", remark))
     for kernel, published in PUBLISHED_FORECASTS[cell].items():
         score = score_split(curve, periodic="periodic" in kernel)
-        remark = f"MAE {score.mae_ah:.4f} Ah; cubic mean, Matérn 3/2, fixed before scoring"
+        remark = f"MAE {score.mae_ah:.4f} Ah; the paper gives no orders: cubic mean, Matérn 3/2"
         found.append(row(f"{kernel} GP, 80/20, RMSE", published, score.rmse_ah, default, remark))
     return found
 

@@ -1,6 +1,6 @@
 """From a cell's cycles to its state of health, forecast and remaining life."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -11,12 +11,13 @@ from socpipe.health.backtest import straight_line
 from socpipe.health.curve import FEWEST_CYCLES, FadeCurve
 from socpipe.health.cycles import COMPLETE, DISCHARGE, EFFICIENCY, Cycles, up_to
 from socpipe.health.forecast import Forecast, forecast_fade
-from socpipe.health.life import remaining_life
+from socpipe.health.life import RemainingLife, remaining_life
 from socpipe.health.paper import fit_curves
 from socpipe.settings import Settings
 
 _LEAST_HORIZON = 100
 _TRACE_POINTS = 150
+_USUAL_BEST_SOH = (0.7, 1.3)
 
 
 def assess_health(
@@ -27,28 +28,21 @@ def assess_health(
     past = cycles.curve_to_forecast(settings.last_cycle)
     final = int(cycles.frame[CYCLE][-1])
     origin = min(settings.last_cycle or final, final)
-    warnings = list(cycles.notes)
-    if origin < (settings.last_cycle or 0):
-        warnings.append(f"There is no cycle {settings.last_cycle:,}; the last is {final:,}.")
-
-    others = []
-    for sister in sisters:
-        curve = sister.curve_to_forecast()
-        if _is_same_cell(past, curve):
-            warnings.append(f"Sister {sister.name} is this cell itself, and is left out.")
-        else:
-            others.append((sister.name, curve))
+    of_sisters = [(sister.name, sister.curve_to_forecast()) for sister in sisters]
+    copies = [name for name, curve in of_sisters if _is_same_cell(past, curve)]
+    others = [(name, curve) for name, curve in of_sisters if not _is_same_cell(past, curve)]
 
     ahead = origin + 1.0 + np.arange(settings.horizon or max(origin, _LEAST_HORIZON))
     forecast = forecast_fade(past, ahead, [curve for _, curve in others])
     threshold_ah = round(settings.end_of_life * rated_ah, 12)
     life = remaining_life(past, forecast, threshold_ah)
-    tested = max(trial.measured.cycles[-1] - trial.origin for trial in forecast.backtest.trials)
-    if life.status != "passed" and not others and (life.median or life.horizon) > 2 * tested:
-        warnings.append(
-            f"The backtests reach {tested:,.0f} cycles ahead, and the remaining life lies far "
-            "beyond that. A knee that has not begun cannot be foreseen without --sister cells."
-        )
+    warnings = [
+        *cycles.notes,
+        *(f"Sister {sister.name}: {note}" for sister in sisters for note in sister.notes),
+        *(f"Sister {name} is this cell itself, and is left out." for name in copies),
+        *_doubts_of_call(past, origin, settings),
+        *(() if others else _doubts_of_life(life, forecast)),
+    ]
 
     capacity_ah = past.levels_ah()[-1]
     seen = up_to(cycles.frame, origin)
@@ -79,6 +73,23 @@ def assess_health(
             )
         ],
     )
+
+
+def _doubts_of_call(past: FadeCurve, origin: int, settings: Settings) -> Iterator[str]:
+    if origin < (settings.last_cycle or 0):
+        yield f"There is no cycle {settings.last_cycle:,}; the last is {origin:,}."
+    best_soh = past.levels_ah().max() / settings.rated_capacity_ah()
+    if not _USUAL_BEST_SOH[0] <= best_soh <= _USUAL_BEST_SOH[1]:
+        yield f"At its best the cell had {best_soh:.0%} of its rated capacity. Check --capacity-ah."
+
+
+def _doubts_of_life(life: RemainingLife, forecast: Forecast) -> Iterator[str]:
+    tested = max(trial.measured.cycles[-1] - trial.origin for trial in forecast.backtest.trials)
+    if life.status != "passed" and (life.median or life.horizon) > 2 * tested:
+        yield (
+            f"The backtests reach {tested:,.0f} cycles ahead, and the remaining life lies far "
+            "beyond that. A knee that has not begun cannot be foreseen without --sister cells."
+        )
 
 
 def _is_same_cell(past: FadeCurve, other: FadeCurve) -> bool:

@@ -23,7 +23,6 @@ class Candidate:
     kernel_name: str
     mean: means.Mean
     kernel: Callable[[Array, Array], Array]
-    prior_weight: float = 1.0
     of_floor: bool = True
     """Whether it is fitted to the floor beneath the recoveries, or to capacity as measured."""
 
@@ -51,11 +50,11 @@ class Candidate:
             mean, variance = posterior.predict(future.basis[:, terms], cross, prior_variance)
             scores.append(_EVIDENCE_TRUST * posterior.log_evidence + form.log_prior)
             predictions.append((future.offset + mean, variance + noise))
-        return blend(softmax(scores), *np.array(predictions).swapaxes(0, 1))
+        return _blend(softmax(scores), *np.array(predictions).swapaxes(0, 1))
 
 
-def blend(weights: Array, each_mean: Array, each_variance: Array) -> tuple[Array, Array]:
-    """Mean and variance of a mixture: the members' disagreement counts as uncertainty."""
+def _blend(weights: Array, each_mean: Array, each_variance: Array) -> tuple[Array, Array]:
+    """Mean and variance of a mixture: the forms' disagreement counts as uncertainty."""
     mean = weights @ each_mean
     return mean, weights @ (each_variance + (each_mean - mean) ** 2)
 

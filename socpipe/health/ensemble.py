@@ -11,6 +11,7 @@ from socpipe.health.curve import FadeCurve
 from socpipe.health.gp import Array
 from socpipe.health.recovery import SplitFade, forecast_recovery
 
+SISTERS = "sisters"
 _LEVEL, _RATE = "wandering level", "wandering rate"
 _OWN = (
     # Where capacity falls for a while and then returns, a floor misleads, and this one wins.
@@ -32,8 +33,7 @@ class Ensemble:
             return cls(list(_OWN), [])
         split = [SplitFade.of(sister) for sister in sisters]
         mean = means.like_sisters([sister.floor for sister in split])
-        # Sisters know what lies ahead, which no backtest can credit: they start with half.
-        like_them = Candidate("sisters", _LEVEL, mean, kernels.wandering_level, len(_OWN))
+        like_them = Candidate(SISTERS, _LEVEL, mean, kernels.wandering_level)
         return cls([*_OWN, like_them], split)
 
     def predict_each(self, past: FadeCurve, cycles: Array) -> tuple[Array, Array]:

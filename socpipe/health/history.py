@@ -15,6 +15,7 @@ from socpipe.health.mixing import SEVERAL_CELLS_REMEDY
 # Local clocks fall back an hour each autumn, so a shorter overlap is no sign of a second cell.
 _CLOCK_SLACK_S = 3700.0
 _LONGEST_HANDOVER_S = 600.0
+BY_NAME = "Not every log has a clock, so they are taken in the order of their names."
 
 
 def join_logs(
@@ -43,9 +44,7 @@ def join_logs(
         kept.sort(key=lambda phases: (phases["index"][0] or 0, _natural(phases[LOG][0])))
         if not _follow_on(kept, "index", "index"):
             kept.sort(key=lambda phases: _natural(phases[LOG][0]))
-            notes.append(
-                "Not every log has a clock, so they are taken in the order of their names."
-            )
+            notes.append(BY_NAME)
 
     pause_s = (pl.col("start_s") - pl.col("end_s").shift()).abs()
     resumed = (pause_s > _LONGEST_HANDOVER_S).fill_null(True).alias("resumed")

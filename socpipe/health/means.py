@@ -12,6 +12,7 @@ from socpipe.health.gp import Array
 _PACE_SPREAD = 0.2
 _DEPTH_SPREAD = 0.15
 _SMOOTHING = 0.04
+_FAR_CYCLES = 1e7
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,12 @@ def knee(past: FadeCurve, cycles: Array) -> list[Design]:
 
 def like_sisters(sisters: Sequence[FadeCurve]) -> Mean:
     """One sister's fade, replayed faster or slower, at any level, and a little deeper or not."""
-    smoothed = [_smoothed(sister) for sister in sisters]
+    smoothed = [_continued(_smoothed(sister)) for sister in sisters]
     precision = np.array([0.0, _DEPTH_SPREAD**-2])
 
     def replay(sister: FadeCurve, deviations: float, cycles: Array) -> Design:
-        capacity_ah = _continued(sister, np.exp(_PACE_SPREAD * deviations) * cycles)
+        paced = np.exp(_PACE_SPREAD * deviations) * cycles
+        capacity_ah = np.interp(paced, sister.cycles, sister.capacity_ah)
         basis = np.column_stack([np.ones_like(cycles), capacity_ah])
         return Design(capacity_ah, basis, precision, log_prior=-(deviations**2) / 2)
 
@@ -72,9 +74,11 @@ def _smoothed(sister: FadeCurve) -> FadeCurve:
     return FadeCurve(coarse.cycles, np.array(levels))
 
 
-def _continued(sister: FadeCurve, cycles: Array) -> Array:
+def _continued(sister: FadeCurve) -> FadeCurve:
     """Past its last cycle, a sister goes on at its final rate."""
-    tail = max(len(sister) // 7, 2)
-    rate = np.polyfit(sister.cycles[-tail:], sister.capacity_ah[-tail:], 1)[0]
-    beyond = np.maximum(cycles - sister.cycles[-1], 0)
-    return np.asarray(np.interp(cycles, sister.cycles, sister.capacity_ah) + rate * beyond)
+    tail = sister[-max(len(sister) // 7, 2) :]
+    rate = np.polyfit(tail.cycles, tail.capacity_ah, 1)[0]
+    return FadeCurve(
+        np.append(sister.cycles, sister.cycles[-1] + _FAR_CYCLES),
+        np.append(sister.capacity_ah, sister.capacity_ah[-1] + rate * _FAR_CYCLES),
+    )

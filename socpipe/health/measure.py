@@ -8,7 +8,7 @@ import polars as pl
 from socpipe.errors import SocpipeError
 from socpipe.health.cycles import CHARGE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
 from socpipe.health.discharges import find_discharges
-from socpipe.health.history import join_logs
+from socpipe.health.history import BY_NAME, join_logs
 from socpipe.health.mixing import SEVERAL_CELLS_REMEDY, find_revival
 from socpipe.health.phases import find_phases
 from socpipe.settings.cell import CellSettings
@@ -42,6 +42,7 @@ def measure_cycles(
     if revival := find_revival(past, rated_ah):
         raise SocpipeError(
             f"{revival} So the logs mix several cells or test conditions. {SEVERAL_CELLS_REMEDY}"
+            + (f" Or they are out of order. {BY_NAME}" if BY_NAME in notes else "")
         )
     frame = pl.concat([past, _judged(found, cell)[len(past) :]])
     # Charge in and out compare only if the cell was as empty before as it is after.

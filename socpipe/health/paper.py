@@ -1,7 +1,7 @@
 """The method of Zhang, Zhang and Tian: least-squares fits, then a GP with a polynomial mean.
 
 The paper leaves orders open. A cubic and a Fourier series of three harmonics have the numbers of
-parameters that its SSE and RMSE imply; the exponential is the two-term one usual for fade.
+parameters that its SSE and RMSE imply. The exponential here is the two-term one usual for fade.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,9 +54,9 @@ def fit_curves(curve: FadeCurve) -> list[CurveFit]:
         return np.column_stack([np.ones_like(age), np.cos(phases), np.sin(phases)])
 
     return [
-        _fit_family("polynomial", polynomial, [()], values),
-        _fit_family("exponential", exponential, list(combinations((-20, -3, 0, 3, 9), 2)), values),
-        _fit_family("trigonometric", trigonometric, [(w,) for w in np.arange(1, 10, 0.5)], values),
+        fit_family("polynomial", polynomial, [()], values),
+        fit_family("exponential", exponential, list(combinations((-20, -3, 0, 3, 9), 2)), values),
+        fit_family("trigonometric", trigonometric, [(w,) for w in np.arange(1, 10, 0.5)], values),
     ]
 
 
@@ -72,7 +72,7 @@ def score_split(curve: FadeCurve, *, periodic: bool) -> SplitScore:
     return SplitScore(float(abs(error_ah).mean()), float(np.sqrt(np.mean(error_ah**2))))
 
 
-def _fit_family(
+def fit_family(
     family: str,
     basis: Callable[[Array], Array],
     starts: Sequence[tuple[float, ...]],

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from socpipe.columns import CYCLE, UNIX_TIME
+from socpipe.columns import CURRENT, CYCLE, STEP_ID, UNIX_TIME
 from socpipe.labels.charge import REST_C_RATE, Counted, count_charge
 
 _MERGED = [
@@ -25,11 +25,19 @@ def find_phases(batches: Iterable[pl.DataFrame], rated_ah: float) -> pl.DataFram
     """
     parts = []
     before = None
-    for batch in count_charge(batches, rated_ah):
+    for batch in count_charge((_with_steps(each, rated_ah) for each in batches), rated_ah):
         start_s, start_ah = before or (batch.time_s[0], batch.charge_ah[0])
         parts.append(_merge(_rows(batch, start_s, start_ah, rated_ah)))
         before = batch.time_s[-1], batch.charge_ah[-1]
     return _merge(pl.concat(parts))
+
+
+def _with_steps(batch: pl.DataFrame, rated_ah: float) -> pl.DataFrame:
+    """Without steps, the integral would run a discharge's current on into the rest after it."""
+    if STEP_ID in batch.columns:
+        return batch
+    loaded = pl.col(CURRENT).abs() > REST_C_RATE * rated_ah
+    return batch.with_columns((pl.col(CURRENT).sign() * loaded).alias(STEP_ID))
 
 
 def _rows(batch: Counted, start_s: float, start_ah: float, rated_ah: float) -> pl.DataFrame:

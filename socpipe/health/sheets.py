@@ -3,16 +3,18 @@
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import polars as pl
 
-from socpipe.logs.cells.numbers import PADDING, has_decimal_comma, parse_numbers
+from socpipe.logs.cells.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
 from socpipe.logs.containers import open_sheets
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.layout import find_layouts
 from socpipe.logs.refusals import naming
 from socpipe.logs.stated import Stated
+from socpipe.logs.units import parse_unit
 
 _NO_VALUE = ["nan", "na", "n/a", "#n/a", "null", "none", "-"]
 _ROW = "row number"
@@ -69,8 +71,21 @@ def _is_distinct(rows: list[list[str]], place: int) -> bool:
     return len(set(cells)) == len(cells) > 0
 
 
+def _units(rows: list[list[str]]) -> list[str]:
+    """The units in a row that holds some and no number; else nothing."""
+    cells = [cell.strip(f"{PADDING}()[]") for row in rows for cell in row]
+    units = [cell if parse_unit(cell) else "" for cell in cells]
+    return units if any(units) and not any(map(is_number, cells)) else []
+
+
 def _cells(sheet: Sheet, header_row: int, columns: Columns) -> Cells:
     header = [cell.strip(PADDING) for cell in sheet.head[header_row]]
+    if units := _units(sheet.head[header_row + 1 : header_row + 2]):
+        header = [
+            f"{name} ({unit})" if unit else name
+            for name, unit in zip_longest(header, units, fillvalue="")
+        ]
+        header_row += 1
     # The cell after the header's last is read too, so that 1,1,05 does not pass as 1 Ah.
     places = dict(columns)
     if any(len(row) > len(header) for row in sheet.head[header_row:]):

@@ -137,7 +137,7 @@ def _columns(table: _Table) -> pl.DataFrame:
     columns += [table.capacities_ah(name) for name in (DISCHARGE, CHARGE) if name in text]
     if UNIX_TIME in text:
         columns.append(table.numbers(UNIX_TIME))
-    if COMPLETE in text:
+    if COMPLETE in text and text[COMPLETE].count():
         words = text[COMPLETE].str.to_lowercase().str.strip_suffix(".0")
         verdicts = words.replace_strict(_VERDICTS, default=None, return_dtype=pl.Boolean)
         table.refuse_any(verdicts.is_null(), COMPLETE, "is no verdict", "Write true or false")

@@ -1,0 +1,103 @@
+from pathlib import Path
+
+import httpx
+import numpy as np
+import polars as pl
+import pytest
+
+from socpipe.workspace import Workspace
+from tests.flows.commands import socpipe
+from tests.health.cycling import START_S, cycling_log, noisy
+
+WEEK_S = 7 * 24 * 3600
+CAPACITIES_AH = np.linspace(2.0, 1.6, 24)
+
+
+def health(tmp_path, *arguments):
+    return socpipe("health", *arguments, "--capacity-ah", 2, "--workspace", tmp_path / "workspace")
+
+
+def write_table(path, capacities_ah):
+    pl.DataFrame({"capacity": capacities_ah}).with_row_index("cycle", 1).write_csv(path)
+    return path
+
+
+def write_logs(folder):
+    folder.mkdir()
+    cycling_log(CAPACITIES_AH[:12], untapered=[5]).write_csv(folder / "b.csv")
+    cycling_log(CAPACITIES_AH[12:], START_S + WEEK_S).write_csv(folder / "a.csv")
+    return folder
+
+
+def test_raw_logs_become_cycles_a_forecast_a_report_and_artifacts(tmp_path, api_url):
+    logs = write_logs(tmp_path / "raw-cell")
+    write_table(logs / "summary.csv", CAPACITIES_AH)
+    (logs / "broken.csv").write_bytes(b"PK\x03\x04 cut short")
+    flags = ["--last-cycle", 20, "--horizon", 30, "--end-of-life", 0.75, "--json"]
+    result = health(tmp_path, logs, *flags).result
+
+    cycles = pl.DataFrame(result["cycles"])
+    assert cycles.filter(~pl.col("complete"))["cycle_count"].to_list() == [5]
+    measured_ah = cycles.filter("complete")["discharge_capacity_ah"].to_numpy()
+    assert measured_ah == pytest.approx(np.delete(CAPACITIES_AH, 4))
+    assert [row["cycle_count"] for row in result["forecast"]] == list(range(21, 51))
+    # The line falls below 1.5 Ah at cycle 30.
+    assert result["remaining_cycles"] == pytest.approx(10, abs=1)
+    assert "not counted: broken.csv" in result["warnings"][0]
+    assert "summary.csv was not used" in result["warnings"][1]
+    assert "charge without its taper" in Path(result["report"]).read_text(encoding="utf-8")
+    for kind in ("summary", "fade", "backtest", "excluded"):
+        url = f"{api_url}/artifacts/health-raw-cell-{kind}/latest"
+        assert httpx.get(url, trust_env=False).json()["data"]
+
+
+def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):
+    workspace = Workspace.create(tmp_path / "workspace")
+    write_table(workspace.root / "old.csv", noisy(np.linspace(1.98, 1.2, 90), seed=1))
+    workspace.settings_path.write_text('sister = ["old.csv"]')
+    outcome = health(tmp_path, write_table(tmp_path / "cell.csv", noisy(np.linspace(2, 1.5, 60))))
+    assert outcome.exit_code == 0, outcome.stderr
+    assert "passed its end of life" in outcome.stdout
+    report = Path(outcome.stdout.split("Report:")[1].strip())
+    assert "The sisters (old)" in report.read_text(encoding="utf-8")
+
+
+def test_a_test_of_an_aged_cell_is_relabelled_by_its_capacity_at_that_date(tmp_path):
+    workspace = Workspace.create(tmp_path / "workspace")
+    workspace.settings_path.write_text('capacity_ah = 2.0\nlabel_capacity = "aged"')
+    drive = tmp_path / "drive.csv"
+    cycling_log([1.6], START_S + 2 * WEEK_S, cut_short=[1]).write_csv(drive)
+
+    def final_soc():
+        (log,) = workspace.lake.logs([drive])
+        return pl.concat(workspace.lake.batches(log))["reference_soc"][-1]
+
+    assert socpipe("ingest", drive, "--workspace", workspace.root).exit_code == 0
+    assert final_soc() == pytest.approx(1 - 0.8 / 2.0, abs=0.002)
+    assert health(tmp_path, write_logs(tmp_path / "cell")).exit_code == 0
+    assert final_soc() == pytest.approx(1 - 0.8 / 1.6, abs=0.002)
+
+
+def test_a_file_that_is_neither_log_nor_table_is_told_what_a_table_needs(tmp_path):
+    (tmp_path / "cell.csv").write_text("n,value\n1,2\n2,1.9\n")
+    outcome = health(tmp_path, tmp_path / "cell.csv")
+    assert outcome.exit_code == 1
+    assert "nor a capacity table with the columns cycle_count and" in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "exit_code", "message"),
+    [
+        (["a.csv", "b.csv"], 1, "mix several cells"),
+        (["a.csv", "--last-cycle", "5"], 1, "too few cycles"),
+        (["a.csv", "--sister", "absent.csv"], 2, "absent.csv: no such file"),
+        (["a.csv", "--end-of-life", "80"], 2, "--end-of-life"),
+    ],
+)
+def test_a_bad_call_is_refused_before_anything_is_written(tmp_path, arguments, exit_code, message):
+    for name in ("a.csv", "b.csv"):
+        write_table(tmp_path / name, CAPACITIES_AH)
+    outcome = health(tmp_path, *(tmp_path / each if "." in each else each for each in arguments))
+    assert (outcome.exit_code, outcome.stdout) == (exit_code, "")
+    assert message in outcome.stderr
+    assert not (tmp_path / "workspace").exists()

@@ -1,0 +1,37 @@
+import numpy as np
+import polars as pl
+
+from socpipe.health import Cycles, assess_health
+from socpipe.report.health import render_health_report, summarise_health
+from socpipe.report.health_figures import fade
+from socpipe.settings import Settings
+from tests.health.cycling import cycles_of, noisy
+
+
+def record(name="cell", **settings):
+    frame = cycles_of(noisy(np.linspace(2.0, 1.8, 60))).frame
+    reason = pl.when(pl.col("cycle_count") == 7).then(pl.lit("outlier"))
+    cycles = Cycles.of(name, frame.with_columns(excluded_because=reason))
+    return assess_health(cycles, Settings(capacity_ah=2.0, **settings))
+
+
+def test_the_chart_shows_measured_and_excluded_cycles_forecast_band_and_threshold():
+    marks = {mark.label: mark for mark in fade(record(last_cycle=50, horizon=20)).marks}
+    assert (len(marks["Measured"].x), list(marks["Excluded"].x)) == (49, [7])
+    assert list(marks["Measured later, unseen"].x) == list(range(51, 61))
+    assert list(marks["Forecast"].x) == list(marks["95% band"].x) == list(range(51, 71))
+    assert marks["End of life"].y == 1.6
+
+
+def test_page_and_summary_say_how_many_were_excluded_and_that_life_outlasts_the_horizon():
+    found = record(horizon=10)
+    assert summarise_health(found)["Remaining life"] == "more than 10 cycles"
+    page = render_health_report(found)
+    assert "59 used, 1 excluded (outlier: 1)" in page
+    assert "more than 10" in page
+
+
+def test_a_cells_name_stays_text():
+    page = render_health_report(record("<b>7</b>"))
+    assert "&lt;b&gt;7" in page
+    assert "<b>7" not in page

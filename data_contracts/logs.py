@@ -44,7 +44,7 @@ def _table(batches: Batches, capacity_ah: float, limits: VoltageLimits) -> Itera
     """The log with its physics, for which each batch is given the last rows before it."""
     before = None
     for batch in batches():
-        joined = batch if before is None else pl.concat([before, batch])
+        joined = batch if before is None else pl.concat([before, batch], rechunk=True)
         yield with_physics(joined, capacity_ah, limits).tail(len(batch))
         before = batch.tail(2)
 

@@ -1,6 +1,6 @@
 """Facts that span rows, worked out as columns so that an expectation can bound them.
 
-A run of rows is followed within one batch, which is a million rows for a large log.
+A run of rows is followed within one batch, which is half a million rows or more.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from socpipe import columns
 from socpipe.labels import VoltageLimits
-from socpipe.labels.charge import Array, find_gaps, floats, integrate_intervals_ah
+from socpipe.labels.charge import Array, changes, find_gaps, floats, integrate_intervals_ah
 
 _STEP_C_RATE = 0.2
 _SWING_V = 0.02
@@ -24,11 +24,11 @@ Mask = NDArray[np.bool_]
 def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits) -> pl.DataFrame:
     """Charge is given as a share of the capacity. Nothing is judged across a gap."""
     time_s, voltage_v, current_a = (floats(batch, name) for name in columns.REQUIRED)
-    interval_s, rise_v = _change(time_s), _change(voltage_v)
+    interval_s, rise_v = changes(time_s), changes(voltage_v)
     c_rate = current_a / capacity_ah
-    step_c = _change(c_rate)
+    step_c = changes(c_rate)
     gaps = find_gaps(interval_s)
-    charge = integrate_intervals_ah(batch) / capacity_ah
+    charge = integrate_intervals_ah(batch, interval_s, current_a) / capacity_ah
     charge[gaps] = 0.0
 
     same_voltage, same_current = rise_v == 0, step_c == 0
@@ -48,19 +48,19 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
         "voltage_over_limit": voltage_v / max(limits.max_v, 1e-3),
     }
     if columns.SURFACE_TEMPERATURE in batch.columns:
-        unchanged = _change(_with_holes(batch, columns.SURFACE_TEMPERATURE)) == 0
+        unchanged = changes(_with_holes(batch, columns.SURFACE_TEMPERATURE)) == 0
         heating = np.where(abs(c_rate) > 0.5, abs(charge), 0)
         facts["throughput_at_one_temperature"] = _sum_while(unchanged, heating)
 
     # Between two rows the current may have changed at any moment, so the integral is unsure.
     doubt = abs(step_c) * interval_s / 7200
     if columns.NET_CAPACITY in batch.columns:
-        counted = _change(_with_holes(batch, columns.NET_CAPACITY)) / capacity_ah
+        counted = changes(_with_holes(batch, columns.NET_CAPACITY)) / capacity_ah
         counted[gaps] = doubt[gaps] = 0.0
         facts["counter_drift"] = _counter_drift(counted, charge, doubt)
     if columns.REFERENCE_SOC in batch.columns:
         soc = _with_holes(batch, columns.REFERENCE_SOC)
-        facts["soc_jump"] = np.maximum(abs(_change(soc) - charge) - doubt, 0)
+        facts["soc_jump"] = np.maximum(abs(changes(soc) - charge) - doubt, 0)
         facts["soc_jump"][gaps] = 0.0
         empty = (abs(c_rate) < 0.01) & (voltage_v < 0.75 * limits.max_v)
         facts["soc_at_empty_voltage"] = np.where(empty, soc, np.nan)
@@ -71,23 +71,21 @@ def _with_holes(batch: pl.DataFrame, name: str) -> Array:
     return batch[name].cast(pl.Float64).to_numpy()
 
 
-def _change(values: Array) -> Array:
-    change = np.zeros(len(values))
-    np.subtract(values[1:], values[:-1], out=change[1:])
-    return change
-
-
 def _sum_while(holding: Mask, amounts: Array | Mask) -> Array:
     """A running sum of `amounts`, none negative, that starts anew where `holding` is false."""
-    total = np.cumsum(amounts * holding, dtype=np.float64)
-    if total[-1]:
-        total -= np.maximum.accumulate(total * ~holding)
+    held = amounts * holding
+    if not held.any():
+        return np.zeros(len(held))
+    total = np.cumsum(held, dtype=np.float64)
+    total -= np.maximum.accumulate(total * ~holding)
     return total
 
 
 def _unexplained_jump_v(rise_v: Array, step_c: Array, charge: Array) -> Array:
     """A cycler may sample voltage and current a row apart, so the steps on either side count."""
-    nearby_c = np.convolve(abs(step_c), np.ones(3))[1:-1]
+    nearby_c = abs(step_c)
+    nearby_c[1:] += abs(step_c[:-1])
+    nearby_c[:-1] += abs(step_c[1:])
     explained_v = _STEEPEST_V_PER_C * nearby_c + _STEEPEST_V_PER_CAPACITY * abs(charge)
     return np.maximum(abs(rise_v) - explained_v, 0)
 

@@ -44,16 +44,18 @@ def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterato
     first_row, total_ah = 0, 0.0
     for padded, own in _with_neighbours(batches):
         time_s, voltage_v, current_a = (floats(padded, name) for name in (TIME, VOLTAGE, CURRENT))
-        interval_s = np.diff(time_s, prepend=time_s[0])
-        step_ah = integrate_intervals_ah(padded)
-        counter_ah = np.full(len(padded), np.nan)
-        if NET_CAPACITY in padded.columns:
-            counter_ah[1:] = np.diff(padded[NET_CAPACITY].cast(pl.Float64).to_numpy())
-
+        interval_s = changes(time_s)
         gaps = find_gaps(interval_s)
-        step_ah[gaps] = 0.0
-        step_ah = np.where(np.isfinite(counter_ah), counter_ah, step_ah)
-        breaks = gaps[_loses_count(gaps, interval_s, voltage_v, current_a, counter_ah, capacity_ah)]
+        if NET_CAPACITY in padded.columns:
+            step_ah = changes(padded[NET_CAPACITY].cast(pl.Float64).to_numpy())
+        else:
+            step_ah = np.full(len(padded), np.nan)
+        lost = _loses_count(gaps, interval_s, voltage_v, current_a, step_ah, capacity_ah)
+        if (uncounted := ~np.isfinite(step_ah)).any():
+            integrated_ah = integrate_intervals_ah(padded, interval_s, current_a)
+            integrated_ah[gaps] = 0.0
+            step_ah = np.where(uncounted, integrated_ah, step_ah)
+        breaks = gaps[lost]
         breaks = breaks[(breaks >= own.start) & (breaks < own.stop)]
 
         charge_ah = total_ah + np.cumsum(step_ah[own])
@@ -70,22 +72,31 @@ def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterato
         first_row, total_ah = first_row + len(charge_ah), float(charge_ah[-1])
 
 
-def integrate_intervals_ah(frame: pl.DataFrame) -> Array:
+def integrate_intervals_ah(frame: pl.DataFrame, interval_s: Array, current_a: Array) -> Array:
     """The charge between each row and the one before, by the trapezoid rule.
 
     Cyclers log the end of a step, so the interval that opens a step runs at the new current.
     """
-    time_s, current_a = floats(frame, TIME), floats(frame, CURRENT)
-    mean_a = (current_a[1:] + current_a[:-1]) / 2
+    mean_a = current_a - changes(current_a) / 2
     if STEP_ID in frame.columns:
-        opens_step = (frame[STEP_ID] != frame[STEP_ID].shift()).fill_null(False).to_numpy()
-        mean_a = np.where(opens_step[1:], current_a[1:], mean_a)
-    return np.concatenate([[0.0], mean_a * np.diff(time_s) / 3600])
+        opens_step = (frame[STEP_ID] != frame[STEP_ID].shift()).arg_true().to_numpy()
+        mean_a[opens_step] = current_a[opens_step]
+    return mean_a * interval_s / 3600
+
+
+def changes(values: Array) -> Array:
+    """From the row before; zero on the first."""
+    change = np.empty(len(values))
+    change[:1] = 0.0
+    np.subtract(values[1:], values[:-1], out=change[1:])
+    return change
 
 
 def find_gaps(interval_s: Array) -> Rows:
     """Rows whose interval is long, and far longer than the pace on either side of it."""
     long = np.flatnonzero(interval_s > SHORTEST_GAP_S)
+    if not len(long):
+        return long
     padded = np.pad(interval_s, _NEIGHBOURS)
     before = padded[long[:, None] + np.arange(_NEIGHBOURS)]
     after = padded[long[:, None] + np.arange(_NEIGHBOURS) + _NEIGHBOURS + 1]
@@ -97,10 +108,12 @@ def find_gaps(interval_s: Array) -> Rows:
 def floats(frame: pl.DataFrame, name: str) -> Array:
     """A column with its holes filled from the row before. Holes are the contracts' business."""
     column = frame[name].cast(pl.Float64)
-    if column.has_nulls() or not column.is_finite().all():
-        finite = pl.when(pl.first().is_finite()).then(pl.first())
-        column = column.to_frame().select(finite.forward_fill().backward_fill()).to_series()
-    return column.fill_null(0.0).to_numpy()
+    values = column.to_numpy()
+    if np.isfinite(values).all():
+        return values
+    finite = pl.when(pl.first().is_finite()).then(pl.first())
+    filled = finite.forward_fill().backward_fill().fill_null(0.0)
+    return column.to_frame().select(filled).to_series().to_numpy()
 
 
 def _loses_count(
@@ -135,6 +148,6 @@ def _with_neighbours(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataF
             yield held, slice(done, ready)
             done = min(ready, _NEIGHBOURS + 1)
             held = held[ready - done :]
-        held = batch if held is None else pl.concat([held, batch])
+        held = (batch if held is None else pl.concat([held, batch])).rechunk()
     if held is not None and len(held) > done:
         yield held, slice(done, len(held))

@@ -33,7 +33,7 @@ class TaperFinder:
 
     def add(self, batch: Counted) -> None:
         new = np.stack([batch.time_s, batch.voltage_v, batch.current_a, batch.charge_ah])
-        rows = np.hstack([self._open_charge, new])
+        rows = np.hstack([self._open_charge, new]) if self._open_charge.size else new
         first_row = batch.first_row - self._open_charge.shape[1]
         self._next_row = batch.first_row + len(batch.time_s)
 

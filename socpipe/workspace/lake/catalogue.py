@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from socpipe.report.record import LogEntry
-from socpipe.workspace.lake.duplicates import Chain, Index, find_duplicates
+from socpipe.workspace.lake.duplicates import Chain, find_duplicates, once_shared
 from socpipe.workspace.lake.records import RawFile, StoredLog
 from socpipe.workspace.lake.temperature import nominal_temperatures_c
 
@@ -126,10 +126,8 @@ def _relations(
 
     gone = [(old.id, old.fingerprint) for file in files for old in file.retired]
     gone += [(g.id, g.fingerprint) for f in files for g in f.logs if f.ignored or not g.blob]
-    index = Index(usable if gone else [])
-    for log_id, fingerprint in gone:
-        for chain in index.sharing(fingerprint):
-            related_ids[chain].add(log_id)
+    for log_id, chain in once_shared(gone, usable):
+        related_ids[chain].add(log_id)
     return names, related_ids
 
 

@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import product
 
-from socpipe.workspace.lake.fingerprint import overlap
-from socpipe.workspace.lake.outline import is_resampled
+from socpipe.workspace.lake.fingerprint import overlap, recurring_landmarks
+from socpipe.workspace.lake.outline import Outlines
 from socpipe.workspace.lake.records import Fingerprint, StoredLog
 
 _LEAST_SOC_SPAN = 0.05
@@ -44,19 +44,19 @@ class Chain:
 class Index:
     """Finds the tests that share rows with another, without comparing it to all of them."""
 
-    def __init__(self, chains: list[Chain]) -> None:
+    def __init__(self, recurring: set[int]) -> None:
+        """Only the `recurring` landmarks are worth keeping."""
+        self._recurring = recurring
         self._by_landmark: dict[int, list[Chain]] = defaultdict(list)
         self._by_identity: dict[str, Chain] = {}
-        self._by_minutes: dict[int, list[Chain]] = defaultdict(list)
-        for chain in chains:
-            self.add(chain)
+        self._outlines = Outlines[Chain]()
 
     def add(self, chain: Chain) -> None:
         for log in chain.logs:
-            for landmark in log.fingerprint.hashes:
+            for landmark in self._recurring.intersection(log.fingerprint.hashes):
                 self._by_landmark[landmark].append(chain)
             self._by_identity.update(dict.fromkeys([log.id, log.blob or log.id], chain))
-        self._by_minutes[_minutes(chain.logs[0])].append(chain)
+        self._outlines.add(chain.logs[0], chain)
 
     def sharing(self, fingerprint: Fingerprint) -> list[Chain]:
         met = (self._by_landmark[each] for each in self._by_landmark.keys() & fingerprint.hashes)
@@ -72,16 +72,8 @@ class Index:
         for log in chain.logs:
             twins += [self._by_identity.get(log.id), self._by_identity.get(log.blob or log.id)]
             twins += self.sharing(log.fingerprint)
-        return sorted({*filter(None, twins), *self.at_other_rates(chain)}, key=_preference)
-
-    def at_other_rates(self, chain: Chain) -> list[Chain]:
-        first = chain.logs[0]
-        return [
-            other
-            for minutes in range(_minutes(first) - 1, _minutes(first) + 2)
-            for other in self._by_minutes.get(minutes, [])
-            if is_resampled(first, other.logs[0])
-        ]
+        twins += self._outlines.at_other_rates(chain.logs[0])
+        return sorted(set(filter(None, twins)), key=_preference)
 
 
 def find_duplicates(chains: list[Chain]) -> dict[Chain, list[Chain]]:
@@ -106,6 +98,19 @@ def find_duplicates(chains: list[Chain]) -> dict[Chain, list[Chain]]:
     return _keep_best(chains, first={*parts_first, *set(kept) - containers})[1]
 
 
+def once_shared(
+    gone: list[tuple[str, Fingerprint]], chains: list[Chain]
+) -> list[tuple[str, Chain]]:
+    """The id of each log that is no longer in use, with each test that holds rows of it."""
+    if not gone:
+        return []
+    present = [log.fingerprint for chain in chains for log in chain.logs]
+    index = Index(recurring_landmarks(present + [fingerprint for _, fingerprint in gone]))
+    for chain in chains:
+        index.add(chain)
+    return [(log_id, chain) for log_id, fingerprint in gone for chain in index.sharing(fingerprint)]
+
+
 def _is_part_of(chain: Chain, whole: Chain) -> bool:
     pairs = product(chain.logs, whole.logs)
     is_shorter = chain.usable and chain.labelled_rows < _MOST * whole.labelled_rows
@@ -115,14 +120,15 @@ def _is_part_of(chain: Chain, whole: Chain) -> bool:
 def _keep_best(
     chains: list[Chain], first: set[Chain] | None = None
 ) -> tuple[list[Chain], dict[Chain, list[Chain]]]:
-    kept, dropped = Index([]), Index([])
+    kept = Index(recurring_landmarks(log.fingerprint for each in chains for log in each.logs))
+    dropped = Outlines[Chain]()
     recognised_as: dict[Chain, Chain] = {}
     for chain in sorted(chains, key=lambda each: (each not in (first or ()), _preference(each))):
         if kept.twins_of(chain):
             recognised_as[chain] = chain
-            dropped.add(chain)
+            dropped.add(chain.logs[0], chain)
         # A thinned copy matches only its whole original, which may itself have been left out.
-        elif originals := dropped.at_other_rates(chain):
+        elif originals := dropped.at_other_rates(chain.logs[0]):
             recognised_as[chain] = originals[0]
         else:
             kept.add(chain)
@@ -135,7 +141,3 @@ def _preference(chain: Chain) -> tuple[bool, int, bool, int, str]:
     summary = chain.logs[0].summary
     no_temperature = summary.ambient_c is None and summary.coolest_surface_c is None
     return not chain.usable, -chain.labelled_rows, no_temperature, len(chain.name), chain.name
-
-
-def _minutes(log: StoredLog) -> int:
-    return round(log.summary.duration_s / 60)

@@ -5,6 +5,9 @@ the rows between them. Rounding leaves most landmarks whole, while a repeat of t
 shares next to none. Each log keeps those with the smallest hashes, and so two copies keep the same.
 """
 
+from collections.abc import Iterable
+from itertools import chain
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -98,6 +101,12 @@ def _landmarks(voltage_v: Array) -> tuple[Rows, Hashes]:
         hashes = hashes[:-reach] * np.uint64(pow(_MIXER, reach, 2**64)) + hashes[reach:]
     hashes *= mixer
     return changes, (hashes ^ (hashes >> np.uint64(32))) * mixer >> np.uint64(16)
+
+
+def recurring_landmarks(fingerprints: Iterable[Fingerprint]) -> set[int]:
+    """Those that more than one of the logs has."""
+    hashes = np.sort(np.fromiter(chain.from_iterable(f.hashes for f in fingerprints), np.int64))
+    return set(hashes[1:][hashes[1:] == hashes[:-1]].tolist())
 
 
 def overlap(one: Fingerprint, other: Fingerprint) -> bool:

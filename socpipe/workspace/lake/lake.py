@@ -6,9 +6,11 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
+from pydantic import ValidationError
 
 from socpipe import columns
 from socpipe.workspace.lake.catalogue import Catalogue, StoredTest, make_catalogue
@@ -97,16 +99,12 @@ class Lake:
                     self.store.remove(key)
 
     def _record(self, key: str) -> RawFile | None:
-        try:
-            return self.store.read_record(key, RawFile)
-        except DamagedFileError:
-            if spare := self._whole_record(_spare(key)):
-                return spare
-            raise
+        record = self._whole_record(key) or self._whole_record(_spare(key))
+        return record or self.store.read_record(key, RawFile)
 
     def _whole_record(self, key: str) -> RawFile | None:
-        with suppress(DamagedFileError):
-            return self.store.read_record(key, RawFile)
+        with suppress(FileNotFoundError, ValidationError):
+            return _parsed(self.store.path(key).read_bytes())
         return None
 
     def _remove(self, key: str) -> None:
@@ -128,6 +126,12 @@ class Lake:
     def _touch(self, blob: str) -> None:
         with suppress(OSError):
             os.utime(self.store.path(blob))
+
+
+@lru_cache(maxsize=2048)
+def _parsed(content: bytes) -> RawFile:
+    """A run lists the lake several times, and few records change in between."""
+    return RawFile.model_validate_json(content)
 
 
 def _key(location: str) -> str:

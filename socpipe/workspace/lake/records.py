@@ -1,7 +1,9 @@
 """What the lake knows of each raw file. A new field needs a default, so that old records open."""
 
 import os
+from functools import lru_cache
 from pathlib import Path
+from typing import Literal
 from urllib.parse import quote, unquote_to_bytes
 
 from pydantic import BaseModel, ConfigDict
@@ -84,7 +86,9 @@ class StoredLog(Record):
     unlabelled_because: str = ""
     reading_notes: list[Note]
     label_notes: list[Note]
-    contracts: list[ContractOutcome]
+    passed: list[tuple[str, str, Literal["error", "warning"]]] = []
+    """Suite, expectation and severity: plain, since a lake has many and is listed often."""
+    failed: list[ContractOutcome] = []
     limits: VoltageLimits
     capacity_ah: float
     """What its labels count against; the median, if that changes from cycle to cycle."""
@@ -95,6 +99,13 @@ class StoredLog(Record):
     @property
     def stored_rows(self) -> str | None:
         return self.blob or self.quarantined_blob
+
+    @property
+    def contracts(self) -> list[ContractOutcome]:
+        return self.failed + [
+            ContractOutcome(suite=suite, expectation=expectation, severity=severity, passed=True)
+            for suite, expectation, severity in self.passed
+        ]
 
     @property
     def notes(self) -> list[Note]:
@@ -128,7 +139,12 @@ class RawFile(Record):
 
     @property
     def path(self) -> Path:
-        return Path(os.fsdecode(unquote_to_bytes(self.location)))
+        return _path_of(self.location)
+
+
+@lru_cache(maxsize=2**16)
+def _path_of(location: str) -> Path:
+    return Path(os.fsdecode(unquote_to_bytes(location)))
 
 
 def location_of(path: Path) -> str:

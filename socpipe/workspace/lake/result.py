@@ -70,7 +70,8 @@ class IngestResult(BaseModel):
             "still being written": self.waiting,
         }
         counts = ", ".join(f"{len(logs):,} {kind}" for kind, logs in kinds.items() if logs)
+        new = f"{len(self.new_tests):,}" if self.new_tests else "none"
         return (
             f"{counts or 'No files'}. The lake has {counted(self.tests, 'test')} to learn from, "
-            f"{len(self.new_tests) or 'none'} of them new."
+            f"{new} of them new."
         )

@@ -8,7 +8,7 @@ from socpipe.data_contracts.intake import ingest_here
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.workspace import Workspace
-from socpipe.workspace.retraining import make_plan
+from socpipe.workspace.retraining import Plan
 
 
 @cache
@@ -45,7 +45,7 @@ class Lab:
 
     def split(self, *holdout):
         """Each test's role by its name, as a run gives and records it."""
-        plan = make_plan(self.workspace, Settings(capacity_ah=3.0, holdout=holdout))
+        plan = Plan(self.workspace, Settings(capacity_ah=3.0, holdout=holdout))
         self.workspace.roles.give(plan.roles)
         return {test.name: plan.roles[test.id] for test in self.lake.tests()}
 

@@ -114,7 +114,6 @@ def _label(source: _Source, file: RawFile, job: Job, settings: Settings, scratch
         unlabelled_because=labelling.unlabelled_because,
         reading_notes=list(source.notes),
         label_notes=[*labelling.notes, *context_notes(context, settings)],
-        contracts=[],
         limits=labelling.limits,
         capacity_ah=labelling.typical_capacity_ah,
         summary=summary.result(),

@@ -37,7 +37,11 @@ def _judged(
     lake: Lake, draft: DraftLog, outcomes: list[ContractOutcome], from_lake: bool
 ) -> StoredLog:
     errors = breaches(outcomes, "error")
-    verdict: dict[str, object] = {"contracts": outcomes, "quarantined": " ".join(errors)}
+    verdict: dict[str, object] = {
+        "passed": [(o.suite, o.expectation, o.severity) for o in outcomes if o.passed],
+        "failed": [outcome for outcome in outcomes if not outcome.passed],
+        "quarantined": " ".join(errors),
+    }
     # The lake may hold the only copy of these rows, and a mistyped setting must not cost them.
     if from_lake or not errors:
         key = lake.store.put_blob(draft.path, BLOBS)

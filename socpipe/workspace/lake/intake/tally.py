@@ -60,7 +60,7 @@ def _log_result(
         unlabelled_because=log.unlabelled_because,
         capacity_ah=log.capacity_ah,
         notes=[note.message for note in log.notes if note.message != log.unlabelled_because],
-        warnings=breaches(log.contracts, "warning"),
+        warnings=breaches(log.failed, "warning"),
     )
 
 

@@ -1,0 +1,112 @@
+"""Ozcan et al. 2016: kernels of an exact GP, on the two parts of one short log."""
+
+import numpy as np
+
+from benchmarks.datasets import located
+from benchmarks.papers.runs import Experiment, Outcome, run_default, run_recipe
+from benchmarks.papers.table import Row
+from socpipe import columns
+from socpipe.features import LabelledTest, TrainingData
+from socpipe.labels import label_log
+from socpipe.logs import read_log
+from socpipe.settings import Settings
+from socpipe.simulation import SimulatedCell, simulate
+from socpipe.simulation.profiles import drive
+
+# RMSE / maximum error, from its tables II and III.
+SIMULATED = {
+    "squared_exponential": "0.38 / 1.82",
+    "rational_quadratic": "0.39 / 1.75",
+    "matern32": "0.50 / 2.04",
+}
+REAL = {
+    "squared_exponential": "1.54 / 4.85",
+    "rational_quadratic": "1.18 / 3.76",
+    "quasi_periodic": "1.06 / 2.77",
+}
+REAL_FILTER = "1.20 / 2.16"
+CS2_CAPACITY_AH, CS2_SAMPLE_S = 1.1, 30.0
+
+
+def rows(effort: float) -> list[Row]:
+    return _simulated_rows(effort) + _real_rows(effort)
+
+
+def _simulated_rows(effort: float) -> list[Row]:
+    experiment, data = _cut(_simulated_log(), 2000, 1600, effort), "our simulator"
+    default = run_default(experiment)
+    recipes = {kernel: run_recipe(experiment, "ozcan2016", kernel=kernel) for kernel in SIMULATED}
+    first = recipes["squared_exponential"]
+    remark = f"default: `{default.card.name}`"
+    return [
+        *(
+            Row(f"`{kernel}`", data, SIMULATED[kernel], _errors(recipe), _errors(default), remark)
+            for kernel, recipe in recipes.items()
+        ),
+        Row(
+            "Importance of the inputs",
+            data,
+            "voltage, temperature, current",
+            _importance(first),
+            "",
+            "`squared_exponential`",
+        ),
+        Row(
+            "95% interval: coverage, width",
+            data,
+            "plotted only",
+            _interval(first),
+            _interval(default),
+            "`squared_exponential`",
+        ),
+    ]
+
+
+def _real_rows(effort: float) -> list[Row]:
+    experiment, data = _cut(_real_log(), 1050, 950, effort), "CALCE CS2"
+    default, remark = run_default(experiment), "the paper's cell is private"
+    found = []
+    for kernel, published in REAL.items():
+        recipe = run_recipe(experiment, "ozcan2016", kernel=kernel, step_s=CS2_SAMPLE_S)
+        figures = (published, _errors(recipe), _errors(default))
+        found.append(
+            Row(f"`{kernel}`", data, *figures, f"{remark}; default: `{default.card.name}`")
+        )
+    recipe, ekf = run_recipe(experiment, "ozcan2016-iekf"), run_default(experiment, "ekf")
+    figures = (REAL_FILTER, _errors(recipe), _errors(ekf))
+    return [*found, Row("Iterated EKF", data, *figures, f"{remark}; default: `ekf`")]
+
+
+def _simulated_log() -> LabelledTest:
+    """From half full at 10 °C, a dynamic load that turns from discharge to charge every 800 s."""
+    cell, seconds = SimulatedCell(), np.arange(3600)
+    load_a = cell.capacity_ah * drive("aggressive", len(seconds), np.random.default_rng(0))
+    direction = (-1) ** ((seconds + 400) // 800)
+    log = simulate(direction * load_a, 10.0, cell=cell, start_soc=0.5)
+    return LabelledTest.from_frame("simulated", log, cell.capacity_ah)
+
+
+def _real_log() -> LabelledTest:
+    """Consecutive constant-current cycles of a fresh cell, from its first full charge on."""
+    log = read_log(located("calce_cs2/CS2_37/CS2_37_8_30_10.xlsx")).frame
+    log = label_log(log, Settings(capacity_ah=CS2_CAPACITY_AH)).frame
+    first = log[columns.REFERENCE_SOC].is_not_null().arg_max()
+    return LabelledTest.from_frame("CS2_37", log[first:], CS2_CAPACITY_AH)
+
+
+def _cut(log: LabelledTest, training_rows: int, test_rows: int, effort: float) -> Experiment:
+    data = TrainingData.with_validation_blocks([log[:training_rows]], log.capacity_ah)
+    return Experiment(data, {"test": [log[training_rows : training_rows + test_rows]]}, effort)
+
+
+def _errors(outcome: Outcome) -> str:
+    return f"{outcome.figures('rmse_pct')} / {outcome.figures('max_error_pct')}"
+
+
+def _importance(outcome: Outcome) -> str:
+    ranked = sorted(outcome.card.input_importance.items(), key=lambda item: -item[1])
+    return ", ".join(f"{name} {share:.0%}" for name, share in ranked)
+
+
+def _interval(outcome: Outcome) -> str:
+    return f"{outcome.by_case['test'].coverage:.0%}, {outcome.figures('interval_width_pct')}"

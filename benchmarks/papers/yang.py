@@ -1,0 +1,104 @@
+"""Yang et al. 2019: a GRU from unknown starts, at an unseen temperature, and on LFP."""
+
+from benchmarks.datasets import CALCE_20R, CALCE_A123, load, split
+from benchmarks.papers.runs import Experiment, run_default, run_recipe
+from benchmarks.papers.table import Row
+from socpipe.features.faults import starting_at
+
+# RMSE from its table 5, for starts at 80 / 60 / 40 / 20%.
+STARTS = {
+    "gru": "1.20 / 0.98 / 1.18 / 1.34",
+    "ekf": "1.85 / 3.63 / 6.80 / 13.67",
+    "ukf": "1.09 / 1.16 / 1.35 / 1.56",
+    "pf": "2.06 / 5.41 / 11.59 / 25.54",
+}
+# Table 6 at 0 °C, room temperature and 40 °C.
+NMC = "2.33 / 2.15 / 1.07"
+# Table 7 by temperature, from full / from 60%.
+LFP = {
+    0: "1.68 / 2.60",
+    10: "1.87 / 2.35",
+    20: "1.92 / 2.40",
+    25: "2.11 / 2.74",
+    30: "1.97 / 2.68",
+    40: "1.55 / 3.34",
+    50: "1.55 / 3.22",
+}
+# The paper's 3,000 and 7,000 epochs took 34 minutes and 2.3 hours on a GPU.
+NMC_UPDATES, LFP_UPDATES, LFP_UNITS = 600, 1000, 150
+
+
+def rows(effort: float) -> list[Row]:
+    return _room_temperature(effort) + _unseen_temperature(effort) + _lfp(effort)
+
+
+def _room_temperature(effort: float) -> list[Row]:
+    tests = load(CALCE_20R, "25C/*FUDS*", "25C/*DST*", profile_only=True)
+    data, [dst] = split(tests, "*DST*")
+    later = {f"{soc:.0%}": [starting_at(dst, soc)] for soc in (0.6, 0.4, 0.2)}
+    experiment = Experiment(data, {"80%": [dst], **later}, effort)
+    outcomes = {"gru": (run_recipe(experiment, "yang2019"), run_default(experiment))}
+    for kind in ("ekf", "ukf", "pf"):
+        outcomes[kind] = run_recipe(experiment, f"yang2019-{kind}"), run_default(experiment, kind)
+
+    whole = Row(
+        "GRU, FUDS to DST: RMSE / MAE",
+        "20R, 25 °C",
+        "1.05 / 0.77",
+        *(
+            f"{each.figures('rmse_pct', '80%')} / {each.figures('mae_pct', '80%')}"
+            for each in outcomes["gru"]
+        ),
+        f"from 80%, not from full; default: `{outcomes['gru'][1].card.name}`",
+    )
+    return [whole] + [
+        Row(
+            f"{kind.upper()} from 80 / 60 / 40 / 20%",
+            "20R, 25 °C",
+            STARTS[kind],
+            recipe.figures("rmse_pct"),
+            default.figures("rmse_pct"),
+            f"default: `{default.card.name}`",
+        )
+        for kind, (recipe, default) in outcomes.items()
+    ]
+
+
+def _unseen_temperature(effort: float) -> list[Row]:
+    tests = load(CALCE_20R, "*FUDS*", "*DST*", profile_only=True)
+    data, held_out = split(tests, "*DST*", "25C/*")
+    cases = {test.name: [test] for test in held_out if "DST" in test.name}
+    experiment = Experiment(data, cases, effort)
+    recipe = run_recipe(experiment, "yang2019", updates=NMC_UPDATES)
+    default = run_default(experiment)
+    remark = (
+        "trained at 0 and 45 °C alone, where the paper had every tenth degree; its last figure is "
+        f"for 40 °C; {NMC_UPDATES} updates for 3,000 epochs; default: `{default.card.name}`"
+    )
+    figures = (NMC, recipe.figures("rmse_pct"), default.figures("rmse_pct"))
+    return [Row("NMC at 0 / 25 (unseen) / 45 °C", "20R", *figures, remark)]
+
+
+def _lfp(effort: float) -> list[Row]:
+    data, held_out = split(load(CALCE_A123), "*US06*", "25C/*")
+    cases = {}
+    for test in (test for test in held_out if "US06" in test.name):
+        cases[f"{test.temperature_c:g} full"] = [test]
+        cases[f"{test.temperature_c:g} 60%"] = [starting_at(test, 0.6)]
+    experiment = Experiment(data, cases, effort)
+    recipe = run_recipe(experiment, "yang2019-lfp", updates=LFP_UPDATES, units=(LFP_UNITS,))
+    default = run_default(experiment)
+    smaller = (
+        f"US06 for DST; {LFP_UNITS} units for 300, {LFP_UPDATES:,} updates for 7,000 epochs; "
+        f"default: `{default.card.name}`"
+    )
+    return [
+        Row(
+            f"LFP at {c} °C{' (unseen)' if c == 25 else ''} from full / 60%",
+            "A123",
+            published,
+            *(each.figures("rmse_pct", f"{c} full", f"{c} 60%") for each in (recipe, default)),
+            smaller if c == 0 else "the same models",
+        )
+        for c, published in LFP.items()
+    ]

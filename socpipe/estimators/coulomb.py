@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from socpipe.estimators.filters.cell_model import FIRST_RC, SOC, CellModel
-from socpipe.estimators.filters.cold_start import first_state
-from socpipe.estimators.filters.identify import identify_rc_model
+from socpipe.estimators.cell.cold_start import first_state
+from socpipe.estimators.cell.identify import identify_rc_model
+from socpipe.estimators.cell.model import SOC, STATES, CellModel
 from socpipe.estimators.seam import Fit, Job, Weights
 from socpipe.features.episodes import to_episodes
 from socpipe.features.resample import AGE, CURRENT, ELAPSED
@@ -46,6 +46,6 @@ class Core:
     def _start(self, step: Array) -> tuple[float, float]:
         if not math.isnan(self._start_soc):
             return self._start_soc, _STATED_START_DEVIATION
-        state = np.zeros(FIRST_RC + len(self._cell.time_constants_s))
+        state = np.zeros(STATES)
         variance = first_state(self._cell, step, state)
         return state.item(SOC), math.sqrt(variance)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socpipe.estimators.cell.identify import identify_rc_model
+from socpipe.estimators.cell.imagined import imagine_episodes
 from socpipe.estimators.seam import Job
 from socpipe.features import LabelledTest
 from socpipe.features.episodes import Episodes, random_starts, to_episodes, with_random_faults
@@ -33,6 +35,13 @@ def prepare_lessons(job: Job[LearnedSettings], pieces: int) -> Lessons:
     measured_steps, validation = int(training.labelled.sum()), list(data.validation)
     if job.options.augment:
         extra = to_episodes(_pieces(data.training, pieces, random), job.sampling)
+        count = round(pieces * job.options.imagined)
+        if count:
+            cell = identify_rc_model(training, data.capacity_ah, job.has_temperature)
+            long = random.random(count) < LONG_SHARE
+            durations_s = np.where(long, _LONG_EPISODE_S, _SHORT_EPISODE_S)
+            step_s = job.sampling.step_s
+            extra = extra.followed_by(imagine_episodes(cell, training, durations_s, step_s, random))
         training = training.followed_by(extra)
         validation += random_starts(data.validation, len(validation), _LONG_EPISODE_S, random)
     return Lessons(inputs, training, to_episodes(validation, job.sampling), measured_steps)

@@ -34,10 +34,12 @@ STEP_INPUTS = (
     "previous_voltage",
     "previous_current",
     "previous_temperature",
+    "heat",
 )
 FIRST_MEAN = 16
 """From here stand the running means: voltage, then current, for each time constant."""
 AWAKE_AFTER_S = 1500.0
+HEAT_LASTS_S = 150.0
 _QUIET_C_RATE = 0.1
 
 
@@ -123,16 +125,23 @@ def update_inputs(running_means_s: Array, quiet_a: float, inputs: Array, step: A
     inputs[3], inputs[4] = step[CURRENT_SPREAD], step[CURRENT_TREND]
     inputs[5] = step[COVARIANCE] / (step[CURRENT_SPREAD] ** 2 + quiet_a**2)
     inputs[6] = math.log1p(min(step[AGE], AWAKE_AFTER_S) / 10)
+    # The root of the running mean of the current's square.
+    square, weight = step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2, _weight(HEAT_LASTS_S, step)
+    inputs[10] = math.sqrt(weight * square + (1 - weight) * inputs[10] ** 2)
     for k in range(len(running_means_s)):
-        # Weighted over the history that there is, so that a cold start invents none.
-        time_constant_s = running_means_s[k]
-        weight = 1.0
-        if not cold:
-            weight = math.expm1(-step[ELAPSED] / time_constant_s)
-            weight = min(weight / math.expm1(-step[AGE] / time_constant_s), 1.0)
+        weight = _weight(running_means_s[k], step)
         for signal in range(2):
             mean = FIRST_MEAN + 2 * k + signal
             inputs[mean] += weight * (inputs[signal] - inputs[mean])
+
+
+@compiled
+def _weight(time_constant_s: float, step: Array) -> float:
+    """A step's share of a running mean over the history that there is: a cold start invents none."""
+    if step[AGE] == 0:
+        return 1.0
+    share = math.expm1(-step[ELAPSED] / time_constant_s) / math.expm1(-step[AGE] / time_constant_s)
+    return min(share, 1.0)
 
 
 @compiled

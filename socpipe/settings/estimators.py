@@ -17,6 +17,7 @@ InputName = Literal[
     "previous_voltage",
     "previous_current",
     "previous_temperature",
+    "heat",
 ]
 KernelName = Literal[
     "squared_exponential",
@@ -60,7 +61,15 @@ class FilterSettings(EstimatorSettings):
 
 class LearnedSettings(EstimatorSettings):
     inputs: tuple[InputName, ...] = Field(
-        ("voltage", "current", "temperature", "current_spread", "current_trend", "time_awake"),
+        (
+            "voltage",
+            "current",
+            "temperature",
+            "current_spread",
+            "current_trend",
+            "heat",
+            "time_awake",
+        ),
         min_length=1,
         description="What the model sees of each step.",
     )
@@ -69,6 +78,9 @@ class LearnedSettings(EstimatorSettings):
     )
     augment: bool = Field(
         True, description="Also train on random starts, sensor errors and inserted rests."
+    )
+    imagined: float = Field(
+        1.0, ge=0, description="With augment: drives of the cell model, for each measured piece."
     )
 
 

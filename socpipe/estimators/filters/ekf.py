@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from socpipe.estimators.cell.model import ERROR, SOC, CellModel, expected_voltage
 from socpipe.estimators.filters import kalman
-from socpipe.estimators.filters.cell_model import SOC, CellModel, expected_voltage
 from socpipe.estimators.filters.kalman import Tuning
 from socpipe.estimators.filters.tuning import fit_filter
 from socpipe.estimators.seam import Fit, Job
@@ -33,15 +33,15 @@ def _advance(
         return state[SOC], math.sqrt(covariance[SOC, SOC])
     kalman.predict(cell, tuning, state, covariance, step)
     prior = state.copy()
-    terms = np.empty(cell.tables.shape[2])
     gradient, cross = np.empty(len(state)), np.empty(len(state))
     variance = 1.0
     for _ in range(int(tuning.repeats)):
-        miss_v = step[VOLTAGE] - expected_voltage(cell, state, step, terms, gradient)
+        expected = expected_voltage(cell, state, step, gradient)
+        miss_v = step[VOLTAGE] - expected.terminal_v - expected.deviation_v * state[ERROR]
         for k in range(len(state)):
             miss_v += gradient[k] * (state[k] - prior[k])
         variance = kalman.project(covariance, gradient, cross)
-        variance += kalman.white_variance(cell, tuning, state[SOC], step)
+        variance += kalman.white_variance(tuning, expected.deviation_v)
         for k in range(len(state)):
             state[k] = prior[k] + cross[k] * miss_v / variance
         state[SOC] = kalman.bounded_soc(cell, state[SOC])

@@ -5,30 +5,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpipe.estimators.filters.cell_model import (
+from socpipe.estimators.cell.cold_start import first_state
+from socpipe.estimators.cell.model import (
     ERROR,
     FIRST_RC,
+    PAIRS,
     SOC,
+    STATES,
+    TIME_CONSTANTS_S,
     CellModel,
-    advance_rc,
-    deviation_v,
+    advance_state,
 )
-from socpipe.estimators.filters.cold_start import first_state
 from socpipe.estimators.seam import Weights
 from socpipe.features.compiled import compiled
-from socpipe.features.resample import CURRENT, ELAPSED
+from socpipe.features.resample import ELAPSED
 from socpipe.features.signals import Array
 
-_GUESS_VARIANCE = 0.1**2
+GUESS_VARIANCE = 0.1**2
 
 
 class Tuning(NamedTuple):
     soc_variance_per_s: float
     error_lasts_s: float
-    lasting_share: float
-    """The share of the model's error variance that lasts; the rest is white."""
+    lasting_variance: float
+    white_variance: float
+    """The two parts of the model's error, as multiples of its deviation's square."""
     voltage_variance: float
-    """A stated measurement noise, or NaN for the model's own."""
+    """A stated measurement noise in V², on top of those."""
     start_soc: float
     """A stated first guess, or NaN."""
     repeats: float
@@ -39,60 +42,57 @@ class KalmanCore:
     """The model, mean and covariance of a filter whose subclass supplies `advance`."""
 
     def __init__(self, weights: Weights) -> None:
-        cell = CellModel.from_weights(weights)
-        size = FIRST_RC + len(cell.time_constants_s)
-        tuning = Tuning(*weights["tuning"].tolist())
-        self._arguments = (cell, tuning, np.zeros(size), np.zeros((size, size)))
+        cell, tuning = CellModel.from_weights(weights), Tuning(*weights["tuning"].tolist())
+        self._arguments = (cell, tuning, np.zeros(STATES), np.zeros((STATES, STATES)))
 
 
 @compiled
 def start(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array) -> None:
-    covariance[:] = 0.0
+    start_covariance(cell, tuning.lasting_variance, covariance)
     # Wider than the posterior, which takes the RC currents to be more typical than they may be.
     covariance[SOC, SOC] = 2 * first_state(cell, step, state)
     if not math.isnan(tuning.start_soc):
-        state[SOC], covariance[SOC, SOC] = tuning.start_soc, _GUESS_VARIANCE
-    covariance[ERROR, ERROR] = tuning.lasting_share + 1e-12
-    for j in range(len(cell.time_constants_s)):
-        for k in range(len(cell.time_constants_s)):
+        state[SOC], covariance[SOC, SOC] = tuning.start_soc, GUESS_VARIANCE
+
+
+@compiled
+def start_covariance(cell: CellModel, lasting_variance: float, covariance: Array) -> None:
+    covariance[:] = 0.0
+    covariance[ERROR, ERROR] = lasting_variance
+    for j in range(PAIRS):
+        for k in range(PAIRS):
             covariance[FIRST_RC + j, FIRST_RC + k] = cell.rc_covariance[j, k]
 
 
 @compiled
 def predict(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array) -> None:
     """The model is linear in time, so this is exact for every filter."""
-    predict_with(kept_shares(cell, tuning, len(state), step), cell, tuning, state, covariance, step)
-
-
-@compiled
-def kept_shares(cell: CellModel, tuning: Tuning, size: int, step: Array) -> Array:
-    """How much of each state outlasts the step."""
-    kept = np.ones(size)
-    kept[ERROR] = math.exp(-step[ELAPSED] / tuning.error_lasts_s)
-    for k in range(len(cell.time_constants_s)):
-        kept[FIRST_RC + k] = math.exp(-step[ELAPSED] / cell.time_constants_s[k])
-    return kept
-
-
-@compiled
-def predict_with(
-    kept: Array, cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array
-) -> None:
-    state[SOC] += step[CURRENT] * step[ELAPSED] / (3600 * cell.capacity_ah)
-    state[ERROR] *= kept[ERROR]
-    advance_rc(cell.time_constants_s, state[FIRST_RC : FIRST_RC + len(cell.time_constants_s)], step)
-    for j in range(len(state)):
-        for k in range(len(state)):
-            covariance[j, k] *= kept[j] * kept[k]
+    advance_state(cell.capacity_ah, state, step)
+    for k in range(PAIRS):
+        fade(covariance, FIRST_RC + k, math.exp(-step[ELAPSED] / TIME_CONSTANTS_S[k]))
+    renew(state, covariance, ERROR, step[ELAPSED] / tuning.error_lasts_s, tuning.lasting_variance)
     covariance[SOC, SOC] += tuning.soc_variance_per_s * step[ELAPSED]
-    covariance[ERROR, ERROR] += tuning.lasting_share * (1 - kept[ERROR] ** 2)
 
 
 @compiled
-def white_variance(cell: CellModel, tuning: Tuning, soc: float, step: Array) -> float:
-    if math.isnan(tuning.voltage_variance):
-        return (1 - tuning.lasting_share) * deviation_v(cell, soc, step) ** 2
-    return tuning.voltage_variance
+def fade(covariance: Array, index: int, kept: float) -> None:
+    for k in range(len(covariance)):
+        covariance[index, k] *= kept
+        covariance[k, index] *= kept
+
+
+@compiled
+def renew(state: Array, covariance: Array, index: int, lifetimes: float, variance: float) -> None:
+    """Let an error that lasts (a Gauss-Markov process of this variance) grow older."""
+    kept = math.exp(-lifetimes)
+    state[index] *= kept
+    fade(covariance, index, kept)
+    covariance[index, index] += variance * (1 - kept**2)
+
+
+@compiled
+def white_variance(tuning: Tuning, deviation_v: float) -> float:
+    return tuning.voltage_variance + tuning.white_variance * deviation_v**2
 
 
 @compiled

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from socpipe.estimators.cell.model import ERROR, SOC, CellModel, expected_voltage
 from socpipe.estimators.filters import kalman
-from socpipe.estimators.filters.cell_model import SOC, CellModel, expected_voltage
 from socpipe.estimators.filters.kalman import Tuning
 from socpipe.estimators.filters.tuning import fit_filter
 from socpipe.estimators.seam import Fit, Job, Weights
@@ -65,17 +65,17 @@ def _advance(
         return soc, deviation
 
     size = states.shape[1]
-    terms, gradient, cross = np.empty(cell.tables.shape[2]), np.empty(size), np.empty(size)
+    gradient, cross = np.empty(size), np.empty(size)
     wander = math.sqrt(tuning.soc_variance_per_s * step[ELAPSED])
-    kept = kalman.kept_shares(cell, tuning, size, step)
     for particle in range(len(states)):
         state, covariance = states[particle], covariances[particle]
-        kalman.predict_with(kept, cell, tuning, state, covariance, step)
+        kalman.predict(cell, tuning, state, covariance, step)
         covariance[SOC, SOC] = 0.0
         state[SOC] = kalman.bounded_soc(cell, state[SOC] + wander * _draw(noise, drawn))
-        miss_v = step[VOLTAGE] - expected_voltage(cell, state, step, terms, gradient)
+        expected = expected_voltage(cell, state, step, gradient)
+        miss_v = step[VOLTAGE] - expected.terminal_v - expected.deviation_v * state[ERROR]
         variance = kalman.project(covariance, gradient, cross)
-        variance += kalman.white_variance(cell, tuning, state[SOC], step)
+        variance += kalman.white_variance(tuning, expected.deviation_v)
         log_weights[particle] -= (miss_v**2 / variance + math.log(variance)) / 2
         for k in range(size):
             state[k] += cross[k] * miss_v / variance

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from socpipe.estimators.filters.identify import identify_combined_model, identify_rc_model
+from socpipe.estimators.cell.identify import identify_combined_model, identify_rc_model
 from socpipe.estimators.filters.kalman import Tuning
 from socpipe.estimators.rehearsal import rehearse
 from socpipe.estimators.seam import Core, Fit, Job, Weights, run_core
@@ -14,7 +14,7 @@ from socpipe.features.episodes import to_episodes
 from socpipe.settings.estimators import FilterSettings
 
 _SOC_VARIANCES_PER_S = (3e-10, 3e-9, 3e-8)
-_ERROR_LASTS_S = (30.0, 300.0)
+_ERROR_LASTS_S = (60.0, 600.0)
 
 
 def fit_filter(
@@ -26,15 +26,16 @@ def fit_filter(
         cell, model = identify_combined_model(episodes, capacity_ah), "Plett's combined model"
     else:
         cell = identify_rc_model(episodes, capacity_ah, job.has_temperature)
-        model = f"OCV and {len(cell.time_constants_s)} RC pairs"
+        model = "OCV and four RC pairs"
 
     variances = [options.soc_variance / options.step_s] if options.soc_variance else None
     candidates = [
         Tuning(
             soc_variance_per_s=soc_variance_per_s,
             error_lasts_s=error_lasts_s,
-            lasting_share=0.0 if options.voltage_variance else 0.7,
-            voltage_variance=options.voltage_variance or math.nan,
+            lasting_variance=0.0 if options.voltage_variance else 1.0,
+            white_variance=0.0 if options.voltage_variance else 0.5,
+            voltage_variance=options.voltage_variance or 0.0,
             start_soc=math.nan if options.start_soc is None else options.start_soc,
             repeats=repeats,
         )

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from socpipe.estimators.cell.model import ERROR, SOC, CellModel, expected_voltage
 from socpipe.estimators.filters import kalman
-from socpipe.estimators.filters.cell_model import SOC, CellModel, expected_voltage
 from socpipe.estimators.filters.kalman import Tuning
 from socpipe.estimators.filters.tuning import fit_filter
 from socpipe.estimators.seam import Fit, Job
@@ -33,20 +33,22 @@ def _advance(
         return state[SOC], math.sqrt(covariance[SOC, SOC])
     kalman.predict(cell, tuning, state, covariance, step)
     size = len(state)
-    terms, unused, point = np.empty(cell.tables.shape[2]), np.empty(size), np.empty(size)
+    unused, point = np.empty(size), np.empty(size)
     # Points at √3 deviations match a normal's fourth moment (Julier and Uhlmann 2004).
     reach = math.sqrt(3) * _square_root(covariance)
-    centre_v = expected_voltage(cell, state, step, terms, unused)
+    centre = expected_voltage(cell, state, step, unused)
+    centre_v = centre.terminal_v + centre.deviation_v * state[ERROR]
     rise_v, cross = np.empty((size, 2)), np.zeros(size)
     for axis in range(size):
         for side in range(2):
             for k in range(size):
                 point[k] = state[k] + (1 - 2 * side) * reach[k, axis]
-            rise_v[axis, side] = expected_voltage(cell, point, step, terms, unused) - centre_v
+            there = expected_voltage(cell, point, step, unused)
+            rise_v[axis, side] = there.terminal_v + there.deviation_v * point[ERROR] - centre_v
         for k in range(size):
             cross[k] += reach[k, axis] * (rise_v[axis, 0] - rise_v[axis, 1]) / 6
     # Taken about the centre, the variance stays positive although the centre's weight is not.
-    variance = (rise_v**2).sum() / 6 + kalman.white_variance(cell, tuning, state[SOC], step)
+    variance = (rise_v**2).sum() / 6 + kalman.white_variance(tuning, centre.deviation_v)
     miss_v = step[VOLTAGE] - centre_v - rise_v.sum() / 6
     for k in range(size):
         state[k] += cross[k] * miss_v / variance

@@ -12,24 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpipe.estimators.filters import kalman
-from socpipe.estimators.filters.cell_model import (
-    BENT_TERM,
+from socpipe.estimators.cell.cold_start import assume_in_use
+from socpipe.estimators.cell.model import (
     ERROR,
     FIRST_RC,
-    FIRST_RC_TERM,
-    OHMIC_TERM,
+    PAIRS,
     SOC,
+    STATES,
+    TIME_CONSTANTS_S,
     CellModel,
-    advance_rc,
+    advance_state,
     expected_voltage,
-    resistance_ohm,
 )
+from socpipe.estimators.filters import kalman
 from socpipe.features.compiled import compiled
 from socpipe.features.resample import AGE, CURRENT, ELAPSED, VOLTAGE
 from socpipe.features.signals import Array
 
-OFFSET, GAIN, LEARNED_ERROR = -3, -2, -1
+OFFSET, GAIN, LEARNED_ERROR = range(STATES, STATES + 3)
 OUTLIER_DEVIATIONS = 3.0
 
 
@@ -51,10 +51,11 @@ class Trust(NamedTuple):
     """The odds of that, before any evidence."""
     evidence_weight: float = 1.0
     start_variance: float = 2.0
+    learned_per_offset: float = 5.0
 
 
-def new_belief(cell: CellModel) -> tuple[Array, Array]:
-    size = FIRST_RC + len(cell.time_constants_s) + 3
+def new_belief() -> tuple[Array, Array]:
+    size = LEARNED_ERROR + 1
     return np.zeros(size), np.zeros((size, size))
 
 
@@ -75,16 +76,18 @@ def advance(
 
     gradient = np.zeros(len(state))
     gradient[SOC], gradient[LEARNED_ERROR] = 1.0, learned_deviation
+    gradient[OFFSET] = trust.learned_per_offset * learned_deviation
     miss = learned_soc - state[SOC] - learned_deviation * state[LEARNED_ERROR]
+    miss -= gradient[OFFSET] * state[OFFSET]
     _update(state, covariance, gradient, miss, trust.learned_white * learned_deviation**2)
 
-    terms = np.empty(cell.tables.shape[2])
-    miss_v = step[VOLTAGE] - expected_voltage(cell, state, step, terms, gradient)
-    steady_ohm = resistance_ohm(cell, state[SOC], step, OHMIC_TERM, BENT_TERM)
-    steady_ohm += resistance_ohm(cell, state[SOC], step, FIRST_RC_TERM, len(terms) - 1)
-    gradient[OFFSET], gradient[LEARNED_ERROR] = -steady_ohm * cell.capacity_ah, 0.0
-    miss_v -= gradient[OFFSET] * state[OFFSET]
-    _update(state, covariance, gradient, miss_v, trust.voltage_white * gradient[ERROR] ** 2)
+    expected = expected_voltage(cell, state, step, gradient)
+    gradient[OFFSET], gradient[LEARNED_ERROR] = -expected.per_current_v, 0.0
+    for k in range(PAIRS):
+        gradient[OFFSET] -= gradient[FIRST_RC + k]
+    miss_v = step[VOLTAGE] - expected.terminal_v
+    miss_v -= gradient[ERROR] * state[ERROR] + gradient[OFFSET] * state[OFFSET]
+    _update(state, covariance, gradient, miss_v, trust.voltage_white * expected.deviation_v**2)
     return _weighed(trust, state, covariance)
 
 
@@ -98,42 +101,29 @@ def _start(
     learned_soc: float,
     learned_deviation: float,
 ) -> None:
-    state[:], covariance[:] = 0.0, 0.0
+    assume_in_use(cell, step, state)
+    kalman.start_covariance(cell, trust.voltage_lasting, covariance)
     state[SOC], covariance[SOC, SOC] = learned_soc, trust.start_variance * learned_deviation**2
-    for j in range(len(cell.time_constants_s)):
-        state[FIRST_RC + j] = cell.rc_per_ampere[j] * step[CURRENT]
-        for k in range(len(cell.time_constants_s)):
-            covariance[FIRST_RC + j, FIRST_RC + k] = cell.rc_covariance[j, k]
-    covariance[ERROR, ERROR] = trust.voltage_lasting
     covariance[LEARNED_ERROR, LEARNED_ERROR] = trust.learned_lasting
     covariance[OFFSET, OFFSET], covariance[GAIN, GAIN] = trust.offset_c_rate**2, trust.gain**2
 
 
 @compiled
 def _predict(cell: CellModel, trust: Trust, state: Array, covariance: Array, step: Array) -> None:
-    size, pairs, elapsed_s = len(state), len(cell.time_constants_s), step[ELAPSED]
+    elapsed_s = step[ELAPSED]
     by_offset, by_gain = -elapsed_s / 3600, step[CURRENT] * elapsed_s / (3600 * cell.capacity_ah)
-    kept = np.ones(size)
-    kept[ERROR] = math.exp(-elapsed_s / trust.voltage_lasts_s)
-    kept[LEARNED_ERROR] = math.exp(-elapsed_s / trust.learned_lasts_s)
-    for k in range(pairs):
-        kept[FIRST_RC + k] = math.exp(-elapsed_s / cell.time_constants_s[k])
-
-    state[SOC] += by_gain * (1 + state[GAIN]) + by_offset * state[OFFSET]
-    state[ERROR] *= kept[ERROR]
-    state[LEARNED_ERROR] *= kept[LEARNED_ERROR]
-    advance_rc(cell.time_constants_s, state[FIRST_RC : FIRST_RC + pairs], step)
-    for k in range(size):
+    advance_state(cell.capacity_ah, state, step)
+    state[SOC] += by_offset * state[OFFSET] + by_gain * state[GAIN]
+    for k in range(len(state)):
         covariance[SOC, k] += by_offset * covariance[OFFSET, k] + by_gain * covariance[GAIN, k]
-    for j in range(size):
-        covariance[j, SOC] += by_offset * covariance[j, OFFSET] + by_gain * covariance[j, GAIN]
-        for k in range(size):
-            covariance[j, k] *= kept[j] * kept[k]
+    for k in range(len(state)):
+        covariance[k, SOC] += by_offset * covariance[k, OFFSET] + by_gain * covariance[k, GAIN]
     covariance[SOC, SOC] += trust.soc_variance_per_s * elapsed_s
-    covariance[ERROR, ERROR] += trust.voltage_lasting * (1 - kept[ERROR] ** 2)
-    covariance[LEARNED_ERROR, LEARNED_ERROR] += trust.learned_lasting * (
-        1 - kept[LEARNED_ERROR] ** 2
-    )
+    for k in range(PAIRS):
+        kalman.fade(covariance, FIRST_RC + k, math.exp(-elapsed_s / TIME_CONSTANTS_S[k]))
+    kalman.renew(state, covariance, ERROR, elapsed_s / trust.voltage_lasts_s, trust.voltage_lasting)
+    lifetimes = elapsed_s / trust.learned_lasts_s
+    kalman.renew(state, covariance, LEARNED_ERROR, lifetimes, trust.learned_lasting)
 
 
 @compiled

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from socpipe.estimators.filters.cell_model import CellModel
-from socpipe.estimators.filters.identify import identify_rc_model
+from socpipe.estimators.cell.identify import identify_rc_model
+from socpipe.estimators.cell.model import CellModel
 from socpipe.estimators.fused import filter
 from socpipe.estimators.fused.filter import Trust
 from socpipe.estimators.kinds import new_core
@@ -29,7 +29,7 @@ class Core:
         kind = next(kind for kind in BASES if below(kind, weights))
         self._base = new_core(kind, below(kind, weights))
         cell = CellModel.from_weights(weights)
-        self._arguments = (cell, Trust(*weights["trust"].tolist()), *filter.new_belief(cell))
+        self._arguments = (cell, Trust(*weights["trust"].tolist()), *filter.new_belief())
 
     def advance(self, step: Array) -> tuple[float, float]:
         return filter.advance(*self._arguments, step, *self._base.advance(step))

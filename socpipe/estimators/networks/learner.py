@@ -1,6 +1,7 @@
 """A network in training, with all that must be kept to go on after a crash."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from socpipe.estimators.networks.soap import Soap
 from socpipe.features.signals import Array
 from socpipe.features.windows import Windows
 from socpipe.settings.estimators import NetworkSettings
+
+_AVERAGED_SHARE = 0.05
 
 
 class Learner:
@@ -21,6 +24,8 @@ class Learner:
         options: NetworkSettings,
         device: torch.device,
     ) -> None:
+        self.averaged = deepcopy(network).to(device)
+        """The mean of recent weights, which is free of most of the optimiser's jitter."""
         self.network = network.to(device)
         self._options, self._device = options, device
         self._inputs = torch.from_numpy(inputs).float().to(device)
@@ -45,10 +50,14 @@ class Learner:
         (loss * share).sum().backward()
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), self._options.gradient_clip)
         self._optimiser.step(update, learning_rate)
+        pull = 1 / (1 + _AVERAGED_SHARE * (update - 1)) if self._options.decay else 1.0
+        for mean, latest in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
+            mean.data.lerp_(latest.data, pull)
         return (squares.detach() * share).sum()
 
     def tensors(self) -> dict[str, Tensor]:
-        named = {f"network.{name}": value.data for name, value in self.network.named_parameters()}
+        named = dict(self.network.state_dict(prefix="network."))
+        named |= self.averaged.state_dict(prefix="averaged.")
         for index, state in enumerate(self._optimiser.state):
             named |= {f"optimiser.{index}.{name}": value for name, value in state.items()}
         return named | {"state": self._state, "random": self.network.random.get_state()}

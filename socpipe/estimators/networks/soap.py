@@ -33,7 +33,8 @@ class Soap:
         """`update` counts from 1."""
         unbiased = (1 - self._memory**update) ** 0.5 / (1 - _MOMENTUM**update)
         for parameter, state in zip(self._parameters, self.state, strict=True):
-            assert (gradient := parameter.grad) is not None
+            gradient = parameter.grad
+            assert gradient is not None
             mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM)
             if rotates := "left" in state:
                 _follow_bases(state, gradient, update)

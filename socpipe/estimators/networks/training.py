@@ -51,7 +51,7 @@ def train(
                 learner.learn(next(batches), update, _learning_rate(options, update / updates))
                 for update in range(history.updates + 1, last + 1)
             ]
-            weights = {**lessons.inputs.to_weights(), **_stored(network, options)}
+            weights = {**lessons.inputs.to_weights(), **_stored(learner.averaged, options)}
             progress = Progress(
                 seconds=time.perf_counter() - started,
                 done=last / updates,

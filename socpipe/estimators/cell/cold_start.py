@@ -4,15 +4,7 @@ import math
 
 import numpy as np
 
-from socpipe.estimators.filters.cell_model import (
-    BENT_TERM,
-    ERROR,
-    FIRST_RC,
-    SOC,
-    CellModel,
-    expected_voltage,
-    resistance_ohm,
-)
+from socpipe.estimators.cell.model import FIRST_RC, HEAT, PAIRS, SOC, CellModel, expected_voltage
 from socpipe.features.compiled import compiled
 from socpipe.features.resample import CURRENT, VOLTAGE
 from socpipe.features.signals import Array
@@ -22,36 +14,42 @@ RESTED_ODDS = 0.2
 
 
 @compiled
+def assume_in_use(cell: CellModel, step: Array, state: Array) -> None:
+    """RC currents and heat as the training tests have them at this current."""
+    state[:] = 0.0
+    for k in range(PAIRS):
+        state[FIRST_RC + k] = cell.rc_per_current[k] * step[CURRENT] / cell.capacity_ah
+    state[HEAT] = cell.typical_heat
+
+
+@compiled
 def first_state(cell: CellModel, step: Array, state: Array) -> float:
     """Set `state` to its posterior mean, and return SoC's variance.
 
-    Either the cell is in use, with RC currents as in the training tests, or it has rested until
-    this moment, and its voltage has not yet sunk under the load.
+    Either the cell is in use, or it has rested until this moment, and its voltage has not yet
+    sunk under the load.
     """
-    terms, gradient = np.empty(cell.tables.shape[2]), np.empty(len(state))
-    pairs = len(cell.rc_per_ampere)
-    state[:] = 0.0
-    for k in range(pairs):
-        state[FIRST_RC + k] = cell.rc_per_ampere[k] * step[CURRENT]
+    gradient = np.empty(len(state))
+    assume_in_use(cell, step, state)
     spacing = (cell.soc_axis[-1] - cell.soc_axis[0]) / (POINTS - 1)
     in_use = total = first = second = 0.0
     for point in range(POINTS):
         soc = state[SOC] = cell.soc_axis[0] + point * spacing
-        miss_v = step[VOLTAGE] - expected_voltage(cell, state, step, terms, gradient)
-        slow_v = resistance_ohm(cell, soc, step, BENT_TERM, BENT_TERM) * step[CURRENT]
-        variance = gradient[ERROR] ** 2 + (gradient[SOC] * spacing) ** 2
+        expected = expected_voltage(cell, state, step, gradient)
+        variance = expected.deviation_v**2 + (gradient[SOC] * spacing) ** 2
         rc_variance = 0.0
-        for j in range(pairs):
-            slow_v += gradient[FIRST_RC + j] * state[FIRST_RC + j]
-            for k in range(pairs):
+        for j in range(PAIRS):
+            for k in range(PAIRS):
                 both = gradient[FIRST_RC + j] * gradient[FIRST_RC + k]
                 rc_variance += both * cell.rc_covariance[j, k]
-        weight = _density(miss_v, variance + rc_variance)
+        weight = _density(step[VOLTAGE] - expected.terminal_v, variance + rc_variance)
         in_use += weight
-        weight += RESTED_ODDS * _density(miss_v + slow_v, variance + (slow_v / 4) ** 2)
+        rested_v = expected.open_circuit_v + expected.ohmic_v
+        doubt = ((expected.terminal_v - rested_v) / 4) ** 2
+        weight += RESTED_ODDS * _density(step[VOLTAGE] - rested_v, variance + doubt)
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
-    for k in range(pairs):
-        state[FIRST_RC + k] *= in_use / total
+    for k in range(FIRST_RC, HEAT + 1):
+        state[k] *= in_use / total
     state[SOC] = first / total
     return max(second / total - float(state[SOC]) ** 2, 0.0) + spacing**2
 

@@ -1,0 +1,1 @@
+"""An equivalent circuit of the cell, identified from the training tests."""

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from socpipe.errors import LogError, UsageError
+from socpipe.errors import LogError
+from socpipe.flows.cli.logs import PartOption
 from socpipe.flows.cli.options import DEFAULT_WORKSPACE, JsonOption, WorkspaceOption
 from socpipe.flows.cli.output import print_json, warn
 
@@ -21,33 +22,25 @@ def predict(
         str | None,
         typer.Option("--model", metavar="NAME", help="A name or id, in place of the champion."),
     ] = None,
+    part: PartOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
 ) -> None:
     """Estimate SoC and its 95% interval for each row of a log, from a cold start."""
     from socpipe.features import Signals
     from socpipe.logs import read_log
+    from socpipe.logs.write import check_destination, write_table
     from socpipe.workspace import Workspace
 
-    if out.suffix.lower() not in (".csv", ".parquet"):
-        raise UsageError(f"{out}: --out must end in .csv or .parquet.")
-    if not log.is_file():
-        raise UsageError(f"{log}: no such file. Give one log.")
-    if out.exists() and out.samefile(log):
-        raise UsageError(f"{out} is the log itself, which is never changed. Name another --out.")
+    check_destination(out, log)
     place = Workspace.open(workspace)
     model_id = place.model_id(model)
     estimator = place.load_model(model_id)
-    read = read_log(log, place.settings().facts_about_file(log))
+    read = read_log(log, place.settings().facts_about_file(log), part)
     warnings = [note.message for note in read.notes]
     warnings += _doubts(estimator, Signals.from_frame(read.frame), log)
 
-    estimates = estimator.estimate(read.frame)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    if out.suffix.lower() == ".csv":
-        estimates.write_csv(out)
-    else:
-        estimates.write_parquet(out)
+    write_table([estimator.estimate(read.frame)], out)
     for message in warnings:
         warn(f"{log}: {message}")
     if as_json:

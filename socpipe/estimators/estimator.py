@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
@@ -122,6 +122,10 @@ class Estimator:
         return outside
 
 
+class _Format(BaseModel):
+    format: int
+
+
 def is_model_folder(folder: Path | str) -> bool:
     return (Path(folder) / _CARD_FILE).is_file()
 
@@ -129,13 +133,13 @@ def is_model_folder(folder: Path | str) -> bool:
 def load_estimator(folder: Path | str) -> Estimator:
     folder = Path(folder)
     try:
-        card = Card.model_validate_json((folder / _CARD_FILE).read_bytes())
-        if card.format > FORMAT:
+        stored = (folder / _CARD_FILE).read_bytes()
+        if (found := _Format.model_validate_json(stored).format) > FORMAT:
             raise SocpipeError(
-                f"{folder}: this model has format {card.format}, and this socpipe reads up to "
+                f"{folder}: this model has format {found}, and this socpipe reads up to "
                 f"{FORMAT}. Upgrade socpipe."
             )
-        return Estimator(card, load_file(folder / _WEIGHTS_FILE))
+        return Estimator(Card.model_validate_json(stored), load_file(folder / _WEIGHTS_FILE))
     except (OSError, KeyError, ValidationError, SafetensorError) as error:
         raise SocpipeError(
             f"{folder}: not a whole model ({type(error).__name__}: {error}). "

@@ -19,6 +19,7 @@ _BARE = {
     "inputs": ("voltage", "current", "temperature"),
     "running_means_s": (),
     "augment": False,
+    "imagined": 0.0,
 }
 _PLAIN_GP = _BARE | {"directions": 0, "varying_noise": False, "inducing_points": 512}
 # Squared error at a constant rate, to the last update: no run outlasts a patience of 25 checks.
@@ -34,6 +35,7 @@ _OZCAN = _PLAIN_GP | {
     "kernel": "squared_exponential",
     "method": "exact",
     "max_points": 2000,
+    "likelihood_points": 2000,
     "iterations": 60,
     "restarts": 0,
 }
@@ -51,6 +53,7 @@ _VINOTH = _PLAIN_GP | {
     "kernel": "matern52",
     "method": "auto",
     "max_points": None,
+    "likelihood_points": 4096,
     "iterations": 60,
     "restarts": 2,
 }

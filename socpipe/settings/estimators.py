@@ -126,7 +126,10 @@ class GprSettings(LearnedSettings):
     inducing_points: PositiveInt = Field(512, description="The size of a sparse model.")
     max_points: PositiveInt | None = Field(
         None,
-        description="Learn from this many steps, evenly spaced. Otherwise 2,000 if exact, or all.",
+        description="Learn from so many steps. Otherwise 2,000 if exact, or all.",
+    )
+    likelihood_points: PositiveInt | None = Field(
+        None, description="Choose hyperparameters on so many. Otherwise 1,000 if exact, or 4,096."
     )
     iterations: PositiveInt = Field(60, description="The most steps up the marginal likelihood.")
     restarts: int = Field(0, ge=0, description="Further searches from random hyperparameters.")

@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from socpipe.errors import UsageError
 from socpipe.settings.cell import CellSettings
@@ -18,7 +18,7 @@ from socpipe.settings.training import TrainingSettings
 
 class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings):
     search: SearchSettings = SearchSettings()
-    logs: dict[str, LogFacts] = {}
+    logs: dict[str, LogFacts] = Field(default_factory=dict)
 
     def facts_about(self, log_name: str) -> LogFacts:
         """What the matching `[logs."GLOB"]` tables say; the later table wins."""

@@ -16,7 +16,9 @@ from socpipe.estimators.gaussian.posterior import Posterior
 from socpipe.features.signals import Array
 from socpipe.settings.estimators import GprSettings
 
-P = dict(rows=4096, m=160, rounds=2)
+_LIKELIHOOD_POINTS = {"exact": 1000, "sparse": 4096}
+_CLUSTERED_POINTS = 16_384
+_LIKELIHOOD_INDUCING_POINTS = 160
 
 
 def fit_posterior(
@@ -27,11 +29,11 @@ def fit_posterior(
     device: torch.device,
     on_iteration: Callable[[float], None] = lambda loss: None,
 ) -> Posterior:
-    """Exact if `options.method` says so, otherwise sparse."""
+    """`options.method` must be exact or sparse."""
     kernel, offset = options.kernel, float(soc.mean())
     x, y = torch.from_numpy(inputs).to(device), torch.from_numpy(soc - offset).to(device)
-    sample = random.permutation(len(soc))[: 4 * P["rows"]]
-    few = sample[: P["rows"]]
+    sample = random.permutation(len(soc))
+    few = sample[: options.likelihood_points or _LIKELIHOOD_POINTS[options.method]]
 
     def inducing(hyper: Hyperparameters, rows: Array, count: int) -> Tensor:
         return torch.from_numpy(_centres(hyper, rows, count, random)).to(device)
@@ -39,12 +41,12 @@ def fit_posterior(
     def climb(hyper: Hyperparameters) -> tuple[float, Hyperparameters]:
         if options.method == "exact":
             return minimise(
-                lambda trial: exact.loss(kernel, trial, x, y) / len(y),
+                lambda trial: exact.loss(kernel, trial, x[few], y[few]) / len(few),
                 *(hyper, options.iterations, device, on_iteration),
             )
         # The inducing points are placed again once the first round has shown which inputs count.
         for iterations in (options.iterations // 3, options.iterations - options.iterations // 3):
-            z = inducing(hyper, inputs[few], min(options.inducing_points, P["m"]))
+            z = inducing(hyper, inputs[few], min(options.inducing_points, _LIKELIHOOD_INDUCING_POINTS))
             value, hyper = minimise(
                 lambda trial, z=z: sparse.loss(kernel, trial, x[few], y[few], z) / len(few),  # type: ignore[misc]
                 *(hyper, max(iterations, 1), device, on_iteration),
@@ -56,7 +58,7 @@ def fit_posterior(
         z = x
         solved = exact.condition(kernel, on_device(hyper, device), x, y)
     else:
-        z = inducing(hyper, inputs[sample], options.inducing_points)
+        z = inducing(hyper, inputs[sample[:_CLUSTERED_POINTS]], options.inducing_points)
         solved = sparse.condition(kernel, on_device(hyper, device), x, y, z)
     coefficients, explained = (part.cpu().numpy() for part in solved)
     points = embed(hyper, z.cpu().numpy(), np)

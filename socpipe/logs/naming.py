@@ -69,7 +69,7 @@ def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
         if header.name and names.count(header.name) > 1:
             tagged[index] = str(names[: index + 1].count(header.name)), header
     views = {}
-    for tag in dict.fromkeys(tag for tag, _ in tagged if tag):
+    for tag in dict.fromkeys(tag for tag, header in tagged if tag and header.name in _VOLTAGES):
         own = [header if each == tag else _UNNAMED for each, header in tagged]
         if {VOLTAGE, CURRENT} <= name_columns(own, PLAIN, Stated()).keys():
             views[tag] = [header if each in (tag, "") else _UNNAMED for each, header in tagged]
@@ -90,11 +90,13 @@ def _untagged(header: Header) -> tuple[str, Header]:
 
 
 def _matching(free: dict[int, Header], patterns: Sequence[str], signal: str) -> Iterator[int]:
+    present = {header.name for header in free.values()} | {key(h.text) for h in free.values()}
     for pattern in patterns:
-        for index, header in free.items():
-            is_temperature = signal == TIME and header.text == "T" and not header.unit
-            if header.matches(pattern, DIMENSIONS[signal]) and not is_temperature:
-                yield index
+        if "*" in pattern or key(pattern.removesuffix("(unit)")) in present:
+            for index, header in free.items():
+                is_temperature = signal == TIME and header.text == "T" and not header.unit
+                if header.matches(pattern, DIMENSIONS[signal]) and not is_temperature:
+                    yield index
 
 
 _VOLTAGES = {

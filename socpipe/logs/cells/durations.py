@@ -24,9 +24,9 @@ def parse_durations(cells: pl.Series) -> Array:
     if isinstance(cells.dtype, pl.Datetime):
         return _from_spreadsheet(cells)
     if cells.dtype == pl.Time:
-        return cells.cast(pl.Int64).to_numpy() / 1e9
+        return (cells.cast(pl.Int64) / 1e9).to_numpy()
     if isinstance(cells.dtype, pl.Duration):
-        return cells.dt.total_microseconds().to_numpy() / 1e6
+        return (cells.dt.total_microseconds() / 1e6).to_numpy()
     seconds = np.full(len(cells), np.nan)
     for shape in match_shapes(cells.cast(pl.String), _DURATION):
         seconds[shape.rows] = np.round(_whole_s(shape) + shape.fraction("fraction"), 9)
@@ -44,6 +44,8 @@ def _whole_s(shape: Shape) -> Array:
 def _from_spreadsheet(moments: pl.Series) -> Array:
     """A duration is kept as a date in 1900, which is taken for a leap year, or on a Mac in 1904."""
     zero = datetime(1899, 12, 31)
-    seconds = (moments.dt.replace_time_zone(None) - zero).dt.total_microseconds().to_numpy() / 1e6
+    seconds: Array = (
+        moments.dt.replace_time_zone(None) - zero
+    ).dt.total_microseconds().to_numpy() / 1e6
     mac_s = (datetime(1904, 1, 1) - zero).total_seconds()
-    return np.where(seconds >= mac_s, seconds - mac_s, seconds + (seconds >= 60 * DAY_S) * DAY_S)
+    return seconds + np.select([seconds >= mac_s, seconds >= 60 * DAY_S], [-mac_s, DAY_S])

@@ -4,7 +4,7 @@ A column of dates has few such shapes, so a pattern is matched once for each and
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +47,7 @@ def match_shapes(text: pl.Series, pattern: re.Pattern[bytes]) -> Iterator[Shape]
     starts = np.flatnonzero(np.append(True, (shapes[:, 1:] != shapes[:, :-1]).any(axis=0)))
     kinds = np.ascontiguousarray(shapes[:, starts].T).view(f"S{len(codes)}").ravel()
     templates, kind_of_run = np.unique(kinds, return_inverse=True)
-    groups: list[Rows] | list[slice] = [slice(None)]
+    groups: Sequence[Rows | slice] = [slice(None)]
     if len(templates) > 1:
         kind_of_row = np.repeat(kind_of_run, np.diff(starts, append=len(text)))
         order = np.argsort(kind_of_row, kind="stable")

@@ -16,6 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CHINESE_WORD = re.compile("[一-龥]{2,}")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -36,7 +37,8 @@ def likely_encodings(start: bytes) -> list[str]:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
-        return ["cp1252", "gb18030"]
+        is_chinese = len(_CHINESE_WORD.findall(start.decode("gb18030", "replace"))) > 1
+        return ["gb18030", "cp1252"] if is_chinese else ["cp1252"]
     return ["utf-8"]
 
 

@@ -35,8 +35,8 @@ def matlab_sheets(path: Path, start: bytes) -> list[FrameSheet]:
 def _load_v5(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        return dict(loadmat(file, simplify_cells=True))
+    with warnings.catch_warnings(action="ignore"):
+        return dict(loadmat(str(path), appendmat=False, simplify_cells=True))
 
 
 def _load_hdf5(path: Path) -> dict[str, Any]:

@@ -121,6 +121,8 @@ def _in_line(rows: list[list[str]]) -> list[list[str]]:
     """Spaces also stand within headers, so only a row as wide as the data can be trusted."""
     ending = [row for row in rows if any(row)][-5:] or rows
     typical = sorted(ending, key=len)[len(ending) // 2]
+    if sum(map(is_number, typical)) < 2:
+        return [[""]] * len(rows)
     ends_in_clock = ":" in typical[-1]
     return [row if 0 <= len(typical) - len(row) <= ends_in_clock else [""] for row in rows]
 

@@ -9,7 +9,7 @@ from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.ratio import median_positive, near, typical_ratio
 from socpipe.logs.signals import STEP_TIME
-from socpipe.logs.table import Array, Mask
+from socpipe.logs.table import Array, Mask, Rows
 
 HOUR_S = 3600.0
 TIME_UNITS = {
@@ -109,12 +109,12 @@ def spread_coarse_ticks(draft: Draft) -> None:
     room_s = np.minimum(np.diff(table.at(TIME, firsts), append=np.inf), tick_s)
     spacing_s = room_s / np.maximum(counts, np.median(counts))
 
-    def spread(time_s: Array, rows: Array) -> Array:
-        tick = np.searchsorted(firsts, rows, "right") - 1
+    def spread(time_s: Array, rows: Rows) -> Array:
+        tick: Rows = np.searchsorted(firsts, rows, "right") - 1
         return time_s + (rows - firsts[tick]) * spacing_s[tick]
 
     pairs = zip(table.blocks(TIME), table.row_numbers(), strict=True)
-    table.put(TIME, (spread(time_s, rows.astype(float)) for (time_s,), rows in pairs))
+    table.put(TIME, (spread(time_s, rows) for (time_s,), rows in pairs))
     draft.repaired(
         f"Its clock counts whole {TIME_UNITS[tick_s]}, and rows come faster. "
         "Those that share a time were spread evenly."

@@ -1,76 +1,23 @@
 """The cycler's count of charge, however it is kept, as one net count from the first row."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
 from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME
 from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.falls import changes
-from socpipe.logs.repairs.intervals import interval_charge_ah
+from socpipe.logs.repairs.increments import Counter, Counting, Flow
 from socpipe.logs.signals import CAPACITY, CHARGED, COUNTERS, DISCHARGED
-from socpipe.logs.table import Array, Mask, Table
+from socpipe.logs.table import Array, Table
 
-Counting = Literal["net", "reversed", "magnitude", "charge", "discharge"]
+_WAYS: dict[int, list[list[Counting]]] = {
+    1: [["net"], ["reversed"], ["magnitude"]],
+    2: [["charge", "discharge"], ["discharge", "charge"]],
+}
 _AT_ODDS = 0.05
 _NO_COUNTER = 0.25
 _FEWEST_MOVES = 20
-
-
-@dataclass
-class _Counter:
-    signal: str
-    counting: Counting
-    resolution_ah: float
-    range_ah: float
-    peak_a: float
-    resets: int = 0
-    jumps: int = 0
-
-    def increments(self, count: Array, flow: "_Flow") -> Array:
-        """The net charge of each interval. Where the counter cannot say, the current does."""
-        count, expected = self._as_counted(count, flow.charge_ah)
-        rise = np.diff(count)
-        rows = np.flatnonzero(~(np.abs(rise - expected) <= 1.5 * self.resolution_ah))
-        moved, due, new, old = rise[rows], expected[rows], count[rows + 1], count[rows]
-        miss, hours = np.abs(moved - due), (flow.time_s[rows + 1] - flow.time_s[rows]) / 3600
-        load_a = np.fmax(np.abs(flow.current_a[rows]), np.abs(flow.current_a[rows + 1]))
-        slack = 2 * self.resolution_ah + load_a * hours * ~flow.opens_step[rows]
-
-        is_reset = (np.abs(new - due) < miss / 2) & (miss > slack)
-        is_reset |= (np.abs(new) < 0.02 * np.abs(old)) & (
-            miss > np.maximum(np.abs(old) / 2, self.range_ah / 100)
-        )
-        if self.counting not in ("net", "reversed"):
-            is_reset |= new < old / 2
-        moved = np.where(is_reset, new, moved)
-        # Some cyclers bring the counter up to date only every few seconds.
-        is_jump = np.abs(moved) > 2 * self.peak_a * (hours + 5 / 3600) + 2 * self.resolution_ah
-        rise[rows] = np.where(is_jump | np.isnan(moved), np.nan_to_num(due), moved)
-        self.resets += int((is_reset & ~is_jump).sum())
-        self.jumps += int(is_jump.sum())
-
-        if self.counting == "magnitude":
-            return rise * np.where(
-                flow.charge_ah, np.sign(flow.charge_ah), np.sign(flow.current_a[:-1])
-            )  # type: ignore[no-any-return]
-        return -rise if self.counting in ("reversed", "discharge") else rise
-
-    def _as_counted(self, count: Array, charge_ah: Array) -> tuple[Array, Array]:
-        if self.counting in ("net", "reversed"):
-            return count, charge_ah if self.counting == "net" else -charge_ah
-        if self.counting == "magnitude":
-            return np.abs(count), np.abs(charge_ah)
-        return np.abs(count), np.maximum(charge_ah if self.counting == "charge" else -charge_ah, 0)
-
-
-class _Flow:
-    def __init__(self, time_s: Array, current_a: Array, *steps: Array) -> None:
-        self.time_s, self.current_a = time_s, current_a
-        self.opens_step: Mask = changes(*steps) if steps else np.zeros(len(time_s) - 1, bool)
-        self.charge_ah = interval_charge_ah(time_s, current_a, self.opens_step)
 
 
 def choose_counters(table: Table) -> tuple[str, ...]:
@@ -88,7 +35,7 @@ def unify_counter(draft: Draft) -> None:
         table.drop(*COUNTERS)
         return
     flow_signals = [TIME, CURRENT, *[n for n in (STEP_ID, STEP_COUNT, CYCLE) if n in table][:1]]
-    flow = _Flow(*map(table.sample, flow_signals))
+    flow = Flow(*map(table.sample, flow_signals))
     counts = [table.sample(signal) for signal in signals]
     fits = [(_misfit(way, counts, flow), way) for way in _ways(table, signals, counts)]
     misfit, counters = min(fits, key=lambda fit: round(fit[0], 2))
@@ -108,7 +55,7 @@ def unify_counter(draft: Draft) -> None:
 
     def totals(total_ah: float) -> Iterator[Array]:
         for windows in table.windows(*signals, *flow_signals):
-            flow = _Flow(*windows[len(signals) :])
+            flow = Flow(*windows[len(signals) :])
             running_ah = np.cumsum(_increments(counters, windows, flow)) + total_ah
             total_ah = running_ah[-1]
             yield np.round(running_ah, 11)
@@ -118,25 +65,32 @@ def unify_counter(draft: Draft) -> None:
     _report(draft, header, counters, np.abs(first_ah).max() if is_offset else 0)
 
 
-def _ways(table: Table, signals: tuple[str, ...], counts: list[Array]) -> Iterator[list[_Counter]]:
+def _ways(table: Table, signals: tuple[str, ...], counts: list[Array]) -> Iterator[list[Counter]]:
     peak_a = max(map(abs, table.extremes(CURRENT)))
     counters = []
     for signal, count in zip(signals, counts, strict=True):
-        moves = np.abs(np.diff(count))
         low, high = table.extremes(signal)
-        resolution_ah = min(np.min(moves[moves > 0], initial=np.inf), (high - low) / 2)
-        counters.append(_Counter(signal, "net", resolution_ah, high - low, peak_a))
-    ways: list[list[Counting]] = [["charge", "discharge"], ["discharge", "charge"]]
-    for way in ways if len(signals) == 2 else (["net"], ["reversed"], ["magnitude"]):
-        yield [replace(c, counting=each) for c, each in zip(counters, way, strict=True)]  # type: ignore[arg-type]
+        resolution_ah = _last_digit(count) if high > low else 0.0
+        counters.append(Counter(signal, "net", resolution_ah, high - low, peak_a))
+    for way in _WAYS[len(signals)]:
+        yield [replace(c, counting=each) for c, each in zip(counters, way, strict=True)]
 
 
-def _increments(counters: list[_Counter], counts: list[Array], flow: _Flow) -> Array:
+def _last_digit(count: Array) -> float:
+    """What the last decimal place that is written is worth."""
+    some = count[count != 0][:: 1 + len(count) // 1000]
+    worths = (10.0**-places for places in range(2, 10))
+    return next(
+        (w for w in worths if not (np.abs(some / w - np.round(some / w)) > 0.01).any()), 1e-10
+    )
+
+
+def _increments(counters: list[Counter], counts: list[Array], flow: Flow) -> Array:
     first, *others = (c.increments(count, flow) for c, count in zip(counters, counts, strict=False))
     return first + others[0] if others else first
 
 
-def _misfit(counters: list[_Counter], counts: list[Array], flow: _Flow) -> float:
+def _misfit(counters: list[Counter], counts: list[Array], flow: Flow) -> float:
     """How far counter and integral part over stretches, as a share of all the charge that moved."""
     counted_ah = _increments([replace(each) for each in counters], counts, flow)
     interval_s = np.diff(flow.time_s)
@@ -151,12 +105,12 @@ def _misfit(counters: list[_Counter], counts: list[Array], flow: _Flow) -> float
         return 1.0
     if np.count_nonzero(counted_ah) < _FEWEST_MOVES:
         return float(np.abs(counted_ah[counted_ah * flow_ah < 0]).sum() / moved_ah)
-    stretches = int(np.clip(moved_ah / resolution_ah / 100, 1, 50))
+    stretches = int(np.clip(min(moved_ah / resolution_ah, len(flow_ah) * 5) / 100, 1, 50))
     apart_ah = sum(abs(each.sum()) for each in np.array_split(counted_ah - flow_ah, stretches))
     return float(max(apart_ah - stretches * resolution_ah, 0) / moved_ah)
 
 
-def _report(draft: Draft, header: str, counters: list[_Counter], offset_ah: float) -> None:
+def _report(draft: Draft, header: str, counters: list[Counter], offset_ah: float) -> None:
     resets, jumps = sum(each.resets for each in counters), sum(each.jumps for each in counters)
     findings = {
         f"starts at {offset_ah:.4g} Ah": offset_ah > max(c.range_ah for c in counters) / 50,

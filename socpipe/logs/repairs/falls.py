@@ -19,15 +19,17 @@ def join_step_times(draft: Draft) -> None:
     """Make test time of a clock that restarts at each step, whatever its header says."""
     table = draft.table
     clock = TIME if TIME in table else STEP_TIME
-    falls = _falls(table, clock) if clock in table else []
-    if clock not in table or (clock == TIME and not len(falls)):
+    if clock not in table:
+        return
+    falls = _falls(table, clock)
+    if clock == TIME and not len(falls):
         return
     steps = step_starts(table)
     restarting = np.isin(steps, falls)
     # Two tests in a file also restart at a step, but then the other steps do not.
     by_steps = restarting.sum() >= 2 and restarting.mean() > 0.5
     if clock == TIME:
-        strays = table.at(TIME, np.add(falls, 1)) >= table.at(TIME, np.subtract(falls, 1))
+        strays = table.at(TIME, falls + 1) >= table.at(TIME, falls - 1)
         goes_on = len(steps) == restarting.sum() == 1 and not _is_new_test(table, steps).any()
         if not (by_steps or goes_on) or strays.mean() > 0.5:
             return
@@ -83,7 +85,8 @@ def step_starts(table: Table) -> Rows:
 
 
 def changes(*windows: Array) -> Mask:
-    return np.logical_or.reduce([np.abs(np.diff(window)) > 0 for window in windows])  # type: ignore[no-any-return]
+    changed: Mask = np.logical_or.reduce([np.abs(np.diff(window)) > 0 for window in windows])
+    return changed
 
 
 def _falls(table: Table, clock: str) -> Rows:
@@ -101,7 +104,7 @@ def _carry_on(table: Table, rows: Rows) -> None:
         amounts_s = amounts_s + np.diff(late_s, prepend=0)
     table.shift(TIME, rows, amounts_s)
     # Sums of floats can leave a step's first row a hair before the row above it.
-    table.compute(TIME, lambda time_s: np.round(time_s, 6))
+    table.compute(TIME, lambda time_s: time_s.round(6))
     _hold(table)
 
 
@@ -161,7 +164,7 @@ def _is_new_test(table: Table, rows: Rows) -> Mask:
     """The cell or the schedule is back at a start that the row before cannot have led to."""
     after_v = table.at(VOLTAGE, rows)
     jump_v = np.abs(after_v - table.at(VOLTAGE, rows - 1))
-    is_new = (jump_v > 0.15 * after_v) | (
+    is_new: Mask = (jump_v > 0.15 * after_v) | (
         jump_v > 0.05 + 2 * np.abs(after_v - table.at(VOLTAGE, [0]))
     )
     for name in {STEP_ID, STEP_COUNT, CYCLE} & table.names:

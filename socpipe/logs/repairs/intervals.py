@@ -15,9 +15,9 @@ def interval_charge_ah(time_s: Array, current_a: Array, opens_step: Mask | None 
     return mean_a
 
 
-def load_steps(voltage_v: Array, current_a: Array) -> tuple[Array, Array]:
-    """The change of voltage and of current at each large change of load."""
-    change_v, change_a = np.diff(voltage_v), np.diff(current_a)
+def load_steps(voltage_v: Array, current_a: Array, rows: int = 1) -> tuple[Array, Array]:
+    """The change of voltage and of current, over so many rows, at each large change of load."""
+    change_v, change_a = (each[rows:] - each[:-rows] for each in (voltage_v, current_a))
     peak_a = np.nanmax(np.abs(current_a), initial=0)
     large = (np.abs(change_a) > 0.1 * peak_a) & (np.abs(change_v) > 0.002)
     return change_v[large], change_a[large]

@@ -8,11 +8,14 @@ from socpipe.logs.repairs.clock import TIME_UNITS
 from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
 from socpipe.logs.repairs.ratio import median_positive, near, typical_ratio
 from socpipe.logs.signals import COUNTERS, STEP_TIME
+from socpipe.logs.table import Table
 
+_CURRENT_UNITS = {1e-6: "microamperes", 1e-3: "milliamperes", 1.0: "amperes"}
 _HIGHEST_PACK_V = 1_000
 _HIGHEST_CELL_V = 5.5
-_LOWEST_CELL_OHM = 1.2e-4
-_LARGEST_CELL_AH = 1_500
+_LARGE_A = 50
+_LOWEST_CELL_OHM = 1e-4
+_LARGEST_CELL_AH = 700
 
 
 def check_voltage_unit(draft: Draft) -> None:
@@ -34,81 +37,91 @@ def check_voltage_unit(draft: Draft) -> None:
 
 def check_current_unit(draft: Draft) -> None:
     """A counter that agrees with the integral vouches for the units of both current and time."""
-    table, counters = draft.table, draft.counters
+    table = draft.table
     flow_ah = np.abs(interval_charge_ah(table.sample(TIME), table.sample(CURRENT)))
     moved_ah = np.zeros_like(flow_ah)
-    for counter in counters:
+    for counter in draft.counters:
         count = table.sample(counter)
         is_reset = np.abs(count[1:]) < np.abs(count[:-1]) / 2
         moved_ah += np.where(is_reset, np.nan, np.abs(np.diff(count)))
-    factors = [*TIME_UNITS, 1e3, 1e6]
-    factor = near(typical_ratio(moved_ah, flow_ah), factors, within=1.5)
-    if factor is None:
-        _check_by_size(draft)
-    elif factor != 1:
-        _reconcile(draft, counters[0], factor)
-        _check_by_size(draft, vouched=True)
-    elif draft.header_scale(counters[0]) is None:
-        _check_by_size(draft, vouched=True)
+    factor = near(typical_ratio(moved_ah, flow_ah), [*TIME_UNITS, 1e3, 1e6], within=1.5)
+    if factor and factor != 1:
+        _reconcile(draft, factor)
+    size = _Size(table)
+    _check_current_by_size(draft, size, vouched=factor is not None)
+    if not (draft.time_is_certain or factor):
+        _check_time_by_size(draft, size)
 
 
-def _reconcile(draft: Draft, counter: str, factor: float) -> None:
+class _Size:
+    """What kind of cell the log would be of, if its units were right."""
+
+    def __init__(self, table: Table) -> None:
+        time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
+        change_v, change_a = load_steps(voltage_v, current_a)
+        self.pace_s = median_positive(np.diff(time_s))
+        self.peak_a = float(np.nanmax(np.abs(current_a), initial=0))
+        self.peak_v = float(np.nanmax(np.abs(voltage_v), initial=0))
+        self.ohm = median_positive(np.abs(change_v / change_a)) or np.nan
+        charge_ah = np.nancumsum(np.append(0, interval_charge_ah(time_s, current_a)))
+        self.swing_ah = float(np.ptp(charge_ah))
+
+    @property
+    def is_too_slow(self) -> bool:
+        """Resistance times capacity is about 0.1 V·h in a cell of any size, and in any ampere."""
+        if np.isnan(self.ohm):
+            return self.pace_s > 90 and self.swing_ah > 200 * self.peak_a > 0
+        return self.ohm * self.swing_ah > 2 * self.peak_v and self.swing_ah > 20 * self.peak_a
+
+
+def _reconcile(draft: Draft, factor: float) -> None:
     """The counter moves `factor` times the integral. Blame the likeliest of the three."""
-    table = draft.table
-    pace_s = median_positive(np.diff(table.sample(TIME)))
-    peak_a = np.nanmax(np.abs(table.sample(CURRENT)))
+    counter, size = draft.counters[0], _Size(draft.table)
     evidence = f"as {draft.header(counter)} shows"
-    time_scale = draft.header_scale(TIME) or 1.0
-    unit = near(factor * time_scale, TIME_UNITS, within=1.01)
+    time_unit = near(factor * (draft.header_scale(TIME) or 1), TIME_UNITS, within=1.01)
     is_thousandfold = near(factor, [1e-6, 1e-3, 1e3, 1e6], within=1.01)
-    is_time = not is_thousandfold or (factor < 1 and pace_s >= 100 and peak_a < 100)
-    if unit and is_time and not draft.time_is_certain:
+    is_time = not is_thousandfold or (factor < 1 and (size.is_too_slow or size.pace_s > 900))
+    if time_unit and is_time and not draft.time_is_certain:
         draft.rescale(factor, TIME)
-        draft.time_is_certain = True
-        draft.repaired(f"{draft.header(TIME)} is in {TIME_UNITS[unit]}, {evidence}.")
+        draft.repaired(f"{draft.header(TIME)} is in {TIME_UNITS[time_unit]}, {evidence}.")
         return
     current_scale, counter_scale = draft.header_scale(CURRENT) or 1.0, draft.header_scale(counter)
-    name = {1e-6: "microamperes", 1e-3: "milliamperes", 1.0: "amperes"}
-    worth = near(factor * current_scale, name, within=1.01)
-    counter_is_suspect = factor < 1 and current_scale < 1 if counter_scale else factor > 1
-    if worth and not counter_is_suspect and not draft.unit_is_stated(CURRENT):
+    current_unit = near(factor * current_scale, _CURRENT_UNITS, within=1.01)
+    # Ah under a header of mAh look just like mA under one of A, so the size of the current decides.
+    holds_ah = (counter_scale or 1) < 1 and (current_scale < 1 or size.peak_a < _LARGE_A)
+    counter_is_suspect = holds_ah if factor < 1 else not counter_scale
+    if current_unit and not counter_is_suspect and not draft.unit_is_stated(CURRENT):
         draft.rescale(factor, CURRENT)
-        draft.repaired(f"{draft.header(CURRENT)} is in {name[worth]}, {evidence}.")
+        draft.repaired(f"{draft.header(CURRENT)} is in {_CURRENT_UNITS[current_unit]}, {evidence}.")
     elif not draft.unit_is_stated(counter):
         draft.rescale(1 / factor, *COUNTERS)
         draft.repaired(
             f"{draft.header(counter)} moves {factor:,.4g} times as far as the current explains, "
-            "so it is in another unit than Ah. It was converted."
+            "so it was taken to be in another unit, and converted. If the fault is the current's, "
+            f"state units.{CURRENT} in socpipe.toml."
         )
 
 
-def _check_by_size(draft: Draft, vouched: bool = False) -> None:
-    table = draft.table
-    time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
-    pace_s, peak_a = median_positive(np.diff(time_s)), np.nanmax(np.abs(current_a), initial=0)
-    change_v, change_a = load_steps(voltage_v, current_a)
-    ohm = float(np.median(np.abs(change_v / change_a))) if len(change_a) else np.nan
-    swing_ah = np.ptp(np.nancumsum(np.append(0, interval_charge_ah(time_s, current_a))))
-    is_cell = np.nanmax(np.abs(voltage_v), initial=0) < _HIGHEST_CELL_V
-    too_large = peak_a > 2000 or (
-        peak_a > 200 and (ohm < _LOWEST_CELL_OHM or (swing_ah > _LARGEST_CELL_AH and pace_s < 100))
-    )
-    if is_cell and too_large and not draft.unit_is_stated(CURRENT):
+def _check_current_by_size(draft: Draft, size: _Size, vouched: bool) -> None:
+    holds_too_much = size.swing_ah > _LARGEST_CELL_AH and not size.is_too_slow
+    is_too_stiff = size.ohm < _LOWEST_CELL_OHM
+    too_large = size.peak_a > 2000 or (size.peak_a > _LARGE_A and (is_too_stiff or holds_too_much))
+    if too_large and size.peak_v < _HIGHEST_CELL_V and not draft.unit_is_stated(CURRENT):
         draft.rescale(1e-3, CURRENT, *(COUNTERS if vouched else ()))
         draft.repaired(
-            f"{draft.header(CURRENT)} reaches {peak_a:,.0f}, more than a cell with this voltage "
-            "response can carry, so it is in milliamperes."
+            f"{draft.header(CURRENT)} reaches {size.peak_a:,.0f}, more than a cell with this "
+            "voltage response can carry, so it is in milliamperes."
         )
     elif not (vouched or draft.layout.format.is_cycler or draft.header_scale(CURRENT)):
         draft.warn(_assumed(draft, CURRENT, "amperes"))
 
-    if draft.time_is_certain or vouched:
-        return
+
+def _check_time_by_size(draft: Draft, size: _Size) -> None:
     clock = TIME if TIME in draft.layout.columns else STEP_TIME
-    if pace_s > 900 or (pace_s >= 100 and swing_ah > 50 * peak_a > 0 and ohm * swing_ah > 10):
-        first_s, last_s = table.at(TIME, [0, table.rows - 1])
+    if size.pace_s > 900 or size.is_too_slow:
+        first_s, last_s = draft.table.at(TIME, [0, draft.table.rows - 1])
         draft.warn(
-            f"{draft.header(clock)} has rows {pace_s:,.0f} s apart over "
+            f"{draft.header(clock)} has rows {size.pace_s:,.0f} s apart over "
             f"{(last_s - first_s) / 86400:,.0f} days, so its unit is probably wrong. "
             f'State it in socpipe.toml, as in units.{clock} = "ms" or "1/3600 s".'
         )

@@ -6,7 +6,7 @@ from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.logs.draft import Draft
 from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
 from socpipe.logs.signals import CHARGED, DISCHARGED, STATE
-from socpipe.logs.table import Array, Table
+from socpipe.logs.table import Array, Rows, Table
 
 _REMEDY = 'State positive_current = "charge" or "discharge" in socpipe.toml.'
 
@@ -28,25 +28,31 @@ def settle_sign(draft: Draft) -> None:
         return
 
     stated = draft.facts.positive_current
-    if witness == STATE and not stated and _agrees(table.sample(STATE), table.sample(CURRENT)):
+    by_state = _agreement(table.sample(STATE) * table.sample(CURRENT)) if witness == STATE else 0
+    if by_state > 0.9 and not stated:
         return
     time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
     steps, votes = _agreement_at_steps(voltage_v, current_a)
     trend = _agreement_over_time(time_s, voltage_v, current_a)
     is_reversed = (steps < -0.6 and (trend < 0.5 or votes >= 20)) or (not votes and trend < -0.7)
+    is_reversed |= by_state < -0.9 and steps <= 0
     if stated == "discharge" or (is_reversed and not stated):
         table.compute(CURRENT, lambda current_a: 0 - current_a)
-        evidence = "as socpipe.toml states" if stated else "as the voltage shows"
+        evidence = (
+            "as socpipe.toml states"
+            if stated
+            else f"as the {'state' if by_state < -0.9 else 'voltage'} shows"
+        )
         draft.repaired(f"Positive current discharges the cell, {evidence}. Its sign was turned.")
     elif is_reversed:
         draft.warn("The voltage falls with positive current, against what socpipe.toml states.")
-    elif has_one_sign and votes >= 3 and abs(steps) < 0.5:
+    elif votes and steps < 0 and not (stated or has_one_sign or trend > 0.7):
+        draft.warn(f"The voltage leaves in doubt whether positive current charges. {_REMEDY}")
+    if has_one_sign and votes >= 3 and abs(steps) < 0.85:
         draft.warn(
             f"{draft.header(CURRENT)} is never negative, but the voltage shows both charge and "
             "discharge. If a column holds the direction, state columns.state in socpipe.toml."
         )
-    elif votes and steps < 0 and not stated:
-        draft.warn(f"The voltage leaves in doubt whether positive current charges. {_REMEDY}")
 
 
 def _counts_discharge(table: Table) -> bool:
@@ -65,27 +71,27 @@ def _is_magnitude(state: Array, current_a: Array) -> bool:
     return bool(np.nansum(discharge_a) > 0.9 * np.nansum(np.abs(discharge_a)) and not is_reversed)
 
 
-def _agrees(state: Array, current_a: Array) -> bool:
-    return bool(np.nansum(state * current_a) > 0.9 * np.nansum(np.abs(state * current_a)))
+def _agreement(products: Array) -> float:
+    """1 if all are positive, -1 if all are negative, by weight."""
+    return float(np.nansum(products) / (np.nansum(np.abs(products)) or 1))
 
 
 def _direction(charged: Array, discharged: Array) -> Array:
     """Which counter rises. A row in which neither does takes after the next in which one does."""
     rises = [np.maximum(np.diff(np.abs(count)), 0) for count in (charged, discharged)]
-    direction = np.sign(np.nan_to_num(rises[0] - rises[1]))
+    direction: Array = np.sign(np.nan_to_num(rises[0] - rises[1]))
     known = np.flatnonzero(direction)
     if not len(known):
-        return direction  # type: ignore[no-any-return]
-    following = np.searchsorted(known, np.arange(len(direction))).clip(max=len(known) - 1)
-    return direction[known[following]]  # type: ignore[no-any-return]
+        return direction
+    following: Rows = np.searchsorted(known, np.arange(len(direction))).clip(max=len(known) - 1)
+    return direction[known[following]]
 
 
 def _agreement_at_steps(voltage_v: Array, current_a: Array) -> tuple[float, int]:
     """From 1, if voltage always steps the way that current does, to -1; and of how many steps."""
-    change_v, change_a = load_steps(voltage_v, current_a)
-    if not len(change_a):
-        return 0.0, 0
-    return float(np.sum(np.sign(change_v) * change_a) / np.sum(np.abs(change_a))), len(change_a)
+    # Some cyclers log the voltage a row later than the current, so wider steps are taken too.
+    narrow, wide = (np.multiply(*load_steps(voltage_v, current_a, rows)) for rows in (1, 3))
+    return _agreement(np.append(narrow, wide)), len(narrow)
 
 
 def _agreement_over_time(time_s: Array, voltage_v: Array, current_a: Array) -> float:
@@ -93,7 +99,13 @@ def _agreement_over_time(time_s: Array, voltage_v: Array, current_a: Array) -> f
     flow_ah, change_v = interval_charge_ah(time_s, current_a), np.diff(voltage_v)
     known = np.isfinite(flow_ah + change_v)
     charge_ah, moved_v = np.cumsum(flow_ah[known]), np.cumsum(change_v[known])
-    if known.sum() < 3 or np.ptp(moved_v) < 0.05 or np.ptp(charge_ah) == 0:
+    # For some minutes after a heavier load, the voltage relaxes against a lighter one.
+    if (
+        np.nansum(np.diff(time_s)) < 300
+        or known.sum() < 3
+        or np.ptp(moved_v) < 0.05
+        or np.ptp(charge_ah) == 0
+    ):
         return 0.0
     # A resting cell relaxes, and the offset of its current sensor has nothing to do with that.
     is_offset = abs(np.nanmean(current_a)) < np.nanstd(current_a) / 2 or np.ptp(charge_ah) < 1e-5

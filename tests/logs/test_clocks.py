@@ -1,0 +1,194 @@
+from datetime import datetime
+
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+from socpipe.errors import LogError
+from tests.logs.known import BASIC, assert_reads_as, clock, date, known_log, said, text
+
+col = pl.col
+SIGNALS = {"Voltage (V)": "volts", "Current (A)": "amps"}
+TIME = "test_time_second"
+
+
+@pytest.mark.parametrize("header", ["Step Time (s)", "Time (s)"])
+def test_step_time_is_added_up_while_step_numbers_repeat_in_a_loop(folder, known, header):
+    log = folder.read(text(known, {header: "step_s", "Step": "step", **SIGNALS}))
+    assert_reads_as(log, known)
+    assert "restarts at each step" in said(log, "repair")
+
+
+def test_step_time_is_added_up_when_one_step_follows_itself(folder):
+    known = known_log([(5, -1.0, 20)], cycles=4)
+    assert_reads_as(
+        folder.read(text(known, {"Step Time (s)": "step_s", "Step": "step", **SIGNALS})), known
+    )
+
+
+def test_a_step_of_one_row_is_added_though_its_clock_never_falls(folder):
+    known = known_log([(1, 0.0, 9), (2, -2.0, 1), (3, 0.0, 5), (4, -1.0, 9)], cycles=3)
+    assert_reads_as(
+        folder.read(text(known, {"Time (s)": "step_s", "Step": "step", **SIGNALS})), known
+    )
+
+
+def test_the_dates_supply_the_time_between_steps(folder, known):
+    columns = {"Step Time (s)": col("step_s") - 10, "Step": "step", "Date": date(), **SIGNALS}
+    assert_reads_as(folder.read(text(known, columns)), known, rebased=True)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "{h}:{m:02}:{s:02}",
+        "{d}d {hd:02}:{m:02}:{s:02}.00",
+        "{d}.{hd:02}:{m:02}:{s:02}",
+        "{d}-{hd:02}:{m:02}:{s:02}",
+        "{d} days {hd:02}:{m:02}:{s:02}",
+        "{d}:{hd:02}:{m:02}:{s:02}",
+        "{hd:02}:{m:02}:{s:02}",
+    ],
+)
+def test_a_clock_runs_on_past_24_hours(folder, pattern):
+    known = known_log([(1, -0.01, 100), (2, 0.01, 100)], pace_s=601.0)
+    assert_reads_as(folder.read(text(known, {"Time": clock("seconds", pattern), **SIGNALS})), known)
+
+
+@pytest.mark.parametrize(
+    ("header", "factor", "unit"),
+    [("Time", 1 / 60, "minutes"), ("Time", 1 / 3600, "hours"), ("Time (s)", 1000, "milliseconds")],
+)
+@pytest.mark.parametrize("witness", [{"Date": date()}, {"Net capacity (Ah)": "ah"}])
+def test_dates_or_the_counter_tell_the_unit_of_time(folder, known, header, factor, unit, witness):
+    log = folder.read(text(known, {header: col("seconds") * factor, **SIGNALS, **witness}))
+    assert_reads_as(log, known)
+    assert f"is in {unit}" in said(log, "repair")
+
+
+def test_time_with_no_unit_and_no_witness_is_not_assumed_in_silence(folder, known):
+    content = text(known, {"Time": col("seconds") / 60, **SIGNALS})
+    assert "units.test_time_second" in said(folder.read(content), "warning")
+    stated = folder.read(content, units={TIME: "min"})
+    assert_reads_as(stated, known)
+    assert not stated.notes
+
+
+def test_a_log_of_many_years_is_doubted_and_can_be_scaled(folder, known):
+    content = text(known, {**BASIC, "Time (s)": col("seconds") * 3600})
+    assert "probably wrong" in said(folder.read(content), "warning")
+    assert_reads_as(folder.read(content, units={TIME: "1/3600 s"}), known)
+
+
+@pytest.mark.parametrize("elapsed", [{}, {"Time (s)": "seconds"}])
+@pytest.mark.parametrize("start", [datetime(2023, 11, 5, 5, 50), datetime(2024, 3, 10, 6, 50)])
+def test_daylight_saving_is_taken_out_of_the_dates(folder, start, elapsed):
+    utc = known_log(start=start)
+    local = col("date").dt.replace_time_zone("UTC").dt.convert_time_zone("America/New_York")
+    log = folder.read(text(utc, {"Date": local.dt.strftime("%F %T"), **elapsed, **SIGNALS}))
+    assert_allclose(log.frame[TIME].diff()[1:], 10)
+    assert_allclose(log.frame["unix_time_second"].diff()[1:], 10)
+    assert "daylight saving" in said(log, "repair")
+
+
+def test_an_hours_pause_on_a_weekday_is_kept(folder, known):
+    late = col("date") + pl.duration(hours=(col("record") > 70).cast(pl.Int64))
+    log = folder.read(text(known, {"Date": late.dt.strftime("%F %T"), **SIGNALS}))
+    assert log.frame[TIME].diff().max() == 3610
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        date("%d/%m/%Y %H:%M:%S"),
+        date("%-m/%-d/%y %-I:%M:%S %p"),
+        date("%d.%m.%Y %H:%M:%S,000"),
+        date("%b %d, %Y %H:%M:%S"),
+        date("%a %b %d %H:%M:%S %Y"),
+        date("%Y-%m-%dT%H:%M:%SZ"),
+        col("date").dt.offset_by("-210m").dt.strftime("%Y-%m-%dT%H:%M:%S-03:30"),
+        col("date").dt.epoch("s"),
+        col("date").dt.epoch("ms"),
+        col("date").dt.epoch("s") / 86400 + 25569,
+    ],
+)
+def test_a_date_in_any_spelling_serves_as_the_clock(folder, known, written):
+    log = folder.read(text(known, {"Timestamp": written, **SIGNALS}))
+    assert_reads_as(log, known, "unix_time_second", rebased=True)
+
+
+def test_date_and_time_of_day_may_stand_in_two_columns(folder, known):
+    log = folder.read(text(known, {"Date": date("%F"), "Time": date("%I:%M:%S %p"), **SIGNALS}))
+    assert_reads_as(log, known, "unix_time_second", rebased=True)
+
+
+@pytest.mark.parametrize("pattern", ["%d/%m/%Y %T", "%m/%d/%Y %T"])
+def test_midnight_tells_whether_the_day_comes_first(folder, pattern):
+    known = known_log(start=datetime(2024, 3, 4, 23, 50))
+    log = folder.read(text(known, {"Date": date(pattern), **SIGNALS}))
+    assert_reads_as(log, known, rebased=True)
+    assert not log.notes
+
+
+def test_one_ambiguous_day_is_reported_until_its_order_is_stated(folder):
+    known = known_log(start=datetime(2024, 3, 4, 9))
+    content = text(known, {"Date": date("%d/%m/%Y %T"), **BASIC})
+    assert "04/03/2024 could have its day or its month first" in said(folder.read(content))
+    assert_reads_as(folder.read(content, date_order="day-first"), known, "unix_time_second")
+
+
+def test_ambiguous_dates_that_decide_the_length_are_refused(folder):
+    content = "Date,V,I\n01/02/2024 10:00:00,4.1,0\n01/05/2024 10:00:00,4.1,0\n"
+    with pytest.raises(LogError, match="date_order"):
+        folder.read(content)
+
+
+def test_repeated_timestamps_are_kept(folder, known):
+    doubled = pl.concat([known, known[[5, 50, -1]]]).sort("seconds")
+    assert_reads_as(folder.read(text(doubled, BASIC)), doubled)
+
+
+def test_rows_that_come_faster_than_their_clock_are_spread_evenly(folder):
+    known = known_log(pace_s=0.25)[3:]
+    log = folder.read(text(known, {**BASIC, "Time (s)": col("seconds").floor()}))
+    assert_reads_as(log, known)
+    assert "spread evenly" in said(log, "repair")
+
+
+def test_a_gap_under_load_is_reported_and_kept(folder, known):
+    gappy = pl.concat([known[:12], known[32:]])
+    log = folder.read(text(gappy, BASIC))
+    assert_reads_as(log, gappy)
+    assert "of 210 s, is before row 13" in said(log, "warning")
+
+
+def test_a_pause_that_only_the_dates_show_is_reported(folder, known):
+    late = col("date") + pl.duration(hours=5 * (col("record") > 70).cast(pl.Int64))
+    log = folder.read(text(known, {**BASIC, "Date": late.dt.strftime("%F %T")}))
+    assert_allclose(log.frame[TIME], known["seconds"])
+    assert "18,000 s" in said(log, "warning")
+
+
+@pytest.mark.parametrize("stray_s", [0.0, 9e5])
+def test_a_stray_time_takes_that_of_the_row_above(folder, known, stray_s):
+    is_stray = col("step_s").eq(10) & col("record").gt(1)
+    written = pl.when(is_stray).then(stray_s).otherwise("seconds")
+    log = folder.read(text(known, {**BASIC, "Time (s)": written, "Step": "step"}))
+    assert_reads_as(log, known.with_columns(col("seconds") - 10 * is_stray))
+    assert "steps backwards 7 times" in said(log, "repair")
+
+
+def test_a_clock_that_restarts_while_the_dates_run_on_is_carried_on(folder, known):
+    restarted = col("seconds") - 250 * (col("record") > 25)
+    log = folder.read(text(known, {**BASIC, "Time (s)": restarted, "Date": date()}))
+    assert_reads_as(log, known)
+
+
+def test_time_that_falls_for_no_known_reason_is_refused_with_its_row(folder, known):
+    restarted = col("seconds") - 250 * (col("record") > 25)
+    with pytest.raises(LogError, match=r"log\d+, row 26: time falls from 250 s to 10 s"):
+        folder.read(text(known, {**BASIC, "Time (s)": restarted}))
+
+
+def test_rows_from_newest_to_oldest_are_turned_round(folder, known):
+    assert_reads_as(folder.read(text(known.reverse(), BASIC)), known)

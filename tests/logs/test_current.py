@@ -1,0 +1,126 @@
+"""The sign and the unit of current, the unit of voltage, and temperature probes."""
+
+import polars as pl
+import pytest
+
+from tests.logs.known import BASIC, assert_reads_as, date, known_log, said, state, text
+
+col = pl.col
+PAIR = {"Charge Capacity (Ah)": "ah_in", "Discharge Capacity (Ah)": "ah_out"}
+SURFACE = "surface_temperature_celsius"
+
+
+def test_a_sound_log_gets_no_note(folder, known):
+    columns = {**BASIC, **PAIR, "Date": date(), "Step": "step", "Temperature (C)": "celsius"}
+    assert folder.read(text(known, columns)).notes == ()
+
+
+@pytest.mark.parametrize(
+    "witness",
+    [
+        {"State": state("C", "D", "R")},
+        {"Mode": state("CCCV_Chg", "CC_DChg", "Rest")},
+        {"Status": state("Charging", "Discharging", "Idle")},
+        PAIR,
+    ],
+)
+def test_a_magnitude_takes_its_direction_from_a_state_or_the_counters(folder, known, witness):
+    log = folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs(), **witness}))
+    assert_reads_as(log, known)
+    assert "positive in discharge too" in said(log, "repair")
+
+
+def test_a_magnitude_with_no_direction_is_not_passed_in_silence(folder, known):
+    log = folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs()}))
+    assert "never negative" in said(log, "warning")
+
+
+@pytest.mark.parametrize(
+    "extra", [{}, PAIR, {"Ah": "ah"}, {"Ah": -col("ah")}, {"State": state("C", "D", "R")}]
+)
+def test_the_voltage_response_tells_the_opposite_sign_convention(folder, known, extra):
+    log = folder.read(text(known, {**BASIC, "Current (A)": -col("amps"), **extra}))
+    assert_reads_as(log, known)
+    assert "sign was turned" in said(log, "repair")
+
+
+@pytest.mark.parametrize("current_a", [-2.0, 0.7])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_sign_of_one_constant_current_follows_from_the_trend(folder, current_a, sign):
+    known = known_log([(1, current_a, 100)], cycles=1)
+    assert_reads_as(folder.read(text(known, {**BASIC, "Current (A)": sign * col("amps")})), known)
+
+
+def test_a_sensors_offset_during_a_relaxing_rest_turns_nothing(folder, known):
+    rest = known.with_columns(
+        volts=3.4 - 0.2 * (-col("seconds") / 400).exp(), amps=-0.0002 - col("record") % 3 * 1e-4
+    )
+    assert_reads_as(folder.read(text(rest, BASIC)), rest)
+
+
+def test_a_stated_sign_wins_over_the_voltage_but_is_questioned(folder, known):
+    content = text(known, {**BASIC, "Current (A)": -col("amps")})
+    assert_reads_as(folder.read(content, positive_current="discharge"), known)
+    log = folder.read(content, positive_current="charge")
+    assert log.frame["current_ampere"].max() == 2
+    assert "against what socpipe.toml states" in said(log, "warning")
+
+
+@pytest.mark.parametrize(
+    ("wrong", "unit"),
+    [
+        ({"Voltage (V)": col("volts") * 1000}, "millivolts"),
+        ({"Current (A)": col("amps") * 1000}, "milliamperes"),
+        ({"Current (A)": col("amps") * 1000, **PAIR}, "milliamperes"),
+        ({"Current (A)": col("amps") * 1000, "Capacity (Ah)": col("ah") * 1000}, "milliamperes"),
+        ({"Capacity (Ah)": col("ah") * 1000}, "another unit"),
+        ({"Capacity": col("ah") * 1000}, "another unit"),
+        ({"Capacity (mAh)": "ah"}, "another unit"),
+        ({"Temperature": col("celsius") + 273.15}, "kelvin"),
+    ],
+)
+def test_values_under_the_wrong_header_are_converted(folder, known, wrong, unit):
+    log = folder.read(text(known, {**BASIC, **wrong}))
+    assert_reads_as(log, known)
+    assert unit in said(log, "repair")
+
+
+def test_volts_and_amperes_under_milli_headers_are_converted(folder, known):
+    columns = {"Time (s)": "seconds", "U (mV)": "volts", "I (mA)": "amps", "Capacity (Ah)": "ah"}
+    assert_reads_as(folder.read(text(known, columns)), known, "net_capacity_ah")
+
+
+def test_a_large_cell_and_a_pack_keep_their_units(folder, known):
+    large = known.with_columns(col("amps") * 140)
+    pack = known.with_columns(col("amps") * 300, col("volts") * 190)
+    for each in (large, pack):
+        assert_reads_as(folder.read(text(each, BASIC)), each)
+
+
+def test_a_stated_unit_wins_over_the_header(folder, known):
+    content = text(known, {**BASIC, "Voltage (V)": col("volts") * 1e4})
+    assert_reads_as(folder.read(content, units={"voltage_volt": "0.1 mV"}), known)
+
+
+@pytest.mark.parametrize("reading", [0.0, -273.15, -999.0, 3276.7])
+def test_a_probe_that_dies_midway_is_blank_from_there(folder, known, reading):
+    dying = pl.when(col("record") > 60).then(reading).otherwise("celsius")
+    log = folder.read(text(known, {**BASIC, "Temperature (C)": dying}))
+    assert log.frame[SURFACE].to_list() == [*known["celsius"][:60], *[None] * 80]
+    assert "row 61" in said(log, "repair")
+
+
+def test_a_cell_that_cools_to_zero_keeps_its_temperature(folder, known):
+    cooling = (10 - col("record") / 5).clip(lower_bound=0)
+    log = folder.read(text(known, {**BASIC, "Temperature (C)": cooling}))
+    assert log.frame[SURFACE].null_count() == 0
+
+
+def test_an_empty_temperature_column_gives_way_to_a_filled_one(folder, known):
+    columns = {**BASIC, "Temperature (C)": pl.lit(None), "T1 (C)": "celsius"}
+    assert_reads_as(folder.read(text(known, columns)), known, SURFACE)
+
+
+def test_a_stated_ambient_temperature_fills_its_column(folder, known):
+    frame = folder.read(text(known, BASIC), ambient_temperature_celsius=0).frame
+    assert frame["ambient_temperature_celsius"].to_list() == [0] * len(known)

@@ -1,0 +1,182 @@
+"""Files of several sheets, tests or channels; MATLAB; and logs too long for memory."""
+
+import io
+import zipfile
+from datetime import timedelta
+
+import h5py
+import numpy as np
+import polars as pl
+import pytest
+import xlsxwriter
+from polars.testing import assert_frame_equal
+from scipy.io import savemat
+
+from socpipe.errors import LogError
+from socpipe.logs import find_logs, log, read_log, read_logs
+from socpipe.logs import table as tables
+from socpipe.logs.containers import lines
+from tests.logs.exports import EXPORTS
+from tests.logs.known import BASIC, START, assert_reads_as, known_log, said, table, text
+
+col = pl.col
+ARBIN = {
+    "Data_Point": "record",
+    "Test_Time(s)": "seconds",
+    "Date_Time": "date",
+    "Current(A)": "amps",
+    "Voltage(V)": "volts",
+    "Charge_Capacity(Ah)": "ah_in",
+    "Discharge_Capacity(Ah)": "ah_out",
+}
+
+
+@pytest.fixture(scope="module")
+def other():
+    return known_log([(1, 0.0, 10), (2, -1.0, 130)], cycles=1)
+
+
+def workbook(folder, sheets):
+    with xlsxwriter.Workbook(path := folder.path()) as book:
+        for name, frame in sheets.items():
+            frame.write_excel(book, name)
+    return path
+
+
+def test_an_arbin_workbook_joins_the_sheets_of_each_channel(folder, known, other):
+    sheets = {
+        "Info": pl.DataFrame({"TEST REPORT": ["cell"]}),
+        "Channel_1-006": table(known[:90], ARBIN),
+        "Channel_1-006_1": table(known[90:], ARBIN),
+        "Statistics_1-006": table(known[[69, 139]], ARBIN),
+        "Channel_1-007": table(other, ARBIN),
+    }
+    first, second = read_logs(workbook(folder, sheets))
+    assert (first.part, second.part) == ("Channel_1-006", "Channel_1-007")
+    assert_reads_as(first, known, "net_capacity_ah", "unix_time_second")
+    assert_reads_as(second, other)
+
+
+def test_a_spreadsheets_durations_run_on_past_a_day_and_past_february(folder):
+    known = known_log([(1, -1e-5, 100)], cycles=1, pace_s=60_000.0)
+    with xlsxwriter.Workbook(path := folder.path()) as book:
+        sheet, hours = book.add_worksheet(), book.add_format({"num_format": "[h]:mm:ss"})
+        sheet.write_row(0, 0, ["Total Time", "Voltage(V)", "Current(A)"])
+        rows = known.filter((col("seconds") // 86400).is_in([59.0, 60.0]).not_())
+        for n, (seconds, *values) in enumerate(table(rows, BASIC).rows(), 1):
+            sheet.write(n, 0, seconds / 86400, hours)
+            sheet.write_row(n, 1, values)
+    assert_reads_as(read_log(path), rows)
+
+
+def test_a_csv_file_that_was_saved_in_one_column_of_a_workbook_is_read(folder, known):
+    header, *rows = text(known, BASIC).splitlines()
+    assert_reads_as(read_log(workbook(folder, {"Sheet1": pl.DataFrame({header: rows})})), known)
+
+
+@pytest.mark.parametrize("repeats_header", [False, True])
+def test_two_tests_in_one_file_are_two_logs(folder, known, other, repeats_header):
+    later = text(known, BASIC)
+    path = folder.write(text(other, BASIC) + (later if repeats_header else later.split("\n", 1)[1]))
+    first, second = read_logs(path)
+    assert_reads_as(first, other)
+    assert_reads_as(second, known)
+    assert_reads_as(read_log(path, part="test 2"), known)
+    with pytest.raises(LogError, match=r"holds 2 tests or channels.*--part"):
+        read_log(path)
+
+
+def test_a_header_that_changes_part_way_is_refused(folder, known):
+    swapped = {"Time (s)": "seconds", "Current (A)": "amps", "Voltage (V)": "volts"}
+    with pytest.raises(LogError, match="header changes part-way"):
+        folder.read(text(known[:70], BASIC) + text(known[70:], swapped))
+
+
+def test_interleaved_channels_are_parted(folder, known, other):
+    both = [known.with_columns(cell=pl.lit("A")), other.with_columns(cell=pl.lit("B"))]
+    rows = pl.concat(both).sort("seconds", maintain_order=True)
+    first, second = read_logs(folder.write(text(rows, {"Channel": "cell", **BASIC})))
+    assert (first.part, second.part) == ("channel A", "channel B")
+    assert_reads_as(first, known)
+    assert_reads_as(second, other)
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        "Time (s),Voltage_1 (V),Current_1 (A),Voltage_2 (V),Current_2 (A)",
+        "Time (s),CH1 Voltage (V),CH1 Current (A),CH2 Voltage (V),CH2 Current (A)",
+        "Time (s),Voltage (V),Current (A),Voltage (V),Current (A)",
+    ],
+)
+def test_channels_side_by_side_are_parted(folder, known, other, headers):
+    wide = table(known, BASIC).with_columns(other["volts"], other["amps"])
+    first, second = read_logs(folder.write(f"{headers}\n{wide.write_csv(include_header=False)}"))
+    assert_reads_as(first, known)
+    assert_reads_as(second, other)
+
+
+def test_a_zip_of_one_log_is_read(folder, known):
+    with zipfile.ZipFile(path := folder.path(), "w") as archive:
+        archive.writestr("cell.csv", text(known, BASIC))
+    assert_reads_as(read_log(path), known)
+
+
+def test_columns_lined_up_with_spaces_are_read(folder, known):
+    rows = [f"{t:8.1f} {v:8.4f} {a:8.3f}" for t, v, a in table(known, BASIC).rows()]
+    assert_reads_as(folder.read("\n".join(["Time (s)  U (V)  I (A)", *rows, ""])), known)
+
+
+FIELDS = {"Time": "seconds", "Voltage": "volts", "Current": "amps", "Ah": "ah"}
+
+
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_matlab_vectors_are_read(folder, known, in_struct):
+    fields = {column.name: column.to_numpy() for column in table(known, FIELDS)}
+    savemat(file := io.BytesIO(), {"meas": fields, "note": "25 C"} if in_struct else fields)
+    assert_reads_as(folder.read(file.getvalue()), known, "net_capacity_ah")
+
+
+def test_a_matlab_73_struct_is_read(folder, known):
+    with h5py.File(path := folder.path(), "w", userblock_size=512) as file:
+        for column in table(known, FIELDS):
+            file[f"meas/{column.name}"] = column.to_numpy()[None, :]
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_reads_as(read_log(path), known, "net_capacity_ah")
+
+
+def test_a_matlab_array_of_dated_steps_is_one_log(folder, known):
+    fields = {"Voltage_measured": "volts", "Current_measured": "amps", "Time": "step_s"}
+    steps = []
+    for step in known.partition_by("visit"):
+        began = START + timedelta(seconds=step["seconds"][0] - 10)
+        data = {column.name: column.to_numpy() for column in table(step, fields)}
+        steps.append((np.array(began.timetuple()[:6], float), data))
+    cycle = np.array(steps, dtype=[("time", object), ("data", object)])
+    savemat(file := io.BytesIO(), {"B0005": {"cycle": cycle}})
+    assert_reads_as(folder.read(file.getvalue()), known, "step_count", rebased=True)
+
+
+@pytest.mark.parametrize("vendor", ["maccor, day counts", "neware, older", "arbin, newer"])
+def test_a_log_reads_the_same_in_small_pieces_spilled_to_disk(folder, monkeypatch, vendor):
+    known = known_log(cycles=8)
+    path = folder.write(EXPORTS[vendor].text(known).encode("utf-16"))
+    whole = read_log(path)
+    monkeypatch.setattr(lines, "PIECE_BYTES", 6_002)
+    monkeypatch.setattr("socpipe.logs.containers.text.END_BYTES", 500)
+    monkeypatch.setattr(tables, "ROWS_IN_MEMORY", 100)
+    monkeypatch.setattr(log, "BATCH_ROWS", 50)
+    pieces = read_log(path)
+    path.unlink()
+    assert len(list(pieces.batches())) > 3
+    assert_frame_equal(pl.concat(pieces.batches()), whole.frame)
+    assert said(pieces) == said(whole)
+
+
+def test_a_search_leaves_out_clutter_and_tells_equal_names_apart(tmp_path):
+    for name in ["a/x.csv", "a/.hidden", "a/~$x.xlsx", "a/ws/workspace.json", "b/x.csv"]:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    found = find_logs([tmp_path / "a", tmp_path / "b"])
+    assert [each.name for each in found] == ["a/x.csv", "b/x.csv"]

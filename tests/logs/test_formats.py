@@ -1,0 +1,153 @@
+"""The one test that every reader passes."""
+
+import gzip
+import io
+
+import polars as pl
+import pytest
+import xlsxwriter
+
+from socpipe.logs import read_log
+from socpipe.logs.formats import FORMATS
+from tests.logs.exports import EXPORTS, MILLIAMPS
+from tests.logs.known import BASIC, assert_reads_as, clock, date, said, state, table, text
+
+
+def semicolons_and_decimal_commas(content, separator):
+    lines = [line.split(separator) for line in content.split("\n")]
+    return "\n".join(";".join(map(_with_comma, cells)) for cells in lines)
+
+
+def _with_comma(cell):
+    return cell.replace(".", ",") if cell[-1:].isdigit() else cell
+
+
+def quoted_lines(content, _):
+    lines = content.replace('"', '""').splitlines()
+    return "".join(f'"{line}"\r\n' for line in lines)
+
+
+def workbook(content, separator):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file, {"strings_to_numbers": True, "in_memory": True}) as book:
+        sheet = book.add_worksheet()
+        for row, line in enumerate(content.replace("\0", "").splitlines()):
+            sheet.write_row(row, 0, line.split(separator))
+    return file.getvalue()
+
+
+def legacy_code_page(content, _):
+    return content.encode("gbk" if "电" in content else "cp1252")
+
+
+def blank_rows(content, separator):
+    lines = content.split("\n")
+    return "\n".join([*lines[:40], "", separator * 3, *lines[40:], "", separator * 5])
+
+
+SAVED = {
+    "as exported": lambda content, _: content,
+    "with a byte-order mark": lambda content, _: content.replace("\n", "\r\n").encode("utf-8-sig"),
+    "as UTF-16": lambda content, _: content.replace("\n", "\r\n").encode("utf-16"),
+    "in a legacy code page": legacy_code_page,
+    "with decimal commas": semicolons_and_decimal_commas,
+    "under a title": lambda content, _: f"Cell 7, second try\n\n{content}",
+    "with blank rows": blank_rows,
+    "with trailing separators": lambda content, mark: content.replace("\n", f"{mark}\n"),
+    "with whole lines quoted": quoted_lines,
+    "gzipped": lambda content, _: gzip.compress(content.encode()),
+    "as a workbook": workbook,
+}
+
+
+def test_every_reader_has_an_export_to_be_tested_on():
+    assert {each.name for each in FORMATS} <= {export.format for export in EXPORTS.values()}
+
+
+@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("vendor", EXPORTS)
+def test_an_export_reads_as_the_log_that_it_was_made_from(folder, known, vendor, saved):
+    export = EXPORTS[vendor]
+    log = folder.read(SAVED[saved](export.text(known), export.separator))
+    assert log.format == export.format
+    assert_reads_as(log, known, *export.has.split())
+    assert not said(log, "warning")
+
+
+@pytest.mark.parametrize("vendor", EXPORTS)
+def test_letter_case_does_not_matter(folder, known, vendor):
+    assert_reads_as(folder.read(EXPORTS[vendor].text(known).upper()), known)
+
+
+@pytest.mark.parametrize("vendor", EXPORTS)
+def test_a_last_line_cut_short_is_left_out_and_reported(folder, known, vendor):
+    content = EXPORTS[vendor].text(known)
+    last = content.splitlines()[-1]
+    log = folder.read(content[: -len(last) // 2])
+    assert_reads_as(log, known[:-1])
+    assert "cut short" in said(log, "repair")
+
+
+@pytest.mark.parametrize("carries_step", [False, True])
+def test_neware_records_take_cycle_step_and_direction_from_the_layers_above(
+    folder, known, carries_step
+):
+    lines = [
+        "Cycle Index,Chg. Cap.(Ah),DChg. Cap.(Ah)",
+        ",Step Index,Step Number,Step Type,Step Time,Capacity(Ah),Oneset Volt.(V)",
+        ",,DataPoint,Time,Total Time,Current(mA),Voltage(V),Capacity(Ah),Date",
+    ]
+    rows = known.with_columns(
+        kind=state("CC Chg", "CC DChg", "Rest"),
+        within=clock("step_s"),
+        total=clock("seconds"),
+        size=MILLIAMPS.abs(),
+        day=date(),
+    )
+    for row in rows.iter_rows(named=True):
+        step = ",{step},{visit},{kind},00:05:00,0.5,4.2".format(**row)
+        if row["step_s"] == 10 and row["step"] == 1:
+            cycle = f"{row['cycle']},0.1,0.2"
+            lines += [cycle + step] if carries_step and row["cycle"] == 1 else [cycle, step]
+        elif row["step_s"] == 10:
+            lines.append(step)
+        lines.append(",,{record},{within},{total},{size},{volts},{step_ah},{day}".format(**row))
+    log = folder.read("\n".join(lines) + "\n")
+    assert_reads_as(log, known, "cycle_count", "step_id", "net_capacity_ah")
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        "t,V,I",
+        "time_s,voltage_v,current_a",
+        "Elapsed time in s,Cell Voltage in V,Current in A",
+        "Zeit [s],Spannung [V],Strom [A]",
+        "Time（s）,Voltage（V）,Current（A）",
+        "Clock (s),Pack terminal (V),Shunt (A)",
+        '"Time\n(s)","Voltage\n(V)","Current\n(A)"',
+    ],
+)
+def test_a_plain_table_is_read_under_any_headers_that_say_what_they_hold(folder, known, headers):
+    rows = text(known, BASIC).split("\n", 1)[1]
+    assert_reads_as(folder.read(f"{headers}\n{rows}"), known)
+
+
+def test_set_points_and_limits_are_not_taken_for_measurements(folder, known):
+    decoys = {"Voltage limit (V)": pl.lit(2.5), "Set current (A)": pl.lit(9.0)}
+    columns = {**decoys, "Time (s)": "seconds", "Terminal (V)": "volts", "Shunt (A)": "amps"}
+    assert_reads_as(folder.read(text(known, columns)), known)
+
+
+def test_an_open_circuit_technique_of_biologic_reads_with_no_current(folder):
+    log = folder.read("mode\terror\ttime/s\tEwe/V\n3\t0\t0\t3.61\n3\t0\t1\t3.62\n")
+    assert log.frame["current_ampere"].to_list() == [0, 0]
+    assert "no current column" in said(log, "repair")
+
+
+def test_parquet_keeps_its_own_types_of_date_and_duration(folder, known):
+    elapsed = pl.duration(seconds=pl.col("seconds").cast(pl.Int64))
+    zoned = pl.col("date").dt.replace_time_zone("UTC").dt.convert_time_zone("Asia/Tokyo")
+    columns = {**BASIC, "Time (s)": elapsed, "when": zoned, "tags": pl.concat_list("step")}
+    table(known, columns).write_parquet(path := folder.path())
+    assert_reads_as(read_log(path), known, "unix_time_second")

@@ -1,0 +1,68 @@
+import csv
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy.io import loadmat
+
+from socpipe.logs import read_log
+from socpipe.logs.overview import overview
+from tests.logs.known import said
+
+FIGURES = ["rows", "duration_s", "voltage_min_v", "voltage_max_v", "current_min_a", "current_max_a"]
+LIBRARIES = {".nda": "fastnda", ".ndax": "fastnda", ".mpr": "galvani"}
+
+
+@pytest.mark.parametrize(
+    "vendor",
+    ["arbin", "basytec", "bdf", "biologic", "digatron", "landt", "maccor", "neware", "novonix"],
+)
+def test_a_vendors_files_match_a_separate_parse(real_data, vendor):
+    listed = csv.DictReader((real_data / "vendors/expected.csv").read_text().splitlines())
+    files = [row for row in listed if row["vendor"] == vendor]
+    assert files
+    for expected in files:
+        path = real_data / "vendors" / expected["file"]
+        if path.suffix in LIBRARIES:
+            pytest.importorskip(LIBRARIES[path.suffix])
+        found = overview(read_log(path))
+        assert found.format == vendor
+        for figure in filter(expected.get, FIGURES):
+            assert getattr(found, figure) == pytest.approx(float(expected[figure]), 1e-6), path
+        assert found.warnings or "FLAWED" not in expected["notes"]
+
+
+def test_a_raw_digatron_log_equals_its_parquet_twin(real_data):
+    raw = read_log(real_data / "lg_hg2/digatron/n10degC/601_US06.csv")
+    twin = pl.read_parquet(real_data / "lg_hg2/drive_cycles/n10degC/601_US06.bdf.parquet")
+    frame = raw.frame.with_columns(pl.col("test_time_second") - pl.first("test_time_second"))
+    assert_allclose(frame.select(twin.columns), twin, atol=1e-6)
+    assert not raw.notes
+
+
+def test_a_panasonic_struct_keeps_the_cyclers_counter(real_data):
+    path = next(real_data.glob("panasonic_18650pf/drive_cycles/0degC/*US06*"))
+    counter_ah = loadmat(path, simplify_cells=True)["meas"]["Ah"]
+    assert_allclose(read_log(path).frame["net_capacity_ah"], counter_ah, atol=1e-9)
+
+
+def test_a_calce_workbook_counts_charge_less_discharge(real_data):
+    path = next(real_data.glob("calce_20r/0C/*US06*"))
+    sheet = pl.read_excel(path.read_bytes(), sheet_id=2, infer_schema_length=None)
+    net_ah = sheet["Charge_Capacity(Ah)"] - sheet["Discharge_Capacity(Ah)"]
+    log = read_log(path)
+    assert_allclose(log.frame["net_capacity_ah"], net_ah, atol=1e-9)
+    assert not log.notes
+
+
+def test_maccors_dates_run_on_through_daylight_saving(real_data):
+    log = read_log(next(real_data.glob("vendors/maccor/*tztest*")))
+    assert np.ptp((log.frame["unix_time_second"] - log.frame["test_time_second"]).to_numpy()) < 5
+    assert "daylight saving" in said(log, "repair")
+
+
+def test_a_drive_cycle_with_the_opposite_sign_is_turned(real_data, folder):
+    sound = read_log(next(real_data.glob("calce_a123/0C/*US06*"))).frame
+    log = folder.read(sound.with_columns(-pl.col("current_ampere")).write_csv())
+    assert_allclose(log.frame["current_ampere"], sound["current_ampere"])

@@ -52,7 +52,7 @@ FAULTS = {
     "positive current raises the voltage": -CURRENT,
     "the counter is the integral of the current": COUNTER * 0.5,
     "the counter follows the current closely": COUNTER * 0.92,
-    "SoC is not far outside 0 to 1": 1 + (SOC - 1) * 2,
+    "SoC is not far outside 0 to 1": SOC + 0.3,
     "SoC stays close to 0 to 1": SOC + 0.15,
     "the count meets each full charge": within(SOC, 1, 10, 0.8),
     "a cell that rests at an empty voltage is not labelled full": within(VOLTAGE, 1, 10, 3.0),

@@ -1,5 +1,6 @@
-"""A folder of logs and a workspace, with ingests that run the real contracts but no Prefect."""
+"""A folder of logs and a workspace, with ingests that run real contracts but no Prefect."""
 
+import json
 from functools import cache
 
 from socpipe import columns
@@ -9,6 +10,13 @@ from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.workspace import Workspace
 from socpipe.workspace.retraining import Plan
+
+# Each expectation costs Great Expectations 30 ms an ingest, and all have tests of their own.
+CLAIMS = {
+    "voltage is possible for this cell",
+    "the surface sensor reads throughout",
+    "SoC is not far outside 0 to 1",
+}
 
 
 @cache
@@ -23,6 +31,11 @@ class Lab:
         self.logs.mkdir()
         self.workspace = Workspace.create(folder / "workspace")
         self.lake = self.workspace.lake
+        self.workspace.contracts_path.mkdir()
+        for stage in ("read_log", "labelled_log"):
+            kept = [rule.configuration for rule in Suites().rules(stage) if rule.claim in CLAIMS]
+            suite = json.dumps({"name": stage, "expectations": kept})
+            (self.workspace.contracts_path / f"{stage}.json").write_text(suite)
 
     def write(self, name, log):
         path = self.logs / name

@@ -51,6 +51,23 @@ def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):
     assert [(test.name, test.id) for test in lab.lake.tests()] == [("renamed.csv", before.id)]
 
 
+def test_the_workspace_itself_may_be_the_folder_of_logs(lab):
+    lab.logs = lab.workspace.root
+    lab.write("drive.csv", drive(0))
+    lab.ingest()
+    again = lab.ingest()
+    assert (names(again.unchanged), again.ingested, again.skipped) == (["drive.csv"], [], [])
+
+
+def test_each_channel_of_a_file_is_a_test_or_quarantined_on_its_own(lab):
+    dead = drive(2).with_columns(pl.col(columns.VOLTAGE) * (pl.col(columns.TIME) < 900))
+    logs = [drive(0), drive(1), dead]
+    lab.write("rack.csv", pl.concat(log.with_columns(Channel=n) for n, log in enumerate(logs, 1)))
+    result = lab.ingest()
+    assert [test.rows for test in lab.lake.tests()] == [len(drive(0)), len(drive(1))]
+    assert [(log.file, "3" in log.part) for log in result.quarantined] == [("rack.csv", True)]
+
+
 def test_a_change_that_keeps_size_and_date_is_noticed(lab):
     path = lab.write("drive.csv", drive(0))
     os.utime(path, (1e9, 1e9))

@@ -13,6 +13,19 @@ from socpipe.workspace.lake.intake.tally import tally
 from socpipe.workspace.lake.lake import Lake
 from socpipe.workspace.lake.result import IngestResult
 
+_OWN_FOLDERS = {
+    "checkpoints",
+    "contracts",
+    "health",
+    "lake",
+    "locks",
+    "models",
+    "prefect",
+    "reports",
+    "scratch",
+    "trials",
+}
+
 BatchRunner = Callable[[list[list[Job]]], list[Path]]
 """Calls `take_in` for each batch, here or elsewhere, and joins what they return."""
 
@@ -27,7 +40,10 @@ def fill_lake(
 ) -> IngestResult:
     """`contracts_id` changes when the contracts do. Files younger than `settle_s` are left."""
     settings.rated_capacity_ah()
+    named = {path.resolve() for path in logs}
     given = {log.path.resolve(): printable(log.name) for log in find_logs(logs)}
+    if lake.store.root in named:
+        given = {path: name for path, name in given.items() if not _is_ours(path, lake.store.root)}
     before, mended = lake.mend_records()
     plan = Planner(lake, settings, contracts_id).plan(given, before, settle_s)
     plan.remarks += mended
@@ -44,4 +60,12 @@ def fill_lake(
         done.update(relabelled)
         files = lake.files()
     lake.sweep(files)
-    return tally(given, {path.resolve() for path in logs}, plan, done, before, files)
+    return tally(given, named, plan, done, before, files)
+
+
+def _is_ours(path: Path, workspace: Path) -> bool:
+    """A lab may keep its logs in the workspace's folder, beside what socpipe writes there."""
+    if not path.is_relative_to(workspace):
+        return False
+    first, *below = path.relative_to(workspace).parts
+    return first in _OWN_FOLDERS if below else path.suffix in (".json", ".toml", ".yaml")

@@ -73,7 +73,7 @@ def sound_files(known):
     frame = table(known, BASIC)
     frame.write_parquet(parquet := io.BytesIO())
     fields = dict(zip("tVI", frame.to_numpy().T, strict=True))
-    savemat(matlab := io.BytesIO(), {"meas": fields}, do_compression=True)
+    savemat(matlab := io.BytesIO(), {"meas": fields})
     texts = [export.text(known[:45]).encode() for export in EXPORTS.values()]
     packed = [workbook(frame.write_csv(), ","), gzip.compress(texts[0])]
     return [*texts, *packed, parquet.getvalue(), matlab.getvalue()]

@@ -1,10 +1,13 @@
 import gzip
+import io
+import struct
 import sys
 import tomllib
 
 import polars as pl
 import pytest
 import xlsxwriter
+from scipy.io import savemat
 
 from socpipe.errors import LogError, UsageError
 from socpipe.logs import NotALogError, limits, read_log
@@ -148,3 +151,17 @@ def test_a_stray_cell_in_a_workbooks_far_corner_is_refused(folder):
         sheet.write("XFD1048576", 1)
     with pytest.raises(LogError, match="reaches to XFD1048576"):
         read_log(path)
+
+
+def test_a_matlab_file_with_a_damaged_type_is_refused_before_it_can_crash_scipy(folder):
+    savemat(file := io.BytesIO(), {"t": [0.0, 1.0], "V": [4.1, 4.0], "I": [0.0, -1.0]})
+    doubles = struct.pack("<II", 9, 16)
+    assert folder.read(file.getvalue()).rows == 2
+    assert "damaged" in refusal(
+        folder, file.getvalue().replace(doubles, struct.pack("<II", 99, 16))
+    )
+
+
+def test_a_lone_quote_in_place_of_a_number_is_a_hole(folder, known):
+    content = text(known, BASIC).replace(",-2.0\n", ',"\n', 1)
+    assert folder.read(content).frame["current_ampere"].null_count() == 1

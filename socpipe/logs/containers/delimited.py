@@ -25,7 +25,8 @@ class Dialect:
 
 def parse_piece(piece: bytes, dialect: Dialect, columns: Mapping[int, bool]) -> pl.DataFrame:
     with contextlib.suppress(pl.exceptions.PolarsError):
-        if max(columns) < dialect.width:
+        # A stray quote in a column of numbers would make polars panic.
+        if max(columns) < dialect.width and b'"' not in piece:
             frame = _typed(piece, dialect, columns)
             # A row with a cell too many or too few would put values under the wrong headers.
             if _count(piece, dialect.separator) == len(frame) * (dialect.width - 1):
@@ -39,6 +40,7 @@ def _typed(piece: bytes, dialect: Dialect, columns: Mapping[int, bool]) -> pl.Da
         piece,
         has_header=False,
         separator=dialect.separator,
+        quote_char=None,
         schema=schema,
         decimal_comma=dialect.decimal_comma,
     )

@@ -12,6 +12,7 @@ import polars as pl
 
 from socpipe.columns import STEP_COUNT, UNIX_TIME
 from socpipe.logs import limits
+from socpipe.logs.containers.matlab_check import check_elements
 from socpipe.logs.containers.sheet import FrameSheet
 from socpipe.logs.refusals import NotALogError, opening_as
 
@@ -35,6 +36,7 @@ def matlab_sheets(path: Path, start: bytes) -> list[FrameSheet]:
 def _load_v5(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
 
+    check_elements(path.read_bytes())
     with warnings.catch_warnings(action="ignore"):
         return dict(loadmat(str(path), appendmat=False, simplify_cells=True))
 

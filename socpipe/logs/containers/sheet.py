@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import polars as pl
+import polars.selectors as cs
 
 from socpipe.logs import limits
+from socpipe.logs.refusals import opening_as
 from socpipe.notes import Note
 
 BLOCK_ROWS = 250_000
@@ -41,13 +43,22 @@ class FrameSheet:
 
     def __post_init__(self) -> None:
         limits.check_columns(len(self.rows.collect_schema()))
+        self.rows = self.rows.select(~(cs.nested() | cs.binary() | cs.object())).with_columns(
+            (cs.categorical() | cs.enum()).cast(pl.String)
+        )
         first = self.rows.head(_TYPED_HEAD_ROWS).collect()
         self.head = [first.columns, *rows_as_text(first)]
 
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
         chosen = self.rows.select(pl.nth(index).alias(str(index)) for index in columns)
-        for start in range(first_row - 1, chosen.select(pl.len()).collect().item(), BLOCK_ROWS):
-            yield chosen.slice(start, BLOCK_ROWS).collect()
+        with opening_as("a table"):
+            rows = chosen.select(pl.len()).collect().item()
+        for start in range(first_row - 1, rows, BLOCK_ROWS):
+            with opening_as("a table"):
+                frame = chosen.slice(start, BLOCK_ROWS).collect()
+            if frame.is_empty():
+                return
+            yield frame
 
 
 def rows_as_text(frame: pl.DataFrame) -> list[list[str]]:
@@ -58,6 +69,4 @@ def rows_as_text(frame: pl.DataFrame) -> list[list[str]]:
 def _as_text(column: pl.Series) -> pl.Series:
     if isinstance(column.dtype, pl.Duration):
         return (column.dt.total_milliseconds() / 1e3).cast(pl.String)
-    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-        return pl.repeat("…", len(column), eager=True)
     return column.cast(pl.String)

@@ -10,8 +10,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 import yaml
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.actions import WorkPoolCreate
+from prefect.exceptions import ObjectAlreadyExists
+from prefect.workers.process import ProcessWorker
 
 from socpipe.errors import SocpipeError
+from socpipe.flows.catching_up import close_interrupted_runs, start_now
 from socpipe.flows.deployments import WORK_POOLS, write_deployments
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
 from socpipe.flows.server import configured_api_url, environment, reporting_to
@@ -30,7 +35,7 @@ def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> N
         stack.enter_context(workspace.store.lock("serve", on_wait=refuse))
         stack.enter_context(environment(NO_TELEMETRY))
         stack.enter_context(_terminate_as_interrupt())
-        url = configured_api_url()
+        url = shared_url = configured_api_url()
         if url is None:
             _check_port_is_free(port)
             url = stack.enter_context(own_server(workspace, port, temporary=False))
@@ -38,18 +43,16 @@ def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> N
         stack.enter_context(reporting_to(url))
         create_work_pools()
         _deploy(workspace)
-        _ingest_now(workspace)
+        # On a shared server, what is under way may be another machine's work.
+        if not shared_url and "retrain" in close_interrupted_runs(workspace):
+            start_now(workspace, "retrain")
+        start_now(workspace, "ingest")
         on_ready(url.removesuffix("/api"))
         asyncio.run(_work())
 
 
 def create_work_pools() -> None:
     """Those that exist are left as they are."""
-    from prefect.client.orchestration import get_client
-    from prefect.client.schemas.actions import WorkPoolCreate
-    from prefect.exceptions import ObjectAlreadyExists
-    from prefect.workers.process import ProcessWorker
-
     template = ProcessWorker.get_default_base_job_template()
     with get_client(sync_client=True) as client:
         for name in WORK_POOLS:
@@ -77,19 +80,7 @@ def _deploy(workspace: Workspace) -> None:
         )
 
 
-def _ingest_now(workspace: Workspace) -> None:
-    """Logs that came while nothing was serving need not wait for the schedule."""
-    from prefect.client.orchestration import get_client
-    from prefect.exceptions import ObjectNotFound
-
-    with get_client(sync_client=True) as client, suppress(ObjectNotFound):
-        deployment = client.read_deployment_by_name(f"ingest/{workspace.name}")
-        client.create_flow_run_from_deployment(deployment.id)
-
-
 async def _work() -> None:
-    from prefect.workers.process import ProcessWorker
-
     async with asyncio.TaskGroup() as group:
         for pool in WORK_POOLS:
             worker = ProcessWorker(pool, name=f"{socket.gethostname()} {os.getpid()} {pool}")

@@ -87,7 +87,6 @@ def serve(
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
 ) -> None:
     """Run the Prefect server, the schedules and their workers on this machine."""
-    from socpipe.flows.serve import serve
     from socpipe.workspace import Workspace
 
     place = Workspace.open(workspace)
@@ -101,5 +100,7 @@ def serve(
         print(f"Runs and their artifacts are at {url}. Ctrl-C stops.", flush=True)
 
     print("Starting...", flush=True)
+    from socpipe.flows.serve import serve
+
     serve(place, port, on_ready)
     print("Stopped.")

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -50,6 +52,12 @@ def test_with_nothing_new_a_run_says_so_and_ends_with_the_last_table(trained, la
     assert [line.split()[0] for line in lines[1:4]] == ["model", "coulomb", "ekf"]
     assert lines[3].endswith("champion")
     assert Path(lines[-1].removeprefix("Report: ")) in reports
+
+
+def test_prefects_telemetry_is_off_before_a_flow_imports_it(monkeypatch):
+    monkeypatch.delenv("DO_NOT_TRACK")
+    code = "import os,sys,socpipe.flows; print(os.getenv('DO_NOT_TRACK'), 'prefect' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1 False\n"
 
 
 def test_flows_can_be_called_from_python(trained, lab_logs):

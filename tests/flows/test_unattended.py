@@ -6,6 +6,8 @@ import runpy
 import shutil
 import signal
 import sys
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -77,38 +79,49 @@ def test_real_workers_ingest_a_dropped_log_and_retrain_on_it(
     assert Workspace(workspace).runs.last().champion_id in gate
 
 
-def test_serve_shows_an_earlier_ad_hoc_run_works_and_stops_cleanly(trained, monkeypatch):
+@contextmanager
+def serving(workspace):
+    serve = start("serve", "--port", 0, "--workspace", workspace)
+    try:
+        lab.eventually(lambda: "Ctrl-C" in serve.output("stdout") or not serve.running)
+        assert serve.running, serve.output("stderr")
+        server = lab.Server(re.search(r"http://127.0.0.1:\d+", serve.output("stdout"))[0] + "/api")
+        yield server
+    finally:
+        if serve.running:
+            os.kill(serve.pid, signal.SIGTERM)
+        outcome = serve.wait()
+    assert (outcome.exit_code, outcome.stdout.splitlines()[-1]) == (0, "Stopped.")
+    assert "Traceback" not in outcome.stdout + outcome.stderr
+    assert not answers(server.api_url)
+
+
+def test_serve_shows_ad_hoc_runs_stops_cleanly_and_carries_on_after(trained, monkeypatch):
     for name in ("PREFECT_API_URL", "PREFECT_HOME"):
         monkeypatch.delenv(name)
+    monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "1")
     (trained / "inbox").mkdir()
     lab.new_workspace(trained, 'watch = ["inbox"]')
     ad_hoc = socpipe("run", "--model", "coulomb", "--workspace", trained)
     assert (ad_hoc.exit_code, "Traceback" in ad_hoc.stderr) == (0, False)
 
-    serve = start("serve", "--port", 0, "--workspace", trained)
-    try:
-        lab.eventually(lambda: "Ctrl-C" in serve.output("stdout") or not serve.running)
-        (url,) = re.findall(r"http://127.0.0.1:\d+", serve.output("stdout"))
-        server = lab.Server(f"{url}/api")
-        page = httpx.get(url, follow_redirects=True, trust_env=False)
-        assert "<html" in page.text
-
+    # While this lock is held, no ingest can end.
+    with Workspace(trained).store.lock("ingest"), serving(trained) as server:
+        ui = server.api_url.removesuffix("api")
+        assert "<html" in httpx.get(ui, follow_redirects=True, trust_env=False).text
         (earlier,) = server.flow_runs(trained)
         assert "run-metrics" in server.artifacts(earlier)
         steps = ["check_training_set", "watch_for_drift", "score coulomb", "gate", "report"]
         assert server.task_states(earlier) == dict.fromkeys(steps, "COMPLETED")
+        assert "already running" in socpipe("serve", "--port", 0, "--workspace", trained).stderr
+        under_way = {"state": {"type": {"any_": ["PENDING", "RUNNING"]}}}
+        lab.eventually(lambda: server.post("flow_runs/count", flow_runs=under_way))
 
+    with serving(trained) as server:
         assert socpipe("run", "--model", "coulomb", "--workspace", trained).exit_code == 0
         assert len(server.flow_runs(trained)) == 2
-        assert "already running" in socpipe("serve", "--port", 0, "--workspace", trained).stderr
-        ingest, *_ = lab.eventually(lambda: finished(server, trained, "ingest"))
-        assert ingest["state_type"] == "COMPLETED"
-    finally:
-        os.kill(serve.pid, signal.SIGTERM)
-        outcome = serve.wait()
-    assert (outcome.exit_code, outcome.stdout.splitlines()[-1]) == (0, "Stopped.")
-    assert "Traceback" not in outcome.stdout + outcome.stderr
-    assert not answers(server.api_url)
+        ingests = partial(finished, server, trained, "ingest")
+        lab.eventually(lambda: "COMPLETED" in [run["state_type"] for run in ingests()])
 
 
 def test_the_checkouts_prefect_yaml_is_what_init_would_write_for_its_workspace():

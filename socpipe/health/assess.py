@@ -32,7 +32,8 @@ def assess_health(
     copies = [name for name, curve in of_sisters if _is_same_cell(past, curve)]
     others = [(name, curve) for name, curve in of_sisters if not _is_same_cell(past, curve)]
 
-    ahead = origin + 1.0 + np.arange(settings.horizon or max(origin, _LEAST_HORIZON))
+    horizon = settings.horizon or max(origin, _LEAST_HORIZON)
+    ahead = np.arange(origin + 1, origin + 1 + horizon, dtype=np.float64)
     forecast = forecast_fade(past, ahead, [curve for _, curve in others])
     threshold_ah = round(settings.end_of_life * rated_ah, 12)
     life = remaining_life(past, forecast, threshold_ah)

@@ -75,7 +75,7 @@ def _weights(candidates: list[Candidate], backtest: Backtest, past: FadeCurve) -
     is_own = np.array([each.mean_name != SISTERS for each in candidates])
     own = merits(noise_ah) * is_own / merits(noise_ah)[is_own].sum()
     if is_own.all():
-        return own
+        return np.asarray(own)
     # Sisters know what lies ahead, which no backtest can credit. So they start with half the
     # weight, and lose none to a line that fits a quiet past only a little more closely.
     coarse = merits(max(noise_ah, _FAIR_ERROR * past.capacity_ah.max()))

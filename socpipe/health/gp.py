@@ -43,7 +43,7 @@ def condition(values: Array, covariance: Array, basis: Array, precision: Array) 
     target, whitened_basis = whitened[:, 0], whitened[:, 1:]
 
     information = whitened_basis.T @ whitened_basis + np.diag(precision)
-    coefficient_covariance = np.linalg.inv(information)
+    coefficient_covariance = np.linalg.inv(information).astype(np.float64)
     coefficients = coefficient_covariance @ (whitened_basis.T @ target)
     residual = target - whitened_basis @ coefficients
 

@@ -27,7 +27,8 @@ def wandering_level(a: Array, b: Array) -> Array:
 def wandering_rate(a: Array, b: Array) -> Array:
     """The rate of fade strays from the mean's: an integrated Wiener process."""
     earlier = np.minimum(a, b)
-    return recovery(a, b) + _RATE_DRIFT * earlier**2 * (earlier / 3 + np.abs(a - b) / 2)
+    integrated = earlier**2 * (earlier / 3 + np.abs(a - b) / 2)
+    return np.asarray(recovery(a, b) + _RATE_DRIFT * integrated)
 
 
 def recovery(a: Array, b: Array) -> Array:

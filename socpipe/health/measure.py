@@ -9,7 +9,7 @@ from socpipe.errors import SocpipeError
 from socpipe.health.cycles import CHARGE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
 from socpipe.health.discharges import find_discharges
 from socpipe.health.history import BY_NAME, join_logs
-from socpipe.health.mixing import SEVERAL_CELLS_REMEDY, find_revival
+from socpipe.health.mixing import SEVERAL_CELLS_REMEDY, doubt_logs, find_revival
 from socpipe.health.phases import find_phases
 from socpipe.settings.cell import CellSettings
 
@@ -50,6 +50,7 @@ def measure_cycles(
     from_empty = (pl.col("lowest_v").shift() - pl.col("lowest_v")).abs() < _LIMIT_TOLERANCE_V
     efficiency = pl.when(whole & from_empty & pl.col("charge_unbroken") & (pl.col(CHARGE) > 0))
     efficiency_column = efficiency.then(pl.col(DISCHARGE) / pl.col(CHARGE)).alias(EFFICIENCY)
+    notes += tuple(doubt_logs(frame, rated_ah))
     return Cycles.of(name, frame.with_columns(efficiency_column), notes)
 
 

@@ -1,5 +1,8 @@
 """Signs that a history is that of several cells."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import polars as pl
 
 from socpipe.columns import CYCLE
@@ -12,6 +15,7 @@ SEVERAL_CELLS_REMEDY = "Give one cell's logs, and name the others' folders with 
 _LARGEST_RECOVERY = 0.15
 _LARGEST_RECOVERY_TO_NEW = 0.06
 _AS_NEW = 0.02
+_LARGEST_FALL = 0.2
 
 
 def find_revival(cycles: pl.DataFrame, rated_ah: float) -> str | None:
@@ -37,3 +41,22 @@ def find_revival(cycles: pl.DataFrame, rated_ah: float) -> str | None:
         f"Capacity rises from {at['before']:.3f} to {at['after']:.3f} Ah "
         f"at cycle {at[CYCLE]:,}{where}."
     )
+
+
+def doubt_logs(cycles: pl.DataFrame, rated_ah: float) -> Iterator[str]:
+    """Logs that may be another cell's, or as well this one's after a fault or in another test."""
+    complete = pl.col(DISCHARGE).filter(pl.col(REASON).is_null())
+    logs = cycles.group_by(LOG, maintain_order=True).agg(
+        discharges=(pl.col(DISCHARGE) > 0).sum(),
+        first_ah=complete.head(LEVEL_CYCLES).median(),
+        last_ah=complete.tail(LEVEL_CYCLES).median(),
+    )
+    for log in logs.filter(pl.col("first_ah").is_null(), pl.col("discharges") >= 3)[LOG]:
+        yield f"No cycle of {log} is like this cell's others. If it is another cell's, remove it."
+    for before, after in pairwise(logs.drop_nulls("first_ah").iter_rows(named=True)):
+        if before["last_ah"] - after["first_ah"] > _LARGEST_FALL * rated_ah:
+            yield (
+                f"Capacity falls from {before['last_ah']:.3f} Ah in {before[LOG]} to "
+                f"{after['first_ah']:.3f} Ah in {after[LOG]}. Check that no log is missing "
+                "between them, and that they do not mix several cells."
+            )

@@ -115,11 +115,11 @@ def _forecast(past: FadeCurve, cycles: Array, periodic: bool) -> Array:
         basis = np.vander(age, _DEGREE + 1)
         return condition(past.capacity_ah, by_lag[places], basis, np.zeros(_DEGREE + 1))
 
+    def misfit(logs: Array) -> float:
+        return -fit(logs).log_evidence
+
     starts = [_MATERN_START + start for start in _PERIODIC_STARTS] if periodic else [_MATERN_START]
-    searches = (
-        minimize(lambda logs: -fit(logs).log_evidence, np.log(start), bounds=[_BOUNDS] * len(start))
-        for start in starts
-    )
+    searches = (minimize(misfit, np.log(start), bounds=[_BOUNDS] * len(start)) for start in starts)
     best = min(searches, key=lambda search: search.fun).x
     cross, variance = kernel(age[:, None], ahead, best), kernel(ahead, ahead, best)
     return fit(best).predict(np.vander(ahead, _DEGREE + 1), cross, variance)[0]

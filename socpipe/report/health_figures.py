@@ -27,14 +27,15 @@ _MOST_POINTS = 1500
 def fade(record: HealthRecord) -> Chart:
     """The scale is the measurements', which a far band may leave."""
     seen, later = _complete_cycles(record)
-    forecast = record.forecast[:: 1 + len(record.forecast) // _MOST_POINTS]
-    ahead = [row.cycle_count for row in forecast]
     shown_ah = [*_capacities(seen + later), record.end_of_life_ah]
     margin_ah = (max(shown_ah) - min(shown_ah)) / 4
     floor_ah = max(min(shown_ah) - 2 * margin_ah, 0)
+    forecast = [row for row in record.forecast if row.upper_ah > floor_ah] or record.forecast
+    forecast = forecast[:: 1 + len(forecast) // _MOST_POINTS]
+    ahead = [row.cycle_count for row in forecast]
     excluded = [cycle for cycle in record.cycles if not cycle.complete][:_MOST_POINTS]
     excluded_ah = [
-        min(max(capacity_ah, floor_ah), max(shown_ah) + margin_ah / 2)
+        min(max(capacity_ah, floor_ah), max(shown_ah) + margin_ah / 4)
         for capacity_ah in _capacities(excluded)
     ]
 
@@ -48,7 +49,7 @@ def fade(record: HealthRecord) -> Chart:
         Rule(y=record.end_of_life_ah, label="End of life", colour=VERMILION),
         Line(ahead, [row.capacity_ah for row in forecast], "Forecast", width=2.2),
     ]
-    capacity = Axis(_CAPACITY.quantity, "Ah", (floor_ah, max(shown_ah) + margin_ah))
+    capacity = Axis(_CAPACITY.quantity, "Ah", (floor_ah, max(shown_ah) + margin_ah / 2))
     return Chart("Capacity and its forecast", _CYCLE, capacity, marks, height_px=340)
 
 

@@ -76,10 +76,12 @@ def test_sisters_foresee_a_knee_that_has_not_begun():
     assert "knee" in alone.warnings[0]
 
 
-def test_a_sister_that_fades_otherwise_loses_its_weight():
+def test_a_sister_that_fades_otherwise_loses_most_of_its_weight():
     other_ah = 2.0 - 0.8 * (1 - np.exp(-CYCLES / 40)) - 0.002 * np.maximum(CYCLES - 150, 0)
     record = assess(noisy(LINE_AH), [noisy(other_ah, seed=1)], last_cycle=300, horizon=100)
-    assert record.hindsight.rmse_ah < 0.01
+    weights = {each.mean: each.weight for each in record.backtest.candidates}
+    assert weights["sisters"] < 0.2
+    assert record.hindsight.coverage > 0.9
 
 
 def test_the_cell_itself_cannot_be_its_sister():

@@ -116,7 +116,18 @@ def test_a_new_cell_after_an_aged_one_is_refused_as_several_cells(final_ah):
 def test_what_a_long_rest_gives_back_is_no_second_cell():
     before, after = np.linspace(2.0, 1.6, 40), np.linspace(1.75, 1.6, 10)
     cycles = measure({"a": cycling_log(before), "b": cycling_log(after, START_S + 4 * WEEK_S)})
-    assert len(cycles.curve()) == 50
+    assert (len(cycles.curve()), cycles.notes) == (50, ())
+
+
+def test_a_plunge_between_logs_and_a_log_of_another_routine_are_warned_of():
+    logs = {
+        "a": cycling_log(CAPACITIES_AH),
+        "b": cycling_log([1.7] * 3, START_S + WEEK_S, cut_short=[1, 2, 3]),
+        "c": cycling_log([1.1] * 5, START_S + 2 * WEEK_S),
+    }
+    other_routine, plunge = measure(logs).notes
+    assert "No cycle of b" in other_routine
+    assert "1.740 Ah in a to 1.100 Ah in c" in plunge
 
 
 def test_a_capacity_in_mah_is_named_as_the_likely_cause_of_finding_no_cycles():

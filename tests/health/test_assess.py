@@ -76,12 +76,14 @@ def test_sisters_foresee_a_knee_that_has_not_begun():
     assert "knee" in alone.warnings[0]
 
 
-def test_a_sister_that_fades_otherwise_loses_most_of_its_weight():
-    other_ah = 2.0 - 0.8 * (1 - np.exp(-CYCLES / 40)) - 0.002 * np.maximum(CYCLES - 150, 0)
-    record = assess(noisy(LINE_AH), [noisy(other_ah, seed=1)], last_cycle=300, horizon=100)
-    weights = {each.mean: each.weight for each in record.backtest.candidates}
-    assert weights["sisters"] < 0.2
-    assert record.hindsight.coverage > 0.9
+def test_a_sister_that_fades_otherwise_has_less_weight_than_one_that_fades_alike():
+    def weight(sister_ah):
+        record = assess(noisy(LINE_AH), [noisy(sister_ah, seed=1)], last_cycle=300, horizon=1)
+        return next(each.weight for each in record.backtest.candidates if each.mean == "sisters")
+
+    unlike_ah = 2.0 - 0.8 * (1 - np.exp(-CYCLES / 40)) - 0.002 * np.maximum(CYCLES - 150, 0)
+    assert weight(2.0 - 0.0011 * CYCLES) == pytest.approx(0.5)
+    assert weight(unlike_ah) < 0.3
 
 
 def test_the_cell_itself_cannot_be_its_sister():

@@ -34,6 +34,7 @@ _LOAD = [CURRENT, CURRENT_SPREAD, CURRENT_TREND]
 _ERROR_LASTS_S = 600.0
 _LONGEST_HISTORY_S = 2000.0
 _LONGEST_STRETCH_S = 600.0
+_CHARGING_SHARE = 0.06
 
 
 def imagine_episodes(
@@ -79,8 +80,13 @@ def imagine_episodes(
 
 
 def _splice(loads: Array, count: int, step_s: float, random: np.random.Generator) -> Array:
-    """Stretches of measured load, made lighter or heavier, steadier or wilder, and some rests."""
+    """Stretches of measured load, made lighter or heavier, steadier or wilder, and some rests.
+
+    A few runs go the other way, so that a model that has only seen discharges can follow a charge.
+    """
     pace, liveliness = np.exp(random.uniform([-1.2, -0.9], [0.7, 0.4]))
+    if random.random() < _CHARGING_SHARE:
+        pace, liveliness = -pace, liveliness * (random.random() < 0.3)
     longest = max(int(_LONGEST_STRETCH_S * random.random() / step_s), 1)
     stretches = []
     while count > 0:

@@ -36,22 +36,25 @@ OUTLIER_DEVIATIONS = 3.0
 class Trust(NamedTuple):
     """Variances of a witness are multiples of the square of its own deviation."""
 
-    soc_variance_per_s: float = 1e-10
-    voltage_lasting: float = 1.0
-    voltage_lasts_s: float = 300.0
-    voltage_white: float = 1.0
-    learned_lasting: float = 1.0
+    soc_variance_per_s: float = 7e-11
+    start_variance: float = 2.0
+    voltage_lasting: float = 1.2
+    voltage_lasts_s: float = 1400.0
+    voltage_white: float = 16.0
+    learned_lasting: float = 4.0
     learned_lasts_s: float = 1000.0
     learned_white: float = 1.0
-    offset_c_rate: float = 0.07
-    gain: float = 0.07
-    """The deviations of offset and gain, where they are not zero."""
-    offset_odds: float = 0.1
-    gain_odds: float = 0.05
-    """The odds of that, before any evidence."""
-    evidence_weight: float = 1.0
-    start_variance: float = 2.0
     learned_per_offset: float = 5.0
+    """By how many of its deviations an offset of 1C moves the learned estimate."""
+    offset_c_rate: float = 0.07
+    gain: float = 0.05
+    """The deviations of offset and gain, where they are not zero."""
+    offset_odds: float = 0.03
+    gain_odds: float = 0.001
+    """The odds of that, before any evidence."""
+    faults_last_s: float = 3e6
+    evidence_weight: float = 0.25
+    """Below 1, because the witnesses' errors are neither normal nor independent."""
 
 
 def new_belief() -> tuple[Array, Array]:
@@ -124,6 +127,8 @@ def _predict(cell: CellModel, trust: Trust, state: Array, covariance: Array, ste
     kalman.renew(state, covariance, ERROR, elapsed_s / trust.voltage_lasts_s, trust.voltage_lasting)
     lifetimes = elapsed_s / trust.learned_lasts_s
     kalman.renew(state, covariance, LEARNED_ERROR, lifetimes, trust.learned_lasting)
+    kalman.renew(state, covariance, OFFSET, elapsed_s / trust.faults_last_s, trust.offset_c_rate**2)
+    kalman.renew(state, covariance, GAIN, elapsed_s / trust.faults_last_s, trust.gain**2)
 
 
 @compiled

@@ -1,5 +1,8 @@
 """Fit and run `fused`: the learned estimate is given, and the filter is fitted around it."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 
 from socpipe.estimators.cell.identify import identify_rc_model
@@ -7,12 +10,14 @@ from socpipe.estimators.cell.model import CellModel
 from socpipe.estimators.fused import filter
 from socpipe.estimators.fused.filter import Trust
 from socpipe.estimators.kinds import new_core
+from socpipe.estimators.rehearsal import rehearse
 from socpipe.estimators.seam import Fit, Job, Weights, below, prefixed, run_core
 from socpipe.features.episodes import to_episodes
 from socpipe.features.signals import Array
 from socpipe.settings.estimators import FusedSettings
 
 BASES = ("gru", "gpr", "fnn")
+_MARGIN = 1.03
 
 
 def fit(job: Job[FusedSettings]) -> Fit:
@@ -20,8 +25,29 @@ def fit(job: Job[FusedSettings]) -> Fit:
     kind, base_weights = job.base
     episodes = to_episodes(job.data.training, job.sampling)
     cell = identify_rc_model(episodes, job.data.capacity_ah, job.has_temperature)
-    weights = {**prefixed(kind, base_weights), **cell.to_weights(), "trust": np.array(Trust())}
+    trial = rehearse(job)
+    learned = run_core(new_core(kind, base_weights), trial.steps)
+
+    def error(trust: Trust) -> float:
+        soc, _ = filter.run(cell, trust, *filter.new_belief(), trial.steps, *learned)
+        return trial.score(soc) * (1 if trust == Trust() else _MARGIN)
+
+    trust = min(_candidates(), key=error)
+    weights = {**prefixed(kind, base_weights), **cell.to_weights(), "trust": np.array(trust)}
     return Fit(weights, f"{kind}, a cell model and counted charge in one filter")
+
+
+def _candidates() -> Iterator[Trust]:
+    """The default, and warier ones. None is bolder: validation tests resemble the training tests
+    more than the next drive will."""
+    usual = Trust()
+    for voltage, learned, start in product((1, 4, 16), (1, 4), (1, 4)):
+        yield usual._replace(
+            voltage_lasting=voltage * usual.voltage_lasting,
+            voltage_white=voltage * usual.voltage_white,
+            learned_lasting=learned * usual.learned_lasting,
+            start_variance=start * usual.start_variance,
+        )
 
 
 class Core:

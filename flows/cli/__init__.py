@@ -1,5 +1,8 @@
 """The `socpipe` command. Commands import what they need when they run, so `--help` is quick."""
 
+import io
+import sys
+
 import typer
 
 from socpipe.errors import SocpipeError, UsageError
@@ -35,6 +38,8 @@ app.command()(serve)
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The console may lack a letter such as µ.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except UsageError as error:

@@ -188,7 +188,7 @@ def _is_sample(cells: Sequence[str], voltage: int | None) -> bool:
 
 def _has_numbers(head: Grid, layout: Layout) -> bool:
     """Tells a header from a line of settings that happens to use the same words."""
-    near = head[layout.first_row : layout.first_row + 10]
+    near = head[layout.first_row : layout.first_row + 50]
     return any(_is_sample(cells, layout.columns[VOLTAGE].index) for cells in near)
 
 

@@ -3,14 +3,21 @@
 import re
 
 import numpy as np
+import polars as pl
 
-from socpipe.columns import TIME, UNIX_TIME, VOLTAGE
+from socpipe.columns import SURFACE_TEMPERATURE, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs import limits
+from socpipe.logs.cells.numbers import is_number, parse_numbers
+from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.draft import Draft
+from socpipe.logs.layout import layout_at
 from socpipe.logs.signals import CHANNEL
+from socpipe.logs.stated import Stated
+from socpipe.logs.table import Array
 
 _SUMMARY = re.compile(r"statis|summary|^(step|cycle)s?($|[_\d])|acim|^工步|^循环", re.IGNORECASE)
 _SHEET_CHANNEL = re.compile(r"channel[_ ]?(\d+(?:-\d+)?)", re.IGNORECASE)
+_PROBES = re.compile("temp|温度", re.IGNORECASE)
 _LONGEST_SEAM_S = 3600
 
 
@@ -32,6 +39,29 @@ def join_sheets(drafts: list[Draft]) -> list[Draft]:
     if len(joined) == 1:
         joined[0].part = ""
     return joined
+
+
+def add_probe(draft: Draft, sheets: list[Sheet]) -> None:
+    """Neware's workbooks keep temperature on sheets of its own, with a row for each record."""
+    if SURFACE_TEMPERATURE in draft.table:
+        return
+    found = [probe for sheet in sheets if (probe := _probe(sheet)) is not None]
+    if found and sum(map(len, found)) == draft.table.rows:
+        celsius = np.concatenate(found)
+        draft.table.put(SURFACE_TEMPERATURE, (celsius[rows] for rows in draft.table.row_numbers()))
+    elif found:
+        draft.warn("Its sheet of temperatures has other rows than the log, and is not used.")
+
+
+def _probe(sheet: Sheet) -> Array | None:
+    rows = range(min(3, len(sheet.head) - 1)) if _PROBES.search(sheet.name) else []
+    for layout in (layout_at(sheet.head, row, Stated()) for row in rows):
+        column = layout.columns.get(SURFACE_TEMPERATURE)
+        if column and any(is_number(r[column.index]) for r in sheet.head[layout.first_row :][:1]):
+            frames = sheet.frames(layout.first_row, {column.index: True})
+            values = parse_numbers(pl.concat(frames).to_series(), decimal_comma=False).to_numpy()
+            return values * column.unit.scale + column.unit.offset if column.unit else values
+    return None
 
 
 def split_channels(draft: Draft, channels: list[str]) -> list[Draft]:

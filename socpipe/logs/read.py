@@ -38,8 +38,9 @@ def read_logs(path: Path | str, facts: "LogFacts | None" = None) -> list[Log]:
     if not path.is_file():
         cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
         raise UsageError(f"{path}: {cause}.")
-    with naming(path), tempfile.TemporaryDirectory() as scratch, np.errstate(all="ignore"):
-        drafts = parts.join_sheets(list(_drafts(path, Stated.of(facts), Path(scratch))))
+    folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    with naming(path), folder as scratch, np.errstate(all="ignore"):
+        drafts = _drafts(path, Stated.of(facts), Path(scratch))
         tests = [test for draft in drafts for test in repair(draft)]
         limits.check_parts(len(tests))
     return [_finished(path, test) for test in tests]
@@ -60,25 +61,29 @@ def read_log(path: Path | str, facts: "LogFacts | None" = None, part: str | None
     )
 
 
-def _drafts(path: Path, facts: Stated, scratch: Path) -> Iterator[Draft]:
-    unread: list[Sheet] = []
+def _drafts(path: Path, facts: Stated, scratch: Path) -> list[Draft]:
+    drafts: list[Draft] = []
     summaries: list[tuple[Sheet, list[Layout]]] = []
-    has_log = False
+    unread: list[Sheet] = []
     for readings in open_sheets(path, scratch):
+        tried = []
         for sheet in readings:
-            if not (layouts := find_layouts(sheet.head, facts)):
-                unread += [] if has_log else [sheet]
-                continue
-            if parts.is_summary(sheet.name):
-                summaries.append((sheet, layouts))
-            else:
-                has_log = True
-                yield from _channels(sheet, layouts, facts)
-            break
-    if not (has_log or summaries):
+            if layouts := find_layouts(sheet.head, facts):
+                break
+            tried.append(sheet)
+        if not layouts:
+            unread += tried
+        elif parts.is_summary(sheet.name):
+            summaries.append((sheet, layouts))
+        else:
+            drafts += _channels(sheet, layouts, facts)
+    drafts = drafts or [draft for each in summaries for draft in _channels(*each, facts)]
+    if not drafts:
         raise why_unmapped(unread, path.name, facts)
-    for sheet, layouts in [] if has_log else summaries:
-        yield from _channels(sheet, layouts, facts)
+    drafts = parts.join_sheets(drafts)
+    if len(drafts) == 1:
+        parts.add_probe(drafts[0], unread)
+    return drafts
 
 
 def _channels(sheet: Sheet, layouts: list[Layout], facts: Stated) -> Iterator[Draft]:
@@ -97,7 +102,7 @@ def _finished(path: Path, test: Draft) -> Log:
     counters = [texts[signal] for signal in test.counters]
     headers = texts | {
         TIME: next(texts[clock] for clock in CLOCKS if clock in texts),
-        NET_CAPACITY: " − ".join(counters),
+        NET_CAPACITY: ", ".join(counters),
     }
     if test.facts.ambient_temperature_celsius is not None:
         headers[AMBIENT_TEMPERATURE] = "socpipe.toml"

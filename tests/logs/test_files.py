@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 from scipy.io import savemat
 
 from socpipe.errors import LogError
-from socpipe.logs import find_logs, log, read_log, read_logs
+from socpipe.logs import find_logs, read_log, read_logs
 from socpipe.logs import table as tables
 from socpipe.logs.containers import lines
 from tests.logs.exports import EXPORTS
@@ -55,6 +55,15 @@ def test_an_arbin_workbook_joins_the_sheets_of_each_channel(folder, known, other
     assert (first.part, second.part) == ("Channel_1-006", "Channel_1-007")
     assert_reads_as(first, known, "net_capacity_ah", "unix_time_second")
     assert_reads_as(second, other)
+
+
+def test_temperatures_on_a_sheet_of_their_own_join_the_log_if_the_rows_match(folder, known):
+    probes = table(known, {"DataPoint": "record", "Date": "date", "T1": "celsius"})
+    log = read_log(workbook(folder, {"record": table(known, BASIC), "auxTemp": probes}))
+    assert_reads_as(log, known, "surface_temperature_celsius")
+    log = read_log(workbook(folder, {"record": table(known, BASIC), "auxTemp": probes[1:]}))
+    assert "surface_temperature_celsius" not in log.frame.columns
+    assert "is not used" in said(log, "warning")
 
 
 def test_a_spreadsheets_durations_run_on_past_a_day_and_past_february(folder):
@@ -166,7 +175,7 @@ def test_a_log_reads_the_same_in_small_pieces_spilled_to_disk(folder, monkeypatc
     monkeypatch.setattr(lines, "PIECE_BYTES", 6_002)
     monkeypatch.setattr("socpipe.logs.containers.text.END_BYTES", 500)
     monkeypatch.setattr(tables, "ROWS_IN_MEMORY", 100)
-    monkeypatch.setattr(log, "BATCH_ROWS", 50)
+    monkeypatch.setattr("socpipe.logs.log.BATCH_ROWS", 50)
     pieces = read_log(path)
     path.unlink()
     assert len(list(pieces.batches())) > 3

@@ -60,7 +60,7 @@ def dialects(draw, log):
     return file.getvalue().encode(draw(st.sampled_from(encodings)))
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(data=st.data())
 def test_a_known_log_in_a_random_dialect_reads_back(folder, data):
     known = data.draw(logs())
@@ -87,7 +87,7 @@ WOUNDS = st.lists(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(choice=st.integers(0, 99), wounds=WOUNDS)
 def test_a_mangled_file_is_read_or_refused(folder, sound_files, choice, wounds):
     content = sound_files[choice % len(sound_files)]

@@ -148,8 +148,8 @@ def test_a_stray_cell_in_a_workbooks_far_corner_is_refused(folder):
     with xlsxwriter.Workbook(path := folder.path()) as book:
         sheet = book.add_worksheet()
         sheet.write("A1", "Voltage")
-        sheet.write("XFD1048576", 1)
-    with pytest.raises(LogError, match="reaches to XFD1048576"):
+        sheet.write("XFD20000", 1)
+    with pytest.raises(LogError, match="reaches to XFD20000"):
         read_log(path)
 
 

@@ -48,4 +48,5 @@ def _from_spreadsheet(moments: pl.Series) -> Array:
         moments.dt.replace_time_zone(None) - zero
     ).dt.total_microseconds().to_numpy() / 1e6
     mac_s = (datetime(1904, 1, 1) - zero).total_seconds()
-    return seconds + np.select([seconds >= mac_s, seconds >= 60 * DAY_S], [-mac_s, DAY_S])
+    shift_s: Array = np.select([seconds >= mac_s, seconds >= 60 * DAY_S], [-mac_s, DAY_S])
+    return seconds + shift_s

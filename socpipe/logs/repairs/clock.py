@@ -111,7 +111,8 @@ def spread_coarse_ticks(draft: Draft) -> None:
 
     def spread(time_s: Array, rows: Rows) -> Array:
         tick: Rows = np.searchsorted(firsts, rows, "right") - 1
-        return time_s + (rows - firsts[tick]) * spacing_s[tick]
+        later_s: Array = (rows - firsts[tick]) * spacing_s[tick]
+        return time_s + later_s
 
     pairs = zip(table.blocks(TIME), table.row_numbers(), strict=True)
     table.put(TIME, (spread(time_s, rows) for (time_s,), rows in pairs))

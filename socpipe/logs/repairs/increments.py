@@ -40,7 +40,8 @@ class Counter:
         # Some cyclers bring the counter up to date only every few seconds.
         is_jump = np.abs(moved) > 2 * self.peak_a * (hours + 5 / 3600) + 2 * self.resolution_ah
         rise[rows] = np.where(is_jump | np.isnan(moved), np.nan_to_num(due), moved)
-        self.resets += int((is_reset & ~is_jump).sum())
+        is_material = np.abs(count[rows]) > self.range_ah * 1e-6
+        self.resets += int((is_reset & is_material & ~is_jump).sum())
         self.jumps += int(is_jump.sum())
 
         if self.counting == "magnitude":

@@ -4,21 +4,21 @@ import asyncio
 import os
 import signal
 import socket
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-import yaml
-from prefect.client.orchestration import get_client
-from prefect.client.schemas.actions import WorkPoolCreate
-from prefect.exceptions import ObjectAlreadyExists
 from prefect.workers.process import ProcessWorker
 
 from socpipe.errors import SocpipeError
 from socpipe.flows.catching_up import close_interrupted_runs, start_now
 from socpipe.flows.deployments import WORK_POOLS, write_deployments
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
+from socpipe.flows.registering import (
+    check_deployments_are_for,
+    check_name_is_free,
+    create_work_pools,
+    deploy,
+)
 from socpipe.flows.server import configured_api_url, environment, reporting_to
 from socpipe.workspace import Workspace
 
@@ -26,7 +26,7 @@ from socpipe.workspace import Workspace
 def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> None:
     """Run until Ctrl-C or SIGTERM. With `PREFECT_API_URL` set, that server is used."""
     write_deployments(workspace)
-    _check_deployments_are_for(workspace)
+    check_deployments_are_for(workspace)
 
     def refuse() -> None:
         raise SocpipeError(f"`socpipe serve` is already running on {workspace.root}.")
@@ -41,43 +41,16 @@ def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> N
             url = stack.enter_context(own_server(workspace, port, temporary=False))
             stack.enter_context(workspace.served_at(url))
         stack.enter_context(reporting_to(url))
+        if shared_url:
+            check_name_is_free(workspace)
         create_work_pools()
-        _deploy(workspace)
+        deploy(workspace)
         # On a shared server, what is under way may be another machine's work.
         if not shared_url and "retrain" in close_interrupted_runs(workspace):
             start_now(workspace, "retrain")
         start_now(workspace, "ingest")
         on_ready(url.removesuffix("/api"))
         asyncio.run(_work())
-
-
-def create_work_pools() -> None:
-    """Those that exist are left as they are."""
-    template = ProcessWorker.get_default_base_job_template()
-    with get_client(sync_client=True) as client:
-        for name in WORK_POOLS:
-            with suppress(ObjectAlreadyExists):
-                client.create_work_pool(
-                    WorkPoolCreate(name=name, type="process", base_job_template=template)
-                )
-
-
-def _deploy(workspace: Workspace) -> None:
-    deployed = subprocess.run(
-        [sys.executable, "-m", "prefect", "--no-prompt", "deploy", "--all"],
-        cwd=workspace.root,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        encoding="utf-8",
-        errors="replace",
-    )
-    if deployed.returncode:
-        last_words = " ".join(deployed.stdout.split()[-60:])
-        raise SocpipeError(
-            f"Prefect cannot deploy {workspace.deployments_path}: {last_words}\n"
-            "Correct the file, or delete it to get a new one."
-        )
 
 
 async def _work() -> None:
@@ -107,20 +80,3 @@ def _check_port_is_free(port: int) -> None:
             f"Port {port} cannot be used ({os.strerror(error.errno or 0)}). Choose another with "
             "--port, or set PREFECT_API_URL if a Prefect server is running there."
         ) from None
-
-
-def _check_deployments_are_for(workspace: Workspace) -> None:
-    """A copied workspace brings a `prefect.yaml` that would go on working in the original."""
-    path = workspace.deployments_path
-    try:
-        deployments = yaml.safe_load(path.read_text("utf-8"))["deployments"]
-        named = {entry.get("parameters", {}).get("workspace", ".") for entry in deployments}
-    except (yaml.YAMLError, KeyError, TypeError, AttributeError, UnicodeError) as error:
-        raise SocpipeError(
-            f"{path} cannot be read ({error}). Correct it, or delete it to get a new one."
-        ) from None
-    if others := [name for name in named if (workspace.root / name).resolve() != workspace.root]:
-        raise SocpipeError(
-            f"{path} is for the workspace at {others[0]}, not this one. "
-            "Correct its paths, or delete it to get a new one."
-        )

@@ -106,25 +106,24 @@ def _top_up(tests: Sequence[Candidate], roles: dict[str, Role], role: Role, shar
     for test in tests:
         groups.setdefault(test.temperature_c, []).append(test)
 
-    def having(wanted: Role, temperature_c: float | None) -> list[Candidate]:
-        return [test for test in groups[temperature_c] if roles[test.id] == wanted]
-
-    taken = {temperature_c: len(having(role, temperature_c)) for temperature_c in groups}
+    training = {c: [t for t in group if roles[t.id] == "training"] for c, group in groups.items()}
+    untrained = {c: [t for t in group if t.earlier_role is None] for c, group in training.items()}
+    left = {c: len(group) for c, group in training.items()}
+    taken = {c: sum(roles[test.id] == role for test in group) for c, group in groups.items()}
     while sum(taken.values()) < max(1, math.floor(share * len(tests) + 0.5)):
-        training = {temperature_c: having("training", temperature_c) for temperature_c in groups}
-        spare = [test for group in training.values() if len(group) > 1 for test in group]
-        short = {c for c, group in groups.items() if taken[c] < share * len(group)}
-        choices = [t for t in spare if t.earlier_role is None and t.temperature_c in short]
-        if not any(taken.values()):
+        spare = [c for c in groups if left[c] > 1]
+        short = [c for c in spare if taken[c] < share * len(groups[c])]
+        choices = {c: untrained[c] for c in short if untrained[c]}
+        if not choices and not any(taken.values()):
             # There must be something to score on, even if that costs a test that has trained.
-            only_ones = [test for group in training.values() for test in group]
-            choices = choices or spare or (only_ones if role == "held-out" else [])
+            only_ones = [c for c in groups if left[c] and role == "held-out"]
+            choices = {c: training[c] for c in spare or only_ones}
         if not choices:
             return
-        chosen_c = _least_covered([test.temperature_c for test in choices], taken, groups)
-        chosen = next(test for test in choices if test.temperature_c == chosen_c)
-        roles[chosen.id] = role
+        chosen_c = _least_covered(list(choices), taken, groups)
+        roles[choices[chosen_c].pop(0).id] = role
         taken[chosen_c] += 1
+        left[chosen_c] -= 1
 
 
 def _least_covered(

@@ -14,7 +14,7 @@ from socpipe.workspace.champion import Champion
 from socpipe.workspace.models import Models
 from socpipe.workspace.roles import Roles
 from socpipe.workspace.runs import Runs
-from socpipe.workspace.store import Store
+from socpipe.workspace.store import DamagedFileError, Store
 
 if TYPE_CHECKING:
     from socpipe.estimators import Estimator
@@ -41,7 +41,13 @@ class Workspace:
         self.champion = Champion(self.store)
         self.roles = Roles(self.store)
         self.runs = Runs(self.store)
-        marker = self.store.read_record(_MARKER, _Marker)
+        try:
+            marker = self.store.read_record(_MARKER, _Marker)
+        except DamagedFileError as error:
+            raise SocpipeError(
+                f"{error.path} does not give a workspace's format. Restore it from a backup, or "
+                "use another --workspace."
+            ) from None
         if marker and marker.format > FORMAT:
             raise SocpipeError(
                 f"{self.root} has workspace format {marker.format}, and this socpipe reads up to "

@@ -87,7 +87,13 @@ class Runs:
 
     def drift(self) -> dict[str, DriftEntry]:
         """By test id, oldest first."""
-        stored = self.store.read_record(_DRIFT, _Drift)
+        try:
+            stored = self.store.read_record(_DRIFT, _Drift)
+        except DamagedFileError as error:
+            raise SocpipeError(
+                f"{error.path} is damaged. Restore it from a backup, or delete it to begin the "
+                "record of drift anew."
+            ) from None
         return stored.by_test_id if stored else {}
 
     def add_drift(self, by_test_id: dict[str, DriftEntry]) -> None:

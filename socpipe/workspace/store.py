@@ -39,7 +39,8 @@ class DamagedFileError(SocpipeError):
     def __str__(self) -> str:
         return (
             f"{self.path} is damaged: {self.cause}. "
-            "`socpipe run LOGS` rebuilds it if the raw logs remain; else restore it from a backup."
+            "`socpipe run` rebuilds what it needs if the raw logs remain. Otherwise restore the "
+            "file from a backup or, for a model that you no longer want, delete its folder."
         )
 
 

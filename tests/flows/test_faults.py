@@ -177,14 +177,17 @@ def test_a_damaged_model_is_refused_by_name_and_fitted_again(trained, lab_logs, 
     assert mended == undisturbed
 
 
-def break_estimator(broken):
+def break_estimator(broken, error):
+    """Its first fit raises `error`."""
+    from socpipe.flows import retrain
     from socpipe.workspace.retraining import fit
 
-    sound = fit.fit_estimator
+    sound, errors = fit.fit_estimator, [error]
+    retrain.fit.retry_delay_seconds = 0
 
     def fit_estimator(name, *arguments, **keywords):
-        if name == broken:
-            raise FloatingPointError("the fit diverged")
+        if name == broken and errors:
+            raise errors.pop()
         return sound(name, *arguments, **keywords)
 
     fit.fit_estimator = fit_estimator
@@ -196,7 +199,8 @@ def test_when_one_estimator_fails_the_rest_are_reported_and_the_champion_stays(
     run = partial(socpipe, "run", lab_logs, "--workspace", lab.new_workspace(tmp_path), "--json")
     assert run("--model", "coulomb").result["champion"] == "coulomb"
 
-    outcome = run("--model", "ukf", "--model", "ekf", before=partial(break_estimator, "ukf"))
+    diverge = partial(break_estimator, "ukf", FloatingPointError("the fit diverged"))
+    outcome = run("--model", "ukf", "--model", "ekf", before=diverge)
     assert outcome.exit_code == 1
     assert outcome.stderr.endswith("ukf failed: FloatingPointError: the fit diverged\n")
     assert (list(outcome.json["models"]), outcome.json["champion"]) == (["ekf"], "coulomb")
@@ -205,6 +209,12 @@ def test_when_one_estimator_fails_the_rest_are_reported_and_the_champion_stays(
 
     # It was only the failure that kept the better model out.
     assert run("--model", "ekf").result["champion"] == "ekf"
+
+
+def test_a_fit_is_tried_again_after_the_shared_folder_drops_out(trained):
+    drop_out = partial(break_estimator, "coulomb", OSError("Stale file handle"))
+    flags = ("--model", "coulomb", "--seed", 1, "--workspace", trained, "--json")
+    assert list(socpipe("run", *flags, before=drop_out).result["models"]) == ["coulomb"]
 
 
 @pytest.mark.parametrize(

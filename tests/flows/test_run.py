@@ -79,6 +79,28 @@ def test_a_test_that_was_held_out_stays_so_under_another_holdout(trained, lab_lo
     assert any(other in remark and "The champion" in remark for remark in summary.remarks)
 
 
+def test_the_gate_compares_on_whole_tests_that_neither_side_trained_on(trained, tmp_path):
+    workspace = Workspace(trained)
+    champion_id = workspace.champion.model_id
+    for seed in range(3, 10):
+        lab.write_log(tmp_path / "new", seed)
+    summary = run([tmp_path / "new"], trained, {"model": ["coulomb"]})
+
+    sides = [workspace.models.lineage(workspace.model_id(name)) for name in ("ekf", "coulomb")]
+    (compared_on,) = sides[1].validation
+    assert summary.reasons[0].endswith(f"neither side trained on: {compared_on.name}.")
+    assert compared_on.id not in {test.id for side in sides for test in side.training}
+    assert (summary.champion_id, "not 2% better" in summary.reasons[1]) == (champion_id, True)
+
+
+def test_a_gpu_that_is_not_there_is_refused_before_any_work(lab_logs, tmp_path):
+    absent = "cuda" if sys.platform == "darwin" else "mps"
+    flags = ("--capacity-ah", 3, "--device", absent, "--workspace", tmp_path)
+    outcome = socpipe("run", lab_logs, *flags)
+    assert (outcome.exit_code, f'device is "{absent}"' in outcome.stderr) == (1, True)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_new_test_is_scored_by_the_old_champion_and_drift_is_announced(trained, tmp_path, server):
     champion_id = Workspace(trained).champion.model_id
     lab.write_log(tmp_path / "new", seed=10)

@@ -13,9 +13,11 @@ from pathlib import Path
 import httpx
 import pytest
 
+from socpipe.errors import SocpipeError
 from socpipe.flows.deployments import WORK_POOLS, deployments_yaml
 from socpipe.flows.own_server import answers
-from socpipe.flows.serve import create_work_pools
+from socpipe.flows.registering import create_work_pools
+from socpipe.flows.scheduled import forecast_watched
 from socpipe.workspace import Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
@@ -134,3 +136,20 @@ def test_serve_refuses_the_prefect_yaml_of_a_copied_workspace(tmp_path):
     outcome = socpipe("serve", "--workspace", tmp_path / "copy")
     assert outcome.exit_code == 1
     assert f"is for the workspace at {tmp_path / 'original'}" in outcome.stderr
+
+
+def test_serve_does_not_take_over_the_deployments_of_a_namesake(tmp_path, server):
+    theirs = {"name": "lg-hg2", "parameters": {"workspace": str(tmp_path / "theirs" / "lg-hg2")}}
+    server.post("deployments/", flow_id=server.post("flows/", name="retrain")["id"], **theirs)
+    outcome = socpipe("serve", "--workspace", Workspace.create(tmp_path / "lg-hg2").root)
+    assert (outcome.exit_code, f"are for {tmp_path / 'theirs'}" in outcome.stderr) == (1, True)
+
+
+def test_the_scheduled_forecast_goes_on_past_a_cell_that_fails(tmp_path):
+    Workspace.create(lab.new_workspace(tmp_path, 'watch_health = ["empty.csv", "aged.csv"]'))
+    (tmp_path / "empty.csv").touch()
+    rows = [f"{cycle},{3 - 0.005 * cycle + 0.002 * (cycle % 3)}" for cycle in range(1, 41)]
+    (tmp_path / "aged.csv").write_text("\n".join(["cycle_count,discharge_capacity_ah", *rows]))
+    with pytest.raises(SocpipeError, match=r"empty\.csv"):
+        forecast_watched(tmp_path)
+    assert len(list(tmp_path.glob("reports/health-aged*.html"))) == 1

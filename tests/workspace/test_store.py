@@ -88,6 +88,22 @@ def test_a_newer_format_is_refused_untouched(tmp_path, enter):
     assert [path.name for path in tmp_path.iterdir()] == ["workspace.json"]
 
 
+def test_one_changed_letter_in_the_roles_is_noticed(tmp_path):
+    roles, path = Workspace.create(tmp_path).roles, tmp_path / "roles.json"
+    roles.give({"abc": "held-out"})
+    assert roles.given() == {"abc": "held-out"}
+    path.write_text(path.read_text().replace('"abc"', '"abd"'))
+    with pytest.raises(SocpipeError, match="which tests are held out"):
+        roles.given()
+
+
+def test_a_file_written_for_its_owner_alone_is_stored_for_the_team(store):
+    with store.scratch() as folder:
+        (folder / "weights").touch(mode=0o600)
+        store.place(folder / "weights", "weights")
+    assert store.path("weights").stat().st_mode == store.write("record", b"").stat().st_mode
+
+
 def test_opening_a_missing_workspace_makes_none(tmp_path):
     with pytest.raises(SocpipeError, match="no workspace"):
         Workspace.open(tmp_path / "absent")

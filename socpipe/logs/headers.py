@@ -53,7 +53,7 @@ def parse_header(text: str) -> Header:
     if bracketed := _BRACKETED.fullmatch(bare):
         before, unit, after = bracketed.groups()
         return Header(text, key(before + after), unit.strip(" -"))
-    if parse_unit(bare) and not _BEFORE_UNIT.match(bare, 1):  # `U_V` is not microvolts.
+    if parse_unit(bare) and not re.match(r"[uU][\W_]", bare):  # `U_V` is not microvolts.
         return Header(text, key(bare), bare)
     for joint in _BEFORE_UNIT.finditer(bare):
         name, unit = key(bare[: joint.start()]), bare[joint.end() :].strip(" /")

@@ -120,6 +120,7 @@ def test_neware_records_take_cycle_step_and_direction_from_the_layers_above(
     "headers",
     [
         "t,V,I",
+        "t_s,U_V,I_A",
         "time_s,voltage_v,current_a",
         "Elapsed time in s,Cell Voltage in V,Current in A",
         "Zeit [s],Spannung [V],Strom [A]",

@@ -6,6 +6,7 @@ import sys
 import typer
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.flows.cli.export import export
 from socpipe.flows.cli.health import health
 from socpipe.flows.cli.ingest import check, ingest
 from socpipe.flows.cli.logs import convert, inspect
@@ -32,6 +33,7 @@ app.command()(run)
 app.command()(search)
 app.command()(predict)
 app.command()(health)
+app.command()(export)
 app.command()(status)
 app.command()(promote)
 app.command()(serve)

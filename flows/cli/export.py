@@ -1,0 +1,75 @@
+"""`socpipe export`: a stored model that runs without socpipe."""
+
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from socpipe.flows.cli.options import DEFAULT_WORKSPACE, JsonOption, WorkspaceOption
+from socpipe.flows.cli.output import print_json, warn
+
+if TYPE_CHECKING:
+    from socpipe.export.c.footprint import Footprint
+
+
+class Format(StrEnum):
+    C = "c"
+    ONNX = "onnx"
+
+
+def export(
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.")],
+    format: Annotated[
+        Format, typer.Option("--format", case_sensitive=False, help="C99, or an ONNX graph.")
+    ] = Format.C,
+    model: Annotated[
+        str | None,
+        typer.Option("--model", metavar="NAME", help="A name or id, in place of the champion."),
+    ] = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a model as C or ONNX, with an example, test vectors and a model card."""
+    from socpipe.export import Origin, export_model
+    from socpipe.workspace import Workspace
+
+    place = Workspace.open(workspace)
+    model_id = place.model_id(model)
+    estimator, scores = place.load_model(model_id), place.models.scores(model_id)
+    origin = Origin(
+        **place.models.lineage(model_id).model_dump(),
+        validation_scores=scores.validation if scores else None,
+        held_out_scores=scores.held_out if scores else None,
+    )
+    exported = export_model(estimator, origin, format.value, out)
+
+    for message in exported.warnings:
+        warn(message)
+    if as_json:
+        written = {"out": out, "model_id": model_id, "format": format, "files": exported.files}
+        print_json(written | _costs(exported.footprint) | {"warnings": exported.warnings})
+        return
+    print(f"Wrote {model_id} to {out}: {', '.join(path.name for path in exported.files)}.")
+    if exported.footprint:
+        print(_describe(exported.footprint, estimator._sampling.step_s))
+
+
+def _costs(cost: "Footprint | None") -> dict[str, Any]:
+    if cost is None:
+        return {}
+    return {"flash_bytes": cost.flash_bytes, "ram_bytes": cost.ram_bytes, **asdict(cost)}
+
+
+def _describe(cost: "Footprint", step_s: float) -> str:
+    def size(count: int) -> str:
+        return f"{count / 1024:,.1f} KB"
+
+    return (
+        f"Flash       {size(cost.flash_bytes)}: {size(cost.table_bytes)} of tables, "
+        f"and up to {size(cost.code_bytes)} of code on a Cortex-M4F\n"
+        f"RAM         {size(cost.ram_bytes)}: {cost.state_bytes:,} bytes of state for each cell, "
+        f"and up to {cost.stack_bytes:,} of stack\n"
+        f"Operations  about {cost.operations_per_step:,} a step, once in {step_s:g} s"
+    )

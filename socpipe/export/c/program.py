@@ -1,0 +1,95 @@
+"""The parts of an estimator in the order of their code, and the files that they make."""
+
+import math
+
+from socpipe.estimators import estimator as running
+from socpipe.estimators import interval
+from socpipe.estimators.estimator import Estimator
+from socpipe.estimators.seam import Weights
+from socpipe.export.c import filters, learned
+from socpipe.export.c.part import Double, Member, Part, floats
+from socpipe.export.rendering import render
+from socpipe.export.stored import base_of
+from socpipe.export.vectors import TOLERANCE
+from socpipe.features import resample
+
+C_FILES = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c")
+
+
+def c_files(estimator: Estimator, model_id: str) -> dict[str, str]:
+    step_s = estimator._sampling.step_s
+    values = {
+        "model_id": model_id,
+        "card": estimator.card,
+        "parts": parts_of(estimator),
+        "step_s": step_s,
+        "max_gap_s": resample.MAX_GAP_S,
+        "most_steps": math.ceil(resample.MAX_GAP_S / step_s),
+        "tolerance": TOLERANCE,
+    }
+    return {name: render(name, **values) for name in C_FILES}
+
+
+def parts_of(estimator: Estimator) -> list[Part]:
+    """The last part calls `advance_NAME` of the one before it."""
+    core = _core(estimator.card.kind, estimator._weights)
+    return [_resampler(estimator), *core, _estimator(estimator)]
+
+
+def _core(kind: str, weights: Weights) -> list[Part]:
+    if kind == "coulomb":
+        return filters.coulomb_parts(weights)
+    if kind == "ekf":
+        return filters.ekf_parts(weights)
+    if kind == "fused":
+        base = _core(*base_of(weights))
+        return [*base, *filters.fused_parts(weights, base[-1])]
+    model = learned.gaussian_part if kind == "gpr" else learned.network_part
+    return [learned.inputs_part(weights), model(weights)]
+
+
+def _resampler(estimator: Estimator) -> Part:
+    limits = estimator._sampling._asdict()
+    lowest_c, highest_c = resample.PLAUSIBLE_TEMPERATURE_C
+    return Part(
+        name="resampler",
+        title="From samples to steps of a fixed length",
+        constants={
+            "CAPACITY_AH": estimator.card.capacity_ah,
+            "STEP_S": Double(limits.pop("step_s")),
+            "MAX_GAP_S": Double(resample.MAX_GAP_S),
+            "CLOCK_TOLERANCE_S": Double(resample.CLOCK_TOLERANCE_S),
+            **{name.upper(): value for name, value in limits.items()},
+            "LOWEST_TEMPERATURE_C": lowest_c,
+            "HIGHEST_TEMPERATURE_C": highest_c,
+            "RESTED_DRIFT_V": resample.RESTED_DRIFT_V,
+        },
+        operations=20,
+        code_bytes=3500,
+        stack_bytes=250,
+    )
+
+
+def _estimator(estimator: Estimator) -> Part:
+    names = ("VOLTAGE_RANGE_V", "CURRENT_RANGE_A", "TEMPERATURE_RANGE_C")
+    return Part(
+        name="estimator",
+        title="The interval, and the functions of socpipe.h",
+        constants={
+            "INTERVAL_SCALE": estimator._interval.scale,
+            "INTERVAL_COLD_START": estimator._interval.cold_start,
+            "SETTLING_S": interval.SETTLING_S,
+            "WIDENING": interval.WIDENING,
+            "LOWEST_SOC": estimator._interval.lowest_soc,
+            "UNKNOWN_SOC": running._UNKNOWN_SOC,
+            "UNKNOWN_HALF_WIDTH": running._UNKNOWN_HALF_WIDTH,
+        },
+        tables=dict(zip(names, floats(estimator._ranges), strict=True)),
+        state=(
+            Member("float", "soc", "at the end of the last step"),
+            Member("float", "half_width", "of its interval"),
+        ),
+        operations=25,
+        code_bytes=1500,
+        stack_bytes=150,
+    )

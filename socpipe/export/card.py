@@ -1,0 +1,112 @@
+"""The model card: what a model learned from, where it is valid, and how wrong it was."""
+
+from datetime import datetime
+
+from pydantic import BaseModel
+
+from socpipe.estimators.estimator import Estimator
+from socpipe.evaluation.results import Evaluation, Metrics
+from socpipe.export.rendering import render
+from socpipe.features.resample import PLAUSIBLE_TEMPERATURE_C
+from socpipe.report.wording import celsius, number, percent
+
+CARD_FILE = "model_card.md"
+CARD_BEGINS = "# Model card: "
+Rows = list[dict[str, str]]
+
+
+class SourceTest(BaseModel):
+    name: str
+    raw_sha256: tuple[str, ...]
+
+
+class Origin(BaseModel):
+    """What a workspace knows of a model: its lineage and its scores."""
+
+    model_id: str
+    trained_at: datetime
+    training: list[SourceTest]
+    validation: list[SourceTest]
+    builds_on: list[str] = []
+    files: dict[str, str] = {}
+    validation_scores: Evaluation | None = None
+    held_out_scores: Evaluation | None = None
+
+
+def model_card(estimator: Estimator, origin: Origin) -> str:
+    sets = {"held out": origin.held_out_scores, "validation": origin.validation_scores}
+    scored = {role: scores for role, scores in sets.items() if scores and scores.tests}
+    roles = {"training": origin.training, "validation": origin.validation}
+    return render(
+        CARD_FILE,
+        card=estimator.card,
+        origin=origin,
+        sampling=estimator._sampling,
+        ranges=_ranges(estimator),
+        scored=list(scored),
+        overall=[
+            {"Tests": f"{len(scores.tests)} {role}", **_figures(scores.overall)}
+            for role, scores in scored.items()
+        ],
+        **(_details(next(iter(scored.values()))) if scored else {}),
+        sources=[
+            {"Test": test.name, "Role": role, "SHA-256 of its raw logs": " ".join(test.raw_sha256)}
+            for role, tests in roles.items()
+            for test in tests
+        ],
+        lineage=_lineage(estimator, origin),
+        settings=[{"Setting": k, "Value": v} for k, v in estimator.card.settings.items()],
+    )
+
+
+def _ranges(estimator: Estimator) -> Rows:
+    valid, limits = estimator.card.valid_range, estimator._sampling
+
+    def row(name: str, trained: tuple[float, float] | None, *kept: float) -> dict[str, str]:
+        digits = 0 if "°C" in name else 2
+        spans = [" to ".join(number(end, digits) for end in ends or ()) for ends in (trained, kept)]
+        return {"Signal": name, "Trained on": spans[0] or "not used", "Absurd outside": spans[1]}
+
+    return [
+        row("Voltage (V)", valid.voltage_v, limits.lowest_voltage_v, limits.highest_voltage_v),
+        row("Current (A)", valid.current_a, -limits.highest_current_a, limits.highest_current_a),
+        row("Temperature (°C)", valid.temperature_c, *PLAUSIBLE_TEMPERATURE_C),
+    ]
+
+
+def _figures(metrics: Metrics) -> dict[str, str]:
+    return {
+        "RMSE": number(metrics.rmse_pct),
+        "MAE": number(metrics.mae_pct),
+        "Largest error": number(metrics.max_error_pct),
+        "Coverage": percent(metrics.coverage, 1),
+        "Interval width": number(metrics.interval_width_pct),
+    }
+
+
+def _details(scores: Evaluation) -> dict[str, Rows]:
+    return {
+        "by_temperature": [
+            {"Temperature": celsius(group.temperature_c), **_figures(group.metrics)}
+            for group in scores.by_temperature
+        ],
+        "by_soc": [
+            {"SoC": f"{percent(b.soc_from)} to {percent(b.soc_to)}", "RMSE": number(b.rmse_pct)}
+            for b in scores.by_soc
+        ],
+        "by_test": [{"Test": test.name, **_figures(test.metrics)} for test in scores.tests],
+        "stress": [{"Case": case.case, **_figures(case.metrics)} for case in scores.stress],
+    }
+
+
+def _lineage(estimator: Estimator, origin: Origin) -> Rows:
+    card = estimator.card
+    facts = {
+        "Model": origin.model_id,
+        "Builds on": ", ".join(origin.builds_on),
+        "Trained": f"{origin.trained_at:%Y-%m-%d %H:%M %Z}, on {card.device}",
+        "Seed": str(card.seed),
+        "Libraries": ", ".join(f"{name} {version}" for name, version in card.libraries.items()),
+        **{f"SHA-256 of {name}": digest for name, digest in origin.files.items()},
+    }
+    return [{"Fact": name, "Value": value} for name, value in facts.items() if value]

@@ -1,0 +1,1 @@
+"""An estimator as one ONNX graph: a raw sample and the state in, an estimate and the state out."""

@@ -1,0 +1,80 @@
+"""`Estimator.step` as a whole ONNX model."""
+
+from importlib.metadata import version
+
+from onnx import ModelProto, helper
+
+from socpipe.estimators import estimator as running
+from socpipe.estimators.estimator import Estimate, Estimator
+from socpipe.estimators.interval import SETTLING_S, WIDENING
+from socpipe.export.onnx.fused import advance_fused
+from socpipe.export.onnx.graph import Graph, Value, joined, tensor
+from socpipe.export.onnx.learned import advance_learned
+from socpipe.export.onnx.sampling import RESAMPLER_SIZE, take_sample
+from socpipe.export.onnx.seam import Belief, Memory, Step
+from socpipe.export.stored import base_of
+from socpipe.export.text import plain
+from socpipe.export.vectors import SAMPLE_COLUMNS
+
+_OPSET, _IR_VERSION = 17, 8
+# The model's state begins with its last answer.
+_SOC, _HALF_WIDTH = 0, 1
+
+
+def onnx_model(estimator: Estimator, model_id: str) -> ModelProto:
+    graph, size = Graph(), RESAMPLER_SIZE
+
+    def advance(state: Value, step: Step) -> Value:
+        nonlocal size
+        memory = Memory(state)
+        answer = memory.slot(2)
+        soc, deviation = _belief(estimator, memory, step)
+        answer.value = joined(soc, _half_width(estimator, step, deviation))
+        size += memory.size
+        return memory.flattened()
+
+    taken = take_sample(estimator._sampling, Value(graph, "sample"), Value(graph, "state"), advance)
+    unknown = (running._UNKNOWN_SOC, running._UNKNOWN_HALF_WIDTH)
+    answer = taken.started.choose(taken.model[_SOC, _HALF_WIDTH], unknown)
+    counted = taken.charge_since_step_as / (3600 * estimator.card.capacity_ah)
+    lowest = estimator._interval.lowest_soc
+    soc = (answer[_SOC] + counted).clip(lowest, 1.0)
+    outputs = {
+        "estimate": (soc + answer[_HALF_WIDTH] * (0.0, -1.0, 1.0)).clip(lowest, 1.0),
+        "next_state": joined(taken.resampler, taken.model),
+    }
+    named = [helper.make_node("Identity", [value.name], [name]) for name, value in outputs.items()]
+    model = helper.make_model(
+        helper.make_graph(
+            [*graph.nodes, *named],
+            "socpipe_step",
+            [
+                tensor("sample", len(SAMPLE_COLUMNS), ", ".join(SAMPLE_COLUMNS)),
+                tensor("state", size, "Zeros for a cold start, and then the last next_state."),
+            ],
+            [tensor("estimate", 3, ", ".join(Estimate._fields)), tensor("next_state", size)],
+            graph.constants,
+        ),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="socpipe",
+        producer_version=version("socpipe"),
+        doc_string=f"State of charge, one sample at a time: {plain(estimator.card.summary)}.",
+    )
+    helper.set_model_props(model, {"model_id": plain(model_id)})
+    return model
+
+
+def _belief(estimator: Estimator, memory: Memory, step: Step) -> Belief:
+    kind, weights = estimator.card.kind, estimator._weights
+    if kind != "fused":
+        return advance_learned(kind, weights, memory, step)
+    return advance_fused(weights, memory, step, advance_learned(*base_of(weights), memory, step))
+
+
+def _half_width(estimator: Estimator, step: Step, deviation: Value) -> Value:
+    lowest, highest, extent = estimator._ranges.T
+    excess = (abs(step.means - step.means.clip(lowest, highest)) / extent).sum()
+    unsettled = (step.age_s / -SETTLING_S).exp() * estimator._interval.cold_start
+    settled = (deviation.square() + unsettled.square()).sqrt() * estimator._interval.scale
+    return settled * (1 + excess * WIDENING)

@@ -1,0 +1,51 @@
+"""Test vectors: a made-up discharge with every kind of bad sample, and what socpipe says of it."""
+
+import numpy as np
+import polars as pl
+
+from socpipe.estimators.estimator import Estimate, Estimator
+from socpipe.features.resample import MAX_GAP_S
+from socpipe.features.signals import Array
+
+SAMPLE_COLUMNS = ("voltage_v", "current_a", "temperature_c", "dt_s")
+TOLERANCE = 0.0005
+"""How far an export may be from Python: 0.05 point."""
+
+_ROWS, _ROWS_PER_PULSE, _ROWS_PER_STEP = 1200, 15, 5
+_VOLTAGE, _CURRENT, _TEMPERATURE, _DT = range(4)
+
+
+def vectors_csv(estimator: Estimator) -> str:
+    samples = _with_faults(_discharge(estimator)).round(4)
+    fresh = Estimator(estimator.card, estimator._weights)
+    expected = np.array([fresh.step(*sample) for sample in samples.tolist()])
+    rows = np.c_[samples, expected.round(6)]
+    table = pl.DataFrame(rows, schema=[*SAMPLE_COLUMNS, *Estimate._fields], orient="row")
+    return table.write_csv(float_scientific=False)
+
+
+def _discharge(estimator: Estimator) -> Array:
+    """Pulses within the training range, unevenly sampled. It need not be a true cell's."""
+    valid, random = estimator.card.valid_range, np.random.default_rng(0)
+    pulses = random.uniform(*valid.current_a, _ROWS // _ROWS_PER_PULSE) / 2
+    current_a = pulses.repeat(_ROWS_PER_PULSE)
+    load = current_a / max(np.abs(current_a).max(), 1e-9)
+    voltage_v = np.interp(np.linspace(0.9, 0.55, _ROWS) + 0.08 * load, (0, 1), valid.voltage_v)
+    warmth = np.linspace(0.5, 0.7, _ROWS)
+    temperature_c = np.interp(warmth, (0, 1), valid.temperature_c or (np.nan, np.nan))
+    periods = random.choice([0.5, 1.0, 1.0, 1.5], _ROWS)
+    dt_s = (periods * estimator._sampling.step_s / _ROWS_PER_STEP).round(3)
+    return np.c_[voltage_v, current_a, temperature_c, dt_s]
+
+
+def _with_faults(samples: Array) -> Array:
+    samples[0, _VOLTAGE] = samples[1, _TEMPERATURE] = np.nan
+    samples[100:103, _VOLTAGE] = np.nan, np.inf, 100 * samples[100, _VOLTAGE]
+    samples[200:203, _CURRENT] = np.nan, -np.inf, 1e9
+    samples[300:320, _TEMPERATURE] = np.repeat([np.nan, 850.0], 10)
+    samples[400:404, _DT] = np.nan, -1.0, 0.0, np.inf
+    # A gap that is bridged, a long rest, and a long gap under load, which makes a cold start.
+    samples[[600, 800, 1000], _DT] = MAX_GAP_S / 2, 20 * MAX_GAP_S, 2 * MAX_GAP_S
+    samples[790:810, _VOLTAGE], samples[790:810, _CURRENT] = samples[790, _VOLTAGE], 0.0
+    samples[1000, _CURRENT] = samples[:200, _CURRENT].min()
+    return samples

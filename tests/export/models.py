@@ -1,0 +1,47 @@
+"""Tiny models that between them take every branch of the templates and of the graph."""
+
+from functools import cache
+
+from socpipe.estimators import fit_estimator
+from socpipe.features import TrainingData
+from socpipe.features.inputs import STEP_INPUTS
+from socpipe.settings import Settings
+from tests.estimators.simulated import CAPACITY_AH, labelled
+
+_PLAIN = {"augment": False}
+_BARE = _PLAIN | {"inputs": ("voltage", "current"), "running_means_s": ()}
+_GP = {"method": "sparse", "inducing_points": 24, "likelihood_points": 200, "iterations": 8}
+
+RECIPES = {
+    "gru": ("gru", _PLAIN | {"updates": 25, "batch_size": 8, "window_steps": 16}),
+    "gru of two layers": (
+        "gru",
+        _BARE | {"updates": 5, "batch_size": 4, "window_steps": 8, "units": (6, 5), "step_s": 2.5},
+    ),
+    "fnn": ("fnn", _PLAIN | {"updates": 50, "batch_size": 64, "inputs": STEP_INPUTS}),
+    "gpr": ("gpr", _PLAIN | _GP),
+    "periodic gpr": (
+        "gpr",
+        _BARE
+        | {"method": "exact", "max_points": 40, "iterations": 5, "kernel": "quasi_periodic"}
+        | {"directions": 0, "varying_noise": False},
+    ),
+    "fused": ("fused", {"base": "gru"}),
+    "fused on fnn": ("fused", {"base": "fnn"}),
+    "fused on gpr": ("fused", {"base": "gpr"}),
+    "ekf": ("ekf", {}),
+    "yang2019-ekf": ("yang2019-ekf", None),
+    "coulomb": ("coulomb", {"coulombic_efficiency": 0.95}),
+    "aryal-coulomb": ("aryal-coulomb", None),
+}
+LEARNED = [label for label, (name, _) in RECIPES.items() if name in ("gru", "fnn", "gpr", "fused")]
+
+
+@cache
+def fitted(label):
+    name, options = RECIPES[label]
+    training = [labelled("aggressive", 10, seed=11), labelled("mixed", 25, seed=27)]
+    data = TrainingData(training, [labelled("aggressive", 25, seed=26)], CAPACITY_AH)
+    bases = {options["base"]: fitted(options["base"])} if name == "fused" else None
+    settings = Settings(**{name: options} if options else {})
+    return fit_estimator(name, data, settings, fitted=bases)

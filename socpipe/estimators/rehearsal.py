@@ -32,7 +32,7 @@ class Rehearsal:
 
 
 def rehearse(job: Job[Any]) -> Rehearsal:
-    """Each validation test whole, from two random starts, with sensor offsets and a capacity off."""
+    """Each validation test whole, from two random starts, with offsets and a wrong capacity."""
     random = job.random()
     tests = job.data.validation
     runs: list[tuple[LabelledTest, float]] = []

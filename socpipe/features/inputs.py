@@ -137,7 +137,7 @@ def update_inputs(running_means_s: Array, quiet_a: float, inputs: Array, step: A
 
 @compiled
 def _weight(time_constant_s: float, step: Array) -> float:
-    """A step's share of a running mean over the history that there is: a cold start invents none."""
+    """A step's share of a mean over the history that there is: a cold start invents none."""
     if step[AGE] == 0:
         return 1.0
     share = math.expm1(-step[ELAPSED] / time_constant_s) / math.expm1(-step[AGE] / time_constant_s)

@@ -85,7 +85,7 @@ class LearnedSettings(EstimatorSettings):
 
 
 class NetworkSettings(LearnedSettings):
-    updates: PositiveInt = Field(1500, description="The most weight updates.")
+    updates: PositiveInt = Field(3000, description="The most weight updates.")
     batch_size: PositiveInt = Field(64, description="Windows for each update.")
     learning_rate: PositiveFloat = Field(0.01, description="The peak learning rate.")
     optimiser: Literal["soap", "adam"] = Field("soap", description="soap or adam.")
@@ -107,11 +107,11 @@ class FnnSettings(NetworkSettings):
 
 class GruSettings(NetworkSettings):
     units: tuple[PositiveInt, ...] = Field(
-        (32,), min_length=1, description="The width of each GRU layer."
+        (48,), min_length=1, description="The width of each GRU layer."
     )
     dense_units: PositiveInt = Field(32, description="The width of the layer after them.")
     dropout: float = Field(0.0, ge=0, lt=1, description="Dropout before the dense layer.")
-    window_steps: PositiveInt = Field(64, description="The length of a training window.")
+    window_steps: PositiveInt = Field(32, description="The length of a training window.")
 
 
 class GprSettings(LearnedSettings):

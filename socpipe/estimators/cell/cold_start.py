@@ -18,7 +18,8 @@ def assume_in_use(cell: CellModel, step: Array, state: Array) -> None:
     """RC currents and heat as the training tests have them at this current."""
     state[:] = 0.0
     for k in range(PAIRS):
-        state[FIRST_RC + k] = cell.rc_per_current[k] * step[CURRENT] / cell.capacity_ah
+        by_current = cell.rc_per_current[k] * step[CURRENT] / cell.capacity_ah
+        state[FIRST_RC + k] = cell.rc_without_current[k] + by_current
     state[HEAT] = cell.typical_heat
 
 

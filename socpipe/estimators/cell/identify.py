@@ -108,6 +108,7 @@ def identify_combined_model(episodes: Episodes, capacity_ah: float) -> CellModel
         tables_v=tables_v,
         deviation_v=np.full(tables_v.shape[:2], deviation_v),
         cooling_per_c=0.0,
+        rc_without_current=np.zeros(PAIRS),
         rc_per_current=np.zeros(PAIRS),
         rc_covariance=np.zeros((PAIRS, PAIRS)),
         typical_heat=0.0,
@@ -123,11 +124,11 @@ def _cooling_per_c(steps: Array, capacity_ah: float) -> float:
     return float(np.clip(-np.polyfit(lively[:, TEMPERATURE], log_resistance, 1)[0], 0, 0.06))
 
 
-def _cold_start_prior(current: Array, states: Array) -> tuple[Array, Array, float]:
-    rc = states[:, FIRST_RC:HEAT]
-    per_current = current @ rc / max(current @ current, 1e-12)
-    left = rc - np.outer(current, per_current)
-    return per_current, left.T @ left / len(left), float(np.median(states[:, HEAT]))
+def _cold_start_prior(current: Array, states: Array) -> tuple[Array, Array, Array, float]:
+    rc, design = states[:, FIRST_RC:HEAT], np.c_[np.ones(len(current)), current]
+    line = np.ascontiguousarray(np.linalg.lstsq(design, rc)[0])
+    left = rc - design @ line
+    return line[0], line[1], left.T @ left / len(left), float(np.median(states[:, HEAT]))
 
 
 @compiled

@@ -40,6 +40,7 @@ class CellModel(NamedTuple):
     deviation_v: Array
     """(soc, temperature): the size of the model's error."""
     cooling_per_c: float
+    rc_without_current: Array
     rc_per_current: Array
     rc_covariance: Array
     """What the first current says of the RC currents at a cold start, and what it leaves open."""

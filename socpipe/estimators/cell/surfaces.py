@@ -19,7 +19,7 @@ class Grid:
 
     @classmethod
     def over(cls, soc: Array, soc_knots: int, temperature_c: Array) -> Self:
-        """Knots are denser near empty and near full, where voltage and resistance change fastest."""
+        """Knots are denser near empty and near full, where the tables change fastest."""
         even = np.linspace(0, 1, soc_knots)
         knots = 1 + max(round(float(np.ptp(temperature_c)) / _TEMPERATURE_KNOT_C), 1)
         return cls(

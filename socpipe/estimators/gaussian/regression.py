@@ -46,7 +46,9 @@ def fit_posterior(
             )
         # The inducing points are placed again once the first round has shown which inputs count.
         for iterations in (options.iterations // 3, options.iterations - options.iterations // 3):
-            z = inducing(hyper, inputs[few], min(options.inducing_points, _LIKELIHOOD_INDUCING_POINTS))
+            z = inducing(
+                hyper, inputs[few], min(options.inducing_points, _LIKELIHOOD_INDUCING_POINTS)
+            )
             value, hyper = minimise(
                 lambda trial, z=z: sparse.loss(kernel, trial, x[few], y[few], z) / len(few),  # type: ignore[misc]
                 *(hyper, max(iterations, 1), device, on_iteration),

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn import metrics as oracle
+
+from socpipe.estimators import fit_estimator
+from socpipe.evaluation import evaluate, metrics
+from socpipe.evaluation.stress import STRESS_CASES
+from socpipe.settings import Settings
+from tests.estimators.simulated import labelled, training_data
+
+
+@given(st.integers(0, 1000))
+def test_metrics_equal_scikit_learn(seed):
+    random = np.random.default_rng(seed)
+    reference = random.uniform(0.05, 1, 50)
+    soc = reference + random.normal(0, 0.02, 50)
+    ours = metrics.score(reference, soc, soc - 0.02, soc + 0.02)
+    for value, function in [
+        (ours.rmse_pct / 100, oracle.root_mean_squared_error),
+        (ours.mae_pct / 100, oracle.mean_absolute_error),
+        (ours.max_error_pct / 100, oracle.max_error),
+        (ours.mape_pct / 100, oracle.mean_absolute_percentage_error),
+        (ours.r2, oracle.r2_score),
+    ]:
+        assert value == pytest.approx(function(reference, soc))
+    assert ours.coverage == np.mean(np.abs(soc - reference) <= 0.02)
+
+
+@pytest.fixture(scope="module")
+def counter():
+    """Told that every log starts full, so that its errors have closed forms."""
+    return fit_estimator("coulomb", training_data(), Settings(coulomb={"start_soc": 1.0}))
+
+
+def test_a_long_test_weighs_no_more_than_a_short_one(counter):
+    long, short = labelled(), labelled("urban", 10)[3000:3100]
+    evaluation = evaluate(counter, [long, short], stress=False)
+    started_low_pct = 100 * (1 - short.reference_soc[0])
+    assert evaluation.overall.rmse_pct == pytest.approx(started_low_pct / 2, abs=0.05)
+    assert [score.temperature_c for score in evaluation.by_temperature] == [10, 25]
+
+
+def test_stress_cases_cost_a_counter_what_arithmetic_says(counter):
+    test = labelled()
+    stress = evaluate(counter, [test]).stress
+    assert [score.case for score in stress] == [case.name for case in STRESS_CASES]
+    worst_pct = {score.case: score.metrics.max_error_pct for score in stress}
+    hours, depth_pct = test.signals.time_s[-1] / 3600, 100 * (1 - test.reference_soc.min())
+    assert worst_pct["start at 60%"] == pytest.approx(40, abs=0.1)
+    assert worst_pct["current +0.1C"] == pytest.approx(10 * hours, abs=0.1)
+    assert worst_pct["current gain +3%"] == pytest.approx(0.03 * depth_pct, abs=0.1)
+    assert worst_pct["true capacity -10%"] == pytest.approx(0.1 * depth_pct, abs=0.1)
+    assert worst_pct["a two-hour rest"] < 0.1
+
+
+def test_the_rest_lasts_two_hours_and_leaves_the_test_itself_alone():
+    test = labelled()
+    before = test.signals.current_a.copy()
+    rested = next(case for case in STRESS_CASES if case.family == "rest").apply(test)
+    assert rested.signals.time_s[-1] == test.signals.time_s[-1] + 7200
+    np.testing.assert_array_equal(test.signals.current_a, before)

@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+PIP := $(BIN)/pip --disable-pip-version-check
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint pin
 
 install: $(INSTALLED)
 
@@ -10,7 +11,7 @@ demo: $(INSTALLED)
 	$(BIN)/socpipe demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # mypy and import-linter cannot follow the package mapping, so they read a copy laid out as installed.
 lint: $(INSTALLED)
@@ -21,5 +22,14 @@ lint: $(INSTALLED)
 	cd "$$tree" && "$(CURDIR)/$(BIN)/mypy" --cache-dir "$(CURDIR)/.mypy_cache" -p socpipe && \
 	"$(CURDIR)/$(BIN)/lint-imports" --no-cache
 
-$(INSTALLED):
+# Record the versions in .venv, after a change of dependencies has passed the tests.
+pin:
+	{ echo '# The versions that `make install` takes. Written by `make pin`.'; \
+	$(PIP) list --format freeze --exclude socpipe --exclude pip | sed 's/+.*//'; } > constraints.txt
+
+# torch goes first, so that the rest is resolved around the build that this machine takes.
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) install --quiet "$$(grep '^torch==' constraints.txt)" --constraint constraints.txt
+	$(PIP) install --quiet --editable '.[dev]' --constraint constraints.txt
 	touch $@

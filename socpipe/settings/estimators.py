@@ -27,6 +27,7 @@ KernelName = Literal[
     "rational_quadratic",
     "quasi_periodic",
 ]
+_RUNNING_MEANS = "Time constants of running means of voltage and current."
 
 
 class EstimatorSettings(Section):
@@ -74,7 +75,7 @@ class LearnedSettings(EstimatorSettings):
         description="What the model sees of each step.",
     )
     running_means_s: tuple[PositiveFloat, ...] = Field(
-        (10.0, 60.0, 400.0), description="Time constants of running means of voltage and current."
+        (10.0, 60.0, 400.0), description=_RUNNING_MEANS
     )
     augment: bool = Field(
         True, description="Also train on random starts, sensor errors and inserted rests."
@@ -115,6 +116,9 @@ class GruSettings(NetworkSettings):
 
 
 class GprSettings(LearnedSettings):
+    running_means_s: tuple[PositiveFloat, ...] = Field(
+        (10.0, 40.0, 150.0, 600.0), description=_RUNNING_MEANS
+    )
     kernel: KernelName = Field("matern52", description="The ARD kernel.")
     directions: int = Field(
         4, ge=0, description="Oblique axes that the kernel learns besides each input's own."
@@ -123,7 +127,7 @@ class GprSettings(LearnedSettings):
     method: Literal["auto", "exact", "sparse"] = Field(
         "auto", description="auto is exact up to 2,000 points and sparse above."
     )
-    inducing_points: PositiveInt = Field(512, description="The size of a sparse model.")
+    inducing_points: PositiveInt = Field(768, description="The size of a sparse model.")
     max_points: PositiveInt | None = Field(
         None,
         description="Learn from so many steps. Otherwise 2,000 if exact, or all.",
@@ -131,7 +135,7 @@ class GprSettings(LearnedSettings):
     likelihood_points: PositiveInt | None = Field(
         None, description="Choose hyperparameters on so many. Otherwise 1,000 if exact, or 4,096."
     )
-    iterations: PositiveInt = Field(60, description="The most steps up the marginal likelihood.")
+    iterations: PositiveInt = Field(100, description="The most steps up the marginal likelihood.")
     restarts: int = Field(0, ge=0, description="Further searches from random hyperparameters.")
 
 

@@ -25,40 +25,36 @@ REAL = {
     "quasi_periodic": "1.06 / 2.77",
 }
 REAL_FILTER = "1.20 / 2.16"
+IMPORTANCE = "voltage, temperature, current"
+
 CS2_CAPACITY_AH, CS2_SAMPLE_S = 1.1, 30.0
+# Its voltage follows from the present state alone, as a GP with no memory assumes.
+_LAGLESS_CELL = SimulatedCell(branches=())
 
 
 def rows(effort: float) -> list[Row]:
-    return _simulated_rows(effort) + _real_rows(effort)
-
-
-def _simulated_rows(effort: float) -> list[Row]:
-    experiment, data = _cut(_simulated_log(), 2000, 1600, effort), "our simulator"
-    default = run_default(experiment)
-    recipes = {kernel: run_recipe(experiment, "ozcan2016", kernel=kernel) for kernel in SIMULATED}
-    first = recipes["squared_exponential"]
-    remark = f"default: `{default.card.name}`"
     return [
-        *(
-            Row(f"`{kernel}`", data, SIMULATED[kernel], _errors(recipe), _errors(default), remark)
-            for kernel, recipe in recipes.items()
-        ),
-        Row(
-            "Importance of the inputs",
-            data,
-            "voltage, temperature, current",
-            _importance(first),
-            "",
-            "`squared_exponential`",
-        ),
-        Row(
-            "95% interval: coverage, width",
-            data,
-            "plotted only",
-            _interval(first),
-            _interval(default),
-            "`squared_exponential`",
-        ),
+        *_simulated_rows(SimulatedCell(), "simulated", list(SIMULATED), effort),
+        *_simulated_rows(_LAGLESS_CELL, "simulated, no RC pairs", ["squared_exponential"], effort),
+        *_real_rows(effort),
+    ]
+
+
+def _simulated_rows(cell: SimulatedCell, data: str, kernels: list[str], effort: float) -> list[Row]:
+    experiment = _cut(_simulated_log(cell), 2000, 1600, effort)
+    recipes = {kernel: run_recipe(experiment, "ozcan2016", kernel=kernel) for kernel in kernels}
+    default = run_default(experiment)
+    remark = f"default: `{default.card.name}`"
+    found = [
+        Row(f"`{kernel}`", data, SIMULATED[kernel], _errors(recipe), _errors(default), remark)
+        for kernel, recipe in recipes.items()
+    ]
+    first, remark = recipes[kernels[0]], f"`{kernels[0]}`"
+    intervals = _interval(first), _interval(default)
+    return [
+        *found,
+        Row("Inputs by importance", data, IMPORTANCE, _importance(first), "", remark),
+        Row("95% interval: coverage, width", data, "plotted only", *intervals, remark),
     ]
 
 
@@ -77,9 +73,9 @@ def _real_rows(effort: float) -> list[Row]:
     return [*found, Row("Iterated EKF", data, *figures, f"{remark}; default: `ekf`")]
 
 
-def _simulated_log() -> LabelledTest:
+def _simulated_log(cell: SimulatedCell) -> LabelledTest:
     """From half full at 10 °C, a dynamic load that turns from discharge to charge every 800 s."""
-    cell, seconds = SimulatedCell(), np.arange(3600)
+    seconds = np.arange(3600)
     load_a = cell.capacity_ah * drive("aggressive", len(seconds), np.random.default_rng(0))
     direction = (-1) ** ((seconds + 400) // 800)
     log = simulate(direction * load_a, 10.0, cell=cell, start_soc=0.5)

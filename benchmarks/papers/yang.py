@@ -25,7 +25,7 @@ LFP = {
     50: "1.55 / 3.22",
 }
 # The paper's 3,000 and 7,000 epochs took 34 minutes and 2.3 hours on a GPU.
-NMC_UPDATES, LFP_UPDATES, LFP_UNITS = 600, 1000, 150
+NMC_UPDATES, LFP_UPDATES, LFP_UNITS = 400, 600, 150
 
 
 def rows(effort: float) -> list[Row]:

@@ -68,8 +68,8 @@ def _describe(cost: "Footprint", step_s: float) -> str:
 
     return (
         f"Flash       {size(cost.flash_bytes)}: {size(cost.table_bytes)} of tables, "
-        f"and up to {size(cost.code_bytes)} of code on a Cortex-M4F\n"
+        f"and about {size(cost.code_bytes)} of code on a Cortex-M4F\n"
         f"RAM         {size(cost.ram_bytes)}: {cost.state_bytes:,} bytes of state for each cell, "
-        f"and up to {cost.stack_bytes:,} of stack\n"
+        f"and about {cost.stack_bytes:,} of stack\n"
         f"Operations  about {cost.operations_per_step:,} a step, once in {step_s:g} s"
     )

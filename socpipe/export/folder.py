@@ -10,7 +10,7 @@ from typing import Literal
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.estimators.estimator import Estimator
 from socpipe.export.c.footprint import Footprint, footprint_of
-from socpipe.export.c.program import c_files, parts_of
+from socpipe.export.c.program import c_files
 from socpipe.export.card import CARD_BEGINS, CARD_FILE, Origin, model_card
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
@@ -50,7 +50,7 @@ def export_model(estimator: Estimator, origin: Origin, format: Format, folder: P
         for path in map(folder.joinpath, _NAMING_THEIR_MODEL)
         if path.is_file() and plain(origin.model_id).encode() not in path.read_bytes()
     ]
-    footprint = footprint_of(parts_of(estimator)) if format == "c" else None
+    footprint = footprint_of(estimator) if format == "c" else None
     return Exported([folder / name for name in contents], footprint, warnings)
 
 

@@ -2,8 +2,11 @@
 
 from functools import cache
 
+import polars as pl
+
+from socpipe.columns import NET_CAPACITY, REFERENCE_SOC
 from socpipe.estimators import fit_estimator
-from socpipe.features import TrainingData
+from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.inputs import STEP_INPUTS
 from socpipe.settings import Settings
 from tests.estimators.simulated import CAPACITY_AH, labelled
@@ -38,10 +41,26 @@ LEARNED = [label for label, (name, _) in RECIPES.items() if name in ("gru", "fnn
 
 
 @cache
-def fitted(label):
+def _data(real_data):
+    if real_data is None:
+        training = [labelled("aggressive", 10, seed=11), labelled("mixed", 25, seed=27)]
+        return TrainingData(training, [labelled("aggressive", 25, seed=26)], CAPACITY_AH)
+    tests = []
+    for path in sorted(real_data.glob("lg_hg2/drive_cycles/*/*Mixed1*")):
+        log = pl.read_parquet(path)
+        log = log.with_columns((1 + log[NET_CAPACITY] / 3).alias(REFERENCE_SOC))
+        tests.append(LabelledTest.from_frame(path.name, log, 3.0, None))
+    return TrainingData(tests[1:], tests[:1], 3.0)
+
+
+def fitted(label, real_data=None):
+    """Fitted to simulated tests, or to LG's if the folder of real data is given."""
+    return _fitted(label, real_data)
+
+
+@cache
+def _fitted(label, real_data):
     name, options = RECIPES[label]
-    training = [labelled("aggressive", 10, seed=11), labelled("mixed", 25, seed=27)]
-    data = TrainingData(training, [labelled("aggressive", 25, seed=26)], CAPACITY_AH)
-    bases = {options["base"]: fitted(options["base"])} if name == "fused" else None
+    bases = {options["base"]: fitted(options["base"], real_data)} if name == "fused" else None
     settings = Settings(**{name: options} if options else {})
-    return fit_estimator(name, data, settings, fitted=bases)
+    return fit_estimator(name, _data(real_data), settings, fitted=bases)

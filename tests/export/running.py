@@ -11,7 +11,8 @@ from socpipe import columns
 from socpipe.export import Origin
 from socpipe.features import Signals
 
-STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wdouble-promotion", "-Wshadow", "-Wvla"]
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+STRICT += ["-Wconversion", "-Wdouble-promotion", "-Wshadow", "-Wvla"]
 POINT = 0.01
 
 

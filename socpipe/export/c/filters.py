@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from socpipe.estimators import coulomb
 from socpipe.estimators.cell import cold_start, model
 from socpipe.estimators.cell.model import CellModel
@@ -9,7 +11,7 @@ from socpipe.estimators.filters import kalman
 from socpipe.estimators.filters.kalman import Tuning
 from socpipe.estimators.fused import filter as fused
 from socpipe.estimators.seam import Weights
-from socpipe.export.c.part import Constant, Double, Member, Part, doubles, floats
+from socpipe.export.c.part import Constant, Double, Member, Part
 
 _VOLTAGE_OPERATIONS = 15 * model.TERMS + 20 * model.PAIRS + 60
 
@@ -64,7 +66,10 @@ def fused_parts(weights: Weights, learned: Part) -> list[Part]:
 
 def coulomb_parts(weights: Weights) -> list[Part]:
     start_soc, efficiency = weights["counter"].tolist()
-    constants = {"COULOMBIC_EFFICIENCY": efficiency, "DRIFT_C_RATE": coulomb._DRIFT_C_RATE}
+    constants: dict[str, Constant] = {
+        "COULOMBIC_EFFICIENCY": efficiency,
+        "DRIFT_C_RATE": coulomb._DRIFT_C_RATE,
+    }
     if stated := not math.isnan(start_soc):
         constants["START_SOC"] = Double(start_soc)
         constants["START_DEVIATION"] = coulomb._STATED_START_DEVIATION
@@ -111,12 +116,13 @@ def _cell(cell: CellModel) -> Part:
             "TYPICAL_HEAT": cell.typical_heat,
         },
         tables={
-            "SOC_AXIS": floats(cell.soc_axis),
-            "TEMPERATURE_AXIS_C": floats(cell.temperature_axis),
-            "RC_PER_CURRENT": floats(cell.rc_per_current),
-            "RC_COVARIANCE": doubles(cell.rc_covariance),
-            "DEVIATION_V": floats(cell.deviation_v),
-            "TABLES_V": floats(cell.tables_v),
+            "SOC_AXIS": cell.soc_axis,
+            "TEMPERATURE_AXIS_C": cell.temperature_axis,
+            "RC_WITHOUT_CURRENT": cell.rc_without_current,
+            "RC_PER_CURRENT": cell.rc_per_current,
+            "RC_COVARIANCE": Double(cell.rc_covariance),
+            "DEVIATION_V": cell.deviation_v,
+            "TABLES_V": cell.tables_v,
         },
         operations=0,  # Whoever asks for a voltage counts it.
         code_bytes=4000,
@@ -143,7 +149,7 @@ def _kalman(states: int) -> Part:
         name="kalman",
         title="Kalman filter",
         constants={"STATES": states, "HEAT_LASTS_S": model.HEAT_LASTS_S},
-        tables={"TIME_CONSTANTS_S": floats(model.TIME_CONSTANTS_S)},
+        tables={"TIME_CONSTANTS_S": np.array(model.TIME_CONSTANTS_S)},
         state=(
             Member("double", "mean", "the filter's belief: SoC comes first", (states,)),
             Member("double", "covariance", "and its doubt", (states, states)),

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from socpipe.estimators.gaussian.posterior import Posterior
 from socpipe.estimators.networks.running import TYPICAL_DEVIATION
 from socpipe.estimators.seam import Weights, below
-from socpipe.export.c.part import Constant, Double, Member, Part, doubles, floats
+from socpipe.export.c.part import Constant, Double, Member, Part, Table, as_written
 from socpipe.export.stored import gru_layers
 from socpipe.features.inputs import AWAKE_AFTER_S, HEAT_LASTS_S, STEP_INPUTS, Inputs
 
@@ -37,7 +37,7 @@ def inputs_part(weights: Weights) -> Part:
             "INPUT_HEAT_LASTS_S": HEAT_LASTS_S,
             "QUIET_CURRENT_A": inputs.quiet_current_a,
         },
-        tables={name: floats(values) for name, values in tables.items()},
+        tables=tables,
         state=tuple(state),
         choices={"step_inputs": names},
         operations=20 + 11 * means + 4 * len(inputs.chosen),
@@ -64,7 +64,7 @@ def network_part(weights: Weights) -> Part:
             "DENSE_UNITS": dense_units,
             "TYPICAL_DEVIATION": TYPICAL_DEVIATION,
         },
-        tables={name: floats(values) for name, values in tables.items()},
+        tables=tables,
         state=tuple(
             Member("float", f"gru{index}", "the network's memory", (width,))
             for index, width in enumerate(units)
@@ -89,21 +89,21 @@ def gaussian_part(weights: Weights) -> Part:
         "ALPHA": Double(np.exp(hyper.log_alpha).item()),
         "LOG_NOISE": hyper.log_noise.item(),
     }
-    tables: dict[str, NDArray[Any]] = {
-        "INVERSE_LENGTHS": doubles(np.exp(-hyper.log_lengths)),
-        "DIRECTION_WEIGHTS": doubles(hyper.directions.T),
-        "FREQUENCIES": doubles(2 * np.pi * np.exp(-hyper.log_periods)),
-        "RADII": doubles(np.exp(-hyper.log_periodic_lengths)),
-        "NOISE_SLOPES": floats(hyper.noise_slopes),
-        "POINT_PLACES": doubles(posterior.points),
-        "COEFFICIENTS": doubles(posterior.coefficients),
-        "EXPLAINED": doubles(posterior.explained[np.tril_indices(points)]),
+    tables: dict[str, Table] = {
+        "INVERSE_LENGTHS": Double(np.exp(-hyper.log_lengths)),
+        "DIRECTION_WEIGHTS": Double(hyper.directions.T),
+        "FREQUENCIES": Double(2 * np.pi * np.exp(-hyper.log_periods)),
+        "RADII": Double(np.exp(-hyper.log_periodic_lengths)),
+        "NOISE_SLOPES": hyper.noise_slopes,
+        "POINT_PLACES": Double(posterior.points),
+        "COEFFICIENTS": Double(posterior.coefficients),
+        "EXPLAINED": posterior.explained[np.tril_indices(points)],
     }
     return Part(
         name="gaussian",
         title="Gaussian process",
         constants=constants,
-        tables={name: values for name, values in tables.items() if values.size},
+        tables={name: values for name, values in tables.items() if as_written(values).size},
         choices={"kernel": posterior.kernel},
         operations=points * (points + 3 * embedded + 15),
         code_bytes=3000,

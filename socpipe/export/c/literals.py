@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.errors import SocpipeError
-from socpipe.export.c.part import Constant, Double
+from socpipe.export.c.part import Constant, Table, as_written
 from socpipe.export.text import plain
 
 _WIDTH = 100
@@ -17,11 +17,12 @@ _WIDTH = 100
 def constant(value: Constant) -> str:
     if isinstance(value, int):
         return str(value)
-    written = _number(np.float64(value.value) if isinstance(value, Double) else np.float32(value))
+    written = _number(as_written(value).flat[0])
     return f"({written})" if written.startswith("-") else written
 
 
-def array(values: NDArray[Any], name: str) -> str:
+def array(table: Table, name: str) -> str:
+    values = as_written(table)
     c_type = "float" if values.dtype == np.float32 else "double"
     sizes = "".join(f"[{size}]" for size in values.shape)
     return f"static const {c_type} {name}{sizes} = {_braced(values, '')};"

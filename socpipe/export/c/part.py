@@ -5,16 +5,17 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 
 class Double(NamedTuple):
-    """A constant that is written as a double. A plain Python float becomes a C float."""
+    """Numbers that are written as doubles. Any others, but integers, become floats."""
 
-    value: float
+    values: float | NDArray[Any]
 
 
 Constant = int | float | Double
+Table = NDArray[Any] | Double
 
 
 class Member(NamedTuple):
@@ -36,8 +37,7 @@ class Part:
     """Its code is `templates/NAME.c.jinja`."""
     title: str
     constants: Mapping[str, Constant]
-    tables: Mapping[str, NDArray[Any]] = field(default_factory=dict)
-    """float32 or float64, as they are written."""
+    tables: Mapping[str, Table] = field(default_factory=dict)
     state: tuple[Member, ...] = ()
     choices: Mapping[str, Any] = field(default_factory=dict)
     """What the template needs to know besides."""
@@ -48,9 +48,7 @@ class Part:
     """These two are allowances for a Cortex-M4F, which benchmarks/export.py measures."""
 
 
-def floats(values: ArrayLike) -> NDArray[np.float32]:
+def as_written(values: float | NDArray[Any] | Double) -> NDArray[np.floating[Any]]:
+    if isinstance(values, Double):
+        return np.asarray(values.values, dtype=np.float64)
     return np.asarray(values, dtype=np.float32)
-
-
-def doubles(values: ArrayLike) -> NDArray[np.float64]:
-    return np.asarray(values, dtype=np.float64)

@@ -7,33 +7,37 @@ from socpipe.estimators import interval
 from socpipe.estimators.estimator import Estimator
 from socpipe.estimators.seam import Weights
 from socpipe.export.c import filters, learned
-from socpipe.export.c.part import Double, Member, Part, floats
+from socpipe.export.c.part import Double, Member, Part
+from socpipe.export.c.precision import NEEDS_DOUBLE, widened_part, widened_source
 from socpipe.export.rendering import render
 from socpipe.export.stored import base_of
 from socpipe.export.vectors import TOLERANCE
 from socpipe.features import resample
 
-C_FILES = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c")
+_FILES = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c")
 
 
 def c_files(estimator: Estimator, model_id: str) -> dict[str, str]:
-    step_s = estimator._sampling.step_s
+    step_s, in_double = estimator._sampling.step_s, estimator.card.kind in NEEDS_DOUBLE
     values = {
         "model_id": model_id,
         "card": estimator.card,
         "parts": parts_of(estimator),
+        "in_double": in_double,
         "step_s": step_s,
         "max_gap_s": resample.MAX_GAP_S,
         "most_steps": math.ceil(resample.MAX_GAP_S / step_s),
         "tolerance": TOLERANCE,
     }
-    return {name: render(name, **values) for name in C_FILES}
+    files = {name: render(name, **values) for name in _FILES}
+    return {name: widened_source(text) if in_double else text for name, text in files.items()}
 
 
 def parts_of(estimator: Estimator) -> list[Part]:
     """The last part calls `advance_NAME` of the one before it."""
     core = _core(estimator.card.kind, estimator._weights)
-    return [_resampler(estimator), *core, _estimator(estimator)]
+    parts = [_resampler(estimator), *core, _estimator(estimator)]
+    return list(map(widened_part, parts)) if estimator.card.kind in NEEDS_DOUBLE else parts
 
 
 def _core(kind: str, weights: Weights) -> list[Part]:
@@ -65,8 +69,8 @@ def _resampler(estimator: Estimator) -> Part:
             "RESTED_DRIFT_V": resample.RESTED_DRIFT_V,
         },
         operations=20,
-        code_bytes=3500,
-        stack_bytes=250,
+        code_bytes=4500,
+        stack_bytes=550,
     )
 
 
@@ -84,7 +88,7 @@ def _estimator(estimator: Estimator) -> Part:
             "UNKNOWN_SOC": running._UNKNOWN_SOC,
             "UNKNOWN_HALF_WIDTH": running._UNKNOWN_HALF_WIDTH,
         },
-        tables=dict(zip(names, floats(estimator._ranges), strict=True)),
+        tables=dict(zip(names, estimator._ranges, strict=True)),
         state=(
             Member("float", "soc", "at the end of the last step"),
             Member("float", "half_width", "of its interval"),

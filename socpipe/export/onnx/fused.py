@@ -56,11 +56,11 @@ def _lasting_variances(trust: Trust) -> Array:
 
 
 def _start(cell: CellModel, trust: Trust, step: Step, learned: Belief) -> _Normal:
-    rc = step.means[1] * (cell.rc_per_current @ _UNIT[_RC] / cell.capacity_ah)
+    rc = step.means[1] / cell.capacity_ah * cell.rc_per_current + cell.rc_without_current
     covariance = np.diag(_lasting_variances(trust))
     covariance[_RC, _RC] = cell.rc_covariance
     return _Normal(
-        learned.soc * _UNIT[SOC] + rc + cell.typical_heat * _UNIT[HEAT],
+        learned.soc * _UNIT[SOC] + rc @ _UNIT[_RC] + cell.typical_heat * _UNIT[HEAT],
         learned.deviation.square() * np.diag(trust.start_variance * _UNIT[SOC]) + covariance,
     )
 

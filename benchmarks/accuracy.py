@@ -15,7 +15,6 @@ from socpipe.estimators import Estimator, fit_estimator
 from socpipe.evaluation import Evaluation, evaluate
 from socpipe.settings import Settings
 
-MODELS = ("coulomb", "ekf", "gpr", "gru", "fused")
 PROFILES_20R = ("DST", "FUDS", "US06")
 
 
@@ -25,10 +24,11 @@ class Case:
     cell: datasets.Cell
     holdout: Callable[[int], Sequence[str]]
     """The globs to hold out, by seed."""
+    models: Sequence[str] = ("ekf", "gru", "fused")
 
 
 CASES = {
-    "lg": Case("LG HG2", datasets.LG_HG2, lambda seed: ["*UDDS*", "*US06*"]),
+    "lg": Case("LG HG2", datasets.LG_HG2, lambda seed: ["*UDDS*", "*US06*"], Settings().model),
     "panasonic": Case(
         "Panasonic",
         datasets.PANASONIC,
@@ -49,13 +49,13 @@ class Outcome:
 def run_case(key: str, seed: int, results: Path) -> dict[str, Outcome]:
     """Each model's scores. Those that `results` already holds are not worked out again."""
     case, paths = CASES[key], {}
-    for name in MODELS:
+    for name in case.models:
         paths[name] = [results / f"{key}-{seed}-{name}-{side}.json" for side in ("val", "held")]
     if not all(path.exists() for pair in paths.values() for path in pair):
         data, _ = datasets.split(datasets.load(case.cell), *case.holdout(seed))
         held_out = datasets.load(case.cell, *case.holdout(seed), profile_only=True)
         fitted: dict[str, Estimator] = {}
-        for name in MODELS:
+        for name in case.models:
             fitted[name] = fit_estimator(name, data, Settings(seed=seed), fitted=fitted)
             for path, tests in zip(paths[name], (data.validation, held_out), strict=True):
                 path.write_text(evaluate(fitted[name], tests).model_dump_json())
@@ -84,7 +84,7 @@ FIGURES: dict[str, Callable[[Evaluation], float]] = {
 
 def rows(key: str, runs: Sequence[dict[str, Outcome]]) -> Iterator[list[str]]:
     winners = [min(run, key=lambda name: run[name].validation.selection_score_pct) for run in runs]
-    for name in MODELS:
+    for name in CASES[key].models:
         figures = [
             f"{mean(figure(run[name].held_out) for run in runs):.{1 if ' %' in title else 2}f}"
             for title, figure in FIGURES.items()

@@ -9,14 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.estimators.calibration import calibrated_interval
 from socpipe.estimators.card import Card, Progress, ValidRange
 from socpipe.estimators.estimator import Estimator
-from socpipe.estimators.interval import Interval, Residuals, calibrate, range_table
 from socpipe.estimators.kinds import KINDS, module_of, new_core
 from socpipe.estimators.presets import PRESETS
-from socpipe.estimators.seam import Core, Fit, Job, run_core
+from socpipe.estimators.seam import Fit, Job
 from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.episodes import random_starts, to_episodes
 from socpipe.features.faults import REST_C_RATE
 from socpipe.features.resample import Sampling
 from socpipe.settings.estimators import EstimatorSettings, FusedSettings
@@ -99,7 +98,7 @@ def fit_estimator(
         base=(base.card.kind, base._weights) if base else None,
     )
     fit: Fit = module_of(kind).fit(job)
-    interval = _calibrated(new_core(kind, fit.weights), job, valid_range)
+    interval = calibrated_interval(new_core(kind, fit.weights), job, valid_range)
     card = Card(
         name=name,
         kind=kind,
@@ -155,22 +154,3 @@ def _sampling(step_s: float, valid: ValidRange, capacity_ah: float) -> Sampling:
         rest_current_a=REST_C_RATE * capacity_ah,
         assumed_temperature_c=float(np.mean(valid.temperature_c or _ROOM_TEMPERATURE_C)),
     )
-
-
-def _calibrated(core: Core, job: Job[Section], valid_range: ValidRange) -> Interval:
-    """Calibrate on each validation test, whole and from a random start."""
-    tests = job.data.validation
-    runs = []
-    for test in [*tests, *random_starts(tests, len(tests), np.inf, job.random())]:
-        episodes = to_episodes([test], job.sampling)
-        soc, deviation = run_core(core, episodes.steps)
-        if (labelled := episodes.labelled).any():
-            error = np.minimum(soc, 1) - episodes.soc
-            runs.append(Residuals(episodes.steps[labelled], error[labelled], deviation[labelled]))
-    if not runs or not all(np.isfinite(run.error + run.deviation).all() for run in runs):
-        raise SocpipeError(
-            "The fitted model gives no finite estimate on the validation tests. "
-            "Check that they are longer than step_s, or lower the learning rate."
-        )
-    lowest_label = min(float(np.nanmin(test.reference_soc)) for test in job.data.training)
-    return Interval(*calibrate(runs, len(tests), range_table(valid_range)), min(lowest_label, 0.0))

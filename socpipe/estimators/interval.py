@@ -6,7 +6,6 @@
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from socpipe.features.compiled import compiled
 from socpipe.features.resample import AGE, VOLTAGE
 from socpipe.features.signals import Array
 
-COVERAGE = 0.95
 SETTLING_S = 200.0
 WIDENING = 10.0
 # A model of one chamber setting still holds a few degrees off; that is the least range.
@@ -57,35 +55,3 @@ def half_widths(
     for row in range(len(steps)):
         widths[row] = half_width(scale, cold_start, ranges, steps[row], deviation[row])
     return widths
-
-
-class Residuals(NamedTuple):
-    """One run over a validation test, on its labelled steps."""
-
-    steps: Array
-    error: Array
-    deviation: Array
-
-
-def calibrate(runs: Sequence[Residuals], tests: int, ranges: Array) -> tuple[float, float]:
-    """The `scale` and `cold_start` that give the narrowest interval at the wanted coverage.
-
-    Errors last for minutes, so a run counts as one draw however long it is, and the quantile is
-    raised as conformal prediction does for a small sample: a test is taken as ten draws.
-    """
-    steps, error, deviation = (np.concatenate(part) for part in zip(*runs, strict=True))
-    weight = np.concatenate([np.full(len(run.error), 1 / len(run.error)) for run in runs])
-    weight /= weight.sum()
-    level = min(COVERAGE * (1 + 1 / (10 * tests)), 0.99)
-
-    def scored(cold_start: float) -> tuple[float, float, float]:
-        unit = np.maximum(half_widths(1.0, cold_start, ranges, steps, deviation), 1e-9)
-        ratio = np.abs(error) / unit
-        scale = max(float(np.quantile(ratio, level, weights=weight, method="inverted_cdf")), 1e-3)
-        missed = np.maximum(np.abs(error) - scale * unit, 0)
-        # The interval score of Gneiting and Raftery (2007): width, plus a price for each miss.
-        return float(weight @ (scale * unit + missed / (1 - COVERAGE))), scale, cold_start
-
-    typical = float(np.median(deviation))
-    _, scale, cold_start = min(scored(typical * size) for size in (0.5, 1, 2, 4, 8))
-    return scale, cold_start

@@ -37,16 +37,16 @@ class Trust(NamedTuple):
     """Variances of a witness are multiples of the square of its own deviation."""
 
     soc_variance_per_s: float = 7e-11
-    start_variance: float = 2.0
+    start_variance: float = 1.0
     voltage_lasting: float = 1.2
-    voltage_lasts_s: float = 1400.0
+    voltage_lasts_s: float = 3500.0
     voltage_white: float = 16.0
     learned_lasting: float = 4.0
     learned_lasts_s: float = 1000.0
-    learned_white: float = 1.0
+    learned_white: float = 2.5
     learned_per_offset: float = 5.0
     """By how many of its deviations an offset of 1C moves the learned estimate."""
-    offset_c_rate: float = 0.07
+    offset_c_rate: float = 0.03
     gain: float = 0.05
     """The deviations of offset and gain, where they are not zero."""
     offset_odds: float = 0.03

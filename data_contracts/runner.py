@@ -78,7 +78,7 @@ class Runner:
         return self._parameters[value["$PARAMETER"]]
 
     def _expectation(self, rule: Rule, place: int) -> Any:
-        from great_expectations.exceptions import GreatExpectationsError
+        from great_expectations.exceptions.exceptions import GreatExpectationsError
         from great_expectations.expectations.registry import get_expectation_impl
 
         for value in rule.kwargs.values():

@@ -20,8 +20,8 @@ def assert_logs_pass(
     place = Workspace(workspace) if workspace else None
     result = check_files(
         [Path(log) for log in logs],
-        load_settings(place and place.settings_path, **settings),
-        Suites(place and place.contracts_path),
+        load_settings(place.settings_path if place else None, **settings),
+        Suites(place.contracts_path if place else None),
     )
     problems = [f"{log.name}: {log.reason}" for log in result.quarantined]
     if strict:

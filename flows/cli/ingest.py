@@ -123,7 +123,8 @@ def _print_limits(result: "IngestResult", settings: "Settings") -> None:
     if result.voltage_limits_v:
         keys = [key for key in ("voltage_min_v", "voltage_max_v") if getattr(settings, key) is None]
         origin = f" (inferred; if wrong, set {' and '.join(keys)} in socpipe.toml)" if keys else ""
-        print("Voltage limits: {:g} to {:g} V{}.".format(*result.voltage_limits_v, origin))
+        low_v, high_v = result.voltage_limits_v
+        print(f"Voltage limits: {low_v:g} to {high_v:g} V{origin}.")
 
 
 def _at_most(lines: list[str]) -> list[str]:

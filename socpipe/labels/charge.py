@@ -102,7 +102,8 @@ def find_gaps(interval_s: Array) -> Rows:
     after = padded[long[:, None] + np.arange(_NEIGHBOURS) + _NEIGHBOURS + 1]
     # The second longest: one more gap nearby must not hide this one.
     pace_s = np.sort(np.hstack([before, after]), axis=1)[:, -2]
-    return long[interval_s[long] > _GAP_RATIO * pace_s]
+    gaps: Rows = long[interval_s[long] > _GAP_RATIO * pace_s]
+    return gaps
 
 
 def floats(frame: pl.DataFrame, name: str) -> Array:

@@ -103,7 +103,7 @@ def _chains(logs: list[StoredLog]) -> list[Chain]:
     following = {log.context.continues: log for log in logs if log.context.continues in ids}
     chains = []
     for log in logs:
-        if following.get(log.context.continues) is not log:
+        if following.get(log.context.continues or "") is not log:
             pieces = [log]
             while (piece := following.get(pieces[-1].id)) and piece not in pieces:
                 pieces.append(piece)

@@ -34,7 +34,8 @@ class Origin(BaseModel):
 
 
 def model_card(estimator: Estimator, origin: Origin) -> str:
-    sets = {"held out": origin.held_out_scores, "validation": origin.validation_scores}
+    validation = "validation" if origin.validation else "validation blocks"
+    sets = {"held out": origin.held_out_scores, validation: origin.validation_scores}
     scored = {role: scores for role, scores in sets.items() if scores and scores.tests}
     roles = {"training": origin.training, "validation": origin.validation}
     return render(
@@ -55,7 +56,13 @@ def model_card(estimator: Estimator, origin: Origin) -> str:
             for test in tests
         ],
         lineage=_lineage(estimator, origin),
-        settings=[{"Setting": k, "Value": v} for k, v in estimator.card.settings.items()],
+        settings=[
+            {
+                "Setting": name,
+                "Value": ", ".join(map(str, value)) if isinstance(value, list) else value,
+            }
+            for name, value in estimator.card.settings.items()
+        ],
     )
 
 

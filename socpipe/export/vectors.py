@@ -35,7 +35,7 @@ def _discharge(estimator: Estimator) -> Array:
     temperature_c = np.interp(warmth, (0, 1), valid.temperature_c or (np.nan, np.nan))
     periods = random.choice([0.5, 1.0, 1.0, 1.5], _ROWS)
     dt_s = (periods * estimator._sampling.step_s / _ROWS_PER_STEP).round(3)
-    return np.c_[voltage_v, current_a, temperature_c, dt_s]
+    return np.column_stack([voltage_v, current_a, temperature_c, dt_s])
 
 
 def _with_faults(samples: Array) -> Array:

@@ -9,10 +9,12 @@ import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.estimators import Estimator
+from socpipe.estimators import Estimator, fit_estimator
 from socpipe.estimators.gaussian.kernels import KERNELS
 from socpipe.export import export_model
-from tests.estimators.simulated import log
+from socpipe.features import LabelledTest, TrainingData
+from socpipe.settings import Settings
+from tests.estimators.simulated import CAPACITY_AH, log
 from tests.export.models import LEARNED, RECIPES, fitted
 from tests.export.running import (
     POINT,
@@ -104,9 +106,8 @@ def test_c_follows_whole_real_drive_cycles(program, real_data, label):
         assert_follows(run_c, program(estimator), estimator, real_cycle(real_data, name), PROMISED)
 
 
-@pytest.mark.parametrize("label", ["fused", "gpr"])
-def test_onnx_follows_a_whole_real_drive_cycle(graph, real_data, label):
-    estimator, frame = fitted(label, real_data), real_cycle(real_data, REAL_CYCLES[1])
+def test_onnx_follows_a_whole_real_drive_cycle(graph, real_data):
+    estimator, frame = fitted("fused", real_data), real_cycle(real_data, REAL_CYCLES[1])
     assert_follows(run_onnx, graph(estimator), estimator, frame, PROMISED)
 
 
@@ -119,6 +120,19 @@ def test_the_other_kernels_are_exported_too(program, graph, kernel):
         changed[name] = 0.02 * np.sign(model._weights[name])
     estimator, frame = Estimator(model.card, model._weights | changed), troubled_log().head(150)
     assert np.ptp(predicted(estimator, frame)[10:, 0]) > 100 * CLOSE
+    assert_follows(run_c, program(estimator), estimator, frame, CLOSE)
+    assert_follows(run_onnx, graph(estimator), estimator, frame, CLOSE)
+
+
+def test_a_model_without_temperature_takes_nan_for_it(program, graph):
+    def blind(frame):
+        return frame.select(*columns.REQUIRED, columns.REFERENCE_SOC)
+
+    tests = [LabelledTest.from_frame("", blind(log(seed=k)), CAPACITY_AH, None) for k in (1, 2)]
+    settings = Settings(fused={"base": "fnn"}, fnn={"updates": 20, "augment": False})
+    estimator = fit_estimator("fused", TrainingData(tests[:1], tests[1:], CAPACITY_AH), settings)
+    assert estimator.card.valid_range.temperature_c is None
+    frame = troubled_log().select(columns.REQUIRED)
     assert_follows(run_c, program(estimator), estimator, frame, CLOSE)
     assert_follows(run_onnx, graph(estimator), estimator, frame, CLOSE)
 

@@ -1,5 +1,6 @@
 """`estimators.cell.model.expected_voltage` as a graph."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -62,11 +63,11 @@ def expected_voltage(cell: CellModel, mean: Value, step: Step) -> Voltage:
 def _bent(current: Value, bend: float) -> Value:
     # ONNX Runtime has no Asinh for doubles.
     scaled = current * bend
-    return (scaled + (1 + scaled.square()).sqrt()).log() / bend**0.7
+    return (scaled + (1 + scaled.square()).sqrt()).log() / math.pow(bend, 0.7)
 
 
 def _bent_slope(current: Value, bend: float) -> Value:
-    return bend**0.3 / (1 + (current * bend).square()).sqrt()
+    return math.pow(bend, 0.3) / (1 + (current * bend).square()).sqrt()
 
 
 def _shares(share: Value) -> Value:

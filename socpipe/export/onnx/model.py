@@ -74,7 +74,7 @@ def _belief(estimator: Estimator, memory: Memory, step: Step) -> Belief:
 
 def _half_width(estimator: Estimator, step: Step, deviation: Value) -> Value:
     lowest, highest, extent = estimator._ranges.T
-    excess = (abs(step.means - step.means.clip(lowest, highest)) / extent).sum()
+    excess: Value = (abs(step.means - step.means.clip(lowest, highest)) / extent).sum()
     unsettled = (step.age_s / -SETTLING_S).exp() * estimator._interval.cold_start
     settled = (deviation.square() + unsettled.square()).sqrt() * estimator._interval.scale
     return settled * (1 + excess * WIDENING)

@@ -120,9 +120,9 @@ def _where_worst(subject: str, held_out: Evaluation) -> Answer:
     details = [f"On {test.name}."]
     if band := max(held_out.by_soc, key=lambda band: band.rmse_pct, default=None):
         span = f"{number(100 * band.soc_from, 0)}–{percent(band.soc_to)}"
-        details.append(f"By SoC: {number(band.rmse_pct)} at {span}.")
+        details.append(f"Worst range of SoC: {span}, {number(band.rmse_pct)}.")
     if stress := max(held_out.stress, key=lambda case: case.metrics.rmse_pct, default=None):
-        details.append(f"By stress: {number(stress.metrics.rmse_pct)}, {stress.case}.")
+        details.append(f"Worst stress: {stress.case}, {number(stress.metrics.rmse_pct)}.")
     place = "" if test.temperature_c is None else f" at {celsius(test.temperature_c)}"
     return Answer(
         f"Where is {subject} worst?", number(test.metrics.rmse_pct), f"points{place}", details
@@ -143,6 +143,6 @@ def _data(record: RunRecord) -> Answer:
     return Answer(
         "Can I trust the data?",
         f"{len(used):,} of {len(record.logs):,}",
-        "simulated logs used" if record.simulated else "logs used",
+        "logs used",
         details or ["None was quarantined, needed a repair or drew a warning."],
     )

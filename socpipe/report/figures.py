@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import cycle
 
 import numpy as np
+from numpy.typing import NDArray
 
 from socpipe.estimators.card import Card
 from socpipe.evaluation.results import Evaluation, ScoredTest
@@ -46,9 +47,10 @@ def trace(test: ScoredTest, height_px: int = 170) -> tuple[Chart, Chart]:
         Rule(y=0, colour=chart.INK),
     ]
     time = Axis("Time", "min")
+    points = Axis("Error", "points", _error_limits(estimate - reference, upper - lower))
     return (
         Chart(f"SoC on {test.name}", time, Axis("SoC", "%"), soc, height_px),
-        Chart(f"Error on {test.name}", time, Axis("Error", "points"), error, height_px),
+        Chart(f"Error on {test.name}", time, points, error, height_px),
     )
 
 
@@ -130,6 +132,12 @@ def drift(entries: Sequence[DriftEntry]) -> list[Chart]:
         ]
         charts.append(Chart(title, time, axis, marks, height_px=140))
     return charts
+
+
+def _error_limits(error: NDArray[np.float64], width: NDArray[np.float64]) -> tuple[float, float] | None:
+    """Room for every error and the usual interval; a cold start's would flatten the rest."""
+    reach = 1.1 * float(np.max(np.abs(error)) + np.median(width) / 2)
+    return (-reach, reach) if 0 < reach < np.inf else None
 
 
 def _error_chart(title: str, x: Axis, models: Sequence[ModelEntry], points: _Points) -> Chart:

@@ -26,8 +26,8 @@ def test_the_four_answers_give_the_champion_its_errors_and_the_state_of_the_data
     assert worst.headline == "1.00"
     assert worst.details == [
         "On us06.csv.",
-        "By SoC: 1.50 at 0–50%.",
-        "By stress: 2.50, start at 30%.",
+        "Worst range of SoC: 0–50%, 1.50.",
+        "Worst stress: start at 30%, 2.50.",
     ]
     assert data.headline == "3 of 4"
     assert data.details == ["Left out: 1 quarantined.", "Used after a repair: 1."]

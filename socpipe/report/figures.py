@@ -134,7 +134,9 @@ def drift(entries: Sequence[DriftEntry]) -> list[Chart]:
     return charts
 
 
-def _error_limits(error: NDArray[np.float64], width: NDArray[np.float64]) -> tuple[float, float] | None:
+def _error_limits(
+    error: NDArray[np.float64], width: NDArray[np.float64]
+) -> tuple[float, float] | None:
     """Room for every error and the usual interval; a cold start's would flatten the rest."""
     reach = 1.1 * float(np.max(np.abs(error)) + np.median(width) / 2)
     return (-reach, reach) if 0 < reach < np.inf else None

@@ -3,6 +3,8 @@
 from datetime import datetime
 from typing import Literal
 
+from pydantic import Field
+
 from socpipe.estimators.card import Card
 from socpipe.evaluation.results import Evaluation, Result
 from socpipe.notes import Note
@@ -25,8 +27,8 @@ class LogEntry(Result):
     rows: int = 0
     duration_s: float = 0.0
     temperature_c: float | None = None
-    notes: list[Note] = []
-    contracts: list[ContractOutcome] = []
+    notes: list[Note] = Field(default_factory=list)
+    contracts: list[ContractOutcome] = Field(default_factory=list)
 
     @property
     def used(self) -> bool:
@@ -78,10 +80,10 @@ class RunRecord(Result):
     validated_on_blocks: bool = False
     """Too few tests: validation used contiguous blocks of the training tests."""
     logs: list[LogEntry]
-    training_set_contracts: list[ContractOutcome] = []
+    training_set_contracts: list[ContractOutcome] = Field(default_factory=list)
     models: list[ModelEntry]
-    failed_models: dict[str, str] = {}
+    failed_models: dict[str, str] = Field(default_factory=dict)
     """Name -> why it could not be trained."""
     gate: GateDecision
-    drift: list[DriftEntry] = []
-    remarks: list[str] = []
+    drift: list[DriftEntry] = Field(default_factory=list)
+    remarks: list[str] = Field(default_factory=list)

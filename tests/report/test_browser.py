@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -27,7 +28,8 @@ onload = () => {
       width: page.documentElement.scrollWidth,
       answers_end: Math.max(...all(".answers > div").map(e => box(e).bottom)),
       smallest_chart_text: Math.min(...all("text").map(e => Math.min(box(e).height, 99))),
-      narrowest_line: Math.min(...all("path").map(e => box(e).width / box(e.closest(".plot")).width)),
+      narrowest_line: Math.min(
+        ...all("path").map(e => box(e).width / box(e.closest(".plot")).width)),
       foreign_elements: all("script, img, iframe, [src], [onerror]").length,
       broken_links: all("a").filter(a => !page.getElementById(a.hash.slice(1))).length,
       requests: frame.contentWindow.performance.getEntriesByType("resource").length,
@@ -54,7 +56,9 @@ def seen(tmp_path_factory):
         f'<!doctype html><meta charset="utf-8"><script>{MEASURE}</script>{"".join(frames)}',
         encoding="utf-8",
     )
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--hide-scrollbars", "--dump-dom"]
+    flags = ["--headless", "--disable-gpu", "--hide-scrollbars", "--no-first-run", "--dump-dom"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")  # Chromium refuses to start as root otherwise.
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
     command = [CHROMIUM, *flags, *offline, f"--user-data-dir={folder / 'profile'}", page.as_uri()]
     dom = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()

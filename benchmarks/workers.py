@@ -1,6 +1,6 @@
 """Time ingest and training without Dask and on one and two workers, and find what a log costs.
 
-python benchmarks/workers.py [--logs 48] [--effort 0.3]    about five minutes on two cores
+python benchmarks/workers.py [--logs 48] [--effort 0.3] [other flags of `socpipe run`]
 """
 
 import argparse
@@ -52,13 +52,12 @@ def write_log(path: Path, seed: int) -> None:
     pl.DataFrame(fast).write_csv(path, float_precision=5)
 
 
-def try_with(folder: Path, logs: Path, effort: float, workers: int = 0) -> Trial:
+def try_with(folder: Path, logs: Path, flags: list[str], workers: int = 0) -> Trial:
     workspace = Workspace.create(folder / "workspace")
     dask = f"dask = {workers}" if workers else ""
-    capacity = f"capacity_ah = {SimulatedCell().capacity_ah}"
-    workspace.settings_path.write_text(f"{capacity}\neffort = {effort}\n{dask}\n")
+    workspace.settings_path.write_text(f"capacity_ah = {SimulatedCell().capacity_ah}\n{dask}\n")
     ingest = measure([*SOCPIPE, "ingest", logs], folder)
-    return Trial(workspace, ingest, measure([*SOCPIPE, "run"], folder))
+    return Trial(workspace, ingest, measure([*SOCPIPE, "run", *flags], folder))
 
 
 def print_workers(trials: dict[str, Trial]) -> None:
@@ -109,8 +108,9 @@ def print_costs(few: Trial, many: Trial, further_logs: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--logs", type=int, default=48)
-    parser.add_argument("--effort", type=float, default=0.3)
-    options = parser.parse_args()
+    parser.add_argument("--effort", default="0.3")
+    options, run_flags = parser.parse_known_args()
+    flags = ["--effort", options.effort, *run_flags]
     few_logs = options.logs // 4
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -122,10 +122,10 @@ def main() -> None:
             own_server(Workspace.create(folder / "server")) as url,
             environment({"PREFECT_API_URL": url}),
         ):
-            try_with(folder / "compiling", logs / "few", effort=0.01)
-            few = try_with(folder / "few", logs / "few", options.effort)
+            try_with(folder / "compiling", logs / "few", [*flags, "--effort", "0.01"])
+            few = try_with(folder / "few", logs / "few", flags)
             trials = {
-                title: try_with(folder / str(workers), logs, options.effort, workers)
+                title: try_with(folder / str(workers), logs, flags, workers)
                 for workers, title in enumerate(("No Dask", "One worker", "Two workers"))
             }
         print(f"{options.logs} logs of {ROWS_A_LOG:,} rows, on {os.cpu_count()} cores\n")

@@ -49,7 +49,7 @@ def eventually(find):
     deadline = time.monotonic() + TIMEOUT_S
     while not (found := find()):
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.25)
+        time.sleep(0.5)
     return found
 
 
@@ -71,7 +71,7 @@ class Server:
             flow_runs={"start_time": {"is_null_": False}},
             sort="START_TIME_DESC",
         )
-        return [run for run in found[::-1] if run["parameters"]["workspace"] == str(workspace)]
+        return [run for run in found[::-1] if run["parameters"].get("workspace") == str(workspace)]
 
     def artifacts(self, flow_run):
         found = self.post("artifacts/filter", artifacts={"flow_run_id": {"any_": [flow_run["id"]]}})

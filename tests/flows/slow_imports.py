@@ -7,6 +7,7 @@ import prefect.flow_engine
 import prefect.task_engine  # noqa: F401
 from numba.core.registry import cpu_target
 
+import socpipe.estimators.coulomb
 import socpipe.estimators.filters.ekf
 import socpipe.evaluation.scoring
 import socpipe.flows.cli

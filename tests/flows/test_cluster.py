@@ -46,8 +46,9 @@ def processes():
 
 
 def test_a_local_cluster_gives_the_same_result_and_every_task_record(
-    lab_logs, tmp_path, undisturbed, server
+    lab_logs, tmp_path, undisturbed, server, monkeypatch
 ):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     workspace = lab.new_workspace(tmp_path, "dask = 1")
     outcome = socpipe("run", lab_logs, "--workspace", workspace, "--json")
     assert outcome.result["champion"] == "ekf"

@@ -7,7 +7,6 @@ import shutil
 import signal
 import sys
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import httpx
@@ -17,7 +16,9 @@ from socpipe.errors import SocpipeError
 from socpipe.flows.deployments import WORK_POOLS, deployments_yaml
 from socpipe.flows.own_server import answers
 from socpipe.flows.registering import create_work_pools
+from socpipe.flows.run import run
 from socpipe.flows.scheduled import forecast_watched
+from socpipe.flows.server import prefect_server
 from socpipe.workspace import Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
@@ -32,12 +33,12 @@ def prefect(*arguments):
 
 def finished(server, workspace, flow):
     ended = ("COMPLETED", "FAILED", "CRASHED")
-    return [run for run in server.flow_runs(workspace, flow) if run["state_type"] in ended]
+    return [each for each in server.flow_runs(workspace, flow) if each["state_type"] in ended]
 
 
 @pytest.fixture
 def workers(monkeypatch):
-    monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "1")
+    monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "2")
     create_work_pools()
     started = [Started(prefect, "worker", "start", "--pool", pool) for pool in WORK_POOLS]
     yield
@@ -98,32 +99,41 @@ def serving(workspace):
     assert not answers(server.api_url)
 
 
-def test_serve_shows_ad_hoc_runs_stops_cleanly_and_carries_on_after(trained, monkeypatch):
+def leave_history(workspace):
+    """An ad-hoc run, and a server that stops while an ingest holds its deployment's one place."""
+    with prefect_server(workspace) as url:
+        server = lab.Server(url)
+        ingest = {"flow_id": server.post("flows/", name="ingest")["id"], "name": workspace.name}
+        deployment = server.post("deployments/", **ingest, concurrency_limit=1)
+        stuck = server.post(f"deployments/{deployment['id']}/create_flow_run")
+        server.post(f"flow_runs/{stuck['id']}/set_state", state={"type": "PENDING"})
+        (limit,) = server.post("v2/concurrency_limits/filter")
+        assert limit["active_slots"] == 1
+        run([], workspace, {"model": ["coulomb"]})
+
+
+def test_serve_shows_earlier_runs_carries_on_after_a_stop_and_ends_cleanly(trained, monkeypatch):
     for name in ("PREFECT_API_URL", "PREFECT_HOME"):
         monkeypatch.delenv(name)
-    monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "1")
+    monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "2")
     (trained / "inbox").mkdir()
     lab.new_workspace(trained, 'watch = ["inbox"]')
-    ad_hoc = socpipe("run", "--model", "coulomb", "--workspace", trained)
-    assert (ad_hoc.exit_code, "Traceback" in ad_hoc.stderr) == (0, False)
+    ad_hoc = Started(leave_history, trained).wait()
+    assert (ad_hoc.exit_code, ad_hoc.stderr) == (0, "")
 
-    # While this lock is held, no ingest can end.
-    with Workspace(trained).store.lock("ingest"), serving(trained) as server:
+    with serving(trained) as server:
         ui = server.api_url.removesuffix("api")
         assert "<html" in httpx.get(ui, follow_redirects=True, trust_env=False).text
         (earlier,) = server.flow_runs(trained)
         assert "run-metrics" in server.artifacts(earlier)
         steps = ["check_training_set", "watch_for_drift", "score coulomb", "gate", "report"]
         assert server.task_states(earlier) == dict.fromkeys(steps, "COMPLETED")
-        assert "already running" in socpipe("serve", "--port", 0, "--workspace", trained).stderr
-        under_way = {"state": {"type": {"any_": ["PENDING", "RUNNING"]}}}
-        lab.eventually(lambda: server.post("flow_runs/count", flow_runs=under_way))
 
-    with serving(trained) as server:
+        assert "already running" in socpipe("serve", "--port", 0, "--workspace", trained).stderr
         assert socpipe("run", "--model", "coulomb", "--workspace", trained).exit_code == 0
         assert len(server.flow_runs(trained)) == 2
-        ingests = partial(finished, server, trained, "ingest")
-        lab.eventually(lambda: "COMPLETED" in [run["state_type"] for run in ingests()])
+        ingest, *_ = lab.eventually(lambda: finished(server, trained, "ingest"))
+        assert ingest["state_type"] == "COMPLETED"
 
 
 def test_the_checkouts_prefect_yaml_is_what_init_would_write_for_its_workspace():

@@ -10,6 +10,7 @@ from prefect.states import Crashed
 
 from socpipe.workspace import Workspace
 
+_STOPPED = "`socpipe serve` stopped before this run ended."
 _UNDER_WAY = {"state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}}
 
 
@@ -24,8 +25,7 @@ def close_interrupted_runs(workspace: Workspace) -> set[str]:
     under_way = FlowRunFilter.model_validate(_UNDER_WAY)
     with get_client(sync_client=True) as client:
         for run in client.read_flow_runs(deployment_filter=ours, flow_run_filter=under_way):
-            stopped = Crashed(message="`socpipe serve` stopped before this run ended.")
-            client.set_flow_run_state(run.id, stopped, force=True)
+            client.set_flow_run_state(run.id, Crashed(message=_STOPPED), force=True)
             flows.add(client.read_flow(run.flow_id).name)
         for deployment in client.read_deployments(deployment_filter=ours):
             if limit := deployment.global_concurrency_limit:

@@ -32,7 +32,7 @@ def task_cluster(settings: Settings) -> Iterator[None]:
         yield
         return
     try:
-        from prefect_dask import DaskTaskRunner
+        from prefect_dask.task_runners import DaskTaskRunner
     except ImportError:
         raise UsageError("`dask` is set, and needs: pip install prefect-dask") from None
     context = FlowRunContext.get()

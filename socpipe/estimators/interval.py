@@ -31,7 +31,7 @@ class Interval(NamedTuple):
 def range_table(valid: ValidRange) -> Array:
     """Rows of lowest, highest and range, for voltage, current and temperature."""
     limits = np.array([valid.voltage_v, valid.current_a, valid.temperature_c or (-1e3, 1e3)])
-    return np.c_[limits, np.maximum(limits[:, 1] - limits[:, 0], _LEAST_RANGE)]
+    return np.column_stack([limits, np.maximum(limits[:, 1] - limits[:, 0], _LEAST_RANGE)])
 
 
 @compiled

@@ -17,7 +17,7 @@ class StressCase(NamedTuple):
 
 
 def _sensor(family: str, name: str, **error: float) -> StressCase:
-    return StressCase(family, name, partial(faults.with_sensor_errors, **error))
+    return StressCase(family, name, lambda test: faults.with_sensor_errors(test, **error))
 
 
 def _noisy(test: LabelledTest) -> LabelledTest:

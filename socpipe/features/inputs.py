@@ -36,6 +36,7 @@ STEP_INPUTS = (
     "previous_temperature",
     "heat",
 )
+_SPREAD, _TREND, _RESISTANCE, _AWAKE, _FIRST_PREVIOUS, _HEAT = 3, 4, 5, 6, 7, 10
 FIRST_MEAN = 16
 """From here stand the running means: voltage, then current, for each time constant."""
 AWAKE_AFTER_S = 1500.0
@@ -109,7 +110,15 @@ class InputStream:
 
     def __init__(self, inputs: Inputs) -> None:
         self._scaled = np.zeros(len(inputs.chosen))
-        self._arguments = (*vars(inputs).values(), inputs.new_state(), self._scaled)
+        self._arguments = (
+            inputs.chosen,
+            inputs.running_means_s,
+            inputs.quiet_current_a,
+            inputs.lowest,
+            inputs.highest,
+            inputs.new_state(),
+            self._scaled,
+        )
 
     def advance(self, step: Array) -> Array:
         _advance(*self._arguments, step)
@@ -120,14 +129,14 @@ class InputStream:
 def update_inputs(running_means_s: Array, quiet_a: float, inputs: Array, step: Array) -> None:
     cold = step[AGE] == 0
     for signal in range(3):
-        inputs[7 + signal] = step[VOLTAGE + signal] if cold else inputs[signal]
+        inputs[_FIRST_PREVIOUS + signal] = step[VOLTAGE + signal] if cold else inputs[signal]
     inputs[0], inputs[1], inputs[2] = step[VOLTAGE], step[CURRENT], step[TEMPERATURE]
-    inputs[3], inputs[4] = step[CURRENT_SPREAD], step[CURRENT_TREND]
-    inputs[5] = step[COVARIANCE] / (step[CURRENT_SPREAD] ** 2 + quiet_a**2)
-    inputs[6] = math.log1p(min(step[AGE], AWAKE_AFTER_S) / 10)
+    inputs[_SPREAD], inputs[_TREND] = step[CURRENT_SPREAD], step[CURRENT_TREND]
+    inputs[_RESISTANCE] = step[COVARIANCE] / (step[CURRENT_SPREAD] ** 2 + quiet_a**2)
+    inputs[_AWAKE] = math.log1p(min(step[AGE], AWAKE_AFTER_S) / 10)
     # The root of the running mean of the current's square.
     square, weight = step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2, _weight(HEAT_LASTS_S, step)
-    inputs[10] = math.sqrt(weight * square + (1 - weight) * inputs[10] ** 2)
+    inputs[_HEAT] = math.sqrt(weight * square + (1 - weight) * inputs[_HEAT] ** 2)
     for k in range(len(running_means_s)):
         weight = _weight(running_means_s[k], step)
         for signal in range(2):

@@ -89,7 +89,7 @@ def matlab_struct(test: pl.DataFrame, started: datetime) -> bytes:
     )
     file = io.BytesIO()
     fields = {column.name: column.round(5).to_numpy() for column in table}
-    savemat(file, {"meas": fields}, oned_as="column")
+    savemat(file, {"meas": fields}, oned_as="column")  # type: ignore[arg-type]
     # scipy writes the present time into the banner, and the same seed must give the same bytes.
     banner = f"MATLAB 5.0 MAT-file, Created on: {started:%Y-%m-%d %H:%M:%S}".encode()
     return banner.ljust(_MAT_BANNER_BYTES) + file.getvalue()[_MAT_BANNER_BYTES:]

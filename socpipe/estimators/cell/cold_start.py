@@ -52,7 +52,7 @@ def first_state(cell: CellModel, step: Array, state: Array) -> float:
     for k in range(FIRST_RC, HEAT + 1):
         state[k] *= in_use / total
     state[SOC] = first / total
-    return max(second / total - float(state[SOC]) ** 2, 0.0) + spacing**2
+    return float(max(second / total - state[SOC] ** 2, 0.0) + spacing**2)
 
 
 @compiled

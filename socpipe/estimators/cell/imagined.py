@@ -109,7 +109,8 @@ def _temperature(
         start_c = end_c = random.uniform(*limits_c)
     if random.random() < 0.15:
         start_c = random.uniform(*limits_c)
-    return end_c + (start_c - end_c) * np.exp(-age_s.clip(min=0) / random.uniform(300, 3000))
+    to_go: Array = np.exp(-age_s.clip(min=0) / random.uniform(300, 3000))
+    return float(end_c) + float(start_c - end_c) * to_go
 
 
 @compiled

@@ -48,7 +48,8 @@ class Grid:
         by_soc = along_soc * _differences(rows, 2) + size * np.eye(rows)
         by_temperature = _differences(columns, 2) + 0.1 * _differences(columns, 1)
         form = np.kron(by_soc, np.eye(columns))
-        return (form + along_temperature * np.kron(np.eye(rows), by_temperature)) / columns
+        form += along_temperature * np.kron(np.eye(rows), by_temperature)
+        return np.asarray(form / columns, dtype=np.float64)
 
 
 def solve(design: sparse.csr_array, target: Array, weight: Array, penalty: Array) -> Array:

@@ -53,7 +53,7 @@ class Learner:
         pull = 1 / (1 + _AVERAGED_SHARE * (update - 1)) if self._options.decay else 1.0
         for mean, latest in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
             mean.data.lerp_(latest.data, pull)
-        return (squares.detach() * share).sum()
+        return torch.sum(squares.detach() * share)
 
     def tensors(self) -> dict[str, Tensor]:
         named = dict(self.network.state_dict(prefix="network."))

@@ -26,7 +26,7 @@ def rows(effort: float) -> list[Row]:
                 published[cycle],
                 _errors(recipe, cycle),
                 _errors(default, cycle),
-                f"default: `{default.card.name}`",
+                default.as_default,
             )
             for cycle in cases
         ]

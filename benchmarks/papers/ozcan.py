@@ -44,7 +44,7 @@ def _simulated_rows(cell: SimulatedCell, data: str, kernels: list[str], effort: 
     experiment = _cut(_simulated_log(cell), 2000, 1600, effort)
     recipes = {kernel: run_recipe(experiment, "ozcan2016", kernel=kernel) for kernel in kernels}
     default = run_default(experiment)
-    remark = f"default: `{default.card.name}`"
+    remark = default.as_default
     found = [
         Row(f"`{kernel}`", data, SIMULATED[kernel], _errors(recipe), _errors(default), remark)
         for kernel, recipe in recipes.items()
@@ -65,9 +65,7 @@ def _real_rows(effort: float) -> list[Row]:
     for kernel, published in REAL.items():
         recipe = run_recipe(experiment, "ozcan2016", kernel=kernel, step_s=CS2_SAMPLE_S)
         figures = (published, _errors(recipe), _errors(default))
-        found.append(
-            Row(f"`{kernel}`", data, *figures, f"{remark}; default: `{default.card.name}`")
-        )
+        found.append(Row(f"`{kernel}`", data, *figures, f"{remark}; {default.as_default}"))
     recipe, ekf = run_recipe(experiment, "ozcan2016-iekf"), run_default(experiment, "ekf")
     figures = (REAL_FILTER, _errors(recipe), _errors(ekf))
     return [*found, Row("Iterated EKF", data, *figures, f"{remark}; default: `ekf`")]

@@ -13,6 +13,9 @@ from socpipe.evaluation.results import Metrics
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.settings import Settings
 
+# Seven runs of the default models at their full budget would double the reproduction's time.
+DEFAULT_EFFORT = 0.3
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -26,6 +29,12 @@ class Experiment:
 class Outcome:
     card: Card
     by_case: dict[str, Metrics]
+
+    @property
+    def as_default(self) -> str:
+        """For a row's remark."""
+        effort = self.card.settings["effort"]
+        return f"default: `{self.card.name}`" + ("" if effort == 1 else f" at effort {effort:g}")
 
     def figures(self, metric: str, *cases: str) -> str:
         """For these cases, or all."""
@@ -42,7 +51,7 @@ def run_recipe(experiment: Experiment, preset: str, **changed: object) -> Outcom
 
 def run_default(experiment: Experiment, *models: str) -> Outcome:
     """The champion of `socpipe run`: of these or its default models, the best on validation."""
-    settings = Settings(effort=experiment.effort, device="cpu")
+    settings = Settings(effort=experiment.effort * (1 if models else DEFAULT_EFFORT), device="cpu")
     fitted: dict[str, Estimator] = {}
     for name in models or settings.model:
         fitted[name] = _fit(name, experiment, settings, fitted)

@@ -28,7 +28,7 @@ def rows(effort: float) -> list[Row]:
         is_preset = kernel == "matern52"
         smaller = {} if is_preset else {"restarts": 0}
         recipe = run_recipe(experiment, "vinoth2024", kernel=kernel, **smaller)
-        remark = f"default: `{default.card.name}`" if is_preset else "no restarts"
+        remark = default.as_default if is_preset else "no restarts"
         figures = (published, recipe.figures("rmse_pct"), default.figures("rmse_pct"))
         found.append(Row(f"`{kernel}`", "LG HG2", *figures, remark))
     return found

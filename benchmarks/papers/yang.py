@@ -12,8 +12,8 @@ STARTS = {
     "ukf": "1.09 / 1.16 / 1.35 / 1.56",
     "pf": "2.06 / 5.41 / 11.59 / 25.54",
 }
-# Table 6 at 0 °C, room temperature and 40 °C.
-NMC = "2.33 / 2.15 / 1.07"
+# Table 6, for an NMC cell: by temperature, from full.
+NMC = "2.33 / 1.53 / 2.44 / 2.15 / 1.28 / 1.07 / 1.81"
 # Table 7 by temperature, from full / from 60%.
 LFP = {
     0: "1.68 / 2.60",
@@ -24,12 +24,12 @@ LFP = {
     40: "1.55 / 3.34",
     50: "1.55 / 3.22",
 }
-# The paper's 3,000 and 7,000 epochs took 34 minutes and 2.3 hours on a GPU.
-NMC_UPDATES, LFP_UPDATES, LFP_UNITS = 400, 600, 150
+# The paper's 7,000 epochs of 300 units took 2.3 hours on a GPU.
+LFP_UPDATES, LFP_UNITS = 500, 150
 
 
 def rows(effort: float) -> list[Row]:
-    return _room_temperature(effort) + _unseen_temperature(effort) + _lfp(effort)
+    return _room_temperature(effort) + _many_temperatures(effort)
 
 
 def _room_temperature(effort: float) -> list[Row]:
@@ -49,7 +49,7 @@ def _room_temperature(effort: float) -> list[Row]:
             f"{each.figures('rmse_pct', '80%')} / {each.figures('mae_pct', '80%')}"
             for each in outcomes["gru"]
         ),
-        f"from 80%, not from full; default: `{outcomes['gru'][1].card.name}`",
+        f"from 80%, not from full; {outcomes['gru'][1].as_default}",
     )
     return [whole] + [
         Row(
@@ -58,28 +58,13 @@ def _room_temperature(effort: float) -> list[Row]:
             STARTS[kind],
             recipe.figures("rmse_pct"),
             default.figures("rmse_pct"),
-            f"default: `{default.card.name}`",
+            default.as_default,
         )
         for kind, (recipe, default) in outcomes.items()
     ]
 
 
-def _unseen_temperature(effort: float) -> list[Row]:
-    tests = load(CALCE_20R, "*FUDS*", "*DST*", profile_only=True)
-    data, held_out = split(tests, "*DST*", "25C/*")
-    cases = {test.name: [test] for test in held_out if "DST" in test.name}
-    experiment = Experiment(data, cases, effort)
-    recipe = run_recipe(experiment, "yang2019", updates=NMC_UPDATES)
-    default = run_default(experiment)
-    remark = (
-        "trained at 0 and 45 °C alone, where the paper had every tenth degree; its last figure is "
-        f"for 40 °C; {NMC_UPDATES} updates for 3,000 epochs; default: `{default.card.name}`"
-    )
-    figures = (NMC, recipe.figures("rmse_pct"), default.figures("rmse_pct"))
-    return [Row("NMC at 0 / 25 (unseen) / 45 °C", "20R", *figures, remark)]
-
-
-def _lfp(effort: float) -> list[Row]:
+def _many_temperatures(effort: float) -> list[Row]:
     data, held_out = split(load(CALCE_A123), "*US06*", "25C/*")
     cases = {}
     for test in (test for test in held_out if "US06" in test.name):
@@ -90,9 +75,16 @@ def _lfp(effort: float) -> list[Row]:
     default = run_default(experiment)
     smaller = (
         f"US06 for DST; {LFP_UNITS} units for 300, {LFP_UPDATES:,} updates for 7,000 epochs; "
-        f"default: `{default.card.name}`"
+        f"{default.as_default}"
     )
-    return [
+    nmc = Row(
+        "NMC at 0 / 10 / 20 / 25 (unseen) / 30 / 40 / 50 °C",
+        "A123",
+        NMC,
+        *(each.figures("rmse_pct", *(f"{c} full" for c in LFP)) for each in (recipe, default)),
+        "the same models: no NMC set at hand has seven temperatures, and LFP is harder",
+    )
+    lfp = [
         Row(
             f"LFP at {c} °C{' (unseen)' if c == 25 else ''} from full / 60%",
             "A123",
@@ -102,3 +94,4 @@ def _lfp(effort: float) -> list[Row]:
         )
         for c, published in LFP.items()
     ]
+    return [*lfp, nmc]

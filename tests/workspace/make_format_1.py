@@ -7,6 +7,7 @@ again: give the next format a script and a file of its own.
 """
 
 import json
+import shutil
 import sys
 import tempfile
 import zipfile
@@ -104,11 +105,12 @@ def main(out):
         logs.mkdir()
         with prefect_server(root):
             workspace = fill(root, logs)
-        with zipfile.ZipFile(out, "w", zipfile.ZIP_LZMA) as archive:
+        with zipfile.ZipFile(Path(folder, out.name), "w", zipfile.ZIP_LZMA) as archive:
             archive.writestr("facts.json", json.dumps(facts(workspace)))
             for path in sorted(root.rglob("*")):
                 if path.is_file() and path.relative_to(root).parts[0] not in LEFT_OUT:
                     archive.write(path, path.relative_to(folder))
+        shutil.move(Path(folder, out.name), out)
     print(f"{out}: {out.stat().st_size / 1e3:.0f} KB")
 
 

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from importlib.metadata import version
+from statistics import median
 
 from socpipe.estimators import prerequisites, recipe
 from socpipe.features import LabelledTest, TrainingData
@@ -125,14 +126,14 @@ class Plan:
         return self.validation or self.training
 
     def read(self, tests: Sequence[StoredTest]) -> list[LabelledTest]:
-        lake, capacity_ah = self.workspace.lake, self.settings.rated_capacity_ah()
+        lake = self.workspace.lake
         return [
-            LabelledTest.from_frame(test.name, lake.read(test), capacity_ah, test.temperature_c)
-            for test in tests
+            LabelledTest.from_frame(t.name, lake.read(t), t.logs[0].capacity_ah, t.temperature_c)
+            for t in tests
         ]
 
     def training_data(self) -> TrainingData:
-        capacity_ah = self.settings.rated_capacity_ah()
+        capacity_ah = _latest_capacity_ah(self.training)
         if self.validated_on_blocks:
             return TrainingData.with_validation_blocks(self.read(self.training), capacity_ah)
         return TrainingData(self.read(self.training), self.read(self.validation), capacity_ah)
@@ -143,6 +144,13 @@ class Plan:
             return self.read(wanted)
         blocks = zip(self.training, self.training_data().validation, strict=True)
         return [labelled for stored, labelled in blocks if stored in wanted]
+
+
+def _latest_capacity_ah(tests: Sequence[StoredTest]) -> float:
+    """What a model counts charge with: the newest test's, or the median if none has a date."""
+    logs = [test.logs[0] for test in tests]
+    dated = [(s, log.capacity_ah) for log in logs if (s := log.summary.first.unix_time_s)]
+    return max(dated)[1] if dated else median(log.capacity_ah for log in logs)
 
 
 def _contents(tests: Sequence[StoredTest]) -> list[tuple[str, float | None]]:

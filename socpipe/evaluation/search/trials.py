@@ -84,8 +84,8 @@ def run_search(
     trials: list[Trial] = []
     ended_by: Ending = "complete"
     for points in _rounds(space, scores, seed, budget.parallel_trials):
-        if trials and clock_s() >= deadline_s:
-            ended_by = "minutes"
+        if len(trials) >= most or (trials and clock_s() >= deadline_s):
+            ended_by = "trials" if len(trials) >= most else "minutes"
             break
         numbered = {n: point for n, point in enumerate(points, len(trials) + 1) if n <= most}
         done = run_trials({number: space.choice(point) for number, point in numbered.items()})

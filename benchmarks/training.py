@@ -1,6 +1,6 @@
 """How soon our training reaches the error at which a peer ends, on the LG benchmark.
 
-    python -m benchmarks.training gp | gru | scaling | step
+    python -m benchmarks.training gp | gru | scaling
 
 Everything runs on one thread and is timed in CPU seconds. Errors are the mean RMSE over the twelve
 held-out tests. They steer nothing: our side is fitted from scratch at rising effort, and its time
@@ -11,7 +11,6 @@ import argparse
 import resource
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from multiprocessing import get_context
 
 import gpytorch
@@ -182,40 +181,8 @@ def _scaled_fit(x: Array, soc: Array, copies: int) -> str:
     return f"{len(soc):,} rows: {time.process_time() - started:.1f} s, peak {peak_mb:.0f} MB"
 
 
-def step() -> None:
-    """One call a sample, against torch's GRU cell and head on inputs that are handed to it."""
-    data, held_out = lg_benchmark()
-    data = replace(data, training=data.training[::4])
-    fitted = {"gru": fit_estimator("gru", data, Settings(effort=0.02))}
-    fitted["fused"] = fit_estimator("fused", data, Settings(), fitted=fitted)
-    options, signals = GruSettings(), held_out[0].signals[:20_000]
-    samples = np.c_[signals.voltage_v, signals.current_a, signals.temperature_c].tolist()
-
-    width = len(Inputs.unscaled(options, data.capacity_ah, has_temperature=True).chosen)
-    cell = torch.nn.GRUCell(width, options.units[0])
-    dense = torch.nn.Linear(options.units[0], options.dense_units)
-    head = torch.nn.Sequential(dense, torch.nn.ReLU(), torch.nn.Linear(options.dense_units, 2))
-    inputs, state = np.zeros(width, np.float32), torch.zeros(options.units[0])
-    started = time.process_time()
-    with torch.inference_mode():
-        for _ in samples:
-            state = cell(torch.from_numpy(inputs), state)
-            head(state).tolist()
-    torch_us = 1e6 * (time.process_time() - started) / len(samples)
-    print(f"eager torch: {torch_us:.1f} µs")
-
-    for name, estimator in fitted.items():
-        for dt_s in (options.step_s, 1.0):
-            for _ in range(2):  # The first round loads compiled code.
-                started = time.process_time()
-                for voltage_v, current_a, temperature_c in samples:
-                    estimator.step(voltage_v, current_a, temperature_c, dt_s)
-                ours_us = 1e6 * (time.process_time() - started) / len(samples)
-            print(f"{name}, dt {dt_s:g} s: {ours_us:.1f} µs, {torch_us / ours_us:.1f} times faster")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gp, gru, scaling, step)}
+    parts = {part.__name__: part for part in (gp, gru, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     torch.manual_seed(0)

@@ -60,8 +60,13 @@ class Server:
         self.api_url = api_url
 
     def post(self, route, **body):
-        response = httpx.post(f"{self.api_url}/{route}", json=body, timeout=120, trust_env=False)
-        return response.raise_for_status().json()
+        def answered():
+            # 503 means that SQLite is busy. Prefect's own client tries again too.
+            url = f"{self.api_url}/{route}"
+            response = httpx.post(url, json=body, timeout=120, trust_env=False)
+            return response.status_code != 503 and response
+
+        return eventually(answered).raise_for_status().json()
 
     def flow_runs(self, workspace, flow="run"):
         """Those that have started, oldest first."""

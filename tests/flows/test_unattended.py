@@ -33,7 +33,8 @@ def prefect(*arguments):
 
 def finished(server, workspace, flow):
     ended = ("COMPLETED", "FAILED", "CRASHED")
-    return [each for each in server.flow_runs(workspace, flow) if each["state_type"] in ended]
+    deployed = [each for each in server.flow_runs(workspace, flow) if each["deployment_id"]]
+    return [each for each in deployed if each["state_type"] in ended]
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ from socpipe.estimators.estimator import Estimator
 from socpipe.estimators.kinds import KINDS, module_of, new_core
 from socpipe.estimators.presets import PRESETS
 from socpipe.estimators.seam import Fit, Job
+from socpipe.estimators.threads import one_thread
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.faults import REST_C_RATE
 from socpipe.features.resample import Sampling
@@ -97,8 +98,10 @@ def fit_estimator(
         report=report,
         base=(base.card.kind, base._weights) if base else None,
     )
-    fit: Fit = module_of(kind).fit(job)
-    interval = calibrated_interval(new_core(kind, fit.weights), job, valid_range)
+    module = module_of(kind)
+    with one_thread():
+        fit: Fit = module.fit(job)
+        interval = calibrated_interval(new_core(kind, fit.weights), job, valid_range)
     card = Card(
         name=name,
         kind=kind,

@@ -8,6 +8,7 @@ import numpy as np
 
 from socpipe.errors import SocpipeError
 from socpipe.estimators.estimator import Estimator
+from socpipe.estimators.threads import one_thread
 from socpipe.evaluation import metrics
 from socpipe.evaluation.results import (
     CalibrationPoint,
@@ -42,6 +43,7 @@ class _Run(NamedTuple):
         return metrics.score(self.reference, self.soc, self.lower, self.upper)
 
 
+@one_thread()
 def evaluate(
     estimator: Estimator, tests: Sequence[LabelledTest], stress: bool = True
 ) -> Evaluation:

@@ -9,6 +9,7 @@ from socpipe.estimators.gaussian.kernels import Hyperparameters
 from socpipe.estimators.gaussian.posterior import Posterior
 from socpipe.estimators.lessons import prepare_lessons
 from socpipe.estimators.seam import Fit, Job, Weights
+from socpipe.estimators.threads import one_thread
 from socpipe.features.inputs import Inputs
 from socpipe.features.signals import Array
 from socpipe.settings.estimators import GprSettings
@@ -43,7 +44,8 @@ def fit(job: Job[GprSettings]) -> Fit:
     device = choose_device(job.device, double_precision=True)
     options = options.model_copy(update={"method": method, "iterations": iterations})
     soc = lessons.training.soc[rows]
-    posterior = fit_posterior(inputs, soc, options, job.random(), device, report)
+    with one_thread():
+        posterior = fit_posterior(inputs, soc, options, job.random(), device, report)
 
     size = f"{len(rows):,} points"
     if method == "sparse":

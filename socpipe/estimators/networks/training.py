@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
@@ -18,6 +17,7 @@ from socpipe.estimators.networks.learner import Learner
 from socpipe.estimators.networks.network import Network
 from socpipe.estimators.networks.running import NetworkCore
 from socpipe.estimators.seam import Fit, Job, Weights, run_core
+from socpipe.estimators.threads import one_thread
 from socpipe.features.windows import Windows
 from socpipe.settings.estimators import NetworkSettings
 
@@ -44,7 +44,7 @@ def train(
     updates = job.budget(options.updates, least=_CHECKS)
     started = time.perf_counter() - (history.curve[-1].seconds if history.curve else 0)
     batches = islice(batches, history.updates, None)
-    with _one_thread():
+    with one_thread():
         while history.updates < updates and _checks_since_best(history) < options.patience:
             last = min(history.updates + math.ceil(updates / _CHECKS), updates)
             squares = [
@@ -95,14 +95,3 @@ def _finite(error: float) -> float:
     if not math.isfinite(error):
         raise SocpipeError("Training diverged. Lower learning_rate in socpipe.toml.")
     return error
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Networks this small gain little from more, and the result then depends on the seed alone."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

@@ -9,14 +9,13 @@ from socpipe.evaluation import evaluate
 from socpipe.workspace.lake import StoredTest
 from socpipe.workspace.models import Lineage, Scores, Source
 from socpipe.workspace.retraining.plan import Plan
-from socpipe.workspace.retraining.threads import one_thread
 
 
 def fit_model(plan: Plan, name: str, on_progress: Callable[[Progress], None] | None = None) -> None:
     """Its prerequisites must be stored. A fit that was cut short resumes from its checkpoint."""
     models, model_id = plan.workspace.models, plan.model_ids[name]
     # A Dask worker can outlive the run that started it, and meet the next run here.
-    with plan.workspace.store.lock(f"fit-{model_id}"), one_thread(plan.kind(name)):
+    with plan.workspace.store.lock(f"fit-{model_id}"):
         if models.is_whole(model_id):
             return
         bases = {base: plan.model_ids[base] for base in plan.bases(name)}
@@ -47,11 +46,8 @@ def score_model(plan: Plan, name: str) -> None:
         validation, held_out = stored.validation, stored.held_out
     else:
         estimator = models.load(model_id)
-        with one_thread(plan.kind(name)):
-            held_out = evaluate(estimator, plan.read(plan.held_out))
-            validation = (
-                stored.validation if stored else evaluate(estimator, plan.validation_tests())
-            )
+        held_out = evaluate(estimator, plan.read(plan.held_out))
+        validation = stored.validation if stored else evaluate(estimator, plan.validation_tests())
     scores = Scores(
         validation=validation,
         held_out=held_out,

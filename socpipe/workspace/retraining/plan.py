@@ -56,9 +56,6 @@ class Plan:
         """The models that were asked for."""
         return list(dict.fromkeys(self.settings.model))
 
-    def kind(self, name: str) -> str:
-        return recipe(name, self.settings)[0]
-
     def bases(self, name: str) -> tuple[str, ...]:
         return prerequisites(name, self.settings)
 

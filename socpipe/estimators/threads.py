@@ -1,4 +1,8 @@
-"""Sums split over threads round differently, so results would depend on the machine's cores."""
+"""Fitting and scoring on one thread.
+
+Sums that are split over threads round differently, so results would depend on the machine. And our
+matrices are small: torch's and SciPy's thread pools spend longer waiting than they save.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -6,13 +10,10 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
 
-from socpipe.estimators.kinds import module_of
-
 
 @contextmanager
-def one_thread(kind: str) -> Iterator[None]:
-    """Fit or score an estimator of this kind to the same bits with Dask and without."""
-    module_of(kind)  # Only libraries that are loaded can be limited.
+def one_thread() -> Iterator[None]:
+    """Only libraries that are already imported are limited."""
     with ExitStack() as stack:
         if torch := sys.modules.get("torch"):
             stack.callback(torch.set_num_threads, torch.get_num_threads())

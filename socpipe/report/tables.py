@@ -43,9 +43,11 @@ def by_temperature(models: Sequence[ModelEntry]) -> list[Case]:
 
 
 def by_test(models: Sequence[ModelEntry]) -> list[Case]:
-    return _cases(
-        models, lambda found: ((t.name, celsius(t.temperature_c), t.metrics) for t in found.tests)
-    )
+    def rows(found: Evaluation) -> list[tuple[str, str, Metrics]]:
+        tests = sorted(found.tests, key=lambda test: (test.temperature_c or 0, test.name))
+        return [(test.name, celsius(test.temperature_c), test.metrics) for test in tests]
+
+    return _cases(models, rows)
 
 
 def by_stress(models: Sequence[ModelEntry]) -> list[Case]:

@@ -34,7 +34,7 @@ def fit(job: Job[FusedSettings]) -> Fit:
 
     trust = min(_candidates(), key=error)
     weights = {**prefixed(kind, base_weights), **cell.to_weights(), "trust": np.array(trust)}
-    return Fit(weights, f"{kind}, a cell model and counted charge in one filter")
+    return Fit(weights, f"{kind.upper()}, cell model and counted charge in one filter")
 
 
 def _candidates() -> Iterator[Trust]:

@@ -9,13 +9,15 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.flows.cli.export import export
 from socpipe.flows.cli.health import health
 from socpipe.flows.cli.ingest import check, ingest
+from socpipe.flows.cli.init import init
 from socpipe.flows.cli.logs import convert, inspect
 from socpipe.flows.cli.output import fail
 from socpipe.flows.cli.predict import predict
+from socpipe.flows.cli.promote import promote
 from socpipe.flows.cli.run import demo, run
 from socpipe.flows.cli.search import search
+from socpipe.flows.cli.serve import serve
 from socpipe.flows.cli.status import status
-from socpipe.flows.cli.workspace import init, promote, serve
 
 app = typer.Typer(
     help="From battery cycler logs to a state-of-charge estimator.",

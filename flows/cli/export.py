@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from socpipe.flows.cli.options import DEFAULT_WORKSPACE, JsonOption, WorkspaceOption
+from socpipe.flows.cli.options import (
+    DEFAULT_WORKSPACE,
+    JsonOption,
+    StoredModelOption,
+    WorkspaceOption,
+)
 from socpipe.flows.cli.output import print_json, warn
 
 if TYPE_CHECKING:
@@ -24,10 +29,7 @@ def export(
     format: Annotated[
         Format, typer.Option("--format", case_sensitive=False, help="C99, or an ONNX graph.")
     ] = Format.C,
-    model: Annotated[
-        str | None,
-        typer.Option("--model", metavar="NAME", help="A name or id, in place of the champion."),
-    ] = None,
+    model: StoredModelOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
 ) -> None:

@@ -10,6 +10,7 @@ from socpipe.flows.cli.options import (
     CapacityOption,
     JsonOption,
     WorkspaceOption,
+    given,
 )
 from socpipe.flows.cli.output import print_json, warn
 
@@ -44,14 +45,13 @@ def health(
     from socpipe.health.sources import find_sources
     from socpipe.workspace import Workspace
 
-    flags = {
-        "capacity_ah": capacity_ah,
-        "last_cycle": last_cycle,
-        "horizon": horizon,
-        "end_of_life": end_of_life,
-        "sister": [str(path.absolute()) for path in sister] if sister else None,
-    }
-    overrides = {key: value for key, value in flags.items() if value is not None}
+    overrides = given(
+        capacity_ah=capacity_ah,
+        last_cycle=last_cycle,
+        horizon=horizon,
+        end_of_life=end_of_life,
+        sister=[str(path.absolute()) for path in sister] if sister else None,
+    )
     # A wrong call is refused before a server starts or a workspace is made.
     place = Workspace(workspace)
     find_sources(logs, place.settings(**overrides), place.root)

@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 20
 
-LogsArgument = Annotated[list[Path], typer.Argument(help="Log files, or folders to search.")]
+_LogsArgument = Annotated[list[Path], typer.Argument(help="Log files, or folders to search.")]
 
 
 def check(
-    logs: LogsArgument,
+    logs: _LogsArgument,
     capacity_ah: CapacityOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
@@ -58,7 +58,7 @@ def check(
 
 
 def ingest(
-    logs: LogsArgument,
+    logs: _LogsArgument,
     capacity_ah: CapacityOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,

@@ -10,6 +10,7 @@ from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
     CapacityOption,
     JsonOption,
+    PartOption,
     WorkspaceOption,
 )
 from socpipe.flows.cli.output import print_json, warn
@@ -18,15 +19,11 @@ if TYPE_CHECKING:
     from socpipe.logs.overview import Overview
     from socpipe.settings import Settings
 
-FileArgument = Annotated[Path, typer.Argument(help="A cycler's log, of any format.")]
-PartOption = Annotated[
-    str | None,
-    typer.Option("--part", help="Which test or channel, by number or name, if there are several."),
-]
+_FileArgument = Annotated[Path, typer.Argument(help="A cycler's log, of any format.")]
 
 
 def inspect(
-    file: FileArgument, workspace: WorkspaceOption = DEFAULT_WORKSPACE, as_json: JsonOption = False
+    file: _FileArgument, workspace: WorkspaceOption = DEFAULT_WORKSPACE, as_json: JsonOption = False
 ) -> None:
     """Read one log, and say what was found and repaired."""
     from socpipe.logs import read_logs
@@ -44,7 +41,7 @@ def inspect(
 
 
 def convert(
-    file: FileArgument,
+    file: _FileArgument,
     out: Annotated[Path, typer.Argument(help="The .csv or .parquet file to write.")],
     capacity_ah: CapacityOption = None,
     part: PartOption = None,

@@ -16,3 +16,23 @@ CapacityOption = Annotated[
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print one JSON object; all else goes to standard error.")
 ]
+PartOption = Annotated[
+    str | None,
+    typer.Option("--part", help="Which test or channel, by number or name, if there are several."),
+]
+StoredModelOption = Annotated[
+    str | None,
+    typer.Option("--model", metavar="NAME", help="A name or id, in place of the champion."),
+]
+HoldoutOption = Annotated[
+    list[str] | None,
+    typer.Option("--holdout", metavar="GLOB", help="Logs to score on and never to learn from."),
+]
+DeviceOption = Annotated[str | None, typer.Option(help="auto, cpu, cuda or mps.")]
+SeedOption = Annotated[int | None, typer.Option(help="Seeds every random choice in training.")]
+EffortOption = Annotated[float | None, typer.Option(help="Scales every training budget.")]
+
+
+def given(**flags: object) -> dict[str, object]:
+    """The flags that were given, as a flow's `overrides`."""
+    return {key: value for key, value in flags.items() if value is not None}

@@ -6,8 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from socpipe.errors import LogError
-from socpipe.flows.cli.logs import PartOption
-from socpipe.flows.cli.options import DEFAULT_WORKSPACE, JsonOption, WorkspaceOption
+from socpipe.flows.cli.options import (
+    DEFAULT_WORKSPACE,
+    JsonOption,
+    PartOption,
+    StoredModelOption,
+    WorkspaceOption,
+)
 from socpipe.flows.cli.output import print_json, warn
 
 if TYPE_CHECKING:
@@ -18,10 +23,7 @@ if TYPE_CHECKING:
 def predict(
     log: Annotated[Path, typer.Argument(help="A log of any format.")],
     out: Annotated[Path, typer.Option("--out", help="The .csv or .parquet file to write.")],
-    model: Annotated[
-        str | None,
-        typer.Option("--model", metavar="NAME", help="A name or id, in place of the champion."),
-    ] = None,
+    model: StoredModelOption = None,
     part: PartOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,

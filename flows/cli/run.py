@@ -9,8 +9,13 @@ from socpipe.errors import UsageError
 from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
     CapacityOption,
+    DeviceOption,
+    EffortOption,
+    HoldoutOption,
     JsonOption,
+    SeedOption,
     WorkspaceOption,
+    given,
 )
 from socpipe.flows.cli.output import print_json
 from socpipe.flows.cli.tables import print_table
@@ -22,28 +27,21 @@ _DEMO_EFFORT = 0.2
 # Not the default workspace, or the user's next `socpipe run` would learn from simulated logs.
 _DEMO_WORKSPACE = Path("demo")
 
-LogsArgument = Annotated[
+_LogsArgument = Annotated[
     list[Path] | None,
     typer.Argument(help="Log files or folders. Without them, train on what is already stored."),
 ]
-HoldoutOption = Annotated[
-    list[str] | None,
-    typer.Option("--holdout", metavar="GLOB", help="Logs to score on and never to learn from."),
-]
-ModelOption = Annotated[
+_ModelsOption = Annotated[
     list[str] | None,
     typer.Option("--model", metavar="NAME", help="An estimator to train, in place of the default."),
 ]
-DeviceOption = Annotated[str | None, typer.Option(help="auto, cpu, cuda or mps.")]
-SeedOption = Annotated[int | None, typer.Option(help="Seeds every random choice in training.")]
-EffortOption = Annotated[float | None, typer.Option(help="Scales every training budget.")]
 
 
 def run(
-    logs: LogsArgument = None,
+    logs: _LogsArgument = None,
     capacity_ah: CapacityOption = None,
     holdout: HoldoutOption = None,
-    model: ModelOption = None,
+    model: _ModelsOption = None,
     leave_out_temperature_c: Annotated[
         float | None, typer.Option(help="Hold out every test at this temperature.")
     ] = None,
@@ -70,7 +68,7 @@ def run(
 
 def demo(
     holdout: HoldoutOption = None,
-    model: ModelOption = None,
+    model: _ModelsOption = None,
     device: DeviceOption = None,
     seed: SeedOption = None,
     effort: EffortOption = None,
@@ -115,8 +113,8 @@ def demo(
 def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> None:
     from socpipe.flows.preflight import check_call
 
-    flags = {key: value for key, value in flags.items() if value is not None}
-    check_call(logs, workspace, flags)
+    overrides = given(**flags)
+    check_call(logs, workspace, overrides)
 
     from socpipe.flows.progress import showing_progress
     from socpipe.flows.server import prefect_server
@@ -126,7 +124,7 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> N
         with showing_progress(), prefect_server(workspace):
             from socpipe.flows.run import run
 
-            summary = run([log.absolute() for log in logs], workspace.resolve(), flags)
+            summary = run([log.absolute() for log in logs], workspace.resolve(), overrides)
     except IncompleteRunError as error:
         _show(error.summary, as_json)
         raise

@@ -8,11 +8,15 @@ import typer
 from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
     CapacityOption,
+    DeviceOption,
+    EffortOption,
+    HoldoutOption,
     JsonOption,
+    SeedOption,
     WorkspaceOption,
+    given,
 )
 from socpipe.flows.cli.output import print_json, warn
-from socpipe.flows.cli.run import DeviceOption, EffortOption, HoldoutOption, SeedOption
 from socpipe.flows.cli.tables import print_table
 
 if TYPE_CHECKING:
@@ -41,16 +45,16 @@ def search(
 
     if minutes is not None and not minutes > 0:
         raise typer.BadParameter("it must be above 0.", param_hint="--minutes")
-    flags = _given(
+    overrides = given(
         capacity_ah=capacity_ah,
         holdout=holdout,
         device=device,
         seed=seed,
         effort=effort,
-        search=_given(trials=trials, minutes=minutes, folds=folds) or None,
+        search=given(trials=trials, minutes=minutes, folds=folds) or None,
     )
     place = Workspace.open(workspace)
-    settings = place.settings(**flags)
+    settings = place.settings(**overrides)
     settings.rated_capacity_ah()
     check_models(settings)
     space_of(model, settings)
@@ -61,7 +65,7 @@ def search(
     with showing_progress(), prefect_server(workspace):
         from socpipe.flows.search import search as flow
 
-        result = flow(place.root, model, flags)
+        result = flow(place.root, model, overrides)
     for trial in result.trials:
         if trial.failure:
             warn(f"trial {trial.number} failed: {trial.failure}")
@@ -69,10 +73,6 @@ def search(
         print_json(result.model_dump(mode="json"))
     else:
         _show(result)
-
-
-def _given(**flags: object) -> dict[str, object]:
-    return {key: value for key, value in flags.items() if value is not None}
 
 
 def _show(result: "SearchResult") -> None:

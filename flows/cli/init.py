@@ -1,4 +1,4 @@
-"""`socpipe init`, `promote` and `serve`."""
+"""`socpipe init`: the files that set a workspace up."""
 
 from pathlib import Path
 from typing import Annotated
@@ -58,49 +58,3 @@ def init(
         print("Set capacity_ah in socpipe.toml.")
     for folder in place.watched(settings.watch):
         print(f"`socpipe run` and `socpipe serve` take logs from {folder}")
-
-
-def promote(
-    model: Annotated[
-        str, typer.Argument(help="A model's id, a name (its newest model), or 'previous'.")
-    ],
-    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
-    as_json: JsonOption = False,
-) -> None:
-    """Set the champion, or roll it back."""
-    from socpipe.workspace import Workspace
-    from socpipe.workspace.models import name_of
-
-    champion = Workspace.open(workspace).champion
-    before = champion.model_id
-    model_id = champion.promote(model)
-    if as_json:
-        print_json({"champion": name_of(model_id), "champion_id": model_id, "previous_id": before})
-    elif before in (None, model_id):
-        print(f"The champion is {model_id}.")
-    else:
-        print(f"The champion is {model_id}. `socpipe promote previous` brings back {before}.")
-
-
-def serve(
-    port: Annotated[int, typer.Option(min=0, max=65535, help="The UI's port on 127.0.0.1.")] = 4200,
-    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
-) -> None:
-    """Run the Prefect server, the schedules and their workers on this machine."""
-    from socpipe.workspace import Workspace
-
-    place = Workspace.open(workspace)
-    watched = place.watched(place.settings().watch)
-    if not watched:
-        warn(f"No folder is watched for new logs. Set `watch` in {place.settings_path}.")
-
-    def on_ready(url: str) -> None:
-        for folder in watched:
-            print(f"Watching {folder}")
-        print(f"Runs and their artifacts are at {url}. Ctrl-C stops.", flush=True)
-
-    print("Starting...", flush=True)
-    from socpipe.flows.serve import serve
-
-    serve(place, port, on_ready)
-    print("Stopped.")

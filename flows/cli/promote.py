@@ -1,0 +1,34 @@
+"""`socpipe promote`: the user's own choice of champion."""
+
+from typing import Annotated
+
+import typer
+
+from socpipe.flows.cli.options import (
+    DEFAULT_WORKSPACE,
+    JsonOption,
+    WorkspaceOption,
+)
+from socpipe.flows.cli.output import print_json
+
+
+def promote(
+    model: Annotated[
+        str, typer.Argument(help="A model's id, a name (its newest model), or 'previous'.")
+    ],
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    as_json: JsonOption = False,
+) -> None:
+    """Set the champion, or roll it back."""
+    from socpipe.workspace import Workspace
+    from socpipe.workspace.models import name_of
+
+    champion = Workspace.open(workspace).champion
+    before = champion.model_id
+    model_id = champion.promote(model)
+    if as_json:
+        print_json({"champion": name_of(model_id), "champion_id": model_id, "previous_id": before})
+    elif before in (None, model_id):
+        print(f"The champion is {model_id}.")
+    else:
+        print(f"The champion is {model_id}. `socpipe promote previous` brings back {before}.")

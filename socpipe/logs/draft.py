@@ -15,6 +15,8 @@ class Draft:
     facts: Stated
     part: str
     notes: list[Note]
+    channel: str = ""
+    """What the file's channel column calls these rows."""
     counters: tuple[str, ...] = ()
     """The signals that the net count of charge is made from."""
     time_is_certain: bool = False

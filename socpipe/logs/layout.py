@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import UsageError
 from socpipe.logs import naming
 from socpipe.logs.cells.dates import is_date, is_serial
@@ -12,6 +12,7 @@ from socpipe.logs.cells.numbers import PADDING, is_number, unit_after
 from socpipe.logs.formats import Format
 from socpipe.logs.headers import Header, parse_header
 from socpipe.logs.signals import (
+    CAPACITY,
     CHANNEL,
     CLOCKS,
     DIMENSIONS,
@@ -116,6 +117,8 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
     if TIME in found:
         found.pop(STEP_TIME, None)
     stated = {signal: _stated_unit(signal, text) for signal, text in facts.units.items()}
+    if NET_CAPACITY in stated:
+        stated[CAPACITY] = stated[NET_CAPACITY]
     columns = {}
     for signal, index in found.items():
         header, writing = headers[index], _writing(signal, examples[index])

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from socpipe.columns import CURRENT, TIME, VOLTAGE
+from socpipe.columns import AMBIENT_TEMPERATURE, CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
 from socpipe.logs.formats import FORMATS, PLAIN, Format
 from socpipe.logs.headers import Header, key
 from socpipe.logs.signals import CLOCKS, DIMENSIONS
@@ -94,9 +94,16 @@ def _matching(free: dict[int, Header], patterns: Sequence[str], signal: str) -> 
     for pattern in patterns:
         if "*" in pattern or key(pattern.removesuffix("(unit)")) in present:
             for index, header in free.items():
-                is_temperature = signal == TIME and header.text == "T" and not header.unit
-                if header.matches(pattern, DIMENSIONS[signal]) and not is_temperature:
+                if header.matches(pattern, DIMENSIONS[signal]) and not _is_other(header, signal):
                     yield index
+
+
+def _is_other(header: Header, signal: str) -> bool:
+    """A bare `T` is no time, and the chamber's probe is not the cell's, whatever pattern fits."""
+    if signal == SURFACE_TEMPERATURE:
+        ambient = PLAIN.columns[AMBIENT_TEMPERATURE]
+        return any(header.matches(pattern, DIMENSIONS[signal]) for pattern in ambient)
+    return signal == TIME and header.text == "T" and not header.unit
 
 
 _VOLTAGES = {

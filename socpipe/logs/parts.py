@@ -1,6 +1,7 @@
 """Sheets that continue each other are joined; channels that share a table are parted."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -10,20 +11,27 @@ from socpipe.logs import limits
 from socpipe.logs.cells.numbers import is_number, parse_numbers
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.draft import Draft
-from socpipe.logs.layout import layout_at
+from socpipe.logs.layout import Layout, layout_at
 from socpipe.logs.signals import CHANNEL
 from socpipe.logs.stated import Stated
 from socpipe.logs.table import Array
 
-_SUMMARY = re.compile(r"statis|summary|^(step|cycle)s?($|[_\d])|acim|^工步|^循环", re.IGNORECASE)
+_SUMMARY = re.compile("statis|summary|acim", re.IGNORECASE)
+_STEPS_OR_CYCLES = re.compile(r"^(step|cycle)s?($|[_\d])|^工步|^循环", re.IGNORECASE)
 _SHEET_CHANNEL = re.compile(r"channel[_ ]?(\d+(?:-\d+)?)", re.IGNORECASE)
 _PROBES = re.compile("temp|温度", re.IGNORECASE)
 _LONGEST_SEAM_S = 3600
 
 
-def is_summary(sheet_name: str) -> bool:
-    """A sheet with a row for each cycle or step, which may have a log's headers all the same."""
-    return _SUMMARY.search(sheet_name) is not None
+def may_be_summary(sheet_name: str) -> bool:
+    """Named like a sheet with a row for each cycle or step, which may name a voltage too."""
+    return bool(_SUMMARY.search(sheet_name) or _STEPS_OR_CYCLES.search(sheet_name))
+
+
+def holds_more_records(sheet_name: str, layout: Layout, logs: list[Draft]) -> bool:
+    """`Cycle2` is no summary if it has the very headers of a sheet that is a log."""
+    is_alike = any(layout.headers == log.layout.headers for log in logs)
+    return is_alike and not _SUMMARY.search(sheet_name)
 
 
 def join_sheets(drafts: list[Draft]) -> list[Draft]:
@@ -45,7 +53,7 @@ def add_probe(draft: Draft, sheets: list[Sheet]) -> None:
     """Neware's workbooks keep temperature on sheets of its own, with a row for each record."""
     if SURFACE_TEMPERATURE in draft.table:
         return
-    found = [probe for sheet in sheets if (probe := _probe(sheet)) is not None]
+    found = [probe for sheet in sheets if (probe := _probe(sheet, draft.facts)) is not None]
     if found and sum(map(len, found)) == draft.table.rows:
         celsius = np.concatenate(found)
         draft.table.put(SURFACE_TEMPERATURE, (celsius[rows] for rows in draft.table.row_numbers()))
@@ -53,9 +61,9 @@ def add_probe(draft: Draft, sheets: list[Sheet]) -> None:
         draft.warn("Its sheet of temperatures has other rows than the log, and is not used.")
 
 
-def _probe(sheet: Sheet) -> Array | None:
+def _probe(sheet: Sheet, facts: Stated) -> Array | None:
     rows = range(min(3, len(sheet.head) - 1)) if _PROBES.search(sheet.name) else []
-    for layout in (layout_at(sheet.head, row, Stated()) for row in rows):
+    for layout in (layout_at(sheet.head, row, Stated(units=facts.units)) for row in rows):
         column = layout.columns.get(SURFACE_TEMPERATURE)
         if column and any(is_number(r[column.index]) for r in sheet.head[layout.first_row :][:1]):
             frames = sheet.frames(layout.first_row, {column.index: True})
@@ -66,19 +74,28 @@ def _probe(sheet: Sheet) -> Array | None:
 
 def split_channels(draft: Draft, channels: list[str]) -> list[Draft]:
     table = draft.table
+    names = [*(name.removesuffix(".0") for name in channels), "unnamed"]
+    if len(channels) == 1:
+        draft.channel = names[0]
     # A column that is new in nearly every row counts rows, whatever its header says.
     if len(channels) < 2 or len(channels) > table.rows / 2:
         table.drop(CHANNEL)
         return [draft]
     limits.check_parts(len(channels))
     parts = table.split(np.nan_to_num(codes, nan=-1) for (codes,) in table.blocks(CHANNEL))
-    names = [*(name.removesuffix(".0") for name in channels), "unnamed"]
-    return [draft.piece(part, f"channel {names[code]}") for code, part in parts.items()]
+    for part in parts.values():
+        part.drop(CHANNEL)
+    return [
+        replace(draft.piece(part, f"channel {names[code]}"), channel=names[code])
+        for code, part in parts.items()
+    ]
 
 
 def _continues(earlier: Draft, later: Draft) -> bool:
     channels = [_SHEET_CHANNEL.findall(each.part) for each in (earlier, later)]
     if earlier.table.names != later.table.names or channels[0] != channels[1]:
+        return False
+    if earlier.channel != later.channel:
         return False
     clock = next((name for name in (TIME, UNIX_TIME) if name in later.table), None)
     if clock is None:

@@ -28,7 +28,7 @@ from socpipe.logs.unmapped import why_unmapped
 if TYPE_CHECKING:
     from socpipe.settings.logs import LogFacts
 
-READER_VERSION = 1
+READER_VERSION = 2
 """Raised whenever a file would be read to other values, so that lakes read theirs again."""
 
 
@@ -73,11 +73,16 @@ def _drafts(path: Path, facts: Stated, scratch: Path) -> list[Draft]:
             tried.append(sheet)
         if not layouts:
             unread += tried
-        elif parts.is_summary(sheet.name):
+        elif parts.may_be_summary(sheet.name):
             summaries.append((sheet, layouts))
         else:
             drafts += _channels(sheet, layouts, facts)
-    drafts = drafts or [draft for each in summaries for draft in _channels(*each, facts)]
+    drafts += [
+        draft
+        for sheet, layouts in summaries
+        if not drafts or parts.holds_more_records(sheet.name, layouts[0], drafts)
+        for draft in _channels(sheet, layouts, facts)
+    ]
     if not drafts:
         raise why_unmapped(unread, path.name, facts)
     drafts = parts.join_sheets(drafts)

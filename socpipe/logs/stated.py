@@ -18,6 +18,10 @@ class Stated:
     date_order: str | None = None
     ambient_temperature_celsius: float | None = None
 
+    @property
+    def left_out(self) -> set[str]:
+        return {signal for signal, name in self.columns.items() if name == ""}
+
     @classmethod
     def of(cls, facts: "LogFacts | None") -> "Stated":
         return cls(*(getattr(facts, each.name) for each in fields(cls))) if facts else cls()

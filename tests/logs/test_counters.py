@@ -88,3 +88,15 @@ def test_a_counter_that_stands_still_under_load_is_not_used(folder, known, colum
     log = folder.read(text(known, {**BASIC, **column}))
     assert NET not in log.frame.columns
     assert "does not follow the current" in said(log, "repair")
+
+
+def test_a_stated_pair_of_counters_wins_over_a_net_count(folder, known):
+    content = text(known, {**BASIC, "Ah": col("ah") * 1.2, "k1": "ah_in", "k2": "ah_out"})
+    pair = {"charging_capacity_ah": "k1", "discharging_capacity_ah": "k2"}
+    assert_reads_as(folder.read(content, columns=pair), known, NET)
+
+
+def test_the_stated_unit_of_the_count_holds_for_a_column_called_capacity(folder, known):
+    log = folder.read(text(known, {**BASIC, "Capacity": col("ah") * 100}), units={NET: "10 mAh"})
+    assert_reads_as(log, known, NET)
+    assert not log.notes

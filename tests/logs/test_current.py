@@ -124,3 +124,9 @@ def test_an_empty_temperature_column_gives_way_to_a_filled_one(folder, known):
 def test_a_stated_ambient_temperature_fills_its_column(folder, known):
     frame = folder.read(text(known, BASIC), ambient_temperature_celsius=0).frame
     assert frame["ambient_temperature_celsius"].to_list() == [0] * len(known)
+
+
+@pytest.mark.parametrize("stated", [{}, {"ambient_temperature_celsius": ""}])
+def test_a_spare_probe_of_the_chamber_is_not_taken_for_the_cells(folder, known, stated):
+    probes = {"Ambient Temperature (C)": "celsius", "Chamber Temperature (C)": "celsius"}
+    assert SURFACE not in folder.read(text(known, BASIC | probes), columns=stated).frame.columns

@@ -1,5 +1,6 @@
 """Files of several sheets, tests or channels; MATLAB; and logs too long for memory."""
 
+import bz2
 import io
 import zipfile
 from datetime import timedelta
@@ -16,6 +17,7 @@ from socpipe.errors import LogError
 from socpipe.logs import find_logs, read_log, read_logs
 from socpipe.logs import table as tables
 from socpipe.logs.containers import lines
+from socpipe.settings import LogFacts
 from tests.logs.exports import EXPORTS
 from tests.logs.known import BASIC, START, assert_reads_as, known_log, said, table, text
 
@@ -66,6 +68,26 @@ def test_temperatures_on_a_sheet_of_their_own_join_the_log_if_the_rows_match(fol
     assert "is not used" in said(log, "warning")
 
 
+def test_a_stated_unit_holds_for_a_sheet_of_temperatures(folder, known):
+    probes = table(known, {"DataPoint": "record", "Date": "date", "T1": col("celsius") * 10})
+    path = workbook(folder, {"record": table(known, BASIC), "auxTemp": probes})
+    log = read_log(path, LogFacts(units={"surface_temperature_celsius": "0.1 C"}))
+    assert_reads_as(log, known, "surface_temperature_celsius")
+
+
+@pytest.mark.parametrize("in_one_column", [False, True])
+def test_sheets_named_for_cycles_are_read_if_they_have_the_logs_headers(
+    folder, known, in_one_column
+):
+    def sheet(rows):
+        header, *lines = text(rows, BASIC).splitlines()
+        return pl.DataFrame({header: lines}) if in_one_column else table(rows, BASIC)
+
+    sheets = {"Rest": sheet(known[:8]), "Cycle1": sheet(known[8:70]), "Cycle2": sheet(known[70:])}
+    sheets["Cycles"] = table(known[[69, 139]], {"Cycle": "cycle", **BASIC})
+    assert_reads_as(read_log(workbook(folder, sheets)), known)
+
+
 def test_a_spreadsheets_durations_run_on_past_a_day_and_past_february(folder):
     known = known_log([(1, -1e-5, 100)], cycles=1, pace_s=60_000.0)
     with xlsxwriter.Workbook(path := folder.path()) as book:
@@ -110,6 +132,16 @@ def test_interleaved_channels_are_parted(folder, known, other):
     assert_reads_as(second, other)
 
 
+@pytest.mark.parametrize("later_s", [0, 1500], ids=["at once", "one after the other"])
+def test_a_channel_goes_on_only_with_its_own_rows_of_the_next_sheet(folder, known, other, later_s):
+    other = other.with_columns(col("seconds") + later_s)
+    both = [known.with_columns(cell=pl.lit("A")), other.with_columns(cell=pl.lit("B"))]
+    rows = table(pl.concat(both).sort("seconds", maintain_order=True), {"Cell": "cell", **BASIC})
+    first, second = read_logs(workbook(folder, {"one": rows[:100], "two": rows[100:]}))
+    assert_reads_as(first, known)
+    assert_reads_as(second, other)
+
+
 @pytest.mark.parametrize(
     "headers",
     [
@@ -129,6 +161,11 @@ def test_a_zip_of_one_log_is_read(folder, known):
     with zipfile.ZipFile(path := folder.path(), "w") as archive:
         archive.writestr("cell.csv", text(known, BASIC))
     assert_reads_as(read_log(path), known)
+
+
+@pytest.mark.parametrize("level", [1, 9])
+def test_bzip2_of_any_level_is_read(folder, known, level):
+    assert_reads_as(folder.read(bz2.compress(text(known, BASIC).encode(), level)), known)
 
 
 def test_columns_lined_up_with_spaces_are_read(folder, known):

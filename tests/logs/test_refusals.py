@@ -12,6 +12,7 @@ from scipy.io import savemat
 from socpipe.errors import LogError, UsageError
 from socpipe.logs import NotALogError, limits, read_log
 from socpipe.settings import Settings
+from tests.logs.exports import EXPORTS
 from tests.logs.known import BASIC, assert_reads_as, date, said, text
 
 col = pl.col
@@ -62,9 +63,12 @@ def test_a_stated_header_that_is_not_there_is_named(folder, known):
     assert absent in said(folder.read(content, columns={"step_id": "U9"}), "warning")
 
 
-def test_an_empty_name_leaves_a_column_out(folder, known):
-    log = folder.read(text(known, {**BASIC, "Ah": "ah"}), columns={"net_capacity_ah": ""})
-    assert "net_capacity_ah" not in log.frame.columns
+@pytest.mark.parametrize("column", ["net_capacity_ah", "unix_time_second"])
+@pytest.mark.parametrize("vendor", ["biologic", "digatron", "arbin, newer", "maccor, minutes"])
+def test_an_empty_name_leaves_a_column_out(folder, known, vendor, column):
+    log = folder.read(EXPORTS[vendor].text(known), columns={column: ""})
+    assert column not in log.frame.columns
+    assert_reads_as(log, known)
 
 
 def test_a_stated_unit_of_the_wrong_kind_is_a_wrong_call(folder, known):

@@ -23,7 +23,7 @@ Readings = Iterable[Sheet]
 
 _PACKED: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
@@ -85,9 +85,9 @@ def _open_zip(path: Path, scratch: Path, unpacked: bool) -> Iterator[Readings]:
 
 
 def _open_workbook(path: Path, scratch: Path) -> Iterator[Readings]:
-    for sheet in workbook_sheets(path):
+    for number, sheet in enumerate(workbook_sheets(path)):
         if lines := sheet.lines():
-            text = scratch / "sheet.txt"
+            text = scratch / f"sheet{number}.txt"
             text.write_bytes("\n".join([*lines, ""]).encode())
             yield text_readings(text, sheet.name)
         else:

@@ -16,9 +16,10 @@ def repair(draft: Draft) -> list[Draft]:
     tests = falls.mend_falls(draft)
     for test in tests:
         clock.spread_coarse_ticks(test)
-        test.counters = counter.choose_counters(test.table)
+        test.counters = counter.choose_counters(test)
         scales.check_current_unit(test)
         sign.settle_sign(test)
+        sensors.drop_unwanted_columns(test)
         counter.unify_counter(test)
         sensors.check_temperatures(test)
         clock.report_gaps(test)

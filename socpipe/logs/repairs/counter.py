@@ -20,10 +20,15 @@ _NO_COUNTER = 0.25
 _FEWEST_MOVES = 20
 
 
-def choose_counters(table: Table) -> tuple[str, ...]:
+def choose_counters(draft: Draft) -> tuple[str, ...]:
     """The best of the counters that the file has, as one signal or a pair. The rest are dropped."""
+    table, stated = draft.table, draft.facts.columns
     filled = {name for name in COUNTERS if name in table and np.isfinite(table.sample(name)).any()}
     choices = [(NET_CAPACITY,), (CHARGED, DISCHARGED), (CAPACITY,)]
+    if NET_CAPACITY in draft.facts.left_out:
+        choices.remove((CAPACITY,))
+    if (stated.get(CHARGED) or stated.get(DISCHARGED)) and not stated.get(NET_CAPACITY):
+        choices.insert(0, (CHARGED, DISCHARGED))
     chosen = next((choice for choice in choices if filled.issuperset(choice)), ())
     table.drop(*set(COUNTERS).difference(chosen))
     return chosen

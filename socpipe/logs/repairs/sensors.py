@@ -1,8 +1,8 @@
-"""Optional columns that say nothing, or stop saying it."""
+"""Optional columns that say nothing, stop saying it, or are not wanted."""
 
 import numpy as np
 
-from socpipe.columns import AMBIENT_TEMPERATURE, OPTIONAL, STEP_ID
+from socpipe.columns import AMBIENT_TEMPERATURE, NET_CAPACITY, OPTIONAL, STEP_ID
 from socpipe.logs.draft import Draft
 from socpipe.logs.signals import TEMPERATURES
 from socpipe.logs.table import Table
@@ -18,6 +18,13 @@ def drop_empty_columns(table: Table) -> None:
     # Some writers number the rows under the name of the step.
     if STEP_ID in table and table.rows > 20 and np.mean(np.diff(table.sample(STEP_ID)) == 1) > 0.9:
         table.drop(STEP_ID)
+
+
+def drop_unwanted_columns(draft: Draft) -> None:
+    """Those that the user leaves out, though other columns or the preamble could make them."""
+    draft.table.drop(*draft.facts.left_out.intersection(OPTIONAL))
+    if NET_CAPACITY in draft.facts.left_out:
+        draft.counters = ()
 
 
 def check_temperatures(draft: Draft) -> None:

@@ -15,7 +15,7 @@ Batches = Callable[[], Iterable[pl.DataFrame]]
 """Gives a log's rows in order, a bounded number at a time, as often as it is called."""
 
 REST_C_RATE = 0.005
-SHORTEST_GAP_S = 30.0
+_SHORTEST_GAP_S = 30.0
 # A cycler logs each step at its own pace, so a gap is judged against the intervals around it.
 _GAP_RATIO = 10.0
 _NEIGHBOURS = 5
@@ -94,7 +94,7 @@ def changes(values: Array) -> Array:
 
 def find_gaps(interval_s: Array) -> Rows:
     """Rows whose interval is long, and far longer than the pace on either side of it."""
-    long = np.flatnonzero(interval_s > SHORTEST_GAP_S)
+    long = np.flatnonzero(interval_s > _SHORTEST_GAP_S)
     if not len(long):
         return long
     padded = np.pad(interval_s, _NEIGHBOURS)

@@ -10,6 +10,9 @@ import numpy as np
 from socpipe.labels.survey import DEPTH_STEP, Survey
 from socpipe.settings.cell import CellSettings
 
+UNKNOWN_CHEMISTRY = "the log's highest"
+"""The `basis` of a limit that fits no chemistry we know."""
+
 _OXIDE_LIMITS_V = (4.2, 4.3, 4.35, 4.4, 4.45, 4.5)
 _PHOSPHATE_LIMIT_V = 3.6
 _TITANATE_LIMIT_V = 2.7
@@ -54,9 +57,6 @@ def _charge_limit(survey: Survey) -> tuple[float, str]:
         return round(top_v, 2), UNKNOWN_CHEMISTRY
     limit_v = next(limit for limit in _OXIDE_LIMITS_V if top_v <= limit + 0.02)
     return limit_v, "usual for NMC, NCA and LCO"
-
-
-UNKNOWN_CHEMISTRY = "the log's highest"
 
 
 def _is_a_full_charge(held_v: float, survey: Survey) -> bool:

@@ -36,11 +36,11 @@ class Survey:
     breaks: list[Break] = field(default_factory=list)
     lowest_v: float = np.inf
     highest_v: float = -np.inf
-    """While not charging, so never above the open-circuit voltage by much."""
+    """While not charging, or at the end of a log that stops at its fullest."""
     least_ah: float = 0.0
     most_ah: float = 0.0
     voltage_by_depth: Array = field(default_factory=lambda: np.full(_DEPTH_STEPS, -np.inf))
-    """The highest such voltage in each `DEPTH_STEP` of capacity below the start."""
+    """The highest while not charging, in each `DEPTH_STEP` of capacity below the start."""
 
     @property
     def span(self) -> float:
@@ -52,6 +52,8 @@ def survey_log(batches: Iterable[Counted], capacity_ah: float, taper_end_c_rate:
     survey = Survey(capacity_ah)
     tapers = TaperFinder(capacity_ah, taper_end_c_rate)
     recent_v: Array = np.empty(0)
+    last_v: Array = np.empty(0)
+    end_ah = 0.0
     for batch in batches:
         tapers.add(batch)
         _add_events(survey, batch)
@@ -61,7 +63,11 @@ def survey_log(batches: Iterable[Counted], capacity_ah: float, taper_end_c_rate:
         survey.least_ah = min(survey.least_ah, float(batch.charge_ah.min()))
         survey.most_ah = max(survey.most_ah, float(batch.charge_ah.max()))
         survey.rows += len(batch.time_s)
-        survey.end_s = float(batch.time_s[-1])
+        survey.end_s, end_ah = float(batch.time_s[-1]), float(batch.charge_ah[-1])
+        last_v = np.append(last_v, batch.voltage_v[-3:])[-3:]
+    # A log that stops on charge has shown no resting voltage for the charge that it took.
+    if survey.rows and end_ah == survey.most_ah:
+        survey.highest_v = max(survey.highest_v, float(last_v.min()))
     survey.tapers = tapers.tapers()
     return survey
 

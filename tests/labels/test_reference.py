@@ -150,6 +150,12 @@ def test_voltage_limits_are_inferred_for_each_chemistry(curve, max_v):
     assert labelled.frame[columns.REFERENCE_SOC].to_numpy() == pytest.approx(cycler.true_soc)
 
 
+@pytest.mark.parametrize("rest_s", [0, 60])
+def test_a_log_of_one_constant_current_charge_has_the_usual_limit(rest_s):
+    log = Cycler(0.0).rest(rest_s).current(2.0, 3300).log()
+    assert label_log(log, CELL).limits.max_v == 4.2
+
+
 def test_a_stated_limit_decides_what_is_full():
     log = Cycler().rest(60).current(-2.0, 1800).log()
     assert np.isnan(labels(log, Settings(capacity_ah=2.0, voltage_max_v=4.35))).all()

@@ -16,7 +16,7 @@ CHARGE = "charge_capacity_ah"
 EFFICIENCY = "coulombic_efficiency"
 LOG = "log"
 
-SCHEMA = pl.Schema(
+_SCHEMA = pl.Schema(
     {
         CYCLE: pl.Int64(),
         DISCHARGE: pl.Float64(),
@@ -32,7 +32,7 @@ SCHEMA = pl.Schema(
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
-    """`frame` has the columns of `SCHEMA`, in cycle order; its clock is each discharge's end."""
+    """`frame` has the columns of `_SCHEMA`, in cycle order; its clock is each discharge's end."""
 
     name: str
     frame: pl.DataFrame
@@ -44,7 +44,7 @@ class Cycles:
         frame = frame.with_columns(pl.col(REASON).is_null().alias(COMPLETE))
         columns = [
             (pl.col(column) if column in frame.columns else pl.lit(None)).cast(kind).alias(column)
-            for column, kind in SCHEMA.items()
+            for column, kind in _SCHEMA.items()
         ]
         return cls(name, frame.select(columns), notes)
 

@@ -22,6 +22,7 @@ _HEADERS = {
         rf"(discharge|discharging|dischg|dchg) ?(capacity|cap)?{_UNIT}",
         rf"(q|capacity|cap) ?(discharge|dischg|dchg|dis|d){_UNIT}",
         rf"(capacity|cap|q){_UNIT}",
+        r"(discharge )?(capacity|cap|q)( in)? percent",  # Found only to be refused by name.
     ),
     CHARGE: (rf"(charge|charging|chg) ?(capacity|cap)?{_UNIT}", rf"q ?(charge|chg|c){_UNIT}"),
     COMPLETE: ("complete",),
@@ -114,7 +115,7 @@ def _as_header(row: list[str]) -> Columns:
 
 
 def _plain(header: str) -> str:
-    return re.sub(r"[\W_]+", " ", header.lower()).strip()
+    return re.sub(r"[\W_]+", " ", header.lower().replace("%", " percent")).strip()
 
 
 def _columns(table: _Table) -> pl.DataFrame:
@@ -159,11 +160,14 @@ def _ordered(table: _Table, frame: pl.DataFrame) -> tuple[pl.DataFrame, list[str
 
 
 def _check_scale(table: _Table, capacity_ah: pl.Series, rated_ah: float) -> None:
+    header = table.cells.headers[DISCHARGE]
+    if _plain(header).endswith("percent"):
+        raise SocpipeError(f"{table.path}: {header} is a percentage. Give capacity in Ah or mAh.")
     first_ah = capacity_ah.filter(capacity_ah > 0).head(10).to_numpy()
     least, most = _PLAUSIBLE_SOH
     if len(first_ah) and not least <= np.median(first_ah) / rated_ah <= most:
         raise SocpipeError(
-            f"{table.path}: {table.cells.headers[DISCHARGE]} begins near "
+            f"{table.path}: {header} begins near "
             f"{np.median(first_ah):.4g} Ah, but the cell is rated {rated_ah:g} Ah. Check "
             "--capacity-ah; if the column is in mAh, name it discharge_capacity_mah."
         )

@@ -9,14 +9,13 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.data_contracts.physics import with_physics
-from socpipe.data_contracts.runner import Finding, Runner, outcome
+from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner, outcome
 from socpipe.data_contracts.suites import Rule, Suites, parameters
 from socpipe.data_contracts.witnesses import find_witnesses, is_witnessed, rules_cleared
 from socpipe.labels import Batches, VoltageLimits
 from socpipe.report.record import ContractOutcome
 from socpipe.settings.cell import CellSettings
 
-_LISTED_ROWS = 3
 _MAY_BE_ABSENT = {*columns.OPTIONAL, "counter_drift", "throughput_at_one_temperature"}
 
 
@@ -27,7 +26,7 @@ def check_logs(
     if not logs:
         return []
     runner = Runner(parameters(cell))
-    rules = suites.rules("read_log") + suites.rules("labelled_log")
+    rules = suites.rules_for_logs()
     tables = [partial(_table, batches, cell.rated_capacity_ah(), each) for batches, each in logs]
     witnesses = [find_witnesses(table(), rules) for table in tables]
     all_cleared = rules_cleared(runner, rules, witnesses)
@@ -69,29 +68,30 @@ def _problems(
     for batch in batches:
         if all(map(is_witnessed, rules)):
             batch = batch.select(name for name in batch.columns if name in needed)
-        for rule, finding in zip(rules, runner.validate(batch, rules, _LISTED_ROWS), strict=True):
+        for rule, finding in zip(rules, runner.validate(batch, rules), strict=True):
             found[rule].append((first_row, finding))
         first_row += len(batch)
-    described = {rule: _describe(rule, parts, runner.bounds(rule)) for rule, parts in found.items()}
+    described = {
+        rule: _describe(rule, parts, runner.allowed(rule)) for rule, parts in found.items()
+    }
     return {rule: problem for rule, problem in described.items() if problem}
 
 
-def _describe(rule: Rule, parts: list[tuple[int, Finding]], bounds: str) -> str:
+def _describe(rule: Rule, parts: list[tuple[int, Finding]], allowed: str) -> str:
     """What is wrong over all batches; empty if nothing is."""
     failed = [finding for _, finding in parts if not finding.passed]
     if failed and failed[0].remark:
         return failed[0].remark
     broken = sum(finding.broken for _, finding in parts)
     judged = sum(finding.judged for _, finding in parts)
-    if not failed or (judged - broken) / judged >= rule.kwargs.get("mostly", 1):
+    if not failed or (judged - broken) / judged >= float(rule.kwargs.get("mostly", 1)):
         return ""
     examples = [
         f"{first_row + row:,}" + _shown(value)
         for first_row, finding in parts
-        for row, value in zip(finding.rows, finding.values or [None] * _LISTED_ROWS, strict=False)
+        for row, value in zip(finding.rows, finding.values or [None] * LISTED_ROWS, strict=False)
     ]
-    allowed = f"; {rule.column} must be {bounds}" if bounds else ""
-    rows = f"row{'s' * (len(examples) > 1)} {', '.join(examples[:_LISTED_ROWS])}"
+    rows = f"row{'s' * (len(examples) > 1)} {', '.join(examples[:LISTED_ROWS])}"
     return f"{broken:,} of {judged:,} rows, first at {rows}{allowed}"
 
 

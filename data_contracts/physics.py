@@ -53,7 +53,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
         facts["throughput_at_one_temperature"] = _sum_while(unchanged, heating)
 
     # Between two rows the current may have changed at any moment, so the integral is unsure.
-    doubt = abs(step_c) * interval_s / 7200
+    doubt = abs(step_c) * interval_s / (2 * 3600)
     if columns.NET_CAPACITY in batch.columns:
         counted = changes(_with_holes(batch, columns.NET_CAPACITY)) / capacity_ah
         counted[gaps] = doubt[gaps] = 0.0

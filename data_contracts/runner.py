@@ -11,6 +11,8 @@ from socpipe.data_contracts.suites import Rule
 from socpipe.errors import UsageError
 from socpipe.report.record import ContractOutcome
 
+LISTED_ROWS = 3
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -39,7 +41,9 @@ class Runner:
         asset = context.data_sources.add_pandas("socpipe").add_dataframe_asset("table")
         self._batches = asset.add_batch_definition_whole_dataframe("whole")
 
-    def validate(self, table: pl.DataFrame, rules: list[Rule], listed: int = 3) -> list[Finding]:
+    def validate(
+        self, table: pl.DataFrame, rules: list[Rule], listed: int = LISTED_ROWS
+    ) -> list[Finding]:
         """One finding for each rule, with at most `listed` of the rows that broke it."""
         import great_expectations as gx
 
@@ -60,17 +64,18 @@ class Runner:
         by_place = {result.expectation_config.meta["place"]: result for result in results}
         return [_finding(by_place[place]) for place in range(len(rules))]
 
-    def bounds(self, rule: Rule) -> str:
-        """What a rule about a range allows, in words; empty for any other."""
+    def allowed(self, rule: Rule) -> str:
+        """What a rule about a range allows, as the end of a sentence; empty for any other."""
         low, high = (self._resolved(rule, rule.kwargs.get(k)) for k in ("min_value", "max_value"))
+        must_be = f"; {rule.column} must be"
         if low is None:
-            return "" if high is None else f"at most {high}"
-        return f"at least {low}" if high is None else f"{low} to {high}"
+            return "" if high is None else f"{must_be} at most {high}"
+        return f"{must_be} at least {low}" if high is None else f"{must_be} {low} to {high}"
 
     def _resolved(self, rule: Rule, value: Any) -> Any:
         if not (isinstance(value, dict) and "$PARAMETER" in value):
             return value
-        if value["$PARAMETER"] not in self._parameters:
+        if str(value["$PARAMETER"]) not in self._parameters:
             raise UsageError(
                 f'{rule.path}, "{rule.claim}": there is no parameter {value["$PARAMETER"]}. '
                 f"There are {', '.join(self._parameters)}."

@@ -4,14 +4,14 @@ import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from socpipe.errors import UsageError
 from socpipe.settings.cell import CellSettings
 
 Stage = Literal["read_log", "labelled_log", "training_set"]
 
-_STAGES: tuple[Stage, ...] = ("read_log", "labelled_log", "training_set")
+_STAGES = get_args(Stage)
 _BUILT_IN = Path(__file__).parent
 # Without stated limits: from an empty titanate cell to a full high-voltage spinel.
 _ANY_CELL_V = (1.0, 5.1)
@@ -60,10 +60,12 @@ class Suites:
     def rules(self, stage: Stage) -> list[Rule]:
         return [Rule(path, each) for path in self._files(stage) for each in _expectations(path)]
 
+    def rules_for_logs(self) -> list[Rule]:
+        return self.rules("read_log") + self.rules("labelled_log")
+
     def logs_id(self) -> str:
         """Changes when the suites for logs do."""
-        rules = self.rules("read_log") + self.rules("labelled_log")
-        text = json.dumps([rule.configuration for rule in rules], sort_keys=True)
+        text = json.dumps([rule.configuration for rule in self.rules_for_logs()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
     def _files(self, stage: Stage) -> list[Path]:
@@ -104,8 +106,25 @@ def _expectations(path: Path) -> list[dict[str, Any]]:
         raise UsageError(
             f'{path} is not a suite. It needs a list "expectations", each with "type" and "kwargs".'
         )
+    for number, expectation in enumerate(listed, 1):
+        if fault := _fault(expectation):
+            raise UsageError(f"{path}, expectation {number}: {fault}. Correct it.")
     return listed
 
 
 def _is_expectation(item: object) -> bool:
     return isinstance(item, dict) and "type" in item and isinstance(item.get("kwargs", {}), dict)
+
+
+def _fault(expectation: dict[str, Any]) -> str:
+    """In the parts that we read ourselves. Great Expectations checks the rest."""
+    kwargs = expectation.get("kwargs", {})
+    faults = {
+        '"description" must be text': not isinstance(expectation.get("description") or "", str),
+        '"meta" must be like {"remedy": "..."}': not isinstance(
+            expectation.get("meta") or {}, dict
+        ),
+        '"column" must be one name': not isinstance(kwargs.get("column", ""), str),
+        '"mostly" must be a number': isinstance(kwargs.get("mostly"), dict),
+    }
+    return next((fault for fault, holds in faults.items() if holds), "")

@@ -25,9 +25,8 @@ def check_training_set(
     outcomes = []
     for rule, found in zip(rules, runner.validate(_table(tests, roles), rules), strict=True):
         names = ", ".join(tests[row].name for row in found.rows)
-        allowed = f"; {rule.column} must be {bounds}" if (bounds := runner.bounds(rule)) else ""
         problem = found.remark or f"{found.broken} of {found.judged} tests, first {names}"
-        outcomes.append(outcome(rule, "" if found.passed else problem + allowed))
+        outcomes.append(outcome(rule, "" if found.passed else problem + runner.allowed(rule)))
     return outcomes
 
 

@@ -76,8 +76,7 @@ def found():
 
 
 def test_there_is_a_fault_here_for_every_expectation():
-    rules = Suites().rules("read_log") + Suites().rules("labelled_log")
-    assert sorted(rule.claim for rule in rules) == sorted(FAULTS)
+    assert sorted(rule.claim for rule in Suites().rules_for_logs()) == sorted(FAULTS)
 
 
 @pytest.mark.parametrize("claim", FAULTS)

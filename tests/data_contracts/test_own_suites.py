@@ -53,6 +53,7 @@ def test_the_helper_does_not_pass_an_empty_folder(tmp_path):
     ("kind", "kwargs", "detail"),
     [
         ("expect_column_values_to_be_between", {"column": "c_rate", "max_value": 1}, "first at"),
+        ("expect_column_values_to_be_null", {"column": "c_rate", "mostly": "0.9"}, "first at"),
         ("expect_column_mean_to_be_between", {"column": "voltage_volt", "max_value": 3}, "found"),
         ("expect_table_row_count_to_be_between", {"min_value": 1000}, "found 901"),
         ("expect_column_to_exist", {"column": "cycle_count"}, ""),
@@ -103,4 +104,21 @@ def test_a_suite_that_great_expectations_wrote_is_read(logs, workspace):
 def test_a_faulty_suite_is_refused_by_name(logs, workspace, name, content, message):
     (workspace / f"contracts/{name}.json").write_text(content)
     with pytest.raises(UsageError, match=f"{name}.json.*{message}"):
+        assert_logs_pass(logs, workspace=workspace)
+
+
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [
+        ({"meta": "Ask the lab."}, '"meta" must be'),
+        ({"description": 5}, '"description" must be'),
+        ({"kwargs": {"column": ["c_rate", "voltage_volt"]}}, '"column" must be'),
+        ({"kwargs": {"column": "c_rate", "mostly": {"$PARAMETER": "capacity_ah"}}}, '"mostly"'),
+        ({"kwargs": {"column": "c_rate", "max_value": {"$PARAMETER": []}}}, "no parameter"),
+    ],
+)
+def test_a_part_of_the_wrong_kind_is_refused_by_name(logs, workspace, part, message):
+    suite = {"expectations": [{"type": "expect_column_values_to_be_between", **part}]}
+    (workspace / "contracts/read_log.json").write_text(json.dumps(suite))
+    with pytest.raises(UsageError, match=f"read_log.json.*{message}"):
         assert_logs_pass(logs, workspace=workspace)

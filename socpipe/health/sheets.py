@@ -12,7 +12,7 @@ from socpipe.logs.cells.numbers import PADDING, has_decimal_comma, is_number, pa
 from socpipe.logs.containers import open_sheets
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.layout import find_layouts
-from socpipe.logs.refusals import naming
+from socpipe.logs.refusals import naming_file
 from socpipe.logs.stated import Stated
 from socpipe.logs.units import parse_unit
 
@@ -50,7 +50,7 @@ def read_cells(path: Path, as_header: Callable[[list[str]], Columns], key: str) 
     A table has one row for each value of `key`; a log has many.
     """
     found = None
-    with naming(path), tempfile.TemporaryDirectory() as scratch:
+    with naming_file(path), tempfile.TemporaryDirectory() as scratch:
         for readings in open_sheets(path, Path(scratch)):
             for sheet in readings:
                 headers = (

@@ -39,6 +39,9 @@ class Header:
         return self.unit.dimension == dimension
 
 
+UNNAMED = Header("", "")
+
+
 @lru_cache(maxsize=8192)
 def key(text: str) -> str:
     """`|I|` keeps its bars, since it is not the current."""

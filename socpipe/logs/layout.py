@@ -10,12 +10,13 @@ from socpipe.logs import naming
 from socpipe.logs.cells.dates import is_date, is_serial
 from socpipe.logs.cells.numbers import PADDING, is_number, unit_after
 from socpipe.logs.formats import Format
-from socpipe.logs.headers import Header, parse_header
+from socpipe.logs.headers import UNNAMED, Header, parse_header
 from socpipe.logs.signals import (
     CAPACITY,
     CHANNEL,
     CLOCKS,
     DIMENSIONS,
+    ELAPSED_CLOCKS,
     STATE,
     STEP_TIME,
     TEMPERATURES,
@@ -85,7 +86,7 @@ def find_layouts(head: Grid, facts: Stated) -> list[Layout]:
 def layout_at(head: Grid, row: int, facts: Stated) -> Layout:
     """The best that can be made of one row as the header. If it is data, there is no header."""
     if is_numeric(head[row]):
-        return _layout(head, [Header("", "")] * len(head[row]), row - 1, row, facts)
+        return _layout(head, [UNNAMED] * len(head[row]), row - 1, row, facts)
     headers = [parse_header(cell) for cell in head[row]]
     first_row = _next_filled(head, row + 1)
     if first_row < len(head) and _holds_units(head[first_row]):
@@ -110,7 +111,7 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
         # Exports list every channel that the cycler has, in use or not.
-        in_use = [h if text else Header("", "") for h, text in zip(headers, examples, strict=True)]
+        in_use = [h if text else UNNAMED for h, text in zip(headers, examples, strict=True)]
         filled = naming.name_columns(in_use, vendor, facts)
         found |= {s: filled[s] for s in TEMPERATURES if s in filled and s not in facts.columns}
         _settle_clocks(found, examples, facts)
@@ -136,7 +137,7 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
         index = found.pop(UNIX_TIME)
         if examples[index] and not any(clock in found for clock in CLOCKS):
             found[TIME] = index
-    for clock in CLOCKS[:2]:
+    for clock in ELAPSED_CLOCKS:
         if clock in found and is_date(examples[found[clock]]):
             index = found.pop(clock)
             if UNIX_TIME not in found or ":" not in examples[found[UNIX_TIME]]:
@@ -149,7 +150,7 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
     if is_date(day) and (":" not in day or day.endswith(" 00:00:00.000")):
         if TIME in found and ":" in examples[found[TIME]]:
             found[TIME_OF_DAY] = found.pop(TIME)
-        elif ":" not in day and any(clock in found for clock in CLOCKS[:2]):
+        elif ":" not in day and any(clock in found for clock in ELAPSED_CLOCKS):
             del found[UNIX_TIME]
     elif TIME in found and examples[found[TIME]].upper().endswith("M"):
         found[TIME_OF_DAY] = found[TIME]

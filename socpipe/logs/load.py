@@ -180,8 +180,7 @@ def _report(draft: Draft, left_out: _Tally, holes: dict[str, _Tally]) -> None:
                 f"{draft.header(signal)} is no number in {counted(tally.count, 'row')}; "
                 f"the first is line {tally.first_line}."
             )
-    for signal, name in draft.facts.columns.items():
-        if name and naming.stated_column(draft.layout.headers, name) is None:
-            draft.warn(f'socpipe.toml names "{name}", which is not there, as {signal}.')
+    for signal, name in naming.stated_but_absent(draft.layout.headers, draft.facts).items():
+        draft.warn(f'socpipe.toml names "{name}", which is not there, as {signal}.')
     if draft.layout.rests_only:
         draft.repaired("It has no current column, as in an open-circuit technique. Current is 0.")

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 
 import polars as pl
 
@@ -17,7 +16,6 @@ BATCH_ROWS = 500_000
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    source: Path
     part: str | None
     """Which channel or test of the file this is, where the file holds several."""
     format: str

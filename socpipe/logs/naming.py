@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from socpipe.columns import AMBIENT_TEMPERATURE, CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
 from socpipe.logs.formats import FORMATS, PLAIN, Format
-from socpipe.logs.headers import Header, key
+from socpipe.logs.headers import UNNAMED, Header, key
 from socpipe.logs.signals import CLOCKS, DIMENSIONS
 from socpipe.logs.stated import Stated
 
@@ -14,7 +14,11 @@ _NOT_MEASURED = re.compile(
     r"set|lim|max|min(?!al)|nominal|control|range|aux|ocv|end|start|av[eg]|mean|delta|interval|^d|\|"
 )
 _ALTERNATIVES = {TIME: CLOCKS}
-_UNNAMED = Header("", "")
+_VOLTAGES = {
+    key(name.removesuffix("(unit)"))
+    for vendor in (*FORMATS, PLAIN)
+    for name in vendor.columns.get(VOLTAGE, ())
+}
 
 
 def recognise(headers: Sequence[Header]) -> Format:
@@ -23,7 +27,7 @@ def recognise(headers: Sequence[Header]) -> Format:
 
 def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> dict[str, int]:
     """Signal -> column. The user's word goes before the vendor's, and that before a plain name."""
-    stated = {signal: stated_column(headers, name) for signal, name in facts.columns.items()}
+    stated = {signal: _stated_column(headers, name) for signal, name in facts.columns.items()}
     found: dict[str, int] = {signal: n for signal, n in stated.items() if n is not None}
     barred = {key(name) for name in (*vendor.not_columns, *PLAIN.not_columns)}
     free = {
@@ -49,16 +53,16 @@ def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> di
 def might_be_header(headers: Sequence[Header], facts: Stated) -> bool:
     """A quick test, which passes every row that names a voltage."""
     if VOLTAGE in facts.columns:
-        return stated_column(headers, facts.columns[VOLTAGE]) is not None
+        return _stated_column(headers, facts.columns[VOLTAGE]) is not None
     return any(_untagged(h)[1].name in _VOLTAGES or _measures(h, VOLTAGE) for h in headers)
 
 
-def stated_column(headers: Sequence[Header], name: str | int) -> int | None:
-    if isinstance(name, int):
-        return name - 1 if 0 < name <= len(headers) else None
-    exact = (n for n, header in enumerate(headers) if header.text == name)
-    alike = (n for n, header in enumerate(headers) if key(name) in (key(header.text), header.name))
-    return next(exact, next(alike, None)) if name else None
+def stated_but_absent(headers: Sequence[Header], facts: Stated) -> dict[str, str | int]:
+    return {
+        signal: name
+        for signal, name in facts.columns.items()
+        if name and _stated_column(headers, name) is None
+    }
 
 
 def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
@@ -70,10 +74,18 @@ def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
             tagged[index] = str(names[: index + 1].count(header.name)), header
     views = {}
     for tag in dict.fromkeys(tag for tag, header in tagged if tag and header.name in _VOLTAGES):
-        own = [header if each == tag else _UNNAMED for each, header in tagged]
+        own = [header if each == tag else UNNAMED for each, header in tagged]
         if {VOLTAGE, CURRENT} <= name_columns(own, PLAIN, Stated()).keys():
-            views[tag] = [header if each in (tag, "") else _UNNAMED for each, header in tagged]
+            views[tag] = [header if each in (tag, "") else UNNAMED for each, header in tagged]
     return views
+
+
+def _stated_column(headers: Sequence[Header], name: str | int) -> int | None:
+    if isinstance(name, int):
+        return name - 1 if 0 < name <= len(headers) else None
+    exact = (n for n, header in enumerate(headers) if header.text == name)
+    alike = (n for n, header in enumerate(headers) if key(name) in (key(header.text), header.name))
+    return next(exact, next(alike, None)) if name else None
 
 
 def _measures(header: Header, signal: str) -> bool:
@@ -104,10 +116,3 @@ def _is_other(header: Header, signal: str) -> bool:
         ambient = PLAIN.columns[AMBIENT_TEMPERATURE]
         return any(header.matches(pattern, DIMENSIONS[signal]) for pattern in ambient)
     return signal == TIME and header.text == "T" and not header.unit
-
-
-_VOLTAGES = {
-    key(name.removesuffix("(unit)"))
-    for vendor in (*FORMATS, PLAIN)
-    for name in vendor.columns.get(VOLTAGE, ())
-}

@@ -18,7 +18,7 @@ from socpipe.logs.draft import Draft
 from socpipe.logs.layout import Layout, find_layouts
 from socpipe.logs.load import load
 from socpipe.logs.log import Log
-from socpipe.logs.refusals import naming
+from socpipe.logs.refusals import naming_file
 from socpipe.logs.repairs import repair
 from socpipe.logs.repairs.calendar import settle_dates
 from socpipe.logs.signals import CHANNEL, CLOCKS, DAY, STATE
@@ -39,11 +39,11 @@ def read_logs(path: Path | str, facts: "LogFacts | None" = None) -> list[Log]:
         cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
         raise UsageError(f"{path}: {cause}.")
     folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    with naming(path), folder as scratch, np.errstate(all="ignore"):
+    with naming_file(path), folder as scratch, np.errstate(all="ignore"):
         drafts = _drafts(path, Stated.of(facts), Path(scratch))
         tests = [test for draft in drafts for test in repair(draft)]
         limits.check_parts(len(tests))
-    return [_finished(path, test) for test in tests]
+    return [_finished(test) for test in tests]
 
 
 def read_log(path: Path | str, facts: "LogFacts | None" = None, part: str | None = None) -> Log:
@@ -102,7 +102,7 @@ def _channels(sheet: Sheet, layouts: list[Layout], facts: Stated) -> Iterator[Dr
         yield from parts.split_channels(draft, words[CHANNEL].words)
 
 
-def _finished(path: Path, test: Draft) -> Log:
+def _finished(test: Draft) -> Log:
     texts = {signal: column.header.text for signal, column in test.layout.columns.items()}
     counters = [texts[signal] for signal in test.counters]
     headers = texts | {
@@ -116,6 +116,4 @@ def _finished(path: Path, test: Draft) -> Log:
         for name in (*REQUIRED, *OPTIONAL)
         if name in test.table and name in headers
     }
-    return Log(
-        path, test.part or None, test.layout.format.name, tuple(test.notes), kept, test.table
-    )
+    return Log(test.part or None, test.layout.format.name, tuple(test.notes), kept, test.table)

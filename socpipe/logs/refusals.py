@@ -14,7 +14,7 @@ class NotALogError(LogError):
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming_file(path: Path) -> Iterator[None]:
     """Put the path before a refusal, which may begin with a place such as `row 12:`."""
     try:
         yield

@@ -23,7 +23,8 @@ CAPACITY = "capacity_ah"
 STATE = "state"
 CHANNEL = "channel"
 
-CLOCKS = (TIME, STEP_TIME, UNIX_TIME)
+ELAPSED_CLOCKS = (TIME, STEP_TIME)
+CLOCKS = (*ELAPSED_CLOCKS, UNIX_TIME)
 COUNTS = (CYCLE, STEP_ID, STEP_COUNT)
 TEMPERATURES = (AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE)
 COUNTERS = (NET_CAPACITY, CHARGED, DISCHARGED, CAPACITY)
@@ -33,7 +34,7 @@ DIMENSIONS: dict[str, str | None] = {
     VOLTAGE: "voltage",
     CURRENT: "current",
     **dict.fromkeys((*COUNTS, STATE, CHANNEL, UNIX_TIME)),
-    **dict.fromkeys((TIME, STEP_TIME), "time"),
+    **dict.fromkeys(ELAPSED_CLOCKS, "time"),
     **dict.fromkeys(TEMPERATURES, "temperature"),
     **dict.fromkeys(COUNTERS, "charge"),
 }

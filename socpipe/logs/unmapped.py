@@ -32,9 +32,8 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogE
         )
     lacking = " or ".join(str(DIMENSIONS[signal]) for signal in layout.missing)
     absent = [
-        f" socpipe.toml names {json.dumps(name, ensure_ascii=False)}, which is not there."
-        for name in facts.columns.values()
-        if name and naming.stated_column(layout.headers, name) is None
+        f" socpipe.toml names {_quoted(name)}, which is not there."
+        for name in naming.stated_but_absent(layout.headers, facts).values()
     ]
     texts = [header.text for header in layout.headers if header.text]
     found = ", ".join(map(_quoted, texts[:_SHOWN_COLUMNS])) + ", …" * (len(texts) > _SHOWN_COLUMNS)
@@ -86,5 +85,5 @@ def _unit(layout: Layout, signal: str) -> str:
     return _UNITS[signal] if index is None else layout.headers[index].unit_text
 
 
-def _quoted(text: str) -> str:
+def _quoted(text: str | int) -> str:
     return json.dumps(text, ensure_ascii=False)

@@ -13,7 +13,7 @@ _FIRST_REST_S = 20
 _LONGEST_TEST_S = 4 * 3600
 _LOWEST_SOC = 0.04
 _VOLTAGE_NOISE_V = 0.001
-_CURRENT_NOISE_C = 0.001
+_CURRENT_NOISE_C_RATE = 0.001
 _TEMPERATURE_NOISE_C = 0.05
 
 
@@ -45,7 +45,7 @@ def simulate(
     rows = int(np.argmax(spent)) if spent.any() else len(spent)
     jitter = noise * sensor_random.normal(size=(len(spent), 3))
     # A cycler opens its relay during a rest, and logs exactly no current.
-    current_noise_a = _CURRENT_NOISE_C * cell.capacity_ah * jitter[:, 1] * (demand_a != 0)
+    current_noise_a = _CURRENT_NOISE_C_RATE * cell.capacity_ah * jitter[:, 1] * (demand_a != 0)
     return pl.DataFrame(
         {
             columns.TIME: np.arange(len(spent), dtype=np.float64),

@@ -16,17 +16,17 @@ Profile = Literal["urban", "highway", "aggressive", "pulses", "mixed"]
 class _Driver:
     """A trip is: speed up, cruise, brake, stand. Each pair is the range of a uniform draw."""
 
-    speeding_up_c: tuple[float, float]
-    cruising_c: tuple[float, float]
-    braking_c: tuple[float, float]
+    speeding_up_c_rate: tuple[float, float]
+    cruising_c_rate: tuple[float, float]
+    braking_c_rate: tuple[float, float]
     cruising_s: tuple[int, int]
     standing_s: tuple[int, int]
 
     def __call__(self, random: np.random.Generator) -> Array:
         phases = [
-            np.full(random.integers(6, 20), -random.uniform(*self.speeding_up_c)),
-            np.full(random.integers(*self.cruising_s), -random.uniform(*self.cruising_c)),
-            np.full(random.integers(5, 14), random.uniform(*self.braking_c)),
+            np.full(random.integers(6, 20), -random.uniform(*self.speeding_up_c_rate)),
+            np.full(random.integers(*self.cruising_s), -random.uniform(*self.cruising_c_rate)),
+            np.full(random.integers(5, 14), random.uniform(*self.braking_c_rate)),
         ]
         moving = np.concatenate(phases)
         traffic = gaussian_filter1d(random.normal(0, 1.3, len(moving)), 3)
@@ -36,8 +36,8 @@ class _Driver:
 
 def _pulse_set(random: np.random.Generator) -> Array:
     """A discharge pulse and a charge pulse, then a steady step down in charge, with rests."""
-    pulse_c = random.choice([1.0, 1.5, 2.0])
-    return np.repeat([-pulse_c, 0, pulse_c / 2, 0, -1.0, 0], [10, 40, 10, 40, 300, 180])
+    c_rate = random.choice([1.0, 1.5, 2.0])
+    return np.repeat([-c_rate, 0, c_rate / 2, 0, -1.0, 0], [10, 40, 10, 40, 300, 180])
 
 
 def _any_stretch(random: np.random.Generator) -> Array:

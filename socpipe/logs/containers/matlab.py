@@ -116,9 +116,8 @@ def _start_s(step: Mapping[str, Any]) -> float | None:
     for value in step.values():
         if _is_numeric(value, 1) and len(value) == 6 and 1980 < value[0] < 2100:
             year, month, day, hour, minute = map(int, value[:5])
-            return datetime(year, month, day, hour, minute, tzinfo=UTC).timestamp() + float(
-                value[5]
-            )
+            start = datetime(year, month, day, hour, minute, tzinfo=UTC)
+            return start.timestamp() + float(value[5])
     return None
 
 

@@ -17,17 +17,17 @@ from socpipe.logs.table import Array
 _REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'
 
 
-def settle_dates(draft: Draft, days: list[str], preamble: Sequence[Sequence[str]]) -> None:
+def settle_dates(draft: Draft, days: list[str], head: Sequence[Sequence[str]]) -> None:
     table = draft.table
     if DAY in table:
-        first = draft.layout.columns[UNIX_TIME].index
-        midnights = _midnights(draft, days, twelve_hours=_has_twelve_hours(preamble, first))
+        index = draft.layout.columns[UNIX_TIME].index
+        midnights = _midnights(draft, days, twelve_hours=_has_twelve_hours(head, index))
         table.compute(UNIX_TIME, lambda day, s: decode(day, midnights) + s, DAY, UNIX_TIME)
     if TIME_OF_DAY in table and UNIX_TIME in table and TIME not in table:
         table.compute(UNIX_TIME, np.add, UNIX_TIME, TIME_OF_DAY)
     table.drop(DAY, TIME_OF_DAY)
     if UNIX_TIME not in table and TIME in table:
-        _date_from_time(draft, preamble)
+        _date_from_time(draft, head)
 
 
 def _midnights(draft: Draft, days: list[str], twelve_hours: bool) -> Array:

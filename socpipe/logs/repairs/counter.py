@@ -76,7 +76,7 @@ def _ways(table: Table, signals: tuple[str, ...], counts: list[Array]) -> Iterat
     for signal, count in zip(signals, counts, strict=True):
         low, high = table.extremes(signal)
         resolution_ah = _last_digit(count) if high > low else 0.0
-        counters.append(Counter(signal, "net", resolution_ah, high - low, peak_a))
+        counters.append(Counter("net", resolution_ah, high - low, peak_a))
     for way in _WAYS[len(signals)]:
         yield [replace(c, counting=each) for c, each in zip(counters, way, strict=True)]
 

@@ -24,7 +24,7 @@ def join_step_times(draft: Draft) -> None:
     falls = _falls(table, clock)
     if clock == TIME and not len(falls):
         return
-    steps = step_starts(table)
+    steps = _step_starts(table)
     restarting = np.isin(steps, falls)
     # Two tests in a file also restart at a step, but then the other steps do not.
     by_steps = restarting.sum() >= 2 and restarting.mean() > 0.5
@@ -78,7 +78,7 @@ def mend_falls(draft: Draft) -> list[Draft]:
     return _split(draft, rows[is_new]) if is_new.any() else [draft]
 
 
-def step_starts(table: Table) -> Rows:
+def _step_starts(table: Table) -> Rows:
     names = [name for name in (STEP_ID, STEP_COUNT) if name in table]
     names = names or [name for name in (STATE, CYCLE) if name in table]
     return table.find(changes, *names) if names else np.empty(0, np.intp)

@@ -21,7 +21,6 @@ class Flow:
 
 @dataclass
 class Counter:
-    signal: str
     counting: Counting
     resolution_ah: float
     range_ah: float

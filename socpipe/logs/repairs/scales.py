@@ -3,6 +3,7 @@
 import numpy as np
 
 from socpipe.columns import CURRENT, TIME, VOLTAGE
+from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.draft import Draft
 from socpipe.logs.repairs.clock import TIME_UNITS
 from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
@@ -14,6 +15,8 @@ _CURRENT_UNITS = {1e-6: "microamperes", 1e-3: "milliamperes", 1.0: "amperes"}
 _HIGHEST_PACK_V = 1_000
 _HIGHEST_CELL_V = 5.5
 _LARGE_A = 50
+_HIGHEST_CELL_A = 2_000
+_SLOWEST_PACE_S = 900
 _LOWEST_CELL_OHM = 1e-4
 _LARGEST_CELL_AH = 700
 
@@ -80,7 +83,9 @@ def _reconcile(draft: Draft, factor: float) -> None:
     evidence = f"as {draft.header(counter)} shows"
     time_unit = near(factor * (draft.header_scale(TIME) or 1), TIME_UNITS, within=1.01)
     is_thousandfold = near(factor, [1e-6, 1e-3, 1e3, 1e6], within=1.01)
-    is_time = not is_thousandfold or (factor < 1 and (size.is_too_slow or size.pace_s > 900))
+    is_time = not is_thousandfold or (
+        factor < 1 and (size.is_too_slow or size.pace_s > _SLOWEST_PACE_S)
+    )
     if time_unit and is_time and not draft.time_is_certain:
         draft.rescale(factor, TIME)
         draft.repaired(f"{draft.header(TIME)} is in {TIME_UNITS[time_unit]}, {evidence}.")
@@ -105,7 +110,9 @@ def _reconcile(draft: Draft, factor: float) -> None:
 def _check_current_by_size(draft: Draft, size: _Size, vouched: bool) -> None:
     holds_too_much = size.swing_ah > _LARGEST_CELL_AH and not size.is_too_slow
     is_too_stiff = size.ohm < _LOWEST_CELL_OHM
-    too_large = size.peak_a > 2000 or (size.peak_a > _LARGE_A and (is_too_stiff or holds_too_much))
+    too_large = size.peak_a > _HIGHEST_CELL_A or (
+        size.peak_a > _LARGE_A and (is_too_stiff or holds_too_much)
+    )
     if too_large and size.peak_v < _HIGHEST_CELL_V and not draft.unit_is_stated(CURRENT):
         draft.rescale(1e-3, CURRENT, *(COUNTERS if vouched else ()))
         draft.repaired(
@@ -118,11 +125,11 @@ def _check_current_by_size(draft: Draft, size: _Size, vouched: bool) -> None:
 
 def _check_time_by_size(draft: Draft, size: _Size) -> None:
     clock = TIME if TIME in draft.layout.columns else STEP_TIME
-    if size.pace_s > 900 or size.is_too_slow:
+    if size.pace_s > _SLOWEST_PACE_S or size.is_too_slow:
         first_s, last_s = draft.table.at(TIME, [0, draft.table.rows - 1])
         draft.warn(
             f"{draft.header(clock)} has rows {size.pace_s:,.0f} s apart over "
-            f"{(last_s - first_s) / 86400:,.0f} days, so its unit is probably wrong. "
+            f"{(last_s - first_s) / DAY_S:,.0f} days, so its unit is probably wrong. "
             f'State it in socpipe.toml, as in units.{clock} = "ms" or "1/3600 s".'
         )
     elif draft.header_scale(clock) is None:

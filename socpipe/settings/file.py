@@ -68,6 +68,16 @@ def _describe(problem: Any, path: Path | None, flags: dict[str, object]) -> str:
     cause = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
         cause = "no such setting. `socpipe init` writes a file that lists them all"
-    if problem["loc"] and problem["loc"][0] in flags:
-        return f"--{str(problem['loc'][0]).replace('_', '-')}: {cause}."
-    return ", ".join(filter(None, [str(path or "settings"), key])) + f": {cause}."
+    if not _was_given(problem["loc"], flags):
+        return ", ".join(filter(None, [str(path or "settings"), key])) + f": {cause}."
+    name = problem["loc"][0]
+    place = key if isinstance(flags[name], dict) else f"--{name.replace('_', '-')}"
+    return f"{place}: {cause}."
+
+
+def _was_given(location: tuple[Any, ...], flags: dict[str, Any]) -> bool:
+    """A table may have some of its keys from the flags, and the rest from the file."""
+    if not location or location[0] not in flags:
+        return False
+    value, below = flags[location[0]], location[1:]
+    return _was_given(below, value) if below and isinstance(value, dict) else True

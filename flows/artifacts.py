@@ -4,7 +4,6 @@ import math
 import re
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 
 import numpy as np
 from prefect.artifacts import ImageArtifact, MarkdownArtifact, TableArtifact
@@ -15,6 +14,9 @@ from socpipe.report.chart import Chart
 from socpipe.report.page import render_image
 from socpipe.report.record import ModelEntry, RunRecord
 from socpipe.report.summary import render_gate, render_summary
+
+# For lists that grow with the lake, in an artifact or an event.
+MOST_LISTED = 500
 
 _Row = Mapping[str, object]
 
@@ -98,7 +100,7 @@ def _publish_plots(models: Sequence[ModelEntry]) -> None:
 
 
 def _publish_data(record: RunRecord) -> None:
-    tallies = [asdict(tally) for tally in tables.contract_tallies(record)]
+    tallies = [tally.model_dump() for tally in tables.contract_tallies(record)]
     publish_table("run-contracts", tallies, "How often each expectation held")
     findings = [
         {"log": log.name, "kind": kind, "message": message}

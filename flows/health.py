@@ -9,7 +9,7 @@ from prefect.cache_policies import NO_CACHE
 
 from socpipe.columns import CYCLE
 from socpipe.errors import SocpipeError
-from socpipe.flows.artifacts import publish_charts, publish_markdown, publish_table
+from socpipe.flows.artifacts import MOST_LISTED, publish_charts, publish_markdown, publish_table
 from socpipe.flows.events import announce
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
@@ -25,7 +25,6 @@ from socpipe.workspace.health import HealthShelf
 from socpipe.workspace.lake.result import IngestResult
 
 _MOST_LINES = 5
-_MOST_ROWS = 500
 
 
 class HealthSummary(HealthRecord):
@@ -108,7 +107,7 @@ def _relabel(place: Workspace, settings: Settings) -> None:
     """Bring the lake's labels up to date with the capacities just measured."""
     if tests := ingest_logs(place, [], settings).new_tests:
         tell(f"Tests labelled anew, by the capacity at their date: {len(tests):,}.")
-        announce("socpipe.tests.arrived", place, tests=tests[:_MOST_ROWS])
+        announce("socpipe.tests.arrived", place, tests=tests[:MOST_LISTED])
 
 
 def _publish(record: HealthRecord) -> None:
@@ -124,4 +123,4 @@ def _publish(record: HealthRecord) -> None:
     publish_markdown(f"{key}-summary", summary, "State of health and remaining life")
     publish_charts(f"{key}-fade", health_figures.fade(record), description="Capacity and forecast")
     publish_table(f"{key}-backtest", backtest, "How each candidate forecast the cell's own past")
-    publish_table(f"{key}-excluded", excluded[:_MOST_ROWS], "Cycles that are no measurement")
+    publish_table(f"{key}-excluded", excluded[:MOST_LISTED], "Cycles that are no measurement")

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from prefect import State, flow, task
+from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
 from socpipe.data_contracts import Suites
 from socpipe.data_contracts.intake import take_in_batch
 from socpipe.errors import UsageError
-from socpipe.flows.artifacts import publish_markdown, publish_table
+from socpipe.flows.artifacts import MOST_LISTED, publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.events import announce
+from socpipe.flows.failures import a_retry_can_help
 from socpipe.flows.progress import stage, tell
 from socpipe.report import markdown
 from socpipe.report.wording import counted
@@ -20,8 +20,6 @@ from socpipe.settings import Settings
 from socpipe.workspace import Workspace
 from socpipe.workspace.lake.intake import Job, fill_lake
 from socpipe.workspace.lake.result import IngestResult
-
-_LISTED_AT_MOST = 500
 
 
 @flow(name="ingest", timeout_seconds=6 * 3600)
@@ -38,7 +36,7 @@ def ingest(
     watched = place.watched(settings.watch)
     result = ingest_logs(place, logs or watched, settings, 0.0 if logs else settings.settle_s)
     if result.new_tests:
-        announce("socpipe.tests.arrived", place, tests=result.new_tests[:_LISTED_AT_MOST])
+        announce("socpipe.tests.arrived", place, tests=result.new_tests[:MOST_LISTED])
     return result
 
 
@@ -71,12 +69,7 @@ def ingest_logs(
     return result
 
 
-def _a_retry_can_help(_task: object, _run: object, state: State[Any]) -> bool:
-    """A shared folder may drop out for a moment; a fault in data or settings stays."""
-    return isinstance(state.result(raise_on_failure=False), OSError)
-
-
-@task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=_a_retry_can_help)
+@task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=a_retry_can_help)
 def ingest_files(workspace: Path, jobs: list[Job], settings: Settings) -> list[Path]:
     place = Workspace(workspace)
     return take_in_batch(place.lake, jobs, settings, Suites(place.contracts_path))
@@ -87,7 +80,7 @@ def _publish(result: IngestResult) -> None:
     newly_quarantined = [log for log in result.quarantined if log.new]
     if not (result.ingested or newly_quarantined or result.new_tests):
         return
-    new_tests = markdown.bullets(result.new_tests[:_LISTED_AT_MOST])
+    new_tests = markdown.bullets(result.new_tests[:MOST_LISTED])
     summary = f"{markdown.text(result.headline())}\n\n{new_tests}"
     publish_markdown("ingest-summary", summary, "What came in, and which tests are new")
     contracts = [count.model_dump() for count in result.contracts]
@@ -100,4 +93,4 @@ def _publish(result: IngestResult) -> None:
         for log in result.ingested
         for finding in filter(None, [log.reason, *log.warnings, *log.notes])
     ]
-    publish_table("ingest-logs", findings[:_LISTED_AT_MOST], "Logs left out, repaired or warned of")
+    publish_table("ingest-logs", findings[:MOST_LISTED], "Logs left out, repaired or warned of")

@@ -1,17 +1,18 @@
-"""What is wrong with a call to `run`, found before a server starts or anything is written."""
+"""What is wrong with a call, found before a server starts or anything is written."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from socpipe import estimators
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.estimators import check_models
 from socpipe.logs import find_logs
 from socpipe.settings import Settings
 from socpipe.workspace import Workspace
 
 
 def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, Any]) -> Settings:
+    """For `run`. Returns the settings that it will have."""
     place = Workspace(workspace)
     settings = place.settings(**overrides)
     for path in logs or place.watched(settings.watch):
@@ -20,7 +21,12 @@ def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, An
     if not (logs or settings.watch or place.exists):
         raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
     settings.rated_capacity_ah()
-    check_models(settings)
-    if logs and not find_logs(logs):
-        raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")
+    estimators.check_models(settings)
+    if logs:
+        check_files_exist(logs)
     return settings
+
+
+def check_files_exist(logs: Sequence[Path]) -> None:
+    if not find_logs(logs):
+        raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")

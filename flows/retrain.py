@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from prefect import State, flow, task
+from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
 from socpipe import data_contracts
@@ -14,6 +14,7 @@ from socpipe.estimators import check_models
 from socpipe.flows.artifacts import publish_run
 from socpipe.flows.cluster import on_dask, run_each, task_cluster
 from socpipe.flows.events import announce
+from socpipe.flows.failures import a_retry_can_help, cause_of
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.report import render_report
@@ -24,10 +25,8 @@ from socpipe.workspace.retraining import Plan
 from socpipe.workspace.runs import IncompleteRunError, RunSummary
 from socpipe.workspace.store import DiskFullError, is_disk_full
 
-TIMEOUT_S = 24 * 3600
 
-
-@flow(timeout_seconds=TIMEOUT_S)
+@flow(timeout_seconds=24 * 3600)
 def retrain(workspace: Path, overrides: dict[str, Any] | None = None) -> RunSummary:
     """Score new tests, train, evaluate, gate and report. `overrides` win over `socpipe.toml`."""
     place = Workspace.open(workspace)
@@ -112,18 +111,9 @@ def _failures(step: Any, plan: Plan, names: list[str]) -> dict[str, str]:
                 raise outcome
             if is_disk_full(outcome):
                 raise DiskFullError(plan.workspace.root)
-            if isinstance(outcome, SocpipeError):
-                failed[name] = str(outcome)
-            elif isinstance(outcome, Exception):
-                failed[name] = f"{type(outcome).__name__}: {outcome}"
+            if isinstance(outcome, Exception):
+                failed[name] = cause_of(outcome)
     return failed
-
-
-def _may_pass(task: Any, task_run: Any, state: State[Any]) -> bool:
-    """A network folder can come back and a GPU's memory be freed; bad data stays bad."""
-    error = state.result(raise_on_failure=False)
-    passing = isinstance(error, OSError) or type(error).__name__ == "OutOfMemoryError"
-    return passing and not is_disk_full(error)
 
 
 @task(cache_policy=NO_CACHE)
@@ -155,7 +145,7 @@ def watch_for_drift(plan: Plan) -> None:
     cache_policy=NO_CACHE,
     retries=2,
     retry_delay_seconds=30,
-    retry_condition_fn=_may_pass,
+    retry_condition_fn=a_retry_can_help,
 )
 def fit(plan: Plan, name: str) -> None:
     with stage(f"Fitting {name}") as done:

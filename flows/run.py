@@ -34,11 +34,11 @@ def run(logs: list[Path], workspace: Path, overrides: dict[str, Any] | None = No
 
 
 def _tell_of(result: IngestResult, must_give: Sequence[Path] = ()) -> None:
-    left_out = [f"Left out {log.file}: {log.reason}" for log in result.quarantined]
+    left_out = [f"Left out {log.name}: {log.reason}" for log in result.quarantined]
     stored = [*result.ingested, *result.unchanged]
     if result.tests < 2 or not stored:
-        left_out += [f"Left out {log.file}: {log.reason}" for log in stored if log.reason]
-        left_out += [f"Left out {log.file}: {log.reason}" for log in result.skipped]
+        left_out += [f"Left out {log.name}: {log.reason}" for log in stored if log.reason]
+        left_out += [f"Left out {log.name}: {log.reason}" for log in result.skipped]
     if len(left_out) > _MOST_LINES:
         left_out[_MOST_LINES:] = [f"`socpipe status` lists {len(left_out) - _MOST_LINES} more."]
     if must_give and not stored:

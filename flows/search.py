@@ -8,11 +8,11 @@ from typing import Any
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
-from socpipe.errors import SocpipeError
 from socpipe.estimators import check_models
 from socpipe.evaluation.search import Choice, FoldScore, SearchResult, Trial, run_search, space_of
 from socpipe.flows.artifacts import publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
+from socpipe.flows.failures import cause_of
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare
@@ -81,8 +81,7 @@ def _run_trials(validation: CrossValidation, choices: Mapping[int, Choice]) -> l
 def _trial(number: int, choice: Choice, outcomes: list[FoldScore | Exception | None]) -> Trial:
     for error in outcomes:
         if isinstance(error, Exception):
-            kind = "" if isinstance(error, SocpipeError) else f"{type(error).__name__}: "
-            return Trial(number=number, settings=choice, failure=f"{kind}{error}")
+            return Trial(number=number, settings=choice, failure=cause_of(error))
     return Trial.of(number, choice, [each for each in outcomes if isinstance(each, FoldScore)])
 
 

@@ -33,8 +33,9 @@ def prefect_server(workspace: Path | str) -> Iterator[str]:
             with stage("Starting Prefect"):
                 server = own_server(Workspace.create(workspace), meanwhile=_import_ahead)
                 url = stack.enter_context(server)
+        # In this order, the console is still quiet while the last records are sent.
+        stack.enter_context(_quiet_console())
         stack.enter_context(reporting_to(url))
-        stack.enter_context(quiet_console())
         yield url
 
 
@@ -92,7 +93,7 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 
 @contextmanager
-def quiet_console() -> Iterator[None]:
+def _quiet_console() -> Iterator[None]:
     """Prefect's log lines still reach the server, and the console if the user set their level."""
     import prefect.main  # noqa: F401  (it installs the console's handler)
     from prefect.logging.handlers import PrefectConsoleHandler

@@ -65,7 +65,7 @@ def ingest(
 ) -> None:
     """Read, check, label and store logs. Bad ones are quarantined, and the rest go on."""
     from socpipe.data_contracts import Suites
-    from socpipe.logs import find_logs
+    from socpipe.flows.preflight import check_files_exist
     from socpipe.workspace import Workspace
 
     # A wrong call is refused before a server starts or a workspace is made.
@@ -73,8 +73,7 @@ def ingest(
     settings = place.settings(capacity_ah=capacity_ah)
     settings.rated_capacity_ah()
     Suites(place.contracts_path).logs_id()
-    if not find_logs(logs):
-        raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")
+    check_files_exist(logs)
 
     from socpipe.flows.progress import showing_progress
     from socpipe.flows.server import prefect_server

@@ -26,9 +26,10 @@ def init(
     as_json: JsonOption = False,
 ) -> None:
     """Write a commented socpipe.toml and a prefect.yaml. Files that exist are kept."""
-    from socpipe.flows.deployments import write_deployments, write_settings
+    from socpipe.flows.deployments import write_deployments
     from socpipe.settings import load_settings
     from socpipe.workspace import Workspace
+    from socpipe.workspace.settings_file import write_settings
 
     load_settings(None, capacity_ah=capacity_ah)
     place = Workspace.create(workspace)

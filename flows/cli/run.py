@@ -76,9 +76,9 @@ def demo(
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a small lab's raw logs, and run the whole pipeline on them."""
-    from socpipe.flows.deployments import write_settings
     from socpipe.simulation import SimulatedCell, write_demo_logs
     from socpipe.workspace import Workspace
+    from socpipe.workspace.settings_file import write_settings
 
     place = Workspace(workspace)
     in_use = place.settings_path.exists() or (place.exists and place.lake.tests())

@@ -54,10 +54,9 @@ class Band:
 
 @dataclass(frozen=True)
 class Rule:
-    """A line across the whole chart: upright at `x`, or level at `y`."""
+    """A level line across the whole chart."""
 
-    x: float | None = None
-    y: float | None = None
+    y: float
     label: str = ""
     colour: str = GREY
     dash: str = DASHED

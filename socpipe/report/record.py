@@ -18,6 +18,14 @@ class ContractOutcome(Result):
     detail: str = ""
 
 
+class ContractTally(Result):
+    suite: str
+    expectation: str
+    severity: str
+    passed: int
+    failed: int
+
+
 class LogEntry(Result):
     name: str
     role: Literal["training", "validation", "held-out", "unlabelled", "duplicate", "quarantined"]

@@ -1,7 +1,6 @@
 """Charts as SVG. Only the marks stretch with the page, so text keeps its size on a phone."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -59,12 +58,13 @@ def _extent(mark: Mark) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     match mark:
         case Band():
             return _array(mark.x), np.append(_array(mark.lower), _array(mark.upper))
-        case Line() | Dots() | Rule():
+        case Line() | Dots():
             return _array(mark.x), _array(mark.y)
+        case Rule():
+            return _array([]), _array(mark.y)
 
 
-def _array(values: Any) -> NDArray[np.float64]:
-    """None becomes NaN."""
+def _array(values: ArrayLike) -> NDArray[np.float64]:
     return np.array(values, dtype=np.float64, ndmin=1)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from socpipe.evaluation.results import Evaluation, Metrics
-from socpipe.report.record import ContractOutcome, LogEntry, ModelEntry, RunRecord
+from socpipe.report.record import ContractOutcome, ContractTally, LogEntry, ModelEntry, RunRecord
 from socpipe.report.wording import celsius, counted
 
 _DARKEST_RMSE_PCT = 10
@@ -18,15 +18,6 @@ class Case:
     name: str
     detail: str
     metrics: list[Metrics | None]
-
-
-@dataclass(frozen=True)
-class ContractTally:
-    suite: str
-    expectation: str
-    severity: str
-    passed: int
-    failed: int
 
 
 _Scores = Callable[[Evaluation], Iterable[tuple[str, str, Metrics]]]
@@ -59,17 +50,27 @@ def shade(rmse_pct: float) -> float:
     return round(rmse_pct / _DARKEST_RMSE_PCT, 2) if rmse_pct < _DARKEST_RMSE_PCT else 1
 
 
-def contract_tallies(record: RunRecord) -> list[ContractTally]:
-    """Each expectation over all logs, those that failed somewhere first."""
-    outcomes: list[ContractOutcome] = [o for log in record.logs for o in log.contracts]
+def tally_contracts(outcomes: Iterable[ContractOutcome]) -> list[ContractTally]:
+    """How often each expectation held, those that failed somewhere first."""
     results = defaultdict(list)
-    for outcome in outcomes + record.training_set_contracts:
+    for outcome in outcomes:
         results[outcome.suite, outcome.expectation, outcome.severity].append(outcome.passed)
     tallies = [
-        ContractTally(*key, passed=passed.count(True), failed=passed.count(False))
-        for key, passed in results.items()
+        ContractTally(
+            suite=suite,
+            expectation=expectation,
+            severity=severity,
+            passed=passed.count(True),
+            failed=passed.count(False),
+        )
+        for (suite, expectation, severity), passed in results.items()
     ]
     return sorted(tallies, key=lambda tally: not tally.failed)
+
+
+def contract_tallies(record: RunRecord) -> list[ContractTally]:
+    of_logs = [outcome for log in record.logs for outcome in log.contracts]
+    return tally_contracts(of_logs + record.training_set_contracts)
 
 
 def log_findings(log: LogEntry) -> list[tuple[str, str]]:

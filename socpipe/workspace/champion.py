@@ -11,7 +11,7 @@ from socpipe.errors import SocpipeError
 from socpipe.workspace.models import Models
 from socpipe.workspace.store import DamagedFileError, Store
 
-PREVIOUS = "previous"
+_PREVIOUS = "previous"
 _KEY = "champion.json"
 
 
@@ -66,7 +66,7 @@ class Champion:
         """Make `model` (a name, an id, or "previous") the champion, and return its id."""
         with self.deciding():
             history = self.history()
-            if model != PREVIOUS:
+            if model != _PREVIOUS:
                 model_id = Models(self.store).find(model)
             elif len(history) > 1:
                 model_id = history[-2].model_id

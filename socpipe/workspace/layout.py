@@ -126,6 +126,13 @@ class Workspace:
     def settings(self, **flags: object) -> Settings:
         return load_settings(self.settings_path, **flags)
 
+    def write_for_user(self, path: Path, text: str) -> bool:
+        """False if the file is there already: it is then the user's, and is never replaced."""
+        if path.exists():
+            return False
+        self.store.write(path.name, text.encode())
+        return True
+
     def watched(self, folders: Sequence[str]) -> list[Path]:
         """Where the paths of a `watch` setting lead."""
         return [self.root / Path(folder).expanduser() for folder in folders]

@@ -1,14 +1,11 @@
 """A search on a workspace's training tests. Each fold's score is stored as soon as it is known."""
 
-import hashlib
-import json
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Self
 
 from socpipe.evaluation.search import Choice, FoldScore, Space, deal_folds, score_fold
-from socpipe.workspace.retraining import Plan
+from socpipe.workspace.retraining.plan import Plan, contents_of, digest_of
 from socpipe.workspace.store import DamagedFileError
 
 
@@ -39,12 +36,10 @@ class CrossValidation:
         return score
 
     def _key(self, choice: Choice, fold: int) -> str:
-        settings = self.plan.settings
         depends_on = [
-            [(test.content_id, test.temperature_c) for test in self.plan.training],
+            contents_of(self.plan.training),
             self.folds[fold],
             self.space.options(choice).model_dump(mode="json"),
-            [settings.capacity_ah, settings.seed, settings.effort, version("socpipe")],
+            self.plan.fit_conditions,
         ]
-        digest = hashlib.sha256(json.dumps(depends_on, sort_keys=True).encode()).hexdigest()
-        return f"trials/{self.space.kind}-{digest[:20]}.json"
+        return f"trials/{self.space.kind}-{digest_of(depends_on)[:20]}.json"

@@ -10,6 +10,7 @@ from socpipe.settings.cell import CellSettings
 from socpipe.settings.health import HealthSettings
 from socpipe.settings.operations import OperationSettings
 from socpipe.settings.training import TrainingSettings
+from socpipe.workspace.layout import Workspace
 
 _TOPICS: dict[str, type[BaseModel]] = {
     "The cell": CellSettings,
@@ -21,6 +22,11 @@ _HEADER = (
     "# Settings for this workspace. Flags win over them; paths are relative to this folder.\n"
     "# A line that is commented out shows the default. Remove its # to change it."
 )
+
+
+def write_settings(workspace: Workspace, **chosen: object) -> bool:
+    """False if the file is there already."""
+    return workspace.write_for_user(workspace.settings_path, commented_settings(**chosen))
 
 
 def commented_settings(**chosen: object) -> str:

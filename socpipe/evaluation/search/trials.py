@@ -14,7 +14,7 @@ from socpipe.evaluation.search.folds import FoldScore
 from socpipe.evaluation.search.spaces import Choice, Point, Space
 from socpipe.settings.search import Method, SearchSettings
 
-BAYESIAN_TRIALS = 30
+_BAYESIAN_TRIALS = 30
 
 Ending = Literal["complete", "trials", "minutes"]
 
@@ -78,7 +78,7 @@ def run_search(
 
     The rounds depend on the scores alone, so a search that is run again takes the same path.
     """
-    most = budget.trials or (BAYESIAN_TRIALS if space.method == "bayesian" else math.inf)
+    most = budget.trials or (_BAYESIAN_TRIALS if space.method == "bayesian" else math.inf)
     deadline_s = clock_s() + 60 * (budget.minutes or math.inf)
     scores: dict[Point, float] = {}
     trials: list[Trial] = []

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from socpipe.features.split import listed
 from socpipe.report.record import LogEntry
 from socpipe.workspace.lake.duplicates import Chain, find_duplicates, once_shared
 from socpipe.workspace.lake.records import RawFile, StoredLog
@@ -84,7 +85,7 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
     ]
 
     left_out = {c: ("unlabelled", _why_unusable(c)) for c in chains if not c.usable} | {
-        chain: ("duplicate", f"It repeats rows of {_listed(twins)}.")
+        chain: ("duplicate", f"It repeats rows of {listed([twin.name for twin in twins])}.")
         for chain, twins in duplicates.items()
     }
     reasons = {(log.id, log.name): why for c, (_, why) in left_out.items() for log in c.logs}
@@ -146,11 +147,6 @@ def _why_unusable(chain: Chain) -> str:
         f"Its {chain.labelled_rows:,} labelled rows span {highest - lowest:.1%} of the capacity, "
         "too little to learn from. If it holds a whole discharge, check capacity_ah."
     )
-
-
-def _listed(chains: list[Chain]) -> str:
-    more = f" and {len(chains) - 3} more" if len(chains) > 3 else ""
-    return ", ".join(chain.name for chain in chains[:3]) + more
 
 
 def _entry(

@@ -10,7 +10,8 @@ from socpipe.workspace.lake.records import Fingerprint, StoredLog
 
 _LEAST_SOC_SPAN = 0.05
 _FEWEST_LABELLED_ROWS = 20
-_MOST = 0.8
+# A test with this share of another's labelled rows is as good as the whole of it.
+_NEARLY_ALL = 0.8
 # A landmark that more different tests than this have is part of their protocol.
 _COMMONPLACE = 8
 
@@ -41,7 +42,7 @@ class Chain:
         return self.labelled_rows >= _FEWEST_LABELLED_ROWS and highest - lowest >= _LEAST_SOC_SPAN
 
 
-class Index:
+class _Index:
     """Finds the tests that share rows with another, without comparing it to all of them."""
 
     def __init__(self, recurring: set[int]) -> None:
@@ -90,7 +91,8 @@ def find_duplicates(chains: list[Chain]) -> dict[Chain, list[Chain]]:
     containers = {
         whole
         for whole, parts in inside.items()
-        if sum(part.labelled_rows for part in _keep_best(parts)[0]) >= _MOST * whole.labelled_rows
+        if sum(part.labelled_rows for part in _keep_best(parts)[0])
+        >= _NEARLY_ALL * whole.labelled_rows
     }
     if not containers:
         return left_out
@@ -105,7 +107,7 @@ def once_shared(
     if not gone:
         return []
     present = [log.fingerprint for chain in chains for log in chain.logs]
-    index = Index(recurring_landmarks(present + [fingerprint for _, fingerprint in gone]))
+    index = _Index(recurring_landmarks(present + [fingerprint for _, fingerprint in gone]))
     for chain in chains:
         index.add(chain)
     return [(log_id, chain) for log_id, fingerprint in gone for chain in index.sharing(fingerprint)]
@@ -113,14 +115,14 @@ def once_shared(
 
 def _is_part_of(chain: Chain, whole: Chain) -> bool:
     pairs = product(chain.logs, whole.logs)
-    is_shorter = chain.usable and chain.labelled_rows < _MOST * whole.labelled_rows
+    is_shorter = chain.usable and chain.labelled_rows < _NEARLY_ALL * whole.labelled_rows
     return is_shorter and any(overlap(one.fingerprint, other.fingerprint) for one, other in pairs)
 
 
 def _keep_best(
     chains: list[Chain], first: set[Chain] | None = None
 ) -> tuple[list[Chain], dict[Chain, list[Chain]]]:
-    kept = Index(recurring_landmarks(log.fingerprint for each in chains for log in each.logs))
+    kept = _Index(recurring_landmarks(log.fingerprint for each in chains for log in each.logs))
     dropped = Outlines[Chain]()
     recognised_as: dict[Chain, Chain] = {}
     for chain in sorted(chains, key=lambda each: (each not in (first or ()), _preference(each))):

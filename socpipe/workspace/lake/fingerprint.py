@@ -23,7 +23,7 @@ _CHANGES = 24
 # Two sets of steps: rounding to 1 mV moves no value across an edge of one, to 0.1 mV of the other.
 _OFFSETS_V = (0.000498, 0.000548)
 _USUAL_CEILING = 2**48 // 256
-_FEWEST, _MOST = 128, 20_000
+_FEWEST_LANDMARKS, _MOST_LANDMARKS = 128, 20_000
 _LOST_ROWS = 4
 _OTHER_TEST_C = 4
 _MIXER = 0x9E3779B97F4A7C15
@@ -63,8 +63,9 @@ class Fingerprinter:
 
     def _add_landmarks(self, batch: pl.DataFrame, changes: Rows, hashes: Hashes) -> None:
         kept = np.flatnonzero(hashes <= self._ceiling)
-        if len(kept) > 4 * _FEWEST:
-            bound = max(np.partition(hashes, 4 * _FEWEST)[4 * _FEWEST], _USUAL_CEILING)
+        plenty = 4 * _FEWEST_LANDMARKS
+        if len(kept) > plenty:
+            bound = max(np.partition(hashes, plenty)[plenty], _USUAL_CEILING)
             self._ceiling = min(self._ceiling, int(bound))
             kept = np.flatnonzero(hashes <= self._ceiling)
         rows = changes[kept]
@@ -78,10 +79,10 @@ class Fingerprinter:
 
     def _keep_smallest(self, landmarks: pl.DataFrame) -> None:
         usual = landmarks.filter(pl.col("hash") <= _USUAL_CEILING)
-        if usual["hash"].n_unique() >= _FEWEST:
+        if usual["hash"].n_unique() >= _FEWEST_LANDMARKS:
             landmarks, self._ceiling = usual, min(self._ceiling, _USUAL_CEILING)
         landmarks = landmarks.unique("hash", keep="first").sort("hash")
-        most = _MOST if self._ceiling <= _USUAL_CEILING else _FEWEST
+        most = _MOST_LANDMARKS if self._ceiling <= _USUAL_CEILING else _FEWEST_LANDMARKS
         if len(landmarks) > most:
             landmarks, self._ceiling = landmarks[:most], landmarks["hash"][most - 1]
         self._landmarks = landmarks

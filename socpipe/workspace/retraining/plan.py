@@ -67,19 +67,22 @@ class Plan:
             waiting = [name for name in waiting if name not in wave]
             yield wave
 
+    @property
+    def fit_conditions(self) -> list[object]:
+        """What every fit depends on, besides its tests and its own options."""
+        settings = self.settings
+        return [settings.capacity_ah, settings.seed, settings.effort, version("socpipe")]
+
     @cached_property
     def model_ids(self) -> dict[str, str]:
         """By name, prerequisites included. The same data, settings and seed give the same id."""
         settings, ids = self.settings, dict[str, str]()
-        common = [
-            [_contents(self.training), _contents(self.validation)],
-            [settings.capacity_ah, settings.seed, settings.effort, version("socpipe")],
-        ]
+        common = [[contents_of(self.training), contents_of(self.validation)], self.fit_conditions]
 
         def identify(name: str) -> str:
             options = recipe(name, settings)[1].model_dump(mode="json")
             bases = [identify(base) for base in self.bases(name)]
-            return ids.setdefault(name, f"{name}-{_digest([common, options, bases])[:10]}")
+            return ids.setdefault(name, f"{name}-{digest_of([common, options, bases])[:10]}")
 
         for name in self.names:
             identify(name)
@@ -89,7 +92,7 @@ class Plan:
     def digest(self) -> str:
         """Stands for everything that a run's outcome depends on."""
         settings = self.settings
-        return _digest(
+        return digest_of(
             [
                 [self.model_ids[name] for name in self.names],
                 self.held_out_digest,
@@ -100,7 +103,7 @@ class Plan:
 
     @property
     def held_out_digest(self) -> str:
-        return _digest([_contents(self.held_out), [test.name for test in self.held_out]])
+        return digest_of([contents_of(self.held_out), [test.name for test in self.held_out]])
 
     def already_done(self) -> RunSummary | None:
         """The last run, if it did all that this one would and what it made is still whole."""
@@ -150,9 +153,9 @@ def _latest_capacity_ah(tests: Sequence[StoredTest]) -> float:
     return max(dated)[1] if dated else median(log.capacity_ah for log in logs)
 
 
-def _contents(tests: Sequence[StoredTest]) -> list[tuple[str, float | None]]:
+def contents_of(tests: Sequence[StoredTest]) -> list[tuple[str, float | None]]:
     return [(test.content_id, test.temperature_c) for test in tests]
 
 
-def _digest(plain_data: object) -> str:
+def digest_of(plain_data: object) -> str:
     return hashlib.sha256(json.dumps(plain_data, sort_keys=True).encode()).hexdigest()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, Field
 
+from socpipe.report.record import ContractTally
 from socpipe.report.wording import counted
 
 
@@ -31,14 +32,6 @@ class FileResult(BaseModel):
         return self.file if self.part is None else f"{self.file} [{self.part}]"
 
 
-class ContractCount(BaseModel):
-    suite: str
-    expectation: str
-    severity: str
-    passed: int
-    failed: int
-
-
 class IngestResult(BaseModel):
     ingested: list[FileResult] = []
     unchanged: list[FileResult] = []
@@ -52,7 +45,7 @@ class IngestResult(BaseModel):
     tests: int = 0
     """How many the whole lake has to learn from."""
     voltage_limits_v: tuple[float, float] | None = None
-    contracts: list[ContractCount] = []
+    contracts: list[ContractTally] = []
     """Over the logs that were checked this time."""
     remarks: list[str] = []
 

@@ -1,14 +1,17 @@
 """A folder as labs leave it: good logs, bad ones, stray files, and files that change."""
 
 import os
+import sys
 import time
+import zipfile
+from pathlib import Path
 
 import polars as pl
 import pytest
 
 from socpipe import columns
 from socpipe.errors import LogError
-from socpipe.workspace.lake.intake import drafting
+from socpipe.workspace.lake.intake import drafting, filling
 from tests.workspace.lake.lab import drive, names
 
 SOC = columns.REFERENCE_SOC
@@ -57,6 +60,30 @@ def test_the_workspace_itself_may_be_the_folder_of_logs(lab):
     lab.ingest()
     again = lab.ingest()
     assert (names(again.unchanged), again.ingested, again.skipped) == (["drive.csv"], [], [])
+
+
+def test_nothing_that_a_run_stores_is_taken_for_a_log():
+    with zipfile.ZipFile(Path(__file__).parents[1] / "format_1.zip") as archive:
+        stored = [Path(name) for name in archive.namelist() if not name.endswith("/")]
+    root = next(path.parent for path in stored if path.name == "workspace.json")
+    ours = [path for path in stored if path.is_relative_to(root)]
+    assert [path for path in ours if not filling._is_ours(path, root)] == []
+
+
+@pytest.mark.parametrize("named_again", [True, False])
+def test_a_file_is_read_again_once_its_missing_library_is_installed(lab, monkeypatch, named_again):
+    (lab.logs / "cell.nda").write_bytes(b"NEWARE2024\0" + bytes(100))
+    other = lab.write("other.csv", drive(1).head(50))
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "fastnda", None)
+        assert "pip install fastnda" in lab.ingest().quarantined[0].reason
+        assert not lab.ingest().quarantined[0].new
+
+    pytest.importorskip("fastnda")
+    read_logs, readable = drafting.read_logs, lab.logs.with_name("readable.csv")
+    drive(0).drop(SOC).write_csv(readable)
+    monkeypatch.setattr(drafting, "read_logs", lambda _, facts: read_logs(readable, facts))
+    assert lab.ingest(lab.logs if named_again else other).new_tests == ["cell.nda"]
 
 
 def test_each_channel_of_a_file_is_a_test_or_quarantined_on_its_own(lab):

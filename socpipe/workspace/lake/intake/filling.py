@@ -22,6 +22,7 @@ _OWN_FOLDERS = {
     "models",
     "prefect",
     "reports",
+    "scores",
     "scratch",
     "trials",
 }

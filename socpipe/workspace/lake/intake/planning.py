@@ -10,6 +10,7 @@ from socpipe.settings import Settings
 from socpipe.settings.cell import CellSettings
 from socpipe.workspace.lake.intake import upkeep
 from socpipe.workspace.lake.intake.jobs import Job
+from socpipe.workspace.lake.intake.refusals import is_remedied
 from socpipe.workspace.lake.lake import Lake
 from socpipe.workspace.lake.records import RawFile
 from socpipe.workspace.lake.stamps import Stamp, if_trustworthy, stamp_of
@@ -20,7 +21,7 @@ _RULES_VERSION = 1
 
 
 @dataclass
-class Plan:
+class IngestPlan:
     jobs: list[Job] = field(default_factory=list)
     waiting: set[Path] = field(default_factory=set)
     """Written too recently to be read."""
@@ -32,12 +33,12 @@ class Planner:
     def __init__(self, lake: Lake, settings: Settings, contracts_id: str) -> None:
         self._lake = lake
         self._settings = settings
-        self._plan = Plan()
+        self._plan = IngestPlan()
         cell = settings.model_dump_json(include=set(CellSettings.model_fields))
         rules = (version("socpipe"), _RULES_VERSION, READER_VERSION)
         self._shared_recipe = f"{rules} {cell} {contracts_id}"
 
-    def plan(self, given: dict[Path, str], known: list[RawFile], settle_s: float) -> Plan:
+    def plan(self, given: dict[Path, str], known: list[RawFile], settle_s: float) -> IngestPlan:
         """`given` has each file's name by its path.
 
         The plan covers the rest of the lake too, so that all labels follow the same settings.
@@ -64,13 +65,14 @@ class Planner:
         return True
 
     def _plan_given(self, path: Path, name: str, earlier: RawFile | None, settle_s: float) -> None:
-        stamp, recipe = stamp_of(path), self._recipe(name)
+        stamp = stamp_of(path)
         # A file server's clock may run a little ahead of ours.
         if stamp and abs(stamp.age_s) < settle_s:
             self._plan.waiting.add(path)
             return
         damage = upkeep.damage_to(self._lake, earlier) if earlier else ""
-        if earlier and not damage and earlier.recipe == recipe and _is_same(earlier, path, stamp):
+        current = earlier and not damage and self._is_current(earlier, name)
+        if earlier and current and _is_same(earlier, path, stamp):
             upkeep.refresh(self._lake, earlier, name, if_trustworthy(stamp))
         else:
             self._add_job(path, name, earlier, damage)
@@ -85,7 +87,7 @@ class Planner:
             reason = f"{damage}, and {path} is gone. Ingest the raw log again."
             self._plan.remarks.append(reason)
             upkeep.note_loss(self._lake, file, reason)
-        elif damage or file.recipe != self._recipe(file.name):
+        elif damage or not self._is_current(file, file.name, is_gone):
             self._add_job(path, file.name, file, damage, from_lake=is_gone)
         else:
             upkeep.refresh(self._lake, file, file.name, file.stamp)
@@ -101,6 +103,10 @@ class Planner:
         if damage:
             self._plan.remarks.append(f"{damage}; it was rebuilt from {name}.")
         self._plan.jobs.append(Job(path, name, self._recipe(name), earlier, from_lake, contexts))
+
+    def _is_current(self, file: RawFile, name: str, is_gone: bool = False) -> bool:
+        """Whether the same content would come to the same record today."""
+        return file.recipe == self._recipe(name) and (is_gone or not is_remedied(file.refusal))
 
     def _recipe(self, name: str) -> str:
         facts = self._settings.facts_about(name).model_dump_json(exclude_defaults=True)

@@ -1,5 +1,7 @@
 """What an error while reading a file means: a bad log, a stray file, or trouble of another kind."""
 
+import re
+from importlib.util import find_spec
 from pathlib import Path
 
 from socpipe.errors import LogError, SocpipeError
@@ -10,6 +12,7 @@ from socpipe.workspace.store import is_disk_full
 # Contents alone decide how a file is read. The ending only decides whether failing is a fault.
 _DATA_ENDINGS = {".csv", ".tsv", ".xls", ".xlsx", ".mat", ".parquet"}
 _VENDOR_ENDINGS = {".mpt", ".mpr", ".nda", ".ndax"}
+_MISSING_LIBRARY = re.compile(r"`pip install (\w+)`")
 
 
 def is_the_files_fault(error: BaseException) -> bool:
@@ -33,3 +36,8 @@ def refusal(path: Path, error: BaseException) -> str:
     else:
         cause = f"It stopped socpipe in a way that is not foreseen ({error!r}). Please report this."
     return "\n".join(map(printable, cause.splitlines()))
+
+
+def is_remedied(cause: str) -> bool:
+    """Whether a stored refusal asks for a library that has been installed since."""
+    return any(find_spec(library) for library in _MISSING_LIBRARY.findall(cause))

@@ -1,34 +1,35 @@
 """From the records before and after an ingest to its result."""
 
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from socpipe.report.tables import tally_contracts
 from socpipe.workspace.lake.catalogue import Catalogue, make_catalogue
-from socpipe.workspace.lake.intake.planning import Plan
+from socpipe.workspace.lake.intake.planning import IngestPlan
 from socpipe.workspace.lake.records import RawFile, StoredLog, breaches
-from socpipe.workspace.lake.result import ContractCount, FileResult, IngestResult
+from socpipe.workspace.lake.result import FileResult, IngestResult
 
 
 def tally(
     given: dict[Path, str],
     named: set[Path],
-    plan: Plan,
+    plan: IngestPlan,
     done: set[Path],
     before: list[RawFile],
     after: list[RawFile],
 ) -> IngestResult:
     """A file in `named` was given by itself, and so is no stray, whatever it holds."""
     catalogue, files = make_catalogue(after), {file.path: file for file in after}
+    checked = [log for path in done for log in files[path].logs]
     result = IngestResult(
         new_tests=_new_tests(make_catalogue(before), catalogue) if done else [],
         tests=len(catalogue.tests),
         voltage_limits_v=catalogue.voltage_limits_v,
-        contracts=_count_contracts([log for path in done for log in files[path].logs]),
+        contracts=tally_contracts(each for log in checked for each in log.contracts),
         remarks=plan.remarks + list(_lost_elsewhere(before, files, done - given.keys())),
     )
-    # A file that cannot be opened is tried each time, but is news only once.
-    news = done - {f.path for f in before if not f.sha256 and files.get(f.path) == f}
+    # A file that is tried again, and refused as before, is news only once.
+    news = done - {f.path for f in before if f.refusal and files.get(f.path) == f}
     waiting = plan.waiting | ({job.path for job in plan.jobs} - done)
     for path, name in given.items():
         if path in plan.ignored:
@@ -81,23 +82,3 @@ def _lost_elsewhere(
 def _new_tests(before: Catalogue, after: Catalogue) -> list[str]:
     known = {test.content_id for test in before.tests}
     return [test.name for test in after.tests if test.content_id not in known]
-
-
-def _count_contracts(logs: list[StoredLog]) -> list[ContractCount]:
-    """Those that failed come first."""
-    seen = Counter(
-        (each.suite, each.expectation, each.severity, each.passed)
-        for log in logs
-        for each in log.contracts
-    )
-    counts = [
-        ContractCount(
-            suite=suite,
-            expectation=expectation,
-            severity=severity,
-            passed=seen[suite, expectation, severity, True],
-            failed=seen[suite, expectation, severity, False],
-        )
-        for suite, expectation, severity in dict.fromkeys(key[:3] for key in seen)
-    ]
-    return sorted(counts, key=lambda count: not count.failed)

@@ -15,6 +15,8 @@ from socpipe.flows.progress import stage
 from socpipe.workspace import Workspace
 
 _SLOW_IMPORTS = ("socpipe.flows.ingest", "great_expectations")
+# Prefect's background senders log under their bare class names.
+_MACHINERY_LOGGERS = ("prefect", "distributed", "EventsWorker", "APILogWorker")
 
 
 @contextmanager
@@ -99,7 +101,7 @@ def _quiet_console() -> Iterator[None]:
     from prefect.logging.handlers import PrefectConsoleHandler
 
     def wanted(record: logging.LogRecord) -> bool:
-        machinery = record.name.startswith(("prefect", "distributed"))
+        machinery = record.name.startswith(_MACHINERY_LOGGERS)
         return "PREFECT_LOGGING_LEVEL" in os.environ or not machinery
 
     consoles = [h for h in logging.getLogger().handlers if isinstance(h, PrefectConsoleHandler)]

@@ -1,4 +1,5 @@
 import json
+import logging
 import shutil
 import subprocess
 import sys
@@ -58,6 +59,18 @@ def test_prefects_telemetry_is_off_before_a_flow_imports_it(monkeypatch):
     monkeypatch.delenv("DO_NOT_TRACK")
     code = "import os,sys,socpipe.flows; print(os.getenv('DO_NOT_TRACK'), 'prefect' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1 False\n"
+
+
+def log_while_the_last_records_are_sent():
+    from socpipe.flows import server
+
+    send = server.send_records
+    server.send_records = lambda: send() or logging.getLogger("EventsWorker").warning("Still busy")
+
+
+def test_prefects_wait_for_its_last_records_stays_off_the_console(trained):
+    outcome = socpipe("run", "--workspace", trained, before=log_while_the_last_records_are_sent)
+    assert (outcome.exit_code, "Still " in outcome.stderr) == (0, False)
 
 
 def test_flows_can_be_called_from_python(trained, lab_logs):

@@ -57,7 +57,7 @@ def search(
     settings = place.settings(**overrides)
     settings.rated_capacity_ah()
     check_models(settings)
-    space_of(model, settings)
+    kind = space_of(model, settings).kind
 
     from socpipe.flows.progress import showing_progress
     from socpipe.flows.server import prefect_server
@@ -72,10 +72,10 @@ def search(
     if as_json:
         print_json(result.model_dump(mode="json"))
     else:
-        _show(result)
+        _show(result, model, kind)
 
 
-def _show(result: "SearchResult") -> None:
+def _show(result: "SearchResult", model: str, kind: str) -> None:
     print(f"\nCross-validated errors, in points of SoC ({result.method} search):")
     print_table(
         ["trial", *result.trials[0].settings, "score", "RMSE", "95% covers"],
@@ -93,4 +93,6 @@ def _show(result: "SearchResult") -> None:
     print(result.verdict())
     if result.ended_by != "complete":
         print(f"The {result.ended_by} ran out. Run it again with more to go on from here.")
+    if kind != model:
+        print(f"A preset ignores the table below: train with it by --model {kind}, not {model}.")
     print(f"\nPut this in socpipe.toml, in place of any table of that name:\n\n{result.toml}")

@@ -88,16 +88,16 @@ def _splice(loads: Array, count: int, step_s: float, random: np.random.Generator
     if random.random() < _CHARGING_SHARE:
         pace, liveliness = -pace, liveliness * (random.random() < 0.3)
     longest = max(int(_LONGEST_STRETCH_S * random.random() / step_s), 1)
-    stretches = []
-    while count > 0:
-        length = min(int(random.integers(longest)) + 1, len(loads), count)
-        first = random.integers(len(loads) - length + 1)
-        stretch, kind = loads[first : first + length], random.random()
-        mean = np.array([stretch[:, 0].mean(), 0, 0])
-        steady = pace * mean * (kind > 0.06)
-        stretches.append(steady + liveliness * (stretch - mean) * (kind > 0.12))
-        count -= length
-    return np.concatenate(stretches)
+    ends = np.cumsum(random.integers(min(longest, len(loads)), size=count) + 1)
+    starts = np.r_[0, ends[ends < count]]
+    lengths = np.diff(starts, append=count)
+    firsts, kind = random.integers(len(loads) - lengths + 1), random.random(len(lengths))
+    spliced = loads[np.repeat(firsts - starts, lengths) + np.arange(count)]
+    mean = np.zeros((len(lengths), len(_LOAD)))
+    mean[:, 0] = np.add.reduceat(spliced[:, 0], starts) / lengths
+    mean, kind = mean.repeat(lengths, axis=0), kind.repeat(lengths)[:, None]
+    load: Array = pace * mean * (kind > 0.06) + liveliness * (spliced - mean) * (kind > 0.12)
+    return load
 
 
 def _temperature(

@@ -7,6 +7,7 @@ from socpipe import SocpipeError, columns, load
 from socpipe.estimators import check_models, fit_estimator
 from socpipe.estimators.networks.learner import Learner
 from socpipe.estimators.networks.network import Network
+from socpipe.estimators.networks.recurrence import run_layer
 from socpipe.estimators.networks.running import NetworkCore
 from socpipe.estimators.networks.soap import Soap
 from socpipe.estimators.seam import run_core
@@ -37,6 +38,18 @@ def test_the_compiled_network_equals_torch(episodes, units):
         soc, deviation, _ = network(table[:, None], torch.zeros(1, sum(units)))
     ours = run_core(NetworkCore(inputs.to_weights() | network.to_weights()), episodes.steps)
     np.testing.assert_allclose(ours, [soc[:, 0].numpy(), deviation[:, 0].numpy()], atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 30])
+def test_the_compiled_layer_gives_torchs_states_and_gradients(size):
+    torch.manual_seed(0)
+    layer, state, weights = torch.nn.GRU(5, 11), torch.randn(3, 11), torch.randn(20, 3, 11)
+    inputs = (size * torch.randn(20, 3, 5)).requires_grad_()
+    ours, torchs = (
+        [states, *torch.autograd.grad((weights * states).sum(), [inputs, *layer.parameters()])]
+        for states in (run_layer(layer, inputs, state), layer(inputs, state[None])[0])
+    )
+    torch.testing.assert_close(ours, torchs, atol=2e-5 * size, rtol=1e-4)
 
 
 def descend(make_step, updates):

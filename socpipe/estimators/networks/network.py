@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from socpipe.estimators.networks.recurrence import run_layer
 from socpipe.estimators.networks.running import TYPICAL_DEVIATION
 
 
@@ -33,8 +34,8 @@ class Network(nn.Module):
         values, states = inputs, [state[:, :0]]
         for index, layer in enumerate(self.recurrent):
             before = state.split(self.units, dim=1)[index]  # type: ignore[no-untyped-call]
-            values, after = layer(values, before[None].contiguous())
-            states.append(after[0])
+            values = run_layer(layer, values, before)
+            states.append(values[-1])
         if self.training and self._dropout:
             kept = torch.rand(values.shape, generator=self.random) >= self._dropout
             values = values * kept.to(values.device) / (1 - self._dropout)

@@ -1,5 +1,6 @@
 """The contracts as an assertion, for a lab's own pytest suite."""
 
+import warnings
 from pathlib import Path
 
 from socpipe.data_contracts.intake import check_files
@@ -18,6 +19,11 @@ def assert_logs_pass(
     """
     __tracebackhide__ = True
     place = Workspace(workspace) if workspace else None
+    if place and not place.root.exists():
+        warnings.warn(
+            f"There is no folder {place.root}, so only the built-in suites ran. Check `workspace`.",
+            stacklevel=2,
+        )
     result = check_files(
         [Path(log) for log in logs],
         load_settings(place.settings_path if place else None, **settings),

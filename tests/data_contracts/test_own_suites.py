@@ -44,6 +44,11 @@ def test_the_helper_names_the_file_and_the_expectation(logs):
         assert_logs_pass(logs, capacity_ah=3, max_c_rate=0.5)
 
 
+def test_the_helper_warns_of_a_mistyped_workspace(logs, tmp_path):
+    with pytest.warns(UserWarning, match=r"no folder .*worksapce, so only the built-in suites"):
+        assert_logs_pass(logs, workspace=tmp_path / "worksapce", capacity_ah=3)
+
+
 def test_the_helper_does_not_pass_an_empty_folder(tmp_path):
     with pytest.raises(SocpipeError, match="no log"):
         assert_logs_pass(tmp_path, capacity_ah=3)

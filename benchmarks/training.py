@@ -21,7 +21,6 @@ from threadpoolctl import threadpool_limits
 from benchmarks import datasets
 from socpipe.estimators import fit_estimator
 from socpipe.estimators.gaussian.regression import fit_posterior
-from socpipe.estimators.networks.network import Network
 from socpipe.estimators.presets import PRESETS
 from socpipe.evaluation import evaluate
 from socpipe.features import LabelledTest, TrainingData
@@ -128,22 +127,40 @@ def gp(seconds: float = 240) -> None:
     race(run_peer("GPyTorch SVGP", seconds, update, error), seconds, fit)
 
 
+class StockGru(torch.nn.Module):
+    def __init__(self, inputs: int, recipe: GruSettings) -> None:
+        super().__init__()
+        self.recurrent = torch.nn.GRU(inputs, recipe.units[0])
+        self.head = torch.nn.Sequential(
+            torch.nn.Dropout(recipe.dropout),
+            torch.nn.Linear(recipe.units[0], recipe.dense_units),
+            torch.nn.ReLU(),
+            torch.nn.Linear(recipe.dense_units, 1),
+        )
+
+    def forward(
+        self, x: torch.Tensor, state: torch.Tensor | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        states, last = self.recurrent(x, state)
+        return (1 + self.head(states)[..., 0]) / 2, last
+
+
 def gru(seconds: float = 600) -> None:
     """The peer is Yang's recipe in plain torch. Both sides start from the same raw tests."""
     recipe = PRESETS["yang2019"][1]
     assert isinstance(recipe, GruSettings)
     tables = Tables(recipe)
     x, y = torch.tensor(tables.x).float(), torch.tensor(tables.training.soc).float()
-    network = Network(x.shape[1], recipe.units, recipe.dense_units, recipe.dropout, seed=0)
+    network = StockGru(x.shape[1], recipe)
     optimiser = torch.optim.Adam(network.parameters(), lr=recipe.learning_rate)
     windows = consecutive_windows(
         tables.training, recipe.batch_size, recipe.window_steps, np.random.default_rng(0)
     )
-    state = torch.zeros(recipe.batch_size, sum(recipe.units))
+    state = torch.zeros(1, recipe.batch_size, recipe.units[0])
 
     def update() -> None:
         rows, counts, continues = map(torch.from_numpy, next(windows))
-        soc, _, after = network.train()(x[rows], state * continues[:, None])
+        soc, after = network.train()(x[rows], state * continues[:, None])
         optimiser.zero_grad()
         (soc - y[rows])[counts].square().mean().backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), recipe.gradient_clip)
@@ -152,7 +169,7 @@ def gru(seconds: float = 600) -> None:
 
     def error() -> float:
         tests = torch.tensor(tables.test_x).float().tensor_split(list(tables.testing.starts[1:]))
-        soc = [network.eval()(test[:, None], 0 * state[:1])[0][:, 0] for test in tests]
+        soc = [network.eval()(test[:, None])[0][:, 0] for test in tests]
         return tables.rmse_pct(torch.cat(soc).numpy())
 
     def fit(effort: float) -> Callable[[], float]:

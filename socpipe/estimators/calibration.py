@@ -7,76 +7,83 @@ import numpy as np
 
 from socpipe.errors import SocpipeError
 from socpipe.estimators.card import ValidRange
-from socpipe.estimators.interval import Interval, half_widths, range_table
+from socpipe.estimators.interval import HalfWidths, Interval, range_table
 from socpipe.estimators.seam import Core, Job, run_core
 from socpipe.features import LabelledTest, faults
 from socpipe.features.episodes import random_starts, to_episodes
 from socpipe.features.signals import Array
 
 COVERAGE = 0.95
+_DISCORD = 0.6
+# Validation on the one test that trained says little. With more tests this floor soon falls away.
+_LEAST_HALF_WIDTH_OF_ONE_TEST = 0.015
 
 
-class _Residuals(NamedTuple):
-    """One run over a validation test, on its labelled steps."""
+class _Run(NamedTuple):
+    """One run over a validation test."""
 
     steps: Array
-    error: Array
+    soc: Array
     deviation: Array
+    reference_soc: Array
 
 
 def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> Interval:
     tests, runs = job.data.validation, []
     for test in _variants(tests, job.random()):
         episodes = to_episodes([test], job.sampling)
-        soc, deviation = run_core(core, episodes.steps)
-        if (labelled := episodes.labelled).any():
-            error = np.minimum(soc, 1) - episodes.soc
-            runs.append(_Residuals(episodes.steps[labelled], error[labelled], deviation[labelled]))
-    if not runs or not all(np.isfinite(run.error + run.deviation).all() for run in runs):
+        if episodes.labelled.any():
+            runs.append(_Run(episodes.steps, *run_core(core, episodes.steps), episodes.soc))
+    if not runs or not all(np.isfinite(run.soc + run.deviation).all() for run in runs):
         raise SocpipeError(
             "The fitted model gives no finite estimate on the validation tests. "
             "Check that they are longer than step_s, or lower the learning rate."
         )
     lowest_label = min(float(np.nanmin(test.reference_soc)) for test in job.data.training)
-    sizes = _scale_and_cold_start(runs, len(tests), range_table(valid_range))
-    return Interval(*sizes, lowest_soc=min(lowest_label, 0.0))
+    return Interval(
+        *_scale_and_cold_start(runs, len(tests), range_table(valid_range), job.data.capacity_ah),
+        lowest_soc=min(lowest_label, 0.0),
+        discord=_DISCORD,
+        least=_LEAST_HALF_WIDTH_OF_ONE_TEST / len(job.data.training),
+    )
 
 
 def _variants(tests: Sequence[LabelledTest], random: np.random.Generator) -> Iterator[LabelledTest]:
-    """Each test whole, from a random start, and as another day might have gone, either way.
+    """Each test whole, from two random starts, and as another day might have gone, either way.
 
     Validation tests share their cell, cycler and kind of drive with the training tests, and the
     next test will not. Calibrated on them alone, intervals are much too narrow for it.
     """
     yield from tests
-    yield from random_starts(tests, len(tests), np.inf, random)
+    yield from random_starts(tests, 2 * len(tests), np.inf, random)
     for test in tests:
         for sign in (1, -1):
             yield faults.with_sensor_errors(
-                faults.with_true_capacity(test, 1 + 0.02 * sign),
-                voltage_offset_v=0.004 * sign,
-                temperature_offset_c=1.0 * sign,
+                test, voltage_offset_v=0.004 * sign, temperature_offset_c=1.0 * sign
             )
 
 
 def _scale_and_cold_start(
-    runs: Sequence[_Residuals], tests: int, ranges: Array
+    runs: Sequence[_Run], tests: int, ranges: Array, capacity_ah: float
 ) -> tuple[float, float]:
     """The `scale` and `cold_start` that give the narrowest interval at the wanted coverage.
 
     Errors last for minutes, so a run counts as one draw however long it is, and the quantile is
-    raised as conformal prediction does for a small sample: a test is taken as ten draws.
+    raised as conformal prediction does for a small sample: a test is taken as twenty draws.
     """
-    steps, error, deviation = (np.concatenate(part) for part in zip(*runs, strict=True))
-    weight = np.concatenate([np.full(len(run.error), 1 / len(run.error)) for run in runs])
-    weight /= weight.sum()
-    level = min(COVERAGE * (1 + 1 / (10 * tests)), 0.99)
+    steps, soc, deviation, reference = (np.concatenate(part) for part in zip(*runs, strict=True))
+    labelled = np.isfinite(reference)
+    error = np.abs(np.minimum(soc, 1) - reference)[labelled]
+    counts = np.array([np.isfinite(run.reference_soc).sum() for run in runs])
+    weight = np.repeat(1 / (len(runs) * counts), counts)
+    level = min(COVERAGE * (1 + 1 / (20 * tests)), 0.99)
 
     def scored(cold_start: float) -> tuple[float, float, float]:
-        unit = np.maximum(half_widths(1.0, cold_start, ranges, steps, deviation), 1e-9)
-        ratio = np.abs(error) / unit
+        unscaled = Interval(1.0, cold_start, lowest_soc=0.0, discord=_DISCORD, least=1e-9)
+        unit = HalfWidths(unscaled, ranges, capacity_ah).run(steps, soc, deviation)[labelled]
+        ratio = error / unit
         scale = max(float(np.quantile(ratio, level, weights=weight, method="inverted_cdf")), 1e-3)
-        missed = np.maximum(np.abs(error) - scale * unit, 0)
+        missed = np.maximum(error - scale * unit, 0)
         # The interval score of Gneiting and Raftery (2007): width, plus a price for each miss.
         return float(weight @ (scale * unit + missed / (1 - COVERAGE))), scale, cold_start
 

@@ -4,6 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+FORMAT = 1
+
 
 class Progress(BaseModel):
     """One point of a learning curve."""
@@ -31,7 +33,7 @@ class ValidRange(BaseModel):
 class Card(BaseModel):
     model_config = ConfigDict(frozen=True)
 
-    format: int = 1
+    format: int = FORMAT
     name: str
     """As the user chose it: an estimator or a preset."""
     kind: str

@@ -13,8 +13,8 @@ from safetensors.numpy import load_file, save_file
 
 from socpipe import columns
 from socpipe.errors import SocpipeError
-from socpipe.estimators.card import Card
-from socpipe.estimators.interval import Interval, half_width, half_widths, range_table
+from socpipe.estimators.card import FORMAT, Card
+from socpipe.estimators.interval import HalfWidths, Interval, range_table
 from socpipe.estimators.kinds import new_core
 from socpipe.estimators.seam import Weights, run_core
 from socpipe.features import Signals
@@ -27,7 +27,6 @@ from socpipe.features.resample import (
 )
 from socpipe.features.signals import Array
 
-FORMAT = 1
 _CARD_FILE = "card.json"
 _WEIGHTS_FILE = "weights.safetensors"
 # What can be said before the first usable sample.
@@ -75,18 +74,19 @@ class Estimator:
             float(current_a),
             math.nan if temperature_c is None else float(temperature_c),
         )
-        scale, cold_start, lowest = self._interval
         for position in range(completed):
             step = self._steps[position]
             self._soc, deviation = self._core.advance(step)
-            self._half_width = half_width(scale, cold_start, self._ranges, step, deviation)
+            self._half_width = self._half_widths.advance(step, self._soc, deviation)
         soc = self._soc + self._resampler.item(SUM_I) * self._soc_per_ampere_second
+        lowest = self._interval.lowest_soc
         soc = min(max(soc, lowest), 1.0)
         return Estimate(soc, max(soc - self._half_width, lowest), min(soc + self._half_width, 1.0))
 
     def reset(self) -> None:
         """Forget all history: the next `step` is a cold start."""
         self._core = new_core(self.card.kind, self._weights)
+        self._half_widths = HalfWidths(self._interval, self._ranges, self.card.capacity_ah)
         self._sampling_array = np.array(self._sampling)
         self._resampler = np.zeros(STATE_WIDTH)
         self._steps = self._sampling.step_buffer()
@@ -102,8 +102,8 @@ class Estimator:
     def _estimate(self, signals: Signals) -> tuple[Array, Array, Array]:
         resampled = resample(signals, self._sampling)
         soc, deviation = run_core(new_core(self.card.kind, self._weights), resampled.steps)
-        scale, cold_start, lowest = self._interval
-        widths = half_widths(scale, cold_start, self._ranges, resampled.steps, deviation)
+        half_widths = HalfWidths(self._interval, self._ranges, self.card.capacity_ah)
+        widths, lowest = half_widths.run(resampled.steps, soc, deviation), self._interval.lowest_soc
         # A row before the first usable sample has step -1, and so takes the appended value.
         soc = np.append(soc, _UNKNOWN_SOC)[resampled.step_of_row]
         soc += resampled.charge_since_step_as * self._soc_per_ampere_second

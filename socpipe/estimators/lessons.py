@@ -13,8 +13,8 @@ from socpipe.features.episodes import Episodes, random_starts, to_episodes, with
 from socpipe.features.inputs import Inputs
 from socpipe.settings.estimators import LearnedSettings
 
-_SHORT_EPISODE_S, _LONG_EPISODE_S = 1280.0, 10240.0
-LONG_SHARE = 0.25
+_WAKING_S, _SHORT_EPISODE_S, _LONG_EPISODE_S = 470.0, 1280.0, 10240.0
+_LONG_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,19 +26,23 @@ class Lessons:
     """The labelled steps of the training tests as they are."""
 
 
-def prepare_lessons(job: Job[LearnedSettings], pieces: int) -> Lessons:
-    """With `augment`, training also has this many pieces, from random starts and faulty sensors."""
+def prepare_lessons(job: Job[LearnedSettings], pieces: int, wakings: int = 0) -> Lessons:
+    """With `augment`, training also has this many pieces, from random starts and faulty sensors.
+
+    `wakings` are further, brief ones: most of the error from an unknown start is made in its first
+    two minutes.
+    """
     data, random = job.data, job.random()
     training = to_episodes(data.training, job.sampling)
     inputs = Inputs.unscaled(job.options, data.capacity_ah, job.has_temperature)
     inputs = inputs.scaled_to(inputs.of_steps(training.steps)[training.labelled])
     measured_steps, validation = int(training.labelled.sum()), list(data.validation)
     if job.options.augment:
-        extra = to_episodes(_pieces(data.training, pieces, random), job.sampling)
+        extra = to_episodes(_pieces(data.training, pieces, wakings, random), job.sampling)
         count = round(pieces * job.options.imagined)
         if count:
             cell = identify_rc_model(training, data.capacity_ah, job.has_temperature)
-            long = random.random(count) < LONG_SHARE
+            long = random.random(count) < _LONG_SHARE
             durations_s = np.where(long, _LONG_EPISODE_S, _SHORT_EPISODE_S)
             step_s = job.sampling.step_s
             extra = extra.followed_by(imagine_episodes(cell, training, durations_s, step_s, random))
@@ -48,9 +52,10 @@ def prepare_lessons(job: Job[LearnedSettings], pieces: int) -> Lessons:
 
 
 def _pieces(
-    tests: Sequence[LabelledTest], count: int, random: np.random.Generator
+    tests: Sequence[LabelledTest], count: int, wakings: int, random: np.random.Generator
 ) -> Iterator[LabelledTest]:
-    long = round(count * LONG_SHARE)
-    for number, duration_s in ((long, _LONG_EPISODE_S), (count - long, _SHORT_EPISODE_S)):
+    long = round(count * _LONG_SHARE)
+    numbers = {_LONG_EPISODE_S: long, _SHORT_EPISODE_S: count - long, _WAKING_S: wakings}
+    for duration_s, number in numbers.items():
         for piece in random_starts(tests, number, duration_s, random):
             yield with_random_faults(piece, random)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,22 +20,9 @@ from socpipe.features.resample import (
     VOLTAGE,
 )
 from socpipe.features.signals import Array
-from socpipe.settings.estimators import LearnedSettings
+from socpipe.settings.estimators import InputName, LearnedSettings
 
-# Stored models name their inputs by position in this list: only ever add to its end.
-STEP_INPUTS = (
-    "voltage",
-    "current",
-    "temperature",
-    "current_spread",
-    "current_trend",
-    "resistance",
-    "time_awake",
-    "previous_voltage",
-    "previous_current",
-    "previous_temperature",
-    "heat",
-)
+STEP_INPUTS: tuple[str, ...] = get_args(InputName)
 _SPREAD, _TREND, _RESISTANCE, _AWAKE, _FIRST_PREVIOUS, _HEAT = 3, 4, 5, 6, 7, 10
 FIRST_MEAN = 16
 """From here stand the running means: voltage, then current, for each time constant."""

@@ -6,6 +6,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from socpipe.settings.section import Section
 
+# Stored models name their inputs by position in this list: only ever add to its end.
 InputName = Literal[
     "voltage",
     "current",
@@ -19,6 +20,7 @@ InputName = Literal[
     "previous_temperature",
     "heat",
 ]
+BaseName = Literal["gru", "gpr", "fnn"]
 KernelName = Literal[
     "squared_exponential",
     "exponential",
@@ -86,7 +88,7 @@ class LearnedSettings(EstimatorSettings):
 
 
 class NetworkSettings(LearnedSettings):
-    updates: PositiveInt = Field(3000, description="The most weight updates.")
+    updates: PositiveInt = Field(6000, description="The most weight updates.")
     batch_size: PositiveInt = Field(64, description="Windows for each update.")
     learning_rate: PositiveFloat = Field(0.01, description="The peak learning rate.")
     optimiser: Literal["soap", "adam"] = Field("soap", description="soap or adam.")
@@ -102,17 +104,17 @@ class NetworkSettings(LearnedSettings):
 
 class FnnSettings(NetworkSettings):
     units: PositiveInt = Field(64, description="The width of the sigmoid layer.")
-    updates: PositiveInt = Field(6000, description="The most weight updates.")
     batch_size: PositiveInt = Field(512, description="Steps for each update.")
 
 
 class GruSettings(NetworkSettings):
     units: tuple[PositiveInt, ...] = Field(
-        (48,), min_length=1, description="The width of each GRU layer."
+        (64,), min_length=1, description="The width of each GRU layer."
     )
+    learning_rate: PositiveFloat = Field(0.015, description="The peak learning rate.")
     dense_units: PositiveInt = Field(32, description="The width of the layer after them.")
     dropout: float = Field(0.0, ge=0, lt=1, description="Dropout before the dense layer.")
-    window_steps: PositiveInt = Field(32, description="The length of a training window.")
+    window_steps: PositiveInt = Field(48, description="The length of a training window.")
 
 
 class GprSettings(LearnedSettings):
@@ -140,4 +142,4 @@ class GprSettings(LearnedSettings):
 
 
 class FusedSettings(Section):
-    base: Literal["gru", "gpr", "fnn"] = Field("gru", description="The learned estimate to join.")
+    base: BaseName = Field("gru", description="The learned estimate to join.")

@@ -45,5 +45,5 @@ def _advance(
         for k in range(len(state)):
             state[k] = prior[k] + cross[k] * miss_v / variance
         state[SOC] = kalman.bounded_soc(cell, state[SOC])
-    kalman.shrink(covariance, cross, variance)
+    kalman.correct(state, covariance, cross, 0.0, variance)  # The mean has moved already.
     return state[SOC], math.sqrt(max(covariance[SOC, SOC], 0.0))

@@ -48,7 +48,7 @@ class KalmanCore:
 
 @compiled
 def start(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array) -> None:
-    start_covariance(cell, tuning.lasting_variance, covariance)
+    start_covariance(cell, tuning.lasting_variance, 1.0, covariance)
     # Wider than the posterior, which takes the RC currents to be more typical than they may be.
     covariance[SOC, SOC] = 2 * first_state(cell, step, state)
     if not math.isnan(tuning.start_soc):
@@ -56,26 +56,33 @@ def start(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step
 
 
 @compiled
-def start_covariance(cell: CellModel, lasting_variance: float, covariance: Array) -> None:
+def start_covariance(
+    cell: CellModel, lasting_variance: float, rc_doubt: float, covariance: Array
+) -> None:
     covariance[:] = 0.0
     covariance[ERROR, ERROR] = lasting_variance
     for j in range(PAIRS):
         for k in range(PAIRS):
-            covariance[FIRST_RC + j, FIRST_RC + k] = cell.rc_covariance[j, k]
+            covariance[FIRST_RC + j, FIRST_RC + k] = rc_doubt * cell.rc_covariance[j, k]
 
 
 @compiled
 def predict(cell: CellModel, tuning: Tuning, state: Array, covariance: Array, step: Array) -> None:
     """The model is linear in time, so this is exact for every filter."""
-    advance_state(cell.capacity_ah, state, step)
-    for k in range(PAIRS):
-        fade(covariance, FIRST_RC + k, math.exp(-step[ELAPSED] / TIME_CONSTANTS_S[k]))
+    advance_circuit(cell.capacity_ah, state, covariance, step)
     renew(state, covariance, ERROR, step[ELAPSED] / tuning.error_lasts_s, tuning.lasting_variance)
     covariance[SOC, SOC] += tuning.soc_variance_per_s * step[ELAPSED]
 
 
 @compiled
-def fade(covariance: Array, index: int, kept: float) -> None:
+def advance_circuit(capacity_ah: float, state: Array, covariance: Array, step: Array) -> None:
+    advance_state(capacity_ah, state, step)
+    for k in range(PAIRS):
+        _fade(covariance, FIRST_RC + k, math.exp(-step[ELAPSED] / TIME_CONSTANTS_S[k]))
+
+
+@compiled
+def _fade(covariance: Array, index: int, kept: float) -> None:
     for k in range(len(covariance)):
         covariance[index, k] *= kept
         covariance[k, index] *= kept
@@ -86,7 +93,7 @@ def renew(state: Array, covariance: Array, index: int, lifetimes: float, varianc
     """Let an error that lasts (a Gauss-Markov process of this variance) grow older."""
     kept = math.exp(-lifetimes)
     state[index] *= kept
-    fade(covariance, index, kept)
+    _fade(covariance, index, kept)
     covariance[index, index] += variance * (1 - kept**2)
 
 
@@ -108,9 +115,10 @@ def project(covariance: Array, gradient: Array, cross: Array) -> float:
 
 
 @compiled
-def shrink(covariance: Array, cross: Array, variance: float) -> None:
-    """What one measurement of this variance, and this covariance with the state, takes away."""
+def correct(state: Array, covariance: Array, cross: Array, miss: float, variance: float) -> None:
+    """Take in one measurement: its miss, its variance, and its covariance with the state."""
     for j in range(len(cross)):
+        state[j] += cross[j] * miss / variance
         for k in range(len(cross)):
             covariance[j, k] -= cross[j] * cross[k] / variance
 

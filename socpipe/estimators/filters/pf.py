@@ -77,9 +77,7 @@ def _advance(
         variance = kalman.project(covariance, gradient, cross)
         variance += kalman.white_variance(tuning, expected.deviation_v)
         log_weights[particle] -= (miss_v**2 / variance + math.log(variance)) / 2
-        for k in range(size):
-            state[k] += cross[k] * miss_v / variance
-        kalman.shrink(covariance, cross, variance)
+        kalman.correct(state, covariance, cross, miss_v, variance)
 
     log_weights -= log_weights.max()
     weights = np.exp(log_weights)

@@ -50,10 +50,8 @@ def _advance(
     # Taken about the centre, the variance stays positive although the centre's weight is not.
     variance = (rise_v**2).sum() / 6 + kalman.white_variance(tuning, centre.deviation_v)
     miss_v = step[VOLTAGE] - centre_v - rise_v.sum() / 6
-    for k in range(size):
-        state[k] += cross[k] * miss_v / variance
+    kalman.correct(state, covariance, cross, miss_v, variance)
     state[SOC] = kalman.bounded_soc(cell, state[SOC])
-    kalman.shrink(covariance, cross, variance)
     return state[SOC], math.sqrt(max(covariance[SOC, SOC], 0.0))
 
 

@@ -3,12 +3,12 @@
     SoC rises by    (current * (1 + gain) - offset) * time / capacity
     learned SoC   = SoC + its own deviation * (an error that lasts + white noise)
     voltage       = cell model(SoC, current - offset) + its deviation * (the same two kinds)
+                    + its polarisation * the share by which its resistances are off
 
-The state is the cell model's, followed by the offset, the gain and the learned estimate's error.
+The state is the cell model's, then offset, gain, the learned estimate's error and that share.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,46 +19,21 @@ from socpipe.estimators.cell.model import (
     PAIRS,
     SOC,
     STATES,
-    TIME_CONSTANTS_S,
     CellModel,
-    advance_state,
     expected_voltage,
 )
 from socpipe.estimators.filters import kalman
+from socpipe.estimators.fused.trust import Trust
 from socpipe.features.compiled import compiled
 from socpipe.features.resample import AGE, CURRENT, ELAPSED, VOLTAGE
 from socpipe.features.signals import Array
 
-OFFSET, GAIN, LEARNED_ERROR = range(STATES, STATES + 3)
+OFFSET, GAIN, LEARNED_ERROR, RESISTANCE = range(STATES, STATES + 4)
 OUTLIER_DEVIATIONS = 3.0
 
 
-class Trust(NamedTuple):
-    """Variances of a witness are multiples of the square of its own deviation."""
-
-    soc_variance_per_s: float = 7e-11
-    start_variance: float = 1.0
-    voltage_lasting: float = 1.2
-    voltage_lasts_s: float = 3500.0
-    voltage_white: float = 16.0
-    learned_lasting: float = 4.0
-    learned_lasts_s: float = 1000.0
-    learned_white: float = 2.5
-    learned_per_offset: float = 5.0
-    """By how many of its deviations an offset of 1C moves the learned estimate."""
-    offset_c_rate: float = 0.03
-    gain: float = 0.05
-    """The deviations of offset and gain, where they are not zero."""
-    offset_odds: float = 0.03
-    gain_odds: float = 0.001
-    """The odds of that, before any evidence."""
-    faults_last_s: float = 3e6
-    evidence_weight: float = 0.25
-    """Below 1, because the witnesses' errors are neither normal nor independent."""
-
-
 def new_belief() -> tuple[Array, Array]:
-    size = LEARNED_ERROR + 1
+    size = RESISTANCE + 1
     return np.zeros(size), np.zeros((size, size))
 
 
@@ -88,7 +63,8 @@ def advance(
     gradient[OFFSET], gradient[LEARNED_ERROR] = -expected.per_current_v, 0.0
     for k in range(PAIRS):
         gradient[OFFSET] -= gradient[FIRST_RC + k]
-    miss_v = step[VOLTAGE] - expected.terminal_v
+    gradient[RESISTANCE] = expected.terminal_v - expected.open_circuit_v
+    miss_v = step[VOLTAGE] - expected.terminal_v - gradient[RESISTANCE] * state[RESISTANCE]
     miss_v -= gradient[ERROR] * state[ERROR] + gradient[OFFSET] * state[OFFSET]
     _update(state, covariance, gradient, miss_v, trust.voltage_white * expected.deviation_v**2)
     return _weighed(trust, state, covariance)
@@ -105,30 +81,31 @@ def _start(
     learned_deviation: float,
 ) -> None:
     assume_in_use(cell, step, state)
-    kalman.start_covariance(cell, trust.voltage_lasting, covariance)
+    kalman.start_covariance(cell, trust.voltage_lasting, trust.rc_doubt, covariance)
     state[SOC], covariance[SOC, SOC] = learned_soc, trust.start_variance * learned_deviation**2
     covariance[LEARNED_ERROR, LEARNED_ERROR] = trust.learned_lasting
     covariance[OFFSET, OFFSET], covariance[GAIN, GAIN] = trust.offset_c_rate**2, trust.gain**2
+    covariance[RESISTANCE, RESISTANCE] = trust.resistance**2
 
 
 @compiled
 def _predict(cell: CellModel, trust: Trust, state: Array, covariance: Array, step: Array) -> None:
     elapsed_s = step[ELAPSED]
     by_offset, by_gain = -elapsed_s / 3600, step[CURRENT] * elapsed_s / (3600 * cell.capacity_ah)
-    advance_state(cell.capacity_ah, state, step)
+    kalman.advance_circuit(cell.capacity_ah, state, covariance, step)
     state[SOC] += by_offset * state[OFFSET] + by_gain * state[GAIN]
     for k in range(len(state)):
         covariance[SOC, k] += by_offset * covariance[OFFSET, k] + by_gain * covariance[GAIN, k]
     for k in range(len(state)):
         covariance[k, SOC] += by_offset * covariance[k, OFFSET] + by_gain * covariance[k, GAIN]
     covariance[SOC, SOC] += trust.soc_variance_per_s * elapsed_s
-    for k in range(PAIRS):
-        kalman.fade(covariance, FIRST_RC + k, math.exp(-elapsed_s / TIME_CONSTANTS_S[k]))
     kalman.renew(state, covariance, ERROR, elapsed_s / trust.voltage_lasts_s, trust.voltage_lasting)
     lifetimes = elapsed_s / trust.learned_lasts_s
     kalman.renew(state, covariance, LEARNED_ERROR, lifetimes, trust.learned_lasting)
     kalman.renew(state, covariance, OFFSET, elapsed_s / trust.faults_last_s, trust.offset_c_rate**2)
     kalman.renew(state, covariance, GAIN, elapsed_s / trust.faults_last_s, trust.gain**2)
+    lifetimes = elapsed_s / trust.resistance_lasts_s
+    kalman.renew(state, covariance, RESISTANCE, lifetimes, trust.resistance**2)
 
 
 @compiled
@@ -137,9 +114,7 @@ def _update(state: Array, covariance: Array, gradient: Array, miss: float, white
     variance = kalman.project(covariance, gradient, cross) + white
     # A witness that is far out counts for less, as in Huber's estimator.
     variance *= max(1.0, abs(miss) / (OUTLIER_DEVIATIONS * math.sqrt(variance)))
-    for k in range(len(state)):
-        state[k] += cross[k] * miss / variance
-    kalman.shrink(covariance, cross, variance)
+    kalman.correct(state, covariance, cross, miss, variance)
 
 
 @compiled

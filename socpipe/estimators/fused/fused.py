@@ -2,21 +2,21 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import get_args
 
 import numpy as np
 
 from socpipe.estimators.cell.identify import identify_rc_model
 from socpipe.estimators.cell.model import CellModel
 from socpipe.estimators.fused import filter
-from socpipe.estimators.fused.filter import Trust
+from socpipe.estimators.fused.trust import Trust
 from socpipe.estimators.kinds import new_core
 from socpipe.estimators.rehearsal import rehearse
 from socpipe.estimators.seam import Fit, Job, Weights, below, prefixed, run_core
 from socpipe.features.episodes import to_episodes
 from socpipe.features.signals import Array
-from socpipe.settings.estimators import FusedSettings
+from socpipe.settings.estimators import BaseName, FusedSettings
 
-BASES = ("gru", "gpr", "fnn")
 _MARGIN = 1.03
 
 
@@ -50,12 +50,16 @@ def _candidates() -> Iterator[Trust]:
         )
 
 
+def base_of(fused: Weights) -> tuple[str, Weights]:
+    """The kind and weights of the learned model within `fused`."""
+    return next((kind, below(kind, fused)) for kind in get_args(BaseName) if below(kind, fused))
+
+
 class Core:
     def __init__(self, weights: Weights) -> None:
-        kind = next(kind for kind in BASES if below(kind, weights))
-        self._base = new_core(kind, below(kind, weights))
+        self._base = new_core(*base_of(weights))
         cell = CellModel.from_weights(weights)
-        self._arguments = (cell, Trust(*weights["trust"].tolist()), *filter.new_belief())
+        self._arguments = (cell, Trust.from_weights(weights), *filter.new_belief())
 
     def advance(self, step: Array) -> tuple[float, float]:
         return filter.advance(*self._arguments, step, *self._base.advance(step))

@@ -15,7 +15,8 @@ def fit(job: Job[GruSettings]) -> Fit:
     from socpipe.estimators.networks.training import train
 
     options = job.options
-    lessons = prepare_lessons(job, pieces=job.budget(options.updates, least=100))
+    pieces = job.budget(2 * options.updates // 3 + 1, least=100)
+    lessons = prepare_lessons(job, pieces, wakings=2 * pieces)
     inputs = len(lessons.inputs.chosen)
     network = Network(inputs, options.units, options.dense_units, options.dropout, job.seed)
     batches = consecutive_windows(

@@ -6,7 +6,7 @@ from itertools import count, takewhile
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.estimators.seam import Weights
+from socpipe.estimators.seam import Weights, below
 from socpipe.features.compiled import compiled
 from socpipe.features.inputs import Inputs
 from socpipe.features.resample import AGE
@@ -16,12 +16,16 @@ TYPICAL_DEVIATION = 0.01
 Single = NDArray[np.float32]
 
 
+def gru_layers(network: Weights) -> list[Weights]:
+    return list(takewhile(bool, (below(f"gru{index}", network) for index in count())))
+
+
 class NetworkCore:
     """GRU layers as torch defines them (gates in the order reset, update, new), then a head."""
 
     def __init__(self, weights: Weights) -> None:
         self._inputs = Inputs.from_weights(weights).stream()
-        layers = list(takewhile(lambda k: f"gru{k}.input_weight" in weights, count()))
+        layers = range(len(gru_layers(weights)))
         affines = [f"gru{k}.{source}_" for k in layers for source in ("input", "state")]
         blocks = [
             np.vstack([weights[f"{name}bias"], weights[f"{name}weight"].T])

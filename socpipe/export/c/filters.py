@@ -10,6 +10,7 @@ from socpipe.estimators.cell.model import CellModel
 from socpipe.estimators.filters import kalman
 from socpipe.estimators.filters.kalman import Tuning
 from socpipe.estimators.fused import filter as fused
+from socpipe.estimators.fused.trust import Trust
 from socpipe.estimators.seam import Weights
 from socpipe.export.c.part import Constant, Double, Member, Part
 
@@ -44,7 +45,7 @@ def ekf_parts(weights: Weights) -> list[Part]:
 
 
 def fused_parts(weights: Weights, learned: Part) -> list[Part]:
-    trust = fused.Trust(*weights["trust"].tolist())
+    trust = Trust.from_weights(weights)
     states = len(fused.new_belief()[0])
     joined = Part(
         name="fused",
@@ -53,11 +54,12 @@ def fused_parts(weights: Weights, learned: Part) -> list[Part]:
             "STATE_OFFSET": fused.OFFSET,
             "STATE_GAIN": fused.GAIN,
             "STATE_LEARNED": fused.LEARNED_ERROR,
+            "STATE_RESISTANCE": fused.RESISTANCE,
             "OUTLIER_DEVIATIONS": fused.OUTLIER_DEVIATIONS,
             **{name.upper(): value for name, value in trust._asdict().items()},
         },
         choices={"learned": learned.name},
-        operations=_VOLTAGE_OPERATIONS + 5 * states**2 + 22 * states + 170,
+        operations=_VOLTAGE_OPERATIONS + 5 * states**2 + 24 * states + 185,
         code_bytes=3000,
         stack_bytes=700,
     )

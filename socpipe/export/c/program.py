@@ -5,12 +5,12 @@ import math
 from socpipe.estimators import estimator as running
 from socpipe.estimators import interval
 from socpipe.estimators.estimator import Estimator
+from socpipe.estimators.fused.fused import base_of
 from socpipe.estimators.seam import Weights
 from socpipe.export.c import filters, learned
 from socpipe.export.c.part import Double, Member, Part
 from socpipe.export.c.precision import NEEDS_DOUBLE, widened_part, widened_source
 from socpipe.export.rendering import render
-from socpipe.export.stored import base_of
 from socpipe.export.vectors import TOLERANCE
 from socpipe.features import resample
 
@@ -82,6 +82,10 @@ def _estimator(estimator: Estimator) -> Part:
         constants={
             "INTERVAL_SCALE": estimator._interval.scale,
             "INTERVAL_COLD_START": estimator._interval.cold_start,
+            "INTERVAL_DISCORD": estimator._interval.discord,
+            "LEAST_HALF_WIDTH": estimator._interval.least,
+            "COUNT_VARIANCE_PER_S": interval.COUNT_VARIANCE_PER_S,
+            "MOST_DEVIATIONS_APART": interval.MOST_DEVIATIONS_APART,
             "SETTLING_S": interval.SETTLING_S,
             "WIDENING": interval.WIDENING,
             "LOWEST_SOC": estimator._interval.lowest_soc,
@@ -92,8 +96,10 @@ def _estimator(estimator: Estimator) -> Part:
         state=(
             Member("float", "soc", "at the end of the last step"),
             Member("float", "half_width", "of its interval"),
+            Member("float", "apart", "how far it has strayed from counted charge"),
+            Member("float", "count_variance", "the doubt about that count"),
         ),
-        operations=25,
-        code_bytes=1500,
+        operations=45,
+        code_bytes=1800,
         stack_bytes=150,
     )

@@ -15,6 +15,7 @@ from socpipe.features.signals import Array
 
 class Voltage(NamedTuple):
     terminal_v: Value
+    open_circuit_v: Value
     deviation_v: Value
     per_soc_v: Value
     per_rc_v: Value
@@ -53,6 +54,7 @@ def expected_voltage(cell: CellModel, mean: Value, step: Step) -> Voltage:
     per_current = values[model.OHMIC] + values[model.BENT] * _bent_slope(size, CURRENT_BEND)
     return Voltage(
         terminal_v=(values[: model.TERMS] * terms).sum(),
+        open_circuit_v=values[model.OCV],
         deviation_v=(_shares(up.clip(0.0, 1.0)) @ ends)[model.TERMS],
         per_soc_v=(rise[: model.TERMS] * terms).sum() / soc_spacing,
         per_rc_v=gain * per_rc,

@@ -12,9 +12,10 @@ from socpipe.estimators.fused.filter import (
     LEARNED_ERROR,
     OFFSET,
     OUTLIER_DEVIATIONS,
-    Trust,
+    RESISTANCE,
     new_belief,
 )
+from socpipe.estimators.fused.trust import Trust
 from socpipe.estimators.seam import Weights
 from socpipe.export.onnx.cell import expected_voltage
 from socpipe.export.onnx.graph import Value, joined
@@ -32,7 +33,7 @@ class _Normal(NamedTuple):
 
 
 def advance_fused(weights: Weights, memory: Memory, step: Step, learned: Belief) -> Belief:
-    cell, trust = CellModel.from_weights(weights), Trust(*weights["trust"].tolist())
+    cell, trust = CellModel.from_weights(weights), Trust.from_weights(weights)
     mean, covariance = memory.slot(_SIZE), memory.slot(_SIZE, _SIZE)
 
     def follow() -> list[Value]:
@@ -51,14 +52,14 @@ def _by_state(values: Mapping[int, float]) -> Array:
 
 
 def _lasting_variances(trust: Trust) -> Array:
-    faults = {OFFSET: trust.offset_c_rate**2, GAIN: trust.gain**2}
+    faults = {OFFSET: trust.offset_c_rate**2, GAIN: trust.gain**2, RESISTANCE: trust.resistance**2}
     return _by_state({ERROR: trust.voltage_lasting, LEARNED_ERROR: trust.learned_lasting} | faults)
 
 
 def _start(cell: CellModel, trust: Trust, step: Step, learned: Belief) -> _Normal:
     rc = step.means[1] / cell.capacity_ah * cell.rc_per_current + cell.rc_without_current
     covariance = np.diag(_lasting_variances(trust))
-    covariance[_RC, _RC] = cell.rc_covariance
+    covariance[_RC, _RC] = trust.rc_doubt * cell.rc_covariance
     return _Normal(
         learned.soc * _UNIT[SOC] + rc @ _UNIT[_RC] + cell.typical_heat * _UNIT[HEAT],
         learned.deviation.square() * np.diag(trust.start_variance * _UNIT[SOC]) + covariance,
@@ -73,6 +74,7 @@ def _predict(cell: CellModel, trust: Trust, state: _Normal, step: Step) -> _Norm
         OFFSET: trust.faults_last_s,
         GAIN: trust.faults_last_s,
         LEARNED_ERROR: trust.learned_lasts_s,
+        RESISTANCE: trust.resistance_lasts_s,
     }
     lengths = step.elapsed_s / _by_state(lifetimes_s)
     kept = (-lengths).exp()
@@ -102,6 +104,7 @@ def _hear_voltage(cell: CellModel, trust: Trust, state: _Normal, step: Step) -> 
     expected = expected_voltage(cell, state.mean, step)
     per_offset_v = -(expected.per_current_v + expected.per_rc_v.sum())
     errors = expected.deviation_v * _UNIT[ERROR] + per_offset_v * _UNIT[OFFSET]
+    errors += (expected.terminal_v - expected.open_circuit_v) * _UNIT[RESISTANCE]
     gradient = errors + expected.per_soc_v * _UNIT[SOC] + expected.per_rc_v @ _UNIT[_RC]
     miss_v = step.means[0] - expected.terminal_v - (errors * state.mean).sum()
     return _update(state, gradient, miss_v, expected.deviation_v.square() * trust.voltage_white)

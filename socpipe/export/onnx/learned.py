@@ -6,11 +6,10 @@ import numpy as np
 
 from socpipe.estimators.gaussian.kernels import KERNELS
 from socpipe.estimators.gaussian.posterior import Posterior
-from socpipe.estimators.networks.running import TYPICAL_DEVIATION
+from socpipe.estimators.networks.running import TYPICAL_DEVIATION, gru_layers
 from socpipe.estimators.seam import Weights
 from socpipe.export.onnx.graph import Value, joined
 from socpipe.export.onnx.seam import Belief, Memory, Step
-from socpipe.export.stored import gru_layers
 from socpipe.features.inputs import AWAKE_AFTER_S, HEAT_LASTS_S, STEP_INPUTS, Inputs
 
 

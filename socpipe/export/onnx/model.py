@@ -6,13 +6,13 @@ from onnx import ModelProto, helper
 
 from socpipe.estimators import estimator as running
 from socpipe.estimators.estimator import Estimate, Estimator
-from socpipe.estimators.interval import SETTLING_S, WIDENING
+from socpipe.estimators.fused.fused import base_of
 from socpipe.export.onnx.fused import advance_fused
 from socpipe.export.onnx.graph import Graph, Value, joined, tensor
+from socpipe.export.onnx.interval import half_width
 from socpipe.export.onnx.learned import advance_learned
 from socpipe.export.onnx.sampling import RESAMPLER_SIZE, take_sample
 from socpipe.export.onnx.seam import Belief, Memory, Step
-from socpipe.export.stored import base_of
 from socpipe.export.text import plain
 from socpipe.export.vectors import SAMPLE_COLUMNS
 
@@ -28,8 +28,8 @@ def onnx_model(estimator: Estimator, model_id: str) -> ModelProto:
         nonlocal size
         memory = Memory(state)
         answer = memory.slot(2)
-        soc, deviation = _belief(estimator, memory, step)
-        answer.value = joined(soc, _half_width(estimator, step, deviation))
+        belief = _belief(estimator, memory, step)
+        answer.value = joined(belief.soc, half_width(estimator, memory, step, belief))
         size += memory.size
         return memory.flattened()
 
@@ -70,11 +70,3 @@ def _belief(estimator: Estimator, memory: Memory, step: Step) -> Belief:
     if kind != "fused":
         return advance_learned(kind, weights, memory, step)
     return advance_fused(weights, memory, step, advance_learned(*base_of(weights), memory, step))
-
-
-def _half_width(estimator: Estimator, step: Step, deviation: Value) -> Value:
-    lowest, highest, extent = estimator._ranges.T
-    excess: Value = (abs(step.means - step.means.clip(lowest, highest)) / extent).sum()
-    unsettled = (step.age_s / -SETTLING_S).exp() * estimator._interval.cold_start
-    settled = (deviation.square() + unsettled.square()).sqrt() * estimator._interval.scale
-    return settled * (1 + excess * WIDENING)

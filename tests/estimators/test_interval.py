@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from socpipe.estimators.interval import HalfWidths, Interval
+from socpipe.features.resample import AGE, CURRENT, ELAPSED, VOLTAGE
+
+RANGES = np.array([[3.0, 4.2, 1.2], [-2.0, 2.0, 4.0], [-10.0, 30.0, 40.0]])
+STEPS, DEVIATION = 100, 0.01
+COUNTED = 0.9 - np.arange(STEPS) / 360
+
+
+def half_widths(interval, soc=COUNTED, voltage_v=3.7):
+    """A 1 Ah cell at 1C, in steps of 10 s."""
+    steps = np.zeros((STEPS, 8))
+    steps[:, AGE], steps[1:, ELAPSED] = 10 * np.arange(STEPS), 10
+    steps[:, VOLTAGE], steps[:, CURRENT] = voltage_v, -1
+    return HalfWidths(interval, RANGES, capacity_ah=1).run(steps, soc, np.full(STEPS, DEVIATION))
+
+
+def test_an_estimate_that_follows_the_charge_keeps_its_own_deviation():
+    np.testing.assert_allclose(half_widths(Interval(2, 0, 0, discord=1)), 2 * DEVIATION)
+
+
+def test_a_jump_that_no_current_explains_widens_the_interval():
+    widths = half_widths(Interval(2, 0, 0, discord=1), COUNTED + 0.03 * (np.arange(STEPS) >= 50))
+    assert widths[49] == pytest.approx(2 * DEVIATION)
+    assert widths[50] == pytest.approx(2 * np.hypot(DEVIATION, 0.03), rel=1e-3)
+
+
+def test_a_model_stored_with_three_values_pays_no_heed_to_the_charge():
+    widths = half_widths(Interval(2, 0, 0), COUNTED + 0.03 * (np.arange(STEPS) >= 50))
+    np.testing.assert_allclose(widths, 2 * DEVIATION)
+
+
+def test_the_floor_holds_and_doubles_a_tenth_of_the_range_outside():
+    floored = Interval(0.1, 0, 0, least=0.015)
+    np.testing.assert_allclose(half_widths(floored), 0.015)
+    np.testing.assert_allclose(half_widths(floored, voltage_v=4.32), 0.03)

@@ -59,7 +59,7 @@ def _variants(tests: Sequence[LabelledTest], random: np.random.Generator) -> Ite
     for test in tests:
         for sign in (1, -1):
             yield faults.with_sensor_errors(
-                test, voltage_offset_v=0.004 * sign, temperature_offset_c=1.0 * sign
+                test, voltage_offset_v=0.005 * sign, temperature_offset_c=1.0 * sign
             )
 
 

@@ -9,6 +9,7 @@ The state is the cell model's, then offset, gain, the learned estimate's error a
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,22 @@ def new_belief() -> tuple[Array, Array]:
 
 @compiled
 def advance(
+    cell: tuple[Any, ...],
+    trust: tuple[float, ...],
+    state: Array,
+    covariance: Array,
+    step: Array,
+    learned_soc: float,
+    learned_deviation: float,
+) -> tuple[float, float]:
+    """Given plain tuples, a call from Python takes half as long as with named ones."""
+    return _advance(
+        CellModel(*cell), Trust(*trust), state, covariance, step, learned_soc, learned_deviation
+    )
+
+
+@compiled
+def _advance(
     cell: CellModel,
     trust: Trust,
     state: Array,
@@ -163,7 +180,7 @@ def run(
 ) -> tuple[Array, Array]:
     soc, deviation = np.empty(len(steps)), np.empty(len(steps))
     for row in range(len(steps)):
-        soc[row], deviation[row] = advance(
+        soc[row], deviation[row] = _advance(
             cell, trust, state, covariance, steps[row], learned_soc[row], learned_deviation[row]
         )
     return soc, deviation

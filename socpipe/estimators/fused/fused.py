@@ -58,11 +58,12 @@ def base_of(fused: Weights) -> tuple[str, Weights]:
 class Core:
     def __init__(self, weights: Weights) -> None:
         self._base = new_core(*base_of(weights))
-        cell = CellModel.from_weights(weights)
-        self._arguments = (cell, Trust.from_weights(weights), *filter.new_belief())
+        self._model = (CellModel.from_weights(weights), Trust.from_weights(weights))
+        self._belief = filter.new_belief()
+        self._plain_arguments = (tuple(self._model[0]), tuple(self._model[1]), *self._belief)
 
     def advance(self, step: Array) -> tuple[float, float]:
-        return filter.advance(*self._arguments, step, *self._base.advance(step))
+        return filter.advance(*self._plain_arguments, step, *self._base.advance(step))
 
     def run(self, steps: Array) -> tuple[Array, Array]:
-        return filter.run(*self._arguments, steps, *run_core(self._base, steps))
+        return filter.run(*self._model, *self._belief, steps, *run_core(self._base, steps))

@@ -58,9 +58,9 @@ def _variants(tests: Sequence[LabelledTest], random: np.random.Generator) -> Ite
     yield from random_starts(tests, 2 * len(tests), np.inf, random)
     for test in tests:
         for sign in (1, -1):
-            yield faults.with_sensor_errors(
-                test, voltage_offset_v=0.005 * sign, temperature_offset_c=1.0 * sign
-            )
+            # Under discharge, less resistance and more voltage both suggest a fuller cell.
+            another_cell = faults.with_resistance(test, 1 - 0.03 * sign)
+            yield faults.with_sensor_errors(another_cell, voltage_offset_v=0.004 * sign)
 
 
 def _scale_and_cold_start(

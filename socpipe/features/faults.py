@@ -78,3 +78,11 @@ def with_true_capacity(test: LabelledTest, share_of_stated: float) -> LabelledTe
     """A cell of the same resistance whose capacity differs: it gets through the test sooner."""
     stretched = test.with_signals(time_s=test.signals.time_s * share_of_stated)
     return replace(stretched, capacity_ah=test.capacity_ah * share_of_stated)
+
+
+def with_resistance(test: LabelledTest, share_of_measured: float) -> LabelledTest:
+    """A cell of another resistance: the same voltages and charge, from another current."""
+    return test.with_signals(
+        time_s=test.signals.time_s * share_of_measured,
+        current_a=test.signals.current_a / share_of_measured,
+    )

@@ -13,9 +13,6 @@ from socpipe.evaluation.results import Metrics
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.settings import Settings
 
-# Seven runs of the default models at their full budget would double the reproduction's time.
-DEFAULT_EFFORT = 0.3
-
 
 @dataclass(frozen=True)
 class Experiment:
@@ -51,7 +48,7 @@ def run_recipe(experiment: Experiment, preset: str, **changed: object) -> Outcom
 
 def run_default(experiment: Experiment, *models: str) -> Outcome:
     """The champion of `socpipe run`: of these or its default models, the best on validation."""
-    settings = Settings(effort=experiment.effort * (1 if models else DEFAULT_EFFORT), device="cpu")
+    settings = Settings(effort=experiment.effort, device="cpu")
     fitted: dict[str, Estimator] = {}
     for name in models or settings.model:
         fitted[name] = _fit(name, experiment, settings, fitted)

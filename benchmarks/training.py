@@ -33,7 +33,8 @@ from socpipe.settings import Settings
 from socpipe.settings.estimators import GprSettings, GruSettings, LearnedSettings
 
 CPU = torch.device("cpu")
-CHECKPOINTS = 4
+# Many, because a peer at a fixed learning rate wanders, and deserves its best moment.
+CHECKPOINTS = 20
 
 
 class Tables:

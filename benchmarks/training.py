@@ -1,4 +1,4 @@
-"""How soon our training reaches the error at which a peer ends, on the LG benchmark.
+"""How soon our training reaches a peer's best error, on the LG benchmark.
 
     python -m benchmarks.training gp | gru | scaling
 
@@ -59,8 +59,8 @@ def lg_benchmark() -> tuple[TrainingData, Sequence[LabelledTest]]:
 
 def run_peer(
     title: str, seconds: float, update: Callable[[], None], error: Callable[[], float]
-) -> float:
-    """The peer's best error over its checkpoints. Scoring is off its clock."""
+) -> tuple[float, float]:
+    """The peer's best error, and the seconds it took to get there. Scoring is off its clock."""
     errors = []
     for _ in range(CHECKPOINTS):
         until = time.process_time() + seconds / CHECKPOINTS
@@ -70,7 +70,8 @@ def run_peer(
             errors.append(error())
     curve = ", ".join(f"{error:.2f}" for error in errors)
     print(f"{title}, every {seconds / CHECKPOINTS:g} s: {curve}", flush=True)
-    return min(errors)
+    best = int(np.nanargmin(errors))
+    return errors[best], (best + 1) * seconds / CHECKPOINTS
 
 
 def race(target_pct: float, peer_s: float, fit: Callable[[float], Callable[[], float]]) -> None:
@@ -82,7 +83,8 @@ def race(target_pct: float, peer_s: float, fit: Callable[[float], Callable[[], f
         seconds, error = time.process_time() - started, score()
         print(f"socpipe at effort {effort:g}: {error:.2f} in {seconds:.1f} s", flush=True)
         if error <= target_pct:
-            print(f"It reaches {target_pct:.2f} {peer_s / seconds:.1f} times sooner.")
+            print(f"The peer reached {target_pct:.2f} after {peer_s:g} s.")
+            print(f"socpipe gets there {peer_s / seconds:.1f} times sooner.")
             return
     print(f"It does not reach {target_pct:.2f}.")
 
@@ -125,7 +127,7 @@ def gp(seconds: float = 240) -> None:
         posterior = fit_posterior(tables.x, soc, options, np.random.default_rng(0), CPU)
         return lambda: tables.rmse_pct(posterior.predict(tables.test_x)[0])
 
-    race(run_peer("GPyTorch SVGP", seconds, update, error), seconds, fit)
+    race(*run_peer("GPyTorch SVGP", seconds, update, error), fit)
 
 
 class StockGru(torch.nn.Module):
@@ -177,7 +179,7 @@ def gru(seconds: float = 600) -> None:
         estimator = fit_estimator("gru", tables.data, Settings(effort=effort))
         return lambda: evaluate(estimator, tables.held_out, stress=False).overall.rmse_pct
 
-    race(run_peer("Yang's recipe", seconds, update, error), seconds, fit)
+    race(*run_peer("Yang's recipe", seconds, update, error), fit)
 
 
 def scaling() -> None:

@@ -80,13 +80,12 @@ class Inputs:
     def new_state(self) -> Array:
         return np.zeros(FIRST_MEAN + 2 * len(self.running_means_s))
 
-    def scale(self, unscaled: Array) -> Array:
-        return 2 * (unscaled - self.lowest) / (self.highest - self.lowest) - 1
-
     def of_steps(self, steps: Array) -> Array:
         """(steps, inputs)"""
-        candidates = _of_steps(self.running_means_s, self.quiet_current_a, self.new_state(), steps)
-        return self.scale(candidates[:, self.chosen])
+        return _of_steps(
+            *(self.chosen, self.running_means_s, self.quiet_current_a),
+            *(self.lowest, self.highest, self.new_state(), steps),
+        )
 
     def stream(self) -> "InputStream":
         return InputStream(self)
@@ -157,10 +156,17 @@ def _advance(
 
 
 @compiled
-def _of_steps(running_means_s: Array, quiet_a: float, candidates: Array, steps: Array) -> Array:
-    table = np.empty((len(steps), len(candidates)))
-    for row in range(len(steps)):
-        update_inputs(running_means_s, quiet_a, candidates, steps[row])
-        for column in range(len(candidates)):
-            table[row, column] = candidates[column]
+def _of_steps(
+    chosen: NDArray[np.int64],
+    running_means_s: Array,
+    quiet_a: float,
+    lowest: Array,
+    highest: Array,
+    candidates: Array,
+    steps: Array,
+) -> Array:
+    # Row by row: a table of all candidates would be the largest array of a training run.
+    table = np.empty((len(steps), len(chosen)))
+    for row, step in enumerate(steps):
+        _advance(chosen, running_means_s, quiet_a, lowest, highest, candidates, table[row], step)
     return table

@@ -75,8 +75,10 @@ def test_running_means_weigh_only_the_history_that_there_is():
 
 def test_scaling_maps_the_training_range_to_minus_one_to_one_and_clips_nothing():
     inputs = Inputs.unscaled(LearnedSettings(inputs=("voltage",), running_means_s=()), 2.0, True)
-    scaled = inputs.scaled_to(np.array([[3.0], [4.0]])).scale(np.array([3.0, 3.5, 4.5]))
-    np.testing.assert_allclose(scaled, [-1, 0, 2])
+    steps = resample(signals(np.arange(400.0), -1.0), SAMPLING).steps[:3]
+    steps[:, VOLTAGE] = 3.0, 3.5, 4.5
+    scaled = inputs.scaled_to(np.array([[3.0], [4.0]])).of_steps(steps)
+    np.testing.assert_allclose(scaled[:, 0], [-1, 0, 2])
 
 
 @given(st.lists(st.integers(1, 300), min_size=1, max_size=5), st.integers(1, 12))

@@ -82,13 +82,21 @@ class Inputs:
 
     def of_steps(self, steps: Array) -> Array:
         """(steps, inputs)"""
-        return _of_steps(
-            *(self.chosen, self.running_means_s, self.quiet_current_a),
-            *(self.lowest, self.highest, self.new_state(), steps),
-        )
+        return _of_steps(*self._cold_start(), steps)
 
     def stream(self) -> "InputStream":
         return InputStream(self)
+
+    def _cold_start(self) -> tuple[NDArray[np.int64], Array, float, Array, Array, Array]:
+        """The leading arguments of `_advance` and `_of_steps`, with a new state."""
+        return (
+            self.chosen,
+            self.running_means_s,
+            self.quiet_current_a,
+            self.lowest,
+            self.highest,
+            self.new_state(),
+        )
 
 
 class InputStream:
@@ -96,15 +104,7 @@ class InputStream:
 
     def __init__(self, inputs: Inputs) -> None:
         self._scaled = np.zeros(len(inputs.chosen))
-        self._arguments = (
-            inputs.chosen,
-            inputs.running_means_s,
-            inputs.quiet_current_a,
-            inputs.lowest,
-            inputs.highest,
-            inputs.new_state(),
-            self._scaled,
-        )
+        self._arguments = (*inputs._cold_start(), self._scaled)
 
     def advance(self, step: Array) -> Array:
         _advance(*self._arguments, step)

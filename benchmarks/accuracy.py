@@ -11,9 +11,10 @@ from statistics import mean
 from tempfile import TemporaryDirectory
 
 from benchmarks import datasets
-from socpipe.estimators import Estimator, fit_estimator
 from socpipe.evaluation import Evaluation, evaluate
+from socpipe.model import Estimator
 from socpipe.settings import Settings
+from socpipe.training import fit_estimator
 
 PROFILES_20R = ("DST", "FUDS", "US06")
 

@@ -22,12 +22,12 @@ import onnxruntime
 from datasets import LG_HG2, load
 from onnx import helper
 
-from socpipe.estimators import fit_estimator
 from socpipe.export import Origin, export_model
 from socpipe.export.onnx.graph import tensor
 from socpipe.export.vectors import TOLERANCE
 from socpipe.features import TrainingData
 from socpipe.settings import Settings
+from socpipe.training import fit_estimator
 
 KINDS = ("coulomb", "ekf", "fnn", "gru", "gpr", "fused")
 REPEATS = 5

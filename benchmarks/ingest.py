@@ -22,7 +22,7 @@ from convert import CAPACITY_AH, PYPROBE, SOCPIPE, Cost, measure, write_arbin_cs
 
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
 from socpipe.flows.server import environment
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 EMPTY_FLOW = [sys.executable, "-c", "import prefect; prefect.flow(lambda: None, name='empty')()"]
 # So small that its time is all start-up, which the time per row leaves out.

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from benchmarks import datasets
-from socpipe.estimators import fit_estimator
 from socpipe.features.inputs import Inputs
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
+from socpipe.training import fit_estimator
 
 
 def main() -> None:

@@ -19,18 +19,18 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets
-from socpipe.estimators import fit_estimator
-from socpipe.estimators.gaussian.regression import fit_posterior
-from socpipe.estimators.presets import PRESETS
+from socpipe.arrays import Array
 from socpipe.evaluation import evaluate
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.episodes import Episodes, to_episodes
 from socpipe.features.inputs import Inputs
 from socpipe.features.resample import Sampling
-from socpipe.features.signals import Array
 from socpipe.features.windows import consecutive_windows
+from socpipe.model.gaussian.regression import fit_posterior
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GprSettings, GruSettings, LearnedSettings
+from socpipe.training import fit_estimator
+from socpipe.training.presets import PRESETS
 
 CPU = torch.device("cpu")
 # Many, because a peer at a fixed learning rate wanders, and deserves its best moment.

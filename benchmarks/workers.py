@@ -17,9 +17,9 @@ from convert import SOCPIPE, Cost, measure
 from socpipe import columns
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
 from socpipe.flows.server import environment
+from socpipe.pipeline.retraining import Plan
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.workspace import Workspace
-from socpipe.workspace.retraining import Plan
+from socpipe.storage import Workspace
 
 ROWS_A_LOG = 100_000
 LARGE_LAB_LOGS = 10_000

@@ -8,11 +8,11 @@ from pathlib import Path
 from socpipe.data_contracts.logs import check_logs
 from socpipe.data_contracts.suites import Suites
 from socpipe.errors import SocpipeError
+from socpipe.pipeline.intake import Job, fill_lake, take_in
 from socpipe.settings import Settings
-from socpipe.workspace import Store
-from socpipe.workspace.lake import Lake
-from socpipe.workspace.lake.intake import Job, fill_lake, take_in
-from socpipe.workspace.lake.result import IngestResult
+from socpipe.storage import Store
+from socpipe.storage.lake import Lake
+from socpipe.storage.lake.result import IngestResult
 
 
 def take_in_batch(lake: Lake, jobs: list[Job], settings: Settings, suites: Suites) -> list[Path]:

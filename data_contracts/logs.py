@@ -12,8 +12,8 @@ from socpipe.data_contracts.physics import with_physics
 from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner, outcome
 from socpipe.data_contracts.suites import Rule, Suites, parameters
 from socpipe.data_contracts.witnesses import find_witnesses, is_witnessed, rules_cleared
+from socpipe.evaluation.record import ContractOutcome
 from socpipe.labels import Batches, VoltageLimits
-from socpipe.report.record import ContractOutcome
 from socpipe.settings.cell import CellSettings
 
 _MAY_BE_ABSENT = {*columns.OPTIONAL, "counter_drift", "throughput_at_one_temperature"}

@@ -5,11 +5,11 @@ A run of rows is followed within one batch, which is half a million rows or more
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from socpipe import columns
+from socpipe.arrays import Array, Mask
 from socpipe.labels import VoltageLimits
-from socpipe.labels.charge import Array, changes, find_gaps, floats, integrate_intervals_ah
+from socpipe.labels.charge import changes, find_gaps, floats, integrate_intervals_ah
 
 _STEP_C_RATE = 0.2
 _SWING_V = 0.02
@@ -17,8 +17,6 @@ _SWING_V = 0.02
 _STEEPEST_V_PER_C = 1.0
 _STEEPEST_V_PER_CAPACITY = 50.0
 _QUICK_S = 10.0
-
-Mask = NDArray[np.bool_]
 
 
 def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits) -> pl.DataFrame:

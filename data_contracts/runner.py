@@ -9,7 +9,7 @@ import polars as pl
 
 from socpipe.data_contracts.suites import Rule
 from socpipe.errors import UsageError
-from socpipe.report.record import ContractOutcome
+from socpipe.evaluation.record import ContractOutcome
 
 LISTED_ROWS = 3
 

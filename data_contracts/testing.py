@@ -6,7 +6,7 @@ from pathlib import Path
 from socpipe.data_contracts.intake import check_files
 from socpipe.data_contracts.suites import Suites
 from socpipe.settings import load_settings
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 
 def assert_logs_pass(

@@ -8,9 +8,9 @@ import polars as pl
 
 from socpipe.data_contracts.runner import Runner, outcome
 from socpipe.data_contracts.suites import Suites, parameters
-from socpipe.report.record import ContractOutcome
+from socpipe.evaluation.record import ContractOutcome
 from socpipe.settings.cell import CellSettings
-from socpipe.workspace.lake import StoredTest
+from socpipe.storage.lake import StoredTest
 
 
 def check_training_set(

@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from prefect.artifacts import ImageArtifact, MarkdownArtifact, TableArtifact
 
+from socpipe.evaluation.record import ModelEntry, RunRecord
 from socpipe.evaluation.results import Metrics
 from socpipe.report import answers, figures, markdown, tables
 from socpipe.report.chart import Chart
 from socpipe.report.page import render_image
-from socpipe.report.record import ModelEntry, RunRecord
 from socpipe.report.summary import render_gate, render_summary
 
 # For lists that grow with the lake, in an artifact or an event.

@@ -8,7 +8,7 @@ from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
 from prefect.exceptions import ObjectNotFound
 from prefect.states import Crashed
 
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 _STOPPED = "`socpipe serve` stopped before this run ended."
 _UNDER_WAY = {"state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}}

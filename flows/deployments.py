@@ -5,7 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 WORK_POOLS = ("socpipe-cpu", "socpipe-gpu")
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from prefect.events import emit_event
 
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 EventName = Literal[
     "socpipe.tests.arrived",
@@ -16,7 +16,7 @@ EventName = Literal[
 
 def announce(event: EventName, workspace: Workspace, **payload: object) -> None:
     resource = {
-        "prefect.resource.id": f"socpipe.workspace.{workspace.name}",
+        "prefect.resource.id": f"socpipe.storage.{workspace.name}",
         "prefect.resource.name": workspace.name,
     }
     emit_event(event, resource, payload={"workspace": str(workspace.root), **payload})

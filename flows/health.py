@@ -20,9 +20,9 @@ from socpipe.health.tables import is_capacity_table
 from socpipe.report import health_figures, markdown
 from socpipe.report.health import render_health_report, summarise_health
 from socpipe.settings import Settings
-from socpipe.workspace import Workspace
-from socpipe.workspace.health import HealthShelf
-from socpipe.workspace.lake.result import IngestResult
+from socpipe.storage import Workspace
+from socpipe.storage.health import HealthShelf
+from socpipe.storage.lake.result import IngestResult
 
 _MOST_LINES = 5
 

@@ -14,12 +14,12 @@ from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.events import announce
 from socpipe.flows.failures import a_retry_can_help
 from socpipe.flows.progress import stage, tell
+from socpipe.pipeline.intake import Job, fill_lake
 from socpipe.report import markdown
 from socpipe.report.wording import counted
 from socpipe.settings import Settings
-from socpipe.workspace import Workspace
-from socpipe.workspace.lake.intake import Job, fill_lake
-from socpipe.workspace.lake.result import IngestResult
+from socpipe.storage import Workspace
+from socpipe.storage.lake.result import IngestResult
 
 
 @flow(name="ingest", timeout_seconds=6 * 3600)

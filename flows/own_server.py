@@ -11,8 +11,8 @@ from pathlib import Path
 import httpx
 
 from socpipe.errors import SocpipeError
-from socpipe.workspace import Workspace
-from socpipe.workspace.store import DiskFullError, is_disk_full
+from socpipe.storage import Workspace
+from socpipe.storage.store import DiskFullError, is_disk_full
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "1",

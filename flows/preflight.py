@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from socpipe import estimators
+from socpipe import training
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.logs import find_logs
 from socpipe.settings import Settings
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 
 def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, Any]) -> Settings:
@@ -21,7 +21,7 @@ def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, An
     if not (logs or settings.watch or place.exists):
         raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
     settings.rated_capacity_ah()
-    estimators.check_models(settings)
+    training.check_models(settings)
     if logs:
         check_files_exist(logs)
     return settings

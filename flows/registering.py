@@ -13,7 +13,7 @@ from prefect.workers.process import ProcessWorker
 
 from socpipe.errors import SocpipeError
 from socpipe.flows.deployments import WORK_POOLS
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 
 def create_work_pools() -> None:

@@ -10,20 +10,21 @@ from prefect.cache_policies import NO_CACHE
 
 from socpipe import data_contracts
 from socpipe.errors import SocpipeError
-from socpipe.estimators import check_models
+from socpipe.evaluation.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.flows.artifacts import publish_run
 from socpipe.flows.cluster import on_dask, run_each, task_cluster
 from socpipe.flows.events import announce
 from socpipe.flows.failures import a_retry_can_help, cause_of
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
+from socpipe.pipeline import retraining
+from socpipe.pipeline.retraining import Plan
 from socpipe.report import render_report
-from socpipe.report.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.settings import Settings
-from socpipe.workspace import DamagedFileError, Workspace, retraining
-from socpipe.workspace.retraining import Plan
-from socpipe.workspace.runs import IncompleteRunError, RunSummary
-from socpipe.workspace.store import DiskFullError, is_disk_full
+from socpipe.storage import DamagedFileError, Workspace
+from socpipe.storage.runs import IncompleteRunError, RunSummary
+from socpipe.storage.store import DiskFullError, is_disk_full
+from socpipe.training import check_models
 
 
 @flow(timeout_seconds=24 * 3600)

@@ -12,9 +12,9 @@ from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.preflight import check_call
 from socpipe.flows.progress import tell
 from socpipe.flows.retrain import only_trainer, train_and_report
-from socpipe.workspace import Workspace
-from socpipe.workspace.lake.result import IngestResult
-from socpipe.workspace.runs import RunSummary
+from socpipe.storage import Workspace
+from socpipe.storage.lake.result import IngestResult
+from socpipe.storage.runs import RunSummary
 
 _MOST_LINES = 5
 

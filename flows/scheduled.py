@@ -7,7 +7,7 @@ from prefect import flow
 from socpipe.errors import SocpipeError
 from socpipe.flows.health import forecast_health
 from socpipe.flows.progress import tell
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 
 @flow(timeout_seconds=3600)

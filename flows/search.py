@@ -8,7 +8,6 @@ from typing import Any
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
-from socpipe.estimators import check_models
 from socpipe.evaluation.search import Choice, FoldScore, SearchResult, Trial, run_search, space_of
 from socpipe.flows.artifacts import publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
@@ -16,10 +15,11 @@ from socpipe.flows.failures import cause_of
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare
-from socpipe.workspace import DamagedFileError, Workspace
-from socpipe.workspace.retraining import Plan
-from socpipe.workspace.search import CrossValidation
-from socpipe.workspace.store import DiskFullError
+from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.search import CrossValidation
+from socpipe.storage import DamagedFileError, Workspace
+from socpipe.storage.store import DiskFullError
+from socpipe.training import check_models
 
 
 @flow(timeout_seconds=7 * 24 * 3600)

@@ -20,7 +20,7 @@ from socpipe.flows.registering import (
     deploy,
 )
 from socpipe.flows.server import configured_api_url, environment, reporting_to
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 
 def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> None:

@@ -12,7 +12,7 @@ import httpx
 from socpipe.errors import SocpipeError
 from socpipe.flows.own_server import NO_TELEMETRY, answers, own_server
 from socpipe.flows.progress import stage
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 _SLOW_IMPORTS = ("socpipe.flows.ingest", "great_expectations")
 # Prefect's background senders log under their bare class names.

@@ -13,11 +13,11 @@ from socpipe.labels import label_log
 from socpipe.logs import read_log
 from socpipe.notes import Note
 from socpipe.settings import LogFacts, load_settings
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 if TYPE_CHECKING:
-    from socpipe.estimators import Estimator
-    from socpipe.workspace.runs import RunSummary
+    from socpipe.model import Estimator
+    from socpipe.storage.runs import RunSummary
 
 
 def read(path: Path | str, **facts: Any) -> pl.DataFrame:
@@ -44,7 +44,7 @@ def label(
 
 def load(path: Path | str = "workspace", model: str | None = None) -> "Estimator":
     """A workspace's champion, its newest model of a name or id, or the model in a folder."""
-    from socpipe.estimators.estimator import is_model_folder, load_estimator
+    from socpipe.model.estimator import is_model_folder, load_estimator
 
     if model is None and is_model_folder(path):
         return load_estimator(path)
@@ -97,7 +97,7 @@ class WorkspaceView:
         return self._workspace.load_model(model)
 
     def _table(self, part: str, schema: dict[str, type]) -> pl.DataFrame:
-        from socpipe.workspace.status import status_of
+        from socpipe.pipeline.status import status_of
 
         entries = getattr(status_of(self._workspace), part)
         rows = [[getattr(entry, column) for column in schema] for entry in entries]

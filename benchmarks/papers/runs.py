@@ -5,13 +5,14 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from socpipe.estimators import Estimator, fit_estimator
-from socpipe.estimators.card import Card
-from socpipe.estimators.presets import PRESETS
 from socpipe.evaluation import evaluate
 from socpipe.evaluation.results import Metrics
 from socpipe.features import LabelledTest, TrainingData
+from socpipe.model import Estimator
+from socpipe.model.card import Card
 from socpipe.settings import Settings
+from socpipe.training import fit_estimator
+from socpipe.training.presets import PRESETS
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def export(
 ) -> None:
     """Write a model as C or ONNX, with an example, test vectors and a model card."""
     from socpipe.export import Origin, export_model
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
 
     place = Workspace.open(workspace)
     model_id = place.model_id(model)

@@ -43,7 +43,7 @@ def health(
 ) -> None:
     """Measure capacity per cycle, forecast its fade and the remaining life, and write a report."""
     from socpipe.health.sources import find_sources
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
 
     overrides = given(
         capacity_ah=capacity_ah,

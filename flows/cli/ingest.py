@@ -17,7 +17,7 @@ from socpipe.flows.cli.output import print_json, warn
 
 if TYPE_CHECKING:
     from socpipe.settings import Settings
-    from socpipe.workspace.lake.result import FileResult, IngestResult
+    from socpipe.storage.lake.result import FileResult, IngestResult
 
 _MOST_LINES = 20
 
@@ -33,7 +33,7 @@ def check(
     """Run the data contracts on logs, and store nothing. Exit with 1 if a log fails."""
     from socpipe.data_contracts import Suites
     from socpipe.data_contracts.intake import check_files
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
 
     place = Workspace(workspace)
     settings = place.settings(capacity_ah=capacity_ah)
@@ -66,7 +66,7 @@ def ingest(
     """Read, check, label and store logs. Bad ones are quarantined, and the rest go on."""
     from socpipe.data_contracts import Suites
     from socpipe.flows.preflight import check_files_exist
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
 
     # A wrong call is refused before a server starts or a workspace is made.
     place = Workspace(workspace)

@@ -27,9 +27,9 @@ def init(
 ) -> None:
     """Write a commented socpipe.toml and a prefect.yaml. Files that exist are kept."""
     from socpipe.flows.deployments import write_deployments
+    from socpipe.pipeline.settings_file import write_settings
     from socpipe.settings import load_settings
-    from socpipe.workspace import Workspace
-    from socpipe.workspace.settings_file import write_settings
+    from socpipe.storage import Workspace
 
     load_settings(None, capacity_ah=capacity_ah)
     place = Workspace.create(workspace)

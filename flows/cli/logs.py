@@ -76,7 +76,7 @@ def _settings(workspace: Path, capacity_ah: float | None = None) -> "Settings | 
     """None if nothing can be set, which spares a short command half of its imports."""
     if capacity_ah is None and not workspace.exists():
         return None
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
 
     return Workspace(workspace).settings(capacity_ah=capacity_ah)
 

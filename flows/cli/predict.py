@@ -16,8 +16,8 @@ from socpipe.flows.cli.options import (
 from socpipe.flows.cli.output import print_json, warn
 
 if TYPE_CHECKING:
-    from socpipe.estimators import Estimator
     from socpipe.features import Signals
+    from socpipe.model import Estimator
 
 
 def predict(
@@ -32,7 +32,7 @@ def predict(
     from socpipe.features import Signals
     from socpipe.logs import read_log
     from socpipe.logs.write import check_destination, write_table
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
 
     check_destination(out, log)
     place = Workspace.open(workspace)

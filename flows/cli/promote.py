@@ -20,8 +20,8 @@ def promote(
     as_json: JsonOption = False,
 ) -> None:
     """Set the champion, or roll it back."""
-    from socpipe.workspace import Workspace
-    from socpipe.workspace.models import name_of
+    from socpipe.storage import Workspace
+    from socpipe.storage.models import name_of
 
     champion = Workspace.open(workspace).champion
     before = champion.model_id

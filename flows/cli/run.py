@@ -21,7 +21,7 @@ from socpipe.flows.cli.output import print_json
 from socpipe.flows.cli.tables import print_table
 
 if TYPE_CHECKING:
-    from socpipe.workspace.runs import RunSummary
+    from socpipe.storage.runs import RunSummary
 
 _DEMO_EFFORT = 0.2
 # Not the default workspace, or the user's next `socpipe run` would learn from simulated logs.
@@ -76,9 +76,9 @@ def demo(
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a small lab's raw logs, and run the whole pipeline on them."""
+    from socpipe.pipeline.settings_file import write_settings
     from socpipe.simulation import SimulatedCell, write_demo_logs
-    from socpipe.workspace import Workspace
-    from socpipe.workspace.settings_file import write_settings
+    from socpipe.storage import Workspace
 
     place = Workspace(workspace)
     in_use = place.settings_path.exists() or (place.exists and place.lake.tests())
@@ -118,7 +118,7 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> N
 
     from socpipe.flows.progress import showing_progress
     from socpipe.flows.server import prefect_server
-    from socpipe.workspace.runs import IncompleteRunError
+    from socpipe.storage.runs import IncompleteRunError
 
     try:
         with showing_progress(), prefect_server(workspace):

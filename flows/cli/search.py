@@ -39,9 +39,9 @@ def search(
     as_json: JsonOption = False,
 ) -> None:
     """Cross-validate an estimator's settings on the stored training tests, and print the best."""
-    from socpipe.estimators import check_models
     from socpipe.evaluation.search import space_of
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
+    from socpipe.training import check_models
 
     if minutes is not None and not minutes > 0:
         raise typer.BadParameter("it must be above 0.", param_hint="--minutes")

@@ -16,7 +16,7 @@ def serve(
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
 ) -> None:
     """Run the Prefect server, the schedules and their workers on this machine."""
-    from socpipe.workspace import Workspace
+    from socpipe.storage import Workspace
 
     place = Workspace.open(workspace)
     watched = place.watched(place.settings().watch)

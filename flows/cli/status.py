@@ -11,8 +11,8 @@ from socpipe.flows.cli.output import print_json
 from socpipe.flows.cli.tables import print_table
 
 if TYPE_CHECKING:
-    from socpipe.workspace.models import Lineage
-    from socpipe.workspace.status import Status
+    from socpipe.pipeline.status import Status
+    from socpipe.storage.models import Lineage
 
 _MOST_LINES = 12
 
@@ -28,8 +28,8 @@ def status(
     as_json: JsonOption = False,
 ) -> None:
     """Show the logs, models, scores and champion of a workspace. Exit 1 if a file is damaged."""
-    from socpipe.workspace import Workspace
-    from socpipe.workspace.status import status_of
+    from socpipe.pipeline.status import status_of
+    from socpipe.storage import Workspace
 
     place = Workspace.open(workspace)
     if model:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.evaluation.results import Metrics
-from socpipe.features.signals import Array
 
 # Relative errors have no meaning near an empty cell.
 _LEAST_RELATIVE_SOC = 0.01

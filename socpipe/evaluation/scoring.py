@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.errors import SocpipeError
-from socpipe.estimators.estimator import Estimator
-from socpipe.estimators.threads import one_thread
 from socpipe.evaluation import metrics
 from socpipe.evaluation.results import (
     CalibrationPoint,
@@ -22,7 +21,8 @@ from socpipe.evaluation.results import (
 )
 from socpipe.evaluation.stress import STRESS_CASES
 from socpipe.features import LabelledTest
-from socpipe.features.signals import Array
+from socpipe.model.estimator import Estimator
+from socpipe.training.threads import one_thread
 
 _TRACE_POINTS = 300
 _SOC_BANDS = 10

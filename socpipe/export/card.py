@@ -4,10 +4,10 @@ from datetime import datetime
 
 from pydantic import BaseModel
 
-from socpipe.estimators.estimator import Estimator
 from socpipe.evaluation.results import Evaluation, Metrics
 from socpipe.export.rendering import render
 from socpipe.features.resample import PLAUSIBLE_TEMPERATURE_C
+from socpipe.model.estimator import Estimator
 from socpipe.report.wording import celsius, number, percent
 
 CARD_FILE = "model_card.md"

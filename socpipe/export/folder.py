@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Literal
 
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.estimators.estimator import Estimator
 from socpipe.export.c.footprint import Footprint, footprint_of
 from socpipe.export.c.program import c_files
 from socpipe.export.card import CARD_BEGINS, CARD_FILE, Origin, model_card
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
 from socpipe.export.vectors import TOLERANCE, vectors_csv
+from socpipe.model.estimator import Estimator
 
 Format = Literal["c", "onnx"]
 KINDS: dict[Format, tuple[str, ...]] = {

@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
-from socpipe.estimators.estimator import Estimate, Estimator
+from socpipe.arrays import Array
 from socpipe.features.resample import MAX_GAP_S
-from socpipe.features.signals import Array
+from socpipe.model.estimator import Estimate, Estimator
 
 SAMPLE_COLUMNS = ("voltage_v", "current_a", "temperature_c", "dt_s")
 TOLERANCE = 0.0005

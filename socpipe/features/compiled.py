@@ -22,8 +22,6 @@ def compiled(function: Function) -> Function:
 @cache
 def _sources_digest() -> str:
     package = Path(__file__).parents[1]
-    files = (
-        file for stage in ("features", "estimators") for file in (package / stage).rglob("*.py")
-    )
+    files = (file for stage in ("features", "model") for file in (package / stage).rglob("*.py"))
     sources = [source for file in sorted(files) if b"@compiled" in (source := file.read_bytes())]
     return hashlib.sha256(b"".join(sources)).hexdigest()[:8]

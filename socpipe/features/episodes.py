@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from socpipe.arrays import Array
 from socpipe.features import faults
 from socpipe.features.resample import AGE, Sampling, resample
-from socpipe.features.signals import Array
 from socpipe.features.training_data import LabelledTest
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from socpipe.arrays import Array
 from socpipe.features.compiled import compiled
 from socpipe.features.resample import (
     AGE,
@@ -19,7 +20,6 @@ from socpipe.features.resample import (
     TEMPERATURE,
     VOLTAGE,
 )
-from socpipe.features.signals import Array
 from socpipe.settings.estimators import InputName, LearnedSettings
 
 STEP_INPUTS: tuple[str, ...] = get_args(InputName)

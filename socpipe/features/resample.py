@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from socpipe.arrays import Array
 from socpipe.features.compiled import compiled
-from socpipe.features.signals import Array, Signals
+from socpipe.features.signals import Signals
 
 # A step's columns. The step at a cold start is that one sample: its AGE and ELAPSED are 0.
 AGE, ELAPSED, VOLTAGE, CURRENT, TEMPERATURE, CURRENT_SPREAD, CURRENT_TREND, COVARIANCE = range(8)

@@ -8,9 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from socpipe import columns
+from socpipe.arrays import Array
 from socpipe.errors import LogError
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from socpipe import columns
-from socpipe.features.signals import Array, Signals
+from socpipe.arrays import Array
+from socpipe.features.signals import Signals
 
 _BLOCKS_PER_TEST = 21
 _ONE_BLOCK_IN = 7

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 from scipy.ndimage import median_filter
 
+from socpipe.arrays import Array
 from socpipe.columns import UNIX_TIME
 from socpipe.health.curve import LEVEL_CYCLES
 from socpipe.health.cycles import COMPLETE, DISCHARGE
-from socpipe.health.gp import Array
 
 _LONGEST_LEAD_S = 30 * 24 * 3600
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.health.curve import FEWEST_CYCLES, FadeCurve
 from socpipe.health.ensemble import Ensemble
-from socpipe.health.gp import Array
 
 _FEWEST_TO_FIT = FEWEST_CYCLES - 3
 _LINE_CYCLES = 100

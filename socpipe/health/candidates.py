@@ -7,9 +7,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import softmax
 
+from socpipe.arrays import Array
 from socpipe.health import means
 from socpipe.health.curve import FadeCurve
-from socpipe.health.gp import Array, Posterior, condition
+from socpipe.health.gp import Posterior, condition
 
 # Averaging neighbours loses nothing of the trend, and makes a fit's cost independent of the life.
 _MOST_POINTS = 90

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from socpipe.health.gp import Array
+from socpipe.arrays import Array
 
 # So many measurements make a level: one odd cycle neither ends a life nor revives it.
 LEVEL_CYCLES = 5

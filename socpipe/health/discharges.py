@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Array
 from socpipe.columns import CYCLE, UNIX_TIME
 from socpipe.health.cycles import CHARGE, DISCHARGE, LOG
-from socpipe.health.gp import Array
 
 # Pulses and regenerative braking turn the current round without ending a discharge.
 _LEAST_SWING = 0.03

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.health import kernels, means
 from socpipe.health.candidates import Candidate
 from socpipe.health.curve import FadeCurve
-from socpipe.health.gp import Array
 from socpipe.health.recovery import SplitFade, forecast_recovery
 
 SISTERS = "sisters"

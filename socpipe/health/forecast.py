@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from socpipe.arrays import Array
 from socpipe.health.backtest import Backtest, run_backtest
 from socpipe.health.candidates import Candidate
 from socpipe.health.curve import FadeCurve
 from socpipe.health.ensemble import SISTERS, Ensemble
-from socpipe.health.gp import Array
 
 _BAND = (0.025, 0.975)
 _BATCH_CYCLES = 5_000

@@ -9,10 +9,9 @@ variance holds the mean's own uncertainty (Rasmussen and Williams 2006, section 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
-Array = NDArray[np.float64]
+from socpipe.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from socpipe.health.gp import Array
+from socpipe.arrays import Array
 
 # An age of 1 is the cell's whole past, so these two figures serve short and long lives alike.
 _RECOVERY_LENGTH = 0.02

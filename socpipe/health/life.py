@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from socpipe.arrays import Array
 from socpipe.health.curve import FadeCurve
 from socpipe.health.forecast import Forecast
-from socpipe.health.gp import Array
 
 
 class RemainingLife(BaseModel):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.health.curve import FadeCurve
-from socpipe.health.gp import Array
 
 # How far a cell is expected to differ from a sister, one standard deviation each.
 _PACE_SPREAD = 0.2

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from socpipe.health.gp import Array
+from socpipe.arrays import Array
 
 _NEIGHBOURS = 5
 _LEAST_MARGIN = 0.025

@@ -11,9 +11,10 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
+from socpipe.arrays import Array
 from socpipe.health import kernels
 from socpipe.health.curve import FadeCurve
-from socpipe.health.gp import Array, Posterior, condition
+from socpipe.health.gp import Posterior, condition
 
 _DEGREE = 3
 _TRAINING_SHARE = 0.8

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.health import kernels
 from socpipe.health.curve import FadeCurve
-from socpipe.health.gp import Array, condition
+from socpipe.health.gp import condition
 
 # One cycle in ten may lie below the floor, so that a cold week does not drag it down for good.
 _ABOVE_PER_BELOW = 9

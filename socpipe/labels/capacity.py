@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.labels.anchors import Anchor
-from socpipe.labels.charge import Array, Counted
+from socpipe.labels.charge import Counted
 from socpipe.labels.limits import VoltageLimits
 
 _CUT_OFF_TOLERANCE_V = 0.05

@@ -7,10 +7,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from socpipe.arrays import Array, Rows
 from socpipe.columns import CURRENT, NET_CAPACITY, STEP_ID, TIME, VOLTAGE
 
-Array = NDArray[np.float64]
-Rows = NDArray[np.intp]
 Batches = Callable[[], Iterable[pl.DataFrame]]
 """Gives a log's rows in order, a bounded number at a time, as often as it is called."""
 

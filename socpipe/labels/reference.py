@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Array
 from socpipe.columns import REFERENCE_SOC
 from socpipe.errors import LogError
 from socpipe.labels.anchors import Anchor, place_anchors
 from socpipe.labels.capacity import aged_capacities_ah, cut_off_v, measure_capacities_ah
-from socpipe.labels.charge import Array, Batches, count_charge
+from socpipe.labels.charge import Batches, count_charge
 from socpipe.labels.limits import VoltageLimits, voltage_limits
 from socpipe.labels.survey import survey_log
 from socpipe.notes import Note

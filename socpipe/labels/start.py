@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from socpipe.labels.charge import Array
+from socpipe.arrays import Array
 from socpipe.labels.limits import UNKNOWN_CHEMISTRY, VoltageLimits
 from socpipe.labels.survey import Survey
 

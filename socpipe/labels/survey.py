@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from socpipe.labels.charge import REST_C_RATE, Array, Counted
+from socpipe.arrays import Array
+from socpipe.labels.charge import REST_C_RATE, Counted
 from socpipe.labels.tapers import Taper, TaperFinder
 
 DEPTH_STEP = 0.025

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socpipe.labels.charge import REST_C_RATE, Array, Counted
+from socpipe.arrays import Array
+from socpipe.labels.charge import REST_C_RATE, Counted
 
 # Regenerative braking also meets the voltage limit with a falling current, but only for seconds.
 _SHORTEST_HOLD_S = 120.0

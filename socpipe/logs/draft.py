@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from socpipe.arrays import Array
 from socpipe.logs.layout import Layout
 from socpipe.logs.stated import Stated
-from socpipe.logs.table import Array, Table
+from socpipe.logs.table import Table
 from socpipe.notes import Note
 
 

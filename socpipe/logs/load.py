@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import layers, naming
@@ -19,7 +20,7 @@ from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.signals import CLOCKS, DAY, STEP_TIME, TIME_OF_DAY
 from socpipe.logs.stated import Stated
-from socpipe.logs.table import Array, Mask, Table
+from socpipe.logs.table import Table
 
 Words = dict[str, Vocabulary]
 

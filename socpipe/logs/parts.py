@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Array
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs import limits
 from socpipe.logs.cells.numbers import is_number, parse_numbers
@@ -14,7 +15,6 @@ from socpipe.logs.draft import Draft
 from socpipe.logs.layout import Layout, layout_at
 from socpipe.logs.signals import CHANNEL
 from socpipe.logs.stated import Stated
-from socpipe.logs.table import Array
 
 _SUMMARY = re.compile("statis|summary|acim", re.IGNORECASE)
 _STEPS_OR_CYCLES = re.compile(r"^(step|cycle)s?($|[_\d])|^工步|^循环", re.IGNORECASE)

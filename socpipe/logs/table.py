@@ -8,11 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
-Rows = NDArray[np.intp]
+from socpipe.arrays import Array, Mask, Rows
 
 ROWS_IN_MEMORY = 4_000_000
 _SAMPLE_ROWS = 200_000

@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 from statistics import fmean
 
+from socpipe.evaluation.record import GateDecision, ModelEntry, RunRecord
 from socpipe.evaluation.results import Evaluation, ScoredTest
-from socpipe.report.record import GateDecision, ModelEntry, RunRecord
 from socpipe.report.wording import celsius, counted, number, percent
 
 COUNTED_CHARGE = (

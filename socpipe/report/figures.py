@@ -6,11 +6,11 @@ from itertools import cycle
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.estimators.card import Card
+from socpipe.evaluation.record import DriftEntry, ModelEntry
 from socpipe.evaluation.results import Evaluation, ScoredTest
+from socpipe.model.card import Card
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Rule
-from socpipe.report.record import DriftEntry, ModelEntry
 
 # Colour and dash both differ, so that models can be told apart in grey print.
 _STYLES = (

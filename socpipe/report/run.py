@@ -1,8 +1,8 @@
 """A run's report: one HTML file that needs no network and runs no script."""
 
+from socpipe.evaluation.record import RunRecord
 from socpipe.report import answers, figures, tables
 from socpipe.report.page import render_page
-from socpipe.report.record import RunRecord
 
 
 def render_report(record: RunRecord) -> str:

@@ -1,7 +1,7 @@
 """A run in brief, as markdown."""
 
+from socpipe.evaluation.record import GateDecision, RunRecord
 from socpipe.report import answers, markdown
-from socpipe.report.record import GateDecision, RunRecord
 
 
 def render_summary(record: RunRecord) -> str:

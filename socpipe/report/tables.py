@@ -4,8 +4,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from socpipe.evaluation.record import (
+    ContractOutcome,
+    ContractTally,
+    LogEntry,
+    ModelEntry,
+    RunRecord,
+)
 from socpipe.evaluation.results import Evaluation, Metrics
-from socpipe.report.record import ContractOutcome, ContractTally, LogEntry, ModelEntry, RunRecord
 from socpipe.report.wording import celsius, counted
 
 _DARKEST_RMSE_PCT = 10

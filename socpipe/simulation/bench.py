@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 
 from socpipe import columns
-from socpipe.simulation.cell import Array, SimulatedCell
+from socpipe.arrays import Array
+from socpipe.simulation.cell import SimulatedCell
 from socpipe.simulation.circuit import respond
 from socpipe.simulation.profiles import Profile, drive
 

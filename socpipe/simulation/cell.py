@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 
-Array = NDArray[np.float64]
+from socpipe.arrays import Array
 
 _OCV_SOC = (0.0, 0.03, 0.08, 0.15, 0.25, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1.0)
 _OCV_V = (2.75, 3.08, 3.3, 3.42, 3.53, 3.65, 3.73, 3.83, 3.92, 4.02, 4.08, 4.12, 4.19)

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.signal import lfilter
 
-from socpipe.simulation.cell import Array, SimulatedCell
+from socpipe.arrays import Array
+from socpipe.simulation.cell import SimulatedCell
 
 # Heat lowers resistance, which lowers heat, so the sweeps settle fast.
 _SWEEPS = 8

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from socpipe.simulation.cell import Array
+from socpipe.arrays import Array
 
 Profile = Literal["urban", "highway", "aggressive", "pulses", "mixed"]
 

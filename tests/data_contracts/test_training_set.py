@@ -8,7 +8,7 @@ from socpipe.data_contracts.intake import ingest_here
 from socpipe.labels import VoltageLimits
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 CELL = Settings(capacity_ah=3.0)
 

@@ -2,8 +2,8 @@ from functools import cache
 
 import pytest
 
-from socpipe.estimators import fit_estimator
 from socpipe.settings import Settings
+from socpipe.training import fit_estimator
 from tests.estimators.simulated import QUICK, training_data
 
 

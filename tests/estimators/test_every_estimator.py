@@ -12,8 +12,8 @@ from polars.testing import assert_frame_equal
 
 import socpipe
 from socpipe import columns
-from socpipe.estimators.kinds import KINDS
 from socpipe.evaluation import evaluate
+from socpipe.model.kinds import KINDS
 from tests.estimators.simulated import labelled, log
 
 SIGNALS = (columns.VOLTAGE, columns.CURRENT, columns.SURFACE_TEMPERATURE)

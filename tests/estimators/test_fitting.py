@@ -5,14 +5,14 @@ import polars as pl
 import pytest
 
 from socpipe import SocpipeError, columns
-from socpipe.estimators import fit_estimator
-from socpipe.estimators.cell.identify import identify_rc_model
-from socpipe.estimators.cell.model import HEAT, OCV, STATES, advance_state, expected_voltage
 from socpipe.features import TrainingData
 from socpipe.features.episodes import to_episodes
 from socpipe.features.resample import Sampling
+from socpipe.model.cell.identify import identify_rc_model
+from socpipe.model.cell.model import HEAT, OCV, STATES, advance_state, expected_voltage
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
+from socpipe.training import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, QUICK, labelled, log, training_data
 
 SAMPLING = Sampling(10.0, 1.0, 5.0, 50.0, 0.1, 25.0)

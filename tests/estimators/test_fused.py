@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from socpipe.estimators.cell.model import STATES, CellModel, advance_state, expected_voltage
-from socpipe.estimators.fused import filter
-from socpipe.estimators.fused.trust import Trust
 from socpipe.features.episodes import to_episodes
 from socpipe.features.resample import AGE, VOLTAGE
+from socpipe.model.cell.model import STATES, CellModel, advance_state, expected_voltage
+from socpipe.model.fused import filter
+from socpipe.model.fused.trust import Trust
 from tests.estimators.simulated import labelled
 
 

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
 
-from socpipe.estimators.gaussian import exact, sparse
-from socpipe.estimators.gaussian.kernels import KERNELS, covariance, embed
-from socpipe.estimators.gaussian.likelihood import on_device, starts
-from socpipe.estimators.gaussian.posterior import Posterior
-from socpipe.estimators.gaussian.regression import fit_posterior
+from socpipe.model.gaussian import exact, sparse
+from socpipe.model.gaussian.kernels import KERNELS, covariance, embed
+from socpipe.model.gaussian.likelihood import on_device, starts
+from socpipe.model.gaussian.posterior import Posterior
+from socpipe.model.gaussian.regression import fit_posterior
 from socpipe.settings.estimators import GprSettings
 
 CPU = torch.device("cpu")

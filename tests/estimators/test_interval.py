@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from socpipe.estimators.interval import HalfWidths, Interval
 from socpipe.features.resample import AGE, CURRENT, ELAPSED, VOLTAGE
+from socpipe.model.interval import HalfWidths, Interval
 
 RANGES = np.array([[3.0, 4.2, 1.2], [-2.0, 2.0, 4.0], [-10.0, 30.0, 40.0]])
 STEPS, DEVIATION = 100, 0.01

@@ -4,19 +4,19 @@ import torch
 from polars.testing import assert_frame_equal
 
 from socpipe import SocpipeError, columns, load
-from socpipe.estimators import check_models, fit_estimator
-from socpipe.estimators.networks.learner import Learner
-from socpipe.estimators.networks.network import Network
-from socpipe.estimators.networks.recurrence import run_layer
-from socpipe.estimators.networks.running import NetworkCore
-from socpipe.estimators.networks.soap import Soap
-from socpipe.estimators.seam import run_core
 from socpipe.features.episodes import to_episodes
 from socpipe.features.inputs import Inputs
 from socpipe.features.resample import Sampling
 from socpipe.features.windows import consecutive_windows
+from socpipe.model.networks.learner import Learner
+from socpipe.model.networks.network import Network
+from socpipe.model.networks.recurrence import run_layer
+from socpipe.model.networks.running import NetworkCore
+from socpipe.model.networks.soap import Soap
+from socpipe.model.seam import run_core
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
+from socpipe.training import check_models, fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, labelled, log, training_data
 
 TINY = {"units": (8,), "updates": 50, "batch_size": 8, "window_steps": 8, "dropout": 0.2}

@@ -1,10 +1,11 @@
 import pytest
 
-from socpipe.estimators import fit_estimator, load_estimator
-from socpipe.estimators.presets import PRESETS
 from socpipe.features import LabelledTest, TrainingData
+from socpipe.model import load_estimator
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
+from socpipe.training import fit_estimator
+from socpipe.training.presets import PRESETS
 
 
 @pytest.fixture(scope="module")

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics as oracle
 
-from socpipe.estimators import fit_estimator
 from socpipe.evaluation import evaluate, metrics
 from socpipe.evaluation.stress import STRESS_CASES
 from socpipe.settings import Settings
+from socpipe.training import fit_estimator
 from tests.estimators.simulated import labelled, training_data
 
 

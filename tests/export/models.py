@@ -5,10 +5,10 @@ from functools import cache
 import polars as pl
 
 from socpipe.columns import NET_CAPACITY, REFERENCE_SOC
-from socpipe.estimators import fit_estimator
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.inputs import STEP_INPUTS
 from socpipe.settings import Settings
+from socpipe.training import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, labelled
 
 _PLAIN = {"augment": False}

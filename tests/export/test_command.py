@@ -13,12 +13,12 @@ import pytest
 from markdown_it import MarkdownIt
 
 from socpipe.errors import SocpipeError
-from socpipe.estimators import Estimator
 from socpipe.evaluation import evaluate
 from socpipe.export import export_model
 from socpipe.flows.cli import main
-from socpipe.workspace import Workspace
-from socpipe.workspace.models import Lineage, Scores, Source
+from socpipe.model import Estimator
+from socpipe.storage import Workspace
+from socpipe.storage.models import Lineage, Scores, Source
 from tests.estimators.simulated import labelled
 from tests.export.models import fitted
 from tests.export.running import STRICT, compile_example, origin

@@ -9,11 +9,12 @@ import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.estimators import Estimator, fit_estimator
-from socpipe.estimators.gaussian.kernels import KERNELS
 from socpipe.export import export_model
 from socpipe.features import LabelledTest, TrainingData
+from socpipe.model import Estimator
+from socpipe.model.gaussian.kernels import KERNELS
 from socpipe.settings import Settings
+from socpipe.training import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, log
 from tests.export.models import LEARNED, RECIPES, fitted
 from tests.export.running import (

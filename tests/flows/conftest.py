@@ -7,7 +7,7 @@ import pytest
 
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
 from socpipe.flows.server import environment, reporting_to
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import socpipe
 

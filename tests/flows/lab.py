@@ -6,7 +6,7 @@ import httpx
 
 from socpipe import columns
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 from tests.flows.commands import TIMEOUT_S
 
 CELL = SimulatedCell()

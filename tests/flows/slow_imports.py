@@ -7,11 +7,5 @@ import prefect.flow_engine
 import prefect.task_engine  # noqa: F401
 from numba.core.registry import cpu_target
 
-import socpipe.estimators.coulomb
-import socpipe.estimators.filters.ekf
-import socpipe.evaluation.scoring
-import socpipe.flows.cli
-import socpipe.flows.run  # noqa: F401
-
 cpu_target.target_context.refresh()
 gc.freeze()

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from socpipe.workspace import Workspace
-from socpipe.workspace.status import status_of
+from socpipe.pipeline.status import status_of
+from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
 
@@ -181,7 +181,7 @@ def test_a_damaged_model_is_refused_by_name_and_fitted_again(trained, lab_logs, 
 def break_estimator(broken, error):
     """Its first fit raises `error`."""
     from socpipe.flows import retrain
-    from socpipe.workspace.retraining import fit
+    from socpipe.pipeline.retraining import fit
 
     sound, errors = fit.fit_estimator, [error]
     retrain.fit.retry_delay_seconds = 0

@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 from tests.flows.commands import socpipe
 from tests.health.cycling import START_S, cycling_log, noisy
 

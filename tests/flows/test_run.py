@@ -9,7 +9,7 @@ import pytest
 
 from socpipe.flows.retrain import retrain
 from socpipe.flows.run import run
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import socpipe
 

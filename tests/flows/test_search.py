@@ -9,10 +9,10 @@ import pytest
 
 from socpipe.evaluation.search import space_of
 from socpipe.flows.server import reporting_to
-from socpipe.workspace import Workspace
-from socpipe.workspace.lake import Lake
-from socpipe.workspace.retraining import Plan
-from socpipe.workspace.search import CrossValidation
+from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.search import CrossValidation
+from socpipe.storage import Workspace
+from socpipe.storage.lake import Lake
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe
 
@@ -103,7 +103,7 @@ def test_dask_gives_the_same_result(first_run, tmp_path, searched):
 
 
 def fail_on_a_low_start():
-    from socpipe.estimators import coulomb
+    from socpipe.model import coulomb
 
     fit = coulomb.fit
     coulomb.fit = lambda job: fit(job) if job.options.start_soc > 0.3 else 1 / 0

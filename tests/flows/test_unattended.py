@@ -19,7 +19,7 @@ from socpipe.flows.registering import create_work_pools
 from socpipe.flows.run import run
 from socpipe.flows.scheduled import forecast_watched
 from socpipe.flows.server import prefect_server
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
 

@@ -5,7 +5,7 @@ import hashlib
 import yaml
 
 from socpipe.flows.run import run
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import socpipe
 

@@ -4,10 +4,9 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from socpipe.estimators.card import Card, Progress, ValidRange
-from socpipe.evaluation import results
+from socpipe.evaluation import record, results
+from socpipe.model.card import Card, Progress, ValidRange
 from socpipe.notes import Note
-from socpipe.report import record
 
 NOW = datetime(2025, 4, 1, 12, tzinfo=UTC)
 HOSTILE = "<img src=x onerror=alert(1)> | **b** [a](http://x.invalid) `c` &amp; _d_ {{7*7}}.csv"

@@ -3,8 +3,8 @@ import re
 
 import pytest
 
+from socpipe.evaluation.record import GateDecision
 from socpipe.report import answers, render_report
-from socpipe.report.record import GateDecision
 from tests.report.records import model, run_record
 
 EIGHT_MODELS = ("fused", "gru", "gpr", "fnn", "ekf", "ukf", "pf", "coulomb")

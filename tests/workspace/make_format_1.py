@@ -18,12 +18,12 @@ import polars as pl
 
 import socpipe
 from socpipe import columns
-from socpipe.estimators.kinds import KINDS
 from socpipe.flows.deployments import write_deployments
 from socpipe.flows.health import forecast_health
 from socpipe.flows.server import prefect_server
+from socpipe.model.kinds import KINDS
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.workspace import Workspace
+from socpipe.storage import Workspace
 
 CELL = SimulatedCell()
 SETTINGS = f"""\

@@ -11,11 +11,11 @@ import pytest
 import socpipe
 from socpipe import columns
 from socpipe.health import HealthRecord
+from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.status import status_of
 from socpipe.report import RunRecord
-from socpipe.workspace import Workspace
-from socpipe.workspace.health import HealthShelf
-from socpipe.workspace.retraining import Plan
-from socpipe.workspace.status import status_of
+from socpipe.storage import Workspace
+from socpipe.storage.health import HealthShelf
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@ import polars as pl
 import pytest
 
 from socpipe.health import Cycles
-from socpipe.workspace import Store
-from socpipe.workspace.health import HealthShelf
+from socpipe.storage import Store
+from socpipe.storage.health import HealthShelf
 from tests.health.cycling import cycles_of
 
 DAY_S = 86_400

@@ -2,8 +2,8 @@ import polars as pl
 import pytest
 
 from socpipe import columns
+from socpipe.pipeline.retraining import Plan
 from socpipe.settings import Settings
-from socpipe.workspace.retraining import Plan
 from tests.labels.cycler import Cycler
 from tests.workspace.lake.lab import Lab
 

@@ -10,10 +10,10 @@ import pytest
 from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError
+from socpipe.pipeline.settings_file import commented_settings
 from socpipe.settings import Settings, load_settings
-from socpipe.workspace import DamagedFileError, Store, Workspace
-from socpipe.workspace.settings_file import commented_settings
-from socpipe.workspace.store import DiskFullError
+from socpipe.storage import DamagedFileError, Store, Workspace
+from socpipe.storage.store import DiskFullError
 
 
 class Count(BaseModel):

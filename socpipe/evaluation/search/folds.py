@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from socpipe.errors import SocpipeError
-from socpipe.estimators import fit_estimator
 from socpipe.evaluation.results import Result
 from socpipe.evaluation.scoring import evaluate
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.split import Candidate, split_tests
 from socpipe.settings.training import TrainingSettings
+from socpipe.training import fit_estimator
 
 
 class FoldScore(Result):

@@ -7,11 +7,11 @@ from typing import Any, get_args
 from pydantic import JsonValue, ValidationError
 
 from socpipe.errors import UsageError
-from socpipe.estimators import recipe
 from socpipe.settings import Settings
 from socpipe.settings.estimators import FusedSettings, KernelName
 from socpipe.settings.search import Method
 from socpipe.settings.section import Section
+from socpipe.training import recipe
 
 Choice = dict[str, JsonValue]
 """A value for each setting that is searched."""

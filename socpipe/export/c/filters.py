@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from socpipe.estimators import coulomb
-from socpipe.estimators.cell import cold_start, model
-from socpipe.estimators.cell.model import CellModel
-from socpipe.estimators.filters import kalman
-from socpipe.estimators.filters.kalman import Tuning
-from socpipe.estimators.fused import filter as fused
-from socpipe.estimators.fused.trust import Trust
-from socpipe.estimators.seam import Weights
 from socpipe.export.c.part import Constant, Double, Member, Part
+from socpipe.model import coulomb
+from socpipe.model.cell import cold_start, model
+from socpipe.model.cell.model import CellModel
+from socpipe.model.filters import kalman
+from socpipe.model.filters.kalman import Tuning
+from socpipe.model.fused import filter as fused
+from socpipe.model.fused.trust import Trust
+from socpipe.model.seam import Weights
 
 _VOLTAGE_OPERATIONS = 15 * model.TERMS + 20 * model.PAIRS + 60
 

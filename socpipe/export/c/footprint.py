@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socpipe.estimators.estimator import Estimator
 from socpipe.export.c.part import as_written
 from socpipe.export.c.precision import NEEDS_DOUBLE
 from socpipe.export.c.program import parts_of
+from socpipe.model.estimator import Estimator
 
 _TYPES = {"float": "f4", "double": "f8", "socpipe_reading": "(3,)f4"}
 

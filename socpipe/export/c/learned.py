@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.estimators.gaussian.posterior import Posterior
-from socpipe.estimators.networks.running import TYPICAL_DEVIATION, gru_layers
-from socpipe.estimators.seam import Weights, below
 from socpipe.export.c.part import Constant, Double, Member, Part, Table, as_written
 from socpipe.features.inputs import AWAKE_AFTER_S, HEAT_LASTS_S, STEP_INPUTS, Inputs
+from socpipe.model.gaussian.posterior import Posterior
+from socpipe.model.networks.running import TYPICAL_DEVIATION, gru_layers
+from socpipe.model.seam import Weights, below
 
 
 def inputs_part(weights: Weights) -> Part:

@@ -2,17 +2,17 @@
 
 import math
 
-from socpipe.estimators import estimator as running
-from socpipe.estimators import interval
-from socpipe.estimators.estimator import Estimator
-from socpipe.estimators.fused.fused import base_of
-from socpipe.estimators.seam import Weights
 from socpipe.export.c import filters, learned
 from socpipe.export.c.part import Double, Member, Part
 from socpipe.export.c.precision import NEEDS_DOUBLE, widened_part, widened_source
 from socpipe.export.rendering import render
 from socpipe.export.vectors import TOLERANCE
 from socpipe.features import resample
+from socpipe.model import estimator as running
+from socpipe.model import interval
+from socpipe.model.estimator import Estimator
+from socpipe.model.fused.fused import base_of
+from socpipe.model.seam import Weights
 
 _FILES = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c")
 

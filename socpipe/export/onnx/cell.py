@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from onnx import TensorProto
 
-from socpipe.estimators.cell import model
-from socpipe.estimators.cell.model import CURRENT_BEND, PAIRS, RC_BEND, CellModel
+from socpipe.arrays import Array
 from socpipe.export.onnx.graph import Value, joined
 from socpipe.export.onnx.seam import Step
-from socpipe.features.signals import Array
+from socpipe.model.cell import model
+from socpipe.model.cell.model import CURRENT_BEND, PAIRS, RC_BEND, CellModel
 
 
 class Voltage(NamedTuple):

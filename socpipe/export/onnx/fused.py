@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socpipe.estimators.cell import model
-from socpipe.estimators.cell.model import ERROR, FIRST_RC, HEAT, PAIRS, SOC, CellModel
-from socpipe.estimators.fused.filter import (
+from socpipe.arrays import Array
+from socpipe.export.onnx.cell import expected_voltage
+from socpipe.export.onnx.graph import Value, joined
+from socpipe.export.onnx.seam import Belief, Memory, Step
+from socpipe.model.cell import model
+from socpipe.model.cell.model import ERROR, FIRST_RC, HEAT, PAIRS, SOC, CellModel
+from socpipe.model.fused.filter import (
     GAIN,
     LEARNED_ERROR,
     OFFSET,
@@ -15,12 +19,8 @@ from socpipe.estimators.fused.filter import (
     RESISTANCE,
     new_belief,
 )
-from socpipe.estimators.fused.trust import Trust
-from socpipe.estimators.seam import Weights
-from socpipe.export.onnx.cell import expected_voltage
-from socpipe.export.onnx.graph import Value, joined
-from socpipe.export.onnx.seam import Belief, Memory, Step
-from socpipe.features.signals import Array
+from socpipe.model.fused.trust import Trust
+from socpipe.model.seam import Weights
 
 _SIZE = len(new_belief()[0])
 _UNIT: Array = np.eye(_SIZE)

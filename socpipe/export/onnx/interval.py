@@ -1,14 +1,14 @@
 """`estimators.interval` as a graph."""
 
-from socpipe.estimators.estimator import Estimator
-from socpipe.estimators.interval import (
+from socpipe.export.onnx.graph import Value
+from socpipe.export.onnx.seam import Belief, Memory, Step
+from socpipe.model.estimator import Estimator
+from socpipe.model.interval import (
     COUNT_VARIANCE_PER_S,
     MOST_DEVIATIONS_APART,
     SETTLING_S,
     WIDENING,
 )
-from socpipe.export.onnx.graph import Value
-from socpipe.export.onnx.seam import Belief, Memory, Step
 
 
 def half_width(estimator: Estimator, memory: Memory, step: Step, belief: Belief) -> Value:

@@ -4,13 +4,13 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from socpipe.estimators.gaussian.kernels import KERNELS
-from socpipe.estimators.gaussian.posterior import Posterior
-from socpipe.estimators.networks.running import TYPICAL_DEVIATION, gru_layers
-from socpipe.estimators.seam import Weights
 from socpipe.export.onnx.graph import Value, joined
 from socpipe.export.onnx.seam import Belief, Memory, Step
 from socpipe.features.inputs import AWAKE_AFTER_S, HEAT_LASTS_S, STEP_INPUTS, Inputs
+from socpipe.model.gaussian.kernels import KERNELS
+from socpipe.model.gaussian.posterior import Posterior
+from socpipe.model.networks.running import TYPICAL_DEVIATION, gru_layers
+from socpipe.model.seam import Weights
 
 
 def advance_learned(kind: str, weights: Weights, memory: Memory, step: Step) -> Belief:

@@ -4,9 +4,6 @@ from importlib.metadata import version
 
 from onnx import ModelProto, helper
 
-from socpipe.estimators import estimator as running
-from socpipe.estimators.estimator import Estimate, Estimator
-from socpipe.estimators.fused.fused import base_of
 from socpipe.export.onnx.fused import advance_fused
 from socpipe.export.onnx.graph import Graph, Value, joined, tensor
 from socpipe.export.onnx.interval import half_width
@@ -15,6 +12,9 @@ from socpipe.export.onnx.sampling import RESAMPLER_SIZE, take_sample
 from socpipe.export.onnx.seam import Belief, Memory, Step
 from socpipe.export.text import plain
 from socpipe.export.vectors import SAMPLE_COLUMNS
+from socpipe.model import estimator as running
+from socpipe.model.estimator import Estimate, Estimator
+from socpipe.model.fused.fused import base_of
 
 _OPSET, _IR_VERSION = 17, 8
 # The model's state begins with its last answer.

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Array
 from socpipe.logs.cells.durations import DAY_S, SPREADSHEET_DURATION
 from socpipe.logs.cells.numbers import PADDING, parse_numbers
 from socpipe.logs.cells.shapes import Shape, match_shapes
 from socpipe.logs.cells.words import Vocabulary
-from socpipe.logs.table import Array
 
 _CLOCK = (
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,:](?P<fraction>\d+))?"

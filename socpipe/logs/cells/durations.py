@@ -6,8 +6,8 @@ from datetime import datetime
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Array
 from socpipe.logs.cells.shapes import Shape, match_shapes
-from socpipe.logs.table import Array
 
 DAY_S = 86_400.0
 _DURATION = re.compile(

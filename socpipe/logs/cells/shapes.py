@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from socpipe.arrays import Array, Rows
 from socpipe.logs.cells.numbers import PADDING
-from socpipe.logs.table import Array, Rows
 
 _LONGEST = 64
 _ZERO = np.uint8(ord("0"))

@@ -4,12 +4,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.ratio import median_positive, near, typical_ratio
 from socpipe.logs.signals import STEP_TIME
-from socpipe.logs.table import Array, Mask, Rows
 
 HOUR_S = 3600.0
 TIME_UNITS = {

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.increments import Counter, Counting, Flow
 from socpipe.logs.signals import CAPACITY, CHARGED, COUNTERS, DISCHARGED
-from socpipe.logs.table import Array, Table
+from socpipe.logs.table import Table
 
 _WAYS: dict[int, list[list[Counting]]] = {
     1: [["net"], ["reversed"], ["magnitude"]],

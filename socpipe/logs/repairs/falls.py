@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CYCLE, STEP_COUNT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import limits
@@ -10,7 +11,7 @@ from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.clock import HOUR_S
 from socpipe.logs.repairs.ratio import median_positive
 from socpipe.logs.signals import STATE, STEP_TIME
-from socpipe.logs.table import Array, Mask, Rows, Table
+from socpipe.logs.table import Table
 
 _LONGEST_STRAY = 3
 

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from socpipe.arrays import Array, Mask, Rows
 from socpipe.logs.repairs.falls import changes
 from socpipe.logs.repairs.intervals import interval_charge_ah
-from socpipe.logs.table import Array, Mask, Rows
 
 Counting = Literal["net", "reversed", "magnitude", "charge", "discharge"]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from socpipe.logs.table import Array, Mask
+from socpipe.arrays import Array, Mask
 
 
 def interval_charge_ah(time_s: Array, current_a: Array, opens_step: Mask | None = None) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from socpipe.logs.table import Array
+from socpipe.arrays import Array
 
 _WINDOWS = 25
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from socpipe.arrays import Array, Rows
 from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.logs.draft import Draft
 from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
 from socpipe.logs.signals import CHARGED, DISCHARGED, STATE
-from socpipe.logs.table import Array, Rows, Table
+from socpipe.logs.table import Table
 
 _REMEDY = 'State positive_current = "charge" or "discharge" in socpipe.toml.'
 

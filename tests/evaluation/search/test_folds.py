@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from socpipe.errors import SocpipeError
-from socpipe.estimators import fit_estimator
 from socpipe.evaluation.search import deal_folds, folds, score_fold
 from socpipe.features import LabelledTest
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
+from socpipe.training import fit_estimator
 
 TEMPERATURES = st.lists(st.sampled_from([None, -10.0, 0.0, 25.0]), min_size=2, max_size=40)
 

@@ -3,9 +3,9 @@ import tomllib
 import pytest
 
 from socpipe.errors import UsageError
-from socpipe.estimators.presets import PRESETS
 from socpipe.evaluation.search import space_of
 from socpipe.settings import Settings
+from socpipe.training.presets import PRESETS
 
 METHODS = {
     "gpr": "bayesian",

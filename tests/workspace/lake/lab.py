@@ -6,10 +6,10 @@ from functools import cache
 from socpipe import columns
 from socpipe.data_contracts import Suites
 from socpipe.data_contracts.intake import ingest_here
+from socpipe.pipeline.retraining import Plan
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
-from socpipe.workspace import Workspace
-from socpipe.workspace.retraining import Plan
+from socpipe.storage import Workspace
 
 # Each expectation costs Great Expectations 30 ms an ingest, and all have tests of their own.
 CLAIMS = {

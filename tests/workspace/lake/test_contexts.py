@@ -6,7 +6,7 @@ import pytest
 from socpipe import columns
 from socpipe.health import measure_cycles
 from socpipe.settings import Settings
-from socpipe.workspace.health import HealthShelf
+from socpipe.storage.health import HealthShelf
 from tests.labels.cycler import Cycler
 from tests.workspace.lake.lab import drive
 

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from socpipe import columns
-from socpipe.workspace import DamagedFileError, Workspace
+from socpipe.storage import DamagedFileError, Workspace
 from tests.workspace.lake.lab import drive, names
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from socpipe import columns
 from socpipe.errors import LogError
-from socpipe.workspace.lake.intake import drafting, filling
+from socpipe.pipeline.intake import drafting, filling
 from tests.workspace.lake.lab import drive, names
 
 SOC = columns.REFERENCE_SOC

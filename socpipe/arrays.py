@@ -1,0 +1,8 @@
+"""Names for the NumPy arrays that pass between stages."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Rows = NDArray[np.intp]

@@ -1,0 +1,97 @@
+"""Everything that a run's report says, as plain data."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from socpipe.evaluation.results import Evaluation, Result
+from socpipe.model.card import Card
+from socpipe.notes import Note
+
+
+class ContractOutcome(Result):
+    suite: str
+    expectation: str
+    severity: Literal["error", "warning"]
+    passed: bool
+    detail: str = ""
+
+
+class ContractTally(Result):
+    suite: str
+    expectation: str
+    severity: str
+    passed: int
+    failed: int
+
+
+class LogEntry(Result):
+    name: str
+    role: Literal["training", "validation", "held-out", "unlabelled", "duplicate", "quarantined"]
+    reason: str = ""
+    """Why a log that is unlabelled, duplicate or quarantined was not used."""
+    format: str = ""
+    rows: int = 0
+    duration_s: float = 0.0
+    temperature_c: float | None = None
+    notes: list[Note] = Field(default_factory=list)
+    contracts: list[ContractOutcome] = Field(default_factory=list)
+
+    @property
+    def used(self) -> bool:
+        return self.role in ("training", "validation", "held-out")
+
+    @property
+    def repaired(self) -> bool:
+        return any(note.kind == "repair" for note in self.notes)
+
+    @property
+    def warned(self) -> bool:
+        unmet = any(not outcome.passed for outcome in self.contracts)
+        return unmet or any(note.kind == "warning" for note in self.notes)
+
+
+class ModelEntry(Result):
+    model_id: str
+    card: Card
+    validation: Evaluation
+    held_out: Evaluation
+
+
+class GateDecision(Result):
+    promoted: bool
+    champion: str | None
+    """The name of the champion after this run; it may be an earlier run's model."""
+    champion_id: str | None
+    reasons: list[str]
+
+
+class DriftEntry(Result):
+    """A new test, scored by the champion of the day before anything trained on it."""
+
+    scored_at: datetime
+    test: str
+    model_id: str
+    rmse_pct: float
+    coverage: float
+    outside_training_range: float
+    drifted: bool
+
+
+class RunRecord(Result):
+    run_id: str
+    finished_at: datetime
+    capacity_ah: float
+    voltage_limits_v: tuple[float, float] | None = None
+    simulated: bool = False
+    validated_on_blocks: bool = False
+    """Too few tests: validation used contiguous blocks of the training tests."""
+    logs: list[LogEntry]
+    training_set_contracts: list[ContractOutcome] = Field(default_factory=list)
+    models: list[ModelEntry]
+    failed_models: dict[str, str] = Field(default_factory=dict)
+    """Name -> why it could not be trained."""
+    gate: GateDecision
+    drift: list[DriftEntry] = Field(default_factory=list)
+    remarks: list[str] = Field(default_factory=list)

@@ -1,0 +1,108 @@
+"""Put a run's models before the gate, and crown the winner."""
+
+from collections.abc import Mapping, Sequence
+
+from socpipe.evaluation import evaluate
+from socpipe.evaluation.gate import Contender, Verdict, best_of, challenge
+from socpipe.evaluation.record import GateDecision
+from socpipe.features.split import listed
+from socpipe.pipeline.retraining.plan import Plan
+from socpipe.storage.champion import Promotion
+from socpipe.storage.lake import StoredTest
+from socpipe.storage.models import Lineage, name_of
+
+
+def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
+    champion = plan.workspace.champion
+    with champion.deciding():
+        verdict = _unreported_verdict(plan) or _verdict(plan, failed)
+        if verdict.winner_id and verdict.winner_id != champion.model_id:
+            champion.crown(
+                Promotion(
+                    model_id=verdict.winner_id,
+                    reasons=verdict.reasons,
+                    run_digest=None if failed else plan.digest,
+                )
+            )
+        champion_id = champion.model_id
+    return GateDecision(
+        promoted=verdict.winner_id is not None,
+        champion=name_of(champion_id) if champion_id else None,
+        champion_id=champion_id,
+        reasons=verdict.reasons,
+    )
+
+
+def _unreported_verdict(plan: Plan) -> Verdict | None:
+    """A run that was killed between its gate and its report does not hold a second contest."""
+    last_run = plan.workspace.runs.last()
+    for promotion in plan.workspace.champion.history()[-1:]:
+        reported = last_run and last_run.champion_id == promotion.model_id
+        if promotion.run_digest == plan.digest and not reported:
+            return Verdict(promotion.model_id, promotion.reasons)
+    return None
+
+
+def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
+    models, champion = plan.workspace.models, plan.workspace.champion
+    champion_id = champion.model_id
+    ids = [plan.model_ids[name] for name in plan.names if name not in failed]
+    if not ids:
+        return Verdict(None, ["No model could be trained."])
+    if champion_id is None:
+        return best_of([_as_validated(plan, id) for id in ids])
+    if damage := models.damage(champion_id):
+        lost = f"The champion is replaced, because {damage.path} is damaged: {damage.cause}."
+        return best_of([_as_validated(plan, id) for id in ids]).after(lost)
+    if failed:
+        return Verdict(None, [f"The champion stays, because {listed(list(failed))} failed."])
+
+    rolled_back = sorted(champion.rolled_back().intersection(ids))
+    notes = [f"{id} was rolled back; only `socpipe promote` restores it." for id in rolled_back]
+    ids = [id for id in ids if id != champion_id and id not in rolled_back]
+    if not ids:
+        return Verdict(None, [*notes, f"This run has no other model than {champion_id} to offer."])
+    return _challenge(plan, models.lineage(champion_id), ids).after(*notes)
+
+
+def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
+    fair = _unseen_by(champion, plan)
+    if not fair:
+        reason = (
+            f"{champion.model_id} trained on all of today's validation data, so nothing can be "
+            "compared with it fairly. Add tests, or choose with `socpipe promote MODEL`."
+        )
+        return Verdict(None, [reason])
+
+    models, tests = plan.workspace.models, None
+    contenders = []
+    for id in [champion.model_id, *ids]:
+        if id in plan.model_ids.values() and models.scores(id) and fair == plan.validating:
+            contenders.append(_as_validated(plan, id))
+        else:
+            tests = tests or plan.validation_tests(fair)
+            contenders.append(Contender(id, evaluate(models.load(id), tests)))
+    settings = plan.settings
+    verdict = challenge(
+        contenders[0], contenders[1:], settings.promotion_margin, settings.temperature_tolerance
+    )
+    what = "blocks" if plan.validated_on_blocks else "tests"
+    names = listed([test.name for test in fair])
+    return verdict.after(f"Compared on validation {what} that neither side trained on: {names}.")
+
+
+def _unseen_by(champion: Lineage, plan: Plan) -> tuple[StoredTest, ...]:
+    trained_on = {source.id for source in champion.training}
+    contents = [source.content_id for source in champion.training]
+    # Blocks are cut by a test's place in the list: in the same place, they are the same blocks.
+    both_on_blocks = plan.validated_on_blocks and not champion.validation
+    return tuple(
+        test
+        for place, test in enumerate(plan.validating)
+        if trained_on.isdisjoint(test.related_ids)
+        or (both_on_blocks and contents[place : place + 1] == [test.content_id])
+    )
+
+
+def _as_validated(plan: Plan, model_id: str) -> Contender:
+    return Contender(model_id, plan.workspace.models.checked_scores(model_id).validation)

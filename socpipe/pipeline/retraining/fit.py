@@ -1,0 +1,61 @@
+"""Fit and score one model of a plan, unless the workspace already has the answer."""
+
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+
+from socpipe.evaluation import evaluate
+from socpipe.model.card import Progress
+from socpipe.pipeline.retraining.plan import Plan
+from socpipe.storage.lake import StoredTest
+from socpipe.storage.models import Lineage, Scores, Source
+from socpipe.training import fit_estimator
+
+
+def fit_model(plan: Plan, name: str, on_progress: Callable[[Progress], None] | None = None) -> None:
+    """Its prerequisites must be stored. A fit that was cut short resumes from its checkpoint."""
+    models, model_id = plan.workspace.models, plan.model_ids[name]
+    # A Dask worker can outlive the run that started it, and meet the next run here.
+    with plan.workspace.store.lock(f"fit-{model_id}"):
+        if models.is_whole(model_id):
+            return
+        bases = {base: plan.model_ids[base] for base in plan.bases(name)}
+        estimator = fit_estimator(
+            name,
+            plan.training_data(),
+            plan.settings,
+            fitted={base: models.load(base_id) for base, base_id in bases.items()},
+            checkpoint=models.checkpoint(model_id),
+            on_progress=on_progress,
+        )
+        lineage = Lineage(
+            model_id=model_id,
+            name=name,
+            trained_at=datetime.now(UTC),
+            training=_sources(plan.training),
+            validation=_sources(plan.validation),
+            builds_on=list(bases.values()),
+        )
+        models.save(estimator, lineage)
+
+
+def score_model(plan: Plan, name: str) -> None:
+    """Store a fitted model's validation and held-out scores."""
+    models, model_id = plan.workspace.models, plan.model_ids[name]
+    stored = models.scores(model_id)
+    if stored and stored.held_out_digest == plan.held_out_digest:
+        validation, held_out = stored.validation, stored.held_out
+    else:
+        estimator = models.load(model_id)
+        held_out = evaluate(estimator, plan.read(plan.held_out))
+        validation = stored.validation if stored else evaluate(estimator, plan.validation_tests())
+    scores = Scores(
+        validation=validation,
+        held_out=held_out,
+        held_out_digest=plan.held_out_digest,
+        reported_at=datetime.now(UTC),
+    )
+    models.save_scores(model_id, scores)
+
+
+def _sources(tests: Sequence[StoredTest]) -> list[Source]:
+    return [Source.model_validate(test, from_attributes=True) for test in tests]

@@ -1,0 +1,70 @@
+"""A `socpipe.toml` that lists every setting with its meaning and its default."""
+
+import json
+from collections.abc import Iterator, Mapping
+
+from pydantic import BaseModel
+
+from socpipe.settings import LogFacts, Settings
+from socpipe.settings.cell import CellSettings
+from socpipe.settings.health import HealthSettings
+from socpipe.settings.operations import OperationSettings
+from socpipe.settings.training import TrainingSettings
+from socpipe.storage.layout import Workspace
+
+_TOPICS: dict[str, type[BaseModel]] = {
+    "The cell": CellSettings,
+    "Training": TrainingSettings,
+    "Hold-out, promotion and schedules": OperationSettings,
+    "Capacity fade": HealthSettings,
+}
+_HEADER = (
+    "# Settings for this workspace. Flags win over them; paths are relative to this folder.\n"
+    "# A line that is commented out shows the default. Remove its # to change it."
+)
+
+
+def write_settings(workspace: Workspace, **chosen: object) -> bool:
+    """False if the file is there already."""
+    return workspace.write_for_user(workspace.settings_path, commented_settings(**chosen))
+
+
+def commented_settings(**chosen: object) -> str:
+    """`chosen` top-level settings are written live, unless they are None or empty."""
+    chosen = {key: value for key, value in chosen.items() if value not in (None, [], ())}
+    defaults = Settings()
+    parts = [_HEADER]
+    for topic, section in _TOPICS.items():
+        parts += [f"## {topic}", *_entries(section(), chosen)]
+    parts.append("## Tables. Remove the # of a table's name too, and keep tables last in the file.")
+    for name, table in defaults:
+        if isinstance(table, BaseModel):
+            parts.append("\n".join([f"# [{name}]", *_entries(table, {})]))
+    parts.append("## What logs do not say about themselves, by glob. A later table wins.")
+    parts.append("\n".join(['# [logs."25degC/*"]', *_entries(LogFacts(), {})]))
+    return "\n\n".join(parts) + "\n"
+
+
+def _entries(section: BaseModel, chosen: Mapping[str, object]) -> Iterator[str]:
+    defaults = section.model_dump(mode="json")
+    for key, field in type(section).model_fields.items():
+        if isinstance(getattr(section, key), BaseModel):
+            continue
+        meaning = f"## {field.description}\n" if field.description else ""
+        if key in chosen:
+            yield f"{meaning}{key} = {_toml(chosen[key])}"
+        else:
+            yield f"{meaning}# {key} = {_toml(defaults[key])}".rstrip()
+
+
+def _toml(value: object) -> str:
+    match value:
+        case None:
+            return ""
+        case dict():
+            pairs = (f"{_toml(k)} = {_toml(v)}" for k, v in value.items() if v is not None)
+            return "{" + ", ".join(pairs) + "}"
+        case list() | tuple():
+            return "[" + ", ".join(map(_toml, value)) + "]"
+        case _:
+            return json.dumps(value, ensure_ascii=False)

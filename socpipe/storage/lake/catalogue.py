@@ -1,0 +1,165 @@
+"""From the records of files to tests: joined across files, each once, with its temperature."""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from socpipe.evaluation.record import LogEntry
+from socpipe.features.split import listed
+from socpipe.storage.lake.duplicates import Chain, find_duplicates, once_shared
+from socpipe.storage.lake.records import RawFile, StoredLog
+from socpipe.storage.lake.temperature import nominal_temperatures_c
+
+
+@dataclass(frozen=True)
+class StoredTest:
+    id: str
+    name: str
+    names: tuple[str, ...]
+    """Every file name that it goes by: its own, its further files' and its duplicates'."""
+    related_ids: tuple[str, ...]
+    """Its own id, and that of every log, present or replaced, that shares rows with it."""
+    content_id: str
+    """Changes whenever its rows or labels do."""
+    raw_sha256: tuple[str, ...]
+    temperature_c: float | None
+    rows: int
+    duration_s: float
+    soc_range: tuple[float, float]
+    logs: tuple[StoredLog, ...]
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    tests: list[StoredTest]
+    unused: list[LogEntry]
+    """What is quarantined, unlabelled or a duplicate, and why."""
+    reasons: dict[tuple[str, str], str]
+    """The same for each stored log that is not used, by its id and name."""
+
+    def entries(self, roles: Mapping[str, Any]) -> list[LogEntry]:
+        """Everything in the lake, for the report. `roles` has each test's, by its id."""
+        used = [_entry(t.logs, roles[t.id], temperature_c=t.temperature_c) for t in self.tests]
+        return used + self.unused
+
+    @property
+    def voltage_limits_v(self) -> tuple[float, float] | None:
+        """The commonest upper limit. Many tests stop short of the lower, so its lower quartile."""
+        limits = [test.logs[0].limits for test in self.tests]
+        if not limits:
+            return None
+        upper_v = Counter(limit.max_v for limit in limits).most_common(1)[0][0]
+        return sorted(limit.min_v for limit in limits)[len(limits) // 4], upper_v
+
+
+def make_catalogue(files: list[RawFile]) -> Catalogue:
+    # The same file under the same name, in a copy of its folder, is not worth a line of its own.
+    distinct = list({(f.name, f.sha256): f for f in files if not f.ignored}.values())
+    logs = [log for file in distinct for log in file.logs]
+    chains = _chains([log for log in logs if log.blob])
+    duplicates = find_duplicates(chains)
+    usable = [chain for chain in chains if chain.usable and chain not in duplicates]
+
+    names, related_ids = _relations(files, usable, duplicates)
+    file_of = {(log.id, log.name): file for file in distinct for log in file.logs}
+    temperatures_c = nominal_temperatures_c([chain.logs[0].summary for chain in usable])
+    tests = [
+        StoredTest(
+            id=chain.logs[0].id,
+            name=chain.name,
+            names=tuple(
+                dict.fromkeys(n for key in names[chain] for n in (key[1], file_of[key].name))
+            ),
+            related_ids=tuple(sorted(related_ids[chain])),
+            content_id=_content_id(chain),
+            raw_sha256=tuple(file_of[log.id, log.name].logs_sha256 for log in chain.logs),
+            temperature_c=temperature_c,
+            rows=sum(log.summary.rows for log in chain.logs),
+            duration_s=_duration_s(chain.logs),
+            soc_range=chain.soc_range,
+            logs=chain.logs,
+        )
+        for chain, temperature_c in zip(usable, temperatures_c, strict=True)
+    ]
+
+    left_out = {c: ("unlabelled", _why_unusable(c)) for c in chains if not c.usable} | {
+        chain: ("duplicate", f"It repeats rows of {listed([twin.name for twin in twins])}.")
+        for chain, twins in duplicates.items()
+    }
+    reasons = {(log.id, log.name): why for c, (_, why) in left_out.items() for log in c.logs}
+    unused = [_entry(chain.logs, role, why) for chain, (role, why) in left_out.items()]
+    unused += [_entry((log,), "quarantined", log.quarantined) for log in logs if not log.blob]
+    unused += [
+        LogEntry(name=file.name, role="quarantined", reason=file.refusal)
+        for file in distinct
+        if file.refusal and not file.stray
+    ]
+    return Catalogue(tests, sorted(unused, key=lambda entry: entry.name), reasons)
+
+
+def _chains(logs: list[StoredLog]) -> list[Chain]:
+    ids = {log.id for log in logs}
+    following = {log.context.continues: log for log in logs if log.context.continues in ids}
+    chains = []
+    for log in logs:
+        if following.get(log.context.continues or "") is not log:
+            pieces = [log]
+            while (piece := following.get(pieces[-1].id)) and piece not in pieces:
+                pieces.append(piece)
+            chains.append(Chain(tuple(pieces)))
+    return chains
+
+
+def _relations(
+    files: list[RawFile], usable: list[Chain], duplicates: dict[Chain, list[Chain]]
+) -> tuple[dict[Chain, list[tuple[str, str]]], dict[Chain, set[str]]]:
+    """For each test, the ids and names of the logs that it goes by, and its related ids."""
+    names = defaultdict(list, {c: [(log.id, log.name) for log in c.logs] for c in usable})
+    related_ids = defaultdict(set, {c: {log.id for log in c.logs} for c in usable})
+    for chain, twins in duplicates.items():
+        for twin in twins:
+            related_ids[twin].update(log.id for log in chain.logs)
+        # A file that strings several tests together is named for none of them alone.
+        if len(twins) == 1:
+            names[twins[0]] += [(log.id, log.name) for log in chain.logs]
+
+    gone = [(old.id, old.fingerprint) for file in files for old in file.retired]
+    gone += [(g.id, g.fingerprint) for f in files for g in f.logs if f.ignored or not g.blob]
+    for log_id, chain in once_shared(gone, usable):
+        related_ids[chain].add(log_id)
+    return names, related_ids
+
+
+def _content_id(chain: Chain) -> str:
+    blobs = " ".join(f"{log.blob} {log.context.starts_after_s}" for log in chain.logs)
+    return hashlib.sha256(blobs.encode()).hexdigest()
+
+
+def _duration_s(logs: tuple[StoredLog, ...]) -> float:
+    return sum(log.summary.duration_s + log.context.starts_after_s for log in logs)
+
+
+def _why_unusable(chain: Chain) -> str:
+    lowest, highest = chain.soc_range
+    return chain.logs[0].unlabelled_because or (
+        f"Its {chain.labelled_rows:,} labelled rows span {highest - lowest:.1%} of the capacity, "
+        "too little to learn from. If it holds a whole discharge, check capacity_ah."
+    )
+
+
+def _entry(
+    logs: tuple[StoredLog, ...], role: Any, reason: str = "", temperature_c: float | None = None
+) -> LogEntry:
+    return LogEntry(
+        name=logs[0].name,
+        role=role,
+        reason=reason,
+        format=logs[0].format,
+        rows=sum(log.summary.rows for log in logs),
+        duration_s=_duration_s(logs),
+        temperature_c=temperature_c,
+        notes=[note for log in logs for note in log.notes if note.message != reason],
+        contracts=[outcome for log in logs for outcome in log.contracts],
+    )

@@ -1,0 +1,159 @@
+"""Stored models: a folder each, which counts once its `lineage.json` is written."""
+
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import BaseModel
+
+from socpipe.errors import SocpipeError
+from socpipe.evaluation.results import Evaluation
+from socpipe.model.card import Card
+from socpipe.storage.store import DamagedFileError, Store, file_sha256
+
+if TYPE_CHECKING:
+    from socpipe.model import Estimator
+
+
+class Source(BaseModel):
+    """A test that a model saw, traced back to its raw logs."""
+
+    id: str
+    name: str
+    content_id: str
+    raw_sha256: tuple[str, ...]
+
+
+class Lineage(BaseModel):
+    model_id: str
+    """The name, and a hash of the data, settings and seed."""
+    name: str
+    trained_at: datetime
+    training: list[Source]
+    validation: list[Source]
+    """Empty if blocks of the training tests validated it."""
+    builds_on: list[str] = []
+    files: dict[str, str] = {}
+    """Path below the model's folder -> SHA-256."""
+
+
+class Scores(BaseModel):
+    validation: Evaluation
+    held_out: Evaluation
+    held_out_digest: str
+    """Stands for the set of held-out tests, which can grow."""
+    reported_at: datetime
+
+
+@dataclass(frozen=True)
+class Models:
+    store: Store
+
+    def folder(self, model_id: str) -> Path:
+        return self.store.path(f"models/{model_id}")
+
+    def checkpoint(self, model_id: str) -> Path:
+        """Where an unfinished fit keeps its progress."""
+        folder = self.store.path(f"checkpoints/{model_id}")
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+
+    def sweep_checkpoints(self) -> None:
+        """A fit that was cut short is never resumed once new tests have changed its id."""
+        self.store.sweep("checkpoints")
+
+    def save(self, estimator: "Estimator", lineage: Lineage) -> None:
+        files = {}
+        with self.store.scratch() as scratch:
+            estimator.save(scratch)
+            for path in sorted(path for path in scratch.rglob("*") if path.is_file()):
+                name = path.relative_to(scratch).as_posix()
+                files[name] = file_sha256(path)
+                self.store.place(path, f"models/{lineage.model_id}/{name}")
+        self.store.remove(_scores_key(lineage.model_id))
+        complete = lineage.model_copy(update={"files": files})
+        self.store.write_record(_lineage_key(lineage.model_id), complete)
+        shutil.rmtree(self.checkpoint(lineage.model_id), ignore_errors=True)
+
+    def has(self, model_id: str) -> bool:
+        return self.store.path(_lineage_key(model_id)).exists()
+
+    def lineage(self, model_id: str) -> Lineage:
+        lineage = self.store.read_record(_lineage_key(model_id), Lineage)
+        if lineage is None:
+            raise DamagedFileError(self.store.path(_lineage_key(model_id)), "it is missing")
+        return lineage
+
+    def check(self, model_id: str) -> None:
+        for name, sha256 in self.lineage(model_id).files.items():
+            self.store.checked(f"models/{model_id}/{name}", sha256)
+
+    def damage(self, model_id: str) -> DamagedFileError | None:
+        try:
+            self.check(model_id)
+        except DamagedFileError as error:
+            return error
+        return None
+
+    def is_whole(self, model_id: str) -> bool:
+        return self.damage(model_id) is None
+
+    def card(self, model_id: str) -> Card:
+        return Card.model_validate_json((self.folder(model_id) / "card.json").read_bytes())
+
+    def load(self, model_id: str) -> "Estimator":
+        from socpipe.model import load_estimator
+
+        self.check(model_id)
+        return load_estimator(self.folder(model_id))
+
+    def scores(self, model_id: str) -> Scores | None:
+        """None if they are absent or damaged: either way the next run works them out again."""
+        with suppress(DamagedFileError):
+            return self.store.read_record(_scores_key(model_id), Scores)
+        return None
+
+    def checked_scores(self, model_id: str) -> Scores:
+        scores = self.scores(model_id)
+        if scores is None:
+            raise DamagedFileError(self.store.path(_scores_key(model_id)), "it cannot be read")
+        return scores
+
+    def save_scores(self, model_id: str, scores: Scores) -> None:
+        self.store.write_record(_scores_key(model_id), scores)
+
+    def ids(self) -> list[str]:
+        return [key.split("/")[1] for key in self.store.keys("models", "*/lineage.json")]
+
+    def find(self, name_or_id: str) -> str:
+        """The id itself, the one id that begins so, or the newest model of that name."""
+        ids = self.ids()
+        if named := [id for id in ids if name_of(id) == name_or_id]:
+            return named[0] if len(named) == 1 else max(named, key=self._last_used)
+        begun = [id for id in ids if id.startswith(name_or_id) and name_of(id) in name_or_id]
+        if len(begun) == 1:
+            return begun[0]
+        names = ", ".join(sorted({name_of(id) for id in ids})) or "none"
+        raise SocpipeError(
+            f"{self.store.root} has {'more than one' if begun else 'no'} model '{name_or_id}' "
+            f"(it has: {names}). `socpipe status` lists their ids; `socpipe run` trains more."
+        )
+
+    def _last_used(self, model_id: str) -> datetime:
+        scores = self.scores(model_id)
+        return scores.reported_at if scores else self.lineage(model_id).trained_at
+
+
+def name_of(model_id: str) -> str:
+    return model_id.rpartition("-")[0]
+
+
+def _lineage_key(model_id: str) -> str:
+    return f"models/{model_id}/lineage.json"
+
+
+def _scores_key(model_id: str) -> str:
+    return f"scores/{model_id}.json"

@@ -1,0 +1,127 @@
+"""What runs leave behind: a report each, the summary of the last, and the record of drift."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from socpipe.errors import SocpipeError
+from socpipe.evaluation.record import DriftEntry, RunRecord
+from socpipe.storage.store import DamagedFileError, Store
+
+_LAST_RUN = "last-run.json"
+_DRIFT = "drift.json"
+
+
+class ModelSummary(BaseModel):
+    """Errors on the held-out tests, in points of SoC."""
+
+    model_id: str
+    rmse_pct: float
+    mae_pct: float
+    max_error_pct: float
+    coverage: float
+    validation_score_pct: float
+
+
+class RunSummary(BaseModel):
+    run_id: str
+    report: Path
+    champion: str | None
+    champion_id: str | None
+    promoted: bool
+    reasons: list[str]
+    models: dict[str, ModelSummary]
+    failed_models: dict[str, str]
+    logs: dict[str, int]
+    """How many there are in each role."""
+    remarks: list[str]
+    nothing_new: bool = False
+    """True if no work was done, and this tells of the last run."""
+
+
+class IncompleteRunError(SocpipeError):
+    """An estimator failed. `summary` tells of the others, which were reported as usual."""
+
+    def __init__(self, summary: RunSummary) -> None:
+        super().__init__(summary)
+        self.summary = summary
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"{name} failed: {why}" for name, why in self.summary.failed_models.items()
+        )
+
+
+class _LastRun(BaseModel):
+    digest: str
+    summary: RunSummary
+
+
+class _Drift(BaseModel):
+    by_test_id: dict[str, DriftEntry]
+
+
+@dataclass(frozen=True)
+class Runs:
+    store: Store
+
+    def save(self, record: RunRecord, report_html: str, digest: str) -> RunSummary:
+        """`digest` stands for all that the run depended on."""
+        self.store.write(f"reports/{record.run_id}.json", record.model_dump_json().encode())
+        report = self.store.write(_report_key(record.run_id), report_html.encode())
+        summary = _summary(record, report)
+        self.store.write_record(_LAST_RUN, _LastRun(digest=digest, summary=summary))
+        return summary
+
+    def last(self, digest: str | None = None) -> RunSummary | None:
+        """The last run, if its report is still there and it had this `digest`."""
+        with suppress(DamagedFileError):
+            last = self.store.read_record(_LAST_RUN, _LastRun)
+            if last and digest in (None, last.digest):
+                report = self.store.path(_report_key(last.summary.run_id))
+                if report.is_file():
+                    return last.summary.model_copy(update={"report": report})
+        return None
+
+    def drift(self) -> dict[str, DriftEntry]:
+        """By test id, oldest first."""
+        try:
+            stored = self.store.read_record(_DRIFT, _Drift)
+        except DamagedFileError as error:
+            raise SocpipeError(
+                f"{error.path} is damaged. Restore it from a backup, or delete it to begin the "
+                "record of drift anew."
+            ) from None
+        return stored.by_test_id if stored else {}
+
+    def add_drift(self, by_test_id: dict[str, DriftEntry]) -> None:
+        self.store.write_record(_DRIFT, _Drift(by_test_id=self.drift() | by_test_id))
+
+
+def _report_key(run_id: str) -> str:
+    return f"reports/{run_id}.html"
+
+
+def _summary(record: RunRecord, report: Path) -> RunSummary:
+    roles = [log.role for log in record.logs]
+    return RunSummary(
+        run_id=record.run_id,
+        report=report,
+        champion=record.gate.champion,
+        champion_id=record.gate.champion_id,
+        promoted=record.gate.promoted,
+        reasons=record.gate.reasons,
+        models={
+            model.card.name: ModelSummary(
+                model_id=model.model_id,
+                validation_score_pct=model.validation.selection_score_pct,
+                **model.held_out.overall.model_dump(),
+            )
+            for model in record.models
+        },
+        failed_models=record.failed_models,
+        logs={role: roles.count(role) for role in dict.fromkeys(roles)},
+        remarks=record.remarks,
+    )

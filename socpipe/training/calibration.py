@@ -1,0 +1,92 @@
+"""Size an estimator's interval by its errors on whole validation tests."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from socpipe.arrays import Array
+from socpipe.errors import SocpipeError
+from socpipe.features import LabelledTest, faults
+from socpipe.features.episodes import random_starts, to_episodes
+from socpipe.model.card import ValidRange
+from socpipe.model.interval import HalfWidths, Interval, range_table
+from socpipe.model.seam import Core, Job, run_core
+
+COVERAGE = 0.95
+_DISCORD = 0.6
+# Validation on the one test that trained says little. With more tests this floor soon falls away.
+_LEAST_HALF_WIDTH_OF_ONE_TEST = 0.015
+
+
+class _Run(NamedTuple):
+    """One run over a validation test."""
+
+    steps: Array
+    soc: Array
+    deviation: Array
+    reference_soc: Array
+
+
+def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> Interval:
+    tests, runs = job.data.validation, []
+    for test in _variants(tests, job.random()):
+        episodes = to_episodes([test], job.sampling)
+        if episodes.labelled.any():
+            runs.append(_Run(episodes.steps, *run_core(core, episodes.steps), episodes.soc))
+    if not runs or not all(np.isfinite(run.soc + run.deviation).all() for run in runs):
+        raise SocpipeError(
+            "The fitted model gives no finite estimate on the validation tests. "
+            "Check that they are longer than step_s, or lower the learning rate."
+        )
+    lowest_label = min(float(np.nanmin(test.reference_soc)) for test in job.data.training)
+    return Interval(
+        *_scale_and_cold_start(runs, len(tests), range_table(valid_range), job.data.capacity_ah),
+        lowest_soc=min(lowest_label, 0.0),
+        discord=_DISCORD,
+        least=_LEAST_HALF_WIDTH_OF_ONE_TEST / len(job.data.training),
+    )
+
+
+def _variants(tests: Sequence[LabelledTest], random: np.random.Generator) -> Iterator[LabelledTest]:
+    """Each test whole, from two random starts, and as another day might have gone, either way.
+
+    Validation tests share their cell, cycler and kind of drive with the training tests, and the
+    next test will not. Calibrated on them alone, intervals are much too narrow for it.
+    """
+    yield from tests
+    yield from random_starts(tests, 2 * len(tests), np.inf, random)
+    for test in tests:
+        for sign in (1, -1):
+            # Under discharge, less resistance and more voltage both suggest a fuller cell.
+            another_cell = faults.with_resistance(test, 1 - 0.03 * sign)
+            yield faults.with_sensor_errors(another_cell, voltage_offset_v=0.004 * sign)
+
+
+def _scale_and_cold_start(
+    runs: Sequence[_Run], tests: int, ranges: Array, capacity_ah: float
+) -> tuple[float, float]:
+    """The `scale` and `cold_start` that give the narrowest interval at the wanted coverage.
+
+    Errors last for minutes, so a run counts as one draw however long it is, and the quantile is
+    raised as conformal prediction does for a small sample: a test is taken as twenty draws.
+    """
+    steps, soc, deviation, reference = (np.concatenate(part) for part in zip(*runs, strict=True))
+    labelled = np.isfinite(reference)
+    error = np.abs(np.minimum(soc, 1) - reference)[labelled]
+    counts = np.array([np.isfinite(run.reference_soc).sum() for run in runs])
+    weight = np.repeat(1 / (len(runs) * counts), counts)
+    level = min(COVERAGE * (1 + 1 / (20 * tests)), 0.99)
+
+    def scored(cold_start: float) -> tuple[float, float, float]:
+        unscaled = Interval(1.0, cold_start, lowest_soc=0.0, discord=_DISCORD, least=1e-9)
+        unit = HalfWidths(unscaled, ranges, capacity_ah).run(steps, soc, deviation)[labelled]
+        ratio = error / unit
+        scale = max(float(np.quantile(ratio, level, weights=weight, method="inverted_cdf")), 1e-3)
+        missed = np.maximum(error - scale * unit, 0)
+        # The interval score of Gneiting and Raftery (2007): width, plus a price for each miss.
+        return float(weight @ (scale * unit + missed / (1 - COVERAGE))), scale, cold_start
+
+    typical = float(np.median(deviation))
+    _, scale, cold_start = min(scored(typical * size) for size in (0.5, 1, 2, 4, 8))
+    return scale, cold_start

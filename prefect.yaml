@@ -26,7 +26,7 @@ deployments:
     triggers:
       - name: "Retrain workspace when tests arrive"
         expect: [socpipe.tests.arrived]
-        match: { prefect.resource.id: "socpipe.storage.workspace" }
+        match: { prefect.resource.id: "socpipe.workspace.workspace" }
 
   - name: "workspace"
     description: Forecast the capacity fade of each cell that `watch_health` names.

@@ -26,7 +26,7 @@ deployments:
     triggers:
       - name: "Retrain $name when tests arrive"
         expect: [socpipe.tests.arrived]
-        match: { prefect.resource.id: "socpipe.storage.$name" }
+        match: { prefect.resource.id: "socpipe.workspace.$name" }
 
   - name: "$name"
     description: Forecast the capacity fade of each cell that `watch_health` names.

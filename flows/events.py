@@ -16,7 +16,7 @@ EventName = Literal[
 
 def announce(event: EventName, workspace: Workspace, **payload: object) -> None:
     resource = {
-        "prefect.resource.id": f"socpipe.storage.{workspace.name}",
+        "prefect.resource.id": f"socpipe.workspace.{workspace.name}",
         "prefect.resource.name": workspace.name,
     }
     emit_event(event, resource, payload={"workspace": str(workspace.root), **payload})

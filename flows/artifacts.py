@@ -57,7 +57,8 @@ def _publish_scores(models: Sequence[ModelEntry]) -> None:
         {
             "model": model.card.name,
             **_scores(model.held_out.overall),
-            "stressed_rmse_pct": answers.stressed_rmse_pct(model.held_out),
+            "stressed_rmse_pct": model.held_out.stressed_rmse_pct,
+            "long_run_rmse_pct": model.held_out.long_run_rmse_pct,
             "validation_score_pct": model.validation.selection_score_pct,
             "model_id": model.model_id,
         }
@@ -66,6 +67,7 @@ def _publish_scores(models: Sequence[ModelEntry]) -> None:
     publish_table("run-metrics", overall, "Held-out errors, in points of SoC")
     for heading, cases in (
         ("temperature", tables.by_temperature(models)),
+        ("phase", tables.by_phase(models)),
         ("test", tables.by_test(models)),
         ("stress", tables.by_stress(models)),
     ):

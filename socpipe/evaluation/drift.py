@@ -15,11 +15,9 @@ def signs_of_drift(test: ScoredTest, validation: Evaluation, factor: float) -> l
     if rmse_pct > max(factor * usual_pct, usual_pct + NEGLIGIBLE_PCT):
         signs.append(f"RMSE is {rmse_pct:.2f} points, against {usual_pct:.2f} in validation")
     if test.metrics.coverage < LOWEST_COVERAGE:
-        signs.append(f"the 95% interval covers {test.metrics.coverage:.0%} of the rows")
+        signs.append(f"the 95% interval covers {test.metrics.coverage:.0%} of the time")
     if test.outside_training_range > MOST_OUTSIDE_RANGE:
-        signs.append(
-            f"{test.outside_training_range:.0%} of the rows are outside the training range"
-        )
+        signs.append(f"{test.outside_training_range:.0%} of the time is outside the training range")
     return signs
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from socpipe.evaluation.results import Evaluation, Result
+from socpipe.evaluation.results import Condition, Evaluation, Result
 from socpipe.model.card import Card
 from socpipe.notes import Note
 
@@ -65,6 +65,8 @@ class GateDecision(Result):
     """The name of the champion after this run; it may be an earlier run's model."""
     champion_id: str | None
     reasons: list[str]
+    unfit_because: list[str] | None = None
+    """Empty if the champion is fit to ship; None in a record from before that was judged."""
 
 
 class DriftEntry(Result):
@@ -95,3 +97,6 @@ class RunRecord(Result):
     gate: GateDecision
     drift: list[DriftEntry] = Field(default_factory=list)
     remarks: list[str] = Field(default_factory=list)
+    training_conditions: list[Condition] = Field(default_factory=list)
+    missing_tests: list[str] = Field(default_factory=list)
+    """What the training data lacks, such as "no charge below 10 °C"; the most useful first."""

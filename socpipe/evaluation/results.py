@@ -3,7 +3,20 @@
 Every `_pct` is in percentage points of SoC; SoC itself and coverage are fractions.
 """
 
+import math
+from statistics import fmean
+from typing import Literal
+
 from pydantic import BaseModel, ConfigDict
+
+SCORING_METHOD = 2
+"""Scores compare only within one method. Method 1 weighed rows alike and had no long runs."""
+LONG_RUN = "long run"
+SOC_BANDS = 10
+TEMPERATURE_BAND_C = 5.0
+C_RATE_EDGES = (-math.inf, -5, -3, -2, -1, -0.5, -0.1, -0.01, 0.01, 0.1, 0.5, 1, 2, math.inf)
+
+Phase = Literal["driving", "charging", "resting"]
 
 
 class Result(BaseModel):
@@ -11,7 +24,7 @@ class Result(BaseModel):
 
 
 class Metrics(Result):
-    """Over several tests, each figure is the mean of the tests' own, but the maximum error."""
+    """Means over time. Over several tests, the mean of the tests' own, but the maximum error."""
 
     rmse_pct: float
     mae_pct: float
@@ -24,6 +37,8 @@ class Metrics(Result):
     """Mean of |error| / reference, over the same rows."""
     coverage: float
     interval_width_pct: float
+    interval_score_pct: float | None = None
+    """The width, plus 40 times the distance by which it misses (Gneiting and Raftery 2007)."""
 
 
 class Trace(Result):
@@ -41,7 +56,7 @@ class ScoredTest(Result):
     temperature_c: float | None
     metrics: Metrics
     outside_training_range: float
-    """The share of rows with an input beyond what the model was trained on."""
+    """The share of time with an input beyond what the model was trained on."""
     trace: Trace
 
 
@@ -49,6 +64,25 @@ class TemperatureScore(Result):
     temperature_c: float | None
     tests: int
     metrics: Metrics
+
+
+class PhaseScore(Result):
+    phase: Phase
+    duration_s: float
+    metrics: Metrics
+    """Each test weighs as much as the time that it spends in this phase."""
+
+
+class Condition(Result):
+    """The time that some tests spend in one band of SoC, temperature and current."""
+
+    phase: Phase
+    soc_band: int
+    temperature_c: float | None
+    """The middle of the band."""
+    c_rate_band: int
+    """From this place in `C_RATE_EDGES` to the next."""
+    duration_s: float
 
 
 class SocBandScore(Result):
@@ -79,9 +113,28 @@ class Evaluation(Result):
     by_soc: list[SocBandScore]
     calibration: list[CalibrationPoint]
     stress: list[StressScore]
+    by_phase: list[PhaseScore] = []
+    method: int = 1
+
+    @property
+    def is_current(self) -> bool:
+        return self.method == SCORING_METHOD
+
+    @property
+    def stressed_rmse_pct(self) -> float | None:
+        """The mean of the stress cases that are made from one test at a time."""
+        return self._mean_rmse_pct(long_runs=False)
+
+    @property
+    def long_run_rmse_pct(self) -> float | None:
+        return self._mean_rmse_pct(long_runs=True)
 
     @property
     def selection_score_pct(self) -> float:
-        """What champions are chosen by: clean RMSE and mean stressed RMSE, in equal parts."""
-        stressed = [case.metrics.rmse_pct for case in self.stress] or [self.overall.rmse_pct]
-        return (self.overall.rmse_pct + sum(stressed) / len(stressed)) / 2
+        """What champions are chosen by: clean, stressed and long-run RMSE, in equal parts."""
+        parts = (self.overall.rmse_pct, self.stressed_rmse_pct, self.long_run_rmse_pct)
+        return fmean(part for part in parts if part is not None)
+
+    def _mean_rmse_pct(self, long_runs: bool) -> float | None:
+        cases = [s.metrics.rmse_pct for s in self.stress if (s.family == LONG_RUN) == long_runs]
+        return fmean(cases) if cases else None

@@ -1,31 +1,36 @@
-"""Score one estimator on whole tests: overall, by test, by temperature, by SoC, under stress."""
+"""Score one estimator on whole tests: overall, by test, temperature, phase and SoC, stressed."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from socpipe.arrays import Array
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import metrics
+from socpipe.evaluation.phases import PHASES, phase_rows, time_weights_s
 from socpipe.evaluation.results import (
+    LONG_RUN,
+    SCORING_METHOD,
+    SOC_BANDS,
     CalibrationPoint,
     Evaluation,
     Metrics,
+    PhaseScore,
     ScoredTest,
     SocBandScore,
     StressScore,
     TemperatureScore,
     Trace,
 )
-from socpipe.evaluation.stress import STRESS_CASES
+from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
 from socpipe.features import LabelledTest
 from socpipe.model.estimator import Estimator
 from socpipe.training.threads import one_thread
 
 _TRACE_POINTS = 300
-_SOC_BANDS = 10
 _NOMINAL_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -37,10 +42,17 @@ class _Run(NamedTuple):
     soc: Array
     lower: Array
     upper: Array
+    weights_s: Array
 
     @property
     def metrics(self) -> Metrics:
-        return metrics.score(self.reference, self.soc, self.lower, self.upper)
+        return metrics.score(self.reference, self.soc, self.lower, self.upper, self.weights_s)
+
+    def only(self, rows: NDArray[np.bool_]) -> "_Run":
+        return self if rows.all() else _Run(*(values[rows] for values in self))
+
+    def share(self, rows: NDArray[np.bool_]) -> float:
+        return float(np.average(rows, weights=self.weights_s))
 
 
 @one_thread()
@@ -50,9 +62,11 @@ def evaluate(
     tests = [test for test in tests if test.labelled.any()]
     if not tests:
         raise SocpipeError("There is no labelled test to score. Hold out at least one.")
-    scored, band_squares, covered = [], [], []
+    scored, band_squares, covered, phases = [], [], [], []
     for test in tests:
         run = _run(estimator, test)
+        phases += _phase_scores(test, run)
+        outside = estimator._outside(test.signals).any(axis=0)[test.labelled]
         band_squares.append(_mean_square_by_band(run))
         covered.append([_coverage_at(run, level) for level in _NOMINAL_LEVELS])
         scored.append(
@@ -60,7 +74,7 @@ def evaluate(
                 name=test.name,
                 temperature_c=test.temperature_c,
                 metrics=run.metrics,
-                outside_training_range=estimator._outside(test.signals).any(axis=0).mean(),
+                outside_training_range=run.share(outside),
                 trace=_trace(run),
             )
         )
@@ -74,24 +88,57 @@ def evaluate(
             for nominal, observed in zip(_NOMINAL_LEVELS, np.mean(covered, axis=0), strict=True)
         ],
         stress=_stress(estimator, tests) if stress else [],
+        by_phase=_by_phase(phases),
+        method=SCORING_METHOD,
     )
+
+
+def score_test(estimator: Estimator, test: LabelledTest) -> Metrics:
+    """One run from a cold start, scored on the labelled rows and weighed by time."""
+    return _run(estimator, test).metrics
 
 
 def _run(estimator: Estimator, test: LabelledTest) -> _Run:
     soc, lower, upper = estimator._estimate(test.signals)
-    rows = slice(None) if test.labelled.all() else test.labelled
     time_s = test.signals.time_s - test.signals.time_s[0]
-    return _Run(time_s[rows], test.reference_soc[rows], soc[rows], lower[rows], upper[rows])
+    run = _Run(time_s, test.reference_soc, soc, lower, upper, time_weights_s(time_s))
+    run = run.only(test.labelled)
+    return run if run.weights_s.any() else run._replace(weights_s=np.ones_like(run.weights_s))
 
 
 def _stress(estimator: Estimator, tests: Sequence[LabelledTest]) -> list[StressScore]:
     scores = []
     for case in STRESS_CASES:
         stressed = (case.apply(test) for test in tests)
-        each = [_run(estimator, test).metrics for test in stressed if test and test.labelled.any()]
+        each = [score_test(estimator, test) for test in stressed if test and test.labelled.any()]
         if each:
             mean = metrics.mean_of(each)
             scores.append(StressScore(case=case.name, family=case.family, metrics=mean))
+    for name, make in LONG_RUNS.items():
+        if (long_run := make(tests)).labelled.any():
+            found = score_test(estimator, long_run)
+            scores.append(StressScore(case=name, family=LONG_RUN, metrics=found))
+    return scores
+
+
+def _phase_scores(test: LabelledTest, run: _Run) -> list[PhaseScore]:
+    signals = test.signals
+    phases = phase_rows(signals.current_a / test.capacity_ah, time_weights_s(signals.time_s))
+    parts = {phase: run.only(rows[test.labelled]) for phase, rows in phases.items()}
+    return [
+        PhaseScore(phase=phase, duration_s=part.weights_s.sum(), metrics=part.metrics)
+        for phase, part in parts.items()
+        if part.weights_s.any()
+    ]
+
+
+def _by_phase(of_tests: Sequence[PhaseScore]) -> list[PhaseScore]:
+    scores = []
+    for phase in PHASES:
+        if parts := [score for score in of_tests if score.phase == phase]:
+            durations_s = [part.duration_s for part in parts]
+            mean = metrics.mean_of([part.metrics for part in parts], durations_s)
+            scores.append(PhaseScore(phase=phase, duration_s=sum(durations_s), metrics=mean))
     return scores
 
 
@@ -106,17 +153,17 @@ def _by_temperature(tests: Sequence[ScoredTest]) -> list[TemperatureScore]:
 
 
 def _mean_square_by_band(run: _Run) -> Array:
-    band = (run.reference * _SOC_BANDS).astype(int).clip(0, _SOC_BANDS - 1)
-    rows = np.bincount(band, minlength=_SOC_BANDS)
-    squares = np.bincount(band, (run.soc - run.reference) ** 2, minlength=_SOC_BANDS)
-    return np.where(rows > 0, squares / np.maximum(rows, 1), np.nan)
+    band = (run.reference * SOC_BANDS).astype(int).clip(0, SOC_BANDS - 1)
+    band_s = np.bincount(band, run.weights_s, minlength=SOC_BANDS)
+    squares = np.bincount(band, run.weights_s * (run.soc - run.reference) ** 2, SOC_BANDS)
+    return squares / np.where(band_s > 0, band_s, np.nan)
 
 
 def _by_soc(band_squares: Array) -> list[SocBandScore]:
     return [
         SocBandScore(
-            soc_from=band / _SOC_BANDS,
-            soc_to=(band + 1) / _SOC_BANDS,
+            soc_from=band / SOC_BANDS,
+            soc_to=(band + 1) / SOC_BANDS,
             rmse_pct=100 * float(np.nanmean(np.sqrt(squares))),
         )
         for band, squares in enumerate(band_squares.T)
@@ -128,12 +175,12 @@ def _coverage_at(run: _Run, level: float) -> float:
     """The coverage of the 95% interval, rescaled to `level` as for a normal distribution."""
     ratio = NormalDist().inv_cdf((1 + level) / 2) / NormalDist().inv_cdf(0.975)
     half_width = np.maximum(run.upper - run.soc, run.soc - run.lower)
-    return float(np.mean(np.abs(run.soc - run.reference) <= ratio * half_width))
+    return run.share(np.abs(run.soc - run.reference) <= ratio * half_width)
 
 
 def _trace(run: _Run) -> Trace:
     evenly_in_time = np.linspace(run.time_s[0], run.time_s[-1], _TRACE_POINTS)
     rows = np.searchsorted(run.time_s, evenly_in_time).clip(max=len(run.time_s) - 1)
     rows = np.union1d(rows, [np.argmax(np.abs(run.soc - run.reference))])
-    time_s, reference, soc, lower, upper = (values[rows].round(5).tolist() for values in run)
+    time_s, reference, soc, lower, upper, _ = (values[rows].round(5).tolist() for values in run)
     return Trace(time_s=time_s, reference_soc=reference, soc=soc, soc_lower=lower, soc_upper=upper)

@@ -1,11 +1,12 @@
 """The stress cases. Every estimator meets the same ones, noise included."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from socpipe.evaluation import long_runs
 from socpipe.features import LabelledTest, faults
 
 
@@ -48,3 +49,9 @@ STRESS_CASES = (
         for share in (0.9, 1.1)
     ),
 )
+
+LONG_RUNS: dict[str, Callable[[Sequence[LabelledTest]], LabelledTest]] = {
+    "a day": long_runs.day,
+    "a day of a faded cell": long_runs.faded_day,
+    "a month of sensor drift": long_runs.drifting_month,
+}

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from statistics import fmean
 
 from socpipe.evaluation.record import GateDecision, ModelEntry, RunRecord
 from socpipe.evaluation.results import Evaluation, ScoredTest
@@ -35,17 +34,14 @@ def worst_first(evaluation: Evaluation) -> list[ScoredTest]:
     return sorted(evaluation.tests, key=lambda test: -test.metrics.rmse_pct)
 
 
-def stressed_rmse_pct(evaluation: Evaluation) -> float | None:
-    cases = [case.metrics.rmse_pct for case in evaluation.stress]
-    return fmean(cases) if cases else None
-
-
 def answers(record: RunRecord) -> list[Answer]:
     if not record.models:
         return [_which_model(record, None), _data(record)]
     first = ranked_models(record)[0]
     # The figures are this run's, and must not pass for those of an earlier champion.
-    subject = "it" if first.model_id == record.gate.champion_id else f"the new {first.card.name}"
+    subject = f"the new {first.card.name}"
+    if first.model_id == record.gate.champion_id:
+        subject = first.card.name if record.gate.unfit_because else "it"
     return [
         _which_model(record, first),
         _how_wrong(subject, first.held_out),
@@ -68,7 +64,7 @@ def cautions(record: RunRecord) -> list[str]:
         if (coverage := model.held_out.overall.coverage) < _LOW_COVERAGE:
             found.append(
                 f"The 95% interval of {model.card.name} is too narrow for the held-out tests: "
-                f"it covers {percent(coverage)} of their rows."
+                f"it covers {percent(coverage)} of their time."
             )
     if drifted := sum(entry.drifted for entry in record.drift):
         found.append(f"Drift was found in {drifted} of {counted(len(record.drift), 'new test')}.")
@@ -87,10 +83,15 @@ def _which_model(record: RunRecord, first: ModelEntry | None) -> Answer:
     question, gate = "Which model should I ship?", record.gate
     if gate.champion is None:
         return Answer(question, "None yet", "", gate.reasons[:1] or ["No model passed the gate."])
+    if gate.unfit_because:
+        unfit = f"The champion, {gate.champion}, is not fit to ship."
+        return Answer(question, "None yet", "", [unfit, gate.unfit_because[0]])
     if first is None or first.model_id != gate.champion_id:
         stays = f"The champion stays {gate.champion_id}. No model of this run replaced it."
         return Answer(question, gate.champion, "of an earlier run", [stays])
     details = [first.card.summary[:1].upper() + first.card.summary[1:].rstrip(".") + "."]
+    if gate.unfit_because is not None:
+        details.append("It meets every limit for shipping.")
     if not gate.promoted:
         details.append("It was the champion before this run, and stays so.")
     elif len(record.models) > 1:
@@ -102,10 +103,10 @@ def _how_wrong(subject: str, held_out: Evaluation) -> Answer:
     overall = held_out.overall
     errors = f"On {counted(len(held_out.tests), 'held-out test')}"
     if held_out.stress:
-        errors += f"; {number(stressed_rmse_pct(held_out))} under stress"
+        errors += f"; {number(held_out.stressed_rmse_pct)} under stress"
     interval = (
         f"Its 95% interval is ±{number(overall.interval_width_pct / 2)} points "
-        f"and covers {percent(overall.coverage)} of rows."
+        f"and covers {percent(overall.coverage)} of the time."
     )
     return Answer(
         f"How wrong is {subject}?",
@@ -140,9 +141,11 @@ def _data(record: RunRecord) -> Answer:
         details.append(f"Used with a warning: {warned}.")
     if unmet := sum(not outcome.passed for outcome in record.training_set_contracts):
         details.append(f"The training set misses {counted(unmet, 'expectation')}.")
+    details = details or ["None was quarantined, needed a repair or drew a warning."]
+    details += [f"The test to add: training has {gap}." for gap in record.missing_tests[:1]]
     return Answer(
         "Can I trust the data?",
         f"{len(used):,} of {len(record.logs):,}",
         "logs used",
-        details or ["None was quarantined, needed a repair or drew a warning."],
+        details,
     )

@@ -12,7 +12,7 @@ from socpipe.evaluation.record import (
     RunRecord,
 )
 from socpipe.evaluation.results import Evaluation, Metrics
-from socpipe.report.wording import celsius, counted
+from socpipe.report.wording import celsius, counted, duration
 
 _DARKEST_RMSE_PCT = 10
 
@@ -36,6 +36,12 @@ def by_temperature(models: Sequence[ModelEntry]) -> list[Case]:
             (celsius(score.temperature_c), counted(score.tests, "test"), score.metrics)
             for score in found.by_temperature
         ),
+    )
+
+
+def by_phase(models: Sequence[ModelEntry]) -> list[Case]:
+    return _cases(
+        models, lambda found: ((s.phase, duration(s.duration_s), s.metrics) for s in found.by_phase)
     )
 
 

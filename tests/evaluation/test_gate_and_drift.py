@@ -3,14 +3,17 @@ from statistics import mean
 import pytest
 
 from socpipe.evaluation.drift import signs_of_drift
+from socpipe.evaluation.fitness import unfit_because
 from socpipe.evaluation.gate import Contender, best_of, challenge
 from socpipe.evaluation.results import (
+    LONG_RUN,
     Evaluation,
     Metrics,
     ScoredTest,
     StressScore,
     TemperatureScore,
 )
+from socpipe.settings.ship import ShipSettings
 
 
 def metrics(rmse_pct, coverage=0.95):
@@ -19,7 +22,11 @@ def metrics(rmse_pct, coverage=0.95):
 
 def evaluation(cold_pct, warm_pct, stressed_pct=None):
     groups = [(0, cold_pct), (25, warm_pct)]
-    stress = [StressScore.model_construct(metrics=metrics(stressed_pct))] if stressed_pct else []
+    stress = (
+        [StressScore.model_construct(family="", metrics=metrics(stressed_pct))]
+        if stressed_pct
+        else []
+    )
     return Evaluation.model_construct(
         overall=metrics(mean([cold_pct, warm_pct])),
         by_temperature=[
@@ -38,6 +45,33 @@ def verdict(*contenders, champion=(2.0, 1.0)):
 def test_the_first_champion_is_chosen_on_stressed_scores_as_well_as_clean():
     brittle = Contender("brittle", evaluation(0.5, 0.5, stressed_pct=9))
     assert best_of([brittle, Contender("sturdy", evaluation(1, 1, 2))]).winner_id == "sturdy"
+
+
+def test_a_model_that_goes_astray_over_long_runs_is_not_chosen():
+    astray = evaluation(0.5, 0.5, stressed_pct=1)
+    astray.stress.append(StressScore.model_construct(family=LONG_RUN, metrics=metrics(6)))
+    assert astray.selection_score_pct == 2.5
+    contenders = [Contender("astray", astray), Contender("steady", evaluation(1, 1, 2))]
+    assert best_of(contenders).winner_id == "steady"
+
+
+@pytest.mark.parametrize(
+    ("scores", "coverage", "reason"),
+    [
+        ((2, 1, 4), 0.9, None),
+        ((4, 4, 4), 0.9, "4.00 points on the held-out tests; ship.max_rmse_pct allows 3."),
+        ((5.5, 0.3, 4), 0.9, "5.50 points at 0 °C"),
+        ((2, 1, 12), 0.9, "12.00 points under stress"),
+        ((2, 1, float("nan")), 0.9, "nan points under stress"),
+        ((2, 1, 4), 0.6, "covers 60.0%"),
+        ((0.2, 0.1, 4), 0.6, None),
+    ],
+)
+def test_a_model_is_unfit_for_each_limit_that_it_breaks(scores, coverage, reason):
+    found = evaluation(*scores)
+    found = found.model_copy(update={"overall": metrics(found.overall.rmse_pct, coverage)})
+    reasons = unfit_because(found, ShipSettings())
+    assert [reason in each for each in reasons] == ([True] if reason else [])
 
 
 def test_a_model_that_is_better_by_the_margin_wins():
@@ -68,7 +102,7 @@ def test_a_negligible_loss_at_one_temperature_does_not_block_a_better_model():
         (-5, 3.9, 0.9, 0.0, None),
         (-5, 4.1, 0.9, 0.0, "against 2.00"),
         (None, 1.0, 0.3, 0.0, "covers 30%"),
-        (25, 1.0, 0.9, 0.5, "50% of the rows are outside"),
+        (25, 1.0, 0.9, 0.5, "50% of the time is outside"),
     ],
 )
 def test_drift_is_error_coverage_or_range_beyond_what_validation_promised(

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from sklearn import metrics as oracle
 
 from socpipe.evaluation import evaluate, metrics
-from socpipe.evaluation.stress import STRESS_CASES
+from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
+from socpipe.features import LabelledTest, Signals
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
 from tests.estimators.simulated import labelled, training_data
@@ -16,16 +17,24 @@ def test_metrics_equal_scikit_learn(seed):
     random = np.random.default_rng(seed)
     reference = random.uniform(0.05, 1, 50)
     soc = reference + random.normal(0, 0.02, 50)
-    ours = metrics.score(reference, soc, soc - 0.02, soc + 0.02)
+    weights = random.uniform(0, 60, 50)
+    ours = metrics.score(reference, soc, soc - 0.02, soc + 0.02, weights)
     for value, function in [
         (ours.rmse_pct / 100, oracle.root_mean_squared_error),
         (ours.mae_pct / 100, oracle.mean_absolute_error),
-        (ours.max_error_pct / 100, oracle.max_error),
         (ours.mape_pct / 100, oracle.mean_absolute_percentage_error),
         (ours.r2, oracle.r2_score),
     ]:
-        assert value == pytest.approx(function(reference, soc))
-    assert ours.coverage == np.mean(np.abs(soc - reference) <= 0.02)
+        assert value == pytest.approx(function(reference, soc, sample_weight=weights))
+    assert ours.max_error_pct / 100 == pytest.approx(oracle.max_error(reference, soc))
+    inside = np.abs(soc - reference) <= 0.02
+    assert ours.coverage == pytest.approx(weights[inside].sum() / weights.sum())
+    # The interval score is 40 times the sum of the pinball losses of its two quantiles.
+    losses = [
+        oracle.mean_pinball_loss(reference, soc + shift, alpha=level, sample_weight=weights)
+        for shift, level in ((-0.02, 0.025), (0.02, 0.975))
+    ]
+    assert ours.interval_score_pct / 100 == pytest.approx(40 * sum(losses))
 
 
 @pytest.fixture(scope="module")
@@ -42,10 +51,22 @@ def test_a_long_test_weighs_no_more_than_a_short_one(counter):
     assert [score.temperature_c for score in evaluation.by_temperature] == [10, 25]
 
 
+def test_a_thinly_logged_charge_weighs_by_its_time_and_is_scored_apart(counter):
+    time_s = np.r_[0:3600.0, 3600:7201:60]
+    current_a = np.where(time_s < 3600, -1.5, 1.5)
+    counted = 0.5 + np.abs(time_s - 3600) / 7200
+    signals = Signals(time_s, 3 + counted, current_a, np.full(len(time_s), 25.0))
+    test = LabelledTest("cycle", signals, counted - 0.1 * (current_a > 0), 3.0)
+    found = evaluate(counter, [test], stress=False)
+    assert found.overall.mae_pct == pytest.approx(5, abs=0.05)
+    phases = {score.phase: score.metrics.rmse_pct for score in found.by_phase}
+    assert phases == pytest.approx({"driving": 0, "charging": 10}, abs=0.05)
+
+
 def test_stress_cases_cost_a_counter_what_arithmetic_says(counter):
     test = labelled()
     stress = evaluate(counter, [test]).stress
-    assert [score.case for score in stress] == [case.name for case in STRESS_CASES]
+    assert [score.case for score in stress] == [*(c.name for c in STRESS_CASES), *LONG_RUNS]
     worst_pct = {score.case: score.metrics.max_error_pct for score in stress}
     hours, depth_pct = test.signals.time_s[-1] / 3600, 100 * (1 - test.reference_soc.min())
     assert worst_pct["start at 60%"] == pytest.approx(40, abs=0.1)

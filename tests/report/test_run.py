@@ -21,7 +21,7 @@ def test_the_four_answers_give_the_champion_its_errors_and_the_state_of_the_data
     assert wrong.headline == "0.50"
     assert wrong.details == [
         "On 2 held-out tests; 1.50 under stress.",
-        "Its 95% interval is ±1.00 points and covers 95% of rows.",
+        "Its 95% interval is ±1.00 points and covers 95% of the time.",
     ]
     assert worst.headline == "1.00"
     assert worst.details == [
@@ -38,6 +38,15 @@ def test_figures_of_a_refused_model_do_not_pass_for_the_earlier_champions():
     ship, wrong, *_ = answers.answers(run_record(gate=gate))
     assert (ship.headline, ship.unit) == ("fused", "of an earlier run")
     assert wrong.question == "How wrong is the new fused?"
+
+
+def test_an_unfit_champion_is_not_recommended():
+    gate = run_record().gate.model_copy(update={"unfit_because": ["It is 44 off.", "And sure."]})
+    record = run_record(gate=gate, missing_tests=["no charge below 10 °C"])
+    ship, wrong, *_ = answers.answers(record)
+    assert (ship.headline, wrong.question) == ("None yet", "How wrong is fused?")
+    assert "Why fused is not fit to ship It is 44 off. And sure." in words(record)
+    assert "The test to add: training has no charge below 10 °C." in words(record)
 
 
 def test_held_out_errors_do_not_rank_the_models():

@@ -42,6 +42,8 @@ def score_model(plan: Plan, name: str) -> None:
     """Store a fitted model's validation and held-out scores."""
     models, model_id = plan.workspace.models, plan.model_ids[name]
     stored = models.scores(model_id)
+    if stored and not stored.validation.is_current:
+        stored = None
     if stored and stored.held_out_digest == plan.held_out_digest:
         validation, held_out = stored.validation, stored.held_out
     else:

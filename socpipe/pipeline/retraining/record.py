@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 
+from socpipe.evaluation.conditions import conditions_of, missing_tests
 from socpipe.evaluation.record import ContractOutcome, GateDecision, ModelEntry, RunRecord
 from socpipe.features.split import listed
 from socpipe.pipeline.retraining.plan import Plan
@@ -15,6 +16,7 @@ def record_run(
 ) -> RunRecord:
     settings, now = plan.settings, datetime.now(UTC)
     models = [_entry(plan, plan.model_ids[name]) for name in plan.names if name not in failed]
+    conditions = conditions_of(plan.training_data().training)
     return RunRecord(
         run_id=f"{now:%Y%m%d-%H%M%S}-{plan.digest[:6]}",
         finished_at=now,
@@ -29,6 +31,8 @@ def record_run(
         gate=gate,
         drift=list(plan.workspace.runs.drift().values()),
         remarks=[*plan.remarks, *_on_device(plan, models), *_on_leaks(plan, gate.champion_id)],
+        training_conditions=conditions,
+        missing_tests=missing_tests(conditions, conditions_of(plan.read(plan.held_out))),
     )
 
 

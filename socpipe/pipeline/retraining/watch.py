@@ -22,7 +22,7 @@ def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None
     promised = workspace.models.scores(champion_id)
     validation = (
         promised.validation
-        if promised
+        if promised and promised.validation.is_current
         else evaluate(champion, plan.validation_tests(), stress=False)
     )
     entries = {}

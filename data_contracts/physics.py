@@ -26,7 +26,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
     c_rate = current_a / capacity_ah
     step_c = changes(c_rate)
     gaps = find_gaps(interval_s)
-    charge = integrate_intervals_ah(batch, interval_s, current_a) / capacity_ah
+    charge = integrate_intervals_ah(batch, time_s, current_a) / capacity_ah
     charge[gaps] = 0.0
 
     same_voltage, same_current = rise_v == 0, step_c == 0

@@ -69,7 +69,9 @@ class Suites:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def _files(self, stage: Stage) -> list[Path]:
-        own = sorted(self.folder.glob("[!.]*.json")) if self.folder else []
+        # Path.glob would hide an unreadable folder, and the built-in suites would stand in.
+        listed = self.folder.iterdir() if self.folder and self.folder.exists() else ()
+        own = sorted(path for path in listed if path.match("[!.]*.json"))
         for path in own:
             if path.name.partition(".")[0] not in _STAGES:
                 raise UsageError(

@@ -1,7 +1,19 @@
-"""Reference state of charge, by Coulomb counting from the last full charge."""
+"""Reference state of charge, by Coulomb counting from a full charge."""
 
-from socpipe.labels.charge import Batches
+from socpipe.labels.charge import REST_C_RATE, Batches
 from socpipe.labels.limits import VoltageLimits
 from socpipe.labels.reference import Labelled, Labelling, label_log, plan_labels
 
-__all__ = ["Batches", "Labelled", "Labelling", "VoltageLimits", "label_log", "plan_labels"]
+LABELS_VERSION = 2
+"""Raised whenever a log may get other labels, so that stored ones are made again."""
+
+__all__ = [
+    "LABELS_VERSION",
+    "REST_C_RATE",
+    "Batches",
+    "Labelled",
+    "Labelling",
+    "VoltageLimits",
+    "label_log",
+    "plan_labels",
+]

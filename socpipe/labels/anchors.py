@@ -1,38 +1,60 @@
 """The rows at which the state of charge is known, and those at which it is lost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from socpipe.labels.limits import UNKNOWN_CHEMISTRY, VoltageLimits
 from socpipe.labels.start import LIGHT_LOAD_C_RATE, why_not_full
 from socpipe.labels.survey import Break, Survey
+from socpipe.labels.tapers import Taper
 
 _TAPER_TOLERANCE = 0.008
+_SLOW_CHARGE_TOLERANCE = 0.003
 _SHORTEST_RECHARGE_S = 600.0
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """Counting starts afresh at `row`, from `soc`. Where that is None, `reason` says why."""
+    """From `row` on, the cell is at `soc` where the count is `charge_ah`.
+
+    Where `soc` is None, `reason` says why.
+    """
 
     row: int
     time_s: float
     charge_ah: float
     soc: float | None
     reason: str = ""
+    backwards: bool = False
+    """The count is that of the full charge which follows these rows."""
 
 
 def place_anchors(survey: Survey, limits: VoltageLimits, start_soc: float | None) -> list[Anchor]:
     """In order of their rows, the first at row 0."""
     anchors = [_at_start(survey, limits, start_soc)]
     anchors += [_after(gap, survey, limits) for gap in survey.breaks]
-    # An LFP cell is full anywhere above its plateau, whichever limit its data sheet gives.
-    full_v = 3.45 if limits.is_phosphate else limits.max_v * (1 - _TAPER_TOLERANCE)
-    anchors += [
-        Anchor(taper.row, taper.time_s, taper.charge_ah, 1.0)
+    ends = {
+        taper.row: Anchor(taper.row, taper.time_s, taper.charge_ah, 1.0)
         for taper in survey.tapers
-        if taper.voltage_v >= full_v
-    ]
-    return sorted({anchor.row: anchor for anchor in anchors}.values(), key=lambda each: each.row)
+        if _fills_the_cell(taper, limits)
+    }
+    by_row = {anchor.row: anchor for anchor in anchors} | ends
+    anchors = [by_row[row] for row in sorted(by_row)]
+    after_gaps = {gap.row for gap in survey.breaks}
+    for place, (anchor, following) in enumerate(pairwise(anchors)):
+        if anchor.soc is None and following.row in ends and following.row not in after_gaps:
+            anchors[place] = replace(following, row=anchor.row, backwards=True)
+    return anchors
+
+
+def _fills_the_cell(taper: Taper, limits: VoltageLimits) -> bool:
+    if limits.is_phosphate:
+        # LFP is full anywhere above its plateau, whichever limit its data sheet gives.
+        return taper.voltage_v >= (3.45 if taper.held else 3.55)
+    if taper.held:
+        return taper.voltage_v >= limits.max_v * (1 - _TAPER_TOLERANCE)
+    at_limit = taper.voltage_v >= limits.max_v * (1 - _SLOW_CHARGE_TOLERANCE)
+    return at_limit and limits.basis != UNKNOWN_CHEMISTRY
 
 
 def _at_start(survey: Survey, limits: VoltageLimits, start_soc: float | None) -> Anchor:

@@ -38,7 +38,7 @@ def measure_capacities_ah(
             at_end = charge_ah <= least_ah[owner] + 0.001 * depth_ah
             end_v[owner] = batch.voltage_v[own][at_end].min(initial=end_v[owner])
 
-    from_full = np.array([anchor.soc == 1 for anchor in anchors])
+    from_full = np.array([anchor.soc == 1 and not anchor.backwards for anchor in anchors])
     measured = np.flatnonzero(from_full & (end_v <= cut_off_v + _CUT_OFF_TOLERANCE_V))
     if not len(measured):
         return None

@@ -5,19 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from socpipe.arrays import Array, Rows
+from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, NET_CAPACITY, STEP_ID, TIME, VOLTAGE
+from socpipe.logs.repairs.intervals import interval_charge_ah
 
 Batches = Callable[[], Iterable[pl.DataFrame]]
 """Gives a log's rows in order, a bounded number at a time, as often as it is called."""
 
 REST_C_RATE = 0.005
+"""A cell rests while its current is no larger than this."""
+
 _SHORTEST_GAP_S = 30.0
 # A cycler logs each step at its own pace, so a gap is judged against the intervals around it.
 _GAP_RATIO = 10.0
 _NEIGHBOURS = 5
+# No load moves a cell's voltage by this share and back within a few rows.
+_WILD_SHARE = 0.35
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterato
     first_row, total_ah = 0, 0.0
     for padded, own in _with_neighbours(batches):
         time_s, voltage_v, current_a = (floats(padded, name) for name in (TIME, VOLTAGE, CURRENT))
+        voltage_v = _without_wild_readings(voltage_v)
         interval_s = changes(time_s)
         gaps = find_gaps(interval_s)
         if NET_CAPACITY in padded.columns:
@@ -51,7 +56,7 @@ def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterato
             step_ah = np.full(len(padded), np.nan)
         lost = _loses_count(gaps, interval_s, voltage_v, current_a, step_ah, capacity_ah)
         if (uncounted := ~np.isfinite(step_ah)).any():
-            integrated_ah = integrate_intervals_ah(padded, interval_s, current_a)
+            integrated_ah = integrate_intervals_ah(padded, time_s, current_a)
             integrated_ah[gaps] = 0.0
             step_ah = np.where(uncounted, integrated_ah, step_ah)
         breaks = gaps[lost]
@@ -71,16 +76,12 @@ def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterato
         first_row, total_ah = first_row + len(charge_ah), float(charge_ah[-1])
 
 
-def integrate_intervals_ah(frame: pl.DataFrame, interval_s: Array, current_a: Array) -> Array:
-    """The charge between each row and the one before, by the trapezoid rule.
-
-    Cyclers log the end of a step, so the interval that opens a step runs at the new current.
-    """
-    mean_a = current_a - changes(current_a) / 2
+def integrate_intervals_ah(frame: pl.DataFrame, time_s: Array, current_a: Array) -> Array:
+    """The charge between each row and the one before; zero on the first."""
+    opens_step = None
     if STEP_ID in frame.columns:
-        opens_step = (frame[STEP_ID] != frame[STEP_ID].shift()).arg_true().to_numpy()
-        mean_a[opens_step] = current_a[opens_step]
-    return mean_a * interval_s / 3600
+        opens_step = (frame[STEP_ID] != frame[STEP_ID].shift()).fill_null(False).to_numpy()[1:]
+    return np.concatenate([[0.0], interval_charge_ah(time_s, current_a, opens_step)])
 
 
 def changes(values: Array) -> Array:
@@ -116,6 +117,20 @@ def floats(frame: pl.DataFrame, name: str) -> Array:
     return column.to_frame().select(filled).to_series().to_numpy()
 
 
+def _without_wild_readings(voltage_v: Array) -> Array:
+    """Readings that are far from the median of the rows around them are replaced by it."""
+    jumps = np.flatnonzero(abs(np.diff(voltage_v)) > _WILD_SHARE / 2 * abs(voltage_v[1:]))
+    if not len(jumps) or len(voltage_v) <= _NEIGHBOURS:
+        return voltage_v
+    rows = np.unique(np.clip(jumps[:, None] + np.arange(-1, 3), 0, len(voltage_v) - 1))
+    padded = np.pad(voltage_v, _NEIGHBOURS, mode="reflect")
+    median_v = np.median(padded[rows[:, None] + np.arange(2 * _NEIGHBOURS + 1)], axis=1)
+    wild = abs(voltage_v[rows] - median_v) > _WILD_SHARE * abs(median_v)
+    tamed_v = voltage_v.copy()
+    tamed_v[rows[wild]] = median_v[wild]
+    return tamed_v
+
+
 def _loses_count(
     gaps: Rows,
     interval_s: Array,
@@ -123,15 +138,16 @@ def _loses_count(
     current_a: Array,
     counter_ah: Array,
     capacity_ah: float,
-) -> NDArray[np.bool_]:
+) -> Mask:
     load_a = np.maximum(abs(current_a[gaps]), abs(current_a[gaps - 1]))
     resting = load_a <= REST_C_RATE * capacity_ah
     moved_v = abs(voltage_v[gaps] - voltage_v[gaps - 1])
     only_rested = resting & (moved_v < 0.01)
     # A counter that stood still while the voltage moved has missed a charge made elsewhere.
-    counter_missed_it = (
-        (abs(counter_ah[gaps]) < 0.005 * capacity_ah) & (moved_v > 0.1) & (interval_s[gaps] > 1800)
-    )
+    # Over a short gap only a large fall at rest proves it, since relaxation moves the voltage too.
+    fell_at_rest = resting & (voltage_v[gaps - 1] - voltage_v[gaps] > 0.35)
+    moved = fell_at_rest | ((moved_v > 0.1) & (interval_s[gaps] > 1800))
+    counter_missed_it = moved & (abs(counter_ah[gaps]) < 0.005 * capacity_ah)
     # One that leapt while the cell only rested was reset.
     counter_was_reset = only_rested & (abs(counter_ah[gaps]) > 0.3 * capacity_ah)
     has_counter = np.isfinite(counter_ah[gaps])

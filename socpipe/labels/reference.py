@@ -1,4 +1,4 @@
-"""reference_soc = 1 + (charge counted since the last full charge) / capacity."""
+"""reference_soc = 1 + (charge counted from a full charge, forwards or backwards) / capacity."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ from socpipe.settings import LogFacts
 from socpipe.settings.cell import CellSettings
 
 _REMEDY = "If you know the state of charge at the start, state start_soc in socpipe.toml."
+# Cells give up to a fifth more than their rating, at a slow rate.
+_MOST_CAPACITIES = 1.3
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,12 @@ def plan_labels(
     anchors = place_anchors(survey, limits, facts.start_soc if facts else None)
     reason = _why_unlabelled(anchors, survey.rows)
     warnings = [reason] if reason else []
+    if survey.span > _MOST_CAPACITIES:
+        warnings.append(
+            f"The log holds {survey.span:.2f} times the stated capacity: "
+            f"{survey.largest_swing_ah:.3g} Ah flow in one go, and capacity_ah is {rated_ah:g}. "
+            "Check capacity_ah, and the unit of the current."
+        )
 
     capacities_ah = np.full(len(anchors), rated_ah)
     if aged_ah:
@@ -102,7 +110,7 @@ def plan_labels(
         else:
             capacities_ah = measured_ah
     notes = tuple(Note("warning", message) for message in warnings)
-    span_s = anchors[0].time_s, survey.end_s
+    span_s = float(survey.opening[0, 0]), survey.end_s
     return Labelling(notes, limits, reason, anchors, capacities_ah, rated_ah, span_s)
 
 

@@ -23,18 +23,28 @@ def why_not_full(survey: Survey, limits: VoltageLimits) -> str | None:
         return "its voltages fit no known chemistry, and voltage_max_v is not set"
 
     rest_v = voltage_v[0] + _drop_v(survey, limits)
-    if rest_v < limits.full_at_rest_v:
+    if rest_v < limits.full_at_rest_v and not _is_relaxed_phosphate(rest_v, survey, limits):
         load = f" under load (about {rest_v:.2f} V at rest)" if c_rate < -LIGHT_LOAD_C_RATE else ""
         return (
             f"it begins at {voltage_v[0]:.3f} V{load}, and a cell charged to "
             f"{limits.max_v:g} V rests above {limits.full_at_rest_v:.2f} V"
         )
 
+    # Under a heavy load a half-full oxide cell is as flat as LFP, but it shows no knee.
+    first_v, second_v = survey.voltage_by_depth[:2]
+    if limits.is_phosphate and c_rate < -LIGHT_LOAD_C_RATE and first_v < second_v + 0.04:
+        return f"it begins under load at {voltage_v[0]:.3f} V, without the knee of full LFP"
+
     before_discharge = np.minimum.accumulate(charge_ah) > -_NEAR_START * survey.capacity_ah
     room = charge_ah[before_discharge].max() / survey.capacity_ah
     if room > 0.02:
         return f"the cell goes on to take {room:.0%} more charge"
     return None
+
+
+def _is_relaxed_phosphate(rest_v: float, survey: Survey, limits: VoltageLimits) -> bool:
+    """Full LFP relaxes almost to its plateau, and then only the charge that it gives can tell."""
+    return limits.is_phosphate and rest_v >= 3.35 and -survey.least_ah >= 0.98 * survey.capacity_ah
 
 
 def _drop_v(survey: Survey, limits: VoltageLimits) -> float:

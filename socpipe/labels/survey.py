@@ -40,23 +40,27 @@ class Survey:
     """While not charging, or at the end of a log that stops at its fullest."""
     least_ah: float = 0.0
     most_ah: float = 0.0
+    largest_swing_ah: float = 0.0
+    """The most charge that went in or out in one go."""
     voltage_by_depth: Array = field(default_factory=lambda: np.full(_DEPTH_STEPS, -np.inf))
     """The highest while not charging, in each `DEPTH_STEP` of capacity below the start."""
 
     @property
     def span(self) -> float:
-        """The share of the capacity that lies between the log's fullest and emptiest rows."""
-        return (self.most_ah - self.least_ah) / self.capacity_ah
+        """The share of the capacity that the log's deepest charge or discharge covers."""
+        return self.largest_swing_ah / self.capacity_ah
 
 
 def survey_log(batches: Iterable[Counted], capacity_ah: float, taper_end_c_rate: float) -> Survey:
     survey = Survey(capacity_ah)
     tapers = TaperFinder(capacity_ah, taper_end_c_rate)
+    swings = _SwingMeter(capacity_ah)
     recent_v: Array = np.empty(0)
     last_v: Array = np.empty(0)
     end_ah = 0.0
     for batch in batches:
         tapers.add(batch)
+        swings.add(batch)
         _add_events(survey, batch)
         charging = batch.current_a > REST_C_RATE * capacity_ah
         recent_v = np.concatenate([recent_v[-2:], np.where(charging, -np.inf, batch.voltage_v)])
@@ -69,8 +73,42 @@ def survey_log(batches: Iterable[Counted], capacity_ah: float, taper_end_c_rate:
     # A log that stops on charge has shown no resting voltage for the charge that it took.
     if survey.rows and end_ah == survey.most_ah:
         survey.highest_v = max(survey.highest_v, float(last_v.min()))
-    survey.tapers = tapers.tapers()
+    survey.tapers, survey.largest_swing_ah = tapers.tapers(), swings.largest_ah
     return survey
+
+
+class _SwingMeter:
+    """A swing ends at a gap, or where half of it is undone, so that drift never adds up."""
+
+    def __init__(self, capacity_ah: float) -> None:
+        self.largest_ah = 0.0
+        self._level_ah = 2 * DEPTH_STEP * capacity_ah
+        self._from_ah = self._to_ah = 0.0
+
+    def add(self, batch: Counted) -> None:
+        # Rows are taken in runs that stay within one level of charge, to keep the loop short.
+        level = np.floor(batch.charge_ah / self._level_ah)
+        starts = np.union1d(np.r_[0, np.flatnonzero(level[1:] != level[:-1]) + 1], batch.breaks)
+        runs = zip(
+            np.isin(starts, batch.breaks).tolist(),
+            np.minimum.reduceat(batch.charge_ah, starts).tolist(),
+            np.maximum.reduceat(batch.charge_ah, starts).tolist(),
+            strict=True,
+        )
+        for after_gap, least_ah, most_ah in runs:
+            if after_gap:
+                self._from_ah = self._to_ah = least_ah
+            # The far end of a run comes last, or the swing would begin short of its extreme.
+            for charge_ah in sorted((least_ah, most_ah), key=lambda each: abs(each - self._to_ah)):
+                self._move_to(charge_ah)
+
+    def _move_to(self, charge_ah: float) -> None:
+        swing_ah, onward_ah = self._to_ah - self._from_ah, charge_ah - self._to_ah
+        if swing_ah * onward_ah >= 0:
+            self._to_ah = charge_ah
+        elif abs(onward_ah) > abs(swing_ah) / 2:
+            self._from_ah, self._to_ah = self._to_ah, charge_ah
+        self.largest_ah = max(self.largest_ah, abs(self._to_ah - self._from_ah))
 
 
 def _add_events(survey: Survey, batch: Counted) -> None:

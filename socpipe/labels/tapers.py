@@ -1,4 +1,4 @@
-"""Finding the end of each constant-voltage charge."""
+"""Finding the charges that end at a small current, and so may have filled the cell."""
 
 from dataclasses import dataclass
 
@@ -11,17 +11,20 @@ from socpipe.labels.charge import REST_C_RATE, Counted
 _SHORTEST_HOLD_S = 120.0
 _HOLD_TOLERANCE = 0.004
 _LEAST_FALL = 0.7
+_SHORTEST_SLOW_CHARGE_S = 1200.0
 _LONGEST_CHARGE_ROWS = 500_000
 
 
 @dataclass(frozen=True)
 class Taper:
-    """The last row of a charge that held `voltage_v` while its current died away."""
+    """The last row of a charge that ended at `voltage_v` with a small current."""
 
     row: int
     time_s: float
     charge_ah: float
     voltage_v: float
+    held: bool
+    """The voltage was held while the current died away. Otherwise the whole charge was slow."""
 
 
 class TaperFinder:
@@ -63,8 +66,11 @@ class TaperFinder:
         below = voltage_v < held_v * (1 - _HOLD_TOLERANCE)
         still_rising = np.flatnonzero(below[:-1] & below[1:] & (time_s[1:] < time_s[-1] - 10))
         hold = slice(still_rising[-1] + 2 if len(still_rising) else 0, None)
-        if time_s[-1] - time_s[hold][0] < _SHORTEST_HOLD_S:
-            return []
-        if end_a > _LEAST_FALL * current_a[hold].max():
-            return []
-        return [Taper(last_row, float(time_s[-1]), float(charge_ah[-1]), float(held_v))]
+        end = last_row, float(time_s[-1]), float(charge_ah[-1])
+        lasted = time_s[-1] - time_s[hold][0] >= _SHORTEST_HOLD_S
+        if lasted and end_a <= _LEAST_FALL * current_a[hold].max():
+            return [Taper(*end, float(held_v), held=True)]
+        lately = time_s >= time_s[-1] - _SHORTEST_SLOW_CHARGE_S
+        if not lately[0] and np.median(current_a[lately]) <= self._end_a:
+            return [Taper(*end, float(voltage_v[-1]), held=False)]
+        return []

@@ -69,8 +69,7 @@ def test_calce_20r_is_counted_from_its_charge_and_drives_from_about_80_percent(r
     net_ah, step = sheet["net_ah"].to_numpy(), sheet["Step_Index"].to_numpy()
     full = int(np.argmax(net_ah))
     soc = labels(read_log(path).frame, 2.0)
-    assert np.isnan(soc[: full - 1]).all()
-    assert soc[full:] == pytest.approx(1 + (net_ah[full:] - net_ah[full]) / 2.0, abs=0.001)
+    assert soc == pytest.approx(1 + (net_ah - net_ah[full]) / 2.0, abs=0.001)
     assert soc[np.argmax(step == np.bincount(step).argmax())] == pytest.approx(0.8, abs=0.025)
 
 
@@ -84,6 +83,55 @@ def test_calce_a123_is_recognised_as_full_lfp_and_integrated(real_data):
         assert labelled.limits.max_v == 3.6
         assert log[columns.REFERENCE_SOC][-1] == pytest.approx(1 + charge_ah / 1.1, abs=0.005)
         assert 0 < log[columns.REFERENCE_SOC][-1] < 0.17
+
+
+@pytest.mark.parametrize("files", ["plett_a123/*_s1*", "about_energy/lfp/*"])
+def test_lfp_that_begins_rested_and_full_is_labelled_from_minus_25_to_45_degrees(real_data, files):
+    paths = list(real_data.glob(files))
+    assert len(paths) >= 5
+    for path in paths:
+        log = read_log(path).frame
+        assert abs(labels(log, 2.0)[-1]) < 0.06, path.name
+        third = log[: len(log) // 3]
+        assert labels(third, 2.0)[0] == 1, path.name
+
+
+def test_the_lower_half_of_an_nmc_discharge_is_not_taken_for_full_lfp(real_data):
+    steady = read_log(real_data / "about_energy/nmc/NMC_25degC_2C.csv").frame
+    drive = pl.read_parquet(real_data / "lg_hg2/drive_cycles/25degC/552_Mixed3.bdf.parquet")
+    for log, capacity_ah in (steady, 12.5), (drive, 3.0):
+        for first in np.linspace(0.5, 0.9, 25) * len(log):
+            assert np.isnan(labels(log.slice(int(first), len(log) // 3), capacity_ah)).all()
+
+
+def test_a_charge_begins_where_the_drive_before_it_stopped(real_data):
+    folder = real_data / "lg_hg2"
+    drive = pl.read_parquet(folder / "drive_cycles/25degC/551_US06.bdf.parquet")
+    charge = read_log(folder / "between_drives/25degC/551_Charge6.csv").frame
+    stopped = 1 + drive[columns.NET_CAPACITY][-1] / 3.0
+    assert labels(charge, 3.0)[0] == pytest.approx(stopped, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "starts_at_4_23_volts.csv",
+        "slow_charge_without_hold.csv",
+        "lfp_from_full.csv",
+        "capacity_stated_too_small.csv",
+    ],
+)
+def test_awkward_starts_and_charges_end_at_the_simulated_truth(real_data, name):
+    cases = real_data.parent / "cases"
+    if not cases.exists():
+        pytest.skip(f"There are no cases in {cases}.")
+    case = pl.read_csv(cases / "expected.csv").row(by_predicate=pl.col("file") == name, named=True)
+    labelled = label_log(read_log(cases / name).frame, Settings(capacity_ah=case["capacity_ah"]))
+    soc = labelled.frame[columns.REFERENCE_SOC]
+    assert soc.null_count() == 0
+    assert soc[-1] == pytest.approx(case["last_reference_soc"], abs=0.002)
+    warnings = [note.message for note in labelled.notes]
+    assert ["2.85 times" in each for each in warnings] == [True] * ("too_small" in name)
 
 
 def test_an_aged_cell_empties_to_zero_in_every_cycle_only_by_its_measured_capacity(real_data):

@@ -65,20 +65,66 @@ def test_a_stated_start_labels_a_part_full_log():
     assert labels(cycler.log(), start_soc=0.6) == pytest.approx(cycler.true_soc)
 
 
-def test_counting_starts_at_the_end_of_the_taper():
-    cycler = Cycler(0.3).rest(60).charge()
+def test_counting_runs_both_ways_from_the_end_of_the_taper():
+    cycler = Cycler(0.6).rest(60).current(-2.0, 900).charge()
     full = cycler.rows - 1
     soc = labels(cycler.rest(600).current(-2.0, 1800).log())
-    assert np.isnan(soc[:full]).all()
+    assert soc == pytest.approx(cycler.true_soc, abs=0.001)
     assert (soc[full], soc[-1]) == pytest.approx((1.0, 0.5))
 
 
-def test_a_charge_alone_is_labelled_only_at_its_end_unless_its_start_is_stated():
-    cycler = Cycler(0.1).rest(60).charge()
-    soc = labels(cycler.log())
-    assert np.isnan(soc[:-1]).all()
-    assert soc[-1] == 1
-    assert labels(cycler.log(), start_soc=0.1) == pytest.approx(cycler.true_soc, abs=0.002)
+@pytest.mark.parametrize(("curve", "ohm"), [(NMC, 0.03), (LFP, 0.3), (LTO, 0.05)])
+def test_a_charge_alone_is_labelled(curve, ohm):
+    cycler = Cycler(0.1, curve=curve, ohm=ohm).rest(60).charge()
+    assert labels(cycler.log()) == pytest.approx(cycler.true_soc, abs=0.002)
+    assert reason(cycler.log()) == ""
+
+
+def test_a_stated_start_wins_over_counting_backwards():
+    assert labels(Cycler(0.1).rest(60).charge().log(), start_soc=0.2)[0] == 0.2
+
+
+def test_counting_backwards_stops_at_a_gap():
+    cycler = Cycler(0.8).rest(60).current(-2.0, 600)
+    before = cycler.rows
+    soc = labels(cycler.unlogged(-1.0, 900).current(-2.0, 300).charge().log(counter=False))
+    assert np.isnan(soc[:before]).all()
+    assert soc[before:] == pytest.approx(cycler.true_soc[before:], abs=0.002)
+
+
+@pytest.mark.parametrize(("seconds", "is_full"), [(50_000, True), (47_000, False)])
+def test_a_slow_charge_is_full_without_a_hold_if_it_reaches_the_limit(seconds, is_full):
+    cycler = Cycler(0.3, interval_s=100).rest(600).current(0.1, seconds).rest(600)
+    expected = cycler.true_soc if is_full else np.full(cycler.rows, np.nan)
+    assert labels(cycler.log()) == pytest.approx(expected, abs=0.01, nan_ok=True)
+
+
+@pytest.mark.parametrize(("ohm", "seconds"), [(0.03, 600), (0.2, 2400), (0.4, 2400)])
+def test_lfp_from_full_is_labelled_however_short_or_cold_the_discharge(ohm, seconds):
+    cycler = Cycler(curve=LFP, ohm=ohm).rest(60).current(-2.0, seconds)
+    assert labels(cycler.log()) == pytest.approx(cycler.true_soc)
+
+
+@given(st.lists(st.tuples(st.integers(0, 34), st.sampled_from([0, -999, 65.535, 9.9])), max_size=4))
+@pytest.mark.parametrize("curve", [NMC, LFP], ids=["nmc", "lfp"])
+def test_a_few_wild_voltages_move_neither_limits_nor_labels(curve, wild):
+    log = Cycler(curve=curve).rest(60).current(-2.0, 3400).rest(60).log()
+    voltage_v = log[columns.VOLTAGE].to_numpy().copy()
+    for place, value in wild:
+        voltage_v[10 * place : 10 * place + 2] = value
+    spoiled = label_log(log.with_columns(pl.Series(columns.VOLTAGE, voltage_v)), CELL)
+    sound = label_log(log, CELL)
+    assert (spoiled.limits.min_v, spoiled.limits.max_v) == (sound.limits.min_v, sound.limits.max_v)
+    assert spoiled.frame[columns.REFERENCE_SOC].equals(sound.frame[columns.REFERENCE_SOC])
+
+
+def test_a_capacity_that_is_stated_too_small_is_warned_of_but_a_drifting_count_is_not():
+    log = Cycler().rest(60).current(-2.0, 2700).log()
+    assert "holds 3.00 times the stated capacity" in reason(log, Settings(capacity_ah=0.5))
+    cycler = Cycler().rest(60)
+    for _ in range(30):
+        cycler.current(-2.0, 2400).current(2.0, 2400)
+    assert reason(cycler.log(counter=False).with_columns(pl.col(columns.CURRENT) - 0.1)) == ""
 
 
 @pytest.mark.parametrize(
@@ -196,7 +242,8 @@ def test_labels_need_a_capacity():
         label_log(Cycler().rest(60).log(), Settings())
 
 
-EVENTFUL = Cycler(0.5).charge().current(-2, 900).unlogged(-1, 900).rest(60).charge()
+EVENTFUL = Cycler(0.5).charge().current(-2, 900).unlogged(-1, 450).rest(90)
+EVENTFUL = EVENTFUL.unlogged(-1, 450).rest(60).charge()
 EVENTFUL = EVENTFUL.discharge_to(2.7).rest(100).log(counter=False)
 
 

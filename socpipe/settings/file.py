@@ -1,5 +1,6 @@
 """All settings in one object, read from `socpipe.toml` with flags laid over it."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from socpipe.settings.logs import LogFacts
 from socpipe.settings.operations import OperationSettings
 from socpipe.settings.search import SearchSettings
 from socpipe.settings.training import TrainingSettings
+
+_ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*"|'[^'\n]*')[ \t]*){50}""")
 
 
 class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings):
@@ -50,9 +53,15 @@ def load_settings(path: Path | None = None, **flags: object) -> Settings:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        text = path.read_text(encoding="utf-8-sig")
+        # The parser's time and memory grow with the square of a key's length.
+        if not _ENDLESS_KEY.search(text):
+            return tomllib.loads(text)
+    except RecursionError:
+        pass
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise UsageError(f"{path}: {error}. Correct it, and save the file as UTF-8.") from None
+    raise UsageError(f"{path}: it nests lists or tables far deeper than any setting. Flatten them.")
 
 
 def _merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

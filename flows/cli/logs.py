@@ -13,7 +13,7 @@ from socpipe.flows.cli.options import (
     PartOption,
     WorkspaceOption,
 )
-from socpipe.flows.cli.output import print_json, warn
+from socpipe.flows.cli.output import print_json, say, warn
 
 if TYPE_CHECKING:
     from socpipe.logs.overview import Overview
@@ -36,7 +36,7 @@ def inspect(
         print_json({**asdict(overview_of_all(parts)), "parts": [asdict(part) for part in parts]})
         return
     for number, part in enumerate(parts, 1):
-        print(f"{file}, part {number}: {part.part}" if part.part else file)
+        say(f"{file}, part {number}: {part.part}" if part.part else str(file))
         _print_overview(part)
 
 
@@ -69,7 +69,7 @@ def convert(
         messages = [note.message for note in notes]
         print_json({"out": out, "format": log.format, "rows": log.rows, "warnings": messages})
     else:
-        print(f"Wrote {log.rows:,} rows to {out}.")
+        say(f"Wrote {log.rows:,} rows to {out}.")
 
 
 def _settings(workspace: Path, capacity_ah: float | None = None) -> "Settings | None":
@@ -96,4 +96,4 @@ def _print_overview(log: "Overview") -> None:
         *(("repaired" if note in log.repairs else "warning", note) for note in log.warnings),
     ]
     for label, text in lines:
-        print(f"  {label:<9} {text}")
+        say(f"  {label:<9} {text}")

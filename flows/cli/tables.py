@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+from socpipe.notes import printable
+
 Cell = str | int | float | None
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> None:
     if not rows:
         return
-    lines = [list(header), *([_text(cell) for cell in row] for row in rows)]
+    lines = [[_text(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     numeric = [any(map(_is_number, column)) for column in zip(*rows, strict=True)]
     for line in lines:
@@ -22,7 +24,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> None:
 def _text(cell: Cell) -> str:
     if isinstance(cell, float):
         return f"{cell:.2f}"
-    return "-" if cell is None else str(cell)
+    return "-" if cell is None else printable(str(cell))
 
 
 def _is_number(cell: Cell) -> bool:

@@ -1,6 +1,6 @@
 """Cycler logs of any vendor, read into the columns of `socpipe.columns`."""
 
-from socpipe.logs.find import FoundLog, find_logs
+from socpipe.logs.find import FoundLog, PassedOver, Search, find_logs, is_clutter, search_logs
 from socpipe.logs.log import Log
 from socpipe.logs.read import READER_VERSION, read_log, read_logs
 from socpipe.logs.refusals import NotALogError
@@ -10,7 +10,11 @@ __all__ = [
     "FoundLog",
     "Log",
     "NotALogError",
+    "PassedOver",
+    "Search",
     "find_logs",
+    "is_clutter",
     "read_log",
     "read_logs",
+    "search_logs",
 ]

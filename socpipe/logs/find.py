@@ -1,14 +1,20 @@
 """From the LOGS of a command to files and their names."""
 
+import errno
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from socpipe.errors import UsageError
+from socpipe.errors import SocpipeError, UsageError
 
 _CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "__pycache__"}
+_DEAD_ENDS: dict[int | None, str] = {
+    errno.ENOENT: "It is a link to nothing.",
+    errno.ENOTDIR: "It is a link to nothing.",
+    errno.ELOOP: "It is a link to itself.",
+}
 
 
 @dataclass(frozen=True)
@@ -16,38 +22,81 @@ class FoundLog:
     path: Path
     name: str
     """The POSIX path below the folder that was searched; the file's name if given directly."""
+    target: Path
+    """The absolute path, with links followed."""
 
 
-def find_logs(paths: Iterable[Path | str]) -> list[FoundLog]:
-    """Every file in or below `paths`, once each, whatever its extension.
+@dataclass(frozen=True)
+class PassedOver:
+    path: Path
+    name: str
+    reason: str
+    may_hide_logs: bool
+    """False for a link that leads nowhere."""
+
+
+@dataclass(frozen=True)
+class Search:
+    logs: list[FoundLog]
+    passed_over: list[PassedOver]
+
+
+def search_logs(paths: Iterable[Path | str]) -> Search:
+    """Every file in or below `paths`, once each, and every place that could not be looked into.
 
     Left out of a search are hidden files, Office's lock files and socpipe's own workspaces.
     Files that would share a name take as many of their parent folders as tell them apart.
     """
     found: dict[Path, FoundLog] = {}
+    passed_over: list[PassedOver] = []
     for given in map(Path, paths):
         if not given.exists():
             raise UsageError(f"{given}: no such file or folder. Check the path.")
-        for path in sorted(_files_below(given, set())) if given.is_dir() else [given]:
-            name = path.relative_to(given).as_posix() if given.is_dir() else path.name
-            found.setdefault(path.resolve(), FoundLog(path, name))
-    return _with_distinct_names(list(found.values()))
+        entries: Iterable[FoundLog | PassedOver] = (
+            _below(given, "", set())
+            if given.is_dir()
+            else [FoundLog(given, given.name, given.resolve())]
+        )
+        for each in sorted(entries, key=lambda each: each.path):
+            if isinstance(each, PassedOver):
+                passed_over.append(each)
+            else:
+                found.setdefault(each.target, each)
+    return Search(_with_distinct_names(list(found.values())), passed_over)
 
 
-def _files_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    visited.add(folder.resolve())
-    with os.scandir(folder) as entries:
-        kept = [entry for entry in entries if not _is_clutter(entry.name)]
-    for entry in kept:
-        path = folder / entry.name
-        if entry.is_file():
-            yield path
-        elif entry.is_dir() and path.resolve() not in visited and not _is_workspace(path):
-            yield from _files_below(path, visited)
+def find_logs(paths: Iterable[Path | str]) -> list[FoundLog]:
+    """The logs of a search, for a caller that needs all of them or none."""
+    search = search_logs(paths)
+    for each in search.passed_over:
+        if each.may_hide_logs:
+            raise SocpipeError(f"{each.path}: {each.reason} Make it readable, or move it away.")
+    return search.logs
 
 
-def _is_clutter(name: str) -> bool:
+def is_clutter(name: str) -> bool:
     return name.startswith((".", "~$")) or name.lower() in _CLUTTER
+
+
+def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog | PassedOver]:
+    visited.add(target := folder.resolve())
+    with os.scandir(folder) as entries:
+        kept = [entry for entry in entries if not is_clutter(entry.name)]
+    # A folder is found under its own name before a link to it is followed.
+    for entry in sorted(kept, key=lambda entry: (entry.is_symlink(), entry.name)):
+        path, name = folder / entry.name, prefix + entry.name
+        try:
+            if entry.is_symlink():
+                entry.stat()  # Raises for a link that leads nowhere.
+            if entry.is_file():
+                own = path.resolve() if entry.is_symlink() else target / entry.name
+                yield FoundLog(path, name, own)
+            elif entry.is_dir() and path.resolve() not in visited and not _is_workspace(path):
+                yield from _below(path, f"{name}/", visited)
+        except OSError as error:
+            dead_end = _DEAD_ENDS.get(error.errno) if entry.is_symlink() else None
+            reason = dead_end or f"It cannot be read: {error.strerror}."
+            yield PassedOver(path, name, reason, may_hide_logs=not dead_end)
 
 
 def _is_workspace(folder: Path) -> bool:
@@ -62,4 +111,4 @@ def _with_distinct_names(logs: list[FoundLog]) -> list[FoundLog]:
 
 def _lengthened(log: FoundLog) -> FoundLog:
     parts = Path(os.path.abspath(log.path)).parts[1:]  # noqa: PTH100  (links keep their names)
-    return FoundLog(log.path, "/".join(parts[-(log.name.count("/") + 2) :]))
+    return replace(log, name="/".join(parts[-(log.name.count("/") + 2) :]))

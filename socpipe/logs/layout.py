@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE
+from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.errors import UsageError
 from socpipe.logs import naming
 from socpipe.logs.cells.dates import is_date, is_serial
@@ -128,6 +128,8 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
         unit = written if written and written.dimension == DIMENSIONS.get(signal) else None
         unit = Unit("time") if writing == "duration" else stated.get(signal, unit)
         columns[signal] = Column(index, header, writing, unit, suffix, signal in stated)
+    for number, index in enumerate(naming.cells_of_pack(headers, found.values()), 1):
+        columns[cell_voltage(number)] = Column(index, headers[index], "number", headers[index].unit)
     return Layout(vendor, headers, row, first, columns)
 
 

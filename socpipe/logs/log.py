@@ -4,10 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
-from socpipe.columns import OPTIONAL, REQUIRED
-from socpipe.logs.signals import COUNTS
+from socpipe.arrays import Array
+from socpipe.columns import TIME
+from socpipe.logs.signals import COUNTS, DROPPED, kept
 from socpipe.logs.table import Table
 from socpipe.notes import Note
 
@@ -28,6 +30,13 @@ class Log:
     def rows(self) -> int:
         return self._table.rows
 
+    @property
+    def dropped_times_s(self) -> Array:
+        """Where bad samples were dropped: for each run of them, the time of the row before."""
+        if DROPPED not in self._table:
+            return np.empty(0)
+        return np.concatenate([s[marks > 0] for s, marks in self._table.blocks(TIME, DROPPED)])
+
     @cached_property
     def frame(self) -> pl.DataFrame:
         """All the rows, in memory."""
@@ -35,7 +44,7 @@ class Log:
 
     def batches(self) -> Iterator[pl.DataFrame]:
         """The rows in order, a bounded number at a time. The file is not read again."""
-        names = [name for name in (*REQUIRED, *OPTIONAL) if name in self._table]
+        names = kept(self._table.names)
         counts = [pl.col(name).cast(pl.Int64, strict=False) for name in COUNTS if name in names]
         gathered: list[pl.DataFrame] = []
         for arrays in self._table.blocks(*names):

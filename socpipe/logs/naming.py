@@ -1,7 +1,8 @@
 """Which header stands for which signal."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 
 from socpipe.columns import AMBIENT_TEMPERATURE, CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
 from socpipe.logs.formats import FORMATS, PLAIN, Format
@@ -12,6 +13,10 @@ from socpipe.logs.stated import Stated
 _TAGGED = re.compile(r"(?:ch|channel|cell)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)")
 _NOT_MEASURED = re.compile(
     r"set|lim|max|min(?!al)|nominal|control|range|aux|ocv|end|start|av[eg]|mean|delta|interval|^d|\|"
+)
+_CELL_VOLTAGE = re.compile(
+    r"(?:bms|aux)?(?:cellv|cellvolts?|cellvoltage|voltagecell|vcell|ucell|cell|zelle|v|u|voltage)"
+    r"[a-z]?(\d{1,3})(?:v|volts?|voltage)?"
 )
 _ALTERNATIVES = {TIME: CLOCKS}
 _VOLTAGES = {
@@ -48,6 +53,17 @@ def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> di
             if len(measured) == 1:
                 found[signal] = measured[0]
     return found
+
+
+def cells_of_pack(headers: Sequence[Header], taken: Collection[int]) -> list[int]:
+    """The columns that are named like `Cell Voltage 1`, `Cell Voltage 2`, in the cells' order."""
+    series: dict[str, list[tuple[int, int]]] = defaultdict(list)
+    for index, header in enumerate(headers):
+        is_voltage = header.unit.dimension == "voltage" if header.unit else not header.unit_text
+        if is_voltage and index not in taken and (match := _CELL_VOLTAGE.fullmatch(header.name)):
+            series[re.sub(r"[a-z]?\d+", "", header.name)].append((int(match[1]), index))
+    longest = max(series.values(), key=len, default=[])
+    return [index for _, index in sorted(longest)] if len(longest) > 1 else []
 
 
 def might_be_header(headers: Sequence[Header], facts: Stated) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from socpipe.columns import AMBIENT_TEMPERATURE, NET_CAPACITY, OPTIONAL, REQUIRED, TIME
+from socpipe.columns import AMBIENT_TEMPERATURE, NET_CAPACITY, TIME
 from socpipe.errors import LogError, UsageError
 from socpipe.logs import limits, parts
 from socpipe.logs.cells.words import decode, direction
@@ -21,19 +21,22 @@ from socpipe.logs.log import Log
 from socpipe.logs.refusals import naming_file
 from socpipe.logs.repairs import repair
 from socpipe.logs.repairs.calendar import settle_dates
-from socpipe.logs.signals import CHANNEL, CLOCKS, DAY, STATE
+from socpipe.logs.signals import CHANNEL, CLOCKS, DAY, STATE, kept
 from socpipe.logs.stated import Stated
 from socpipe.logs.unmapped import why_unmapped
 
 if TYPE_CHECKING:
     from socpipe.settings.logs import LogFacts
 
-READER_VERSION = 2
+READER_VERSION = 3
 """Raised whenever a file would be read to other values, so that lakes read theirs again."""
 
 
 def read_logs(path: Path | str, facts: "LogFacts | None" = None) -> list[Log]:
-    """One log for each channel or test in the file."""
+    """One log for each channel or test in the file.
+
+    A fault of the file is a `LogError`. A fault of the disk stays an `OSError`: it may pass.
+    """
     path = Path(path)
     if not path.is_file():
         cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
@@ -111,9 +114,5 @@ def _finished(test: Draft) -> Log:
     }
     if test.facts.ambient_temperature_celsius is not None:
         headers[AMBIENT_TEMPERATURE] = "socpipe.toml"
-    kept = {
-        name: headers[name]
-        for name in (*REQUIRED, *OPTIONAL)
-        if name in test.table and name in headers
-    }
-    return Log(test.part or None, test.layout.format.name, tuple(test.notes), kept, test.table)
+    sources = {name: headers[name] for name in kept(test.table.names) if name in headers}
+    return Log(test.part or None, test.layout.format.name, tuple(test.notes), sources, test.table)

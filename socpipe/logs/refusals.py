@@ -1,5 +1,8 @@
 """Why a file is not read."""
 
+import errno
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,6 +10,8 @@ from pathlib import Path
 import polars as pl
 
 from socpipe.errors import LogError, SocpipeError
+
+_QUOTED_ERRNO = re.compile(r"(?:\(os error |errno = )(\d+)")
 
 
 class NotALogError(LogError):
@@ -35,8 +40,29 @@ def opening_as(kind: str) -> Iterator[None]:
         panicked = type(error).__name__ == pl.exceptions.PanicException.__name__
         if not (panicked or isinstance(error, Exception)):
             raise
+        if fault := _disk_fault(error):
+            raise fault from None
+        if isinstance(error, MemoryError):
+            raise LogError(
+                f"there is not enough memory to open it as {kind}. Export the test as CSV, "
+                "which is read a piece at a time."
+            ) from None
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
         raise LogError(
             f"it begins like {kind}, but is damaged or cut short ({cause}). "
             "Copy or export it again."
-        ) from error
+        ) from None
+
+
+def _disk_fault(error: BaseException | None) -> OSError | None:
+    """The operating system's own error, however a library has wrapped or reworded it.
+
+    Libraries also raise OSError for damage: with no number, or for a seek to nowhere.
+    """
+    while error:
+        quoted = _QUOTED_ERRNO.search(str(error))
+        number = getattr(error, "errno", None) or (int(quoted[1]) if quoted else None)
+        if number and number not in (errno.EINVAL, errno.EOVERFLOW):
+            return OSError(number, os.strerror(number), getattr(error, "filename", None))
+        error = error.__cause__ or error.__context__
+    return None

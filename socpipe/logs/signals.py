@@ -1,16 +1,22 @@
 """What a file's column can mean: the columns that we keep, and those that they are made from."""
 
+from collections.abc import Collection
+
 from socpipe.columns import (
     AMBIENT_TEMPERATURE,
     CURRENT,
     CYCLE,
+    LOGGED_SOC,
     NET_CAPACITY,
+    OPTIONAL,
+    REQUIRED,
     STEP_COUNT,
     STEP_ID,
     SURFACE_TEMPERATURE,
     TIME,
     UNIX_TIME,
     VOLTAGE,
+    cell_voltages,
 )
 
 STEP_TIME = "step_time_second"
@@ -22,6 +28,8 @@ CAPACITY = "capacity_ah"
 """A column whose name leaves open whether it is a counter. It is used if it behaves like one."""
 STATE = "state"
 CHANNEL = "channel"
+DROPPED = "dropped"
+"""1 in a row next to which bad samples were dropped."""
 
 ELAPSED_CLOCKS = (TIME, STEP_TIME)
 CLOCKS = (*ELAPSED_CLOCKS, UNIX_TIME)
@@ -37,4 +45,10 @@ DIMENSIONS: dict[str, str | None] = {
     **dict.fromkeys(ELAPSED_CLOCKS, "time"),
     **dict.fromkeys(TEMPERATURES, "temperature"),
     **dict.fromkeys(COUNTERS, "charge"),
+    LOGGED_SOC: "share",
 }
+
+
+def kept(signals: Collection[str]) -> list[str]:
+    """Those that are columns of a log, in their order."""
+    return [name for name in (*REQUIRED, *OPTIONAL) if name in signals] + cell_voltages(signals)

@@ -22,9 +22,13 @@ _PREFIXED = {
 }
 _BARE = {
     "m mn min mins minute minutes": Unit("time", 60),
+    "millis": Unit("time", 1e-3),
+    "micros": Unit("time", 1e-6),
     "h hr hrs hour hours": Unit("time", 3600),
     "d day days": Unit("time", 86400),
     "c oc deg degc degreec degreesc celsius degreecelsius": Unit("temperature"),
+    "% pct percent": Unit("share", 0.01),
+    "fraction": Unit("share"),
     "k kelvin": Unit("temperature", 1, -273.15),
     "f degf fahrenheit": Unit("temperature", 5 / 9, -160 / 9),
 }

@@ -3,14 +3,14 @@
 import json
 from collections.abc import Iterable
 
-from socpipe.columns import CURRENT, TIME, VOLTAGE
+from socpipe.columns import CURRENT, CYCLE, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import limits, naming
 from socpipe.logs.cells.numbers import PADDING
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.layout import Layout, is_numeric, layout_at
 from socpipe.logs.refusals import NotALogError
-from socpipe.logs.signals import DIMENSIONS
+from socpipe.logs.signals import COUNTERS, DIMENSIONS
 from socpipe.logs.stated import Stated
 
 _UNITS = {TIME: "s", VOLTAGE: "V", CURRENT: "A"}
@@ -18,31 +18,39 @@ _SHOWN_COLUMNS = 40
 
 
 def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogError:
-    tables = [layout for sheet in sheets for layout in _tables(sheet, facts)]
+    tables = [(layout, sheet) for sheet in sheets for layout in _tables(sheet, facts)]
     if not tables:
         return NotALogError(
             f"it has no table of numbers in its first {limits.HEAD_ROWS:,} lines, so it is not "
             "a cycler's log. If it should be, export it again as CSV."
         )
-    layout = min(tables, key=lambda each: (len(each.missing), -len(each.headers)))
+    layout, sheet = min(tables, key=lambda each: (len(each[0].missing), -len(each[0].headers)))
     if not layout.missing:
         return LogError(
             f"no number follows the header {_quoted(layout.columns[VOLTAGE].header.text)}. "
             "If the test has run, export it again."
+        )
+    if len(layout.missing) == 3 and CYCLE in layout.columns and layout.columns.keys() & COUNTERS:
+        return NotALogError(
+            "it lists capacity by cycle, and is no log of time, voltage and current. "
+            "Give it to `socpipe health`."
         )
     lacking = " or ".join(str(DIMENSIONS[signal]) for signal in layout.missing)
     absent = [
         f" socpipe.toml names {_quoted(name)}, which is not there."
         for name in naming.stated_but_absent(layout.headers, facts).values()
     ]
-    texts = [header.text for header in layout.headers if header.text]
-    found = ", ".join(map(_quoted, texts[:_SHOWN_COLUMNS])) + ", …" * (len(texts) > _SHOWN_COLUMNS)
+    texts = [_quoted(header.text) for header in layout.headers if header.text]
+    shown = texts or [
+        f"{n}: {cell.strip()}" for n, cell in enumerate(sheet.head[layout.first_row], 1)
+    ]
+    found = ", ".join(shown[:_SHOWN_COLUMNS]) + ", …" * (len(shown) > _SHOWN_COLUMNS)
     columns = ", ".join(f"{each} = {_suggestion(layout, each)}" for each in layout.missing)
     units = ", ".join(f'{each} = "{_unit(layout, each)}"' for each in layout.missing)
     is_log = {VOLTAGE, CURRENT} & layout.columns.keys()
     return (LogError if is_log else NotALogError)(
         f"no column is recognised as {lacking}.{''.join(absent)}\n"
-        + (f"Its columns are {found}.\n" if texts else "Its columns have no headers.\n")
+        + f"Its columns {'are' if texts else 'have no headers; by number they begin'} {found}.\n"
         + "To name them, by header or by number, complete these lines in socpipe.toml:\n\n"
         + f"    [logs.{_quoted(file_name.replace('[', '[[]'))}]\n"
         + f"    columns = {{ {columns} }}\n"
@@ -77,6 +85,8 @@ def _candidate(layout: Layout, signal: str) -> int | None:
 
 def _suggestion(layout: Layout, signal: str) -> str:
     index = _candidate(layout, signal)
+    if not any(header.text for header in layout.headers):
+        return "NUMBER"
     return _quoted("HEADER" if index is None else layout.headers[index].text)
 
 

@@ -16,6 +16,7 @@ Measured = Literal[
     "net_capacity_ah",
     "charging_capacity_ah",
     "discharging_capacity_ah",
+    "logged_soc",
 ]
 Unitless = Literal["unix_time_second", "cycle_count", "step_id", "step_count", "state", "channel"]
 

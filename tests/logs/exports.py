@@ -79,6 +79,13 @@ EXPORTS = {
         preamble="EC-Lab ASCII FILE\nNb header lines : 7\n\nEwe ctrl range : min = 0,00 V\n"
         "Acquisition started on : 05/17/2024 23:40:00.000\n\n",
     ),
+    "bitrode": Export(
+        "bitrode",
+        "Exclude|Time(s)|Cycle|Loop|Step|StepTime(s)|Current(A)|Voltage(V)|Capacity(Ah)|Mode",
+        [pl.lit("No"), "seconds", "cycle", "cycle", "step", "step_s", "amps", "volts",
+         col("flow").cum_sum().over("visit"), state("CHRG", "DCHG", "REST")],
+        has="net_capacity_ah step_id",
+    ),
     "digatron": Export(
         "digatron",
         "Time Stamp|Step|Status|Prog Time|Step Time|Cycle|Voltage|Current|Temperature|Capacity",

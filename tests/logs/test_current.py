@@ -130,3 +130,39 @@ def test_a_stated_ambient_temperature_fills_its_column(folder, known):
 def test_a_spare_probe_of_the_chamber_is_not_taken_for_the_cells(folder, known, stated):
     probes = {"Ambient Temperature (C)": "celsius", "Chamber Temperature (C)": "celsius"}
     assert SURFACE not in folder.read(text(known, BASIC | probes), columns=stated).frame.columns
+
+
+@pytest.mark.parametrize(
+    ("header", "factor"), [("SoC [%]", 100), ("SOC", 100), ("soc", 1), ("State of Charge (%)", 1)]
+)
+def test_the_logs_own_soc_becomes_a_fraction(folder, known, header, factor):
+    soc = 0.9 + col("ah") / 2
+    columns = {**BASIC, "displayed SoC [%]": pl.lit(100), header: soc * factor}
+    logged = folder.read(text(known, columns)).frame["logged_soc"]
+    assert logged.to_list() == pytest.approx(known.select(soc).to_series().to_list())
+
+
+def test_a_displayed_soc_is_not_the_logs_own(folder, known):
+    columns = {**BASIC, "displayed SoC [%]": col("ah") + 90, "max. SoC [%]": pl.lit(90)}
+    assert "logged_soc" not in folder.read(text(known, columns)).frame.columns
+
+
+def test_a_bare_counter_may_be_in_ampere_seconds(folder, known):
+    log = folder.read(text(known, {**BASIC, "Q": col("ah") * 3600}))
+    assert_reads_as(log, known, "net_capacity_ah")
+
+
+@pytest.mark.parametrize("header", ["Cell Voltage A{}", "cell_{}_mV", "Vcell{:02}", "V{} (V)"])
+def test_a_pack_keeps_the_voltages_of_the_cells_that_are_wired(folder, known, header):
+    scale = 1000 if "mV" in header else 1
+    taps = {4: col("volts") + 0.01, 1: col("volts") - 0.01, 2: pl.lit(0.0), 3: col("volts")}
+    columns = {header.format(n): volts * scale for n, volts in taps.items()}
+    frame = folder.read(text(known, {**BASIC, "Voltage (V)": col("volts") * 3, **columns})).frame
+    cells = frame.select("^cell_.*$")
+    assert cells.columns == [f"cell_{n}_voltage_volt" for n in (1, 2, 3)]
+    assert cells.row(0) == pytest.approx((4.09, 4.1, 4.11))
+
+
+def test_spare_voltage_probes_on_one_cell_are_no_cells(folder, known):
+    probes = {"Aux_Voltage_1 (V)": "volts", "Aux_Voltage_2 (V)": "volts"}
+    assert folder.read(text(known, BASIC | probes)).frame.width == 3

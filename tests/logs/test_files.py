@@ -14,7 +14,7 @@ from polars.testing import assert_frame_equal
 from scipy.io import savemat
 
 from socpipe.errors import LogError
-from socpipe.logs import find_logs, read_log, read_logs
+from socpipe.logs import read_log, read_logs
 from socpipe.logs import table as tables
 from socpipe.logs.containers import lines
 from socpipe.settings import LogFacts
@@ -218,11 +218,3 @@ def test_a_log_reads_the_same_in_small_pieces_spilled_to_disk(folder, monkeypatc
     assert len(list(pieces.batches())) > 3
     assert_frame_equal(pl.concat(pieces.batches()), whole.frame)
     assert said(pieces) == said(whole)
-
-
-def test_a_search_leaves_out_clutter_and_tells_equal_names_apart(tmp_path):
-    for name in ["a/x.csv", "a/.hidden", "a/~$x.xlsx", "a/ws/workspace.json", "b/x.csv"]:
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).touch()
-    found = find_logs([tmp_path / "a", tmp_path / "b"])
-    assert [each.name for each in found] == ["a/x.csv", "b/x.csv"]

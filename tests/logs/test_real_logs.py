@@ -66,3 +66,14 @@ def test_a_drive_cycle_with_the_opposite_sign_is_turned(real_data, folder):
     sound = read_log(next(real_data.glob("calce_a123/0C/*US06*"))).frame
     log = folder.read(sound.with_columns(-pl.col("current_ampere")).write_csv())
     assert_allclose(log.frame["current_ampere"], sound["current_ampere"])
+
+
+def test_the_cells_of_a_leaf_module_add_up_to_its_voltage(real_data):
+    frame = read_log(next(real_data.glob("nissan_leaf/module123*2_0c*"))).frame
+    assert_allclose(frame.select("^cell_.*$").sum_horizontal(), frame["voltage_volt"], rtol=0.02)
+
+
+def test_the_counters_settle_the_sign_where_a_held_voltage_cannot(real_data):
+    log = read_log(real_data / "plett_a123/A123_DYN_10_N25_s2.csv.gz")
+    assert log.frame["current_ampere"].min() < -0.7
+    assert log.frame["net_capacity_ah"][-1] == pytest.approx(-0.06, abs=0.002)

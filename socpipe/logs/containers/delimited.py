@@ -82,6 +82,7 @@ def without_cut_line(piece: bytes, dialect: Dialect, columns: Mapping[int, bool]
     is_ended = piece.endswith((b"\n", b"\r"))
     if len(cells) < dialect.width:
         is_cut = any(any(row[len(cells) :]) for row in earlier)
+        is_cut &= is_number(cells[0]) or not is_number(earlier[-1][0]) or len(cells[0]) < 2
         is_cut &= not is_ended or (len(cells) <= max(columns) and is_number(cells[len(cells) // 2]))
     else:
         is_cut = not is_ended and _lacks_digits(cells[-1], [row[-1] for row in earlier])

@@ -4,6 +4,7 @@ from socpipe.logs.formats.arbin import ARBIN
 from socpipe.logs.formats.basytec import BASYTEC
 from socpipe.logs.formats.bdf import BDF
 from socpipe.logs.formats.biologic import BIOLOGIC
+from socpipe.logs.formats.bitrode import BITRODE
 from socpipe.logs.formats.digatron import DIGATRON
 from socpipe.logs.formats.format import Format
 from socpipe.logs.formats.landt import LANDT
@@ -13,6 +14,6 @@ from socpipe.logs.formats.novonix import NOVONIX
 from socpipe.logs.formats.plain import PLAIN
 
 # The first that recognises a header has it.
-FORMATS = (BDF, BIOLOGIC, BASYTEC, DIGATRON, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE)
+FORMATS = (BDF, BIOLOGIC, BASYTEC, BITRODE, DIGATRON, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE)
 
 __all__ = ["FORMATS", "PLAIN", "Format"]

@@ -34,10 +34,13 @@ _COLUMNS = {
         temperature*, temp*, aux*temp*, *temperature, tcell, tsurf*, tbat*, t1, t,
         aux*t (unit), 温度""",
     c.NET_CAPACITY: "net capacity, net charge, ah, mah",
-    s.CHARGED: "charge capacity, charging capacity, chg capacity, chg cap, q charge",
+    s.CHARGED: "charge capacity, charging capacity, chg capacity, chg cap, q charge, chg ah",
     s.DISCHARGED: """discharge capacity, discharging capacity, dchg capacity, dchg cap,
-        q discharge""",
-    s.CAPACITY: "capacity, cap, charge (unit), q (unit), amphr, mamphr, amphours, 容量",
+        q discharge, dis ah""",
+    s.CAPACITY: "capacity, cap, charge (unit), q, amphr, mamphr, amphours, 容量",
+    c.LOGGED_SOC: """logged soc, true soc, real soc, actual soc, soc true, soc real, soc actual,
+        soc, state of charge, bms soc, soc bms, battery soc, batt soc, pack soc, cell soc, hv soc,
+        reference soc, soc ref, ladezustand""",
 }
 
 PLAIN = Format(

@@ -22,6 +22,8 @@ def repair(draft: Draft) -> list[Draft]:
         sensors.drop_unwanted_columns(test)
         counter.unify_counter(test)
         sensors.check_temperatures(test)
+        sensors.check_logged_soc(test)
+        sensors.check_cell_voltages(test)
         clock.report_gaps(test)
         clock.report_pauses(test)
     return tests

@@ -5,7 +5,7 @@ import numpy as np
 from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.draft import Draft
-from socpipe.logs.repairs.clock import TIME_UNITS
+from socpipe.logs.repairs.clock import HOUR_S, TIME_UNITS
 from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
 from socpipe.logs.repairs.ratio import median_positive, near, typical_ratio
 from socpipe.logs.signals import COUNTERS, STEP_TIME
@@ -86,6 +86,14 @@ def _reconcile(draft: Draft, factor: float) -> None:
     is_time = not is_thousandfold or (
         factor < 1 and (size.is_too_slow or size.pace_s > _SLOWEST_PACE_S)
     )
+    if (
+        factor == HOUR_S
+        and size.pace_s * factor > _SLOWEST_PACE_S
+        and not draft.header_scale(counter)
+    ):
+        draft.rescale(1 / factor, *COUNTERS)
+        draft.repaired(f"{draft.header(counter)} is in ampere-seconds, as the current shows.")
+        return
     if time_unit and is_time and not draft.time_is_certain:
         draft.rescale(factor, TIME)
         draft.repaired(f"{draft.header(TIME)} is in {TIME_UNITS[time_unit]}, {evidence}.")
@@ -119,7 +127,9 @@ def _check_current_by_size(draft: Draft, size: _Size, vouched: bool) -> None:
             f"{draft.header(CURRENT)} reaches {size.peak_a:,.0f}, more than a cell with this "
             "voltage response can carry, so it is in milliamperes."
         )
-    elif not (vouched or draft.layout.format.is_cycler or draft.header_scale(CURRENT)):
+    elif size.peak_a and not (
+        vouched or draft.layout.format.is_cycler or draft.header_scale(CURRENT)
+    ):
         draft.warn(_assumed(draft, CURRENT, "amperes"))
 
 

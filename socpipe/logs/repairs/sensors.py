@@ -1,14 +1,27 @@
 """Optional columns that say nothing, stop saying it, or are not wanted."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from socpipe.columns import AMBIENT_TEMPERATURE, NET_CAPACITY, OPTIONAL, STEP_ID
+from socpipe.columns import (
+    AMBIENT_TEMPERATURE,
+    LOGGED_SOC,
+    NET_CAPACITY,
+    OPTIONAL,
+    STEP_ID,
+    VOLTAGE,
+    cell_voltage,
+    cell_voltages,
+)
 from socpipe.logs.draft import Draft
+from socpipe.logs.repairs.ratio import median_positive
 from socpipe.logs.signals import TEMPERATURES
 from socpipe.logs.table import Table
 
 _COLDEST_C, _HOTTEST_C = -100, 400
 _SHORTEST_DEATH = 5
+_LOWEST_SOC, _HIGHEST_SOC = -0.25, 1.25
 
 
 def drop_empty_columns(table: Table) -> None:
@@ -35,6 +48,54 @@ def check_temperatures(draft: Draft) -> None:
     if (stated_c := draft.facts.ambient_temperature_celsius) is not None:
         numbers = draft.table.row_numbers()
         draft.table.put(AMBIENT_TEMPERATURE, (np.full(len(rows), stated_c) for rows in numbers))
+
+
+def check_logged_soc(draft: Draft) -> None:
+    """Make a fraction of it, whether it is written as one or in percent."""
+    table = draft.table
+    if LOGGED_SOC not in table:
+        return
+    low, high = np.nanquantile(table.sample(LOGGED_SOC), [0.05, 0.95])
+    scale = draft.header_scale(LOGGED_SOC)
+    if not draft.unit_is_stated(LOGGED_SOC):
+        if scale is None and high > _HIGHEST_SOC:
+            draft.rescale(0.01, LOGGED_SOC)
+            high /= 100
+        elif scale == 0.01 and 0.002 < high <= _HIGHEST_SOC / 100 and high - low > 0:
+            draft.rescale(100, LOGGED_SOC)
+            draft.repaired(f"{draft.header(LOGGED_SOC)} stays below 1.25, so it is a fraction.")
+    if high > _HIGHEST_SOC:
+        draft.warn(
+            f"{draft.header(LOGGED_SOC)} is neither a fraction nor in percent, and is left out. "
+            f'State its unit in socpipe.toml, as in units.{LOGGED_SOC} = "0.1 %".'
+        )
+    if high > _HIGHEST_SOC or table.extremes(LOGGED_SOC) == (0, 0):
+        table.drop(LOGGED_SOC)
+    else:
+        table.compute(
+            LOGGED_SOC,
+            lambda soc: np.where((soc < _LOWEST_SOC) | (soc > _HIGHEST_SOC), np.nan, soc),
+        )
+
+
+def check_cell_voltages(draft: Draft) -> None:
+    """Keep the taps that are in use, if the log is of several cells in series."""
+    table, columns = draft.table, dict(draft.layout.columns)
+    taps = {name: columns.pop(name) for name in cell_voltages(table.names)}
+    if not taps:
+        return
+    pack_v, number = np.nanmedian(table.sample(VOLTAGE)), 0
+    for name, column in taps.items():
+        typical_v = median_positive(table.sample(name))
+        if typical_v > 500:
+            draft.rescale(1e-3, name)
+            typical_v /= 1000
+        if 0.5 < typical_v < min(5.5, pack_v / 1.5):
+            number += 1
+            table.compute(cell_voltage(number), np.asarray, name)
+            columns[cell_voltage(number)] = column
+    table.drop(*list(taps)[number:])
+    draft.layout = replace(draft.layout, columns=columns)
 
 
 def _check_unit(draft: Draft, signal: str) -> None:

@@ -36,18 +36,17 @@ def settle_sign(draft: Draft) -> None:
     steps, votes = _agreement_at_steps(voltage_v, current_a)
     trend = _agreement_over_time(time_s, voltage_v, current_a)
     is_reversed = (steps < -0.6 and (trend < 0.5 or votes >= 20)) or (not votes and trend < -0.7)
-    is_reversed |= by_state < -0.9 and steps <= 0
+    if witness != STATE and abs(steps) <= 0.6:
+        by_state = _agreement_with_counters(table, current_a)
+    is_reversed |= by_state < -0.9 and steps <= 0.6
     if stated == "discharge" or (is_reversed and not stated):
         table.compute(CURRENT, lambda current_a: 0 - current_a)
-        evidence = (
-            "as socpipe.toml states"
-            if stated
-            else f"as the {'state' if by_state < -0.9 else 'voltage'} shows"
-        )
+        source = draft.header(witness or DISCHARGED) if by_state < -0.9 else "the voltage"
+        evidence = "as socpipe.toml states" if stated else f"as {source} shows"
         draft.repaired(f"Positive current discharges the cell, {evidence}. Its sign was turned.")
     elif is_reversed:
         draft.warn("The voltage falls with positive current, against what socpipe.toml states.")
-    elif votes and steps < 0 and not (stated or has_one_sign or trend > 0.7):
+    elif votes and steps < 0 and not (stated or has_one_sign or trend > 0.7 or by_state > 0.9):
         draft.warn(f"The voltage leaves in doubt whether positive current charges. {_REMEDY}")
     if has_one_sign and votes >= 3 and abs(steps) < 0.85:
         draft.warn(
@@ -61,6 +60,12 @@ def _counts_discharge(table: Table) -> bool:
         return False
     charged, discharged = (np.diff(np.abs(table.sample(name))) for name in (CHARGED, DISCHARGED))
     return bool(np.count_nonzero((discharged > 0) & (charged == 0)) >= 3)
+
+
+def _agreement_with_counters(table: Table, current_a: Array) -> float:
+    if CHARGED not in table or DISCHARGED not in table:
+        return 0.0
+    return _agreement(_net_rise(table.sample(CHARGED), table.sample(DISCHARGED)) * current_a[1:])
 
 
 def _is_magnitude(state: Array, current_a: Array) -> bool:
@@ -77,10 +82,14 @@ def _agreement(products: Array) -> float:
     return float(np.nansum(products) / (np.nansum(np.abs(products)) or 1))
 
 
+def _net_rise(charged: Array, discharged: Array) -> Array:
+    rises = [np.maximum(np.diff(np.abs(count)), 0) for count in (charged, discharged)]
+    return np.nan_to_num(rises[0] - rises[1])
+
+
 def _direction(charged: Array, discharged: Array) -> Array:
     """Which counter rises. A row in which neither does takes after the next in which one does."""
-    rises = [np.maximum(np.diff(np.abs(count)), 0) for count in (charged, discharged)]
-    direction: Array = np.sign(np.nan_to_num(rises[0] - rises[1]))
+    direction: Array = np.sign(_net_rise(charged, discharged))
     known = np.flatnonzero(direction)
     if not len(known):
         return direction

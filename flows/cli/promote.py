@@ -9,7 +9,7 @@ from socpipe.flows.cli.options import (
     JsonOption,
     WorkspaceOption,
 )
-from socpipe.flows.cli.output import print_json
+from socpipe.flows.cli.output import print_json, warn
 
 
 def promote(
@@ -20,12 +20,16 @@ def promote(
     as_json: JsonOption = False,
 ) -> None:
     """Set the champion, or roll it back."""
+    from socpipe.pipeline.verdict import unfit_to_ship
     from socpipe.storage import Workspace
     from socpipe.storage.models import name_of
 
-    champion = Workspace.open(workspace).champion
+    place = Workspace.open(workspace)
+    champion, settings = place.champion, place.settings()
     before = champion.model_id
     model_id = champion.promote(model)
+    for reason in unfit_to_ship(place, model_id, settings):
+        warn(f"{model_id} is not fit to ship. {reason}")
     if as_json:
         print_json({"champion": name_of(model_id), "champion_id": model_id, "previous_id": before})
     elif before in (None, model_id):

@@ -155,6 +155,11 @@ def _show(summary: "RunSummary", as_json: bool) -> None:
         print(f"Note: {remark}")
     if summary.champion_id:
         print(f"Champion: {summary.champion_id} ({'new' if summary.promoted else 'unchanged'})")
+    print(f"Fit to ship: {'yes' if summary.fit_to_ship else 'no'}")
+    for reason in summary.unfit_because:
+        print(f"  {reason}")
+    if summary.missing_tests:
+        print(f"More tests would help. Training has {'; '.join(summary.missing_tests[:3])}.")
     print(f"Report: {summary.report}")
 
 

@@ -14,12 +14,14 @@ from socpipe.settings.health import HealthSettings
 from socpipe.settings.logs import LogFacts
 from socpipe.settings.operations import OperationSettings
 from socpipe.settings.search import SearchSettings
+from socpipe.settings.ship import ShipSettings
 from socpipe.settings.training import TrainingSettings
 
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*"|'[^'\n]*')[ \t]*){50}""")
 
 
 class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings):
+    ship: ShipSettings = ShipSettings()
     search: SearchSettings = SearchSettings()
     logs: dict[str, LogFacts] = Field(default_factory=dict)
 

@@ -23,6 +23,7 @@ class ModelSummary(BaseModel):
     max_error_pct: float
     coverage: float
     validation_score_pct: float
+    interval_score_pct: float | None = None
 
 
 class RunSummary(BaseModel):
@@ -37,6 +38,10 @@ class RunSummary(BaseModel):
     logs: dict[str, int]
     """How many there are in each role."""
     remarks: list[str]
+    fit_to_ship: bool = False
+    unfit_because: list[str] = []
+    missing_tests: list[str] = []
+    """What the training data lacks, the most useful first."""
     nothing_new: bool = False
     """True if no work was done, and this tells of the last run."""
 
@@ -124,4 +129,7 @@ def _summary(record: RunRecord, report: Path) -> RunSummary:
         failed_models=record.failed_models,
         logs={role: roles.count(role) for role in dict.fromkeys(roles)},
         remarks=record.remarks,
+        fit_to_ship=record.gate.unfit_because == [],
+        unfit_because=record.gate.unfit_because or [],
+        missing_tests=record.missing_tests,
     )

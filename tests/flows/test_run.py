@@ -7,11 +7,15 @@ from pathlib import Path
 
 import pytest
 
+from socpipe.evaluation.results import SCORING_METHOD
 from socpipe.flows.retrain import retrain
 from socpipe.flows.run import run
+from socpipe.pipeline.retraining import Plan, decide
 from socpipe.storage import Workspace
+from socpipe.storage.champion import Promotion
 from tests.flows import lab
 from tests.flows.commands import socpipe
+from tests.report.records import evaluation
 
 
 def test_a_run_prints_one_json_object_and_few_other_lines(first_run):
@@ -22,6 +26,9 @@ def test_a_run_prints_one_json_object_and_few_other_lines(first_run):
     ekf = result["models"]["ekf"]
     assert 0 < ekf["mae_pct"] <= ekf["rmse_pct"] <= ekf["max_error_pct"] < 5
     assert 0 <= ekf["coverage"] <= 1
+    assert ekf["interval_score_pct"] > 0
+    assert result["fit_to_ship"] is (result["unfit_because"] == [])
+    assert "no charge" in result["missing_tests"]
     assert "blocks of the training tests" in Path(result["report"]).read_text()
     assert len(outcome.stderr.splitlines()) < 12
 
@@ -78,6 +85,49 @@ def test_flows_can_be_called_from_python(trained, lab_logs):
     assert (list(summary.models), summary.champion) == (["coulomb"], "ekf")
     assert summary.report.is_file()
     assert retrain(trained, {"model": ["coulomb"]}).nothing_new
+
+
+LENIENT = {"max_rmse_pct": 99, "max_group_rmse_pct": 99, "max_stressed_rmse_pct": 99}
+
+
+def test_the_verdict_follows_the_limits_and_the_users_own_choice_of_champion(trained):
+    models = Workspace(trained).runs.last().models
+    between_pct = (models["ekf"].rmse_pct + models["coulomb"].rmse_pct) / 2
+    worse, better = sorted(models, key=lambda name: -models[name].rmse_pct)
+    limits = LENIENT | {"max_rmse_pct": between_pct, "min_coverage": 0}
+    lab.new_workspace(trained, "[ship]\n" + "".join(f"{k} = {v}\n" for k, v in limits.items()))
+    Workspace(trained).champion.promote(better)
+    summary = retrain(trained)
+    assert (summary.nothing_new, summary.fit_to_ship, summary.unfit_because) == (False, True, [])
+
+    assert "is not fit to ship" in socpipe("promote", worse, "--workspace", trained).stderr
+    summary = retrain(trained)
+    assert (summary.nothing_new, summary.fit_to_ship) == (True, False)
+    (reason,) = summary.unfit_because
+    assert f"{models[worse].rmse_pct:.2f} points on the held-out tests" in reason
+
+
+@pytest.mark.parametrize(
+    ("champion_pct", "winner_pct", "crowned"),
+    [(1, 44, "coulomb"), (40, 44, "ekf"), (1, 2, "ekf")],
+)
+def test_held_out_errors_only_keep_an_unfit_model_from_displacing_a_fit_one(
+    trained, champion_pct, winner_pct, crowned
+):
+    """ekf has the better validation score, and the worse held-out one."""
+    workspace = Workspace(trained)
+    plan = Plan(workspace, workspace.settings(ship={"min_coverage": 0}))
+    for name, rmse_pct in (("coulomb", champion_pct), ("ekf", winner_pct)):
+        scores = workspace.models.scores(plan.model_ids[name])
+        held_out = evaluation(rmse_pct).model_copy(update={"method": SCORING_METHOD})
+        workspace.models.save_scores(
+            plan.model_ids[name], scores.model_copy(update={"held_out": held_out})
+        )
+    workspace.champion.crown(Promotion(model_id=plan.model_ids["coulomb"], reasons=[]))
+
+    decision = decide(plan, failed={})
+    assert decision.champion == crowned
+    assert bool(decision.unfit_because) == (champion_pct == 40)
 
 
 def test_a_test_that_was_held_out_stays_so_under_another_holdout(trained, lab_logs):

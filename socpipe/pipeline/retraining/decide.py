@@ -1,4 +1,4 @@
-"""Put a run's models before the gate, and crown the winner."""
+"""Put a run's models before the gate, crown the winner, and say whether it is fit to ship."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,6 +7,7 @@ from socpipe.evaluation.gate import Contender, Verdict, best_of, challenge
 from socpipe.evaluation.record import GateDecision
 from socpipe.features.split import listed
 from socpipe.pipeline.retraining.plan import Plan
+from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.storage.champion import Promotion
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.models import Lineage, name_of
@@ -15,7 +16,8 @@ from socpipe.storage.models import Lineage, name_of
 def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
     champion = plan.workspace.champion
     with champion.deciding():
-        verdict = _unreported_verdict(plan) or _verdict(plan, failed)
+        _score_on_todays_tests(plan, champion.model_id)
+        verdict = _unreported_verdict(plan) or _unless_unfit(plan, _verdict(plan, failed))
         if verdict.winner_id and verdict.winner_id != champion.model_id:
             champion.crown(
                 Promotion(
@@ -30,7 +32,36 @@ def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
         champion=name_of(champion_id) if champion_id else None,
         champion_id=champion_id,
         reasons=verdict.reasons,
+        unfit_because=unfit_to_ship(plan.workspace, champion_id, plan.settings),
     )
+
+
+def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> None:
+    """An earlier run's champion is judged as this run's models are, on tests that it never saw."""
+    models = plan.workspace.models
+    if champion_id is None or not models.is_whole(champion_id):
+        return
+    stored, lineage = models.scores(champion_id), models.lineage(champion_id)
+    if not stored or (
+        stored.held_out.is_current and stored.held_out_digest == plan.held_out_digest
+    ):
+        return
+    seen = {source.id for source in [*lineage.training, *lineage.validation]}
+    if unseen := [test for test in plan.held_out if seen.isdisjoint(test.related_ids)]:
+        held_out = evaluate(models.load(champion_id), plan.read(unseen))
+        fresh = {"held_out": held_out, "held_out_digest": plan.held_out_digest}
+        models.save_scores(champion_id, stored.model_copy(update=fresh))
+
+
+def _unless_unfit(plan: Plan, verdict: Verdict) -> Verdict:
+    """The runner-up gets no turn, or the held-out tests would be choosing among the models."""
+    workspace, champion_id = plan.workspace, plan.workspace.champion.model_id
+    if verdict.winner_id is None or unfit_to_ship(workspace, champion_id, plan.settings):
+        return verdict
+    if unfit := unfit_to_ship(workspace, verdict.winner_id, plan.settings):
+        stays = f"{champion_id} stays, because it is fit to ship and {verdict.winner_id} is not."
+        return Verdict(None, [*verdict.reasons, stays, *unfit])
+    return verdict
 
 
 def _unreported_verdict(plan: Plan) -> Verdict | None:
@@ -77,7 +108,8 @@ def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
     models, tests = plan.workspace.models, None
     contenders = []
     for id in [champion.model_id, *ids]:
-        if id in plan.model_ids.values() and models.scores(id) and fair == plan.validating:
+        stored = models.scores(id) if id in plan.model_ids.values() else None
+        if stored and stored.validation.is_current and fair == plan.validating:
             contenders.append(_as_validated(plan, id))
         else:
             tests = tests or plan.validation_tests(fair)

@@ -7,8 +7,10 @@ from functools import cached_property
 from importlib.metadata import version
 from statistics import median
 
+from socpipe.evaluation.results import SCORING_METHOD
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.split import Candidate, Role, split_tests
+from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.settings import Settings
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.layout import Workspace
@@ -98,6 +100,7 @@ class Plan:
                 self.held_out_digest,
                 sorted((log.name, log.role) for log in self.logs),
                 [settings.promotion_margin, settings.temperature_tolerance, settings.simulated],
+                [settings.ship.model_dump(), SCORING_METHOD],
             ]
         )
 
@@ -113,8 +116,11 @@ class Plan:
             return None
         if not all(map(workspace.models.is_whole, {champion_id, *self.model_ids.values()})):
             return None
+        # The user may have promoted another model since.
+        unfit = unfit_to_ship(workspace, champion_id, self.settings)
         champion = {"champion": name_of(champion_id), "champion_id": champion_id}
-        return last.model_copy(update={"nothing_new": True, "promoted": False, **champion})
+        verdict = {"fit_to_ship": not unfit, "unfit_because": unfit}
+        return last.model_copy(update={"nothing_new": True, "promoted": False} | champion | verdict)
 
     @property
     def validated_on_blocks(self) -> bool:

@@ -26,10 +26,10 @@ from socpipe.features.episodes import Episodes, to_episodes
 from socpipe.features.inputs import Inputs
 from socpipe.features.resample import Sampling
 from socpipe.features.windows import consecutive_windows
-from socpipe.model.gaussian.regression import fit_posterior
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GprSettings, GruSettings, LearnedSettings
 from socpipe.training import fit_estimator
+from socpipe.training.gaussian.regression import fit_posterior
 from socpipe.training.presets import PRESETS
 
 CPU = torch.device("cpu")
@@ -125,7 +125,7 @@ def gp(seconds: float = 240) -> None:
         iterations = max(round(effort * GprSettings().iterations), 3)
         options = GprSettings(method="sparse", iterations=iterations)
         posterior = fit_posterior(tables.x, soc, options, np.random.default_rng(0), CPU)
-        return lambda: tables.rmse_pct(posterior.predict(tables.test_x)[0])
+        return lambda: tables.rmse_pct(posterior.predict(tables.test_x)[:, 0])
 
     race(*run_peer("GPyTorch SVGP", seconds, update, error), fit)
 

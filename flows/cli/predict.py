@@ -53,6 +53,8 @@ def predict(
 
 def _doubts(estimator: "Estimator", signals: "Signals", log: Path) -> list[str]:
     """Where the log lies outside the training range. A model is not run blind to an input."""
+    from socpipe.model.estimator import outside_training_range
+
     valid = estimator.card.valid_range
     if valid.temperature_c is not None and not signals.has_temperature:
         raise LogError(
@@ -65,7 +67,8 @@ def _doubts(estimator: "Estimator", signals: "Signals", log: Path) -> list[str]:
         ("temperature", valid.temperature_c, "°C"),
     ]
     doubts = []
-    for (name, limits, unit), outside in zip(ranges, estimator._outside(signals), strict=True):
+    outside_by_signal = outside_training_range(estimator, signals)
+    for (name, limits, unit), outside in zip(ranges, outside_by_signal, strict=True):
         if limits and outside.any():
             doubts.append(
                 f"{name} is outside the training range ({limits[0]:.3g} to {limits[1]:.3g} {unit}) "

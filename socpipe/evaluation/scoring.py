@@ -27,7 +27,7 @@ from socpipe.evaluation.results import (
 )
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
 from socpipe.features import LabelledTest
-from socpipe.model.estimator import Estimator
+from socpipe.model.estimator import Estimator, estimate_signals, outside_training_range
 from socpipe.training.threads import one_thread
 
 _TRACE_POINTS = 300
@@ -66,7 +66,7 @@ def evaluate(
     for test in tests:
         run = _run(estimator, test)
         phases += _phase_scores(test, run)
-        outside = estimator._outside(test.signals).any(axis=0)[test.labelled]
+        outside = outside_training_range(estimator, test.signals).any(axis=0)[test.labelled]
         band_squares.append(_mean_square_by_band(run))
         covered.append([_coverage_at(run, level) for level in _NOMINAL_LEVELS])
         scored.append(
@@ -99,7 +99,7 @@ def score_test(estimator: Estimator, test: LabelledTest) -> Metrics:
 
 
 def _run(estimator: Estimator, test: LabelledTest) -> _Run:
-    soc, lower, upper = estimator._estimate(test.signals)
+    soc, lower, upper = estimate_signals(estimator, test.signals)
     time_s = test.signals.time_s - test.signals.time_s[0]
     run = _Run(time_s, test.reference_soc, soc, lower, upper, time_weights_s(time_s))
     run = run.only(test.labelled)

@@ -1,7 +1,12 @@
 """Causal resampling of raw samples to steps of a fixed length.
 
 Signals are taken as straight lines between samples, and a step is complete at the first sample
-that reaches its end. A whole log and a stream go through the same compiled `take_sample`.
+that reaches its end. A whole log, a stream and the exports all run this code:
+
+    accept_sample(...)
+    while has_work(...):
+        if fill_step(...):
+            ...  # one step of the model
 """
 
 import math
@@ -12,23 +17,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.arrays import Array
-from socpipe.features.compiled import compiled
+from socpipe.features.compiled import compiled, prange
 from socpipe.features.signals import Signals
 
-# A step's columns. The step at a cold start is that one sample: its AGE and ELAPSED are 0.
+# A step's columns. Voltage, current and temperature are means, and the covariance is that of
+# voltage and current. The step at a cold start is one sample: its AGE and ELAPSED are 0.
 AGE, ELAPSED, VOLTAGE, CURRENT, TEMPERATURE, CURRENT_SPREAD, CURRENT_TREND, COVARIANCE = range(8)
-STEP_WIDTH = 8
+GAP = 8
+"""The seconds just before this step that no step covers.
 
-MAX_GAP_S = 300.0
-"""After a longer silence the estimator starts cold, unless the cell only rested meanwhile."""
-RESTED_DRIFT_V = 0.03
-CLOCK_TOLERANCE_S = 4e-4
-PLAUSIBLE_TEMPERATURE_C = (-70.0, 130.0)
+With AGE 0 they are a gap in which anything may have happened, or 0 at the very first sample.
+Otherwise the cell rested, and they are the part of that rest beyond `max_gap_s`.
+"""
+STEP_WIDTH = 9
 
-# The resampler's state.
-STARTED, LAST_VOLTAGE, LAST_CURRENT, LAST_TEMPERATURE, SKIPPED_S, FILLED_S, STEPS = range(7)
-SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I = range(7, 13)
-STATE_WIDTH = 13
+# The resampler's state: the last usable sample, how far along the line to it the steps have come,
+# and integrals over the open step. Those are of the signals less their values at its start, so
+# that a small spread keeps its digits in single precision.
+STARTED, STARTS_COLD, STEPS, SKIPPED_S, PENDING_S, FILLED_S, GAP_S = range(7)
+SAMPLE_V, SAMPLE_I, SAMPLE_T, REACHED_V, REACHED_I, REACHED_T, START_V, START_I = range(7, 15)
+SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I = range(15, 21)
+RESAMPLER_WIDTH = 21
 
 
 class Sampling(NamedTuple):
@@ -40,10 +49,17 @@ class Sampling(NamedTuple):
     rest_current_a: float
     assumed_temperature_c: float
     """Stands in until the first plausible temperature; after that the last one is held."""
+    lowest_temperature_c: float = -70.0
+    highest_temperature_c: float = 130.0
+    max_gap_s: float = 300.0
+    """After a longer silence the steps start cold, unless the cell only rested meanwhile."""
+    rested_drift_v: float = 0.03
+    clock_tolerance_s: float = 4e-4
 
-    def step_buffer(self) -> Array:
-        """Room for all the steps that one sample can complete."""
-        return np.zeros((math.ceil(MAX_GAP_S / self.step_s) + 1, STEP_WIDTH))
+    @property
+    def most_steps(self) -> int:
+        """How many steps one sample can complete."""
+        return math.ceil(self.max_gap_s / self.step_s) + 1
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,7 @@ class Resampled:
     steps: Array
     """(steps, STEP_WIDTH)"""
     step_of_row: NDArray[np.int64]
-    """The last step that is complete at each row; -1 before the first usable sample."""
+    """The last step that is complete at each row; -1 before the first one."""
     charge_since_step_as: Array
     """At each row, the ampere-seconds that have flowed since that step's end."""
 
@@ -64,120 +80,152 @@ class Resampled:
         return soc
 
 
-def resample(signals: Signals, sampling: Sampling) -> Resampled:
-    elapsed_s = np.diff(signals.time_s, prepend=signals.time_s[:1])
+def resample(
+    signals: Signals, sampling: Sampling, state: Array | None = None, first_dt_s: float = 0.0
+) -> Resampled:
+    """Given a resampler's `state`, the log goes on from it, `first_dt_s` after its last sample."""
+    dt_s = np.diff(signals.time_s, prepend=signals.time_s[:1] - first_dt_s)
+    readings = (signals.voltage_v, signals.current_a, signals.temperature_c)
     return Resampled(
         *_take_all(
-            np.array(sampling),
-            sampling.step_buffer(),
-            elapsed_s,
-            np.ascontiguousarray(signals.voltage_v),
-            np.ascontiguousarray(signals.current_a),
-            np.ascontiguousarray(signals.temperature_c),
+            sampling,
+            np.zeros(RESAMPLER_WIDTH) if state is None else state,
+            *map(np.ascontiguousarray, (*readings, dt_s)),
         )
     )
 
 
 @compiled
-def take_sample(
-    sampling: Array,
+def accept_sample(
+    sampling: Sampling,
     state: Array,
-    steps: Array,
-    elapsed_s: float,
     voltage_v: float,
     current_a: float,
     temperature_c: float,
-) -> int:
-    """Write the steps that this sample completes into `steps`, and return their number."""
-    step_s, lowest_v, highest_v = sampling[0], sampling[1], sampling[2]
-    highest_a, rest_a, assumed_c = sampling[3], sampling[4], sampling[5]
-    if 0.0 < elapsed_s < math.inf:
-        state[SKIPPED_S] += elapsed_s
-    if not (lowest_v <= voltage_v <= highest_v and abs(current_a) <= highest_a):
-        return 0
-    if not PLAUSIBLE_TEMPERATURE_C[0] <= temperature_c <= PLAUSIBLE_TEMPERATURE_C[1]:
-        temperature_c = state[LAST_TEMPERATURE] if state[STARTED] else assumed_c
+    dt_s: float,
+) -> None:
+    """A sample with an absurd voltage or current is dropped, but its time counts.
 
-    left_s = state[SKIPPED_S]
-    v0, i0, t0 = state[LAST_VOLTAGE], state[LAST_CURRENT], state[LAST_TEMPERATURE]
-    rested = max(abs(i0), abs(current_a)) <= rest_a and abs(voltage_v - v0) <= RESTED_DRIFT_V
-    completed = 0
-    if not state[STARTED] or (left_s > MAX_GAP_S + CLOCK_TOLERANCE_S and not rested):
-        state[:] = 0.0
-        steps[0, :] = 0.0
-        steps[0, VOLTAGE], steps[0, CURRENT] = voltage_v, current_a
-        steps[0, TEMPERATURE] = temperature_c
-        completed, left_s = 1, 0.0
-    left_s = min(left_s, MAX_GAP_S)
+    NaN fails every comparison, and so is absurd too.
+    """
+    if 0.0 < dt_s < math.inf:
+        state[SKIPPED_S] += dt_s
+    plausible = sampling.lowest_voltage_v <= voltage_v <= sampling.highest_voltage_v
+    if plausible and abs(current_a) <= sampling.highest_current_a:
+        state[SAMPLE_V], state[SAMPLE_I] = voltage_v, current_a
+        if sampling.lowest_temperature_c <= temperature_c <= sampling.highest_temperature_c:
+            state[SAMPLE_T] = temperature_c
+        elif state[STARTED] == 0:
+            state[SAMPLE_T] = sampling.assumed_temperature_c
 
-    while left_s > 0.0:
-        piece_s = min(left_s, step_s - state[FILLED_S])
-        share = piece_s / left_s
-        v1 = v0 + share * (voltage_v - v0)
-        i1 = i0 + share * (current_a - i0)
-        t1 = t0 + share * (temperature_c - t0)
-        state[SUM_V] += piece_s * (v0 + v1) / 2
-        state[SUM_I] += piece_s * (i0 + i1) / 2
-        state[SUM_T] += piece_s * (t0 + t1) / 2
-        state[SUM_II] += piece_s * (i0 * i0 + i1 * i1) / 2
-        state[SUM_VI] += piece_s * (v0 * i0 + v1 * i1) / 2
-        state[SUM_TIME_I] += piece_s * (state[FILLED_S] + piece_s / 2) * (i0 + i1) / 2
-        state[FILLED_S] += piece_s
-        v0, i0, t0, left_s = v1, i1, t1, left_s - piece_s
-        if state[FILLED_S] >= step_s - CLOCK_TOLERANCE_S:
-            _close_step(state, steps[completed], step_s)
-            completed += 1
-
-    state[STARTED], state[SKIPPED_S] = 1.0, 0.0
-    state[LAST_VOLTAGE], state[LAST_CURRENT] = voltage_v, current_a
-    state[LAST_TEMPERATURE] = temperature_c
-    return completed
+        silence_s = state[PENDING_S] + state[SKIPPED_S]
+        is_gap = silence_s > sampling.max_gap_s + sampling.clock_tolerance_s
+        quiet = max(abs(state[REACHED_I]), abs(current_a)) <= sampling.rest_current_a
+        rested = quiet and abs(voltage_v - state[REACHED_V]) <= sampling.rested_drift_v
+        state[PENDING_S], state[SKIPPED_S] = min(silence_s, sampling.max_gap_s), 0.0
+        if state[STARTED] == 0:
+            state[STARTED], state[STARTS_COLD] = 1.0, 1.0
+        elif is_gap and not rested:
+            state[STARTS_COLD], state[GAP_S] = 1.0, state[FILLED_S] + silence_s
+        elif is_gap:
+            state[GAP_S] += silence_s - sampling.max_gap_s
+        elif silence_s == 0:
+            for signal in prange(3):
+                state[REACHED_V + signal] = state[SAMPLE_V + signal]
 
 
 @compiled
-def _close_step(state: Array, step: Array, step_s: float) -> None:
+def has_work(state: Array) -> bool:
+    return bool(state[STARTS_COLD] > 0 or state[PENDING_S] > 0)
+
+
+@compiled
+def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
+    """Go towards the sample as far as the open step has room. True if `step` is now complete."""
+    complete = True
+    if state[STARTS_COLD] > 0:
+        step[:] = 0.0
+        for signal in prange(3):
+            step[VOLTAGE + signal] = state[SAMPLE_V + signal]
+            state[REACHED_V + signal] = state[SAMPLE_V + signal]
+        state[STARTS_COLD], state[STEPS], state[PENDING_S] = 0.0, 0.0, 0.0
+    else:
+        _integrate(state, min(state[PENDING_S], sampling.step_s - state[FILLED_S]))
+        complete = state[FILLED_S] >= sampling.step_s - sampling.clock_tolerance_s
+        if complete:
+            _summarise(state, step, sampling.step_s)
+    if complete:
+        # A rest's length goes with its last step, whose voltage is the one that it came to.
+        step[GAP] = 0.0
+        if state[PENDING_S] < sampling.step_s - sampling.clock_tolerance_s:
+            step[GAP], state[GAP_S] = state[GAP_S], 0.0
+        state[FILLED_S], state[START_V], state[START_I] = 0.0, state[REACHED_V], state[REACHED_I]
+        for k in prange(SUM_V, RESAMPLER_WIDTH):
+            state[k] = 0.0
+    return complete
+
+
+@compiled
+def open_step_charge_as(state: Array) -> float:
+    return float(state[START_I] * state[FILLED_S] + state[SUM_I])
+
+
+@compiled
+def _integrate(state: Array, piece_s: float) -> None:
+    """By the trapezoid rule."""
+    v0, i0 = state[REACHED_V] - state[START_V], state[REACHED_I] - state[START_I]
+    t0, to_go = state[REACHED_T], 1 - piece_s / state[PENDING_S]
+    for signal in prange(3):
+        sample = state[SAMPLE_V + signal]
+        state[REACHED_V + signal] = sample - to_go * (sample - state[REACHED_V + signal])
+    v1, i1 = state[REACHED_V] - state[START_V], state[REACHED_I] - state[START_I]
+    half_s = piece_s / 2
+    state[SUM_V] += half_s * (v0 + v1)
+    state[SUM_I] += half_s * (i0 + i1)
+    state[SUM_T] += half_s * (t0 + state[REACHED_T])
+    state[SUM_II] += half_s * (i0 * i0 + i1 * i1)
+    state[SUM_VI] += half_s * (v0 * i0 + v1 * i1)
+    state[SUM_TIME_I] += half_s * (state[FILLED_S] + half_s) * (i0 + i1)
+    state[FILLED_S] += piece_s
+    state[PENDING_S] -= piece_s
+
+
+@compiled
+def _summarise(state: Array, step: Array, step_s: float) -> None:
     filled_s = state[FILLED_S]
-    voltage_v, current_a = state[SUM_V] / filled_s, state[SUM_I] / filled_s
+    v, i = state[SUM_V] / filled_s, state[SUM_I] / filled_s
     state[STEPS] += 1
     step[AGE], step[ELAPSED] = state[STEPS] * step_s, filled_s
-    step[VOLTAGE], step[CURRENT], step[TEMPERATURE] = voltage_v, current_a, state[SUM_T] / filled_s
-    step[CURRENT_SPREAD] = math.sqrt(max(state[SUM_II] / filled_s - current_a**2, 0.0))
+    step[VOLTAGE], step[CURRENT] = state[START_V] + v, state[START_I] + i
+    step[TEMPERATURE] = state[SUM_T] / filled_s
+    step[CURRENT_SPREAD] = math.sqrt(max(state[SUM_II] / filled_s - i**2, 0.0))
     # The rise of the current over the step, by least squares.
-    step[CURRENT_TREND] = 12 * (state[SUM_TIME_I] / filled_s**2 - current_a / 2)
-    step[COVARIANCE] = state[SUM_VI] / filled_s - voltage_v * current_a
-    state[FILLED_S] = 0.0
-    state[SUM_V:] = 0.0
+    step[CURRENT_TREND] = 12 * (state[SUM_TIME_I] / filled_s**2 - i / 2)
+    step[COVARIANCE] = state[SUM_VI] / filled_s - v * i
 
 
 @compiled
 def _take_all(
-    sampling: Array,
-    buffer: Array,
-    elapsed_s: Array,
+    sampling: Sampling,
+    state: Array,
     voltage_v: Array,
     current_a: Array,
     temperature_c: Array,
+    dt_s: Array,
 ) -> tuple[Array, NDArray[np.int64], Array]:
-    rows = len(elapsed_s)
-    state = np.zeros(STATE_WIDTH)
-    steps = np.empty((1024, STEP_WIDTH))
+    rows, count = len(dt_s), 0
+    steps, step = np.empty((1024, STEP_WIDTH)), np.empty(STEP_WIDTH)
     step_of_row, charge_as = np.empty(rows, np.int64), np.empty(rows)
-    count = 0
     for row in range(rows):
-        completed = take_sample(
-            sampling,
-            state,
-            buffer,
-            elapsed_s[row],
-            voltage_v[row],
-            current_a[row],
-            temperature_c[row],
+        accept_sample(
+            sampling, state, voltage_v[row], current_a[row], temperature_c[row], dt_s[row]
         )
-        for position in range(completed):
-            if count == len(steps):
-                steps = np.concatenate((steps, steps))
-            for column in range(STEP_WIDTH):
-                steps[count, column] = buffer[position, column]
-            count += 1
-        step_of_row[row], charge_as[row] = count - 1, state[SUM_I]
+        while has_work(state):
+            if fill_step(sampling, state, step):
+                if count == len(steps):
+                    steps = np.concatenate((steps, steps))
+                for column in range(STEP_WIDTH):
+                    steps[count, column] = step[column]
+                count += 1
+        step_of_row[row], charge_as[row] = count - 1, open_step_charge_as(state)
     return steps[:count], step_of_row, charge_as

@@ -1,10 +1,10 @@
-"""What is known about a fitted estimator besides its weights. Stored as JSON beside them."""
+"""What is known about a fitted estimator besides its spec. The two are stored in one JSON file."""
 
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Progress(BaseModel):

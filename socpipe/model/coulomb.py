@@ -1,51 +1,50 @@
 """Coulomb counting from a start that the first voltage gives, or that the user states."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.features.episodes import to_episodes
+from socpipe.features.compiled import compiled
 from socpipe.features.resample import AGE, CURRENT, ELAPSED
-from socpipe.model.cell.cold_start import first_state
-from socpipe.model.cell.identify import identify_rc_model
-from socpipe.model.cell.model import SOC, STATES, CellModel
-from socpipe.model.seam import Fit, Job, Weights
-from socpipe.settings.estimators import CoulombSettings
+from socpipe.model.cold_start import first_state
+from socpipe.model.ecm import SOC, STATES, Ecm
+from socpipe.model.stage import OUT_DEVIATION, OUT_SOC, Stage
 
-_STATED_START_DEVIATION = 0.01
-# The interval allows for a current sensor that is off by this much.
-_DRIFT_C_RATE = 0.005
+COUNTED_SOC, START_VARIANCE = range(2)
 
 
-def fit(job: Job[CoulombSettings]) -> Fit:
-    options = job.options
-    episodes = to_episodes(job.data.training, job.sampling)
-    cell = identify_rc_model(episodes, job.data.capacity_ah, job.has_temperature)
-    stated = options.start_soc is not None
-    counter = [options.start_soc if stated else math.nan, options.coulombic_efficiency]
-    return Fit(
-        {**cell.to_weights(), "counter": np.array(counter)},
-        f"charge counted from {'a stated start' if stated else 'the first voltage'}",
-    )
+class Coulomb(NamedTuple):
+    ecm: Ecm
+    efficiency: float
+    start_is_stated: bool
+    start_soc: float
+    stated_start_deviation: float = 0.01
+    drift_c_rate: float = 0.005
+    """The interval allows for a current sensor that is off by this much."""
 
 
-class Core:
-    def __init__(self, weights: Weights) -> None:
-        self._cell = CellModel.from_weights(weights)
-        self._start_soc, self._efficiency = weights["counter"].tolist()
-        self._soc = self._start_deviation = 0.0
+class CountState(NamedTuple):
+    counter: Array
 
-    def advance(self, step: Array) -> tuple[float, float]:
-        if step[AGE] == 0:
-            self._soc, self._start_deviation = self._start(step)
-        charge_ah = step.item(CURRENT) * step.item(ELAPSED) / 3600
-        self._soc += charge_ah * (self._efficiency if charge_ah > 0 else 1) / self._cell.capacity_ah
-        return self._soc, math.hypot(self._start_deviation, _DRIFT_C_RATE * step[AGE] / 3600)
 
-    def _start(self, step: Array) -> tuple[float, float]:
-        if not math.isnan(self._start_soc):
-            return self._start_soc, _STATED_START_DEVIATION
-        state = np.zeros(STATES)
-        variance = first_state(self._cell, step, state)
-        return state.item(SOC), math.sqrt(variance)
+@compiled
+def advance(coulomb: Coulomb, state: CountState, step: Array, outputs: Array) -> None:
+    counter = state.counter
+    if step[AGE] == 0:
+        if coulomb.start_is_stated:
+            counter[COUNTED_SOC] = coulomb.start_soc
+            counter[START_VARIANCE] = coulomb.stated_start_deviation**2
+        else:
+            first = np.empty(STATES)
+            counter[START_VARIANCE] = first_state(coulomb.ecm, step, first)
+            counter[COUNTED_SOC] = first[SOC]
+    charge = step[CURRENT] * step[ELAPSED] / (3600 * coulomb.ecm.circuit.capacity_ah)
+    counter[COUNTED_SOC] += coulomb.efficiency * charge if charge > 0 else charge
+    drift = coulomb.drift_c_rate * step[AGE] / 3600
+    outputs[OUT_SOC] = counter[COUNTED_SOC]
+    outputs[OUT_DEVIATION] = math.sqrt(counter[START_VARIANCE] + drift**2)
+
+
+COULOMB = Stage("coulomb", Coulomb, lambda coulomb: CountState(np.zeros(2)), advance)

@@ -21,6 +21,7 @@ InputName = Literal[
     "heat",
 ]
 BaseName = Literal["gru", "gpr", "fnn"]
+# Stored models name their kernel by position too.
 KernelName = Literal[
     "squared_exponential",
     "exponential",

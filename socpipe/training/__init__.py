@@ -1,5 +1,12 @@
 """What fits a model: identification, augmentation, tuning and calibration."""
 
-from socpipe.training.fitting import check_models, fit_estimator, prerequisites, recipe
+from socpipe.training.fitting import (
+    KINDS,
+    TRAINING_VERSION,
+    check_models,
+    fit_estimator,
+    prerequisites,
+    recipe,
+)
 
-__all__ = ["check_models", "fit_estimator", "prerequisites", "recipe"]
+__all__ = ["KINDS", "TRAINING_VERSION", "check_models", "fit_estimator", "prerequisites", "recipe"]

@@ -10,11 +10,14 @@ from socpipe.errors import SocpipeError
 from socpipe.features import LabelledTest, faults
 from socpipe.features.episodes import random_starts, to_episodes
 from socpipe.model.card import ValidRange
-from socpipe.model.interval import HalfWidths, Interval, range_table
-from socpipe.model.seam import Core, Job, run_core
+from socpipe.model.interval import Interval, range_table
+from socpipe.model.runtime import run_stages
+from socpipe.model.spec import Core
+from socpipe.model.stage import OUT_DEVIATION, OUT_HALF_WIDTH, OUT_SOC
+from socpipe.training.job import Job
 
 COVERAGE = 0.95
-_DISCORD = 0.6
+_DISAGREEMENT_WEIGHT = 0.6
 # Validation on the one test that trained says little. With more tests this floor soon falls away.
 _LEAST_HALF_WIDTH_OF_ONE_TEST = 0.015
 
@@ -23,8 +26,7 @@ class _Run(NamedTuple):
     """One run over a validation test."""
 
     steps: Array
-    soc: Array
-    deviation: Array
+    outputs: Array
     reference_soc: Array
 
 
@@ -33,19 +35,25 @@ def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> I
     for test in _variants(tests, job.random()):
         episodes = to_episodes([test], job.sampling)
         if episodes.labelled.any():
-            runs.append(_Run(episodes.steps, *run_core(core, episodes.steps), episodes.soc))
-    if not runs or not all(np.isfinite(run.soc + run.deviation).all() for run in runs):
+            runs.append(_Run(episodes.steps, run_stages(core, episodes.steps), episodes.soc))
+    if not runs or not all(np.isfinite(run.outputs).all() for run in runs):
         raise SocpipeError(
             "The fitted model gives no finite estimate on the validation tests. "
             "Check that they are longer than step_s, or lower the learning rate."
         )
     lowest_label = min(float(np.nanmin(test.reference_soc)) for test in job.data.training)
-    return Interval(
-        *_scale_and_cold_start(runs, len(tests), range_table(valid_range), job.data.capacity_ah),
+    unscaled = Interval(
+        capacity_ah=float(job.data.capacity_ah),
+        ranges=range_table(valid_range),
+        scale=1.0,
+        cold_start=0.0,
         lowest_soc=min(lowest_label, 0.0),
-        discord=_DISCORD,
-        least=_LEAST_HALF_WIDTH_OF_ONE_TEST / len(job.data.training),
+        disagreement_weight=_DISAGREEMENT_WEIGHT,
+        least_half_width=1e-9,
     )
+    scale, cold_start = _scale_and_cold_start(runs, len(tests), unscaled)
+    least = _LEAST_HALF_WIDTH_OF_ONE_TEST / len(job.data.training)
+    return unscaled._replace(scale=scale, cold_start=cold_start, least_half_width=least)
 
 
 def _variants(tests: Sequence[LabelledTest], random: np.random.Generator) -> Iterator[LabelledTest]:
@@ -64,29 +72,29 @@ def _variants(tests: Sequence[LabelledTest], random: np.random.Generator) -> Ite
 
 
 def _scale_and_cold_start(
-    runs: Sequence[_Run], tests: int, ranges: Array, capacity_ah: float
+    runs: Sequence[_Run], tests: int, unscaled: Interval
 ) -> tuple[float, float]:
     """The `scale` and `cold_start` that give the narrowest interval at the wanted coverage.
 
     Errors last for minutes, so a run counts as one draw however long it is, and the quantile is
     raised as conformal prediction does for a small sample: a test is taken as twenty draws.
     """
-    steps, soc, deviation, reference = (np.concatenate(part) for part in zip(*runs, strict=True))
+    steps, outputs, reference = (np.concatenate(part) for part in zip(*runs, strict=True))
     labelled = np.isfinite(reference)
-    error = np.abs(np.minimum(soc, 1) - reference)[labelled]
+    error = np.abs(np.minimum(outputs[:, OUT_SOC], 1) - reference)[labelled]
     counts = np.array([np.isfinite(run.reference_soc).sum() for run in runs])
     weight = np.repeat(1 / (len(runs) * counts), counts)
     level = min(COVERAGE * (1 + 1 / (20 * tests)), 0.99)
 
     def scored(cold_start: float) -> tuple[float, float, float]:
-        unscaled = Interval(1.0, cold_start, lowest_soc=0.0, discord=_DISCORD, least=1e-9)
-        unit = HalfWidths(unscaled, ranges, capacity_ah).run(steps, soc, deviation)[labelled]
+        interval = unscaled._replace(cold_start=cold_start)
+        unit = run_stages((interval,), steps, outputs)[labelled, OUT_HALF_WIDTH]
         ratio = error / unit
         scale = max(float(np.quantile(ratio, level, weights=weight, method="inverted_cdf")), 1e-3)
         missed = np.maximum(error - scale * unit, 0)
         # The interval score of Gneiting and Raftery (2007): width, plus a price for each miss.
         return float(weight @ (scale * unit + missed / (1 - COVERAGE))), scale, cold_start
 
-    typical = float(np.median(deviation))
+    typical = float(np.median(outputs[:, OUT_DEVIATION]))
     _, scale, cold_start = min(scored(typical * size) for size in (0.5, 1, 2, 4, 8))
     return scale, cold_start

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,16 +14,29 @@ from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.faults import REST_C_RATE
 from socpipe.features.resample import Sampling
 from socpipe.model.card import Card, Progress, ValidRange
-from socpipe.model.estimator import Estimator
-from socpipe.model.kinds import KINDS, module_of, new_core
-from socpipe.model.seam import Fit, Job
+from socpipe.model.estimator import Estimator, spec_of
+from socpipe.model.spec import Spec
 from socpipe.settings.estimators import EstimatorSettings, FusedSettings
 from socpipe.settings.section import Section
 from socpipe.settings.training import TrainingSettings
 from socpipe.training.calibration import calibrated_interval
+from socpipe.training.job import Fit, Job
 from socpipe.training.presets import PRESETS
 from socpipe.training.threads import one_thread
 
+TRAINING_VERSION = 2
+"""Part of every model's id. Raise it when the same tests and settings would give another model."""
+# Each estimator -> the module with its `fit_NAME(job)`. Only some of them need torch.
+KINDS = {
+    "coulomb": "filters",
+    "ekf": "filters",
+    "ukf": "filters",
+    "pf": "filters",
+    "fnn": "networks.fit",
+    "gru": "networks.fit",
+    "gpr": "gaussian.fit",
+    "fused": "fused",
+}
 _LIBRARIES = ("socpipe", "numpy", "numba", "scipy", "scikit-learn", "torch", "polars")
 _ROOM_TEMPERATURE_C = 25.0
 
@@ -76,7 +90,7 @@ def fit_estimator(
         assert isinstance(options, EstimatorSettings)
         sampling = _sampling(options.step_s, valid_range, data.capacity_ah)
     else:
-        sampling = base._sampling
+        sampling = spec_of(base).sampling
 
     started = time.perf_counter()
     curve: list[Progress] = []
@@ -96,12 +110,12 @@ def fit_estimator(
         device=settings.device,
         checkpoint=checkpoint,
         report=report,
-        base=(base.card.kind, base._weights) if base else None,
+        base=spec_of(base).core if base else (),
     )
-    module = module_of(kind)
+    module = import_module(f"{__package__}.{KINDS[kind]}")
     with one_thread():
-        fit: Fit = module.fit(job)
-        interval = calibrated_interval(new_core(kind, fit.weights), job, valid_range)
+        fit: Fit = getattr(module, f"fit_{kind}")(job)
+        interval = calibrated_interval(fit.core, job, valid_range)
     card = Card(
         name=name,
         kind=kind,
@@ -116,8 +130,7 @@ def fit_estimator(
         learning_curve=curve,
         input_importance=fit.input_importance,
     )
-    common = {"sampling": np.array(sampling), "interval": np.array(interval)}
-    return Estimator(card, {**fit.weights, **common})
+    return Estimator(card, Spec(sampling, fit.core, interval))
 
 
 def _usable(data: TrainingData) -> tuple[TrainingData, bool]:

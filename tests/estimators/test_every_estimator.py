@@ -1,4 +1,4 @@
-"""What every member of the estimator seam promises."""
+"""What every member of the estimator interface promises."""
 
 import json
 import math
@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 import socpipe
 from socpipe import columns
 from socpipe.evaluation import evaluate
-from socpipe.model.kinds import KINDS
+from socpipe.training import KINDS
 from tests.estimators.simulated import labelled, log
 
 SIGNALS = (columns.VOLTAGE, columns.CURRENT, columns.SURFACE_TEMPERATURE)
@@ -116,8 +116,8 @@ def test_stored_models_run_without_torch(fitted, tmp_path):
 
 def test_a_model_of_a_newer_format_is_refused(fitted, tmp_path):
     fitted("ekf").save(tmp_path)
-    (tmp_path / "card.json").write_text(json.dumps({"format": 2, "all": "else has changed"}))
-    with pytest.raises(socpipe.SocpipeError, match=r"format 2.*Upgrade"):
+    (tmp_path / "card.json").write_text(json.dumps({"format": 3, "all": "else has changed"}))
+    with pytest.raises(socpipe.SocpipeError, match=r"format 3.*Upgrade"):
         socpipe.load(tmp_path)
 
 

@@ -7,12 +7,13 @@ import pytest
 from socpipe import SocpipeError, columns
 from socpipe.features import TrainingData
 from socpipe.features.episodes import to_episodes
-from socpipe.features.resample import Sampling
-from socpipe.model.cell.identify import identify_rc_model
-from socpipe.model.cell.model import HEAT, OCV, STATES, advance_state, expected_voltage
+from socpipe.features.resample import STEP_WIDTH, Sampling
+from socpipe.model.ecm import HEAT, OCV, STATES, Circuit, advance_state, expected_voltage
+from socpipe.model.estimator import spec_of
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
 from socpipe.training import fit_estimator
+from socpipe.training.identification import identify_rc_model
 from tests.estimators.simulated import CAPACITY_AH, QUICK, labelled, log, training_data
 
 SAMPLING = Sampling(10.0, 1.0, 5.0, 50.0, 0.1, 25.0)
@@ -29,21 +30,29 @@ def test_identification_finds_the_simulators_open_circuit_voltage(cell):
     np.testing.assert_allclose(cell.tables_v[middle, -1, OCV], true_v, atol=0.015)
 
 
-def test_the_models_gradient_equals_finite_differences(cell):
-    state, step = np.array([0.513, 0, -1, -0.6, -0.3, -0.2, 0.8]), np.zeros(8)
+def test_the_same_tests_are_identified_once_and_others_anew():
+    episodes = to_episodes(training_data().training[:1], SAMPLING)
+    ecm = identify_rc_model(episodes, CAPACITY_AH, True)
+    assert identify_rc_model(replace(episodes, soc=episodes.soc.copy()), CAPACITY_AH, True) is ecm
+    relabelled = identify_rc_model(replace(episodes, soc=episodes.soc - 0.1), CAPACITY_AH, True)
+    assert relabelled.soc_axis[-1] == pytest.approx(ecm.soc_axis[-1] - 0.1)
+
+
+def test_the_models_jacobian_equals_finite_differences(cell):
+    state, step = np.array([0.513, 0, -1, -0.6, -0.3, -0.2, 0.8]), np.zeros(STEP_WIDTH)
     step[2:7] = 3.6, -3.0, 17.0, 1.0, 0.5
-    gradient, unused = np.empty(STATES), np.empty(STATES)
-    centre_v = expected_voltage(cell, state, step, gradient).terminal_v
+    jacobian, unused = np.empty(STATES), np.empty(STATES)
+    centre_v = expected_voltage(cell, state, step, jacobian).terminal_v
     for index in (0, *range(2, HEAT)):
         moved_v = expected_voltage(cell, state + 1e-7 * np.eye(STATES)[index], step, unused)[0]
-        assert gradient[index] == pytest.approx((moved_v - centre_v) / 1e-7, abs=1e-5)
+        assert jacobian[index] == pytest.approx((moved_v - centre_v) / 1e-7, abs=1e-5)
 
 
 def test_rc_currents_follow_a_ramp_as_the_closed_form_says():
-    state, step = np.zeros(STATES), np.zeros(8)
+    state, step = np.zeros(STATES), np.zeros(STEP_WIDTH)
     for first_s in range(0, 100, 10):  # 0.01 A more each second, into a 1 Ah cell
         step[1], step[3], step[6] = 10.0, 0.01 * (first_s + 5), 0.1
-        advance_state(1.0, state, step)
+        advance_state(Circuit(1.0), state, step)
     lag_s = np.array([8.0, 40.0, 200.0, 1000.0])
     np.testing.assert_allclose(state[2:HEAT], 0.01 * (100 - lag_s * (1 - np.exp(-100 / lag_s))))
 
@@ -78,7 +87,7 @@ def test_validation_tests_do_not_reach_the_scaler():
     hot = replace(training_data(), validation=[labelled("mixed", 45)])
     estimator = fit_estimator("fnn", hot, Settings(effort=0.01))
     assert estimator.card.valid_range.temperature_c[1] < 40
-    assert estimator._weights["inputs.highest"].max() < 40
+    assert spec_of(estimator).values["fnn.inputs.highest"].max() < 40
 
 
 @pytest.mark.parametrize(("rows", "method"), [(3000, "exact"), (None, "sparse")])

@@ -6,12 +6,11 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
 
-from socpipe.model.gaussian import exact, sparse
-from socpipe.model.gaussian.kernels import KERNELS, covariance, embed
-from socpipe.model.gaussian.likelihood import on_device, starts
-from socpipe.model.gaussian.posterior import Posterior
-from socpipe.model.gaussian.regression import fit_posterior
 from socpipe.settings.estimators import GprSettings
+from socpipe.training.gaussian import exact, sparse
+from socpipe.training.gaussian.kernels import KERNELS, covariance, embed
+from socpipe.training.gaussian.likelihood import on_device, starts
+from socpipe.training.gaussian.regression import fit_posterior, to_posterior
 
 CPU = torch.device("cpu")
 PLAIN = {"directions": 0, "varying_noise": False}
@@ -37,7 +36,7 @@ def as_tensors(hyper, inputs, target, device=CPU):
 
 
 def posterior(kernel, hyper, inputs, solved):
-    return Posterior(kernel, hyper, 0.0, embed(hyper, inputs, np), *(s.numpy() for s in solved))
+    return to_posterior(kernel, hyper, 0.0, inputs, solved)
 
 
 @pytest.mark.parametrize("kernel", ORACLES)
@@ -50,7 +49,7 @@ def test_exact_equals_scikit_learn(kernel):
     arguments = as_tensors(hyper, inputs, target)
     ours = posterior(kernel, hyper, inputs, exact.condition(kernel, *arguments))
     expected = oracle.predict(elsewhere / lengths, return_std=True)
-    np.testing.assert_allclose(ours.predict(elsewhere), expected, atol=1e-6)
+    np.testing.assert_allclose(ours.predict(elsewhere).T, expected, atol=1e-6)
     likelihood = -exact.loss(kernel, *arguments).item()
     assert likelihood == pytest.approx(oracle.log_marginal_likelihood(), abs=1e-4)
 
@@ -99,9 +98,9 @@ def test_an_input_that_does_not_matter_gets_a_long_length_scale(method):
     _, inputs, target = problem("matern52", rows=150)
     options = GprSettings(method=method, inducing_points=40, restarts=1, iterations=30, **PLAIN)
     fitted = fit_posterior(inputs, target, options, np.random.default_rng(0), CPU)
-    lengths = np.exp(fitted.hyper.log_lengths)
+    lengths = 1 / fitted.kernel.inverse_lengths
     assert lengths[0] < lengths[1] < lengths[2]
-    assert np.exp(fitted.hyper.log_noise) == pytest.approx(0.02, rel=0.3)
+    assert np.exp(fitted.kernel.log_noise) == pytest.approx(0.02, rel=0.3)
 
 
 @pytest.mark.parametrize("method", ["exact", "sparse"])
@@ -110,7 +109,7 @@ def test_repeated_points_and_a_noiseless_target_do_not_crash_it(kernel, method):
     inputs = np.repeat(np.c_[np.linspace(-1, 1, 6), np.zeros(6)], 15, axis=0)
     options = GprSettings(kernel=kernel, method=method, inducing_points=20, iterations=20)
     fitted = fit_posterior(inputs, inputs[:, 0] / 2, options, np.random.default_rng(0), CPU)
-    mean, deviation = fitted.predict(inputs)
+    mean, deviation = fitted.predict(inputs).T
     np.testing.assert_allclose(mean, inputs[:, 0] / 2, atol=0.01)
     assert np.isfinite(deviation).all()
 

@@ -8,15 +8,14 @@ from socpipe.features.episodes import to_episodes
 from socpipe.features.inputs import Inputs
 from socpipe.features.resample import Sampling
 from socpipe.features.windows import consecutive_windows
-from socpipe.model.networks.learner import Learner
-from socpipe.model.networks.network import Network
-from socpipe.model.networks.recurrence import run_layer
-from socpipe.model.networks.running import NetworkCore
-from socpipe.model.networks.soap import Soap
-from socpipe.model.seam import run_core
+from socpipe.model.runtime import run_stages
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
 from socpipe.training import check_models, fit_estimator
+from socpipe.training.networks.learner import Learner
+from socpipe.training.networks.network import Network
+from socpipe.training.networks.recurrence import run_layer
+from socpipe.training.networks.soap import Soap
 from tests.estimators.simulated import CAPACITY_AH, labelled, log, training_data
 
 TINY = {"units": (8,), "updates": 50, "batch_size": 8, "window_steps": 8, "dropout": 0.2}
@@ -36,7 +35,7 @@ def test_the_compiled_network_equals_torch(episodes, units):
     with torch.no_grad():
         table = torch.tensor(inputs.of_steps(episodes.steps)).float()
         soc, deviation, _ = network(table[:, None], torch.zeros(1, sum(units)))
-    ours = run_core(NetworkCore(inputs.to_weights() | network.to_weights()), episodes.steps)
+    ours = run_stages((network.to_stage(inputs),), episodes.steps)[:, :2].T
     np.testing.assert_allclose(ours, [soc[:, 0].numpy(), deviation[:, 0].numpy()], atol=1e-5)
 
 

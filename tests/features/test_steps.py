@@ -16,6 +16,7 @@ from socpipe.features.resample import (
     CURRENT_SPREAD,
     CURRENT_TREND,
     ELAPSED,
+    GAP,
     VOLTAGE,
     Sampling,
     resample,
@@ -54,6 +55,12 @@ def test_a_ramp_has_its_closed_form_mean_spread_and_trend(period_s):
 def test_a_gap_means_a_cold_start_unless_the_cell_only_rested(current_a, later_v, cold_starts):
     gapped = signals([0, 20, 4000, 4020], current_a, [3.7, 3.7, later_v, later_v])
     assert (resample(gapped, SAMPLING).steps[:, AGE] == 0).sum() == cold_starts
+
+
+@pytest.mark.parametrize(("later_v", "gap_s"), [(4.1, 3980), (3.7, 3980 - SAMPLING.max_gap_s)])
+def test_the_time_that_no_step_covers_goes_with_the_step_after_it(later_v, gap_s):
+    steps = resample(signals([0, 20, 4000, 4020], 0, [3.7, 3.7, later_v, later_v]), SAMPLING).steps
+    assert steps[:, GAP].tolist() == [0] * (len(steps) - 3) + [gap_s, 0, 0]
 
 
 def test_a_steps_label_is_that_of_its_end_whatever_the_sample_times():

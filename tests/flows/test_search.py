@@ -103,10 +103,10 @@ def test_dask_gives_the_same_result(first_run, tmp_path, searched):
 
 
 def fail_on_a_low_start():
-    from socpipe.model import coulomb
+    from socpipe.training import filters
 
-    fit = coulomb.fit
-    coulomb.fit = lambda job: fit(job) if job.options.start_soc > 0.3 else 1 / 0
+    fit = filters.fit_coulomb
+    filters.fit_coulomb = lambda job: fit(job) if job.options.start_soc > 0.3 else 1 / 0
 
 
 def test_a_failing_trial_is_named_and_the_others_are_ranked(first_run, tmp_path, searched):

@@ -21,7 +21,7 @@ from socpipe import columns
 from socpipe.flows.deployments import write_deployments
 from socpipe.flows.health import forecast_health
 from socpipe.flows.server import prefect_server
-from socpipe.model.kinds import KINDS
+from socpipe.training import KINDS
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.storage import Workspace
 

@@ -22,3 +22,15 @@ def test_measured_labels_bring_their_capacities_to_training(dated, counts_with_a
     del capacities_ah["held.csv"]
     assert {t.name: t.capacity_ah for t in data.training} == pytest.approx(capacities_ah, abs=0.08)
     assert data.capacity_ah == pytest.approx(counts_with_ah, abs=0.08)
+
+
+def test_a_new_training_version_gives_new_model_ids(tmp_path, monkeypatch):
+    lab = Lab(tmp_path)
+    for amperes in (-1, -1.5):
+        cycler = Cycler(interval_s=20).rest(60).discharge_to(2.7, amperes=amperes)
+        lab.write(f"{amperes}.csv", cycler.rest(100).charge(amperes=1.5).log())
+    lab.ingest()
+    before = Plan(lab.workspace, Settings(capacity_ah=3.0)).model_ids
+    monkeypatch.setattr("socpipe.pipeline.retraining.plan.TRAINING_VERSION", -1)
+    after = Plan(lab.workspace, Settings(capacity_ah=3.0)).model_ids
+    assert before and all(before[name] != after[name] for name in before)

@@ -17,7 +17,7 @@ from socpipe.storage.layout import Workspace
 from socpipe.storage.models import name_of
 from socpipe.storage.roles import inherited_role
 from socpipe.storage.runs import RunSummary
-from socpipe.training import prerequisites, recipe
+from socpipe.training import TRAINING_VERSION, prerequisites, recipe
 
 
 class Plan:
@@ -73,7 +73,8 @@ class Plan:
     def fit_conditions(self) -> list[object]:
         """What every fit depends on, besides its tests and its own options."""
         settings = self.settings
-        return [settings.capacity_ah, settings.seed, settings.effort, version("socpipe")]
+        versions = [version("socpipe"), TRAINING_VERSION]
+        return [settings.capacity_ah, settings.seed, settings.effort, versions]
 
     @cached_property
     def model_ids(self) -> dict[str, str]:

@@ -1,1 +1,0 @@
-"""An equivalent circuit of the cell, identified from the training tests."""

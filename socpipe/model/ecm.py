@@ -1,0 +1,183 @@
+"""The equivalent-circuit model (ECM): the cell's voltage over one step.
+
+    voltage = sum_k table[soc, temperature, k] * term_k + deviation[soc, temperature] * error
+    terms   = 1, g * (current, BV(current), current trend, RC currents, BV(RC currents), warmed)
+
+The first table is the open-circuit voltage and the others are polarisations, which
+g = exp(-cooling * (temperature - reference)) takes most of the way from one temperature to the
+next. Currents are C-rates. BV is the Butler-Volmer term. "Warmed" lets recent heat, which a sensor
+on the surface sees late, lower the resistance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from socpipe.arrays import Array
+from socpipe.features.compiled import compiled, prange
+from socpipe.features.resample import CURRENT, CURRENT_SPREAD, CURRENT_TREND, ELAPSED, TEMPERATURE
+
+PAIRS = 4
+# The state: SoC, the model's error in deviations, the RC currents, the mean square current.
+SOC, ERROR, FIRST_RC, HEAT, STATES = 0, 1, 2, 6, 7
+OCV, OHMIC, BV, TREND, FIRST_RC_TERM, FIRST_BV_RC_TERM, WARMED, TERMS = 0, 1, 2, 3, 4, 8, 12, 13
+
+
+class ButlerVolmer(NamedTuple):
+    """BV(current) = scale * asinh(steepness * current)"""
+
+    steepness: float
+    scale: float
+
+
+class Circuit(NamedTuple):
+    """What the terms depend on. Tables are identified for one circuit, and fit no other."""
+
+    capacity_ah: float
+    cooling_per_c: float = 0.0
+    reference_temperature_c: float = 25.0
+    time_constants_s: tuple[float, ...] = (8.0, 40.0, 200.0, 1000.0)
+    heat_time_constant_s: float = 150.0
+    warmed_pair: int = 2
+    instant: ButlerVolmer = ButlerVolmer(4.0, 4.0**-0.7)
+    lagging: ButlerVolmer = ButlerVolmer(8.0, 8.0**-0.7)
+
+
+class ColdStartPrior(NamedTuple):
+    """What the first current says of the RC currents, and what it leaves open."""
+
+    rc_without_current: Array
+    rc_per_current: Array
+    rc_covariance: Array
+    typical_heat: float
+    soc_points: int = 256
+    rested_odds: float = 0.2
+    rested_error_share: float = 0.25
+    """The error of a rested cell's voltage, as a share of the polarisation that it lacks."""
+    degrees_of_freedom: float = 31.0
+
+
+class Ecm(NamedTuple):
+    circuit: Circuit
+    soc_axis: Array
+    temperature_axis: Array
+    """Rising knots. Tables are extended along SoC, and held beyond the temperatures."""
+    tables_v: Array
+    """(soc, temperature, term)"""
+    deviation_v: Array
+    """(soc, temperature): the size of the model's error."""
+    prior: ColdStartPrior
+
+
+class Voltage(NamedTuple):
+    """What the model expects of a step, before its error."""
+
+    terminal_v: float
+    open_circuit_v: float
+    ohmic_v: float
+    per_current_v: float
+    """The slope of the part that follows the current at once."""
+    deviation_v: float
+
+
+class Place(NamedTuple):
+    """An interval of an axis, and the share of it that lies below a value."""
+
+    knot: int
+    share: float
+
+
+@compiled
+def advance_state(circuit: Circuit, state: Array, step: Array) -> None:
+    """SoC, RC currents and heat, for a current that is a straight line over the step."""
+    current, trend = step[CURRENT] / circuit.capacity_ah, step[CURRENT_TREND] / circuit.capacity_ah
+    state[SOC] += current * step[ELAPSED] / 3600
+    for k in prange(PAIRS):
+        lengths = step[ELAPSED] / circuit.time_constants_s[k]
+        settled = -math.expm1(-lengths)
+        state[FIRST_RC + k] += settled * (current - state[FIRST_RC + k])
+        state[FIRST_RC + k] += trend * (1 - settled / 2 - settled / lengths)
+    heat = current**2 + (step[CURRENT_SPREAD] / circuit.capacity_ah) ** 2
+    state[HEAT] -= math.expm1(-step[ELAPSED] / circuit.heat_time_constant_s) * (heat - state[HEAT])
+
+
+@compiled
+def write_terms(circuit: Circuit, state: Array, step: Array, terms: Array) -> float:
+    """Fill `terms`, and return g, the share of the polarisations that this temperature leaves."""
+    gain = math.exp(-circuit.cooling_per_c * (step[TEMPERATURE] - circuit.reference_temperature_c))
+    current = step[CURRENT] / circuit.capacity_ah
+    spread = step[CURRENT_SPREAD] / circuit.capacity_ah
+    terms[OCV] = 1.0
+    terms[OHMIC] = gain * current
+    # Averaged over the step by two points, one deviation either side.
+    high = butler_volmer(circuit.instant, current + spread)
+    low = butler_volmer(circuit.instant, current - spread)
+    terms[BV] = gain * (high + low) / 2
+    terms[TREND] = gain * step[CURRENT_TREND] / circuit.capacity_ah
+    for k in prange(PAIRS):
+        terms[FIRST_RC_TERM + k] = gain * state[FIRST_RC + k]
+        terms[FIRST_BV_RC_TERM + k] = gain * butler_volmer(circuit.lagging, state[FIRST_RC + k])
+    terms[WARMED] = terms[FIRST_RC_TERM + circuit.warmed_pair] * math.log1p(state[HEAT])
+    return gain
+
+
+@compiled
+def expected_voltage(ecm: Ecm, state: Array, step: Array, jacobian: Array) -> Voltage:
+    """voltage = sum over k of table[soc, temperature, k] * term[k] + deviation * error
+
+    `jacobian` receives its derivative by each of the ECM's states.
+    """
+    row, up = locate(ecm.soc_axis, state[SOC])
+    column, right = locate(ecm.temperature_axis, step[TEMPERATURE])
+    right = min(max(right, 0.0), 1.0)
+    circuit, tables, errors = ecm.circuit, ecm.tables_v, ecm.deviation_v
+    terms, values = np.empty(TERMS), np.empty(TERMS)
+    gain = write_terms(circuit, state, step, terms)
+    terminal_v = rise_v = 0.0
+    for k in prange(TERMS):
+        below = between(tables[row, column, k], tables[row, column + 1, k], right)
+        above = between(tables[row + 1, column, k], tables[row + 1, column + 1, k], right)
+        values[k] = between(below, above, up)
+        terminal_v += values[k] * terms[k]
+        rise_v += (above - below) * terms[k]
+
+    below = between(errors[row, column], errors[row, column + 1], right)
+    above = between(errors[row + 1, column], errors[row + 1, column + 1], right)
+    jacobian[SOC] = rise_v / (ecm.soc_axis[row + 1] - ecm.soc_axis[row])
+    jacobian[ERROR], jacobian[HEAT] = between(below, above, min(max(up, 0.0), 1.0)), 0.0
+    for k in prange(PAIRS):
+        slope = butler_volmer_slope(circuit.lagging, state[FIRST_RC + k])
+        by_rc_v = values[FIRST_RC_TERM + k] + values[FIRST_BV_RC_TERM + k] * slope
+        jacobian[FIRST_RC + k] = gain * by_rc_v
+    jacobian[FIRST_RC + circuit.warmed_pair] += gain * values[WARMED] * math.log1p(state[HEAT])
+    rms_current = math.sqrt(step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2) / circuit.capacity_ah
+    slope = butler_volmer_slope(circuit.instant, rms_current)
+    per_current_v = gain * (values[OHMIC] + values[BV] * slope)
+    ohmic_v = values[OHMIC] * terms[OHMIC]
+    return Voltage(terminal_v, values[OCV], ohmic_v, per_current_v, jacobian[ERROR])
+
+
+@compiled
+def butler_volmer(shape: ButlerVolmer, current: float) -> float:
+    return shape.scale * math.asinh(shape.steepness * current)
+
+
+@compiled
+def butler_volmer_slope(shape: ButlerVolmer, current: float) -> float:
+    return shape.scale * shape.steepness / math.sqrt(1 + (shape.steepness * current) ** 2)
+
+
+@compiled
+def between(start: float, end: float, share: float) -> float:
+    return start + share * (end - start)
+
+
+@compiled
+def locate(axis: Array, value: float) -> Place:
+    """The interval of the axis that is nearest to the value."""
+    knot = 0
+    for k in prange(1, len(axis) - 1):
+        if axis[k] <= value:
+            knot += 1
+    return Place(knot, (value - axis[knot]) / (axis[knot + 1] - axis[knot]))

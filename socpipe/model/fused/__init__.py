@@ -1,1 +1,0 @@
-"""A learned estimate, the cell model and counted charge, joined in one filter."""

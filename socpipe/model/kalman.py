@@ -1,0 +1,130 @@
+"""What the filters share: their noise, their start, the time update and the measurement update."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from socpipe.arrays import Array
+from socpipe.features.compiled import compiled, prange
+from socpipe.features.resample import ELAPSED
+from socpipe.model.cold_start import first_state
+from socpipe.model.ecm import ERROR, FIRST_RC, PAIRS, SOC, STATES, Circuit, Ecm, advance_state
+
+
+class Tuning(NamedTuple):
+    soc_variance_per_s: float
+    """The process noise."""
+    error_time_constant_s: float
+    correlated_variance: float
+    white_variance: float
+    """The two parts of the ECM's error, as multiples of its deviation's square."""
+    voltage_variance: float
+    """A stated measurement noise in V², on top of those."""
+    start_is_stated: bool
+    start_soc: float
+    stated_start_deviation: float = 0.1
+    start_widening: float = 2.0
+    """Of the first variance, which takes the RC currents to be more typical than they may be."""
+    soc_margin_below: float = 0.05
+    highest_soc: float = 1.02
+
+
+class FilterState(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+def new_state(size: int = STATES) -> FilterState:
+    return FilterState(np.zeros(size), np.zeros((size, size)))
+
+
+@compiled
+def start(ecm: Ecm, tuning: Tuning, mean: Array, covariance: Array, step: Array) -> None:
+    start_covariance(ecm, tuning.correlated_variance, 1.0, covariance)
+    covariance[SOC, SOC] = tuning.start_widening * first_state(ecm, step, mean)
+    if tuning.start_is_stated:
+        mean[SOC], covariance[SOC, SOC] = tuning.start_soc, tuning.stated_start_deviation**2
+
+
+@compiled
+def start_covariance(
+    ecm: Ecm, error_variance: float, rc_widening: float, covariance: Array
+) -> None:
+    covariance[:] = 0.0
+    covariance[ERROR, ERROR] = error_variance
+    for j in prange(PAIRS):
+        for k in prange(PAIRS):
+            covariance[FIRST_RC + j, FIRST_RC + k] = rc_widening * ecm.prior.rc_covariance[j, k]
+
+
+@compiled
+def predict(circuit: Circuit, tuning: Tuning, mean: Array, covariance: Array, step: Array) -> None:
+    """The time update. The ECM is linear in time, so it is exact for every filter."""
+    advance_circuit(circuit, mean, covariance, step)
+    lifetimes = step[ELAPSED] / tuning.error_time_constant_s
+    gauss_markov(mean, covariance, ERROR, lifetimes, tuning.correlated_variance)
+    covariance[SOC, SOC] += tuning.soc_variance_per_s * step[ELAPSED]
+
+
+@compiled
+def advance_circuit(circuit: Circuit, mean: Array, covariance: Array, step: Array) -> None:
+    advance_state(circuit, mean, step)
+    for k in range(PAIRS):
+        decay(covariance, FIRST_RC + k, math.exp(-step[ELAPSED] / circuit.time_constants_s[k]))
+
+
+@compiled
+def decay(covariance: Array, index: int, kept: float) -> None:
+    """P = F P F', where F multiplies one state by `kept`."""
+    for k in prange(len(covariance)):
+        covariance[index, k] *= kept
+        covariance[k, index] *= kept
+
+
+@compiled
+def gauss_markov(
+    mean: Array, covariance: Array, index: int, lifetimes: float, variance: float
+) -> None:
+    """Age a correlated error of this variance: x = a x + noise, with a = exp(-lifetimes)."""
+    kept = math.exp(-lifetimes)
+    mean[index] *= kept
+    decay(covariance, index, kept)
+    covariance[index, index] += variance * (1 - kept**2)
+
+
+@compiled
+def measurement_noise(tuning: Tuning, deviation_v: float) -> float:
+    return tuning.voltage_variance + tuning.white_variance * deviation_v**2
+
+
+@compiled
+def project(covariance: Array, jacobian: Array, cross: Array) -> float:
+    """Set cross = P h, and return h' P h."""
+    variance = 0.0
+    for j in prange(len(cross)):
+        total = 0.0
+        for k in prange(len(cross)):
+            total += covariance[j, k] * jacobian[k]
+        cross[j] = total
+        variance += jacobian[j] * total
+    return variance
+
+
+@compiled
+def correct(
+    mean: Array, covariance: Array, cross: Array, innovation: float, variance: float
+) -> None:
+    """The measurement update: x += cross * innovation / variance; P -= cross cross' / variance."""
+    precision = 1 / variance
+    for j in prange(len(cross)):
+        mean[j] += cross[j] * innovation * precision
+        for k in prange(len(cross)):
+            covariance[j, k] -= cross[j] * cross[k] * precision
+
+
+@compiled
+def bounded_soc(ecm: Ecm, tuning: Tuning, soc: float) -> float:
+    """Far beyond the tables the ECM says nothing, and a filter could never find its way back."""
+    lowest = min(ecm.soc_axis[0], 0.0) - tuning.soc_margin_below
+    return float(min(max(soc, lowest), tuning.highest_soc))

@@ -1,1 +1,0 @@
-"""Neural networks: trained with torch, run by compiled loops."""

@@ -1,0 +1,69 @@
+"""The network as torch trains it: any GRU layers, one dense layer, then SoC and its spread."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from socpipe.features.inputs import Inputs
+from socpipe.model.network import (
+    MOST_LOG_SPREAD,
+    TYPICAL_DEVIATION,
+    Affine,
+    Fnn,
+    Gru,
+    GruLayer,
+    Head,
+)
+from socpipe.training.networks.recurrence import run_layer
+
+
+class Network(nn.Module):
+    """With no GRU layer the dense one is a sigmoid, as in Aryal et al.; after one it is a ReLU."""
+
+    def __init__(
+        self, inputs: int, units: Sequence[int], dense_units: int, dropout: float, seed: int
+    ) -> None:
+        super().__init__()
+        widths = [inputs, *units]
+        self.units, self._dropout = tuple(units), dropout
+        self.recurrent = nn.ModuleList(nn.GRU(*pair) for pair in pairwise(widths))
+        self.dense = nn.Linear(widths[-1], dense_units)
+        self.output = nn.Linear(dense_units, 2)
+        self.random = torch.Generator().manual_seed(seed)
+        for parameter in self.parameters():
+            bound = parameter.shape[-1] ** -0.5
+            nn.init.uniform_(parameter, -bound, bound, generator=self.random)
+
+    def forward(self, inputs: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(steps, lanes, inputs), (lanes, all units) -> SoC, its deviation, the next state."""
+        values, states = inputs, [state[:, :0]]
+        for index, layer in enumerate(self.recurrent):
+            before = state.split(self.units, dim=1)[index]  # type: ignore[no-untyped-call]
+            values = run_layer(layer, values, before)
+            states.append(values[-1])
+        if self.training and self._dropout:
+            kept = torch.rand(values.shape, generator=self.random) >= self._dropout
+            values = values * kept.to(values.device) / (1 - self._dropout)
+        values = self.dense(values)
+        soc, spread = self.output(values.relu() if self.units else values.sigmoid()).unbind(-1)
+        deviation = TYPICAL_DEVIATION * spread.clamp(-MOST_LOG_SPREAD, MOST_LOG_SPREAD).exp()
+        return (1 + soc) / 2, deviation, torch.cat(states, dim=1)
+
+    def to_stage(self, inputs: Inputs, with_spread: bool = True) -> Fnn | Gru:
+        """A copy that runs without torch."""
+        head = Head(_affine(*self.dense.parameters()), _affine(*self.output.parameters()))
+        if not with_spread:
+            head.output.weight[1] = head.output.bias[1] = 0
+        layers = []
+        for layer in self.recurrent:
+            input_weight, state_weight, input_bias, state_bias = layer.parameters()
+            layers.append(
+                GruLayer(_affine(input_weight, input_bias), _affine(state_weight, state_bias))
+            )
+        return Gru(inputs, tuple(layers), head) if layers else Fnn(inputs, head)
+
+
+def _affine(*weight_and_bias: Tensor) -> Affine:
+    return Affine(*(part.detach().cpu().numpy().copy() for part in weight_and_bias))

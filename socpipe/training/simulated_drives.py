@@ -1,0 +1,146 @@
+"""Drives that nobody ran, with the voltage that the ECM expects of them.
+
+A network that has seen only a few profiles learns where in the profile it is. These runs splice
+and rescale the training currents, at any SoC and temperature, so that it must learn the cell.
+"""
+
+import math
+
+import numpy as np
+
+from socpipe.arrays import Array
+from socpipe.features.compiled import compiled
+from socpipe.features.episodes import Episodes
+from socpipe.features.resample import (
+    AGE,
+    COVARIANCE,
+    CURRENT,
+    CURRENT_SPREAD,
+    CURRENT_TREND,
+    ELAPSED,
+    TEMPERATURE,
+    VOLTAGE,
+)
+from socpipe.model.ecm import (
+    HEAT,
+    SOC,
+    STATES,
+    Ecm,
+    advance_state,
+    expected_voltage,
+)
+
+_LOAD = [CURRENT, CURRENT_SPREAD, CURRENT_TREND]
+_ERROR_TIME_CONSTANT_S = 600.0
+_LONGEST_HISTORY_S = 2000.0
+_LONGEST_STRETCH_S = 600.0
+_CHARGING_SHARE = 0.06
+
+
+def simulate_episodes(
+    ecm: Ecm,
+    measured: Episodes,
+    durations_s: Array,
+    step_s: float,
+    random: np.random.Generator,
+) -> Episodes:
+    source = measured.steps[measured.labelled]
+    loads, window_v = source[:, _LOAD], (source[:, VOLTAGE].min(), source[:, VOLTAGE].max())
+    extremes = loads.min(axis=0), loads.max(axis=0)
+    temperatures_c = source[:, TEMPERATURE].min(), source[:, TEMPERATURE].max()
+    all_steps, all_soc = [], []
+    for duration_s in durations_s:
+        rested = random.random() < 0.25
+        history = 0 if rested else int(random.uniform(0, _LONGEST_HISTORY_S) / step_s)
+        steps = np.zeros((history + math.ceil(duration_s / step_s) + 1, source.shape[1]))
+        steps[:, ELAPSED], steps[:, AGE] = step_s, (np.arange(len(steps)) - history) * step_s
+        steps[:, _LOAD] = _splice(loads, len(steps), step_s, random).clip(*extremes)
+        if rested and random.random() < 0.5:
+            steps[: int(random.exponential(300) / step_s) + 1, _LOAD] = 0.0
+        steps[:, TEMPERATURE] = _temperature(source, temperatures_c, steps[:, AGE], random)
+        first = steps[history]
+        first[CURRENT] += first[CURRENT_SPREAD] * random.standard_normal()
+        first[ELAPSED] = first[CURRENT_SPREAD] = first[CURRENT_TREND] = 0.0
+
+        lowest, highest = ecm.soc_axis[0], ecm.soc_axis[-1]
+        start_soc = min(random.uniform(lowest, highest + 0.25 * (highest - lowest)), highest)
+        soc = _drive(
+            *(ecm, steps, start_soc, 1 + 0.02 * random.standard_normal()),
+            *(random.uniform(0, 1.5), random.standard_normal((len(steps), 2))),
+        )
+        # Beyond the voltages of the tests the model knows nothing.
+        soc[(steps[:, VOLTAGE] < window_v[0]) | (steps[:, VOLTAGE] > window_v[1] + 0.02)] = np.nan
+        steps[:, VOLTAGE] = steps[:, VOLTAGE].clip(window_v[0], window_v[1] + 0.02)
+        if random.random() < 0.5:
+            steps[:, CURRENT] += 0.02 * ecm.circuit.capacity_ah * random.standard_normal()
+        end = np.flatnonzero(np.isfinite(soc)).max(initial=0) + 1
+        all_steps.append(steps[history:end])
+        all_soc.append(soc[history:end])
+    return Episodes(np.concatenate(all_steps), np.concatenate(all_soc))
+
+
+def _splice(loads: Array, count: int, step_s: float, random: np.random.Generator) -> Array:
+    """Stretches of measured load, made lighter or heavier, steadier or wilder, and some rests.
+
+    A few runs go the other way, so that a model that has only seen discharges can follow a charge.
+    """
+    pace, liveliness = np.exp(random.uniform([-1.2, -0.9], [0.7, 0.4]))
+    if random.random() < _CHARGING_SHARE:
+        pace, liveliness = -pace, liveliness * (random.random() < 0.3)
+    longest = max(int(_LONGEST_STRETCH_S * random.random() / step_s), 1)
+    ends = np.cumsum(random.integers(min(longest, len(loads)), size=count) + 1)
+    starts = np.r_[0, ends[ends < count]]
+    lengths = np.diff(starts, append=count)
+    firsts, kind = random.integers(len(loads) - lengths + 1), random.random(len(lengths))
+    spliced = loads[np.repeat(firsts - starts, lengths) + np.arange(count)]
+    mean = np.zeros((len(lengths), len(_LOAD)))
+    mean[:, 0] = np.add.reduceat(spliced[:, 0], starts) / lengths
+    mean, kind = mean.repeat(lengths, axis=0), kind.repeat(lengths)[:, None]
+    load: Array = pace * mean * (kind > 0.06) + liveliness * (spliced - mean) * (kind > 0.12)
+    return load
+
+
+def _temperature(
+    source: Array, limits_c: tuple[float, float], age_s: Array, random: np.random.Generator
+) -> Array:
+    """Mostly that of some test, and now and then on the way from one to another."""
+    start_c = end_c = source[random.integers(len(source)), TEMPERATURE] - random.random()
+    if random.random() < 0.3:
+        start_c = end_c = random.uniform(*limits_c)
+    if random.random() < 0.15:
+        start_c = random.uniform(*limits_c)
+    to_go: Array = np.exp(-age_s.clip(min=0) / random.uniform(300, 3000))
+    return float(end_c) + float(start_c - end_c) * to_go
+
+
+@compiled
+def _drive(
+    ecm: Ecm,
+    steps: Array,
+    start_soc: float,
+    resistance: float,
+    warming_c: float,
+    noise: Array,
+) -> Array:
+    """Write voltage and self-heating into `steps`. Returns SoC, NaN once the cell is empty."""
+    state, jacobian, soc = np.zeros(STATES), np.empty(STATES), np.full(len(steps), np.nan)
+    state[SOC], error = start_soc, noise[0, 0]
+    for row, step in enumerate(steps):
+        if state[SOC] + step[CURRENT] * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah) > 1:
+            step[CURRENT] = step[CURRENT_SPREAD] = step[CURRENT_TREND] = 0.0
+        if step[ELAPSED] > 0:
+            advance_state(ecm.circuit, state, step)
+        if state[SOC] < ecm.soc_axis[0]:
+            break
+        step[TEMPERATURE] += warming_c * state[HEAT]
+        expected = expected_voltage(ecm, state, step, jacobian)
+        kept = math.exp(-step[ELAPSED] / _ERROR_TIME_CONSTANT_S)
+        error = kept * error + math.sqrt(1 - kept**2) * noise[row, 0]
+        polarisation_v = resistance * (expected.terminal_v - expected.open_circuit_v)
+        error_v = expected.deviation_v * (0.8 * error + 0.6 * noise[row, 1])
+        step[VOLTAGE] = expected.open_circuit_v + polarisation_v + error_v
+        step[COVARIANCE] = (
+            expected.per_current_v / ecm.circuit.capacity_ah * step[CURRENT_SPREAD] ** 2
+        )
+        soc[row] = state[SOC]
+    return soc

@@ -12,7 +12,7 @@ from socpipe.evaluation.record import ModelEntry, RunRecord
 from socpipe.evaluation.results import Metrics
 from socpipe.report import answers, figures, markdown, tables
 from socpipe.report.chart import Chart
-from socpipe.report.page import render_image
+from socpipe.report.image import render_image
 from socpipe.report.summary import render_gate, render_summary
 
 # For lists that grow with the lake, in an artifact or an event.

@@ -16,3 +16,12 @@ def real_data():
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set SOCPIPE_DATA")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def browser(tmp_path_factory):
+    from tests.report.browser import Browser
+
+    chromium = Browser(tmp_path_factory.mktemp("pages"))
+    yield chromium
+    chromium.driver.quit()

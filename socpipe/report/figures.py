@@ -10,7 +10,7 @@ from socpipe.evaluation.record import DriftEntry, ModelEntry
 from socpipe.evaluation.results import Evaluation, ScoredTest
 from socpipe.model.card import Card
 from socpipe.report import chart
-from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Rule
+from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Rule, time_axis
 
 # Colour and dash both differ, so that models can be told apart in grey print.
 _STYLES = (
@@ -29,28 +29,28 @@ _MOST_CURVE_POINTS = 200
 _Points = Callable[[Evaluation], list[tuple[float, float]]]
 
 
-def trace(test: ScoredTest, height_px: int = 170) -> tuple[Chart, Chart]:
+def trace(test: ScoredTest) -> tuple[Chart, Chart]:
     """SoC against time with its interval, and the error within that interval."""
     rows = test.trace
-    minutes = (np.array(rows.time_s) - rows.time_s[0]) / 60
+    time, unit_s = time_axis(rows.time_s[-1] - rows.time_s[0])
+    x = (np.array(rows.time_s) - rows.time_s[0]) / unit_s
     reference, estimate, lower, upper = 100 * np.array(
         [rows.reference_soc, rows.soc, rows.soc_lower, rows.soc_upper]
     )
     soc: list[Mark] = [
-        Band(minutes, lower, upper, "95% interval"),
-        Line(minutes, estimate, "estimate"),
-        Line(minutes, reference, "reference", chart.INK, chart.DASHED, width=1),
+        Band(x, lower, upper, "95% interval"),
+        Line(x, estimate, "estimate"),
+        Line(x, reference, "reference", chart.INK, chart.DASHED, width=1),
     ]
     error: list[Mark] = [
-        Band(minutes, lower - reference, upper - reference, "95% interval"),
-        Line(minutes, estimate - reference, "estimate − reference"),
+        Band(x, lower - reference, upper - reference, "95% interval"),
+        Line(x, estimate - reference, "estimate"),
         Rule(y=0, colour=chart.INK),
     ]
-    time = Axis("Time", "min")
     points = Axis("Error", "points", _error_limits(estimate - reference, upper - lower))
     return (
-        Chart(f"SoC on {test.name}", time, Axis("SoC", "%"), soc, height_px),
-        Chart(f"Error on {test.name}", time, points, error, height_px),
+        Chart(f"SoC on {test.name}", time, Axis("SoC", "%"), soc, height_px=130),
+        Chart(f"Error on {test.name}", time, points, error, height_px=110),
     )
 
 
@@ -116,10 +116,10 @@ def drift(entries: Sequence[DriftEntry]) -> list[Chart]:
     drifted = np.array([entry.drifted for entry in entries])
     measures = (
         ("Error", Axis("RMSE", "points", from_zero=True), [e.rmse_pct for e in entries]),
-        ("Coverage", Axis("Rows", "%", (0, 100)), [100 * e.coverage for e in entries]),
+        ("Coverage", Axis("Share of time", "%", (0, 100)), [100 * e.coverage for e in entries]),
         (
             "Outside the training range",
-            Axis("Rows", "%", from_zero=True),
+            Axis("Share of time", "%", from_zero=True),
             [100 * e.outside_training_range for e in entries],
         ),
     )
@@ -162,4 +162,4 @@ def _each_model(models: Sequence[ModelEntry], points: _Points) -> Iterator[Mark]
     for model, (colour, dash) in zip(models, cycle(_STYLES)):
         x, y = np.array(points(model.held_out)).reshape(-1, 2).T
         yield Line(x, y, model.card.name, colour, dash, width=2.6 if model is models[0] else 1.4)
-        yield Dots(x, y, colour=colour, radius=3 if model is models[0] else 2)
+        yield Dots(x, y, model.card.name, colour, radius=3 if model is models[0] else 2)

@@ -1,4 +1,4 @@
-"""A run's report: one HTML file that needs no network and runs no script."""
+"""A run's report: one HTML file that needs no network."""
 
 from socpipe.evaluation.record import RunRecord
 from socpipe.report import answers, figures, tables

@@ -1,0 +1,55 @@
+// Unpacks Plotly, and draws each chart: those in view first, and folded ones when they unfold.
+(async () => {
+  const packed = Uint8Array.from(atob(document.getElementById("plotly").textContent), c => c.charCodeAt(0));
+  const library = document.createElement("script");
+  library.textContent = await new Response(
+    new Blob([packed]).stream().pipeThrough(new DecompressionStream("gzip"))).text();
+  document.head.append(library);
+
+  const config = {
+    displaylogo: false,
+    modeBarButtons: [["zoom2d", "pan2d", "zoomOut2d", "resetScale2d", "toImage"]],
+    showTips: false,
+    doubleClick: "reset",
+  };
+  // On a touch screen, a finger scrolls the page until the reader picks the zoom tool.
+  const dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
+
+  // A legend that wraps takes its room from the page, not from the plot.
+  async function fit(plot, layout) {
+    const legend = plot.querySelector(".legend .bg")?.getBoundingClientRect().height ?? 0;
+    const extra = Math.max(0, Math.ceil(legend) + 2 - layout.top);
+    const wanted = {width: plot.clientWidth, height: layout.height + extra, "margin.t": layout.top + extra};
+    if (wanted.width && (wanted.width !== plot.layout.width || wanted.height !== plot.layout.height)) {
+      plot.style.height = `${wanted.height}px`;
+      await Plotly.relayout(plot, wanted);
+      await fit(plot, layout);
+    }
+  }
+
+  async function draw(plot) {
+    const {data, layout} = JSON.parse(plot.nextElementSibling.textContent);
+    const asked = {height: layout.height, top: layout.margin.t};
+    await Plotly.newPlot(plot, data, {...layout, dragmode, width: plot.clientWidth}, config);
+    await fit(plot, asked);
+    new ResizeObserver(() => requestAnimationFrame(() => fit(plot, asked))).observe(plot.parentElement);
+  }
+
+  const waiting = new Set(document.querySelectorAll(".plot"));
+  const distance = plot => Math.abs(plot.getBoundingClientRect().top);
+  async function drawUnfolded() {
+    if (document.body.ariaBusy === "true") return;
+    document.body.ariaBusy = "true";
+    for (;;) {
+      const unfolded = [...waiting].filter(plot => !plot.closest("details:not([open])"));
+      if (!unfolded.length) break;
+      const plot = unfolded.reduce((a, b) => distance(a) <= distance(b) ? a : b);
+      waiting.delete(plot);
+      await draw(plot).catch(reportError);
+      await new Promise(resume => setTimeout(resume));
+    }
+    document.body.ariaBusy = "false";
+  }
+  document.addEventListener("toggle", drawUnfolded, true);
+  drawUnfolded();
+})();

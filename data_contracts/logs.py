@@ -27,7 +27,7 @@ def check_logs(
         return []
     runner = Runner(parameters(cell))
     rules = suites.rules_for_logs()
-    tables = [partial(_table, batches, cell.rated_capacity_ah(), each) for batches, each in logs]
+    tables = [partial(_table, batches, cell, each) for batches, each in logs]
     witnesses = [find_witnesses(table(), rules) for table in tables]
     all_cleared = rules_cleared(runner, rules, witnesses)
 
@@ -39,12 +39,14 @@ def check_logs(
     return outcomes
 
 
-def _table(batches: Batches, capacity_ah: float, limits: VoltageLimits) -> Iterator[pl.DataFrame]:
+def _table(batches: Batches, cell: CellSettings, limits: VoltageLimits) -> Iterator[pl.DataFrame]:
     """The log with its physics, for which each batch is given the last rows before it."""
     before = None
     for batch in batches():
+        if cell.cells_in_series > 1:
+            batch = batch.with_columns(pl.col(columns.VOLTAGE) / cell.cells_in_series)
         joined = batch if before is None else pl.concat([before, batch], rechunk=True)
-        yield with_physics(joined, capacity_ah, limits).tail(len(batch))
+        yield with_physics(joined, cell.rated_capacity_ah(), limits).tail(len(batch))
         before = batch.tail(2)
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.labels import VoltageLimits
+from socpipe.labels import REST_C_RATE, VoltageLimits
 from socpipe.labels.charge import changes, find_gaps, floats, integrate_intervals_ah
 
 _STEP_C_RATE = 0.2
@@ -60,7 +60,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
         soc = _with_holes(batch, columns.REFERENCE_SOC)
         facts["soc_jump"] = np.maximum(abs(changes(soc) - charge) - doubt, 0)
         facts["soc_jump"][gaps] = 0.0
-        empty = (abs(c_rate) < 0.01) & (voltage_v < 0.75 * limits.max_v)
+        empty = (abs(c_rate) <= REST_C_RATE) & (voltage_v < 0.75 * limits.max_v)
         facts["soc_at_empty_voltage"] = np.where(empty, soc, np.nan)
     return batch.with_columns(pl.Series(name, values) for name, values in facts.items())
 

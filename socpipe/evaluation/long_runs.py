@@ -13,8 +13,8 @@ from itertools import cycle
 
 import numpy as np
 
-from socpipe.evaluation.phases import time_weights_s
 from socpipe.features import LabelledTest, Signals, faults
+from socpipe.features.phases import time_weights_s
 
 _DAY_S = 86_400.0
 _PAUSE_S = 7200.0

@@ -5,9 +5,10 @@ Every `_pct` is in percentage points of SoC; SoC itself and coverage are fractio
 
 import math
 from statistics import fmean
-from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
+
+from socpipe.features.phases import Phase
 
 SCORING_METHOD = 2
 """Scores compare only within one method. Method 1 weighed rows alike and had no long runs."""
@@ -15,8 +16,6 @@ LONG_RUN = "long run"
 SOC_BANDS = 10
 TEMPERATURE_BAND_C = 5.0
 C_RATE_EDGES = (-math.inf, -5, -3, -2, -1, -0.5, -0.1, -0.01, 0.01, 0.1, 0.5, 1, 2, math.inf)
-
-Phase = Literal["driving", "charging", "resting"]
 
 
 class Result(BaseModel):

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from socpipe.arrays import Array
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import metrics
-from socpipe.evaluation.phases import PHASES, phase_rows, time_weights_s
 from socpipe.evaluation.results import (
     LONG_RUN,
     SCORING_METHOD,
@@ -27,6 +26,7 @@ from socpipe.evaluation.results import (
 )
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
 from socpipe.features import LabelledTest
+from socpipe.features.phases import PHASES, phase_rows, time_weights_s
 from socpipe.model.estimator import Estimator, estimate_signals, outside_training_range
 from socpipe.training.threads import one_thread
 

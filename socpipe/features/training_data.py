@@ -23,8 +23,16 @@ class LabelledTest:
     reference_soc: Array
     """NaN on rows that have no label, or whose label belongs to the other side of a split."""
     capacity_ah: float
+    """The cell's present capacity, of which `reference_soc` is a share."""
     temperature_c: float | None = None
     """The chamber's setting, by which scores are grouped."""
+    capacity_share: float = 1.0
+    """The present capacity over the young cell's; 1 where the logs cannot tell."""
+    cell: str | None = None
+    epoch_s: float | None = None
+    """The Unix time at which the test's clock reads zero, if its log has dates."""
+    joins_s: tuple[float, ...] = ()
+    """In a day of several logs, the times at which the second and later ones begin."""
 
     @classmethod
     def from_frame(
@@ -46,12 +54,17 @@ class LabelledTest:
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Held-out tests never get in here."""
+    """Held-out tests never get in here. Voltages are those of one cell."""
 
     training: Sequence[LabelledTest]
+    """Each row once: tests that follow one another are joined into days."""
     validation: Sequence[LabelledTest]
     capacity_ah: float
+    """The young cell's."""
     validated_on_blocks: bool = False
+    validation_days: Sequence[LabelledTest] = ()
+    """Those validation tests that follow one another, again, joined."""
+    cells_in_series: int = 1
 
     @classmethod
     def with_validation_blocks(cls, tests: Sequence[LabelledTest], capacity_ah: float) -> Self:

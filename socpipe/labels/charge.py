@@ -17,6 +17,7 @@ REST_C_RATE = 0.005
 """A cell rests while its current is no larger than this."""
 
 _SHORTEST_GAP_S = 30.0
+_ALWAYS_A_GAP_S = 3700.0
 # A cycler logs each step at its own pace, so a gap is judged against the intervals around it.
 _GAP_RATIO = 10.0
 _NEIGHBOURS = 5
@@ -32,6 +33,7 @@ class Counted:
     first_row: int
     time_s: Array
     voltage_v: Array
+    """Of one cell."""
     current_a: Array
     charge_ah: Array
     breaks: Rows
@@ -39,7 +41,9 @@ class Counted:
     break_s: Array
 
 
-def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterator[Counted]:
+def count_charge(
+    batches: Iterable[pl.DataFrame], capacity_ah: float, cells_in_series: int = 1
+) -> Iterator[Counted]:
     """Follow the cycler's counter where there is one, else integrate the current.
 
     Nothing is integrated across a gap: the cycler may have been off, or the rows lost.
@@ -48,6 +52,8 @@ def count_charge(batches: Iterable[pl.DataFrame], capacity_ah: float) -> Iterato
     for padded, own in _with_neighbours(batches):
         time_s, voltage_v, current_a = (floats(padded, name) for name in (TIME, VOLTAGE, CURRENT))
         voltage_v = _without_wild_readings(voltage_v)
+        if cells_in_series > 1:
+            voltage_v = voltage_v / cells_in_series
         interval_s = changes(time_s)
         gaps = find_gaps(interval_s)
         if NET_CAPACITY in padded.columns:
@@ -93,7 +99,7 @@ def changes(values: Array) -> Array:
 
 
 def find_gaps(interval_s: Array) -> Rows:
-    """Rows whose interval is long, and far longer than the pace on either side of it."""
+    """Rows whose interval is over an hour, or long and far longer than the pace around it."""
     long = np.flatnonzero(interval_s > _SHORTEST_GAP_S)
     if not len(long):
         return long
@@ -102,7 +108,7 @@ def find_gaps(interval_s: Array) -> Rows:
     after = padded[long[:, None] + np.arange(_NEIGHBOURS) + _NEIGHBOURS + 1]
     # The second longest: one more gap nearby must not hide this one.
     pace_s = np.sort(np.hstack([before, after]), axis=1)[:, -2]
-    gaps: Rows = long[interval_s[long] > _GAP_RATIO * pace_s]
+    gaps: Rows = long[interval_s[long] > np.minimum(_GAP_RATIO * pace_s, _ALWAYS_A_GAP_S)]
     return gaps
 
 
@@ -145,8 +151,9 @@ def _loses_count(
     only_rested = resting & (moved_v < 0.01)
     # A counter that stood still while the voltage moved has missed a charge made elsewhere.
     # Over a short gap only a large fall at rest proves it, since relaxation moves the voltage too.
-    fell_at_rest = resting & (voltage_v[gaps - 1] - voltage_v[gaps] > 0.35)
-    moved = fell_at_rest | ((moved_v > 0.1) & (interval_s[gaps] > 1800))
+    is_long = interval_s[gaps] > 1800
+    fall_v = voltage_v[gaps - 1] - voltage_v[gaps]
+    moved = (resting & (fall_v > np.where(is_long, 0.04, 0.35))) | (is_long & (moved_v > 0.1))
     counter_missed_it = moved & (abs(counter_ah[gaps]) < 0.005 * capacity_ah)
     # One that leapt while the cell only rested was reset.
     counter_was_reset = only_rested & (abs(counter_ah[gaps]) > 0.3 * capacity_ah)

@@ -7,13 +7,14 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.columns import REFERENCE_SOC
+from socpipe.columns import LOGGED_SOC, REFERENCE_SOC
 from socpipe.errors import LogError
 from socpipe.labels.anchors import Anchor, place_anchors
 from socpipe.labels.capacity import aged_capacities_ah, cut_off_v, measure_capacities_ah
-from socpipe.labels.charge import Batches, count_charge
+from socpipe.labels.charge import Batches, Counted, count_charge
 from socpipe.labels.limits import VoltageLimits, voltage_limits
-from socpipe.labels.survey import survey_log
+from socpipe.labels.logged import check_logged_soc
+from socpipe.labels.survey import Survey, survey_log
 from socpipe.notes import Note
 from socpipe.settings import LogFacts
 from socpipe.settings.cell import CellSettings
@@ -21,6 +22,7 @@ from socpipe.settings.cell import CellSettings
 _REMEDY = "If you know the state of charge at the start, state start_soc in socpipe.toml."
 # Cells give up to a fifth more than their rating, at a slow rate.
 _MOST_CAPACITIES = 1.3
+_HIGHEST_CELL_V = 5.5
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Labelling:
     """Why some or all rows stay null; empty if none does."""
     anchors: list[Anchor]
     capacities_ah: Array
-    rated_ah: float
+    cell: CellSettings
     span_s: tuple[float, float]
     """The test times of the first and last rows."""
 
@@ -51,10 +53,15 @@ class Labelling:
 
     def apply(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """The same rows that were planned for, with `reference_soc`."""
+        if self.cell.label_from == "log":
+            for frame in batches:
+                logged = pl.col(LOGGED_SOC) if LOGGED_SOC in frame.columns else pl.lit(None)
+                yield frame.with_columns(logged.cast(pl.Float64).alias(REFERENCE_SOC))
+            return
         starts = np.array([anchor.row for anchor in self.anchors])
         anchor_soc = np.array([anchor.soc for anchor in self.anchors], dtype=float)
         anchor_ah = np.array([anchor.charge_ah for anchor in self.anchors])
-        for batch in count_charge(batches, self.rated_ah):
+        for batch in _counted(batches, self.cell):
             bounds = np.clip(starts - batch.first_row, 0, len(batch.frame))
             rows_each = np.diff(bounds, append=len(batch.frame))
             counted_ah = batch.charge_ah - anchor_ah.repeat(rows_each)
@@ -77,31 +84,28 @@ def plan_labels(
     *,
     aged_ah: Sequence[tuple[float, float]] = (),
 ) -> Labelling:
-    """`label_log` for a log of any size. `batches` is called once; twice to measure capacity.
+    """`label_log` for a log of any size. `batches` is called once or twice.
 
     `aged_ah` has test times, each with the capacity to count against from then on.
     """
     rated_ah = settings.rated_capacity_ah()
-    survey = survey_log(count_charge(batches(), rated_ah), rated_ah, settings.taper_end_c_rate)
+    survey = survey_log(_counted(batches(), settings), rated_ah, settings.taper_end_c_rate)
     if not survey.rows:
         raise LogError("The log has no rows to label.")
     limits = voltage_limits(survey, settings)
     anchors = place_anchors(survey, limits, facts.start_soc if facts else None)
-    reason = _why_unlabelled(anchors, survey.rows)
-    warnings = [reason] if reason else []
-    if survey.span > _MOST_CAPACITIES:
-        warnings.append(
-            f"The log holds {survey.span:.2f} times the stated capacity: "
-            f"{survey.largest_swing_ah:.3g} Ah flow in one go, and capacity_ah is {rated_ah:g}. "
-            "Check capacity_ah, and the unit of the current."
-        )
+    reason = _why_unlabelled(anchors, survey)
+    warnings = list(_doubts(survey, settings))
 
     capacities_ah = np.full(len(anchors), rated_ah)
-    if aged_ah:
+    if settings.label_from == "log":
+        reason, doubts = check_logged_soc(_counted(batches(), settings), rated_ah)
+        warnings += doubts
+    elif aged_ah:
         capacities_ah = aged_capacities_ah(aged_ah, anchors)
     elif settings.label_capacity == "measured":
         end_v = cut_off_v(limits, settings.voltage_min_v)
-        measured_ah = measure_capacities_ah(count_charge(batches(), rated_ah), anchors, end_v)
+        measured_ah = measure_capacities_ah(_counted(batches(), settings), anchors, end_v)
         if measured_ah is None:
             warnings.append(
                 f"No discharge runs from full to {end_v:.2f} V, so labels count against "
@@ -109,12 +113,31 @@ def plan_labels(
             )
         else:
             capacities_ah = measured_ah
-    notes = tuple(Note("warning", message) for message in warnings)
+    notes = tuple(Note("warning", message) for message in [reason, *warnings] if message)
     span_s = float(survey.opening[0, 0]), survey.end_s
-    return Labelling(notes, limits, reason, anchors, capacities_ah, rated_ah, span_s)
+    return Labelling(notes, limits, reason, anchors, capacities_ah, settings, span_s)
 
 
-def _why_unlabelled(anchors: list[Anchor], rows: int) -> str:
+def _counted(batches: Iterable[pl.DataFrame], cell: CellSettings) -> Iterator[Counted]:
+    return count_charge(batches, cell.rated_capacity_ah(), cell.cells_in_series)
+
+
+def _doubts(survey: Survey, cell: CellSettings) -> Iterator[str]:
+    if survey.span > _MOST_CAPACITIES:
+        yield (
+            f"The log holds {survey.span:.2f} times the stated capacity: "
+            f"{survey.largest_swing_ah:.3g} Ah flow in one go, and capacity_ah is "
+            f"{survey.capacity_ah:g}. Check capacity_ah, and the unit of the current."
+        )
+    if survey.highest_v > max(_HIGHEST_CELL_V, 1.5 * (cell.voltage_max_v or 0)):
+        yield (
+            f"The voltage reaches {survey.highest_v:.4g} V a cell, which no cell does. "
+            "If the log is a pack's, give its number of cells with --cells-in-series."
+        )
+
+
+def _why_unlabelled(anchors: list[Anchor], survey: Survey) -> str:
+    rows = survey.rows
     stops = [anchor.row for anchor in anchors[1:]] + [rows]
     lost = [(each, stop) for each, stop in zip(anchors, stops, strict=True) if each.soc is None]
     if not lost:
@@ -125,4 +148,6 @@ def _why_unlabelled(anchors: list[Anchor], rows: int) -> str:
     gaps = sum(anchor.row > 0 for anchor, _ in lost[1:])
     others = f" The count is lost at {gaps:,} later gap{'s' * (gaps > 1)} too." if gaps else ""
     remedy = f" {_REMEDY}" if first.row == 0 else ""
+    if survey.has_logged_soc:
+        remedy += " To take the log's own SoC column as the reference, give --label-from log."
     return f"{extent}, because {first.reason}.{others}{remedy}"

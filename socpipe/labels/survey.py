@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from socpipe.arrays import Array
+from socpipe.columns import LOGGED_SOC
 from socpipe.labels.charge import REST_C_RATE, Counted
 from socpipe.labels.tapers import Taper, TaperFinder
 
@@ -31,6 +32,7 @@ class Survey:
     capacity_ah: float
     rows: int = 0
     end_s: float = 0.0
+    has_logged_soc: bool = False
     opening: Array = field(default_factory=lambda: np.empty((4, 0)))
     """Time, voltage, current and charge of the first rows."""
     tapers: list[Taper] = field(default_factory=list)
@@ -68,6 +70,7 @@ def survey_log(batches: Iterable[Counted], capacity_ah: float, taper_end_c_rate:
         survey.least_ah = min(survey.least_ah, float(batch.charge_ah.min()))
         survey.most_ah = max(survey.most_ah, float(batch.charge_ah.max()))
         survey.rows += len(batch.time_s)
+        survey.has_logged_soc = LOGGED_SOC in batch.frame.columns
         survey.end_s, end_ah = float(batch.time_s[-1]), float(batch.charge_ah[-1])
         last_v = np.append(last_v, batch.voltage_v[-3:])[-3:]
     # A log that stops on charge has shown no resting voltage for the charge that it took.

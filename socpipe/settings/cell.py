@@ -16,6 +16,13 @@ class CellSettings(Section):
     voltage_max_v: float | None = Field(
         None, gt=0, description="The voltage that a full charge holds. Inferred if not given."
     )
+    cells_in_series: int = Field(
+        1, ge=1, description="The logs hold the voltage of so many cells. Limits stay one cell's."
+    )
+    label_from: Literal["count", "log"] = Field(
+        "count",
+        description="The reference SoC: count (from full) or log (its own column).",
+    )
     label_capacity: Literal["rated", "measured", "aged"] = Field(
         "rated", description="Count against: rated, measured (in the log) or aged (by `health`)."
     )

@@ -256,3 +256,40 @@ def test_labels_do_not_depend_on_how_a_log_is_cut_into_batches(cuts, label_capac
     whole = labels(EVENTFUL, settings)
     assert 0 < np.isnan(whole).mean() < 1
     assert cut[columns.REFERENCE_SOC].to_numpy() == pytest.approx(whole, nan_ok=True)
+
+
+def test_a_cell_that_is_emptied_between_sparse_rows_of_rest_is_not_labelled_full():
+    cycler = Cycler().rest(60)
+    for _ in range(8):
+        cycler.unlogged(-0.1, 5000, counted=False).rest(10)
+    soc = label_log(cycler.log(), Settings(capacity_ah=2.0)).frame[columns.REFERENCE_SOC]
+    assert soc[:6].to_list() == [1] * 6
+    assert soc[6:].null_count() == 8
+
+
+def test_a_packs_log_is_labelled_as_its_cells_or_else_the_flag_is_named():
+    cycler = Cycler(soc=0.5).rest(60).charge().discharge_to(3.4)
+    pack = cycler.log().with_columns(pl.col(columns.VOLTAGE) * 96)
+    labelled = label_log(pack, Settings(capacity_ah=2.0, cells_in_series=96))
+    assert labelled.frame[columns.REFERENCE_SOC].to_numpy() == pytest.approx(
+        cycler.true_soc, abs=0.002
+    )
+    assert labelled.frame[columns.VOLTAGE].equals(pack[columns.VOLTAGE])
+    assert (labelled.limits.max_v, labelled.notes) == (4.2, ())
+    assert "--cells-in-series" in label_log(pack, Settings(capacity_ah=2.0)).notes[-1].message
+
+
+def test_a_logs_own_soc_is_the_reference_on_request_and_checks_the_capacity():
+    cycler = Cycler(soc=0.8).discharge_to(3.5)
+    log = cycler.log().with_columns(pl.Series(columns.LOGGED_SOC, cycler.true_soc))
+
+    def labelled(log, capacity_ah=2.0, label_from="log"):
+        return label_log(log, Settings(capacity_ah=capacity_ah, label_from=label_from))
+
+    assert labelled(log).frame[columns.REFERENCE_SOC].to_list() == cycler.true_soc.tolist()
+    assert labelled(log).notes == ()
+    assert "as if the capacity were 2 Ah" in labelled(log, 4.0).notes[0].message
+    assert "--label-from log" in labelled(log, label_from="count").notes[0].message
+    without = labelled(cycler.log())
+    assert without.frame[columns.REFERENCE_SOC].null_count() == cycler.rows
+    assert "no SoC column" in without.notes[0].message

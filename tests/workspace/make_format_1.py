@@ -21,9 +21,9 @@ from socpipe import columns
 from socpipe.flows.deployments import write_deployments
 from socpipe.flows.health import forecast_health
 from socpipe.flows.server import prefect_server
-from socpipe.training import KINDS
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.storage import Workspace
+from socpipe.training import KINDS
 
 CELL = SimulatedCell()
 SETTINGS = f"""\

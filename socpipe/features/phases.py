@@ -1,25 +1,25 @@
 """How much time each row of a log stands for, and what the cell was doing then."""
 
-from typing import get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.arrays import Array
-from socpipe.evaluation.results import Phase
 from socpipe.labels.charge import find_gaps
+
+Phase = Literal["driving", "charging", "resting"]
 
 PHASES: tuple[Phase, ...] = get_args(Phase)
 SHORTEST_PHASE_S = 300.0
 _QUIET_C_RATE = 0.01
-_ALWAYS_A_GAP_S = 3600.0
 
 
 def time_weights_s(time_s: Array) -> Array:
     """Half of the interval on either side of each row. A gap in the log counts for nothing."""
     interval_s = np.diff(time_s, prepend=time_s[:1])
     interval_s[find_gaps(interval_s)] = 0.0
-    interval_s[~((interval_s > 0) & (interval_s <= _ALWAYS_A_GAP_S))] = 0.0
+    interval_s[~(interval_s > 0)] = 0.0
     weights_s: Array = (interval_s + np.roll(interval_s, -1)) / 2
     return weights_s
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import polars as pl
 
-from socpipe.logs.cells.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
 from socpipe.logs.containers import open_sheets
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.layout import find_layouts
 from socpipe.logs.refusals import naming_file
 from socpipe.logs.stated import Stated
 from socpipe.logs.units import parse_unit
+from socpipe.logs.values.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
 
 _NO_VALUE = ["nan", "na", "n/a", "#n/a", "null", "none", "-"]
 _ROW = "row number"

@@ -7,12 +7,12 @@ import polars as pl
 
 from socpipe.columns import CYCLE, STEP_ID, VOLTAGE
 from socpipe.logs import naming
-from socpipe.logs.cells.numbers import PADDING
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.headers import key, parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.signals import STATE
 from socpipe.logs.stated import Stated
+from socpipe.logs.values.numbers import PADDING
 
 _LEVELS = {CYCLE: 0, STEP_ID: 1}
 

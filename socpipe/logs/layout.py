@@ -7,8 +7,6 @@ from typing import Literal
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.errors import UsageError
 from socpipe.logs import naming
-from socpipe.logs.cells.dates import is_date, is_serial
-from socpipe.logs.cells.numbers import PADDING, is_number, unit_after
 from socpipe.logs.formats import Format
 from socpipe.logs.headers import UNNAMED, Header, parse_header
 from socpipe.logs.signals import (
@@ -24,6 +22,8 @@ from socpipe.logs.signals import (
 )
 from socpipe.logs.stated import Stated
 from socpipe.logs.units import Unit, parse_multiple, parse_unit
+from socpipe.logs.values.dates import is_date, is_serial
+from socpipe.logs.values.numbers import PADDING, is_number, unit_after
 
 Grid = Sequence[Sequence[str]]
 Writing = Literal["number", "duration", "date", "word"]

@@ -10,10 +10,6 @@ from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import layers, naming
-from socpipe.logs.cells.dates import from_serial, is_day, split_moments
-from socpipe.logs.cells.durations import parse_durations
-from socpipe.logs.cells.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
-from socpipe.logs.cells.words import Vocabulary
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.draft import Draft, counted, scaled
 from socpipe.logs.headers import parse_header
@@ -21,6 +17,10 @@ from socpipe.logs.layout import Column, Layout
 from socpipe.logs.signals import CLOCKS, DAY, STEP_TIME, TIME_OF_DAY
 from socpipe.logs.stated import Stated
 from socpipe.logs.table import Table
+from socpipe.logs.values.dates import from_serial, is_day, split_moments
+from socpipe.logs.values.durations import parse_durations
+from socpipe.logs.values.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
+from socpipe.logs.values.words import Vocabulary
 
 Words = dict[str, Vocabulary]
 

@@ -9,18 +9,18 @@ import polars as pl
 from socpipe.arrays import Array
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs import limits
-from socpipe.logs.cells.numbers import is_number, parse_numbers
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.draft import Draft
 from socpipe.logs.layout import Layout, layout_at
 from socpipe.logs.signals import CHANNEL
 from socpipe.logs.stated import Stated
+from socpipe.logs.values.numbers import is_number, parse_numbers
 
 _SUMMARY = re.compile("statis|summary|acim", re.IGNORECASE)
 _STEPS_OR_CYCLES = re.compile(r"^(step|cycle)s?($|[_\d])|^工步|^循环", re.IGNORECASE)
 _SHEET_CHANNEL = re.compile(r"channel[_ ]?(\d+(?:-\d+)?)", re.IGNORECASE)
 _PROBES = re.compile("temp|温度", re.IGNORECASE)
-_LONGEST_SEAM_S = 3600
+_LONGEST_PAUSE_S = 3600
 
 
 def may_be_summary(sheet_name: str) -> bool:
@@ -100,8 +100,10 @@ def _continues(earlier: Draft, later: Draft) -> bool:
     clock = next((name for name in (TIME, UNIX_TIME) if name in later.table), None)
     if clock is None:
         return False
-    seam_s, seam_v = (
+    pause_s, jump_v = (
         later.table.at(name, [0])[0] - earlier.table.at(name, [earlier.table.rows - 1])[0]
         for name in (clock, VOLTAGE)
     )
-    return bool(seam_s >= 0 and (channels[0] or (seam_s < _LONGEST_SEAM_S and abs(seam_v) < 0.5)))
+    return bool(
+        pause_s >= 0 and (channels[0] or (pause_s < _LONGEST_PAUSE_S and abs(jump_v) < 0.5))
+    )

@@ -11,7 +11,6 @@ import numpy as np
 from socpipe.columns import AMBIENT_TEMPERATURE, NET_CAPACITY, TIME
 from socpipe.errors import LogError, UsageError
 from socpipe.logs import limits, parts
-from socpipe.logs.cells.words import decode, direction
 from socpipe.logs.containers import open_sheets
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.draft import Draft
@@ -24,6 +23,7 @@ from socpipe.logs.repairs.calendar import settle_dates
 from socpipe.logs.signals import CHANNEL, CLOCKS, DAY, STATE, kept
 from socpipe.logs.stated import Stated
 from socpipe.logs.unmapped import why_unmapped
+from socpipe.logs.values.words import decode, direction
 
 if TYPE_CHECKING:
     from socpipe.settings.logs import LogFacts

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from socpipe.columns import CURRENT, CYCLE, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import limits, naming
-from socpipe.logs.cells.numbers import PADDING
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.layout import Layout, is_numeric, layout_at
 from socpipe.logs.refusals import NotALogError
 from socpipe.logs.signals import COUNTERS, DIMENSIONS
 from socpipe.logs.stated import Stated
+from socpipe.logs.values.numbers import PADDING
 
 _UNITS = {TIME: "s", VOLTAGE: "V", CURRENT: "A"}
 _SHOWN_COLUMNS = 40

@@ -59,14 +59,14 @@ def test_a_clock_runs_on_past_24_hours(folder, pattern):
     ("header", "factor", "unit"),
     [("Time", 1 / 60, "minutes"), ("Time", 1 / 3600, "hours"), ("Time (s)", 1000, "milliseconds")],
 )
-@pytest.mark.parametrize("witness", [{"Date": date()}, {"Net capacity (Ah)": "ah"}])
-def test_dates_or_the_counter_tell_the_unit_of_time(folder, known, header, factor, unit, witness):
-    log = folder.read(text(known, {header: col("seconds") * factor, **SIGNALS, **witness}))
+@pytest.mark.parametrize("evidence", [{"Date": date()}, {"Net capacity (Ah)": "ah"}])
+def test_dates_or_the_counter_tell_the_unit_of_time(folder, known, header, factor, unit, evidence):
+    log = folder.read(text(known, {header: col("seconds") * factor, **SIGNALS, **evidence}))
     assert_reads_as(log, known)
     assert f"is in {unit}" in said(log, "repair")
 
 
-def test_time_with_no_unit_and_no_witness_is_not_assumed_in_silence(folder, known):
+def test_time_with_no_unit_and_no_evidence_is_not_assumed_in_silence(folder, known):
     content = text(known, {"Time": col("seconds") / 60, **SIGNALS})
     assert "units.test_time_second" in said(folder.read(content), "warning")
     stated = folder.read(content, units={TIME: "min"})

@@ -16,7 +16,7 @@ def test_a_sound_log_gets_no_note(folder, known):
 
 
 @pytest.mark.parametrize(
-    "witness",
+    "evidence",
     [
         {"State": state("C", "D", "R")},
         {"Mode": state("CCCV_Chg", "CC_DChg", "Rest")},
@@ -24,8 +24,8 @@ def test_a_sound_log_gets_no_note(folder, known):
         PAIR,
     ],
 )
-def test_a_magnitude_takes_its_direction_from_a_state_or_the_counters(folder, known, witness):
-    log = folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs(), **witness}))
+def test_a_magnitude_takes_its_direction_from_a_state_or_the_counters(folder, known, evidence):
+    log = folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs(), **evidence}))
     assert_reads_as(log, known)
     assert "positive in discharge too" in said(log, "repair")
 

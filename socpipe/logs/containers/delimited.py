@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from socpipe.logs.cells.numbers import is_number
 from socpipe.logs.containers.sheet import OVERFLOW
+from socpipe.logs.values.numbers import is_number
 
 END_BYTES = 50_000
 """How much of a file's end shows what a whole line is like."""

@@ -12,9 +12,9 @@ from pathlib import Path
 import polars as pl
 
 from socpipe.logs import limits
-from socpipe.logs.cells.numbers import has_decimal_comma, is_number
 from socpipe.logs.containers import lines
 from socpipe.logs.containers.delimited import END_BYTES, Dialect, parse_piece, without_cut_line
+from socpipe.logs.values.numbers import has_decimal_comma, is_number
 from socpipe.notes import Note
 
 _SEPARATORS = "\t;,| "

@@ -8,11 +8,11 @@ import polars as pl
 from socpipe.arrays import Array
 from socpipe.columns import TIME, UNIX_TIME
 from socpipe.errors import LogError
-from socpipe.logs.cells.dates import is_date, midnight_s, split_moments
-from socpipe.logs.cells.durations import DAY_S
-from socpipe.logs.cells.words import Vocabulary, decode
 from socpipe.logs.draft import Draft
 from socpipe.logs.signals import DAY, STEP_TIME, TIME_OF_DAY
+from socpipe.logs.values.dates import is_date, midnight_s, split_moments
+from socpipe.logs.values.durations import DAY_S
+from socpipe.logs.values.words import Vocabulary, decode
 
 _REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'
 

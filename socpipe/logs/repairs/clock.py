@@ -6,10 +6,10 @@ import numpy as np
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
-from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.ratio import median_positive, near, typical_ratio
+from socpipe.logs.repairs.intervals import median_positive, near, typical_ratio
 from socpipe.logs.signals import STEP_TIME
+from socpipe.logs.values.durations import DAY_S
 
 HOUR_S = 3600.0
 TIME_UNITS = {

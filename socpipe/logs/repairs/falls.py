@@ -6,12 +6,12 @@ from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CYCLE, STEP_COUNT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import limits
-from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.clock import HOUR_S
-from socpipe.logs.repairs.ratio import median_positive
+from socpipe.logs.repairs.intervals import changes, median_positive
 from socpipe.logs.signals import STATE, STEP_TIME
 from socpipe.logs.table import Table
+from socpipe.logs.values.durations import DAY_S
 
 _LONGEST_STRAY = 3
 
@@ -83,11 +83,6 @@ def _step_starts(table: Table) -> Rows:
     names = [name for name in (STEP_ID, STEP_COUNT) if name in table]
     names = names or [name for name in (STATE, CYCLE) if name in table]
     return table.find(changes, *names) if names else np.empty(0, np.intp)
-
-
-def changes(*windows: Array) -> Mask:
-    changed: Mask = np.logical_or.reduce([np.abs(np.diff(window)) > 0 for window in windows])
-    return changed
 
 
 def _falls(table: Table, clock: str) -> Rows:

@@ -3,13 +3,18 @@
 import numpy as np
 
 from socpipe.columns import CURRENT, TIME, VOLTAGE
-from socpipe.logs.cells.durations import DAY_S
 from socpipe.logs.draft import Draft
 from socpipe.logs.repairs.clock import HOUR_S, TIME_UNITS
-from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
-from socpipe.logs.repairs.ratio import median_positive, near, typical_ratio
+from socpipe.logs.repairs.intervals import (
+    interval_charge_ah,
+    load_steps,
+    median_positive,
+    near,
+    typical_ratio,
+)
 from socpipe.logs.signals import COUNTERS, STEP_TIME
 from socpipe.logs.table import Table
+from socpipe.logs.values.durations import DAY_S
 
 _CURRENT_UNITS = {1e-6: "microamperes", 1e-3: "milliamperes", 1.0: "amperes"}
 _HIGHEST_PACK_V = 1_000

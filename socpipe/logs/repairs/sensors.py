@@ -15,7 +15,7 @@ from socpipe.columns import (
     cell_voltages,
 )
 from socpipe.logs.draft import Draft
-from socpipe.logs.repairs.ratio import median_positive
+from socpipe.logs.repairs.intervals import median_positive
 from socpipe.logs.signals import TEMPERATURES
 from socpipe.logs.table import Table
 

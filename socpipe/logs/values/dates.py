@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.logs.cells.durations import DAY_S, SPREADSHEET_DURATION
-from socpipe.logs.cells.numbers import PADDING, parse_numbers
-from socpipe.logs.cells.shapes import Shape, match_shapes
-from socpipe.logs.cells.words import Vocabulary
+from socpipe.logs.values.durations import DAY_S, SPREADSHEET_DURATION
+from socpipe.logs.values.numbers import PADDING, parse_numbers
+from socpipe.logs.values.shapes import Shape, match_shapes
+from socpipe.logs.values.words import Vocabulary
 
 _CLOCK = (
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,:](?P<fraction>\d+))?"

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.logs.cells.numbers import PADDING
+from socpipe.logs.values.numbers import PADDING
 
 _DISCHARGE = re.compile(r"dis|dch|dsg|dsch|^d($|[ _-]|c[cvpr])|^ela$|entlad|d[ée]charg|放电")
 _CHARGE = re.compile(r"cha|chg|chrg|^c($|[ _-]|c[cv]$)|^lad|充电")

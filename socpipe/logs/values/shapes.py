@@ -12,7 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from socpipe.arrays import Array, Rows
-from socpipe.logs.cells.numbers import PADDING
+from socpipe.logs.values.numbers import PADDING
 
 _LONGEST = 64
 _ZERO = np.uint8(ord("0"))

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.logs.cells.shapes import Shape, match_shapes
+from socpipe.logs.values.shapes import Shape, match_shapes
 
 DAY_S = 86_400.0
 _DURATION = re.compile(

@@ -27,19 +27,21 @@ def check_logs(
         return []
     runner = Runner(parameters(cell))
     rules = suites.rules_for_logs()
-    tables = [partial(_table, batches, cell, each) for batches, each in logs]
+    tables = [partial(tables_with_physics, batches, cell, each) for batches, each in logs]
     witnesses = [find_witnesses(table(), rules) for table in tables]
     all_cleared = rules_cleared(runner, rules, witnesses)
 
     outcomes = []
     for table, present, cleared in zip(tables, witnesses, all_cleared, strict=True):
-        own = [rule for rule in rules if rule.column in present or not _may_be_skipped(rule)]
+        own = [rule for rule in rules if rule.column in present or not may_be_skipped(rule)]
         in_doubt = [rule for rule in own if rule not in cleared]
         outcomes.append(_outcomes(own, _problems(runner, in_doubt, table()) if in_doubt else {}))
     return outcomes
 
 
-def _table(batches: Batches, cell: CellSettings, limits: VoltageLimits) -> Iterator[pl.DataFrame]:
+def tables_with_physics(
+    batches: Batches, cell: CellSettings, limits: VoltageLimits
+) -> Iterator[pl.DataFrame]:
     """The log with its physics, for which each batch is given the last rows before it."""
     before = None
     for batch in batches():
@@ -50,7 +52,7 @@ def _table(batches: Batches, cell: CellSettings, limits: VoltageLimits) -> Itera
         before = batch.tail(2)
 
 
-def _may_be_skipped(rule: Rule) -> bool:
+def may_be_skipped(rule: Rule) -> bool:
     return rule.column in _MAY_BE_ABSENT and rule.kind != "expect_column_to_exist"
 
 

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from typing import Annotated
 
 import typer
 
@@ -12,6 +13,7 @@ from socpipe.flows.cli.ingest import check, ingest
 from socpipe.flows.cli.init import init
 from socpipe.flows.cli.logs import convert, inspect
 from socpipe.flows.cli.output import fail
+from socpipe.flows.cli.plot import plot
 from socpipe.flows.cli.predict import predict
 from socpipe.flows.cli.promote import promote
 from socpipe.flows.cli.run import demo, run
@@ -28,6 +30,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(init)
 app.command()(inspect)
+app.command()(plot)
 app.command()(convert)
 app.command()(check)
 app.command()(ingest)
@@ -39,6 +42,26 @@ app.command()(export)
 app.command()(status)
 app.command()(promote)
 app.command()(serve)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"socpipe {version('socpipe')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

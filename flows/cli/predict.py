@@ -40,7 +40,7 @@ def predict(
     estimator = place.load_model(model_id)
     read = read_log(log, place.settings().facts_about_file(log), part)
     warnings = [note.message for note in read.notes]
-    warnings += _doubts(estimator, Signals.from_frame(read.frame), log)
+    warnings += doubts_about(estimator, Signals.from_frame(read.frame), log)
 
     write_table([estimator.estimate(read.frame)], out)
     for message in warnings:
@@ -51,7 +51,7 @@ def predict(
         print(f"Wrote {read.rows:,} estimates by {model_id} to {out}.")
 
 
-def _doubts(estimator: "Estimator", signals: "Signals", log: Path) -> list[str]:
+def doubts_about(estimator: "Estimator", signals: "Signals", log: Path) -> list[str]:
     """Where the log lies outside the training range. A model is not run blind to an input."""
     from socpipe.model.estimator import outside_training_range
 

@@ -28,7 +28,7 @@ from socpipe.report.wording import printable
 
 _Json = dict[str, Any]
 
-_MARGIN_PX = {"l": 56, "r": 12, "t": 28, "b": 44}
+_MARGIN_PX = {"l": 56, "r": 12, "t": 24, "b": 44}
 _PANEL_GAP_PX = 16
 _LONGEST_LABEL = 40
 _GRID, _QUIET = "#e6e9ee", "#596373"
@@ -40,7 +40,11 @@ def plotly_figure(panels: Sequence[Chart], legend: bool = True) -> _Json:
     layout: _Json = {
         "height": plot_px + _MARGIN_PX["t"] + _MARGIN_PX["b"],
         "margin": _MARGIN_PX,
-        "font": {"family": "system-ui, sans-serif", "size": 12, "color": _QUIET},
+        "font": {
+            "family": "-apple-system, Segoe UI, Inter, Roboto, Arial, sans-serif",
+            "size": 12,
+            "color": _QUIET,
+        },
         "showlegend": legend,
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
         "hovermode": "closest",

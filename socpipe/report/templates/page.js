@@ -15,10 +15,10 @@
   // On a touch screen, a finger scrolls the page until the reader picks the zoom tool.
   const dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
 
-  // A legend that wraps takes its room from the page, not from the plot.
+  // The legend takes its room from the page, not from the plot or the toolbar above it.
   async function fit(plot, layout) {
     const legend = plot.querySelector(".legend .bg")?.getBoundingClientRect().height ?? 0;
-    const extra = Math.max(0, Math.ceil(legend) + 2 - layout.top);
+    const extra = Math.ceil(legend);
     const wanted = {width: plot.clientWidth, height: layout.height + extra, "margin.t": layout.top + extra};
     if (wanted.width && (wanted.width !== plot.layout.width || wanted.height !== plot.layout.height)) {
       plot.style.height = `${wanted.height}px`;

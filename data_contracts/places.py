@@ -1,0 +1,87 @@
+"""Where in a log each contract is broken, for its picture.
+
+A verdict needs only the first few broken rows, and a picture needs them all. So ranges and holes
+are found here, without Great Expectations, which takes longer to load than a log takes to draw.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import polars as pl
+
+from socpipe import columns
+from socpipe.arrays import Array, Mask
+from socpipe.data_contracts.logs import may_be_skipped, tables_with_physics
+from socpipe.data_contracts.runner import Runner
+from socpipe.data_contracts.suites import Rule, Suites, parameters
+from socpipe.data_contracts.witnesses import is_witnessed
+from socpipe.labels import VoltageLimits
+from socpipe.labels.charge import floats
+from socpipe.report.log import Place
+from socpipe.settings.cell import CellSettings
+
+# Great Expectations lists no more broken rows than this.
+_MOST_LISTED = 200
+
+
+def broken_places(
+    batches: Iterable[pl.DataFrame], limits: VoltageLimits, cell: CellSettings, suites: Suites
+) -> list[Place]:
+    rules, known = suites.rules_for_logs(), parameters(cell)
+    stretches_s: dict[Rule, list[Array]] = defaultdict(list)
+    broken, judged = Counter[Rule](), Counter[Rule]()
+    for table in tables_with_physics(lambda: batches, cell, limits):
+        for rule, rows, count in _judge(table, rules, known):
+            judged[rule] += count
+            if rows.any():
+                edges = np.flatnonzero(np.diff(rows, prepend=False, append=False))
+                stretches_s[rule].append(floats(table, columns.TIME)[edges.reshape(-1, 2) - [0, 1]])
+                broken[rule] += int(rows.sum())
+    return [
+        Place(
+            rule.severity,
+            f"It breaks “{rule.claim}”",
+            *np.vstack(found).T,
+            detail=f"{broken[rule]:,} of {judged[rule]:,} rows. {rule.remedy}".strip(),
+        )
+        for rule, found in stretches_s.items()
+        if 1 - broken[rule] / judged[rule] < float(rule.kwargs.get("mostly", 1))
+    ]
+
+
+def _judge(
+    table: pl.DataFrame, rules: list[Rule], known: dict[str, float]
+) -> Iterator[tuple[Rule, Mask, int]]:
+    """Each rule with the rows that break it, and the number of rows that it judged."""
+    others = []
+    for rule in (rule for rule in rules if rule.column in table or not may_be_skipped(rule)):
+        low, high = (_bound(rule, key, known) for key in ("min_value", "max_value"))
+        if not is_witnessed(rule) or rule.column not in table or low is None or high is None:
+            others.append(rule)
+            continue
+        values = table[str(rule.column)].cast(pl.Float64).to_numpy()
+        holes = np.isnan(values)
+        if rule.kind.endswith("not_be_null"):
+            yield rule, holes, len(values)
+        else:
+            below = values <= low if rule.kwargs.get("strict_min") else values < low
+            above = values >= high if rule.kwargs.get("strict_max") else values > high
+            yield rule, below | above, len(values) - np.count_nonzero(holes)
+    findings = Runner(known).validate(table, others, _MOST_LISTED) if others else []
+    for rule, finding in zip(others, findings, strict=True):
+        rows = np.zeros(len(table), bool)
+        if not finding.passed:
+            # A rule about a whole column is broken everywhere.
+            rows[finding.rows or slice(None)] = True
+        yield rule, rows, int(rows.sum()) if "mostly" in rule.kwargs else len(table)
+
+
+def _bound(rule: Rule, key: str, known: dict[str, float]) -> float | None:
+    """None if it is no number that we know, which leaves the rule to Great Expectations."""
+    bound = rule.kwargs.get(key)
+    if bound is None:
+        return -np.inf if key == "min_value" else np.inf
+    if isinstance(bound, dict):
+        return known.get(str(bound.get("$PARAMETER")))
+    return bound if isinstance(bound, int | float) else None

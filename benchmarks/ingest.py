@@ -22,6 +22,7 @@ from convert import CAPACITY_AH, PYPROBE, SOCPIPE, Cost, measure, write_arbin_cs
 
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
 from socpipe.flows.server import environment
+from socpipe.pipeline.catalogue import usable_tests
 from socpipe.storage import Workspace
 
 EMPTY_FLOW = [sys.executable, "-c", "import prefect; prefect.flow(lambda: None, name='empty')()"]
@@ -47,7 +48,7 @@ def by_rows(folder: Path, sizes: list[int], runs: int, peers: Path | None) -> No
                 costs.setdefault(("socpipe ingest", rows), []).append(
                     ingest(log, folder, CAPACITY_AH)
                 )
-                [test] = Workspace(folder / "workspace").lake.tests()
+                [test] = usable_tests(Workspace(folder / "workspace").lake)
                 if test.logs[0].summary.labelled_rows != rows:
                     raise SystemExit("Not every row was labelled and stored.")
                 if peers and rows <= MOST_PEER_ROWS:
@@ -78,7 +79,7 @@ def by_files(folder: Path, files: int, runs: int) -> None:
 
     with running_server(folder):
         first = ingest(logs, folder, 3.0)
-        if len(Workspace(folder / "workspace").lake.tests()) != files:
+        if len(usable_tests(Workspace(folder / "workspace").lake)) != files:
             raise SystemExit("Not every file became a test.")
         lines = [compare("Running")]
     lines.append(compare("Started by the command"))

@@ -8,29 +8,30 @@ from pathlib import Path
 from socpipe.data_contracts.logs import check_logs
 from socpipe.data_contracts.suites import Suites
 from socpipe.errors import SocpipeError
-from socpipe.pipeline.intake import Job, fill_lake, take_in
+from socpipe.pipeline.intake import IngestResult, Job, fill_lake, take_in
 from socpipe.settings import Settings
-from socpipe.storage import Store
+from socpipe.storage import Location, Store
 from socpipe.storage.lake import Lake
-from socpipe.storage.lake.result import IngestResult
 
 
-def take_in_batch(lake: Lake, jobs: list[Job], settings: Settings, suites: Suites) -> list[Path]:
+def take_in_batch(
+    lake: Lake, jobs: list[Job], settings: Settings, suites: Suites
+) -> list[Location]:
     return take_in(lake, jobs, settings, partial(check_logs, cell=settings, suites=suites))
 
 
 def ingest_here(
-    lake: Lake, logs: Sequence[Path], settings: Settings, suites: Suites, settle_s: float = 0.0
+    lake: Lake, logs: Sequence[Location], settings: Settings, suites: Suites, settle_s: float = 0.0
 ) -> IngestResult:
     """An ingest in this process, without Prefect."""
 
-    def run(batches: list[list[Job]]) -> list[Path]:
+    def run(batches: list[list[Job]]) -> list[Location]:
         return [path for jobs in batches for path in take_in_batch(lake, jobs, settings, suites)]
 
     return fill_lake(lake, logs, settings, suites.logs_id(), run, settle_s)
 
 
-def check_files(logs: Sequence[Path], settings: Settings, suites: Suites) -> IngestResult:
+def check_files(logs: Sequence[Location], settings: Settings, suites: Suites) -> IngestResult:
     """What an ingest into an empty lake would find. Nothing is kept."""
     if settings.label_capacity == "aged":  # An empty lake knows no cell's history.
         settings = settings.model_copy(update={"label_capacity": "rated"})

@@ -19,14 +19,14 @@ def assert_logs_pass(
     """
     __tracebackhide__ = True
     place = Workspace(workspace) if workspace else None
-    if place and not place.root.exists():
+    if place and isinstance(place.root, Path) and not place.root.exists():
         warnings.warn(
             f"There is no folder {place.root}, so only the built-in suites ran. Check `workspace`.",
             stacklevel=2,
         )
     result = check_files(
         [Path(log) for log in logs],
-        load_settings(place.settings_path if place else None, **settings),
+        place.settings(**settings) if place else load_settings(None, **settings),
         Suites(place.contracts_path if place else None),
     )
     problems = [f"{log.name}: {log.reason}" for log in result.quarantined]

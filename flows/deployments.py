@@ -5,18 +5,18 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-from socpipe.storage import Workspace
+from socpipe.storage import Location, Workspace
 
 WORK_POOLS = ("socpipe-cpu", "socpipe-gpu")
 
 
-def deployments_yaml(name: str, workspace: Path) -> str:
+def deployments_yaml(name: str, workspace: Location) -> str:
     """A relative `workspace` is taken from the folder that `prefect deploy` is run in."""
     template = Template((files("socpipe.flows") / "deployments.yaml").read_text("utf-8"))
     return template.substitute(
         name=name,
         workspace=json.dumps(str(workspace), ensure_ascii=False),
-        pull="pull: []\n" if workspace.is_absolute() else "",
+        pull="" if isinstance(workspace, Path) and not workspace.is_absolute() else "pull: []\n",
     )
 
 

@@ -17,12 +17,12 @@ from socpipe.health import Cycles, HealthRecord, assess_health, measure_cycles, 
 from socpipe.health.cycles import DISCHARGE
 from socpipe.health.sources import Source, find_sources, only_table
 from socpipe.health.tables import is_capacity_table
+from socpipe.pipeline.intake import IngestResult
 from socpipe.report import health_figures, markdown
 from socpipe.report.health import render_health_report, summarise_health
 from socpipe.settings import Settings
 from socpipe.storage import Workspace
 from socpipe.storage.health import HealthShelf
-from socpipe.storage.lake.result import IngestResult
 
 _MOST_LINES = 5
 

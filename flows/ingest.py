@@ -1,7 +1,6 @@
 """From raw logs to the lake."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
@@ -14,17 +13,16 @@ from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.events import announce
 from socpipe.flows.failures import a_retry_can_help
 from socpipe.flows.progress import stage, tell
-from socpipe.pipeline.intake import Job, fill_lake
+from socpipe.pipeline.intake import IngestResult, Job, fill_lake
 from socpipe.report import markdown
 from socpipe.report.wording import counted
 from socpipe.settings import Settings
-from socpipe.storage import Workspace
-from socpipe.storage.lake.result import IngestResult
+from socpipe.storage import Location, Workspace
 
 
 @flow(name="ingest", timeout_seconds=6 * 3600)
 def ingest(
-    workspace: Path, logs: Sequence[Path] = (), capacity_ah: float | None = None
+    workspace: Location, logs: Sequence[Location] = (), capacity_ah: float | None = None
 ) -> IngestResult:
     """Read, check, label and store what is new in `logs`, or else in the watched folders."""
     place = Workspace.create(workspace)
@@ -41,13 +39,13 @@ def ingest(
 
 
 def ingest_logs(
-    workspace: Workspace, logs: Sequence[Path], settings: Settings, settle_s: float = 0.0
+    workspace: Workspace, logs: Sequence[Location], settings: Settings, settle_s: float = 0.0
 ) -> IngestResult:
     """The work of `ingest`, for a flow that goes on to use the lake."""
 
-    def run(batches: list[list[Job]]) -> list[Path]:
+    def run(batches: list[list[Job]]) -> list[Location]:
         calls = [{"workspace": workspace.root, "jobs": b, "settings": settings} for b in batches]
-        done: list[Path] = []
+        done: list[Location] = []
         files = sum(map(len, batches))
         with stage(f"Ingesting {counted(files, 'file')}") as show, task_cluster(settings):
             for paths in run_each(ingest_files, calls):
@@ -70,7 +68,7 @@ def ingest_logs(
 
 
 @task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=a_retry_can_help)
-def ingest_files(workspace: Path, jobs: list[Job], settings: Settings) -> list[Path]:
+def ingest_files(workspace: Location, jobs: list[Job], settings: Settings) -> list[Location]:
     place = Workspace(workspace)
     return take_in_batch(place.lake, jobs, settings, Suites(place.contracts_path))
 

@@ -1,14 +1,16 @@
-"""Start and stop a Prefect server on loopback, with its database in the workspace."""
+"""Start and stop a Prefect server on loopback, with its database on this machine."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import httpx
+from filelock import FileLock, Timeout
 
 from socpipe.errors import SocpipeError
 from socpipe.storage import Workspace
@@ -47,7 +49,8 @@ def own_server(
     with ExitStack() as stack:
         log = stack.enter_context(log_path.open("ab"))
         # Two servers must not create the database's tables at once.
-        with workspace.store.lock("server-start"):
+        with FileLock(home / "start.lock"):
+            _adopt_history(workspace, home)
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "socpipe.flows.server_process", str(port), kind],
                 env=settings,
@@ -64,11 +67,44 @@ def own_server(
         yield url
 
 
+@contextmanager
+def served_at(workspace: Workspace, url: str) -> Iterator[None]:
+    """Tell other commands on this machine where `socpipe serve` has its server."""
+    workspace.prefect_home.mkdir(parents=True, exist_ok=True)
+    (workspace.prefect_home / "served-url").write_text(url)
+    with FileLock(workspace.prefect_home / "served.lock"):
+        yield
+
+
+def served_url(workspace: Workspace) -> str | None:
+    if (address := workspace.prefect_home / "served-url").exists():
+        try:
+            with FileLock(workspace.prefect_home / "served.lock", blocking=False):
+                return None
+        except Timeout:
+            return address.read_text()
+    return None
+
+
 def answers(url: str) -> bool:
     try:
         return httpx.get(f"{url}/health", timeout=10, trust_env=False).is_success
     except httpx.HTTPError:
         return False
+
+
+def _adopt_history(workspace: Workspace, home: Path) -> None:
+    """Format 1 kept the database in the workspace. That copy is left as it is."""
+    old, new = workspace.store.path("prefect/prefect.db"), home / "prefect.db"
+    if (
+        home != workspace.prefect_home
+        or new.exists()
+        or not (isinstance(old, Path) and old.exists())
+    ):
+        return
+    with suppress(FileNotFoundError):
+        shutil.copyfile(f"{old}-wal", f"{new}-wal")
+    shutil.copyfile(old, home / "adopted.db").replace(new)
 
 
 def _wait_until_up(process: subprocess.Popen[str], log_path: Path) -> str:

@@ -1,23 +1,23 @@
 """What is wrong with a call, found before a server starts or anything is written."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from socpipe import training
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.logs import find_logs
 from socpipe.settings import Settings
-from socpipe.storage import Workspace
+from socpipe.storage import Location, Workspace
+from socpipe.storage.sources import check_exists, find_raw_logs
 
 
-def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, Any]) -> Settings:
+def check_call(
+    logs: Sequence[Location], workspace: Location, overrides: Mapping[str, Any]
+) -> Settings:
     """For `run`. Returns the settings that it will have."""
     place = Workspace(workspace)
     settings = place.settings(**overrides)
     for path in logs or place.watched(settings.watch):
-        if not path.exists():
-            raise UsageError(f"{path}: no such file or folder. Check the path.")
+        check_exists(path)
     if not (logs or settings.watch or place.exists):
         raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
     settings.rated_capacity_ah()
@@ -27,6 +27,6 @@ def check_call(logs: Sequence[Path], workspace: Path, overrides: Mapping[str, An
     return settings
 
 
-def check_files_exist(logs: Sequence[Path]) -> None:
-    if not find_logs(logs):
+def check_files_exist(logs: Sequence[Location]) -> None:
+    if not find_raw_logs(logs).logs:
         raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 from typing import Any
 
 from prefect import flow, task
@@ -21,16 +20,16 @@ from socpipe.pipeline import retraining
 from socpipe.pipeline.retraining import Plan
 from socpipe.report import render_report
 from socpipe.settings import Settings
-from socpipe.storage import DamagedFileError, Workspace
+from socpipe.storage import DamagedFileError, Location, Workspace
 from socpipe.storage.runs import IncompleteRunError, RunSummary
 from socpipe.storage.store import DiskFullError, is_disk_full
 from socpipe.training import check_models
 
 
 @flow(timeout_seconds=24 * 3600)
-def retrain(workspace: Path, overrides: dict[str, Any] | None = None) -> RunSummary:
+def retrain(workspace: Location, overrides: dict[str, Any] | None = None) -> RunSummary:
     """Score new tests, train, evaluate, gate and report. `overrides` win over `socpipe.toml`."""
-    place = Workspace.open(workspace)
+    place = Workspace.open(workspace, write=True)
     settings = place.settings(**(overrides or {}))
     check_models(settings)
     with only_trainer(place), task_cluster(settings):
@@ -42,12 +41,11 @@ def only_trainer(workspace: Workspace) -> Iterator[None]:
     """Runs on one workspace take turns; the later one then finds little left to do."""
     with workspace.store.lock("train", lambda: tell("Waiting for another run on this workspace.")):
         workspace.store.sweep()
-        workspace.models.sweep_checkpoints()
         yield
 
 
 def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
-    mended: set[Path] = set()
+    mended: set[Location] = set()
     while True:
         # With no logs, an ingest mends the lake and brings its labels in line with the settings.
         ingest_logs(workspace, [], settings)

@@ -1,7 +1,6 @@
 """The whole pipeline: from raw logs to a champion and a report."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from prefect import flow
@@ -12,15 +11,17 @@ from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.preflight import check_call
 from socpipe.flows.progress import tell
 from socpipe.flows.retrain import only_trainer, train_and_report
-from socpipe.storage import Workspace
-from socpipe.storage.lake.result import IngestResult
+from socpipe.pipeline.intake import IngestResult
+from socpipe.storage import Location, Workspace
 from socpipe.storage.runs import RunSummary
 
 _MOST_LINES = 5
 
 
 @flow
-def run(logs: list[Path], workspace: Path, overrides: dict[str, Any] | None = None) -> RunSummary:
+def run(
+    logs: list[Location], workspace: Location, overrides: dict[str, Any] | None = None
+) -> RunSummary:
     """With no `logs`, take the watched folders'. `overrides` win over `socpipe.toml`."""
     settings = check_call(logs, workspace, overrides or {})
     place = Workspace.create(workspace)
@@ -33,7 +34,7 @@ def run(logs: list[Path], workspace: Path, overrides: dict[str, Any] | None = No
         return train_and_report(place, settings)
 
 
-def _tell_of(result: IngestResult, must_give: Sequence[Path] = ()) -> None:
+def _tell_of(result: IngestResult, must_give: Sequence[Location] = ()) -> None:
     left_out = [f"Left out {log.name}: {log.reason}" for log in result.quarantined]
     stored = [*result.ingested, *result.unchanged]
     if result.tests < 2 or not stored:

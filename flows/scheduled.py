@@ -1,17 +1,15 @@
 """The scheduled health forecast, which takes its cells from the workspace's settings."""
 
-from pathlib import Path
-
 from prefect import flow
 
 from socpipe.errors import SocpipeError
 from socpipe.flows.health import forecast_health
 from socpipe.flows.progress import tell
-from socpipe.storage import Workspace
+from socpipe.storage import Location, Workspace
 
 
 @flow(timeout_seconds=3600)
-def forecast_watched(workspace: Path) -> None:
+def forecast_watched(workspace: Location) -> None:
     """Forecast each cell of `watch_health`. One that fails does not stop the others."""
     place = Workspace.open(workspace)
     cells = place.watched(place.settings().watch_health)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from prefect import flow, task
@@ -17,17 +16,17 @@ from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare
 from socpipe.pipeline.retraining import Plan
 from socpipe.pipeline.search import CrossValidation
-from socpipe.storage import DamagedFileError, Workspace
+from socpipe.storage import DamagedFileError, Location, Workspace
 from socpipe.storage.store import DiskFullError
 from socpipe.training import check_models
 
 
 @flow(timeout_seconds=7 * 24 * 3600)
 def search(
-    workspace: Path, model: str = "gpr", overrides: dict[str, Any] | None = None
+    workspace: Location, model: str = "gpr", overrides: dict[str, Any] | None = None
 ) -> SearchResult:
     """Changes no model and no setting. `overrides` win over `socpipe.toml`."""
-    place = Workspace.open(workspace)
+    place = Workspace.open(workspace, write=True)
     settings = place.settings(**(overrides or {}))
     check_models(settings)
     space = space_of(model, settings)

@@ -12,7 +12,7 @@ from prefect.workers.process import ProcessWorker
 from socpipe.errors import SocpipeError
 from socpipe.flows.catching_up import close_interrupted_runs, start_now
 from socpipe.flows.deployments import WORK_POOLS, write_deployments
-from socpipe.flows.own_server import NO_TELEMETRY, own_server
+from socpipe.flows.own_server import NO_TELEMETRY, own_server, served_at
 from socpipe.flows.registering import (
     check_deployments_are_for,
     check_name_is_free,
@@ -39,7 +39,7 @@ def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> N
         if url is None:
             _check_port_is_free(port)
             url = stack.enter_context(own_server(workspace, port, temporary=False))
-            stack.enter_context(workspace.served_at(url))
+            stack.enter_context(served_at(workspace, url))
         stack.enter_context(reporting_to(url))
         if shared_url:
             check_name_is_free(workspace)

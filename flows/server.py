@@ -10,7 +10,7 @@ from pathlib import Path
 import httpx
 
 from socpipe.errors import SocpipeError
-from socpipe.flows.own_server import NO_TELEMETRY, answers, own_server
+from socpipe.flows.own_server import NO_TELEMETRY, answers, own_server, served_url
 from socpipe.flows.progress import stage
 from socpipe.storage import Workspace
 
@@ -24,12 +24,12 @@ def prefect_server(workspace: Path | str) -> Iterator[str]:
     """Give the flows called inside a server and a quiet console, and yield the API's address.
 
     That is `PREFECT_API_URL` where it is set, else the server of a running `socpipe serve`, else
-    a temporary one whose history stays in the workspace, for `socpipe serve` to show.
+    a temporary one whose history stays on this machine, for `socpipe serve` to show.
     """
     with ExitStack() as stack:
         stack.enter_context(environment(NO_TELEMETRY))
         url = configured_api_url()
-        if url is None and (served := Workspace(workspace).served_url()) and answers(served):
+        if url is None and (served := served_url(Workspace(workspace))) and answers(served):
             url = served
         if url is None:
             with stage("Starting Prefect"):

@@ -13,7 +13,7 @@ from socpipe.labels import label_log
 from socpipe.logs import read_log
 from socpipe.notes import Note
 from socpipe.settings import LogFacts, load_settings
-from socpipe.storage import Workspace
+from socpipe.storage import Workspace, locate, resolved
 
 if TYPE_CHECKING:
     from socpipe.model import Estimator
@@ -46,7 +46,7 @@ def load(path: Path | str = "workspace", model: str | None = None) -> "Estimator
     """A workspace's champion, its newest model of a name or id, or the model in a folder."""
     from socpipe.model.estimator import is_model_folder, load_estimator
 
-    if model is None and is_model_folder(path):
+    if model is None and isinstance(locate(path), Path) and is_model_folder(path):
         return load_estimator(path)
     return Workspace.open(path).load_model(model)
 
@@ -60,8 +60,8 @@ def run(
     from socpipe.flows.preflight import check_call
     from socpipe.flows.server import prefect_server
 
-    paths = [Path(log).absolute() for log in ([logs] if isinstance(logs, Path | str) else logs)]
-    root = Path(workspace).resolve()
+    paths = [locate(log) for log in ([logs] if isinstance(logs, Path | str) else logs)]
+    root = resolved(workspace)
     check_call(paths, root, settings)
     with prefect_server(root):
         from socpipe.flows.run import run as flow
@@ -87,8 +87,10 @@ class WorkspaceView:
 
     def read(self, name: str) -> pl.DataFrame:
         """A labelled test from the lake, by its name in `logs()`."""
+        from socpipe.pipeline.catalogue import usable_tests
+
         lake = self._workspace.lake
-        for test in lake.tests():
+        for test in usable_tests(lake):
             if name in (test.name, *test.names):
                 return lake.read(test)
         raise UsageError(f"{self._workspace.root} has no usable test {name!r}. logs() lists them.")

@@ -8,6 +8,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def user_folders(tmp_path_factory):
+    """No test leaves a history of runs, or copies of a bucket, in the user's home."""
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in ("state", "cache"):
+            patch.setenv(f"XDG_{kind.upper()}_HOME", str(tmp_path_factory.mktemp(kind)))
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public measurements, which the project does not ship."""

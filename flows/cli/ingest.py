@@ -16,8 +16,8 @@ from socpipe.flows.cli.options import (
 from socpipe.flows.cli.output import print_json, warn
 
 if TYPE_CHECKING:
+    from socpipe.pipeline.intake import FileResult, IngestResult
     from socpipe.settings import Settings
-    from socpipe.storage.lake.result import FileResult, IngestResult
 
 _MOST_LINES = 20
 
@@ -66,7 +66,7 @@ def ingest(
     """Read, check, label and store logs. Bad ones are quarantined, and the rest go on."""
     from socpipe.data_contracts import Suites
     from socpipe.flows.preflight import check_files_exist
-    from socpipe.storage import Workspace
+    from socpipe.storage import Workspace, locate
 
     # A wrong call is refused before a server starts or a workspace is made.
     place = Workspace(workspace)
@@ -81,7 +81,7 @@ def ingest(
     with showing_progress(), prefect_server(workspace):
         from socpipe.flows.ingest import ingest
 
-        result = ingest(place.root, [log.absolute() for log in logs], capacity_ah)
+        result = ingest(place.root, [locate(log) for log in logs], capacity_ah)
     _warn_of(result.ingested)
     if as_json:
         print_json(result.model_dump(mode="json"))

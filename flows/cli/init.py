@@ -29,18 +29,18 @@ def init(
     from socpipe.flows.deployments import write_deployments
     from socpipe.pipeline.settings_file import write_settings
     from socpipe.settings import load_settings
-    from socpipe.storage import Workspace
+    from socpipe.storage import Workspace, resolved
 
     load_settings(None, capacity_ah=capacity_ah)
+    watch = [str(resolved(folder)) for folder in logs or []]
     place = Workspace.create(workspace)
-    watch = [str(folder.resolve()) for folder in logs or []]
     written = {
         place.settings_path: write_settings(
             place, capacity_ah=capacity_ah, watch=watch or [_INBOX]
         ),
         place.deployments_path: write_deployments(place),
     }
-    if written[place.settings_path] and not logs:
+    if written[place.settings_path] and not logs and isinstance(place.root, Path):
         (place.root / _INBOX).mkdir(exist_ok=True)
     if not written[place.settings_path] and (logs or capacity_ah):
         warn(f"{place.settings_path} was there already: set capacity_ah and watch in it yourself.")

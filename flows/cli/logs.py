@@ -74,7 +74,7 @@ def convert(
 
 def _settings(workspace: Path, capacity_ah: float | None = None) -> "Settings | None":
     """None if nothing can be set, which spares a short command half of its imports."""
-    if capacity_ah is None and not workspace.exists():
+    if capacity_ah is None and not workspace.exists() and ":" not in str(workspace):
         return None
     from socpipe.storage import Workspace
 

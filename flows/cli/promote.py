@@ -20,14 +20,15 @@ def promote(
     as_json: JsonOption = False,
 ) -> None:
     """Set the champion, or roll it back."""
+    from socpipe.pipeline import promotion
     from socpipe.pipeline.verdict import unfit_to_ship
     from socpipe.storage import Workspace
     from socpipe.storage.models import name_of
 
-    place = Workspace.open(workspace)
+    place = Workspace.open(workspace, write=True)
     champion, settings = place.champion, place.settings()
     before = champion.model_id
-    model_id = champion.promote(model)
+    model_id = promotion.promote(place, model)
     for reason in unfit_to_ship(place, model_id, settings):
         warn(f"{model_id} is not fit to ship. {reason}")
     if as_json:

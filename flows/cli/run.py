@@ -76,12 +76,15 @@ def demo(
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a small lab's raw logs, and run the whole pipeline on them."""
+    from socpipe.pipeline.catalogue import usable_tests
     from socpipe.pipeline.settings_file import write_settings
     from socpipe.simulation import SimulatedCell, write_demo_logs
     from socpipe.storage import Workspace
 
     place = Workspace(workspace)
-    in_use = place.settings_path.exists() or (place.exists and place.lake.tests())
+    in_use = place.store.has(place.settings_path.name) or (
+        place.exists and usable_tests(place.lake)
+    )
     if in_use and not place.settings().simulated:
         raise UsageError(
             f"{place.root} is a workspace for real logs, and the demo would mix simulated ones "
@@ -95,7 +98,13 @@ def demo(
         watch=["logs"],
         simulated=True,
     )
-    write_demo_logs(place.root / "logs")
+    if isinstance(place.root, Path):
+        write_demo_logs(place.root / "logs")
+    else:
+        with place.store.scratch() as folder:
+            write_demo_logs(folder / "logs")
+            for path in filter(Path.is_file, folder.rglob("*")):
+                place.store.write_if_absent(path.relative_to(folder).as_posix(), path.read_bytes())
     _run(
         [],
         workspace,
@@ -118,13 +127,14 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> N
 
     from socpipe.flows.progress import showing_progress
     from socpipe.flows.server import prefect_server
+    from socpipe.storage import locate, resolved
     from socpipe.storage.runs import IncompleteRunError
 
     try:
         with showing_progress(), prefect_server(workspace):
             from socpipe.flows.run import run
 
-            summary = run([log.absolute() for log in logs], workspace.resolve(), overrides)
+            summary = run([locate(log) for log in logs], resolved(workspace), overrides)
     except IncompleteRunError as error:
         _show(error.summary, as_json)
         raise

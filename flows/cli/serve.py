@@ -18,7 +18,7 @@ def serve(
     """Run the Prefect server, the schedules and their workers on this machine."""
     from socpipe.storage import Workspace
 
-    place = Workspace.open(workspace)
+    place = Workspace.open(workspace, write=True)
     watched = place.watched(place.settings().watch)
     if not watched:
         warn(f"No folder is watched for new logs. Set `watch` in {place.settings_path}.")

@@ -10,7 +10,7 @@ from socpipe.settings.cell import CellSettings
 from socpipe.settings.health import HealthSettings
 from socpipe.settings.operations import OperationSettings
 from socpipe.settings.training import TrainingSettings
-from socpipe.storage.layout import Workspace
+from socpipe.storage import Workspace
 
 _TOPICS: dict[str, type[BaseModel]] = {
     "The cell": CellSettings,

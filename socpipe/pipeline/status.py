@@ -1,14 +1,14 @@
 """What a workspace holds, as plain data."""
 
 from datetime import datetime
-from pathlib import Path
 
 from pydantic import BaseModel
 
 from socpipe.evaluation.record import DriftEntry
+from socpipe.pipeline.catalogue import catalogue_of
+from socpipe.storage import Location, Workspace
 from socpipe.storage.champion import Promotion
 from socpipe.storage.lake import StoredTest
-from socpipe.storage.layout import Workspace
 from socpipe.storage.models import Lineage, name_of
 from socpipe.storage.roles import inherited_role
 from socpipe.storage.store import DamagedFileError
@@ -38,10 +38,10 @@ class ModelStatus(BaseModel):
 
 
 class Status(BaseModel):
-    workspace: Path
+    workspace: Location
     champion: str | None
     champion_id: str | None
-    report: Path | None
+    report: Location | None
     logs: list[LogStatus]
     models: list[ModelStatus]
     promotions: list[Promotion]
@@ -51,7 +51,7 @@ class Status(BaseModel):
 
 def status_of(workspace: Workspace, verify_lake: bool = False) -> Status:
     """Models are always checked against their hashes; the lake, which is large, on request."""
-    catalogue, given = workspace.lake.catalogue(), workspace.roles.given()
+    catalogue, given = catalogue_of(workspace.lake), workspace.roles.given()
     champion_id, last = workspace.champion.model_id, workspace.runs.last()
     ids = sorted({*workspace.models.ids(), *filter(None, [champion_id])})
     damaged = [workspace.models.damage(id) for id in ids]

@@ -2,7 +2,7 @@
 
 from socpipe.evaluation.fitness import unfit_because
 from socpipe.settings import Settings
-from socpipe.storage.layout import Workspace
+from socpipe.storage import Workspace
 
 
 def unfit_to_ship(workspace: Workspace, model_id: str | None, settings: Settings) -> list[str]:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 
 import polars as pl
 from pydantic import BaseModel
@@ -14,6 +13,7 @@ from socpipe.columns import UNIX_TIME
 from socpipe.health.ageing import DatedCapacity
 from socpipe.health.cycles import Cycles
 from socpipe.health.record import HealthRecord
+from socpipe.storage.location import Location
 from socpipe.storage.store import Store
 
 _CELLS = "health/cells"
@@ -37,7 +37,7 @@ class HealthShelf:
     store: Store
     _capacities: dict[str, DatedCapacity] = field(default_factory=dict, init=False, repr=False)
 
-    def save_report(self, record: HealthRecord, report_html: str) -> Path:
+    def save_report(self, record: HealthRecord, report_html: str) -> Location:
         content = record.model_dump_json()
         name = re.sub(r"[^\w-]+", "-", record.cell, flags=re.ASCII)[:60]
         stem = f"reports/health-{name}-{_digest(content)}"

@@ -12,10 +12,13 @@ from pydantic import BaseModel
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.results import Evaluation
 from socpipe.model.card import Card
+from socpipe.storage.folder import Folder
 from socpipe.storage.store import DamagedFileError, Store, file_sha256
 
 if TYPE_CHECKING:
     from socpipe.model import Estimator
+
+_CARD = "card.json"
 
 
 class Source(BaseModel):
@@ -52,34 +55,24 @@ class Scores(BaseModel):
 class Models:
     store: Store
 
-    def folder(self, model_id: str) -> Path:
-        return self.store.path(f"models/{model_id}")
-
     def checkpoint(self, model_id: str) -> Path:
-        """Where an unfinished fit keeps its progress."""
-        folder = self.store.path(f"checkpoints/{model_id}")
-        folder.mkdir(parents=True, exist_ok=True)
-        return folder
-
-    def sweep_checkpoints(self) -> None:
-        """A fit that was cut short is never resumed once new tests have changed its id."""
-        self.store.sweep("checkpoints")
+        """Where an unfinished fit keeps its progress, on this machine."""
+        return self.store.local_folder(f"checkpoints/{model_id}")
 
     def save(self, estimator: "Estimator", lineage: Lineage) -> None:
         files = {}
         with self.store.scratch() as scratch:
             estimator.save(scratch)
-            for path in sorted(path for path in scratch.rglob("*") if path.is_file()):
-                name = path.relative_to(scratch).as_posix()
-                files[name] = file_sha256(path)
-                self.store.place(path, f"models/{lineage.model_id}/{name}")
+            for name in sorted(Folder(scratch).list("")):
+                files[name] = file_sha256(scratch / name)
+                self.store.write(f"models/{lineage.model_id}/{name}", scratch / name)
         self.store.remove(_scores_key(lineage.model_id))
         complete = lineage.model_copy(update={"files": files})
         self.store.write_record(_lineage_key(lineage.model_id), complete)
         shutil.rmtree(self.checkpoint(lineage.model_id), ignore_errors=True)
 
     def has(self, model_id: str) -> bool:
-        return self.store.path(_lineage_key(model_id)).exists()
+        return self.store.has(_lineage_key(model_id))
 
     def lineage(self, model_id: str) -> Lineage:
         lineage = self.store.read_record(_lineage_key(model_id), Lineage)
@@ -87,9 +80,15 @@ class Models:
             raise DamagedFileError(self.store.path(_lineage_key(model_id)), "it is missing")
         return lineage
 
-    def check(self, model_id: str) -> None:
-        for name, sha256 in self.lineage(model_id).files.items():
-            self.store.checked(f"models/{model_id}/{name}", sha256)
+    def check(self, model_id: str) -> Path:
+        """A local folder with the model's files, once they have matched their hashes."""
+        files = self.lineage(model_id).files
+        paths = {
+            name: self.store.checked(f"models/{model_id}/{name}", files[name]) for name in files
+        }
+        if _CARD not in paths:
+            raise DamagedFileError(self.store.path(_lineage_key(model_id)), "it names no card")
+        return paths[_CARD].parent
 
     def damage(self, model_id: str) -> DamagedFileError | None:
         try:
@@ -102,13 +101,12 @@ class Models:
         return self.damage(model_id) is None
 
     def card(self, model_id: str) -> Card:
-        return Card.model_validate_json((self.folder(model_id) / "card.json").read_bytes())
+        return Card.model_validate_json((self.check(model_id) / _CARD).read_bytes())
 
     def load(self, model_id: str) -> "Estimator":
         from socpipe.model import load_estimator
 
-        self.check(model_id)
-        return load_estimator(self.folder(model_id))
+        return load_estimator(self.check(model_id))
 
     def scores(self, model_id: str) -> Scores | None:
         """None if they are absent or damaged: either way the next run works them out again."""

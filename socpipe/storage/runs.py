@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import DriftEntry, RunRecord
+from socpipe.storage.location import Location
 from socpipe.storage.store import DamagedFileError, Store
 
 _LAST_RUN = "last-run.json"
@@ -28,7 +28,7 @@ class ModelSummary(BaseModel):
 
 class RunSummary(BaseModel):
     run_id: str
-    report: Path
+    report: Location
     champion: str | None
     champion_id: str | None
     promoted: bool
@@ -85,9 +85,9 @@ class Runs:
         with suppress(DamagedFileError):
             last = self.store.read_record(_LAST_RUN, _LastRun)
             if last and digest in (None, last.digest):
-                report = self.store.path(_report_key(last.summary.run_id))
-                if report.is_file():
-                    return last.summary.model_copy(update={"report": report})
+                key = _report_key(last.summary.run_id)
+                if self.store.has(key):
+                    return last.summary.model_copy(update={"report": self.store.path(key)})
         return None
 
     def drift(self) -> dict[str, DriftEntry]:
@@ -102,14 +102,17 @@ class Runs:
         return stored.by_test_id if stored else {}
 
     def add_drift(self, by_test_id: dict[str, DriftEntry]) -> None:
-        self.store.write_record(_DRIFT, _Drift(by_test_id=self.drift() | by_test_id))
+        def extended(old: _Drift | None) -> _Drift:
+            return _Drift(by_test_id=(old.by_test_id if old else {}) | by_test_id)
+
+        self.store.update_record(_DRIFT, _Drift, extended)
 
 
 def _report_key(run_id: str) -> str:
     return f"reports/{run_id}.html"
 
 
-def _summary(record: RunRecord, report: Path) -> RunSummary:
+def _summary(record: RunRecord, report: Location) -> RunSummary:
     roles = [log.role for log in record.logs]
     return RunSummary(
         run_id=record.run_id,

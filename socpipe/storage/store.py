@@ -1,8 +1,6 @@
-"""Files that survive a crash: blobs named by their content, JSON records, and locks.
+"""What survives a crash, on any back end: blobs named by their content, and JSON records.
 
-Everything is written in the scratch folder, flushed to disk and then renamed into place, so a
-reader sees a file whole or not at all. Write blobs first and the record that names them last.
-Keys are POSIX paths below the workspace, and so mean the same on every machine that mounts it.
+Write blobs first, and last the record that names them.
 """
 
 import errno
@@ -11,27 +9,31 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
-from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
 from socpipe.errors import SocpipeError
+from socpipe.storage.backend import Backend, Stored
+from socpipe.storage.folder import Folder
+from socpipe.storage.location import Location, Url
 
 Record = TypeVar("Record", bound=BaseModel)
 
 _ABANDONED_AFTER_S = 7 * 24 * 3600
+_MOST_COPIED_BYTES = 20e9
+_REQUESTS_AT_ONCE = 16
 _NO_SPACE = (os.strerror(errno.ENOSPC), "quota exceeded", "not enough space on the disk")
 
 
 class DamagedFileError(SocpipeError):
     """A stored file is missing, or is not what was written."""
 
-    def __init__(self, path: Path, cause: str) -> None:
+    def __init__(self, path: Location, cause: str) -> None:
         super().__init__(path, cause)
         self.path = path
         self.cause = cause
@@ -64,118 +66,158 @@ def file_sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-@dataclass(frozen=True)
-class Store:
-    root: Path
+def backend_at(root: Location) -> Backend:
+    if isinstance(root, Url):
+        from socpipe.storage.bucket import Bucket
 
-    def path(self, key: str) -> Path:
+        return Bucket(root)
+    return Folder(root)
+
+
+class Store:
+    def __init__(self, root: Location) -> None:
+        self.root = root
+        self.backend = backend_at(root)
+
+    def path(self, key: str) -> Location:
+        """Where a key lies, to tell the user. To read it, use `read` or `checked`."""
         return self.root / key
 
-    @contextmanager
-    def scratch(self) -> Iterator[Path]:
-        """An empty folder on the workspace's disk, removed with all that is left in it."""
-        folder = self.root / "scratch" / uuid.uuid4().hex
-        try:
-            folder.mkdir(parents=True)
-            yield folder
-        except Exception as error:
-            if is_disk_full(error) and not isinstance(error, DiskFullError):
-                raise DiskFullError(self.root) from error
-            raise
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
+    def has(self, key: str) -> bool:
+        return self.backend.stamp(key) is not None
 
-    def sweep(self, work_in_progress: str = "scratch") -> None:
-        """Remove the folders that killed processes left half-written long ago."""
-        for folder in self.path(work_in_progress).glob("*"):
-            with suppress(OSError):
-                if time.time() - folder.stat().st_mtime > _ABANDONED_AFTER_S:
-                    shutil.rmtree(folder)
+    def keys(self, folder: str, pattern: str = "*.json") -> list[str]:
+        """Those that match `pattern` below `folder`: all of them, or else an error."""
+        depth = f"{folder}/{pattern}".count("/")
+        found = (key for key in self.backend.list(folder) if key.count("/") == depth)
+        return sorted(key for key in found if PurePosixPath(key).match(pattern))
 
-    def place(self, written: Path, key: str) -> None:
-        """Move a finished file from a scratch folder to `key`, atomically and durably."""
-        # Some libraries write for their owner alone, but a team shares a workspace.
-        with suppress(OSError):
-            written.chmod(written.parent.stat().st_mode & 0o666)
-        with written.open("rb+") as file:
-            os.fsync(file.fileno())
-        target = self.path(key)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        written.replace(target)
-        _sync_folder(target.parent)
+    def read(self, key: str) -> bytes | None:
+        stored = self.backend.get(key)
+        return stored.content if stored else None
 
-    def write(self, key: str, content: bytes) -> Path:
-        with self.scratch() as folder:
-            (folder / "file").write_bytes(content)
-            self.place(folder / "file", key)
+    def read_each(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+        if isinstance(self.root, Path):
+            yield from map(self.read, keys)
+        else:
+            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+                yield from threads.map(self.read, keys)
+
+    def write(self, key: str, content: bytes | Path) -> Location:
+        """`content` may be a finished file in a scratch folder, which is then used up."""
+        with self._naming_a_full_disk(self.root):
+            self.backend.put(key, content)
         return self.path(key)
 
+    def write_if_absent(self, key: str, content: bytes) -> bool:
+        with self._naming_a_full_disk(self.root):
+            return self.backend.put_if_absent(key, content)
+
+    def remove(self, key: str) -> None:
+        self.backend.delete(key)
+
     def put_blob(self, written: Path, folder: str) -> str:
-        """Move a finished scratch file to `folder/SHA256.suffix`, and return that key.
+        """Store a finished scratch file as `folder/SHA256.suffix`, and return that key.
 
         A file that is already there is replaced, which mends it if it was damaged.
         """
         key = f"{folder}/{file_sha256(written)}{written.suffix}"
-        self.place(written, key)
+        self.write(key, written)
         return key
 
     def checked(self, key: str, sha256: str | None = None) -> Path:
-        """The path of a file whose hash is still `sha256`, or for a blob the one in its name."""
-        path = self.path(key)
-        if not path.is_file():
-            raise DamagedFileError(path, "it is missing")
-        if file_sha256(path) != (sha256 or PurePosixPath(key).stem):
-            raise DamagedFileError(path, "its content no longer matches its hash")
-        return path
+        """A local file whose hash is still `sha256`, or for a blob the one in its name."""
+        for is_last_try in (isinstance(self.root, Path), True):
+            with self._naming_a_full_disk(self.backend.local_root):
+                path = self.backend.fetch(key, self.backend.local_root / "copies")
+            if path is None:
+                raise DamagedFileError(self.path(key), "it is missing")
+            if file_sha256(path) == (sha256 or PurePosixPath(key).stem):
+                return path
+            if is_last_try:
+                break
+            path.unlink()  # The fault may lie in the copy alone.
+        raise DamagedFileError(self.path(key), "its content no longer matches its hash")
 
     def write_record(self, key: str, record: BaseModel) -> None:
-        self.write(key, record.model_dump_json(indent=1).encode())
+        self.write(key, _encoded(record))
 
     def read_record(self, key: str, kind: type[Record]) -> Record | None:
         """None if there is no such record."""
+        return self._decoded(key, self.backend.get(key), kind)
+
+    def update_record(
+        self, key: str, kind: type[Record], change: Callable[[Record | None], Record]
+    ) -> Record:
+        """If another writer gets in between, `change` is called again on what it wrote."""
+        while True:
+            stored = self.backend.get(key)
+            record = change(self._decoded(key, stored, kind))
+            with self._naming_a_full_disk(self.root):
+                if (
+                    self.backend.replace(key, _encoded(record), stored.version)
+                    if stored
+                    else self.backend.put_if_absent(key, _encoded(record))
+                ):
+                    return record
+
+    @contextmanager
+    def lock(self, name: str, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Exclude other threads, processes and machines. Not re-entrant; a kill frees it."""
+        with self.backend.lock(name, on_wait):
+            yield
+
+    def local_folder(self, key: str) -> Path:
+        """A folder on this machine for work in progress, which is swept if it is abandoned."""
+        folder = self.backend.local_root / key
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """An empty local folder, removed with all that is left in it."""
+        key = f"scratch/{uuid.uuid4().hex}"
         try:
-            return kind.model_validate_json(self.path(key).read_bytes())
-        except FileNotFoundError:
-            return None
+            with self._naming_a_full_disk(self.backend.local_root):
+                yield self.local_folder(key)
+        finally:
+            shutil.rmtree(self.backend.local_root / key, ignore_errors=True)
+
+    def sweep(self) -> None:
+        """Remove what killed processes left half-written long ago, and the least used copies."""
+        local = self.backend.local_root
+        for path in [*local.glob("scratch/*"), *local.glob("checkpoints/*")]:
+            with suppress(OSError):
+                if time.time() - path.stat().st_mtime > _ABANDONED_AFTER_S:
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+        if isinstance(self.root, Url):
+            with suppress(OSError):
+                _trim(local / "copies")
+
+    def _decoded(self, key: str, stored: Stored | None, kind: type[Record]) -> Record | None:
+        try:
+            return kind.model_validate_json(stored.content) if stored else None
         except ValidationError as error:
             raise DamagedFileError(self.path(key), "it is not a whole record") from error
 
-    def keys(self, folder: str, pattern: str = "*.json") -> list[str]:
-        found = self.path(folder).glob(pattern)
-        return sorted(path.relative_to(self.root).as_posix() for path in found)
-
-    def remove(self, key: str) -> None:
-        self.path(key).unlink(missing_ok=True)
-
     @contextmanager
-    def lock(self, name: str, on_wait: Callable[[], None] | None = None) -> Iterator[None]:
-        """Exclude other processes and threads. Not re-entrant; a killed holder frees it."""
-        self.path("locks").mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path(f"locks/{name}.lock"))
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            if on_wait:
-                on_wait()
-            lock.acquire()
+    def _naming_a_full_disk(self, place: Location) -> Iterator[None]:
         try:
             yield
-        finally:
-            lock.release()
-
-    def is_locked(self, name: str) -> bool:
-        try:
-            with FileLock(self.path(f"locks/{name}.lock"), blocking=False):
-                return False
-        except Timeout:
-            return True
+        except Exception as error:
+            if is_disk_full(error) and not isinstance(error, DiskFullError):
+                raise DiskFullError(place) from error
+            raise
 
 
-def _sync_folder(folder: Path) -> None:
-    # Windows and some network file systems cannot sync a folder, and need not.
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _encoded(record: BaseModel) -> bytes:
+    return record.model_dump_json(indent=1).encode()
+
+
+def _trim(copies: Path) -> None:
+    files = [(path.stat(), path) for path in copies.rglob("*") if path.is_file()]
+    kept_bytes = 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_atime):
+        kept_bytes += status.st_size
+        if kept_bytes > _MOST_COPIED_BYTES or time.time() - status.st_atime > _ABANDONED_AFTER_S:
+            path.unlink()

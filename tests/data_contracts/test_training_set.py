@@ -6,6 +6,7 @@ from socpipe import columns
 from socpipe.data_contracts import Suites, check_training_set
 from socpipe.data_contracts.intake import ingest_here
 from socpipe.labels import VoltageLimits
+from socpipe.pipeline.catalogue import usable_tests
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.storage import Workspace
@@ -20,7 +21,7 @@ def pair(tmp_path_factory):
         log = simulate("aggressive", 25, seed=seed).drop(columns.REFERENCE_SOC)
         log.write_parquet(logs / f"drive{seed}.parquet")
     ingest_here(lake, [logs], CELL, Suites())
-    return lake.tests()
+    return usable_tests(lake)
 
 
 def with_log(test, **changes):

@@ -17,6 +17,7 @@ from socpipe.evaluation import evaluate
 from socpipe.export import export_model
 from socpipe.flows.cli import main
 from socpipe.model import Estimator
+from socpipe.pipeline.promotion import promote
 from socpipe.storage import Workspace
 from socpipe.storage.models import Lineage, Scores, Source
 from tests.estimators.simulated import labelled
@@ -49,7 +50,7 @@ def workspace(tmp_path_factory):
         reported_at=known["trained_at"],
     )
     place.models.save_scores("fnn-0123", scores)
-    place.champion.promote("fnn")
+    promote(place, "fnn")
     return place
 
 

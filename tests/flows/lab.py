@@ -5,6 +5,7 @@ import time
 import httpx
 
 from socpipe import columns
+from socpipe.pipeline.catalogue import usable_tests
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.storage import Workspace
 from tests.flows.commands import TIMEOUT_S
@@ -32,7 +33,7 @@ def what_is_stored(folder):
     workspace = Workspace.open(folder)
     models, last = workspace.models, workspace.runs.last()
     return {
-        "lake": {test.name: test.content_id for test in workspace.lake.tests()},
+        "lake": {test.name: test.content_id for test in usable_tests(workspace.lake)},
         "roles": workspace.roles.given(),
         "weights": {id: models.lineage(id).files["weights.safetensors"] for id in models.ids()},
         "damage": [str(error) for error in map(models.damage, models.ids()) if error],

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from socpipe.pipeline.promotion import promote
 from socpipe.pipeline.status import status_of
 from socpipe.storage import Workspace
 from tests.flows import lab
@@ -76,11 +77,11 @@ def test_killed_training_resumes_from_its_checkpoint_to_the_same_weights(trained
 
 def test_sigkill_in_a_promotion_leaves_the_old_champion_and_no_lock(trained, tmp_path):
     (diary := tmp_path / "diary").touch()
-    promote = partial(socpipe, "promote", "coulomb", "--workspace", trained, "--json")
-    killed = promote(before=partial(die_before_a_new_write, trained, diary))
+    command = partial(socpipe, "promote", "coulomb", "--workspace", trained, "--json")
+    killed = command(before=partial(die_before_a_new_write, trained, diary))
     assert killed.exit_code == -signal.SIGKILL
     assert Workspace(trained).load_model().card.name == "ekf"
-    assert promote().result["champion"] == "coulomb"
+    assert command().result["champion"] == "coulomb"
 
 
 def test_two_runs_at_once_train_and_report_once(lab_logs, tmp_path, undisturbed):
@@ -93,9 +94,8 @@ def test_two_runs_at_once_train_and_report_once(lab_logs, tmp_path, undisturbed)
 
 
 def promote_until(workspace, stop):
-    champion = Workspace(workspace).champion
     while not stop.exists():
-        champion.promote("previous")
+        promote(Workspace(workspace), "previous")
         time.sleep(0.01)
 
 
@@ -110,7 +110,7 @@ def test_predict_during_promotions_gives_one_whole_models_answer(trained, lab_lo
 
     answers = {predict("--model", name) for name in ("coulomb", "ekf")}
     champion = Workspace(trained).champion
-    champion.promote("coulomb")
+    promote(Workspace(trained), "coulomb")
     promoter = Started(promote_until, trained, tmp_path / "stop")
     try:
         before = lab.eventually(lambda: len(champion.history()[2:]))
@@ -232,7 +232,7 @@ def test_a_fit_is_tried_again_after_the_shared_folder_drops_out(trained):
     ids=lambda command: command[0],
 )
 def test_every_command_refuses_a_newer_workspace_untouched(command, trained, lab_logs):
-    (trained / "workspace.json").write_text('{"format": 2}')
+    (trained / "workspace.json").write_text('{"format": 3}')
     before = lab.contents(trained)
     outcome = socpipe(*[lab_logs if w == "LOGS" else w for w in command], "--workspace", trained)
     assert (outcome.exit_code, "Upgrade socpipe" in outcome.stderr) == (1, True)

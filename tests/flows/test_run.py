@@ -10,7 +10,9 @@ import pytest
 from socpipe.evaluation.results import SCORING_METHOD
 from socpipe.flows.retrain import retrain
 from socpipe.flows.run import run
+from socpipe.pipeline.catalogue import usable_tests
 from socpipe.pipeline.retraining import Plan, decide
+from socpipe.pipeline.promotion import promote
 from socpipe.storage import Workspace
 from socpipe.storage.champion import Promotion
 from tests.flows import lab
@@ -96,7 +98,7 @@ def test_the_verdict_follows_the_limits_and_the_users_own_choice_of_champion(tra
     worse, better = sorted(models, key=lambda name: -models[name].rmse_pct)
     limits = LENIENT | {"max_rmse_pct": between_pct, "min_coverage": 0}
     lab.new_workspace(trained, "[ship]\n" + "".join(f"{k} = {v}\n" for k, v in limits.items()))
-    Workspace(trained).champion.promote(better)
+    promote(Workspace(trained), better)
     summary = retrain(trained)
     assert (summary.nothing_new, summary.fit_to_ship, summary.unfit_because) == (False, True, [])
 
@@ -133,7 +135,9 @@ def test_held_out_errors_only_keep_an_unfit_model_from_displacing_a_fit_one(
 def test_a_test_that_was_held_out_stays_so_under_another_holdout(trained, lab_logs):
     def roles():
         workspace = Workspace(trained)
-        return {test.name: workspace.roles.given()[test.id] for test in workspace.lake.tests()}
+        return {
+            test.name: workspace.roles.given()[test.id] for test in usable_tests(workspace.lake)
+        }
 
     (held_out,) = (name for name, role in roles().items() if role == "held-out")
     other = next(name for name in roles() if name != held_out)

@@ -1,4 +1,4 @@
-"""A workspace as format 1 wrote it, on another machine and without its raw logs."""
+"""A workspace as commit 251ce6e wrote it, on another machine and without its raw logs."""
 
 import json
 import zipfile

@@ -100,7 +100,7 @@ def test_one_changed_letter_in_the_roles_is_noticed(tmp_path):
 def test_a_file_written_for_its_owner_alone_is_stored_for_the_team(store):
     with store.scratch() as folder:
         (folder / "weights").touch(mode=0o600)
-        store.place(folder / "weights", "weights")
+        store.write("weights", folder / "weights")
     assert store.path("weights").stat().st_mode == store.write("record", b"").stat().st_mode
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from socpipe.notes import Note
 from socpipe.pipeline.intake.continuation import find_continuations
-from socpipe.pipeline.intake.jobs import Job
+from socpipe.pipeline.intake.plan import Job, is_gone
 from socpipe.settings import Settings
 from socpipe.storage.lake.lake import Lake
 from socpipe.storage.lake.records import Context, RawFile, StoredLog
@@ -33,7 +33,7 @@ def relabelling_jobs(lake: Lake, files: list[RawFile], settings: Settings) -> li
                 contexts[log.id] = contexts[log.id].model_copy(update={"aged_ah": aged_ah})
         if any(log.context != contexts[log.id] for log in file.logs):
             from_lake = all(log.stored_rows for log in file.logs)
-            if from_lake or file.path.exists():
+            if from_lake or not is_gone(file.path):
                 jobs.append(Job(file.path, file.name, file.recipe, file, from_lake, contexts))
     return jobs
 

@@ -1,12 +1,12 @@
 """One test in several files: a log that starts part-full where another stops carries it on."""
 
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 
 from socpipe.labels.charge import REST_C_RATE
 from socpipe.settings import Settings
+from socpipe.storage import Location
 from socpipe.storage.lake.records import Context, Edge, RawFile, StoredLog
 
 _LONGEST_REST_S = 600.0
@@ -16,7 +16,7 @@ _LARGEST_DROP_V_PER_C = 0.5
 
 def find_continuations(files: list[RawFile], settings: Settings) -> dict[str, Context]:
     """By the id of each log that carries another on. Where two could, neither is taken to."""
-    benches: dict[tuple[Path, str, str | None], dict[str, StoredLog]] = defaultdict(dict)
+    benches: dict[tuple[Location, str, str | None], dict[str, StoredLog]] = defaultdict(dict)
     stated: dict[str, float | None] = {}
     for file in files:
         facts = settings.facts_about(file.name)

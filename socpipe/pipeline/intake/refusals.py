@@ -6,7 +6,7 @@ from pathlib import Path
 
 from socpipe.errors import LogError, SocpipeError
 from socpipe.logs import NotALogError
-from socpipe.report.wording import printable
+from socpipe.notes import printable
 from socpipe.storage.store import is_disk_full
 
 # Contents alone decide how a file is read. The ending only decides whether failing is a fault.
@@ -15,11 +15,11 @@ _VENDOR_ENDINGS = {".mpt", ".mpr", ".nda", ".ndax"}
 _MISSING_LIBRARY = re.compile(r"`pip install (\w+)`")
 
 
-def is_the_files_fault(error: BaseException) -> bool:
-    """Even a fault of our own that one file sets off must not stop the others."""
-    if isinstance(error, LogError | PermissionError | FileNotFoundError):
+def concerns_one_file(error: BaseException) -> bool:
+    """Even a bad sector, or a fault of our own that one file sets off, must not stop the others."""
+    if isinstance(error, LogError | PermissionError):
         return True
-    return not (is_disk_full(error) or isinstance(error, SocpipeError | OSError | MemoryError))
+    return not (is_disk_full(error) or isinstance(error, SocpipeError | MemoryError))
 
 
 def is_stray(path: Path, error: BaseException) -> bool:
@@ -32,7 +32,7 @@ def refusal(path: Path, error: BaseException) -> str:
     if isinstance(error, LogError):
         cause = str(error).removeprefix(str(path)).lstrip(":, ")
     elif isinstance(error, OSError):
-        cause = f"It cannot be opened: {error.strerror}."
+        cause = f"It cannot be read: {error.strerror or error}. The next ingest tries again."
     else:
         cause = f"It stopped socpipe in a way that is not foreseen ({error!r}). Please report this."
     return "\n".join(map(printable, cause.splitlines()))

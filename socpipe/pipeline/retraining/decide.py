@@ -6,6 +6,7 @@ from socpipe.evaluation import evaluate
 from socpipe.evaluation.gate import Contender, Verdict, best_of, challenge
 from socpipe.evaluation.record import GateDecision
 from socpipe.features.split import listed
+from socpipe.pipeline.promotion import replaced_by_user
 from socpipe.pipeline.retraining.plan import Plan
 from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.storage.champion import Promotion
@@ -88,7 +89,7 @@ def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
     if failed:
         return Verdict(None, [f"The champion stays, because {listed(list(failed))} failed."])
 
-    rolled_back = sorted(champion.rolled_back().intersection(ids))
+    rolled_back = sorted(replaced_by_user(champion).intersection(ids))
     notes = [f"{id} was rolled back; only `socpipe promote` restores it." for id in rolled_back]
     ids = [id for id in ids if id != champion_id and id not in rolled_back]
     if not ids:

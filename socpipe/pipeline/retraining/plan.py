@@ -10,10 +10,11 @@ from statistics import median
 from socpipe.evaluation.results import SCORING_METHOD
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.split import Candidate, Role, split_tests
+from socpipe.pipeline.catalogue import catalogue_of
 from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.settings import Settings
+from socpipe.storage import Workspace
 from socpipe.storage.lake import StoredTest
-from socpipe.storage.layout import Workspace
 from socpipe.storage.models import name_of
 from socpipe.storage.roles import inherited_role
 from socpipe.storage.runs import RunSummary
@@ -28,7 +29,7 @@ class Plan:
     """
 
     def __init__(self, workspace: Workspace, settings: Settings) -> None:
-        catalogue, given = workspace.lake.catalogue(), workspace.roles.given()
+        catalogue, given = catalogue_of(workspace.lake), workspace.roles.given()
         # Old tests keep their places in the list, and with them their validation blocks.
         places = {id: place for place, id in enumerate(given)}
         tests = sorted(catalogue.tests, key=lambda t: (places.get(t.id, len(places)), t.id))

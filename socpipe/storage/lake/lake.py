@@ -1,41 +1,37 @@
-"""Reading from the lake, and the keys under which it keeps things."""
+"""The lake's files: Parquet named by content, and two copies of a record for each raw file."""
 
 import hashlib
-import os
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
 from pydantic import ValidationError
 
 from socpipe import columns
-from socpipe.storage.lake.catalogue import Catalogue, StoredTest, make_catalogue
+from socpipe.storage.backend import Stamp
 from socpipe.storage.lake.parquet import read_batches
-from socpipe.storage.lake.records import RawFile, StoredLog, location_of
-from socpipe.storage.store import DamagedFileError, Store
+from socpipe.storage.lake.records import RawFile, StoredLog, StoredTest, location_of
+from socpipe.storage.location import Location, resolved
+from socpipe.storage.store import DamagedFileError, DiskFullError, Store
 
-BLOBS = "lake/logs"
+_BLOBS = "lake/logs"
 _RECORDS = "lake/files"
 # Only its record knows where a raw log lies, and by which id it was held out; so there are two.
 _SPARES = "lake/spare"
+# Empty files that mark the Parquet file of the same name.
+_UNUSED = "lake/unused"
+_SUSPECT = "lake/suspect"
 # A run that began before a log was replaced may still be reading the old file.
 _KEEP_UNUSED_S = 24 * 3600
 
+Listing = dict[str, Stamp]
 
-@dataclass(frozen=True)
+
 class Lake:
-    store: Store
-
-    def tests(self) -> list[StoredTest]:
-        """The labelled tests, each once, in order of name."""
-        return self.catalogue().tests
-
-    def catalogue(self) -> Catalogue:
-        return make_catalogue(self.files())
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self._known: dict[str, tuple[Stamp, RawFile]] = {}
 
     def read(self, test: StoredTest) -> pl.DataFrame:
         """All rows of a test, on one clock, once its files have matched their hashes."""
@@ -51,40 +47,71 @@ class Lake:
             )
         return frame
 
-    def logs(self, paths: Iterable[Path]) -> list[StoredLog]:
-        """The logs of these raw files that passed their contracts, labelled or not."""
-        files = (self._record(_key(location_of(path.resolve()))) for path in paths)
-        return [log for file in files if file for log in file.logs if log.blob]
-
     def batches(self, log: StoredLog) -> Iterator[pl.DataFrame]:
         return read_batches(self._checked(log))
 
+    def logs(self, paths: Iterable[Location]) -> list[StoredLog]:
+        """The logs of these raw files that passed their contracts, labelled or not."""
+        files = (self._record(_key(location_of(resolved(path)))) for path in paths)
+        return [log for file in files if file for log in file.logs if log.blob]
+
+    def listing(self) -> Listing:
+        """It changes whenever anything in the lake does."""
+        return self.store.backend.list("lake")
+
     def files(self) -> list[RawFile]:
         """Every record, in order of name. For a damaged one, its spare stands in."""
-        return _in_order(self._record(key) for key in self.store.keys(_RECORDS))
+        listing = self.store.backend.list(_RECORDS) | self.store.backend.list(_SPARES)
+        whole = self._whole_records(listing)
+        return _in_order(whole.get(key) or self._record(key) for key in _record_keys(listing))
 
-    def mend_records(self) -> tuple[list[RawFile], list[str]]:
+    def mend_records(self, listing: Listing) -> tuple[list[RawFile], list[str]]:
         """Every record, and a remark on each that had to be restored or given up."""
-        files, remarks = [], []
-        for key in sorted({*self.store.keys(_RECORDS), *map(_main, self.store.keys(_SPARES))}):
-            file = self._whole_record(key)
-            if file is None and (file := self._whole_record(_spare(key))):
+        files, remarks = self._whole_records(listing), []
+        for key in _record_keys(listing):
+            path, spare = self.store.path(key), listing.get(_spare(key))
+            if key in files:
+                if not _may_be_copy(spare, listing[key]):
+                    self.store.write(_spare(key), _encoded(files[key]))
+            # Whatever the listing says, nothing is given up before it has been asked for by name.
+            elif file := _parsed(self.store.read(key)):
+                files[key] = file
+            elif file := _parsed(self.store.read(_spare(key))):
+                files[key] = file
                 self.remember(file, None)
-                remarks.append(f"{self.store.path(key)} was damaged, and is restored from a spare.")
-            elif file is None:
+                remarks.append(f"{path} was damaged, and is restored from a spare.")
+            else:
                 self._remove(key)
                 remarks.append(
-                    f"{self.store.path(key)} and its spare were damaged. "
+                    f"{path} and its spare were damaged. "
                     "Their log is back in the lake once its folder has been ingested again."
                 )
-            files.append(file)
-        return _in_order(files), remarks
+        return _in_order(files.values()), remarks
+
+    def add_rows(self, written: Path) -> tuple[str, Stamp | None]:
+        """Store a finished Parquet file from a scratch folder. Returns its key and its stamp."""
+        key = self.store.put_blob(written, _BLOBS)
+        return key, self.store.backend.stamp(key)
+
+    def damage_to(self, log: StoredLog, listing: Listing) -> DamagedFileError | None:
+        """A file is hashed only if its stamp has changed, or a reader found fault with it."""
+        if not log.stored_rows:
+            return None
+        mark = _namesake(_SUSPECT, log.stored_rows)
+        if mark in listing or listing.get(log.stored_rows, ()) != log.blob_stamp:
+            try:
+                self.store.checked(log.stored_rows)
+            except DamagedFileError as error:
+                return error
+        if mark in listing:
+            self.store.remove(mark)
+        return None
 
     def remember(self, file: RawFile, earlier: RawFile | None) -> None:
         """Make a file's logs visible, in place of what `earlier` showed."""
         for dropped in _blobs([earlier] if earlier else []) - _blobs([file]):
-            self._touch(dropped)
-        key, content = _key(file.location), file.model_dump_json().encode()
+            self.store.write(_namesake(_UNUSED, dropped), b"")
+        key, content = _key(file.location), _encoded(file)
         self.store.write(key, content)
         self.store.write(_spare(key), content)
 
@@ -92,20 +119,37 @@ class Lake:
         self._remove(_key(file.location))
 
     def sweep(self, files: list[RawFile]) -> None:
-        """Remove Parquet files that none of `files` has named for a day."""
-        for key in set(self.store.keys(BLOBS, "*.parquet")) - _blobs(files):
-            with suppress(OSError):
-                if time.time() - self.store.path(key).stat().st_mtime > _KEEP_UNUSED_S:
-                    self.store.remove(key)
+        """Remove the Parquet files that a record let go of a day ago, unless `files` name them.
+
+        That no record in a listing names a file is never reason enough to remove it.
+        """
+        in_use = _blobs(files)
+        for mark, stamp in self.store.backend.list(_UNUSED).items():
+            blob = _namesake(_BLOBS, mark)
+            if blob not in in_use:
+                if stamp.age_s < _KEEP_UNUSED_S:
+                    continue
+                self.store.remove(blob)
+                self.store.remove(_namesake(_SUSPECT, blob))
+            self.store.remove(mark)
+
+    def _whole_records(self, listing: Listing) -> dict[str, RawFile]:
+        """A run lists the lake several times, and few records change in between."""
+        keys = [key for key in _record_keys(listing) if key in listing]
+        known = self._known
+        whole = {k: known[k][1] for k in keys if k in known and known[k][0] == listing[k]}
+        unread = [key for key in keys if key not in whole]
+        reliable = {key for key in unread if listing[key].is_reliable}
+        for key, content in zip(unread, self.store.read_each(unread), strict=True):
+            if file := _parsed(content):
+                whole[key] = file
+                if key in reliable:
+                    known[key] = listing[key], file
+        return whole
 
     def _record(self, key: str) -> RawFile | None:
-        record = self._whole_record(key) or self._whole_record(_spare(key))
+        record = _parsed(self.store.read(key)) or _parsed(self.store.read(_spare(key)))
         return record or self.store.read_record(key, RawFile)
-
-    def _whole_record(self, key: str) -> RawFile | None:
-        with suppress(FileNotFoundError, ValidationError):
-            return _parsed(self.store.path(key).read_bytes())
-        return None
 
     def _remove(self, key: str) -> None:
         self.store.remove(_spare(key))
@@ -119,31 +163,46 @@ class Lake:
         try:
             return self.store.checked(log.stored_rows)
         except DamagedFileError as error:
-            # Decay leaves a file's times as they were. New ones make the next ingest hash it.
-            self._touch(log.stored_rows)
+            # Decay leaves a file's stamp as it was. The workspace may be read-only.
+            with suppress(OSError, DiskFullError):
+                self.store.write(_namesake(_SUSPECT, log.stored_rows), b"")
             raise DamagedFileError(error.path, f"{error.cause} (it holds {log.name})") from None
 
-    def _touch(self, blob: str) -> None:
-        with suppress(OSError):
-            os.utime(self.store.path(blob))
+
+def _encoded(file: RawFile) -> bytes:
+    return file.model_dump_json().encode()
 
 
-@lru_cache(maxsize=2048)
-def _parsed(content: bytes) -> RawFile:
-    """A run lists the lake several times, and few records change in between."""
-    return RawFile.model_validate_json(content)
+def _parsed(content: bytes | None) -> RawFile | None:
+    with suppress(ValidationError):
+        return RawFile.model_validate_json(content) if content else None
+    return None
+
+
+def _may_be_copy(spare: Stamp | None, record: Stamp) -> bool:
+    """A spare is written second. A record of an older format grows when it is copied."""
+    return (
+        spare is not None and spare.size >= record.size and spare.modified_ns >= record.modified_ns
+    )
 
 
 def _key(location: str) -> str:
     return f"{_RECORDS}/{hashlib.sha256(location.encode()).hexdigest()[:32]}.json"
 
 
+def _record_keys(listing: Listing) -> list[str]:
+    """Of every record that has either of its copies. Hidden files are a file browser's."""
+    copies = (key for key in listing if key.startswith((f"{_RECORDS}/", f"{_SPARES}/")))
+    keys = {_namesake(_RECORDS, key) for key in copies if key.endswith(".json") and "/." not in key}
+    return sorted(keys)
+
+
 def _spare(key: str) -> str:
-    return _SPARES + key.removeprefix(_RECORDS)
+    return _namesake(_SPARES, key)
 
 
-def _main(spare_key: str) -> str:
-    return _RECORDS + spare_key.removeprefix(_SPARES)
+def _namesake(folder: str, key: str) -> str:
+    return f"{folder}/{key.rpartition('/')[2]}"
 
 
 def _in_order(files: Iterable[RawFile | None]) -> list[RawFile]:

@@ -1,6 +1,7 @@
 """What the lake knows of each raw file. A new field needs a default, so that old records open."""
 
 import os
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal
@@ -11,7 +12,8 @@ from pydantic import BaseModel, ConfigDict
 from socpipe.evaluation.record import ContractOutcome
 from socpipe.labels import VoltageLimits
 from socpipe.notes import Note
-from socpipe.storage.lake.stamps import Stamp
+from socpipe.storage.backend import Stamp
+from socpipe.storage.location import Location, Url
 
 
 class Record(BaseModel):
@@ -19,7 +21,7 @@ class Record(BaseModel):
 
 
 class Fingerprint(Record):
-    """Recognises a measurement in another file; `fingerprint.py` says how."""
+    """Recognises a measurement in another file; `pipeline/catalogue/fingerprint.py` says how."""
 
     hashes: list[int] = []
     """In order of time."""
@@ -121,7 +123,7 @@ class Retired(Record):
 
 class RawFile(Record):
     location: str
-    """Its absolute path, percent-encoded, since a file name need not be valid text."""
+    """Its absolute path or address, percent-encoded, since a name need not be valid text."""
     name: str
     sha256: str
     stamp: Stamp | None
@@ -138,16 +140,40 @@ class RawFile(Record):
     retired: list[Retired] = []
 
     @property
-    def path(self) -> Path:
+    def path(self) -> Location:
         return _path_of(self.location)
+
+    @property
+    def unread(self) -> bool:
+        """Whether the disk failed to give it. That is no verdict, so it is tried again."""
+        return not self.sha256
+
+
+@dataclass(frozen=True)
+class StoredTest:
+    id: str
+    name: str
+    names: tuple[str, ...]
+    """Every file name that it goes by: its own, its further files' and its duplicates'."""
+    related_ids: tuple[str, ...]
+    """Its own id, and that of every log, present or replaced, that shares rows with it."""
+    content_id: str
+    """Changes whenever its rows or labels do."""
+    raw_sha256: tuple[str, ...]
+    temperature_c: float | None
+    rows: int
+    duration_s: float
+    soc_range: tuple[float, float]
+    logs: tuple[StoredLog, ...]
 
 
 @lru_cache(maxsize=2**16)
-def _path_of(location: str) -> Path:
-    return Path(os.fsdecode(unquote_to_bytes(location)))
+def _path_of(location: str) -> Location:
+    text = os.fsdecode(unquote_to_bytes(location))
+    return Url(text) if "://" in text else Path(text)
 
 
-def location_of(path: Path) -> str:
+def location_of(path: Location) -> str:
     return quote(os.fsencode(path), safe="/\\: ")
 
 

@@ -6,6 +6,7 @@ from functools import cache
 from socpipe import columns
 from socpipe.data_contracts import Suites
 from socpipe.data_contracts.intake import ingest_here
+from socpipe.pipeline.catalogue import usable_tests
 from socpipe.pipeline.retraining import Plan
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
@@ -51,7 +52,7 @@ class Lab:
         return ingest_here(self.lake, logs or [self.logs], settings, suites, settle_s)
 
     def tests(self):
-        return {test.name: test for test in self.lake.tests()}
+        return {test.name: test for test in usable_tests(self.lake)}
 
     def read(self, name):
         return self.lake.read(self.tests()[name])
@@ -60,7 +61,7 @@ class Lab:
         """Each test's role by its name, as a run gives and records it."""
         plan = Plan(self.workspace, Settings(capacity_ah=3.0, holdout=holdout))
         self.workspace.roles.give(plan.roles)
-        return {test.name: plan.roles[test.id] for test in self.lake.tests()}
+        return {test.name: plan.roles[test.id] for test in usable_tests(self.lake)}
 
 
 def names(results):

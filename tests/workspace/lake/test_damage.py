@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 from socpipe import columns
+from socpipe.pipeline.catalogue import usable_tests
 from socpipe.storage import DamagedFileError, Workspace
 from tests.workspace.lake.lab import drive, names
 
@@ -51,7 +52,7 @@ def test_damage_with_no_raw_log_left_is_reported_and_mended_when_the_log_returns
 def test_a_damaged_record_is_restored_from_its_spare(lab, stored):
     [record] = lab.workspace.root.glob("lake/files/*")
     record.write_bytes(record.read_bytes()[:100])
-    assert lab.lake.tests() == [stored]
+    assert usable_tests(lab.lake) == [stored]
     assert "restored" in lab.ingest().remarks[0]
     assert lab.ingest().remarks == []
 
@@ -66,7 +67,7 @@ def test_a_record_that_is_lost_with_its_spare_is_made_anew(lab, stored):
 def test_a_mistyped_capacity_costs_no_rows_though_the_raw_log_is_gone(lab, stored):
     (lab.logs / "drive.csv").unlink()
     assert "went into quarantine" in lab.ingest(capacity_ah=0.3).remarks[0]
-    for blob in lab.workspace.root.glob("lake/logs/*"):
+    for blob in lab.workspace.root.glob("lake/[lu]*/*"):
         os.utime(blob, (0, 0))
     assert lab.ingest(capacity_ah=0.3).tests == 0
     assert len(list(lab.workspace.root.glob("lake/logs/*"))) == 1

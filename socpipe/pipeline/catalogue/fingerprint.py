@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from socpipe.arrays import Array, Rows
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, VOLTAGE
 from socpipe.labels.charge import floats
-from socpipe.storage.lake.outline import Outline
+from socpipe.pipeline.catalogue.outline import Outline
 from socpipe.storage.lake.records import Fingerprint
 
 Hashes = NDArray[np.uint64]

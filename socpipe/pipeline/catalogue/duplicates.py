@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import product
 
-from socpipe.storage.lake.fingerprint import overlap, recurring_landmarks
-from socpipe.storage.lake.outline import Outlines
+from socpipe.pipeline.catalogue.fingerprint import overlap, recurring_landmarks
+from socpipe.pipeline.catalogue.outline import Outlines
 from socpipe.storage.lake.records import Fingerprint, StoredLog
 
 _LEAST_SOC_SPAN = 0.05

@@ -3,7 +3,8 @@
 import hashlib
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import polars as pl
@@ -12,16 +13,16 @@ from socpipe.columns import REFERENCE_SOC
 from socpipe.labels import Batches, plan_labels
 from socpipe.logs import read_logs
 from socpipe.notes import Note
+from socpipe.pipeline.catalogue.fingerprint import Fingerprinter
 from socpipe.pipeline.intake.contexts import context_notes
-from socpipe.pipeline.intake.jobs import Job
-from socpipe.pipeline.intake.refusals import is_stray, is_the_files_fault, refusal
+from socpipe.pipeline.intake.plan import Job, if_reliable
+from socpipe.pipeline.intake.refusals import concerns_one_file, is_stray, refusal
 from socpipe.pipeline.intake.summary import Summariser
 from socpipe.settings import Settings
-from socpipe.storage.lake.fingerprint import Fingerprinter
 from socpipe.storage.lake.lake import Lake
 from socpipe.storage.lake.parquet import read_batches, write_batches
 from socpipe.storage.lake.records import Context, RawFile, StoredLog, location_of
-from socpipe.storage.lake.stamps import if_trustworthy, stamp_of
+from socpipe.storage.sources import fetch, stamp_of
 from socpipe.storage.store import file_sha256
 
 
@@ -57,28 +58,46 @@ def draft_file(lake: Lake, job: Job, settings: Settings, scratch: Path) -> Draft
         sources = [_stored_source(lake, log) for log in job.earlier.logs if log.stored_rows]
         return Draft(job, file, [_label(each, file, job, settings, scratch) for each in sources])
 
-    stamp = stamp_of(job.path)
-    file = RawFile(
-        location=location_of(job.path),
-        name=job.name,
-        sha256="",
-        stamp=if_trustworthy(stamp),
-        recipe=job.recipe,
+    draft = _from_raw_file(job, settings, scratch)
+    # A library may take a passing fault of the disk for damage, so no first refusal is final.
+    if draft and draft.file.refusal:
+        draft = _from_raw_file(job, settings, scratch)
+    earlier = job.earlier
+    if not (draft and draft.file.unread and earlier) or earlier.recipe in ("", job.recipe):
+        return draft
+    if not any(log.stored_rows for log in earlier.logs):
+        return draft
+    # Its stored rows stay in use meanwhile, so they must follow today's settings.
+    unread = {"sha256": "", "stamp": None, "refusal": draft.file.refusal}
+    job = replace(job, from_lake=True, earlier=earlier.model_copy(update=unread))
+    return draft_file(lake, job, settings, scratch)
+
+
+def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> Draft | None:
+    unread = RawFile(
+        location=location_of(job.path), name=job.name, sha256="", stamp=None, recipe=job.recipe
     )
+    file, stamp, local = unread, None, Path(job.path)
     try:
-        sha256 = file_sha256(job.path)
-        file = file.model_copy(update={"sha256": sha256, "logs_sha256": sha256})
+        if (stamp := stamp_of(job.path)) is None:
+            return None
+        local = fetch(job.path, scratch / "raw")
+        sha256 = file_sha256(local)
+        read = {"sha256": sha256, "logs_sha256": sha256, "stamp": if_reliable(job.path, stamp)}
+        file = unread.model_copy(update=read)
         sources = [
             _Source(log.part, log.format, log.notes, log.rows, log.batches)
-            for log in read_logs(job.path, settings.facts_about(job.name))
+            for log in read_logs(local, settings.facts_about(job.name))
         ]
         return Draft(job, file, [_label(each, file, job, settings, scratch) for each in sources])
     except (Exception, pl.exceptions.PanicException) as error:
-        if not is_the_files_fault(error):
+        if not concerns_one_file(error):
             raise
-        if stamp is None or stamp_of(job.path) != stamp:
-            return None
-        refused = {"refusal": refusal(job.path, error), "stray": is_stray(job.path, error)}
+        with suppress(OSError):
+            if stamp and stamp_of(job.path) != stamp:
+                return None
+        refused = {"refusal": refusal(local, error), "stray": is_stray(local, error)}
+        file = unread if isinstance(error, OSError) else file
         return Draft(job, file.model_copy(update=refused), [])
 
 

@@ -4,31 +4,18 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 from socpipe.evaluation.record import LogEntry
 from socpipe.features.split import listed
-from socpipe.storage.lake.duplicates import Chain, find_duplicates, once_shared
-from socpipe.storage.lake.records import RawFile, StoredLog
-from socpipe.storage.lake.temperature import nominal_temperatures_c
+from socpipe.pipeline.catalogue.duplicates import Chain, find_duplicates, once_shared
+from socpipe.storage.lake import Lake
+from socpipe.storage.lake.records import RawFile, StoredLog, StoredTest, Summary
 
-
-@dataclass(frozen=True)
-class StoredTest:
-    id: str
-    name: str
-    names: tuple[str, ...]
-    """Every file name that it goes by: its own, its further files' and its duplicates'."""
-    related_ids: tuple[str, ...]
-    """Its own id, and that of every log, present or replaced, that shares rows with it."""
-    content_id: str
-    """Changes whenever its rows or labels do."""
-    raw_sha256: tuple[str, ...]
-    temperature_c: float | None
-    rows: int
-    duration_s: float
-    soc_range: tuple[float, float]
-    logs: tuple[StoredLog, ...]
+_LARGEST_STEP_C = 2.0
+_WIDEST_GROUP_C = 4.0
+_USUAL_SETTING_C = 5
 
 
 @dataclass(frozen=True)
@@ -54,6 +41,15 @@ class Catalogue:
         return sorted(limit.min_v for limit in limits)[len(limits) // 4], upper_v
 
 
+def catalogue_of(lake: Lake) -> Catalogue:
+    return make_catalogue(lake.files())
+
+
+def usable_tests(lake: Lake) -> list[StoredTest]:
+    """The labelled tests, each once, in order of name."""
+    return catalogue_of(lake).tests
+
+
 def make_catalogue(files: list[RawFile]) -> Catalogue:
     # The same file under the same name, in a copy of its folder, is not worth a line of its own.
     distinct = list({(f.name, f.sha256): f for f in files if not f.ignored}.values())
@@ -64,7 +60,7 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
 
     names, related_ids = _relations(files, usable, duplicates)
     file_of = {(log.id, log.name): file for file in distinct for log in file.logs}
-    temperatures_c = nominal_temperatures_c([chain.logs[0].summary for chain in usable])
+    temperatures_c = _nominal_temperatures_c([chain.logs[0].summary for chain in usable])
     tests = [
         StoredTest(
             id=chain.logs[0].id,
@@ -163,3 +159,40 @@ def _entry(
         notes=[note for log in logs for note in log.notes if note.message != reason],
         contracts=[outcome for log in logs for outcome in log.contracts],
     )
+
+
+def _nominal_temperatures_c(summaries: list[Summary]) -> list[float | None]:
+    """Tests whose temperatures lie close together form a group.
+
+    A group goes by its ambient temperature. With only surface sensors, which read a degree or two
+    off, it goes by the nearest multiple of five.
+    """
+    measured_c = {
+        index: reading_c
+        for index, summary in enumerate(summaries)
+        if (reading_c := _reading_c(summary)) is not None
+    }
+    groups: list[list[int]] = []
+    for index in sorted(measured_c, key=measured_c.__getitem__):
+        if (
+            groups
+            and measured_c[index] - measured_c[groups[-1][-1]] < _LARGEST_STEP_C
+            and measured_c[index] - measured_c[groups[-1][0]] <= _WIDEST_GROUP_C
+        ):
+            groups[-1].append(index)
+        else:
+            groups.append([index])
+
+    nominal_c: list[float | None] = [None] * len(summaries)
+    for group in groups:
+        ambient = [index for index in group if summaries[index].ambient_c is not None]
+        middle_c = median(measured_c[index] for index in ambient or group)
+        # A surface sensor errs on the warm side.
+        setting_c = round((middle_c - 0.5) / _USUAL_SETTING_C) * _USUAL_SETTING_C
+        for index in group:
+            nominal_c[index] = float(round(middle_c) if ambient else setting_c)
+    return nominal_c
+
+
+def _reading_c(summary: Summary) -> float | None:
+    return summary.coolest_surface_c if summary.ambient_c is None else summary.ambient_c

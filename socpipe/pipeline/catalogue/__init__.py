@@ -1,0 +1,10 @@
+"""Which tests the lake holds: logs joined across files, and copies told from repeats."""
+
+from socpipe.pipeline.catalogue.catalogue import (
+    Catalogue,
+    catalogue_of,
+    make_catalogue,
+    usable_tests,
+)
+
+__all__ = ["Catalogue", "catalogue_of", "make_catalogue", "usable_tests"]

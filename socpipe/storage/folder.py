@@ -1,0 +1,130 @@
+"""A store in a folder. Files are written aside, flushed to disk, and renamed into place."""
+
+import errno
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from socpipe.storage.backend import Stamp, Stored
+
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF)
+
+
+@dataclass(frozen=True)
+class Folder:
+    root: Path
+
+    @property
+    def local_root(self) -> Path:
+        return self.root
+
+    def get(self, key: str) -> Stored | None:
+        try:
+            content = (self.root / key).read_bytes()
+        except _ABSENT:
+            return None
+        return Stored(content, version=content)
+
+    def fetch(self, key: str, into: Path) -> Path | None:
+        return self.root / key if self.stamp(key) else None
+
+    def stamp(self, key: str) -> Stamp | None:
+        try:
+            return _stamp((self.root / key).stat())
+        except _ABSENT:
+            return None
+
+    def list(self, folder: str) -> dict[str, Stamp]:
+        # Not `Path.glob` or `os.walk`: they take a folder that cannot be read for an empty one.
+        try:
+            scan = os.scandir(self.root / folder)
+        except _ABSENT:
+            return {}
+        found = {}
+        with scan as entries:
+            for entry in entries:
+                key = f"{folder}/{entry.name}" if folder else entry.name
+                if entry.is_dir():
+                    found.update(self.list(key))
+                else:
+                    with suppress(FileNotFoundError):
+                        found[key] = _stamp(entry.stat())
+        return found
+
+    def put(self, key: str, content: bytes | Path) -> None:
+        if isinstance(content, Path):
+            self._move(content, key)
+            return
+        written = self.root / "scratch" / uuid.uuid4().hex
+        try:
+            written.parent.mkdir(parents=True, exist_ok=True)
+            written.write_bytes(content)
+            self._move(written, key)
+        except BaseException:
+            with suppress(OSError):
+                written.unlink()
+            raise
+
+    def put_if_absent(self, key: str, content: bytes) -> bool:
+        return self.replace(key, content, None)
+
+    def replace(self, key: str, content: bytes, version: object) -> bool:
+        with self.lock("write", lambda: None):
+            stored = self.get(key)
+            if (stored.version if stored else None) != version:
+                return False
+            self.put(key, content)
+        return True
+
+    def delete(self, key: str) -> None:
+        with suppress(*_ABSENT):
+            (self.root / key).unlink()
+
+    @contextmanager
+    def lock(self, name: str, on_wait: Callable[[], None]) -> Iterator[None]:
+        (self.root / "locks").mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.root / f"locks/{name}.lock")
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            on_wait()
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _move(self, written: Path, key: str) -> None:
+        # Some libraries write for their owner alone, but a team shares a workspace.
+        shared = written.parent.stat().st_mode & 0o666
+        with suppress(OSError):
+            written.chmod(shared)
+        with written.open("rb+") as file:
+            os.fsync(file.fileno())
+        target = self.root / key
+        target.parent.mkdir(parents=True, exist_ok=True)
+        written.replace(target)
+        _sync(target.parent)
+
+
+def _stamp(status: os.stat_result) -> Stamp:
+    return Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+def _sync(folder: Path) -> None:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Windows and some network file systems cannot sync a folder, and need not.
+        if error.errno not in _CANNOT_SYNC:
+            raise

@@ -1,0 +1,163 @@
+"""A workspace: one place for one cell type's settings, lake, models and reports."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from pydantic import BaseModel
+
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.settings import Settings, load_settings
+from socpipe.storage.backend import user_folder
+from socpipe.storage.champion import Champion
+from socpipe.storage.location import Location, locate, resolved
+from socpipe.storage.models import Models
+from socpipe.storage.roles import Roles
+from socpipe.storage.runs import Runs
+from socpipe.storage.sources import MARKER, local_copy
+from socpipe.storage.store import DamagedFileError, Store
+
+if TYPE_CHECKING:
+    from socpipe.model import Estimator
+    from socpipe.storage.lake import Lake
+
+FORMAT = 2
+"""Format 2 adds keys and fields to format 1 and changes none, so both are read alike."""
+
+
+class _Marker(BaseModel):
+    format: int
+
+
+class Workspace:
+    """Constructing one writes nothing, and refuses a workspace of a newer format."""
+
+    def __init__(self, root: Path | str) -> None:
+        self.root = resolved(root)
+        if isinstance(self.root, Path) and self.root.exists() and not self.root.is_dir():
+            raise UsageError(f"{self.root} is a file. Give --workspace a folder.")
+        self.store = Store(self.root)
+        self.models = Models(self.store)
+        self.champion = Champion(self.store)
+        self.roles = Roles(self.store)
+        self.runs = Runs(self.store)
+        try:
+            self._format = self._format_in(self.store.read_record(MARKER, _Marker))
+        except DamagedFileError as error:
+            raise SocpipeError(
+                f"{error.path} does not give a workspace's format. Restore it from a backup, or "
+                "use another --workspace."
+            ) from None
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Location]]:
+        """Another process is sent its address alone."""
+        return type(self), (self.root,)
+
+    @classmethod
+    def create(cls, root: Path | str) -> Self:
+        """The workspace at `root`, ready for writing, and made if it is not there yet."""
+        workspace = cls(root)
+        workspace._upgrade()
+        return workspace
+
+    @classmethod
+    def open(cls, root: Path | str, write: bool = False) -> Self:
+        """The workspace at `root`, which must be there. An older one is upgraded to `write`."""
+        workspace = cls(root)
+        if not workspace.exists:
+            place = workspace.root
+            beside = list(place.parent.glob(f"*/{MARKER}")) if isinstance(place, Path) else []
+            such_as = f" (such as {min(beside).parent.name})" if beside else ""
+            raise SocpipeError(
+                f"There is no workspace at {place}. "
+                f"Name one with --workspace{such_as}, or make one with `socpipe run LOGS`."
+            )
+        if write:
+            workspace._upgrade()
+        return workspace
+
+    @property
+    def exists(self) -> bool:
+        return self.store.has(MARKER)
+
+    @cached_property
+    def lake(self) -> "Lake":
+        from socpipe.storage.lake import Lake
+
+        return Lake(self.store)
+
+    @property
+    def contracts_path(self) -> Path:
+        """The user's own suites, on this machine."""
+        return local_copy(self.store.path("contracts"))
+
+    @property
+    def settings_path(self) -> Location:
+        return self.store.path("socpipe.toml")
+
+    @property
+    def deployments_path(self) -> Location:
+        return self.store.path("prefect.yaml")
+
+    @property
+    def name(self) -> str:
+        """What tells this workspace's deployments and events from others' on one server."""
+        return re.sub(r"[^\w-]+", "-", self.root.name).strip("-") or "workspace"
+
+    @property
+    def prefect_home(self) -> Path:
+        """Where this machine keeps the history of runs, when there is no Prefect server to go to.
+
+        It is not in the workspace, which may be on a share: SQLite is not safe there.
+        """
+        digest = hashlib.sha256(str(self.root).encode(errors="replace")).hexdigest()[:8]
+        return user_folder("state") / "prefect" / f"{self.name[:40]}-{digest}"
+
+    def settings(self, **flags: object) -> Settings:
+        copy = local_copy(self.settings_path)
+        try:
+            return load_settings(copy, **flags)
+        except UsageError as error:
+            raise UsageError(str(error).replace(str(copy), str(self.settings_path))) from None
+
+    def write_for_user(self, path: Location, text: str) -> bool:
+        """False if the file is there already: it is then the user's, and is never replaced."""
+        return not self.store.has(path.name) and self.store.write_if_absent(
+            path.name, text.encode()
+        )
+
+    def watched(self, folders: Sequence[str]) -> list[Location]:
+        """Where the paths of a `watch` setting lead."""
+        return [locate(folder, self.root) for folder in folders]
+
+    def model_id(self, name_or_id: str | None = None) -> str:
+        """The champion's id, or that of the newest model of a name."""
+        model_id = self.models.find(name_or_id) if name_or_id else self.champion.model_id
+        if model_id is None:
+            raise SocpipeError(f"{self.root} has no champion yet. Train one with `socpipe run`.")
+        return model_id
+
+    def load_model(self, name_or_id: str | None = None) -> "Estimator":
+        """The champion, or the newest model of a name, once its files have matched their hashes."""
+        return self.models.load(self.model_id(name_or_id))
+
+    def _upgrade(self) -> None:
+        """One atomic write, which keeps older versions from what they would misread."""
+
+        def current(marker: _Marker | None) -> _Marker:
+            self._format_in(marker)
+            return _Marker(format=FORMAT)
+
+        if self._format != FORMAT:
+            self._format = self.store.update_record(MARKER, _Marker, current).format
+
+    def _format_in(self, marker: _Marker | None) -> int | None:
+        if marker and marker.format > FORMAT:
+            raise SocpipeError(
+                f"{self.root} has workspace format {marker.format}, and this socpipe reads up to "
+                f"{FORMAT}. Nothing was changed. Upgrade socpipe, or use another --workspace."
+            )
+        return marker.format if marker else None

@@ -34,9 +34,12 @@ class LogEntry(Result):
     format: str = ""
     rows: int = 0
     duration_s: float = 0.0
+    start_unix_s: float | None = None
     temperature_c: float | None = None
     notes: list[Note] = Field(default_factory=list)
     contracts: list[ContractOutcome] = Field(default_factory=list)
+    picture: str | None = None
+    """For a quarantined log, the page that shows its fault, relative to the report."""
 
     @property
     def used(self) -> bool:

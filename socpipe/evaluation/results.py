@@ -41,7 +41,7 @@ class Metrics(Result):
 
 
 class Trace(Result):
-    """A few hundred labelled rows of a test, its worst one among them, for plotting."""
+    """Some of a test's labelled rows, its worst one among them, for plotting."""
 
     time_s: list[float]
     reference_soc: list[float]

@@ -1,6 +1,6 @@
 """Score one estimator on whole tests: overall, by test, temperature, phase and SoC, stressed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -25,12 +25,14 @@ from socpipe.evaluation.results import (
     Trace,
 )
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
+from socpipe.evaluation.thinning import extreme_rows
 from socpipe.features import LabelledTest
 from socpipe.features.phases import PHASES, phase_rows, time_weights_s
 from socpipe.model.estimator import Estimator, estimate_signals, outside_training_range
 from socpipe.training.threads import one_thread
 
-_TRACE_POINTS = 300
+_TRACE_POINTS = (200, 2000)
+_ALL_TRACES_POINTS = 20_000
 _NOMINAL_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -57,13 +59,21 @@ class _Run(NamedTuple):
 
 @one_thread()
 def evaluate(
-    estimator: Estimator, tests: Sequence[LabelledTest], stress: bool = True
+    estimator: Estimator,
+    tests: Iterable[LabelledTest],
+    stress: bool = True,
+    *,
+    sample: Sequence[LabelledTest] | None = None,
+    days: Iterable[LabelledTest] = (),
 ) -> Evaluation:
-    tests = [test for test in tests if test.labelled.any()]
-    if not tests:
-        raise SocpipeError("There is no labelled test to score. Hold out at least one.")
+    """With a `sample` for the stress cases, only one of `tests` is in memory at a time.
+
+    `days` are those of the tests that were measured one after another, joined.
+    """
+    if sample is None:
+        tests = sample = list(tests)
     scored, band_squares, covered, phases = [], [], [], []
-    for test in tests:
+    for test in filter(_has_labels, tests):
         run = _run(estimator, test)
         phases += _phase_scores(test, run)
         outside = outside_training_range(estimator, test.signals).any(axis=0)[test.labelled]
@@ -75,19 +85,21 @@ def evaluate(
                 temperature_c=test.temperature_c,
                 metrics=run.metrics,
                 outside_training_range=run.share(outside),
-                trace=_trace(run),
+                trace=_trace(np.array(run[:-1]), _TRACE_POINTS[1]),
             )
         )
+    if not scored:
+        raise SocpipeError("There is no labelled test to score. Hold out at least one.")
     return Evaluation(
         overall=metrics.mean_of([test.metrics for test in scored]),
-        tests=scored,
+        tests=_with_thinner_traces(scored),
         by_temperature=_by_temperature(scored),
         by_soc=_by_soc(np.array(band_squares)),
         calibration=[
             CalibrationPoint(nominal=nominal, observed=observed)
             for nominal, observed in zip(_NOMINAL_LEVELS, np.mean(covered, axis=0), strict=True)
         ],
-        stress=_stress(estimator, tests) if stress else [],
+        stress=_stress(estimator, list(filter(_has_labels, sample)), days) if stress else [],
         by_phase=_by_phase(phases),
         method=SCORING_METHOD,
     )
@@ -106,7 +118,13 @@ def _run(estimator: Estimator, test: LabelledTest) -> _Run:
     return run if run.weights_s.any() else run._replace(weights_s=np.ones_like(run.weights_s))
 
 
-def _stress(estimator: Estimator, tests: Sequence[LabelledTest]) -> list[StressScore]:
+def _has_labels(test: LabelledTest) -> bool:
+    return bool(test.labelled.any())
+
+
+def _stress(
+    estimator: Estimator, tests: Sequence[LabelledTest], days: Iterable[LabelledTest]
+) -> list[StressScore]:
     scores = []
     for case in STRESS_CASES:
         stressed = (case.apply(test) for test in tests)
@@ -118,6 +136,9 @@ def _stress(estimator: Estimator, tests: Sequence[LabelledTest]) -> list[StressS
         if (long_run := make(tests)).labelled.any():
             found = score_test(estimator, long_run)
             scores.append(StressScore(case=name, family=LONG_RUN, metrics=found))
+    if each := [score_test(estimator, day) for day in filter(_has_labels, days)]:
+        mean = metrics.mean_of(each)
+        scores.append(StressScore(case="the days as measured", family=LONG_RUN, metrics=mean))
     return scores
 
 
@@ -178,9 +199,17 @@ def _coverage_at(run: _Run, level: float) -> float:
     return run.share(np.abs(run.soc - run.reference) <= ratio * half_width)
 
 
-def _trace(run: _Run) -> Trace:
-    evenly_in_time = np.linspace(run.time_s[0], run.time_s[-1], _TRACE_POINTS)
-    rows = np.searchsorted(run.time_s, evenly_in_time).clip(max=len(run.time_s) - 1)
-    rows = np.union1d(rows, [np.argmax(np.abs(run.soc - run.reference))])
-    time_s, reference, soc, lower, upper, _ = (values[rows].round(5).tolist() for values in run)
-    return Trace(time_s=time_s, reference_soc=reference, soc=soc, soc_lower=lower, soc_upper=upper)
+def _trace(columns: Array, most_points: int) -> Trace:
+    """`columns` are a trace's, in order. The rows that are kept hold the extremes of the error."""
+    time_s, reference, soc, *_ = columns
+    rows = extreme_rows(time_s, np.nan_to_num(soc - reference), most_points)
+    return Trace(**dict(zip(Trace.model_fields, columns[:, rows].round(5).tolist(), strict=True)))
+
+
+def _with_thinner_traces(tests: Sequence[ScoredTest]) -> list[ScoredTest]:
+    """Many tests share one budget, so that the record and the report stay small."""
+    most = max(_ALL_TRACES_POINTS // len(tests), _TRACE_POINTS[0])
+    return [
+        test.model_copy(update={"trace": _trace(np.array([v for _, v in test.trace]), most)})
+        for test in tests
+    ]

@@ -142,7 +142,9 @@ def _data(record: RunRecord) -> Answer:
     if unmet := sum(not outcome.passed for outcome in record.training_set_contracts):
         details.append(f"The training set misses {counted(unmet, 'expectation')}.")
     details = details or ["None was quarantined, needed a repair or drew a warning."]
-    details += [f"The test to add: training has {gap}." for gap in record.missing_tests[:1]]
+    details += [
+        f"The test that would help most: training has {gap}." for gap in record.missing_tests[:1]
+    ]
     return Answer(
         "Can I trust the data?",
         f"{len(used):,} of {len(record.logs):,}",

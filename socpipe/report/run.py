@@ -1,7 +1,7 @@
 """A run's report: one HTML file that needs no network."""
 
 from socpipe.evaluation.record import RunRecord
-from socpipe.report import answers, figures, tables
+from socpipe.report import answers, campaign, figures, tables
 from socpipe.report.page import render_page
 
 
@@ -11,6 +11,7 @@ def render_report(record: RunRecord) -> str:
         record=record,
         models=answers.ranked_models(record),
         answers=answers,
+        campaign=campaign,
         figures=figures,
         tables=tables,
     )

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -74,6 +76,23 @@ def test_stress_cases_cost_a_counter_what_arithmetic_says(counter):
     assert worst_pct["current gain +3%"] == pytest.approx(0.03 * depth_pct, abs=0.1)
     assert worst_pct["true capacity -10%"] == pytest.approx(0.1 * depth_pct, abs=0.1)
     assert worst_pct["a two-hour rest"] < 0.1
+
+
+def test_streamed_tests_score_alike_and_measured_days_are_a_long_run(counter):
+    tests = [labelled()[:900], labelled("urban", 10)[3000:3900]]
+    whole = evaluate(counter, tests, stress=False)
+    streamed = evaluate(counter, iter(tests), sample=tests[:1], days=tests[1:])
+    assert streamed.tests == whole.tests
+    assert streamed.stress[-1].metrics == whole.tests[1].metrics
+    assert streamed.stress[-1].family == "long run"
+
+
+def test_a_trace_keeps_the_worst_row_however_many_tests_share_the_report(counter):
+    test = labelled()[:3000]
+    test = replace(test, reference_soc=test.reference_soc - 0.2 * (np.arange(3000) == 1234))
+    for scored in evaluate(counter, [test] * 12, stress=False).tests:
+        errors = np.subtract(scored.trace.soc, scored.trace.reference_soc)
+        assert (len(errors) <= 20_000 / 12, errors.max()) == (True, pytest.approx(0.2, abs=1e-3))
 
 
 def test_the_rest_lasts_two_hours_and_leaves_the_test_itself_alone():

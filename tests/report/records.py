@@ -104,7 +104,14 @@ def run_record(tests=("udds.csv", "us06.csv"), models=("fused", "gru"), **change
     repair = Note("repair", "The current's sign was reversed.")
     logs = [
         *(record.LogEntry(name=name, role="held-out", contracts=[held]) for name in tests),
-        record.LogEntry(name="mixed.csv", role="training", notes=[repair], contracts=[held]),
+        record.LogEntry(
+            name="mixed.csv",
+            role="training",
+            duration_s=7200,
+            start_unix_s=1.7e9,
+            notes=[repair],
+            contracts=[held],
+        ),
         record.LogEntry(name="bad.csv", role="quarantined", reason="0 V", contracts=[broken]),
     ]
     drift = [
@@ -132,6 +139,14 @@ def run_record(tests=("udds.csv", "us06.csv"), models=("fused", "gru"), **change
             reasons=["It beats the champion by 0.3 points."],
         ),
         "drift": drift,
+        "training_conditions": [
+            results.Condition(
+                phase="driving", soc_band=9, temperature_c=25, c_rate_band=3, duration_s=7200
+            ),
+            results.Condition(
+                phase="resting", soc_band=1, temperature_c=15, c_rate_band=7, duration_s=1800
+            ),
+        ],
     }
     return record.RunRecord(**fields | changes)
 
@@ -142,7 +157,11 @@ def hostile_record():
     notes = [Note("warning", HOSTILE)]
     return run_record(
         tests=("x" * 200 + ".csv", HOSTILE),
-        logs=[record.LogEntry(name=HOSTILE, role="quarantined", reason=HOSTILE, notes=notes)],
+        logs=[
+            record.LogEntry(
+                name=HOSTILE, role="quarantined", duration_s=60, reason=HOSTILE, notes=notes
+            )
+        ],
         gate=gate,
         failed_models={"gpr": HOSTILE},
         remarks=[HOSTILE],

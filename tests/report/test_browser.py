@@ -14,6 +14,7 @@ def test_the_report_answers_on_its_first_screen_zooms_and_follows_the_window(bro
     browser.zoom(chart)
     assert browser.x_range(chart) == pytest.approx([30, 90], abs=1)
     assert "fusedReference SoC 25 %RMSE 1.5 points" in browser.hover(browser.chart("Error by SoC"))
+    assert "mixed.csv" in browser.hover(browser.chart("The campaign"))
 
     for width, height in SCREENS.values():
         browser.resize(width, height)
@@ -29,4 +30,5 @@ def test_the_report_answers_on_its_first_screen_zooms_and_follows_the_window(bro
 def test_names_stay_text_and_folded_charts_are_drawn_when_they_unfold(browser):
     browser.open(render_report(hostile_record()), "phone", unfold=True)
     assert browser.faults() == []
+    assert HOSTILE in browser.hover(browser.chart("Logs without dates"))
     assert browser.text.count(HOSTILE) >= 10

@@ -1,10 +1,11 @@
 import html
 import re
 
+import numpy as np
 import pytest
 
-from socpipe.evaluation.record import GateDecision
-from socpipe.report import answers, render_report
+from socpipe.evaluation.record import GateDecision, LogEntry
+from socpipe.report import answers, campaign, render_report
 from tests.report.records import model, run_record
 
 EIGHT_MODELS = ("fused", "gru", "gpr", "fnn", "ekf", "ukf", "pf", "coulomb")
@@ -46,7 +47,7 @@ def test_an_unfit_champion_is_not_recommended():
     ship, wrong, *_ = answers.answers(record)
     assert (ship.headline, wrong.question) == ("None yet", "How wrong is fused?")
     assert "Why fused is not fit to ship It is 44 off. And sure." in words(record)
-    assert "The test to add: training has no charge below 10 °C." in words(record)
+    assert "The test that would help most: training has no charge below 10 °C." in words(record)
 
 
 def test_held_out_errors_do_not_rank_the_models():
@@ -114,11 +115,39 @@ def test_a_name_that_is_not_valid_unicode_can_be_written():
 def test_every_axis_has_a_unit():
     titles = re.findall(r'"title":\{"text":"([^"]+)","font"', render_report(run_record()))
     assert len(titles) > 20
-    assert all(re.fullmatch(r".+ \(.+\)", title) for title in titles)
+    assert all(re.fullmatch(r".+ \(.+\)|Date", title) for title in titles)
 
 
-def test_a_hundred_tests_and_eight_models_stay_under_six_megabytes():
+def test_the_timeline_puts_dated_logs_at_their_dates_and_the_others_end_to_end():
+    logs = [
+        LogEntry(name="a", role="training", duration_s=3600, start_unix_s=1e9),
+        LogEntry(name="c", role="training", duration_s=3600),
+        LogEntry(name="b", role="held-out", duration_s=7 * 3600),
+        LogEntry(name="unread", role="quarantined"),
+    ]
+    dated, undated = campaign.timelines(logs)
+    assert [(*m.start, *m.end) for m in dated.marks] == [(1e9, 1e9 + 3600)]
+    spans = {undated.y.categories[m.y]: (*m.start, *m.end) for m in undated.marks}
+    assert spans == {"held-out": (0, 7), "training": (7, 8)}
+
+
+def test_each_coverage_map_holds_every_hour_in_its_band():
+    by_temperature, by_current, both = campaign.coverage_maps(run_record().training_conditions)
+    (hours,) = by_temperature.marks
+    assert (hours.x[9], list(hours.y)) == (95, [15, 20, 25])
+    assert (hours.values[2, 9], hours.values[0, 1], hours.values.sum()) == (2, 0.5, 2.5)
+    (hours,) = by_current.marks
+    assert [by_current.y.categories[row] for row in np.argwhere(hours.values)[:, 0]] == [
+        "−2 to −1",
+        "rest",
+    ]
+    assert both.marks[0].values.sum() == 2.5
+
+
+def test_a_hundred_tests_eight_models_and_twenty_thousand_logs_stay_under_six_megabytes():
     names = [f"cell_7/25degC/drive_cycle_{index}.csv" for index in range(100)]
-    page = render_report(run_record(names, EIGHT_MODELS))
+    record = run_record(names, EIGHT_MODELS)
+    record.logs.extend([record.logs[-2].model_copy(update={"duration_s": 9.0})] * 20_000)
+    page = render_report(record)
     assert all(name in page for name in names)
     assert len(page.encode()) < 6_000_000

@@ -155,6 +155,7 @@ def _entry(
         format=logs[0].format,
         rows=sum(log.summary.rows for log in logs),
         duration_s=_duration_s(logs),
+        start_unix_s=logs[0].summary.first.unix_time_s,
         temperature_c=temperature_c,
         notes=[note for log in logs for note in log.notes if note.message != reason],
         contracts=[outcome for log in logs for outcome in log.contracts],

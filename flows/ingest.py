@@ -7,6 +7,7 @@ from prefect.cache_policies import NO_CACHE
 
 from socpipe.data_contracts import Suites
 from socpipe.data_contracts.intake import take_in_batch
+from socpipe.data_contracts.quarantine import add_pictures
 from socpipe.errors import UsageError
 from socpipe.flows.artifacts import MOST_LISTED, publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
@@ -58,6 +59,7 @@ def ingest_logs(
     contracts_id = Suites(workspace.contracts_path).logs_id()
     with workspace.store.lock("ingest", lambda: tell("Waiting for another ingest to end.")):
         result = fill_lake(workspace.lake, logs, settings, contracts_id, run, settle_s)
+        add_pictures(result, workspace, settings)
     for remark in result.remarks:
         tell(remark)
     for log in result.quarantined:

@@ -11,11 +11,14 @@ from socpipe import columns
 from socpipe.errors import LogError, LogWarning, UsageError
 from socpipe.labels import label_log
 from socpipe.logs import read_log
+from socpipe.notebook import as_polars, html_table
 from socpipe.notes import Note
 from socpipe.settings import LogFacts, load_settings
 from socpipe.storage import Workspace, locate, resolved
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from socpipe.model import Estimator
     from socpipe.storage.runs import RunSummary
 
@@ -31,9 +34,14 @@ def read(path: Path | str, **facts: Any) -> pl.DataFrame:
 
 
 def label(
-    log: pl.DataFrame, capacity_ah: float, *, start_soc: float | None = None, **settings: Any
+    log: "pl.DataFrame | pd.DataFrame",
+    capacity_ah: float,
+    *,
+    start_soc: float | None = None,
+    **settings: Any,
 ) -> pl.DataFrame:
     """The log with `reference_soc`, null where no full charge or stated start anchors it."""
+    log = as_polars(log)
     if missing := [name for name in columns.REQUIRED if name not in log.columns]:
         raise LogError(f"The table has no column {', '.join(missing)}. Read it with socpipe.read.")
     cell = load_settings(capacity_ah=capacity_ah, **settings)
@@ -97,6 +105,13 @@ class WorkspaceView:
 
     def load(self, model: str | None = None) -> "Estimator":
         return self._workspace.load_model(model)
+
+    def _repr_html_(self) -> str:
+        roles = self.logs()["role"].value_counts(sort=True).iter_rows()
+        logs = ", ".join(f"{count:,} {role}" for role, count in roles) or "none"
+        models = self.models()
+        facts = html_table([("Workspace", self._workspace.root), ("Logs", logs)])
+        return facts + html_table(models.iter_rows(), models.columns)
 
     def _table(self, part: str, schema: dict[str, type]) -> pl.DataFrame:
         from socpipe.pipeline.status import status_of

@@ -13,7 +13,7 @@ from socpipe.flows.cli.options import (
     JsonOption,
     WorkspaceOption,
 )
-from socpipe.flows.cli.output import print_json, warn
+from socpipe.flows.cli.output import print_json, say, warn
 
 if TYPE_CHECKING:
     from socpipe.pipeline.intake import FileResult, IngestResult
@@ -116,6 +116,8 @@ def _print_left_out(result: "IngestResult", verdict: str) -> None:
         print(line)
     for log in result.quarantined:
         print(f"{verdict} {log.name}: {log.reason}")
+        if log.picture:
+            say(f"  See the fault in {log.picture}")
 
 
 def _print_limits(result: "IngestResult", settings: "Settings") -> None:

@@ -38,7 +38,7 @@ def plot(
     from socpipe.logs import read_log
     from socpipe.notes import Note
     from socpipe.report.log import LogPicture
-    from socpipe.storage import Workspace
+    from socpipe.storage import Workspace, local_copy, locate
 
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise UsageError(f"{out}: the picture is a web page. Name a file that ends in .html.")
@@ -53,7 +53,7 @@ def plot(
     if estimator and settings.capacity_ah is None:
         settings = place.settings(capacity_ah=estimator.card.capacity_ah)
     facts = settings.facts_about_file(log)
-    read = read_log(log, facts, part)
+    read = read_log(local_copy(locate(log)), facts, part)
 
     name = log.name if read.part is None else f"{log.name} [{read.part}]"
     picture, estimates = LogPicture(name, read.format, list(read.notes)), None

@@ -3,6 +3,7 @@
 import json
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -19,6 +20,10 @@ from socpipe.model.format_1 import upgraded
 from socpipe.model.interval import Estimate as Estimate
 from socpipe.model.runtime import Runtime
 from socpipe.model.spec import Spec, StoredSpec
+from socpipe.notebook import as_polars, html_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CARD_FILE = "card.json"
 _WEIGHTS_FILE = "weights.safetensors"
@@ -32,9 +37,9 @@ class Estimator:
         self.card = card
         self._runtime = Runtime(spec.with_values({}))
 
-    def estimate(self, log: pl.DataFrame) -> pl.DataFrame:
+    def estimate(self, log: "pl.DataFrame | pd.DataFrame") -> pl.DataFrame:
         """One row for each row of the log, from a cold start. The state of `step` is untouched."""
-        signals = Signals.from_frame(log)
+        signals = Signals.from_frame(as_polars(log))
         names = (columns.TIME, columns.SOC, columns.SOC_LOWER, columns.SOC_UPPER)
         values = (signals.time_s, *estimate_signals(self, signals))
         return pl.DataFrame(dict(zip(names, values, strict=True)))
@@ -58,6 +63,21 @@ class Estimator:
         card = self.card.model_dump(mode="json") | {"format": FORMAT, "spec": spec.model_dump()}
         save_file(tables, folder / _WEIGHTS_FILE)
         (folder / _CARD_FILE).write_text(json.dumps(card, indent=2), encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return f"<Estimator {self.card.name}: {self.card.summary}>"
+
+    def _repr_html_(self) -> str:
+        card, valid = self.card, self.card.valid_range
+        ranges = {"V": valid.voltage_v, "A": valid.current_a, "°C": valid.temperature_c}
+        trained_on = (f"{r[0]:.3g} to {r[1]:.3g} {unit}" for unit, r in ranges.items() if r)
+        return html_table(
+            [
+                ("Estimator", f"{card.name}: {card.summary}"),
+                ("Capacity", f"{card.capacity_ah:g} Ah"),
+                ("Trained on", ", ".join(trained_on)),
+            ]
+        )
 
 
 def spec_of(estimator: Estimator) -> Spec:

@@ -65,6 +65,7 @@ class LogPicture:
     """Test time and SoC."""
     model_id: str | None = None
     checked: bool = False
+    quarantined_because: str = ""
     rows: int = 0
     _kept: dict[str, Array] = field(default_factory=lambda: defaultdict(lambda: np.empty((2, 0))))
     _holes_s: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))

@@ -1,12 +1,16 @@
 """What runs leave behind: a report each, the summary of the last, and the record of drift."""
 
+import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from hashlib import sha256
 
 from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import DriftEntry, RunRecord
+from socpipe.notebook import html_table
 from socpipe.storage.location import Location
 from socpipe.storage.store import DamagedFileError, Store
 
@@ -44,6 +48,23 @@ class RunSummary(BaseModel):
     """What the training data lacks, the most useful first."""
     nothing_new: bool = False
     """True if no work was done, and this tells of the last run."""
+
+    def _repr_html_(self) -> str:
+        facts = [
+            ("Champion", self.champion_id or "none"),
+            ("Fit to ship", " ".join(["Yes." if self.fit_to_ship else "No.", *self.unfit_because])),
+            ("Logs", ", ".join(f"{count:,} {role}" for role, count in self.logs.items())),
+            *(("Training has", gap) for gap in self.missing_tests[:3]),
+            *((f"{name} failed", why) for name, why in self.failed_models.items()),
+            *(("Note", remark) for remark in self.remarks),
+            ("Report", self.report),
+        ]
+        scores = [
+            (name, model.rmse_pct, model.mae_pct, model.max_error_pct, f"{model.coverage:.0%}")
+            for name, model in self.models.items()
+        ]
+        header = ("Held-out error, in points", "RMSE", "MAE", "Maximum", "Coverage")
+        return html_table(scores, header) + html_table(facts)
 
 
 class IncompleteRunError(SocpipeError):
@@ -90,6 +111,20 @@ class Runs:
                     return last.summary.model_copy(update={"report": self.store.path(key)})
         return None
 
+    def save_picture(self, log_name: str, page: str | None) -> None:
+        """The page of a quarantined log. None removes one that no longer shows its fault."""
+        key = f"reports/{_picture_link(log_name)}"
+        if page is None:
+            self.store.remove(key)
+        else:
+            self.store.write(key, page.encode())
+
+    def pictures(self, log_names: Sequence[str]) -> dict[str, str]:
+        """For each of these logs that has a picture, its path from the folder of reports."""
+        stored = set(self.store.keys("reports/quarantine", "*.html")) if log_names else set()
+        links = {name: _picture_link(name) for name in log_names}
+        return {name: link for name, link in links.items() if f"reports/{link}" in stored}
+
     def drift(self) -> dict[str, DriftEntry]:
         """By test id, oldest first."""
         try:
@@ -106,6 +141,11 @@ class Runs:
             return _Drift(by_test_id=(old.by_test_id if old else {}) | by_test_id)
 
         self.store.update_record(_DRIFT, _Drift, extended)
+
+
+def _picture_link(log_name: str) -> str:
+    readable = re.sub(r"[^A-Za-z0-9]+", "-", log_name)[-60:].strip("-")
+    return f"quarantine/{readable}-{sha256(ascii(log_name).encode()).hexdigest()[:8]}.html"
 
 
 def _report_key(run_id: str) -> str:

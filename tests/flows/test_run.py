@@ -11,8 +11,8 @@ from socpipe.evaluation.results import SCORING_METHOD
 from socpipe.flows.retrain import retrain
 from socpipe.flows.run import run
 from socpipe.pipeline.catalogue import usable_tests
-from socpipe.pipeline.retraining import Plan, decide
 from socpipe.pipeline.promotion import promote
+from socpipe.pipeline.retraining import Plan, decide
 from socpipe.storage import Workspace
 from socpipe.storage.champion import Promotion
 from tests.flows import lab
@@ -247,8 +247,15 @@ def test_the_demo_keeps_out_of_a_workspace_of_real_logs(trained):
     assert (outcome.exit_code, lab.contents(trained)) == (2, before)
 
 
-def test_the_demo_runs_on_raw_logs_and_its_report_says_that_they_are_simulated(tmp_path):
+def test_the_demo_runs_on_raw_logs_and_its_report_says_that_they_are_simulated(tmp_path, browser):
     result = socpipe("demo", "--model", "ekf", "--workspace", tmp_path, "--json").result
     assert result["models"]["ekf"]["rmse_pct"] < 1
     assert result["logs"]["quarantined"] == 1
-    assert "simulated" in Path(result["report"]).read_text()
+    report = Path(result["report"])
+    assert "The data is simulated" in report.read_text()
+
+    browser.open(report)
+    assert browser.faults() == []
+    browser.driver.find_element("link text", "See the fault").click()
+    browser.wait_for("document.querySelector('.bars .point') && document.title.includes('loose')")
+    assert "Quarantined. Breaks" in browser.text

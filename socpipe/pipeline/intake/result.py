@@ -34,6 +34,8 @@ class FileResult(BaseModel):
     """What reading and labelling repaired or warned of."""
     warnings: list[str] = []
     """The expectations that it breaks without being quarantined."""
+    picture: Location | None = None
+    """A page that shows where a quarantined log is at fault."""
 
     @property
     def name(self) -> str:

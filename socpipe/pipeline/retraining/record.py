@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 
 from socpipe.evaluation.conditions import conditions_of, missing_tests
-from socpipe.evaluation.record import ContractOutcome, GateDecision, ModelEntry, RunRecord
+from socpipe.evaluation.record import ContractOutcome, GateDecision, LogEntry, ModelEntry, RunRecord
 from socpipe.features.split import listed
 from socpipe.pipeline.retraining.plan import Plan
 
@@ -24,7 +24,7 @@ def record_run(
         voltage_limits_v=plan.voltage_limits_v,
         simulated=settings.simulated,
         validated_on_blocks=plan.validated_on_blocks,
-        logs=plan.logs,
+        logs=_with_pictures(plan),
         training_set_contracts=list(contracts),
         models=models,
         failed_models=dict(failed),
@@ -34,6 +34,12 @@ def record_run(
         training_conditions=conditions,
         missing_tests=missing_tests(conditions, conditions_of(plan.read(plan.held_out))),
     )
+
+
+def _with_pictures(plan: Plan) -> list[LogEntry]:
+    quarantined = [log.name for log in plan.logs if log.role == "quarantined" and log.rows]
+    links = plan.workspace.runs.pictures(quarantined)
+    return [log.model_copy(update={"picture": links.get(log.name)}) for log in plan.logs]
 
 
 def _entry(plan: Plan, model_id: str) -> ModelEntry:

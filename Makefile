@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PIP := $(BIN)/pip --disable-pip-version-check
 
-.PHONY: install demo test lint pin
+.PHONY: install demo test lint docs pin
 
 install: $(INSTALLED)
 
@@ -21,6 +21,11 @@ lint: $(INSTALLED)
 	cp -r socpipe pyproject.toml "$$tree" && cp -r flows data_contracts "$$tree/socpipe" && \
 	cd "$$tree" && "$(CURDIR)/$(BIN)/mypy" --cache-dir "$(CURDIR)/.mypy_cache" -p socpipe && \
 	"$(CURDIR)/$(BIN)/lint-imports" --no-cache
+
+# Rewrite the reference pages from the code, and build the site into build/site.
+docs: $(INSTALLED)
+	$(BIN)/python docs/tools/reference.py
+	$(BIN)/mkdocs build
 
 # Record the versions in .venv, after a change of dependencies has passed the tests.
 pin:

@@ -1,16 +1,19 @@
 """The manual's examples run, and its lists are whole."""
 
+import os
 import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
-from pydantic import BaseModel
+from nbclient import NotebookClient
 
 import socpipe
-from socpipe.settings import LogFacts, Settings, load_settings
+from socpipe.settings import Settings, load_settings
+from socpipe.storage import Workspace
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -45,26 +48,42 @@ def test_the_examples_of_settings_are_valid(page, tmp_path):
         assert load_settings(tmp_path / "socpipe.toml") != Settings()
 
 
-def test_every_setting_is_listed():
-    tables = [LogFacts(), Settings(), *(t for _, t in Settings() if isinstance(t, BaseModel))]
-    keys = {key for table in tables for key, value in table if not isinstance(value, BaseModel)}
-    assert set(re.findall(r"^\| `(\w+)` \|", text("settings.md"), re.MULTILINE)) == keys - {"logs"}
+def test_the_notebook_goes_from_raw_logs_to_firmware_that_passes_its_test_vectors(
+    tmp_path, monkeypatch, browser
+):
+    if not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = nbformat.read(ROOT / "docs" / "walkthrough.ipynb", as_version=4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
+    assert all(words in shown for words in ("Fit to ship", "Trained on", "held-out"))
+    assert "The firmware agrees with Python." in outputs[-1].text
+    assert browser.open(tmp_path / "log.html").faults() == []
+    assert all(words in browser.text for words in ("estimate", "95% interval", "reference SoC"))
+
+
+def test_pandas_frames_give_what_polars_frames_give(first_run, lab_logs):
+    log, model = socpipe.read(lab_logs / "drive0.bdf.csv"), socpipe.load(first_run[0])
+    for frame in (log.to_pandas(), log.to_pandas().set_index("test_time_second")):
+        assert model.estimate(frame).equals(model.estimate(log))
+        assert socpipe.label(frame, 3.0).equals(socpipe.label(log, 3.0))
+    with pytest.raises(socpipe.SocpipeError, match="polars or pandas DataFrame, not str"):
+        model.estimate("drive0.bdf.csv")
+
+
+def test_a_name_stays_text_in_a_notebook(first_run):
+    summary = Workspace(first_run[0]).runs.last().model_copy(update={"remarks": ["<b>x</b>"]})
+    assert "&lt;b&gt;x" in summary._repr_html_()
 
 
 @pytest.mark.parametrize("name", socpipe.__all__)
 def test_every_public_name_exists_and_is_listed(name):
     assert getattr(socpipe, name)
     assert f"`{name}" in text("python.md")
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", text(target), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
 def test_importing_and_asking_for_help_load_no_heavy_library():

@@ -9,6 +9,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 SCREENS = {"phone": (360, 740), "laptop": (1280, 720)}
 
+_OFFLINE = "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 _FAULTS = """
 const all = query => [...document.querySelectorAll(query)];
 const shown = all(".plot").filter(plot => !plot.closest("details:not([open])"));
@@ -34,7 +35,7 @@ class Browser:
         flags = ["--headless", "--disable-gpu", "--hide-scrollbars", "--disable-component-update"]
         if hasattr(os, "geteuid") and os.geteuid() == 0:
             flags.append("--no-sandbox")  # Chromium refuses to start as root otherwise.
-        for flag in [*flags, "--disable-dev-shm-usage", "--host-resolver-rules=MAP * ~NOTFOUND"]:
+        for flag in [*flags, "--disable-dev-shm-usage", f"--host-resolver-rules={_OFFLINE}"]:
             options.add_argument(flag)
         self.driver, self._folder = Chrome(options, ChromeService(driver)), folder
 

@@ -1,0 +1,114 @@
+"""Write the tables of commands.md and settings.md from the code. `make docs` runs this.
+
+In those pages, what stands between `<!-- generated: NAME -->` and `<!-- end -->` is replaced.
+"""
+
+import inspect
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import typer
+from pydantic import BaseModel
+
+from socpipe.flows.cli import app
+from socpipe.settings import LogFacts, Settings
+
+DOCS = Path(__file__).parents[1]
+_GENERATED = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+_Row = tuple[str, str, str]
+
+
+def current_pages() -> dict[Path, str]:
+    """Each page as it should read. A part that it has no place for is an error."""
+    pages = {}
+    for name, parts in (("commands.md", _command_parts()), ("settings.md", _settings_parts())):
+        text = (DOCS / name).read_text(encoding="utf-8")
+        if missing := parts.keys() - {found[2] for found in _GENERATED.finditer(text)}:
+            raise SystemExit(f"docs/{name} needs a section with <!-- generated: {min(missing)} -->")
+        pages[DOCS / name] = _GENERATED.sub(
+            lambda found, parts=parts: f"{found[1]}\n{parts[found[2]]}\n\n{found[3]}", text
+        )
+    return pages
+
+
+def _command_parts() -> dict[str, str]:
+    commands = typer.main.get_command(app).commands
+    helps = {name: inspect.cleandoc(command.help) for name, command in commands.items()}
+    overview = [(f"[`{name}`](#{name})", text.split("\n\n")[0]) for name, text in helps.items()]
+    sections = [_table(("Command", "What it does"), overview)]
+    for name, command in commands.items():
+        shown = [each for each in command.params if not each.hidden]
+        needed = [_called(p) for p in shown if p.required or p.param_type_name == "argument"]
+        rows = [(f"`{_called(each)}`", _default(each), each.help or "") for each in shown]
+        usage = " ".join(["    socpipe", name, *needed, "[OPTIONS]"])
+        table = _table(("Argument or flag", "Default", "Meaning"), rows)
+        sections += [f"## {name}", helps[name], usage, table]
+    return {"commands": "\n\n".join(sections)}
+
+
+def _called(parameter: Any) -> str:
+    value = parameter.metavar or parameter.name.upper()
+    if parameter.param_type_name == "argument":
+        value += "..." if parameter.nargs == -1 else ""
+        return value if parameter.required else f"[{value}]"
+    if isinstance(parameter.default, Enum):
+        value = "{" + ",".join(choice.value for choice in type(parameter.default)) + "}"
+    flag = max(parameter.opts, key=len)
+    return flag if parameter.is_flag else f"{flag} {value}"
+
+
+def _default(parameter: Any) -> str:
+    if parameter.required:
+        return "required"
+    if getattr(parameter, "multiple", False):
+        return "may be repeated"
+    value = parameter.default.value if isinstance(parameter.default, Enum) else parameter.default
+    return "" if value is None or value is False else f"`{value}`"
+
+
+def _settings_parts() -> dict[str, str]:
+    """A part for each class of top-level keys and for each table; estimators share one."""
+    parts = {base.__name__: list(_rows(base())) for base in Settings.__bases__}
+    parts["logs"] = list(_rows(LogFacts()))
+    estimators_with: dict[_Row, list[str]] = defaultdict(list)
+    for name, table in Settings():
+        if isinstance(table, BaseModel) and type(table).__module__.endswith(".estimators"):
+            for row in _rows(table):
+                estimators_with[row].append(name)
+        elif isinstance(table, BaseModel):
+            parts[name] = list(_rows(table))
+    shared: dict[str, list[_Row]] = defaultdict(list)
+    for row, names in estimators_with.items():
+        shared[", ".join(f"`[{name}]`" for name in names)].append(row)
+
+    header = ("Key", "Default", "Meaning")
+    estimators = (f"### {names}\n\n{_table(header, rows)}" for names, rows in shared.items())
+    tables = {name: _table(header, rows) for name, rows in parts.items()}
+    return tables | {"estimators": "\n\n".join(estimators)}
+
+
+def _rows(section: BaseModel) -> Iterator[_Row]:
+    defaults = section.model_dump(mode="json")
+    for key, field in type(section).model_fields.items():
+        if not isinstance(getattr(section, key), BaseModel):
+            default = "" if defaults[key] in (None, [], {}) else f"`{json.dumps(defaults[key])}`"
+            yield f"`{key}`", default, field.description or ""
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [
+        "| " + " | ".join(" ".join(cell.split()).replace("|", "\\|") for cell in row) + " |"
+        for row in (header, *rows)
+    ]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+
+
+if __name__ == "__main__":
+    for path, page in current_pages().items():
+        path.write_text(page, encoding="utf-8")

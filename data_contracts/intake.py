@@ -1,5 +1,7 @@
 """Logs into a lake under contract: what `ingest`, `check` and the pytest helper all do."""
 
+import atexit
+import shutil
 import tempfile
 from collections.abc import Sequence
 from functools import partial
@@ -8,6 +10,7 @@ from pathlib import Path
 from socpipe.data_contracts.logs import check_logs
 from socpipe.data_contracts.suites import Suites
 from socpipe.errors import SocpipeError
+from socpipe.pipeline.campaign import Campaign
 from socpipe.pipeline.intake import IngestResult, Job, fill_lake, take_in
 from socpipe.settings import Settings
 from socpipe.storage import Location, Store
@@ -40,3 +43,12 @@ def check_files(logs: Sequence[Location], settings: Settings, suites: Suites) ->
     if not (result.ingested or result.quarantined):
         raise SocpipeError(f"There is no log in {', '.join(map(str, logs))}. Check the path.")
     return result
+
+
+def read_campaign(logs: Sequence[Location], settings: Settings) -> Campaign:
+    """Read, check, label, join and split logs as `socpipe run` does, without a workspace."""
+    folder = tempfile.mkdtemp(prefix="socpipe-campaign-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    lake = Lake(Store(Path(folder)))
+    ingest_here(lake, logs, settings, Suites())
+    return Campaign(lake, settings, {})

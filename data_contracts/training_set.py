@@ -9,6 +9,7 @@ import polars as pl
 from socpipe.data_contracts.runner import Runner, outcome
 from socpipe.data_contracts.suites import Suites, parameters
 from socpipe.evaluation.record import ContractOutcome
+from socpipe.pipeline.campaign import Part
 from socpipe.settings.cell import CellSettings
 from socpipe.storage.lake import StoredTest
 
@@ -33,7 +34,9 @@ def check_training_set(
 def _table(tests: Sequence[StoredTest], roles: Mapping[str, str]) -> pl.DataFrame:
     sides = defaultdict(set)
     for test in tests:
-        for key in [test.content_id, *(log.id for log in test.logs)]:
+        # The parts of a long test hold different rows of the same logs.
+        is_whole = test.rows == sum(log.summary.rows for log in test.logs)
+        for key in [test.content_id, test.id, *(log.id for log in test.logs if is_whole)]:
             sides[key].add(roles[test.id])
     limits_v = [test.logs[0].limits.max_v for test in tests]
     table = pl.DataFrame(
@@ -42,7 +45,7 @@ def _table(tests: Sequence[StoredTest], roles: Mapping[str, str]) -> pl.DataFram
             "name": [test.name for test in tests],
             "role": [roles[test.id] for test in tests],
             "rows": [test.rows for test in tests],
-            "labelled_rows": [sum(log.summary.labelled_rows for log in t.logs) for t in tests],
+            "labelled_rows": [_labelled_rows(test) for test in tests],
             "duration_s": [test.duration_s for test in tests],
             "temperature_c": pl.Series([test.temperature_c for test in tests], dtype=pl.Float64),
             "soc_min": [test.soc_range[0] for test in tests],
@@ -65,6 +68,12 @@ def _table(tests: Sequence[StoredTest], roles: Mapping[str, str]) -> pl.DataFram
         lacks_temperature=(temperature_c.is_null() & temperature_c.is_not_null().any()).cast(int),
         charge_limit_off_v=(pl.col("charge_limit_v") - usual_limit_v).abs(),
     )
+
+
+def _labelled_rows(test: StoredTest) -> int:
+    if isinstance(test, Part):
+        return sum(cycle.labelled_rows for cycle in test.cycles)
+    return sum(log.summary.labelled_rows for log in test.logs)
 
 
 def _beyond(low: pl.Expr, high: pl.Expr, training: pl.Expr) -> pl.Expr:

@@ -68,19 +68,22 @@ class TrainingData:
 
     @classmethod
     def with_validation_blocks(cls, tests: Sequence[LabelledTest], capacity_ah: float) -> Self:
-        """For a lab with few tests: three contiguous blocks of each test's labels validate.
-
-        Both sides keep all the signals, so that history is unbroken. The blocks are staggered
-        from test to test, so that no range of SoC is hidden from training in all of them.
-        """
-        training, validation = [], []
-        for position, test in enumerate(tests):
-            rank = np.cumsum(test.labelled) - 1
-            block = rank * _BLOCKS_PER_TEST // max(int(test.labelled.sum()), 1)
-            validates = (block + 3 * position) % _ONE_BLOCK_IN == _ONE_BLOCK_IN // 2
-            training.append(_without_labels(test, validates))
-            validation.append(_without_labels(test, ~validates))
+        """For a lab with few tests: see `in_blocks`."""
+        sides = [in_blocks(test, position) for position, test in enumerate(tests)]
+        training, validation = [side[0] for side in sides], [side[1] for side in sides]
         return cls(training, validation, capacity_ah, validated_on_blocks=True)
+
+
+def in_blocks(test: LabelledTest, position: int) -> tuple[LabelledTest, LabelledTest]:
+    """The test for training and for validation, which gets three contiguous blocks of its labels.
+
+    Both sides keep all the signals, so that history is unbroken. The blocks are staggered by the
+    test's position, so that no range of SoC is hidden from training in all tests.
+    """
+    rank = np.cumsum(test.labelled) - 1
+    block = rank * _BLOCKS_PER_TEST // max(int(test.labelled.sum()), 1)
+    validates = (block + 3 * position) % _ONE_BLOCK_IN == _ONE_BLOCK_IN // 2
+    return _without_labels(test, validates), _without_labels(test, ~validates)
 
 
 def _without_labels(test: LabelledTest, rows: NDArray[np.bool_]) -> LabelledTest:

@@ -5,12 +5,12 @@ from datetime import datetime
 from pydantic import BaseModel
 
 from socpipe.evaluation.record import DriftEntry
+from socpipe.pipeline.campaign import roles_given_to
 from socpipe.pipeline.catalogue import catalogue_of
 from socpipe.storage import Location, Workspace
 from socpipe.storage.champion import Promotion
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.models import Lineage, name_of
-from socpipe.storage.roles import inherited_role
 from socpipe.storage.store import DamagedFileError
 
 
@@ -60,12 +60,12 @@ def status_of(workspace: Workspace, verify_lake: bool = False) -> Status:
     logs = [
         LogStatus(
             name=test.name,
-            role=inherited_role(test.related_ids, given) or "new",
+            role=role,
             temperature_c=test.temperature_c,
             rows=test.rows,
             raw_sha256=test.raw_sha256,
         )
-        for test in catalogue.tests
+        for test, role in zip(catalogue.tests, roles_given_to(catalogue.tests, given), strict=True)
     ]
     logs += [LogStatus.model_validate(entry, from_attributes=True) for entry in catalogue.unused]
     models = [_model_status(workspace, id, champion_id) for id in ids]

@@ -26,6 +26,10 @@ class TrainingSettings(Section):
     )
     seed: int = Field(0, ge=0, description="Seeds every random choice in training.")
     effort: float = Field(1.0, gt=0, description="Scales every estimator's training budget.")
+    training_rows: int = Field(
+        4_000_000, gt=0, description="Beyond so many rows, training takes a sample of the tests."
+    )
+    training_hours: float = Field(500, gt=0, description="The same, in hours of logging.")
 
     coulomb: CoulombSettings = CoulombSettings()
     ekf: FilterSettings = FilterSettings()

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,7 +13,6 @@ from socpipe.features.split import Role
 from socpipe.storage.store import DamagedFileError, Store
 
 _KEY = "roles.json"
-_STRICTEST_FIRST: tuple[Role, ...] = ("held-out", "validation", "training")
 
 
 class _Ledger(BaseModel):
@@ -44,14 +43,11 @@ class Roles:
         return ledger.by_test_id if ledger else {}
 
     def give(self, by_test_id: Mapping[str, Role]) -> None:
-        roles = {**self.given(), **by_test_id}
-        self.store.write_record(_KEY, _Ledger(by_test_id=roles, sha256=_sha256(roles)))
+        def extended(ledger: _Ledger | None) -> _Ledger:
+            roles = {**(ledger.by_test_id if ledger else {}), **by_test_id}
+            return _Ledger(by_test_id=roles, sha256=_sha256(roles))
 
-
-def inherited_role(ids: Collection[str], given: Mapping[str, Role]) -> Role | None:
-    """A test that shares rows with several earlier ones takes the strictest of their roles."""
-    had = {given.get(id) for id in ids}
-    return next((role for role in _STRICTEST_FIRST if role in had), None)
+        self.store.update_record(_KEY, _Ledger, extended)
 
 
 def _sha256(by_test_id: Mapping[str, Role]) -> str:

@@ -21,6 +21,8 @@ _USUAL_SETTING_C = 5
 @dataclass(frozen=True)
 class Catalogue:
     tests: list[StoredTest]
+    rests: list[StoredTest]
+    """Labelled throughout, but too short a span of SoC for a test. They join tests into days."""
     unused: list[LogEntry]
     """What is quarantined, unlabelled or a duplicate, and why."""
     reasons: dict[tuple[str, str], str]
@@ -58,9 +60,17 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
     duplicates = find_duplicates(chains)
     usable = [chain for chain in chains if chain.usable and chain not in duplicates]
 
-    names, related_ids = _relations(files, usable, duplicates)
+    rests = [
+        chain
+        for chain in chains
+        if not (chain.usable or chain in duplicates)
+        and chain.labelled_rows == sum(log.summary.rows for log in chain.logs)
+    ]
+
+    names, related_ids = _relations(files, usable + rests, duplicates)
     file_of = {(log.id, log.name): file for file in distinct for log in file.logs}
     temperatures_c = _nominal_temperatures_c([chain.logs[0].summary for chain in usable])
+    temperatures_c += [None] * len(rests)
     tests = [
         StoredTest(
             id=chain.logs[0].id,
@@ -77,7 +87,7 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
             soc_range=chain.soc_range,
             logs=chain.logs,
         )
-        for chain, temperature_c in zip(usable, temperatures_c, strict=True)
+        for chain, temperature_c in zip(usable + rests, temperatures_c, strict=True)
     ]
 
     left_out = {c: ("unlabelled", _why_unusable(c)) for c in chains if not c.usable} | {
@@ -92,7 +102,8 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
         for file in distinct
         if file.refusal and not file.stray
     ]
-    return Catalogue(tests, sorted(unused, key=lambda entry: entry.name), reasons)
+    unused.sort(key=lambda entry: entry.name)
+    return Catalogue(tests[: len(usable)], tests[len(usable) :], unused, reasons)
 
 
 def _chains(logs: list[StoredLog]) -> list[Chain]:

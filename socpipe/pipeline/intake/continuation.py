@@ -32,7 +32,8 @@ def find_continuations(files: list[RawFile], settings: Settings) -> dict[str, Co
             _joints(list(bench.values()), stated, capacity_ah)
         ):
             end, start = earlier.summary.last, later.summary.first
-            bridged = (end.current_a + start.current_a) / 2 * after_s / 3600 / capacity_ah
+            # A cycler logs the end of each step, so the interval runs at the new current.
+            bridged = start.current_a * after_s / 3600 / capacity_ah
             contexts[later.id] = Context(
                 continues=earlier.id,
                 continues_name=earlier.name,

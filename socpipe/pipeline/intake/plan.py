@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
 
+from socpipe.labels import LABELS_VERSION
 from socpipe.logs import READER_VERSION
 from socpipe.pipeline.intake.refusals import is_remedied
 from socpipe.settings import Settings
@@ -19,7 +20,7 @@ from socpipe.storage.lake.records import Context, RawFile, location_of
 from socpipe.storage.sources import RawLog, fetch, stamp_of
 from socpipe.storage.store import file_sha256
 
-# Raise this when labels or records change, and every log is done again.
+# Raise this when records change, and every log is done again.
 _RULES_VERSION = 1
 
 
@@ -50,7 +51,8 @@ class IngestPlan:
 def shared_recipe(settings: Settings, contracts_id: str) -> str:
     """All that decides how every log is read, checked and labelled."""
     cell = settings.model_dump_json(include=set(CellSettings.model_fields))
-    return f"{(version('socpipe'), _RULES_VERSION, READER_VERSION)} {cell} {contracts_id}"
+    versions = version("socpipe"), _RULES_VERSION, READER_VERSION, LABELS_VERSION
+    return f"{versions} {cell} {contracts_id}"
 
 
 def is_gone(path: Location) -> bool:

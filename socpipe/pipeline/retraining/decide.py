@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
-from socpipe.evaluation import evaluate
 from socpipe.evaluation.gate import Contender, Verdict, best_of, challenge
 from socpipe.evaluation.record import GateDecision
 from socpipe.features.split import listed
+from socpipe.pipeline.campaign import Part
 from socpipe.pipeline.promotion import replaced_by_user
+from socpipe.pipeline.retraining.fit import score_held_out, score_validation
 from socpipe.pipeline.retraining.plan import Plan
 from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.storage.champion import Promotion
-from socpipe.storage.lake import StoredTest
 from socpipe.storage.models import Lineage, name_of
 
 
@@ -49,7 +49,7 @@ def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> None:
         return
     seen = {source.id for source in [*lineage.training, *lineage.validation]}
     if unseen := [test for test in plan.held_out if seen.isdisjoint(test.related_ids)]:
-        held_out = evaluate(models.load(champion_id), plan.read(unseen))
+        held_out = score_held_out(plan, models.load(champion_id), unseen)
         fresh = {"held_out": held_out, "held_out_digest": plan.held_out_digest}
         models.save_scores(champion_id, stored.model_copy(update=fresh))
 
@@ -106,15 +106,14 @@ def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
         )
         return Verdict(None, [reason])
 
-    models, tests = plan.workspace.models, None
+    models = plan.workspace.models
     contenders = []
     for id in [champion.model_id, *ids]:
         stored = models.scores(id) if id in plan.model_ids.values() else None
         if stored and stored.validation.is_current and fair == plan.validating:
             contenders.append(_as_validated(plan, id))
         else:
-            tests = tests or plan.validation_tests(fair)
-            contenders.append(Contender(id, evaluate(models.load(id), tests)))
+            contenders.append(Contender(id, score_validation(plan, models.load(id), fair)))
     settings = plan.settings
     verdict = challenge(
         contenders[0], contenders[1:], settings.promotion_margin, settings.temperature_tolerance
@@ -124,7 +123,7 @@ def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
     return verdict.after(f"Compared on validation {what} that neither side trained on: {names}.")
 
 
-def _unseen_by(champion: Lineage, plan: Plan) -> tuple[StoredTest, ...]:
+def _unseen_by(champion: Lineage, plan: Plan) -> tuple[Part, ...]:
     trained_on = {source.id for source in champion.training}
     contents = [source.content_id for source in champion.training]
     # Blocks are cut by a test's place in the list: in the same place, they are the same blocks.

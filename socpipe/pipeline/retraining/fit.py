@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
-from socpipe.evaluation import evaluate
+from socpipe.evaluation import Evaluation, evaluate
+from socpipe.model import Estimator
 from socpipe.model.card import Progress
+from socpipe.pipeline.campaign import Part
 from socpipe.pipeline.retraining.plan import Plan
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.models import Lineage, Scores, Source
@@ -48,8 +50,8 @@ def score_model(plan: Plan, name: str) -> None:
         validation, held_out = stored.validation, stored.held_out
     else:
         estimator = models.load(model_id)
-        held_out = evaluate(estimator, plan.read(plan.held_out))
-        validation = stored.validation if stored else evaluate(estimator, plan.validation_tests())
+        held_out = score_held_out(plan, estimator, plan.held_out)
+        validation = stored.validation if stored else score_validation(plan, estimator)
     scores = Scores(
         validation=validation,
         held_out=held_out,
@@ -57,6 +59,17 @@ def score_model(plan: Plan, name: str) -> None:
         reported_at=datetime.now(UTC),
     )
     models.save_scores(model_id, scores)
+
+
+def score_held_out(plan: Plan, estimator: Estimator, tests: Sequence[Part]) -> Evaluation:
+    return evaluate(estimator, plan.stream(tests), sample=plan.sample(tests), days=plan.days(tests))
+
+
+def score_validation(
+    plan: Plan, estimator: Estimator, only: Sequence[Part] | None = None
+) -> Evaluation:
+    days = plan.days(plan.validation if only is None else only)
+    return evaluate(estimator, plan.validation_tests(only), days=days)
 
 
 def _sources(tests: Sequence[StoredTest]) -> list[Source]:

@@ -32,7 +32,7 @@ def record_run(
         drift=list(plan.workspace.runs.drift().values()),
         remarks=[*plan.remarks, *_on_device(plan, models), *_on_leaks(plan, gate.champion_id)],
         training_conditions=conditions,
-        missing_tests=missing_tests(conditions, conditions_of(plan.read(plan.held_out))),
+        missing_tests=missing_tests(conditions, conditions_of(plan.stream(plan.held_out))),
     )
 
 

@@ -1,0 +1,148 @@
+"""What gets a role: a whole test, or a run of a long test's cycles."""
+
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import get_args
+
+from socpipe.features.cycles import Cycle, Load
+from socpipe.features.fade import PlacedCycle, Shares
+from socpipe.features.groups import grouped
+from socpipe.features.split import Role
+from socpipe.settings import Settings
+from socpipe.storage.lake import StoredTest
+
+_FEWEST_CYCLES_TO_CUT = 4
+_SAME_MOMENT_S, _SAME_DURATION_S = 2.0, 60.0
+_STRICTEST_FIRST: tuple[Role, ...] = ("held-out", "validation", "training")
+_PART_ID = re.compile(r"(?P<log>.+)@(?P<start_s>\d+)-(?P<end_s>\d+)")
+_CELL_IN_NAME = re.compile(r"(?<![a-z])cell[ _-]?(\d+|[a-z])(?![a-z\d]|\.\d)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Part(StoredTest):
+    """It goes by the names of its whole test, and has an id and a `name` of its own."""
+
+    whole: StoredTest
+    cycles: tuple[Cycle, ...]
+    first_cycle: int
+    cell: str | None
+    shares: Shares = ()
+    """The present capacity, by the time since the whole test began."""
+
+    @property
+    def row_span(self) -> slice:
+        return slice(self.cycles[0].first_row, self.cycles[0].first_row + self.rows)
+
+    @property
+    def throughput(self) -> float:
+        return sum(cycle.throughput for cycle in self.cycles)
+
+    @property
+    def logged_s(self) -> float:
+        return sum(cycle.logged_s for cycle in self.cycles)
+
+    @property
+    def load(self) -> Load:
+        return min((cycle.load for cycle in self.cycles), key=get_args(Load).index)
+
+    @property
+    def began_unix_s(self) -> float | None:
+        """When the whole test did."""
+        return self.logs[0].summary.first.unix_time_s
+
+    def placed(self, role: Role) -> list[PlacedCycle]:
+        undated_test = self.whole.id if self.began_unix_s is None else None
+        origin_s = self.began_unix_s or 0.0
+        return [PlacedCycle(each, role, self.cell, undated_test, origin_s) for each in self.cycles]
+
+    def depending_on(self, context: object) -> "Part":
+        """With a `content_id` that changes when `context` does."""
+        digest = hashlib.sha256(f"{self.content_id} {context}".encode()).hexdigest()
+        return replace(self, content_id=digest)
+
+
+class EarlierRoles:
+    """The roles that earlier runs gave, found again by the rows that they cover."""
+
+    def __init__(self, given: Mapping[str, Role]) -> None:
+        self._given = given
+        matches = filter(None, map(_PART_ID.fullmatch, given))
+        self._parts = grouped(matches, lambda match: match["log"])
+
+    def of(self, part: StoredTest) -> Role | None:
+        """One that shares rows with several earlier tests takes the strictest of their roles."""
+        had = {self._given.get(id) for id in part.related_ids}
+        return next((role for role in _STRICTEST_FIRST if role in had), None)
+
+    def ids_within(self, test: StoredTest, start_s: float, end_s: float) -> list[str]:
+        """Of earlier parts. A copy of another length has another clock, so all of its count."""
+        ids = []
+        for log_id in test.related_ids:
+            parts = self._parts.get(log_id, [])
+            duration_s = max((float(part["end_s"]) for part in parts), default=0.0)
+            same_clock = log_id == test.id or abs(duration_s - test.duration_s) < _SAME_DURATION_S
+            for part in parts:
+                shared_s = min(end_s, float(part["end_s"])) - max(start_s, float(part["start_s"]))
+                if shared_s > _SAME_MOMENT_S or not same_clock:
+                    ids.append(part[0])
+        return ids
+
+
+def roles_given_to(tests: Sequence[StoredTest], given: Mapping[str, Role]) -> list[str]:
+    """For each test, its role, or those of its parts, or "new"."""
+    earlier, described = EarlierRoles(given), []
+    for test in tests:
+        parts = {given[id] for id in earlier.ids_within(test, 0.0, test.duration_s)}
+        whole = earlier.of(test)
+        if whole == "held-out" or not parts:
+            described.append(whole or "new")
+        else:
+            described.append(", ".join(r for r in reversed(_STRICTEST_FIRST) if r in parts))
+    return described
+
+
+class Cutter:
+    """Makes the parts of one test."""
+
+    def __init__(
+        self, test: StoredTest, cycles: Sequence[Cycle], settings: Settings, earlier: EarlierRoles
+    ) -> None:
+        self._test, self._cycles, self._earlier = test, tuple(cycles), earlier
+        self._cell = _cell_of(test, settings)
+
+    def whole(self) -> Part:
+        return self.part(0, len(self._cycles))
+
+    def finest(self) -> list[Part]:
+        if len(self._cycles) < _FEWEST_CYCLES_TO_CUT:
+            return [self.whole()]
+        return [self.part(number, number + 1) for number in range(len(self._cycles))]
+
+    def part(self, first: int, stop: int) -> Part:
+        test, cycles = self._test, self._cycles[first:stop]
+        start_s, end_s = cycles[0].start_s, cycles[-1].end_s
+        related_ids = (*test.related_ids, *self._earlier.ids_within(test, start_s, end_s))
+        part = Part(**vars(test), whole=test, cycles=cycles, first_cycle=first, cell=self._cell)
+        if cycles == self._cycles:
+            return replace(part, related_ids=related_ids)
+        id = f"{test.id}@{start_s:.0f}-{end_s:.0f}"
+        numbers = f"cycles {first + 1}-{stop}" if len(cycles) > 1 else f"cycle {stop}"
+        socs = [soc for cycle in cycles for soc in cycle.soc_range or ()] or [0.0]
+        return replace(
+            part.depending_on(id),
+            id=id,
+            name=f"{test.name} [{numbers}]",
+            related_ids=(id, *related_ids),
+            rows=sum(cycle.rows for cycle in cycles),
+            duration_s=end_s - start_s,
+            soc_range=(min(socs), max(socs)),
+        )
+
+
+def _cell_of(test: StoredTest, settings: Settings) -> str | None:
+    """As stated in socpipe.toml, or else as in a path such as cell_07/udds.csv."""
+    stated = (settings.facts_about(name).cell for name in test.names)
+    named = _CELL_IN_NAME.search(test.name)
+    return next(filter(None, stated), named and f"cell {named[1].upper().lstrip('0') or 0}")

@@ -13,7 +13,7 @@ from socpipe.flows.cli.options import (
     StoredModelOption,
     WorkspaceOption,
 )
-from socpipe.flows.cli.output import print_json, warn
+from socpipe.flows.cli.output import print_json, say, warn
 
 if TYPE_CHECKING:
     from socpipe.export.c.footprint import Footprint
@@ -22,19 +22,38 @@ if TYPE_CHECKING:
 class Format(StrEnum):
     C = "c"
     ONNX = "onnx"
+    FMU = "fmu"
+
+
+class Precision(StrEnum):
+    MIXED = "mixed"
+    SINGLE = "single"
 
 
 def export(
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write.")],
     format: Annotated[
-        Format, typer.Option("--format", case_sensitive=False, help="C99, or an ONNX graph.")
+        Format,
+        typer.Option("--format", case_sensitive=False, help="C99, an ONNX graph, or an FMU."),
     ] = Format.C,
     model: StoredModelOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
+    precision: Annotated[
+        Precision,
+        typer.Option(case_sensitive=False, help="single has no double, and packs tables."),
+    ] = Precision.MIXED,
+    prefix: Annotated[
+        str, typer.Option(metavar="NAME", help="Names the C files and their symbols.")
+    ] = "socpipe",
+    health: Annotated[
+        bool, typer.Option("--health", help="Also give capacity, resistance and model_fits.")
+    ] = False,
 ) -> None:
-    """Write a model as C or ONNX, with an example, test vectors and a model card."""
-    from socpipe.export import Origin, export_model
+    """Write a model as C, ONNX or an FMU, with an example, test vectors and a model card."""
+    from socpipe.export import Options, Origin, export_model
+    from socpipe.model.estimator import spec_of
+    from socpipe.pipeline.verdict import unfit_to_ship
     from socpipe.storage import Workspace
 
     place = Workspace.open(workspace)
@@ -44,8 +63,10 @@ def export(
         **place.models.lineage(model_id).model_dump(),
         validation_scores=scores.validation if scores else None,
         held_out_scores=scores.held_out if scores else None,
+        unfit_because=unfit_to_ship(place, model_id, place.settings()),
     )
-    exported = export_model(estimator, origin, format.value, out)
+    options = Options(prefix, precision.value, health)
+    exported = export_model(estimator, origin, format.value, out, options)
 
     for message in exported.warnings:
         warn(message)
@@ -53,9 +74,9 @@ def export(
         written = {"out": out, "model_id": model_id, "format": format, "files": exported.files}
         print_json(written | _costs(exported.footprint) | {"warnings": exported.warnings})
         return
-    print(f"Wrote {model_id} to {out}: {', '.join(path.name for path in exported.files)}.")
+    say(f"Wrote {model_id} to {out}: {', '.join(path.name for path in exported.files)}.")
     if exported.footprint:
-        print(_describe(exported.footprint, estimator._sampling.step_s))
+        print(_describe(exported.footprint, spec_of(estimator).sampling.step_s))
 
 
 def _costs(cost: "Footprint | None") -> dict[str, Any]:
@@ -70,7 +91,8 @@ def _describe(cost: "Footprint", step_s: float) -> str:
 
     return (
         f"Flash       {size(cost.flash_bytes)}: {size(cost.table_bytes)} of tables, "
-        f"and about {size(cost.code_bytes)} of code on a Cortex-M4F\n"
+        f"and about {size(cost.code_bytes)} of code on a Cortex-M4F, "
+        f"{size(cost.libm_bytes)} of it libm\n"
         f"RAM         {size(cost.ram_bytes)}: {cost.state_bytes:,} bytes of state for each cell, "
         f"and about {cost.stack_bytes:,} of stack\n"
         f"Operations  about {cost.operations_per_step:,} a step, once in {step_s:g} s"

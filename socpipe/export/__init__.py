@@ -1,6 +1,6 @@
-"""A model that runs without socpipe, as C or as ONNX, with its card and test vectors."""
+"""A model that runs without socpipe, as C, ONNX or an FMU, with its card and test vectors."""
 
 from socpipe.export.card import Origin
-from socpipe.export.folder import Exported, export_model
+from socpipe.export.folder import Exported, Options, export_model
 
-__all__ = ["Exported", "Origin", "export_model"]
+__all__ = ["Exported", "Options", "Origin", "export_model"]

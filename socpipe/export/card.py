@@ -1,13 +1,14 @@
 """The model card: what a model learned from, where it is valid, and how wrong it was."""
 
 from datetime import datetime
+from typing import Any
 
 from pydantic import BaseModel
 
 from socpipe.evaluation.results import Evaluation, Metrics
+from socpipe.export.c.footprint import Footprint
 from socpipe.export.rendering import render
-from socpipe.features.resample import PLAUSIBLE_TEMPERATURE_C
-from socpipe.model.estimator import Estimator
+from socpipe.model.estimator import Estimator, spec_of
 from socpipe.report.wording import celsius, number, percent
 
 CARD_FILE = "model_card.md"
@@ -31,9 +32,17 @@ class Origin(BaseModel):
     files: dict[str, str] = {}
     validation_scores: Evaluation | None = None
     held_out_scores: Evaluation | None = None
+    unfit_because: list[str] = []
 
 
-def model_card(estimator: Estimator, origin: Origin) -> str:
+def model_card(
+    estimator: Estimator,
+    origin: Origin,
+    format: str,
+    c: dict[str, Any] | None,
+    footprint: Footprint | None,
+) -> str:
+    """`c` holds the facts of the C program, if there is one."""
     validation = "validation" if origin.validation else "validation blocks"
     sets = {"held out": origin.held_out_scores, validation: origin.validation_scores}
     scored = {role: scores for role, scores in sets.items() if scores and scores.tests}
@@ -42,7 +51,10 @@ def model_card(estimator: Estimator, origin: Origin) -> str:
         CARD_FILE,
         card=estimator.card,
         origin=origin,
-        sampling=estimator._sampling,
+        format=format,
+        c=c,
+        footprint=footprint,
+        sampling=spec_of(estimator).sampling,
         ranges=_ranges(estimator),
         scored=list(scored),
         overall=[
@@ -67,7 +79,7 @@ def model_card(estimator: Estimator, origin: Origin) -> str:
 
 
 def _ranges(estimator: Estimator) -> Rows:
-    valid, limits = estimator.card.valid_range, estimator._sampling
+    valid, limits = estimator.card.valid_range, spec_of(estimator).sampling
 
     def row(name: str, trained: tuple[float, float] | None, *kept: float) -> dict[str, str]:
         digits = 0 if "°C" in name else 2
@@ -77,7 +89,12 @@ def _ranges(estimator: Estimator) -> Rows:
     return [
         row("Voltage (V)", valid.voltage_v, limits.lowest_voltage_v, limits.highest_voltage_v),
         row("Current (A)", valid.current_a, -limits.highest_current_a, limits.highest_current_a),
-        row("Temperature (°C)", valid.temperature_c, *PLAUSIBLE_TEMPERATURE_C),
+        row(
+            "Temperature (°C)",
+            valid.temperature_c,
+            limits.lowest_temperature_c,
+            limits.highest_temperature_c,
+        ),
     ]
 
 

@@ -2,27 +2,37 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.export import vectors
 from socpipe.export.c.footprint import Footprint, footprint_of
-from socpipe.export.c.program import c_files
+from socpipe.export.c.program import DEFAULT_PREFIX, Precision, Program, check_prefix
 from socpipe.export.card import CARD_BEGINS, CARD_FILE, Origin, model_card
+from socpipe.export.fmu import fmu
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
-from socpipe.export.vectors import TOLERANCE, vectors_csv
-from socpipe.model.estimator import Estimator
+from socpipe.model.estimator import Estimator, spec_of
+from socpipe.model.spec import Spec, require_health
+from socpipe.model.stage import HEALTH
 
-Format = Literal["c", "onnx"]
-KINDS: dict[Format, tuple[str, ...]] = {
-    "c": ("coulomb", "ekf", "fnn", "gpr", "gru", "fused"),
-    "onnx": ("fnn", "gpr", "gru", "fused"),
-}
+Format = Literal["c", "onnx", "fmu"]
+_IN_C = ("coulomb", "ekf", "fnn", "gpr", "gru", "fused")
+KINDS: dict[Format, tuple[str, ...]] = {"c": _IN_C, "fmu": _IN_C, "onnx": _IN_C[2:]}
 _ONNX_FILE = "model.onnx"
-_NAMING_THEIR_MODEL = ("socpipe.h", _ONNX_FILE)
+_MOST_FIRMWARE_BYTES = 256 * 1024
+
+
+@dataclass(frozen=True)
+class Options:
+    prefix: str = DEFAULT_PREFIX
+    precision: Precision = "mixed"
+    health: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,37 +43,101 @@ class Exported:
     warnings: list[str]
 
 
-def export_model(estimator: Estimator, origin: Origin, format: Format, folder: Path) -> Exported:
+def export_model(
+    estimator: Estimator,
+    origin: Origin,
+    format: Format,
+    folder: Path,
+    options: Options | None = None,
+) -> Exported:
     """Replaces an earlier export in `folder`, and no other file."""
-    _check_kind(estimator.card.kind, origin.model_id, format)
-    contents: dict[str, str | bytes] = {CARD_FILE: model_card(estimator, origin)}
-    if format == "c":
-        contents |= c_files(estimator, origin.model_id)
+    options, spec, model_id = options or Options(), spec_of(estimator), origin.model_id
+    _check(estimator, model_id, format, options)
+    tolerance = vectors.SINGLE_TOLERANCE if options.precision == "single" else vectors.TOLERANCE
+    warnings = [f"{model_id} is not fit to ship. {reason}" for reason in origin.unfit_because]
+    program = None if format == "onnx" else _program(estimator, model_id, options)
+    footprint = footprint_of(program) if program and format == "c" else None
+    contents: dict[str, str | bytes] = {
+        CARD_FILE: model_card(estimator, origin, format, program and program.facts, footprint)
+    }
+    if program is None:
+        further = {"health": HEALTH} if options.health else {}
+        contents[_ONNX_FILE] = _onnx(spec, model_id, estimator.card.summary, further)
+        contents["example.py"] = render("example.py", model_id=model_id, tolerance=tolerance)
+    elif footprint:
+        contents |= program.files(tolerance)
+        warnings += _firmware_warnings(program, footprint)
     else:
-        contents[_ONNX_FILE] = _onnx(estimator, origin.model_id)
-        contents["example.py"] = render("example.py", model_id=origin.model_id, tolerance=TOLERANCE)
-    contents["test_vectors.csv"] = vectors_csv(estimator)
+        contents[f"{options.prefix}.fmu"], lacks = fmu(program, str(contents[CARD_FILE]))
+        warnings += lacks
+    contents["test_vectors.csv"] = vectors.vectors_csv(estimator)
     _write(contents, folder)
-    warnings = [
+    warnings += [
         f"{path} is of another model, which the card and the test vectors no longer describe. "
         "Export each model to a folder of its own."
-        for path in map(folder.joinpath, _NAMING_THEIR_MODEL)
-        if path.is_file() and plain(origin.model_id).encode() not in path.read_bytes()
+        for path in [*sorted(folder.glob("*.h")), folder / _ONNX_FILE]
+        if path.is_file() and _is_of_another_model(path.read_bytes(), model_id)
     ]
-    footprint = footprint_of(estimator) if format == "c" else None
     return Exported([folder / name for name in contents], footprint, warnings)
 
 
-def _check_kind(kind: str, model_id: str, format: Format) -> None:
+def _is_of_another_model(content: bytes, model_id: str) -> bool:
+    is_ours = b"next_state" in content or content.startswith(b"/* State of charge of one cell")
+    return is_ours and plain(model_id).encode() not in content
+
+
+def _check(estimator: Estimator, model_id: str, format: Format, options: Options) -> None:
+    kind, spec = estimator.card.kind, spec_of(estimator)
+    check_prefix(options.prefix)
     if kind not in KINDS[format]:
         remedy = "Use --format c, or name" if kind in KINDS["c"] else "Name"
         raise SocpipeError(
             f"{model_id} is of the kind {kind}, which has no export to {format}. "
             f"{remedy} one of these with --model: {', '.join(KINDS[format])}."
         )
+    if format == "onnx" and (options.prefix, options.precision) != (DEFAULT_PREFIX, "mixed"):
+        raise UsageError("--prefix and --precision are for C. The ONNX graph is all in double.")
+    if options.health:
+        require_health(spec, model_id)
+    if options.precision == "single" and any(stage.name == "gpr" for stage, _ in spec.stages):
+        raise SocpipeError(
+            f"{model_id} has no form in single precision: a GP's sums cancel to a small part of "
+            "their terms. For firmware, export fused on a GRU, which is the default."
+        )
 
 
-def _onnx(estimator: Estimator, model_id: str) -> bytes:
+def _program(estimator: Estimator, model_id: str, options: Options) -> Program:
+    """In single precision, with the fewest bits for a weight that leave the estimates close."""
+    spec = spec_of(estimator)
+    program = Program(spec, estimator.card, model_id, options.prefix, options.precision)
+    if options.precision == "single":
+        samples = vectors.probe(estimator)
+        exact = vectors.answers(spec, samples)
+        for bits in (12, 16):
+            packed = replace(program, weight_bits=bits)
+            moved = np.abs(vectors.answers(packed.spec_as_read, samples) - exact).max()
+            if moved < vectors.SINGLE_TOLERANCE / 2:
+                return packed
+    return program
+
+
+def _firmware_warnings(program: Program, footprint: Footprint) -> list[str]:
+    warnings, names = [], [stage.name for stage, _ in program.spec.stages]
+    if footprint.flash_bytes > _MOST_FIRMWARE_BYTES:
+        smaller = "[gpr] inducing_points = 256" if "gpr" in names else "fewer [gru] units"
+        warnings.append(
+            f"At {footprint.flash_bytes / 2**20:.1f} MB this is no firmware for a microcontroller. "
+            f"Export the default fused with --precision single, or retrain with {smaller}."
+        )
+    if program.precision == "single" and "ekf" in names:
+        warnings.append(
+            "An iterated EKF magnifies rounding. Where it is unsure, single precision can move it "
+            "by more than 0.1 point, and fail the test vectors. fused does not."
+        )
+    return warnings
+
+
+def _onnx(spec: Spec, model_id: str, summary: str, further: Mapping[str, tuple[str, ...]]) -> bytes:
     if find_spec("onnx") is None:
         raise SocpipeError(
             "--format onnx needs a library that is not installed. "
@@ -71,7 +145,7 @@ def _onnx(estimator: Estimator, model_id: str) -> bytes:
         )
     from socpipe.export.onnx.model import onnx_model
 
-    serialised: bytes = onnx_model(estimator, model_id).SerializeToString()
+    serialised: bytes = onnx_model(spec, model_id, summary, further).SerializeToString()
     return serialised
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from socpipe.export.c import literals
+from socpipe.export.c import layout
 from socpipe.export.text import plain
 from socpipe.report import markdown, wording
 
@@ -24,10 +24,8 @@ def _environment() -> Environment:
         keep_trailing_newline=True,
     )
     environment.filters.update(
-        array=literals.array,
         comment=plain,
-        constant=literals.constant,
-        heading=literals.heading,
+        heading=layout.heading,
         short_number=wording.short_number,
         table=markdown.table,
         text=markdown.text,

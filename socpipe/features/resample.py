@@ -36,8 +36,9 @@ STEP_WIDTH = 9
 # that a small spread keeps its digits in single precision.
 STARTED, STARTS_COLD, STEPS, SKIPPED_S, PENDING_S, FILLED_S, GAP_S = range(7)
 SAMPLE_V, SAMPLE_I, SAMPLE_T, REACHED_V, REACHED_I, REACHED_T, START_V, START_I = range(7, 15)
-SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I = range(15, 21)
-RESAMPLER_WIDTH = 21
+SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I, ROUNDED_OFF_S = range(15, 22)
+RESAMPLER_WIDTH = 22
+_LONGEST_SILENCE_S = 1e9
 
 
 class Sampling(NamedTuple):
@@ -109,7 +110,7 @@ def accept_sample(
     NaN fails every comparison, and so is absurd too.
     """
     if 0.0 < dt_s < math.inf:
-        state[SKIPPED_S] += dt_s
+        state[SKIPPED_S] = min(state[SKIPPED_S] + dt_s, _LONGEST_SILENCE_S)
     plausible = sampling.lowest_voltage_v <= voltage_v <= sampling.highest_voltage_v
     if plausible and abs(current_a) <= sampling.highest_current_a:
         state[SAMPLE_V], state[SAMPLE_I] = voltage_v, current_a
@@ -140,6 +141,13 @@ def has_work(state: Array) -> bool:
 
 
 @compiled
+def completes_step(sampling: Sampling, state: Array) -> bool:
+    """Whether the work that is left includes a step of the model."""
+    reach_s = state[FILLED_S] + state[PENDING_S]
+    return bool(state[STARTS_COLD] > 0 or reach_s >= sampling.step_s - sampling.clock_tolerance_s)
+
+
+@compiled
 def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
     """Go towards the sample as far as the open step has room. True if `step` is now complete."""
     complete = True
@@ -150,7 +158,8 @@ def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
             state[REACHED_V + signal] = state[SAMPLE_V + signal]
         state[STARTS_COLD], state[STEPS], state[PENDING_S] = 0.0, 0.0, 0.0
     else:
-        _integrate(state, min(state[PENDING_S], sampling.step_s - state[FILLED_S]))
+        room_s = sampling.step_s - state[FILLED_S] - state[ROUNDED_OFF_S]
+        _integrate(state, min(state[PENDING_S], room_s))
         complete = state[FILLED_S] >= sampling.step_s - sampling.clock_tolerance_s
         if complete:
             _summarise(state, step, sampling.step_s)
@@ -186,7 +195,10 @@ def _integrate(state: Array, piece_s: float) -> None:
     state[SUM_II] += half_s * (i0 * i0 + i1 * i1)
     state[SUM_VI] += half_s * (v0 * i0 + v1 * i1)
     state[SUM_TIME_I] += half_s * (state[FILLED_S] + half_s) * (i0 + i1)
-    state[FILLED_S] += piece_s
+    # Kahan's summation, or a clock in single precision would drift from step to step.
+    before_s, added_s = state[FILLED_S], piece_s + state[ROUNDED_OFF_S]
+    state[FILLED_S] = before_s + added_s
+    state[ROUNDED_OFF_S] = added_s - (state[FILLED_S] - before_s)
     state[PENDING_S] -= piece_s
 
 

@@ -62,4 +62,5 @@ def _density(ecm: Ecm, innovation_v: float, variance: float) -> float:
     """Student's t, so that a voltage beyond the tables still picks their nearer end."""
     freedom = ecm.prior.degrees_of_freedom
     exponent = -(freedom + 1) / 2 * math.log1p(innovation_v**2 / (freedom * variance))
-    return math.exp(exponent) / math.sqrt(variance) + 1e-300
+    # Only ratios count. The factor keeps the far tail within the range of single precision.
+    return math.exp(exponent + 70) / math.sqrt(variance) + 1e-300

@@ -12,7 +12,7 @@ from socpipe.model.cold_start import first_state
 from socpipe.model.ecm import SOC, STATES, Ecm
 from socpipe.model.stage import OUT_DEVIATION, OUT_SOC, Stage
 
-COUNTED_SOC, START_VARIANCE = range(2)
+COUNTED_SOC, START_VARIANCE, ROUNDED_OFF = range(3)
 
 
 class Coulomb(NamedTuple):
@@ -41,10 +41,14 @@ def advance(coulomb: Coulomb, state: CountState, step: Array, outputs: Array) ->
             counter[START_VARIANCE] = first_state(coulomb.ecm, step, first)
             counter[COUNTED_SOC] = first[SOC]
     charge = step[CURRENT] * step[ELAPSED] / (3600 * coulomb.ecm.circuit.capacity_ah)
-    counter[COUNTED_SOC] += coulomb.efficiency * charge if charge > 0 else charge
+    # Kahan's summation, or single precision would lose a small current.
+    added = (coulomb.efficiency * charge if charge > 0 else charge) + counter[ROUNDED_OFF]
+    before = counter[COUNTED_SOC]
+    counter[COUNTED_SOC] = before + added
+    counter[ROUNDED_OFF] = added - (counter[COUNTED_SOC] - before)
     drift = coulomb.drift_c_rate * step[AGE] / 3600
     outputs[OUT_SOC] = counter[COUNTED_SOC]
     outputs[OUT_DEVIATION] = math.sqrt(counter[START_VARIANCE] + drift**2)
 
 
-COULOMB = Stage("coulomb", Coulomb, lambda coulomb: CountState(np.zeros(2)), advance)
+COULOMB = Stage("coulomb", Coulomb, lambda coulomb: CountState(np.zeros(3)), advance)

@@ -15,6 +15,7 @@ from socpipe import columns
 from socpipe.arrays import Array, Mask
 from socpipe.errors import SocpipeError
 from socpipe.features import Signals
+from socpipe.model import saved_state
 from socpipe.model.card import FORMAT, Card
 from socpipe.model.format_1 import upgraded
 from socpipe.model.interval import Estimate as Estimate
@@ -55,6 +56,23 @@ class Estimator:
         """Forget all history: the next `step` is a cold start."""
         for array in self._runtime.arrays.values():
             array[:] = 0
+
+    def save_state(self) -> bytes:
+        """All that `step` remembers, with a fingerprint of the model and a checksum."""
+        return saved_state.save(self._runtime)
+
+    def restore_state(self, saved: bytes) -> bool:
+        """Go on from `save_state`. A torn state, or another model's, is refused: a cold start."""
+        self.reset()
+        return saved_state.restore(self._runtime, saved)
+
+    def inherit_capacity(self, saved: bytes) -> bool:
+        """Start cold, from the capacity in a state that any model saved, in Python or in C.
+
+        False if that state is torn or holds no plausible capacity, or if this model learns none.
+        """
+        self.reset()
+        return saved_state.inherit_capacity(self._runtime, saved)
 
     def save(self, folder: Path | str) -> None:
         folder = Path(folder)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from socpipe.arrays import Array, Rows, Single
+from socpipe.errors import SocpipeError
 from socpipe.features.resample import RESAMPLER_WIDTH, Sampling
 from socpipe.model.coulomb import COULOMB
 from socpipe.model.ekf import EKF
@@ -17,7 +18,7 @@ from socpipe.model.gaussian_process import GPR
 from socpipe.model.interval import INTERVAL, Interval
 from socpipe.model.network import FNN, GRU
 from socpipe.model.pf import PF
-from socpipe.model.stage import OUTPUTS, Stage
+from socpipe.model.stage import HEALTH, OUTPUTS, Stage
 from socpipe.model.ukf import UKF
 
 STAGES = {stage.name: stage for stage in (COULOMB, EKF, UKF, PF, FNN, GRU, GPR, FUSED_1, INTERVAL)}
@@ -87,6 +88,14 @@ class Spec:
             states={name: list(one.shape) for name, one in named_arrays(self.new_state()).items()},
         )
         return spec, tables
+
+
+def require_health(spec: Spec, model_id: str) -> None:
+    if not set(HEALTH) <= set(spec.further_outputs):
+        raise SocpipeError(
+            f"{model_id} does not track the cell's capacity and resistance, which --health asks "
+            "for. Only fused does, as this version trains it: run `socpipe run --model fused`."
+        )
 
 
 def stage_of(parameters: Any) -> Stage:

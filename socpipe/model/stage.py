@@ -27,6 +27,7 @@ OUTPUTS = (
     "resistance_ratio",
     "model_fits",
 )
+HEALTH = OUTPUTS[3:8]
 OUT_SOC, OUT_DEVIATION, OUT_HALF_WIDTH = range(3)
 OUT_CAPACITY_AH, OUT_CAPACITY_LOWER_AH, OUT_CAPACITY_UPPER_AH = range(3, 6)
 OUT_RESISTANCE_RATIO, OUT_MODEL_FITS = range(6, 8)
@@ -44,7 +45,7 @@ class Stage:
     further_outputs: tuple[str, ...] = ()
     """Which of `OUTPUTS` it gives to the user, besides SoC and its interval."""
     magnifies_rounding: bool = False
-    """If so, the C has its tables in double precision, and has no single-precision form."""
+    """If so, the C has it in double precision, and a single-precision form comes with a warning."""
     run_in_batches: Advance | None = None
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Tiny models that between them take every branch of the templates and of the graph."""
+"""Tiny models that between them take every branch of the exported code."""
 
 from functools import cache
 
@@ -7,6 +7,7 @@ import polars as pl
 from socpipe.columns import NET_CAPACITY, REFERENCE_SOC
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.inputs import STEP_INPUTS
+from socpipe.model.estimator import Estimator, spec_of
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, labelled
@@ -51,6 +52,10 @@ def _data(real_data):
         log = log.with_columns((1 + log[NET_CAPACITY] / 3).alias(REFERENCE_SOC))
         tests.append(LabelledTest.from_frame(path.name, log, 3.0, None))
     return TrainingData(tests[1:], tests[:1], 3.0)
+
+
+def with_values(estimator, changed):
+    return Estimator(estimator.card, spec_of(estimator).with_values(changed))
 
 
 def fitted(label, real_data=None):

@@ -17,20 +17,22 @@ from socpipe.evaluation import evaluate
 from socpipe.export import export_model
 from socpipe.flows.cli import main
 from socpipe.model import Estimator
+from socpipe.model.estimator import spec_of
 from socpipe.pipeline.promotion import promote
 from socpipe.storage import Workspace
 from socpipe.storage.models import Lineage, Scores, Source
 from tests.estimators.simulated import labelled
-from tests.export.models import fitted
+from tests.export.models import fitted, with_values
 from tests.export.running import STRICT, compile_example, origin
 
+_INNOCENT = {"text", "softbreak", "code_inline", "strong_open", "strong_close"}
 HOSTILE = '=1+1,"x" */ #error ??/ \\ <img src=x> [a](b) |c| `d` {{ e }}.csv'
-C_FILES = {"socpipe.h", "socpipe.c", "socpipe_model.h", "example.c"}
+C_FILES = {"socpipe.h", "socpipe.c", "socpipe_model.h", "example.c", "CMakeLists.txt"}
 COMMON_FILES = {"model_card.md", "test_vectors.csv"}
 
 
 def with_card(estimator, **facts):
-    return Estimator(estimator.card.model_copy(update=facts), estimator._weights)
+    return Estimator(estimator.card.model_copy(update=facts), spec_of(estimator))
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +77,7 @@ def shown(card):
     tokens = MarkdownIt().enable("table").parse(card.read_text(encoding="utf-8"))
     assert not any(token.type == "html_block" for token in tokens)
     runs = [token.children for token in tokens if token.type == "inline"]
-    assert {span.type for run in runs for span in run} <= {"text", "softbreak", "code_inline"}
+    assert {span.type for run in runs for span in run} <= _INNOCENT
     return ["".join(span.content for span in run) for run in runs]
 
 
@@ -87,7 +89,9 @@ def test_the_champion_is_written_as_c_with_its_costs(export, tmp_path):
         *("Wrote", "Flash", "RAM", "Operations")
     ]
     result = json.loads(export("--json")[1])
-    weights = sum(value.size for name, value in fitted("fnn")._weights.items() if "weight" in name)
+    weights = sum(
+        value.size for name, value in spec_of(fitted("fnn")).values.items() if ".weight" in name
+    )
     assert result["model_id"] == "fnn-0123"
     assert 4 * weights < result["table_bytes"] < result["flash_bytes"]
     assert 2 * weights < result["operations_per_step"] < 3 * weights
@@ -154,7 +158,7 @@ def test_a_missing_onnx_gives_the_command_that_installs_it(export, monkeypatch):
 
 def test_a_weight_that_is_no_number_is_never_written(tmp_path):
     model = fitted("fnn")
-    broken = Estimator(model.card, model._weights | {"output.bias": np.float32([np.nan, 0])})
+    broken = with_values(model, {"fnn.head.output.bias": np.float32([np.nan, 0])})
     with pytest.raises(SocpipeError, match="not a finite number"):
         export_model(broken, origin(), "c", tmp_path)
     assert not names_in(tmp_path)
@@ -168,7 +172,8 @@ def test_a_users_own_files_are_never_replaced(export, tmp_path):
 
 def test_an_earlier_export_is_replaced_and_what_is_left_of_it_is_named(export, tmp_path):
     pytest.importorskip("onnx")
-    assert export()[::2] == export("--format", "onnx")[::2] == (0, "")
+    assert export("--model", "ekf")[::2] == (0, "")
+    assert "socpipe.h is of another model" in export("--format", "onnx")[2]
     code, _, warning = export("--model", "gpr")
     assert code == 0
     assert "gpr-0123" in (tmp_path / "out" / "socpipe.h").read_text()

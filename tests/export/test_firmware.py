@@ -30,9 +30,11 @@ def sizes(folder, name):
     return list(map(int, run(folder, "size", name).splitlines()[1].split()[:3]))
 
 
-def test_it_needs_only_libm_and_shows_only_its_two_functions(built):
+def test_it_needs_only_libm_and_shows_only_its_interface(built):
+    declared = re.findall(r"^\w+ (socpipe_\w+)\(", (built[0] / "socpipe.h").read_text(), re.M)
+    assert {"socpipe_init", "socpipe_step"} < set(declared)
     symbols = [line.split()[-2:] for line in run(built[0], "nm", "-g", "socpipe.o").splitlines()]
-    assert [name for kind, name in symbols if kind != "U"] == ["socpipe_init", "socpipe_step"]
+    assert [name for kind, name in symbols if kind != "U"] == sorted(declared)
     for name in (name for kind, name in symbols if kind == "U"):
         assert re.fullmatch(rf"({LIBM})f?|memset|memcpy|_GLOBAL_OFFSET_TABLE_", name)
 

@@ -11,12 +11,12 @@ import pytest
 from socpipe import columns
 from socpipe.export import export_model
 from socpipe.features import LabelledTest, TrainingData
-from socpipe.model import Estimator
-from socpipe.model.gaussian.kernels import KERNELS
+from socpipe.model.estimator import spec_of
+from socpipe.model.gaussian_process import KERNELS
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, log
-from tests.export.models import LEARNED, RECIPES, fitted
+from tests.export.models import LEARNED, RECIPES, fitted, with_values
 from tests.export.running import (
     POINT,
     compile_example,
@@ -28,7 +28,7 @@ from tests.export.running import (
 )
 
 PROMISED = 0.05 * POINT
-# Far below the promise, so that a term that is missing from a template cannot hide.
+# Far below the promise, so that a term that is lost in translation cannot hide.
 CLOSE = 0.003 * POINT
 # LG's mixed cycle with a gap of 416 s, and its hardest one.
 REAL_CYCLES = ("n10degC/602_Mixed4", "n20degC/610_US06")
@@ -115,11 +115,11 @@ def test_onnx_follows_a_whole_real_drive_cycle(graph, real_data):
 @pytest.mark.parametrize("kernel", sorted(set(KERNELS) - {"matern52", "quasi_periodic"}))
 def test_the_other_kernels_are_exported_too(program, graph, kernel):
     model = fitted("gpr")
-    changed = {"gp.kernel": np.array(list(KERNELS).index(kernel))}
+    changed = {"gpr.posterior.kernel.shape": KERNELS.index(kernel)}
     # Coefficients that were fitted for another kernel would put every estimate at 0 or 1.
-    for name in ("gp.coefficients", "gp.explained"):
-        changed[name] = 0.02 * np.sign(model._weights[name])
-    estimator, frame = Estimator(model.card, model._weights | changed), troubled_log().head(150)
+    for name in ("gpr.posterior.coefficients", "gpr.posterior.explained"):
+        changed[name] = 0.02 * np.sign(spec_of(model).values[name])
+    estimator, frame = with_values(model, changed), troubled_log().head(150)
     assert np.ptp(predicted(estimator, frame)[10:, 0]) > 100 * CLOSE
     assert_follows(run_c, program(estimator), estimator, frame, CLOSE)
     assert_follows(run_onnx, graph(estimator), estimator, frame, CLOSE)

@@ -50,7 +50,7 @@ RECIPES = {
 
 
 def hard_log():
-    """Drives, charges, cold, sleeps, gaps and bad readings, one after another."""
+    """Drives, charges, cold, sleeps, gaps, bad readings and an overdischarge, in one log."""
     random = np.random.default_rng(0)
 
     def drive(profile, celsius, seed, offset_a=0.0, gain=1.0):
@@ -63,6 +63,7 @@ def hard_log():
 
     time_s = np.arange(0, 4000, 20.0)
     charge = np.c_[time_s, 3.4 + time_s / 4800, np.full((len(time_s), 2), (2.7, 22))]
+    overdischarge = np.c_[time_s, 3.0 - time_s / 4000, np.full((len(time_s), 2), (-1.5, 15))]
     warm = drive("mixed", 25, 1, gain=1.06)
     warm[:3, 3], warm[200:220, 3], warm[300:320, 3], warm[400:420, 3] = np.nan, 125, -66, 135
     warm[500:505, 1], warm[510:515, 1], warm[600:603, 2] = 0.3, 4.9, -45.0
@@ -78,7 +79,9 @@ def hard_log():
         (charge, 2 * 3600),
         (drive("aggressive", -10, 2), 200),
         (charge, 10),
-        (drive("urban", 10, 3, offset_a=0.15), 0),
+        (drive("urban", 10, 3, offset_a=0.15), 10),
+        (overdischarge, 10),
+        (charge, 0),
     ]
     start_s = 0.0
     log = []

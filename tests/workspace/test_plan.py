@@ -26,9 +26,9 @@ def test_measured_labels_bring_their_capacities_to_training(dated, counts_with_a
 
 def test_a_new_training_version_gives_new_model_ids(tmp_path, monkeypatch):
     lab = Lab(tmp_path)
-    for amperes in (-1, -1.5):
+    for name, amperes in (("a.csv", -1), ("b.csv", -1.5)):
         cycler = Cycler(interval_s=20).rest(60).discharge_to(2.7, amperes=amperes)
-        lab.write(f"{amperes}.csv", cycler.rest(100).charge(amperes=1.5).log())
+        lab.write(name, cycler.rest(100).charge(amperes=-amperes).log())
     lab.ingest()
     before = Plan(lab.workspace, Settings(capacity_ah=3.0)).model_ids
     monkeypatch.setattr("socpipe.pipeline.retraining.plan.TRAINING_VERSION", -1)

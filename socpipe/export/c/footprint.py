@@ -1,23 +1,24 @@
-"""What the C costs, worked out without a compiler."""
+"""What the C costs on a Cortex-M4F, worked out without a compiler."""
 
 from dataclasses import dataclass
 
-import numpy as np
+from socpipe.export.c.program import Program
 
-from socpipe.export.c.part import as_written
-from socpipe.export.c.precision import NEEDS_DOUBLE
-from socpipe.export.c.program import parts_of
-from socpipe.model.estimator import Estimator
-
-_TYPES = {"float": "f4", "double": "f8", "socpipe_reading": "(3,)f4"}
+# Fitted to what arm-none-eabi-gcc makes at -Os, with newlib. `benchmarks/export.py` compares.
+_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 600, 5.0, 160
+_LIBM_BYTES = {"exp": 900, "expm1": 800, "log": 800, "log1p": 800, "asinh": 1000, "sqrt": 150}
+_LIBM_BYTES |= {"pow": 1900, "tanh": 300, "sin": 2200, "cos": 2200}
+_DOUBLE_BYTES, _DOUBLE_GROWTH = 2500, 2.0
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """Tables and state are exact. Code, with its share of libm, and stack are allowances."""
+    """Tables and state are exact. Code and stack are estimates."""
 
     table_bytes: int
     code_bytes: int
+    libm_bytes: int
+    """The part of the code that is libm's, or the compiler's arithmetic in double."""
     state_bytes: int
     stack_bytes: int
     operations_per_step: int
@@ -31,15 +32,17 @@ class Footprint:
         return self.state_bytes + self.stack_bytes
 
 
-def footprint_of(estimator: Estimator) -> Footprint:
-    parts, real = parts_of(estimator), "f8" if estimator.card.kind in NEEDS_DOUBLE else "f4"
-    # socpipe_resampler: the clock, two readings and six sums, the count of steps, a flag.
-    resampler = np.dtype(f"(2,)f8, (12,){real}, u4, ?", align=True)
-    members = [(one.name, _TYPES[one.c_type], one.shape) for part in parts for one in part.state]
+def footprint_of(program: Program) -> Footprint:
+    code, functions = program.code, program.step_functions
+    libm_bytes = _DOUBLE_BYTES * ("double" in code.words) + sum(
+        size * ((f"{name}f" in code.words) + _DOUBLE_GROWTH * (name in code.words))
+        for name, size in _LIBM_BYTES.items()
+    )
     return Footprint(
-        table_bytes=sum(as_written(t).nbytes for part in parts for t in part.tables.values()),
-        code_bytes=sum(part.code_bytes for part in parts),
-        state_bytes=np.dtype([("resampler", resampler, ()), *members], align=True).itemsize,
-        stack_bytes=sum(part.stack_bytes for part in parts),
-        operations_per_step=sum(part.operations for part in parts),
+        table_bytes=sum(table.bytes for table in code.tables),
+        code_bytes=round(_INTERFACE_BYTES + _BYTES_PER_OPERATION * code.size + libm_bytes),
+        libm_bytes=round(libm_bytes),
+        state_bytes=program.state_bytes,
+        stack_bytes=_OUTER_STACK_BYTES + max(function.stack_bytes for function in functions),
+        operations_per_step=round(sum(function.operations for function in functions)),
     )

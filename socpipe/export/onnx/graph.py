@@ -1,152 +1,247 @@
-"""Write an ONNX graph as arithmetic. Numbers are doubles, and a scalar has the shape (1,)."""
+"""An ONNX graph under construction. What is known at export is worked out, and adds no node.
 
-from collections.abc import Callable, Sequence
+A value is a `Tensor`, or a NumPy array if it is known. Numbers are doubles, also whole ones.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 from onnx import GraphProto, NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
-
-def _operator(name: str, reflected: bool = False) -> Callable[["Value", "Operand"], "Value"]:
-    def apply(self: "Value", other: "Operand") -> "Value":
-        return self.graph.node(name, *((other, self) if reflected else (self, other)))
-
-    return apply
+from socpipe.arrays import Rows
 
 
-class Value:
-    """A tensor in a graph. Each operation on it adds a node."""
-
-    __array_ufunc__ = None  # So that `array * value` is left to `value`.
-
-    def __init__(self, graph: "Graph", name: str) -> None:
-        self.graph, self.name = graph, name
-
-    __add__, __radd__ = _operator("Add"), _operator("Add", reflected=True)
-    __sub__, __rsub__ = _operator("Sub"), _operator("Sub", reflected=True)
-    __mul__, __rmul__ = _operator("Mul"), _operator("Mul", reflected=True)
-    __truediv__, __rtruediv__ = _operator("Div"), _operator("Div", reflected=True)
-    __matmul__, __rmatmul__ = _operator("MatMul"), _operator("MatMul", reflected=True)
-    __lt__, __le__ = _operator("Less"), _operator("LessOrEqual")
-    __gt__, __ge__ = _operator("Greater"), _operator("GreaterOrEqual")
-    __and__, __or__, __pow__ = _operator("And"), _operator("Or"), _operator("Pow")
-    at_least, at_most = _operator("Max"), _operator("Min")
-
-    def __getitem__(self, index: int | Sequence[int] | slice) -> "Value":
-        if isinstance(index, slice):
-            end = np.iinfo(np.int64).max if index.stop is None else index.stop
-            return self.apply("Slice", np.array([index.start or 0]), np.array([end]))
-        return self.apply("Gather", np.atleast_1d(index))
-
-    def __neg__(self) -> "Value":
-        return self.apply("Neg")
-
-    def __invert__(self) -> "Value":
-        return self.apply("Not")
-
-    def __abs__(self) -> "Value":
-        return self.apply("Abs")
-
-    def apply(self, operator: str, *others: "Operand", **attributes: Any) -> "Value":
-        return self.graph.node(operator, self, *others, **attributes)
-
-    def exp(self) -> "Value":
-        return self.apply("Exp")
-
-    def log(self) -> "Value":
-        return self.apply("Log")
-
-    def sqrt(self) -> "Value":
-        return self.apply("Sqrt")
-
-    def square(self) -> "Value":
-        return self * self
-
-    def sum(self) -> "Value":
-        return self.apply("ReduceSum")
-
-    def clip(self, lowest: "Operand", highest: "Operand") -> "Value":
-        return self.at_least(lowest).at_most(highest)
-
-    def within(self, lowest: float, highest: float) -> "Value":
-        return (self >= lowest) & (self <= highest)
-
-    def reshape(self, *shape: int) -> "Value":
-        return self.apply("Reshape", np.array(shape))
-
-    def choose(self, if_true: "Operand", if_false: "Operand") -> "Value":
-        return self.apply("Where", if_true, if_false)
+@dataclass(frozen=True)
+class Tensor:
+    name: str
+    shape: tuple[int, ...]
+    is_bool: bool = False
 
 
-Operand = Value | ArrayLike
-
-
-def joined(*parts: Operand) -> Value:
-    graph = next(part.graph for part in parts if isinstance(part, Value))
-    return graph.node("Concat", *parts, axis=0)
+Value = Any
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mul": np.multiply,
+    "Div": np.divide,
+    "Pow": np.float_power,
+    "Min": np.minimum,
+    "Max": np.maximum,
+    "Neg": np.negative,
+    "Abs": np.abs,
+    "Exp": np.exp,
+    "Log": np.log,
+    "Sin": np.sin,
+    "Sqrt": np.sqrt,
+    "Tanh": np.tanh,
+    "Less": np.less,
+    "LessOrEqual": np.less_equal,
+    "Greater": np.greater,
+    "GreaterOrEqual": np.greater_equal,
+    "Equal": np.equal,
+    "And": np.logical_and,
+    "Or": np.logical_or,
+    "Not": np.logical_not,
+}
+_LOGICAL = ("And", "Or", "Not")
+_NEUTRAL = {"Add": 0, "Sub": 0, "Mul": 1, "Div": 1, "And": True, "Or": False}
+_COMMUTING = ("Add", "Mul", "And", "Or")
+_ABSORBING = {"Mul": 0, "And": False, "Or": True}
 
 
 class Graph:
+    """Every element of a value that an array holds has a number, its *reference*. So a write to an
+    array adds no node, and a read gathers from wherever the elements were made."""
+
     def __init__(self) -> None:
-        self.nodes: list[NodeProto] = []
-        self.constants: list[TensorProto] = []
+        self._nodes: list[NodeProto] = []
+        self._constants: list[TensorProto] = []
+        self._made: dict[Hashable, Tensor] = {}
+        self._references: dict[Tensor, Rows] = {}
+        self._sources: list[Value] = []
+        self._first_references = [0]
         self._numbers = count()
 
-    def node(self, operator: str, *inputs: Operand, **attributes: Any) -> Value:
-        return self._add(operator, inputs, 1, **attributes)[0]
+    def apply(self, operator: str, *operands: Value) -> Value:
+        """An operator that goes element by element."""
+        given = [self.truth(one) if operator in _LOGICAL else self.number(one) for one in operands]
+        if not any(isinstance(one, Tensor) for one in given):
+            with np.errstate(all="ignore"):
+                return _IN_NUMPY[operator](*given)
+        orders = [given] if operator in _NEUTRAL else []
+        for other, known in [*orders, given[::-1]] if operator in _COMMUTING else orders:
+            if not isinstance(known, Tensor) and np.all(known == _NEUTRAL.get(operator)):
+                return other
+            if not isinstance(known, Tensor) and np.all(known == _ABSORBING.get(operator)):
+                return known
+        is_bool = _IN_NUMPY[operator](*np.ones(len(given))).dtype == bool
+        return self.node(operator, given, _broadcast(given), is_bool)
 
-    def branch(
+    def where(self, test: Value, taken: Value, other: Value) -> Value:
+        if is_bool(taken) and is_bool(other):
+            otherwise = self.apply("And", self.apply("Not", test), other)
+            return self.apply("Or", self.apply("And", test, taken), otherwise)
+        given = [self.truth(test), self.number(taken), self.number(other)]
+        if not any(isinstance(one, Tensor) for one in given):
+            return np.where(*given)
+        if not isinstance(test, Tensor) and (np.all(test) or not np.any(test)):
+            return taken if np.all(test) else other
+        return self.node("Where", given, _broadcast(given))
+
+    def total(self, value: Value, axis: int, length: int) -> Value:
+        """The sum along an axis that is counted from the right, and stays with the length 1."""
+        shape = list(shape_of(value))
+        if len(shape) < -axis or shape[axis] == 1:
+            return self.apply("Mul", value, length)
+        if not isinstance(value, Tensor):
+            return value.sum(axis, keepdims=True)
+        shape[axis] = 1
+        return self.node("ReduceSum", [self.number(value), self._integers([axis])], shape)
+
+    def number(self, value: Value) -> Value:
+        if isinstance(value, Tensor) and value.is_bool:
+            return self.node("Cast", [value], value.shape, to=TensorProto.DOUBLE)
+        return np.asarray(value, int) if is_bool(value) else value
+
+    def truth(self, value: Value) -> Value:
+        return value if is_bool(value) else self.apply("Not", self.apply("Equal", value, 0))
+
+    def truncated(self, value: Value, to: int = TensorProto.DOUBLE) -> Value:
+        if not isinstance(value, Tensor):
+            return np.asarray(value).astype(int)
+        whole = self.node("Cast", [value], value.shape, to=TensorProto.INT64)
+        return whole if to == TensorProto.INT64 else self.node("Cast", [whole], value.shape, to=to)
+
+    def references(self, value: Value) -> Rows:
+        value = self.number(value)
+        if isinstance(value, Tensor) and value in self._references:
+            return self._references[value]
+        first, shape = self._first_references[-1], shape_of(value)
+        self._sources.append(value if isinstance(value, Tensor) else np.ravel(value))
+        self._first_references.append(first + math.prod(shape))
+        references = np.arange(first, self._first_references[-1]).reshape(shape)
+        if isinstance(value, Tensor):
+            self._references[value] = references
+        return references
+
+    def read(self, references: Rows) -> Value:
+        """The elements, in the shape of their references."""
+        references = np.atleast_1d(references)
+        owners = np.searchsorted(self._first_references, references, side="right") - 1
+        places = references - np.take(self._first_references, owners)
+        tensors, known, is_known = [], np.zeros(references.shape), np.zeros(references.shape, bool)
+        for owner in np.unique(owners):
+            source, own = self._sources[owner], owners == owner
+            if isinstance(source, Tensor):
+                places[own] += sum(math.prod(one.shape) for one in tensors)
+                tensors.append(source)
+            else:
+                known[own], is_known[own] = source[places[own]], True
+        if not tensors:
+            return known
+        if tensors[0].shape == places.shape and (self._references[tensors[0]] == references).all():
+            return tensors[0]
+        parts = [self._flat(one) for one in tensors]
+        if is_known.any():
+            distinct, which = np.unique(known[is_known], return_inverse=True)
+            places[is_known] = sum(part.shape[0] for part in parts) + which
+            parts.append(distinct)
+        size = sum(part.shape[0] for part in parts)
+        found = self.node("Concat", parts, [size], axis=0) if len(parts) > 1 else parts[0]
+        if not np.array_equal(places, np.arange(size)):
+            found = self.node("Gather", [found, self._integers(places)], places.shape)
+        self._references[found] = references
+        return found
+
+    def gather(self, table: Value, places: Tensor) -> Tensor:
+        return self.node("Gather", [table, self.truncated(places, TensorProto.INT64)], places.shape)
+
+    def node(
         self,
-        condition: Value,
-        if_true: Callable[[], Sequence[Value]],
-        if_false: Callable[[], Sequence[Value]],
-    ) -> list[Value]:
-        """Unlike `Value.choose`, this runs only one of the two."""
-        taken, other = self._subgraph(if_true), self._subgraph(if_false)
-        return self._add("If", [condition], len(taken.output), then_branch=taken, else_branch=other)
+        operator: str,
+        inputs: Sequence[Value],
+        shape: Sequence[int],
+        is_bool: bool = False,
+        **attributes: Any,
+    ) -> Tensor:
+        names = tuple(self.tensor(one).name for one in inputs)
+        key = (operator, names, *(getattr(one, "name", one) for one in attributes.values()))
+        if key not in self._made:
+            made = self._made[key] = Tensor(self.new_name(operator), tuple(shape), is_bool)
+            self._nodes.append(helper.make_node(operator, names, [made.name], **attributes))
+        return self._made[key]
 
-    def loop(
-        self, condition: Value, body: Callable[..., Sequence[Value]], *carried: Value
-    ) -> list[Value]:
-        """`body(*carried)` returns whether to go on, and then the next `carried`."""
-        turn, goes_on, *inner = (self._new("carried") for _ in range(2 + len(carried)))
-        graph = self._subgraph(lambda: body(*inner))
-        graph.input.append(helper.make_tensor_value_info(turn.name, TensorProto.INT64, []))
-        graph.input.append(helper.make_tensor_value_info(goes_on.name, TensorProto.BOOL, [1]))
-        graph.input.extend(tensor(value.name) for value in inner)
-        graph.output[0].type.tensor_type.elem_type = TensorProto.BOOL
-        unlimited = Value(self, "")
-        return self._add("Loop", [unlimited, condition, *carried], len(carried), body=graph)
+    def tensor(self, value: Value) -> Tensor:
+        if isinstance(value, Tensor):
+            return value
+        return self._constant(np.atleast_1d(value).astype(bool if is_bool(value) else np.float64))
 
-    def _subgraph(self, build: Callable[[], Sequence[Value]]) -> GraphProto:
-        outer, self.nodes = self.nodes, []
-        # An output must be made within its graph.
-        outputs = [tensor(value.apply("Identity").name) for value in build()]
-        inner, self.nodes = self.nodes, outer
-        return helper.make_graph(inner, self._new("graph").name, [], outputs)
+    def new_name(self, stem: str) -> str:
+        return f"{stem.lower()}_{next(self._numbers)}"
 
-    def _add(
-        self, operator: str, inputs: Sequence[Operand], outputs: int, **attributes: Any
-    ) -> list[Value]:
-        names = [(one if isinstance(one, Value) else self._constant(one)).name for one in inputs]
-        made = [self._new(operator.lower()) for _ in range(outputs)]
-        self.nodes.append(helper.make_node(operator, names, [v.name for v in made], **attributes))
-        return made
+    def opened(self) -> "Graph":
+        """A graph within this one. It can use what has been made here so far."""
+        inner = copy(self)
+        inner._nodes, inner._constants, inner._made = [], [], dict(self._made)
+        return inner
 
-    def _constant(self, values: ArrayLike) -> Value:
-        """An array of integers stays one, for indices and shapes."""
-        is_index = isinstance(values, np.ndarray) and values.dtype.kind == "i"
-        array = np.atleast_1d(np.asarray(values, dtype=np.int64 if is_index else np.float64))
-        value = self._new("constant")
-        self.constants.append(numpy_helper.from_array(array, value.name))
-        return value
+    def finished(self, inputs: list[ValueInfoProto], outputs: dict[str, Value]) -> GraphProto:
+        """Without the nodes that no output needs."""
+        described = []
+        for name, value in outputs.items():
+            tensor = self.tensor(value)
+            self._nodes.append(helper.make_node("Identity", [tensor.name], [name]))
+            described.append(describe(Tensor(name, tensor.shape, tensor.is_bool)))
+        needed, nodes = set(outputs), []
+        for node in reversed(self._nodes):
+            if node.output[0] in needed:
+                nodes.append(node)
+                needed.update(_inputs(node))
+        constants = [one for one in self._constants if one.name in needed]
+        return helper.make_graph(nodes[::-1], self.new_name("graph"), inputs, described, constants)
 
-    def _new(self, stem: str) -> Value:
-        return Value(self, f"{stem}_{next(self._numbers)}")
+    def _flat(self, tensor: Tensor) -> Value:
+        size = math.prod(tensor.shape)
+        if len(tensor.shape) == 1:
+            return tensor
+        return self.node("Reshape", [tensor, self._integers([size])], [size])
+
+    def _integers(self, values: Any) -> Tensor:
+        return self._constant(np.asarray(values, np.int64))
+
+    def _constant(self, array: NDArray[Any]) -> Tensor:
+        key = (array.dtype, array.shape, array.tobytes())
+        if key not in self._made:
+            self._made[key] = Tensor(self.new_name("constant"), array.shape, array.dtype == bool)
+            self._constants.append(numpy_helper.from_array(array, self._made[key].name))
+        return self._made[key]
 
 
-def tensor(name: str, size: int | None = None, meaning: str = "") -> ValueInfoProto:
-    shape = None if size is None else [size]
-    return helper.make_tensor_value_info(name, TensorProto.DOUBLE, shape, meaning)
+def describe(tensor: Tensor, meaning: str = "") -> ValueInfoProto:
+    kind = TensorProto.BOOL if tensor.is_bool else TensorProto.DOUBLE
+    return helper.make_tensor_value_info(tensor.name, kind, tensor.shape, meaning)
+
+
+def is_bool(value: Value) -> bool:
+    return bool(value.is_bool if isinstance(value, Tensor) else np.asarray(value).dtype == bool)
+
+
+def shape_of(value: Value) -> tuple[int, ...]:
+    return value.shape if isinstance(value, Tensor) else np.shape(value)
+
+
+def _broadcast(values: Sequence[Value]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*map(shape_of, values))
+
+
+def _inputs(node: NodeProto) -> Iterator[str]:
+    yield from node.input
+    for attribute in node.attribute:
+        for inner in attribute.g.node:
+            yield from _inputs(inner)

@@ -1,72 +1,102 @@
 """`Estimator.step` as a whole ONNX model."""
 
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
+from typing import Any
 
+import numpy as np
 from onnx import ModelProto, helper
 
-from socpipe.export.onnx.fused import advance_fused
-from socpipe.export.onnx.graph import Graph, Value, joined, tensor
-from socpipe.export.onnx.interval import half_width
-from socpipe.export.onnx.learned import advance_learned
-from socpipe.export.onnx.sampling import RESAMPLER_SIZE, take_sample
-from socpipe.export.onnx.seam import Belief, Memory, Step
+from socpipe import arrays
+from socpipe.export.onnx.graph import Tensor, describe
+from socpipe.export.onnx.tracing import Array, Procedure, Tracer, constant
 from socpipe.export.text import plain
 from socpipe.export.vectors import SAMPLE_COLUMNS
-from socpipe.model import estimator as running
-from socpipe.model.estimator import Estimate, Estimator
-from socpipe.model.fused.fused import base_of
+from socpipe.features.resample import (
+    STEP_WIDTH,
+    Sampling,
+    accept_sample,
+    fill_step,
+    has_work,
+    open_step_charge_as,
+)
+from socpipe.model.interval import Estimate, Interval, present_estimate
+from socpipe.model.spec import Spec, named_arrays
+from socpipe.model.stage import OUTPUTS
 
 _OPSET, _IR_VERSION = 17, 8
-# The model's state begins with its last answer.
-_SOC, _HALF_WIDTH = 0, 1
 
 
-def onnx_model(estimator: Estimator, model_id: str) -> ModelProto:
-    graph, size = Graph(), RESAMPLER_SIZE
+def onnx_model(
+    spec: Spec, model_id: str, summary: str, further: Mapping[str, Sequence[str]]
+) -> ModelProto:
+    """`further` names any outputs after the usual two, each with the stages' outputs in it."""
+    tracer, new = Tracer(), spec.new_state()
+    size = sum(array.size for array in named_arrays(new).values())
+    sample, given = Tensor("sample", (len(SAMPLE_COLUMNS),)), Tensor("state", (size,))
+    unused, made = tracer.graph.references(given), list[Array]()
 
-    def advance(state: Value, step: Step) -> Value:
-        nonlocal size
-        memory = Memory(state)
-        answer = memory.slot(2)
-        belief = _belief(estimator, memory, step)
-        answer.value = joined(belief.soc, half_width(estimator, memory, step, belief))
-        size += memory.size
-        return memory.flattened()
+    def traced(part: Any) -> Any:
+        nonlocal unused
+        if not isinstance(part, np.ndarray):
+            return type(part)(*map(traced, part))
+        own, unused = np.split(unused, [part.size])
+        made.append(tracer.new_array(part.shape, own))
+        return made[-1]
 
-    taken = take_sample(estimator._sampling, Value(graph, "sample"), Value(graph, "state"), advance)
-    unknown = (running._UNKNOWN_SOC, running._UNKNOWN_HALF_WIDTH)
-    answer = taken.started.choose(taken.model[_SOC, _HALF_WIDTH], unknown)
-    counted = taken.charge_since_step_as / (3600 * estimator.card.capacity_ah)
-    lowest = estimator._interval.lowest_soc
-    soc = (answer[_SOC] + counted).clip(lowest, 1.0)
-    outputs = {
-        "estimate": (soc + answer[_HALF_WIDTH] * (0.0, -1.0, 1.0)).clip(lowest, 1.0),
-        "next_state": joined(taken.resampler, taken.model),
+    state = {name: traced(part) for name, part in new.items()}
+
+    def advance(step: Array) -> None:
+        for stage, parameters in spec.stages:
+            tracer.call(
+                stage.advance, constant(parameters), state[stage.name], step, state["outputs"]
+            )
+
+    readings = tracer.new_array(sample.shape, tracer.graph.references(sample))
+    estimate = tracer.call(
+        _step,
+        *(constant(spec.sampling), constant(spec.interval), Procedure(advance)),
+        *(state["resampler"], state["outputs"], readings),
+    )
+    graph, outputs = tracer.graph, state["outputs"].memory.references
+    references = {
+        "estimate": np.concatenate([graph.references(one).ravel() for one in estimate]),
+        "next_state": np.concatenate([array.memory.references for array in made]),
+        **{name: outputs[[*map(OUTPUTS.index, held)]] for name, held in further.items()},
     }
-    named = [helper.make_node("Identity", [value.name], [name]) for name, value in outputs.items()]
+    inputs = [
+        describe(sample, ", ".join(SAMPLE_COLUMNS)),
+        describe(given, "Zeros for a cold start, and then the last next_state."),
+    ]
+    whole = graph.finished(inputs, {name: graph.read(one) for name, one in references.items()})
+    whole.name = "socpipe_step"
+    for output in whole.output:
+        output.doc_string = ", ".join(
+            {"estimate": Estimate._fields, **further}.get(output.name, ())
+        )
     model = helper.make_model(
-        helper.make_graph(
-            [*graph.nodes, *named],
-            "socpipe_step",
-            [
-                tensor("sample", len(SAMPLE_COLUMNS), ", ".join(SAMPLE_COLUMNS)),
-                tensor("state", size, "Zeros for a cold start, and then the last next_state."),
-            ],
-            [tensor("estimate", 3, ", ".join(Estimate._fields)), tensor("next_state", size)],
-            graph.constants,
-        ),
+        whole,
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
         producer_name="socpipe",
         producer_version=version("socpipe"),
-        doc_string=f"State of charge, one sample at a time: {plain(estimator.card.summary)}.",
+        doc_string=f"State of charge, one sample at a time: {plain(summary)}.",
     )
     helper.set_model_props(model, {"model_id": plain(model_id)})
     return model
 
 
-def _belief(estimator: Estimator, memory: Memory, step: Step) -> Belief:
-    kind, weights = estimator.card.kind, estimator._weights
-    if kind != "fused":
-        return advance_learned(kind, weights, memory, step)
-    return advance_fused(weights, memory, step, advance_learned(*base_of(weights), memory, step))
+def _step(
+    sampling: Sampling,
+    interval: Interval,
+    advance: Procedure,
+    resampler: arrays.Array,
+    outputs: arrays.Array,
+    sample: arrays.Array,
+) -> Estimate:
+    accept_sample(sampling, resampler, sample[0], sample[1], sample[2], sample[3])
+    while has_work(resampler):
+        step = np.empty(STEP_WIDTH)
+        if fill_step(sampling, resampler, step):
+            advance(step)
+    return present_estimate(interval, outputs, open_step_charge_as(resampler))

@@ -1,4 +1,6 @@
 import os
+import shutil
+import uuid
 from pathlib import Path
 
 import pytest
@@ -34,3 +36,34 @@ def browser(tmp_path_factory):
     chromium = Browser(tmp_path_factory.mktemp("pages"))
     yield chromium
     chromium.driver.quit()
+
+
+@pytest.fixture(scope="session")
+def minio_server(tmp_path_factory):
+    """A real MinIO on loopback, and the keys and endpoint that reach it."""
+    pytest.importorskip("obstore", reason="needs: pip install obstore")
+    if not shutil.which("minio"):
+        pytest.skip("needs `minio` on the PATH, from conda-forge's minio-server")
+    from socpipe.flows.services import minio
+
+    server, variables = minio(tmp_path_factory.mktemp("minio"))
+    with server:
+        yield server, variables
+
+
+@pytest.fixture
+def bucket(minio_server, monkeypatch):
+    """An empty place in MinIO."""
+    from socpipe.storage import Url
+
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in minio_server[1].items():
+        monkeypatch.setenv(name, value)
+    return Url(f"s3://lab/{uuid.uuid4().hex}")
+
+
+@pytest.fixture(params=["folder", "bucket"])
+def place(request, tmp_path):
+    """An empty place in each back end."""
+    return tmp_path if request.param == "folder" else request.getfixturevalue("bucket")

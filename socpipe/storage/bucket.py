@@ -52,6 +52,8 @@ _CREDENTIALS = {
 }
 _CONFLICTS = (obstore.exceptions.AlreadyExistsError, obstore.exceptions.PreconditionError)
 _DENIALS = (obstore.exceptions.PermissionDeniedError, obstore.exceptions.UnauthenticatedError)
+_SETTINGS = ("AWS_", "GOOGLE_", "AZURE_")
+_CLIENT_OPTIONS = ("allow_http", "proxy_url", "proxy_excludes", "connect_timeout", "timeout")
 _WRITER = "writer"
 
 _has_answered: set[Url] = set()
@@ -77,7 +79,8 @@ class Bucket:
     def get(self, key: str) -> Stored | None:
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
             answer = client.get(path)
-            version = {name: answer.meta[name] for name in ("e_tag", "version")}
+            meta = answer.meta
+            version = {name: meta[name] for name in ("e_tag", "version") if meta[name]}
             return Stored(bytes(answer.bytes()), version)
         return None
 
@@ -122,7 +125,8 @@ class Bucket:
         return self._put_if(key, content, "create")
 
     def replace(self, key: str, content: bytes, version: object) -> bool:
-        return self._put_if(key, content, version)
+        # MinIO would write a key that has gone.
+        return self.stamp(key) is not None and self._put_if(key, content, version)
 
     def delete(self, key: str) -> None:
         check_leases(self)
@@ -155,9 +159,10 @@ class Bucket:
         bucket = self.root.bucket
         _check_credentials(bucket)
         patience_s = OUTAGE_S if bucket in _has_answered else FIRST_CONTACT_S
-        endpoint = os.environ.get("AWS_ENDPOINT_URL"), os.environ.get("AWS_SECRET_ACCESS_KEY")
+        # A client reads the environment once, and does not survive a fork.
+        settings = tuple(os.environ[name] for name in os.environ if name.startswith(_SETTINGS))
         try:
-            yield _client(bucket, patience_s, hash((endpoint, os.getpid()))), self._path(key)
+            yield _client(bucket, patience_s, hash((settings, os.getpid()))), self._path(key)
         except FileNotFoundError as error:
             if "NoSuchBucket" in str(error):
                 raise _explained(self.root, error) from None
@@ -179,9 +184,14 @@ def _client(bucket: Url, patience_s: float, _environment: int) -> Any:
             "base": 2,
         },
     }
-    # The default of 30 s is for a whole request, and would cut off a large log.
-    limits: Any = {"timeout": timedelta(hours=1), "read_timeout": timedelta(seconds=60)}
-    return obstore.store.from_url(str(bucket), retry_config=retries, client_options=limits)
+    # The default time-out of 30 s is for a whole request, and would cut off a large log.
+    options: Any = {"timeout": "1h", "read_timeout": "60s"}
+    # Once it is given any of these options, the library takes none from the environment.
+    for name in _CLIENT_OPTIONS:
+        for prefix in _SETTINGS:
+            if value := os.environ.get(prefix + name.upper()):
+                options[name] = value
+    return obstore.store.from_url(str(bucket), client_options=options, retry_config=retries)
 
 
 def _check_credentials(bucket: Url) -> None:

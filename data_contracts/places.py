@@ -36,13 +36,16 @@ def broken_places(
             judged[rule] += count
             if rows.any():
                 edges = np.flatnonzero(np.diff(rows, prepend=False, append=False))
-                stretches_s[rule].append(floats(table, columns.TIME)[edges.reshape(-1, 2) - [0, 1]])
+                stretches_s[rule].append(
+                    floats(table, columns.TIME)[edges.reshape(-1, 2) - np.arange(2)]
+                )
                 broken[rule] += int(rows.sum())
     return [
         Place(
             rule.severity,
             f"It breaks “{rule.claim}”",
-            *np.vstack(found).T,
+            start_s=np.vstack(found)[:, 0],
+            end_s=np.vstack(found)[:, 1],
             detail=f"{broken[rule]:,} of {judged[rule]:,} rows. {rule.remedy}".strip(),
         )
         for rule, found in stretches_s.items()
@@ -54,10 +57,10 @@ def _judge(
     table: pl.DataFrame, rules: list[Rule], known: dict[str, float]
 ) -> Iterator[tuple[Rule, Mask, int]]:
     """Each rule with the rows that break it, and the number of rows that it judged."""
-    others = []
-    for rule in (rule for rule in rules if rule.column in table or not may_be_skipped(rule)):
+    others, names = [], set(table.columns)
+    for rule in (rule for rule in rules if rule.column in names or not may_be_skipped(rule)):
         low, high = (_bound(rule, key, known) for key in ("min_value", "max_value"))
-        if not is_witnessed(rule) or rule.column not in table or low is None or high is None:
+        if not is_witnessed(rule) or rule.column not in names or low is None or high is None:
             others.append(rule)
             continue
         values = table[str(rule.column)].cast(pl.Float64).to_numpy()
@@ -67,7 +70,7 @@ def _judge(
         else:
             below = values <= low if rule.kwargs.get("strict_min") else values < low
             above = values >= high if rule.kwargs.get("strict_max") else values > high
-            yield rule, below | above, len(values) - np.count_nonzero(holes)
+            yield rule, below | above, len(values) - int(np.count_nonzero(holes))
     findings = Runner(known).validate(table, others, _MOST_LISTED) if others else []
     for rule, finding in zip(others, findings, strict=True):
         rows = np.zeros(len(table), bool)

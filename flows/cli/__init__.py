@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.flows.cli.cell import cell
 from socpipe.flows.cli.export import export
 from socpipe.flows.cli.health import health
 from socpipe.flows.cli.ingest import check, ingest
@@ -38,6 +39,7 @@ app.command()(run)
 app.command()(search)
 app.command()(predict)
 app.command()(health)
+app.command()(cell)
 app.command()(export)
 app.command()(status)
 app.command()(promote)

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from socpipe.evaluation.results import Condition, Evaluation, Result
+from socpipe.evaluation.results import CellTables, Condition, Evaluation, Result
 from socpipe.model.card import Card
 from socpipe.notes import Note
 
@@ -100,6 +100,8 @@ class RunRecord(Result):
     gate: GateDecision
     drift: list[DriftEntry] = Field(default_factory=list)
     remarks: list[str] = Field(default_factory=list)
+    cell: CellTables | None = None
+    """Of the champion, if this run made it and it has an ECM."""
     training_conditions: list[Condition] = Field(default_factory=list)
     missing_tests: list[str] = Field(default_factory=list)
     """What the training data lacks, such as "no charge below 10 °C"; the most useful first."""

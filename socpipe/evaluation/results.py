@@ -13,6 +13,7 @@ from socpipe.features.phases import Phase
 SCORING_METHOD = 2
 """Scores compare only within one method. Method 1 weighed rows alike and had no long runs."""
 LONG_RUN = "long run"
+ROOM_C = 25.0
 SOC_BANDS = 10
 TEMPERATURE_BAND_C = 5.0
 C_RATE_EDGES = (-math.inf, -5, -3, -2, -1, -0.5, -0.1, -0.01, 0.01, 0.1, 0.5, 1, 2, math.inf)
@@ -137,3 +138,28 @@ class Evaluation(Result):
     def _mean_rmse_pct(self, long_runs: bool) -> float | None:
         cases = [s.metrics.rmse_pct for s in self.stress if (s.family == LONG_RUN) == long_runs]
         return fmean(cases) if cases else None
+
+
+class CellTables(Result):
+    """What a model's ECM says of the cell. Each table is [temperature][soc]."""
+
+    soc: list[float]
+    temperatures_c: list[float | None]
+    """One None for a model that does without temperature."""
+    tested: list[list[bool]]
+    """False where training had no load nearby, so that the other tables extrapolate."""
+    ocv_v: list[list[float]]
+    hysteresis_v: list[list[float]]
+    """A rested cell is this much above `ocv_v` after a charge, and below it after a discharge."""
+    discharge_a: float
+    charge_a: float
+    """The currents of the pulses. A table is None if training had no current in its direction."""
+    discharge_10s_ohm: list[list[float]] | None
+    discharge_600s_ohm: list[list[float]] | None
+    charge_10s_ohm: list[list[float]] | None
+
+    @property
+    def room_row(self) -> int:
+        """The row whose temperature is nearest to a room's."""
+        distances_c = [0 if c is None else abs(c - ROOM_C) for c in self.temperatures_c]
+        return distances_c.index(min(distances_c))

@@ -76,7 +76,7 @@ def evaluate(
     for test in filter(_has_labels, tests):
         run = _run(estimator, test)
         phases += _phase_scores(test, run)
-        outside = outside_training_range(estimator, test.signals).any(axis=0)[test.labelled]
+        outside = outside_training_range(estimator, test.signals)[:, test.labelled].max(axis=0)
         band_squares.append(_mean_square_by_band(run))
         covered.append([_coverage_at(run, level) for level in _NOMINAL_LEVELS])
         scored.append(

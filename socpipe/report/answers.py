@@ -2,9 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import get_args
 
 from socpipe.evaluation.record import GateDecision, ModelEntry, RunRecord
-from socpipe.evaluation.results import Evaluation, ScoredTest
+from socpipe.evaluation.results import Evaluation, Phase, ScoredTest
 from socpipe.report.wording import celsius, counted, number, percent
 
 COUNTED_CHARGE = (
@@ -65,6 +66,12 @@ def cautions(record: RunRecord) -> list[str]:
             found.append(
                 f"The 95% interval of {model.card.name} is too narrow for the held-out tests: "
                 f"it covers {percent(coverage)} of their time."
+            )
+        scored = {score.phase for score in model.held_out.by_phase}
+        if scored and (unscored := [phase for phase in get_args(Phase) if phase not in scored]):
+            found.append(
+                f"No held-out test has five minutes of {' or '.join(unscored)}, so these figures "
+                "and the verdict do not cover that."
             )
     if drifted := sum(entry.drifted for entry in record.drift):
         found.append(f"Drift was found in {drifted} of {counted(len(record.drift), 'new test')}.")

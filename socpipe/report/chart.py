@@ -81,7 +81,7 @@ class Spans:
 
 @dataclass(frozen=True)
 class Heatmap:
-    """`values[row][column]`, positive or NaN, shaded on a logarithmic scale. For pages only."""
+    """`values[row][column]`, shaded on a logarithmic scale from 0.01; 0 is blank. Pages only."""
 
     x: ArrayLike
     y: ArrayLike

@@ -79,10 +79,10 @@ class Drawing:
         return cls(chart, Scale.fitting(chart.x, x_values), Scale.fitting(chart.y, y_values))
 
     def left(self, x: ArrayLike) -> NDArray[np.float64]:
-        return (_WIDTH_PX * self.x.share(x).clip(-10, 10)).round(1)
+        return _pixels(self.x.share(x), _WIDTH_PX)
 
     def top(self, y: ArrayLike) -> NDArray[np.float64]:
-        return (self.chart.height_px * (1 - self.y.share(y).clip(-10, 10))).round(1)
+        return _pixels(1 - self.y.share(y), self.chart.height_px)
 
     def dots(self, dots: Dots) -> list[tuple[float, float]]:
         points = zip(self.left(dots.x).tolist(), self.top(dots.y).tolist(), strict=True)
@@ -100,6 +100,11 @@ class Drawing:
             _path(np.append(x[run], x[run][::-1]), np.append(upper[run], lower[run][::-1])) + "z"
             for run in finite_runs(x + lower + upper)
         )
+
+
+def _pixels(share: NDArray[np.float64], size_px: int) -> NDArray[np.float64]:
+    pixels: NDArray[np.float64] = (size_px * share.clip(-10, 10)).round(1)
+    return pixels
 
 
 def _extent(mark: Mark) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -28,7 +28,7 @@ from socpipe.report.wording import printable
 
 _Json = dict[str, Any]
 
-_MARGIN_PX = {"l": 56, "r": 12, "t": 24, "b": 44}
+_MARGIN_PX = {"l": 56, "r": 12, "t": 28, "b": 44}
 _PANEL_GAP_PX = 16
 _LONGEST_LABEL = 40
 _GRID, _QUIET = "#e6e9ee", "#596373"
@@ -147,7 +147,7 @@ def _spans(spans: Spans, chart: Chart) -> _Json:
 
 def _heatmap(heatmap: Heatmap, chart: Chart) -> _Json:
     values = floats(heatmap.values)
-    decades = range(-6, 7)
+    decades = range(-2, 7)
     return {
         "type": "heatmap",
         "x": floats(heatmap.x).tolist(),
@@ -157,6 +157,8 @@ def _heatmap(heatmap: Heatmap, chart: Chart) -> _Json:
         "xgap": 1,
         "ygap": 1,
         "hoverongaps": False,
+        "zmin": -2,
+        "zmax": math.log10(np.nanmax(values, initial=0.1)),
         "colorscale": [[0, "#d6e9f5"], [1, "#004a75"]],
         "colorbar": {
             "title": {"text": _text(heatmap.unit)},

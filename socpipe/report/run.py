@@ -1,7 +1,7 @@
 """A run's report: one HTML file that needs no network."""
 
 from socpipe.evaluation.record import RunRecord
-from socpipe.report import answers, campaign, figures, tables
+from socpipe.report import answers, campaign, cell_figures, figures, tables
 from socpipe.report.page import render_page
 
 
@@ -12,6 +12,7 @@ def render_report(record: RunRecord) -> str:
         models=answers.ranked_models(record),
         answers=answers,
         campaign=campaign,
+        cell_figures=cell_figures,
         figures=figures,
         tables=tables,
     )

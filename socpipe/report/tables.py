@@ -85,6 +85,12 @@ def contract_tallies(record: RunRecord) -> list[ContractTally]:
     return tally_contracts(of_logs + record.training_set_contracts)
 
 
+def left_out(logs: Iterable[LogEntry]) -> list[LogEntry]:
+    """The quarantined first, since they may need mending."""
+    unused = (log for log in logs if not log.used)
+    return sorted(unused, key=lambda log: (log.role != "quarantined", log.role))
+
+
 def log_findings(log: LogEntry) -> list[tuple[str, str]]:
     """What befell a log, as (kind, message)."""
     found: list[tuple[str, str]] = [] if log.used else [(log.role, log.reason)]

@@ -132,6 +132,15 @@ def test_held_out_errors_only_keep_an_unfit_model_from_displacing_a_fit_one(
     assert bool(decision.unfit_because) == (champion_pct == 40)
 
 
+def test_the_champions_cell_is_written_but_never_over_a_users_own_file(trained, tmp_path):
+    (tmp_path / "ocv.csv").write_text("measured")
+    refused = socpipe("cell", "--workspace", trained, "--out", tmp_path)
+    assert (refused.exit_code, (tmp_path / "ocv.csv").read_text()) == (2, "measured")
+    result = socpipe("cell", "--workspace", trained, "--out", tmp_path / "cell", "--json").result
+    assert 0 < result["rmse_mv"] < 30
+    assert "1 held-out test," in Path(result["files"][0]).read_text()
+
+
 def test_a_test_that_was_held_out_stays_so_under_another_holdout(trained, lab_logs):
     def roles():
         workspace = Workspace(trained)

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from socpipe.evaluation.record import GateDecision, LogEntry
+from socpipe.evaluation.results import PhaseScore
 from socpipe.report import answers, campaign, render_report
-from tests.report.records import model, run_record
+from tests.report.records import metrics, model, run_record
 
 EIGHT_MODELS = ("fused", "gru", "gpr", "fnn", "ekf", "ukf", "pf", "coulomb")
 
@@ -71,6 +72,15 @@ def test_held_out_errors_do_not_rank_the_models():
 def test_a_caution_shows_only_where_it_applies(change, saying):
     assert saying in words(run_record().model_copy(update=change))
     assert saying not in words(run_record())
+
+
+def test_a_phase_that_no_held_out_test_has_is_said_to_be_unscored():
+    record = run_record()
+    assert "No held-out test has" not in words(record)
+    for phase in ("driving", "resting"):
+        score = PhaseScore(phase=phase, duration_s=900, metrics=metrics(1))
+        record.models[0].held_out.by_phase.append(score)
+    assert "No held-out test has five minutes of charging, so" in words(record)
 
 
 def test_the_report_gives_its_reasons():

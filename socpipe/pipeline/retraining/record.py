@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 
+from socpipe.evaluation.cell import cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of, missing_tests
 from socpipe.evaluation.record import ContractOutcome, GateDecision, LogEntry, ModelEntry, RunRecord
+from socpipe.evaluation.results import CellTables, Condition
 from socpipe.features.split import listed
 from socpipe.pipeline.retraining.plan import Plan
 
@@ -31,9 +33,20 @@ def record_run(
         gate=gate,
         drift=list(plan.workspace.runs.drift().values()),
         remarks=[*plan.remarks, *_on_device(plan, models), *_on_leaks(plan, gate.champion_id)],
+        cell=_cell(plan, gate.champion_id, models, conditions),
         training_conditions=conditions,
         missing_tests=missing_tests(conditions, conditions_of(plan.stream(plan.held_out))),
     )
+
+
+def _cell(
+    plan: Plan, champion_id: str | None, models: Sequence[ModelEntry], training: Sequence[Condition]
+) -> CellTables | None:
+    for model in models:
+        if model.model_id == champion_id:
+            ecm = ecm_of(plan.workspace.models.load(champion_id))
+            return cell_tables(ecm, model.card.valid_range, training) if ecm else None
+    return None
 
 
 def _with_pictures(plan: Plan) -> list[LogEntry]:

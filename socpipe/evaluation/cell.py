@@ -1,0 +1,133 @@
+"""The cell that a model has identified, measured as a lab would measure the real one.
+
+Every table comes from a simulated rest or pulse, so it holds for any form of the ECM.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from socpipe.arrays import Array
+from socpipe.evaluation.results import ROOM_C, SOC_BANDS, CellTables, Condition
+from socpipe.features.compiled import compiled
+from socpipe.features.resample import CURRENT, ELAPSED, STEP_WIDTH, TEMPERATURE
+from socpipe.model.card import ValidRange
+from socpipe.model.ecm import SOC, STATES, Ecm, advance_state, expected_voltage
+from socpipe.model.estimator import Estimator, spec_of
+
+PULSE_S = 10.0
+_LONG_PULSE_S = 600.0
+_SOC_STEP = 0.025
+_USUAL_C = (-40.0, -30.0, -20.0, -10.0, 0.0, 10.0, ROOM_C, 40.0, 50.0, 60.0)
+_NEAR_C = 5.0
+_FOREVER_S = 1e6
+
+
+def ecm_of(estimator: Estimator) -> Ecm | None:
+    """None for an estimator that only learns, such as gru."""
+    return next((stage.ecm for stage in spec_of(estimator).core if hasattr(stage, "ecm")), None)
+
+
+def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> CellTables:
+    """Over the SoC and the temperatures of training. Pulses are 1C, or training's strongest."""
+    soc = np.arange(0, 1 + _SOC_STEP / 2, _SOC_STEP).round(3)
+    soc = soc[(soc > ecm.soc_axis[0] - _SOC_STEP) & (soc < ecm.soc_axis[-1] + _SOC_STEP)]
+    temperatures_c = _temperatures_c(valid)
+    grid = list(product(temperatures_c, soc))
+
+    def table(values: ArrayLike) -> list[list[float]]:
+        rows: list[list[float]] = np.reshape(values, (-1, len(soc))).round(6).tolist()
+        return rows
+
+    def ocv_v(after_charge: bool) -> Array:
+        state = rested_state(ecm, after_charge)
+        steps = [constant_steps(0.0, [PULSE_S], celsius) for celsius, _ in grid]
+        return respond(ecm, state, np.vstack(steps), np.tile(soc, len(temperatures_c)))[0]
+
+    def resistance_ohm(current_a: float, duration_s: float) -> list[list[float]] | None:
+        if abs(current_a) < 0.04 * capacity_ah:
+            return None
+        return table([pulse_ohm(ecm, at, c, current_a, [duration_s])[0] for c, at in grid])
+
+    capacity_ah = ecm.circuit.capacity_ah
+    discharge_a, charge_a = np.clip([-capacity_ah, capacity_ah], *valid.current_a)
+    discharge_a, charge_a = min(discharge_a, 0.0), max(charge_a, 0.0)
+    charged_v, discharged_v = ocv_v(True), ocv_v(False)
+    return CellTables(
+        soc=soc.tolist(),
+        temperatures_c=temperatures_c if valid.temperature_c else [None],
+        tested=[[_is_tested(at, c, training) for at in soc.tolist()] for c in temperatures_c],
+        ocv_v=table((charged_v + discharged_v) / 2),
+        hysteresis_v=table((charged_v - discharged_v) / 2),
+        discharge_a=discharge_a,
+        charge_a=charge_a,
+        discharge_10s_ohm=resistance_ohm(discharge_a, PULSE_S),
+        discharge_600s_ohm=resistance_ohm(discharge_a, _LONG_PULSE_S),
+        charge_10s_ohm=resistance_ohm(charge_a, PULSE_S),
+    )
+
+
+def _temperatures_c(valid: ValidRange) -> list[float]:
+    """The usual ones within the range of training, and its ends where they are far from those."""
+    lowest_c, highest_c = valid.temperature_c or (ROOM_C, ROOM_C)
+    chosen_c = [c for c in _USUAL_C if lowest_c - _NEAR_C / 2 <= c <= highest_c + _NEAR_C / 2]
+    for end_c in (lowest_c, highest_c):
+        if all(abs(end_c - c) > _NEAR_C for c in chosen_c):
+            chosen_c.append(float(round(end_c)))
+    return sorted(chosen_c)
+
+
+def _is_tested(soc: float, temperature_c: float, training: Sequence[Condition]) -> bool:
+    """Whether training spent a minute under load near this point."""
+    near = (
+        each.duration_s
+        for each in training
+        if each.phase != "resting"
+        and abs(soc * SOC_BANDS - each.soc_band - 0.5) <= 0.501
+        and (each.temperature_c is None or abs(each.temperature_c - temperature_c) <= _NEAR_C)
+    )
+    return sum(near) >= 60
+
+
+def pulse_ohm(
+    ecm: Ecm, soc: float, temperature_c: float, current_a: float, times_s: Sequence[float]
+) -> Array:
+    """Overpotential over current at each time after a step from rest, with the SoC held."""
+    steps = constant_steps(current_a, np.diff(times_s, prepend=0).tolist(), temperature_c)
+    terminal_v, open_circuit_v = respond(ecm, np.zeros(STATES), steps, np.full(len(steps), soc))
+    ohm: Array = (terminal_v - open_circuit_v) / current_a
+    return ohm
+
+
+def rested_state(ecm: Ecm, after_charge: bool) -> Array:
+    """After a whole slow charge or discharge and a long rest, which leave only hysteresis."""
+    state = np.zeros(STATES)
+    current_a = (1 if after_charge else -1) * 3600 * ecm.circuit.capacity_ah / _FOREVER_S
+    steps = np.vstack([constant_steps(amperes, [_FOREVER_S], ROOM_C) for amperes in (current_a, 0)])
+    respond(ecm, state, steps, np.full(2, 0.5))
+    return state
+
+
+def constant_steps(current_a: float, lengths_s: Sequence[float], temperature_c: float) -> Array:
+    steps = np.zeros((len(lengths_s), STEP_WIDTH))
+    steps[:, ELAPSED], steps[:, CURRENT], steps[:, TEMPERATURE] = (
+        lengths_s,
+        current_a,
+        temperature_c,
+    )
+    return steps
+
+
+@compiled
+def respond(ecm: Ecm, state: Array, steps: Array, soc: Array) -> Array:
+    """(2, steps): terminal and open-circuit voltage, given the SoC and no measured voltage."""
+    voltages_v, jacobian = np.empty((2, len(steps))), np.empty(STATES)
+    for row in range(len(steps)):
+        if steps[row, ELAPSED] > 0:
+            advance_state(ecm.circuit, state, steps[row])
+        state[SOC] = soc[row]
+        expected = expected_voltage(ecm, state, steps[row], jacobian)
+        voltages_v[0, row], voltages_v[1, row] = expected.terminal_v, expected.open_circuit_v
+    return voltages_v

@@ -1,0 +1,54 @@
+"""The identified cell as files: a page, its tables as CSV, and parameters for PyBaMM."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+import polars as pl
+
+from socpipe.evaluation.results import CellTables
+from socpipe.evaluation.thevenin import TIME_CONSTANTS_S, Thevenin, VoltageFit
+from socpipe.model.card import Card
+from socpipe.report import cell_figures
+from socpipe.report.page import render_page
+
+PAGE = "cell.html"
+
+
+def cell_files(
+    model_id: str, card: Card, tables: CellTables, thevenin: Thevenin, fits: Sequence[VoltageFit]
+) -> dict[str, str]:
+    """Name -> text."""
+    facts = {"model_id": model_id, "card": card, "taus_s": TIME_CONSTANTS_S}
+    resistances = ("discharge_10s_ohm", "charge_10s_ohm", "discharge_600s_ohm")
+    return {
+        PAGE: render_page(
+            "cell.html.jinja",
+            tables=tables,
+            fits=sorted(fits, key=lambda fit: -fit.rmse_mv[0]),
+            mean_rmse_mv=np.mean([fit.rmse_mv for fit in fits], axis=0) if fits else None,
+            cell_figures=cell_figures,
+            **facts,
+        ),
+        "ocv.csv": _csv(tables, ocv_volt=tables.ocv_v, hysteresis_volt=tables.hysteresis_v),
+        "resistance.csv": _csv(tables, **{name: getattr(tables, name) for name in resistances}),
+        "thevenin.csv": _thevenin_csv(thevenin),
+        "pybamm_parameters.py": render_page("pybamm_parameters.py.jinja", **facts) + "\n",
+    }
+
+
+def _csv(tables: CellTables, **values: list[list[float]] | None) -> str:
+    grid = product(tables.temperatures_c, tables.soc)
+    frame = pl.DataFrame(list(grid), {"temperature_celsius": float, "soc": float}, orient="row")
+    columns = {name: np.ravel(table) for name, table in values.items() if table}
+    return frame.with_columns(**columns, tested=np.ravel(tables.tested)).write_csv()
+
+
+def _thevenin_csv(thevenin: Thevenin) -> str:
+    axes = (thevenin.temperatures_c, thevenin.currents_a, np.arange(len(thevenin.soc)))
+    celsius, current_a, place = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
+    columns = {"temperature_celsius": celsius, "current_ampere": current_a}
+    columns |= {"soc": thevenin.soc[place], "ocv_volt": thevenin.ocv_v[place]}
+    for element, ohm in enumerate(thevenin.resistances_ohm.reshape(len(place), -1).T):
+        columns[f"r{element}_ohm"] = ohm
+    return pl.DataFrame(columns).select(pl.all().round_sig_figs(7)).write_csv()

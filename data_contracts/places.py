@@ -40,16 +40,23 @@ def broken_places(
                     floats(table, columns.TIME)[edges.reshape(-1, 2) - np.arange(2)]
                 )
                 broken[rule] += int(rows.sum())
+    failed = [
+        rule
+        for rule in stretches_s
+        if 1 - broken[rule] / judged[rule] < float(rule.kwargs.get("mostly", 1))
+    ]
+    # Where a column breaks an error's wide bounds, its warning has nothing to add.
+    condemned = {rule.column for rule in failed if rule.severity == "error" and rule.column}
     return [
         Place(
             rule.severity,
             f"It breaks “{rule.claim}”",
-            start_s=np.vstack(found)[:, 0],
-            end_s=np.vstack(found)[:, 1],
+            start_s=np.vstack(stretches_s[rule])[:, 0],
+            end_s=np.vstack(stretches_s[rule])[:, 1],
             detail=f"{broken[rule]:,} of {judged[rule]:,} rows. {rule.remedy}".strip(),
         )
-        for rule, found in stretches_s.items()
-        if 1 - broken[rule] / judged[rule] < float(rule.kwargs.get("mostly", 1))
+        for rule in failed
+        if rule.severity == "error" or rule.column not in condemned
     ]
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -17,6 +17,7 @@ from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Spans, tim
 from socpipe.report.page import render_page
 from socpipe.report.wording import number
 
+_ERRORS = {name: f"{name}_error" for name in (columns.SOC, columns.SOC_LOWER, columns.SOC_UPPER)}
 _SIGNALS = (
     columns.VOLTAGE,
     columns.CURRENT,
@@ -24,9 +25,8 @@ _SIGNALS = (
     columns.AMBIENT_TEMPERATURE,
     columns.REFERENCE_SOC,
     columns.LOGGED_SOC,
-    columns.SOC,
-    columns.SOC_LOWER,
-    columns.SOC_UPPER,
+    *_ERRORS,
+    *_ERRORS.values(),
 )
 # Fewer missing rows than this are a sensor that is logged slowly, and the line goes on.
 _HOLE_ROWS = 100
@@ -59,7 +59,7 @@ class LogPicture:
     format: str
     notes: list[Note]
     most_points: int = 24_000
-    """Of each signal. Nine signals of this many keep a page under 6 MB."""
+    """Of each measured signal. With this many a page stays under 6 MB."""
     places: list[Place] = field(default_factory=list)
     anchors: list[tuple[float, float]] = field(default_factory=list)
     """Test time and SoC."""
@@ -79,8 +79,12 @@ class LogPicture:
             joined_s = np.concatenate([self._last_s, time_s])
             gaps = find_gaps(changes(joined_s))
             self._gaps_s.append(np.array([joined_s[gaps - 1], joined_s[gaps]]))
-            for name in set(_SIGNALS).intersection(batch.columns):
-                self._keep(name, time_s, batch[name].cast(pl.Float64).to_numpy())
+            shown = batch
+            if {columns.SOC, columns.REFERENCE_SOC} <= set(batch.columns):
+                reference = pl.col(columns.REFERENCE_SOC)
+                shown = batch.with_columns(**{e: pl.col(n) - reference for n, e in _ERRORS.items()})
+            for name in set(_SIGNALS).intersection(shown.columns):
+                self._keep(name, time_s, shown[name].cast(pl.Float64).to_numpy())
             self._last_s, self.rows = time_s[-1:], self.rows + len(batch)
             yield batch
 
@@ -100,7 +104,10 @@ class LogPicture:
     def signal(self, name: str) -> Array:
         """Times and values, with NaN where the line breaks."""
         kept = self._kept[name]
-        kept = kept[:, extreme_rows(kept[0], kept[1], self.most_points)]
+        is_estimated = name in (*_ERRORS, *_ERRORS.values())
+        kept = kept[
+            :, extreme_rows(kept[0], kept[1], self.most_points // (3 if is_estimated else 1))
+        ]
         breaks_s = np.append(self.gaps.start_s[: self.most_points // 4], self._holes_s[name])
         at = np.unique(np.searchsorted(kept[0], breaks_s, side="right"))
         return np.insert(kept, at[(at > 0) & (at < kept.shape[1])], np.nan, axis=1)
@@ -118,7 +125,6 @@ def render_log_page(picture: LogPicture) -> str:
         places=places,
         duration_s=duration_s,
         panels=_panels(picture, signals, places, max(duration_s, 1.0)),
-        has_soc=signals[columns.REFERENCE_SOC].size > 0,
     )
 
 
@@ -126,15 +132,19 @@ def _panels(
     picture: LogPicture, signals: dict[str, Array], places: Sequence[Place], duration_s: float
 ) -> list[Chart]:
     time, unit_s = time_axis(duration_s)
+    time = replace(time, quantity="Test time")
 
     def line(name: str, label: str, colour: str, scale: int = 1, dash: str = "") -> list[Mark]:
         time_s, values = signals[name]
         return [Line(time_s / unit_s, scale * values, label, colour, dash, 1.2)] * bool(values.size)
 
-    soc = line(columns.SOC, "estimate", chart.BLUE, 100)
-    if soc:
-        time_s, lower, upper = _envelope(signals[columns.SOC_LOWER], signals[columns.SOC_UPPER])
-        soc.insert(0, Band(time_s / unit_s, 100 * lower, 100 * upper, "95% interval"))
+    def with_interval(name: str, lower_name: str, upper_name: str) -> list[Mark]:
+        if not (estimate := line(name, "estimate", chart.BLUE, 100)):
+            return []
+        time_s, lower, upper = _envelope(signals[lower_name], signals[upper_name])
+        return [Band(time_s / unit_s, 100 * lower, 100 * upper, "95% interval"), *estimate]
+
+    soc = with_interval(*_ERRORS)
     soc += line(columns.LOGGED_SOC, "logged SoC", chart.PURPLE, 100)
     soc += line(columns.REFERENCE_SOC, "reference SoC", chart.INK, 100)
     if picture.anchors:
@@ -151,6 +161,7 @@ def _panels(
         (Axis("Current", "A"), line(columns.CURRENT, "", chart.INK), 110),
         (Axis("Temp.", "°C"), temperature, 80),
         (Axis("SoC", "%"), soc, 130),
+        (Axis("Error", "points"), with_interval(*_ERRORS.values()), 80),
     ]
     return [Chart(picture.name, time, y, marks, height) for y, marks, height in panels if marks]
 

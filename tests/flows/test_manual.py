@@ -63,7 +63,7 @@ def test_the_notebook_goes_from_raw_logs_to_firmware_that_passes_its_test_vector
     assert all(words in shown for words in ("Fit to ship", "Trained on", "held-out"))
     assert "The firmware agrees with Python." in outputs[-1].text
     assert browser.open(tmp_path / "log.html").faults() == []
-    assert all(words in browser.text for words in ("estimate", "95% interval", "reference SoC"))
+    assert all(words in browser.text for words in ("estimate", "95% interval", "Error (points)"))
 
 
 def test_pandas_frames_give_what_polars_frames_give(first_run, lab_logs):

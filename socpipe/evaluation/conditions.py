@@ -22,7 +22,8 @@ def conditions_of(tests: Iterable[LabelledTest]) -> list[Condition]:
     seconds: dict[tuple[int, ...], float] = defaultdict(float)
     for test in tests:
         signals, weights_s = test.signals, time_weights_s(test.signals.time_s)
-        c_rate = signals.current_a / test.capacity_ah
+        # Of the young cell, or a 1C test would pass for a heavier one as the cell fades.
+        c_rate = signals.current_a * test.capacity_share / test.capacity_ah
         temperature_band = np.round(signals.temperature_c.clip(-100, 200) / TEMPERATURE_BAND_C)
         rows = test.labelled & np.isfinite(c_rate)
         bands = np.array(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -94,3 +96,8 @@ def test_the_missing_test_that_the_held_out_tests_needed_comes_first():
     ]
     heavy = conditions_of([steps((-3, 600))])
     assert missing_tests(training, heavy)[0] == "no discharge current above 1C"
+
+
+def test_a_1c_discharge_of_a_faded_cell_is_no_heavier_a_test():
+    faded = replace(steps((-1, 2700)), capacity_ah=1.6, capacity_share=0.8)
+    assert "no discharge current above 1C" in missing_tests(conditions_of([faded]))

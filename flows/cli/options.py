@@ -8,7 +8,10 @@ import typer
 DEFAULT_WORKSPACE = Path("workspace")
 
 WorkspaceOption = Annotated[
-    Path, typer.Option("--workspace", help="The folder for this cell type's data and models.")
+    Path,
+    typer.Option(
+        "--workspace", metavar="DIR", help="The folder for this cell type's data and models."
+    ),
 ]
 CapacityOption = Annotated[
     float | None, typer.Option("--capacity-ah", help="The cell's rated capacity.")
@@ -30,7 +33,9 @@ HoldoutOption = Annotated[
 ]
 DeviceOption = Annotated[str | None, typer.Option(help="auto, cpu, cuda or mps.")]
 SeedOption = Annotated[int | None, typer.Option(help="Seeds every random choice in training.")]
-EffortOption = Annotated[float | None, typer.Option(help="Scales every training budget.")]
+EffortOption = Annotated[
+    float | None, typer.Option(help="How long to train, as a multiple of the default.")
+]
 
 
 def given(**flags: object) -> dict[str, object]:

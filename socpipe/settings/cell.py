@@ -17,14 +17,15 @@ class CellSettings(Section):
         None, gt=0, description="The voltage that a full charge holds. Inferred if not given."
     )
     cells_in_series: int = Field(
-        1, ge=1, description="The logs hold the voltage of so many cells. Limits stay one cell's."
+        1, ge=1, description="For a pack's logs, its cells in series. Voltage limits are per cell."
     )
     label_from: Literal["count", "log"] = Field(
         "count",
-        description="The reference SoC: count (from full) or log (its own column).",
+        description="count: count the reference SoC from a full charge. log: take the log's SoC.",
     )
     label_capacity: Literal["rated", "measured", "aged"] = Field(
-        "rated", description="Count against: rated, measured (in the log) or aged (by `health`)."
+        "rated",
+        description="The capacity that labels use: rated, measured in the log, or aged by date.",
     )
     taper_end_c_rate: float = Field(
         0.11, gt=0, description="A constant-voltage charge is full if it ends below this C-rate."

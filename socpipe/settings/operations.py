@@ -21,16 +21,20 @@ class OperationSettings(Section):
         (), description="Folders or tables, one for each cell, that the schedule forecasts."
     )
     settle_s: float = Field(
-        120.0, ge=0, description="The schedule leaves a log alone until it is this long unchanged."
+        120.0,
+        ge=0,
+        description="A schedule reads a log once it has not changed for so many seconds.",
     )
     promotion_margin: float = Field(
         0.02, ge=0, lt=1, description="The share by which a model must beat the champion's score."
     )
     temperature_tolerance: float = Field(
-        0.25, ge=0, description="The share by which its RMSE may be worse at any one temperature."
+        0.25,
+        ge=0,
+        description="The share by which a new model may be worse at any one temperature.",
     )
     drift_factor: float = Field(
-        2.0, gt=1, description="A new test has drifted at this many times the validation RMSE."
+        2.0, gt=1, description="Warn if a new test's RMSE is this many times the validation RMSE."
     )
     dask: Annotated[int, Field(gt=0, strict=True)] | str | None = Field(
         None, description="Run tasks on Dask: a number of local workers, or a scheduler's address."

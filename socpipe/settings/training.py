@@ -25,11 +25,15 @@ class TrainingSettings(Section):
         "auto", description="Where to train: auto, cpu, cuda or mps."
     )
     seed: int = Field(0, ge=0, description="Seeds every random choice in training.")
-    effort: float = Field(1.0, gt=0, description="Scales every estimator's training budget.")
+    effort: float = Field(1.0, gt=0, description="How long to train, as a multiple of the default.")
     training_rows: int = Field(
-        4_000_000, gt=0, description="Beyond so many rows, training takes a sample of the tests."
+        4_000_000,
+        gt=0,
+        description="With more rows than this, training takes a sample of the tests.",
     )
-    training_hours: float = Field(500, gt=0, description="The same, in hours of logging.")
+    training_hours: float = Field(
+        500, gt=0, description="With more hours than this, training takes a sample too."
+    )
 
     coulomb: CoulombSettings = CoulombSettings()
     ekf: FilterSettings = FilterSettings()

@@ -44,7 +44,10 @@ def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> C
     def ocv_v(after_charge: bool) -> Array:
         state = rested_state(ecm, after_charge)
         steps = [constant_steps(0.0, [PULSE_S], celsius) for celsius, _ in grid]
-        return respond(ecm, state, np.vstack(steps), np.tile(soc, len(temperatures_c)))[0]
+        voltage_v: Array = respond(ecm, state, np.vstack(steps), np.tile(soc, len(temperatures_c)))[
+            0
+        ]
+        return voltage_v
 
     def resistance_ohm(current_a: float, duration_s: float) -> list[list[float]] | None:
         if abs(current_a) < 0.04 * capacity_ah:

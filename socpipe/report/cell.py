@@ -45,10 +45,10 @@ def _csv(tables: CellTables, **values: list[list[float]] | None) -> str:
 
 
 def _thevenin_csv(thevenin: Thevenin) -> str:
-    axes = (thevenin.temperatures_c, thevenin.currents_a, np.arange(len(thevenin.soc)))
-    celsius, current_a, place = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
-    columns = {"temperature_celsius": celsius, "current_ampere": current_a}
-    columns |= {"soc": thevenin.soc[place], "ocv_volt": thevenin.ocv_v[place]}
-    for element, ohm in enumerate(thevenin.resistances_ohm.reshape(len(place), -1).T):
+    grid = np.meshgrid(thevenin.temperatures_c, thevenin.currents_a, thevenin.soc, indexing="ij")
+    values = (*grid, np.broadcast_to(thevenin.ocv_v, grid[0].shape))
+    names = ("temperature_celsius", "current_ampere", "soc", "ocv_volt")
+    columns = {name: table.ravel() for name, table in zip(names, values, strict=True)}
+    for element, ohm in enumerate(thevenin.resistances_ohm.reshape(grid[0].size, -1).T):
         columns[f"r{element}_ohm"] = ohm
     return pl.DataFrame(columns).select(pl.all().round_sig_figs(7)).write_csv()

@@ -38,7 +38,7 @@ def _table(tests: Sequence[StoredTest], roles: Mapping[str, str]) -> pl.DataFram
         is_whole = test.rows == sum(log.summary.rows for log in test.logs)
         for key in [test.content_id, test.id, *(log.id for log in test.logs if is_whole)]:
             sides[key].add(roles[test.id])
-    limits_v = [test.logs[0].limits.max_v for test in tests]
+    limits_v = [test.limits.max_v for test in tests]
     table = pl.DataFrame(
         {
             "id": [test.id for test in tests],

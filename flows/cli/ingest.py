@@ -39,6 +39,8 @@ def check(
     settings = place.settings(capacity_ah=capacity_ah)
     result = check_files(logs, settings, Suites(place.contracts_path))
     _warn_of(result.ingested)
+    for remark in result.remarks:
+        warn(remark)
     if as_json:
         lists = result.model_dump(mode="json", exclude={"contracts"})
         print_json(

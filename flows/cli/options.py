@@ -16,6 +16,9 @@ WorkspaceOption = Annotated[
 CapacityOption = Annotated[
     float | None, typer.Option("--capacity-ah", help="The cell's rated capacity.")
 ]
+CellsInSeriesOption = Annotated[
+    int | None, typer.Option(min=1, help="The logs hold the voltage of so many cells in series.")
+]
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print one JSON object; all else goes to standard error.")
 ]

@@ -85,7 +85,8 @@ def _estimate(
     from socpipe.flows.cli.predict import doubts_about
 
     try:
-        doubts = doubts_about(estimator, Signals.from_frame(read.frame), log)
+        signals = Signals.from_frame(read.frame, estimator.card.cells_in_series)
+        doubts = doubts_about(estimator, signals, log)
         return estimator.estimate(read.frame), doubts
     except LogError as error:
         return None, [f"There is no estimate. {error}"]

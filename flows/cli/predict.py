@@ -8,6 +8,7 @@ import typer
 from socpipe.errors import LogError
 from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
+    CellsInSeriesOption,
     JsonOption,
     PartOption,
     StoredModelOption,
@@ -25,6 +26,7 @@ def predict(
     out: Annotated[Path, typer.Option("--out", help="The .csv or .parquet file to write.")],
     model: StoredModelOption = None,
     part: PartOption = None,
+    cells_in_series: CellsInSeriesOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
 ) -> None:
@@ -38,9 +40,12 @@ def predict(
     place = Workspace.open(workspace)
     model_id = place.model_id(model)
     estimator = place.load_model(model_id)
+    if cells_in_series:
+        estimator.card = estimator.card.model_copy(update={"cells_in_series": cells_in_series})
     read = read_log(log, place.settings().facts_about_file(log), part)
     warnings = [note.message for note in read.notes]
-    warnings += doubts_about(estimator, Signals.from_frame(read.frame), log)
+    signals = Signals.from_frame(read.frame, estimator.card.cells_in_series)
+    warnings += doubts_about(estimator, signals, log)
 
     write_table([estimator.estimate(read.frame)], out)
     for message in warnings:
@@ -53,9 +58,19 @@ def predict(
 
 def doubts_about(estimator: "Estimator", signals: "Signals", log: Path) -> list[str]:
     """Where the log lies outside the training range. A model is not run blind to an input."""
+    import numpy as np
+
     from socpipe.model.estimator import outside_training_range
 
-    valid = estimator.card.valid_range
+    valid, cells = estimator.card.valid_range, estimator.card.cells_in_series
+    typical_v = float(np.nanmedian(signals.voltage_v))
+    if typical_v > 1.4 * valid.voltage_v[1] or (cells > 1 and typical_v < 0.6 * valid.voltage_v[0]):
+        raise LogError(
+            f"{log}: its {typical_v * cells:.4g} V cannot be the voltage of "
+            f"{f'{cells} cells' if cells > 1 else 'one cell'} like those that trained the model "
+            f"({valid.voltage_v[0]:.3g} to {valid.voltage_v[1]:.3g} V). "
+            "Give the number of cells in this log with --cells-in-series."
+        )
     if valid.temperature_c is not None and not signals.has_temperature:
         raise LogError(
             f"{log} has no temperature, and {estimator.card.name} needs one. State it in the "

@@ -9,6 +9,7 @@ from socpipe.errors import UsageError
 from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
     CapacityOption,
+    CellsInSeriesOption,
     DeviceOption,
     EffortOption,
     HoldoutOption,
@@ -45,6 +46,11 @@ def run(
     leave_out_temperature_c: Annotated[
         float | None, typer.Option(help="Hold out every test at this temperature.")
     ] = None,
+    label_from: Annotated[
+        str | None,
+        typer.Option(help="count (from a full charge), or log to take the log's own SoC column."),
+    ] = None,
+    cells_in_series: CellsInSeriesOption = None,
     device: DeviceOption = None,
     seed: SeedOption = None,
     effort: EffortOption = None,
@@ -60,6 +66,8 @@ def run(
         holdout=holdout,
         model=model,
         leave_out_temperature_c=leave_out_temperature_c,
+        label_from=label_from,
+        cells_in_series=cells_in_series,
         device=device,
         seed=seed,
         effort=effort,

@@ -15,7 +15,7 @@ from socpipe.labels import REST_C_RATE
 Load = Literal["drive", "steady discharge", "pulses", "slow discharge", "charge"]
 """From the most like a cell's real use to the least."""
 
-_LEAST_DISCHARGE = 0.05
+_LEAST_DISCHARGE = 0.03
 _LEAST_CYCLE_DEPTH = 0.2
 _SLOW_C_RATE = 0.11
 _RESTING_SHARE_OF_PULSES = 0.75
@@ -102,7 +102,8 @@ def _cycle(test: LabelledTest, first_row: int, weights_s: Array, charge_limit_v:
 
 def _load(c_rate: Array, moved: Array, weights_s: Array) -> Load:
     given = np.maximum(-moved, 0)
-    if given.sum() < _LEAST_DISCHARGE:
+    count = np.cumsum(moved)
+    if (np.maximum.accumulate(count) - count).max() < max(_LEAST_DISCHARGE, 0.1 * moved.sum()):
         return "charge"
     first, last = np.flatnonzero(given)[[0, -1]]
     resting = abs(c_rate[first : last + 1]) <= REST_C_RATE

@@ -8,8 +8,14 @@ from numpy.typing import NDArray
 
 from socpipe.arrays import Array
 from socpipe.features import faults
+from socpipe.features.groups import grouped
+from socpipe.features.phases import PHASES, phase_rows, time_weights_s
 from socpipe.features.resample import AGE, Sampling, resample
 from socpipe.features.training_data import LabelledTest
+
+# Starts in each phase, at most, for each start in a drive.
+_MOST = {"driving": 1.0, "charging": 0.4, "resting": 0.15}
+_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -52,13 +58,50 @@ def to_episodes(tests: Iterable[LabelledTest], sampling: Sampling) -> Episodes:
 def random_starts(
     tests: Sequence[LabelledTest], count: int, duration_s: float, random: np.random.Generator
 ) -> Iterator[LabelledTest]:
-    """Pieces of the tests, each beginning on a labelled row. One in eight begins at the first."""
-    share = np.bincount(np.resize(random.permutation(len(tests)), count), minlength=len(tests))
-    for test, pieces in zip(tests, share, strict=True):
+    """Pieces of the tests, each beginning on a labelled row. One in eight begins with a log."""
+    shares = _start_shares(tests)
+    draws = np.searchsorted(np.cumsum(shares), (np.arange(count) + random.random()) / count)
+    counts = np.bincount(draws.clip(max=shares.size - 1), minlength=shares.size)
+    for test, by_phase in zip(tests, counts.reshape(shares.shape), strict=True):
+        if not by_phase.any():
+            continue
         time_s, labelled = test.signals.time_s, np.flatnonzero(test.labelled)
-        for _ in range(pieces):
-            first = labelled[0] if random.random() < 1 / 8 else random.choice(labelled)
-            yield test[first : np.searchsorted(time_s, time_s[first] + duration_s, side="right")]
+        begins_s = [time_s[0], *(s for s in test.joins_s if time_s[0] < s < time_s[labelled[-1]])]
+        for weights_s, pieces in zip(_phase_weights_s(test), by_phase, strict=True):
+            elapsed_s = np.cumsum(weights_s)
+            for _ in range(pieces):
+                first = np.searchsorted(elapsed_s, random.random() * elapsed_s[-1], side="right")
+                if random.random() < 1 / 8 or first == len(time_s):
+                    first = labelled[np.searchsorted(time_s[labelled], random.choice(begins_s))]
+                stop = np.searchsorted(time_s, time_s[first] + duration_s, side="right")
+                yield test[first:stop]
+
+
+def _start_shares(tests: Sequence[LabelledTest]) -> Array:
+    """(tests, phases). Charges and rests take hours but vary little, so their shares are capped.
+
+    Within a phase, a test counts by the charge that it moves, or the time that it rests. A
+    temperature counts by the square root of that, so that a rare one is drawn more often.
+    """
+    seconds, amounts = np.zeros((2, len(tests), len(PHASES)))
+    for place, test in enumerate(tests):
+        weights_s = _phase_weights_s(test)
+        seconds[place] = weights_s.sum(axis=1)
+        amounts[place] = weights_s @ abs(np.nan_to_num(test.signals.current_a))
+    amounts[:, PHASES.index("resting")] = seconds[:, PHASES.index("resting")]
+    for places in grouped(range(len(tests)), lambda place: tests[place].temperature_c).values():
+        amounts[places] /= np.sqrt(amounts[places].sum(axis=0)) + _TINY
+    most_s = seconds[:, PHASES.index("driving")].sum() * np.array([_MOST[p] for p in PHASES])
+    by_phase = np.minimum(seconds.sum(axis=0), most_s if most_s.any() else np.inf)
+    shares = amounts / (amounts.sum(axis=0) + _TINY) * by_phase + _TINY
+    return np.asarray(shares / shares.sum())
+
+
+def _phase_weights_s(test: LabelledTest) -> Array:
+    """(phases, rows): the time that each labelled row stands for."""
+    weights_s = time_weights_s(test.signals.time_s)
+    rows = phase_rows(test.signals.current_a / test.capacity_ah, weights_s)
+    return np.array([rows[phase] & test.labelled for phase in PHASES]) * weights_s
 
 
 def with_random_faults(test: LabelledTest, random: np.random.Generator) -> LabelledTest:

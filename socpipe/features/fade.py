@@ -83,8 +83,9 @@ def capacity_shares(cycles: Sequence[PlacedCycle], seen: Collection[Role]) -> di
         # Rests are blind to resistance, so they are preferred where they are nearly as frequent.
         frequent = _distance_s(times_s, rested) <= 2 * _distance_s(times_s, loaded) + _DAY_S
         shares[clock] = _smoothed(rested if frequent else loaded)
+    trained = {(each.clock, each.time_s) for each in cut_offs + rests if each.trains}
     for cell_clocks in grouped(clocks, lambda clock: clock[0]).values():
-        shares |= _of_one_cell({clock: clocks[clock] for clock in cell_clocks}, shares)
+        shares |= _of_one_cell({clock: clocks[clock] for clock in cell_clocks}, shares, trained)
     return shares
 
 
@@ -94,7 +95,9 @@ def share_at(shares: Sequence[tuple[float, float]], time_s: Array | float) -> Ar
 
 
 def _of_one_cell(
-    clocks: Mapping[Clock, Sequence[PlacedCycle]], shares: Mapping[Clock, Shares]
+    clocks: Mapping[Clock, Sequence[PlacedCycle]],
+    shares: Mapping[Clock, Shares],
+    trained: Collection[tuple[Clock, float]],
 ) -> dict[Clock, Shares]:
     """If many of its tests cannot be placed in its life, all count against its young capacity.
 
@@ -103,7 +106,8 @@ def _of_one_cell(
     measured = [share for clock in clocks for _, share in shares[clock]]
     if all(abs(share - 1) <= _NOISE for share in measured):
         return dict.fromkeys(clocks, ())
-    young = max(measured)
+    in_training = [share for c in clocks for at_s, share in shares[c] if (c, at_s) in trained]
+    young = max(in_training or measured)
     constant = () if abs(young - 1) <= _NOISE else ((0.0, young),)
     discharges = {c: sum(p.cycle.load != "charge" for p in own) for c, own in clocks.items()}
     unplaced = sum(n for c, n in discharges.items() if c[1] and n < _FEWEST_CYCLES_OF_A_CLOCK)

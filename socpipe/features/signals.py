@@ -21,7 +21,7 @@ class Signals:
     """The cell's surface, else the ambient; NaN where neither is known."""
 
     @classmethod
-    def from_frame(cls, frame: pl.DataFrame) -> Self:
+    def from_frame(cls, frame: pl.DataFrame, cells_in_series: int = 1) -> Self:
         if missing := [name for name in columns.REQUIRED if name not in frame.columns]:
             raise LogError(
                 f"The table has no column {', '.join(missing)}. "
@@ -33,7 +33,7 @@ class Signals:
         has_spoken = np.logical_or.accumulate(np.isfinite(surface_c))
         return cls(
             _column(frame, columns.TIME),
-            _column(frame, columns.VOLTAGE),
+            _column(frame, columns.VOLTAGE) / cells_in_series,
             _column(frame, columns.CURRENT),
             np.where(has_spoken, surface_c, ambient_c),
         )

@@ -5,7 +5,7 @@ import polars as pl
 
 from socpipe.arrays import Array
 from socpipe.columns import CURRENT, REFERENCE_SOC, TIME
-from socpipe.labels.charge import changes, count_charge, find_gaps, floats
+from socpipe.labels.charge import REST_C_RATE, changes, count_charge, find_gaps, floats
 
 _NEGLIGIBLE = 5e-4
 
@@ -28,10 +28,12 @@ def _close(soc: Array, time_s: Array, c_rate: Array) -> None:
     The discharge before it keeps its labels, and the label does not jump when the charge ends.
     """
     interval_s = changes(time_s)
+    charging = c_rate > REST_C_RATE
+    full = (soc == 1) & ~(charging & np.r_[charging[1:], False])
     # No count reaches back past a full cell, a row without a label, or a gap.
     gaps = find_gaps(interval_s)
-    known = np.r_[0, np.union1d(np.flatnonzero((soc == 1) | np.isnan(soc)), gaps)]
-    ends = np.flatnonzero((soc[1:] == 1) & (soc[:-1] != 1) & (c_rate[1:] > 0)) + 1
+    known = np.r_[0, np.union1d(np.flatnonzero(full | np.isnan(soc)), gaps)]
+    ends = np.flatnonzero(full[1:] & charging[1:]) + 1
     for end in np.setdiff1d(ends, gaps):
         miss = soc[end - 1] + c_rate[end] * interval_s[end] / 3600 - 1
         if not abs(miss) > _NEGLIGIBLE:

@@ -132,7 +132,7 @@ def _doubts(survey: Survey, cell: CellSettings) -> Iterator[str]:
     if survey.highest_v > max(_HIGHEST_CELL_V, 1.5 * (cell.voltage_max_v or 0)):
         yield (
             f"The voltage reaches {survey.highest_v:.4g} V a cell, which no cell does. "
-            "If the log is a pack's, give its number of cells with --cells-in-series."
+            "For a pack, set cells_in_series in socpipe.toml, or give `run` --cells-in-series."
         )
 
 

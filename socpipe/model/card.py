@@ -41,6 +41,8 @@ class Card(BaseModel):
     summary: str
     """One line for people, such as "sparse GP, Matérn 5/2, 512 inducing points"."""
     capacity_ah: float
+    cells_in_series: int = 1
+    """A log's voltage is divided by this. All else on the card is of one cell."""
     valid_range: ValidRange
     settings: dict[str, Any]
     seed: int

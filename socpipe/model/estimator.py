@@ -40,7 +40,7 @@ class Estimator:
 
     def estimate(self, log: "pl.DataFrame | pd.DataFrame") -> pl.DataFrame:
         """One row for each row of the log, from a cold start. The state of `step` is untouched."""
-        signals = Signals.from_frame(as_polars(log))
+        signals = Signals.from_frame(as_polars(log), self.card.cells_in_series)
         names = (columns.TIME, columns.SOC, columns.SOC_LOWER, columns.SOC_UPPER)
         values = (signals.time_s, *estimate_signals(self, signals))
         return pl.DataFrame(dict(zip(names, values, strict=True)))
@@ -50,7 +50,8 @@ class Estimator:
     ) -> Estimate:
         """Take one sample, `dt_s` after the last. A NaN or absurd reading counts as dropped."""
         temperature_c = math.nan if temperature_c is None else float(temperature_c)
-        return self._runtime.step(float(voltage_v), float(current_a), temperature_c, float(dt_s))
+        cell_v = float(voltage_v) / self.card.cells_in_series
+        return self._runtime.step(cell_v, float(current_a), temperature_c, float(dt_s))
 
     def reset(self) -> None:
         """Forget all history: the next `step` is a cold start."""

@@ -17,7 +17,7 @@ from socpipe.storage.store import DamagedFileError
 class LogStatus(BaseModel):
     name: str
     role: str
-    """ "new" until a run has given a usable test its role."""
+    """ "new" until a run has given a usable test its role; "split" if its cycles differ."""
     reason: str = ""
     temperature_c: float | None = None
     rows: int = 0

@@ -121,6 +121,7 @@ def fit_estimator(
         kind=kind,
         summary=fit.summary,
         capacity_ah=data.capacity_ah,
+        cells_in_series=data.cells_in_series,
         valid_range=valid_range,
         settings=options.model_dump(mode="json") | {"effort": settings.effort},
         seed=settings.seed,

@@ -138,3 +138,40 @@ def test_shares_hold_as_a_lab_grows_one_test_at_a_time():
     assert Counter(split.roles.values()) == {"held-out": 12, "validation": 7, "training": 41}
     assert {test.temperature_c for test in with_role(split, "held-out", tests)} == {0, 25, 40}
     assert {test.temperature_c for test in with_role(split, "validation", tests)} == {0, 25, 40}
+
+
+def test_the_split_goes_by_amount_and_leaves_a_giant_test_to_learn_from():
+    tests = [Candidate("giant", ("giant",), amount=50), *numbered([None] * 3)]
+    split = split_tests(tests)
+    assert split.roles["giant"] == "training"
+    assert with_role(split, "held-out", tests)
+
+
+def test_many_charges_never_stand_in_for_a_drive_to_score_on():
+    charges = [Candidate(f"c{n}", (f"c{n}",), 25, load="charge") for n in range(30)]
+    slow = [Candidate(f"s{c}", (f"s{c}",), c, load="slow discharge") for c in (0, 25, 45)]
+    tests = [*charges, *slow, *lab([0, 25, 45], ["dst"])]
+    split = split_tests(tests)
+    assert Counter(t.load for t in with_role(split, "held-out", tests)) == {"charge": 6, "drive": 1}
+    assert split.validated_on_blocks
+
+
+def of_cells(temperatures_by_cell):
+    return [
+        replace(test, id=cell + test.id, cell=cell)
+        for cell, temperatures_c in temperatures_by_cell.items()
+        for test in lab(temperatures_c)
+    ]
+
+
+def test_a_cell_that_alone_has_its_temperature_is_not_held_out_whole():
+    tests = of_cells({"A": [0], "B": [25], "C": [45]})
+    assert {t.cell for t in with_role(split_tests(tests), "training", tests)} == set("ABC")
+
+
+def test_new_tests_of_a_held_out_cell_are_held_out_too():
+    first, tests = (of_cells(dict.fromkeys("ABC", each)) for each in ([25], [25, 0]))
+    split = split_tests(first)
+    [cell] = {test.cell for test in with_role(split, "held-out", first)}
+    held_out = with_role(split_tests(remembering(tests, split)), "held-out", tests)
+    assert held_out == [test for test in tests if test.cell == cell]

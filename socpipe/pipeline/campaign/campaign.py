@@ -10,10 +10,11 @@ from socpipe.features.split import Role
 from socpipe.features.training_data import in_blocks
 from socpipe.pipeline.campaign import roles as steps
 from socpipe.pipeline.campaign.days import joined
-from socpipe.pipeline.campaign.parts import Cutter, EarlierRoles, Part
+from socpipe.pipeline.campaign.parts import Cutter, EarlierRoles, Part, cells_of
 from socpipe.pipeline.campaign.reading import cycles_of, read_parts
 from socpipe.pipeline.campaign.remarks import log_entries, remarks_on
 from socpipe.pipeline.catalogue import catalogue_of
+from socpipe.pipeline.catalogue.doubts import doubts_about
 from socpipe.settings import Settings
 from socpipe.storage.lake import Lake
 
@@ -28,12 +29,11 @@ class Campaign:
         self.settings, self._lake = settings, lake
         catalogue, earlier = catalogue_of(lake), EarlierRoles(given)
         stored = [*catalogue.tests, *catalogue.rests]
-        cutters = [
-            Cutter(test, cycles, settings, earlier)
-            for test, cycles in zip(stored, cycles_of(lake, stored, settings), strict=True)
-        ]
+        cycles, cells = cycles_of(lake, stored, settings), cells_of(stored, settings)
+        cutters = [Cutter(*each, earlier) for each in zip(stored, cycles, cells, strict=True)]
         rests = [cutter.whole() for cutter in cutters[len(catalogue.tests) :]]
-        cut = {cutter: cutter.finest() for cutter in cutters[: len(catalogue.tests)]}
+        throughput = sum(cutter.whole().throughput for cutter in cutters)
+        cut = {cutter: cutter.finest(throughput) for cutter in cutters[: len(catalogue.tests)]}
 
         finest = [part for parts in cut.values() for part in parts if part.soc_range[1]]
         worn_ids = steps.worn_out(finest, settings, earlier)
@@ -69,7 +69,11 @@ class Campaign:
         used = {p.id: role for role, own in days.items() for day in own for p in day}
         self.logs: list[LogEntry] = log_entries(catalogue, merged, used)
         left_out = len(parts) - len(self.training) - len(self.validation) - len(self.held_out)
-        self.remarks = (*split.remarks, *remarks_on(parts, len(worn_ids), left_out, settings))
+        self.remarks = (
+            *doubts_about(catalogue.tests),
+            *split.remarks,
+            *remarks_on(parts, len(worn_ids), left_out, settings),
+        )
 
     @property
     def validated_on_blocks(self) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
@@ -14,6 +15,8 @@ from socpipe.settings import Settings
 from socpipe.storage.lake import StoredTest
 
 _FEWEST_CYCLES_TO_CUT = 4
+_FEWEST_TESTS_OF_A_CELLS_FILE = 5
+_MOST_OF_A_CAMPAIGN = 0.6
 _SAME_MOMENT_S, _SAME_DURATION_S = 2.0, 60.0
 _STRICTEST_FIRST: tuple[Role, ...] = ("held-out", "validation", "training")
 _PART_ID = re.compile(r"(?P<log>.+)@(?P<start_s>\d+)-(?P<end_s>\d+)")
@@ -91,7 +94,7 @@ class EarlierRoles:
 
 
 def roles_given_to(tests: Sequence[StoredTest], given: Mapping[str, Role]) -> list[str]:
-    """For each test, its role, or those of its parts, or "new"."""
+    """For each test, its role; or "split" if its parts have several, or "new" if none."""
     earlier, described = EarlierRoles(given), []
     for test in tests:
         parts = {given[id] for id in earlier.ids_within(test, 0.0, test.duration_s)}
@@ -99,7 +102,7 @@ def roles_given_to(tests: Sequence[StoredTest], given: Mapping[str, Role]) -> li
         if whole == "held-out" or not parts:
             described.append(whole or "new")
         else:
-            described.append(", ".join(r for r in reversed(_STRICTEST_FIRST) if r in parts))
+            described.append("split" if len(parts) > 1 else parts.pop())
     return described
 
 
@@ -107,17 +110,23 @@ class Cutter:
     """Makes the parts of one test."""
 
     def __init__(
-        self, test: StoredTest, cycles: Sequence[Cycle], settings: Settings, earlier: EarlierRoles
+        self, test: StoredTest, cycles: Sequence[Cycle], cell: str | None, earlier: EarlierRoles
     ) -> None:
         self._test, self._cycles, self._earlier = test, tuple(cycles), earlier
-        self._cell = _cell_of(test, settings)
+        self._cell = cell
 
     def whole(self) -> Part:
         return self.part(0, len(self._cycles))
 
-    def finest(self) -> list[Part]:
-        if len(self._cycles) < _FEWEST_CYCLES_TO_CUT:
-            return [self.whole()]
+    def finest(self, campaign_throughput: float) -> list[Part]:
+        """A test of few cycles is cut only if it is most of the campaign, or once was."""
+        whole = self.whole()
+        if (
+            len(self._cycles) < _FEWEST_CYCLES_TO_CUT
+            and whole.throughput <= _MOST_OF_A_CAMPAIGN * campaign_throughput
+            and whole.related_ids == self._test.related_ids
+        ):
+            return [whole]
         return [self.part(number, number + 1) for number in range(len(self._cycles))]
 
     def part(self, first: int, stop: int) -> Part:
@@ -141,8 +150,25 @@ class Cutter:
         )
 
 
-def _cell_of(test: StoredTest, settings: Settings) -> str | None:
-    """As stated in socpipe.toml, or else as in a path such as cell_07/udds.csv."""
-    stated = (settings.facts_about(name).cell for name in test.names)
-    named = _CELL_IN_NAME.search(test.name)
-    return next(filter(None, stated), named and f"cell {named[1].upper().lstrip('0') or 0}")
+def cells_of(tests: Sequence[StoredTest], settings: Settings) -> list[str | None]:
+    """As stated in socpipe.toml; or else as the path, the channel or the file suggests.
+
+    Data sets often keep all the tests of a cell in one file. Files with dates may as well be
+    stretches of one cell's life.
+    """
+    in_file = Counter(test.raw_sha256[0] for test in tests)
+
+    def cell_of(test: StoredTest) -> str | None:
+        log = test.logs[0]
+        if stated := next(filter(None, (settings.facts_about(n).cell for n in test.names)), None):
+            return stated
+        if named := _CELL_IN_NAME.search(test.name):
+            return f"cell {named[1].upper().lstrip('0') or 0}"
+        if log.part and "channel" in log.part.lower():
+            return log.part
+        is_a_cells_file = in_file[test.raw_sha256[0]] >= _FEWEST_TESTS_OF_A_CELLS_FILE
+        if is_a_cells_file and log.summary.first.unix_time_s is None:
+            return log.name.removesuffix(f" [{log.part}]")
+        return None
+
+    return [cell_of(test) for test in tests]

@@ -37,7 +37,7 @@ def cycles_of(lake: Lake, tests: Sequence[StoredTest], cell: CellSettings) -> li
     known = stored.by_content_id if stored and stored.conditions == conditions else {}
     cycles = {
         test.content_id: known.get(test.content_id)
-        or find_cycles(_read_whole(lake, test, cell), test.logs[0].limits.max_v)
+        or find_cycles(_read_whole(lake, test, cell), test.limits.max_v)
         for test in tests
     }
     if cycles.keys() != known.keys():
@@ -74,9 +74,7 @@ def read_parts(
 
 def _read_whole(lake: Lake, test: StoredTest, cell: CellSettings) -> LabelledTest:
     frame, capacity_ah = lake.read(test), test.logs[0].capacity_ah
-    signals = Signals.from_frame(frame)
-    if cell.cells_in_series > 1:
-        signals = replace(signals, voltage_v=signals.voltage_v / cell.cells_in_series)
+    signals = Signals.from_frame(frame, cell.cells_in_series)
     if cell.label_from == "log":
         soc = frame[REFERENCE_SOC].to_numpy(writable=True)
     else:

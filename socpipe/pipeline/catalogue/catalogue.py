@@ -36,7 +36,7 @@ class Catalogue:
     @property
     def voltage_limits_v(self) -> tuple[float, float] | None:
         """The commonest upper limit. Many tests stop short of the lower, so its lower quartile."""
-        limits = [test.logs[0].limits for test in self.tests]
+        limits = [test.limits for test in self.tests]
         if not limits:
             return None
         upper_v = Counter(limit.max_v for limit in limits).most_common(1)[0][0]

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from socpipe.evaluation.record import ContractTally
 from socpipe.notes import printable
 from socpipe.pipeline.catalogue import Catalogue, make_catalogue
+from socpipe.pipeline.catalogue.doubts import doubts_about
 from socpipe.pipeline.intake.plan import IngestPlan
 from socpipe.report.tables import tally_contracts
 from socpipe.report.wording import counted
@@ -98,6 +99,10 @@ def tally(
         contracts=tally_contracts(each for log in checked for each in log.contracts),
         remarks=plan.remarks + list(_lost_elsewhere(before, files, done - found.logs.keys())),
     )
+    if found.logs:
+        stored_logs = (log for file in after if not file.ignored for log in file.logs if log.blob)
+        unlabelled = [log for log in stored_logs if not log.summary.labelled_rows]
+        result.remarks += doubts_about(catalogue.tests, unlabelled)
     # A file that is tried again, and refused as before, is news only once.
     news = done - {f.path for f in before if f.refusal and files.get(f.path) == f}
     waiting = plan.waiting | ({job.path for job in plan.jobs} - done)

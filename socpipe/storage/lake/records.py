@@ -1,7 +1,7 @@
 """What the lake knows of each raw file. A new field needs a default, so that old records open."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal
@@ -165,6 +165,12 @@ class StoredTest:
     duration_s: float
     soc_range: tuple[float, float]
     logs: tuple[StoredLog, ...]
+
+    @property
+    def limits(self) -> VoltageLimits:
+        """The lowest voltage of its logs, and the charge limit of the one that comes fullest."""
+        fullest = max(self.logs, key=lambda log: log.summary.soc_max or 0.0)
+        return replace(fullest.limits, min_v=min(log.limits.min_v for log in self.logs))
 
 
 @lru_cache(maxsize=2**16)

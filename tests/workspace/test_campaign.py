@@ -1,0 +1,339 @@
+"""Campaigns of an ideal cell, whose true state of charge and capacity are known."""
+
+from collections import Counter
+
+import numpy as np
+import polars as pl
+import pytest
+
+from socpipe import columns
+from socpipe.pipeline.campaign import Campaign, roles_given_to
+from socpipe.pipeline.catalogue import usable_tests
+from socpipe.pipeline.intake import fill_lake, take_in
+from socpipe.settings import Settings
+from socpipe.storage import Store
+from socpipe.storage.lake import Lake
+from tests.labels.cycler import LFP, Cycler
+
+DAY_S = 86_400
+
+
+class Folder:
+    """Logs and their lake. The contracts have tests of their own."""
+
+    def __init__(self, root):
+        self.logs, self.lake = root / "logs", Lake(Store(root / "lake"))
+        self.random = np.random.default_rng(0)
+        self.clock_s = 1.7e9
+
+    def write(self, name, cycler, after_s=60, celsius=25, dated=True, volts=1):
+        log = cycler.log()
+        noise_v = self.random.uniform(-0.002, 0.002, len(log))  # Or repeats pass for copies.
+        log = log.with_columns((pl.col(columns.VOLTAGE) + noise_v).round(5) * volts)
+        if celsius is not None:
+            log = log.with_columns(pl.lit(celsius).alias(columns.AMBIENT_TEMPERATURE))
+        if dated:
+            wall_s = pl.col(columns.TIME) + self.clock_s + after_s
+            log = log.with_columns(wall_s.alias(columns.UNIX_TIME))
+            self.clock_s = log[columns.UNIX_TIME][-1]
+        (self.logs / name).parent.mkdir(exist_ok=True, parents=True)
+        log.write_parquet(self.logs / name)
+
+    def ingest(self, logs=None, **settings):
+        settings = Settings(**{"capacity_ah": 2.0, **settings})
+
+        def run(batches):
+            def passing(logs):
+                return [[] for _ in logs]
+
+            return [
+                path for jobs in batches for path in take_in(self.lake, jobs, settings, passing)
+            ]
+
+        return settings, fill_lake(self.lake, logs or [self.logs], settings, "", run)
+
+    def campaign(self, given=None, logs=None, **settings):
+        return Campaign(self.lake, self.ingest(logs, **settings)[0], given or {})
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Folder(tmp_path)
+
+
+def cell(capacity_ah=2.0, **others):
+    return Cycler(capacity_ah=capacity_ah, interval_s=30, **others)
+
+
+def cycle(cycler, amperes=-2.0, volts=2.9):
+    return cycler.rest(60).discharge_to(volts, amperes).rest(120).charge(amperes=2.0)
+
+
+def life(cycles, fade=0.0):
+    cycler = cell()
+    for _ in range(cycles):
+        cycle(cycler)
+        cycler.capacity_ah -= 2.0 * fade
+    return cycler
+
+
+def drive(cycler, to_soc=0.3):
+    while cycler.soc > to_soc:
+        cycler.current(-3, 60).current(-0.5, 60)
+    return cycler.rest(120)
+
+
+def all_tests(campaign):
+    return campaign.read([*campaign.training, *campaign.validation, *campaign.held_out])
+
+
+def moments(tests):
+    return [round(test.epoch_s + s) for test in tests for s in test.signals.time_s]
+
+
+def days_of_driving(folder, count):
+    """A cycler's folders: each pause, drive and charge is a file."""
+    for number in range(count):
+        folder.write(f"pauses/{number}.parquet", cell().rest(7200))
+        folder.write(f"drives/{number}.parquet", driven := drive(cell(), 0.5 - 0.01 * number))
+        folder.write(f"charges/{number}.parquet", cell(soc=driven.soc).rest(120).charge())
+
+
+def test_consecutive_files_become_days_that_share_no_row(folder):
+    days_of_driving(folder, 24)
+    campaign = folder.campaign()
+    data, held_out = campaign.training_data(), list(campaign.days(campaign.held_out))
+    assert data.validation_days
+    assert held_out
+    assert len(data.training) < len(campaign.training) / 3
+
+    sides = [moments(data.training), moments(data.validation_days), moments(held_out)]
+    assert max(Counter(moment for side in sides for moment in side).values()) == 1
+    assert set(moments(campaign.read(campaign.training))) < set(sides[0])
+    assert set(moments(campaign.read(campaign.held_out))).isdisjoint(sides[0] + sides[1])
+    for day in [*data.training, *held_out]:
+        assert day.signals.time_s[-1] - day.signals.time_s[0] < 1.05 * DAY_S
+        assert abs(np.diff(day.reference_soc)).max() < 0.015
+    assert {log.role for log in campaign.logs} == {"training", "validation", "held-out"}
+
+
+def test_a_named_drive_is_cut_out_of_its_day_with_the_pause_before_it(folder):
+    days_of_driving(folder, 4)
+    campaign = folder.campaign(holdout=["drives/1.parquet"])
+    assert [test.name for test in campaign.held_out] == ["drives/1.parquet"]
+    assert [day.name for day in campaign.days(campaign.held_out)] == [
+        "pauses/1.parquet to drives/1.parquet"
+    ]
+    assert sorted(day.name for day in campaign.training_data().training) == [
+        "charges/1.parquet to charges/3.parquet",
+        "pauses/0.parquet to charges/0.parquet",
+    ]
+
+
+def test_validation_blocks_stay_out_of_the_training_days(folder):
+    days_of_driving(folder, 3)
+    data = folder.campaign().training_data()
+    trained, validated = (
+        set(moments(test[test.labelled] for test in side))
+        for side in (data.training, data.validation)
+    )
+    assert data.validated_on_blocks
+    assert validated
+    assert trained.isdisjoint(validated)
+
+
+def test_drives_are_not_joined_across_a_charge_that_was_not_logged(folder):
+    for number in range(4):
+        folder.write(f"{number}.parquet", drive(cell(), 0.3 + number / 20), after_s=7200)
+    assert [day.joins_s for day in folder.campaign().training_data().training] == [()] * 3
+
+
+@pytest.mark.parametrize(("moved", "labelled"), [(0.0, True), (0.05, False)])
+def test_a_log_is_labelled_across_a_night_if_the_voltage_stood_still(folder, moved, labelled):
+    folder.write("other.parquet", drive(cell()))
+    folder.write("evening.parquet", evening := drive(cell(), 0.6), after_s=3 * DAY_S)
+    morning = drive(cell(soc=evening.soc - moved).rest(60), 0.2)
+    folder.write("morning.parquet", morning, after_s=50_000)
+    [test] = [each for each in all_tests(folder.campaign()) if each.name == "evening.parquet"]
+    assert test.reference_soc[-1] == pytest.approx(
+        (morning if labelled else evening).soc, abs=0.001
+    )
+
+
+def test_a_file_is_counted_back_from_the_charge_in_the_next(folder):
+    folder.write("other.parquet", drive(cell()))
+    folder.write("part-full.parquet", first := drive(cell(soc=0.7)), after_s=3 * DAY_S)
+    folder.write("then-charge.parquet", cell(soc=first.soc).rest(60).charge())
+    [test] = [each for each in all_tests(folder.campaign()) if each.name == "part-full.parquet"]
+    assert test.reference_soc[: first.rows] == pytest.approx(first.true_soc, abs=0.004)
+
+
+def test_a_recharge_that_counts_too_much_still_arrives_at_full_without_a_jump(folder):
+    cycler = cell().rest(60).discharge_to(3.4)
+    discharged = cycler.rows
+    cycler.capacity_ah *= 1.06
+    folder.write("a.parquet", cycler.charge().rest(60))
+    folder.write("b.parquet", drive(cell()), after_s=3 * DAY_S)
+    [test] = [each for each in all_tests(folder.campaign()) if each.name == "a.parquet"]
+    assert test.reference_soc[:discharged] == pytest.approx(cycler.true_soc[:discharged])
+    assert test.reference_soc == pytest.approx(cycler.true_soc, abs=0.002)
+
+
+def test_a_long_log_is_split_between_cycles_by_amount_and_labelled_as_it_fades(folder):
+    for name in "abc":
+        folder.write(f"{name}.parquet", life(1), after_s=DAY_S / 2)
+    folder.write("long.parquet", aged := life(50, fade=0.003))
+    campaign = folder.campaign()
+    cycles = [sum(len(p.cycles) for p in s) for s in (campaign.training, campaign.held_out)]
+    assert 30 <= cycles[0] <= 40
+    assert 8 <= cycles[1] <= 13
+
+    parts = [test for test in all_tests(campaign) if test.name.startswith("long")]
+    parts.sort(key=lambda test: test.signals.time_s[0])
+    assert all(part.reference_soc[0] == pytest.approx(1) for part in parts)
+    soc = np.concatenate([part.reference_soc for part in parts])
+    assert soc == pytest.approx(aged.true_soc, abs=0.012)
+    assert parts[-1].capacity_share == pytest.approx(0.86, abs=0.02)
+    assert campaign.training_data().capacity_ah == 2.0
+    assert roles_given_to(usable_tests(folder.lake), campaign.roles)[-1] == "split"
+
+
+def test_cycles_keep_their_roles_as_their_log_grows(folder):
+    def role_by_cycle(campaign):
+        parts = [*campaign.training, *campaign.validation, *campaign.held_out]
+        return {c.first_row: campaign.roles[part.id] for part in parts for c in part.cycles}
+
+    given, before = {}, {}
+    for cycles in (6, 13, 30):
+        folder.random, folder.clock_s = np.random.default_rng(0), 1.7e9
+        folder.write("long.parquet", life(cycles))
+        campaign = folder.campaign(given)
+        assert before.items() <= role_by_cycle(campaign).items()
+        given, before = given | campaign.roles, role_by_cycle(campaign)
+    assert Counter(before.values())["held-out"] in (5, 6, 7)
+
+
+def test_no_held_out_test_informs_a_training_label(tmp_path):
+    def labels(held_out_ah):
+        folder = Folder(tmp_path / str(held_out_ah))
+        for month, capacity_ah in enumerate([2.0, 2.0, held_out_ah, held_out_ah, 0, 1.7, 1.7]):
+            folder.clock_s = 1.7e9 + 30 * DAY_S * month
+            log = cycle(cell(capacity_ah)) if capacity_ah else drive(cell(1.8))
+            folder.random = np.random.default_rng(month)
+            folder.write(f"{month}.parquet", log)
+        campaign = folder.campaign(holdout=["[23].parquet"])
+        shares = {test.name[0]: test.capacity_share for test in all_tests(campaign)}
+        return [shares[month] for month in "01456"], shares["2"]
+
+    (training, held_out), (again, other) = labels(1.95), labels(1.75)
+    assert training == again == pytest.approx([1, 1, 0.8875, 0.85, 0.85], abs=0.01)
+    assert (held_out, other) == pytest.approx((0.975, 0.875), abs=0.01)
+
+
+@pytest.mark.parametrize(("celsius", "amperes"), [(0, -2), (None, -2), (25, -5)])
+def test_neither_cold_nor_a_heavy_load_is_taken_for_fade(folder, celsius, amperes):
+    for number in range(3):
+        folder.write(f"{number}.parquet", cycle(cell()), DAY_S, None if celsius is None else 25)
+    for number in range(3, 6):
+        early_cut_off = cell(ohm=0.6 / -amperes).rest(60).discharge_to(2.9, amperes).rest(900)
+        assert early_cut_off.soc > 0.15
+        folder.write(f"{number}.parquet", early_cut_off, 20 * DAY_S, celsius)
+    assert {test.capacity_share for test in all_tests(folder.campaign())} == {1}
+
+
+def test_drives_alone_show_fade_by_the_voltage_at_which_they_rest(folder):
+    for number, (capacity_ah, to_soc) in enumerate(
+        [(2, 0.08), (2, 0.12), (2, 0.16), (2, 0.2), (1.8, 0.15), (1.8, 0.13), (1.8, 0.17)]
+    ):
+        after_s = DAY_S * (100 if number == 4 else 1)
+        folder.write(f"{number}.parquet", drive(cell(capacity_ah), to_soc).rest(900), after_s)
+    campaign = folder.campaign(holdout=["[456].parquet"])
+    assert [t.capacity_share for t in campaign.read(campaign.held_out)] == pytest.approx(
+        [0.9] * 3, abs=0.005
+    )
+
+
+def test_fade_is_not_applied_where_most_tests_have_no_date(folder):
+    for number in range(4):
+        folder.write(f"check{number}.parquet", cycle(cell(2 - number / 10)), 10 * DAY_S)
+        folder.write(f"drive{number}.parquet", drive(cell(), 0.2 + number / 10), dated=False)
+    assert {test.capacity_share for test in all_tests(folder.campaign())} == {1}
+
+
+def test_a_worn_out_cell_is_left_out_unless_it_is_named(folder):
+    folder.write("first.parquet", life(24, fade=0.02))
+    folder.write("last.parquet", cycle(cycle(cell(1.0))))
+    campaign = folder.campaign()
+    assert min(test.capacity_share for test in all_tests(campaign)) > 0.68
+    assert any("Left out" in remark for remark in campaign.remarks)
+    named = folder.campaign(holdout=["last.parquet"])
+    assert named.read(named.held_out)[0].capacity_share == pytest.approx(0.5, abs=0.02)
+
+
+def test_whole_cells_are_held_out_and_validate_each_with_its_own_capacity(folder):
+    capacities_ah = {"cell 1": 2.0, "cell 2": 2.0, "cell 3": 2.0, "cell 4": 2.0, "cell 5": 1.8}
+    for name, capacity_ah in capacities_ah.items():
+        folder.write(f"{name}/drive.parquet", drive(cell(capacity_ah)), dated=False)
+        folder.write(f"{name}/check.parquet", cycle(cell(capacity_ah)), dated=False)
+    campaign = folder.campaign()
+    sides = campaign.training, campaign.validation, campaign.held_out
+    assert [sorted(Counter(p.cell for p in side).values()) for side in sides] == [[2] * 3, [2], [2]]
+    for test in all_tests(campaign):
+        assert test.capacity_ah == pytest.approx(capacities_ah[test.cell], abs=0.02)
+
+
+def test_a_sample_of_many_tests_keeps_the_rare_ones_and_its_bounds(folder):
+    for number in range(40):
+        folder.write(f"{number}.parquet", drive(cell(), 0.1 + number / 100), dated=False)
+    folder.write("cold.parquet", drive(cell(ohm=0.1)), celsius=-10, dated=False)
+    folder.write("charge.parquet", cell(soc=0.2).charge(), dated=False)
+    campaign = folder.campaign(training_rows=1500)
+    training = campaign.training_data().training
+    assert 1300 < sum(len(test.signals) for test in training) <= 1500
+    assert {"cold.parquet", "charge.parquet"} < {test.name for test in training}
+    assert len(campaign.sample(campaign.held_out)) < len(campaign.held_out) <= 9
+
+
+def test_a_packs_tests_reach_training_as_one_cells(folder):
+    for number in range(3):
+        folder.write(f"{number}.parquet", drive(cell(), number / 10), dated=False, volts=12)
+    data = folder.campaign(cells_in_series=12).training_data()
+    assert data.cells_in_series == 12
+    assert data.training[0].signals.voltage_v[0] == pytest.approx(4.11, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("other", "stated_ah", "words"),
+    [
+        (cell(1.9), 2.0, None),
+        (cell(1.9), 4.0, "no log gives more than 1.9"),
+        (cell(1.0), 2.0, "different cell types: from full to empty"),
+        (cell(curve=LFP), 2.0, "different cell types: some are full at 3.6 V"),
+    ],
+)
+def test_ingest_doubts_a_stated_capacity_or_a_mix_of_cells(folder, other, stated_ah, words):
+    folder.write("a.parquet", cycle(cell()), dated=False)
+    folder.write("b.parquet", cycle(other, -1.5, 2.8), dated=False)
+    remarks = folder.ingest(capacity_ah=stated_ah)[1].remarks
+    assert [words in remark for remark in remarks] == [True] * bool(words)
+
+
+def test_a_cs2s_share_follows_the_cyclers_own_counter(folder, real_data):
+    paths = list(real_data.glob("calce_cs2/CS2_37/CS2_37_8_*"))
+    campaign = folder.campaign(logs=paths, capacity_ah=1.1)
+    table = pl.read_csv(next(real_data.glob("capacity_tables/CS2_37*")))
+    counted_ah = table.select(pl.col("^.*capacity.*$")).to_series()
+    last = max(all_tests(campaign), key=lambda test: test.epoch_s + test.signals.time_s[-1])
+    assert last.capacity_share == pytest.approx(counted_ah[50] / counted_ah[0], abs=0.01)
+    assert np.nanmin(last.reference_soc) == pytest.approx(1 - counted_ah[0] / 1.1, abs=0.01)
+
+
+def test_panasonics_aged_chain_is_six_percent_faded_and_its_cold_tests_hardly(folder, real_data):
+    between, aged = (real_data / "panasonic_18650pf" / name for name in ("between_drives", "aged"))
+    paths = [*between.glob("*/*Charge*"), *between.glob("25degC/*HPPC*"), *aged.glob("*Charge*")]
+    campaign = folder.campaign(logs=paths, capacity_ah=2.9, holdout=["*3958*"])
+    shares = {test.name.split()[1]: test.capacity_share for test in all_tests(campaign)}
+    assert shares["3416_Charge4.mat"] == pytest.approx(1, abs=0.02)
+    assert shares["3686_Charge5.mat"] == pytest.approx(0.975, abs=0.015)
+    assert shares["3958_Charge3.mat"] == pytest.approx(0.94, abs=0.015)
+    assert shares["4020_Charge3.mat"] == pytest.approx(0.9, abs=0.015)

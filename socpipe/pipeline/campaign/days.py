@@ -21,7 +21,7 @@ def sequences(parts: Sequence[Part]) -> list[list[Part]]:
 
     A part follows the last one that ended, within a day before it, at the SoC where it begins.
     """
-    runs = []
+    runs: list[list[Part]] = []
     for own in grouped(parts, lambda part: (part.cell, _is_dated(part) or part.whole.id)).values():
         ended: list[tuple[float, list[Part]]] = []
         for part in sorted(own, key=lambda part: (_start_s(part), part.id)):
@@ -86,7 +86,7 @@ def joined(parts: Sequence[Part], tests: Sequence[LabelledTest]) -> LabelledTest
 
 def _meets(earlier: Part, later: Part) -> bool:
     if earlier.whole.id == later.whole.id:
-        return earlier.row_span.stop == later.row_span.start
+        return earlier.first_cycle + len(earlier.cycles) == later.first_cycle
     if earlier.row_span.stop < earlier.whole.rows or later.row_span.start:
         return False
     end_soc, start_soc = earlier.cycles[-1].edge_socs[1], later.cycles[0].edge_socs[0]

@@ -95,7 +95,7 @@ class EarlierRoles:
 
 def roles_given_to(tests: Sequence[StoredTest], given: Mapping[str, Role]) -> list[str]:
     """For each test, its role; or "split" if its parts have several, or "new" if none."""
-    earlier, described = EarlierRoles(given), []
+    earlier, described = EarlierRoles(given), list[str]()
     for test in tests:
         parts = {given[id] for id in earlier.ids_within(test, 0.0, test.duration_s)}
         whole = earlier.of(test)

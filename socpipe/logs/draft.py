@@ -22,6 +22,8 @@ class Draft:
     """The signals that the net count of charge is made from."""
     time_is_certain: bool = False
     """The user, a second clock or the way it is written vouches for the unit of time."""
+    current_was_unsigned: bool = False
+    assumptions: tuple[str, ...] = ()
 
     def repaired(self, message: str) -> None:
         self.notes.append(Note("repair", message))

@@ -14,7 +14,8 @@ from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.draft import Draft, counted, scaled
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
-from socpipe.logs.signals import CLOCKS, DAY, STEP_TIME, TIME_OF_DAY
+from socpipe.logs.runs import Runs, bridged
+from socpipe.logs.signals import CLOCKS, DAY, DROPPED, FAULT, STEP_TIME, TIME_OF_DAY, Fault
 from socpipe.logs.stated import Stated
 from socpipe.logs.table import Table
 from socpipe.logs.values.dates import from_serial, is_day, split_moments
@@ -49,7 +50,7 @@ def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
         _check_alignment(rows, draft)
 
     words: Words = defaultdict(Vocabulary, {DAY: Vocabulary(is_day)})
-    left_out, holes = _Tally(), {VOLTAGE: _Tally(), CURRENT: _Tally()}
+    left_out = _Tally()
     line = layout.first_row + 1
     frames = (
         layers.flat_frames(sheet, layout, layered, wanted)
@@ -61,22 +62,24 @@ def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
         for signal, column in layout.columns.items():
             values |= _parse(signal, column, frame[str(column.index)], comma, words)
         clock = next(name for name in (TIME, STEP_TIME, DAY, UNIX_TIME) if name in values)
-        empty = {name: ~np.isfinite(values[name]) for name in (clock, *holes)}
-        stray = empty[clock] | (empty[VOLTAGE] & (empty[CURRENT] | layout.rests_only))
-        stray |= _is_total(values)
+        untimed = _time_between_neighbours(values, clock)
+        stray = np.isnan(values[clock]) | _is_total(values)
         if OVERFLOW in frame.columns:
             stray |= parse_numbers(frame[OVERFLOW], comma).is_not_null().to_numpy()
+        if untimed.any():
+            values[FAULT] = np.where(untimed, Fault.TIME, np.nan)
         if stray.any():
             _check_headers(frame.filter(stray), layout)
-            left_out.add(stray & _is_filled(frame), line)
+            is_lost = stray & _is_filled(frame)
+            left_out.add(is_lost, line)
+            if is_lost.any():
+                values[DROPPED] = np.append(is_lost[1:], False) * 1.0
             values = {name: column[~stray] for name, column in values.items()}
-        for name, tally in holes.items():
-            tally.add(empty[name] & ~stray, line)
         draft.table.append(values)
         line += len(frame)
 
     draft.notes += dict.fromkeys(sheet.notes)
-    _report(draft, left_out, holes)
+    _report(draft, left_out)
     return draft, words
 
 
@@ -105,6 +108,21 @@ def _parse(
     return {
         signal: np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
     }
+
+
+def _time_between_neighbours(values: dict[str, Array], clock: str) -> Mask:
+    """Fill in the time that samples lack, so that their charge can be counted. Gives those rows."""
+    untimed: Mask = np.isnan(values[clock])
+    if untimed.any():
+        runs = Runs.of(untimed)
+        runs = runs.where((runs.starts > 0) & (runs.stops < len(untimed)))
+        before, after = values[clock][runs.starts - 1], values[clock][runs.stops]
+        runs = runs.where((before == after) if clock == DAY else (before <= after))
+        has_no_time = untimed
+        untimed = runs.mask(len(untimed)) & np.isfinite(values[VOLTAGE] + values[CURRENT])
+        for name in (DAY, UNIX_TIME) if clock == DAY else [clock]:
+            values[name] = np.where(untimed, bridged(values[name], has_no_time), values[name])
+    return untimed
 
 
 def _is_total(values: dict[str, Array]) -> Mask | bool:
@@ -156,13 +174,13 @@ def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
                 )
 
 
-def _report(draft: Draft, left_out: _Tally, holes: dict[str, _Tally]) -> None:
+def _report(draft: Draft, left_out: _Tally) -> None:
     if left_out.count > max(draft.table.rows, 200) or not draft.table.rows:
         clock = next(name for name in CLOCKS if name in draft.layout.columns)
         raise LogError(
             f"line {left_out.first_line or draft.layout.first_row + 1}: this is the first of "
-            f"{counted(left_out.count, 'line')} with no time under {draft.header(clock)} or no "
-            f"measurement, against {draft.table.rows:,} with both. Export the log again, or "
+            f"{counted(left_out.count, 'line')} with no time under {draft.header(clock)}, "
+            f"against {draft.table.rows:,} with one. Export the log again, or "
             "name the right columns in socpipe.toml."
         )
     if left_out.count:
@@ -170,16 +188,12 @@ def _report(draft: Draft, left_out: _Tally, holes: dict[str, _Tally]) -> None:
             f"{counted(left_out.count, 'line')} held no sample and went unread; "
             f"the first is line {left_out.first_line}."
         )
-    for signal, tally in holes.items():
-        if tally.count == draft.table.rows:
+    for signal in (VOLTAGE, CURRENT):
+        if all(np.isnan(values).all() for (values,) in draft.table.blocks(signal)):
             raise LogError(
-                f"line {tally.first_line}: there is no number under {draft.header(signal)}, here "
-                "or below. Export the log again, or name the right column in socpipe.toml."
-            )
-        if tally.count:
-            draft.warn(
-                f"{draft.header(signal)} is no number in {counted(tally.count, 'row')}; "
-                f"the first is line {tally.first_line}."
+                f"line {draft.layout.first_row + 1}: there is no number under "
+                f"{draft.header(signal)}, here or below. Export the log again, or name the right "
+                "column in socpipe.toml."
             )
     for signal, name in naming.stated_but_absent(draft.layout.headers, draft.facts).items():
         draft.warn(f'socpipe.toml names "{name}", which is not there, as {signal}.')

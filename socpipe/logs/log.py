@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
@@ -32,10 +31,8 @@ class Log:
 
     @property
     def dropped_times_s(self) -> Array:
-        """Where bad samples were dropped: for each run of them, the time of the row before."""
-        if DROPPED not in self._table:
-            return np.empty(0)
-        return np.concatenate([s[marks > 0] for s, marks in self._table.blocks(TIME, DROPPED)])
+        """Where bad samples were dropped or blanked: for each run of them, a time beside it."""
+        return self._table.at(TIME, self._table.marked(DROPPED))
 
     @cached_property
     def frame(self) -> pl.DataFrame:

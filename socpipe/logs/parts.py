@@ -12,7 +12,7 @@ from socpipe.logs import limits
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.draft import Draft
 from socpipe.logs.layout import Layout, layout_at
-from socpipe.logs.signals import CHANNEL
+from socpipe.logs.signals import CHANNEL, MARKS
 from socpipe.logs.stated import Stated
 from socpipe.logs.values.numbers import is_number, parse_numbers
 
@@ -93,7 +93,7 @@ def split_channels(draft: Draft, channels: list[str]) -> list[Draft]:
 
 def _continues(earlier: Draft, later: Draft) -> bool:
     channels = [_SHEET_CHANNEL.findall(each.part) for each in (earlier, later)]
-    if earlier.table.names != later.table.names or channels[0] != channels[1]:
+    if (earlier.table.names ^ later.table.names) - MARKS or channels[0] != channels[1]:
         return False
     if earlier.channel != later.channel:
         return False
@@ -104,6 +104,5 @@ def _continues(earlier: Draft, later: Draft) -> bool:
         later.table.at(name, [0])[0] - earlier.table.at(name, [earlier.table.rows - 1])[0]
         for name in (clock, VOLTAGE)
     )
-    return bool(
-        pause_s >= 0 and (channels[0] or (pause_s < _LONGEST_PAUSE_S and abs(jump_v) < 0.5))
-    )
+    runs_on = pause_s < _LONGEST_PAUSE_S and abs(jump_v) < 0.5
+    return bool(pause_s >= 0 and (channels[0] or runs_on))

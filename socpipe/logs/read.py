@@ -107,7 +107,7 @@ def _channels(sheet: Sheet, layouts: list[Layout], facts: Stated) -> Iterator[Dr
 
 def _finished(test: Draft) -> Log:
     texts = {signal: column.header.text for signal, column in test.layout.columns.items()}
-    counters = [texts[signal] for signal in test.counters]
+    counters = [texts.get(signal, "") for signal in test.counters]
     headers = texts | {
         TIME: next(texts[clock] for clock in CLOCKS if clock in texts),
         NET_CAPACITY: ", ".join(counters),

@@ -1,6 +1,7 @@
 """What a file's column can mean: the columns that we keep, and those that they are made from."""
 
 from collections.abc import Collection
+from enum import IntEnum
 
 from socpipe.columns import (
     AMBIENT_TEMPERATURE,
@@ -29,8 +30,23 @@ CAPACITY = "capacity_ah"
 STATE = "state"
 CHANNEL = "channel"
 DROPPED = "dropped"
-"""1 in a row next to which bad samples were dropped."""
+"""1 in a row next to which bad samples were dropped, or in which one was blanked."""
+FAULT = "fault"
+BAD_VALUE = "bad_value"
+"""What stood in a row that has a fault."""
 
+
+class Fault(IntEnum):
+    """The signal that is bad in a row which is to be dropped."""
+
+    TIME = 1
+    VOLTAGE = 2
+    CURRENT = 3
+    BOTH = 4
+    """Voltage and current."""
+
+
+MARKS = {DROPPED, FAULT, BAD_VALUE}
 ELAPSED_CLOCKS = (TIME, STEP_TIME)
 CLOCKS = (*ELAPSED_CLOCKS, UNIX_TIME)
 COUNTS = (CYCLE, STEP_ID, STEP_COUNT)
@@ -52,3 +68,8 @@ DIMENSIONS: dict[str, str | None] = {
 def kept(signals: Collection[str]) -> list[str]:
     """Those that are columns of a log, in their order."""
     return [name for name in (*REQUIRED, *OPTIONAL) if name in signals] + cell_voltages(signals)
+
+
+def first_clock(signals: Collection[str]) -> str:
+    """The one that orders the rows best, before the others are made into test time."""
+    return next(name for name in (TIME, UNIX_TIME, STEP_TIME) if name in signals)

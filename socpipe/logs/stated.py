@@ -16,7 +16,10 @@ class Stated:
     units: Mapping[str, str] = field(default_factory=dict)
     positive_current: str | None = None
     date_order: str | None = None
+    time_zone: str | None = None
     ambient_temperature_celsius: float | None = None
+    current_wraps_at_a: float | None = None
+    max_bad_share: float | None = None
 
     @property
     def left_out(self) -> set[str]:

@@ -12,6 +12,8 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 
 ROWS_IN_MEMORY = 4_000_000
+"""Of ten columns. A wider table keeps fewer."""
+BLOCK_ROWS = 250_000
 _SAMPLE_ROWS = 200_000
 _SAMPLE_RUNS = 50
 
@@ -44,7 +46,12 @@ class _Block:
     places: dict[str, int] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Array:
-        return self.spill.read(self.places[name], self.rows) if self.spill else self.held[name]
+        if name in self.places and self.spill:
+            return self.spill.read(self.places[name], self.rows)
+        return self.held[name] if name in self.held else np.broadcast_to(np.nan, self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.held or name in self.places
 
     def __setitem__(self, name: str, values: Array) -> None:
         if self.spill:
@@ -66,7 +73,7 @@ class Table:
         return name in self.names
 
     def append(self, columns: Mapping[str, Array]) -> None:
-        if self.rows >= ROWS_IN_MEMORY and not self._spill:
+        if self.rows * max(len(columns) / 10, 1) >= ROWS_IN_MEMORY and not self._spill:
             self._spill = _Spill()
         self._add(columns, self._spill)
 
@@ -102,6 +109,55 @@ class Table:
         for block in self._blocks:
             for name in names:
                 block.held.pop(name, None)
+                block.places.pop(name, None)
+
+    def ensure(self, *names: str) -> None:
+        """Add those that are missing as empty columns, which cost nothing until they are used."""
+        self.names |= set(names)
+
+    def assign(self, name: str, rows: Rows, values: Array | float) -> None:
+        """`rows` must be in order."""
+        self.ensure(name)
+        for start, block in self._placed():
+            first, stop = np.searchsorted(rows, [start, start + block.rows])
+            if first < stop:
+                column = block[name].copy()
+                column[rows[first:stop] - start] = np.broadcast_to(values, len(rows))[first:stop]
+                block[name] = column
+
+    def marked(self, name: str) -> Rows:
+        """The rows in which a column that is mostly empty holds more than 0."""
+        found = (at + np.flatnonzero(b[name] > 0) for at, b in self._placed() if name in b)
+        return np.concatenate([np.empty(0, np.intp), *found])
+
+    def revise(self, mend: Callable[..., list[Array] | None], *names: str, margin: int) -> None:
+        """Replace columns by what `mend` makes of each block and `margin` rows on either side.
+
+        It gives them all back, in order, or None to change nothing.
+        """
+        before = [np.empty(0)] * len(names)
+        for start, block in self._placed():
+            after = np.arange(start + block.rows, min(start + block.rows + margin, self.rows))
+            own = slice(len(before[0]), len(before[0]) + block.rows)
+            padded = [
+                np.concatenate([earlier, block[name], self.at(name, after)])
+                for earlier, name in zip(before, names, strict=True)
+            ]
+            before = [values[: own.stop][-margin:].copy() for values in padded]
+            if (mended := mend(*padded)) is not None:
+                for name, values in zip(names, mended, strict=True):
+                    block[name] = values[own]
+
+    def keep(self, masks: Iterable[Mask]) -> None:
+        """Only the rows that are true in the mask of their block."""
+        for block, mask in zip(self._blocks, masks, strict=True):
+            if not mask.all():
+                columns = {name: block[name][mask] for name in self.names if name in block}
+                block.rows = int(mask.sum())
+                for name, values in columns.items():
+                    block[name] = values
+        self._blocks = [block for block in self._blocks if block.rows]
+        self.rows = sum(block.rows for block in self._blocks)
 
     def find(self, test: Callable[..., Mask], *names: str) -> Rows:
         """The rows that pass `test`, which is given windows and answers for their own rows."""
@@ -117,6 +173,9 @@ class Table:
             if first < stop:
                 found.append(block[name][rows[first:stop] - start])
         return np.concatenate(found)
+
+    def has_blanks(self, name: str) -> bool:
+        return any(np.isnan(values).any() for (values,) in self.blocks(name))
 
     def extremes(self, name: str) -> tuple[float, float]:
         ends = [(np.fmin.reduce(values), np.fmax.reduce(values)) for (values,) in self.blocks(name)]

@@ -1,8 +1,10 @@
 """What logs do not say about themselves: the `[logs."GLOB"]` tables."""
 
+import re
 from typing import Literal
+from zoneinfo import available_timezones
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from socpipe.settings.section import Section
 
@@ -43,3 +45,27 @@ class LogFacts(Section):
     date_order: Literal["day-first", "month-first"] | None = Field(
         default=None, description="How to read a date like 01/02/2024: day-first or month-first."
     )
+    time_zone: str | None = Field(
+        default=None,
+        description='The zone of dates that name none, as in "Europe/Berlin" or "+08:00".',
+    )
+    current_wraps_at_a: float | None = Field(
+        default=None,
+        ge=0,
+        description="What a logger of unsigned counts adds to a negative current; 0 if nothing.",
+    )
+    max_bad_share: float | None = Field(
+        default=None,
+        ge=0,
+        lt=1,
+        description="A log with a larger share of bad samples is refused. 0.05 unless stated.",
+    )
+
+    @field_validator("time_zone")
+    @classmethod
+    def _is_a_zone(cls, zone: str | None) -> str | None:
+        if zone is None or re.fullmatch(r"[-+](0\d|1[0-4]):[0-5]\d", zone):
+            return zone
+        if zone not in available_timezones():
+            raise ValueError(f'"{zone}" is no time zone; write it like "Europe/Berlin" or "+08:00"')
+        return zone

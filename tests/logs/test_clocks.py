@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from socpipe.errors import LogError
-from tests.logs.known import BASIC, assert_reads_as, clock, date, known_log, said, text
+from tests.logs.known import BASIC, assert_reads_as, clock, date, known_log, said, state, text
 
 col = pl.col
 SIGNALS = {"Voltage (V)": "volts", "Current (A)": "amps"}
@@ -192,3 +192,36 @@ def test_time_that_falls_for_no_known_reason_is_refused_with_its_row(folder, kno
 
 def test_rows_from_newest_to_oldest_are_turned_round(folder, known):
     assert_reads_as(folder.read(text(known.reverse(), BASIC)), known)
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(1e3, "milliseconds"), (1e6, "microseconds")])
+def test_the_size_of_the_cell_tells_a_bare_time_that_is_too_long(folder, factor, unit):
+    known = known_log([(1, 0.0, 8), (2, -2.0, 120), (3, 0.0, 8)])
+    log = folder.read(text(known, {"time": col("seconds") * factor, **SIGNALS}))
+    assert_reads_as(log, known)
+    assert unit in said(log, "repair")
+
+
+def test_a_whole_discharge_in_a_bare_time_of_one_is_refused(folder):
+    known = known_log([(1, 0.0, 8), (2, -2.0, 340), (3, 0.0, 8)], cycles=1)
+    with pytest.raises(LogError, match=r'units\.test_time_second = "min" or "h"'):
+        folder.read(text(known, {"time": col("seconds") / 3600, **SIGNALS}))
+
+
+@pytest.mark.parametrize(
+    "current",
+    [{}, {"Current (A)": col("amps") + 0.03}, {"Current (A)": col("amps").abs(), "State": "md"}],
+    ids=["sound", "with an offset", "unsigned"],
+)
+def test_a_life_test_of_99_days_is_not_doubted(folder, current):
+    loop = [(1, 0.0, 10), (2, -2.0, 110), (3, 0.0, 10), (4, 2.0, 110)]
+    known = known_log(loop, cycles=1, pace_s=30.0).with_columns(md=state("C", "D", "R"))
+    life = pl.concat([known] * 1190).with_columns(seconds=30.0 * pl.int_range(pl.len()))
+    log = folder.read(text(life, BASIC | current))
+    assert not said(log, "warning")
+    assert log.frame["current_ampere"].max() == pytest.approx(2, abs=0.05)
+
+
+def test_a_clock_that_stands_still_is_refused(folder, known):
+    with pytest.raises(LogError, match="stands still"):
+        folder.read(text(known, {**BASIC, "Time (s)": pl.lit(0)}))

@@ -100,3 +100,9 @@ def test_the_stated_unit_of_the_count_holds_for_a_column_called_capacity(folder,
     log = folder.read(text(known, {**BASIC, "Capacity": col("ah") * 100}), units={NET: "10 mAh"})
     assert_reads_as(log, known, NET)
     assert not log.notes
+
+
+def test_the_resets_of_a_micro_cell_are_undone(folder, known):
+    tiny = known.with_columns(col("amps", "flow", "ah") / 1e5)
+    log = folder.read(text(tiny, {**BASIC, "Step": "step", **counters("pair", "visit")}))
+    assert_allclose(log.frame[NET], tiny["ah"], atol=1e-12)

@@ -3,7 +3,8 @@
 import polars as pl
 import pytest
 
-from tests.logs.known import BASIC, assert_reads_as, date, known_log, said, state, text
+from socpipe.errors import LogError
+from tests.logs.known import BASIC, LOOP, assert_reads_as, date, known_log, said, state, text
 
 col = pl.col
 PAIR = {"Charge Capacity (Ah)": "ah_in", "Discharge Capacity (Ah)": "ah_out"}
@@ -30,9 +31,52 @@ def test_a_magnitude_takes_its_direction_from_a_state_or_the_counters(folder, kn
     assert "positive in discharge too" in said(log, "repair")
 
 
-def test_a_magnitude_with_no_direction_is_not_passed_in_silence(folder, known):
+@pytest.mark.parametrize(
+    "loop",
+    [
+        LOOP,
+        [(1, 0.0, 5), (2, -2.0, 30), (3, 1.0, 20), (4, -0.5, 20), (5, 0.0, 5)],
+        [(1, -1.0, 500), (2, 1.0, 500)],
+        [(1, 0.0, 5), *[(2, -2.0, 9), (3, 0.0, 9)] * 12, (4, 0.3, 90), (5, 0.0, 5)],
+    ],
+    ids=["with rests", "with none between", "one current both ways", "one small charge"],
+)
+def test_a_magnitude_with_no_other_evidence_takes_the_direction_of_the_voltage(folder, loop):
+    known = known_log(loop)
     log = folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs()}))
-    assert "never negative" in said(log, "warning")
+    assert_reads_as(log, known)
+    assert "the voltage shows" in said(log, "repair")
+
+
+def test_a_magnitude_that_the_voltage_cannot_settle_is_refused(folder):
+    known = known_log([(1, -1.0, 500), (2, 1.0, 500)]).with_columns(volts=4.1 + col("ah") / 2)
+    with pytest.raises(LogError, match=r"never negative.*\n.*columns\.state"):
+        folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs()}))
+
+
+def test_a_discharge_that_is_logged_as_positive_stays_one_discharge(folder):
+    known = known_log([(1, 0.0, 5), (2, -3.0, 30), (3, -0.1, 60), (4, -1.0, 20), (5, 0.0, 5)])
+    assert_reads_as(folder.read(text(known, {**BASIC, "Current (A)": -col("amps")})), known)
+
+
+@pytest.mark.parametrize("digit_a", [0.01, 0.001, 1 / 32])
+def test_a_signed_count_that_was_logged_as_unsigned_is_unwrapped(folder, digit_a):
+    known = known_log([(1, 0.0, 5), (2, -3.0, 9), (3, -1.0, 9), (4, 1.5, 9), (5, 0.5, 9)], cycles=4)
+    wrapped = (col("amps") / digit_a).round() % 65536 * digit_a
+    assert_reads_as(folder.read(text(known, {**BASIC, "Current (A)": wrapped})), known)
+
+
+def test_a_wrap_that_nothing_confirms_is_refused_until_it_is_stated(folder):
+    known = known_log([(1, 0.0, 10), (2, -1.0, 60), (3, 0.0, 10)], cycles=1)
+    content = text(known, {**BASIC, "Current (A)": col("amps") % 655.36})
+    with pytest.raises(LogError, match=r"current_wraps_at_a = 655\.36"):
+        folder.read(content)
+    assert_reads_as(folder.read(content, current_wraps_at_a=655.36), known)
+
+
+def test_a_load_that_happens_to_lie_below_a_power_of_two_is_left_alone(folder):
+    known = known_log([(1, 0.0, 5), (2, -6.0, 4), (3, -5.0, 4), (4, -1.0, 9)], cycles=4)
+    assert_reads_as(folder.read(text(known, {**BASIC, "Current (A)": -col("amps")})), known)
 
 
 @pytest.mark.parametrize(

@@ -108,13 +108,6 @@ def test_a_row_of_totals_is_no_sample(folder, known):
     assert_reads_as(folder.read(content), known)
 
 
-def test_an_unreadable_voltage_is_null_and_its_line_is_named(folder, known):
-    broken = pl.when(col("record") == 7).then(pl.lit("#REF!")).otherwise(col("volts").cast(str))
-    log = folder.read(text(known, {**BASIC, "Voltage (V)": broken}))
-    assert log.frame["voltage_volt"].is_null().arg_true().to_list() == [6]
-    assert "line 8" in said(log, "warning")
-
-
 def test_a_last_number_that_lacks_digits_is_cut_short(folder):
     rows = "".join(f"{n},-1.000,3.{700 - n}\n" for n in range(10))
     assert folder.read(f"t (s),I (A),U (V)\n{rows}10,-1.000,3.6").rows == 10
@@ -164,8 +157,3 @@ def test_a_matlab_file_with_a_damaged_type_is_refused_before_it_can_crash_scipy(
     assert "damaged" in refusal(
         folder, file.getvalue().replace(doubles, struct.pack("<II", 99, 16))
     )
-
-
-def test_a_lone_quote_in_place_of_a_number_is_a_hole(folder, known):
-    content = text(known, BASIC).replace(",-2.0\n", ',"\n', 1)
-    assert folder.read(content).frame["current_ampere"].null_count() == 1

@@ -1,5 +1,6 @@
 """A grid of cells, from whatever kind of file. It knows nothing of what the cells mean."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -9,12 +10,19 @@ import polars.selectors as cs
 
 from socpipe.logs import limits
 from socpipe.logs.refusals import opening_as
+from socpipe.logs.table import BLOCK_ROWS
+from socpipe.logs.values.numbers import PADDING, is_number
 from socpipe.notes import Note
 
-BLOCK_ROWS = 250_000
 OVERFLOW = "overflow"
 """A column that a frame may have besides: the cell beyond the last that a row should have."""
+ENDING_ROWS = 30
 _TYPED_HEAD_ROWS = 100
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum(me|mary)?|gesamt|mean|mittelwert|average|avg|median|count|std(ev)?|"
+    r"(min|max)(imum)?|[257][05]%|合计|总计|平均值?|最[大小]值?)[.:]?",
+    re.IGNORECASE,
+)
 
 
 class Sheet(Protocol):
@@ -61,6 +69,21 @@ class FrameSheet:
             yield frame
 
 
+def summary_rows(ending: list[list[str]]) -> int:
+    """How many of a table's last rows are labelled as sums, means and the like."""
+    labelled = [any(_SUMMARY.fullmatch(cell.strip(PADDING)) for cell in row) for row in ending]
+    first = labelled.index(True) if any(labelled) else 0
+    has_samples = (sum(map(is_number, row)) > 1 for row in ending[first:])
+    goes_on = any(
+        each and not label for each, label in zip(has_samples, labelled[first:], strict=True)
+    )
+    return len(ending) - first if first and not goes_on else 0
+
+
+def summary_note(rows: int) -> Note:
+    return Note("repair", f"Dropped {rows} summary row{'s' * (rows > 1)} from the end.")
+
+
 def rows_as_text(frame: pl.DataFrame) -> list[list[str]]:
     columns = [_as_text(column).fill_null("").to_list() for column in frame]
     return [list(row) for row in zip(*columns, strict=True)]
@@ -68,5 +91,5 @@ def rows_as_text(frame: pl.DataFrame) -> list[list[str]]:
 
 def _as_text(column: pl.Series) -> pl.Series:
     if isinstance(column.dtype, pl.Duration):
-        return (column.dt.total_milliseconds() / 1e3).cast(pl.String)
+        return "0:00:" + (column.dt.total_milliseconds() / 1e3).cast(pl.String)
     return column.cast(pl.String)

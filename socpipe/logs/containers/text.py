@@ -14,6 +14,7 @@ import polars as pl
 from socpipe.logs import limits
 from socpipe.logs.containers import lines
 from socpipe.logs.containers.delimited import END_BYTES, Dialect, parse_piece, without_cut_line
+from socpipe.logs.containers.sheet import ENDING_ROWS, summary_note, summary_rows
 from socpipe.logs.values.numbers import has_decimal_comma, is_number
 from socpipe.notes import Note
 
@@ -67,6 +68,11 @@ class TextSheet:
             else:
                 yield piece
                 piece = following
+        ending = piece[-END_BYTES:].rstrip().split(b"\n")[1:][-ENDING_ROWS:]
+        cells = [_cells(line.decode(errors="replace"), dialect.separator) for line in ending]
+        if count := summary_rows(cells):
+            piece = piece.rstrip().rsplit(b"\n", count)[0] + b"\n"
+            self.notes.append(summary_note(count))
         if (whole := without_cut_line(piece, dialect, columns)) is not None:
             piece = whole
             message = "The last line is cut short, as when a test is still running. It is left out."

@@ -12,8 +12,9 @@ import polars as pl
 
 from socpipe.errors import LogError
 from socpipe.logs import limits
-from socpipe.logs.containers.sheet import BLOCK_ROWS, rows_as_text
+from socpipe.logs.containers.sheet import ENDING_ROWS, rows_as_text, summary_note, summary_rows
 from socpipe.logs.refusals import opening_as
+from socpipe.logs.table import BLOCK_ROWS
 from socpipe.notes import Note
 
 if TYPE_CHECKING:
@@ -34,6 +35,9 @@ class WorkbookSheet:
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
         # Under a title or a row of units every column came as text, which costs digits.
         body = self._body if first_row == 1 else self._below(first_row - 1)
+        if count := summary_rows(rows_as_text(body.tail(ENDING_ROWS))):
+            body = body.head(-count)
+            self.notes.append(summary_note(count))
         chosen = body.select(pl.nth(index).alias(str(index)) for index in columns)
         return chosen.iter_slices(BLOCK_ROWS)
 

@@ -13,4 +13,5 @@ BASYTEC = Format(
         c.CYCLE: ["Cyc-Count"],
         s.STATE: ["Command"],
     },
+    cycle_counts_loops=True,
 )

@@ -8,4 +8,5 @@ BITRODE = Format(
     marks=[{"Exclude", "Loop", "Mode"}, {"Loop Counter #1", "Total Time"}],
     columns={c.NET_CAPACITY: ["Amp-Hours", "Capacity"]},
     date_order="month-first",
+    cycle_counts_loops=True,
 )

@@ -14,4 +14,5 @@ DIGATRON = Format(
         s.DISCHARGED: ["AhDch"],
         c.SURFACE_TEMPERATURE: ["Temperature", "T1", "LogTemp*"],
     },
+    cycle_counts_loops=True,
 )

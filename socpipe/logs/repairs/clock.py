@@ -6,13 +6,15 @@ import numpy as np
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from socpipe.errors import LogError
 from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.intervals import median_positive, near, typical_ratio
+from socpipe.logs.repairs.intervals import gap_rows, median_positive, near, typical_ratio
 from socpipe.logs.signals import STEP_TIME
 from socpipe.logs.values.durations import DAY_S
 
 HOUR_S = 3600.0
 TIME_UNITS = {
+    1e-9: "nanoseconds",
     1e-6: "microseconds",
     1e-3: "milliseconds",
     1 / 3600: "3600ths of a second",
@@ -29,7 +31,7 @@ def put_oldest_first(draft: Draft) -> None:
     clock = UNIX_TIME if TIME not in draft.table else TIME
     if clock in draft.table:
         intervals = np.diff(draft.table.sample(clock))
-        if (intervals < 0).sum() > 2 and not (intervals > 0).any():
+        if (intervals < 0).sum() > max(2, 20 * (intervals > 0).sum()):
             draft.table.reverse()
             draft.repaired("Its rows ran from newest to oldest, and were turned round.")
 
@@ -45,7 +47,9 @@ def check_time_unit(draft: Draft) -> None:
     if clock not in table or UNIX_TIME not in table or draft.unit_is_stated(clock):
         return
     elapsed, wall = np.diff(table.sample(clock)), np.diff(table.sample(UNIX_TIME))
-    elapsed[(elapsed < 0) | (wall < 0)] = np.nan
+    # A stray time is a leap beside a fall, and neither counts.
+    falls = (elapsed < 0) | (wall < 0)
+    elapsed[falls | np.roll(falls, 1) | np.roll(falls, -1)] = np.nan
     ratio = typical_ratio(wall, elapsed)
     scale = draft.header_scale(clock) or 1.0
     worth = near(ratio and ratio * scale, TIME_UNITS, within=1.5)
@@ -99,6 +103,11 @@ def spread_coarse_ticks(draft: Draft) -> None:
     table = draft.table
     intervals = np.diff(table.sample(TIME))
     tick_s = median_positive(intervals)
+    if table.rows > 20 and table.at(TIME, [0]) == table.at(TIME, [table.rows - 1]):
+        raise LogError(
+            f"its clock stands still through all {table.rows:,} rows. "
+            f"State columns.{TIME} in socpipe.toml, or export the log with its time."
+        )
     repeated = float(np.mean(intervals == 0)) if len(intervals) > 20 else 0
     if repeated < 0.3 or tick_s not in (1, 60):
         if repeated > 0.05:
@@ -125,12 +134,11 @@ def spread_coarse_ticks(draft: Draft) -> None:
 def report_gaps(draft: Draft) -> None:
     """Gaps in which something happened. A cycler may well log a quiet rest at its ends only."""
     table = draft.table
-    rows = table.find(lambda time_s: np.diff(time_s) > 30, TIME)
-    around_s = np.diff([table.at(TIME, rows + n) for n in range(-6, 6)], axis=0)
-    gap_s, pace_s = around_s[5], np.sort(np.delete(around_s, 5, axis=0), axis=0)[-2]
+    rows = gap_rows(table)
+    gap_s = table.at(TIME, rows) - table.at(TIME, rows - 1)
     loaded = (table.at(CURRENT, rows - 1) != 0) & (table.at(CURRENT, rows) != 0)
     moved = np.abs(table.at(VOLTAGE, rows) - table.at(VOLTAGE, rows - 1)) > 0.05
-    is_gap: Mask = (gap_s > 10 * pace_s) & (pace_s > 0) & (loaded | (moved & (gap_s > HOUR_S)))
+    is_gap: Mask = loaded | (moved & (gap_s > HOUR_S))
     if is_gap.any():
         longest = int(np.argmax(gap_s * is_gap))
         draft.warn(

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -9,8 +11,24 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME
 from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.intervals import changes, interval_charge_ah
-from socpipe.logs.signals import CAPACITY, CHARGED, COUNTERS, DISCHARGED
+from socpipe.logs.repairs.intervals import (
+    changes,
+    gap_rows,
+    interval_charge_ah,
+    last_digit,
+    quantile,
+)
+from socpipe.logs.runs import (
+    SPIKE_ROWS,
+    Runs,
+    bridged,
+    excursions,
+    heights,
+    longest_burst,
+    returns,
+    with_bursts,
+)
+from socpipe.logs.signals import CAPACITY, CHARGED, COUNTERS, DISCHARGED, DROPPED
 from socpipe.logs.table import Table
 
 Counting = Literal["net", "reversed", "magnitude", "charge", "discharge"]
@@ -97,12 +115,94 @@ def choose_counters(draft: Draft) -> tuple[str, ...]:
     return chosen
 
 
+def blank_spikes(draft: Draft) -> None:
+    """Where a counter leaps away and back, further than the current could take it."""
+    table, clean = draft.table, "clean count"
+    for signal in draft.counters:
+        moves_ah = np.abs(np.diff(count := table.sample(signal)))
+        usual_ah, burst = quantile(moves_ah[moves_ah > 0], 0.75), longest_burst(table.rows)
+        blank = partial(_blank_spikes, usual_ah, quantile(np.abs(count), 0.95), burst)
+        table.ensure(clean)
+        table.revise(blank, signal, clean, TIME, CURRENT, margin=burst + 5)
+        if len(rows := table.marked(clean)):
+            table.assign(DROPPED, rows, 1.0)
+            draft.repaired(
+                f"{draft.header(signal)} is an error code or a spike in "
+                f"{counted(len(rows), 'row')}, first at {table.at(TIME, rows[:1])[0]:,.10g} s. "
+                "The current bridges them."
+            )
+        table.drop(clean)
+
+
+def _blank_spikes(
+    usual_ah: float,
+    high_ah: float,
+    burst: int,
+    count: Array,
+    _: Array,
+    time_s: Array,
+    load_a: Array,
+) -> list[Array] | None:
+    rows, holes = len(count), np.isnan(count)
+    mended, bad = bridged(count, holes), np.zeros(rows, bool)
+    wild = [Runs.of(np.abs(mended) > 20 * high_ah)] if high_ah else []
+    for runs in chain(wild, *(excursions(mended, n * usual_ah, burst) for n in (1.5, 50))):
+        before, after = runs.beside(rows)
+        peak_a = np.abs([load_a[at] for at in (before, runs.starts, runs.stops - 1, after)]).max(0)
+        longest_s = np.maximum(
+            time_s[runs.starts] - time_s[before], time_s[after] - time_s[runs.stops - 1]
+        )
+        is_far = heights(mended, runs) > np.maximum(
+            1.5 * peak_a * np.abs(longest_s) / 3600, usual_ah
+        )
+        # Some cyclers bring the counter up to date in fits and starts.
+        is_far &= (runs.lengths <= SPIKE_ROWS) | (heights(mended, runs) > 50 * usual_ah)
+        if wild and runs is wild[0]:
+            is_far &= heights(mended, runs) > 10 * high_ah
+        if (is_spike := is_far & returns(mended, runs)).any():
+            bad |= runs.where(is_spike).mask(rows)
+            mended[:] = bridged(mended, bad)
+    bad = with_bursts(bad) if bad.any() else bad
+    return [np.where(bad, np.nan, count), bad * 1.0, time_s, load_a] if bad.any() else None
+
+
+def count_from_current(draft: Draft, dropped: Rows, unknown: Rows) -> None:
+    """Give a log a count of its own, if dropping these rows would change the current's integral.
+
+    The count is blank in the `unknown` rows and after gaps, where there is nothing to integrate.
+    """
+    table = draft.table
+    before_a, own_a, after_a = (table.at(CURRENT, dropped + n) for n in (-1, 0, 1))
+    is_level = np.ptp([before_a, own_a, after_a], axis=0) <= 0.01 * np.abs(own_a)
+    if is_level.all() and not (np.diff(dropped) == 1).sum() > 5:
+        return
+    total_ah = 0.0
+
+    def counted_on(*windows: Array) -> Array:
+        nonlocal total_ah
+        running_ah: Array = total_ah + np.cumsum(Flow(*windows).charge_ah)
+        total_ah = running_ah[-1]
+        return running_ah
+
+    table.put(NET_CAPACITY, (counted_on(*each) for each in table.windows(*_flow_signals(table))))
+    # A blank in a dropped row would go with it.
+    gaps = gap_rows(table)
+    while (is_dropped := np.isin(gaps, dropped)).any():
+        gaps = gaps + is_dropped
+    table.assign(NET_CAPACITY, np.union1d(gaps, unknown), np.nan)
+    draft.counters = (CURRENT,)
+
+
+def _flow_signals(table: Table) -> list[str]:
+    return [TIME, CURRENT, *[name for name in (STEP_ID, STEP_COUNT, CYCLE) if name in table][:1]]
+
+
 def unify_counter(draft: Draft) -> None:
     table, signals = draft.table, draft.counters
     if not signals or table.rows < 2:
         table.drop(*COUNTERS)
         return
-    flow_signals = [TIME, CURRENT, *[n for n in (STEP_ID, STEP_COUNT, CYCLE) if n in table][:1]]
+    flow_signals = _flow_signals(table)
     flow = Flow(*map(table.sample, flow_signals))
     counts = [table.sample(signal) for signal in signals]
     fits = [(_misfit(way, counts, flow), way) for way in _ways(table, signals, counts)]
@@ -126,7 +226,7 @@ def unify_counter(draft: Draft) -> None:
             flow = Flow(*windows[len(signals) :])
             running_ah = np.cumsum(_increments(counters, windows, flow)) + total_ah
             total_ah = running_ah[-1]
-            yield np.round(running_ah, 11)
+            yield np.round(running_ah, 11 if counters[0].range_ah > 1e-3 else 15)
 
     table.put(NET_CAPACITY, totals(first_ah[0] if keeps_start else 0.0))
     table.drop(CHARGED, DISCHARGED, CAPACITY)
@@ -138,19 +238,10 @@ def _ways(table: Table, signals: tuple[str, ...], counts: list[Array]) -> Iterat
     counters = []
     for signal, count in zip(signals, counts, strict=True):
         low, high = table.extremes(signal)
-        resolution_ah = _last_digit(count) if high > low else 0.0
+        resolution_ah = last_digit(count) if high > low else 0.0
         counters.append(Counter("net", resolution_ah, high - low, peak_a))
     for way in _WAYS[len(signals)]:
         yield [replace(c, counting=each) for c, each in zip(counters, way, strict=True)]
-
-
-def _last_digit(count: Array) -> float:
-    """What the last decimal place that is written is worth."""
-    some = count[count != 0][:: 1 + len(count) // 1000]
-    worths = (10.0**-places for places in range(2, 10))
-    return next(
-        (w for w in worths if not (np.abs(some / w - np.round(some / w)) > 0.01).any()), 1e-10
-    )
 
 
 def _increments(counters: list[Counter], counts: list[Array], flow: Flow) -> Array:

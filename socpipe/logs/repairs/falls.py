@@ -1,5 +1,7 @@
 """Time that falls: a step's clock, a stray value, a clock that wraps, or the next test."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from socpipe.arrays import Array, Mask, Rows
@@ -9,11 +11,27 @@ from socpipe.logs import limits
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.clock import HOUR_S
 from socpipe.logs.repairs.intervals import changes, median_positive
-from socpipe.logs.signals import STATE, STEP_TIME
+from socpipe.logs.runs import SPIKE_ROWS, bridged, longest_burst
+from socpipe.logs.signals import BAD_VALUE, FAULT, STATE, STEP_TIME, Fault
 from socpipe.logs.table import Table
 from socpipe.logs.values.durations import DAY_S
 
-_LONGEST_STRAY = 3
+_STRAY, _STRAY_TIME = "stray", "stray time"
+
+
+def mend_stray_dates(draft: Draft) -> None:
+    table = draft.table
+    if UNIX_TIME in table:
+        falls = _falls(table, UNIX_TIME)
+        fall_s = table.at(UNIX_TIME, falls - 1) - table.at(UNIX_TIME, falls)
+        is_second_clock = bool(table.names & {TIME, STEP_TIME})
+        rows = _strays(draft, UNIX_TIME, is_second_clock)
+        # A computer's clock is set back by a second now and then.
+        if len(rows) and is_second_clock and not 0 < fall_s.max(initial=0) < 5:
+            draft.repaired(
+                f"{draft.header(UNIX_TIME)} is out of order in {counted(len(rows), 'row')}, first "
+                f"in row {rows[0] + 1:,}. They were dated by their neighbours."
+            )
 
 
 def join_step_times(draft: Draft) -> None:
@@ -22,10 +40,16 @@ def join_step_times(draft: Draft) -> None:
     clock = TIME if TIME in table else STEP_TIME
     if clock not in table:
         return
-    falls = _falls(table, clock)
+    if clock == TIME and not len(_falls(table, clock)):
+        return
+    _mend_within_steps(draft, clock)
+    falls, steps = _falls(table, clock), _step_starts(table)
+    # A wrong step number in one row makes two starts, at neither of which time falls.
+    runs_on = np.setdiff1d(steps, falls)
+    wrong = np.intersect1d(runs_on, runs_on - 1)
+    steps = np.setdiff1d(steps, np.union1d(wrong, wrong + 1))
     if clock == TIME and not len(falls):
         return
-    steps = _step_starts(table)
     restarting = np.isin(steps, falls)
     # Two tests in a file also restart at a step, but then the other steps do not.
     by_steps = restarting.sum() >= 2 and restarting.mean() > 0.5
@@ -48,8 +72,8 @@ def join_step_times(draft: Draft) -> None:
 def mend_falls(draft: Draft) -> list[Draft]:
     """The tests in the draft, in none of which time falls."""
     table = draft.table
+    _strays(draft, TIME)
     if len(rows := _falls(table, TIME)):
-        _mend_strays(draft, rows)
         _unwrap(draft)
         rows = _falls(table, TIME)
     if not len(rows):
@@ -104,23 +128,110 @@ def _carry_on(table: Table, rows: Rows) -> None:
     _hold(table)
 
 
-def _mend_strays(draft: Draft, falls: Rows) -> None:
-    """A row or three out of line, after which time goes on as if they had not been."""
+def _mend_strays(table: Table, clock: str, find: Callable[[Array], Mask]) -> Rows:
+    """Give the rows that are out of line a time between their neighbours'."""
+
+    def mend(time_s: Array, stray_s: Array, marks: Array) -> list[Array] | None:
+        known = np.flatnonzero(np.isfinite(time_s))
+        is_stray = np.zeros(len(time_s), bool)
+        is_stray[known] = find(time_s[known]) if len(known) > 2 else False
+        if not is_stray.any():
+            return None
+        mended_s = np.where(is_stray, bridged(time_s, is_stray | np.isnan(time_s)), time_s)
+        return [mended_s, time_s, is_stray * 1.0]
+
+    table.ensure(_STRAY_TIME, _STRAY)
+    table.revise(mend, clock, _STRAY_TIME, _STRAY, margin=2 * longest_burst(table.rows) + 20)
+    return table.marked(_STRAY)
+
+
+def _drop_or_hold(draft: Draft, clock: str, rows: Rows) -> None:
+    """Some cyclers give the first row of every step a wrong time. That row is sound otherwise."""
     table = draft.table
-    before_s, after_s = table.at(TIME, falls - 1), table.at(TIME, falls)
-    dips = table.at(TIME, falls + _LONGEST_STRAY) >= before_s
-    dips |= (falls == table.rows - 1) & (falls > 1)
-    spikes = ~dips & (after_s >= table.at(TIME, falls - 2))
-    if not (dips | spikes).all():
-        return
-    rows = falls[spikes] - 1
-    drops_s = table.at(TIME, rows - 1) - before_s[spikes]
-    table.shift(TIME, np.column_stack([rows, rows + 1]).ravel(), np.outer(drops_s, [1, -1]).ravel())
-    _hold(table)
-    draft.repaired(
-        f"Time steps backwards {counted(len(falls), 'time')}, first at row {falls[0] + 1:,}, and "
-        "goes on as before. The rows out of line were given the time of the row above."
+    opens_step = np.isin(rows, _step_starts(table)) & ~np.isin(rows - 1, rows)
+    if opens_step.mean() < 0.5:
+        opens_step[:] = False
+    bad, held = rows[~opens_step], rows[opens_step]
+    table.assign(FAULT, bad, Fault.TIME)
+    table.assign(BAD_VALUE, bad, table.at(_STRAY_TIME, bad))
+    if len(held):
+        table.assign(clock, held, table.at(clock, held - 1))
+        draft.repaired(
+            f"Time steps backwards {counted(len(held), 'time')} as a step begins, first at row "
+            f"{held[0] + 1:,}, and goes on as before. They took the time of the row above."
+        )
+
+
+def _out_of_line(time_s: Array, longest: int) -> Mask:
+    """The fewest rows around each fall without which time would run on, if they are few."""
+    is_stray = np.zeros(len(time_s), bool)
+    for _ in range(longest):
+        rows = np.flatnonzero(~is_stray)
+        left_s, found = np.concatenate([[-np.inf], time_s[rows], [np.inf]]), is_stray.sum()
+        falls = np.flatnonzero(left_s[1:] < left_s[:-1]) + 1
+        for fall in falls if len(falls) < 0.2 * len(rows) + 1 else []:
+            before_s = np.minimum.accumulate(left_s[max(fall - longest - 1, 0) : fall][::-1])
+            # For each number of rows that are given up after the fall, those before it.
+            earlier = np.searchsorted(-before_s, -left_s[fall : fall + longest + 1])
+            counts = np.where(earlier < len(before_s), earlier + np.arange(len(earlier)), np.inf)
+            later = len(counts) - 1 - int(counts[::-1].argmin())
+            if counts[later] <= min(longest, len(rows) / 2):
+                is_stray[rows[fall - 1 - earlier[later] : fall - 1 + later]] = True
+        if is_stray.sum() == found:
+            break
+    return is_stray
+
+
+def _far_ends(time_s: Array) -> Mask:
+    """A first or a last time that lies far beyond all the others, and so makes no fall."""
+    is_far = np.zeros(len(time_s), bool)
+    if len(time_s) > 20 and (span_s := time_s[-2] - time_s[1]) > 0:
+        # A long rest may be logged at its ends only, but time does not begin before zero.
+        longest_s = max(20 * span_s, DAY_S / 4)
+        is_far[0] = time_s[1] - time_s[0] > (
+            span_s / 10 if time_s[0] < 0 <= time_s[1] else longest_s
+        )
+        is_far[-1] = time_s[-1] - time_s[-2] > longest_s
+    return is_far
+
+
+def _strays(draft: Draft, clock: str, is_second_clock: bool = False) -> Rows:
+    table = draft.table
+    ends_s = table.at(clock, [0, 1, *[table.rows // 2] * 20, table.rows - 2, table.rows - 1])
+    if not (len(_falls(table, clock)) or (table.rows > 20 and _far_ends(ends_s).any())):
+        return np.empty(0, np.intp)
+    longest = max(longest_burst(table.rows), min(table.rows // 20, 6))
+    longest = SPIKE_ROWS if is_second_clock else longest
+
+    def find(time_s: Array) -> Mask:
+        is_stray = _out_of_line(time_s, longest)
+        is_stray[~is_stray] = _far_ends(time_s[~is_stray])
+        return is_stray
+
+    rows = _mend_strays(table, clock, find)
+    if len(rows) and not is_second_clock:
+        _drop_or_hold(draft, clock, rows)
+    table.drop(_STRAY_TIME, _STRAY)
+    return rows
+
+
+def _mend_within_steps(draft: Draft, clock: str) -> None:
+    """Single rows out of line inside a step, which would pass for the start of another."""
+    table, steps = draft.table, _step_starts(draft.table)
+    falls = _falls(table, clock)
+    rows = np.setdiff1d(np.union1d(falls - 1, falls), np.union1d(steps - 1, steps))
+    rows = rows[(rows > 0) & (rows < table.rows - 1)]
+    earlier_s, before_s, own_s, after_s = (table.at(clock, rows + n) for n in (-2, -1, 0, 1))
+    is_stray = (before_s < after_s) & ((own_s < before_s) | (own_s > after_s))
+    # The row beside a stray one looks out of line too, but its neighbours are not a pace apart.
+    pace_s = np.fmax(np.abs(before_s - earlier_s), median_positive(np.diff(table.sample(clock))))
+    is_stray &= (after_s - before_s <= 3 * pace_s) & (
+        after_s - before_s > 1.2 * np.minimum(pace_s, before_s - earlier_s)
     )
+    if len(steps) and len(rows := rows[is_stray]):
+        table.assign(FAULT, rows, Fault.TIME)
+        table.assign(BAD_VALUE, rows, own_s[is_stray])
+        table.assign(clock, rows, (before_s + after_s)[is_stray] / 2)
 
 
 def _hold(table: Table) -> None:

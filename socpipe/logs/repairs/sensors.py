@@ -1,11 +1,15 @@
-"""Optional columns that say nothing, stop saying it, or are not wanted."""
+"""The optional columns. A bad reading in one of them is blanked, and its row is kept."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from socpipe.arrays import Array, Mask
 from socpipe.columns import (
     AMBIENT_TEMPERATURE,
+    CYCLE,
     LOGGED_SOC,
     NET_CAPACITY,
     OPTIONAL,
@@ -14,13 +18,19 @@ from socpipe.columns import (
     cell_voltage,
     cell_voltages,
 )
-from socpipe.logs.draft import Draft
-from socpipe.logs.repairs.intervals import median_positive
-from socpipe.logs.signals import TEMPERATURES
+from socpipe.logs.draft import Draft, counted
+from socpipe.logs.repairs.intervals import median_positive, quantile
+from socpipe.logs.runs import SPIKE_ROWS, Runs, bridged, excursions, heights, returns
+from socpipe.logs.signals import COUNTS, DROPPED, TEMPERATURES
 from socpipe.logs.table import Table
 
 _COLDEST_C, _HOTTEST_C = -100, 400
+_HOTTEST_FIRE_C = 1_400
+_DEAD_PROBE_C = (0, -40, -50, -55, -99, -99.9, 85, 99, 99.9, 127, 215, 255, 327.67)
 _SHORTEST_DEATH = 5
+_LEAST_LEAP_C, _SPIKE_C = 3, 8
+_MARGIN_ROWS = 20_000
+_BAD = "bad reading"
 _LOWEST_SOC, _HIGHEST_SOC = -0.25, 1.25
 
 
@@ -44,7 +54,7 @@ def check_temperatures(draft: Draft) -> None:
     for signal in TEMPERATURES:
         if signal in draft.table:
             _check_unit(draft, signal)
-            _blank_if_dead(draft, signal)
+            _blank_false_temperatures(draft, signal)
     if (stated_c := draft.facts.ambient_temperature_celsius) is not None:
         numbers = draft.table.row_numbers()
         draft.table.put(AMBIENT_TEMPERATURE, (np.full(len(rows), stated_c) for rows in numbers))
@@ -72,10 +82,13 @@ def check_logged_soc(draft: Draft) -> None:
     if high > _HIGHEST_SOC or table.extremes(LOGGED_SOC) == (0, 0):
         table.drop(LOGGED_SOC)
     else:
-        table.compute(
-            LOGGED_SOC,
-            lambda soc: np.where((soc < _LOWEST_SOC) | (soc > _HIGHEST_SOC), np.nan, soc),
-        )
+        _blank(draft, LOGGED_SOC, _false_states_of_charge, "no state of charge")
+
+
+def _false_states_of_charge(soc: Array) -> Mask:
+    bad: Mask = (soc < _LOWEST_SOC) | (soc > _HIGHEST_SOC)
+    soc = bridged(soc, bad)
+    return bad | _spikes(soc, max(0.015, 3 * quantile(np.abs(np.diff(soc)), 0.9)))
 
 
 def check_cell_voltages(draft: Draft) -> None:
@@ -96,35 +109,140 @@ def check_cell_voltages(draft: Draft) -> None:
             columns[cell_voltage(number)] = column
     table.drop(*list(taps)[number:])
     draft.layout = replace(draft.layout, columns=columns)
+    for name in list(taps)[:number]:
+        _blank(draft, name, lambda v: (v <= 0) | (v > 6) | _spikes(v, 1.5), "no cell's voltage")
+
+
+def mend_counts(draft: Draft) -> None:
+    """A step or cycle number that is blank, or wild for a row or three, takes the one above."""
+    table = draft.table
+    for signal in table.names.intersection(COUNTS):
+        table.ensure(_BAD)
+        table.revise(partial(_mend_count, signal), signal, _BAD, margin=2 * SPIKE_ROWS)
+        if len(rows := table.marked(_BAD)):
+            draft.repaired(
+                f"{draft.header(signal)} is out of line in {counted(len(rows), 'row')}, first in "
+                f"row {rows[0] + 1:,}. They were given the number of the row above."
+            )
+        table.drop(_BAD)
+
+
+def check_cycle_count(draft: Draft) -> None:
+    table = draft.table
+    if CYCLE not in table:
+        return
+    if len(rows := table.find(lambda count: np.abs(count[1:] - count[1:].round()) > 1e-6, CYCLE)):
+        draft.warn(
+            f"{draft.header(CYCLE)} is not a whole number in {counted(len(rows), 'row')} (first "
+            f"{table.at(CYCLE, rows[:1])[0]:g}, in row {rows[0] + 1:,}), so it is left out. "
+            f"If another column counts cycles, state columns.{CYCLE} in socpipe.toml."
+        )
+        table.drop(CYCLE)
+    elif not draft.layout.format.cycle_counts_loops and len(
+        rows := table.find(lambda count: np.diff(count) < 0, CYCLE)
+    ):
+        before, after = table.at(CYCLE, [rows[0] - 1, rows[0]])
+        draft.warn(
+            f"The cycle count ({draft.header(CYCLE)}) falls {counted(len(rows), 'time')}, first "
+            f"from {before:g} to {after:g} at row {rows[0] + 1:,}. Cycles may share a number."
+        )
+
+
+def _mend_count(signal: str, count: Array, _: Array) -> list[Array] | None:
+    changes = np.flatnonzero(count[1:] != count[:-1]) + 1
+    runs = Runs(changes[:-1], changes[1:])
+    runs = runs.where(runs.lengths <= SPIKE_ROWS)
+    own, (before, after) = count[runs.starts], (count[at] for at in runs.beside(len(count)))
+    if signal == STEP_ID:  # A pulse may be a step of one row between two of the same number.
+        is_wild = (own < 0) | (own != own.round()) | (own > 50 * np.fmax(before, after) + 500)
+    else:
+        is_wild = (before <= after) & ((own < before) | (own > after)) & (after <= before + 1)
+    if not (is_wild := is_wild & np.isfinite(own + before)).any():
+        return None
+    runs, mended = runs.where(is_wild), count.copy()
+    for start, stop in zip(*runs, strict=True):
+        mended[start:stop] = mended[start - 1]
+    return [mended, runs.mask(len(count)) * 1.0]
 
 
 def _check_unit(draft: Draft, signal: str) -> None:
-    low, high = draft.table.extremes(signal)
+    values = draft.table.sample(signal)
+    for period in (655.36, 6553.6):
+        if len(np.unique(values[(values > period - 60) & (values < period)])) > 3:
+            draft.table.compute(
+                signal,
+                lambda c: np.where((c > period - 60) & (c < period), c - period, c),  # noqa: B023
+            )
+            draft.repaired(
+                f"{draft.header(signal)} wraps round below zero. {period:g} was taken off there."
+            )
+            return
+    values = values[(values > _COLDEST_C) & (values < _HOTTEST_C) & (values != 0)]
+    low, high = quantile(values, 0.05), quantile(values, 0.95)
     if 220 < low <= high < 370 and not draft.unit_is_stated(signal):
         draft.table.compute(signal, lambda kelvin: kelvin - 273.15)
         draft.repaired(f"{draft.header(signal)} reads about {low:.0f}, so it is in kelvin.")
+        if np.array_equal(values, values.round()):
+            draft.warn(
+                f"{draft.header(signal)} holds whole numbers, and may as well be in tenths of a "
+                f'degree. If so, state units.{signal} = "0.1 C" in socpipe.toml.'
+            )
 
 
-def _blank_if_dead(draft: Draft, signal: str) -> None:
-    """An open probe reads a fixed value that is impossible, or leaps to exactly zero."""
+def _blank_false_temperatures(draft: Draft, signal: str) -> None:
     table = draft.table
-    last = table.at(signal, [table.rows - 1])[0]
-    if last != 0 and not (last < _COLDEST_C or last > _HOTTEST_C):
-        return
-    changes = table.find(lambda values: (values[1:] == last) & (values[:-1] != last), signal)
-    since = int(changes[-1]) if len(changes) else 0
-    if since == 0:
-        could_be_set = signal == AMBIENT_TEMPERATURE or not draft.layout.format.is_cycler
-        if last != 0 or not could_be_set:
-            table.drop(signal)
-            draft.repaired(f"{draft.header(signal)} reads {last:g} throughout: there is no probe.")
-    elif (
-        table.rows - since >= _SHORTEST_DEATH
-        and not abs(table.at(signal, [since - 1])[0] - last) < 3
-    ):
-        pairs = zip(table.blocks(signal), table.row_numbers(), strict=True)
-        table.put(signal, (np.where(rows < since, values, np.nan) for (values,), rows in pairs))
+    low, high = table.extremes(signal)
+    could_be_set = signal == AMBIENT_TEMPERATURE or not draft.layout.format.is_cycler
+    if high < _COLDEST_C or low > _HOTTEST_C or (low == high == 0 and not could_be_set):
+        table.drop(signal)
+        draft.repaired(f"{draft.header(signal)} reads {high:g} throughout: there is no probe.")
+    elif low < _COLDEST_C or high - low > _LEAST_LEAP_C:
+        _blank(draft, signal, partial(_false_temperatures, signal), "no temperature")
+
+
+def _false_temperatures(signal: str, celsius: Array) -> Mask:
+    """An open probe leaps to a fixed value. A cell that runs away climbs, and is believed."""
+    rows, bad = len(celsius), (celsius < _COLDEST_C) | (celsius > _HOTTEST_FIRE_C)
+    celsius = bridged(celsius, bad)
+    for code in (*_DEAD_PROBE_C, *np.unique(celsius[celsius > _HOTTEST_C])[:20]):
+        runs = Runs.of(celsius == code)
+        lasts = (runs.stops == rows) & (runs.lengths >= _SHORTEST_DEATH)
+        leaps = heights(celsius, runs) > np.where(lasts, _LEAST_LEAP_C, _SPIKE_C)
+        if code > _HOTTEST_C:
+            leaps &= heights(celsius, runs) > code / 2
+        # A chamber's set point leaps too, and may well be 0.
+        if signal == AMBIENT_TEMPERATURE and code < _HOTTEST_C:
+            leaps &= lasts & (code == 0)
+        bad |= runs.where(leaps).mask(rows)
+    return bad | _spikes(bridged(celsius, bad), _SPIKE_C)
+
+
+def _spikes(values: Array, height: float) -> Mask:
+    values, bad = values.copy(), np.zeros(len(values), bool)
+    for runs in excursions(values, height):
+        bad |= runs.where(returns(values, runs)).mask(len(values))
+        values[:] = bridged(values, bad)
+    if len(values) > 2:
+        bad[[0, -1]] |= np.abs(values[[0, -1]] - values[[1, -2]]) > 5 * height
+    return bad
+
+
+def _blank(draft: Draft, signal: str, find: Callable[[Array], Mask], what: str) -> None:
+    """Blank the readings that `find` picks, and keep the rest of their rows."""
+    table = draft.table
+
+    def blank(values: Array, _: Array) -> list[Array] | None:
+        rows = np.flatnonzero(np.isfinite(values))
+        bad = np.zeros(len(values), bool)
+        bad[rows] = find(values[rows]) if len(rows) else False
+        return [np.where(bad, np.nan, values), np.where(bad, 1.0, 0)] if bad.any() else None
+
+    table.ensure(_BAD)
+    table.revise(blank, signal, _BAD, margin=_MARGIN_ROWS)
+    if len(rows := table.marked(_BAD)):
+        table.assign(DROPPED, rows[np.diff(rows, prepend=-2) > 1], 1.0)
         draft.repaired(
-            f"{draft.header(signal)} leaps to {last:g} at row {since + 1:,} and stays there: "
-            "the probe has failed. It is blank from there on."
+            f"{draft.header(signal)} is {what} in {counted(len(rows), 'row')}, first in row "
+            f"{rows[0] + 1:,}: an error code, a spike or a failed sensor. It is blank there."
         )
+    table.drop(_BAD)

@@ -5,7 +5,8 @@ import numpy as np
 from socpipe.arrays import Array, Rows
 from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.logs.draft import Draft
-from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps
+from socpipe.logs.repairs.direction import direct_by_voltage
+from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps, quantile, without_gaps
 from socpipe.logs.signals import CHARGED, DISCHARGED, STATE
 from socpipe.logs.table import Table
 
@@ -13,46 +14,57 @@ _REMEDY = 'State positive_current = "charge" or "discharge" in socpipe.toml.'
 
 
 def settle_sign(draft: Draft) -> None:
-    table = draft.table
-    witness = STATE if STATE in table and table.extremes(STATE)[0] < 0 else None
-    low_a, high_a = table.extremes(CURRENT)
-    has_one_sign = low_a >= -0.01 * high_a
-    if not witness and has_one_sign and _counts_discharge(table):
-        witness = DISCHARGED
+    table, stated = draft.table, draft.facts.positive_current
+    time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
+    source = STATE if STATE in table and table.extremes(STATE)[0] < 0 else None
+    has_one_sign = _is_never_negative(current_a)
+    if not source and has_one_sign and _counts_discharge(table):
+        source = DISCHARGED
         table.put(STATE, (_direction(*counts) for counts in table.windows(CHARGED, DISCHARGED)))
-    if witness and _is_magnitude(table.sample(STATE), table.sample(CURRENT)):
+    if source and _is_magnitude(table.sample(STATE), current_a):
         table.compute(CURRENT, lambda a, state: np.where(state < 0, 0 - abs(a), a), CURRENT, STATE)
+        draft.current_was_unsigned = True
         draft.repaired(
             f"{draft.header(CURRENT)} is positive in discharge too. "
-            f"It was given the direction that {draft.header(witness)} shows."
+            f"It was given the direction that {draft.header(source)} shows."
         )
         return
 
-    stated = draft.facts.positive_current
-    by_state = _agreement(table.sample(STATE) * table.sample(CURRENT)) if witness == STATE else 0
+    by_state = _agreement(table.sample(STATE) * current_a) if source == STATE else 0
     if by_state > 0.9 and not stated:
         return
-    time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
+    voltage_v = without_gaps(time_s, voltage_v)
     steps, votes = _agreement_at_steps(voltage_v, current_a)
+    is_mixed = has_one_sign and votes >= 3 and abs(steps) < 0.85
+    if has_one_sign and not stated and direct_by_voltage(draft, is_mixed):
+        return
     trend = _agreement_over_time(time_s, voltage_v, current_a)
     is_reversed = (steps < -0.6 and (trend < 0.5 or votes >= 20)) or (not votes and trend < -0.7)
-    if witness != STATE and abs(steps) <= 0.6:
+    if source != STATE and abs(steps) <= 0.6:
         by_state = _agreement_with_counters(table, current_a)
     is_reversed |= by_state < -0.9 and steps <= 0.6
     if stated == "discharge" or (is_reversed and not stated):
         table.compute(CURRENT, lambda current_a: 0 - current_a)
-        source = draft.header(witness or DISCHARGED) if by_state < -0.9 else "the voltage"
-        evidence = "as socpipe.toml states" if stated else f"as {source} shows"
+        shown_by = draft.header(source or DISCHARGED) if by_state < -0.9 else "the voltage"
+        evidence = "as socpipe.toml states" if stated else f"as {shown_by} shows"
         draft.repaired(f"Positive current discharges the cell, {evidence}. Its sign was turned.")
     elif is_reversed:
         draft.warn("The voltage falls with positive current, against what socpipe.toml states.")
     elif votes and steps < 0 and not (stated or has_one_sign or trend > 0.7 or by_state > 0.9):
         draft.warn(f"The voltage leaves in doubt whether positive current charges. {_REMEDY}")
-    if has_one_sign and votes >= 3 and abs(steps) < 0.85:
+    if is_mixed:
         draft.warn(
             f"{draft.header(CURRENT)} is never negative, but the voltage shows both charge and "
             "discharge. If a column holds the direction, state columns.state in socpipe.toml."
         )
+
+
+def _is_never_negative(current_a: Array) -> bool:
+    """But for a sensor's offset, and a few spikes."""
+    high_a = quantile(current_a[current_a > 0], 0.99)
+    is_negative = current_a < -0.01 * high_a
+    lasts = is_negative[2:] & is_negative[1:-1] & is_negative[:-2]
+    return bool(is_negative.mean() < 0.01 and not lasts.any())
 
 
 def _counts_discharge(table: Table) -> bool:
@@ -100,7 +112,11 @@ def _direction(charged: Array, discharged: Array) -> Array:
 def _agreement_at_steps(voltage_v: Array, current_a: Array) -> tuple[float, int]:
     """From 1, if voltage always steps the way that current does, to -1; and of how many steps."""
     # Some cyclers log the voltage a row later than the current, so wider steps are taken too.
-    narrow, wide = (np.multiply(*load_steps(voltage_v, current_a, rows)) for rows in (1, 3))
+    on_time, late = (
+        [np.multiply(*load_steps(v, a, rows)) for rows in (1, 3)]
+        for v, a in ((voltage_v, current_a), (voltage_v[1:], current_a[:-1]))
+    )
+    narrow, wide = late if abs(late[0].sum()) > 1.5 * abs(on_time[0].sum()) else on_time
     return _agreement(np.append(narrow, wide)), len(narrow)
 
 

@@ -1,6 +1,7 @@
 """The contracts of a read log and of a labelled one, on every row of any number of logs."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,15 +9,21 @@ import numpy as np
 import polars as pl
 
 from socpipe import columns
+from socpipe.data_contracts.extremes import find_extremes, rules_cleared
+from socpipe.data_contracts.kinds import is_about_the_header, is_row_by_row
 from socpipe.data_contracts.physics import with_physics
 from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner, outcome
 from socpipe.data_contracts.suites import Rule, Suites, parameters
-from socpipe.data_contracts.witnesses import find_witnesses, is_witnessed, rules_cleared
 from socpipe.evaluation.record import ContractOutcome
 from socpipe.labels import Batches, VoltageLimits
 from socpipe.settings.cell import CellSettings
 
-_MAY_BE_ABSENT = {*columns.OPTIONAL, "counter_drift", "throughput_at_one_temperature"}
+_MAY_BE_ABSENT = {
+    *columns.OPTIONAL,
+    "counter_drift",
+    "throughput_at_one_temperature",
+}
+_CELL_VOLTAGE = re.compile(r"cell_\d+_voltage_volt")
 
 
 def check_logs(
@@ -28,12 +35,12 @@ def check_logs(
     runner = Runner(parameters(cell))
     rules = suites.rules_for_logs()
     tables = [partial(tables_with_physics, batches, cell, each) for batches, each in logs]
-    witnesses = [find_witnesses(table(), rules) for table in tables]
-    all_cleared = rules_cleared(runner, rules, witnesses)
+    extremes = [find_extremes(table(), rules) for table in tables]
+    all_cleared = rules_cleared(runner, rules, extremes)
 
     outcomes = []
-    for table, present, cleared in zip(tables, witnesses, all_cleared, strict=True):
-        own = [rule for rule in rules if rule.column in present or not may_be_skipped(rule)]
+    for table, found, cleared in zip(tables, extremes, all_cleared, strict=True):
+        own = [rule for rule in rules if applies(rule, found.columns)]
         in_doubt = [rule for rule in own if rule not in cleared]
         outcomes.append(_outcomes(own, _problems(runner, in_doubt, table()) if in_doubt else {}))
     return outcomes
@@ -52,8 +59,10 @@ def tables_with_physics(
         before = batch.tail(2)
 
 
-def may_be_skipped(rule: Rule) -> bool:
-    return rule.column in _MAY_BE_ABSENT and rule.kind != "expect_column_to_exist"
+def applies(rule: Rule, present: Collection[str]) -> bool:
+    """Not if it names a column that logs may lack, and this one does."""
+    absent = {*rule.columns, *rule.condition_words}.difference(present)
+    return not (absent & _MAY_BE_ABSENT or any(map(_CELL_VOLTAGE.fullmatch, absent)))
 
 
 def _outcomes(rules: list[Rule], problems: dict[Rule, str]) -> list[ContractOutcome]:
@@ -66,26 +75,42 @@ def _outcomes(rules: list[Rule], problems: dict[Rule, str]) -> list[ContractOutc
 def _problems(
     runner: Runner, rules: list[Rule], batches: Iterable[pl.DataFrame]
 ) -> dict[Rule, str]:
+    """Rules that compare rows see their columns whole. The others see a batch at a time."""
     found: dict[Rule, list[tuple[int, Finding]]] = {rule: [] for rule in rules}
-    needed = {columns.TIME, *(rule.column for rule in rules)}
-    first_row = 1
-    for batch in batches:
-        if all(map(is_witnessed, rules)):
-            batch = batch.select(name for name in batch.columns if name in needed)
-        for rule, finding in zip(rules, runner.validate(batch, rules), strict=True):
+    on_header = [rule for rule in rules if is_about_the_header(rule.kind)]
+    by_row = [rule for rule in rules if is_row_by_row(rule.kind)]
+    on_whole = [rule for rule in rules if rule not in on_header + by_row]
+
+    def judge(table: pl.DataFrame, own: list[Rule], first_row: int = 1) -> None:
+        for rule, finding in zip(own, runner.validate(table, own), strict=True):
             found[rule].append((first_row, finding))
+
+    first_row, gathered = 1, []
+    for batch in batches:
+        if first_row == 1:
+            judge(batch.head(1), on_header)
+        judge(_columns_for(by_row, batch), by_row, first_row)
+        if on_whole:
+            gathered.append(_columns_for(on_whole, batch))
         first_row += len(batch)
+    if on_whole:
+        judge(pl.concat(gathered), on_whole)
     described = {
         rule: _describe(rule, parts, runner.allowed(rule)) for rule, parts in found.items()
     }
     return {rule: problem for rule, problem in described.items() if problem}
 
 
+def _columns_for(rules: list[Rule], batch: pl.DataFrame) -> pl.DataFrame:
+    named = {name for rule in rules for name in (*rule.columns, *rule.condition_words)}
+    return batch.select(name for name in batch.columns if name in named or name == columns.TIME)
+
+
 def _describe(rule: Rule, parts: list[tuple[int, Finding]], allowed: str) -> str:
     """What is wrong over all batches; empty if nothing is."""
     failed = [finding for _, finding in parts if not finding.passed]
-    if failed and failed[0].remark:
-        return failed[0].remark
+    if remarks := [finding.remark for finding in failed if finding.remark]:
+        return remarks[0]
     broken = sum(finding.broken for _, finding in parts)
     judged = sum(finding.judged for _, finding in parts)
     if not failed or (judged - broken) / judged >= float(rule.kwargs.get("mostly", 1)):

@@ -12,10 +12,10 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.data_contracts.logs import may_be_skipped, tables_with_physics
+from socpipe.data_contracts.extremes import extremes_decide
+from socpipe.data_contracts.logs import applies, tables_with_physics
 from socpipe.data_contracts.runner import Runner
 from socpipe.data_contracts.suites import Rule, Suites, parameters
-from socpipe.data_contracts.witnesses import is_witnessed
 from socpipe.labels import VoltageLimits
 from socpipe.labels.charge import floats
 from socpipe.report.log import Place
@@ -65,9 +65,9 @@ def _judge(
 ) -> Iterator[tuple[Rule, Mask, int]]:
     """Each rule with the rows that break it, and the number of rows that it judged."""
     others, names = [], set(table.columns)
-    for rule in (rule for rule in rules if rule.column in names or not may_be_skipped(rule)):
+    for rule in (rule for rule in rules if applies(rule, names)):
         low, high = (_bound(rule, key, known) for key in ("min_value", "max_value"))
-        if not is_witnessed(rule) or rule.column not in names or low is None or high is None:
+        if not extremes_decide(rule) or rule.column not in names or low is None or high is None:
             others.append(rule)
             continue
         values = table[str(rule.column)].cast(pl.Float64).to_numpy()

@@ -1,10 +1,12 @@
 """The door to Great Expectations: a table and rules go in, and what broke each rule comes out."""
 
 import logging
+import textwrap
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from socpipe.data_contracts.suites import Rule
@@ -49,12 +51,12 @@ class Runner:
 
         if not rules:
             return []
-        # Built one by one: a suite made from a list would drop all but one of two equal rules.
         suite = gx.ExpectationSuite(name="socpipe")
-        suite.expectations = [self._expectation(rule, place) for place, rule in enumerate(rules)]
         logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            # Built one by one: a suite made from a list would drop all but one of two equal rules.
+            suite.expectations = [self._expectation(rule, n) for n, rule in enumerate(rules)]
             validation = self._batches.get_batch({"dataframe": table.to_pandas()}).validate(
                 suite,
                 expectation_parameters=self._parameters,
@@ -62,11 +64,13 @@ class Runner:
             )
         results: list[Any] = validation.results
         by_place = {result.expectation_config.meta["place"]: result for result in results}
-        return [_finding(by_place[place]) for place in range(len(rules))]
+        return [_finding(rule, by_place[n], table.columns) for n, rule in enumerate(rules)]
 
     def allowed(self, rule: Rule) -> str:
         """What a rule about a range allows, as the end of a sentence; empty for any other."""
         low, high = (self._resolved(rule, rule.kwargs.get(k)) for k in ("min_value", "max_value"))
+        if rule.kind != "expect_column_values_to_be_between":
+            return ""
         must_be = f"; {rule.column} must be"
         if low is None:
             return "" if high is None else f"{must_be} at most {high}"
@@ -107,17 +111,28 @@ def outcome(rule: Rule, problem: str = "") -> ContractOutcome:
     )
 
 
-def _finding(result: Any) -> Finding:
-    found = result.result
-    if "unexpected_count" in found:
+def _finding(rule: Rule, result: Any, present: list[str]) -> Finding:
+    found, passed = result.result or {}, bool(result.success)
+    if absent := [name for name in (rule.column, *rule.columns) if name and name not in present]:
+        return Finding(False, [], [], remark=f"there is no column {absent[0]}")
+    # Rules on a set of distinct values count unexpected values too, but no rows.
+    if "unexpected_count" in found and "element_count" in found:
         return Finding(
-            passed=bool(result.success),
-            rows=list(found.get("partial_unexpected_index_list", [])),
-            values=list(found.get("partial_unexpected_list", [])),
+            passed,
+            rows=list(found.get("partial_unexpected_index_list") or []),
+            values=list(found.get("partial_unexpected_list") or []),
             broken=found["unexpected_count"],
             judged=found["element_count"] - (found.get("missing_count") or 0),
         )
     raised = [each for each in result.exception_info.values() if hasattr(each, "get")]
     causes = [each.get("exception_message") for each in [result.exception_info, *raised]]
-    remark = next(filter(None, causes), None) or f"found {found.get('observed_value', 'otherwise')}"
-    return Finding(bool(result.success), [], [], remark=str(remark).rstrip("."))
+    cause = str(next(filter(None, causes), "")).rstrip(".")
+    return Finding(passed, [], [], remark=cause or _observed(found))
+
+
+def _observed(found: dict[str, Any]) -> str:
+    for key, words in ("partial_unexpected_list", "found"), ("partial_missing_list", "lacks"):
+        if found.get(key):
+            return f"{words} {', '.join(map(str, found[key]))}"
+    observed = np.asarray(found.get("observed_value", "otherwise")).tolist()
+    return textwrap.shorten(f"found {observed}", 200)

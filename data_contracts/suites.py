@@ -2,10 +2,12 @@
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args
 
+from socpipe.data_contracts.kinds import is_about_the_header, why_unsupported
 from socpipe.errors import UsageError
 from socpipe.settings.cell import CellSettings
 
@@ -37,9 +39,23 @@ class Rule:
         return self.kwargs.get("column")
 
     @property
+    def columns(self) -> list[str]:
+        """Those whose values it judges."""
+        if is_about_the_header(self.kind):
+            return []
+        kwargs = self.kwargs
+        named = [kwargs.get(key) for key in ("column", "column_A", "column_B")]
+        return [name for name in (*named, *(kwargs.get("column_list") or ())) if name]
+
+    @property
+    def condition_words(self) -> set[str]:
+        """Among them are the columns that its `row_condition` names, in any of its syntaxes."""
+        return set(re.findall(r"\w+", json.dumps(self.kwargs.get("row_condition") or "")))
+
+    @property
     def claim(self) -> str:
         described = self.configuration.get("description")
-        return described or f"{self.kind} {self.column or ''}".strip()
+        return described or f"{self.kind} {self.column or ', '.join(self.columns)}".strip()
 
     @property
     def severity(self) -> Literal["error", "warning"]:
@@ -111,6 +127,9 @@ def _expectations(path: Path) -> list[dict[str, Any]]:
     for number, expectation in enumerate(listed, 1):
         if fault := _fault(expectation):
             raise UsageError(f"{path}, expectation {number}: {fault}. Correct it.")
+        on_logs = not path.name.startswith("training_set")
+        if cause := why_unsupported(str(expectation["type"]), on_logs):
+            raise UsageError(f"{path}, expectation {number}: {cause}. Remove it.")
     return listed
 
 
@@ -121,12 +140,19 @@ def _is_expectation(item: object) -> bool:
 def _fault(expectation: dict[str, Any]) -> str:
     """In the parts that we read ourselves. Great Expectations checks the rest."""
     kwargs = expectation.get("kwargs", {})
+    names = kwargs.get("column_list") or []
     faults = {
         '"description" must be text': not isinstance(expectation.get("description") or "", str),
         '"meta" must be like {"remedy": "..."}': not isinstance(
             expectation.get("meta") or {}, dict
         ),
         '"column" must be one name': not isinstance(kwargs.get("column", ""), str),
+        '"column_A" and "column_B" must each be one name': not all(
+            isinstance(kwargs.get(key, ""), str) for key in ("column_A", "column_B")
+        ),
+        '"column_list" must be a list of names': not (
+            isinstance(names, list) and all(isinstance(name, str) for name in names)
+        ),
         '"mostly" must be a number': isinstance(kwargs.get("mostly"), dict),
     }
     return next((fault for fault, holds in faults.items() if holds), "")

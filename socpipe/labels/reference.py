@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -22,6 +23,7 @@ from socpipe.settings.cell import CellSettings
 _REMEDY = "If you know the state of charge at the start, state start_soc in socpipe.toml."
 # Cells give up to a fifth more than their rating, at a slow rate.
 _MOST_CAPACITIES = 1.3
+_LARGEST_MISS = 0.05
 _HIGHEST_CELL_V = 5.5
 
 
@@ -113,6 +115,8 @@ def plan_labels(
             )
         else:
             capacities_ah = measured_ah
+    if settings.label_from == "count":
+        warnings += _on_misses(anchors, capacities_ah, survey)
     notes = tuple(Note("warning", message) for message in [reason, *warnings] if message)
     span_s = float(survey.opening[0, 0]), survey.end_s
     return Labelling(notes, limits, reason, anchors, capacities_ah, settings, span_s)
@@ -134,6 +138,24 @@ def _doubts(survey: Survey, cell: CellSettings) -> Iterator[str]:
             f"The voltage reaches {survey.highest_v:.4g} V a cell, which no cell does. "
             "For a pack, set cells_in_series in socpipe.toml, or give `run` --cells-in-series."
         )
+
+
+def _on_misses(anchors: list[Anchor], capacities_ah: Array, survey: Survey) -> list[str]:
+    """A count that runs from one anchor to a full charge should arrive at 1."""
+    after_gaps = {gap.row for gap in survey.breaks}
+    arrivals = [
+        (start.soc + (full.charge_ah - start.charge_ah) / capacity_ah, full.row)
+        for (start, full), capacity_ah in zip(pairwise(anchors), capacities_ah, strict=False)
+        if start.soc is not None and full.soc == 1 and full.row not in after_gaps
+    ]
+    soc, row = max(arrivals, key=lambda each: abs(each[0] - 1), default=(1.0, 0))
+    if abs(soc - 1) <= _LARGEST_MISS:
+        return []
+    return [
+        f"The count has reached {soc:.2f} where the cell is full, at row {row + 1:,}, so the "
+        f"labels before it are up to {100 * abs(soc - 1):.0f} points off. "
+        "Check the current sensor's offset, and any start_soc stated for this log."
+    ]
 
 
 def _why_unlabelled(anchors: list[Anchor], survey: Survey) -> str:

@@ -293,3 +293,11 @@ def test_a_logs_own_soc_is_the_reference_on_request_and_checks_the_capacity():
     without = labelled(cycler.log())
     assert without.frame[columns.REFERENCE_SOC].null_count() == cycler.rows
     assert "no SoC column" in without.notes[0].message
+
+
+@pytest.mark.parametrize(("taken_ah", "warnings"), [(2.04, 0), (2.2, 1)])
+def test_a_count_that_misses_the_next_full_charge_is_warned_of(taken_ah, warnings):
+    cycler = Cycler().rest(60).discharge_to(3.4)
+    cycler.capacity_ah = taken_ah
+    notes = label_log(cycler.charge().log(), Settings(capacity_ah=2.0)).notes
+    assert ["up to 8 points off" in note.message for note in notes] == [True] * warnings

@@ -9,6 +9,7 @@ from socpipe.errors import LogError, UsageError
 from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
     CapacityOption,
+    CellsInSeriesOption,
     JsonOption,
     PartOption,
     StoredModelOption,
@@ -27,6 +28,7 @@ def plot(
     log: Annotated[Path, typer.Argument(help="A log of any format.")],
     out: Annotated[Path, typer.Option("--out", metavar="PAGE", help="The .html file to write.")],
     capacity_ah: CapacityOption = None,
+    cells_in_series: CellsInSeriesOption = None,
     model: StoredModelOption = None,
     part: PartOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
@@ -37,6 +39,7 @@ def plot(
     from socpipe.data_contracts.picture import draw_log
     from socpipe.logs import read_log
     from socpipe.notes import Note
+    from socpipe.pipeline.settings_file import as_trained
     from socpipe.report.log import LogPicture
     from socpipe.storage import Workspace, local_copy, locate
 
@@ -49,9 +52,11 @@ def plot(
         place = Workspace.open(workspace)  # Says what to do about a misspelt name.
     model_id = place.model_id(model) if model or place.champion.model_id else None
     estimator = place.load_model(model_id) if model_id else None
-    settings = place.settings(capacity_ah=capacity_ah)
-    if estimator and settings.capacity_ah is None:
-        settings = place.settings(capacity_ah=estimator.card.capacity_ah)
+    settings = place.settings(capacity_ah=capacity_ah, cells_in_series=cells_in_series)
+    if estimator:
+        settings = as_trained(settings, estimator.card)
+        cells = {"cells_in_series": settings.cells_in_series}
+        estimator.card = estimator.card.model_copy(update=cells)
     facts = settings.facts_about_file(log)
     read = read_log(local_copy(locate(log)), facts, part)
 

@@ -13,6 +13,7 @@ from socpipe.model.card import Card
 from socpipe.model.estimator import spec_of
 from socpipe.pipeline.campaign import Campaign
 from socpipe.pipeline.catalogue import usable_tests
+from socpipe.pipeline.settings_file import as_trained
 from socpipe.report.cell import PAGE, cell_files
 from socpipe.storage import Workspace
 
@@ -58,9 +59,7 @@ def _training_and_unseen(
 ) -> tuple[Iterable[LabelledTest], Iterable[LabelledTest]]:
     if not usable_tests(workspace.lake):
         return (), ()
-    settings = workspace.settings()
-    if settings.capacity_ah is None:
-        settings = workspace.settings(capacity_ah=card.capacity_ah)
+    settings = as_trained(workspace.settings(), card)
     campaign = Campaign(workspace.lake, settings, workspace.roles.given())
     lineage = workspace.models.lineage(model_id)
     seen = {source.id for source in [*lineage.training, *lineage.validation]}

@@ -2,10 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import get_args
 
 from socpipe.evaluation.record import GateDecision, ModelEntry, RunRecord
-from socpipe.evaluation.results import Evaluation, Phase, ScoredTest
+from socpipe.evaluation.results import Evaluation, ScoredTest
+from socpipe.features.phases import PHASES
 from socpipe.report.wording import celsius, counted, number, percent
 
 COUNTED_CHARGE = (
@@ -68,7 +68,7 @@ def cautions(record: RunRecord) -> list[str]:
                 f"it covers {percent(coverage)} of their time."
             )
         scored = {score.phase for score in model.held_out.by_phase}
-        if scored and (unscored := [phase for phase in get_args(Phase) if phase not in scored]):
+        if scored and (unscored := [phase for phase in PHASES if phase not in scored]):
             found.append(
                 f"No held-out test has five minutes of {' or '.join(unscored)}, so these figures "
                 "and the verdict do not cover that."

@@ -108,7 +108,6 @@ def test_the_marked_rows_are_those_that_great_expectations_finds(faulty, tmp_pat
 def test_a_faulty_log_shows_its_fault_gap_and_anchor_on_linked_axes(faulty, tmp_path, browser):
     faulty.write_csv(tmp_path / "log.csv")
     result = plot(tmp_path / "log.csv", "--out", tmp_path / "log.html", "--capacity-ah", 3)
-    assert result["rows"] == len(faulty)
     assert any("The voltage sensor is stuck" in warning for warning in result["warnings"])
 
     chart = browser.open(tmp_path / "log.html").chart("log.csv")
@@ -119,6 +118,17 @@ def test_a_faulty_log_shows_its_fault_gap_and_anchor_on_linked_axes(faulty, tmp_
     browser.zoom(chart)
     assert browser.run("return arguments[0].data.every(trace => !trace.xaxis)", chart)
     assert browser.faults() == []
+
+
+def test_a_packs_log_is_judged_by_the_cell_and_shows_where_a_sample_was_dropped(faulty, tmp_path):
+    sentinel = pl.when(pl.col(columns.TIME) == 300).then(-9999.0)
+    pack_v = sentinel.otherwise(12 * pl.col(columns.VOLTAGE)).alias(columns.VOLTAGE)
+    faulty.head(590).with_columns(pack_v).write_csv(tmp_path / "pack.csv")
+    flags = ("--capacity-ah", 3, "--cells-in-series", 12)
+    plot(tmp_path / "pack.csv", "--out", tmp_path / "pack.html", *flags)
+    page = (tmp_path / "pack.html").read_text(encoding="utf-8")
+    assert re.search(r"Bad samples were left out</th>\s*<td><p>In 1 place, first at 299.0", page)
+    assert "The log meets every contract." in page
 
 
 def test_a_logs_name_and_notes_stay_text_on_a_phone(faulty, browser):

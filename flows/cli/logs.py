@@ -67,9 +67,10 @@ def convert(
         warn(f"{file}: {note.message}")
     if as_json:
         messages = [note.message for note in notes]
-        print_json({"out": out, "format": log.format, "rows": log.rows, "warnings": messages})
+        figures = {"out": out, "format": log.format, "rows": log.rows}
+        print_json({**figures, "warnings": messages, "assumptions": log.assumptions})
     else:
-        say(f"Wrote {log.rows:,} rows to {out}.")
+        say("\n".join([f"Wrote {log.rows:,} rows to {out}.", *log.assumptions]))
 
 
 def _settings(workspace: Path, capacity_ah: float | None = None) -> "Settings | None":
@@ -94,6 +95,7 @@ def _print_overview(log: "Overview") -> None:
             for number, name in enumerate(log.columns)
         ),
         *(("repaired" if note in log.repairs else "warning", note) for note in log.warnings),
+        *(("assumed", each) for each in log.assumptions),
     ]
     for label, text in lines:
         say(f"  {label:<9} {text}")

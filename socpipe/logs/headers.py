@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 
 from socpipe.logs.units import Unit, is_garbled, parse_unit
+from socpipe.notes import printable
 
 _BRACKETED = re.compile(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]([^/]*)")
 _BEFORE_UNIT = re.compile(r"[\s_]in[\s_]|[\s/#_,.:-]")
@@ -51,7 +52,7 @@ def key(text: str) -> str:
 @lru_cache(maxsize=8192)
 def parse_header(text: str) -> Header:
     """`Voltage (mV)`, `U[V]`, `Ewe/V`, `current_A`, `Voltage#V`, `Time in s` and `mAmps`."""
-    text = text.strip(" \t\r\"'\0\ufeff\xa0")[:_LONGEST]
+    text = printable(text.strip(" \t\r\"'\0\ufeff\xa0")[:_LONGEST])
     bare = re.sub(r"\s*/\s*1$", "", text.translate(_WIDE_BRACKETS))
     if bracketed := _BRACKETED.fullmatch(bare):
         before, unit, after = bracketed.groups()

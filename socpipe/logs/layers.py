@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from socpipe.columns import CYCLE, STEP_ID, VOLTAGE
+from socpipe.columns import CYCLE, STEP_ID
 from socpipe.logs import naming
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.headers import key, parse_header
@@ -67,5 +67,5 @@ def flat_frames(
             *(pl.when(is_record).then(pl.col(str(index))) for index in own),
         )
         last = flat.row(-1)[:3] if len(flat) else last
-        has_voltage = pl.col(str(layout.columns[VOLTAGE].index)).is_not_null()
+        has_voltage = pl.col(str(layout.voltage_index)).is_not_null()
         yield flat.select(pl.when(has_voltage).then(pl.all()))

@@ -1,8 +1,12 @@
 """Where a sheet's table begins, what its columns hold, and in which units."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
+
+import polars as pl
 
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.errors import UsageError
@@ -12,8 +16,11 @@ from socpipe.logs.headers import UNNAMED, Header, parse_header
 from socpipe.logs.signals import (
     CAPACITY,
     CHANNEL,
+    CHARGE_CURRENT,
+    CHARGE_STEP,
     CLOCKS,
     DIMENSIONS,
+    DISCHARGE_CURRENT,
     ELAPSED_CLOCKS,
     STATE,
     STEP_TIME,
@@ -22,8 +29,16 @@ from socpipe.logs.signals import (
 )
 from socpipe.logs.stated import Stated
 from socpipe.logs.units import Unit, parse_multiple, parse_unit
-from socpipe.logs.values.dates import is_date, is_serial
-from socpipe.logs.values.numbers import PADDING, is_number, unit_after
+from socpipe.logs.values.dates import is_date, serial_clock_of
+from socpipe.logs.values.numbers import (
+    PADDING,
+    has_decimal_comma,
+    is_number,
+    parse_numbers,
+    unit_after,
+)
+
+_TIME_OF_DAY = re.compile(r"[012]?\d:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?$", re.IGNORECASE)
 
 Grid = Sequence[Sequence[str]]
 Writing = Literal["number", "duration", "date", "word"]
@@ -37,6 +52,8 @@ class Column:
     unit: Unit | None
     suffix: str = ""
     """The unit, if it stands in every cell."""
+    example: str = ""
+    """One of its first cells."""
     is_stated: bool = False
     """The user gave the unit, so no evidence overrules it."""
 
@@ -52,12 +69,30 @@ class Layout:
 
     @property
     def missing(self) -> list[str]:
-        needed = [VOLTAGE] if self.rests_only else [VOLTAGE, CURRENT]
-        has_clock = any(clock in self.columns for clock in CLOCKS)
-        return [TIME] * (not has_clock) + [each for each in needed if each not in self.columns]
+        present = {
+            TIME: any(clock in self.columns for clock in CLOCKS),
+            VOLTAGE: self.voltage_index is not None,
+            CURRENT: bool(self.current_sources) or self._rests_only,
+        }
+        return [signal for signal, is_there in present.items() if not is_there]
 
     @property
-    def rests_only(self) -> bool:
+    def voltage_index(self) -> int | None:
+        """The voltage's column or, where a pack's log has no total, that of its first cell."""
+        first_cell = self.columns.get(cell_voltage(1))
+        is_cell = first_cell and re.search("cell|zell", first_cell.header.name)
+        column = self.columns.get(VOLTAGE, first_cell if is_cell else None)
+        return column.index if column else None
+
+    @property
+    def current_sources(self) -> tuple[str, ...]:
+        """The current's column, or those that it can be worked out from."""
+        choices = [(CURRENT,), (CHARGE_CURRENT, DISCHARGE_CURRENT), (CHARGE_STEP,)]
+        choices += [(NET_CAPACITY,)] * self.format.counter_is_exact
+        return next((each for each in choices if self.columns.keys() >= set(each)), ())
+
+    @property
+    def _rests_only(self) -> bool:
         """No column has anything to do with current, and the vendor allows that."""
         names = {header.name for header in self.headers}
         dimensions = {header.unit.dimension for header in self.headers if header.unit}
@@ -96,6 +131,10 @@ def layout_at(head: Grid, row: int, facts: Stated) -> Layout:
             for header, unit in zip(headers, units, strict=False)
         ]
         first_row = _next_filled(head, first_row + 1)
+    # Maccor gives an auxiliary channel's unit in the cells of the column beside it.
+    for n, unit in enumerate(head[first_row][: len(headers)] if first_row < len(head) else []):
+        if n and headers[n].name in ("unit", "units") and not headers[n - 1].unit_text:
+            headers[n - 1] = replace(headers[n - 1], unit_text=unit.strip(PADDING))
     return _layout(head, headers, row, first_row, facts)
 
 
@@ -110,10 +149,7 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
-        # Exports list every channel that the cycler has, in use or not.
-        in_use = [h if text else UNNAMED for h, text in zip(headers, examples, strict=True)]
-        filled = naming.name_columns(in_use, vendor, facts)
-        found |= {s: filled[s] for s in TEMPERATURES if s in filled and s not in facts.columns}
+        _prefer_live_columns(found, headers, vendor, rows, facts)
         _settle_clocks(found, examples, facts)
     if TIME in found:
         found.pop(STEP_TIME, None)
@@ -127,10 +163,44 @@ def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: 
         written = parse_unit(suffix) or header.unit
         unit = written if written and written.dimension == DIMENSIONS.get(signal) else None
         unit = Unit("time") if writing == "duration" else stated.get(signal, unit)
-        columns[signal] = Column(index, header, writing, unit, suffix, signal in stated)
+        columns[signal] = Column(
+            index, header, writing, unit, suffix, examples[index], signal in stated
+        )
     for number, index in enumerate(naming.cells_of_pack(headers, found.values()), 1):
         columns[cell_voltage(number)] = Column(index, headers[index], "number", headers[index].unit)
     return Layout(vendor, headers, row, first, columns)
+
+
+def _prefer_live_columns(
+    found: dict[str, int], headers: Sequence[Header], vendor: Format, rows: Grid, facts: Stated
+) -> None:
+    """Exports list every channel that the cycler has, in use or not."""
+    for signal in {VOLTAGE, *TEMPERATURES} & found.keys() - facts.columns.keys():
+        left, index = list(headers), found.get(signal)
+        while index is not None and not _is_live(signal, rows, index):
+            left[index] = UNNAMED
+            named = naming.name_columns(left, vendor, facts)
+            index = named.get(signal)
+        if index is not None and index != found[signal]:
+            # Only a vendor's own list says that another voltage is the cell's too.
+            if signal != VOLTAGE or VOLTAGE in vendor.columns:
+                found[signal] = index
+        elif index is None and signal != VOLTAGE and headers[found[signal]].name in ("ts", "tf"):
+            del found[signal]
+
+
+def _is_live(signal: str, rows: Grid, index: int) -> bool:
+    texts = [cells[index].strip(PADDING) for cells in rows if index < len(cells)]
+    values = parse_numbers(pl.Series(texts, dtype=pl.String), has_decimal_comma(texts)).drop_nulls()
+    if values.is_empty():
+        return any(map(unit_after, texts))
+    is_live = values != 0
+    if signal in TEMPERATURES:
+        # One that only ever rises is a clock.
+        is_live &= values.is_between(-60, 400) & (
+            len(values) < 10 or not (values.diff() >= 0.1).all()
+        )
+    return bool(is_live.any())
 
 
 def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) -> None:
@@ -145,13 +215,21 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
             if UNIX_TIME not in found or ":" not in examples[found[UNIX_TIME]]:
                 found[UNIX_TIME] = index
     if UNIX_TIME not in found and UNIX_TIME not in facts.columns:
-        dated = (n for n, text in enumerate(examples) if ":" in text and is_date(text))
+        # With its time of day, in the cell or in the next.
+        timed = [
+            ":" in text or bool(_TIME_OF_DAY.match(after))
+            for text, after in pairwise([*examples, ""])
+        ]
+        dated = (n for n, text in enumerate(examples) if timed[n] and is_date(text))
         if (dates := next(dated, None)) is not None:
             found[UNIX_TIME] = dates
     day = examples[found[UNIX_TIME]] if UNIX_TIME in found else ""
     if is_date(day) and (":" not in day or day.endswith(" 00:00:00.000")):
+        beside = found[UNIX_TIME] + 1
         if TIME in found and ":" in examples[found[TIME]]:
             found[TIME_OF_DAY] = found.pop(TIME)
+        elif beside not in found.values() and _TIME_OF_DAY.match("".join(examples[beside:][:1])):
+            found[TIME_OF_DAY] = beside
         elif ":" not in day and any(clock in found for clock in ELAPSED_CLOCKS):
             del found[UNIX_TIME]
     elif TIME in found and examples[found[TIME]].upper().endswith("M"):
@@ -159,7 +237,7 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
 
 
 def _is_moment(text: str) -> bool:
-    return is_date(text) or (is_number(text) and is_serial(text))
+    return is_date(text) or serial_clock_of(text) is not None
 
 
 def _writing(signal: str, example: str) -> Writing:
@@ -195,7 +273,7 @@ def _is_sample(cells: Sequence[str], voltage: int | None) -> bool:
 def _has_numbers(head: Grid, layout: Layout) -> bool:
     """Tells a header from a line of settings that happens to use the same words."""
     near = head[layout.first_row : layout.first_row + 50]
-    return any(_is_sample(cells, layout.columns[VOLTAGE].index) for cells in near)
+    return any(_is_sample(cells, layout.voltage_index) for cells in near)
 
 
 def _holds_units(cells: Sequence[str]) -> bool:

@@ -1,5 +1,7 @@
 """How large a file may be. Past a limit it is refused, before the memory or the time is spent."""
 
+from typing import NoReturn
+
 from socpipe.errors import LogError
 
 GB = 10**9
@@ -7,8 +9,14 @@ GB = 10**9
 STREAMED_BYTES = 50 * GB
 """Text and Parquet, which are read a piece at a time. It holds for their unpacked size too."""
 LOADED_BYTES = 2 * GB
-"""Workbooks, MATLAB files and vendors' binaries, which libraries load whole, once unpacked."""
-WORKBOOK_CELLS = 100_000_000
+"""MATLAB files and vendors' binaries, which libraries load whole, once unpacked."""
+WORKBOOK_BYTES = GB
+"""Unpacked. A full worksheet of twenty columns takes about this much, and half a minute."""
+WORKBOOK_CELLS = 30_000_000
+"""In all sheets, to the furthest cell of each. The library takes 32 bytes even for an empty one."""
+MATLAB_DEPTH = 32
+MATLAB_ELEMENTS = 20_000
+"""Of cell and struct arrays in version 7.3, where each is a data set of its own."""
 PACKING_RATIO = 300
 """Logs shrink about tenfold, and a long rest fiftyfold."""
 COLUMNS = 2_000
@@ -48,3 +56,18 @@ def check_parts(count: int) -> None:
         raise LogError(
             f"it holds {count:,} tests or channels, and the limit is {PARTS}. Split the file."
         )
+
+
+def check_depth(depth: int) -> None:
+    if depth > MATLAB_DEPTH:
+        raise LogError(
+            f"it nests structs or cell arrays over {MATLAB_DEPTH} deep, which is the limit. "
+            "Save the log by itself, as a table or as a struct of vectors."
+        )
+
+
+def refuse_matlab_elements() -> NoReturn:
+    raise LogError(
+        f"its structs and cell arrays have over {MATLAB_ELEMENTS:,} elements, which is the limit "
+        "for version 7.3. Save the log by itself, or with -v7."
+    )

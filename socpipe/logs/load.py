@@ -57,8 +57,8 @@ def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
         if layered
         else sheet.frames(line - 1, wanted)
     )
-    for frame in frames:
-        values = {CURRENT: np.zeros(len(frame))}
+    for frame in filter(len, frames):
+        values: dict[str, Array] = {}
         for signal, column in layout.columns.items():
             values |= _parse(signal, column, frame[str(column.index)], comma, words)
         clock = next(name for name in (TIME, STEP_TIME, DAY, UNIX_TIME) if name in values)
@@ -119,7 +119,7 @@ def _time_between_neighbours(values: dict[str, Array], clock: str) -> Mask:
         before, after = values[clock][runs.starts - 1], values[clock][runs.stops]
         runs = runs.where((before == after) if clock == DAY else (before <= after))
         has_no_time = untimed
-        untimed = runs.mask(len(untimed)) & np.isfinite(values[VOLTAGE] + values[CURRENT])
+        untimed = runs.mask(len(untimed)) & np.isfinite(values.get(VOLTAGE, np.nan))
         for name in (DAY, UNIX_TIME) if clock == DAY else [clock]:
             values[name] = np.where(untimed, bridged(values[name], has_no_time), values[name])
     return untimed
@@ -188,7 +188,7 @@ def _report(draft: Draft, left_out: _Tally) -> None:
             f"{counted(left_out.count, 'line')} held no sample and went unread; "
             f"the first is line {left_out.first_line}."
         )
-    for signal in (VOLTAGE, CURRENT):
+    for signal in (each for each in (VOLTAGE, CURRENT) if each in draft.table):
         if all(np.isnan(values).all() for (values,) in draft.table.blocks(signal)):
             raise LogError(
                 f"line {draft.layout.first_row + 1}: there is no number under "
@@ -197,5 +197,3 @@ def _report(draft: Draft, left_out: _Tally) -> None:
             )
     for signal, name in naming.stated_but_absent(draft.layout.headers, draft.facts).items():
         draft.warn(f'socpipe.toml names "{name}", which is not there, as {signal}.')
-    if draft.layout.rests_only:
-        draft.repaired("It has no current column, as in an open-circuit technique. Current is 0.")

@@ -24,6 +24,8 @@ class Log:
     headers: Mapping[str, str]
     """The file's headers that each of our columns was made from."""
     _table: Table = field(repr=False)
+    assumptions: tuple[str, ...] = ()
+    """What a sound file leaves open, and how it was taken. These are no faults."""
 
     @property
     def rows(self) -> int:

@@ -3,11 +3,26 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from itertools import accumulate
 
-from socpipe.columns import AMBIENT_TEMPERATURE, CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
+from socpipe.columns import (
+    AMBIENT_TEMPERATURE,
+    CURRENT,
+    LOGGED_SOC,
+    SURFACE_TEMPERATURE,
+    TIME,
+    VOLTAGE,
+)
 from socpipe.logs.formats import FORMATS, PLAIN, Format
-from socpipe.logs.headers import UNNAMED, Header, key
-from socpipe.logs.signals import CLOCKS, DIMENSIONS
+from socpipe.logs.headers import UNNAMED, Header, key, parse_header
+from socpipe.logs.signals import (
+    CHARGE_CURRENT,
+    CLOCKS,
+    COUNTER_ELECTRODE,
+    DIMENSIONS,
+    DISCHARGE_CURRENT,
+    FREQUENCY,
+)
 from socpipe.logs.stated import Stated
 
 _TAGGED = re.compile(r"(?:ch|channel|cell)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)")
@@ -18,6 +33,36 @@ _CELL_VOLTAGE = re.compile(
     r"(?:bms|aux)?(?:cellv|cellvolts?|cellvoltage|voltagecell|vcell|ucell|cell|zelle|v|u|voltage)"
     r"[a-z]?(\d{1,3})(?:v|volts?|voltage)?"
 )
+_NOT_THE_CELL = re.compile(
+    r"board|pcb|mos|fet|cds|circuit|cpu|mcu|chip|shunt|coolant|cabin|heat|motor|inverter|controller|"
+    r"engine|oil|water|[nt]let|intake|charger|station|device|warm|set|request|target|limit|attempt|"
+    r"delta|diff|rise|status|flag|alarm|fault|count|num|index|phase|^temps$|^tempo$"
+)
+_IMPEDANCE = re.compile(r"rez|imz|zreal|zimag|zre|zim|zmod|\|z\||zohm|impedance")
+_QUANTITIES = {
+    VOLTAGE: "voltage|volts?|spannung|tension|v|u",
+    CURRENT: "current|amps?|amperes|curr?|strom|i",
+    TIME: "time|timestamps?|zeit|t|ts|millis|uptime|seconds",
+    SURFACE_TEMPERATURE: r"(?:aux|mtv)?(?:t|tc|ntc|ts)\d{0,2}",
+    LOGGED_SOC: "soc|stateofcharge",
+}
+# The words that may stand around a quantity's name. Each line is taken only if none above it is.
+_QUALIFIERS = (
+    "data|meas|measured|actual|act|ist|real|value|val|exp|log|vec|raw|inst|dc|rel|test|sample|bms|"
+    "bmu|bcm|ev|hv|hvb|traction|pack|stack|string|module|battery|batterie|batt|bat|terminal|term|"
+    "total|main",
+    "cell|zell|sum|filtered|filt",
+    "avg|average|mean",
+    "load|output|out",
+    "bus",
+)
+_QUALIFIED = {
+    signal: [
+        re.compile(f"(?:{words})*(?:{names})(?:{words})*")
+        for words in accumulate(_QUALIFIERS, "{}|{}".format)
+    ]
+    for signal, names in _QUANTITIES.items()
+}
 _ALTERNATIVES = {TIME: CLOCKS}
 _VOLTAGES = {
     key(name.removesuffix("(unit)"))
@@ -47,12 +92,54 @@ def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> di
                 if index is not None:
                     found[signal] = index
                     del free[index]
-    for signal in (VOLTAGE, CURRENT, TIME):
-        if not {signal, *_ALTERNATIVES.get(signal, ())} & {*found, *stated}:
-            measured = [n for n, header in free.items() if _measures(header, signal)]
-            if len(measured) == 1:
-                found[signal] = measured[0]
+    for signal in (VOLTAGE, CURRENT, TIME, SURFACE_TEMPERATURE, LOGGED_SOC):
+        is_named = {signal, *_ALTERNATIVES.get(signal, ())} & {*found, *stated}
+        if not is_named and (guess := _guess(free, signal, found)) is not None:
+            found[signal] = guess
+            del free[guess]
+    if CURRENT in found or not {CHARGE_CURRENT, DISCHARGE_CURRENT} <= found.keys():
+        alone = [found.pop(each) for each in (CHARGE_CURRENT, DISCHARGE_CURRENT) if each in found]
+        if alone and CURRENT not in {*found, *stated}:
+            found[CURRENT] = alone[0]
+    if VOLTAGE in stated or VOLTAGE not in found or headers[found[VOLTAGE]].name != "ewe":
+        found.pop(COUNTER_ELECTRODE, None)
+    if not has_impedance(headers):
+        found.pop(FREQUENCY, None)
     return found
+
+
+def has_impedance(headers: Sequence[Header]) -> bool:
+    return any(_IMPEDANCE.match(key(header.text)) for header in headers)
+
+
+def _guess(free: dict[int, Header], signal: str, found: Collection[str]) -> int | None:
+    """A column with no known name: the only one in the right unit, or the plainest by its words."""
+    if signal == CURRENT and CHARGE_CURRENT in found and DISCHARGE_CURRENT in found:
+        return None
+    if signal != SURFACE_TEMPERATURE and signal != LOGGED_SOC:
+        measured = [n for n, header in free.items() if _measures(header, signal)]
+        if len(measured) == 1:
+            return measured[0]
+    ranks = {n: rank for n, header in free.items() if (rank := _rank(header, signal)) is not None}
+    best = [n for n, rank in ranks.items() if rank == min(ranks.values())]
+    # Of several probes any will do, but two voltages may be of different things.
+    return best[0] if len(best) == 1 or (best and signal == SURFACE_TEMPERATURE) else None
+
+
+def _rank(header: Header, signal: str) -> int | None:
+    """How far the words around the quantity's name lead from the battery's own; None if too far."""
+    is_of_kind = (
+        header.unit.dimension == DIMENSIONS[signal] if header.unit else not header.unit_text
+    )
+    if not is_of_kind or _is_other(header, signal):
+        return None
+    # A signal from a CAN bus may carry the name of its message.
+    own = parse_header(re.split(r"::|\.(?=[A-Za-z]{2})", header.text)[-1]).name
+    for rank, pattern in enumerate(_QUALIFIED[signal]):
+        if pattern.fullmatch(header.name) or pattern.fullmatch(own):
+            return rank
+    is_in_degrees = re.search("°|℃|℉|deg.?[cf]|celsius", header.unit_text, re.IGNORECASE)
+    return len(_QUALIFIERS) if signal == SURFACE_TEMPERATURE and is_in_degrees else None
 
 
 def cells_of_pack(headers: Sequence[Header], taken: Collection[int]) -> list[int]:
@@ -70,7 +157,10 @@ def might_be_header(headers: Sequence[Header], facts: Stated) -> bool:
     """A quick test, which passes every row that names a voltage."""
     if VOLTAGE in facts.columns:
         return _stated_column(headers, facts.columns[VOLTAGE]) is not None
-    return any(_untagged(h)[1].name in _VOLTAGES or _measures(h, VOLTAGE) for h in headers)
+    return bool(cells_of_pack(headers, ())) or any(
+        _untagged(h)[1].name in _VOLTAGES or _measures(h, VOLTAGE) or _rank(h, VOLTAGE) is not None
+        for h in headers
+    )
 
 
 def stated_but_absent(headers: Sequence[Header], facts: Stated) -> dict[str, str | int]:
@@ -127,8 +217,9 @@ def _matching(free: dict[int, Header], patterns: Sequence[str], signal: str) -> 
 
 
 def _is_other(header: Header, signal: str) -> bool:
-    """A bare `T` is no time, and the chamber's probe is not the cell's, whatever pattern fits."""
+    """A bare `T` is no time, and the chamber's or the board's probe is not the cell's."""
     if signal == SURFACE_TEMPERATURE:
         ambient = PLAIN.columns[AMBIENT_TEMPERATURE]
-        return any(header.matches(pattern, DIMENSIONS[signal]) for pattern in ambient)
-    return signal == TIME and header.text == "T" and not header.unit
+        is_ambient = any(header.matches(pattern, DIMENSIONS[signal]) for pattern in ambient)
+        return is_ambient or bool(_NOT_THE_CELL.search(header.name))
+    return signal == TIME and not header.unit and bool(re.match(r"T($|_|s$)", header.text))

@@ -1,6 +1,6 @@
 """A log in a few figures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
@@ -25,6 +25,7 @@ class Overview:
     warnings: list[str]
     """Every note, repairs included."""
     repairs: list[str]
+    assumptions: list[str] = field(default_factory=list)
 
 
 def overview(log: Log) -> Overview:
@@ -53,6 +54,7 @@ def overview(log: Log) -> Overview:
         headers=dict(log.headers),
         warnings=[note.message for note in log.notes],
         repairs=[note.message for note in log.notes if note.kind == "repair"],
+        assumptions=list(log.assumptions),
     )
 
 
@@ -75,4 +77,5 @@ def overview_of_all(parts: list[Overview]) -> Overview:
         headers=parts[0].headers,
         warnings=[several, *dict.fromkeys(note for part in parts for note in part.warnings)],
         repairs=list(dict.fromkeys(note for part in parts for note in part.repairs)),
+        assumptions=list(dict.fromkeys(each for part in parts for each in part.assumptions)),
     )

@@ -98,7 +98,7 @@ def _continues(earlier: Draft, later: Draft) -> bool:
     if earlier.channel != later.channel:
         return False
     clock = next((name for name in (TIME, UNIX_TIME) if name in later.table), None)
-    if clock is None:
+    if clock is None or VOLTAGE not in later.table:
         return False
     pause_s, jump_v = (
         later.table.at(name, [0])[0] - earlier.table.at(name, [earlier.table.rows - 1])[0]

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from socpipe.columns import AMBIENT_TEMPERATURE, NET_CAPACITY, TIME
+from socpipe.columns import AMBIENT_TEMPERATURE, CURRENT, NET_CAPACITY, TIME
 from socpipe.errors import LogError, UsageError
 from socpipe.logs import limits, parts
 from socpipe.logs.containers import open_sheets
 from socpipe.logs.containers.sheet import Sheet
+from socpipe.logs.containers.signal_rows import pivoted
 from socpipe.logs.draft import Draft
 from socpipe.logs.layout import Layout, find_layouts
 from socpipe.logs.load import load
@@ -74,6 +75,11 @@ def _drafts(path: Path, facts: Stated, scratch: Path) -> list[Draft]:
             if layouts := find_layouts(sheet.head, facts):
                 break
             tried.append(sheet)
+            if (wide := pivoted(sheet)) and len(wide.head[0]) > 2:
+                sheet = wide
+                if layouts := find_layouts(sheet.head, facts):
+                    break
+                tried.append(sheet)
         if not layouts:
             unread += tried
         elif parts.may_be_summary(sheet.name):
@@ -107,12 +113,21 @@ def _channels(sheet: Sheet, layouts: list[Layout], facts: Stated) -> Iterator[Dr
 
 def _finished(test: Draft) -> Log:
     texts = {signal: column.header.text for signal, column in test.layout.columns.items()}
-    counters = [texts.get(signal, "") for signal in test.counters]
+    current = ", ".join(texts[signal] for signal in test.layout.current_sources)
     headers = texts | {
         TIME: next(texts[clock] for clock in CLOCKS if clock in texts),
-        NET_CAPACITY: ", ".join(counters),
+        NET_CAPACITY: ", ".join(texts.get(signal, current) for signal in test.counters),
     }
+    if current:
+        headers[CURRENT] = current
     if test.facts.ambient_temperature_celsius is not None:
         headers[AMBIENT_TEMPERATURE] = "socpipe.toml"
     sources = {name: headers[name] for name in kept(test.table.names) if name in headers}
-    return Log(test.part or None, test.layout.format.name, tuple(test.notes), sources, test.table)
+    return Log(
+        test.part or None,
+        test.layout.format.name,
+        tuple(test.notes),
+        sources,
+        test.table,
+        test.assumptions,
+    )

@@ -10,8 +10,13 @@ from pathlib import Path
 import polars as pl
 
 from socpipe.errors import LogError, SocpipeError
+from socpipe.notes import printable
 
 _QUOTED_ERRNO = re.compile(r"(?:\(os error |errno = )(\d+)")
+IMPEDANCE_SWEEP = (
+    "it is an impedance sweep, with a row for each frequency, and no log of a cell under load. "
+    "There is no state of charge to learn from it."
+)
 
 
 class NotALogError(LogError):
@@ -25,7 +30,7 @@ def naming_file(path: Path) -> Iterator[None]:
         yield
     except SocpipeError as error:
         joint = "," if str(error).startswith(("row ", "line ")) else ":"
-        raise type(error)(f"{path}{joint} {error}") from error.__cause__
+        raise type(error)(printable(f"{path}{joint} {error}")) from error.__cause__
 
 
 @contextmanager

@@ -27,6 +27,12 @@ CHARGED = "charging_capacity_ah"
 DISCHARGED = "discharging_capacity_ah"
 CAPACITY = "capacity_ah"
 """A column whose name leaves open whether it is a counter. It is used if it behaves like one."""
+CHARGE_CURRENT = "charging_current_ampere"
+DISCHARGE_CURRENT = "discharging_current_ampere"
+CHARGE_STEP = "charge_since_last_row_ah"
+COUNTER_ELECTRODE = "counter_electrode_volt"
+"""Against the reference electrode, where the voltage column is the working electrode's."""
+FREQUENCY = "frequency_hertz"
 STATE = "state"
 CHANNEL = "channel"
 DROPPED = "dropped"
@@ -56,8 +62,10 @@ COUNTERS = (NET_CAPACITY, CHARGED, DISCHARGED, CAPACITY)
 # In the order in which they claim headers.
 DIMENSIONS: dict[str, str | None] = {
     VOLTAGE: "voltage",
-    CURRENT: "current",
-    **dict.fromkeys((*COUNTS, STATE, CHANNEL, UNIX_TIME)),
+    COUNTER_ELECTRODE: "voltage",
+    **dict.fromkeys((CURRENT, CHARGE_CURRENT, DISCHARGE_CURRENT), "current"),
+    CHARGE_STEP: "charge",
+    **dict.fromkeys((*COUNTS, STATE, CHANNEL, UNIX_TIME, FREQUENCY)),
     **dict.fromkeys(ELAPSED_CLOCKS, "time"),
     **dict.fromkeys(TEMPERATURES, "temperature"),
     **dict.fromkeys(COUNTERS, "charge"),

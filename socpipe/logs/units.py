@@ -15,13 +15,17 @@ class Unit:
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9}
 _PREFIXED = {
     "s sec secs second seconds": Unit("time"),
-    "v volt volts": Unit("voltage"),
-    "a amp amps ampere amperes": Unit("current"),
+    "v volt volts vvsref vdc": Unit("voltage"),
+    "a adc amp amps ampere amperes": Unit("current"),
     "ah ahr ahrs amphr amphrs amphour amphours amperehour": Unit("charge"),
     "as": Unit("charge", 1 / 3600),
 }
 _BARE = {
     "m mn min mins minute minutes": Unit("time", 60),
+    "秒 sek": Unit("time"),
+    "毫秒": Unit("time", 1e-3),
+    "分 分钟 分鐘": Unit("time", 60),
+    "时 時 小时 小時 std": Unit("time", 3600),
     "millis": Unit("time", 1e-3),
     "micros": Unit("time", 1e-6),
     "h hr hrs hour hours": Unit("time", 3600),

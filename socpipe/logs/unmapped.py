@@ -8,8 +8,8 @@ from socpipe.errors import LogError
 from socpipe.logs import limits, naming
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.layout import Layout, is_numeric, layout_at
-from socpipe.logs.refusals import NotALogError
-from socpipe.logs.signals import COUNTERS, DIMENSIONS
+from socpipe.logs.refusals import IMPEDANCE_SWEEP, NotALogError
+from socpipe.logs.signals import COUNTERS, DIMENSIONS, FREQUENCY
 from socpipe.logs.stated import Stated
 from socpipe.logs.values.numbers import PADDING
 
@@ -26,10 +26,12 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogE
         )
     layout, sheet = min(tables, key=lambda each: (len(each[0].missing), -len(each[0].headers)))
     if not layout.missing:
+        header = _quoted(layout.headers[layout.voltage_index or 0].text)
         return LogError(
-            f"no number follows the header {_quoted(layout.columns[VOLTAGE].header.text)}. "
-            "If the test has run, export it again."
+            f"no number follows the header {header}. If the test has run, export it again."
         )
+    if FREQUENCY in layout.columns:
+        return NotALogError(IMPEDANCE_SWEEP)
     if len(layout.missing) == 3 and CYCLE in layout.columns and layout.columns.keys() & COUNTERS:
         return NotALogError(
             "it lists capacity by cycle, and is no log of time, voltage and current. "

@@ -13,6 +13,8 @@ Measured = Literal[
     "step_time_second",
     "voltage_volt",
     "current_ampere",
+    "charging_current_ampere",
+    "discharging_current_ampere",
     "surface_temperature_celsius",
     "ambient_temperature_celsius",
     "net_capacity_ah",

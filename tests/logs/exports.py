@@ -24,8 +24,8 @@ class Export:
     units_row: str = ""
     has: str = "net_capacity_ah step_id unix_time_second"
 
-    def text(self, log):
-        columns = dict(zip(self.headers.split("|"), self.values, strict=True))
+    def text(self, log, more=None):
+        columns = dict(zip(self.headers.split("|"), self.values, strict=True)) | (more or {})
         header, rows = text(log, columns, self.separator).split("\n", 1)
         return f"{self.preamble}{header}\n{self.units_row}{rows}"
 
@@ -100,6 +100,16 @@ EXPORTS = {
         ["step", state("CHA", "DCH", "PAU"), date("%Y-%m-%d %H:%M:%S+00:00"), "seconds", "volts",
          "amps", "ah", "celsius"],
     ),
+    "gamry": Export(
+        "gamry",
+        "|Pt|T|Vf|Im|Vu|Sig|Ach|Temp|IERange|Over",
+        [pl.lit(None), "record", "seconds", "volts", "amps", pl.lit(0.0), "amps", pl.lit(0.001),
+         "celsius", "step", pl.lit("..........a")],
+        separator="\t",
+        preamble="EXPLAIN\nTAG\tPWR800_CYCLICCHARGEDISCHARGE\nCURVE\tTABLE\t140\n",
+        units_row="\t#\ts\tV vs. Ref.\tA\tV\tV\tV\tdeg C\t#\tbits\n",
+        has="surface_temperature_celsius",
+    ),
     "landt": Export(
         "landt",
         "channel_index|cycle_index|step_index|date_time_iso_string|test_time_s|current_A|"
@@ -159,6 +169,20 @@ EXPORTS = {
          "celsius", "step"],
         preamble='[Summary]\nCapacity (Ah): 5\n[End Summary]\n[Protocol]\n{"Version":"2","A":[]}\n'
         "[End Protocol]\n[Data]\n",
+    ),
+    "table, from PEC": Export(
+        "table",
+        "Test|Cell|Rack|Cell ID|Step|Cycle|Total Time (Seconds)|Load On Time (Seconds)|"
+        "Step Time (Seconds)|Real Time|Position Start Time|Voltage (mV)|Current (mA)|"
+        "Charge Capacity (mAh)|Discharge Capacity (mAh)|Charge Capacity (mWh)|"
+        "Open Circuit Voltage 1 (V)|Ambient temperature (°C)|Cell surface temperature (°C)",
+        [pl.lit(187), pl.lit(1), pl.lit("SBT0550"), pl.lit(None), "step", "cycle", "seconds",
+         "step_s", "step_s", US_DATE, pl.lit("05/17/2024 23:39:00"), col("volts") * 1000,
+         MILLIAMPS, col("ah_in") * 1000, col("ah_out") * 1000, "record", pl.lit(0), pl.lit(25.8),
+         "celsius"],
+        preamble="Request Year:,2024\n#RESULTS CHECK\nReqYear,Test,CellNr,Type,Value,Reason,\n"
+        "2024,187,1,1,3272,3,\n#END RESULTS CHECK\n",
+        has="net_capacity_ah step_id unix_time_second surface_temperature_celsius",
     ),
     "table": Export(
         "table",

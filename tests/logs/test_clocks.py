@@ -225,3 +225,63 @@ def test_a_life_test_of_99_days_is_not_doubted(folder, current):
 def test_a_clock_that_stands_still_is_refused(folder, known):
     with pytest.raises(LogError, match="stands still"):
         folder.read(text(known, {**BASIC, "Time (s)": pl.lit(0)}))
+
+
+@pytest.mark.parametrize(("day", "hour"), [("Datum", "Uhrzeit"), ("Date", "Hora"), ("a", "b")])
+def test_a_time_of_day_beside_the_date_is_joined_to_it_under_any_header(folder, known, day, hour):
+    log = folder.read(text(known, {day: date("%d.%m.%Y"), hour: date("%T"), **SIGNALS}))
+    assert_reads_as(log, known, "unix_time_second", rebased=True)
+
+
+@pytest.mark.parametrize(
+    ("header", "written"),
+    [
+        ("time", col("date").dt.epoch("ns")),
+        ("time_in_s", col("date").dt.epoch("us")),
+        ("time", col("date").dt.epoch("s") + 2_082_844_800),
+        ("time", col("date").dt.epoch("s") / 86400 + 719_529),
+        ("Time (days)", col("date").dt.epoch("s") / 86400 + 25_569),
+    ],
+)
+def test_a_time_that_counts_from_an_epoch_is_read_as_dates(folder, known, header, written):
+    log = folder.read(text(known, {header: written, **SIGNALS}))
+    assert_reads_as(log, known, "unix_time_second", rebased=True)
+    assert "read as dates" in said(log, "repair")
+
+
+def test_elapsed_seconds_as_large_as_a_count_of_days_stay_seconds(folder):
+    known = known_log(pace_s=0.001).with_columns(col("seconds") + 45_000)
+    assert_reads_as(folder.read(text(known, {"time": "seconds", **SIGNALS})), known)
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe", "Asia/Kolkata"])
+@pytest.mark.parametrize(
+    "start", [datetime(2023, 11, 5, 4), datetime(2024, 3, 10, 5), datetime(2024, 4, 6, 13)]
+)
+def test_local_dates_in_a_stated_zone_give_true_unix_time(folder, zone, start):
+    utc = known_log([(1, -0.1, 100), (2, 0.1, 100)], pace_s=60.0, start=start)
+    local = col("date").dt.replace_time_zone("UTC").dt.convert_time_zone(zone).dt.strftime("%F %T")
+    log = folder.read(text(utc, {"Date": local, **SIGNALS}), time_zone=zone)
+    assert_reads_as(log, utc, "unix_time_second", rebased=True)
+    assert (log.notes, log.assumptions) == ((), ())
+
+
+def test_a_zone_may_be_stated_as_an_offset(folder, known):
+    local = col("date").dt.offset_by("-210m").dt.strftime("%F %T")
+    log = folder.read(text(known, {"Date": local, **BASIC}), time_zone="-03:30")
+    assert_reads_as(log, known, "unix_time_second")
+
+
+@pytest.mark.parametrize(
+    "written", [date("%FT%TZ"), date("%F %T+00:00"), col("date").dt.epoch("s")]
+)
+def test_a_stated_zone_does_not_move_dates_that_carry_their_own(folder, known, written):
+    content = text(known, {"Timestamp": written, **BASIC})
+    assert_reads_as(folder.read(content, time_zone="Asia/Tokyo"), known, "unix_time_second")
+    assert not folder.read(content).assumptions
+
+
+def test_dates_with_no_zone_are_said_to_be_taken_as_utc_but_draw_no_warning(folder, known):
+    log = folder.read(text(known, {"Date": date(), **BASIC}))
+    assert not log.notes
+    assert "as UTC" in log.assumptions[0]

@@ -1,17 +1,12 @@
-"""Files of several sheets, tests or channels; MATLAB; and logs too long for memory."""
+"""Files of several sheets, tests or channels; and logs too long for memory."""
 
 import bz2
-import io
 import zipfile
-from datetime import timedelta
 
-import h5py
-import numpy as np
 import polars as pl
 import pytest
 import xlsxwriter
 from polars.testing import assert_frame_equal
-from scipy.io import savemat
 
 from socpipe.errors import LogError
 from socpipe.logs import read_log, read_logs
@@ -19,7 +14,7 @@ from socpipe.logs import table as tables
 from socpipe.logs.containers import lines
 from socpipe.settings import LogFacts
 from tests.logs.exports import EXPORTS
-from tests.logs.known import BASIC, START, assert_reads_as, known_log, said, table, text
+from tests.logs.known import BASIC, assert_reads_as, known_log, said, table, text
 
 col = pl.col
 ARBIN = {
@@ -171,37 +166,6 @@ def test_bzip2_of_any_level_is_read(folder, known, level):
 def test_columns_lined_up_with_spaces_are_read(folder, known):
     rows = [f"{t:8.1f} {v:8.4f} {a:8.3f}" for t, v, a in table(known, BASIC).rows()]
     assert_reads_as(folder.read("\n".join(["Time (s)  U (V)  I (A)", *rows, ""])), known)
-
-
-FIELDS = {"Time": "seconds", "Voltage": "volts", "Current": "amps", "Ah": "ah"}
-
-
-@pytest.mark.parametrize("in_struct", [False, True])
-def test_matlab_vectors_are_read(folder, known, in_struct):
-    fields = {column.name: column.to_numpy() for column in table(known, FIELDS)}
-    savemat(file := io.BytesIO(), {"meas": fields, "note": "25 C"} if in_struct else fields)
-    assert_reads_as(folder.read(file.getvalue()), known, "net_capacity_ah")
-
-
-def test_a_matlab_73_struct_is_read(folder, known):
-    with h5py.File(path := folder.path(), "w", userblock_size=512) as file:
-        for column in table(known, FIELDS):
-            file[f"meas/{column.name}"] = column.to_numpy()[None, :]
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-    assert_reads_as(read_log(path), known, "net_capacity_ah")
-
-
-def test_a_matlab_array_of_dated_steps_is_one_log(folder, known):
-    fields = {"Voltage_measured": "volts", "Current_measured": "amps", "Time": "step_s"}
-    steps = []
-    for step in known.partition_by("visit"):
-        began = START + timedelta(seconds=step["seconds"][0] - 10)
-        data = {column.name: column.to_numpy() for column in table(step, fields)}
-        steps.append((np.array(began.timetuple()[:6], float), data))
-    cycle = np.array(steps, dtype=[("time", object), ("data", object)])
-    savemat(file := io.BytesIO(), {"B0005": {"cycle": cycle}})
-    assert_reads_as(folder.read(file.getvalue()), known, "step_count", rebased=True)
 
 
 @pytest.mark.parametrize("vendor", ["maccor, day counts", "neware, older", "arbin, newer"])

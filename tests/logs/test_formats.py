@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from socpipe.logs import read_log
+from socpipe.errors import LogError
+from socpipe.logs import NotALogError, read_log
 from socpipe.logs.formats import FORMATS
 from tests.logs.exports import EXPORTS, MILLIAMPS
 from tests.logs.known import BASIC, assert_reads_as, clock, date, said, state, table, text
@@ -125,6 +126,16 @@ def test_neware_records_take_cycle_step_and_direction_from_the_layers_above(
         "Elapsed time in s,Cell Voltage in V,Current in A",
         "Zeit [s],Spannung [V],Strom [A]",
         "Time（s）,Voltage（V）,Current（A）",
+        "t_data,V_data,I_data",
+        "time,hv_voltage,hv_current",
+        "Time,AvgCellVolts,Amps",
+        "Time,Pack Volts,Pack Amps",
+        "log_time,BMS_01::BMS_Spannung,BMS_01::BMS_Strom",
+        "timestamps,CAN1.BattState.PackVoltage,CAN1.BattState.PackCurrent",
+        "Time (s),WE(1).Potential (V),WE(1).Current (A)",
+        "執行時間(秒),電壓(V),電流(A)",
+        "時間[s],電圧[V],電流[A]",
+        "Tiempo (s),Tensión (V),Corriente (A)",
         "Clock (s),Pack terminal (V),Shunt (A)",
         '"Time\n(s)","Voltage\n(V)","Current\n(A)"',
     ],
@@ -152,3 +163,111 @@ def test_parquet_keeps_its_own_types_of_date_and_duration(folder, known):
     columns = {**BASIC, "Time (s)": elapsed, "when": zoned, "tags": pl.concat_list("step")}
     table(known, columns).write_parquet(path := folder.path())
     assert_reads_as(read_log(path), known, "unix_time_second")
+
+
+SECONDS, AMPS = {"time/s": "seconds"}, {"I/mA": MILLIAMPS}
+ANODE = 0.1 - pl.col("ah") / 5
+CATHODE = pl.col("volts") + ANODE
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Ewe/V": CATHODE, "Ece/V": ANODE, "Ewe-Ece/V": "volts", **AMPS},
+        {"Ewe/V": CATHODE, "Ece/V": ANODE, **AMPS},
+        {"Ewe/V": pl.lit(0), "Ewe-Ece/V": "volts", **AMPS},
+        {"Ewe/V": "volts", "Ewe-Ece/V": pl.lit(0), **AMPS},
+        {"Ewe/V": "volts", "dq/mA.h": pl.col("flow") * 1000},
+        {"Ewe/V": "volts", "(Q-Qo)/mA.h": pl.col("ah") * 1000},
+        {
+            "Voltage (V)": "volts",
+            "Charge Current (A)": pl.col("amps").clip(lower_bound=0),
+            "Discharge Current (A)": (-pl.col("amps")).clip(lower_bound=0),
+        },
+        {
+            "Bus Voltage (V)": pl.col("volts") + pl.col("amps") / 10,
+            "Shunt Voltage (mV)": pl.col("amps") * 100,
+            "Load Voltage (V)": "volts",
+            **AMPS,
+        },
+    ],
+)
+def test_the_cells_voltage_and_current_are_found_among_or_made_of_others(folder, known, columns):
+    assert_reads_as(folder.read(text(known, SECONDS | columns)), known)
+
+
+def test_a_pack_with_no_total_has_the_sum_of_its_cells(folder, known):
+    cells = {f"Cell{n}": pl.col("volts") * 1000 for n in range(1, 5)}
+    log = folder.read(text(known, SECONDS | AMPS | cells))
+    assert_reads_as(log, known.with_columns(pl.col("volts") * 4), "cell_4_voltage_volt")
+
+
+def test_two_voltages_that_are_as_likely_as_each_other_are_not_guessed_between(folder, known):
+    with pytest.raises(LogError, match="recognised as voltage"):
+        folder.read(text(known, SECONDS | AMPS | {"hv_volts": "volts", "batt_volts": pl.lit(12)}))
+
+
+@pytest.mark.parametrize("others", [SECONDS | AMPS | {"<Ewe>/V": "volts"}, {"Phase/deg": "ah"}])
+def test_an_impedance_sweep_is_refused_as_one(folder, known, others):
+    with pytest.raises(NotALogError, match="impedance sweep"):
+        folder.read(text(known, {"freq/Hz": 1e4 / pl.col("seconds"), "Re(Z)/Ohm": "ah", **others}))
+
+
+def test_a_sweep_within_a_cycling_test_is_part_of_it(folder, known):
+    sweep = {"freq/Hz": (pl.col("step") == 1) * 1e3, "Re(Z)/Ohm": "ah", "Ewe/V": "volts"}
+    assert_reads_as(folder.read(text(known, SECONDS | AMPS | sweep)), known)
+
+
+@pytest.mark.parametrize(
+    "probes",
+    [
+        {"Aux T1": "celsius"},
+        {"Ts": "celsius"},
+        {"NTC2": "celsius"},
+        {"MOSFET Temp": "record", "Pack Avg Temp": "celsius"},
+        {"Warm Temp(℃)": pl.lit(0), "CDS Temperature1(℃)": pl.lit(-67), "MTV T5(℃)": "celsius"},
+        {"Temp 1 (C)": pl.lit(-273), "Temp 2 (C)": pl.lit(0), "Temp 3 (C)": "celsius"},
+        {"Aux #1": "volts", "Units": pl.lit("V"), "Aux #2": "celsius", " Units": pl.lit("C")},
+        {"Tab (°C)": "celsius"},
+    ],
+)
+def test_the_cells_temperature_is_found_under_other_names(folder, known, probes):
+    log = folder.read(EXPORTS["maccor, minutes"].text(known, probes))
+    assert_reads_as(log, known, "surface_temperature_celsius")
+
+
+@pytest.mark.parametrize(
+    "other", [{"Ts": "seconds"}, {"Motor Temp (C)": "celsius"}, {"Rate (C)": "amps"}]
+)
+def test_other_things_are_not_taken_for_the_cells_temperature(folder, known, other):
+    assert folder.read(text(known, BASIC | other)).frame.width == 3
+
+
+SIGNALS = {"Pack Voltage": "volts", "Speed": "step", "Pack Current": "amps", "Cell Temp": "celsius"}
+
+
+@pytest.mark.parametrize("order", ["by time", "by signal"])
+@pytest.mark.parametrize(
+    "headers", [("time", "signal", "value"), ("SECONDS", "PID", "VALUE"), ("t", "Name", "Value")]
+)
+def test_a_row_for_each_reading_becomes_a_column_for_each_signal(folder, known, headers, order):
+    wide = table(known, {"time": "seconds", **SIGNALS})
+    long = wide.unpivot(index="time").with_columns(
+        # The signals are polled one after another.
+        pl.col("time") + (pl.col("variable") == "Pack Voltage") * 0.5,
+        pl.when(variable="Pack Current")
+        .then(pl.col("value") * 1000)
+        .otherwise("value")
+        .alias("value"),
+        unit=pl.when(variable="Pack Current").then(pl.lit("mA")),
+    )
+    long = long.sort("time", maintain_order=True) if order == "by time" else long
+    long.columns = [*headers, "Units"]
+    log = folder.read(long.write_csv(separator=";", quote_style="non_numeric"))
+    assert_reads_as(log, known, "surface_temperature_celsius")
+
+
+def test_a_voltage_that_is_logged_less_often_than_the_current_is_held(folder, known):
+    every_third = pl.when(pl.col("record") % 3 == 1).then("volts")
+    log = folder.read(text(known, {**BASIC, "Voltage (V)": every_third}))
+    assert_reads_as(log, known.with_columns(every_third.forward_fill()))

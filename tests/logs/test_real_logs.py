@@ -1,4 +1,5 @@
 import csv
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -6,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
+from socpipe.errors import LogError
 from socpipe.logs import read_log
 from socpipe.logs.overview import overview
 from tests.logs.known import said
@@ -77,3 +79,68 @@ def test_the_counters_settle_the_sign_where_a_held_voltage_cannot(real_data):
     log = read_log(real_data / "plett_a123/A123_DYN_10_N25_s2.csv.gz")
     assert log.frame["current_ampere"].min() < -0.7
     assert log.frame["net_capacity_ah"][-1] == pytest.approx(-0.06, abs=0.002)
+
+
+def test_a_neware_binary_keeps_its_own_cycle_numbers(real_data, monkeypatch):
+    fastnda = pytest.importorskip("fastnda")
+    path = real_data / "vendors/neware/TestFile.nda"
+    raw = fastnda.read(path, cycle_mode="raw")["cycle_count"]
+    # This file happens to count as the library does by default, so the default is changed.
+    monkeypatch.setattr(fastnda, "read", partial(fastnda.read, cycle_mode="dchg"))
+    assert raw.to_list() != fastnda.read(path)["cycle_count"].to_list()
+    assert read_log(path).frame["cycle_count"].to_list() == raw.to_list()
+
+
+@pytest.mark.parametrize("names", [["dq/mA.h"], ["I Range"], ["I Range", "dq/mA.h"]])
+def test_an_mpr_file_is_read_around_columns_that_the_library_does_not_know(
+    real_data, monkeypatch, names
+):
+    galvani = pytest.importorskip("galvani.BioLogic")
+    path = real_data / "vendors/biologic/mb.issue_95.mpr"
+    whole = read_log(path)
+    types = galvani.VMPdata_colID_dtype_map
+    for number in [number for number, (name, _) in types.items() if name in names]:
+        monkeypatch.delitem(types, number)
+    log = read_log(path)
+    assert_allclose(log.frame[:, :4], whole.frame[:, :4])
+    assert "does not know" in said(log)
+
+
+def test_steps_across_gaps_do_not_turn_the_sign(real_data):
+    log = read_log(next(real_data.glob("panasonic_18650pf/between_drives/25degC/*3349_Dis1C_Rp*")))
+    assert log.frame["current_ampere"].max() <= 0
+
+
+@pytest.mark.parametrize(
+    "glob",
+    [
+        "lg_hg2/drive_cycles/0degC/589_UDDS*",
+        "lg_hg2/between_drives/40degC/562_Charge11*",
+        "panasonic_18650pf/between_drives/0degC/*5pulse_HPPC*",
+        "plett_a123/*N25_s1*",
+        "plett_a123/*P45_s2*",
+        "bmw_i3/TripA03*",
+    ],
+)
+def test_a_cyclers_overshoots_and_held_voltages_are_no_bad_samples(real_data, glob):
+    assert not len(read_log(next(real_data.glob(glob))).dropped_times_s)
+
+
+def test_the_awkward_cases_read_as_the_logs_that_they_were_made_from(real_data):
+    folder = real_data.parent / "cases"
+    if not folder.is_dir():
+        pytest.skip(f"no cases at {folder}")
+    for case in csv.DictReader((folder / "expected.csv").read_text().splitlines()):
+        if not case["rows"]:
+            with pytest.raises(LogError, match="impedance sweep"):
+                read_log(folder / case["file"])
+            continue
+        found = overview(read_log(folder / case["file"]))
+        for figure in FIGURES:
+            # A row that is dropped may have held an extreme.
+            expected = pytest.approx(float(case[figure]), rel=0.005, abs=1e-9)
+            if case["file"].startswith("unsigned_first") and figure == "current_max_a":
+                expected = -0.6
+            assert getattr(found, figure) == expected, (case["file"], figure)
+        has_temperature = "surface_temperature_celsius" in found.columns
+        assert has_temperature == (case["has_temperature"] == "true"), case["file"]

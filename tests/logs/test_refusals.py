@@ -1,8 +1,10 @@
 import gzip
 import io
+import re
 import struct
 import sys
 import tomllib
+import zipfile
 
 import polars as pl
 import pytest
@@ -13,7 +15,7 @@ from socpipe.errors import LogError, UsageError
 from socpipe.logs import NotALogError, limits, read_log
 from socpipe.settings import Settings
 from tests.logs.exports import EXPORTS
-from tests.logs.known import BASIC, assert_reads_as, date, said, text
+from tests.logs.known import BASIC, assert_reads_as, date, said, table, text
 
 col = pl.col
 
@@ -115,7 +117,12 @@ def test_a_last_number_that_lacks_digits_is_cut_short(folder):
 
 
 @pytest.mark.parametrize(
-    ("start", "library"), [(b"NEWARE2024\0", "fastnda"), (b"BIO-LOGIC MODULAR FILE\x1a", "galvani")]
+    ("start", "library"),
+    [
+        (b"NEWARE2024\0", "fastnda"),
+        (b"BIO-LOGIC MODULAR FILE\x1a", "galvani"),
+        (b"MDF     4.10", "asammdf"),
+    ],
 )
 def test_a_missing_extra_names_its_install_command(folder, monkeypatch, start, library):
     monkeypatch.setitem(sys.modules, library, None)
@@ -141,13 +148,41 @@ def test_a_file_that_unpacks_out_of_all_proportion_is_refused(folder):
     assert "300 times" in refusal(folder, gzip.compress(b"0\n" * 2_000_000) * 30)
 
 
-def test_a_stray_cell_in_a_workbooks_far_corner_is_refused(folder):
-    with xlsxwriter.Workbook(path := folder.path()) as book:
+@pytest.mark.parametrize("dimension", [rb"\g<0>", b"", b'<dimension ref="A1"/>'])
+def test_a_stray_cell_in_a_workbooks_far_corner_is_refused(folder, dimension):
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
         sheet = book.add_worksheet()
         sheet.write("A1", "Voltage")
         sheet.write("XFD20000", 1)
+    with zipfile.ZipFile(file) as source, zipfile.ZipFile(path := folder.path(), "w") as edited:
+        for name in source.namelist():
+            edited.writestr(name, re.sub(rb"<dimension [^>]*>", dimension, source.read(name)))
     with pytest.raises(LogError, match="reaches to XFD20000"):
         read_log(path)
+
+
+def test_far_cells_that_are_only_formatted_do_not_count(folder, known):
+    with xlsxwriter.Workbook(path := folder.path()) as book:
+        table(known, BASIC).write_excel(book, "log")
+        book.get_worksheet_by_name("log").write_blank(
+            "XFD90000", None, book.add_format({"bold": 1})
+        )
+    assert_reads_as(read_log(path), known)
+
+
+@pytest.mark.parametrize("limit", ["WORKBOOK_CELLS", "WORKBOOK_BYTES"])
+def test_a_workbook_past_a_limit_is_refused_before_it_is_loaded(folder, known, monkeypatch, limit):
+    table(known, BASIC).write_excel(file := io.BytesIO())
+    monkeypatch.setattr(limits, limit, 400)
+    monkeypatch.setattr("fastexcel.read_excel", None)
+    assert "the limit" in refusal(folder, file.getvalue())
+
+
+def test_an_escape_code_in_a_header_or_a_name_reaches_no_message(tmp_path, known):
+    (path := tmp_path / "a\x1b[2J.csv").write_text(text(known, {"k\x1b]0;x": "volts", "t": "ah"}))
+    with pytest.raises(LogError) as refused:
+        read_log(path)
+    assert "\x1b" not in str(refused.value)
 
 
 def test_a_matlab_file_with_a_damaged_type_is_refused_before_it_can_crash_scipy(folder):

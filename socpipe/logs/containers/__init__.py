@@ -11,6 +11,7 @@ from typing import IO, Any
 import polars as pl
 
 from socpipe.logs import limits
+from socpipe.logs.containers import mdf
 from socpipe.logs.containers.binaries import biologic_sheet, neware_sheet
 from socpipe.logs.containers.matlab import HDF5, matlab_sheets
 from socpipe.logs.containers.sheet import FrameSheet, Sheet
@@ -54,6 +55,8 @@ def open_sheets(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[R
         yield [neware_sheet(path, ".nda", scratch)]
     elif start.startswith(b"BIO-LOGIC MODULAR FILE"):
         yield [biologic_sheet(path)]
+    elif start.startswith(mdf.MARKS):
+        yield [mdf.MdfSheet(path)]
     elif b"Standard Jet DB" in start[:32]:
         raise NotALogError(
             "it is an Access database, as Arbin's .res is. Export it as CSV or xlsx."
@@ -77,7 +80,8 @@ def _open_zip(path: Path, scratch: Path, unpacked: bool) -> Iterator[Readings]:
     if not (is_neware or any(name.startswith(("xl/", "content.xml")) for name in names)):
         raise NotALogError("it is an archive or a document. If it holds logs, unpack it.")
     size_bytes = sum(each.file_size for each in members)
-    limits.check_unpacked(size_bytes, path.stat().st_size, limits.LOADED_BYTES)
+    limit_bytes = limits.LOADED_BYTES if is_neware else limits.WORKBOOK_BYTES
+    limits.check_unpacked(size_bytes, path.stat().st_size, limit_bytes)
     if is_neware:
         yield [neware_sheet(path, ".ndax", scratch)]
     else:

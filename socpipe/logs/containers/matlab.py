@@ -1,129 +1,225 @@
-"""MATLAB files of any version. Vectors of one length that stand side by side make a sheet."""
+"""MATLAB files of any version. A table is a sheet, and so are vectors that stand side by side."""
 
+import contextlib
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from socpipe.columns import STEP_COUNT, UNIX_TIME
+from socpipe.columns import STEP_COUNT
 from socpipe.logs import limits
-from socpipe.logs.containers.matlab_check import check_elements
+from socpipe.logs.containers.matlab_check import check_elements, count_references
 from socpipe.logs.containers.sheet import FrameSheet
 from socpipe.logs.refusals import NotALogError, opening_as
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
-_DEEPEST = 6
+_DEEPEST = 8
+"""Logs are looked for to this depth of structs and cell arrays."""
+
+Tables = Iterator[tuple[str, pl.DataFrame]]
 
 
 def matlab_sheets(path: Path, start: bytes) -> list[FrameSheet]:
     limits.check_size(path.stat().st_size, limits.LOADED_BYTES)
-    with opening_as("a MATLAB file"):
-        variables = _load_hdf5(path) if HDF5 in (start[:8], start[512:520]) else _load_v5(path)
-        tables = list(_tables("", variables, 0))
+    with opening_as("a MATLAB file"), warnings.catch_warnings(action="ignore"):
+        is_hdf5 = HDF5 in (start[:8], start[512:520])
+        tables = list(_tables("", _load_hdf5(path) if is_hdf5 else _load_v5(path, start)))
     if not tables:
         raise NotALogError(
-            "it holds no vectors of numbers. If the log is a MATLAB table, save it as a struct: "
-            "table2struct(t, 'ToScalar', true)."
+            "it holds no table and no vectors of one length. A single sample is no log; if the "
+            "log is an object of another class, save it as a table or as a struct of vectors."
         )
     return [FrameSheet(name, frame.lazy()) for name, frame in tables]
 
 
-def _load_v5(path: Path) -> dict[str, Any]:
+def _load_v5(path: Path, start: bytes) -> Any:
     from scipy.io import loadmat
 
     check_elements(path.read_bytes())
-    with warnings.catch_warnings(action="ignore"):
-        return dict(loadmat(str(path), appendmat=False, simplify_cells=True))
+    # Tables and dates are objects, which lie in a part of the file that the header points to.
+    if start[116:124].strip(b"\0 "):
+        # An object that mat-io cannot make out must not cost the vectors beside it.
+        with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError, RuntimeError):
+            return _load_objects(path)
+    return _plain(loadmat(str(path), appendmat=False), 0)
 
 
-def _load_hdf5(path: Path) -> dict[str, Any]:
+def _load_hdf5(path: Path) -> Any:
     import h5py
 
-    variables: dict[str, Any] = {}
-    size_bytes = 0
-
-    def take(name: str, node: Any) -> None:
-        nonlocal size_bytes
-        if isinstance(node, h5py.Dataset) and node.dtype.kind in "fiu" and name[0] != "#":
-            size_bytes += node.nbytes
-            limits.check_size(size_bytes, limits.LOADED_BYTES, "unpacked, it")
-            *structs, field = name.split("/")
-            place = variables
-            for struct in structs:
-                place = place.setdefault(struct, {})
-            if node.attrs.get("MATLAB_class") != b"char":
-                place[field] = np.squeeze(node[()]).T
+    def numbers(node: Any) -> Any:
+        if isinstance(node, h5py.Group):
+            return {name: numbers(inner) for name, inner in node.items() if name[0] != "#"}
+        is_number = isinstance(node, h5py.Dataset) and node.dtype.kind in "fiu"
+        is_text = is_number and node.attrs.get("MATLAB_class") == b"char"
+        return np.squeeze(node[()]).T if is_number and not is_text else None
 
     with h5py.File(path, "r") as file:
-        file.visititems(take)
-    return variables
+        references = count_references(file)
+        # Each reference is slow to follow, and a great many are a column of texts.
+        if not 0 < references <= limits.MATLAB_ELEMENTS:
+            variables = numbers(file)
+            if references and not any(_tables("", variables)):
+                limits.refuse_matlab_elements()
+            return variables
+    return _load_objects(path)
 
 
-def _tables(name: str, value: Any, depth: int) -> Iterator[tuple[str, pl.DataFrame]]:
+def _load_objects(path: Path) -> Any:
+    from matio import load_from_mat
+
+    return _plain(load_from_mat(str(path), add_table_attrs=True), 0)
+
+
+def _plain(value: Any, depth: int) -> Any:
+    """Structs as dicts, arrays of them as lists, tables as frames, and no axis of length one."""
     if depth > _DEEPEST:
-        return
+        return None
     if isinstance(value, Mapping):
-        if (frame := _side_by_side(value)) is not None:
+        return {str(name): _plain(inner, depth + 1) for name, inner in value.items()}
+    if hasattr(value, "attrs") and hasattr(value, "columns"):
+        return _from_table(value)
+    if not isinstance(value, np.ndarray):
+        return None
+    value = np.squeeze(np.asarray(value))
+    if fields := value.dtype.names:
+        structs = [{f: _plain(each[f], depth + 1) for f in fields} for each in value.ravel()]
+        return structs[0] if value.ndim == 0 else structs
+    if value.dtype.kind != "O":
+        return value.item() if value.ndim == 0 else value
+    cells = np.empty(value.size, object)
+    for place, cell in enumerate(value.ravel()):
+        is_single = type(cell) is np.ndarray and cell.size == 1 and cell.dtype.kind in "Ufiu"
+        cells[place] = cell.item() if is_single else _plain(cell, depth + 1)
+    return cells[0] if value.ndim == 0 else cells.reshape(value.shape)
+
+
+def _from_table(table: Any) -> pl.DataFrame:
+    """Of a pandas frame. A timetable's clock is its index, and units are kept beside the names."""
+    units = table.attrs.get("VariableUnits") or table.attrs.get("varUnits") or []
+    units = units if len(units) == len(table.columns) else [""] * len(table.columns)
+    columns = {"Time": table.index.to_numpy()} if table.index.dtype.kind in "mM" else {}
+    for name, unit in zip(table.columns, units, strict=True):
+        columns[f"{name} [{unit}]" if unit else str(name)] = _plain(table[name].to_numpy(), 0)
+    return _frame(columns, len(table))
+
+
+def _tables(name: str, value: Any) -> Tables:
+    if isinstance(value, pl.DataFrame):
+        yield name, value
+    elif isinstance(value, Mapping):
+        yield from _struct(name, value)
+    elif isinstance(value, list):
+        yield from _struct_array(name, value)
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        if (frame := _under_headers(value)) is not None:
             yield name, frame
-        for field, inner in value.items():
-            yield from _tables(f"{name}.{field}".lstrip("."), inner, depth + 1)
-    elif isinstance(value, list) and all(isinstance(each, Mapping) for each in value):
-        yield from _struct_array(name, value, depth)
+        else:
+            yield from _struct_array(name, list(value.ravel()))
     elif _is_numeric(value, 2) and 3 <= min(value.shape) <= 50:
-        columns = value if value.shape[0] < value.shape[1] else value.T
-        yield name, pl.DataFrame({f"column {n}": _floats(c) for n, c in enumerate(columns, 1)})
+        yield name, _matrix(value, [f"column {n + 1}" for n in range(min(value.shape))])
 
 
-def _side_by_side(struct: Mapping[str, Any]) -> pl.DataFrame | None:
+def _struct(name: str, struct: Mapping[str, Any]) -> Tables:
     lengths = Counter(len(value) for value in struct.values() if _is_numeric(value, 1))
     rows, count = max(lengths.items(), key=lambda pair: pair[::-1], default=(0, 0))
-    if count < 2:
-        return None
-    columns = {}
-    for field, value in struct.items():
-        if isinstance(value, np.ndarray) and value.shape == (rows,):
-            if _is_numeric(value, 1):
-                columns[field] = pl.Series(_floats(value))
-            elif value.dtype.kind in "OU":
-                texts = [each if isinstance(each, str) else None for each in value.tolist()]
-                columns[field] = pl.Series(texts, dtype=pl.String)
-    return pl.DataFrame(columns)
+    if count >= 2 and rows:
+        yield name, _frame(struct, rows)
+    # As importdata leaves them: a matrix, and beside it the names of its columns.
+    headers = {len(value): value for value in struct.values() if _are_headers(value)}
+    for field, inner in struct.items():
+        place = f"{name}.{field}".lstrip(".")
+        if _is_numeric(inner, 2) and min(inner.shape) in headers:
+            yield place, _matrix(inner, list(headers[min(inner.shape)]))
+        else:
+            yield from _tables(place, inner)
 
 
-def _struct_array(name: str, steps: list[Any], depth: int) -> Iterator[tuple[str, pl.DataFrame]]:
+def _under_headers(cells: Any) -> pl.DataFrame | None:
+    """A cell array with names along one edge, and beside each a vector or a line of values."""
+    for grid in (cells, cells.T) if cells.ndim == 2 else ():
+        if _are_headers(grid[0]):
+            columns = grid[1] if len(grid) == 2 else grid[1:].T
+            rows = max((len(each) for each in columns if isinstance(each, np.ndarray)), default=0)
+            frame = _frame(dict(zip(grid[0], columns, strict=True)), rows)
+            if sum(kind.is_numeric() for kind in frame.dtypes) >= 2:
+                return frame
+    return None
+
+
+def _struct_array(name: str, steps: list[Any]) -> Tables:
     """Elements that each carry their start as a date vector are the steps of one test."""
-    found = [list(_tables(f"{name}({n})", step, depth + 1)) for n, step in enumerate(steps, 1)]
+    found = [list(_tables(f"{name}({n})", each)) for n, each in enumerate(steps, 1)]
+    elapsed = pl.duration(microseconds=(pl.col("Time") * 1e6).round())
     frames = [
         frame.with_columns(
-            (pl.col("Time") + start_s).alias(UNIX_TIME), pl.lit(number).alias(STEP_COUNT)
+            (pl.lit(start) + elapsed).alias("Date Time"), pl.lit(number).alias(STEP_COUNT)
         ).drop("Time")
         for number, (step, tables) in enumerate(zip(steps, found, strict=True), 1)
         for _, frame in tables
-        if "Time" in frame.columns and (start_s := _start_s(step)) is not None
+        if "Time" in frame.columns and (start := _start(step)) is not None
     ]
     if frames:
         yield name, pl.concat(frames, how="diagonal_relaxed")
-    else:
+    elif any(found):
         yield from (table for tables in found for table in tables)
+    elif len(steps) > 2 and all(isinstance(each, Mapping) for each in steps):
+        # As table2struct leaves them: a struct for each sample.
+        columns = {
+            field: np.fromiter((each.get(field) for each in steps), object) for field in steps[0]
+        }
+        yield from _struct(name, {f: _numbers_or_texts(each) for f, each in columns.items()})
 
 
-def _start_s(step: Mapping[str, Any]) -> float | None:
-    for value in step.values():
+def _start(step: Any) -> datetime | None:
+    for value in step.values() if isinstance(step, Mapping) else ():
         if _is_numeric(value, 1) and len(value) == 6 and 1980 < value[0] < 2100:
             year, month, day, hour, minute = map(int, value[:5])
-            start = datetime(year, month, day, hour, minute, tzinfo=UTC)
-            return start.timestamp() + float(value[5])
+            return datetime(year, month, day, hour, minute) + timedelta(seconds=float(value[5]))
     return None
+
+
+def _matrix(values: Any, headers: list[str]) -> pl.DataFrame:
+    columns = values if values.shape[0] < values.shape[1] else values.T
+    return _frame(dict(zip(headers, columns, strict=True)), columns.shape[1])
+
+
+def _frame(columns: Mapping[str, Any], rows: int) -> pl.DataFrame:
+    """Of those columns that are vectors of this length."""
+    kept = []
+    for name, values in columns.items():
+        if isinstance(values, np.ndarray) and values.shape == (rows,):
+            values = _numbers_or_texts(values) if values.dtype.kind == "O" else values
+            if values.dtype.kind in "fiu":
+                kept.append(pl.Series(name, np.ascontiguousarray(values, dtype=np.float64)))
+            elif values.dtype.kind in "mM":
+                kept.append(pl.Series(name, values.astype(f"{values.dtype.kind}8[us]")))
+            elif values.dtype.kind in "OUT":
+                kept.append(pl.Series(name, values.tolist(), dtype=pl.String))
+    return pl.DataFrame(kept)
+
+
+def _numbers_or_texts(cells: Any) -> Any:
+    """Numbers if most cells hold one; the others are then blank."""
+    is_number = [isinstance(each, int | float) for each in cells]
+    if 2 * sum(is_number) > len(cells):
+        return np.where(is_number, cells, np.nan).astype(float)
+    return np.array([each if isinstance(each, str) else None for each in cells], object)
+
+
+def _are_headers(value: Any) -> bool:
+    is_vector = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "OUT"
+    return (
+        is_vector
+        and 3 <= len(value) <= limits.COLUMNS
+        and all(isinstance(each, str) for each in value)
+    )
 
 
 def _is_numeric(value: Any, dimensions: int) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == dimensions and value.dtype.kind in "fiu"
-
-
-def _floats(values: Any) -> Any:
-    return np.ascontiguousarray(values, dtype=np.float64)

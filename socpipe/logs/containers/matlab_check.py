@@ -1,9 +1,10 @@
-"""A look over a version 5 MATLAB file before scipy reads it, since damage can crash scipy."""
+"""A look over a MATLAB file before a library loads it, which damage can crash and depth stall."""
 
 import math
 import struct
 import zlib
 from collections.abc import Iterator
+from typing import Any
 
 from socpipe.logs import limits
 
@@ -15,7 +16,7 @@ _COMPLEX = 0x800
 
 
 def check_elements(data: bytes) -> None:
-    """Raise ValueError, or refuse the file for its unpacked size."""
+    """Of version 5. Raise ValueError, or refuse the file for its unpacked size."""
     order = "<" if data[126:128] == b"IM" else ">"
     unpacked_bytes = 0
     for kind, body in _elements(memoryview(data)[128:], order):
@@ -29,7 +30,33 @@ def check_elements(data: bytes) -> None:
                 unpacked_bytes += len(piece)
                 limits.check_size(unpacked_bytes, limits.LOADED_BYTES, "unpacked, it")
         else:
-            _check_matrix(body, order)
+            _check_matrix(body, order, 0)
+
+
+def count_references(file: Any) -> int:
+    """Of an open HDF5 file (version 7.3), counted until they pass the limit.
+
+    Refuses the file for its depth or its unpacked size. An element may be reached many times.
+    """
+    import h5py
+
+    nodes, references, size_bytes = 0, 0, 0
+    waiting = [(node, 1) for name, node in file.items() if name != "#refs#"]
+    while waiting:
+        node, depth = waiting.pop()
+        limits.check_depth(depth)
+        if (nodes := nodes + 1) > 2 * limits.MATLAB_ELEMENTS:
+            limits.refuse_matlab_elements()
+        if isinstance(node, h5py.Group):
+            waiting += [(inner, depth + 1) for inner in node.values()]
+        elif isinstance(node, h5py.Dataset):
+            size_bytes += node.nbytes
+            limits.check_size(size_bytes, limits.LOADED_BYTES, "unpacked, it")
+            if h5py.check_ref_dtype(node.dtype):
+                references += node.size
+                if references <= limits.MATLAB_ELEMENTS:
+                    waiting += [(file[each], depth + 1) for each in node[()].flat if each]
+    return references
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -45,7 +72,8 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         place += step
 
 
-def _check_matrix(body: memoryview, order: str) -> None:
+def _check_matrix(body: memoryview, order: str, depth: int) -> None:
+    limits.check_depth(depth)
     parts = list(_elements(body, order))
     if not parts:
         return
@@ -62,4 +90,4 @@ def _check_matrix(body: memoryview, order: str) -> None:
         if not is_sound:
             raise ValueError("a variable lacks some of its parts")
     for part in inner:
-        _check_matrix(part, order)
+        _check_matrix(part, order, depth + 1)

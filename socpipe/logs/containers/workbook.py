@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import polars as pl
 
@@ -21,7 +21,11 @@ if TYPE_CHECKING:
     from fastexcel import ExcelReader
 
 _HEAD_ROWS = 300
-_EXTENT = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]{1,3})(\d{1,8})"')
+_SMALL_SHEET_CELLS = 5_000_000
+_WORKSHEET = re.compile(r"xl/worksheets/[^/]+\.xml", re.IGNORECASE)
+# A cell that is only formatted closes its own tag.
+_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,8})"[^>/]*>')
+_FAR_CELL = re.compile(rb' r="([A-Z]{2,3})\d+"[^>/]*>')
 
 
 class WorkbookSheet:
@@ -60,7 +64,7 @@ def workbook_sheets(path: Path) -> Iterator[WorkbookSheet]:
 
     # It warns of every empty column.
     logging.getLogger("fastexcel").setLevel(logging.ERROR)
-    limits.check_size(path.stat().st_size, limits.LOADED_BYTES)
+    limits.check_size(path.stat().st_size, limits.WORKBOOK_BYTES)
     with opening_as("a workbook"):
         if zipfile.is_zipfile(path):
             _check_extents(path)
@@ -70,18 +74,45 @@ def workbook_sheets(path: Path) -> Iterator[WorkbookSheet]:
 
 
 def _check_extents(path: Path) -> None:
-    """The library takes memory for every cell up to the furthest that is used."""
+    """The library takes memory for every cell up to the furthest, and aborts if there is none."""
+    total_cells = 0
     with zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
+        sheets = [name for name in archive.namelist() if _WORKSHEET.fullmatch(name)]
+        limits.check_parts(len(sheets))
+        for name in sheets:
             with archive.open(name) as member:
-                extent = _EXTENT.search(member.read(4000))
-            if extent:
-                width = reduce(lambda total, letter: total * 26 + letter - 64, extent[1], 0)
-                if width * int(extent[2]) > limits.WORKBOOK_CELLS:
-                    raise LogError(
-                        f"a sheet reaches to {(extent[1] + extent[2]).decode()}, and the limit is "
-                        f"{limits.WORKBOOK_CELLS:,} cells. Delete stray cells, or save it as CSV."
-                    )
+                column, row, filled = _extent(member)
+            cells = reduce(lambda total, letter: total * 26 + letter - 64, column, 0) * row
+            total_cells += cells
+            if cells > max(_SMALL_SHEET_CELLS, 50 * filled):
+                raise LogError(
+                    f"a sheet reaches to {column.decode()}{row}, and is nearly all empty. "
+                    "Delete the stray cells, or save it as CSV."
+                )
+            if total_cells > limits.WORKBOOK_CELLS:
+                raise LogError(
+                    f"a sheet reaches to {column.decode()}{row}, and the limit is "
+                    f"{limits.WORKBOOK_CELLS:,} cells in a workbook. Save it as CSV."
+                )
+
+
+def _extent(sheet: IO[bytes]) -> tuple[bytes, int, int]:
+    """The last column and row that hold a value, and about how many cells do.
+
+    The sheet's own dimension tag may be missing or stale, so its cells are looked through.
+    """
+    columns, row, filled, rest = {b"A"}, 0, 0, b""
+    while piece := sheet.read(1 << 22):
+        text = rest + piece
+        if not rest:
+            columns.update(column for column, _ in _CELL.findall(text, 0, 200_000))
+        columns.update(_FAR_CELL.findall(text))
+        last_value = max(text.rfind(b"v>"), text.rfind(b"is>"), 0)
+        if last := _CELL.match(text, max(text.rfind(b' r="', 0, last_value), 0)):
+            row = max(row, int(last[2]))
+        filled += (piece.count(b"v>") + piece.count(b"is>")) // 2
+        rest = text[-500:]
+    return max(columns, key=lambda letters: (len(letters), letters)), row, filled
 
 
 def _as_written(names: list[str]) -> list[str]:

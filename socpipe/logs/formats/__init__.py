@@ -7,6 +7,7 @@ from socpipe.logs.formats.biologic import BIOLOGIC
 from socpipe.logs.formats.bitrode import BITRODE
 from socpipe.logs.formats.digatron import DIGATRON
 from socpipe.logs.formats.format import Format
+from socpipe.logs.formats.gamry import GAMRY
 from socpipe.logs.formats.landt import LANDT
 from socpipe.logs.formats.maccor import MACCOR
 from socpipe.logs.formats.neware import NEWARE
@@ -14,6 +15,6 @@ from socpipe.logs.formats.novonix import NOVONIX
 from socpipe.logs.formats.plain import PLAIN
 
 # The first that recognises a header has it.
-FORMATS = (BDF, BIOLOGIC, BASYTEC, BITRODE, DIGATRON, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE)
+FORMATS = (BDF, BIOLOGIC, BASYTEC, BITRODE, DIGATRON, GAMRY, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE)
 
 __all__ = ["FORMATS", "PLAIN", "Format"]

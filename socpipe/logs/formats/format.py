@@ -22,6 +22,8 @@ class Format:
     """Its bare headers are in volts and amperes, and a probe that is not plugged in reads 0."""
     date_order: Literal["day-first", "month-first"] | None = None
     """Set only if the software ignores the computer's locale."""
+    counter_is_exact: bool = False
+    """Its net count is never reset and has digits enough to give a current that is missing."""
     cycle_counts_loops: bool = False
     """Its cycle number is the counter of a loop in the schedule, which starts again with each."""
     start_label: str | None = None

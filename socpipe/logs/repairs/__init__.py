@@ -1,13 +1,26 @@
 """What is mended in every log, in order. Each repair rests on evidence and leaves a note."""
 
 from socpipe.logs.draft import Draft
-from socpipe.logs.repairs import clock, counter, falls, rows, samples, scales, sensors, sign
+from socpipe.logs.repairs import (
+    clock,
+    counter,
+    derived,
+    falls,
+    rows,
+    samples,
+    scales,
+    sensors,
+    sign,
+)
 
 
 def repair(draft: Draft) -> list[Draft]:
     """The tests of one channel, each in our units, sign and time."""
+    derived.refuse_impedance_sweep(draft)
     sensors.drop_empty_columns(draft.table)
     clock.put_oldest_first(draft)
+    derived.derive_voltage(draft)
+    derived.derive_current(draft)
     rows.align_signals(draft)
     rows.drop_empty_rows(draft)
     rows.drop_auxiliary_rows(draft)

@@ -182,7 +182,7 @@ class _Samples:
         voltage_v, usual = self.voltage_v, self._usual
         is_wild = np.abs(voltage_v) > max(1.5 * usual.voltage_v, _HIGHEST_CELL_V)
         if usual.voltage_v > 1:
-            is_wild |= voltage_v <= 0
+            is_wild |= voltage_v <= 0.003 * usual.voltage_v
         if not is_wild.any():
             return Runs.of(is_wild[:0])
         runs = Runs.of(is_wild)
@@ -225,7 +225,12 @@ class _Samples:
         is_far = jump_v > np.where(rests, 0.03, [0.12, 0.4]) * max(usual.voltage_v, 3)
         is_soon = ~(np.abs(self._time_s[[1, -1]] - self._time_s[[0, -2]]) > self._usual.longest_s)
         runs = runs.where(is_far & is_soon & (jump_v > 10 * next_v))
-        return runs.where(self._is_uncaused(runs)) if len(runs.starts) else runs
+        if not len(runs.starts):
+            return runs
+        # A short circuit would draw more than the usual load.
+        is_gross = heights(voltage_v, runs) > 0.5 * usual.voltage_v
+        is_gross &= np.abs(self.current_a[runs.starts]) <= 3 * usual.current_a
+        return runs.where(is_gross | self._is_uncaused(runs))
 
     def _is_uncaused(self, runs: Runs) -> Mask:
         """Of runs of voltage. A cycler may log the current a row early or late."""

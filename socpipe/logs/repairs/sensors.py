@@ -82,7 +82,7 @@ def check_logged_soc(draft: Draft) -> None:
     if high > _HIGHEST_SOC or table.extremes(LOGGED_SOC) == (0, 0):
         table.drop(LOGGED_SOC)
     else:
-        _blank(draft, LOGGED_SOC, _false_states_of_charge, "no state of charge")
+        _blank(draft, LOGGED_SOC, _false_states_of_charge)
 
 
 def _false_states_of_charge(soc: Array) -> Mask:
@@ -110,7 +110,7 @@ def check_cell_voltages(draft: Draft) -> None:
     table.drop(*list(taps)[number:])
     draft.layout = replace(draft.layout, columns=columns)
     for name in list(taps)[:number]:
-        _blank(draft, name, lambda v: (v <= 0) | (v > 6) | _spikes(v, 1.5), "no cell's voltage")
+        _blank(draft, name, lambda v: (v <= 0) | (v > 6) | _spikes(v, 1.5))
 
 
 def mend_counts(draft: Draft) -> None:
@@ -197,7 +197,7 @@ def _blank_false_temperatures(draft: Draft, signal: str) -> None:
         table.drop(signal)
         draft.repaired(f"{draft.header(signal)} reads {high:g} throughout: there is no probe.")
     elif low < _COLDEST_C or high - low > _LEAST_LEAP_C:
-        _blank(draft, signal, partial(_false_temperatures, signal), "no temperature")
+        _blank(draft, signal, partial(_false_temperatures, signal))
 
 
 def _false_temperatures(signal: str, celsius: Array) -> Mask:
@@ -227,7 +227,7 @@ def _spikes(values: Array, height: float) -> Mask:
     return bad
 
 
-def _blank(draft: Draft, signal: str, find: Callable[[Array], Mask], what: str) -> None:
+def _blank(draft: Draft, signal: str, find: Callable[[Array], Mask]) -> None:
     """Blank the readings that `find` picks, and keep the rest of their rows."""
     table = draft.table
 
@@ -242,7 +242,7 @@ def _blank(draft: Draft, signal: str, find: Callable[[Array], Mask], what: str) 
     if len(rows := table.marked(_BAD)):
         table.assign(DROPPED, rows[np.diff(rows, prepend=-2) > 1], 1.0)
         draft.repaired(
-            f"{draft.header(signal)} is {what} in {counted(len(rows), 'row')}, first in row "
-            f"{rows[0] + 1:,}: an error code, a spike or a failed sensor. It is blank there."
+            f"{draft.header(signal)} is an error code or a spike in {counted(len(rows), 'row')}, "
+            f"first in row {rows[0] + 1:,}. Those readings were blanked."
         )
     table.drop(_BAD)

@@ -1,15 +1,17 @@
 """Dates in any order and spelling. Whether the day comes first is settled over the whole file."""
 
 import re
+from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
 from socpipe.logs.values.durations import DAY_S, SPREADSHEET_DURATION
-from socpipe.logs.values.numbers import PADDING, parse_numbers
+from socpipe.logs.values.numbers import PADDING, is_number, parse_numbers
 from socpipe.logs.values.shapes import Shape, match_shapes
 from socpipe.logs.values.words import Vocabulary
 
@@ -24,6 +26,37 @@ _MONTHS = (
     "jan feb|fév mar|mär|mrz apr|avr may|mai jun|juin jul|juil aug|aoû sep oct|okt nov dec|dez|déc"
 )
 _EPOCH = date(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class SerialClock:
+    """Dates as one number."""
+
+    name: str
+    per_second: float
+    at_epoch: float = 0
+    """Its count at the start of 1970."""
+
+    @property
+    def is_local(self) -> bool:
+        return self.per_second < 1
+
+    def unix_s(self, count: Any) -> Any:
+        if self.is_local:
+            return np.round((count - self.at_epoch) * DAY_S, 3)
+        return (count - self.at_epoch) / self.per_second
+
+
+_SERIAL_CLOCKS = (
+    SerialClock("seconds since 1970", 1),
+    SerialClock("milliseconds since 1970", 1e3),
+    SerialClock("microseconds since 1970", 1e6),
+    SerialClock("tenths of a microsecond since 1970", 1e7),
+    SerialClock("nanoseconds since 1970", 1e9),
+    SerialClock("seconds since 1904, as in LabVIEW", 1, 2_082_844_800),
+    SerialClock("days since 1900, as in a spreadsheet", 1 / DAY_S, 25_569),
+    SerialClock("days since the year 0, as in MATLAB", 1 / DAY_S, 719_529),
+)
 
 
 def split_moments(text: pl.Series, days: Vocabulary) -> tuple[Array, Array]:
@@ -83,22 +116,26 @@ def is_day(text: str) -> bool:
 
 def is_date(text: str) -> bool:
     day = re.sub(_CLOCK, " ", text).strip(PADDING)
-    is_number = re.fullmatch(r"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?", text.strip(PADDING))
-    return is_day(day) and not (is_number or re.match(SPREADSHEET_DURATION, day))
+    is_plain = re.fullmatch(r"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?", text.strip(PADDING))
+    return is_day(day) and not (is_plain or re.match(SPREADSHEET_DURATION, day))
+
+
+def has_zone(text: str) -> bool:
+    clock = re.search(_CLOCK, text)
+    return bool(clock and (clock["zone"] or re.search("Z|UTC|GMT", clock[0])))
+
+
+def serial_clock(typical: float) -> SerialClock | None:
+    """The way of counting in which this number is a moment of recent decades."""
+    return next((each for each in _SERIAL_CLOCKS if 5e8 < each.unix_s(typical) < 3e9), None)
 
 
 def from_serial(numbers: pl.Series) -> pl.Series:
-    """Unix time from seconds or a fraction of them, or from Excel's or MATLAB's count of days."""
     typical = numbers.median()
-    if not isinstance(typical, float):
-        return numbers
-    for zero_day in (25_569, 719_529):
-        if 7_000 < typical - zero_day < 40_000:
-            return ((numbers - zero_day) * DAY_S).round(3)
-    per_second = next((10**n for n in (0, 3, 6, 7, 9) if 5e8 < typical / 10**n < 4e9), 1)
-    return numbers / per_second
+    clock = serial_clock(typical) if isinstance(typical, float) else None
+    return pl.Series(clock.unix_s(numbers.to_numpy())) if clock else numbers
 
 
-def is_serial(text: str) -> bool:
-    seconds = from_serial(parse_numbers(pl.Series([text]), decimal_comma=False))[0]
-    return seconds is not None and 5e8 < seconds < 4e9
+def serial_clock_of(text: str) -> SerialClock | None:
+    number = parse_numbers(pl.Series([text]), decimal_comma=False)[0] if is_number(text) else None
+    return None if number is None else serial_clock(number)

@@ -1,0 +1,136 @@
+"""ASAM MDF, which vehicles' loggers write. Each group of channels has a clock of its own."""
+
+import gc
+import logging
+import re
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import polars as pl
+
+from socpipe.errors import LogError
+from socpipe.logs import limits
+from socpipe.logs.containers.binaries import import_extra
+from socpipe.logs.containers.sheet import rows_as_text
+from socpipe.logs.refusals import opening_as
+from socpipe.logs.table import BLOCK_ROWS
+from socpipe.notes import Note
+
+MARKS = (b"MDF     ", b"UnFinMF ")
+_KIND = "an ASAM MDF file"
+_CLOCKS = ["Time [s]", "Date Time"]
+_HEAD_ROWS = 30
+_OF_A_BATTERY = re.compile("volt|curr|temp|soc|batt|cell|bms|hv|pack|spann|strom", re.IGNORECASE)
+
+
+class MdfSheet:
+    """Time, date and a column for each channel. Only the channels asked for are loaded whole."""
+
+    def __init__(self, path: Path) -> None:
+        self.name, self._path = "", path
+        self.notes: list[Note] = []
+        limits.check_size(path.stat().st_size, limits.STREAMED_BYTES)
+        with self._opened() as file:
+            self._start = file.header.start_time
+            self._places = _places(file)
+            signals = [self._signal(file, n, _HEAD_ROWS) for n in range(len(self._places))]
+            names = [f"{each.name} [{each.unit}]" if each.unit else each.name for each in signals]
+            columns = [
+                [*map(str, each.samples.tolist())] if _is_numeric(each) else [] for each in signals
+            ]
+        clocks = rows_as_text(self._clocks(pl.Series(np.arange(_HEAD_ROWS, dtype=float))))
+        self.head = [
+            [*_CLOCKS, *names],
+            *(
+                [*cells, *("".join(each[n:][:1]) for each in columns)]
+                for n, cells in enumerate(clocks)
+            ),
+        ]
+
+    def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
+        groups: list[pl.DataFrame] = []
+        with self._opened() as file:
+            for index in (index for index in columns if index >= len(_CLOCKS)):
+                signal = self._signal(file, index - len(_CLOCKS), None)
+                time_s = pl.Series("time", signal.timestamps, pl.Float64)
+                is_invalid = False if signal.invalidation_bits is None else signal.invalidation_bits
+                values = pl.Series(
+                    str(index), np.where(is_invalid, np.nan, signal.samples), pl.Float64
+                )
+                same = next((each for each in groups if each["time"].equals(time_s)), None)
+                if same is None:
+                    groups.append(pl.DataFrame([time_s, values]))
+                else:
+                    same.hstack([values], in_place=True)
+                size_bytes = sum(int(each.estimated_size()) for each in groups)
+                limits.check_size(size_bytes, limits.LOADED_BYTES, "unpacked, it")
+        rows = pl.concat(groups, how="diagonal").sort("time", maintain_order=True)
+        for frame in rows.iter_slices(BLOCK_ROWS):
+            yield frame.hstack(self._clocks(frame["time"]))
+
+    def _clocks(self, time_s: pl.Series) -> pl.DataFrame:
+        """A logger that does not know the date begins in 1970 or 1980."""
+        start = self._start - (self._start.utcoffset() or timedelta())
+        moment = pl.lit(start.replace(tzinfo=None)) + pl.duration(microseconds=pl.first() * 1e6)
+        moment = moment.dt.replace_time_zone("UTC") if self._start.tzinfo else moment
+        return time_s.to_frame().select(
+            pl.first().alias("0"), pl.when(start.year > 1990).then(moment).alias("1")
+        )
+
+    def _signal(self, file: Any, number: int, records: int | None) -> Any:
+        group, index = self._places[number]
+        place = [(None, group, index)]
+        return file.select(
+            place, record_count=records, ignore_value2text_conversions=True, validate=False
+        )[0]
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        asammdf = import_extra("asammdf", _KIND, "CSV")
+        logging.getLogger("asammdf").setLevel(logging.CRITICAL)
+        with opening_as(_KIND), self._path.open("rb") as stream, _open(asammdf, stream) as file:
+            yield file
+
+
+def _open(asammdf: Any, stream: IO[bytes]) -> Any:
+    """A file that the library fails to open fails again as it is freed, and prints a traceback."""
+    try:
+        return asammdf.MDF(stream)
+    except Exception as error:
+        hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+        traceback.clear_frames(error.__traceback__)
+        gc.collect()
+        sys.unraisablehook = hook
+        raise
+
+
+def _places(file: Any) -> list[tuple[int, int]]:
+    """The group and the index of each channel that has values and is no clock."""
+    channels = {
+        (group, index): channel.name
+        for group, each in enumerate(file.groups)
+        for index, channel in enumerate(each.channels)
+        if each.channel_group.cycles_nr and index != file.masters_db.get(group)
+    }
+    decoded = {place: name for place, name in channels.items() if not re.match("(CAN|LIN)_", name)}
+    if not any(map(_OF_A_BATTERY.search, decoded.values())) and any(
+        name.startswith("CAN_DataFrame") for name in channels.values()
+    ):
+        raise LogError(
+            "it holds raw CAN frames and no decoded signals of a battery. Decode it with the "
+            "vehicle's DBC file, as asammdf's extract_bus_logging does, and save it again."
+        )
+    if len(channels) > limits.COLUMNS - len(_CLOCKS):
+        channels = {place: name for place, name in channels.items() if _OF_A_BATTERY.search(name)}
+    limits.check_columns(len(channels))
+    return list(channels)
+
+
+def _is_numeric(signal: Any) -> bool:
+    return bool(signal.samples.ndim == 1 and signal.samples.dtype.kind in "fiub")

@@ -1,10 +1,8 @@
-# The deployments of one workspace, which `socpipe init` sets up. They read its socpipe.toml
-# at every run. `socpipe serve` runs them on one machine; on a server of your own:
-#   prefect work-pool create socpipe-cpu --type process
-#   prefect work-pool create socpipe-gpu --type process
-#   prefect --no-prompt deploy --all
+# The deployments of one workspace, written by `socpipe init`. They read its socpipe.toml at every
+# run. `socpipe serve` runs them on one machine. On a server of your own:
+#   socpipe deploy    (this file, and also the pools, the queues' limits and the automations)
 #   prefect worker start --pool socpipe-cpu    (and, where the GPU is, socpipe-gpu)
-# Every worker needs socpipe installed, and the workspace at the same path.
+# Give no deployment a concurrency_limit: Prefect ends its runs when the server is briefly away.
 
 deployments:
   - name: "workspace"
@@ -12,33 +10,48 @@ deployments:
     entrypoint: socpipe.flows.ingest.ingest
     parameters: &workspace
       workspace: "workspace"
-    work_pool: { name: socpipe-cpu }
     schedules: [{ interval: 120 }]
-    concurrency_limit: { limit: 1, collision_strategy: CANCEL_NEW }
+    work_pool:
+      name: socpipe-cpu
+      work_queue_name: "ingest-workspace"
+      job_variables:
+        env: &patient
+          PREFECT_CLIENT_MAX_RETRIES: "9" # Wait a quarter of an hour for the server.
+          PREFECT_FLOWS_HEARTBEAT_FREQUENCY: "30"
 
   - name: "workspace"
     description: Score new tests, train, and promote a model that beats the champion.
     entrypoint: socpipe.flows.retrain.retrain
     parameters: *workspace
-    work_pool: { name: socpipe-gpu }
     schedules: [{ cron: "0 2 * * *", timezone: UTC }]
-    concurrency_limit: { limit: 1, collision_strategy: ENQUEUE }
     triggers:
       - name: "Retrain workspace when tests arrive"
         expect: [socpipe.tests.arrived]
         match: { prefect.resource.id: "socpipe.workspace.workspace" }
+    work_pool:
+      name: socpipe-gpu
+      work_queue_name: "retrain-workspace"
+      job_variables:
+        env: &retried
+          <<: *patient
+          PREFECT_FLOWS_DEFAULT_RETRIES: "2"
+          PREFECT_FLOWS_DEFAULT_RETRY_DELAY_SECONDS: "60"
 
   - name: "workspace"
     description: Forecast the capacity fade of each cell that `watch_health` names.
     entrypoint: socpipe.flows.scheduled.forecast_watched
     parameters: *workspace
-    work_pool: { name: socpipe-cpu }
     schedules: [{ cron: "0 4 * * *", timezone: UTC }]
-    concurrency_limit: { limit: 1, collision_strategy: CANCEL_NEW }
+    work_pool:
+      name: socpipe-cpu
+      work_queue_name: "forecast-workspace"
+      job_variables: { env: *patient }
 
   - name: "workspace"
     description: Search one estimator's settings by cross-validation. Start it when you want it.
     entrypoint: socpipe.flows.search.search
     parameters: *workspace
-    work_pool: { name: socpipe-gpu }
-    concurrency_limit: { limit: 1, collision_strategy: ENQUEUE }
+    work_pool:
+      name: socpipe-gpu
+      work_queue_name: "search-workspace"
+      job_variables: { env: *retried }

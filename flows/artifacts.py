@@ -1,5 +1,6 @@
 """What a flow leaves in Prefect's UI. Keys are stable, so that each shows its history."""
 
+import hashlib
 import math
 import re
 from base64 import b64encode
@@ -7,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from prefect.artifacts import ImageArtifact, MarkdownArtifact, TableArtifact
+from prefect.context import FlowRunContext
 
 from socpipe.evaluation.record import ModelEntry, RunRecord
 from socpipe.evaluation.results import Metrics
@@ -14,6 +16,7 @@ from socpipe.report import answers, figures, markdown, tables
 from socpipe.report.chart import Chart
 from socpipe.report.image import render_image
 from socpipe.report.summary import render_gate, render_summary
+from socpipe.storage import resolved
 
 # For lists that grow with the lake, in an artifact or an event.
 MOST_LISTED = 500
@@ -120,7 +123,13 @@ def _scores(metrics: Metrics) -> _Row:
 
 
 def _key(name: str) -> str:
-    return re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")
+    """NAME-WORKSPACE-HASH. Prefect allows only a-z, 0-9 and dashes; the hash tells the rest."""
+    context = FlowRunContext.get()
+    given = (context.parameters or {}).get("workspace") if context else None
+    root = resolved(given) if given else None
+    digest = hashlib.sha256(ascii([name, str(root)]).encode()).hexdigest()[:6]
+    words = f"{name} {root.name if root else ''} {digest}"
+    return re.sub("[^a-z0-9]+", "-", words.lower()).strip("-")
 
 
 def _cell(value: object) -> object:

@@ -1,6 +1,7 @@
 """From raw logs to the lake."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
@@ -9,6 +10,7 @@ from socpipe.data_contracts import Suites
 from socpipe.data_contracts.intake import take_in_batch
 from socpipe.data_contracts.quarantine import add_pictures
 from socpipe.errors import UsageError
+from socpipe.flows import upkeep
 from socpipe.flows.artifacts import MOST_LISTED, publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.events import announce
@@ -32,19 +34,33 @@ def ingest(
         raise UsageError(
             f"There is nothing to ingest. Name logs, or set watch in {place.settings_path}."
         )
-    watched = place.watched(settings.watch)
-    result = ingest_logs(place, logs or watched, settings, 0.0 if logs else settings.settle_s)
+    if deployment_id := upkeep.deployment_id():
+        upkeep.look_after(place, deployment_id)
+    watched, settle_s = place.watched(settings.watch), 0.0 if logs else settings.settle_s
+    was_due = upkeep.retraining_due(place)
+    # Noted before any log is stored, so that no kill leaves one that nothing will train on.
+    note_due = partial(upkeep.note_retraining_due, place)
+    before_storing = (lambda: None) if was_due else note_due
+    result = ingest_logs(place, logs or watched, settings, settle_s, before_storing)
     if result.new_tests:
+        note_due()
         announce("socpipe.tests.arrived", place, tests=result.new_tests[:MOST_LISTED])
+    elif not was_due:
+        upkeep.note_nothing_due(place)
     return result
 
 
 def ingest_logs(
-    workspace: Workspace, logs: Sequence[Location], settings: Settings, settle_s: float = 0.0
+    workspace: Workspace,
+    logs: Sequence[Location],
+    settings: Settings,
+    settle_s: float = 0.0,
+    before_storing: Callable[[], None] = lambda: None,
 ) -> IngestResult:
     """The work of `ingest`, for a flow that goes on to use the lake."""
 
     def run(batches: list[list[Job]]) -> list[Location]:
+        before_storing()
         calls = [{"workspace": workspace.root, "jobs": b, "settings": settings} for b in batches]
         done: list[Location] = []
         files = sum(map(len, batches))

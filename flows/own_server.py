@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import httpx
 from filelock import FileLock, Timeout
 
 from socpipe.errors import SocpipeError
+from socpipe.flows.services import responds
 from socpipe.storage import Workspace
 from socpipe.storage.store import DiskFullError, is_disk_full
 
@@ -42,7 +42,7 @@ def own_server(
     home = Path(os.environ.get("PREFECT_HOME") or workspace.prefect_home)
     home.mkdir(parents=True, exist_ok=True)
     log_path = home / "server.log"
-    settings = {**_KEEP_TASK_RECORDS, **os.environ, **NO_TELEMETRY, "PREFECT_HOME": str(home)}
+    settings = server_settings(home)
     if temporary:
         settings["PREFECT_API_BLOCKS_REGISTER_ON_START"] = "false"
     kind = "temporary" if temporary else "full"
@@ -67,6 +67,15 @@ def own_server(
         yield url
 
 
+def server_settings(home: Path) -> dict[str, str]:
+    # Prefect would unpack its UI into its own folder, which may be read-only.
+    ui = {
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
+    }
+    return {**_KEEP_TASK_RECORDS, **ui, **os.environ, **NO_TELEMETRY, "PREFECT_HOME": str(home)}
+
+
 @contextmanager
 def served_at(workspace: Workspace, url: str) -> Iterator[None]:
     """Tell other commands on this machine where `socpipe serve` has its server."""
@@ -87,10 +96,7 @@ def served_url(workspace: Workspace) -> str | None:
 
 
 def answers(url: str) -> bool:
-    try:
-        return httpx.get(f"{url}/health", timeout=10, trust_env=False).is_success
-    except httpx.HTTPError:
-        return False
+    return responds(f"{url}/health")
 
 
 def _adopt_history(workspace: Workspace, home: Path) -> None:

@@ -16,6 +16,7 @@ from socpipe.flows.events import announce
 from socpipe.flows.failures import a_retry_can_help, cause_of
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
+from socpipe.flows.upkeep import doing_what_is_due
 from socpipe.pipeline import retraining
 from socpipe.pipeline.retraining import Plan
 from socpipe.report import render_report
@@ -32,7 +33,7 @@ def retrain(workspace: Location, overrides: dict[str, Any] | None = None) -> Run
     place = Workspace.open(workspace, write=True)
     settings = place.settings(**(overrides or {}))
     check_models(settings)
-    with only_trainer(place), task_cluster(settings):
+    with only_trainer(place), doing_what_is_due(place), task_cluster(settings):
         return train_and_report(place, settings)
 
 
@@ -106,10 +107,10 @@ def _failures(step: Any, plan: Plan, names: list[str]) -> dict[str, str]:
     with stage(f"On Dask: {step.name} {', '.join(names)}") if remote else nullcontext():
         outcomes = run_each(step, [{"plan": plan, "name": name} for name in names])
         for name, outcome in zip(names, outcomes, strict=True):
-            if isinstance(outcome, DamagedFileError):
-                raise outcome
             if is_disk_full(outcome):
                 raise DiskFullError(plan.workspace.root)
+            if isinstance(outcome, DamagedFileError | OSError):
+                raise outcome
             if isinstance(outcome, Exception):
                 failed[name] = cause_of(outcome)
     return failed

@@ -1,7 +1,6 @@
 """Search one estimator's settings. Each fold of each trial is a task."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from prefect import flow, task
@@ -13,7 +12,8 @@ from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.failures import cause_of
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
-from socpipe.flows.retrain import only_trainer, prepare
+from socpipe.flows.retrain import only_trainer, prepare, retrain
+from socpipe.flows.upkeep import deployment_id, retraining_due
 from socpipe.pipeline.retraining import Plan
 from socpipe.pipeline.search import CrossValidation
 from socpipe.storage import DamagedFileError, Location, Workspace
@@ -38,10 +38,26 @@ def search(
             validation = CrossValidation.of(plan, space)
             prepare(plan)
         tell(f"Searching {model} on {len(plan.training)} tests in {len(validation.folds)} folds.")
-        run_trials = partial(_run_trials, validation)
+        seen: set[bytes | None] = {None}
+
+        def run_trials(choices: Mapping[int, Choice]) -> list[Trial]:
+            if deployment_id() and (due := retraining_due(place)) not in seen:
+                seen.add(due)
+                _give_way_to_retraining(place)
+            return _run_trials(validation, choices)
+
         result = run_search(space, settings.search, settings.seed, run_trials)
     _publish(model, result)
     return result
+
+
+def _give_way_to_retraining(workspace: Workspace) -> None:
+    """This search may hold its worker's only place for days, so it does the retraining itself.
+
+    If another worker is at it already, this only waits. Either way the search keeps its split.
+    """
+    tell("Tests have arrived. The search goes on after the retraining.")
+    retrain(workspace.root, return_state=True)
 
 
 @task(task_run_name="{title}", cache_policy=NO_CACHE)

@@ -5,21 +5,16 @@ import os
 import signal
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
 from prefect.workers.process import ProcessWorker
 
 from socpipe.errors import SocpipeError
-from socpipe.flows.catching_up import close_interrupted_runs, start_now
 from socpipe.flows.deployments import WORK_POOLS, write_deployments
 from socpipe.flows.own_server import NO_TELEMETRY, own_server, served_at
-from socpipe.flows.registering import (
-    check_deployments_are_for,
-    check_name_is_free,
-    create_work_pools,
-    deploy,
-)
-from socpipe.flows.server import configured_api_url, environment, reporting_to
+from socpipe.flows.registering import check_deployments_are_for, register
+from socpipe.flows.server import configured_api_url, environment, reporting_to, waiting_out_outages
+from socpipe.flows.upkeep import close_interrupted_runs, start_now
 from socpipe.storage import Workspace
 
 
@@ -34,17 +29,15 @@ def serve(workspace: Workspace, port: int, on_ready: Callable[[str], None]) -> N
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         stack.enter_context(workspace.store.lock("serve", on_wait=refuse))
         stack.enter_context(environment(NO_TELEMETRY))
-        stack.enter_context(_terminate_as_interrupt())
+        stack.enter_context(terminate_as_interrupt())
         url = shared_url = configured_api_url()
         if url is None:
-            _check_port_is_free(port)
+            check_port_is_free(port)
             url = stack.enter_context(own_server(workspace, port, temporary=False))
             stack.enter_context(served_at(workspace, url))
         stack.enter_context(reporting_to(url))
-        if shared_url:
-            check_name_is_free(workspace)
-        create_work_pools()
-        deploy(workspace)
+        stack.enter_context(waiting_out_outages() if shared_url else nullcontext())
+        register(workspace)
         # On a shared server, what is under way may be another machine's work.
         if not shared_url and "retrain" in close_interrupted_runs(workspace):
             start_now(workspace, "retrain")
@@ -61,7 +54,7 @@ async def _work() -> None:
 
 
 @contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
+def terminate_as_interrupt() -> Iterator[None]:
     before = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     # A shell ignores SIGINT for what it starts in the background.
     before_interrupt = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -72,7 +65,7 @@ def _terminate_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGINT, before_interrupt)
 
 
-def _check_port_is_free(port: int) -> None:
+def check_port_is_free(port: int) -> None:
     try:
         socket.create_server(("127.0.0.1", port)).close()
     except OSError as error:

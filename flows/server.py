@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
@@ -29,7 +30,9 @@ def prefect_server(workspace: Path | str) -> Iterator[str]:
     with ExitStack() as stack:
         stack.enter_context(environment(NO_TELEMETRY))
         url = configured_api_url()
-        if url is None and (served := served_url(Workspace(workspace))) and answers(served):
+        if url:
+            stack.enter_context(waiting_out_outages())
+        elif (served := served_url(Workspace(workspace))) and answers(served):
             url = served
         if url is None:
             with stage("Starting Prefect"):
@@ -53,10 +56,15 @@ def configured_api_url() -> str | None:
                 client.hello()
         except httpx.HTTPError as error:
             raise SocpipeError(
-                f"The Prefect server at {url} does not answer ({error}). "
-                "Start it, or unset PREFECT_API_URL to run without one."
+                without_credentials(f"The Prefect server at {url} does not answer ({error}). ")
+                + "Start it, or unset PREFECT_API_URL to run without one."
             ) from None
     return url
+
+
+def without_credentials(text: str) -> str:
+    """With the USER:PASSWORD@ taken out of every address in it."""
+    return re.sub(r"://\S*@", "://", text)
 
 
 @contextmanager
@@ -71,6 +79,16 @@ def reporting_to(url: str) -> Iterator[None]:
             send_records()
 
 
+@contextmanager
+def waiting_out_outages() -> Iterator[None]:
+    """Prefect's client gives up on a server after a minute. Wait a quarter of an hour instead."""
+    from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    retries = os.environ.get("PREFECT_CLIENT_MAX_RETRIES", "9")
+    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: int(retries)}):
+        yield
+
+
 def send_records() -> None:
     """Task runs, events and log lines leave a process in the background. Wait for them."""
     from prefect.events.worker import EventsWorker
@@ -81,17 +99,22 @@ def send_records() -> None:
 
 
 @contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
+def environment(values: Mapping[str, str | None]) -> Iterator[None]:
+    """None unsets a variable."""
+
+    def assign(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
             if value is None:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in values}
+    assign(values)
+    try:
+        yield
+    finally:
+        assign(before)
 
 
 @contextmanager

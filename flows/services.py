@@ -117,7 +117,8 @@ def postgresql(folder: Path) -> tuple[Service, str]:
     if not (folder / "data" / "PG_VERSION").exists():
         for path in (folder, folder / "secret") if user else ():
             shutil.chown(path, user)
-        options = "-D data -U prefect -E UTF8 --auth=scram-sha-256 --pwfile=secret".split()
+        options = ["-D", "data", "-U", "prefect", "-E", "UTF8"]
+        options += ["--auth=scram-sha-256", "--pwfile=secret"]
         made = subprocess.run([initdb, *options], cwd=folder, user=user, capture_output=True)
         if made.returncode:
             raise SocpipeError(f"PostgreSQL cannot use {folder}: {made.stderr.decode().strip()}")

@@ -19,7 +19,7 @@ from socpipe.flows.cli.predict import predict
 from socpipe.flows.cli.promote import promote
 from socpipe.flows.cli.run import demo, run
 from socpipe.flows.cli.search import search
-from socpipe.flows.cli.serve import serve
+from socpipe.flows.cli.serve import deploy, serve, stack
 from socpipe.flows.cli.status import status
 
 app = typer.Typer(
@@ -44,6 +44,8 @@ app.command()(export)
 app.command()(status)
 app.command()(promote)
 app.command()(serve)
+app.command()(deploy)
+app.command()(stack)
 
 
 def _print_version(asked: bool) -> None:

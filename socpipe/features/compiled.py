@@ -25,10 +25,13 @@ _IMPORT = re.compile(r"^from socpipe\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
 def compiled(function: Function) -> Function:
     # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-    compile_function = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+    compiler = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy")
     # Numba names a cached function by this, and would not notice a change in another file.
     function.__qualname__ += f"_{_digest(Path(function.__globals__['__file__']))}"
-    return cast(Function, compile_function(function))
+    try:
+        return cast(Function, compiler(cache=True)(function))
+    except RuntimeError:  # Neither the install nor the user's home can be written to.
+        return cast(Function, compiler()(function))
 
 
 def specialised(function: Callable[..., Result], *arguments: Any) -> Callable[..., Result]:

@@ -15,7 +15,8 @@ class OperationSettings(Section):
         None, description="Hold out every test at this temperature, for good."
     )
     watch: tuple[str, ...] = Field(
-        (), description="Folders that the schedule, and `run` without LOGS, ingest from."
+        (),
+        description="Folders or s3:// URLs that the schedule, and `run` without LOGS, read.",
     )
     watch_health: tuple[str, ...] = Field(
         (), description="Folders or tables, one for each cell, that the schedule forecasts."
@@ -38,5 +39,13 @@ class OperationSettings(Section):
     )
     dask: Annotated[int, Field(gt=0, strict=True)] | str | None = Field(
         None, description="Run tasks on Dask: a number of local workers, or a scheduler's address."
+    )
+    notify: str | None = Field(
+        None,
+        pattern=r"^[\w-]+/[\w-]+$",
+        description="The Prefect block, as TYPE/NAME, that is told when a run does not finish.",
+    )
+    dead_after_s: float = Field(
+        600.0, ge=60, description="A deployed run that is silent for this long counts as crashed."
     )
     simulated: bool = Field(False, description="Say in every report that the logs are simulated.")

@@ -1,6 +1,8 @@
 """A few short simulated logs, and what tests of flows ask about workspaces and servers."""
 
+import re
 import time
+from pathlib import PurePath
 
 import httpx
 
@@ -81,7 +83,9 @@ class Server:
 
     def artifacts(self, flow_run):
         found = self.post("artifacts/filter", artifacts={"flow_run_id": {"any_": [flow_run["id"]]}})
-        return {artifact["key"]: artifact["data"] for artifact in found}
+        workspace = PurePath(flow_run["parameters"]["workspace"]).name
+        ending = re.sub("[^a-z0-9]+", "-", f" {workspace} ".lower()) + "[0-9a-f]{6}$"
+        return {re.sub(ending, "", artifact["key"]): artifact["data"] for artifact in found}
 
     def task_states(self, flow_run):
         found = self.post("task_runs/filter", flow_runs={"id": {"any_": [flow_run["id"]]}})

@@ -13,8 +13,12 @@ from tests.report.records import HOSTILE, hostile_record, run_record
 
 
 def published(publish):
-    """Key -> data, as the server holds it after a flow has called `publish`."""
-    state = flow(lambda: publish(), name="publish")(return_state=True)
+    """Name -> data, as the server holds it after a flow has called `publish`."""
+    return {key.rpartition("-")[0]: data for key, data in by_key(publish).items()}
+
+
+def by_key(publish, workspace=None):
+    state = flow(lambda workspace: publish(), name="publish")(workspace, return_state=True)
     state.result()
     of_this_run = ArtifactFilter(flow_run_id={"any_": [state.state_details.flow_run_id]})
     with get_client(sync_client=True) as client:
@@ -60,3 +64,14 @@ def test_a_table_takes_values_that_json_does_not():
     row = {"a": np.float32(0.5), "b": np.int64(3), "c": float("inf"), "d": date(2025, 1, 2)}
     found = published(lambda: publish_table("Odd values!", [row]))
     assert json.loads(found["odd-values"]) == [{"a": 0.5, "b": 3, "c": None, "d": "2025-01-02"}]
+
+
+def test_no_two_cells_or_workspaces_share_a_key():
+    def publish():
+        for cell in ("电池", "电芯", "Cell_1", "cell-1"):
+            publish_table(f"health-{cell}-backtest", [{"cell": cell}])
+
+    ours, again, theirs = (by_key(publish, f"/{lab}/LG HG2") for lab in ("a", "a", "b"))
+    assert (len(ours), ours.keys() & theirs.keys()) == (4, set())
+    assert ours.keys() == again.keys()
+    assert all("-backtest-lg-hg2-" in key for key in ours)

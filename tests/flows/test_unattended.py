@@ -1,4 +1,4 @@
-"""Deployments, on real servers and workers. `on_postgresql.sh` runs the first on PostgreSQL."""
+"""Deployments, on real servers and workers. `test_stack.py` does so with no shared disk."""
 
 import os
 import re
@@ -13,9 +13,9 @@ import httpx
 import pytest
 
 from socpipe.errors import SocpipeError
+from socpipe.flows import upkeep
 from socpipe.flows.deployments import WORK_POOLS, deployments_yaml
 from socpipe.flows.own_server import answers
-from socpipe.flows.registering import create_work_pools
 from socpipe.flows.run import run
 from socpipe.flows.scheduled import forecast_watched
 from socpipe.flows.server import prefect_server
@@ -40,32 +40,30 @@ def finished(server, workspace, flow):
 @pytest.fixture
 def workers(monkeypatch):
     monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "2")
-    create_work_pools()
-    started = [Started(prefect, "worker", "start", "--pool", pool) for pool in WORK_POOLS]
-    yield
+    started, options = [], ("--type", "process", "--install-policy", "never")
+    yield lambda: started.extend(
+        Started(prefect, "worker", "start", "--pool", pool, *options) for pool in WORK_POOLS
+    )
     for worker in started:
         os.kill(worker.pid, signal.SIGTERM)
     for worker in started:
         print(worker.wait())
 
 
-def test_real_workers_ingest_a_dropped_log_and_retrain_on_it(
-    trained, workers, server, tmp_path, monkeypatch
-):
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(PREFECT_YAML, tmp_path)
-    workspace = lab.new_workspace(trained.rename("workspace"), 'watch = ["inbox"]')
+def test_real_workers_ingest_a_dropped_log_and_retrain_on_it(trained, workers, server, tmp_path):
+    workspace = lab.new_workspace(trained.rename(tmp_path / "workspace"), 'watch = ["inbox"]')
     old_champion = Workspace(workspace).champion.model_id
     dropped = lab.write_log(workspace / "inbox", seed=20, temperature_c=10)
     os.utime(dropped, (0, 0))
     unfinished = lab.write_log(workspace / "inbox", seed=21)
     os.truncate(unfinished, 20_000)
 
-    deployed = Started(prefect, "deploy", "--all").wait()
+    deployed = socpipe("deploy", "--workspace", workspace)
     assert deployed.exit_code == 0, deployed
     # As its schedule would, within two minutes.
     os.utime(unfinished)
-    assert Started(prefect, "deployment", "run", "ingest/workspace").wait().exit_code == 0
+    upkeep.start_now(Workspace(workspace), "ingest")
+    workers()
 
     ingest, *_ = lab.eventually(lambda: finished(server, workspace, "ingest"))
     assert ingest["state_type"] == "COMPLETED", ingest["state"]["message"]
@@ -81,6 +79,9 @@ def test_real_workers_ingest_a_dropped_log_and_retrain_on_it(
     assert dropped.name in gate
     assert {"run-summary", "run-metrics", "run-trace-ekf", "run-drift"} <= set(artifacts)
     assert Workspace(workspace).runs.last().champion_id in gate
+    assert retrain["empirical_policy"]["retries"] == 2
+    assert retrain["state"]["state_details"]["deployment_concurrency_lease_id"] is None
+    assert upkeep.retraining_due(Workspace(workspace)) is None
 
 
 @contextmanager

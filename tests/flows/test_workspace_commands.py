@@ -22,7 +22,7 @@ def test_init_writes_settings_and_deployments_whose_flows_can_be_found(tmp_path)
         flow = load_flow_from_entrypoint(deployment["entrypoint"])
         assert flow.validate_parameters(deployment["parameters"])["workspace"] == root
         assert flow.timeout_seconds
-        assert deployment["concurrency_limit"]["limit"] == 1
+        assert "concurrency_limit" not in deployment, "its lease would lapse in an outage"
 
 
 def test_init_keeps_the_users_files(trained):

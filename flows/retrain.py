@@ -19,6 +19,7 @@ from socpipe.flows.progress import stage, tell
 from socpipe.flows.upkeep import doing_what_is_due
 from socpipe.pipeline import retraining
 from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.tracking import track
 from socpipe.report import render_report
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, Workspace
@@ -61,13 +62,20 @@ def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
 def _carry_out(plan: Plan) -> RunSummary:
     if last := plan.already_done():
         tell(f"Nothing is new since run {last.run_id}.")
+        _track(plan)
         return last
     contracts = prepare(plan)
     failed = _train(plan)
     summary = report(plan, contracts, failed, gate(plan, failed))
+    _track(plan)
     if failed:
         raise IncompleteRunError(summary)
     return summary
+
+
+def _track(plan: Plan) -> None:
+    if trouble := track(plan.workspace, plan.settings):
+        tell(trouble)
 
 
 def prepare(plan: Plan) -> list[ContractOutcome]:

@@ -9,10 +9,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 import httpx
+import psutil
 
 from socpipe.errors import SocpipeError, UsageError
 
@@ -74,8 +76,13 @@ class Service:
                 self.kill()
 
     def kill(self) -> None:
+        """As a power cut would. A worker's runs have process groups of their own."""
         if self._process and self.is_running:
-            os.killpg(self._process.pid, signal.SIGKILL)
+            descendants = psutil.Process(self._process.pid).children(recursive=True)
+            self._process.kill()
+            for process in descendants:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
             self._process.wait()
 
 

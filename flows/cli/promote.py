@@ -21,6 +21,7 @@ def promote(
 ) -> None:
     """Set the champion, or roll it back."""
     from socpipe.pipeline import promotion
+    from socpipe.pipeline.tracking import track
     from socpipe.pipeline.verdict import unfit_to_ship
     from socpipe.storage import Workspace
     from socpipe.storage.models import name_of
@@ -31,6 +32,8 @@ def promote(
     model_id = promotion.promote(place, model)
     for reason in unfit_to_ship(place, model_id, settings):
         warn(f"{model_id} is not fit to ship. {reason}")
+    if trouble := track(place):
+        warn(trouble)
     if as_json:
         print_json({"champion": name_of(model_id), "champion_id": model_id, "previous_id": before})
     elif before in (None, model_id):

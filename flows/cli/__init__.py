@@ -9,7 +9,7 @@ import typer
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.flows.cli.cell import cell
 from socpipe.flows.cli.export import export
-from socpipe.flows.cli.health import health
+from socpipe.flows.cli.health import fleet, health
 from socpipe.flows.cli.ingest import check, ingest
 from socpipe.flows.cli.init import init
 from socpipe.flows.cli.logs import convert, inspect
@@ -39,6 +39,7 @@ app.command()(run)
 app.command()(search)
 app.command()(predict)
 app.command()(health)
+app.command()(fleet)
 app.command()(cell)
 app.command()(export)
 app.command()(status)

@@ -1,4 +1,4 @@
-"""`socpipe health`."""
+"""`socpipe health` and `socpipe fleet`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +12,27 @@ from socpipe.flows.cli.options import (
     WorkspaceOption,
     given,
 )
-from socpipe.flows.cli.output import print_json, warn
+from socpipe.flows.cli.output import print_json, say, warn
+
+HorizonOption = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="Cycles to forecast. By default as many as have passed, 100 at least, and past the "
+        "end of life if sisters foresee it.",
+    ),
+]
+EndOfLifeOption = Annotated[
+    float | None,
+    typer.Option(help="The share of rated capacity at which life ends; 0.8 by default."),
+]
+SisterOption = Annotated[
+    list[Path] | None,
+    typer.Option(
+        help="Another cell of the same type (its table or its folder), or a folder of such "
+        "cells. Repeatable."
+    ),
+]
 
 
 def health(
@@ -24,37 +44,28 @@ def health(
     last_cycle: Annotated[
         int | None, typer.Option(metavar="N", help="Forecast from the cycles up to this one.")
     ] = None,
-    horizon: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N", help="Cycles to forecast; by default as many as have passed, 100 at least."
-        ),
-    ] = None,
-    end_of_life: Annotated[
-        float | None,
-        typer.Option(help="The share of rated capacity at which life ends; 0.8 by default."),
-    ] = None,
-    sister: Annotated[
-        list[Path] | None,
-        typer.Option(help="An aged cell of the same type: its table or its folder. Repeatable."),
-    ] = None,
+    horizon: HorizonOption = None,
+    end_of_life: EndOfLifeOption = None,
+    sister: SisterOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
 ) -> None:
     """Measure capacity per cycle, forecast its fade and the remaining life, and write a report."""
-    from socpipe.health.sources import find_sources
-    from socpipe.storage import Workspace
+    from socpipe.pipeline.cell_sources import check_sisters, find_source
+    from socpipe.storage import Workspace, locate
 
     overrides = given(
         capacity_ah=capacity_ah,
         last_cycle=last_cycle,
         horizon=horizon,
         end_of_life=end_of_life,
-        sister=[str(path.absolute()) for path in sister] if sister else None,
+        sister=[str(locate(path)) for path in sister] if sister else None,
     )
     # A wrong call is refused before a server starts or a workspace is made.
     place = Workspace(workspace)
-    find_sources(logs, place.settings(**overrides), place.root)
+    settings = place.settings(**overrides)
+    find_source(logs, settings, settings.last_cycle)
+    check_sisters(settings, place.root)
 
     from socpipe.flows.progress import showing_progress
     from socpipe.flows.server import prefect_server
@@ -63,14 +74,68 @@ def health(
     with showing_progress(), prefect_server(workspace):
         from socpipe.flows.health import forecast_health
 
-        summary = forecast_health([log.absolute() for log in logs], place.root, overrides)
+        summary = forecast_health([locate(log) for log in logs], place.root, overrides)
 
     for warning in summary.warnings:
         warn(warning)
     if as_json:
         print_json(summary.model_dump(mode="json"))
         return
-    findings = {**summarise_health(summary), "Report": str(summary.report)}
+    _say_findings({**summarise_health(summary), "Report": str(summary.report)})
+
+
+def fleet(
+    cells: Annotated[
+        Path, typer.Argument(help="A folder with a table, or a sub-folder of logs, for each cell.")
+    ],
+    capacity_ah: CapacityOption = None,
+    sister: SisterOption = None,
+    end_of_life: EndOfLifeOption = None,
+    horizon: HorizonOption = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    as_json: JsonOption = False,
+) -> None:
+    """Forecast every cell of a folder, with the others as its sisters, and rank them."""
+    from socpipe.pipeline.cell_sources import check_sisters, find_fleet
+    from socpipe.storage import Workspace, locate
+
+    overrides = given(
+        capacity_ah=capacity_ah,
+        horizon=horizon,
+        end_of_life=end_of_life,
+        sister=[str(locate(path)) for path in sister] if sister else None,
+    )
+    place = Workspace(workspace)
+    settings = place.settings(**overrides)
+    find_fleet(cells, settings)
+    check_sisters(settings, place.root, sub_folders_are_cells=True)
+
+    from socpipe.flows.progress import showing_progress
+    from socpipe.flows.server import prefect_server
+    from socpipe.report.fleet import notes, ranking, summarise_fleet
+
+    with showing_progress(), prefect_server(workspace):
+        from socpipe.flows.fleet import forecast_fleet
+
+        summary = forecast_fleet(place.root, locate(cells), overrides)
+
+    assert summary is not None
+    for note in notes(summary):
+        warn(note)
+    if as_json:
+        print_json(summary.model_dump(mode="json"))
+        return
+    rows = ranking(summary)
+    widths = {
+        heading: max(len(heading), *(len(row[heading]) for row in rows)) for heading in rows[0]
+    }
+    for row in ({heading: heading for heading in widths}, *rows):
+        say("  ".join(words.ljust(widths[heading]) for heading, words in row.items()).rstrip())
+    say("")
+    _say_findings({**summarise_fleet(summary), "Report": str(summary.report)})
+
+
+def _say_findings(findings: dict[str, str]) -> None:
     width = max(map(len, findings)) + 1
     for heading, words in findings.items():
-        print(f"{heading + ':':<{width}} {words}")
+        say(f"{heading + ':':<{width}} {words}")

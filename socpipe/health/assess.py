@@ -5,19 +5,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Array
 from socpipe.columns import CYCLE
 from socpipe.health import record
-from socpipe.health.backtest import straight_line
 from socpipe.health.curve import FEWEST_CYCLES, FadeCurve
 from socpipe.health.cycles import COMPLETE, DISCHARGE, EFFICIENCY, Cycles, up_to
-from socpipe.health.forecast import Forecast, forecast_fade
-from socpipe.health.life import RemainingLife, remaining_life
-from socpipe.health.paper import fit_curves
+from socpipe.health.fits import fit_curves
+from socpipe.health.forecast import Forecast
+from socpipe.health.trend import Fade
 from socpipe.settings import Settings
 
-_LEAST_HORIZON = 100
-_TRACE_POINTS = 150
 _USUAL_BEST_SOH = (0.7, 1.3)
+# Shares of the past.
+_BACKTEST_ORIGINS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_BACKTEST_REACH = 0.3
 
 
 def assess_health(
@@ -28,126 +29,102 @@ def assess_health(
     past = cycles.curve_to_forecast(settings.last_cycle)
     final = int(cycles.frame[CYCLE][-1])
     origin = min(settings.last_cycle or final, final)
-    of_sisters = [(sister.name, sister.curve_to_forecast()) for sister in sisters]
-    copies = [name for name, curve in of_sisters if _is_same_cell(past, curve)]
-    others = [(name, curve) for name, curve in of_sisters if not _is_same_cell(past, curve)]
-
-    horizon = settings.horizon or max(origin, _LEAST_HORIZON)
-    ahead = np.arange(origin + 1, origin + 1 + horizon, dtype=np.float64)
-    forecast = forecast_fade(past, ahead, [curve for _, curve in others])
-    threshold_ah = round(settings.end_of_life * rated_ah, 12)
-    life = remaining_life(past, forecast, threshold_ah)
-    warnings = [
-        *cycles.notes,
-        *(f"Sister {sister.name}: {note}" for sister in sisters for note in sister.notes),
-        *(f"Sister {name} is this cell itself, and is left out." for name in copies),
-        *_doubts_of_call(past, origin, settings),
-        *(() if others else _doubts_of_life(life, forecast)),
-    ]
+    cell = Fade(past, rated_ah, cycles.name)
+    others, of_sisters = distinct_sisters(sisters, [cell], rated_ah)
+    forecast = Forecast(cell, others, settings.end_of_life_ah())
+    life = forecast.remaining_life(origin, settings.horizon)
+    ahead = origin + np.arange(1.0, life.horizon + 1)
+    warnings = [*cycles.notes, *of_sisters]
+    if origin < (settings.last_cycle or 0):
+        warnings.append(f"There is no cycle {settings.last_cycle:,}; the last is {origin:,}.")
 
     capacity_ah = past.levels_ah()[-1]
-    seen = up_to(cycles.frame, origin)
-    efficiencies = seen[EFFICIENCY].drop_nulls().to_numpy()
+    efficiencies = up_to(cycles.frame, origin)[EFFICIENCY].drop_nulls().to_numpy()
     soh = pl.when(COMPLETE).then(pl.col(DISCHARGE) / rated_ah)
+    whole = cycles.curve()
+    later = whole[np.isin(whole.cycles, ahead)]
     return record.HealthRecord(
         cell=cycles.name,
         rated_capacity_ah=rated_ah,
-        end_of_life_ah=threshold_ah,
+        end_of_life_ah=forecast.threshold_ah,
         last_cycle=origin,
         capacity_ah=capacity_ah,
         soh=capacity_ah / rated_ah,
         coulombic_efficiency=float(np.median(efficiencies)) if len(efficiencies) else None,
         excluded=cycles.exclusions(origin),
         remaining_life=life,
-        hindsight=_hindsight(cycles.curve(), past, forecast),
-        warnings=warnings,
-        backtest=_backtest_scores(forecast),
+        hindsight=_hindsight(forecast, later) if len(later) else None,
+        warnings=[*warnings, *doubt_rating(cell), *forecast.doubts(life)],
+        backtest=_backtest(forecast),
         curve_fits=fit_curves(past),
-        sisters=[_trace(name, curve) for name, curve in others],
+        sisters=[record.Trace.of(each.name, each.curve) for each in others],
         cycles=[
             record.MeasuredCycle(**row) for row in cycles.frame.with_columns(soh=soh).to_dicts()
         ],
-        forecast=[
-            record.ForecastCycle(cycle_count=cycle, capacity_ah=mean, lower_ah=low, upper_ah=high)
-            for cycle, mean, low, high in zip(
-                ahead, forecast.capacity_ah, forecast.lower_ah, forecast.upper_ah, strict=True
-            )
-        ],
+        forecast=record.ForecastCycle.rows(ahead, forecast.capacity_ah(ahead)),
+        unlike_sisters=forecast.times.is_unlike,
     )
 
 
-def _doubts_of_call(past: FadeCurve, origin: int, settings: Settings) -> Iterator[str]:
-    if origin < (settings.last_cycle or 0):
-        yield f"There is no cycle {settings.last_cycle:,}; the last is {origin:,}."
-    best_soh = past.levels_ah().max() / settings.rated_capacity_ah()
-    if not _USUAL_BEST_SOH[0] <= best_soh <= _USUAL_BEST_SOH[1]:
-        yield f"At its best the cell had {best_soh:.0%} of its rated capacity. Check --capacity-ah."
+def distinct_sisters(
+    sisters: Sequence[Cycles], cells: Sequence[Fade], rated_ah: float
+) -> tuple[list[Fade], list[str]]:
+    """Those that are no copy of one of `cells` or of each other, and notes on all."""
+    kept: list[Fade] = []
+    notes = []
+    for sister in sisters:
+        curve = sister.curve_to_forecast()
+        notes += [f"Sister {sister.name}: {note}" for note in sister.notes]
+        if twin := next((each for each in (*cells, *kept) if each.curve.is_copy_of(curve)), None):
+            which = "this cell itself" if [twin] == cells else f"a copy of {twin.name}"
+            notes.append(f"Sister {sister.name} is {which}, and is left out.")
+        else:
+            kept.append(Fade(curve, rated_ah, sister.name))
+    return kept, notes
 
 
-def _doubts_of_life(life: RemainingLife, forecast: Forecast) -> Iterator[str]:
-    tested = max(trial.measured.cycles[-1] - trial.origin for trial in forecast.backtest.trials)
-    if life.status != "passed" and (life.median or life.horizon) > 2 * tested:
-        yield (
-            f"The backtests reach {tested:,.0f} cycles ahead, and the remaining life lies far "
-            "beyond that. A knee that has not begun cannot be foreseen without --sister cells."
-        )
+def doubt_rating(cell: Fade) -> Iterator[str]:
+    if not _USUAL_BEST_SOH[0] <= (best := cell.levels.max()) <= _USUAL_BEST_SOH[1]:
+        yield f"At its best the cell had {best:.0%} of its rated capacity. Check --capacity-ah."
 
 
-def _is_same_cell(past: FadeCurve, other: FadeCurve) -> bool:
-    """By content, since a cell's table and its logs, or two copies, share no name.
-
-    A copy may be rounded, or numbered a few cycles off. No two cells agree so closely.
-    """
-    for shift in range(-3, 4):
-        _, ours, theirs = np.intersect1d(past.cycles, other.cycles + shift, return_indices=True)
-        apart_ah = abs(past.capacity_ah[ours] - other.capacity_ah[theirs])
-        if len(ours) >= FEWEST_CYCLES // 2 and np.median(apart_ah) < 4e-4 * past.capacity_ah.max():
-            return True
-    return False
-
-
-def _hindsight(whole: FadeCurve, past: FadeCurve, forecast: Forecast) -> record.Hindsight | None:
-    later = whole[np.isin(whole.cycles, forecast.cycles)]
-    if not len(later):
-        return None
-    at = np.searchsorted(forecast.cycles, later.cycles)
-    measured_ah = later.capacity_ah
-    inside = (forecast.lower_ah[at] <= measured_ah) & (measured_ah <= forecast.upper_ah[at])
+def _hindsight(forecast: Forecast, later: FadeCurve) -> record.Hindsight:
+    median_ah, lower_ah, upper_ah = forecast.capacity_ah(later.cycles)
     return record.Hindsight(
         cycles=len(later),
-        rmse_ah=np.sqrt(np.mean((forecast.capacity_ah[at] - measured_ah) ** 2)),
-        line_rmse_ah=np.sqrt(np.mean((straight_line(past, later.cycles) - measured_ah) ** 2)),
-        coverage=inside.mean(),
+        rmse_ah=_rms(median_ah - later.capacity_ah),
+        line_rmse_ah=_rms(forecast.cell.curve.straight_line(later.cycles) - later.capacity_ah),
+        coverage=np.mean((lower_ah <= later.capacity_ah) & (later.capacity_ah <= upper_ah)),
     )
 
 
-def _backtest_scores(forecast: Forecast) -> record.BacktestScores:
-    backtest = forecast.backtest
-    heaviest_first = np.argsort(-forecast.weights)
+def _backtest(forecast: Forecast) -> record.BacktestScores:
+    """The cell's own past, forecast from several origins. It shows the model, and tunes nothing."""
+    past, sisters = forecast.cell.curve, forecast.sisters
+    models = {("sisters", "Matérn 3/2 across cells"): sisters} if sisters else {}
+    models["own trend", "none"] = []
+    counts = sorted({max(int(at * len(past)), FEWEST_CYCLES - 3) for at in _BACKTEST_ORIGINS})
+    errors_ah, traces = [], []
+    for seen in counts:
+        before = Fade(past[:seen], forecast.cell.rated_ah)
+        later = past[seen : seen + round(_BACKTEST_REACH * len(past))]
+        forecasts = (Forecast(before, each, forecast.threshold_ah) for each in models.values())
+        medians_ah = [each.capacity_ah(later.cycles)[0] for each in forecasts]
+        medians_ah.append(before.curve.straight_line(later.cycles))
+        errors_ah.append([_rms(each - later.capacity_ah) for each in medians_ah])
+        name = f"from cycle {past.cycles[seen - 1]:,.0f}"
+        traces.append(record.Trace.of(name, FadeCurve(later.cycles, medians_ah[0])))
+    *rmse_ah, line_rmse_ah = np.mean(errors_ah, axis=0)
     return record.BacktestScores(
         candidates=[
-            record.CandidateScore(
-                mean=forecast.candidates[each].mean_name,
-                kernel=forecast.candidates[each].kernel_name,
-                rmse_ah=backtest.rmse_ah[each],
-                weight=forecast.weights[each],
-            )
-            for each in heaviest_first
+            record.CandidateScore(mean=mean, kernel=kernel, rmse_ah=rmse_ah[at], weight=at == 0)
+            for at, (mean, kernel) in enumerate(models)
         ],
-        line_rmse_ah=backtest.line_rmse_ah,
-        origins=[int(trial.origin) for trial in backtest.trials],
-        forecasts=[
-            _trace(
-                f"from cycle {trial.origin:,.0f}",
-                FadeCurve(trial.measured.cycles, trial.mean_ah[heaviest_first[0]]),
-            )
-            for trial in backtest.trials
-        ],
+        line_rmse_ah=line_rmse_ah,
+        origins=[int(past.cycles[seen - 1]) for seen in counts],
+        forecasts=traces,
     )
 
 
-def _trace(name: str, curve: FadeCurve) -> record.Trace:
-    coarse, _ = curve.binned(_TRACE_POINTS)
-    return record.Trace(
-        name=name, cycle_count=coarse.cycles.tolist(), capacity_ah=coarse.capacity_ah.tolist()
-    )
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,8 +1,9 @@
-"""A cell's capacity against cycle count, as the forecast sees it."""
+"""A cell's capacity against cycle count, as the forecast sees it, and the outliers in it."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
@@ -12,6 +13,12 @@ from socpipe.arrays import Array
 LEVEL_CYCLES = 5
 FEWEST_CYCLES = 10
 """For a forecast."""
+
+_NEIGHBOURS = 5
+_LEAST_MARGIN = 0.025
+_MARGIN_DEVIATIONS = 6
+# A rest gives back a few percent, and that is real. A cut-short cycle can only be too low.
+_HIGH_MARGINS = 3
 
 
 @dataclass(frozen=True)
@@ -32,13 +39,42 @@ class FadeCurve:
         start = self.cycles[0] - 1
         return np.asarray((cycles - start) / (self.cycles[-1] - start))
 
-    def binned(self, most: int) -> tuple["FadeCurve", Array]:
-        """Means over at most `most` equal spans of cycles, and how many cycles each holds."""
-        width = np.ceil((self.cycles[-1] - self.cycles[0] + 1) / most)
-        spans_back = (self.cycles[-1] - self.cycles) // width
-        _, bins, counts = np.unique(-spans_back, return_inverse=True, return_counts=True)
-        means = (np.bincount(bins, values) / counts for values in (self.cycles, self.capacity_ah))
-        return FadeCurve(*means), counts.astype(float)
+    def thinned(self, most: int) -> "FadeCurve":
+        """Means over at most `most` runs of cycles, for a chart."""
+        runs = np.arange(len(self)) * min(most, len(self)) // len(self)
+        counts = np.bincount(runs)
+        return FadeCurve(
+            *(np.bincount(runs, each) / counts for each in (self.cycles, self.capacity_ah))
+        )
+
+    def straight_line(self, cycles: Array) -> Array:
+        """The forecast to beat: least squares through the last 100 cycles."""
+        recent = self[min(int((self.cycles <= self.cycles[-1] - 100).sum()), len(self) - 3) :]
+        return np.asarray(
+            np.polynomial.Polynomial.fit(recent.cycles, recent.capacity_ah, 1)(cycles)
+        )
+
+    def is_copy_of(self, other: "FadeCurve") -> bool:
+        """By content, since a cell's table and its logs, or two copies, share no name.
+
+        A copy may be numbered a few cycles off. Young sisters can lie as close together, so a copy
+        must also share the noise of each cycle, or differ by no more than rounding.
+        """
+        ours = self[(self.cycles >= other.cycles[0] + 3) & (self.cycles <= other.cycles[-1] - 3)]
+        if len(ours := ours[-200:]) < 3:
+            return False
+        shifted = ours.cycles + np.arange(-3, 4)[:, None]
+        apart_ah = np.interp(shifted, other.cycles, other.capacity_ah) - ours.capacity_ah
+        apart_ah = apart_ah[abs(apart_ah).mean(axis=1).argmin()]
+        if np.median(abs(apart_ah)) > 4e-4 * ours.capacity_ah.max():
+            return False
+        step_ah = max(_resolution_ah(each.capacity_ah) for each in (self, other))
+        noise_ah, noise_apart_ah = (
+            abs(np.diff(each, n=2)).mean() for each in (ours.capacity_ah, apart_ah)
+        )
+        return bool(
+            np.quantile(abs(apart_ah), 0.9) < 0.51 * step_ah or noise_apart_ah < noise_ah / 5
+        )
 
     def levels_ah(self) -> Array:
         """A running median. Past the last cycle it is fed the trend, so that it does not lag."""
@@ -51,9 +87,43 @@ class FadeCurve:
         levels_ah = median_filter(padded, LEVEL_CYCLES, mode="nearest")[: len(self) - 1]
         return np.append(levels_ah, final_ah)
 
+    def passed_at(self, threshold_ah: float) -> int | None:
+        """The cycle from which the level has stayed below the threshold."""
+        above = np.flatnonzero(self.levels_ah() > threshold_ah)
+        first = above[-1] + 1 if len(above) else 0
+        return int(self.cycles[first]) if first < len(self) else None
+
     def scatter_ah(self) -> float:
         """The noise of one measurement, from second differences over the later half."""
         recent = self.capacity_ah[-max(len(self) // 2, 20) :]
         scatter = np.sqrt(np.mean(np.diff(recent, n=2) ** 2) / 6)
         # No cycler repeats better than this, and a perfectly smooth table must stay solvable.
         return float(max(scatter, 1e-4 * recent.max()))
+
+
+def _resolution_ah(capacity_ah: Array) -> float:
+    rounded = (n for n in range(6) if np.allclose(capacity_ah, capacity_ah.round(n), 0, 1e-9))
+    return 10.0 ** -next(rounded, 6)
+
+
+def find_outliers(capacity_ah: Array) -> NDArray[np.bool_]:
+    """Values far from both the cycles before and the cycles after. A step is no outlier."""
+    if len(capacity_ah) <= _NEIGHBOURS:
+        return np.zeros(len(capacity_ah), dtype=bool)
+    steps = np.diff(capacity_ah)
+    rate = np.median(steps)
+    deviation = 1.4826 * np.median(abs(steps - rate))
+    margin = max(_LEAST_MARGIN * np.median(capacity_ah), _MARGIN_DEVIATIONS * deviation)
+
+    level = capacity_ah - rate * np.arange(len(capacity_ah))
+    before, after = _median_before(level), _median_before(level[::-1])[::-1]
+    too_low = level < np.fmin(before, after) - margin
+    too_high = level > np.fmax(before, after) + _HIGH_MARGINS * margin
+    return np.asarray(too_low | too_high)
+
+
+def _median_before(values: Array) -> Array:
+    """NaN where fewer than three come before: those might all be outliers themselves."""
+    padded = np.r_[np.full(_NEIGHBOURS, np.nan), values[:-1]]
+    medians = np.nanmedian(sliding_window_view(padded, _NEIGHBOURS)[3:], axis=1)
+    return np.concatenate([np.full(3, np.nan), medians])

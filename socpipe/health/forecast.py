@@ -1,90 +1,116 @@
-"""The fade forecast: candidates blended by how well they would have forecast this cell's past."""
+"""The fade forecast: the times of further losses as a curve, with recoveries and noise on top."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from socpipe.arrays import Array
-from socpipe.health.backtest import Backtest, run_backtest
-from socpipe.health.candidates import Candidate
-from socpipe.health.curve import FadeCurve
-from socpipe.health.ensemble import SISTERS, Ensemble
+from socpipe.health.curve import FEWEST_CYCLES
+from socpipe.health.population import loss_times
+from socpipe.health.record import RemainingLife
+from socpipe.health.trend import Fade
 
-_BAND = (0.025, 0.975)
-_BATCH_CYCLES = 5_000
-# Half the backtest error earns 8 times the weight: a few noisy backtests prove no one winner.
-_WEIGHT_POWER = 3
-_FAIR_ERROR = 0.01
+# Shares of the rating. The loss that ends the life takes the place of the one nearest to it.
+_LOSSES = np.geomspace(0.002, 2, 19)
+_LEAST_HORIZON, _LONGEST_HORIZON = 100, 20_000
+_WELL_LEARNED = 0.3
+_RECOVERY_TIME = 0.015
+_FEW_SISTERS = 5
 
 
-@dataclass(frozen=True)
 class Forecast:
-    """The capacity that will be measured at each cycle, and its 95% band."""
+    """From the end of `cell`'s curve on."""
 
-    cycles: Array
-    capacity_ah: Array
-    lower_ah: Array
-    upper_ah: Array
-    candidates: list[Candidate]
-    weights: Array
-    backtest: Backtest
+    def __init__(self, cell: Fade, sisters: Sequence[Fade], threshold_ah: float) -> None:
+        self.cell, self.threshold_ah = cell, threshold_ah
+        first, last = cell.curve.cycles[[0, -1]]
+        if first > 0.1 * last + 1:  # A record that starts late is compared with the same stretch.
+            late = (each.curve[each.curve.cycles >= first] for each in sisters)
+            sisters = [Fade(curve, cell.rated_ah) for curve in late if len(curve) >= FEWEST_CYCLES]
+        last_loss = max(cell.floor[-1] - threshold_ah / cell.rated_ah, 1e-4)
+        self._end = abs(np.log(_LOSSES / last_loss)).argmin()
+        self._losses = np.where(np.arange(len(_LOSSES)) == self._end, last_loss, _LOSSES)
+        self.times = loss_times(cell, sisters, self._losses)
+        self.sisters = [] if self.times.is_unlike else sisters
+        self.sisters_foresee_the_end = bool(self.times.learned[self._end] > _WELL_LEARNED)
 
+    def capacity_ah(self, cycles: Array) -> Array:
+        """Three rows: the median of what will be measured at `cycles`, and its 95% band."""
+        cell, age = self.cell, self.cell.ages[-1]
+        time = (cycles - cell.curve.cycles[-1]) / age
 
-def forecast_fade(past: FadeCurve, cycles: Array, sisters: Sequence[FadeCurve] = ()) -> Forecast:
-    """A cycle's forecast does not depend on which other `cycles` are asked for."""
-    ensemble = Ensemble.of(sisters)
-    candidates = ensemble.candidates
-    backtest = run_backtest(ensemble, past)
-    weights = _weights(candidates, backtest, past)
+        def floor(times: Array) -> Array:
+            loss = np.exp(np.interp(np.log(time), np.log(times), np.log(self._losses)))
+            return np.asarray(cell.floor[-1] - loss * np.minimum(time / times[0], 1))
 
-    def predict(batch: Array) -> Array:
-        means_ah, variances = ensemble.predict_each(past, batch)
-        spreads_ah = np.sqrt(variances * backtest.widening[:, None])
-        band = (mixture_quantile(weights, means_ah, spreads_ah, share) for share in _BAND)
-        return np.array([weights @ means_ah, *band])
+        median = floor(self.times.median)
+        below, above = median - floor(self.times.lower), floor(self.times.upper) - median
+        # A new cell may go on gaining for a while.
+        gain = max(cell.floor[-1] - np.interp(0.8 * age, cell.ages, cell.floor), 0)
+        above += 5 * gain * np.minimum(time, 1) * np.exp(-np.maximum(time - 1, 0) / 3)
+        recovery, scatter = self._recovery(time)
+        offsets = [0 * time, -np.hypot(below, scatter), np.hypot(above, scatter)]
+        return np.asarray(cell.rated_ah * np.maximum(median + recovery + offsets, 0))
 
-    batches = np.array_split(cycles, 1 + len(cycles) // _BATCH_CYCLES)
-    mean_ah, lower_ah, upper_ah = np.hstack([predict(batch) for batch in batches])
-    upper_ah = np.minimum(
-        upper_ah, _ceiling_ah(past) + np.maximum(mean_ah - past.levels_ah()[-1], 0)
-    )
-    band_ah = np.minimum(lower_ah, mean_ah), np.maximum(upper_ah, mean_ah)
-    capacity_ah, lower_ah, upper_ah = np.maximum([mean_ah, *band_ah], 0)
-    return Forecast(cycles, capacity_ah, lower_ah, upper_ah, candidates, weights, backtest)
+    def remaining_life(self, origin: int, horizon: int | None = None) -> RemainingLife:
+        """Where the median and the ends of the band first reach the threshold.
 
+        The horizon is as long as the past, or reaches past the end if sisters show the way there.
+        """
+        last = 1.2 * self.times.upper[self._end] * self.cell.ages[-1] * self.sisters_foresee_the_end
+        horizon = horizon or max(origin, _LEAST_HORIZON, min(int(last), _LONGEST_HORIZON))
+        if (at := self.cell.curve.passed_at(self.threshold_ah)) is not None:
+            return RemainingLife(
+                status="passed", median=0, lower=0, upper=0, horizon=horizon, passed_at_cycle=at
+            )
+        ended = self.capacity_ah(origin + np.arange(1.0, horizon + 1)) <= self.threshold_ah
+        median, lower, upper = (int(row.argmax()) + 1 if row.any() else None for row in ended)
+        return RemainingLife(
+            status="beyond horizon" if median is None else "within horizon",
+            median=median,
+            lower=lower,
+            upper=upper,
+            horizon=horizon,
+        )
 
-def mixture_quantile(weights: Array, means: Array, spreads: Array, share: float) -> Array:
-    """Of a mixture of normal distributions, a row for each, by bisection between their own."""
-    each = means + ndtri(share) * spreads
-    low, high = each.min(axis=0), each.max(axis=0)
-    for _ in range(30):
-        middle = (low + high) / 2
-        is_low = weights @ ndtr((middle - means) / spreads) < share
-        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
-    return np.asarray((low + high) / 2)
+    def doubts(self, life: RemainingLife) -> list[str]:
+        """What the figures alone do not say."""
+        if life.status == "passed":
+            return []
+        if self.times.is_unlike:
+            return [
+                "This cell is unlike all its sisters, so it is forecast from its own curve alone. "
+                "A knee that has not begun cannot be foreseen."
+            ]
+        if self.sisters_foresee_the_end:
+            few = f"There are fewer than {_FEW_SISTERS} sisters, so the family's spread is a guess."
+            return [few] if len(self.sisters) < _FEW_SISTERS else []
+        if (life.median or life.horizon) < self.cell.ages[-1] / 2:
+            return []
+        return [
+            "The end of life lies far beyond this cell's record. A knee that has not begun cannot "
+            "be foreseen without --sister cells that have faded that far."
+        ]
 
+    def _recovery(self, time: Array) -> tuple[Array, float]:
+        """Capacity above the floor, and half its 95% band. Today's recovery decays to the usual.
 
-def _weights(candidates: list[Candidate], backtest: Backtest, past: FadeCurve) -> Array:
-    def merits(least_error_ah: float) -> Array:
-        return np.asarray(np.maximum(backtest.rmse_ah, least_error_ah) ** -_WEIGHT_POWER)
-
-    # Errors below the noise of a measurement tell no candidate from another.
-    noise_ah = past.scatter_ah() / 2
-    is_own = np.array([each.mean_name != SISTERS for each in candidates])
-    own = merits(noise_ah) * is_own / merits(noise_ah)[is_own].sum()
-    if is_own.all():
-        return np.asarray(own)
-    # Sisters know what lies ahead, which no backtest can credit. So they start with half the
-    # weight, and lose none to a line that fits a quiet past only a little more closely.
-    coarse = merits(max(noise_ah, _FAIR_ERROR * past.capacity_ah.max()))
-    odds = coarse[~is_own].sum() / coarse[is_own].mean()
-    return np.asarray(np.where(is_own, own, odds) / (1 + odds))
-
-
-def _ceiling_ah(past: FadeCurve) -> float:
-    """Far ahead a band grows both ways, but a cell regains no more than rests have given it."""
-    levels_ah = past.levels_ah()
-    regained_ah = past.capacity_ah - np.minimum.accumulate(levels_ah)
-    return float(levels_ah[-1] + regained_ah.max() + 3 * past.scatter_ah())
+        Cells on one schedule rest at the same cycles. As far as the past shows that, the sisters'
+        later recoveries are expected of this cell too.
+        """
+        cell = self.cell
+        recent = slice(-max(len(cell.ages) // 2, FEWEST_CYCLES), None)
+        own, ages = cell.recovered[recent], np.r_[cell.ages[recent], cell.ages[-1] * (1 + time)]
+        theirs = np.zeros(len(ages))
+        for sister in self.sisters:
+            theirs += np.interp(ages, sister.ages, sister.recovered, 0, 0) / len(self.sisters)
+        before, later = np.split(theirs - theirs[: len(own)].mean(), [len(own)])
+        # The slope is shrunk by the correlation: recoveries last, so they often agree by chance.
+        slope = max(before @ own, 0) / (before @ before + 1e-12)
+        shared = slope**2 * before.std() / (own.std() + 1e-12)
+        own = own - shared * before
+        # Recoveries grow as a cell ages, and their tail is long.
+        usual, noise = 1.4 * own.mean(), cell.curve.scatter_ah() / cell.rated_ah
+        scatter = np.hypot(2 * noise, 4.2 * np.sqrt(max(own.var() - noise**2, 0)))
+        now = cell.levels[-1] - cell.floor[-1] - shared * before[-1]
+        return usual + (now - usual) * np.exp(-time / _RECOVERY_TIME) + shared * later, scatter

@@ -1,13 +1,39 @@
-"""Everything that a health report says, as plain data."""
+"""Everything that a health or fleet report says, as plain data."""
+
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from socpipe.health.life import RemainingLife
-from socpipe.health.paper import CurveFit
+from socpipe.arrays import Array
+from socpipe.health.curve import FadeCurve
+from socpipe.health.fits import CurveFit
+
+_TRACE_POINTS = 150
 
 
 class _Plain(BaseModel):
     model_config = ConfigDict(frozen=True)
+
+
+class RemainingLife(_Plain):
+    """Cycles after the forecast's origin. None stands for more than `horizon`."""
+
+    status: Literal["passed", "within horizon", "beyond horizon"]
+    median: int | None
+    lower: int | None
+    upper: int | None
+    horizon: int
+    passed_at_cycle: int | None = None
+
+    def in_words(self) -> str:
+        if self.status == "passed":
+            return f"none: the cell passed its end of life at cycle {self.passed_at_cycle:,}"
+        median, lower, upper = map(self.count_in_words, (self.median, self.lower, self.upper))
+        interval = "" if self.lower is None else f" (95% interval: {lower} to {upper})"
+        return f"{median} {'cycle' if self.median == 1 else 'cycles'}{interval}"
+
+    def count_in_words(self, cycles: int | None) -> str:
+        return f"more than {self.horizon:,}" if cycles is None else f"{cycles:,}"
 
 
 class MeasuredCycle(_Plain):
@@ -29,6 +55,13 @@ class ForecastCycle(_Plain):
     lower_ah: float
     upper_ah: float
 
+    @classmethod
+    def rows(cls, cycles: Array, capacity_ah: Array) -> list["ForecastCycle"]:
+        return [
+            cls(cycle_count=cycle, capacity_ah=median, lower_ah=lower, upper_ah=upper)
+            for cycle, median, lower, upper in zip(cycles, *capacity_ah, strict=True)
+        ]
+
 
 class CandidateScore(_Plain):
     mean: str
@@ -42,14 +75,23 @@ class Trace(_Plain):
     cycle_count: list[float]
     capacity_ah: list[float]
 
+    @classmethod
+    def of(cls, name: str, curve: FadeCurve) -> "Trace":
+        few = curve.thinned(_TRACE_POINTS)
+        return cls(
+            name=name,
+            cycle_count=few.cycles.round(1).tolist(),
+            capacity_ah=few.capacity_ah.round(6).tolist(),
+        )
+
 
 class BacktestScores(_Plain):
     candidates: list[CandidateScore]
-    """The heaviest first."""
+    """First the forecast as it is made, with all the weight; then what it is compared with."""
     line_rmse_ah: float
     origins: list[int]
     forecasts: list[Trace]
-    """The heaviest candidate's, from each origin."""
+    """From each origin."""
 
 
 class Hindsight(_Plain):
@@ -81,3 +123,58 @@ class HealthRecord(_Plain):
     sisters: list[Trace]
     cycles: list[MeasuredCycle]
     forecast: list[ForecastCycle]
+    unlike_sisters: bool = False
+    """Whether they were set aside, and the cell forecast from its own curve."""
+
+
+class FleetCell(_Plain):
+    last_cycle: int
+    capacity_ah: float
+    soh: float
+    remaining_cycles: int | None
+    remaining_life: RemainingLife
+    life_cycles: int | None
+    """The whole life: as it was, or the median of its forecast."""
+    early_failure: bool
+    knee_cycle: int | None
+    unlike_sisters: bool
+    warnings: list[str]
+    measured: Trace
+    forecast: list[ForecastCycle]
+    """Some cycles of it, down to the end of life."""
+
+
+class LifeTrial(_Plain):
+    """A cell that has reached its end, forecast from part of its life and the other cells."""
+
+    cell: str
+    life_cycles: int
+    median: int
+    lower: int
+    upper: int
+
+
+class LifeAccuracy(_Plain):
+    """Errors and widths are means, as shares of the true life."""
+
+    origin: str
+    error: float
+    sisters_median_error: float
+    """Of the other cells' median life, taken as the forecast."""
+    coverage: float
+    width: float
+    trials: list[LifeTrial]
+
+
+class FleetRecord(_Plain):
+    name: str
+    rated_capacity_ah: float
+    end_of_life_ah: float
+    median_life_cycles: int | None
+    cells: dict[str, FleetCell]
+    """The shortest remaining life first."""
+    sisters: list[Trace]
+    accuracy: list[LifeAccuracy]
+    left_out: dict[str, str] = {}
+    """A cell that could not be forecast -> why."""
+    warnings: list[str]

@@ -9,9 +9,9 @@ import polars as pl
 
 from socpipe.columns import CYCLE, UNIX_TIME
 from socpipe.errors import LogError, SocpipeError
+from socpipe.health.curve import find_outliers
 from socpipe.health.cycles import CHARGE, COMPLETE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
 from socpipe.health.mixing import find_revival
-from socpipe.health.outliers import find_outliers
 from socpipe.health.sheets import Cells, Columns, read_cells
 
 _UNIT = r"( in)?( m? ?a ?hr?)?"

@@ -19,8 +19,8 @@ from socpipe.report.chart import (
     Rule,
 )
 
-_CYCLE = Axis("Cycle", "")
-_CAPACITY = Axis("Discharge capacity", "Ah")
+CYCLE = Axis("Cycle", "")
+CAPACITY = Axis("Discharge capacity", "Ah")
 _MOST_POINTS = 1500
 
 
@@ -49,30 +49,28 @@ def fade(record: HealthRecord) -> Chart:
         Rule(y=record.end_of_life_ah, label="End of life", colour=VERMILION),
         Line(ahead, [row.capacity_ah for row in forecast], "Forecast", width=2.2),
     ]
-    capacity = Axis(_CAPACITY.quantity, "Ah", (floor_ah, max(shown_ah) + margin_ah / 2))
-    return Chart("Capacity and its forecast", _CYCLE, capacity, marks, height_px=340)
+    capacity = Axis(CAPACITY.quantity, "Ah", (floor_ah, max(shown_ah) + margin_ah / 2))
+    return Chart("Capacity and its forecast", CYCLE, capacity, marks, height_px=340)
 
 
 def backtests(record: HealthRecord) -> Chart:
-    heaviest = record.backtest.candidates[0]
-    label = f"{heaviest.mean}, {heaviest.kernel}"
     marks: list[Mark] = [_dots(_complete_cycles(record)[0], "Measured", GREY)]
     marks += [
-        Line(trace.cycle_count, trace.capacity_ah, "" if place else label, BLUE)
-        for place, trace in enumerate(record.backtest.forecasts)
+        Line(trace.cycle_count, trace.capacity_ah, "Forecasts", BLUE, name=trace.name)
+        for trace in record.backtest.forecasts
     ]
-    return Chart("The heaviest candidate, from each origin", _CYCLE, _CAPACITY, marks, 260)
+    return Chart("Forecasts of the past", CYCLE, CAPACITY, marks, 260)
 
 
 def sisters(record: HealthRecord) -> Chart | None:
     if not record.sisters:
         return None
     marks: list[Mark] = [
-        Line(trace.cycle_count, trace.capacity_ah, "" if place else "Sisters", GREEN, width=1.2)
-        for place, trace in enumerate(record.sisters)
+        Line(trace.cycle_count, trace.capacity_ah, "Sisters", GREEN, width=1, name=trace.name)
+        for trace in record.sisters
     ]
     marks.append(_dots(_complete_cycles(record)[0], "This cell", INK))
-    return Chart("This cell among its sisters", _CYCLE, _CAPACITY, marks, 260)
+    return Chart("This cell among its sisters", CYCLE, CAPACITY, marks, 260)
 
 
 def efficiency(record: HealthRecord) -> Chart | None:
@@ -82,7 +80,7 @@ def efficiency(record: HealthRecord) -> Chart | None:
         return None
     percent = [100 * (cycle.coulombic_efficiency or 0) for cycle in known]
     dots = Dots(_counts(known), percent, colour=INK, radius=1.3)
-    return Chart("Coulombic efficiency", _CYCLE, Axis("Charge out over charge in", "%"), [dots])
+    return Chart("Coulombic efficiency", CYCLE, Axis("Charge out over charge in", "%"), [dots])
 
 
 def _complete_cycles(record: HealthRecord) -> tuple[list[MeasuredCycle], list[MeasuredCycle]]:

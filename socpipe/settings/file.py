@@ -25,6 +25,9 @@ class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings
     search: SearchSettings = SearchSettings()
     logs: dict[str, LogFacts] = Field(default_factory=dict)
 
+    def end_of_life_ah(self) -> float:
+        return round(self.end_of_life * self.rated_capacity_ah(), 12)
+
     def facts_about(self, log_name: str) -> LogFacts:
         """What the matching `[logs."GLOB"]` tables say; the later table wins."""
         return self._facts([log_name])

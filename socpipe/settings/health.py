@@ -15,11 +15,17 @@ class HealthSettings(Section):
         None,
         gt=0,
         le=100_000,
-        description="Cycles to forecast. If not given, as many as have passed, and at least 100.",
+        description="Cycles to forecast. If not given, as many as have passed, at least 100, and "
+        "past the end of life if sisters foresee it.",
     )
     end_of_life: float = Field(
         0.8, gt=0, lt=1, description="The share of rated capacity at which life ends."
     )
     sister: tuple[Path, ...] = Field(
-        (), description="Aged cells of the same type: tables, or a folder of logs for each."
+        (),
+        description="Other cells of the same type: a table or a folder of logs for each, or a "
+        "folder of tables.",
+    )
+    watch_fleet: str | None = Field(
+        None, description="A folder of cells that the schedule forecasts together."
     )

@@ -1,4 +1,4 @@
-"""What `socpipe health` leaves behind: its reports, and each cell's dated capacities for labels."""
+"""What `health` and `fleet` leave behind: reports, and each cell's dated capacities for labels."""
 
 import hashlib
 import re
@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from socpipe.columns import UNIX_TIME
 from socpipe.health.ageing import DatedCapacity
 from socpipe.health.cycles import Cycles
-from socpipe.health.record import HealthRecord
+from socpipe.health.record import FleetRecord, HealthRecord
 from socpipe.storage.location import Location
 from socpipe.storage.store import Store
 
@@ -37,10 +37,13 @@ class HealthShelf:
     store: Store
     _capacities: dict[str, DatedCapacity] = field(default_factory=dict, init=False, repr=False)
 
-    def save_report(self, record: HealthRecord, report_html: str) -> Location:
+    def save_report(self, record: HealthRecord | FleetRecord, report_html: str) -> Location:
         content = record.model_dump_json()
-        name = re.sub(r"[^\w-]+", "-", record.cell, flags=re.ASCII)[:60]
-        stem = f"reports/health-{name}-{_digest(content)}"
+        title = (
+            f"fleet-{record.name}" if isinstance(record, FleetRecord) else f"health-{record.cell}"
+        )
+        name = re.sub(r"[^\w-]+", "-", title, flags=re.ASCII)[:67]
+        stem = f"reports/{name}-{_digest(content)}"
         self.store.write(f"{stem}.json", content.encode())
         return self.store.write(f"{stem}.html", report_html.encode())
 

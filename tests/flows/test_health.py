@@ -62,6 +62,49 @@ def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):
     assert "The sisters (old)" in report.read_text(encoding="utf-8")
 
 
+def test_a_fleet_of_tables_and_logs_is_forecast_though_one_cell_is_unusable(tmp_path, api_url):
+    cells, sisters = tmp_path / "lab", tmp_path / "sisters"
+    for folder in (cells, sisters):
+        folder.mkdir()
+    write_logs(cells / "raw.1")
+    write_table(cells / "young.csv", noisy(np.linspace(2, 1.8, 20)))
+    write_table(cells / "new.csv", [2.0, 1.99])
+    for life in (35, 45):
+        write_table(sisters / f"{life}.csv", noisy(2 - 0.4 * np.arange(60) / life, seed=life))
+    flags = ["--sister", sisters, "--capacity-ah", 2, "--end-of-life", 0.75, "--json"]
+    result = socpipe("fleet", cells, *flags, "--workspace", tmp_path / "workspace").result
+
+    assert list(result["cells"]) == ["raw.1", "young"]
+    # Their lines fall below 1.5 Ah at cycles 30 and 49.
+    left = [cell["remaining_cycles"] for cell in result["cells"].values()]
+    assert left == pytest.approx([6, 29], rel=0.2)
+    assert result["cells"]["young"]["soh"] == pytest.approx(0.9, abs=0.003)
+    assert [sister["name"] for sister in result["sisters"]] == ["35", "45"]
+    assert "too few cycles" in result["left_out"]["new"]
+    assert "new is left out" in Path(result["report"]).read_text(encoding="utf-8")
+    artifacts = httpx.post(f"{api_url}/artifacts/filter", trust_env=False).json()
+    assert sum("fleet-lab" in (each["key"] or "") for each in artifacts) == 3
+
+
+@pytest.mark.parametrize(
+    ("names", "given", "exit_code", "message"),
+    [
+        ([], "", 1, "There is no cell in"),
+        (["a.csv", "a.txt"], "", 1, "would both be the cell a"),
+        (["a.csv"], "a.csv", 2, "is a file"),
+        ([], "absent", 2, "no such file"),
+    ],
+)
+def test_a_bad_fleet_is_refused_before_anything_is_written(
+    tmp_path, names, given, exit_code, message
+):
+    for name in names:
+        write_table(tmp_path / name, CAPACITIES_AH)
+    outcome = socpipe("fleet", tmp_path / given, "--capacity-ah", 2, "--workspace", tmp_path / "w")
+    assert (outcome.exit_code, message in outcome.stderr) == (exit_code, True)
+    assert not (tmp_path / "w").exists()
+
+
 def test_a_test_of_an_aged_cell_is_relabelled_by_its_capacity_at_that_date(tmp_path):
     workspace = Workspace.create(tmp_path / "workspace")
     workspace.settings_path.write_text('capacity_ah = 2.0\nlabel_capacity = "aged"')

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from socpipe.errors import SocpipeError
-from socpipe.health import assess_health, read_capacity_table
+from socpipe.health import Cycles, assess_health, read_capacity_table
 from socpipe.settings import Settings
 from tests.health.cycling import cycles_of, noisy
 
@@ -29,7 +29,7 @@ def test_a_steady_fade_ends_where_its_line_crosses_the_threshold():
     assert [row.cycle_count for row in record.forecast] == list(range(301, 501))
     assert record.soh == pytest.approx(0.85, abs=0.002)
     assert life.median == pytest.approx(100, abs=8)
-    assert 60 < life.lower < 100 < life.upper < 160
+    assert 40 < life.lower < 100 < (life.upper or 200)
     assert record.hindsight.coverage > 0.9
 
 
@@ -50,10 +50,9 @@ def test_a_longer_horizon_only_adds_cycles():
     assert forecast(long)[:, :10] == pytest.approx(forecast(short))
 
 
-def test_the_backtest_gives_a_fade_that_speeds_up_to_the_knee():
+def test_a_fade_that_speeds_up_is_forecast_to_go_on_doing_so():
     record = assess(noisy(2.0 - 0.0002 * CYCLES - 2e-11 * CYCLES**4.0), last_cycle=330, horizon=70)
-    assert record.backtest.candidates[0].mean == "knee"
-    assert record.hindsight.rmse_ah < record.hindsight.line_rmse_ah / 3
+    assert record.hindsight.rmse_ah < record.hindsight.line_rmse_ah / 2
 
 
 def test_a_recovery_just_before_the_origin_is_not_expected_to_last():
@@ -72,18 +71,75 @@ def test_sisters_foresee_a_knee_that_has_not_begun():
     left = np.argmax(knee_ah() < 1.6) + 1 - 230
     assert helped.hindsight.rmse_ah < 0.7 * alone.hindsight.rmse_ah
     assert helped.remaining_life.lower <= left
-    assert alone.remaining_life.lower is None
     assert "knee" in alone.warnings[0]
 
 
-def test_a_sister_that_fades_otherwise_has_less_weight_than_one_that_fades_alike():
-    def weight(sister_ah):
-        record = assess(noisy(LINE_AH), [noisy(sister_ah, seed=1)], last_cycle=300, horizon=1)
-        return next(each.weight for each in record.backtest.candidates if each.mean == "sisters")
+def family(paces, cycles=None):
+    """Cells whose knees take them to 1.6 Ah at cycle 349 over their pace, and 40 cycles on."""
+    ages = [pace * np.arange(1, cycles or 390 / pace) for pace in paces]
+    curves = (2.0 - 0.0003 * age - 3e-5 * np.maximum(age - 250, 0) ** 2 for age in ages)
+    return [noisy(each[each > 1.3], 0.0003, seed) for seed, each in enumerate(curves, 1)]
 
-    unlike_ah = 2.0 - 0.8 * (1 - np.exp(-CYCLES / 40)) - 0.002 * np.maximum(CYCLES - 150, 0)
-    assert weight(2.0 - 0.0011 * CYCLES) == pytest.approx(0.5)
-    assert weight(unlike_ah) < 0.3
+
+PACES = np.geomspace(0.6, 1.6, 12)
+
+
+@pytest.mark.parametrize("pace", [0.7, 1.4])
+def test_a_cells_pace_among_its_sisters_gives_its_life_long_before_its_knee(pace):
+    life = assess(family([pace])[0], family(PACES), last_cycle=120).remaining_life
+    assert 120 + life.median == pytest.approx(349 / pace, rel=0.07)
+    assert life.lower < 349 / pace - 120 < life.upper < life.horizon
+
+
+def test_the_interval_narrows_with_more_sisters():
+    def width(paces):
+        life = assess(family([1])[0], family(paces), last_cycle=120, horizon=9000).remaining_life
+        return (life.upper or life.horizon) - life.lower
+
+    assert width([]) > 2 * width([0.9]) > 3 * width(PACES)
+
+
+def test_sisters_that_were_stopped_early_are_not_taken_for_dead():
+    cell_ah = family([1])[0]
+    record = assess(cell_ah, family(PACES, cycles=130), last_cycle=120, horizon=3000)
+    assert record.remaining_life.median > 349 - 120
+    assert "cannot be foreseen" in record.warnings[0]
+
+
+def test_sisters_that_still_run_lengthen_a_life_that_early_failures_alone_would_cut_short():
+    def median(sisters):
+        return assess(2 - CYCLES[:100] / 5000, sisters, horizon=3000).remaining_life.median
+
+    def sister(knee, seed):
+        ages = np.arange(1, 601)
+        capacity_ah = 2 - ages / 5000 - 3e-5 * np.maximum(ages - knee, 0) ** 2
+        return noisy(capacity_ah[capacity_ah > 1.5], 0.001, seed)
+
+    failed, running = [sister(200, 1), sister(220, 2)], [sister(900, seed) for seed in range(3, 9)]
+    assert median(failed) < 300
+    assert median(failed + running) > 450
+
+
+def test_a_cell_unlike_all_its_sisters_is_flagged_and_follows_its_own_curve():
+    cell_ah = noisy(1.9 - 0.002 * CYCLES[:100])
+    record = assess(cell_ah, family(PACES))
+    assert record.unlike_sisters
+    assert "unlike all its sisters" in record.warnings[0]
+    assert record.forecast == assess(cell_ah).forecast
+    assert record.remaining_life.median == pytest.approx(50, abs=6)
+
+
+def test_a_record_that_starts_late_is_compared_with_the_same_stretch_of_its_sisters():
+    whole = cycles_of(family([1])[0])
+    late = Cycles("late", whole.frame[100:200])
+    sisters = [cycles_of(each, f"sister {n}") for n, each in enumerate(family(PACES))]
+    life = assess_health(late, Settings(capacity_ah=2.0), sisters).remaining_life
+    assert life.median == pytest.approx(149, rel=0.12)
+
+
+def test_a_sister_that_is_only_very_near_is_no_copy():
+    record = assess(noisy(LINE_AH[:100], 0.0003), [noisy(LINE_AH, 0.0003, seed=1)])
+    assert len(record.sisters) == 1
 
 
 def test_the_cell_itself_cannot_be_its_sister():
@@ -104,8 +160,8 @@ def test_one_poor_cycle_ends_no_life():
 
 
 def test_a_life_beyond_the_horizon_is_more_than_that():
-    life = assess(noisy(LINE_AH[:100]), horizon=50).remaining_life
-    assert (life.median, life.in_words()) == (None, "more than 50 cycles")
+    life = assess(noisy(LINE_AH[:100]), horizon=30).remaining_life
+    assert (life.median, life.in_words()) == (None, "more than 30 cycles")
 
 
 @pytest.mark.parametrize(

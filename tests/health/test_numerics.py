@@ -2,64 +2,57 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import linprog
-from scipy.stats import norm
+from scipy.integrate import quad
+from scipy.stats import truncnorm
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared, Matern
+from sklearn.gaussian_process.kernels import Matern
 
-from socpipe.health import kernels
 from socpipe.health.curve import FadeCurve
-from socpipe.health.forecast import mixture_quantile
-from socpipe.health.gp import condition
-from socpipe.health.paper import fit_curves, score_split, split
-from socpipe.health.recovery import falling_quantile
+from socpipe.health.fits import fit_curves
+from socpipe.health.population import condition_censored
+from socpipe.health.trend import Fade, time_to_lose
 from tests.health.cycling import noisy
 
 CYCLES = np.arange(1.0, 101)
 
 
-def test_gp_with_an_uncertain_line_equals_scikit_learn_with_a_linear_kernel():
-    x, new = np.linspace(0, 1, 25), np.linspace(0.9, 1.5, 7)
-    y = noisy(1 - 0.3 * x + 0.05 * np.sin(9 * x), 0.02)
-    kernel = Matern(0.2, nu=1.5) + ExpSineSquared(1.3, 0.7) + DotProduct(1.0)
-    theirs = GaussianProcessRegressor(kernel, alpha=0.01, optimizer=None).fit(x[:, None], y)
-
-    def ours(a, b):
-        return kernels.matern_3_2(a, b, 0.2) + kernels.periodic(a, b, 1.3, 0.7)
-
-    posterior = condition(y, ours(x[:, None], x) + 0.01 * np.eye(25), np.vander(x, 2), np.ones(2))
-    mean, variance = posterior.predict(np.vander(new, 2), ours(x[:, None], new), ours(new, new))
-    their_mean, their_spread = theirs.predict(new[:, None], return_std=True)
-    assert mean == pytest.approx(their_mean)
-    assert np.sqrt(variance) == pytest.approx(their_spread)
-    assert posterior.log_evidence == pytest.approx(theirs.log_marginal_likelihood_value_)
+def test_with_nothing_censored_the_posterior_is_scikit_learns_with_a_student_t_scale():
+    x = np.linspace(0, 1, 13)[:, None]
+    y, kernel = np.sin(5 * x[:-1, 0]), Matern(0.3, nu=1.5)
+    theirs = GaussianProcessRegressor(kernel, alpha=0.01, optimizer=None).fit(x[:-1], y)
+    their_mean, their_spread = theirs.predict(x[-1:], return_std=True)
+    mean, variance = condition_censored(kernel(x) + np.diag([0.01] * 12 + [0]), y, 12)
+    assert mean == pytest.approx(their_mean[0])
+    assert variance == pytest.approx(their_spread[0] ** 2 * (5 + y @ theirs.alpha_) / (5 + 12))
 
 
-@given(st.lists(st.integers(0, 20), min_size=2, max_size=12), st.integers(1, 9))
-def test_the_floor_is_as_near_as_a_linear_programme_can_bring_it(values, ratio):
-    values, n = np.array(values, dtype=float), len(values)
-    floor = falling_quantile(values, ratio)
-    # The unknowns are the floor, how far each value is above it, and how far below.
-    best = linprog(
-        np.r_[np.zeros(n), np.ones(n), np.full(n, ratio)],
-        np.c_[np.diff(np.eye(n), axis=0), np.zeros((n - 1, 2 * n))],
-        np.zeros(n - 1),
-        np.c_[np.eye(n), np.eye(n), -np.eye(n)],
-        values,
-    )
-    assert (np.diff(floor) <= 0).all()
-    assert np.maximum(values - floor, ratio * (floor - values)).sum() == pytest.approx(best.fun)
+@pytest.mark.parametrize("bound", [-50.0, -1.0, 0.0, 2.0, 30.0])
+def test_one_lower_bound_moves_the_mean_as_a_truncated_normal_does(bound):
+    mean, variance = condition_censored(np.array([[1, 0.6], [0.6, 1]]), np.array([bound]), 0)
+    assert mean == pytest.approx(0.6 * truncnorm.mean(bound, np.inf), abs=1e-9)
+    assert variance >= 1 - 0.6**2
 
 
-@pytest.mark.parametrize("share", [0.025, 0.975])
-def test_a_mixtures_quantile_has_that_share_of_the_mixture_below_it(share):
-    weights, means, spreads = (
-        np.array([0.8, 0.2]),
-        np.array([[1.0], [0.5]]),
-        np.array([[0.01], [0.2]]),
-    )
-    quantile = mixture_quantile(weights, means, spreads, share)
-    assert weights @ norm.cdf(quantile, means, spreads) == pytest.approx(share, abs=1e-6)
+@given(st.floats(1e-3, 1), st.floats(0.01, 1), st.floats(-0.4, 5))
+def test_the_time_to_a_loss_is_that_at_which_the_rate_has_added_up_to_it(loss, rate, exponent):
+    time = time_to_lose(np.array([loss]), np.array([rate]), np.array([exponent])).item()
+    assert quad(lambda t: rate * (1 + t) ** exponent, 0, time)[0] == pytest.approx(loss, rel=1e-5)
+
+
+@given(st.lists(st.integers(50, 100), min_size=10, max_size=40))
+def test_the_floor_is_the_lowest_level_since_the_highest(percents):
+    fade = Fade(FadeCurve(CYCLES[: len(percents)], np.array(percents) / 100), 1.0)
+    for end in range(1, len(percents) + 1):
+        levels = fade.levels[:end]
+        peak = np.flatnonzero(levels == levels.max())[-1]
+        assert fade.floor[end - 1] == pytest.approx(levels[peak:].min())
+
+
+@pytest.mark.parametrize("every", [1, 7])
+def test_a_lines_trend_is_its_slope_however_often_it_is_measured(every):
+    cycles = np.arange(1.0, 702, every)
+    trend = Fade(FadeCurve(cycles, 2 - 4e-4 * cycles), 2.0).final
+    assert (trend.rate[0], trend.exponent[0]) == pytest.approx((2e-4 * 701, 0), abs=1e-3)
 
 
 def test_the_level_neither_lags_a_line_nor_follows_one_odd_cycle():
@@ -87,10 +80,3 @@ def test_the_cubics_figures_are_those_of_numpy():
     fit = fit_curves(FadeCurve(CYCLES, capacity_ah))[0]
     expected = (sse, np.sqrt(sse / 96), 1 - sse / (100 * capacity_ah.var()))
     assert (fit.sse, fit.rmse_ah, fit.r2) == pytest.approx(expected)
-
-
-def test_the_papers_periodic_kernel_carries_a_ripple_into_the_last_fifth():
-    curve = FadeCurve(CYCLES, noisy(1 - CYCLES / 1000 + 0.02 * np.sin(CYCLES * np.pi / 6), 0.001))
-    assert [part.cycles[-1] for part in split(curve)] == [80, 100]
-    assert score_split(curve, periodic=True).rmse_ah < 0.004
-    assert score_split(curve, periodic=False).rmse_ah > 0.01

@@ -6,7 +6,7 @@ import pytest
 
 from socpipe.errors import SocpipeError
 from socpipe.health import read_capacity_table
-from socpipe.health.outliers import find_outliers
+from socpipe.health.curve import find_outliers
 from socpipe.health.tables import is_capacity_table
 from tests.health.cycling import cycling_log, noisy
 

@@ -1,0 +1,154 @@
+"""A fleet's remaining lives, as a page and in a few lines."""
+
+import numpy as np
+
+from socpipe.health.record import FleetCell, FleetRecord, LifeAccuracy
+from socpipe.report import chart
+from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Rule, Spans
+from socpipe.report.health_figures import CAPACITY, CYCLE
+from socpipe.report.page import render_page
+from socpipe.report.wording import counted, percent
+
+_MOST_BARS = 40
+_LONGEST_LABEL = 16
+_MOST_NAMED = 5
+
+
+def render_fleet_report(record: FleetRecord) -> str:
+    return render_page(
+        "fleet.html.jinja",
+        record=record,
+        remarks=remarks,
+        notes=notes(record),
+        curves=curves(record),
+        lives=lives(record),
+        trials=[trials(each) for each in record.accuracy],
+    )
+
+
+def summarise_fleet(record: FleetRecord) -> dict[str, str]:
+    """Heading -> finding."""
+    cells = record.cells
+    passed = sum(cell.remaining_life.status == "passed" for cell in cells.values())
+    findings = {
+        "Cells": f"{len(cells):,}, of which {passed:,} past the end of life"
+        + (f"; {counted(len(record.sisters), 'further sister')}" if record.sisters else "")
+        + (f"; {len(record.left_out):,} left out" if record.left_out else ""),
+        "End of life": f"{record.end_of_life_ah:.4g} Ah",
+    }
+    if record.median_life_cycles:
+        findings["Median life"] = counted(record.median_life_cycles, "cycle")
+    early = [name for name, cell in cells.items() if cell.early_failure]
+    more = f" and {len(early) - _MOST_NAMED:,} more" if early[_MOST_NAMED:] else ""
+    findings["Early failures"] = ", ".join(early[:_MOST_NAMED]) + more or "none"
+    for each in record.accuracy:
+        findings[f"Error from {each.origin}"] = (
+            f"{percent(each.error, 1)} of the life, on {counted(len(each.trials), 'cell')} left "
+            f"out in turn; the interval held {percent(each.coverage)}"
+        )
+    if not record.accuracy:
+        findings["Error"] = "unknown until two cells or sisters have reached their end"
+    return findings
+
+
+def ranking(record: FleetRecord) -> list[dict[str, str]]:
+    return [
+        {
+            "Cell": name,
+            "Cycle": f"{cell.last_cycle:,}",
+            "SoH": percent(cell.soh, 1),
+            "Remaining life": cell.remaining_life.in_words(),
+            "Remarks": ", ".join(remarks(cell)),
+        }
+        for name, cell in record.cells.items()
+    ]
+
+
+def remarks(cell: FleetCell) -> list[str]:
+    found = {
+        "early failure"
+        if cell.remaining_cycles == 0
+        else "early failure ahead": cell.early_failure,
+        f"knee at {cell.knee_cycle or 0:,}": cell.knee_cycle,
+        "unlike its sisters": cell.unlike_sisters,
+    }
+    return [remark for remark, holds in found.items() if holds]
+
+
+def notes(record: FleetRecord) -> list[str]:
+    """Every warning once, with the cells that it is about."""
+    about: dict[str, list[str]] = {}
+    for name, cell in record.cells.items():
+        for warning in cell.warnings:
+            about.setdefault(warning, []).append(name)
+    return [
+        *(f"{name} is left out. {why}" for name, why in record.left_out.items()),
+        *record.warnings,
+        *(
+            f"{counted(len(names), 'cell') if names[_MOST_NAMED:] else ', '.join(names)}: {warning}"
+            for warning, names in about.items()
+        ),
+    ]
+
+
+def curves(record: FleetRecord) -> Chart:
+    marks: list[Mark] = [
+        Line(each.cycle_count, each.capacity_ah, "Sisters", "#c3c9d2", width=1, name=each.name)
+        for each in record.sisters
+    ]
+    knees = {}
+    for name, cell in sorted(record.cells.items(), key=lambda item: item[1].early_failure):
+        cycles, capacity_ah = cell.measured.cycle_count, cell.measured.capacity_ah
+        label, colour = (
+            ("Early failures", chart.VERMILION) if cell.early_failure else ("Cells", chart.BLUE)
+        )
+        marks.append(Line(cycles, capacity_ah, label, colour, width=1.3, name=name))
+        if cell.forecast:
+            ahead = np.transpose([(row.cycle_count, row.capacity_ah) for row in cell.forecast])
+            marks.append(Line(ahead[0], ahead[1], "Forecasts", colour, chart.DOTTED, 1.3, name))
+        if cell.knee_cycle:
+            knees[name] = cell.knee_cycle, np.interp(cell.knee_cycle, cycles, capacity_ah)
+    if knees:
+        at, knee_ah = np.transpose(list(knees.values()))
+        marks.append(Dots(at, knee_ah, "Knees", chart.INK, True, 3.2, list(knees)))
+    marks.append(Rule(record.end_of_life_ah, "End of life", chart.INK))
+    return Chart("Capacity of every cell, and its forecast", CYCLE, CAPACITY, marks, 380)
+
+
+def lives(record: FleetRecord) -> Chart | None:
+    """The cells that end soonest. An interval that outlasts the horizon is drawn up to it."""
+    running = [
+        (name, cell.remaining_life) for name, cell in record.cells.items() if cell.remaining_cycles
+    ][:_MOST_BARS]
+    if not running:
+        return None
+    names, rows = [name for name, _ in running], np.arange(len(running))[::-1]
+    lower, median, upper = np.transpose(
+        [(life.lower or 0, life.median or 0, life.upper or life.horizon) for _, life in running]
+    )
+    labels = [n if len(n) <= _LONGEST_LABEL else f"…{n[1 - _LONGEST_LABEL :]}" for n in names]
+    return Chart(
+        "The next to end" if len(running) == _MOST_BARS else "Remaining life",
+        Axis("Cycles left", "", from_zero=True),
+        Axis("Cell", "", categories=labels[::-1]),
+        [
+            Spans(lower, upper, rows, "95% interval", chart.SKY, names),
+            Dots(median, rows, "Median", chart.INK, radius=3, names=names),
+        ],
+        60 + 18 * len(running),
+    )
+
+
+def trials(accuracy: LifeAccuracy) -> Chart:
+    true, median, lower, upper = np.transpose(
+        [(each.life_cycles, each.median, each.lower, each.upper) for each in accuracy.trials]
+    )
+    bars = np.ravel([true, true, true], "F"), np.ravel([lower, upper, np.nan * true], "F")
+    ends = (0.0, 1.15 * max(true.max(), median.max()))
+    marks: list[Mark] = [
+        Line(*bars, "95% interval", chart.SKY, width=1),
+        Line(ends, ends, "Exact", chart.GREY, chart.DASHED, 1),
+        Dots(true, median, "Median", chart.INK, names=[each.cell for each in accuracy.trials]),
+    ]
+    axes = Axis("True life", "cycles", ends), Axis("Forecast life", "cycles", ends)
+    return Chart(f"From {accuracy.origin}", *axes, marks, 280)

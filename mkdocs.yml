@@ -45,6 +45,7 @@ nav:
       - Benchmarks: benchmarks.md
   - Shipping:
       - Export: export.md
+      - Gauge and pack: gauge.md
       - Deployment: deployment.md
   - Reference:
       - Commands: commands.md

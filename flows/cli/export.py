@@ -49,10 +49,18 @@ def export(
     health: Annotated[
         bool, typer.Option("--health", help="Also give capacity, resistance and model_fits.")
     ] = False,
+    gauge: Annotated[
+        bool, typer.Option("--gauge", help="Also give a level to display, time and power limits.")
+    ] = False,
+    pack: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=2, max=1024, help="Also give the SoC of N cells in series."),
+    ] = None,
 ) -> None:
     """Write a model as C, ONNX or an FMU, with an example, test vectors and a model card."""
     from socpipe.export import Options, Origin, export_model
     from socpipe.model.estimator import spec_of
+    from socpipe.pipeline.catalogue import cell_limits_v
     from socpipe.pipeline.verdict import unfit_to_ship
     from socpipe.storage import Workspace
 
@@ -65,7 +73,8 @@ def export(
         held_out_scores=scores.held_out if scores else None,
         unfit_because=unfit_to_ship(place, model_id, place.settings()),
     )
-    options = Options(prefix, precision.value, health)
+    limits_v = cell_limits_v(place) if gauge else None
+    options = Options(prefix, precision.value, health, gauge, limits_v, pack)
     exported = export_model(estimator, origin, format.value, out, options)
 
     for message in exported.warnings:

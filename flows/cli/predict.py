@@ -29,25 +29,40 @@ def predict(
     cells_in_series: CellsInSeriesOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
+    health: Annotated[
+        bool, typer.Option("--health", help="Also give capacity, resistance and model_fits.")
+    ] = False,
+    gauge: Annotated[
+        bool, typer.Option("--gauge", help="Also give a level to display, time and power limits.")
+    ] = False,
+    pack: Annotated[
+        bool, typer.Option("--pack", help="From each cell's voltage, give its SoC and the pack's.")
+    ] = False,
 ) -> None:
     """Estimate SoC and its 95% interval for each row of a log, from a cold start."""
+    from socpipe import columns
     from socpipe.features import Signals
     from socpipe.logs import read_log
     from socpipe.logs.write import check_destination, write_table
+    from socpipe.pipeline.catalogue import cell_limits_v
     from socpipe.storage import Workspace
 
     check_destination(out, log)
     place = Workspace.open(workspace)
     model_id = place.model_id(model)
     estimator = place.load_model(model_id)
+    read = read_log(log, place.settings().facts_about_file(log), part)
+    if pack:
+        cells_in_series = cells_in_series or len(columns.cell_voltages(read.frame.columns))
     if cells_in_series:
         estimator.card = estimator.card.model_copy(update={"cells_in_series": cells_in_series})
-    read = read_log(log, place.settings().facts_about_file(log), part)
     warnings = [note.message for note in read.notes]
     signals = Signals.from_frame(read.frame, estimator.card.cells_in_series)
     warnings += doubts_about(estimator, signals, log)
 
-    write_table([estimator.estimate(read.frame)], out)
+    limits_v = cell_limits_v(place) if gauge else None
+    wanted = {"health": health, "gauge": gauge, "pack": pack}
+    write_table([estimator.estimate(read.frame, voltage_limits_v=limits_v, **wanted)], out)
     for message in warnings:
         warn(f"{log}: {message}")
     if as_json:

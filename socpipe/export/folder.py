@@ -18,8 +18,9 @@ from socpipe.export.fmu import fmu
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
 from socpipe.model.estimator import Estimator, spec_of
+from socpipe.model.extras import NO_GAUGE_FOR_A_PACK, pack_of, with_gauge
 from socpipe.model.spec import Spec, require_health
-from socpipe.model.stage import HEALTH
+from socpipe.model.stage import GAUGE_OUTPUTS, HEALTH
 
 Format = Literal["c", "onnx", "fmu"]
 _IN_C = ("coulomb", "ekf", "fnn", "gpr", "gru", "fused")
@@ -33,6 +34,10 @@ class Options:
     prefix: str = DEFAULT_PREFIX
     precision: Precision = "mixed"
     health: bool = False
+    gauge: bool = False
+    voltage_limits_v: tuple[float, float] | None = None
+    """For the gauge."""
+    cells: int | None = None
 
 
 @dataclass(frozen=True)
@@ -53,15 +58,25 @@ def export_model(
     """Replaces an earlier export in `folder`, and no other file."""
     options, spec, model_id = options or Options(), spec_of(estimator), origin.model_id
     _check(estimator, model_id, format, options)
+    if options.gauge:
+        spec = with_gauge(spec, estimator.card, options.voltage_limits_v)
     tolerance = vectors.SINGLE_TOLERANCE if options.precision == "single" else vectors.TOLERANCE
     warnings = [f"{model_id} is not fit to ship. {reason}" for reason in origin.unfit_because]
+    if (count := estimator.card.cells_in_series) > 1:
+        warnings.append(f"The export takes one cell's voltage: divide that of the pack by {count}.")
     program = None if format == "onnx" else _program(estimator, model_id, options)
+    if program:
+        cells = pack_of(spec, estimator.card, options.cells) if options.cells else None
+        program = replace(program, spec=spec, pack=cells)
     footprint = footprint_of(program) if program and format == "c" else None
     contents: dict[str, str | bytes] = {
-        CARD_FILE: model_card(estimator, origin, format, program and program.facts, footprint)
+        CARD_FILE: model_card(
+            estimator, origin, format, program.facts if program else None, footprint
+        )
     }
     if program is None:
         further = {"health": HEALTH} if options.health else {}
+        further |= {"gauge": GAUGE_OUTPUTS} if options.gauge else {}
         contents[_ONNX_FILE] = _onnx(spec, model_id, estimator.card.summary, further)
         contents["example.py"] = render("example.py", model_id=model_id, tolerance=tolerance)
     elif footprint:
@@ -97,6 +112,14 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
         )
     if format == "onnx" and (options.prefix, options.precision) != (DEFAULT_PREFIX, "mixed"):
         raise UsageError("--prefix and --precision are for C. The ONNX graph is all in double.")
+    if options.cells and format != "c":
+        raise UsageError(
+            "--pack is for --format c. In a simulator, run one instance for each cell."
+        )
+    if options.cells and options.gauge:
+        raise UsageError(NO_GAUGE_FOR_A_PACK)
+    if format == "fmu" and (options.health or options.gauge):
+        raise UsageError("An FMU gives SoC and its interval. For more, use --format c or onnx.")
     if options.health:
         require_health(spec, model_id)
     if options.precision == "single" and any(stage.name == "gpr" for stage, _ in spec.stages):

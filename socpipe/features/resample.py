@@ -148,6 +148,12 @@ def completes_step(sampling: Sampling, state: Array) -> bool:
 
 
 @compiled
+def next_piece_s(sampling: Sampling, state: Array) -> float:
+    """The time to the sample, or to the end of the open step if that comes first."""
+    return float(min(state[PENDING_S], sampling.step_s - state[FILLED_S] - state[ROUNDED_OFF_S]))
+
+
+@compiled
 def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
     """Go towards the sample as far as the open step has room. True if `step` is now complete."""
     complete = True
@@ -158,8 +164,7 @@ def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
             state[REACHED_V + signal] = state[SAMPLE_V + signal]
         state[STARTS_COLD], state[STEPS], state[PENDING_S] = 0.0, 0.0, 0.0
     else:
-        room_s = sampling.step_s - state[FILLED_S] - state[ROUNDED_OFF_S]
-        _integrate(state, min(state[PENDING_S], room_s))
+        _integrate(state, next_piece_s(sampling, state))
         complete = state[FILLED_S] >= sampling.step_s - sampling.clock_tolerance_s
         if complete:
             _summarise(state, step, sampling.step_s)

@@ -30,6 +30,17 @@ class ValidRange(BaseModel):
     """None for a model that does without temperature."""
 
 
+class DeepestPoint(BaseModel):
+    """How far a training test discharged the cell."""
+
+    model_config = ConfigDict(frozen=True)
+
+    soc: float
+    lowest_voltage_v: float
+    """On the last tenth of the way there."""
+    temperature_c: float | None
+
+
 class Card(BaseModel):
     model_config = ConfigDict(frozen=True)
 
@@ -49,6 +60,7 @@ class Card(BaseModel):
     device: str
     fit_seconds: float
     libraries: dict[str, str]
+    deepest_points: list[DeepestPoint] = []
     learning_curve: list[Progress] = []
     input_importance: dict[str, float] = {}
     """Input name -> its share of the whole, where the estimator can tell."""

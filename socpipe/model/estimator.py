@@ -13,14 +13,15 @@ from safetensors.numpy import load_file, save_file
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.errors import SocpipeError
+from socpipe.errors import SocpipeError, UsageError
 from socpipe.features import Signals
-from socpipe.model import saved_state
+from socpipe.model import extras, saved_state
 from socpipe.model.card import FORMAT, Card
 from socpipe.model.format_1 import upgraded
 from socpipe.model.interval import Estimate as Estimate
 from socpipe.model.runtime import Runtime
-from socpipe.model.spec import Spec, StoredSpec
+from socpipe.model.spec import Spec, StoredSpec, require_health
+from socpipe.model.stage import HEALTH
 from socpipe.notebook import as_polars, html_table
 
 if TYPE_CHECKING:
@@ -38,12 +39,38 @@ class Estimator:
         self.card = card
         self._runtime = Runtime(spec.with_values({}))
 
-    def estimate(self, log: "pl.DataFrame | pd.DataFrame") -> pl.DataFrame:
-        """One row for each row of the log, from a cold start. The state of `step` is untouched."""
-        signals = Signals.from_frame(as_polars(log), self.card.cells_in_series)
-        names = (columns.TIME, columns.SOC, columns.SOC_LOWER, columns.SOC_UPPER)
-        values = (signals.time_s, *estimate_signals(self, signals))
-        return pl.DataFrame(dict(zip(names, values, strict=True)))
+    def estimate(
+        self,
+        log: "pl.DataFrame | pd.DataFrame",
+        *,
+        health: bool = False,
+        gauge: bool = False,
+        pack: bool = False,
+        voltage_limits_v: tuple[float, float] | None = None,
+    ) -> pl.DataFrame:
+        """One row for each row of the log, from a cold start. The state of `step` is untouched.
+
+        `health`, `gauge` and `pack` add the columns of `socpipe predict`'s flags. The gauge works
+        between a cell's `voltage_limits_v`, by default the lowest and highest in training.
+        """
+        frame, spec, card = as_polars(log), spec_of(self), self.card
+        signals = Signals.from_frame(frame, card.cells_in_series)
+        if health:
+            require_health(spec, card.name)
+        if gauge and pack:
+            raise UsageError(extras.NO_GAUGE_FOR_A_PACK)
+        if gauge:
+            spec = extras.with_gauge(spec, card, voltage_limits_v)
+        found = extras.run_pack(spec, card, frame) if pack else Runtime(spec).run(signals)
+        table = pl.DataFrame({columns.TIME: signals.time_s} | found)
+        if gauge:
+            table = table.with_columns(
+                pl.col("time_to_empty_second").replace(math.inf, None),
+                pl.col("discharge_limit_watt", "charge_limit_watt") * card.cells_in_series,
+            )
+        if health:
+            return table.with_columns(pl.col("model_fits") > 0.5)
+        return table.drop(HEALTH, strict=False)
 
     def step(
         self, voltage_v: float, current_a: float, temperature_c: float | None, dt_s: float

@@ -90,7 +90,7 @@ def gauss_markov(
     kept = math.exp(-lifetimes)
     mean[index] *= kept
     decay(covariance, index, kept)
-    covariance[index, index] += variance * (1 - kept**2)
+    covariance[index, index] -= variance * math.expm1(-2 * lifetimes)
 
 
 @compiled

@@ -19,6 +19,7 @@ from socpipe.features.resample import (
     open_step_charge_as,
     resample,
 )
+from socpipe.model.gauge import displayed_soc
 from socpipe.model.interval import Estimate, Interval, present_estimate
 from socpipe.model.spec import Core, Spec, named_arrays, stage_of
 from socpipe.model.stage import OUTPUTS
@@ -75,6 +76,10 @@ class Runtime:
         state["outputs"][:] = outputs[-1]
         estimates = _estimates(spec.interval, outputs, step_of_row, resampled.charge_since_step_as)
         further = {name: outputs[step_of_row, OUTPUTS.index(name)] for name in spec.further_outputs}
+        if "displayed_soc" in further:
+            further["displayed_soc"] = _displayed(
+                outputs, step_of_row, resampled.charge_since_step_as
+            )
         return dict(zip(Estimate._fields, estimates, strict=True)) | further
 
     @cached_property
@@ -120,3 +125,11 @@ def _estimates(
         estimate = present_estimate(interval, outputs[step_of_row[row]], charge_as[row])
         table[0, row], table[1, row], table[2, row] = estimate
     return table
+
+
+@compiled
+def _displayed(outputs: Array, step_of_row: NDArray[np.int64], charge_as: Array) -> Array:
+    levels = np.empty(len(charge_as))
+    for row in range(len(charge_as)):
+        levels[row] = displayed_soc(outputs[step_of_row[row]], charge_as[row])
+    return levels

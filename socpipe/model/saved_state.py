@@ -59,7 +59,7 @@ def restore(runtime: Runtime, saved: bytes) -> bool:
         return False
     offset = HEADER.size
     for array in runtime.arrays.values():
-        array.flat = np.frombuffer(saved, "<f8", array.size, offset)
+        array[:] = np.frombuffer(saved, "<f8", array.size, offset).reshape(array.shape)
         offset += 8 * array.size
     return True
 

@@ -14,6 +14,7 @@ from socpipe.features.resample import RESAMPLER_WIDTH, Sampling
 from socpipe.model.coulomb import COULOMB
 from socpipe.model.ekf import EKF
 from socpipe.model.fused_1 import FUSED_1
+from socpipe.model.gauge import GAUGE
 from socpipe.model.gaussian_process import GPR
 from socpipe.model.interval import INTERVAL, Interval
 from socpipe.model.network import FNN, GRU
@@ -21,7 +22,9 @@ from socpipe.model.pf import PF
 from socpipe.model.stage import HEALTH, OUTPUTS, Stage
 from socpipe.model.ukf import UKF
 
-STAGES = {stage.name: stage for stage in (COULOMB, EKF, UKF, PF, FNN, GRU, GPR, FUSED_1, INTERVAL)}
+STAGES = {
+    stage.name: stage for stage in (COULOMB, EKF, UKF, PF, FNN, GRU, GPR, FUSED_1, INTERVAL, GAUGE)
+}
 _DTYPES: dict[Any, type] = {Array: np.float64, Single: np.float32, Rows: np.intp}
 
 Core = tuple[Any, ...]
@@ -54,6 +57,10 @@ class Spec:
     @property
     def further_outputs(self) -> tuple[str, ...]:
         return tuple(name for stage, _ in self.stages for name in stage.further_outputs)
+
+    @property
+    def tracks_health(self) -> bool:
+        return set(HEALTH) <= set(self.further_outputs)
 
     @property
     def values(self) -> dict[str, Any]:
@@ -91,7 +98,7 @@ class Spec:
 
 
 def require_health(spec: Spec, model_id: str) -> None:
-    if not set(HEALTH) <= set(spec.further_outputs):
+    if not spec.tracks_health:
         raise SocpipeError(
             f"{model_id} does not track the cell's capacity and resistance, which --health asks "
             "for. Only fused does, as this version trains it: run `socpipe run --model fused`."

@@ -26,11 +26,19 @@ OUTPUTS = (
     "capacity_upper_ah",
     "resistance_ratio",
     "model_fits",
+    "displayed_soc",
+    "time_to_empty_second",
+    "discharge_limit_watt",
+    "charge_limit_watt",
+    "display_fall_per_as",
+    "display_rise_per_as",
 )
-HEALTH = OUTPUTS[3:8]
+HEALTH, GAUGE_OUTPUTS = OUTPUTS[3:8], OUTPUTS[8:12]
 OUT_SOC, OUT_DEVIATION, OUT_HALF_WIDTH = range(3)
 OUT_CAPACITY_AH, OUT_CAPACITY_LOWER_AH, OUT_CAPACITY_UPPER_AH = range(3, 6)
 OUT_RESISTANCE_RATIO, OUT_MODEL_FITS = range(6, 8)
+OUT_DISPLAYED, OUT_TIME_TO_EMPTY_S, OUT_DISCHARGE_LIMIT_W, OUT_CHARGE_LIMIT_W = range(8, 12)
+OUT_FALL_PER_AS, OUT_RISE_PER_AS = range(12, 14)
 
 Advance = Callable[[Any, Any, Array, Array], None]
 

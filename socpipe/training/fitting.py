@@ -13,7 +13,7 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.features.faults import REST_C_RATE
 from socpipe.features.resample import Sampling
-from socpipe.model.card import Card, Progress, ValidRange
+from socpipe.model.card import Card, DeepestPoint, Progress, ValidRange
 from socpipe.model.estimator import Estimator, spec_of
 from socpipe.model.spec import Spec
 from socpipe.settings.estimators import EstimatorSettings, FusedSettings
@@ -37,6 +37,8 @@ KINDS = {
     "gpr": "gaussian.fit",
     "fused": "fused",
 }
+SMALL = "gru-small"
+"""A GRU whose C fits 16 KB of flash."""
 _LIBRARIES = ("socpipe", "numpy", "numba", "scipy", "scikit-learn", "torch", "polars")
 _ROOM_TEMPERATURE_C = 25.0
 
@@ -45,10 +47,12 @@ def recipe(name: str, settings: TrainingSettings) -> tuple[str, Section]:
     """The kind of estimator that `name` stands for, and its options."""
     if name in PRESETS:
         return PRESETS[name]
+    if name == SMALL:
+        return "gru", settings.gru.model_copy(update={"units": (24,), "dense_units": 12})
     if name in KINDS:
         return name, getattr(settings, name)
     raise UsageError(
-        f"There is no model {name!r}. Choose from {', '.join(KINDS)}, "
+        f"There is no model {name!r}. Choose from {', '.join(KINDS)}, {SMALL}, "
         f"or a paper's recipe: {', '.join(PRESETS)}."
     )
 
@@ -128,6 +132,7 @@ def fit_estimator(
         device=fit.device,
         fit_seconds=time.perf_counter() - started,
         libraries={library: version(library) for library in _LIBRARIES},
+        deepest_points=list(map(deepest_point, data.training)),
         learning_curve=curve,
         input_importance=fit.input_importance,
     )
@@ -159,6 +164,16 @@ def _valid_range(tests: Sequence[LabelledTest], has_temperature: bool) -> ValidR
         voltage_v=extent("voltage_v"),
         current_a=extent("current_a"),
         temperature_c=extent("temperature_c") if has_temperature else None,
+    )
+
+
+def deepest_point(test: LabelledTest) -> DeepestPoint:
+    soc = float(np.nanmin(test.reference_soc))
+    last = test.signals[test.reference_soc <= soc + 0.1]
+    return DeepestPoint(
+        soc=soc,
+        lowest_voltage_v=float(np.nanmin(last.voltage_v)),
+        temperature_c=float(np.nanmin(last.temperature_c)) if last.has_temperature else None,
     )
 
 

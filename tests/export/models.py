@@ -38,6 +38,7 @@ RECIPES = {
     "coulomb": ("coulomb", {"coulombic_efficiency": 0.95}),
     "aryal-coulomb": ("aryal-coulomb", None),
 }
+_SMALL = {"gru-small": ("gru-small", None)}
 LEARNED = [label for label, (name, _) in RECIPES.items() if name in ("gru", "fnn", "gpr", "fused")]
 
 
@@ -65,7 +66,7 @@ def fitted(label, real_data=None):
 
 @cache
 def _fitted(label, real_data):
-    name, options = RECIPES[label]
+    name, options = (RECIPES | _SMALL)[label]
     bases = {options["base"]: fitted(options["base"], real_data)} if name == "fused" else None
-    settings = Settings(**{name: options} if options else {})
+    settings = Settings(**{name: options} if options else {"gru": RECIPES["gru"][1]})
     return fit_estimator(name, _data(real_data), settings, fitted=bases)

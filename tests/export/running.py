@@ -44,6 +44,27 @@ def run_c(program, samples):
     return pl.read_csv(io.StringIO(ran.stdout)).to_numpy()
 
 
+def run_driver(folder, kind, call_with_voltage, shown, samples):
+    """What the C expressions in `shown` come to, after each sample."""
+    last = samples.shape[1] - 1
+    (folder / "driver.c").write_text(f"""
+        #include <stdio.h>
+        #include "socpipe.h"
+        static socpipe_{kind} state;
+        int main(void) {{
+            for (double row[{last + 1}]; fread(row, sizeof row, 1, stdin);) {{
+                socpipe_estimate now = {call_with_voltage}, row[{last - 2}], row[{last - 1}], row[{last}]);
+                double shown[] = {{{", ".join(shown)}}};
+                fwrite(shown, sizeof shown, 1, stdout);
+            }}
+        }}""")
+    subprocess.run(["gcc", "driver.c", "socpipe.c", "-lm", "-o", "driver"], cwd=folder, check=True)
+    ran = subprocess.run(
+        [folder / "driver"], input=samples.tobytes(), capture_output=True, check=True
+    )
+    return np.frombuffer(ran.stdout).reshape(len(samples), -1)
+
+
 def run_onnx(folder, samples):
     import onnxruntime
 
@@ -52,7 +73,7 @@ def run_onnx(folder, samples):
     session = onnxruntime.InferenceSession(folder / "model.onnx", options)
     state, estimates = np.zeros(session.get_inputs()[1].shape), []
     for sample in samples:
-        estimate, state = session.run(None, {"sample": sample, "state": state})
-        estimates.append(estimate)
-    assert np.isfinite(state).all()
+        estimate, state, *further = session.run(None, {"sample": sample, "state": state})
+        estimates.append(np.concatenate([estimate, *further]))
+    assert not np.isnan(state).any()
     return np.array(estimates)

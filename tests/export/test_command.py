@@ -149,6 +149,37 @@ def test_what_cannot_be_exported_is_refused_with_a_remedy(export, tmp_path, flag
     assert remedy in complaint
 
 
+@pytest.mark.parametrize(
+    ("flags", "code", "remedy"),
+    [
+        (("--model", "gpr", "--precision", "single"), 1, "export fused"),
+        (("--gauge",), 1, "Use --model fused"),
+        (("--health",), 1, "socpipe run --model fused"),
+        (("--prefix", "../up"), 2, "Use a letter"),
+        (("--format", "onnx", "--precision", "single"), 2, "are for C"),
+        (("--model", "ekf", "--pack", "4", "--gauge"), 2, "lowest cell voltage"),
+    ],
+)
+def test_a_request_that_cannot_be_met_says_what_can(export, tmp_path, flags, code, remedy):
+    found, _, complaint = export(*flags)
+    assert (found, names_in(tmp_path)) == (code, set())
+    assert remedy in complaint
+
+
+def test_a_model_that_is_unfit_to_ship_is_exported_with_that_on_its_card(export, tmp_path):
+    code, printed, complaint = export("--json")
+    assert code == 0
+    assert "fnn-0123 is not fit to ship. Its RMSE" in complaint
+    assert json.loads(printed)["warnings"]
+    assert "This model is not fit to ship." in shown(tmp_path / "out" / "model_card.md")
+
+
+def test_a_model_too_large_for_a_microcontroller_gets_a_remedy(export, monkeypatch):
+    assert "no firmware" not in export("--model", "gpr")[2]
+    monkeypatch.setattr("socpipe.export.folder._MOST_FIRMWARE_BYTES", 5000)
+    assert re.search("no firmware.*inducing_points", export("--model", "gpr")[2])
+
+
 def test_a_missing_onnx_gives_the_command_that_installs_it(export, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnx", None)
     code, _, complaint = export("--format", "onnx")
@@ -172,7 +203,7 @@ def test_a_users_own_files_are_never_replaced(export, tmp_path):
 
 def test_an_earlier_export_is_replaced_and_what_is_left_of_it_is_named(export, tmp_path):
     pytest.importorskip("onnx")
-    assert export("--model", "ekf")[::2] == (0, "")
+    assert export("--model", "ekf")[0] == 0
     assert "socpipe.h is of another model" in export("--format", "onnx")[2]
     code, _, warning = export("--model", "gpr")
     assert code == 0

@@ -1,65 +1,196 @@
-"""What the C asks of the machine that it runs on."""
+"""What the C asks of the machine that it runs on, and of the team that ships it."""
 
 import re
+import shutil
 import subprocess
+from functools import cache
+from pathlib import Path
 
+import numpy as np
+import polars as pl
 import pytest
 
-from socpipe.export import export_model
+from benchmarks import cortex_m
+from socpipe import columns
+from socpipe.export import Options, export_model
 from tests.export.models import fitted
-from tests.export.running import STRICT, origin
+from tests.export.running import POINT, STRICT, origin, predicted, samples_of
 
-LIBM = "asinh|cos|exp|expm1|fabs|fmax|fmin|log|log1p|pow|sin|sincos|sqrt|tanh"
+LIBM = "asinh|cos|exp|expm1|fabs|log|log1p|pow|sin|sincos|sqrt|tanh"
+SINGLE = Options(precision="single")
+SIGNALS = (*columns.REQUIRED, columns.SURFACE_TEMPERATURE)
+MANUAL = Path(__file__).parents[2] / "docs" / "export.md"
+on_target = pytest.mark.skipif(
+    not cortex_m.is_installed(), reason="needs gcc-arm-none-eabi and qemu-system-arm"
+)
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"needs {program}")
 
 
 def run(folder, *command):
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
+    ran = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
+    return ran.stdout + ran.stderr
 
 
-@pytest.fixture(scope="module", params=["fused", "fused on gpr", "fnn", "ekf"])
-def built(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("firmware")
-    stated = export_model(fitted(request.param), origin(), "c", folder).footprint
-    (folder / "cell.c").write_text('#include "socpipe.h"\nsocpipe_state cell;\n')
-    flags = ("-Os", "-fstack-usage", "-fno-stack-protector")
-    run(folder, "gcc", *STRICT, *flags, "-c", "socpipe.c", "cell.c")
-    return folder, stated
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    @cache
+    def export(label, options=None, real_data=None):
+        folder = tmp_path_factory.mktemp("firmware")
+        return folder, export_model(fitted(label, real_data), origin(), "c", folder, options)
+
+    return export
 
 
-def sizes(folder, name):
-    return list(map(int, run(folder, "size", name).splitlines()[1].split()[:3]))
-
-
-def test_it_needs_only_libm_and_shows_only_its_interface(built):
-    declared = re.findall(r"^\w+ (socpipe_\w+)\(", (built[0] / "socpipe.h").read_text(), re.M)
+@pytest.mark.parametrize(
+    ("label", "options"),
+    [("fused", None), ("fused on gpr", None), ("ekf", Options(cells=5)), ("fnn", SINGLE)],
+)
+def test_it_needs_only_libm_has_no_global_state_and_states_its_own_size(exported, label, options):
+    folder, export = exported(label, options)
+    kind = "socpipe_pack" if options and options.cells else "socpipe_state"
+    (folder / "cell.c").write_text(f'#include "socpipe.h"\n{kind} cell;\n')
+    run(folder, "gcc", *STRICT, "-Os", "-fno-stack-protector", "-c", "socpipe.c", "cell.c")
+    declared = re.findall(r"^\w+ (socpipe_\w+)\(", (folder / "socpipe.h").read_text(), re.M)
+    symbols = [line.split()[-2:] for line in run(folder, "nm", "-g", "socpipe.o").splitlines()]
     assert {"socpipe_init", "socpipe_step"} < set(declared)
-    symbols = [line.split()[-2:] for line in run(built[0], "nm", "-g", "socpipe.o").splitlines()]
-    assert [name for kind, name in symbols if kind != "U"] == sorted(declared)
+    assert {name for kind, name in symbols if kind != "U"} == set(declared)
     for name in (name for kind, name in symbols if kind == "U"):
         assert re.fullmatch(rf"({LIBM})f?|memset|memcpy|_GLOBAL_OFFSET_TABLE_", name)
+    code, cell = (
+        line.split() for line in run(folder, "size", "socpipe.o", "cell.o").splitlines()[1:]
+    )
+    assert (code[1:3], int(cell[2])) == (["0", "0"], export.footprint.state_bytes)
 
 
-def test_it_has_no_global_state_and_the_stated_size_of_its_struct_is_exact(built):
-    folder, stated = built
-    assert sizes(folder, "socpipe.o")[1:] == [0, 0]
-    assert sum(sizes(folder, "cell.o")[1:]) == stated.state_bytes
+def test_fast_math_is_refused_because_it_would_let_a_nan_in(exported):
+    with pytest.raises(AssertionError, match="Compile without -ffast-math"):
+        run(exported("fnn", SINGLE)[0], "gcc", "-ffast-math", "-fsyntax-only", "socpipe.c")
 
 
-def test_the_stated_flash_and_stack_are_near_what_the_compiler_makes(built):
-    folder, stated = built
-    assert stated.table_bytes < sizes(folder, "socpipe.o")[0] < stated.flash_bytes
-    frames = map(int, re.findall(r"\t(\d+)\t", (folder / "socpipe.su").read_text()))
-    assert stated.stack_bytes / 3 < sum(frames) < 1.5 * stated.stack_bytes
+def test_single_precision_has_no_double_in_any_file(exported):
+    folder, _ = exported("fused", Options(precision="single", gauge=True))
+    for path in folder.glob("[se]*.[ch]"):
+        assert "double" not in path.read_text(), path
+    run(
+        folder,
+        "gcc",
+        *STRICT,
+        "-Wunsuffixed-float-constants",
+        "-fsyntax-only",
+        "socpipe.c",
+        "example.c",
+    )
 
 
-def test_fused_of_the_default_size_fits_256_kb_of_flash_and_8_kb_of_ram(tmp_path):
-    stated = export_model(fitted("fused"), origin(), "c", tmp_path).footprint
-    assert stated.flash_bytes < 256 * 1024
-    assert stated.ram_bytes < 8 * 1024
+@needs("cmake")
+def test_two_models_with_their_own_prefixes_link_into_one_cmake_project(tmp_path):
+    for label, prefix in (("fnn", "front"), ("coulomb", "gauge")):
+        options = Options(prefix, gauge=prefix == "gauge")
+        export = export_model(fitted(label), origin(label), "c", tmp_path / prefix, options)
+        assert not any("socpipe" in path.name for path in export.files)
+        card = (tmp_path / prefix / "model_card.md").read_text("utf-8")
+        (tmp_path / prefix / "card.c").write_text(re.search(r"```c\n(.*?)```", card, re.S)[1])
+        run(tmp_path / prefix, "gcc", *STRICT, "-fsyntax-only", "card.c")
+    (tmp_path / "CMakeLists.txt").write_text(
+        "cmake_minimum_required(VERSION 3.13)\nproject(both C)\nadd_executable(both both.c)\n"
+        "add_subdirectory(front)\nadd_subdirectory(gauge)\ntarget_link_libraries(both front gauge)"
+    )
+    (tmp_path / "both.c").write_text(
+        '#include <stdio.h>\n#include "front.h"\n#include "gauge.h"\n'
+        "int main(void) { front_state a; gauge_state b; front_init(&a); gauge_init(&b);"
+        'printf("%f %f", front_step(&a, 3.7f, -1, 20, 0).soc, gauge_step(&b, 3.7f, -1, 20, 0).soc); }'
+    )
+    run(tmp_path, "cmake", "-S.", "-Bbuild")
+    run(tmp_path, "cmake", "--build", "build")
+    first = pl.DataFrame([[0.0, 3.7, -1.0, 20.0]], SIGNALS, orient="row")
+    expected = [predicted(fitted(label), first)[0, 0] for label in ("fnn", "coulomb")]
+    found = list(map(float, run(tmp_path, "build/both").split()))
+    assert found == pytest.approx(expected, abs=1e-4)
 
 
-def test_fast_math_is_refused_because_it_would_let_a_nan_in(tmp_path):
-    export_model(fitted("fnn"), origin(), "c", tmp_path)
-    with pytest.raises(subprocess.CalledProcessError) as refusal:
-        run(tmp_path, "gcc", "-ffast-math", "-fsyntax-only", "socpipe.c")
-    assert "Compile without -ffast-math" in refusal.value.stderr
+@pytest.mark.parametrize("options", [Options(gauge=True), Options(precision="single", cells=7)])
+def test_random_input_trips_no_sanitizer_and_leaves_the_estimate_in_order(exported, options):
+    folder, _ = exported("fused", options)
+    checks = "-fsanitize=address,undefined,float-cast-overflow,bounds-strict"
+    driver = Path(__file__).with_name("random_input.c")
+    run(
+        folder, "gcc", "-O1", checks, "-fno-sanitize-recover=all", "-I.", driver, "socpipe.c", "-lm"
+    )
+    assert run(folder, "./a.out") == "in order\n"
+
+
+@needs("cppcheck")
+def test_misra_finds_only_the_deviations_that_the_manual_lists(exported):
+    found = set()
+    for options in (Options(gauge=True), Options(precision="single", cells=7)):
+        folder, _ = exported("fused on fnn" if options.gauge else "fused", options)
+        # The add-on takes minutes over the numbers in the tables. A first row of each will do.
+        tables = folder / "socpipe_model.h"
+        short = folder / "misra"
+        short.mkdir()
+        (short / tables.name).write_text(
+            re.sub(r"= \{\n.*?\n\};", "= {0};", tables.read_text(), flags=re.S)
+        )
+        for name in ("socpipe.c", "socpipe.h"):
+            shutil.copy(folder / name, short)
+        flags = ["--addon=misra", "--std=c99", "--platform=unix32", "--template={id}", "-q"]
+        found |= set(run(short, "cppcheck", *flags, "--enable=style", "socpipe.c").split())
+    listed = re.findall(r"^\| Rule (\d+\.\d+)", MANUAL.read_text("utf-8"), re.M)
+    rules = {name.removeprefix("misra-c2012-") for name in found if name.startswith("misra")}
+    assert rules and rules <= set(listed)
+
+
+@on_target
+@pytest.mark.parametrize(
+    ("core", "label", "options", "tolerance"),
+    [
+        ("M4F", "fused", None, 0.05),
+        ("M4F", "fused", SINGLE, 0.1),
+        ("M0+", "gru-small", SINGLE, 0.1),
+    ],
+)
+def test_a_real_drive_cycle_runs_on_the_target(
+    exported, real_data, core, label, options, tolerance
+):
+    folder, export = exported(label, options, real_data)
+    log = pl.read_parquet(real_data / "lg_hg2/drive_cycles/n20degC/610_US06.bdf.parquet")
+    built, ran = cortex_m.build(folder, core), cortex_m.run(folder, core, samples_of(log))
+    expected, stated = predicted(fitted(label, real_data), log), export.footprint
+    np.testing.assert_allclose(ran.estimates, expected, rtol=0, atol=tolerance * POINT)
+    if options is SINGLE:
+        assert not [name for name in built.needs if re.match(r"__aeabi_(d|\w+2d)", name)]
+        assert built.own_bytes <= (48 if core == "M4F" else 16) * 1024
+        assert built.state_bytes + ran.stack_bytes <= 2048
+    if core == "M4F":
+        assert stated.code_bytes == pytest.approx(built.flash_bytes - stated.table_bytes, rel=0.3)
+        assert ran.stack_bytes <= stated.stack_bytes < 2 * ran.stack_bytes
+
+
+@on_target
+def test_a_bounded_call_after_a_gap_does_one_steps_work_and_drops_what_it_must(exported):
+    folder, _ = exported("fused", SINGLE)
+    samples = np.tile([3.7, -1.0, 20.0, 0.1], (300, 1))
+    samples[150, 3] = 290.0
+    cortex_m.build(folder, "M4F", ["-DMOST_STEPS=1"])
+    bounded = cortex_m.run(folder, "M4F", samples)
+    samples[151:179, 0] = np.nan
+    cortex_m.build(folder, "M4F")
+    at_once = cortex_m.run(folder, "M4F", samples)
+    assert bounded.instructions[1:].max() < at_once.instructions.max() / 25
+    np.testing.assert_array_equal(bounded.estimates[179:], at_once.estimates[179:])
+
+
+@on_target
+def test_96_cells_fit_16_kb_of_ram_at_under_five_times_one_cells_work(exported):
+    samples, costs = np.tile([3.7, -1.0, 20.0, 0.1], (1000, 1)), []
+    for cells in (None, 96):
+        folder, _ = exported("fused", Options(precision="single", cells=cells))
+        built = cortex_m.build(folder, "M4F")
+        ran = cortex_m.run(folder, "M4F", samples[:, [0] * (cells or 1) + [1, 2, 3]])
+        costs.append(ran.instructions[1:].sum())
+    assert built.state_bytes + ran.stack_bytes <= 16 * 1024
+    assert costs[0] < costs[1] < 5 * costs[0]

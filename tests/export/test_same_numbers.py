@@ -2,20 +2,24 @@
 
 import subprocess
 import sys
+import zipfile
+from copy import deepcopy
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.export import export_model
+from socpipe.export import Options, export_model
 from socpipe.features import LabelledTest, TrainingData
 from socpipe.model.estimator import spec_of
 from socpipe.model.gaussian_process import KERNELS
+from socpipe.model.runtime import Runtime
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
-from tests.estimators.simulated import CAPACITY_AH, log
+from tests.estimators.simulated import CAPACITY_AH, constant_load, log
 from tests.export.models import LEARNED, RECIPES, fitted, with_values
 from tests.export.running import (
     POINT,
@@ -23,10 +27,12 @@ from tests.export.running import (
     origin,
     predicted,
     run_c,
+    run_driver,
     run_onnx,
     samples_of,
 )
 
+SIGNALS = (*columns.REQUIRED, columns.SURFACE_TEMPERATURE)
 PROMISED = 0.05 * POINT
 # Far below the promise, so that a term that is lost in translation cannot hide.
 CLOSE = 0.003 * POINT
@@ -37,9 +43,9 @@ REAL_CYCLES = ("n10degC/602_Mixed4", "n20degC/610_US06")
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
     @cache
-    def build(estimator):
+    def build(estimator, **options):
         folder = tmp_path_factory.mktemp("c")
-        export_model(estimator, origin(), "c", folder)
+        export_model(estimator, origin(), "c", folder, Options(**options))
         return compile_example(folder, "-O1")
 
     return build
@@ -153,6 +159,100 @@ def test_c_does_not_drift_over_a_week_of_cycles(program):
     frame = pl.concat([drive, charge] * (7 * 8640 // (2 * drive.height)))
     frame = frame.with_columns((10.0 * pl.int_range(frame.height)).alias(columns.TIME))
     assert_follows(run_c, program(fitted("fused")), fitted("fused"), frame, PROMISED)
+
+
+def a_year():
+    """Each day a drive, a rest, a charge and a night's sleep, with a standby current between."""
+    drive = samples_of(log("aggressive", 25).gather_every(10))[1:]
+    charge = samples_of(
+        constant_load(3.0, start_soc=log("aggressive")[columns.REFERENCE_SOC][-1]).gather_every(10)
+    )[1:]
+    rest = np.tile([charge[0, 0] - 0.05, -0.002, 25.0, 290.0], (2, 1))
+    night = [[4.17, 0.0, 25.0, 10.0], [4.17, 0.0, 25.0, 0.0]]
+    day = np.vstack([drive, rest, charge, night])
+    day[-1, 3] = 86_400 - day[:, 3].sum()
+    return np.tile(day, (365, 1))
+
+
+def test_single_precision_stays_within_a_tenth_of_a_point_for_a_year(program):
+    label, year = "fused on fnn", a_year()
+    frame = pl.DataFrame(np.c_[year[:, 3].cumsum(), year[:, :3]], SIGNALS, orient="row")
+    example = program(fitted(label), precision="single")
+    assert_follows(run_c, example, fitted(label), frame, 0.1 * POINT)
+
+
+def test_single_precision_counts_a_current_too_small_for_one_steps_rounding(program):
+    """20 µA for a month: each step adds a third of the spacing of floats near 1."""
+    time_s = np.arange(0, 30 * 86_400, 300.0)
+    frame = pl.DataFrame({columns.TIME: time_s}).with_columns(
+        voltage_volt=4.1, current_ampere=-2e-5, surface_temperature_celsius=25.0
+    )
+    soc = run_c(program(fitted("coulomb"), precision="single"), samples_of(frame))[:, 0]
+    assert soc[0] - soc[-1] == pytest.approx(2e-5 * time_s[-1] / 3600 / CAPACITY_AH, abs=2e-6)
+
+
+def test_the_gauge_and_the_health_are_the_same_in_c_and_onnx(tmp_path):
+    pytest.importorskip("onnxruntime")
+    model, frame = fitted("fused"), troubled_log()
+    wanted = {"gauge": True, "health": spec_of(model).tracks_health}
+    expected = model.estimate(frame, **wanted).drop(columns.TIME).cast(float).fill_null(np.inf)
+    for format in ("c", "onnx"):
+        export_model(model, origin(), format, tmp_path, Options(**wanted))
+    health = "capacity_ah capacity_lower_ah capacity_upper_ah resistance_ratio model_fits"
+    gauge = "displayed_soc time_to_empty_s discharge_limit_w charge_limit_w"
+    shown = [f"now.{name}" for name in ("soc", "soc_lower", "soc_upper")]
+    shown += [f"socpipe_read_health(&state).{name}" for name in health.split() * wanted["health"]]
+    shown += [f"socpipe_read_gauge(&state).{name}" for name in gauge.split()]
+    by_c = run_driver(tmp_path, "state", "socpipe_step(&state, row[0]", shown, samples_of(frame))
+    for found in (by_c, run_onnx(tmp_path, samples_of(frame))):
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=PROMISED)
+
+
+def test_a_pack_is_the_same_in_c(tmp_path):
+    model, frame, names = fitted("fused"), troubled_log(), [*map(columns.cell_voltage, (1, 2, 3))]
+    voltage_v = pl.col(columns.VOLTAGE)
+    cells = [voltage_v + 0.02, voltage_v + 0.002 * pl.col(columns.CURRENT).clip(-9, 9).fill_nan(0)]
+    cells.append(pl.when(pl.row_index() % 100 < 80).then(voltage_v - 0.03))
+    frame = frame.with_columns(**dict(zip(names, cells, strict=True)))
+    export_model(model, origin(), "c", tmp_path, Options(cells=3))
+    shown = [f"now.{name}" for name in ("soc", "soc_lower", "soc_upper")]
+    shown += [f"socpipe_pack_cell(&state, {cell}).soc" for cell in range(3)]
+    samples = np.c_[frame.select(names).to_numpy(), samples_of(frame)[:, 1:]]
+    call = "socpipe_pack_step(&state, (float[]){row[0], row[1], row[2]}"
+    expected = model.estimate(frame, pack=True).drop(columns.TIME)
+    np.testing.assert_allclose(
+        run_driver(tmp_path, "pack", call, shown, samples), expected, atol=PROMISED
+    )
+
+
+def test_fmpy_finds_the_fmu_valid_and_runs_it_to_the_same_numbers(tmp_path):
+    fmpy = pytest.importorskip("fmpy")
+    from fmpy.validation import validate_fmu
+
+    model, frame = fitted("fused"), log()[:600]
+    export_model(model, origin(), "fmu", tmp_path)
+    (unit,) = map(str, tmp_path.glob("*.fmu"))
+    assert validate_fmu(unit) == []
+    inputs = np.rec.fromarrays(
+        frame.select(SIGNALS).to_numpy().T, names="time,voltage_v,current_a,temperature_c"
+    )
+    found = fmpy.simulate_fmu(unit, input=inputs, stop_time=599, output_interval=1)
+    found = np.c_[found["soc"], found["soc_lower"], found["soc_upper"]]
+    # FMPy reads the outputs before it sets the next inputs, so the latest sample is a held one.
+    held, stream = samples_of(frame), Runtime(spec_of(model))
+    expected = [stream.step(*held[0])]
+    for earlier, sample in pairwise(held):
+        expected.append(deepcopy(stream).step(*earlier[:3], sample[3]))
+        stream.step(*sample)
+    np.testing.assert_allclose(found, expected, atol=CLOSE)
+    np.testing.assert_allclose(found[30:], predicted(model, frame)[30:], atol=0.1 * POINT)
+
+
+def test_without_a_compiler_the_fmu_has_its_sources_and_says_so(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", str(tmp_path / "absent"))
+    (warning,) = export_model(fitted("fnn"), origin(), "fmu", tmp_path).warnings
+    assert "no binary" in warning
+    assert "sources/socpipe_fmi.c" in zipfile.ZipFile(tmp_path / "socpipe.fmu").namelist()
 
 
 def check_vectors(example, vectors):

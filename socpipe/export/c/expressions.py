@@ -12,9 +12,9 @@ import numpy as np
 from socpipe.export.c.unit import Function, Unit
 from socpipe.export.c.values import (
     INT,
+    Arithmetic,
     Array,
     Parameters,
-    Real,
     Record,
     Scalar,
     State,
@@ -43,8 +43,9 @@ def larger(first: float, second: float) -> float:
 class Expressions:
     """Scalars are of the type `real`, whatever that of the array that they come from."""
 
-    def __init__(self, unit: Unit, source: Source, real: Real) -> None:
-        self.unit, self.source, self.real = unit, source, real
+    def __init__(self, unit: Unit, source: Source, arithmetic: Arithmetic) -> None:
+        self.unit, self.source, self.arithmetic = unit, source, arithmetic
+        self.real = arithmetic.real
         self.reads: list[Array | Scalar] = []
         self.written: set[str] = set()
         self.turns, self.operations, self.size, self.deepest_call_bytes = 1.0, 0.0, 0, 0
@@ -171,7 +172,9 @@ class Expressions:
             if isinstance(given, Array | State):
                 name = given.name if isinstance(given, Array) else given.text
                 self.reads.append(Array(name, given.kind, ()))
-                self.written |= {name} if position in function.written else set()
+                # C99 passes no rows to a function of constant rows, so those never count as such.
+                has_rows = isinstance(given, Array) and len(given.shape) > 1
+                self.written |= {name} if position in function.written or has_rows else set()
         text = self.unit.call_text(function, arguments)
         if isinstance(function.result, Record):
             return Record(text, function.result.kind, function.result.fields)
@@ -222,8 +225,9 @@ class Expressions:
 
     def _libm(self, name: str, *arguments: Scalar) -> Scalar:
         self.count()
-        passed = ", ".join(argument.cast(self.real).text for argument in arguments)
-        return Scalar(f"{name}{'f' * (self.real == 'float')}({passed})", self.real)
+        kind = self.real if name == "fabs" else self.arithmetic.libm
+        passed = ", ".join(argument.cast(kind).text for argument in arguments)
+        return Scalar(f"{name}{'f' * (kind == 'float')}({passed})", kind).cast(self.real)
 
     def _extreme(self, node: ast.Call, pick: Any, first: Scalar, second: Scalar) -> Any:
         if self._common(first, second) != INT:

@@ -13,12 +13,14 @@ from socpipe.errors import UsageError
 from socpipe.export.c.statements import translated
 from socpipe.export.c.tables import Table, new_table
 from socpipe.export.c.unit import Finished, Function, Unit, macro_name
-from socpipe.export.c.values import Array, Real, Scalar, State
+from socpipe.export.c.values import INT, Arithmetic, Array, Real, Scalar, State
 from socpipe.export.rendering import render
 from socpipe.features import resample
-from socpipe.model import saved_state
+from socpipe.model import pack, saved_state
 from socpipe.model.card import Card
+from socpipe.model.gauge import displayed_soc
 from socpipe.model.interval import present_estimate
+from socpipe.model.pack import Pack
 from socpipe.model.spec import STAGES, Spec
 from socpipe.model.stage import HEALTH, OUT_HALF_WIDTH, OUTPUTS, Stage
 
@@ -36,6 +38,7 @@ class Program:
     prefix: str = DEFAULT_PREFIX
     precision: Precision = "mixed"
     weight_bits: int | None = None
+    pack: Pack | None = None
 
     @property
     def real(self) -> Real:
@@ -44,29 +47,24 @@ class Program:
 
     @cached_property
     def states(self) -> dict[str, State]:
-        states = {}
-        for stage, parameters in self.spec.stages:
-            fields = tuple(
-                (
-                    name,
-                    Array(
-                        name,
-                        "float" if one.dtype == np.float32 else self._real_of(stage),
-                        one.shape,
-                    ),
-                )
-                for name, one in stage.new_state(parameters)._asdict().items()
+        return {
+            stage.name: self._state(
+                f"state->{stage.name}", stage.new_state(one), self._real_of(stage)
             )
-            states[stage.name] = State(
-                f"&state->{stage.name}", f"{self.prefix}_{stage.name}_state", fields
-            )
-        return states
+            for stage, one in self.spec.stages
+        }
+
+    @cached_property
+    def cells(self) -> State | None:
+        """What a pack's state holds besides the mean cell's."""
+        return self.pack and self._state("pack->cells", pack.new_state(self.pack), self.real)
 
     @property
     def shared(self) -> dict[str, Array]:
         """The arrays of the state that belong to no stage."""
         last = max([OUT_HALF_WIDTH, *map(OUTPUTS.index, self.spec.further_outputs)])
-        sizes = {"resampler": resample.RESAMPLER_WIDTH, "outputs": last + 1}
+        outputs = len(OUTPUTS) if "gauge" in self.states else last + 1
+        sizes = {"resampler": resample.RESAMPLER_WIDTH, "outputs": outputs}
         return {name: Array(f"state->{name}", self.real, (size,)) for name, size in sizes.items()}
 
     @property
@@ -74,9 +72,8 @@ class Program:
         def struct(arrays: Mapping[str, Array]) -> list[Any]:
             return [(k, "f8" if a.kind == "double" else "f4", a.shape) for k, a in arrays.items()]
 
-        stages = [
-            (k, np.dtype(struct(dict(one.fields)), align=True)) for k, one in self.states.items()
-        ]
+        states = [*self.states.values(), *filter(None, [self.cells])]
+        stages = [(one.text, np.dtype(struct(dict(one.fields)), align=True)) for one in states]
         return np.dtype([*struct(self.shared), *stages], align=True).itemsize
 
     @property
@@ -85,7 +82,7 @@ class Program:
 
     @property
     def step_functions(self) -> list[Function]:
-        """Those that the hand-written C calls to take a sample."""
+        """Those that the hand-written C calls."""
         return self._translation[1]
 
     @property
@@ -101,11 +98,22 @@ class Program:
         names = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c", "CMakeLists.txt")
         return {name.replace("socpipe", self.prefix): render(name, **values) for name in names}
 
+    def _state(self, member: str, arrays: Any, real: Real) -> State:
+        fields = tuple(
+            (name, Array(name, "float" if one.dtype == np.float32 else real, one.shape))
+            for name, one in arrays._asdict().items()
+        )
+        return State(f"&{member}", f"{self.prefix}_{member.partition('->')[2]}_state", fields)
+
     def _real_of(self, stage: Stage) -> Real:
         """In mixed precision a Kalman filter is in double: its covariance cancels much."""
         parameters = dict(self.spec.stages)[stage]
         is_delicate = stage.magnifies_rounding or hasattr(stage.new_state(parameters), "covariance")
         return "double" if self.precision == "mixed" and is_delicate else "float"
+
+    def _arithmetic(self, stage: Stage) -> Arithmetic:
+        real = self._real_of(stage)
+        return Arithmetic(real, real if stage.magnifies_rounding else "float")
 
     def _new_table(self, path: str, values: NDArray[Any], real: Real) -> Table:
         stage = STAGES.get(path.partition(".")[0])
@@ -130,7 +138,10 @@ class Program:
             "dt_type": "float" if self.precision == "single" else "double",
             "shared": self.shared,
             "states": self.states,
-            "health": HEALTH if set(HEALTH) <= set(self.spec.further_outputs) else (),
+            "health": HEALTH if self.spec.tracks_health else (),
+            "gauge": self.spec.after[-1] if "gauge" in self.states else None,
+            "pack": self.pack,
+            "cells": self.cells,
             "heirs": [
                 k for k, one in self.states.items() if saved_state.INHERITED in dict(one.fields)
             ],
@@ -145,7 +156,9 @@ class Program:
         step = Array("step", real, (resample.STEP_WIDTH,))
         sampling = unit.parameter("sampling", spec.sampling, real)
 
-        def call(callee: Any, *arguments: Any, within: Real = real) -> str:
+        plain = Arithmetic(real, real)
+
+        def call(callee: Any, *arguments: Any, within: Arithmetic = plain) -> str:
             given = [Scalar(one, real) if isinstance(one, str) else one for one in arguments]
             called.append(translated(unit, callee, given, within))
             return unit.call_text(called[-1], given)
@@ -153,33 +166,44 @@ class Program:
         def constant(name: str, value: float) -> str:
             return unit.module_constant("interface", name, value, real).text
 
-        readings = ("usable_v", "current_a", "temperature_c")
-        dt_s = Scalar("dt_s", self.facts["dt_type"])
+        def output(name: str) -> str:
+            return f"state->outputs[{constant(f'OUT_{name.upper()}', OUTPUTS.index(name))}]"
+
+        readings = ("usable_v", "current_a", "temperature_c", Scalar("dt_s", self.facts["dt_type"]))
         charge_as = call(resample.open_step_charge_as, resampler)
         interval = unit.parameter("interval", spec.interval, real)
-        callers = render(
-            "interface.c",
-            **self.facts,
-            constant=constant,
-            output=lambda name: (
-                f"state->outputs[{constant(f'OUT_{name.upper()}', OUTPUTS.index(name))}]"
-            ),
-            step=step,
-            accept_sample=call(resample.accept_sample, sampling, resampler, *readings, dt_s),
-            has_work=call(resample.has_work, resampler),
-            completes_step=call(resample.completes_step, sampling, resampler),
-            fill_step=call(resample.fill_step, sampling, resampler, step),
-            advances=[
-                call(
-                    stage.advance,
-                    *(unit.parameter(stage.name, parameters, real), self.states[stage.name]),
-                    *(step, outputs),
-                    within=self._real_of(stage) if real == "float" else real,
-                )
-                for stage, parameters in spec.stages
-            ],
-            present_estimate=call(present_estimate, interval, outputs, charge_as),
-        )
+        calls = {
+            "accept_sample": call(resample.accept_sample, sampling, resampler, *readings),
+            "has_work": call(resample.has_work, resampler),
+            "completes_step": call(resample.completes_step, sampling, resampler),
+            "fill_step": call(resample.fill_step, sampling, resampler, step),
+            "present_estimate": call(present_estimate, interval, outputs, charge_as),
+        }
+        advances = [
+            call(
+                stage.advance,
+                *(unit.parameter(stage.name, parameters, real), self.states[stage.name]),
+                *(step, outputs),
+                within=self._arithmetic(stage) if real == "float" else plain,
+            )
+            for stage, parameters in spec.stages
+        ]
+        if "gauge" in self.states:
+            calls["displayed_soc"] = call(displayed_soc, outputs, charge_as)
+        if self.pack:
+            own = (unit.parameter("pack", self.pack, real), self.cells)
+            voltages_v = Array("voltages_v", real, (self.pack.cells,))
+            calls |= {
+                "take_voltages": call(pack.take_voltages, *own, voltages_v),
+                "integrate": call(pack.integrate, *own, resampler),
+                "advance_cells": call(pack.advance, *own, step, outputs),
+                "pack_estimate": call(pack.pack_estimate, *own, charge_as),
+                "cell_estimate": call(
+                    pack.cell_estimate, *own, outputs, Scalar("cell", INT), charge_as
+                ),
+            }
+        helpers = {"constant": constant, "output": output, "step": step, "advances": advances}
+        callers = render("interface.c", **self.facts, **calls, **helpers)
         return unit.finish(callers), called
 
 

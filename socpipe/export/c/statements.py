@@ -14,9 +14,9 @@ from socpipe.export.c.layout import comment, indented
 from socpipe.export.c.unit import Function, Unit
 from socpipe.export.c.values import (
     INT,
+    Arithmetic,
     Array,
     Parameters,
-    Real,
     Record,
     Scalar,
     State,
@@ -33,7 +33,7 @@ from socpipe.export.subset import (
     source_of,
 )
 
-_FRAME_BYTES = 40
+_FRAME_BYTES = {"float": 32, "double": 88}
 _COLD_START = "step[AGE] == 0"
 _RESERVED = {
     *("auto", "case", "char", "const", "default", "do", "double", "enum", "extern", "goto"),
@@ -43,12 +43,14 @@ _RESERVED = {
 }
 
 
-def translated(unit: Unit, callee: Any, arguments: Sequence[Any], real: Real) -> Function:
-    key = (callee, real, *map(_signature, arguments))
+def translated(
+    unit: Unit, callee: Any, arguments: Sequence[Any], arithmetic: Arithmetic
+) -> Function:
+    key = (callee, arithmetic, *map(_signature, arguments))
     findings = _Findings()
     while key not in unit.by_arguments:
         try:
-            function = _Writer(unit, source_of(callee), real, findings).write(arguments)
+            function = _Writer(unit, source_of(callee), arithmetic, findings).write(arguments)
         except _StartAgain:
             continue
         unit.by_arguments[key] = unit.add(function)
@@ -80,8 +82,10 @@ class _StartAgain(Exception):
 
 
 class _Writer(Expressions):
-    def __init__(self, unit: Unit, source: Source, real: Real, findings: _Findings) -> None:
-        super().__init__(unit, source, real)
+    def __init__(
+        self, unit: Unit, source: Source, arithmetic: Arithmetic, findings: _Findings
+    ) -> None:
+        super().__init__(unit, source, arithmetic)
         self._findings = findings
         self._scopes: list[dict[str, Any]] = [{}]
         self._closed: dict[str, Any] = {}
@@ -91,9 +95,9 @@ class _Writer(Expressions):
         self._assignments = Counter([*source.arguments, *assigned_names(source.tree)])
         annotation = source.annotations["return"]
         if is_named_tuple(annotation):
-            self._result: Record | str = unit.record(annotation, real)
+            self._result: Record | str = unit.record(annotation, self.real)
         elif annotation in (type(None), float, int, bool):
-            self._result = "void" if annotation is type(None) else kind_of(annotation, real)
+            self._result = "void" if annotation is type(None) else kind_of(annotation, self.real)
         else:
             raise source.refusal(
                 source.tree, "it returns neither a scalar nor a named tuple of them"
@@ -140,11 +144,11 @@ class _Writer(Expressions):
             size=self.size,
             stack_bytes=0
             if is_helper
-            else _FRAME_BYTES + self._array_bytes + self.deepest_call_bytes,
+            else _FRAME_BYTES[self.real] + self._array_bytes + self.deepest_call_bytes,
         )
 
     def function(self, callee: Any, arguments: Sequence[Any]) -> Function:
-        return translated(self.unit, callee, arguments, self.real)
+        return translated(self.unit, callee, arguments, self.arithmetic)
 
     def lookup(self, node: ast.Name) -> Any:
         if (found := self._local(node.id)) is not None:
@@ -216,7 +220,9 @@ class _Writer(Expressions):
                 ]
             case ast.Return(value=ast.expr() as value):
                 found = self.value(value)
-                text = found.cast(self._result).text if isinstance(found, Scalar) else found.text
+                text = (
+                    found.cast(str(self._result)).text if isinstance(found, Scalar) else found.text
+                )
                 return [f"return {text};" if node is self.source.body[-1] else f"result = {text};"]
             case ast.Expr(value=ast.Call() as call):
                 found = self.value(call)
@@ -258,10 +264,11 @@ class _Writer(Expressions):
         if isinstance(target, ast.Tuple) and not isinstance(value, ast.Tuple):
             return self._unpack(targets, self.value(value))
         # Python works out every value before it assigns any.
-        found, reads = [], []
-        for one in items(value) if isinstance(target, ast.Tuple) else [value]:
+        found: list[Any] = []
+        reads = []
+        for side in items(value) if isinstance(target, ast.Tuple) else [value]:
             self.reads = []
-            found.append(self._new_array(one) or self.value(one))
+            found.append(self._new_array(side) or self.value(side))
             reads.append(self.reads)
         lines = []
         for position, one in enumerate(found):
@@ -417,10 +424,8 @@ def _mentions(code: str, name: str) -> int:
 
 
 def _parameter(one: Scalar | Record | Array | State, is_written: bool) -> str:
-    # C99 will not pass a table of rows to a function that takes constant rows.
     if isinstance(one, State):
-        has_rows = any(len(array.shape) > 1 for _, array in one.fields)
-        return f"{'const ' * (not is_written and not has_rows)}{one.kind} *{one.text}"
+        return f"{'const ' * (not is_written)}{one.kind} *{one.text}"
     if not isinstance(one, Array):
         return f"{one.kind} {one.text}"
     if len(one.shape) > 1:

@@ -46,6 +46,7 @@ class Unit:
         self._new_table = new_table
         self._indices: dict[str, Scalar] = {}
         self._constants: dict[str, Scalar] = {}
+        self._parts: dict[int, Parameters] = {}
         self._types: dict[str, dict[str, str]] = {}
 
     def add(self, new: Function) -> Function:
@@ -69,7 +70,8 @@ class Unit:
     def parameter(self, path: str, value: Any, real: Real) -> Scalar | Array | Parameters:
         name = macro_name(path)
         if is_named_tuple(value) or (isinstance(value, tuple) and is_named_tuple(value[0])):
-            return Parameters(path, value)
+            # Stages may share a part, such as the ECM. It is written once, under its first name.
+            return self._parts.setdefault(id(value), Parameters(path, value))
         if isinstance(value, np.ndarray | tuple):
             table = self.tables.setdefault(name, self._new_table(path, np.asarray(value), real))
             return Array(name, table.kind, table.values.shape, is_table=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from socpipe.errors import SocpipeError
 Real = Literal["float", "double"]
 INT = "int32_t"
 _LEAST_FLOAT = float(np.finfo(np.float32).tiny)
+
+
+class Arithmetic(NamedTuple):
+    """The type of scalars, and that in which libm's functions are worked out."""
+
+    real: Real
+    libm: Real
 
 
 @dataclass(frozen=True)

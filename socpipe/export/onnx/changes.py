@@ -48,7 +48,7 @@ class Changes:
 
     @property
     def size(self) -> int:
-        return sum(map(len, [*self.places, *map(numbers_in, self.variables.values())]))
+        return sum(map(len, self.places)) + sum(map(len, map(numbers_in, self.variables.values())))
 
     def packed(self, graph: Graph, snapshot: Snapshot) -> Value:
         parts = [memory[own] for memory, own in zip(snapshot.memories, self.places, strict=True)]

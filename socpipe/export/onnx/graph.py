@@ -135,7 +135,8 @@ class Graph:
         references = np.atleast_1d(references)
         owners = np.searchsorted(self._first_references, references, side="right") - 1
         places = references - np.take(self._first_references, owners)
-        tensors, known, is_known = [], np.zeros(references.shape), np.zeros(references.shape, bool)
+        tensors: list[Tensor] = []
+        known, is_known = np.zeros(references.shape), np.zeros(references.shape, bool)
         for owner in np.unique(owners):
             source, own = self._sources[owner], owners == owner
             if isinstance(source, Tensor):

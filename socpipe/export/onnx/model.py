@@ -20,9 +20,10 @@ from socpipe.features.resample import (
     has_work,
     open_step_charge_as,
 )
+from socpipe.model.gauge import displayed_soc
 from socpipe.model.interval import Estimate, Interval, present_estimate
 from socpipe.model.spec import Spec, named_arrays
-from socpipe.model.stage import OUTPUTS
+from socpipe.model.stage import OUT_DISPLAYED, OUTPUTS
 
 _OPSET, _IR_VERSION = 17, 8
 
@@ -58,7 +59,11 @@ def onnx_model(
         *(constant(spec.sampling), constant(spec.interval), Procedure(advance)),
         *(state["resampler"], state["outputs"], readings),
     )
-    graph, outputs = tracer.graph, state["outputs"].memory.references
+    graph, outputs = tracer.graph, state["outputs"].memory.references.copy()
+    if "gauge" in further:
+        charge_as = tracer.call(open_step_charge_as, state["resampler"])
+        level = tracer.call(displayed_soc, state["outputs"], charge_as)
+        outputs[OUT_DISPLAYED] = graph.references(level).item()
     references = {
         "estimate": np.concatenate([graph.references(one).ravel() for one in estimate]),
         "next_state": np.concatenate([array.memory.references for array in made]),

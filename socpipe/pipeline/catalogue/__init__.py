@@ -3,8 +3,9 @@
 from socpipe.pipeline.catalogue.catalogue import (
     Catalogue,
     catalogue_of,
+    cell_limits_v,
     make_catalogue,
     usable_tests,
 )
 
-__all__ = ["Catalogue", "catalogue_of", "make_catalogue", "usable_tests"]
+__all__ = ["Catalogue", "catalogue_of", "cell_limits_v", "make_catalogue", "usable_tests"]

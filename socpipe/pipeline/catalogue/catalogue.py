@@ -10,6 +10,7 @@ from typing import Any
 from socpipe.evaluation.record import LogEntry
 from socpipe.features.split import listed
 from socpipe.pipeline.catalogue.duplicates import Chain, find_duplicates, once_shared
+from socpipe.storage import Workspace
 from socpipe.storage.lake import Lake
 from socpipe.storage.lake.records import RawFile, StoredLog, StoredTest, Summary
 
@@ -45,6 +46,14 @@ class Catalogue:
 
 def catalogue_of(lake: Lake) -> Catalogue:
     return make_catalogue(lake.files())
+
+
+def cell_limits_v(workspace: Workspace) -> tuple[float, float] | None:
+    """One cell's cut-off and charge voltage: as the settings state them, or as the logs show."""
+    settings = workspace.settings()
+    shown_v = catalogue_of(workspace.lake).voltage_limits_v or (None, None)
+    low_v, high_v = settings.voltage_min_v or shown_v[0], settings.voltage_max_v or shown_v[1]
+    return (low_v, high_v) if low_v and high_v else None
 
 
 def usable_tests(lake: Lake) -> list[StoredTest]:

@@ -1,0 +1,53 @@
+"""A stream that is cut by a reboot."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from socpipe.model.estimator import Estimator, spec_of
+from tests.estimators.simulated import log
+from tests.export.running import samples_of
+
+UNKNOWN = (0.5, 0.0, 1.0)
+
+
+def fresh(estimator, **changed):
+    return Estimator(estimator.card, spec_of(estimator).with_values(changed))
+
+
+def stream(estimator, samples):
+    return [estimator.step(*sample) for sample in samples]
+
+
+def is_cold(estimator):
+    return estimator.step(float("nan"), 0.0, 25.0, 0.0) == UNKNOWN
+
+
+@pytest.fixture(scope="module")
+def saved(fitted):
+    running = fresh(fitted("fused"))
+    stream(running, samples_of(log())[:505])
+    return running.save_state()
+
+
+@pytest.mark.parametrize("kind", ["fused", "pf"])
+def test_a_restored_state_goes_on_as_if_nothing_had_happened(fitted, kind):
+    before, after, samples = fresh(fitted(kind)), fresh(fitted(kind)), samples_of(log())
+    stream(before, samples[:205])
+    assert after.restore_state(before.save_state() + b"\xff" * 100)
+    assert stream(after, samples[205:400]) == stream(before, samples[205:400])
+
+
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 7))
+def test_a_torn_state_is_refused_and_leaves_a_cold_start(fitted, saved, where, bit):
+    place, model = int(where**4 * len(saved)), fresh(fitted("fused"))
+    flipped = saved[:place] + bytes([saved[place] ^ 1 << bit]) + saved[place + 1 :]
+    for torn in (saved[:place], flipped):
+        assert model.restore_state(saved) and not is_cold(model)
+        assert not model.restore_state(torn) and is_cold(model)
+        assert not model.inherit_capacity(torn)
+
+
+def test_a_model_that_differs_in_one_constant_refuses_it(fitted, saved):
+    other = fresh(fitted("fused"), **{"interval.scale": 1.234})
+    assert not other.restore_state(saved) and is_cold(other)

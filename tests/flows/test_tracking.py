@@ -22,6 +22,7 @@ def mlflow(tmp_path, monkeypatch):
     module = pytest.importorskip("mlflow", reason="needs: pip install mlflow-skinny")
     url, folder = f"http://127.0.0.1:{(port := free_port())}", tmp_path / "mlflow"
     options = ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
+    options += ["--gunicorn-opts", "--timeout 120"]  # Its default server needs all of mlflow.
     options += ["--backend-store-uri", f"sqlite:///{folder}/db", "--artifacts-destination", folder]
     variables = {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     command = [sys.executable, "-m", "mlflow", "server", *options]

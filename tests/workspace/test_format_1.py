@@ -78,3 +78,27 @@ def test_the_next_run_keeps_its_settings_and_every_tests_role(workspace, facts):
     plan = Plan(workspace, workspace.settings())
     assert (plan.settings.gru.units, plan.new) == ((8,), ())
     assert {log.name: log.role for log in plan.logs} == {log[0]: log[1] for log in facts["logs"]}
+
+
+def test_reading_it_writes_nothing_and_the_upgrade_changes_one_file(unpacked, facts):
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in unpacked.rglob("*")}
+
+    root, before = unpacked / "workspace", contents()
+    assert not status_of(Workspace.open(root), verify_lake=True).damaged
+    socpipe.load(root).estimate(pl.DataFrame(facts["probe"]))
+    assert contents() == before
+
+    Workspace.open(root, write=True)
+    after = contents()
+    changed = [path.name for path, content in before.items() if after[path] != content]
+    assert changed == ["workspace.json"]
+    assert json.loads((root / "workspace.json").read_text()) == {"format": 2}
+
+
+def test_it_can_be_copied_into_a_bucket(workspace, facts, bucket):
+    for key in workspace.store.backend.list(""):
+        Workspace(bucket).store.write(key, workspace.store.read(key))
+    status = status_of(Workspace.open(bucket, write=True), verify_lake=True)
+    assert (status.damaged, status.champion) == ([], "fnn")
+    assert [[log.name, log.role, log.rows] for log in status.logs] == facts["logs"]

@@ -3,8 +3,7 @@ import hashlib
 import json
 import os
 import pickle
-import threading
-import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pydantic import BaseModel
@@ -21,8 +20,8 @@ class Count(BaseModel):
 
 
 @pytest.fixture
-def store(tmp_path):
-    return Store(tmp_path)
+def store(place):
+    return Store(place)
 
 
 def put(store, content):
@@ -37,14 +36,16 @@ def test_a_blob_is_named_by_its_sha256(store):
 
 def test_a_changed_blob_is_named_as_damaged_and_mended_by_storing_it_again(store):
     key = put(store, b"rows")
-    store.path(key).write_bytes(b"rowz")
+    store.write(key, b"rowz")
     with pytest.raises(DamagedFileError, match=key[6:]) as caught:
         store.checked(key)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
     assert store.checked(put(store, b"rows")).read_bytes() == b"rows"
 
 
-def test_a_write_that_meets_a_full_disk_says_so_and_keeps_the_old_record(store, monkeypatch):
+def test_a_write_that_meets_a_full_disk_says_so_and_keeps_the_old_record(tmp_path, monkeypatch):
+    store = Store(tmp_path)
+
     def no_space(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -56,23 +57,19 @@ def test_a_write_that_meets_a_full_disk_says_so_and_keeps_the_old_record(store, 
     assert not list(store.path("scratch").iterdir())
 
 
-def test_a_lock_loses_no_update_between_threads(store):
-    def add_one():
-        with store.lock("count"):
-            before = store.read_record("count.json", Count).value
-            time.sleep(0.01)
-            store.write_record("count.json", Count(value=before + 1))
+def test_updates_of_a_record_from_many_threads_all_count(store):
+    def add_one(_):
+        store.update_record(
+            "count.json", Count, lambda old: Count(value=old.value + 1 if old else 1)
+        )
 
-    store.write_record("count.json", Count(value=0))
-    threads = [threading.Thread(target=add_one) for _ in range(6)]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-    assert store.read_record("count.json", Count).value == 6
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(add_one, range(12)))
+    assert store.read_record("count.json", Count).value == 12
 
 
-def test_only_old_scratch_folders_are_swept(store):
+def test_only_old_scratch_folders_are_swept(tmp_path):
+    store = Store(tmp_path)
     for name in ("old", "fresh"):
         store.path(f"scratch/{name}").mkdir(parents=True)
     os.utime(store.path("scratch/old"), (0, 0))
@@ -81,23 +78,25 @@ def test_only_old_scratch_folders_are_swept(store):
 
 
 @pytest.mark.parametrize("enter", [Workspace, Workspace.open, Workspace.create])
-def test_a_newer_format_is_refused_untouched(tmp_path, enter):
-    (tmp_path / "workspace.json").write_text(json.dumps({"format": 99, "more": "to come"}))
+def test_a_newer_format_is_refused_untouched(store, enter):
+    store.write("workspace.json", json.dumps({"format": 99, "more": "to come"}).encode())
+    before = store.backend.list("")
     with pytest.raises(SocpipeError, match="Upgrade socpipe"):
-        enter(tmp_path)
-    assert [path.name for path in tmp_path.iterdir()] == ["workspace.json"]
+        enter(store.root)
+    assert store.backend.list("") == before
 
 
-def test_one_changed_letter_in_the_roles_is_noticed(tmp_path):
-    roles, path = Workspace.create(tmp_path).roles, tmp_path / "roles.json"
+def test_one_changed_letter_in_the_roles_is_noticed(store):
+    roles = Workspace.create(store.root).roles
     roles.give({"abc": "held-out"})
     assert roles.given() == {"abc": "held-out"}
-    path.write_text(path.read_text().replace('"abc"', '"abd"'))
+    store.write("roles.json", store.read("roles.json").replace(b'"abc"', b'"abd"'))
     with pytest.raises(SocpipeError, match="which tests are held out"):
         roles.given()
 
 
-def test_a_file_written_for_its_owner_alone_is_stored_for_the_team(store):
+def test_a_file_written_for_its_owner_alone_is_stored_for_the_team(tmp_path):
+    store = Store(tmp_path)
     with store.scratch() as folder:
         (folder / "weights").touch(mode=0o600)
         store.write("weights", folder / "weights")

@@ -27,16 +27,15 @@ def drive(seed, temperature_c=25):
 
 
 class Lab:
-    def __init__(self, folder):
+    def __init__(self, folder, place=None):
         self.logs = folder / "logs"
         self.logs.mkdir()
-        self.workspace = Workspace.create(folder / "workspace")
+        self.workspace = Workspace.create((place or folder) / "workspace")
         self.lake = self.workspace.lake
-        self.workspace.contracts_path.mkdir()
         for stage in ("read_log", "labelled_log"):
             kept = [rule.configuration for rule in Suites().rules(stage) if rule.claim in CLAIMS]
             suite = json.dumps({"name": stage, "expectations": kept})
-            (self.workspace.contracts_path / f"{stage}.json").write_text(suite)
+            self.workspace.store.write(f"contracts/{stage}.json", suite.encode())
 
     def write(self, name, log):
         path = self.logs / name

@@ -1,14 +1,28 @@
 """What is damaged is found, named and rebuilt; what cannot be rebuilt is never thrown away."""
 
+import errno
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
 from socpipe import columns
 from socpipe.pipeline.catalogue import usable_tests
+from socpipe.pipeline.intake import draft
 from socpipe.storage import DamagedFileError, Workspace
-from tests.workspace.lake.lab import drive, names
+from socpipe.storage.lake import lake
+from tests.workspace.lake.lab import Lab, drive, names
+
+
+@pytest.fixture
+def lab(tmp_path, place):
+    return Lab(tmp_path, place)
+
+
+@pytest.fixture
+def store(lab):
+    return lab.workspace.store
 
 
 @pytest.fixture
@@ -18,29 +32,34 @@ def stored(lab):
     return lab.tests()["drive.csv"]
 
 
-def blob_path(lab, test):
-    return lab.workspace.root / test.logs[0].blob
+@pytest.fixture
+def a_day_later(monkeypatch):
+    monkeypatch.setattr(lake, "_KEEP_UNUSED_S", -9)
 
 
-def flip_a_byte(path):
-    content = bytearray(path.read_bytes())
+def flip_a_byte(store, key):
+    content = bytearray(store.read(key))
     content[len(content) // 2] ^= 1
-    path.write_bytes(content)
+    store.write(key, bytes(content))
 
 
-@pytest.mark.parametrize("damage", [flip_a_byte, os.remove])
-def test_a_damaged_parquet_file_is_named_and_rebuilt_by_any_ingest(lab, stored, damage, tmp_path):
-    damage(blob_path(lab, stored))
+def remove(store, key):
+    store.remove(key)
+
+
+@pytest.mark.parametrize("damage", [flip_a_byte, remove])
+def test_a_damaged_parquet_file_is_named_and_rebuilt_by_any_ingest(lab, store, stored, damage):
+    damage(store, stored.logs[0].blob)
     with pytest.raises(DamagedFileError, match=r"holds drive\.csv"):
         lab.lake.read(stored)
-    (tmp_path / "elsewhere").mkdir()
-    [remark] = lab.ingest(tmp_path / "elsewhere").remarks
-    assert str(blob_path(lab, stored)) in remark
+    (lab.logs / "elsewhere").mkdir()
+    [remark] = lab.ingest(lab.logs / "elsewhere").remarks
+    assert str(store.path(stored.logs[0].blob)) in remark
     assert len(lab.lake.read(stored)) == len(drive(0))
 
 
-def test_damage_with_no_raw_log_left_is_reported_and_mended_when_the_log_returns(lab, stored):
-    flip_a_byte(blob_path(lab, stored))
+def test_damage_with_no_raw_log_left_is_reported_and_mended_when_it_returns(lab, store, stored):
+    flip_a_byte(store, stored.logs[0].blob)
     (lab.logs / "drive.csv").unlink()
     assert "is gone" in lab.ingest().remarks[0]
     assert lab.tests() == {}
@@ -49,36 +68,112 @@ def test_damage_with_no_raw_log_left_is_reported_and_mended_when_the_log_returns
     assert lab.tests()["drive.csv"].id == stored.id
 
 
-def test_a_damaged_record_is_restored_from_its_spare(lab, stored):
-    [record] = lab.workspace.root.glob("lake/files/*")
-    record.write_bytes(record.read_bytes()[:100])
+def test_a_damaged_record_is_restored_from_its_spare_or_else_made_anew(lab, store, stored):
+    [record], [spare] = store.keys("lake/files"), store.keys("lake/spare")
+    store.write(record, store.read(record)[:100])
     assert usable_tests(lab.lake) == [stored]
     assert "restored" in lab.ingest().remarks[0]
     assert lab.ingest().remarks == []
 
-
-def test_a_record_that_is_lost_with_its_spare_is_made_anew(lab, stored):
-    for record in lab.workspace.root.glob("lake/*/*.json"):
-        record.write_text("{")
+    for key in (record, spare):
+        store.write(key, b"{")
     assert names(lab.ingest().ingested) == ["drive.csv"]
     assert lab.tests()["drive.csv"].id == stored.id
 
 
-def test_a_mistyped_capacity_costs_no_rows_though_the_raw_log_is_gone(lab, stored):
+def test_a_mistyped_capacity_costs_no_rows_though_the_raw_log_is_gone(
+    lab, store, stored, a_day_later
+):
     (lab.logs / "drive.csv").unlink()
     assert "went into quarantine" in lab.ingest(capacity_ah=0.3).remarks[0]
-    for blob in lab.workspace.root.glob("lake/[lu]*/*"):
-        os.utime(blob, (0, 0))
-    assert lab.ingest(capacity_ah=0.3).tests == 0
-    assert len(list(lab.workspace.root.glob("lake/logs/*"))) == 1
+    assert len(store.keys("lake/logs", "*")) == 1
 
     lab.ingest()
     soc = lab.read("drive.csv")[columns.REFERENCE_SOC].to_numpy()
     assert soc == pytest.approx(drive(0)[columns.REFERENCE_SOC], abs=1e-6)
 
 
-def test_a_copy_of_the_workspace_needs_nothing_done_again(lab, stored, tmp_path):
+def test_a_listing_that_silently_lacks_the_records_costs_nothing(
+    lab, store, stored, a_day_later, monkeypatch
+):
+    (lab.logs / "drive.csv").unlink()
+    member, whole = type(store.backend), type(store.backend).list
+
+    def without_records(backend, folder):
+        found = whole(backend, folder).items()
+        return {key: stamp for key, stamp in found if not key.startswith(("lake/f", "lake/sp"))}
+
+    with monkeypatch.context() as patch:
+        patch.setattr(member, "list", without_records)
+        assert lab.ingest().tests == 0
+    assert len(lab.read("drive.csv")) == len(drive(0))
+
+
+def test_a_raw_log_that_the_disk_fails_to_give_keeps_its_rows_and_is_tried_again(
+    lab, stored, a_day_later, monkeypatch
+):
+    def bad_sector(*_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    os.utime(lab.write("new.csv", drive(1)), (1e9, 1e9))
+    with monkeypatch.context() as patch:
+        patch.setattr(draft, "read_logs", bad_sector)
+        result = lab.ingest(capacity_ah=3.1)
+    assert names(result.quarantined) == ["drive.csv", "new.csv"]
+    assert "The next ingest tries again" in result.quarantined[0].reason
+    assert lab.tests()["drive.csv"].logs[0].capacity_ah == 3.1
+
+    assert names(lab.ingest(capacity_ah=3.1).ingested) == ["drive.csv", "new.csv"]
+    assert lab.tests()["drive.csv"].id == stored.id
+
+
+def test_dead_links_and_unreadable_folders_are_listed_and_stop_nothing(tmp_path, monkeypatch):
+    lab, scandir = Lab(tmp_path), os.scandir
+    lab.write("locked/drive.csv", drive(1))
+    lab.ingest()
+    lab.write("drive.csv", drive(0))
+    (lab.logs / "loop").symlink_to("loop")
+    (lab.logs / "broken.csv").symlink_to("nowhere.csv")
+
+    def denying(path):
+        if not isinstance(path, int) and Path(path).name == "locked":
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", denying)
+    result = lab.ingest()
+    assert names(result.skipped) == ["broken.csv", "locked", "loop"]
+    assert "locked was passed over" in result.remarks[0]
+    assert sorted(lab.tests()) == ["drive.csv", "locked/drive.csv"]
+
+
+def test_a_copy_of_the_workspace_needs_nothing_done_again(tmp_path):
+    lab = Lab(tmp_path)
+    lab.write("drive.csv", drive(0))
+    lab.ingest()
     lab.workspace = Workspace(shutil.copytree(lab.workspace.root, tmp_path / "copy"))
     lab.lake = lab.workspace.lake
     result = lab.ingest()
     assert (names(result.unchanged), result.remarks) == (["drive.csv"], [])
+
+
+def test_with_nothing_new_no_request_is_made_for_any_log(bucket, tmp_path, monkeypatch):
+    from socpipe.storage.bucket import Bucket
+
+    lab, inbox = Lab(tmp_path, bucket), Workspace(bucket / "inbox").store
+    for seed in range(2):
+        inbox.write(f"25°C/drive {seed}.csv", lab.write("drive.csv", drive(seed)).read_bytes())
+    for name in ("empty.csv", ".DS_Store"):
+        inbox.write(name, b"")
+    first = lab.ingest(inbox.root)
+    assert (len(first.ingested), names(first.quarantined)) == (2, ["empty.csv"])
+
+    asked, asking = [], Bucket._asking
+    monkeypatch.setattr(Bucket, "_asking", lambda b, key: asked.append(key) or asking(b, key))
+    again = lab.ingest(inbox.root)
+    assert (again.paths, again.new_tests, again.quarantined[0].new) == (first.paths, [], False)
+    assert [key for key in asked if "contracts" not in key] == ["", "lake", "last-ingest.json"]
+
+    inbox.write("moved.csv", inbox.read("25°C/drive 0.csv"))
+    inbox.remove("25°C/drive 0.csv")
+    assert names(lab.ingest(inbox.root).unchanged) == ["25°C/drive 1.csv", "moved.csv"]

@@ -2,7 +2,7 @@
 
 python -m venv PEERS && PEERS/bin/pip install PyProBE-Data
 python benchmarks/ingest.py rows --peers PEERS/bin/python    needs 7 GB of temporary disk
-python benchmarks/ingest.py files
+python benchmarks/ingest.py files [--bucket]               10,000 logs; --bucket needs MinIO
 """
 
 import argparse
@@ -13,7 +13,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import astuple
 from multiprocessing import get_context
 from pathlib import Path
@@ -22,19 +22,20 @@ from convert import CAPACITY_AH, PYPROBE, SOCPIPE, Cost, measure, write_arbin_cs
 
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
 from socpipe.flows.server import environment
+from socpipe.flows.services import minio
 from socpipe.pipeline.catalogue import usable_tests
-from socpipe.storage import Workspace
+from socpipe.storage import Location, Store, Url, Workspace
 
 EMPTY_FLOW = [sys.executable, "-c", "import prefect; prefect.flow(lambda: None, name='empty')()"]
+WATCHED = "import sys; from socpipe.flows.ingest import ingest; ingest(sys.argv[1])"
 # So small that its time is all start-up, which the time per row leaves out.
 FEW_ROWS = 12_000
 # PyProBE holds a log in memory, at about 0.4 GB a million rows.
 MOST_PEER_ROWS = 10_000_000
 
 
-def ingest(logs: Path, folder: Path, capacity_ah: float, afresh: bool = True) -> Cost:
-    if afresh:
-        shutil.rmtree(folder / "workspace", ignore_errors=True)
+def ingest(logs: Path, folder: Path, capacity_ah: float) -> Cost:
+    shutil.rmtree(folder / "workspace", ignore_errors=True)
     return measure([*SOCPIPE, "ingest", logs, "--capacity-ah", str(capacity_ah)], folder)
 
 
@@ -65,27 +66,33 @@ def by_rows(folder: Path, sizes: list[int], runs: int, peers: Path | None) -> No
         print(f"| {tool} | {rows:,} | {cost.wall_s:.1f} | {each} | {cost.peak_mb:,.0f} |")
 
 
-def by_files(folder: Path, files: int, runs: int) -> None:
-    logs = folder / "logs"
-    in_own_process(write_drive_cycles, logs, files)
-
-    def compare(server: str) -> str:
-        pairs = [
-            (measure(EMPTY_FLOW, folder), ingest(logs, folder, 3.0, afresh=False))
-            for _ in range(runs + 1)
-        ]
-        empty, again = (median(list(costs[1:])).wall_s for costs in zip(*pairs, strict=True))
-        return f"| {server} | {empty:.1f} | {again:.1f} | {again - empty:+.1f} |"
-
-    with running_server(folder):
-        first = ingest(logs, folder, 3.0)
-        if len(usable_tests(Workspace(folder / "workspace").lake)) != files:
-            raise SystemExit("Not every file became a test.")
-        lines = [compare("Running")]
-    lines.append(compare("Started by the command"))
+def by_files(folder: Path, files: int, runs: int, in_bucket: bool) -> None:
+    in_own_process(write_drive_cycles, folder / "logs", files)
+    with running_server(folder), ExitStack() as stack:
+        place: Location = folder
+        if in_bucket:
+            server, variables = minio(folder / "minio")
+            stack.enter_context(server)
+            stack.enter_context(environment(variables))
+            place, bucket = Url("s3://lab"), Store(Url("s3://lab/logs"))
+            for path in (folder / "logs").iterdir():
+                bucket.write(path.name, path)
+        workspace = Workspace.create(place / "workspace")
+        settings = f'capacity_ah = 3\nsettle_s = 0\nwatch = ["{place / "logs"}"]'
+        workspace.store.write("socpipe.toml", settings.encode())
+        scheduled = [sys.executable, "-c", WATCHED, str(workspace.root)]
+        first = measure(scheduled, folder)
+        if len(workspace.store.keys("lake/logs", "*.parquet")) != files:
+            raise SystemExit("Not every file was stored.")
+        pairs = [(measure(EMPTY_FLOW, folder), measure(scheduled, folder)) for _ in range(runs)]
+    empty, idle = (median(list(costs)) for costs in zip(*pairs, strict=True))
     print(f"The first ingest of {files:,} files took {first.wall_s:.0f} s.\n")
-    print("| Prefect server | Empty flow (s) | Re-run (s) | Added (s) |\n|---|---|---|---|")
-    print("\n".join(lines))
+    print("| | Empty flow (s) | Ingest with nothing new (s) | Ratio |\n|---|---|---|---|")
+    for name, bare_s, idle_s in (
+        ("Time", empty.wall_s, idle.wall_s),
+        ("CPU", empty.cpu_s, idle.cpu_s),
+    ):
+        print(f"| {name} | {bare_s:.1f} | {idle_s:.1f} | {idle_s / bare_s:.2f} |")
 
 
 def write_drive_cycles(folder: Path, files: int) -> None:
@@ -93,7 +100,7 @@ def write_drive_cycles(folder: Path, files: int) -> None:
 
     folder.mkdir()
     for seed in range(files):
-        log = simulate("aggressive", 25, seed=seed, duration_s=1500).drop("reference_soc")
+        log = simulate("aggressive", 25, seed=seed, duration_s=600).drop("reference_soc")
         log.write_csv(folder / f"drive{seed}.csv", float_precision=5)
 
 
@@ -118,9 +125,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=["rows", "files"])
     parser.add_argument("--rows", type=int, nargs="+", default=[3_000_000, 30_000_000])
-    parser.add_argument("--files", type=int, default=1000)
+    parser.add_argument("--files", type=int, default=10_000)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--peers", type=Path, help="a Python that has PyProBE")
+    parser.add_argument("--bucket", action="store_true", help="keep logs and lake in MinIO")
     options = parser.parse_args()
 
     with tempfile.TemporaryDirectory() as name:
@@ -134,7 +142,7 @@ def main() -> None:
         if options.what == "rows":
             by_rows(folder, options.rows, options.runs, options.peers)
         else:
-            by_files(folder, options.files, options.runs)
+            by_files(folder, options.files, options.runs, options.bucket)
 
 
 if __name__ == "__main__":

@@ -51,9 +51,11 @@ deployments:
     description: Forecast and rank the cells in the folder that `watch_fleet` names.
     entrypoint: socpipe.flows.fleet.forecast_fleet
     parameters: *workspace
-    work_pool: { name: socpipe-cpu }
     schedules: [{ cron: "30 4 * * *", timezone: UTC }]
-    concurrency_limit: { limit: 1, collision_strategy: CANCEL_NEW }
+    work_pool:
+      name: socpipe-cpu
+      work_queue_name: "forecast-$name"
+      job_variables: { env: *patient }
 
   - name: "$name"
     description: Search one estimator's settings by cross-validation. Start it when you want it.

@@ -26,6 +26,7 @@ _OFFSETS_V = (0.000498, 0.000548)
 _USUAL_CEILING = 2**48 // 256
 _FEWEST_LANDMARKS, _MOST_LANDMARKS = 128, 20_000
 _LOST_ROWS = 4
+_CHANCE_ROWS = 100
 _OTHER_TEST_C = 4
 _MIXER = 0x9E3779B97F4A7C15
 _LANDMARKS = pl.Schema({"hash": pl.UInt64, "row": pl.Int64, "temperature_c": pl.Float64})
@@ -129,6 +130,12 @@ def overlap(one: Fingerprint, other: Fingerprint) -> bool:
         return False
     between = comparable[0][in_one.min() : in_one.max() + 1].sum()
     between_other = comparable[1][in_other.min() : in_other.max() + 1].sum()
+    rows, other_rows = np.array(one.rows), np.array(other.rows)
+    if np.ptp(rows[in_one]) < _CHANCE_ROWS:
+        # Sister cells on a steady slope can agree this long. Copies agree wherever both have rows.
+        shifted = other_rows + rows[in_one[0]] - other_rows[in_other[0]]
+        between = (comparable[0] & (rows >= shifted[0]) & (rows <= shifted[-1])).sum()
+        between_other = (comparable[1] & (shifted >= rows[0]) & (shifted <= rows[-1])).sum()
     if len(in_one) < 0.3 * min(between, between_other):
         return False
     one_c, other_c = (np.array(log.temperatures_c, float) for log in (one, other))

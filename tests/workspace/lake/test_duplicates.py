@@ -7,6 +7,8 @@ import polars as pl
 import pytest
 
 from socpipe import columns
+from socpipe.logs import read_log
+from socpipe.pipeline.catalogue.fingerprint import Fingerprinter, overlap
 from socpipe.simulation import exports, simulate
 from tests.workspace.lake.lab import drive
 
@@ -95,3 +97,15 @@ def test_the_panasonic_file_that_repeats_two_others_adds_no_test(lab, real_data)
 def test_like_cycles_of_one_real_cell_are_different_tests(lab, real_data, days):
     paths = [real_data / f"calce_cs2/CS2_37/CS2_37_{day}_10.xlsx" for day in days]
     assert lab.ingest(*paths, capacity_ah=1.1).tests == 2
+
+
+def test_two_sister_cells_on_the_same_steady_discharge_are_not_copies(real_data):
+    fingerprints = []
+    for path in sorted(real_data.glob("dmegc_18650/*.mat")):
+        log = read_log(path, part="Rt_cx2_data").frame
+        fingerprinter = Fingerprinter((log[columns.TIME][0], log[columns.TIME][-1]))
+        fingerprinter.add(log)
+        fingerprints.append(fingerprinter.result())
+    first, second = fingerprints
+    assert set(first.hashes) & set(second.hashes)
+    assert (overlap(first, second), overlap(first, first)) == (False, True)

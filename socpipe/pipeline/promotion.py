@@ -20,7 +20,7 @@ def promote(workspace: Workspace, model: str) -> str:
             raise SocpipeError(f"{workspace.root} has no earlier champion to go back to.")
         if model_id != champion.model_id:
             reasons = ["Chosen with `socpipe promote`."]
-            champion.crown(Promotion(model_id=model_id, reasons=reasons, by_user=True))
+            champion.record(Promotion(model_id=model_id, reasons=reasons, by_user=True))
     return model_id
 
 

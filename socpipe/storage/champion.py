@@ -47,10 +47,10 @@ class Champion:
         return history[-1].model_id if history else None
 
     def deciding(self) -> AbstractContextManager[None]:
-        """Hold this from reading who the champion is until `crown`."""
+        """Hold this from reading who the champion is until `record`."""
         return self.store.lock("champion")
 
-    def crown(self, promotion: Promotion) -> None:
+    def record(self, promotion: Promotion) -> None:
         Models(self.store).check(promotion.model_id)
         self.store.update_record(
             _KEY,

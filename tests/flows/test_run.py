@@ -125,7 +125,7 @@ def test_held_out_errors_only_keep_an_unfit_model_from_displacing_a_fit_one(
         workspace.models.save_scores(
             plan.model_ids[name], scores.model_copy(update={"held_out": held_out})
         )
-    workspace.champion.crown(Promotion(model_id=plan.model_ids["coulomb"], reasons=[]))
+    workspace.champion.record(Promotion(model_id=plan.model_ids["coulomb"], reasons=[]))
 
     decision = decide(plan, failed={})
     assert decision.champion == crowned

@@ -1,4 +1,4 @@
-"""Put a run's models before the gate, crown the winner, and say whether it is fit to ship."""
+"""Put a run's models before the gate, promote the winner, and say whether it is fit to ship."""
 
 from collections.abc import Mapping, Sequence
 
@@ -20,7 +20,7 @@ def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
         _score_on_todays_tests(plan, champion.model_id)
         verdict = _unreported_verdict(plan) or _unless_unfit(plan, _verdict(plan, failed))
         if verdict.winner_id and verdict.winner_id != champion.model_id:
-            champion.crown(
+            champion.record(
                 Promotion(
                     model_id=verdict.winner_id,
                     reasons=verdict.reasons,

@@ -192,7 +192,7 @@ class Store:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
         if isinstance(self.root, Url):
             with suppress(OSError):
-                _trim(local / "copies")
+                _trim(local.parent.glob("*/copies/**/*"))
 
     def _decoded(self, key: str, stored: Stored | None, kind: type[Record]) -> Record | None:
         try:
@@ -214,8 +214,8 @@ def _encoded(record: BaseModel) -> bytes:
     return record.model_dump_json(indent=1).encode()
 
 
-def _trim(copies: Path) -> None:
-    files = [(path.stat(), path) for path in copies.rglob("*") if path.is_file()]
+def _trim(copies: Iterable[Path]) -> None:
+    files = [(path.stat(), path) for path in copies if path.is_file()]
     kept_bytes = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_atime):
         kept_bytes += status.st_size

@@ -1,7 +1,6 @@
 """What machines do to real processes. Each ends with what an undisturbed run stores."""
 
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -18,15 +17,17 @@ from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
 
+# tests/workspace/test_every_fault.py fails every call; these kills show it of real processes.
+KILLED_IN = {"lake", "roles.json", "models", "scores", "champion.json", "reports"}
+
 
 def die_before_a_new_write(workspace, diary):
     """SIGKILL just before a file is put in place, unless `diary` shows a kill for its kind."""
 
     def hook(event, arguments):
         if event == "os.rename" and Path(arguments[1]).is_relative_to(workspace):
-            key = Path(arguments[1]).relative_to(workspace)
-            point = re.sub(r"[\w-]*[0-9a-f]{6}", "*", key.as_posix())
-            if key.parts[0] != "scratch" and point not in diary.read_text().split():
+            point = Path(arguments[1]).relative_to(workspace).parts[0]
+            if point in KILLED_IN and point not in diary.read_text().split():
                 diary.write_text(f"{diary.read_text()} {point}")
                 os.kill(os.getpid(), signal.SIGKILL)
 
@@ -42,8 +43,7 @@ def test_sigkill_before_each_kind_of_write_loses_nothing(lab_logs, tmp_path, und
         assert outcome.exit_code == -signal.SIGKILL, outcome.stderr
         assert not status_of(Workspace(workspace), verify_lake=True).damaged
 
-    killed_in = {point.split("/")[0] for point in diary.read_text().split()}
-    assert killed_in >= {"lake", "roles.json", "models", "scores", "champion.json", "reports"}
+    assert set(diary.read_text().split()) == KILLED_IN
     assert lab.what_is_stored(workspace) == undisturbed
 
 

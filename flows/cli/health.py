@@ -13,6 +13,7 @@ from socpipe.flows.cli.options import (
     given,
 )
 from socpipe.flows.cli.output import print_json, say, warn
+from socpipe.flows.cli.tables import print_table
 
 HorizonOption = Annotated[
     int | None,
@@ -38,7 +39,9 @@ SisterOption = Annotated[
 def health(
     logs: Annotated[
         list[Path],
-        typer.Argument(help="One cell's cycling logs, or its table of cycle and capacity."),
+        typer.Argument(
+            help="One cell's cycling logs, its capacity table, or its `predict --health` table."
+        ),
     ],
     capacity_ah: CapacityOption = None,
     last_cycle: Annotated[
@@ -126,11 +129,7 @@ def fleet(
         print_json(summary.model_dump(mode="json"))
         return
     rows = ranking(summary)
-    widths = {
-        heading: max(len(heading), *(len(row[heading]) for row in rows)) for heading in rows[0]
-    }
-    for row in ({heading: heading for heading in widths}, *rows):
-        say("  ".join(words.ljust(widths[heading]) for heading, words in row.items()).rstrip())
+    print_table(list(rows[0]), [list(row.values()) for row in rows])
     say("")
     _say_findings({**summarise_fleet(summary), "Report": str(summary.report)})
 

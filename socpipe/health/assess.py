@@ -31,7 +31,7 @@ def assess_health(
     origin = min(settings.last_cycle or final, final)
     cell = Fade(past, rated_ah, cycles.name)
     others, of_sisters = distinct_sisters(sisters, [cell], rated_ah)
-    forecast = Forecast(cell, others, settings.end_of_life_ah())
+    forecast = Forecast(cell, others, settings.end_of_life_ah(), cycles.margin_ah)
     life = forecast.remaining_life(origin, settings.horizon)
     ahead = origin + np.arange(1.0, life.horizon + 1)
     warnings = [*cycles.notes, *of_sisters]

@@ -37,16 +37,20 @@ class Cycles:
     name: str
     frame: pl.DataFrame
     notes: tuple[str, ...] = ()
+    margin_ah: float = 0.0
+    """Half the 95% interval of capacities that were estimated rather than measured."""
 
     @classmethod
-    def of(cls, name: str, frame: pl.DataFrame, notes: tuple[str, ...] = ()) -> "Cycles":
+    def of(
+        cls, name: str, frame: pl.DataFrame, notes: tuple[str, ...] = (), margin_ah: float = 0.0
+    ) -> "Cycles":
         """A cycle is complete if it has no reason to be excluded. Absent columns are null."""
         frame = frame.with_columns(pl.col(REASON).is_null().alias(COMPLETE))
         columns = [
             (pl.col(column) if column in frame.columns else pl.lit(None)).cast(kind).alias(column)
             for column, kind in _SCHEMA.items()
         ]
-        return cls(name, frame.select(columns), notes)
+        return cls(name, frame.select(columns), notes, margin_ah)
 
     def curve(self, last_cycle: int | None = None) -> FadeCurve:
         complete = up_to(self.frame, last_cycle).filter(COMPLETE)

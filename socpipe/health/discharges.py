@@ -11,7 +11,7 @@ from socpipe.columns import CYCLE, UNIX_TIME
 from socpipe.health.cycles import CHARGE, DISCHARGE, LOG
 
 # Pulses and regenerative braking turn the current round without ending a discharge.
-_LEAST_SWING = 0.03
+LEAST_SWING = 0.03
 _SHORTEST_CHARGE_S = 60.0
 
 _SCHEMA = {
@@ -41,7 +41,7 @@ def find_discharges(phases: pl.DataFrame, rated_ah: float) -> pl.DataFrame:
     cycle, index_before, emptied = 0, 0, 0
     for start, stop in _stretches(phases):
         index = phases["index"][start]
-        falls = list(_falls(level_ah[start : stop + 1], _LEAST_SWING * rated_ah))
+        falls = list(find_falls(level_ah[start : stop + 1], LEAST_SWING * rated_ah))
         if index is not None:
             cycle += max(index - index_before - 1, 0)
             index_before = index + max(len(falls) - 1, 0)
@@ -65,7 +65,7 @@ def _stretches(phases: pl.DataFrame) -> Iterator[tuple[int, int]]:
     return pairwise([*phases.select(begins.arg_true()).to_series(), len(phases)])
 
 
-def _falls(level_ah: Array, swing_ah: float) -> Iterator[tuple[int, int]]:
+def find_falls(level_ah: Array, swing_ah: float) -> Iterator[tuple[int, int]]:
     """Peak and trough of each fall. Neither a smaller fall nor a smaller rise counts."""
     peak, trough = 0, None
     for here, level in enumerate(level_ah):

@@ -46,7 +46,8 @@ def assess_fleet(
         notes = [*cycles.notes, *doubt_rating(fade)]
         notes += [] if original is fade else [f"It is a copy of {original.name}."]
         origin = int(cycles.frame[CYCLE][-1])
-        entries[fade.name] = _entry(Forecast(fade, kin, threshold_ah), origin, settings, notes)
+        forecast = Forecast(fade, kin, threshold_ah, cycles.margin_ah)
+        entries[fade.name] = _entry(forecast, origin, settings, notes)
 
     lives = [entry.life_cycles or np.inf for entry in entries.values()]
     lives += [life for each in others if (life := each.curve.passed_at(threshold_ah))]

@@ -19,10 +19,12 @@ _FEW_SISTERS = 5
 
 
 class Forecast:
-    """From the end of `cell`'s curve on."""
+    """From the end of `cell`'s curve on. `margin_ah` is that of `Cycles`."""
 
-    def __init__(self, cell: Fade, sisters: Sequence[Fade], threshold_ah: float) -> None:
-        self.cell, self.threshold_ah = cell, threshold_ah
+    def __init__(
+        self, cell: Fade, sisters: Sequence[Fade], threshold_ah: float, margin_ah: float = 0.0
+    ) -> None:
+        self.cell, self.threshold_ah, self._margin_ah = cell, threshold_ah, margin_ah
         first, last = cell.curve.cycles[[0, -1]]
         if first > 0.1 * last + 1:  # A record that starts late is compared with the same stretch.
             late = (each.curve[each.curve.cycles >= first] for each in sisters)
@@ -49,6 +51,7 @@ class Forecast:
         gain = max(cell.floor[-1] - np.interp(0.8 * age, cell.ages, cell.floor), 0)
         above += 5 * gain * np.minimum(time, 1) * np.exp(-np.maximum(time - 1, 0) / 3)
         recovery, scatter = self._recovery(time)
+        scatter = np.hypot(scatter, self._margin_ah / cell.rated_ah)
         offsets = [0 * time, -np.hypot(below, scatter), np.hypot(above, scatter)]
         return np.asarray(cell.rated_ah * np.maximum(median + recovery + offsets, 0))
 

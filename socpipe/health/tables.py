@@ -13,6 +13,7 @@ from socpipe.health.curve import find_outliers
 from socpipe.health.cycles import CHARGE, COMPLETE, DISCHARGE, EFFICIENCY, REASON, Cycles, up_to
 from socpipe.health.mixing import find_revival
 from socpipe.health.sheets import Cells, Columns, read_cells
+from socpipe.health.tracked import is_tracked_table, read_tracked_capacity
 
 _UNIT = r"( in)?( m? ?a ?hr?)?"
 # Headers in lower case, with punctuation as spaces. The first pattern that matches wins.
@@ -62,13 +63,15 @@ class _Table:
 
 def is_capacity_table(path: Path) -> bool:
     try:
-        return _find_table(path) is not None
+        return is_tracked_table(path) or _find_table(path) is not None
     except (LogError, OSError):
         return False
 
 
 def read_capacity_table(path: Path, rated_ah: float, last_cycle: int | None = None) -> Cycles:
     """Without a `complete` column, outliers are marked: up to `last_cycle`, among those alone."""
+    if is_tracked_table(path):
+        return read_tracked_capacity(path)
     table = _find_table(path)
     if table is None:
         raise SocpipeError(

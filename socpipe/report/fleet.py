@@ -57,7 +57,9 @@ def ranking(record: FleetRecord) -> list[dict[str, str]]:
             "Cell": name,
             "Cycle": f"{cell.last_cycle:,}",
             "SoH": percent(cell.soh, 1),
-            "Remaining life": cell.remaining_life.in_words(),
+            "Remaining life": f"ended at cycle {cell.life_cycles:,}"
+            if cell.remaining_cycles == 0
+            else cell.remaining_life.in_words(),
             "Remarks": ", ".join(remarks(cell)),
         }
         for name, cell in record.cells.items()

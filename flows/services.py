@@ -108,7 +108,7 @@ def minio(folder: Path) -> tuple[Service, dict[str, str]]:
         "AWS_ACCESS_KEY_ID": "socpipe",
         "AWS_SECRET_ACCESS_KEY": secret,
     }
-    command = [program, "server", "--quiet", "--address", address, "data"]
+    command = [str(program), "server", "--quiet", "--address", address, "data"]
     ready = f"http://{address}/minio/health/cluster"
     return Service(command, folder, settings, lambda: responds(ready)), client
 
@@ -122,8 +122,9 @@ def postgresql(folder: Path) -> tuple[Service, str]:
     # PostgreSQL refuses to run as root.
     user = "nobody" if sys.platform != "win32" and os.geteuid() == 0 else None
     if not (folder / "data" / "PG_VERSION").exists():
-        for path in (folder, folder / "secret") if user else ():
-            shutil.chown(path, user)
+        if user:
+            for path in (folder, folder / "secret"):
+                shutil.chown(path, user)
         options = ["-D", "data", "-U", "prefect", "-E", "UTF8"]
         options += ["--auth=scram-sha-256", "--pwfile=secret"]
         made = subprocess.run([initdb, *options], cwd=folder, user=user, capture_output=True)
@@ -132,10 +133,10 @@ def postgresql(folder: Path) -> tuple[Service, str]:
     where = ["-h", "127.0.0.1", "-p", port]
 
     def is_up() -> bool:
-        ask = [initdb.with_name("pg_isready"), "-q", "-U", "prefect", *where]
+        ask = [str(initdb.with_name("pg_isready")), "-q", "-U", "prefect", *where]
         return subprocess.run(ask).returncode == 0
 
-    command = [initdb.with_name("postgres"), "-D", "data", "-k", "", *where]
+    command = [str(initdb.with_name("postgres")), "-D", "data", "-k", "", *where]
     url = f"postgresql+asyncpg://prefect:{secret}@127.0.0.1:{port}/postgres"
     return Service(command, folder, {}, is_up, user), url
 

@@ -48,8 +48,8 @@ def find_raw_logs(places: Iterable[Location]) -> Found:
         found.logs[log.target] = RawLog(printable(log.name), stamp)
     remote = dict(log for place in places if isinstance(place, Url) for log in _below(place))
     names = Counter(log.name for log in [*found.logs.values(), *remote.values()])
-    for url, log in remote.items():
-        found.logs[url] = log if names[log.name] == 1 else RawLog(url.split("//")[1], log.stamp)
+    for url, raw in remote.items():
+        found.logs[url] = raw if names[raw.name] == 1 else RawLog(url.split("//")[1], raw.stamp)
     return found
 
 

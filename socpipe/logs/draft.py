@@ -22,6 +22,8 @@ class Draft:
     """The signals that the net count of charge is made from."""
     time_is_certain: bool = False
     """The user, a second clock or the way it is written vouches for the unit of time."""
+    row_is_reading: bool = False
+    """Each row of the file held one reading of one signal."""
     current_was_unsigned: bool = False
     assumptions: tuple[str, ...] = ()
 

@@ -105,6 +105,8 @@ def find_layouts(head: Grid, facts: Stated) -> list[Layout]:
         is_data = is_numeric(cells) and not isinstance(facts.columns.get(VOLTAGE), int)
         if is_data or not naming.might_be_header([*map(parse_header, cells)], facts):
             continue
+        if is_row_of_units(head, row):
+            continue
         whole = layout_at(head, row, facts)
         views = {} if VOLTAGE in facts.columns else naming.channels_side_by_side(whole.headers)
         if len(views) < 2 and not whole.missing:
@@ -138,9 +140,14 @@ def layout_at(head: Grid, row: int, facts: Stated) -> Layout:
     return _layout(head, headers, row, first_row, facts)
 
 
+def is_row_of_units(head: Grid, row: int) -> bool:
+    """Under a row of names. Units alone do not say which of two voltages is the cell's."""
+    is_below_names = row > 0 and _count_filled(head[row - 1]) >= _count_filled(head[row])
+    return is_below_names and _holds_units(head[row])
+
+
 def is_numeric(cells: Sequence[str]) -> bool:
-    filled = [cell for cell in cells if cell.strip(PADDING)]
-    return sum(map(is_number, filled)) >= max(2, len(filled) / 2)
+    return sum(map(is_number, cells)) >= max(2, _count_filled(cells) / 2)
 
 
 def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: Stated) -> Layout:
@@ -280,6 +287,10 @@ def _holds_units(cells: Sequence[str]) -> bool:
     filled = [cell.strip(PADDING) for cell in cells if cell.strip(PADDING)]
     known = sum(parse_unit(cell) is not None for cell in filled)
     return known >= max(2, len(filled) / 4) and not any(is_number(c) and c != "1" for c in filled)
+
+
+def _count_filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip(PADDING)) for cell in cells)
 
 
 def _next_filled(head: Grid, row: int) -> int:

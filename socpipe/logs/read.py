@@ -13,7 +13,7 @@ from socpipe.errors import LogError, UsageError
 from socpipe.logs import limits, parts
 from socpipe.logs.containers import open_sheets
 from socpipe.logs.containers.sheet import Sheet
-from socpipe.logs.containers.signal_rows import pivoted
+from socpipe.logs.containers.signal_rows import PivotedSheet, pivoted
 from socpipe.logs.draft import Draft
 from socpipe.logs.layout import Layout, find_layouts
 from socpipe.logs.load import load
@@ -104,6 +104,7 @@ def _channels(sheet: Sheet, layouts: list[Layout], facts: Stated) -> Iterator[Dr
     limits.check_parts(len(layouts))
     for layout in layouts:
         draft, words = load(sheet, layout, facts)
+        draft.row_is_reading = isinstance(sheet, PivotedSheet)
         settle_dates(draft, words[DAY].words, sheet.head)
         if STATE in draft.table:
             directions = [direction(state) for state in words[STATE].words]

@@ -7,7 +7,7 @@ from socpipe.columns import CURRENT, CYCLE, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import limits, naming
 from socpipe.logs.containers.sheet import Sheet
-from socpipe.logs.layout import Layout, is_numeric, layout_at
+from socpipe.logs.layout import Layout, is_numeric, is_row_of_units, layout_at
 from socpipe.logs.refusals import IMPEDANCE_SWEEP, NotALogError
 from socpipe.logs.signals import COUNTERS, DIMENSIONS, FREQUENCY
 from socpipe.logs.stated import Stated
@@ -68,6 +68,7 @@ def _tables(sheet: Sheet, facts: Stated) -> Iterable[Layout]:
         row
         for place, row in enumerate(filled)
         if row not in numeric
+        and not is_row_of_units(sheet.head, row)
         and (numeric & set(filled[place + 1 : place + 3]) or row == filled[-1])
     ]
     for row in [*above[:20], *sorted(numeric)[:1]]:

@@ -168,7 +168,7 @@ def test_a_thermal_runaway_is_believed(folder, drive):
 def test_rows_that_are_sent_twice_count_once(folder, drive, first):
     log = folder.read(text(pl.concat([drive[:451], drive[first:]]), COLUMNS))
     assert_reads_as(log, drive)
-    assert f"Dropped {451 - first} rows that repeat" in said(log, "repair")
+    assert f"Dropped {451 - first} rows that had been sent" in said(log, "repair")
 
 
 @pytest.mark.parametrize(

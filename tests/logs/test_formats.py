@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 
 import polars as pl
 import pytest
@@ -271,3 +272,24 @@ def test_a_voltage_that_is_logged_less_often_than_the_current_is_held(folder, kn
     every_third = pl.when(pl.col("record") % 3 == 1).then("volts")
     log = folder.read(text(known, {**BASIC, "Voltage (V)": every_third}))
     assert_reads_as(log, known.with_columns(every_third.forward_fill()))
+
+
+def test_readings_that_are_no_numbers_count_as_bad_samples(folder, known):
+    long = table(known, {"time": "seconds", **SIGNALS}).unpivot(index="time", variable_name="name")
+    with pytest.raises(LogError, match="samples are bad"):
+        folder.read(long.write_csv().replace("-2.0", "error"))
+
+
+@pytest.mark.parametrize("written", ["(2.0)", "2.0-", "−2.0"])
+def test_a_negative_number_is_read_as_a_spreadsheet_may_write_it(folder, known, written):
+    assert_reads_as(folder.read(text(known, BASIC).replace("-2.0", written)), known)
+
+
+def test_millions_may_be_grouped_by_spaces(folder, known):
+    content = text(known, {"t (s)": "seconds", "U (V)": "volts", "I (uA)": pl.col("amps") * 1e6})
+    assert_reads_as(folder.read(re.sub(r"(\d)(\d00)000\.0", "\\1\xa0\\2\xa0000", content)), known)
+
+
+def test_a_row_of_units_is_no_header_when_the_names_above_it_are_unknown(folder, known):
+    with pytest.raises(LogError, match="recognised as voltage"):
+        folder.read(EXPORTS["gamry"].text(known).replace("Vf", "k1"))

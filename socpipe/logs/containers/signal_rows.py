@@ -43,6 +43,8 @@ class PivotedSheet:
                 readings.setdefault(signal, []).append(reading)
                 units.setdefault(signal, "" if unit is None else text.strip(PADDING))
             limits.check_columns(len(readings))
+        # Of two signals with like names, a stray spelling must not be the one that is taken.
+        readings = dict(sorted(readings.items(), key=lambda pair: -min(len(pair[1]), 10)))
         self._signals = list(readings)
         rows = source.head[row + 1 :][:_FIRST_READINGS]
         self.head = [

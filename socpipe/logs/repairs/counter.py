@@ -163,7 +163,7 @@ def _blank_spikes(
             bad |= runs.where(is_spike).mask(rows)
             mended[:] = bridged(mended, bad)
     bad = with_bursts(bad) if bad.any() else bad
-    return [np.where(bad, np.nan, count), bad * 1.0, time_s, load_a] if bad.any() else None
+    return [np.where(bad, np.nan, count), bad.astype(float), time_s, load_a] if bad.any() else None
 
 
 def count_from_current(draft: Draft, dropped: Rows, unknown: Rows) -> None:

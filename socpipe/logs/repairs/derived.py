@@ -47,7 +47,7 @@ def derive_current(draft: Draft) -> None:
         draft.repaired(f"The current is {' less '.join(map(draft.header, sources))}.")
     elif sources in ((CHARGE_STEP,), (NET_CAPACITY,)):
         windows = table.windows(first_clock(table.names), *sources)
-        table.put(CURRENT, (_mean_current_a(*each, sources[0]) for each in windows))
+        table.put(CURRENT, (_mean_current_a(sources[0], *each) for each in windows))
         draft.repaired(
             f"It has no current column, so the current is worked out from "
             f"{draft.header(sources[0])} and the time."
@@ -64,7 +64,7 @@ def _net_current_a(charge_a: Array, discharge_a: Array) -> Array:
     return np.where(np.isnan(charge_a) & np.isnan(discharge_a), np.nan, net_a)
 
 
-def _mean_current_a(time_s: Array, charge_ah: Array, signal: str) -> Array:
+def _mean_current_a(signal: str, time_s: Array, charge_ah: Array) -> Array:
     """Over the interval before each row. A row with no interval takes after its neighbours."""
     moved_ah = np.diff(charge_ah) if signal == NET_CAPACITY else charge_ah[1:]
     interval_s = np.diff(time_s)

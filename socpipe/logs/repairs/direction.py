@@ -81,7 +81,8 @@ class _Steps:
             changes: Mask = (np.abs(np.diff(current_a)) > 0.05 * peak_a) | np.diff(
                 current_a > rest_a
             )
-            return changes | (leaps & (current_a[1:] > rest_a) & ~np.append(False, changes[:-1]))
+            changes |= leaps & (current_a[1:] > rest_a) & ~np.append(False, changes[:-1])
+            return changes
 
         self.rows: Rows = table.find(is_step, VOLTAGE, CURRENT)
         rows = self.rows

@@ -1,5 +1,7 @@
 """Rows that are no samples of their own: sent twice, of another channel, or of one signal only."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 
@@ -8,10 +10,10 @@ from socpipe.columns import CURRENT, VOLTAGE
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.intervals import median_positive, quantile
 from socpipe.logs.runs import Runs
-from socpipe.logs.signals import CLOCKS, MARKS, STEP_TIME, first_clock
+from socpipe.logs.signals import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME, first_clock
 from socpipe.logs.table import BLOCK_ROWS, Table
 
-_NO_SAMPLE = "no sample"
+_NO_SAMPLE, _OWN_ROW = "no sample", "row of the current"
 _LONGEST_DROPOUT = 10
 _LONGEST_RESEND = 20_000
 _OLDEST_READING = 10
@@ -22,17 +24,24 @@ def align_signals(draft: Draft) -> None:
     """Where signals are logged at rates of their own, as on a CAN bus, keep the current's rows."""
     table, clock = draft.table, first_clock(draft.table.names)
     signals = sorted(table.names - {*CLOCKS, *MARKS})
-    if not _has_own_rates(table, clock, signals):
+    if not (draft.row_is_reading or _has_own_rates(table, clock, signals)):
         return
-    times, columns = _readings(table, clock, CURRENT, [CURRENT, *table.names - set(signals)])
+    # A reading that is no number may have been the current's, and is a bad sample.
+    measured = [name for name in signals if name not in (*COUNTS, STATE)]
+    table.compute(_OWN_ROW, partial(_is_own_row, draft.row_is_reading), CURRENT, *measured)
+    shared = table.names - {*signals, _OWN_ROW}
+    times, columns = _readings(table, clock, _OWN_ROW, [CURRENT, *shared])
     # Where time restarts, only the order of the rows says which readings belong together.
     key = clock if np.mean(np.diff(times) < 0) == 0 else None
-    times = times if key else _readings(table, None, CURRENT, [])[0]
+    times = times if key else _readings(table, None, _OWN_ROW, [])[0]
     for signal in set(signals) - {CURRENT}:
         own_times, own = _readings(table, key, signal, [signal])
-        columns[signal] = _held(own_times, own[signal], times)
+        columns[signal] = _held(own_times, own[signal], times, may_rest=signal != VOLTAGE)
     has_voltage = np.flatnonzero(np.isfinite(columns[VOLTAGE]))
-    first, last = has_voltage[[0, -1]] if len(has_voltage) else (0, len(times) - 1)
+    first, last = has_voltage[[0, -1]] if len(has_voltage) else (0, -1)
+    # The voltage's first reading may come a moment after the current's.
+    if last - first + 1 < min(0.95 * len(times), len(times) - _OLDEST_READING) or last < first:
+        first, last = 0, len(times) - 1
     draft.table = Table()
     for start in range(first, last + 1, BLOCK_ROWS):
         stop = min(start + BLOCK_ROWS, last + 1)
@@ -51,12 +60,12 @@ def drop_empty_rows(draft: Draft) -> None:
         runs = Runs.of(np.isnan(voltage_v) & np.isnan(current_a))
         at_end = (runs.starts == 0) | (runs.stops == len(voltage_v))
         mask = runs.where(at_end | (runs.lengths > _LONGEST_DROPOUT)).mask(len(voltage_v))
-        return [voltage_v, current_a, mask * 1.0] if mask.any() else None
+        return [voltage_v, current_a, mask.astype(float)] if mask.any() else None
 
     if table.has_blanks(VOLTAGE):
         table.ensure(_NO_SAMPLE)
         table.revise(empty, VOLTAGE, CURRENT, _NO_SAMPLE, margin=2 * _LONGEST_DROPOUT)
-        _drop_marked(draft, "that hold neither a voltage nor a current")
+        _drop_marked(draft, "with neither a voltage nor a current")
 
 
 def drop_auxiliary_rows(draft: Draft) -> None:
@@ -71,11 +80,15 @@ def drop_auxiliary_rows(draft: Draft) -> None:
     if lowest_v > 0.1 and auxiliary(table.sample(clock), table.sample(VOLTAGE)).mean() > 0.2:
         table.ensure(_NO_SAMPLE)
         table.revise(
-            lambda time_s, voltage_v, _: [time_s, voltage_v, auxiliary(time_s, voltage_v) * 1.0],
+            lambda time_s, voltage_v, _: [
+                time_s,
+                voltage_v,
+                auxiliary(time_s, voltage_v).astype(float),
+            ],
             *(clock, VOLTAGE, _NO_SAMPLE),
             margin=50,
         )
-        _drop_marked(draft, "of an auxiliary channel, which hold no cell voltage")
+        _drop_marked(draft, "of an auxiliary channel, with no cell voltage")
 
 
 def drop_resent_rows(draft: Draft) -> None:
@@ -93,12 +106,12 @@ def drop_resent_rows(draft: Draft) -> None:
         is_resent &= np.append(time_s, np.inf)[runs.stops] >= before_s
         if clock == STEP_TIME:  # The rows of two like steps can be equal too.
             is_resent &= last_s == before_s
-        return [runs.where(is_resent).mask(len(time_s)) * 1.0, time_s, *others]
+        return [runs.where(is_resent).mask(len(time_s)).astype(float), time_s, *others]
 
     if len(table.find(lambda time_s: time_s[1:] < time_s[:-1], clock)):
         table.ensure(_NO_SAMPLE)
         table.revise(resent, _NO_SAMPLE, clock, *signals, margin=_LONGEST_RESEND)
-        _drop_marked(draft, "that repeat earlier ones")
+        _drop_marked(draft, "that had been sent before")
 
 
 def _drop_marked(draft: Draft, which: str) -> None:
@@ -131,6 +144,11 @@ def _has_own_rates(table: Table, clock: str, signals: list[str]) -> bool:
     )
 
 
+def _is_own_row(row_is_reading: bool, current_a: Array, *signals: Array) -> Array:
+    is_own = np.isfinite(current_a) | (row_is_reading & np.isnan(signals).all(axis=0))
+    return np.where(is_own, 1.0, np.nan)
+
+
 def _readings(
     table: Table, clock: str | None, signal: str, names: list[str]
 ) -> tuple[Array, dict[str, Array]]:
@@ -140,7 +158,7 @@ def _readings(
     return times, {name: table.at(name, rows) for name in names}
 
 
-def _held(own_times: Array, values: Array, times: Array) -> Array:
+def _held(own_times: Array, values: Array, times: Array, may_rest: bool) -> Array:
     """The latest of `values` at each of `times`. One that is only just later is of that moment."""
     if not len(values):
         return np.full(len(times), np.nan)
@@ -149,7 +167,7 @@ def _held(own_times: Array, values: Array, times: Array) -> Array:
     latest = np.searchsorted(own_times, times + median_positive(np.diff(times)) / 2.5, "right") - 1
     is_fresh = latest >= 0
     # Some loggers write a signal only when it changes. Then no reading is too old.
-    if (np.diff(values) == 0).any():
+    if not may_rest or (np.diff(values) == 0).any():
         intervals = np.diff(own_times)
         is_fresh &= times - own_times[latest] <= _OLDEST_READING * quantile(intervals, 0.9)
     return np.where(is_fresh, values[latest], np.nan)

@@ -162,7 +162,7 @@ def _mend_count(signal: str, count: Array, _: Array) -> list[Array] | None:
     runs, mended = runs.where(is_wild), count.copy()
     for start, stop in zip(*runs, strict=True):
         mended[start:stop] = mended[start - 1]
-    return [mended, runs.mask(len(count)) * 1.0]
+    return [mended, runs.mask(len(count)).astype(float)]
 
 
 def _check_unit(draft: Draft, signal: str) -> None:

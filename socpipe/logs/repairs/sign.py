@@ -96,7 +96,8 @@ def _agreement(products: Array) -> float:
 
 def _net_rise(charged: Array, discharged: Array) -> Array:
     rises = [np.maximum(np.diff(np.abs(count)), 0) for count in (charged, discharged)]
-    return np.nan_to_num(rises[0] - rises[1])
+    net: Array = np.nan_to_num(rises[0] - rises[1])
+    return net
 
 
 def _direction(charged: Array, discharged: Array) -> Array:

@@ -41,7 +41,9 @@ def parse_numbers(cells: pl.Series, decimal_comma: bool) -> pl.Series:
         if numbers.null_count() == cells.null_count():
             return numbers
     text = cells.str.normalize("NFKC").str.strip_chars(PADDING).str.replace("−", "-", literal=True)
-    text = text.str.replace_all(r"(\d)['’ \xa0\u202f](\d{3})", "${1}${2}")
+    text = text.str.replace_all(r"\b['’ \xa0\u202f](\d{3})", "${1}")
+    # Accountants' formats, which a spreadsheet may have been left in.
+    text = text.str.replace(r"^\((\d[^()]*)\)$|^(\d[\d.,]*)-$", "-${1}${2}")
     for mark, other, usually_groups in ((".", ",", decimal_comma), (",", ".", not decimal_comma)):
         marked = text.filter(text.str.contains(rf"\d\{mark}\d"))
         could_group = len(marked) and marked.str.contains(_GROUPED.format(mark, other)).all()

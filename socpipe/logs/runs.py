@@ -102,3 +102,14 @@ def with_bursts(bad: Mask) -> Mask:
     links = Runs.of(is_near)
     links = links.where(links.lengths >= 2)
     return bad | Runs(runs.starts[links.starts], runs.stops[links.stops]).mask(len(bad))
+
+
+def paired(rows: Rows, longest: int) -> Rows:
+    """Those of `rows` that another follows or precedes within `longest` rows."""
+    is_close = np.diff(rows) <= longest
+    return np.union1d(rows[:-1][is_close], rows[1:][is_close])
+
+
+def jumps_by(height: float, values: Array) -> Mask:
+    """From each row to the next: by more than `height`, or to or from a blank."""
+    return ~(np.abs(np.diff(values)) <= height)

@@ -3,7 +3,7 @@
 import tempfile
 import threading
 import weakref
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -130,23 +130,42 @@ class Table:
         found = (at + np.flatnonzero(b[name] > 0) for at, b in self._placed() if name in b)
         return np.concatenate([np.empty(0, np.intp), *found])
 
-    def revise(self, mend: Callable[..., list[Array] | None], *names: str, margin: int) -> None:
+    def revise(
+        self,
+        mend: Callable[..., list[Array] | None],
+        *names: str,
+        margin: int,
+        near: Rows | None = None,
+    ) -> None:
         """Replace columns by what `mend` makes of each block and `margin` rows on either side.
 
-        It gives them all back, in order, or None to change nothing.
+        It gives them all back, in order, or None to change nothing. Blocks are passed over unless
+        they reach one of the rows in `near`, if that is given.
         """
-        before = [np.empty(0)] * len(names)
+        mended_blocks: deque[tuple[int, _Block, list[Array]]] = deque()
+
+        def store_up_to(row: int) -> None:
+            # Not before the blocks that have it in their margin have seen it as it was.
+            while mended_blocks and mended_blocks[0][0] <= row:
+                _, block, columns = mended_blocks.popleft()
+                for name, values in zip(names, columns, strict=True):
+                    block[name] = values
+
         for start, block in self._placed():
-            after = np.arange(start + block.rows, min(start + block.rows + margin, self.rows))
-            own = slice(len(before[0]), len(before[0]) + block.rows)
-            padded = [
-                np.concatenate([earlier, block[name], self.at(name, after)])
-                for earlier, name in zip(before, names, strict=True)
-            ]
-            before = [values[: own.stop][-margin:].copy() for values in padded]
-            if (mended := mend(*padded)) is not None:
-                for name, values in zip(names, mended, strict=True):
-                    block[name] = values[own]
+            stop = start + block.rows
+            first, last = max(start - margin, 0), min(stop + margin, self.rows)
+            store_up_to(first)
+            if near is None or np.ptp(np.searchsorted(near, [first, last])):
+                before, after = np.arange(first, start), np.arange(stop, last)
+                padded = (
+                    np.concatenate([self.at(name, before), block[name], self.at(name, after)])
+                    for name in names
+                )
+                if (mended := mend(*padded)) is not None:
+                    mended_blocks.append(
+                        (stop, block, [v[start - first : stop - first] for v in mended])
+                    )
+        store_up_to(self.rows)
 
     def keep(self, masks: Iterable[Mask]) -> None:
         """Only the rows that are true in the mask of their block."""

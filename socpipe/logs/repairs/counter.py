@@ -24,7 +24,9 @@ from socpipe.logs.runs import (
     bridged,
     excursions,
     heights,
+    jumps_by,
     longest_burst,
+    paired,
     returns,
     with_bursts,
 )
@@ -123,7 +125,9 @@ def blank_spikes(draft: Draft) -> None:
         usual_ah, burst = quantile(moves_ah[moves_ah > 0], 0.75), longest_burst(table.rows)
         blank = partial(_blank_spikes, usual_ah, quantile(np.abs(count), 0.95), burst)
         table.ensure(clean)
-        table.revise(blank, signal, clean, TIME, CURRENT, margin=burst + 5)
+        jumps = table.find(partial(jumps_by, 1.5 * usual_ah), signal)
+        near = paired(np.concatenate([[0], jumps, [table.rows - 1]]), burst)
+        table.revise(blank, signal, clean, TIME, CURRENT, margin=burst + 5, near=near)
         if len(rows := table.marked(clean)):
             table.assign(DROPPED, rows, 1.0)
             draft.repaired(

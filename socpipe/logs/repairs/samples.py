@@ -12,7 +12,7 @@ from socpipe.errors import LogError
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.counter import count_from_current
 from socpipe.logs.repairs.intervals import SHORTEST_GAP_S, last_digit, quantile
-from socpipe.logs.repairs.spikes import Samples, Usual
+from socpipe.logs.repairs.spikes import Samples, Usual, suspect_rows
 from socpipe.logs.runs import (
     SPIKE_ROWS,
     Runs,
@@ -51,7 +51,16 @@ def mend_samples(draft: Draft) -> None:
             np.select(cases, [value, voltage_v, voltage_v, current_a]),
         ]
 
-    table.revise(mend, clock, VOLTAGE, CURRENT, FAULT, BAD_VALUE, margin=usual.longest_burst + 10)
+    table.revise(
+        mend,
+        clock,
+        VOLTAGE,
+        CURRENT,
+        FAULT,
+        BAD_VALUE,
+        margin=usual.longest_burst + 10,
+        near=suspect_rows(table, usual),
+    )
 
 
 def drop_bad_samples(draft: Draft) -> None:

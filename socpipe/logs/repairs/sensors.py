@@ -19,8 +19,8 @@ from socpipe.columns import (
     cell_voltages,
 )
 from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.intervals import median_positive, quantile
-from socpipe.logs.runs import SPIKE_ROWS, Runs, bridged, excursions, heights, returns
+from socpipe.logs.repairs.intervals import changes, median_positive, quantile
+from socpipe.logs.runs import SPIKE_ROWS, Runs, bridged, excursions, heights, paired, returns
 from socpipe.logs.signals import COUNTS, DROPPED, TEMPERATURES
 from socpipe.logs.table import Table
 
@@ -114,11 +114,12 @@ def check_cell_voltages(draft: Draft) -> None:
 
 
 def mend_counts(draft: Draft) -> None:
-    """A step or cycle number that is blank, or wild for a row or three, takes the one above."""
+    """A step or cycle number that is wild for a row or three, takes the one above."""
     table = draft.table
     for signal in table.names.intersection(COUNTS):
         table.ensure(_BAD)
-        table.revise(partial(_mend_count, signal), signal, _BAD, margin=2 * SPIKE_ROWS)
+        near = paired(table.find(changes, signal), SPIKE_ROWS)
+        table.revise(partial(_mend_count, signal), signal, _BAD, margin=2 * SPIKE_ROWS, near=near)
         if len(rows := table.marked(_BAD)):
             draft.repaired(
                 f"{draft.header(signal)} is out of line in {counted(len(rows), 'row')}, first in "
@@ -149,8 +150,8 @@ def check_cycle_count(draft: Draft) -> None:
 
 
 def _mend_count(signal: str, count: Array, _: Array) -> list[Array] | None:
-    changes = np.flatnonzero(count[1:] != count[:-1]) + 1
-    runs = Runs(changes[:-1], changes[1:])
+    starts = np.flatnonzero(count[1:] != count[:-1]) + 1
+    runs = Runs(starts[:-1], starts[1:])
     runs = runs.where(runs.lengths <= SPIKE_ROWS)
     own, (before, after) = count[runs.starts], (count[at] for at in runs.beside(len(count)))
     if signal == STEP_ID:  # A pulse may be a step of one row between two of the same number.

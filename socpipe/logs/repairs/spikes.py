@@ -6,10 +6,12 @@ sensor's; one that it answers is an event.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from socpipe.arrays import Array, Mask, Rows
+from socpipe.columns import CURRENT, VOLTAGE
 from socpipe.logs.repairs.intervals import quantile
 from socpipe.logs.repairs.response import Response, implied_current
 from socpipe.logs.runs import (
@@ -18,9 +20,12 @@ from socpipe.logs.runs import (
     bridged,
     excursions,
     heights,
+    jumps_by,
+    paired,
     returns,
     with_bursts,
 )
+from socpipe.logs.table import Table
 
 _HIGHEST_CELL_V = 6.0
 # Loggers write these for no reading, times whatever the last digit is worth.
@@ -42,6 +47,26 @@ class Usual:
     longest_burst: int
     longest_s: float
     """A longer interval is a gap, over which the voltage may do anything."""
+
+    @property
+    def spike_v(self) -> float:
+        """The least that is worth calling a spike."""
+        return max(0.02 * self.voltage_v, 0.05)
+
+    @property
+    def spike_a(self) -> float:
+        return 0.1 * self.current_a
+
+
+def suspect_rows(table: Table, usual: Usual) -> Rows:
+    """A quick look, which spares most blocks of a sound log the search."""
+
+    def stands_out(voltage_v: Array, current_a: Array) -> Mask:
+        is_usual: Mask = np.abs(current_a[1:]) <= 3 * usual.current_a
+        return jumps_by(usual.spike_v, voltage_v) | ~is_usual
+
+    steps = table.find(partial(jumps_by, usual.spike_a), CURRENT)
+    return np.union1d(table.find(stands_out, VOLTAGE, CURRENT), paired(steps, usual.longest_burst))
 
 
 class Samples:
@@ -69,7 +94,7 @@ class Samples:
         self._spoil_current(Runs.of(is_same & self._bad_v))
         self._spoil_current(self._wild_currents())
         self._spoil_voltage(self._stray_ends())
-        for runs in excursions(self.voltage_v, max(0.02 * usual.voltage_v, 0.05)):
+        for runs in excursions(self.voltage_v, usual.spike_v):
             self._spoil_voltage(runs.where(self._is_uncaused(runs)))
         if (
             self._find_current_spikes() + self._count_dropouts() >= 2
@@ -175,7 +200,7 @@ class Samples:
     def _find_current_spikes(self) -> int:
         """Those that the voltage ignores altogether. Gives their number."""
         usual, before = self._usual, (self.current_a.copy(), self._bad_a.copy())
-        for runs in excursions(self.current_a, 0.1 * usual.current_a, usual.longest_burst):
+        for runs in excursions(self.current_a, usual.spike_a, usual.longest_burst):
             if runs.lengths[0] > SPIKE_ROWS:
                 runs = runs.where(runs.ranges(self.current_a) < heights(self.current_a, runs) / 20)
             runs = runs.where(~self._is_blind(runs) & ~self._collapses(runs))
@@ -212,7 +237,7 @@ class Samples:
         off_a = bridged(self.current_a - implied_a, self._bad_v | self._bad_a)
         is_moving = np.abs(np.diff(self.current_a)) > 0.02 * self._usual.current_a
         noise_a = quantile(np.abs(np.diff(off_a))[is_moving], 0.8)
-        least_a = max(0.1 * self._usual.current_a, 3 * noise_a)
+        least_a = max(self._usual.spike_a, 3 * noise_a)
         runs = next(excursions(off_a, least_a), None)
         if runs and len(runs.starts) < _COMMON_SHARE * self._rows:
             # It must be the current that is out of line, and not the voltage.
@@ -230,7 +255,7 @@ class Samples:
         wobble_a = np.ptp(
             current_a[np.clip([before - 1, before, after, after + 1], 0, self._rows - 1)], axis=0
         )
-        least_a = max(10 * self._usual.digit_a, 0.1 * self._usual.current_a, 0.1 * response.step_a)
+        least_a = max(10 * self._usual.digit_a, self._usual.spike_a, 0.1 * response.step_a)
         stands_out: Mask = (height_a > 20 * wobble_a) & (height_a > least_a) & response.is_steady
         if not response.is_known:
             return stands_out

@@ -30,7 +30,7 @@ def is_stray(path: Path, error: BaseException) -> bool:
 def refusal(path: Path, error: BaseException) -> str:
     """The cause, without the path: wherever it is shown, the log's name stands before it."""
     if isinstance(error, LogError):
-        cause = str(error).removeprefix(str(path)).lstrip(":, ")
+        cause = str(error).removeprefix(printable(str(path))).lstrip(":, ")
     elif isinstance(error, OSError):
         cause = f"It cannot be read: {error.strerror or error}. The next ingest tries again."
     else:

@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.arrays import Array
-from socpipe.labels.charge import find_gaps
+from socpipe.labels.charge import REST_C_RATE, find_gaps
 
 Phase = Literal["driving", "charging", "resting"]
 
 PHASES: tuple[Phase, ...] = get_args(Phase)
 SHORTEST_PHASE_S = 300.0
-_QUIET_C_RATE = 0.01
 
 
 def time_weights_s(time_s: Array) -> Array:
@@ -30,9 +29,9 @@ def phase_rows(c_rate: Array, weights_s: Array) -> dict[Phase, NDArray[np.bool_]
     A rest is five minutes without current, and a charge is five minutes of charging with no
     discharge between. All else is driving, so regenerative braking and a short stop are too.
     """
-    quiet = np.abs(c_rate) <= _QUIET_C_RATE
+    quiet = np.abs(c_rate) <= REST_C_RATE
     resting = _lasting(quiet, weights_s)
-    charging = _lasting(~resting & ~(c_rate < -_QUIET_C_RATE), weights_s * ~quiet)
+    charging = _lasting(~resting & ~(c_rate < -REST_C_RATE), weights_s * ~quiet)
     return {"driving": ~resting & ~charging, "charging": charging, "resting": resting}
 
 

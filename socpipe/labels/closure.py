@@ -8,6 +8,7 @@ from socpipe.columns import CURRENT, REFERENCE_SOC, TIME
 from socpipe.labels.charge import REST_C_RATE, changes, count_charge, find_gaps, floats
 
 _NEGLIGIBLE = 5e-4
+_LARGEST_SHORTFALL = 0.03
 
 
 def completed_soc(frame: pl.DataFrame, capacity_ah: float, cells_in_series: int = 1) -> Array:
@@ -26,6 +27,7 @@ def _close(soc: Array, time_s: Array, c_rate: Array) -> None:
     """Scale each recharge so that its count ends at full, as by a coulombic efficiency.
 
     The discharge before it keeps its labels, and the label does not jump when the charge ends.
+    But no cell gives much more than it takes: that is a sensor's offset, and is spread over time.
     """
     interval_s = changes(time_s)
     charging = c_rate > REST_C_RATE
@@ -39,6 +41,9 @@ def _close(soc: Array, time_s: Array, c_rate: Array) -> None:
         if not abs(miss) > _NEGLIGIBLE:
             continue
         start = known[np.searchsorted(known, end) - 1]
+        if miss < -_LARGEST_SHORTFALL:
+            soc[start:end] -= np.interp(time_s[start:end], time_s[[start, end]], [0, miss])
+            continue
         recharge = soc[start + np.nanargmin(soc[start:end]) : end]
         taken = np.cumsum(np.maximum(changes(recharge), 0))
         if taken[-1] > 0:

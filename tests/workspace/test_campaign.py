@@ -179,6 +179,15 @@ def test_a_recharge_that_counts_too_much_still_arrives_at_full_without_a_jump(fo
     assert test.reference_soc == pytest.approx(cycler.true_soc, abs=0.002)
 
 
+def test_a_current_offset_that_leaves_the_count_short_is_taken_out_of_the_whole_cycle(folder):
+    cycler = cell().rest(30).discharge_to(3.3, -0.2).charge(amperes=0.2).rest(30)
+    log = cycler.log(counter=False).with_columns(pl.col(columns.CURRENT) - 0.008)
+    folder.write("b.parquet", drive(cell()))
+    log.write_parquet(folder.logs / "a.parquet")
+    [test] = [each for each in all_tests(folder.campaign()) if each.name == "a.parquet"]
+    assert test.reference_soc == pytest.approx(cycler.true_soc, abs=0.003)
+
+
 def test_a_long_log_is_split_between_cycles_by_amount_and_labelled_as_it_fades(folder):
     for name in "abc":
         folder.write(f"{name}.parquet", life(1), after_s=DAY_S / 2)

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
 
+import numpy as np
+
 from socpipe.features.cycles import Cycle, Load
 from socpipe.features.fade import PlacedCycle, Shares
 from socpipe.features.groups import grouped
@@ -72,7 +74,13 @@ class EarlierRoles:
     def __init__(self, given: Mapping[str, Role]) -> None:
         self._given = given
         matches = filter(None, map(_PART_ID.fullmatch, given))
-        self._parts = grouped(matches, lambda match: match["log"])
+        self._parts = {
+            log_id: (
+                np.array([part[0] for part in parts]),
+                np.array([(part["start_s"], part["end_s"]) for part in parts], dtype=float).T,
+            )
+            for log_id, parts in grouped(matches, lambda match: match["log"]).items()
+        }
 
     def of(self, part: StoredTest) -> Role | None:
         """One that shares rows with several earlier tests takes the strictest of their roles."""
@@ -81,15 +89,12 @@ class EarlierRoles:
 
     def ids_within(self, test: StoredTest, start_s: float, end_s: float) -> list[str]:
         """Of earlier parts. A copy of another length has another clock, so all of its count."""
-        ids = []
-        for log_id in test.related_ids:
-            parts = self._parts.get(log_id, [])
-            duration_s = max((float(part["end_s"]) for part in parts), default=0.0)
-            same_clock = log_id == test.id or abs(duration_s - test.duration_s) < _SAME_DURATION_S
-            for part in parts:
-                shared_s = min(end_s, float(part["end_s"])) - max(start_s, float(part["start_s"]))
-                if shared_s > _SAME_MOMENT_S or not same_clock:
-                    ids.append(part[0])
+        ids: list[str] = []
+        for log_id in filter(self._parts.__contains__, test.related_ids):
+            part_ids, (starts_s, ends_s) = self._parts[log_id]
+            same_clock = log_id == test.id or abs(ends_s.max() - test.duration_s) < _SAME_DURATION_S
+            shared_s = np.minimum(ends_s, end_s) - np.maximum(starts_s, start_s)
+            ids += part_ids[(shared_s > _SAME_MOMENT_S) | (not same_clock)].tolist()
         return ids
 
 

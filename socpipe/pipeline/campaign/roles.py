@@ -1,6 +1,7 @@
 """The steps from whole tests to parts that have a role, a day and a present capacity."""
 
 import hashlib
+from bisect import bisect
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -48,7 +49,9 @@ def split_parts(
 ) -> Split:
     """A short campaign is split in less than whole days, so that each side gets its share."""
     most = sum(part.throughput for part in parts) / _FEWEST_DAYS
-    days = (day for run in sequences([*parts, *rests]) for day in in_days(run, _never, most))
+    days = (
+        day for run in sequences([*parts, *rests]) for day in in_days(run, lambda _: None, most)
+    )
     day_of = {part.id: day[0].id for day in days for part in day}
     candidates = [
         Candidate(
@@ -135,15 +138,11 @@ def _during(part: Part, first: PlacedCycle, shares: Shares) -> Shares:
     if not shares:
         return ()
     start_s, end_s = part.cycles[0].start_s, part.cycles[-1].end_s
-    times_s = np.array(shares)[:, 0] - first.origin_s
-    times_s = np.r_[start_s, times_s[(times_s > start_s) & (times_s < end_s)], end_s]
-    values = share_at(shares, times_s + first.origin_s).round(5)
+    after, stop = (bisect(shares, (first.origin_s + at_s,)) for at_s in (start_s, end_s))
+    times_s = np.array([start_s, *(s - first.origin_s for s, _ in shares[after:stop]), end_s])
+    values = share_at(shares[max(after - 1, 0) : stop + 1], times_s + first.origin_s).round(5)
     return tuple(zip(times_s.tolist(), values.tolist(), strict=True))
 
 
 def _mean_share(part: Part) -> float:
     return float(np.mean([share for _, share in part.shares] or 1.0))
-
-
-def _never(part: Part) -> None:
-    return None

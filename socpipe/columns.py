@@ -21,6 +21,7 @@ REFERENCE_SOC = "reference_soc"
 SOC = "soc"
 SOC_LOWER = "soc_lower"
 SOC_UPPER = "soc_upper"
+MODEL_FITS = "model_fits"
 
 REQUIRED = (TIME, VOLTAGE, CURRENT)
 OPTIONAL = (

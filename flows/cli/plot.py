@@ -87,7 +87,7 @@ def _estimate(
 ) -> "tuple[pl.DataFrame | None, list[str]]":
     """A log that the model cannot run on is still drawn."""
     from socpipe.features import Signals
-    from socpipe.flows.cli.predict import doubts_about
+    from socpipe.pipeline.prediction import doubts_about
 
     try:
         signals = Signals.from_frame(read.frame, estimator.card.cells_in_series)

@@ -27,7 +27,7 @@ GAP = 8
 """The seconds just before this step that no step covers.
 
 With AGE 0 they are a gap in which anything may have happened, or 0 at the very first sample.
-Otherwise the cell rested, and they are the part of that rest beyond `max_gap_s`.
+Otherwise the cell rested or was held at its voltage, and they are the part beyond `max_gap_s`.
 """
 STEP_WIDTH = 9
 
@@ -56,6 +56,13 @@ class Sampling(NamedTuple):
     """After a longer silence the steps start cold, unless the cell only rested meanwhile."""
     rested_drift_v: float = 0.03
     clock_tolerance_s: float = 4e-4
+    longest_hold_s: float = 1800.0
+    held_drift_v: float = 0.005
+    """A constant-voltage charge may be logged this thinly, and is not broken off by that."""
+    jump_after_s: float = 15.0
+    jump_share: float = 0.4
+    """Cyclers log the end of each step. So if the current changes by this share between samples
+    this far apart, it did so just after the first."""
 
     @property
     def most_steps(self) -> int:
@@ -123,10 +130,16 @@ def accept_sample(
         is_gap = silence_s > sampling.max_gap_s + sampling.clock_tolerance_s
         quiet = max(abs(state[REACHED_I]), abs(current_a)) <= sampling.rest_current_a
         rested = quiet and abs(voltage_v - state[REACHED_V]) <= sampling.rested_drift_v
+        held = min(state[REACHED_I], current_a) > 0 and silence_s <= sampling.longest_hold_s
+        held = held and abs(voltage_v - state[REACHED_V]) <= sampling.held_drift_v
+        larger_a = max(abs(state[REACHED_I]), abs(current_a))
+        jumps = abs(current_a - state[REACHED_I]) > sampling.jump_share * larger_a
+        if jumps and silence_s > sampling.jump_after_s and not quiet and not held:
+            state[REACHED_V], state[REACHED_I] = voltage_v, current_a
         state[PENDING_S], state[SKIPPED_S] = min(silence_s, sampling.max_gap_s), 0.0
         if state[STARTED] == 0:
             state[STARTED], state[STARTS_COLD] = 1.0, 1.0
-        elif is_gap and not rested:
+        elif is_gap and not rested and not held:
             state[STARTS_COLD], state[GAP_S] = 1.0, state[FILLED_S] + silence_s
         elif is_gap:
             state[GAP_S] += silence_s - sampling.max_gap_s

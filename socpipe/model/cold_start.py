@@ -7,17 +7,32 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.features.compiled import compiled, prange
 from socpipe.features.resample import CURRENT, VOLTAGE
-from socpipe.model.ecm import FIRST_RC, HEAT, PAIRS, SOC, STATES, Ecm, expected_voltage
+from socpipe.model.ecm import (
+    FIRST_RC,
+    HEAT,
+    HYSTERESIS,
+    PAIRS,
+    SOC,
+    STATES,
+    Ecm,
+    expected_voltage,
+)
 
 
 @compiled
 def assume_in_use(ecm: Ecm, step: Array, state: Array) -> None:
     """RC currents and heat as the training tests have them at this current."""
-    state[:] = 0.0
     for k in prange(PAIRS):
         by_current = ecm.prior.rc_per_current[k] * step[CURRENT] / ecm.circuit.capacity_ah
         state[FIRST_RC + k] = ecm.prior.rc_without_current[k] + by_current
     state[HEAT] = ecm.prior.typical_heat
+
+
+@compiled
+def usual_hysteresis(ecm: Ecm, soc: float, step: Array) -> float:
+    """That of a cell discharged from full to this SoC, unless it is being charged."""
+    discharged = 2 * math.exp(-ecm.circuit.hysteresis_per_soc * max(1 - soc, 0.0)) - 1
+    return max(discharged, 0.0) if step[CURRENT] > 0.1 * ecm.circuit.capacity_ah else discharged
 
 
 @compiled
@@ -31,11 +46,13 @@ def first_state(ecm: Ecm, step: Array, state: Array) -> float:
     spacing = (ecm.soc_axis[-1] - ecm.soc_axis[0]) / (prior.soc_points - 1)
     in_use = total = first = second = 0.0
     for point in prange(prior.soc_points):
-        trial, jacobian = np.empty(STATES), np.empty(STATES)
+        trial, jacobian = np.zeros(STATES), np.empty(STATES)
         assume_in_use(ecm, step, trial)
         trial[SOC] = ecm.soc_axis[0] + point * spacing
+        trial[HYSTERESIS] = usual_hysteresis(ecm, trial[SOC], step)
         expected = expected_voltage(ecm, trial, step, jacobian)
         variance = expected.deviation_v**2 + (jacobian[SOC] * spacing) ** 2
+        variance += prior.hysteresis_variance * jacobian[HYSTERESIS] ** 2
         rc_variance = 0.0
         for j in prange(PAIRS):
             for k in prange(PAIRS):
@@ -45,15 +62,20 @@ def first_state(ecm: Ecm, step: Array, state: Array) -> float:
         rested_v = expected.open_circuit_v + expected.ohmic_v
         rested_variance = (prior.rested_error_share * (expected.terminal_v - rested_v)) ** 2
         if_rested = _density(ecm, step[VOLTAGE] - rested_v, variance + rested_variance)
+        if point == prior.soc_points - 1:
+            at_least = _density(ecm, min(step[VOLTAGE] - rested_v, 0.0), variance + rested_variance)
+            if_rested += prior.full_odds * prior.soc_points * at_least
         weight = if_in_use + prior.rested_odds * if_rested
         in_use += if_in_use
         total += weight
         first += weight * trial[SOC]
         second += weight * trial[SOC] ** 2
+    state[:] = 0.0
     assume_in_use(ecm, step, state)
     for k in prange(FIRST_RC, HEAT + 1):
         state[k] *= in_use / total
     state[SOC] = first / total
+    state[HYSTERESIS] = usual_hysteresis(ecm, state[SOC], step)
     return float(max(second / total - state[SOC] ** 2, 0.0) + spacing**2)
 
 

@@ -9,7 +9,7 @@ from socpipe.arrays import Array
 from socpipe.features.compiled import compiled, prange
 from socpipe.features.resample import AGE, VOLTAGE
 from socpipe.model import kalman
-from socpipe.model.ecm import ERROR, SOC, STATES, Ecm, expected_voltage
+from socpipe.model.ecm import ERROR, SOC, STATES, Ecm
 from socpipe.model.kalman import FilterState, Tuning
 from socpipe.model.stage import OUT_DEVIATION, OUT_SOC, Stage
 
@@ -18,6 +18,8 @@ class Ekf(NamedTuple):
     ecm: Ecm
     tuning: Tuning
     iterations: int
+    damping: float = 1.0
+    """Iteration k moves the mean 1 / (1 + k * damping) of its way, so it cannot swing for ever."""
 
 
 @compiled
@@ -37,15 +39,16 @@ def _update(ekf: Ekf, mean: Array, covariance: Array, step: Array) -> None:
     prior = mean.copy()
     jacobian, cross = np.empty(STATES), np.zeros(STATES)
     variance = 1.0
-    for _ in range(ekf.iterations):
-        expected = expected_voltage(ekf.ecm, mean, step, jacobian)
+    for iteration in range(ekf.iterations):
+        expected = kalman.expected_with_extrapolation(ekf.ecm, mean, step, jacobian)
         innovation_v = step[VOLTAGE] - expected.terminal_v - expected.deviation_v * mean[ERROR]
         for k in prange(STATES):
             innovation_v += jacobian[k] * (mean[k] - prior[k])
         variance = kalman.project(covariance, jacobian, cross)
         variance += kalman.measurement_noise(ekf.tuning, expected.deviation_v)
         for k in prange(STATES):
-            mean[k] = prior[k] + cross[k] * innovation_v / variance
+            way = prior[k] + cross[k] * innovation_v / variance - mean[k]
+            mean[k] += way / (1 + iteration * ekf.damping)
         mean[SOC] = kalman.bounded_soc(ekf.ecm, ekf.tuning, mean[SOC])
     # The mean has moved already.
     kalman.correct(mean, covariance, cross, 0.0, variance)

@@ -3,7 +3,7 @@
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -30,6 +30,17 @@ if TYPE_CHECKING:
 _CARD_FILE = "card.json"
 _WEIGHTS_FILE = "weights.safetensors"
 _RANGE_MARGIN = 0.05
+
+
+class Health(NamedTuple):
+    """The present capacity with its 95% interval, and resistance over the trained cell's."""
+
+    capacity_ah: float
+    capacity_lower_ah: float
+    capacity_upper_ah: float
+    resistance_ratio: float
+    model_fits: bool
+    """Whether the readings still look like a cell of the trained type."""
 
 
 class Estimator:
@@ -69,7 +80,7 @@ class Estimator:
                 pl.col("discharge_limit_watt", "charge_limit_watt") * card.cells_in_series,
             )
         if health:
-            return table.with_columns(pl.col("model_fits") > 0.5)
+            return table.with_columns(pl.col(columns.MODEL_FITS) > 0.5)
         return table.drop(HEALTH, strict=False)
 
     def step(
@@ -79,6 +90,12 @@ class Estimator:
         temperature_c = math.nan if temperature_c is None else float(temperature_c)
         cell_v = float(voltage_v) / self.card.cells_in_series
         return self._runtime.step(cell_v, float(current_a), temperature_c, float(dt_s))
+
+    def health(self) -> Health:
+        """What the steps so far have shown of the cell."""
+        require_health(spec_of(self), self.card.name)
+        *figures, model_fits = (self._runtime.further_outputs[name] for name in HEALTH)
+        return Health._make([*figures, bool(model_fits)])
 
     def reset(self) -> None:
         """Forget all history: the next `step` is a cold start."""

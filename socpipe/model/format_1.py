@@ -16,7 +16,7 @@ from socpipe.features.inputs import Inputs
 from socpipe.features.resample import Sampling
 from socpipe.model.card import Card
 from socpipe.model.coulomb import Coulomb
-from socpipe.model.ecm import ButlerVolmer, Circuit, ColdStartPrior, Ecm
+from socpipe.model.ecm import ButlerVolmer, Circuit, ColdStartPrior, Ecm, no_uncertainty
 from socpipe.model.ekf import Ekf
 from socpipe.model.fused_1 import Fused1, Noise
 from socpipe.model.gaussian_process import Gpr, Kernel, Posterior
@@ -28,10 +28,13 @@ from socpipe.model.spec import Core, Spec
 from socpipe.model.ukf import Ukf
 
 Weights = Mapping[str, NDArray[Any]]
+_NO_THIN_LOGS = (0.0, 0.0, 1e9, 2.0)
 
 
 def upgraded(card: Card, weights: Weights) -> Spec:
-    sampling = Sampling._make([*weights["sampling"], -70.0, 130.0, 300.0, 0.03, 4e-4])
+    sampling = Sampling._make(
+        [*weights["sampling"], -70.0, 130.0, 300.0, 0.03, 4e-4, *_NO_THIN_LOGS]
+    )
     ranges = range_table(card.valid_range, least_extents=(0.5, 1.0, 20.0))
     # The earliest models lack the last two values.
     calibrated = [*weights["interval"], 0.0, 0.0][:5]
@@ -59,7 +62,7 @@ def _filter(kind: str, weights: Weights) -> Ekf | Ukf | ParticleFilter:
     if kind == "pf":
         draws = np.random.default_rng(int(weights["seed"])).standard_normal(10_007)
         return ParticleFilter(ecm, tuning, repeats, draws, 4.0, 0.5, 0.3)
-    return Ekf(ecm, tuning, repeats) if kind == "ekf" else Ukf(ecm, tuning)
+    return Ekf(ecm, tuning, repeats, 0.0) if kind == "ekf" else Ukf(ecm, tuning)
 
 
 def _ecm(weights: Weights) -> Ecm:
@@ -73,11 +76,15 @@ def _ecm(weights: Weights) -> Ecm:
         warmed_pair=2,
         instant=ButlerVolmer(4.0, 4.0**-0.7),
         lagging=ButlerVolmer(8.0, 8.0**-0.7),
+        hysteresis_per_soc=0.0,
+        rest_c_rate=0.05,
     )
     stored = ("rc_without_current", "rc_per_current", "rc_covariance", "typical_heat")
-    prior = ColdStartPrior._make([*(cell[name] for name in stored), 256, 0.2, 0.25, 31.0])
+    prior = ColdStartPrior._make([*(cell[name] for name in stored), 256, 0.2, 0.25, 31.0, 0, 0])
     axes = cell["soc_axis"], cell["temperature_axis"]
-    return Ecm(circuit, *axes, cell["tables_v"], cell["deviation_v"], prior)
+    # It had no hysteresis.
+    tables_v = np.pad(cell["tables_v"], ((0, 0), (0, 0), (0, 1)))
+    return Ecm(circuit, *axes, tables_v, cell["deviation_v"], prior, no_uncertainty(len(axes[1])))
 
 
 def _inputs(weights: Weights) -> Inputs:

@@ -77,6 +77,7 @@ def advance(fused: Fused1, state: FilterState, step: Array, outputs: Array) -> N
 def _start(
     ecm: Ecm, noise: Noise, mean: Array, covariance: Array, step: Array, learned: Array
 ) -> None:
+    mean[:] = 0.0
     assume_in_use(ecm, step, mean)
     kalman.start_covariance(ecm, noise.voltage_correlated, noise.rc_widening, covariance)
     mean[SOC] = learned[OUT_SOC]

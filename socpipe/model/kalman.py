@@ -9,7 +9,21 @@ from socpipe.arrays import Array
 from socpipe.features.compiled import compiled, prange
 from socpipe.features.resample import ELAPSED
 from socpipe.model.cold_start import first_state
-from socpipe.model.ecm import ERROR, FIRST_RC, PAIRS, SOC, STATES, Circuit, Ecm, advance_state
+from socpipe.model.ecm import (
+    ERROR,
+    FIRST_RC,
+    HYSTERESIS,
+    PAIRS,
+    SOC,
+    STATES,
+    Circuit,
+    Ecm,
+    Voltage,
+    advance_state,
+    expected_voltage,
+    extrapolation_variance,
+    hysteresis_lifetimes,
+)
 
 
 class Tuning(NamedTuple):
@@ -53,6 +67,12 @@ def start_covariance(
 ) -> None:
     covariance[:] = 0.0
     covariance[ERROR, ERROR] = error_variance
+    covariance[HYSTERESIS, HYSTERESIS] = ecm.prior.hysteresis_variance
+    start_rc_covariance(ecm, rc_widening, covariance)
+
+
+@compiled
+def start_rc_covariance(ecm: Ecm, rc_widening: float, covariance: Array) -> None:
     for j in prange(PAIRS):
         for k in prange(PAIRS):
             covariance[FIRST_RC + j, FIRST_RC + k] = rc_widening * ecm.prior.rc_covariance[j, k]
@@ -72,6 +92,7 @@ def advance_circuit(circuit: Circuit, mean: Array, covariance: Array, step: Arra
     advance_state(circuit, mean, step)
     for k in range(PAIRS):
         decay(covariance, FIRST_RC + k, math.exp(-step[ELAPSED] / circuit.time_constants_s[k]))
+    decay(covariance, HYSTERESIS, math.exp(-hysteresis_lifetimes(circuit, step)))
 
 
 @compiled
@@ -91,6 +112,17 @@ def gauss_markov(
     mean[index] *= kept
     decay(covariance, index, kept)
     covariance[index, index] -= variance * math.expm1(-2 * lifetimes)
+
+
+@compiled
+def expected_with_extrapolation(ecm: Ecm, mean: Array, step: Array, jacobian: Array) -> Voltage:
+    """For a filter with one error state, which then also stands for what the tests left unknown."""
+    v = expected_voltage(ecm, mean, step, jacobian)
+    unknown = extrapolation_variance(ecm, mean, step, v.terminal_v - v.open_circuit_v)
+    jacobian[ERROR] = math.sqrt(v.deviation_v**2 + unknown)
+    return Voltage(
+        v.terminal_v, v.open_circuit_v, v.ohmic_v, v.lagging_v, v.per_current_v, jacobian[ERROR]
+    )
 
 
 @compiled

@@ -9,7 +9,7 @@ from socpipe.arrays import Array, Rows
 from socpipe.features.compiled import compiled
 from socpipe.features.resample import AGE, ELAPSED, VOLTAGE
 from socpipe.model import kalman
-from socpipe.model.ecm import ERROR, SOC, STATES, Ecm, expected_voltage
+from socpipe.model.ecm import ERROR, SOC, STATES, Ecm
 from socpipe.model.kalman import Tuning
 from socpipe.model.stage import OUT_DEVIATION, OUT_SOC, Stage
 
@@ -68,7 +68,7 @@ def _soc_and_deviation(pf: ParticleFilter, cloud: Cloud, step: Array) -> tuple[f
         kalman.predict(ecm.circuit, tuning, mean, covariance, step)
         covariance[SOC, SOC] = 0.0
         mean[SOC] = kalman.bounded_soc(ecm, tuning, mean[SOC] + wander * _draw(noise, drawn))
-        expected = expected_voltage(ecm, mean, step, jacobian)
+        expected = kalman.expected_with_extrapolation(ecm, mean, step, jacobian)
         innovation_v = step[VOLTAGE] - expected.terminal_v - expected.deviation_v * mean[ERROR]
         variance = kalman.project(covariance, jacobian, cross)
         variance += kalman.measurement_noise(tuning, expected.deviation_v)

@@ -13,6 +13,7 @@ from socpipe.errors import SocpipeError
 from socpipe.features.resample import RESAMPLER_WIDTH, Sampling
 from socpipe.model.coulomb import COULOMB
 from socpipe.model.ekf import EKF
+from socpipe.model.fused import FUSED
 from socpipe.model.fused_1 import FUSED_1
 from socpipe.model.gauge import GAUGE
 from socpipe.model.gaussian_process import GPR
@@ -23,7 +24,8 @@ from socpipe.model.stage import HEALTH, OUTPUTS, Stage
 from socpipe.model.ukf import UKF
 
 STAGES = {
-    stage.name: stage for stage in (COULOMB, EKF, UKF, PF, FNN, GRU, GPR, FUSED_1, INTERVAL, GAUGE)
+    stage.name: stage
+    for stage in (COULOMB, EKF, UKF, PF, FNN, GRU, GPR, FUSED, FUSED_1, INTERVAL, GAUGE)
 }
 _DTYPES: dict[Any, type] = {Array: np.float64, Single: np.float32, Rows: np.intp}
 

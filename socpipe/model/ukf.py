@@ -9,7 +9,7 @@ from socpipe.arrays import Array
 from socpipe.features.compiled import compiled
 from socpipe.features.resample import AGE, VOLTAGE
 from socpipe.model import kalman
-from socpipe.model.ecm import ERROR, SOC, Ecm, expected_voltage
+from socpipe.model.ecm import ERROR, SOC, Ecm
 from socpipe.model.kalman import FilterState, Tuning
 from socpipe.model.stage import OUT_DEVIATION, OUT_SOC, Stage
 
@@ -36,14 +36,14 @@ def _update(ecm: Ecm, tuning: Tuning, mean: Array, covariance: Array, step: Arra
     unused, point = np.empty(size), np.empty(size)
     # Points at √3 deviations match a normal's fourth moment (Julier and Uhlmann 2004).
     reach = math.sqrt(3) * _square_root(covariance)
-    centre = expected_voltage(ecm, mean, step, unused)
+    centre = kalman.expected_with_extrapolation(ecm, mean, step, unused)
     centre_v = centre.terminal_v + centre.deviation_v * mean[ERROR]
     rise_v, cross = np.empty((size, 2)), np.zeros(size)
     for axis in range(size):
         for side in range(2):
             for k in range(size):
                 point[k] = mean[k] + (1 - 2 * side) * reach[k, axis]
-            there = expected_voltage(ecm, point, step, unused)
+            there = kalman.expected_with_extrapolation(ecm, point, step, unused)
             rise_v[axis, side] = there.terminal_v + there.deviation_v * point[ERROR] - centre_v
         for k in range(size):
             cross[k] += reach[k, axis] * (rise_v[axis, 0] - rise_v[axis, 1]) / 6

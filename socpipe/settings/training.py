@@ -1,8 +1,9 @@
 """Which estimators are trained, and how: keys at the top of `socpipe.toml`, and a table each."""
 
+from itertools import pairwise
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from socpipe.settings.estimators import (
     CoulombSettings,
@@ -26,6 +27,9 @@ class TrainingSettings(Section):
     )
     seed: int = Field(0, ge=0, description="Seeds every random choice in training.")
     effort: float = Field(1.0, gt=0, description="How long to train, as a multiple of the default.")
+    ocv_table: tuple[tuple[float, float], ...] = Field(
+        (), description="A stated open-circuit voltage at 25 °C, as rising pairs of SoC and volts."
+    )
     training_rows: int = Field(
         4_000_000,
         gt=0,
@@ -43,3 +47,14 @@ class TrainingSettings(Section):
     gpr: GprSettings = GprSettings()
     gru: GruSettings = GruSettings()
     fused: FusedSettings = FusedSettings()
+
+    @field_validator("ocv_table")
+    @classmethod
+    def _rises(cls, table: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+        rises = all(a[0] < b[0] and a[1] <= b[1] for a, b in pairwise(table))
+        if len(table) == 1 or not rises or not all(-0.2 <= soc <= 1.2 for soc, _ in table):
+            raise ValueError(
+                "give two or more pairs such as [0.5, 3.7], from empty to full, "
+                "with SoC as a fraction and a voltage that never falls"
+            )
+        return table

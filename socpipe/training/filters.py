@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from itertools import product
 
-from socpipe.features.episodes import to_episodes
 from socpipe.model.coulomb import Coulomb
 from socpipe.model.ecm import Ecm
 from socpipe.model.ekf import Ekf
@@ -23,8 +22,7 @@ _NOISE_DRAWS = 10_007
 
 def fit_coulomb(job: Job[CoulombSettings]) -> Fit:
     options, stated = job.options, job.options.start_soc is not None
-    episodes = to_episodes(job.data.training, job.sampling)
-    ecm = identify_rc_model(episodes, job.data.capacity_ah, job.has_temperature)
+    ecm = identify_rc_model(job)
     return Fit(
         (Coulomb(ecm, options.coulombic_efficiency, stated, options.start_soc or 0.0),),
         f"charge counted from {'a stated start' if stated else 'the first voltage'}",
@@ -47,13 +45,11 @@ def fit_pf(job: Job[FilterSettings]) -> Fit:
 
 
 def _fit(job: Job[FilterSettings], title: str, build: Callable[[Ecm, Tuning], object]) -> Fit:
-    options, capacity_ah = job.options, job.data.capacity_ah
-    episodes = to_episodes(job.data.training, job.sampling)
+    options = job.options
     if options.cell_model == "combined":
-        ecm, model = identify_combined_model(episodes, capacity_ah), "Plett's combined model"
+        ecm, model = identify_combined_model(job), "Plett's combined model"
     else:
-        ecm = identify_rc_model(episodes, capacity_ah, job.has_temperature)
-        model = "OCV and four RC pairs"
+        ecm, model = identify_rc_model(job), "OCV, hysteresis and four RC pairs"
 
     variances = [options.soc_variance / options.step_s] if options.soc_variance else None
     tunings = [

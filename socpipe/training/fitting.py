@@ -115,6 +115,7 @@ def fit_estimator(
         checkpoint=checkpoint,
         report=report,
         base=spec_of(base).core if base else (),
+        stated_ocv=settings.ocv_table,
     )
     module = import_module(f"{__package__}.{KINDS[kind]}")
     with one_thread():

@@ -2,156 +2,181 @@
 
 import hashlib
 import math
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy import sparse
 
 from socpipe.arrays import Array
-from socpipe.features.compiled import compiled
-from socpipe.features.episodes import Episodes
-from socpipe.features.resample import (
-    AGE,
-    COVARIANCE,
-    CURRENT,
-    CURRENT_SPREAD,
-    TEMPERATURE,
-    VOLTAGE,
-)
+from socpipe.features.resample import CURRENT, TEMPERATURE, VOLTAGE
 from socpipe.model.ecm import (
+    BV,
+    FIRST_BV_RC_TERM,
     FIRST_RC,
+    FIRST_RC_TERM,
     HEAT,
+    HYSTERESIS_TERM,
     OCV,
     OHMIC,
     PAIRS,
-    STATES,
     TERMS,
+    TREND,
+    WARMED,
     Circuit,
     ColdStartPrior,
     Ecm,
-    advance_state,
-    write_terms,
+    no_uncertainty,
 )
-from socpipe.training.surfaces import Grid, solve
+from socpipe.training.job import Job
+from socpipe.training.model_error import LEAST_DEVIATION_V, fit_deviation, fit_uncertainty
+from socpipe.training.observations import Observations
+from socpipe.training.surfaces import Grid, solve, solve_in_folds
 
 # Every third knot of the open-circuit voltage is a knot of the polarisations.
 _OCV_KNOTS, _POLARISATION_KNOTS = 37, 13
-_MOST_STEPS = 100_000
-_LEAST_DEVIATION_V = 0.001
-_last_identified: dict[tuple[bytes, float, bool], Ecm] = {}
+_USUAL_COOLING_PER_C = 0.02
+_STATED_OCV_WEIGHT = 10.0
+_last_identified: dict[tuple[object, ...], Ecm] = {}
 
 
-def identify_rc_model(episodes: Episodes, capacity_ah: float, has_temperature: bool) -> Ecm:
+def identify_rc_model(job: Job[Any]) -> Ecm:
     """Tables by SoC and temperature, kept smooth where the tests say little.
 
     The last answer is kept, since the estimators of one run all ask the same question.
     """
-    digest = hashlib.sha256(episodes.steps.tobytes() + episodes.soc.tobytes()).digest()
-    key = (digest, capacity_ah, has_temperature)
+    circuit = Circuit(float(job.data.capacity_ah))
+    seen = Observations.of(job.data.training, job.sampling, circuit)
+    digest = hashlib.sha256(np.c_[seen.steps, seen.soc, seen.weight].tobytes()).digest()
+    key = (digest, circuit, job.has_temperature, job.stated_ocv)
     if (ecm := _last_identified.get(key)) is None:
-        ecm = _identified(episodes, capacity_ah, has_temperature)
+        ecm = _identified(seen, circuit, job.has_temperature, np.reshape(job.stated_ocv, (-1, 2)))
         _last_identified.clear()
         _last_identified[key] = ecm
     return ecm
 
 
-def _identified(episodes: Episodes, capacity_ah: float, has_temperature: bool) -> Ecm:
-    cooling = _cooling_per_c(episodes.steps, capacity_ah) if has_temperature else 0.0
-    circuit = Circuit(float(capacity_ah), cooling)
-    terms, states = _terms_and_states(circuit, episodes.steps)
-    rows = np.flatnonzero(episodes.labelled)
-    rows = rows[:: math.ceil(len(rows) / _MOST_STEPS)]
-    steps, soc, terms, states = episodes.steps[rows], episodes.soc[rows], terms[rows], states[rows]
-    temperature_c = steps[:, TEMPERATURE] if has_temperature else np.zeros(len(rows))
+def _identified(seen: Observations, circuit: Circuit, has_temperature: bool, stated: Array) -> Ecm:
+    temperature_c = seen.steps[:, TEMPERATURE] if has_temperature else np.zeros(len(seen.soc))
+    if has_temperature:
+        circuit = circuit._replace(cooling_per_c=_cooling_per_c(seen, circuit))
+    terms = seen.terms.copy()
+    terms[:, OHMIC:HYSTERESIS_TERM] *= _gain(circuit, temperature_c)[:, None]
+    span = np.r_[seen.soc, stated[:, 0]]
+    fine, coarse = (Grid.over(span, n, temperature_c) for n in (_OCV_KNOTS, _POLARISATION_KNOTS))
+    on_fine, on_coarse = fine.basis(seen.soc, temperature_c), coarse.basis(seen.soc, temperature_c)
+    by_term = [on_coarse * term[:, None] for term in terms.T[OHMIC:]]
+    design = sparse.csr_array(sparse.hstack([on_fine, *by_term]))
 
-    fine = Grid.over(soc, _OCV_KNOTS, temperature_c)
-    coarse = Grid.over(soc, _POLARISATION_KNOTS, temperature_c)
-    on_fine, on_coarse = fine.basis(soc, temperature_c), coarse.basis(soc, temperature_c)
-    polarisations = [on_coarse * term[:, None] for term in terms.T[OHMIC:]]
-    design = sparse.csr_array(sparse.hstack([on_fine, *polarisations]))
+    # With a stated curve, what is fitted is the small departure from it.
+    known_v = np.zeros(design.shape[1])
+    ocv_penalty = fine.penalty(7e-4, 3e-4)
+    if len(stated):
+        known_v[: on_fine.shape[1]] = np.interp(fine.soc_axis, *stated.T).repeat(fine.shape[1])
+        within = (fine.soc_axis >= stated[0, 0]) & (fine.soc_axis <= stated[-1, 0])
+        distance_c = np.abs(fine.temperature_axis - circuit.reference_temperature_c)
+        there = np.outer(within, (distance_c == distance_c.min()) | (not has_temperature))
+        ocv_penalty += np.diag(_STATED_OCV_WEIGHT * there.ravel())
     penalty = scipy.linalg.block_diag(
-        fine.penalty(7e-4, 3e-4), *[coarse.penalty(2e-4, 5e-4, size=5e-5)] * len(polarisations)
+        ocv_penalty,
+        *[coarse.penalty(2e-4, 5e-4, size=4e-5, slope=2e-4)] * (HYSTERESIS_TERM - OHMIC),
+        coarse.penalty(2e-3, 2e-2, size=5e-3),
     )
-    weight = even = np.ones(len(rows))
-    for _ in range(2):  # The second pass favours the regions that the first one fitted well.
-        solution = solve(design, steps[:, VOLTAGE], weight, penalty)
-        residual_v = np.abs(steps[:, VOLTAGE] - design @ solution)
-        log_residual = solve(
-            on_fine, np.log(residual_v + _LEAST_DEVIATION_V), even, fine.penalty(1e-2, 1e-3)
-        )
-        typical_v = np.exp(on_fine @ log_residual)
-        weight = 1 / np.minimum(typical_v, 10 * np.median(typical_v))
-    # Where no test has been, the smooth surface must not run away.
-    deviation_v = np.exp(log_residual).clip(*np.quantile(typical_v, [0.01, 0.999]))
-    deviation_v *= np.sqrt(np.mean((residual_v / typical_v) ** 2))
+    voltage_v = seen.steps[:, VOLTAGE] - design @ known_v
 
-    ocv, rest = np.split(solution, [on_fine.shape[1]])
+    # The second fit weighs a region by how well the first one did there.
+    residual_v = np.abs(voltage_v - design @ solve(design, voltage_v, seen.weight, penalty))
+    typical_v = on_fine @ fit_deviation(fine, on_fine, seen, residual_v)[0].ravel()
+    weight = seen.weight / np.minimum(typical_v, 10 * np.median(typical_v))
+    signs = _physical_signs(fine, coarse)
+    solution, left_out_v = solve_in_folds(
+        design, voltage_v, weight, penalty, seen.fold, signs, -signs @ known_v
+    )
+    # A test that is left out may be the only one of its kind, so its errors are too large, just as
+    # the fit's own are too small.
+    residual_v = np.cbrt((voltage_v - design @ solution) ** 2 * np.abs(left_out_v))
+    deviation_v, load_exponent = fit_deviation(fine, on_fine, seen, residual_v)
+
+    ocv, others = np.split(solution + known_v, [on_fine.shape[1]])
     knots = np.meshgrid(fine.soc_axis, fine.temperature_axis, indexing="ij")
-    refined = coarse.basis(*(knot.ravel() for knot in knots)) @ rest.reshape(TERMS - 1, -1).T
-    tables_v = np.c_[ocv, refined].reshape(*fine.shape, TERMS)
-    deviation_v = np.maximum(deviation_v, _LEAST_DEVIATION_V).reshape(fine.shape)
+    refined = coarse.basis(*(knot.ravel() for knot in knots)) @ others.reshape(TERMS - 1, -1).T
+    tables_v = np.ascontiguousarray(np.c_[ocv, refined].reshape(*fine.shape, TERMS))
+    steady_v = tables_v[:, :, OHMIC:WARMED].sum(axis=2) - tables_v[:, :, TREND]
+    resistance_v = np.median(steady_v, axis=0) * _gain(circuit, fine.temperature_axis)
+    doubt = fit_uncertainty(fine, seen, temperature_c, deviation_v, load_exponent, resistance_v)
     if not has_temperature:
-        for table in (tables_v, deviation_v):
+        doubt = doubt._replace(beyond_per_c=0.0, beyond_v_per_c=0.0)
+        for table in (tables_v, deviation_v, doubt.covariance_v2):
             table[:] = table.mean(axis=1, keepdims=True)
-    return Ecm(
-        circuit,
-        fine.soc_axis,
-        fine.temperature_axis,
-        np.ascontiguousarray(tables_v),
-        deviation_v,
-        _cold_start_prior(steps[:, CURRENT] / capacity_ah, states),
-    )
+    prior = _cold_start_prior(seen, circuit)
+    return Ecm(circuit, fine.soc_axis, fine.temperature_axis, tables_v, deviation_v, prior, doubt)
 
 
-def identify_combined_model(episodes: Episodes, capacity_ah: float) -> Ecm:
+def identify_combined_model(job: Job[Any]) -> Ecm:
     """Plett (2004): V = K0 + R i - K1 / z - K2 z + K3 ln z + K4 ln(1 - z), put into tables."""
 
     def shapes(soc: Array) -> Array:
         z = soc.clip(0.01, 0.999)
         return np.column_stack([np.ones(len(z)), 1 / z, z, np.log(z), np.log(1 - z)])
 
-    steps, soc = episodes.steps[episodes.labelled], episodes.soc[episodes.labelled]
-    design = np.c_[shapes(soc), steps[:, CURRENT] / capacity_ah]
-    solution = np.linalg.lstsq(design, steps[:, VOLTAGE])[0]
+    circuit = Circuit(float(job.data.capacity_ah))
+    seen = Observations.of(job.data.training, job.sampling, circuit)
+    voltage_v = seen.steps[:, VOLTAGE]
+    design = np.c_[shapes(seen.soc), seen.steps[:, CURRENT] / circuit.capacity_ah]
+    solution = np.linalg.lstsq(design, voltage_v)[0]
     soc_axis = np.linspace(0.01, 0.99, 99)
     tables_v = np.zeros((len(soc_axis), 2, TERMS))
     tables_v[:, :, OCV] = (shapes(soc_axis) @ solution[:-1])[:, None]
     tables_v[:, :, OHMIC] = solution[-1]
-    deviation_v = max(float(np.std(steps[:, VOLTAGE] - design @ solution)), _LEAST_DEVIATION_V)
+    deviation_v = max(float(np.std(voltage_v - design @ solution)), LEAST_DEVIATION_V)
     return Ecm(
-        circuit=Circuit(float(capacity_ah)),
+        circuit=circuit,
         soc_axis=soc_axis,
         temperature_axis=np.array([0.0, 1.0]),
         tables_v=tables_v,
         deviation_v=np.full(tables_v.shape[:2], deviation_v),
         prior=ColdStartPrior(np.zeros(PAIRS), np.zeros(PAIRS), np.zeros((PAIRS, PAIRS)), 0.0),
+        uncertainty=no_uncertainty(temperatures=2),
     )
 
 
-def _cooling_per_c(steps: Array, capacity_ah: float) -> float:
-    """How fast the logarithm of the resistance within a step falls with temperature."""
-    lively = steps[(steps[:, CURRENT_SPREAD] > 0.1 * capacity_ah) & (steps[:, COVARIANCE] > 0)]
-    if len(lively) < 20 or np.std(lively[:, TEMPERATURE]) < 3:
-        return 0.0
-    log_resistance = np.log(lively[:, COVARIANCE] / lively[:, CURRENT_SPREAD] ** 2)
-    return float(np.clip(-np.polyfit(lively[:, TEMPERATURE], log_resistance, 1)[0], 0, 0.06))
+def _physical_signs(fine: Grid, coarse: Grid) -> sparse.csr_array:
+    """Rows of what must not be negative, if the ECM is to hold beyond the currents of its tests:
+    the rise of the open-circuit voltage, each resistance, and the hysteresis."""
+    rising = sparse.kron(np.diff(np.eye(fine.shape[0]), axis=0), sparse.eye_array(fine.shape[1]))
+    pairs = [(FIRST_RC_TERM + k, FIRST_BV_RC_TERM + k) for k in range(PAIRS)]
+    sums = [np.isin(range(OHMIC, TERMS), terms) for terms in (OHMIC, BV, *pairs, HYSTERESIS_TERM)]
+    positive = sparse.kron(np.array(sums, dtype=float), sparse.eye_array(math.prod(coarse.shape)))
+    return sparse.csr_array(sparse.block_diag([rising, positive]))
 
 
-def _cold_start_prior(current: Array, states: Array) -> ColdStartPrior:
-    rc, design = states[:, FIRST_RC:HEAT], np.c_[np.ones(len(current)), current]
+def _gain(circuit: Circuit, temperature_c: Array) -> Array:
+    return np.exp(-circuit.cooling_per_c * (temperature_c - circuit.reference_temperature_c))
+
+
+def _cooling_per_c(seen: Observations, circuit: Circuit) -> float:
+    """How fast the logarithm of the resistance falls with temperature, in a much simpler model."""
+    if np.std(seen.steps[:, TEMPERATURE]) < 3:
+        return _USUAL_COOLING_PER_C
+    rows = np.flatnonzero(seen.soc >= np.quantile(seen.soc, 0.2))[:: 1 + len(seen.soc) // 10_000]
+    root, steps = np.sqrt(seen.weight[rows]), seen.steps[rows]
+    ocv = np.polynomial.legendre.legvander(2 * seen.soc[rows] - 1, 8)
+    currents = seen.terms[rows][:, [OHMIC, BV, FIRST_RC_TERM + 1, FIRST_RC_TERM + 2]]
+
+    def squares(cooling_per_c: float) -> float:
+        gain = _gain(circuit._replace(cooling_per_c=cooling_per_c), steps[:, TEMPERATURE])
+        design = np.c_[ocv, currents * gain[:, None]] * root[:, None]
+        voltage_v = steps[:, VOLTAGE] * root
+        return float(np.sum((design @ np.linalg.lstsq(design, voltage_v)[0] - voltage_v) ** 2))
+
+    return min((0.005 * k for k in range(13)), key=squares)
+
+
+def _cold_start_prior(seen: Observations, circuit: Circuit) -> ColdStartPrior:
+    root = np.sqrt(seen.weight / seen.weight.sum())[:, None]
+    design = root * np.c_[np.ones(len(root)), seen.steps[:, CURRENT] / circuit.capacity_ah]
+    rc = root * seen.states[:, FIRST_RC:HEAT]
     line = np.ascontiguousarray(np.linalg.lstsq(design, rc)[0])
     left = rc - design @ line
-    typical_heat = float(np.median(states[:, HEAT]))
-    return ColdStartPrior(line[0], line[1], left.T @ left / len(left), typical_heat)
-
-
-@compiled
-def _terms_and_states(circuit: Circuit, steps: Array) -> tuple[Array, Array]:
-    terms, states = np.empty((len(steps), TERMS)), np.zeros((len(steps), STATES))
-    for row in range(len(steps)):
-        if steps[row, AGE] > 0:
-            for k in range(STATES):
-                states[row, k] = states[row - 1, k]
-            advance_state(circuit, states[row], steps[row])
-        write_terms(circuit, states[row], steps[row], terms[row])
-    return terms, states
+    heat = np.quantile(seen.states[:, HEAT], 0.5, weights=seen.weight, method="inverted_cdf")
+    return ColdStartPrior(line[0], line[1], left.T @ left, float(heat))

@@ -36,6 +36,7 @@ class Job(Generic[Options]):
     report: Callable[[Progress], None]
     base: Core = ()
     """The fitted estimator that this one builds on."""
+    stated_ocv: tuple[tuple[float, float], ...] = ()
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)

@@ -1,4 +1,4 @@
-"""Drives that nobody ran, with the voltage that the ECM expects of them.
+"""Drives and charges that nobody ran, with the voltage that the ECM expects of them.
 
 A network that has seen only a few profiles learns where in the profile it is. These runs splice
 and rescale the training currents, at any SoC and temperature, so that it must learn the cell.
@@ -7,6 +7,7 @@ and rescale the training currents, at any SoC and temperature, so that it must l
 import math
 
 import numpy as np
+import scipy.signal
 
 from socpipe.arrays import Array
 from socpipe.features.compiled import compiled
@@ -21,20 +22,27 @@ from socpipe.features.resample import (
     TEMPERATURE,
     VOLTAGE,
 )
+from socpipe.model.cold_start import usual_hysteresis
 from socpipe.model.ecm import (
     HEAT,
+    HYSTERESIS,
     SOC,
     STATES,
     Ecm,
     advance_state,
     expected_voltage,
+    extrapolation_variance,
 )
 
 _LOAD = [CURRENT, CURRENT_SPREAD, CURRENT_TREND]
 _ERROR_TIME_CONSTANT_S = 600.0
 _LONGEST_HISTORY_S = 2000.0
 _LONGEST_STRETCH_S = 600.0
-_CHARGING_SHARE = 0.06
+_CHARGING_SHARE = 0.08
+_QUIET_C_RATE = 0.1
+# A lab with less driving than this is lent the rest.
+_LEAST_DRIVING_S = 7200.0
+_SAMPLES_PER_STEP = 10
 
 
 def simulate_episodes(
@@ -44,17 +52,24 @@ def simulate_episodes(
     step_s: float,
     random: np.random.Generator,
 ) -> Episodes:
-    source = measured.steps[measured.labelled]
-    loads, window_v = source[:, _LOAD], (source[:, VOLTAGE].min(), source[:, VOLTAGE].max())
-    extremes = loads.min(axis=0), loads.max(axis=0)
+    capacity_ah, source = ecm.circuit.capacity_ah, measured.steps[measured.labelled]
+    window_v = source[:, VOLTAGE].min(), source[:, VOLTAGE].max()
     temperatures_c = source[:, TEMPERATURE].min(), source[:, TEMPERATURE].max()
+    loads = _driving_loads(source[:, _LOAD], capacity_ah, step_s, random)
+    extremes = loads.min(axis=0), loads.max(axis=0)
+    lowest, highest = ecm.soc_axis[0], ecm.soc_axis[-1]
     all_steps, all_soc = [], []
     for duration_s in durations_s:
         rested = random.random() < 0.25
         history = 0 if rested else int(random.uniform(0, _LONGEST_HISTORY_S) / step_s)
         steps = np.zeros((history + math.ceil(duration_s / step_s) + 1, source.shape[1]))
         steps[:, ELAPSED], steps[:, AGE] = step_s, (np.arange(len(steps)) - history) * step_s
-        steps[:, _LOAD] = _splice(loads, len(steps), step_s, random).clip(*extremes)
+        start_soc = min(random.uniform(lowest, highest + 0.25 * (highest - lowest)), highest)
+        if random.random() < _CHARGING_SHARE:
+            steps[:, CURRENT] = capacity_ah * random.uniform(0.1, 1.2)
+            start_soc = random.uniform(lowest, (lowest + 2 * highest) / 3)
+        else:
+            steps[:, _LOAD] = _splice(loads, len(steps), step_s, random).clip(*extremes)
         if rested and random.random() < 0.5:
             steps[: int(random.exponential(300) / step_s) + 1, _LOAD] = 0.0
         steps[:, TEMPERATURE] = _temperature(source, temperatures_c, steps[:, AGE], random)
@@ -62,31 +77,56 @@ def simulate_episodes(
         first[CURRENT] += first[CURRENT_SPREAD] * random.standard_normal()
         first[ELAPSED] = first[CURRENT_SPREAD] = first[CURRENT_TREND] = 0.0
 
-        lowest, highest = ecm.soc_axis[0], ecm.soc_axis[-1]
-        start_soc = min(random.uniform(lowest, highest + 0.25 * (highest - lowest)), highest)
         soc = _drive(
-            *(ecm, steps, start_soc, 1 + 0.02 * random.standard_normal()),
-            *(random.uniform(0, 1.5), random.standard_normal((len(steps), 2))),
+            *(ecm, steps, start_soc, 1 + 0.02 * random.standard_normal(), window_v[1]),
+            *(random.uniform(0, 1.5), random.standard_normal((len(steps) + 1, 2))),
         )
         # Beyond the voltages of the tests the model knows nothing.
         soc[(steps[:, VOLTAGE] < window_v[0]) | (steps[:, VOLTAGE] > window_v[1] + 0.02)] = np.nan
         steps[:, VOLTAGE] = steps[:, VOLTAGE].clip(window_v[0], window_v[1] + 0.02)
         if random.random() < 0.5:
-            steps[:, CURRENT] += 0.02 * ecm.circuit.capacity_ah * random.standard_normal()
+            steps[:, CURRENT] += 0.02 * capacity_ah * random.standard_normal()
         end = np.flatnonzero(np.isfinite(soc)).max(initial=0) + 1
         all_steps.append(steps[history:end])
         all_soc.append(soc[history:end])
     return Episodes(np.concatenate(all_steps), np.concatenate(all_soc))
 
 
-def _splice(loads: Array, count: int, step_s: float, random: np.random.Generator) -> Array:
-    """Stretches of measured load, made lighter or heavier, steadier or wilder, and some rests.
+def _driving_loads(
+    loads: Array, capacity_ah: float, step_s: float, random: np.random.Generator
+) -> Array:
+    """The measured steps in which the current keeps changing, and made-up ones if they are few."""
+    changes = np.abs(np.diff(loads[:, 0], prepend=loads[0, 0])) + loads[:, 1]
+    window = max(round(_LONGEST_STRETCH_S / step_s), 1)
+    share = scipy.signal.convolve(
+        changes > _QUIET_C_RATE * capacity_ah, np.ones(window) / window, "same"
+    )
+    driving = loads[share > 0.25]
+    if len(driving) * step_s >= _LEAST_DRIVING_S:
+        return driving
+    heaviest_a = np.clip(np.abs(loads[:, 0]).max(), 0.5 * capacity_ah, 3 * capacity_ah)
+    return np.vstack([driving, heaviest_a * _road_loads(4 * _LEAST_DRIVING_S, step_s, random)])
 
-    A few runs go the other way, so that a model that has only seen discharges can follow a charge.
-    """
+
+def _road_loads(duration_s: float, step_s: float, random: np.random.Generator) -> Array:
+    """A vehicle's load as a share of its peak: it speeds up, cruises, brakes and stops."""
+    count = math.ceil(duration_s / step_s)
+
+    def wander(time_constant_s: float) -> Array:
+        kept = math.exp(-step_s / _SAMPLES_PER_STEP / time_constant_s)
+        draws = random.standard_normal(count * _SAMPLES_PER_STEP)
+        return np.asarray(scipy.signal.lfilter([math.sqrt(1 - kept**2)], [1, -kept], draws))
+
+    speed = (0.9 + wander(150.0)).clip(0, 2)
+    load = -speed * (0.25 + 0.35 * wander(8.0))
+    samples = np.where(load > 0, 0.7 * load, load).clip(-1.5, 0.7).reshape(count, -1)
+    trend = np.polyfit(np.linspace(0, 1, _SAMPLES_PER_STEP), samples.T, 1)[0]
+    return np.column_stack([samples.mean(axis=1), samples.std(axis=1), trend])
+
+
+def _splice(loads: Array, count: int, step_s: float, random: np.random.Generator) -> Array:
+    """Stretches of the loads, made lighter or heavier, steadier or wilder, and some rests."""
     pace, liveliness = np.exp(random.uniform([-1.2, -0.9], [0.7, 0.4]))
-    if random.random() < _CHARGING_SHARE:
-        pace, liveliness = -pace, liveliness * (random.random() < 0.3)
     longest = max(int(_LONGEST_STRETCH_S * random.random() / step_s), 1)
     ends = np.cumsum(random.integers(min(longest, len(loads)), size=count) + 1)
     starts = np.r_[0, ends[ends < count]]
@@ -119,15 +159,20 @@ def _drive(
     steps: Array,
     start_soc: float,
     resistance: float,
+    highest_v: float,
     warming_c: float,
     noise: Array,
 ) -> Array:
     """Write voltage and self-heating into `steps`. Returns SoC, NaN once the cell is empty."""
     state, jacobian, soc = np.zeros(STATES), np.empty(STATES), np.full(len(steps), np.nan)
-    state[SOC], error = start_soc, noise[0, 0]
+    capacity_ah, most_current_a = ecm.circuit.capacity_ah, math.inf
+    state[SOC], error, extrapolation = start_soc, noise[-1, 0], noise[-1, 1]
+    state[HYSTERESIS] = usual_hysteresis(ecm, start_soc, np.zeros(steps.shape[1]))
     for row, step in enumerate(steps):
-        if state[SOC] + step[CURRENT] * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah) > 1:
+        if state[SOC] + step[CURRENT] * step[ELAPSED] / (3600 * capacity_ah) > 1:
             step[CURRENT] = step[CURRENT_SPREAD] = step[CURRENT_TREND] = 0.0
+        if step[CURRENT_SPREAD] == 0:
+            step[CURRENT] = min(step[CURRENT], most_current_a)
         if step[ELAPSED] > 0:
             advance_state(ecm.circuit, state, step)
         if state[SOC] < ecm.soc_axis[0]:
@@ -138,9 +183,15 @@ def _drive(
         error = kept * error + math.sqrt(1 - kept**2) * noise[row, 0]
         polarisation_v = resistance * (expected.terminal_v - expected.open_circuit_v)
         error_v = expected.deviation_v * (0.8 * error + 0.6 * noise[row, 1])
-        step[VOLTAGE] = expected.open_circuit_v + polarisation_v + error_v
-        step[COVARIANCE] = (
-            expected.per_current_v / ecm.circuit.capacity_ah * step[CURRENT_SPREAD] ** 2
+        error_v += extrapolation * math.sqrt(
+            extrapolation_variance(ecm, state, step, polarisation_v)
         )
+        step[VOLTAGE] = expected.open_circuit_v + polarisation_v + error_v
+        step[COVARIANCE] = expected.per_current_v / capacity_ah * step[CURRENT_SPREAD] ** 2
         soc[row] = state[SOC]
+        # A charger holds the highest voltage.
+        headroom_c_rate = (highest_v - step[VOLTAGE]) / (3 * max(expected.per_current_v, 0.02))
+        most_current_a = math.inf
+        if step[CURRENT] > 0 and step[CURRENT_SPREAD] == 0:
+            most_current_a = max(step[CURRENT] + capacity_ah * headroom_c_rate, 0.02 * capacity_ah)
     return soc

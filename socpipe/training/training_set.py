@@ -41,7 +41,7 @@ def prepare_training_set(job: Job[LearnedSettings], pieces: int, wakings: int = 
         extra = to_episodes(_pieces(data.training, pieces, wakings, random), job.sampling)
         count = round(pieces * job.options.imagined)
         if count:
-            ecm = identify_rc_model(training, data.capacity_ah, job.has_temperature)
+            ecm = identify_rc_model(job)
             long = random.random(count) < _LONG_SHARE
             durations_s = np.where(long, _LONG_EPISODE_S, _SHORT_EPISODE_S)
             step_s = job.sampling.step_s

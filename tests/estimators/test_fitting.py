@@ -6,22 +6,36 @@ import pytest
 
 from socpipe import SocpipeError, columns
 from socpipe.features import TrainingData
-from socpipe.features.episodes import to_episodes
 from socpipe.features.resample import STEP_WIDTH, Sampling
-from socpipe.model.ecm import HEAT, OCV, STATES, Circuit, advance_state, expected_voltage
+from socpipe.model.ecm import (
+    HEAT,
+    OCV,
+    STATES,
+    Circuit,
+    advance_state,
+    expected_voltage,
+    extrapolation_variance,
+)
 from socpipe.model.estimator import spec_of
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
 from socpipe.training import fit_estimator
 from socpipe.training.identification import identify_rc_model
+from socpipe.training.job import Job
 from tests.estimators.simulated import CAPACITY_AH, QUICK, labelled, log, training_data
 
 SAMPLING = Sampling(10.0, 1.0, 5.0, 50.0, 0.1, 25.0)
 
 
+def identified(tests, stated_ocv=()):
+    data = replace(training_data(), training=tests)
+    job = Job(data, None, SAMPLING, True, 0, 1.0, "cpu", None, print, stated_ocv=stated_ocv)
+    return identify_rc_model(job)
+
+
 @pytest.fixture(scope="module")
 def cell():
-    return identify_rc_model(to_episodes(training_data().training, SAMPLING), CAPACITY_AH, True)
+    return identified(training_data().training)
 
 
 def test_identification_finds_the_simulators_open_circuit_voltage(cell):
@@ -31,19 +45,46 @@ def test_identification_finds_the_simulators_open_circuit_voltage(cell):
 
 
 def test_the_same_tests_are_identified_once_and_others_anew():
-    episodes = to_episodes(training_data().training[:1], SAMPLING)
-    ecm = identify_rc_model(episodes, CAPACITY_AH, True)
-    assert identify_rc_model(replace(episodes, soc=episodes.soc.copy()), CAPACITY_AH, True) is ecm
-    relabelled = identify_rc_model(replace(episodes, soc=episodes.soc - 0.1), CAPACITY_AH, True)
+    test = labelled()
+    ecm = identified([test])
+    assert identified([replace(test, reference_soc=test.reference_soc.copy())]) is ecm
+    relabelled = identified([replace(test, reference_soc=test.reference_soc - 0.1)])
     assert relabelled.soc_axis[-1] == pytest.approx(ecm.soc_axis[-1] - 0.1)
 
 
+def test_a_stated_open_circuit_voltage_holds_where_no_test_went():
+    soc = np.linspace(0, 1, 101)
+    true_v = SimulatedCell().open_circuit_voltage_v(soc)
+    top = labelled()[labelled().reference_soc > 0.7]
+    ecm = identified([top], tuple(zip(soc, true_v, strict=True)))
+    at_25_c = np.abs(ecm.temperature_axis - 25).argmin()
+    expected_v = np.interp(ecm.soc_axis, soc, true_v)
+    assert ecm.soc_axis[0] == pytest.approx(0)
+    np.testing.assert_allclose(ecm.tables_v[:, at_25_c, OCV], expected_v, atol=0.001)
+
+
+@pytest.mark.parametrize("table", [[[0.5, 3.7]], [[0, 3.0], [100, 4.2]], [[0, 4.2], [1, 3.0]]])
+def test_a_stated_curve_that_is_short_in_per_cent_or_falling_is_refused(table):
+    with pytest.raises(ValueError, match="from empty to full"):
+        Settings(ocv_table=table)
+
+
+def test_the_model_knows_that_it_never_saw_a_charge_or_such_cold(cell):
+    def doubt_v(c_rate, temperature_c):
+        state, step = np.zeros(STATES), np.zeros(STEP_WIDTH)
+        state[0], state[2:HEAT], state[HEAT:] = 0.6, c_rate, (1.5 * c_rate**2, np.sign(c_rate))
+        step[4] = temperature_c
+        return np.sqrt(extrapolation_variance(cell, state, step, 0.05))
+
+    assert doubt_v(1.0, 25) > 4 * doubt_v(-0.5, 25) < doubt_v(-0.5, -20)
+
+
 def test_the_models_jacobian_equals_finite_differences(cell):
-    state, step = np.array([0.513, 0, -1, -0.6, -0.3, -0.2, 0.8]), np.zeros(STEP_WIDTH)
+    state, step = np.array([0.513, 0, -1, -0.6, -0.3, -0.2, 0.8, -0.5]), np.zeros(STEP_WIDTH)
     step[2:7] = 3.6, -3.0, 17.0, 1.0, 0.5
     jacobian, unused = np.empty(STATES), np.empty(STATES)
     centre_v = expected_voltage(cell, state, step, jacobian).terminal_v
-    for index in (0, *range(2, HEAT)):
+    for index in (0, *range(2, HEAT), HEAT + 1):
         moved_v = expected_voltage(cell, state + 1e-7 * np.eye(STATES)[index], step, unused)[0]
         assert jacobian[index] == pytest.approx((moved_v - centre_v) / 1e-7, abs=1e-5)
 

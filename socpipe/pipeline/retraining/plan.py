@@ -51,7 +51,7 @@ class Plan(Campaign):
         settings = self.settings
         versions = [version("socpipe"), TRAINING_VERSION, LABELS_VERSION]
         cell = [settings.capacity_ah, settings.cells_in_series, settings.label_from]
-        return [cell, settings.seed, settings.effort, versions]
+        return [cell, settings.seed, settings.effort, settings.ocv_table, versions]
 
     @cached_property
     def model_ids(self) -> dict[str, str]:

@@ -1,0 +1,180 @@
+"""The filter's states and constants. `benchmarks/tune.py` finds the defaults of `Noise`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from socpipe.arrays import Array
+from socpipe.features.compiled import compiled
+from socpipe.model import kalman
+from socpipe.model.ecm import STATES, Ecm, Voltage
+
+# After the ECM's states come the four that change slowly or never. SoC is a share of the present
+# capacity, which is the rated one over 1 + fade. The sensor's offset is a C-rate. Growth is the
+# share by which all resistances exceed the ECM's, and the lagging ones may grow by more.
+OFFSET, FADE, GROWTH, LAGGING_GROWTH = range(STATES, STATES + 4)
+# Then the correlated errors: the learned estimate's, the resistance's, and the voltage's where the
+# load is unfamiliar or the cell has aged.
+LEARNED_ERROR, RESISTANCE_ERROR, SHIFT_ERROR, FUSED_STATES = range(STATES + 4, STATES + 8)
+
+# The estimates, averaged over the hypotheses. SoC's is its distance from the filter's own mean.
+BEST_SOC, BEST_OFFSET, BEST_FADE, BEST_GROWTH, BEST_LAGGING_GROWTH, BEST_WIDTH = range(6)
+SOC_VARIANCE, LAST_C_RATE, CYCLED, MEAN_VOLTAGE, HELD_S, RESIDUAL, MISFIT, MEMORY_WIDTH = range(8)
+
+
+class Correlation(NamedTuple):
+    """A Gauss-Markov error is renewed as time passes, and as the cell moves to another SoC."""
+
+    time_constant_s: float
+    soc_constant: float
+
+
+class Noise(NamedTuple):
+    """Variances of a measurement are multiples of the square of its own deviation."""
+
+    soc_variance_per_s: float = 2.1e-11
+    soc_variance_per_soc: float = 8.8e-7
+    soc_variance_per_s_asleep: float = 1.1e-10
+    start_learned: float = 1.1
+    start_ecm: float = 4.5
+    start_ecm_per_shift: float = 0.15
+    start_disagreement: float = 0.074
+    """The first variance: of the two estimates from the first sample, and of their difference."""
+    start_rc: float = 5.1
+    gap_disagreement: float = 0.031
+
+    voltage_correlated: float = 0.23
+    voltage_white: float = 20.0
+    voltage: Correlation = Correlation(7800.0, 0.26)
+    linearisation_white: float = 4.7
+    resistance: float = 0.02
+    resistance_time_constant_s: float = 370.0
+
+    shift_extrapolation: float = 0.5
+    shift_v_per_fade: float = 0.035
+    shift_soc_per_fade: float = 0.043
+    shift_per_growth: float = 0.17
+    shift_per_residual: float = 0.19
+    shift_white: float = 8.9
+    shift: Correlation = Correlation(14000.0, 0.3)
+
+    learned_correlated: float = 1.6
+    learned_white: float = 2.2
+    learned: Correlation = Correlation(3100.0, 0.095)
+    learned_per_offset: float = 2.0
+    """By how many of its deviations an offset of 1C moves the learned estimate."""
+    learned_per_shift: float = 0.38
+    learned_per_fade: float = 0.47
+    learned_rejection: float = 0.5
+
+    taper_share: float = 1.7
+    taper_least: float = 0.0049
+    taper_recovery_per_s: float = 0.001
+
+    offset_c_rate: float = 0.027
+    fade: float = 0.064
+    growth: float = 0.23
+    lagging_growth: float = 0.48
+    """The prior deviations of these four, where they are not zero."""
+    fade_mean: float = 0.046
+    growth_per_fade: float = 2.2
+    truncated_share: float = 0.3
+    """The share of the fade that shortens the OCV curve at its empty end. The rest shrinks it."""
+    offset_variance_per_s: float = 5e-10
+    fade_variance_per_soc: float = 1.2e-5
+    growth_variance_per_soc: float = 9.3e-5
+    offset_odds: float = 0.063
+    fade_odds: float = 0.0043
+    growth_odds: float = 0.054
+    """The odds that they are not zero, before any evidence."""
+    both_odds: float = 12.0
+    """Fade and growth come together."""
+    fade_odds_per_soc: float = 0.12
+    """The logarithm of the odds rises as the cell is cycled."""
+    evidence_weight: float = 0.82
+
+    recovery_per_s: float = 5.8e-5
+    deviation_scale: float = 1.3
+    deviation_least: float = 0.002
+    deviation_per_fade: float = 0.061
+    deviation_per_residual: float = 0.22
+
+
+class Limits(NamedTuple):
+    outlier_deviations: float = 3.0
+    least_reach: float = 0.005
+    """The voltage is linearised over at least this much SoC either side."""
+    knee_soc: float = 0.2
+    longest_bridge_s: float = 900.0
+    most_cycled: float = 100.0
+    most_fade: float = 0.4
+    least_capacity_deviation: float = 0.01
+    capacity_deviation_per_fade: float = 0.08
+    residual_time_constant_s: float = 600.0
+    residual_usual: float = 6.0
+    residual_most: float = 100.0
+
+
+class Misfit(NamedTuple):
+    """What no cell of the trained type does."""
+
+    deviations: float = 5.0
+    soc_allowance: float = 0.02
+    polarisation_allowance: float = 0.15
+    """A voltage beyond so many deviations, which include these two."""
+    least_resistance: float = 0.62
+    most_resistance: float = 3.5
+    least_fade: float = -0.25
+    most_offset_c_rate: float = 0.2
+    most_soc_beyond: float = 0.15
+    rise_time_constant_s: float = 200.0
+    fall_time_constant_s: float = 1500.0
+    deviation: float = 0.25
+    """SoC's, once nothing fits."""
+
+
+class Taper(NamedTuple):
+    """The constant-voltage end of a charge."""
+
+    least_voltage_v: float
+    end_c_rate: float
+    steady_v: float = 0.005
+    voltage_time_constant_s: float = 60.0
+    least_fall: float = 1.03
+    least_held_s: float = 120.0
+    longest_time_constant_s: float = 3000.0
+    correlation_s: float = 10.0
+
+
+class Fused(NamedTuple):
+    ecm: Ecm
+    taper: Taper
+    noise: Noise = Noise()
+    limits: Limits = Limits()
+    misfit: Misfit = Misfit()
+
+
+class FusedState(NamedTuple):
+    mean: Array
+    covariance: Array
+    best: Array
+    memory: Array
+    inherited_capacity: Array
+    """A capacity and its deviation in Ah to start from, or zeros."""
+
+
+def new_state(fused: Fused) -> FusedState:
+    others = map(np.zeros, (BEST_WIDTH, MEMORY_WIDTH, 2))
+    return FusedState(*kalman.new_state(FUSED_STATES), *others)
+
+
+@compiled
+def resistance_ratio(noise: Noise, best: Array) -> float:
+    return float(1 + best[BEST_GROWTH] + noise.growth_per_fade * best[BEST_FADE])
+
+
+@compiled
+def aged_voltage(noise: Noise, best: Array, young: Voltage) -> float:
+    polarisation_v = resistance_ratio(noise, best) * (young.terminal_v - young.open_circuit_v)
+    lagging_v = best[BEST_LAGGING_GROWTH] * young.lagging_v
+    return float(young.open_circuit_v + polarisation_v + lagging_v)

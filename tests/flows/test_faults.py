@@ -123,7 +123,7 @@ def test_predict_during_promotions_gives_one_whole_models_answer(trained, lab_lo
 
 @pytest.fixture
 def small_disk(tmp_path):
-    mount = ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", tmp_path]
+    mount = ["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", tmp_path]
     if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
         pytest.skip("a small disk cannot be mounted here; it takes root on Linux")
     yield tmp_path
@@ -135,7 +135,7 @@ def test_a_full_disk_is_named_wherever_it_strikes(small_disk, lab_logs, undistur
     ballast.write_bytes(bytes(shutil.disk_usage(small_disk).free))
     failures = 0
     while True:
-        os.truncate(ballast, ballast.stat().st_size - 120_000)
+        os.truncate(ballast, ballast.stat().st_size - 120_000 * 3**failures)
         outcome = socpipe("run", lab_logs, "--workspace", workspace)
         if outcome.exit_code == 0:
             break

@@ -48,6 +48,15 @@ def test_a_missing_temperature_is_refused_until_the_settings_state_it(predict, l
     assert predict(log.drop(TEMPERATURES)).exit_code == 0
 
 
+def test_a_packs_log_is_refused_until_its_cells_are_counted(predict, log, tmp_path):
+    pack = log.with_columns(pl.col(columns.VOLTAGE) * 16)
+    refused = predict(pack)
+    assert (refused.exit_code, "--cells-in-series" in refused.stderr) == (1, True)
+    assert predict(pack, "--cells-in-series", "16").exit_code == 0
+    soc = pl.read_parquet(tmp_path / "soc.parquet")[columns.SOC]
+    assert (soc - log[columns.REFERENCE_SOC]).abs().mean() < 0.03
+
+
 def test_it_never_writes_over_the_log(predict, log):
     assert predict(log, out="25C/new.csv").exit_code == 2
 

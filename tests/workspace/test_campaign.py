@@ -13,6 +13,7 @@ from socpipe.pipeline.intake import fill_lake, take_in
 from socpipe.settings import Settings
 from socpipe.storage import Store
 from socpipe.storage.lake import Lake
+from socpipe.training import fit_estimator
 from tests.labels.cycler import LFP, Cycler
 
 DAY_S = 86_400
@@ -307,7 +308,7 @@ def test_a_packs_tests_reach_training_as_one_cells(folder):
     for number in range(3):
         folder.write(f"{number}.parquet", drive(cell(), number / 10), dated=False, volts=12)
     data = folder.campaign(cells_in_series=12).training_data()
-    assert data.cells_in_series == 12
+    assert fit_estimator("coulomb", data, Settings()).card.cells_in_series == 12
     assert data.training[0].signals.voltage_v[0] == pytest.approx(4.11, abs=0.01)
 
 

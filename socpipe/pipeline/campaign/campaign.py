@@ -32,23 +32,18 @@ class Campaign:
         cycles, cells = cycles_of(lake, stored, settings), cells_of(stored, settings)
         cutters = [Cutter(*each, earlier) for each in zip(stored, cycles, cells, strict=True)]
         rests = [cutter.whole() for cutter in cutters[len(catalogue.tests) :]]
-        throughput = sum(cutter.whole().throughput for cutter in cutters)
-        cut = {cutter: cutter.finest(throughput) for cutter in cutters[: len(catalogue.tests)]}
+        merged, split, worn_cycles = steps.divided(
+            cutters[: len(catalogue.tests)], rests, settings, earlier
+        )
 
-        finest = [part for parts in cut.values() for part in parts if part.soc_range[1]]
-        worn_ids = steps.worn_out(finest, settings, earlier)
-        finest = [part for part in finest if part.id not in worn_ids]
-        split = steps.split_parts(finest, rests, settings, earlier)
-        sides = {part.id: split.roles.get(part.id) for parts in cut.values() for part in parts}
-        merged = [pair for each, parts in cut.items() for pair in steps.merged(each, parts, sides)]
-
-        self.roles: dict[str, Role] = {part.id: role for part, role in merged if role}
         # Old tests keep their places in the list, and with them their validation blocks.
         places = {id: place for place, id in enumerate(given)}
         parts = [part for part, role in merged if role]
         parts.sort(key=lambda p: (places.get(p.id, len(places)), p.whole.id, p.first_cycle))
+        role_of = {part.id: role for part, role in merged if role}
+        self.roles: dict[str, Role] = {part.id: role_of[part.id] for part in parts}
         parts = steps.with_present_capacity(parts, self.roles, settings)
-        self.roles = {part.id: self.roles[part.id] for part in parts}
+
         days = grouped(steps.days_of(parts, rests, self.roles, settings), self._role_of)
         rows, hours = settings.training_rows, settings.training_hours
         self._days = {
@@ -72,7 +67,7 @@ class Campaign:
         self.remarks = (
             *doubts_about(catalogue.tests),
             *split.remarks,
-            *remarks_on(parts, len(worn_ids), left_out, settings),
+            *remarks_on(parts, worn_cycles, left_out, settings),
         )
 
     @property

@@ -27,24 +27,40 @@ _SEEN_BY: dict[Role, tuple[Role, ...]] = {
 Day = list[Part]
 
 
-def is_named(part: Part, settings: Settings) -> bool:
+def divided(
+    tests: Sequence[Cutter], rests: Sequence[Part], settings: Settings, earlier: EarlierRoles
+) -> tuple[list[tuple[Part, Role | None]], Split, int]:
+    """Each part with its role, if it has one; the split; and the number of worn-out cycles.
+
+    Roles are given to single cycles, which are then put together again.
+    """
+    throughput = sum(test.whole().throughput for test in tests)
+    cut = [test.finest(throughput) for test in tests]
+    labelled = [part for parts in cut for part in parts if part.soc_range[1]]
+    worn_ids = _worn_out(labelled, settings, earlier)
+    split = _split([part for part in labelled if part.id not in worn_ids], rests, settings, earlier)
+    merged = (_merged(test, parts, split.roles) for test, parts in zip(tests, cut, strict=True))
+    return [pair for pairs in merged for pair in pairs], split, len(worn_ids)
+
+
+def _is_named(part: Part, settings: Settings) -> bool:
     return any(glob_matches(glob, name) for glob in settings.holdout for name in part.names)
 
 
-def worn_out(parts: Sequence[Part], settings: Settings, earlier: EarlierRoles) -> set[str]:
+def _worn_out(parts: Sequence[Part], settings: Settings, earlier: EarlierRoles) -> set[str]:
     """The ids of those past the end of the cell's life, unless the user asks for their scores."""
     aged = with_present_capacity(parts, dict.fromkeys((p.id for p in parts), "training"), settings)
     ids = {
         part.id
         for part in aged
         if _mean_share(part) < WORN_OUT_SHARE
-        and not is_named(part, settings)
+        and not _is_named(part, settings)
         and earlier.of(part) != "held-out"
     }
     return ids if len(parts) - len(ids) >= 2 else set()
 
 
-def split_parts(
+def _split(
     parts: Sequence[Part], rests: Sequence[Part], settings: Settings, earlier: EarlierRoles
 ) -> Split:
     """A short campaign is split in less than whole days, so that each side gets its share."""
@@ -70,16 +86,16 @@ def split_parts(
     return split_tests(candidates, settings.holdout, settings.leave_out_temperature_c)
 
 
-def merged(
-    cutter: Cutter, parts: Sequence[Part], roles: Mapping[str, Role | None]
+def _merged(
+    cutter: Cutter, parts: Sequence[Part], roles: Mapping[str, Role]
 ) -> Iterator[tuple[Part, Role | None]]:
     """One test's cycles in parts of a day at most; but a test that is all held out stays whole."""
-    if all(roles[part.id] == "held-out" for part in parts):
+    if all(roles.get(part.id) == "held-out" for part in parts):
         yield cutter.whole(), "held-out"
         return
-    for day in in_days(parts, lambda part: roles[part.id]):
+    for day in in_days(parts, lambda part: roles.get(part.id)):
         stop = day[-1].first_cycle + len(day[-1].cycles)
-        yield cutter.part(day[0].first_cycle, stop), roles[day[0].id]
+        yield cutter.part(day[0].first_cycle, stop), roles.get(day[0].id)
 
 
 def with_present_capacity(
@@ -109,7 +125,7 @@ def days_of(
         for part in reversed(run):
             if part.id in roles:
                 role = roles[part.id]
-            elif role != "held-out" and is_named(part, settings):
+            elif role != "held-out" and _is_named(part, settings):
                 role = None
             sides[part.id] = role
         for day in in_days(run, lambda part: sides[part.id]):

@@ -12,6 +12,7 @@ from prefect.context import FlowRunContext
 
 from socpipe.evaluation.record import ModelEntry, RunRecord
 from socpipe.evaluation.results import Metrics
+from socpipe.notes import printable
 from socpipe.report import answers, figures, markdown, tables
 from socpipe.report.chart import Chart
 from socpipe.report.image import render_image
@@ -133,7 +134,7 @@ def _key(name: str) -> str:
 
 
 def _cell(value: object) -> object:
-    """Plain JSON. The UI reads a cell's text as markdown."""
+    """Plain JSON. The UI shows a cell's text as it is, on one line."""
     match value:
         case np.generic():
             return _cell(value.item())
@@ -142,4 +143,4 @@ def _cell(value: object) -> object:
         case float():
             return round(value, 4) if math.isfinite(value) else None
         case _:
-            return markdown.text(str(value))
+            return " ".join(printable(str(value)).split())

@@ -1,6 +1,7 @@
 """A workspace: one place for one cell type's settings, lake, models and reports."""
 
 import hashlib
+import os
 import re
 from collections.abc import Sequence
 from functools import cached_property
@@ -151,6 +152,12 @@ class Workspace:
             self._format_in(marker)
             return _Marker(format=FORMAT)
 
+        root = self.root
+        if isinstance(root, Path) and root.exists() and not os.access(root, os.W_OK):
+            raise SocpipeError(
+                f"{root} is read-only, and this command writes to it. Work on a copy, or change "
+                "its permissions. `status`, `predict` and `export` work as it is."
+            )
         if self._format != FORMAT:
             self._format = self.store.update_record(MARKER, _Marker, current).format
 

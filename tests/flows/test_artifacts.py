@@ -49,11 +49,8 @@ def test_a_runs_summary_tables_and_plots_can_be_read_back():
 
 def test_names_stay_text_in_every_kind_of_artifact():
     found = published(lambda: publish_run(hostile_record()))
-    for document in (
-        found["run-summary"],
-        found["run-gate"],
-        json.loads(found["run-logs"])[0]["log"],
-    ):
+    assert HOSTILE in json.loads(found["run-logs"])[0]["log"]
+    for document in (found["run-summary"], found["run-gate"]):
         spans = [span for block in MarkdownIt().parse(document) for span in block.children or []]
         assert any(HOSTILE in span.content for span in spans if span.type == "text")
         assert not {"html_inline", "link_open", "code_inline"} & {span.type for span in spans}

@@ -29,7 +29,7 @@ def write_logs(folder):
     return folder
 
 
-def test_raw_logs_become_cycles_a_forecast_a_report_and_artifacts(tmp_path, api_url):
+def test_raw_logs_become_cycles_a_forecast_a_report_and_artifacts(tmp_path, server):
     logs = write_logs(tmp_path / "raw-cell")
     write_table(logs / "summary.csv", CAPACITIES_AH)
     (logs / "broken.csv").write_bytes(b"PK\x03\x04 cut short")
@@ -46,9 +46,9 @@ def test_raw_logs_become_cycles_a_forecast_a_report_and_artifacts(tmp_path, api_
     assert "not counted: broken.csv" in result["warnings"][0]
     assert "summary.csv was not used" in result["warnings"][1]
     assert "charge without its taper" in Path(result["report"]).read_text(encoding="utf-8")
+    artifacts = server.artifacts(server.flow_runs(tmp_path / "workspace", "health")[0])
     for kind in ("summary", "fade", "backtest", "excluded"):
-        url = f"{api_url}/artifacts/health-raw-cell-{kind}/latest"
-        assert httpx.get(url, trust_env=False).json()["data"]
+        assert artifacts[f"health-raw-cell-{kind}"]
 
 
 def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):
@@ -82,8 +82,8 @@ def test_a_fleet_of_tables_and_logs_is_forecast_though_one_cell_is_unusable(tmp_
     assert [sister["name"] for sister in result["sisters"]] == ["35", "45"]
     assert "too few cycles" in result["left_out"]["new"]
     assert "new is left out" in Path(result["report"]).read_text(encoding="utf-8")
-    artifacts = httpx.post(f"{api_url}/artifacts/filter", trust_env=False).json()
-    assert sum("fleet-lab" in (each["key"] or "") for each in artifacts) == 3
+    ours = {"artifacts": {"key": {"like_": "fleet-lab"}}}
+    assert len(httpx.post(f"{api_url}/artifacts/filter", json=ours, trust_env=False).json()) == 3
 
 
 @pytest.mark.parametrize(

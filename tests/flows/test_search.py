@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from socpipe.evaluation.search import space_of
+from socpipe.flows import upkeep
 from socpipe.flows.server import reporting_to
 from socpipe.pipeline.retraining import Plan
 from socpipe.pipeline.search import CrossValidation
@@ -129,3 +130,19 @@ def test_a_trial_reads_the_training_tests_alone(first_run, tmp_path, monkeypatch
 def test_a_wrong_call_starts_no_flow(trained, server):
     outcome = socpipe("search", "--model", "fused", "--workspace", trained)
     assert (outcome.exit_code, server.flow_runs(trained, "search")) == (2, [])
+
+
+def as_if_deployed():
+    from socpipe.flows import search
+
+    search.deployment_id = lambda: "search/copy"
+
+
+def test_a_deployed_search_gives_way_to_retraining_once_and_goes_on(searched, tmp_path, server):
+    workspace = Workspace(shutil.copytree(searched[0], tmp_path / "copy"))
+    upkeep.note_retraining_due(workspace)
+    assert search(workspace.root, "--json", before=as_if_deployed).result == searched[1]
+    assert [run["state_type"] for run in server.flow_runs(workspace.root, "retrain")] == [
+        "COMPLETED"
+    ]
+    assert upkeep.retraining_due(workspace) is None

@@ -14,6 +14,7 @@ _FEWEST_LABELLED_ROWS = 20
 _NEARLY_ALL = 0.8
 # A landmark that more different tests than this have is part of their protocol.
 _COMMONPLACE = 8
+_FEW_ROWS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +71,11 @@ class _Index:
 
     def twins_of(self, chain: Chain) -> list[Chain]:
         twins: list[Chain | None] = []
+        alike = self._outlines.at_other_rates(chain.logs[0])
         for log in chain.logs:
             twins += [self._by_identity.get(log.id), self._by_identity.get(log.blob or log.id)]
-            twins += self.sharing(log.fingerprint)
-        twins += self._outlines.at_other_rates(chain.logs[0])
+            alike += self.sharing(log.fingerprint)
+        twins += [other for other in alike if not _ran_apart(chain, other)]
         return sorted(set(filter(None, twins)), key=_preference)
 
 
@@ -113,6 +115,20 @@ def once_shared(
     return [(log_id, chain) for log_id, fingerprint in gone for chain in index.sharing(fingerprint)]
 
 
+def _ran_apart(one: Chain, other: Chain) -> bool:
+    """Two thinly logged runs of one protocol can look alike, so there the dates decide.
+
+    A copy's dates may be in another time zone, which moves them by whole quarters of an hour.
+    """
+    first, second = one.logs[0].summary, other.logs[0].summary
+    start_s, other_start_s = first.first.unix_time_s, second.first.unix_time_s
+    if start_s is None or other_start_s is None or max(first.rows, second.rows) > _FEW_ROWS:
+        return False
+    apart_s = abs(start_s - other_start_s)
+    is_a_zone = min(apart_s % 900, -apart_s % 900) <= 1
+    return apart_s > max(first.duration_s, second.duration_s) and not is_a_zone
+
+
 def _is_part_of(chain: Chain, whole: Chain) -> bool:
     pairs = product(chain.logs, whole.logs)
     is_shorter = chain.usable and chain.labelled_rows < _NEARLY_ALL * whole.labelled_rows
@@ -130,7 +146,9 @@ def _keep_best(
             recognised_as[chain] = chain
             dropped.add(chain.logs[0], chain)
         # A thinned copy matches only its whole original, which may itself have been left out.
-        elif originals := dropped.at_other_rates(chain.logs[0]):
+        elif originals := [
+            other for other in dropped.at_other_rates(chain.logs[0]) if not _ran_apart(chain, other)
+        ]:
             recognised_as[chain] = originals[0]
         else:
             kept.add(chain)

@@ -109,3 +109,8 @@ def test_two_sister_cells_on_the_same_steady_discharge_are_not_copies(real_data)
     first, second = fingerprints
     assert set(first.hashes) & set(second.hashes)
     assert (overlap(first, second), overlap(first, first)) == (False, True)
+
+
+def test_two_thinly_logged_charges_of_one_day_are_not_copies(lab, real_data):
+    charges = [real_data / f"lg_hg2/between_drives/10degC/571_Charge{n}.csv" for n in (11, 12)]
+    assert [log.reason for log in lab.ingest(*charges).ingested] == ["", ""]

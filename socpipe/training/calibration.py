@@ -1,6 +1,8 @@
 """Size an estimator's interval by its errors on whole validation tests."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +12,22 @@ from socpipe.errors import SocpipeError
 from socpipe.features import LabelledTest, faults
 from socpipe.features.episodes import random_starts, to_episodes
 from socpipe.model.card import ValidRange
+from socpipe.model.ekf import EKF
+from socpipe.model.fused import FUSED
 from socpipe.model.interval import Interval, range_table
+from socpipe.model.pf import PF
 from socpipe.model.runtime import run_stages
-from socpipe.model.spec import Core
+from socpipe.model.spec import Core, stage_of
 from socpipe.model.stage import OUT_DEVIATION, OUT_HALF_WIDTH, OUT_SOC
+from socpipe.model.ukf import UKF
+from socpipe.training.identification import identify_rc_model
 from socpipe.training.job import Job
+from socpipe.training.surfaces import Grid
 
 COVERAGE = 0.95
 _DISAGREEMENT_WEIGHT = 0.6
+_COLD_START_SIZES = (0.5, 1, 2, 4, 8)
+_LEAST_SHIFT_V, _RESISTANCE_SHIFT = 0.004, 0.03
 # Validation on the one test that trained says little. With more tests this floor soon falls away.
 _LEAST_HALF_WIDTH_OF_ONE_TEST = 0.015
 
@@ -31,8 +41,11 @@ class _Run(NamedTuple):
 
 
 def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> Interval:
-    tests, runs = job.data.validation, []
-    for test in _variants(tests, job.random()):
+    """`fused` allows for shifts, drift and a cold start itself, so its interval can only widen."""
+    tests, runs, stage = job.data.validation, [], stage_of(core[-1])
+    variants = [*tests, *job.data.validation_days]
+    variants += random_starts(tests, 2 * len(tests), np.inf, job.random())
+    for test in chain(variants, () if stage is FUSED else _shifted(job)):
         episodes = to_episodes([test], job.sampling)
         if episodes.labelled.any():
             runs.append(_Run(episodes.steps, run_stages(core, episodes.steps), episodes.soc))
@@ -48,31 +61,37 @@ def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> I
         scale=1.0,
         cold_start=0.0,
         lowest_soc=min(lowest_label, 0.0),
-        disagreement_weight=_DISAGREEMENT_WEIGHT,
+        disagreement_weight=0.0 if stage is FUSED else _DISAGREEMENT_WEIGHT,
         least_half_width=1e-9,
     )
-    scale, cold_start = _scale_and_cold_start(runs, len(tests), unscaled)
+    sizes = (0.0,) if stage is FUSED else _COLD_START_SIZES
+    scale, cold_start = _scale_and_cold_start(runs, len(tests), unscaled, sizes)
+    if stage in (FUSED, EKF, UKF, PF):
+        scale = max(scale, NormalDist().inv_cdf((1 + COVERAGE) / 2))
     least = _LEAST_HALF_WIDTH_OF_ONE_TEST / len(job.data.training)
     return unscaled._replace(scale=scale, cold_start=cold_start, least_half_width=least)
 
 
-def _variants(tests: Sequence[LabelledTest], random: np.random.Generator) -> Iterator[LabelledTest]:
-    """Each test whole, from two random starts, and as another day might have gone, either way.
+def _shifted(job: Job[Any]) -> Iterator[LabelledTest]:
+    """Each validation test as another day might have gone, either way.
 
     Validation tests share their cell, cycler and kind of drive with the training tests, and the
-    next test will not. Calibrated on them alone, intervals are much too narrow for it.
+    next test will not. So the voltage is moved by the error that the ECM makes on tests left out.
     """
-    yield from tests
-    yield from random_starts(tests, 2 * len(tests), np.inf, random)
-    for test in tests:
+    ecm = identify_rc_model(job)
+    grid = Grid(ecm.soc_axis, ecm.temperature_axis)
+    for test in job.data.validation:
+        own = test[test.labelled]
+        basis = grid.basis(own.reference_soc, np.nan_to_num(own.signals.temperature_c))
+        shift_v = max(float(np.median(basis @ ecm.deviation_v.ravel())), _LEAST_SHIFT_V)
         for sign in (1, -1):
             # Under discharge, less resistance and more voltage both suggest a fuller cell.
-            another_cell = faults.with_resistance(test, 1 - 0.03 * sign)
-            yield faults.with_sensor_errors(another_cell, voltage_offset_v=0.004 * sign)
+            another_cell = faults.with_resistance(test, 1 - _RESISTANCE_SHIFT * sign)
+            yield faults.with_sensor_errors(another_cell, voltage_offset_v=shift_v * sign)
 
 
 def _scale_and_cold_start(
-    runs: Sequence[_Run], tests: int, unscaled: Interval
+    runs: Sequence[_Run], tests: int, unscaled: Interval, sizes: Sequence[float]
 ) -> tuple[float, float]:
     """The `scale` and `cold_start` that give the narrowest interval at the wanted coverage.
 
@@ -96,5 +115,5 @@ def _scale_and_cold_start(
         return float(weight @ (scale * unit + missed / (1 - COVERAGE))), scale, cold_start
 
     typical = float(np.median(outputs[:, OUT_DEVIATION]))
-    _, scale, cold_start = min(scored(typical * size) for size in (0.5, 1, 2, 4, 8))
+    _, scale, cold_start = min(scored(typical * size) for size in sizes)
     return scale, cold_start

@@ -35,10 +35,11 @@ def written(model, tmp_path_factory):
 
 
 def test_a_textbook_circuit_gives_back_its_own_values(model):
-    """3 V + SoC, 20 mΩ in series, and 10 mΩ behind a time constant of 150 s."""
+    """3 V + SoC ± 15 mV, 20 mΩ in series, and 10 mΩ behind a time constant of 150 s."""
     ecm = ecm_of(model)
     capacity_ah, tables_v = ecm.circuit.capacity_ah, np.zeros_like(ecm.tables_v)
     tables_v[:, :, circuit.OCV] = 3 + ecm.soc_axis[:, None]
+    tables_v[:, :, circuit.HYSTERESIS_TERM] = 0.015
     tables_v[:, :, circuit.OHMIC] = 0.02 * capacity_ah
     tables_v[:, :, circuit.FIRST_RC_TERM] = 0.01 * capacity_ah
     plain = ecm.circuit._replace(cooling_per_c=0.0, time_constants_s=(150.0, 1.0, 1.0, 1.0))
@@ -46,6 +47,7 @@ def test_a_textbook_circuit_gives_back_its_own_values(model):
 
     tables = cell_tables(ecm, model.card.valid_range, [])
     np.testing.assert_allclose(tables.ocv_v[0], 3 + np.array(tables.soc), atol=1e-6)
+    np.testing.assert_allclose(tables.hysteresis_v, 0.015, atol=1e-5)
     np.testing.assert_allclose(tables.discharge_10s_ohm, 0.03 - 0.01 * np.exp(-10 / 150), atol=1e-6)
     np.testing.assert_allclose(tables.discharge_600s_ohm, 0.03 - 0.01 * np.exp(-4), atol=1e-6)
     resistances_ohm = fit_thevenin(ecm, tables, model.card.valid_range).resistances_ohm
@@ -92,6 +94,6 @@ def test_the_csv_files_hold_the_simulated_cells_own_curve(written):
 
 def test_the_page_shows_every_chart_on_a_phone(written, browser):
     assert browser.open(written[0] / "cell.html", "phone").faults() == []
-    for words in ("Open-circuit voltage", "Resistance over 10 s", "It loses"):
+    for words in ("Open-circuit voltage", "Hysteresis", "Resistance over 10 s", "It loses"):
         assert words in browser.text
     browser.zoom(browser.chart("Voltage on"))

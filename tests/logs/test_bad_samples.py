@@ -229,3 +229,14 @@ def test_bad_samples_are_found_alike_in_small_pieces_spilled_to_disk(folder, dri
     pieces = read_log(path)
     assert_frame_equal(pieces.frame, whole.frame)
     assert said(pieces) == said(whole)
+
+
+@pytest.mark.parametrize("row", [0, 1, 30])
+def test_a_spike_in_current_while_the_full_cell_rests_is_dropped(folder, drive, row):
+    log = folder.read(text(spoiled(drive, "amps", [row], 20), BASIC))
+    assert_allclose(log.frame["current_ampere"], without(drive, [row])["amps"])
+
+
+def test_an_unsigned_drive_keeps_its_braking(folder, drive):
+    log = folder.read(text(drive, {**BASIC, "Current (A)": col("amps").abs()}))
+    assert log.frame["current_ampere"].sum() == pytest.approx(drive["amps"].sum(), rel=0.003)

@@ -240,6 +240,7 @@ def test_a_time_of_day_beside_the_date_is_joined_to_it_under_any_header(folder, 
         ("time_in_s", col("date").dt.epoch("us")),
         ("time", col("date").dt.epoch("s") + 2_082_844_800),
         ("time", col("date").dt.epoch("s") / 86400 + 719_529),
+        ("time", date("%Y%m%d%H%M%S")),
         ("Time (days)", col("date").dt.epoch("s") / 86400 + 25_569),
     ],
 )
@@ -285,3 +286,10 @@ def test_dates_with_no_zone_are_said_to_be_taken_as_utc_but_draw_no_warning(fold
     log = folder.read(text(known, {"Date": date(), **BASIC}))
     assert not log.notes
     assert "as UTC" in log.assumptions[0]
+
+
+def test_a_microcontrollers_milliseconds_run_on_past_32_bits(folder, known):
+    late = known.with_columns(col("seconds") + 2**32 / 1000 - 505)
+    assert_reads_as(
+        folder.read(text(late, {"millis": col("seconds") * 1e3 % 2**32, **SIGNALS})), late
+    )

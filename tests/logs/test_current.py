@@ -210,3 +210,10 @@ def test_a_pack_keeps_the_voltages_of_the_cells_that_are_wired(folder, known, he
 def test_spare_voltage_probes_on_one_cell_are_no_cells(folder, known):
     probes = {"Aux_Voltage_1 (V)": "volts", "Aux_Voltage_2 (V)": "volts"}
     assert folder.read(text(known, BASIC | probes)).frame.width == 3
+
+
+def test_a_temperature_in_kelvin_or_tenths_is_left_out_until_its_unit_is_stated(folder, known):
+    content = text(known, {**BASIC, "Temp": (col("celsius") * 10).round()})
+    assert "left out" in said(log := folder.read(content), "warning")
+    assert SURFACE not in log.frame.columns
+    assert folder.read(content, units={SURFACE: "0.1 C"}).frame[SURFACE][0] == 25

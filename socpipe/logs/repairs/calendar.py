@@ -141,20 +141,20 @@ def _date_from_time(draft: Draft, head: Sequence[Sequence[str]]) -> bool:
     scale = draft.header_scale(TIME)
     counts = table.at(TIME, np.arange(min(table.rows, 21))) / (DAY_S if scale == DAY_S else 1)
     serial = serial_clock(float(np.median(counts)))
-    if serial and serial.is_local and scale != DAY_S:
+    if serial and serial.counts_days and scale != DAY_S:
         # Elapsed seconds may be as large as a count of days, but then they go in round steps.
         pace = 1e4 * median_positive(np.diff(counts))
         is_days = (
             scale is None and 0 < pace < 70 and not (pace > 0.9 and abs(pace - round(pace)) < 0.02)
         )
         serial = serial if is_days else None
-    if serial and (serial.is_local or np.median(counts) > 9e8):
+    if serial and (serial.counts_days or np.median(counts) > 9e8):
         table.compute(
             UNIX_TIME, lambda t: serial.unix_s(t / (DAY_S if scale == DAY_S else 1)), TIME
         )
         table.drop(TIME)
-        if serial.per_second != 1 or serial.at_epoch:
-            draft.repaired(f"{draft.header(TIME)} counts {serial.name}, and is read as dates.")
+        if serial.per_second != 1 or serial.at_epoch or serial.is_local:
+            draft.repaired(f"{draft.header(TIME)} holds {serial.name}, and is read as dates.")
         return serial.is_local
     lines = (" ".join(row) for row in head[: draft.layout.header_row])
     stated = (

@@ -5,7 +5,7 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.errors import LogError
-from socpipe.logs.draft import Draft, counted
+from socpipe.logs.draft import Draft
 from socpipe.logs.repairs.intervals import (
     gap_rows,
     interval_charge_ah,
@@ -13,15 +13,63 @@ from socpipe.logs.repairs.intervals import (
     quantile,
     without_gaps,
 )
+from socpipe.logs.repairs.response import implied_current
 from socpipe.logs.table import Table
 
 _SIGNS = np.array([-1.0, 1.0])
+_TRIAL_ROWS = 2_000
 _REVERSAL_COST = 0.1
 """Of a change of direction with no rest between, where a step that fits not at all costs 1."""
 
 
-def direct_by_voltage(draft: Draft, is_suspect: bool) -> bool:
-    """Give each stretch of load its sign, if the voltage shows both charge and discharge."""
+def direct_by_voltage(draft: Draft) -> bool:
+    """Give the current its sign, if the voltage shows both charge and discharge."""
+    at_steps = _direct_at_steps(draft)
+    if not (_direct_within_drives(draft.table) or at_steps):
+        return False
+    draft.current_was_unsigned = True
+    draft.repaired(
+        f"{draft.header(CURRENT)} is positive in discharge too. It was given the direction that "
+        "the voltage shows."
+    )
+    return True
+
+
+def _direct_within_drives(table: Table) -> bool:
+    """A drive passes smoothly through zero, so each row takes the sign that its voltage implies."""
+    voltage_v, current_a = (np.nan_to_num(table.sample(name)) for name in (VOLTAGE, CURRENT))
+    moves = np.abs(np.diff(current_a)) > 0.02 * quantile(np.abs(current_a), 0.99)
+    if table.rows < 200 or moves.mean() < 0.01:
+        return False
+    # A trial on the busiest stretch spares a sound log the rest.
+    first = _TRIAL_ROWS * int(
+        np.add.reduceat(moves, np.arange(0, len(moves), _TRIAL_ROWS)).argmax()
+    )
+    trial = slice(first, first + _TRIAL_ROWS - 1)
+    if _implied_signs(voltage_v[trial], current_a[trial]) is None:
+        return False
+    table.revise(_implied_signs, VOLTAGE, CURRENT, margin=500)
+    if np.nansum(np.diff(table.sample(VOLTAGE)) * np.diff(table.sample(CURRENT))) < 0:
+        table.compute(CURRENT, lambda current_a: 0 - current_a)
+    return True
+
+
+def _implied_signs(voltage_v: Array, current_a: Array) -> list[Array] | None:
+    """Fit, take the signs of the fit, and fit again. None unless the fit improves much."""
+    blank, signed_a, misfits = np.isnan(voltage_v + current_a), current_a, []
+    if blank.any():
+        return None
+    for _ in range(8):
+        implied_a = implied_current(voltage_v, signed_a, blank)
+        misfits.append(np.mean(np.diff(signed_a - implied_a) ** 2))
+        signed_a, before_a = np.copysign(current_a, implied_a) + 0, signed_a
+        if np.array_equal(signed_a, before_a):
+            break
+    is_turned = np.abs(signed_a - current_a).sum() > 0.002 * np.abs(current_a).sum()
+    return [voltage_v, signed_a] if is_turned and misfits[-1] < 0.6 * misfits[0] else None
+
+
+def _direct_at_steps(draft: Draft) -> bool:
     table = draft.table
     time_s, voltage_v, current_a = (table.sample(name) for name in (TIME, VOLTAGE, CURRENT))
     peak_a = quantile(current_a[current_a > 0], 0.99)
@@ -30,7 +78,7 @@ def direct_by_voltage(draft: Draft, is_suspect: bool) -> bool:
     steps = _Steps(table, peak_a, quantile(np.abs(np.diff(voltage_v, 2)), 0.5))
     runs_both_ways = _runs_both_ways(time_s, without_gaps(time_s, voltage_v), current_a)
     is_certain = runs_both_ways or steps.start_both_ways()
-    if not (is_certain or is_suspect):
+    if not (is_certain or steps.answer_both_ways()):
         return False
     if (signs := steps.best_signs()) is None:
         if not is_certain:
@@ -44,11 +92,6 @@ def direct_by_voltage(draft: Draft, is_suspect: bool) -> bool:
     pairs = zip(table.blocks(CURRENT), table.row_numbers(), strict=True)
     table.put(
         CURRENT, (a * signs[np.searchsorted(steps.rows, rows, "right")] + 0 for (a,), rows in pairs)
-    )
-    draft.current_was_unsigned = True
-    draft.repaired(
-        f"{draft.header(CURRENT)} is positive in discharge too. It was given the direction that "
-        f"the voltage shows at its {counted(len(steps.rows), 'step')}."
     )
     return True
 
@@ -107,6 +150,12 @@ class _Steps:
         is_like = np.abs(np.log(np.abs(ohm) / median_positive(np.abs(ohm)))) < np.log(3)
         ups, downs = (np.count_nonzero(is_like & (sign * ohm > 0)) for sign in _SIGNS)
         return bool(min(ups, downs) > 0.02 * len(ohm))
+
+    def answer_both_ways(self) -> bool:
+        """More load moves the voltage up at some steps and down at others."""
+        answers = np.sign(self._rise_v * (self._after_a - self._before_a))[self._is_clear]
+        fewer = min(np.count_nonzero(answers == sign) for sign in _SIGNS)
+        return bool(fewer >= max(2, 0.01 * len(answers)))
 
     def best_signs(self) -> Array | None:
         """The sign before the first step and after each, by the Viterbi algorithm.

@@ -16,6 +16,12 @@ from socpipe.logs.signals import BAD_VALUE, FAULT, STATE, STEP_TIME, Fault
 from socpipe.logs.table import Table
 from socpipe.logs.values.durations import DAY_S
 
+_WRAPS = {
+    DAY_S: "a day",
+    HOUR_S: "an hour",
+    2**32 / 1e3: "2³² milliseconds",
+    2**32 / 1e6: "2³² microseconds",
+}
 _STRAY, _STRAY_TIME = "stray", "stray time"
 
 
@@ -257,9 +263,9 @@ def _unwrap(draft: Draft) -> None:
     )
     column = draft.layout.columns.get(TIME)
     is_clock = column is not None and column.writing != "number"
-    for period_s, name in ((DAY_S, "a day"), (HOUR_S, "an hour")):
+    for period_s, name in _WRAPS.items():
         wraps = (fall_s <= period_s) & (period_s - fall_s <= 2 * pace_s)
-        wraps &= is_clock | (before_s > 1.1 * period_s)
+        wraps &= is_clock | (before_s > 1.1 * period_s) | (period_s % HOUR_S > 0)
         if wraps.any():
             table.shift(TIME, rows[wraps], np.full(wraps.sum(), period_s))
             draft.repaired(

@@ -71,7 +71,7 @@ def drop_empty_rows(draft: Draft) -> None:
 def drop_auxiliary_rows(draft: Draft) -> None:
     """Some exports follow each record with its auxiliary channel's, at the same time."""
     table, clock = draft.table, first_clock(draft.table.names)
-    lowest_v = quantile(table.sample(VOLTAGE), 0.9) / 5
+    lowest_v = min(quantile(table.sample(VOLTAGE), 0.9) / 5, 1)
 
     def auxiliary(time_s: Array, voltage_v: Array) -> Mask:
         is_low = np.abs(voltage_v) < lowest_v

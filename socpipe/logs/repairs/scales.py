@@ -86,6 +86,8 @@ def _wrapping_period_a(draft: Draft) -> float | None:
         # If it wraps, a leap between the bands moves the voltage no more than a step within one.
         is_alike = across < 3 * median_positive(np.abs(within))
         return period_a if is_alike and (across or high_a > 0.95 * period_a) else None
+    if high_a > 0.9999 * period_a:  # Of 32 bits, and so beyond any load.
+        return period_a if period_a > 1e5 else None
     is_too_stiff = 0 < across * (period_a - high_a) / high_a < _LOWEST_CELL_OHM
     says_amperes = draft.header_scale(CURRENT) == 1 and not draft.unit_is_stated(CURRENT)
     is_cell = quantile(draft.table.sample(VOLTAGE), 0.5) < _HIGHEST_CELL_V
@@ -93,7 +95,7 @@ def _wrapping_period_a(draft: Draft) -> float | None:
         is_too_stiff
         and says_amperes
         and is_cell
-        and period_a == 655.36
+        and period_a in (655.36, 6553.6)
         and high_a > 0.97 * period_a
     ):
         raise LogError(

@@ -54,6 +54,7 @@ def check_temperatures(draft: Draft) -> None:
     for signal in TEMPERATURES:
         if signal in draft.table:
             _check_unit(draft, signal)
+        if signal in draft.table:
             _blank_false_temperatures(draft, signal)
     if (stated_c := draft.facts.ambient_temperature_celsius) is not None:
         numbers = draft.table.row_numbers()
@@ -181,13 +182,16 @@ def _check_unit(draft: Draft, signal: str) -> None:
     values = values[(values > _COLDEST_C) & (values < _HOTTEST_C) & (values != 0)]
     low, high = quantile(values, 0.05), quantile(values, 0.95)
     if 220 < low <= high < 370 and not draft.unit_is_stated(signal):
-        draft.table.compute(signal, lambda kelvin: kelvin - 273.15)
-        draft.repaired(f"{draft.header(signal)} reads about {low:.0f}, so it is in kelvin.")
-        if np.array_equal(values, values.round()):
+        if low < high and np.array_equal(values, values.round()):
+            draft.table.drop(signal)
             draft.warn(
-                f"{draft.header(signal)} holds whole numbers, and may as well be in tenths of a "
-                f'degree. If so, state units.{signal} = "0.1 C" in socpipe.toml.'
+                f"{draft.header(signal)} reads about {low:.0f} in whole numbers, which may be "
+                f'kelvin or tenths of a degree. It is left out; state units.{signal} = "K" or '
+                '"0.1 C" in socpipe.toml.'
             )
+        else:
+            draft.table.compute(signal, lambda kelvin: kelvin - 273.15)
+            draft.repaired(f"{draft.header(signal)} reads about {low:.0f}, so it is in kelvin.")
 
 
 def _blank_false_temperatures(draft: Draft, signal: str) -> None:

@@ -35,8 +35,7 @@ def settle_sign(draft: Draft) -> None:
         return
     voltage_v = without_gaps(time_s, voltage_v)
     steps, votes = _agreement_at_steps(voltage_v, current_a)
-    is_mixed = has_one_sign and votes >= 3 and abs(steps) < 0.85
-    if has_one_sign and not stated and direct_by_voltage(draft, is_mixed):
+    if has_one_sign and not stated and direct_by_voltage(draft):
         return
     trend = _agreement_over_time(time_s, voltage_v, current_a)
     is_reversed = (steps < -0.6 and (trend < 0.5 or votes >= 20)) or (not votes and trend < -0.7)
@@ -52,7 +51,7 @@ def settle_sign(draft: Draft) -> None:
         draft.warn("The voltage falls with positive current, against what socpipe.toml states.")
     elif votes and steps < 0 and not (stated or has_one_sign or trend > 0.7 or by_state > 0.9):
         draft.warn(f"The voltage leaves in doubt whether positive current charges. {_REMEDY}")
-    if is_mixed:
+    if has_one_sign and votes >= 3 and abs(steps) < 0.85:
         draft.warn(
             f"{draft.header(CURRENT)} is never negative, but the voltage shows both charge and "
             "discharge. If a column holds the direction, state columns.state in socpipe.toml."

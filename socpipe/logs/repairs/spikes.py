@@ -158,10 +158,9 @@ class Samples:
         range_v, range_a = around.ranges(self.voltage_v), around.ranges(current_a)
         is_false = (runs.lengths <= usual.longest_burst) & (range_a > 2 * usual.current_a)
         if response.is_known:
-            before_v = self.voltage_v[around.starts]
             is_false &= range_v < 0.2 * response.ohm(runs.starts) * range_a
             is_false &= range_a > response.step_a
-            is_false &= ~response.is_at_limit(before_v) | (range_a > 20 * usual.current_a)
+            is_false &= ~self._is_held(runs)
             is_false &= ~self._collapses(runs)
         else:
             least_a = max(10 * usual.digit_a, 50 * response.noise_a)
@@ -175,7 +174,10 @@ class Samples:
         jump_v, next_v = heights(voltage_v, runs), np.abs(voltage_v[[1, -2]] - voltage_v[[2, -3]])
         # Under load, the knees at full and at empty are steep.
         rests = np.abs(self.current_a[[0, -1]]) <= 0.02 * usual.current_a
-        is_far = jump_v > np.where(rests, 0.03, [0.12, 0.4]) * max(usual.voltage_v, 3)
+        rises = voltage_v[-1] > voltage_v[-2]
+        is_far = jump_v > np.where(rests, 0.03, [0.12, 0.15 if rises else 0.4]) * max(
+            usual.voltage_v, 3
+        )
         is_soon = ~(np.abs(self._time_s[[1, -1]] - self._time_s[[0, -2]]) > self._usual.longest_s)
         runs = runs.where(is_far & is_soon & (jump_v > 10 * next_v))
         if not len(runs.starts):
@@ -250,21 +252,34 @@ class Samples:
     def _is_spike(self, runs: Runs) -> Mask:
         current_a, response = self.current_a, self._response
         height_a = heights(current_a, runs)
-        before, after = runs.beside(self._rows)
         # A steady current needs no resistance to show that a value is not its own.
-        wobble_a = np.ptp(
-            current_a[np.clip([before - 1, before, after, after + 1], 0, self._rows - 1)], axis=0
-        )
         least_a = max(10 * self._usual.digit_a, self._usual.spike_a, 0.1 * response.step_a)
-        stands_out: Mask = (height_a > 20 * wobble_a) & (height_a > least_a) & response.is_steady
+        stands_out: Mask = self._is_abrupt(runs) & (height_a > least_a) & response.is_steady
         if not response.is_known:
             return stands_out
         would_show = response.ohm(runs.starts) * height_a > 5 * response.noise_v
         would_show &= height_a > least_a
-        # At a voltage limit the cycler holds the voltage still, whatever the current does.
-        would_show &= returns(current_a, runs) & ~response.is_at_limit(self.voltage_v[before])
+        would_show &= returns(current_a, runs) & ~self._is_held(runs)
         stands_out |= would_show
         return stands_out & (self._unanswered_share(runs, response.lags) > 0.88)
+
+    def _is_abrupt(self, runs: Runs) -> Mask:
+        """The current is level on both sides of the run."""
+        before, after = runs.beside(self._rows)
+        outer = (
+            np.where((before < runs.starts) & (before > 0), before - 1, after),
+            np.where(after >= runs.stops, after + 1, before),
+        )
+        sides_a = self.current_a.take([before, after, *outer], mode="clip")
+        is_level: Mask = 20 * np.ptp(sides_a, axis=0) < heights(self.current_a, runs)
+        return is_level
+
+    def _is_held(self, runs: Runs) -> Mask:
+        """At a voltage limit the cycler holds the voltage still, whatever the current does."""
+        before, _ = runs.beside(self._rows)
+        is_modest = heights(self.current_a, runs) < 20 * self._usual.current_a
+        is_at_limit = self._response.is_at_limit(self.voltage_v[before])
+        return is_at_limit & is_modest & ~self._is_abrupt(runs)
 
     def _unanswered_share(self, runs: Runs, lags: Iterable[int]) -> Array:
         """Of the jumps into and out of runs of current: how much the voltage fails to follow."""

@@ -37,25 +37,38 @@ class SerialClock:
     at_epoch: float = 0
     """Its count at the start of 1970."""
 
+    is_local: bool = False
+
     @property
-    def is_local(self) -> bool:
+    def counts_days(self) -> bool:
         return self.per_second < 1
 
     def unix_s(self, count: Any) -> Any:
-        if self.is_local:
+        if self.counts_days:
             return np.round((count - self.at_epoch) * DAY_S, 3)
         return (count - self.at_epoch) / self.per_second
 
 
+class _PackedDigits(SerialClock):
+    def unix_s(self, count: Any) -> Any:
+        is_valid = np.abs(count - 2.03e13) < 4e11
+        day, clock = np.divmod(np.where(is_valid, count, 2e13), 1e6)
+        months = np.asarray((day // 1e4 - 1970) * 12 + day // 100 % 100 - 1).astype(int)
+        days = months.astype("M8[M]").astype("M8[D]").astype(int) + day % 100 - 1
+        seconds = days * DAY_S + clock // 1e4 * 3600 + clock // 100 % 100 * 60 + clock % 100
+        return np.where(is_valid, seconds, np.nan)
+
+
 _SERIAL_CLOCKS = (
+    _PackedDigits("dates as yyyymmddhhmmss", 1, is_local=True),
     SerialClock("seconds since 1970", 1),
     SerialClock("milliseconds since 1970", 1e3),
     SerialClock("microseconds since 1970", 1e6),
     SerialClock("tenths of a microsecond since 1970", 1e7),
     SerialClock("nanoseconds since 1970", 1e9),
     SerialClock("seconds since 1904, as in LabVIEW", 1, 2_082_844_800),
-    SerialClock("days since 1900, as in a spreadsheet", 1 / DAY_S, 25_569),
-    SerialClock("days since the year 0, as in MATLAB", 1 / DAY_S, 719_529),
+    SerialClock("days since 1900, as in a spreadsheet", 1 / DAY_S, 25_569, is_local=True),
+    SerialClock("days since the year 0, as in MATLAB", 1 / DAY_S, 719_529, is_local=True),
 )
 
 

@@ -23,10 +23,10 @@ from socpipe.health.trend import Fade, Trend, time_to_lose
 _AGE_RATIOS = 2 ** np.arange(-1.5, 2, 0.5)
 _MOST_EXAMPLES = 80
 # For each of a trend's features, and last for the time with a knee.
-_INVERSE_LENGTHS = np.array([2.4, 15.5, 0.33, 0.47, 0.16, 0.29, 0.32, 0.27, 0.25])
-_SLOPE_SPREADS = np.array([0.2, 1.2, 0.15, 0.17, 0.07, 0.1, 0.1, 0.05, 0.23])
-# Another pace, or a noisier cycler, does not make another kind of cell.
-_KINSHIP = _INVERSE_LENGTHS[:-1] * [0.5, 1, 1, 1, 1, 0, 1, 1]
+_INVERSE_LENGTHS = np.array([1.6, 15.5, 0.33, 0.47, 0.16, 0.29, 0.32, 0.27, 0.25])
+_SLOPE_SPREADS = np.array([0.3, 1.8, 0.22, 0.25, 0.1, 0.15, 0.15, 0.075, 0.65])
+# By which a cell is told from all its sisters. A noisier cycler makes no other kind of cell.
+_KINSHIP = _INVERSE_LENGTHS[:-1] * [1.2, 1, 1, 1, 1, 0, 1, 1]
 _PRIOR_EXAMPLES = 5
 # A sister's trend may finish what was measured of it, by this share. Further on it is censored.
 _MOST_EXTRAPOLATED = 0.25
@@ -47,7 +47,7 @@ class LossTimes:
 
 @dataclass(frozen=True)
 class _Examples:
-    """A row for each sister and age. The last four have a column for each loss."""
+    """A row for each sister and age. From `log_knee_time` on, each has a column for each loss."""
 
     sister: Array
     features: Array
@@ -56,6 +56,8 @@ class _Examples:
     log_time: Array
     """Where `censored`, the time until the sister's record ends."""
     censored: NDArray[np.bool_]
+    measured: NDArray[np.bool_]
+    """Neither censored nor extrapolated."""
     noise: Array
 
     def telling(self, at: int) -> NDArray[np.intp]:
@@ -76,7 +78,7 @@ def loss_times(cell: Fade, sisters: Sequence[Fade], losses: Array) -> LossTimes:
     # A few sisters show little of their family's spread, and a rough curve's features are noisy.
     is_unlike = examples is not None and bool(
         np.linalg.norm(examples.features * _KINSHIP, axis=1).min()
-        > (0.85 + 1.5 / count) * (1 + 100 * trend.roughness[0])
+        > (0.9 + 1.5 / count) * (1 + 100 * trend.roughness[0])
     )
     median, share, last_seen = own, np.ones(len(own)), -1
     if examples and not is_unlike:
@@ -139,6 +141,7 @@ def _examples(cell: Fade, sisters: Sequence[Fade], losses: Array) -> _Examples |
         np.log(_knee_time(trend, losses) / _knee_time(cell.final, losses)),
         np.log(np.maximum(np.where(censored, seen, taken), 1e-4)),
         censored,
+        taken <= seen,
         _noise(trend, losses) + (1.5 * extrapolated) ** 2,
     )
     nearest = np.argsort(np.linalg.norm(features * _INVERSE_LENGTHS[:-1], axis=1), kind="stable")
@@ -149,7 +152,7 @@ def _learn(examples: _Examples, own: Array, noise: Array, prior: Array) -> tuple
     """The median time to each loss, and the share of the prior's spread that is left."""
     median, share, pace = np.zeros(len(own)), np.ones(len(own)), 1.0
     for at, step in enumerate(np.diff(own, prepend=0)):
-        if at and examples.censored[:, at].all():
+        if at and not examples.measured[:, at].any():
             # Beyond the sisters' records, the fade goes on at the pace at which they left it.
             median[at] = median[at - 1] + pace * step
             share[at] = 1 - (1 - share[at - 1]) * (median[at - 1] / median[at]) ** 2
@@ -181,15 +184,17 @@ def _covariance(features: Array, sister: Array, own_time: float) -> Array:
     distance = np.sqrt(3) * cdist(scaled, scaled)
     same_sister = (sister[:, None] == sister) * np.exp(-1.5 * abs(features[:, :1] - features[:, 0]))
     local = 0.15**2 * (1 + distance) * np.exp(-distance) + 0.034**2 * same_sister
-    return np.asarray((0.11 + 0.4 * far) ** 2 + sloped @ sloped.T + (1 + 0.53 * far) ** 2 * local)
+    return np.asarray((0.125 + 0.4 * far) ** 2 + sloped @ sloped.T + (1 + 0.53 * far) ** 2 * local)
 
 
 def _knee_time(trend: Trend, losses: Array) -> Array:
     """If a usual knee set in now. Unlike the trend's own time, this is steady on a plateau."""
-    return time_to_lose(losses, trend.rate + 0.038, 0.6 * trend.exponent + 2.3)
+    return time_to_lose(losses, trend.rate + 0.038, np.full(len(trend.rate), 2.5))
 
 
 def _noise(trend: Trend, losses: Array) -> Array:
-    """The time to a loss that is small beside the curve's roughness is mostly chance."""
+    """A rough curve's features are noisy, and the time to a loss within its roughness is chance."""
     roughness = trend.roughness[:, None]
-    return np.asarray(0.043**2 + (0.88 * roughness / (roughness + losses)) ** 2)
+    return np.asarray(
+        0.043**2 + (10 * roughness) ** 2 + (0.9 * roughness / (roughness + losses)) ** 2
+    )

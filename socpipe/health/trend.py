@@ -20,7 +20,7 @@ _CENTRES = _EDGES[1:] - 0.5 / _BINS - 1
 # A cell that has not begun to fade is still taken to lose this much in as many cycles again.
 _LEAST_RATE = 0.0036
 _EXPONENTS = (-0.4, 5.0)
-_USUAL_EXPONENT = 0.9
+_USUAL_EXPONENT = 1.4
 
 
 def _loss_term(weights: Array, degree: int) -> Array:
@@ -29,7 +29,7 @@ def _loss_term(weights: Array, degree: int) -> Array:
     return np.asarray(-np.linalg.solve(basis.T * weights @ basis, basis.T * weights)[0])
 
 
-_FLOOR_RATES = np.array([_loss_term(np.exp(_CENTRES / memory), 1) for memory in (0.055, 0.23)])
+_FLOOR_RATES = np.array([_loss_term(np.exp(_CENTRES / memory), 1) for memory in (0.056, 0.41)])
 _SHAPES = np.array(
     [
         _loss_term(np.exp(-((_CENTRES / memory) ** 2)), degree) / unit
@@ -106,11 +106,13 @@ class Trend:
         # Where bins outnumber measurements they are smoother than those, and are scaled up.
         roughness = np.sqrt(np.mean(np.diff(capacity[:, _BINS // 4 :], n=2) ** 2, axis=1))
         roughness *= np.maximum(_BINS / points, 1) ** 1.5
-        # A change of rate is believed only as far as it stands out from the curve's roughness.
         recent, long = rates = _FLOOR_RATES @ floor.T
-        belief = 1 / (1 + (36 * roughness / (abs(recent) + abs(long) + 1e-9)) ** 2)
-        rate = long + (recent - long) * (0.15 + 1.2 * belief)
-        exponent = 1.6 * np.log(np.divide(*np.maximum(rates, 0) + _LEAST_RATE))
+        # A change of rate is believed as far as it stands out from the curve's roughness. Where
+        # even the rate hardly does, the cell is taken to speed up as most do.
+        belief = 1 / (1 + (12.5 * roughness / (abs(recent - long) + 1e-9)) ** 2)
+        blur = 1 - 1 / (1 + (30 * roughness / (abs(recent) + abs(long) + 1e-9)) ** 2)
+        rate = long + (recent - long) * (0.16 + 1.07 * belief)
+        speeding_up = np.log(np.divide(*np.maximum(rates, 0) + 2 * _LEAST_RATE))
         shapes = [
             *_SHAPES @ capacity.T,
             roughness / 0.0005,
@@ -119,7 +121,7 @@ class Trend:
         ]
         return cls(
             (rate + np.hypot(rate, 2 * _LEAST_RATE)) / 2,
-            np.clip(belief * exponent + (1 - belief) * _USUAL_EXPONENT, *_EXPONENTS),
+            np.clip(2.5 * belief * speeding_up + blur * _USUAL_EXPONENT, *_EXPONENTS),
             roughness,
             np.column_stack([np.log(ages), level, *np.arcsinh(shapes)]),
         )

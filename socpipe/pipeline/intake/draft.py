@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -82,13 +83,14 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> Draft | None:
         if (stamp := stamp_of(job.path)) is None:
             return None
         local = fetch(job.path, scratch / "raw")
-        sha256 = file_sha256(local)
-        read = {"sha256": sha256, "logs_sha256": sha256, "stamp": if_reliable(job.path, stamp)}
-        file = unread.model_copy(update=read)
-        sources = [
-            _Source(log.part, log.format, log.notes, log.rows, log.batches)
-            for log in read_logs(local, settings.facts_about(job.name))
-        ]
+        with ThreadPoolExecutor(1) as thread:
+            hashing = thread.submit(file_sha256, local)
+            try:
+                logs = read_logs(local, settings.facts_about(job.name))
+            finally:
+                hashes = dict.fromkeys(("sha256", "logs_sha256"), hashing.result())
+                file = unread.model_copy(update={**hashes, "stamp": if_reliable(job.path, stamp)})
+        sources = [_Source(log.part, log.format, log.notes, log.rows, log.batches) for log in logs]
         return Draft(job, file, [_label(each, file, job, settings, scratch) for each in sources])
     except (Exception, pl.exceptions.PanicException) as error:
         if not concerns_one_file(error):

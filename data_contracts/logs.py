@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -50,13 +51,21 @@ def tables_with_physics(
     batches: Batches, cell: CellSettings, limits: VoltageLimits
 ) -> Iterator[pl.DataFrame]:
     """The log with its physics, for which each batch is given the last rows before it."""
-    before = None
-    for batch in batches():
-        if cell.cells_in_series > 1:
-            batch = batch.with_columns(pl.col(columns.VOLTAGE) / cell.cells_in_series)
+
+    def table(before: pl.DataFrame | None, batch: pl.DataFrame) -> pl.DataFrame:
         joined = batch if before is None else pl.concat([before, batch], rechunk=True)
-        yield with_physics(joined, cell.rated_capacity_ah(), limits).tail(len(batch))
-        before = batch.tail(2)
+        return with_physics(joined, cell.rated_capacity_ah(), limits).tail(len(batch))
+
+    before, ahead = None, []
+    with ThreadPoolExecutor(2) as threads:
+        for batch in batches():
+            if cell.cells_in_series > 1:
+                batch = batch.with_columns(pl.col(columns.VOLTAGE) / cell.cells_in_series)
+            ahead.append(threads.submit(table, before, batch))
+            before = batch.tail(2)
+            if len(ahead) == 2:
+                yield ahead.pop(0).result()
+        yield from (each.result() for each in ahead)
 
 
 def applies(rule: Rule, present: Collection[str]) -> bool:

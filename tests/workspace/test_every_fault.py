@@ -1,7 +1,7 @@
 """A failure in each call to the disk or the store in turn. A re-run ends with the same workspace.
 
-Of the calls that one line makes on one kind of file, only the first is failed, unless
-SOCPIPE_TEST_EVERY_FAULT is set.
+That takes minutes, so it needs SOCPIPE_TEST_EVERY_FAULT=1. Otherwise, of the calls that one line
+makes on one kind of file only the first is failed, and in a bucket only writes lose their answer.
 """
 
 import errno
@@ -91,6 +91,10 @@ class Faults:
                 raise OSError(errno.EIO, os.strerror(errno.EIO))
 
 
+def is_answer_to_a_write(name, kind, line):
+    return name == "answer" and line[0] in ("put", "_put_if", "delete") and "locks/" not in kind
+
+
 def write_log(path, seed, rows=None):
     log = simulate("aggressive", 25, seed=seed, duration_s=700).drop(columns.REFERENCE_SOC)
     log[:rows].write_csv(path, float_precision=4)
@@ -169,6 +173,8 @@ def survives_every_fault(place, tmp_path, monkeypatch):
         expected = contents(undisturbed)
         assert expected != contents(start)
         numbers = [n for n, call in enumerate(calls) if EVERY_CALL or calls.index(call) == n]
+        if isinstance(place, Url) and not EVERY_CALL:
+            numbers = [n for n in numbers if is_answer_to_a_write(*calls[n])]
         print(f"{len(numbers)} of {len(calls)} calls are failed")
         for number in numbers:
             root = copy_of(start, place)

@@ -21,7 +21,8 @@ SOC = columns.REFERENCE_SOC
 def test_good_logs_are_stored_bad_ones_quarantined_and_strays_skipped(lab):
     lab.write("good.csv", drive(0))
     lab.write(
-        "spike.csv", drive(1).with_columns(drive(1)[columns.VOLTAGE].clone().scatter(70, 9.0))
+        "overvoltage.csv",
+        drive(1).with_columns(drive(1)[columns.VOLTAGE].clone().scatter(range(70, 270), 9.0)),
     )
     (lab.logs / "empty.csv").touch()
     (lab.logs / "README.md").write_text("Cells from the second batch.\n")
@@ -30,8 +31,8 @@ def test_good_logs_are_stored_bad_ones_quarantined_and_strays_skipped(lab):
 
     result = lab.ingest()
     assert names(result.ingested) == ["good.csv"]
-    assert names(result.quarantined) == ["empty.csv", "spike.csv"]
-    assert "row 71 (9)" in result.quarantined[1].reason
+    assert names(result.quarantined) == ["empty.csv", "overvoltage.csv"]
+    assert "rows 71 (9)" in result.quarantined[1].reason
     assert names(result.skipped) == ["README.md", "rig.png"]
     assert lab.read("good.csv")[SOC].to_numpy() == pytest.approx(drive(0)[SOC], abs=1e-6)
     assert {path: path.read_bytes() for path in lab.logs.iterdir()} == raw

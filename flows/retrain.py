@@ -19,13 +19,16 @@ from socpipe.flows.progress import stage, tell
 from socpipe.flows.upkeep import doing_what_is_due
 from socpipe.pipeline import retraining
 from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.threads import run_on_threads, usable_threads
 from socpipe.pipeline.tracking import track
 from socpipe.report import render_report
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, Workspace
 from socpipe.storage.runs import IncompleteRunError, RunSummary
 from socpipe.storage.store import DiskFullError, is_disk_full
-from socpipe.training import check_models
+from socpipe.training import check_models, recipe
+from socpipe.training.fitting import fitter
+from socpipe.training.threads import one_thread_each
 
 
 @flow(timeout_seconds=24 * 3600)
@@ -89,12 +92,32 @@ def prepare(plan: Plan) -> list[ContractOutcome]:
 def _train(plan: Plan) -> dict[str, str]:
     """Name -> cause, for the models that failed."""
     failed: dict[str, str] = {}
-    for wave in plan.waves():
-        for name in wave:
+
+    def do(step: Any, names: list[str]) -> None:
+        for name in names if step is fit else ():
             if broken := [base for base in plan.bases(name) if base in failed]:
                 failed[name] = f"it builds on {broken[0]}, which failed."
-        failed |= _failures(fit, plan, [n for n in wave if n not in failed and _needs_fit(plan, n)])
-    return failed | _failures(score, plan, [name for name in plan.names if name not in failed])
+        names = [n for n in names if n not in failed and (step is score or _needs_fit(plan, n))]
+        failed.update(_failures(step, plan, names))
+
+    if on_dask():
+        for wave in plan.waves():
+            do(fit, wave)
+        do(score, plan.names)
+        return failed
+
+    # The longest chain goes first: a model that others build on, and then those others.
+    bases = {base for name in plan.model_ids for base in plan.bases(name)}
+    fits = sorted(plan.model_ids, key=lambda name: (name not in bases, not plan.bases(name)))
+    needs: dict[tuple[Any, str], list[tuple[Any, str]]] = {
+        (fit, name): [(fit, base) for base in plan.bases(name)] for name in fits
+    }
+    needs |= {(score, name): [(fit, name)] for name in plan.names}
+    for name in fits:
+        fitter(recipe(name, plan.settings)[0])  # Threads must not import torch at once.
+    with one_thread_each():
+        run_on_threads(needs, lambda job: do(job[0], [job[1]]), usable_threads())
+    return {name: failed[name] for name in plan.model_ids if name in failed}
 
 
 def _needs_fit(plan: Plan, name: str) -> bool:

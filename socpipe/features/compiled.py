@@ -25,7 +25,9 @@ _IMPORT = re.compile(r"^from socpipe\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
 def compiled(function: Function) -> Function:
     # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-    compiler = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy")
+    compiler = partial(
+        numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy", nogil=True
+    )
     # Numba names a cached function by this, and would not notice a change in another file.
     function.__qualname__ += f"_{_digest(Path(function.__globals__['__file__']))}"
     try:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -72,6 +73,12 @@ def check_models(settings: TrainingSettings) -> None:
         choose_device(settings.device)
 
 
+def fitter(kind: str) -> Callable[[Job[Any]], Fit]:
+    """Imports what the kind needs."""
+    module = import_module(f"{__package__}.{KINDS[kind]}")
+    return cast(Callable[[Job[Any]], Fit], getattr(module, f"fit_{kind}"))
+
+
 def fit_estimator(
     name: str,
     data: TrainingData,
@@ -117,9 +124,9 @@ def fit_estimator(
         base=spec_of(base).core if base else (),
         stated_ocv=settings.ocv_table,
     )
-    module = import_module(f"{__package__}.{KINDS[kind]}")
+    fit_kind = fitter(kind)
     with one_thread():
-        fit: Fit = getattr(module, f"fit_{kind}")(job)
+        fit = fit_kind(job)
         interval = calibrated_interval(fit.core, job, valid_range)
     card = Card(
         name=name,

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ _OCV_KNOTS, _POLARISATION_KNOTS = 37, 13
 _USUAL_COOLING_PER_C = 0.02
 _STATED_OCV_WEIGHT = 10.0
 _last_identified: dict[tuple[object, ...], Ecm] = {}
+_identifying = threading.Lock()
 
 
 def identify_rc_model(job: Job[Any]) -> Ecm:
@@ -49,10 +51,12 @@ def identify_rc_model(job: Job[Any]) -> Ecm:
     seen = Observations.of(job.data.training, job.sampling, circuit)
     digest = hashlib.sha256(np.c_[seen.steps, seen.soc, seen.weight].tobytes()).digest()
     key = (digest, circuit, job.has_temperature, job.stated_ocv)
-    if (ecm := _last_identified.get(key)) is None:
-        ecm = _identified(seen, circuit, job.has_temperature, np.reshape(job.stated_ocv, (-1, 2)))
-        _last_identified.clear()
-        _last_identified[key] = ecm
+    with _identifying:
+        if (ecm := _last_identified.get(key)) is None:
+            stated = np.reshape(job.stated_ocv, (-1, 2))
+            ecm = _identified(seen, circuit, job.has_temperature, stated)
+            _last_identified.clear()
+            _last_identified[key] = ecm
     return ecm
 
 

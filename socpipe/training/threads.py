@@ -7,8 +7,11 @@ matrices are small: torch's and SciPy's thread pools spend longer waiting than t
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
+
+_found: ContextVar[ThreadpoolController | None] = ContextVar("found", default=None)
 
 
 @contextmanager
@@ -18,5 +21,19 @@ def one_thread() -> Iterator[None]:
         if torch := sys.modules.get("torch"):
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context((_found.get() or ThreadpoolController()).limit(limits=1))
         yield
+
+
+@contextmanager
+def one_thread_each() -> Iterator[None]:
+    """Around fits that run side by side, so that none lifts the limit on another when it ends.
+
+    Libraries are looked for once: a search can deadlock with another thread's import.
+    """
+    token = _found.set(ThreadpoolController())
+    try:
+        with one_thread():
+            yield
+    finally:
+        _found.reset(token)

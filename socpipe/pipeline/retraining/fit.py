@@ -1,9 +1,12 @@
 """Fit and score one model of a plan, unless the workspace already has the answer."""
 
+import threading
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from weakref import WeakValueDictionary
 
 from socpipe.evaluation import Evaluation, evaluate
+from socpipe.features import TrainingData
 from socpipe.model import Estimator
 from socpipe.model.card import Progress
 from socpipe.pipeline.campaign import Part
@@ -11,6 +14,10 @@ from socpipe.pipeline.retraining.plan import Plan
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.models import Lineage, Scores, Source
 from socpipe.training import fit_estimator
+
+# Fits that run side by side share their rows.
+_in_use: WeakValueDictionary[str, TrainingData] = WeakValueDictionary()
+_reading = threading.Lock()
 
 
 def fit_model(plan: Plan, name: str, on_progress: Callable[[Progress], None] | None = None) -> None:
@@ -21,9 +28,11 @@ def fit_model(plan: Plan, name: str, on_progress: Callable[[Progress], None] | N
         if models.is_whole(model_id):
             return
         bases = {base: plan.model_ids[base] for base in plan.bases(name)}
+        with _reading:
+            data = _in_use[plan.digest] = _in_use.get(plan.digest) or plan.training_data()
         estimator = fit_estimator(
             name,
-            plan.training_data(),
+            data,
             plan.settings,
             fitted={base: models.load(base_id) for base, base_id in bases.items()},
             checkpoint=models.checkpoint(model_id),

@@ -11,6 +11,7 @@ from socpipe.notes import printable
 
 _BRACKETED = re.compile(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]([^/]*)")
 _BEFORE_UNIT = re.compile(r"[\s_]in[\s_]|[\s/#_,.:-]")
+_TIME_IN_CAPITALS = re.compile(r"(\w*[Tt]ime(?:stamp)?)(US|Us|MS|Ms|Secs?|Millis)")
 _WIDE_BRACKETS = str.maketrans("（）［］【】／", "()[][]/")
 _LONGEST = 200
 
@@ -59,6 +60,8 @@ def parse_header(text: str) -> Header:
         return Header(text, key(before + after), unit.strip(" -"))
     if parse_unit(bare) and not re.match(r"[uU][\W_]", bare):  # `U_V` is not microvolts.
         return Header(text, key(bare), bare)
+    if clock := _TIME_IN_CAPITALS.fullmatch(bare):
+        return Header(text, key(clock[1]), clock[2])
     for joint in _BEFORE_UNIT.finditer(bare):
         name, unit = key(bare[: joint.start()]), bare[joint.end() :].strip(" /")
         if name and parse_unit(unit):

@@ -15,13 +15,25 @@ from socpipe.logs.draft import Draft, counted, scaled
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.runs import Runs, bridged
-from socpipe.logs.signals import CLOCKS, DAY, DROPPED, FAULT, STEP_TIME, TIME_OF_DAY, Fault
+from socpipe.logs.signals import (
+    CLOCKS,
+    DAY,
+    DROPPED,
+    ELAPSED_CLOCKS,
+    FAULT,
+    STEP_TIME,
+    TIME_OF_DAY,
+    Fault,
+)
 from socpipe.logs.stated import Stated
 from socpipe.logs.table import Table
 from socpipe.logs.values.dates import from_serial, is_day, split_moments
 from socpipe.logs.values.durations import parse_durations
 from socpipe.logs.values.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
 from socpipe.logs.values.words import Vocabulary
+
+_LARGEST = 1e25
+"""Beyond this stand only infinity and the values that instruments give for an overflow."""
 
 Words = dict[str, Vocabulary]
 
@@ -62,6 +74,8 @@ def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
         for signal, column in layout.columns.items():
             values |= _parse(signal, column, frame[str(column.index)], comma, words)
         clock = next(name for name in (TIME, STEP_TIME, DAY, UNIX_TIME) if name in values)
+        if clock in (DAY, UNIX_TIME) and TIME_OF_DAY in values:
+            values[clock] = np.where(np.isnan(values[TIME_OF_DAY]), np.nan, values[clock])
         untimed = _time_between_neighbours(values, clock)
         stray = np.isnan(values[clock]) | _is_total(values)
         if OVERFLOW in frame.columns:
@@ -105,9 +119,8 @@ def _parse(
         values = scaled(values, column.unit.scale)
     if column.unit and column.unit.offset:
         values = values + column.unit.offset
-    return {
-        signal: np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
-    }
+    is_huge = np.abs(values) > _LARGEST
+    return {signal: np.where(is_huge, np.nan, values) if is_huge.any() else values}
 
 
 def _time_between_neighbours(values: dict[str, Array], clock: str) -> Mask:
@@ -120,7 +133,9 @@ def _time_between_neighbours(values: dict[str, Array], clock: str) -> Mask:
         runs = runs.where((before == after) if clock == DAY else (before <= after))
         has_no_time = untimed
         untimed = runs.mask(len(untimed)) & np.isfinite(values.get(VOLTAGE, np.nan))
-        for name in (DAY, UNIX_TIME) if clock == DAY else [clock]:
+        for name in values.keys() & (
+            {clock} if clock in ELAPSED_CLOCKS else {DAY, UNIX_TIME, TIME_OF_DAY}
+        ):
             values[name] = np.where(untimed, bridged(values[name], has_no_time), values[name])
     return untimed
 

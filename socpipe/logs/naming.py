@@ -50,7 +50,7 @@ _QUANTITIES = {
 _QUALIFIERS = (
     "data|meas|measured|actual|act|ist|real|value|val|exp|log|vec|raw|inst|dc|rel|test|sample|bms|"
     "bmu|bcm|ev|hv|hvb|traction|pack|stack|string|module|battery|batterie|batt|bat|terminal|term|"
-    "total|main",
+    "total|main|record",
     "cell|zell|sum|filtered|filt",
     "avg|average|mean",
     "load|output|out",

@@ -100,6 +100,12 @@ EXPORTS = {
         ["step", state("CHA", "DCH", "PAU"), date("%Y-%m-%d %H:%M:%S+00:00"), "seconds", "volts",
          "amps", "ah", "celsius"],
     ),
+    "digatron, german": Export(
+        "digatron",
+        "Schritt|Zustand|Zeit|Programmdauer|Schrittdauer|Spannung|Strom|AhAkku|AhLad|AhEla|Temp13",
+        ["step", state("CHA", "DCH", "PAU"), col("date").dt.epoch("s"), col("seconds") * 1000,
+         col("step_s") * 1000, "volts", "amps", "ah", "ah_in", "ah_out", "celsius"],
+    ),
     "gamry": Export(
         "gamry",
         "|Pt|T|Vf|Im|Vu|Sig|Ach|Temp|IERange|Over",

@@ -240,3 +240,9 @@ def test_a_spike_in_current_while_the_full_cell_rests_is_dropped(folder, drive, 
 def test_an_unsigned_drive_keeps_its_braking(folder, drive):
     log = folder.read(text(drive, {**BASIC, "Current (A)": col("amps").abs()}))
     assert log.frame["current_ampere"].sum() == pytest.approx(drive["amps"].sum(), rel=0.003)
+
+
+def test_a_blank_time_of_day_beside_its_date_costs_its_row(folder, known):
+    clock = {"Date": date("%F"), "Time": pl.when(col("record") != 50).then(date("%T"))}
+    log = folder.read(text(known, {**clock, "U (V)": "volts", "I (A)": "amps"}))
+    assert_reads_as(log, without(known, [49]), rebased=True)

@@ -127,6 +127,8 @@ def test_neware_records_take_cycle_step_and_direction_from_the_layers_above(
         "Elapsed time in s,Cell Voltage in V,Current in A",
         "Zeit [s],Spannung [V],Strom [A]",
         "Time（s）,Voltage（V）,Current（A）",
+        "record_time,pack_voltage (V),charge_current (A)",
+        "TimeSec,Volt,Curr",
         "t_data,V_data,I_data",
         "time,hv_voltage,hv_current",
         "Time,AvgCellVolts,Amps",

@@ -6,12 +6,20 @@ from socpipe.logs.formats.format import Format
 
 DIGATRON = Format(
     name="digatron",
-    marks=[{"Prog Time"}, {"Program Duration"}, {"Program Time", "Status"}, {"Progr. Zeit"}],
+    marks=[
+        {"Prog Time"},
+        {"Program Duration"},
+        {"Program Time", "Status"},
+        {"Progr. Zeit"},
+        {"Programmdauer"},
+    ],
     columns={
-        c.TIME: ["Prog Time", "Program Duration", "Program Time", "Progr. Zeit"],
+        c.TIME: ["Prog Time", "Program Duration", "Program Time", "Progr. Zeit", "Programmdauer"],
+        c.UNIX_TIME: ["Zeitstempel", "Zeit"],
+        c.STEP_ID: ["Schritt Nr."],
         c.NET_CAPACITY: ["Capacity", "AhAccu", "AhAkku", "AhBal"],
-        s.CHARGED: ["AhCha"],
-        s.DISCHARGED: ["AhDch"],
+        s.CHARGED: ["AhCha", "AhLad"],
+        s.DISCHARGED: ["AhDch", "AhEla"],
         c.SURFACE_TEMPERATURE: ["Temperature", "T1", "LogTemp*"],
     },
     cycle_counts_loops=True,

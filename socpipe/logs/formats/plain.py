@@ -41,7 +41,8 @@ _COLUMNS = {
         工步時間, 工步執行時間""",
     c.AMBIENT_TEMPERATURE: """*ambient*temp*, *temp*ambient*, *chamber*temp*, *temp*chamber*,
         environment*temp*, air temp*, room temp*, amb temp*, tamb*, ambient, tchamber, temp*amb,
-        env temp*, temp*env*, outside*temp*, tenv, tair, umgebung*temp*, 环境温度, 環境溫度, tf""",
+        env temp*, temp*env*, outside*temp*, tenv, tair, umgebung*temp*, 环境温度, 環境溫度,
+        oat, tf""",
     c.SURFACE_TEMPERATURE: """surface temp*, cell temp*, cell surface temp*, batt*temp*,
         temperature, temp, temperature*, temp*, aux*temp*, *temperature, tcell, tsurf*, tbat*, t1,
         t, aux*t (unit), *cell*temp*, *batt*temp*, *pack*temp*, *temp*, *温度*, *溫度*, 온도,
@@ -53,7 +54,7 @@ _COLUMNS = {
     s.CAPACITY: "capacity, cap, charge (unit), q, amphr, mamphr, amphours, 容量, 電量, 电量 (unit)",
     c.LOGGED_SOC: """logged soc, true soc, real soc, actual soc, soc true, soc real, soc actual,
         soc, state of charge, bms soc, soc bms, battery soc, batt soc, pack soc, cell soc, hv soc,
-        reference soc, soc ref, ladezustand""",
+        reference soc, soc ref, bcell soc, ladezustand""",
 }
 
 PLAIN = Format(

@@ -32,7 +32,7 @@ def align_signals(draft: Draft) -> None:
     shared = table.names - {*signals, _OWN_ROW}
     times, columns = _readings(table, clock, _OWN_ROW, [CURRENT, *shared])
     # Where time restarts, only the order of the rows says which readings belong together.
-    key = clock if np.mean(np.diff(times) < 0) == 0 else None
+    key = None if (np.diff(times) < 0).any() else clock
     times = times if key else _readings(table, None, _OWN_ROW, [])[0]
     for signal in set(signals) - {CURRENT}:
         own_times, own = _readings(table, key, signal, [signal])

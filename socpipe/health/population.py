@@ -20,13 +20,13 @@ from socpipe.arrays import Array
 from socpipe.health.curve import LEVEL_CYCLES
 from socpipe.health.trend import Fade, Trend, time_to_lose
 
-_AGE_RATIOS = 2 ** np.arange(-1.5, 2, 0.5)
+_AGE_RATIOS = 2 ** np.arange(-1.5, 3, 0.5)
 _MOST_EXAMPLES = 80
 # For each of a trend's features, and last for the time with a knee.
-_INVERSE_LENGTHS = np.array([1.6, 15.5, 0.33, 0.47, 0.16, 0.29, 0.32, 0.27, 0.25])
+_INVERSE_LENGTHS = np.array([1.6, 15.5, 0.2, 0.25, 0.16, 0.29, 0.32, 0.27, 0.25])
 _SLOPE_SPREADS = np.array([0.3, 1.8, 0.22, 0.25, 0.1, 0.15, 0.15, 0.075, 0.65])
 # By which a cell is told from all its sisters. A noisier cycler makes no other kind of cell.
-_KINSHIP = _INVERSE_LENGTHS[:-1] * [1.2, 1, 1, 1, 1, 0, 1, 1]
+_KINSHIP = np.array([1.9, 15.5, 0.33, 0.47, 0.16, 0, 0.32, 0.27])
 _PRIOR_EXAMPLES = 5
 # A sister's trend may finish what was measured of it, by this share. Further on it is censored.
 _MOST_EXTRAPOLATED = 0.25

@@ -71,7 +71,7 @@ def is_capacity_table(path: Path) -> bool:
 def read_capacity_table(path: Path, rated_ah: float, last_cycle: int | None = None) -> Cycles:
     """Without a `complete` column, outliers are marked: up to `last_cycle`, among those alone."""
     if is_tracked_table(path):
-        return read_tracked_capacity(path)
+        return read_tracked_capacity(path, last_cycle)
     table = _find_table(path)
     if table is None:
         raise SocpipeError(

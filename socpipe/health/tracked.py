@@ -7,7 +7,7 @@ import polars as pl
 
 from socpipe.columns import CYCLE
 from socpipe.errors import SocpipeError
-from socpipe.health.cycles import DISCHARGE, REASON, Cycles
+from socpipe.health.cycles import DISCHARGE, REASON, Cycles, up_to
 from socpipe.health.discharges import LEAST_SWING, find_falls
 
 _NUMBERS = ("soc", "capacity_ah", "capacity_lower_ah", "capacity_upper_ah")
@@ -24,7 +24,7 @@ def is_tracked_table(path: Path) -> bool:
         return False
 
 
-def read_tracked_capacity(path: Path) -> Cycles:
+def read_tracked_capacity(path: Path, last_cycle: int | None = None) -> Cycles:
     """A cycle ends each time that the falls of the SoC add up to one more."""
     fits = pl.col(_FITS).cast(pl.String).str.to_lowercase().is_in(["true", "1"])
     try:
@@ -45,14 +45,14 @@ def read_tracked_capacity(path: Path) -> Cycles:
         .group_by(CYCLE, maintain_order=True)
         .agg(pl.median("capacity_ah").alias(DISCHARGE), pl.mean(_FITS), width=width_ah.median())
     )
-    settled = (pl.col("width") <= _SETTLED_WIDTHS * pl.median("width")).cum_max()
+    usual_ah = up_to(cycles, last_cycle).select(pl.median("width").fill_null(0)).item()
+    settled = (pl.col("width") <= _SETTLED_WIDTHS * usual_ah).cum_max()
     reason = pl.coalesce(
         pl.when(~settled).then(pl.lit("tracked capacity not yet settled")),
         pl.when(pl.col(_FITS) < 0.5).then(pl.lit("model does not fit")),
     )
     note = f"{path.name}: Capacity is as tracked in service, by equivalent full cycle."
-    margin_ah = cycles.select(pl.median("width").fill_null(0)).item() / 2
-    return Cycles.of(path.stem, cycles.with_columns(reason.alias(REASON)), (note,), margin_ah)
+    return Cycles.of(path.stem, cycles.with_columns(reason.alias(REASON)), (note,), usual_ah / 2)
 
 
 def _scan(path: Path) -> pl.LazyFrame:

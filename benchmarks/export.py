@@ -1,38 +1,47 @@
-"""The exported C: its step against ONNX Runtime's on one thread, and its flash and RAM.
+"""The exported C on a Cortex-M under QEMU, and on this machine against ONNX Runtime.
 
-    python benchmarks/export.py
+    python -m benchmarks.export [target] [host] [year]
 
 Models have their default sizes and are fitted briefly to LG tests: longer training costs a step
-nothing. Sizes are for a Cortex-M4F if arm-none-eabi-gcc is installed, and else for this machine.
+nothing. `target` needs Debian's gcc-arm-none-eabi and qemu-system-arm.
 """
 
 import ctypes
-import re
-import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import onnx
 import onnxruntime
-from datasets import LG_HG2, load
-from onnx import helper
+from onnx import TensorProto, helper
 
-from socpipe.export import Origin, export_model
-from socpipe.export.onnx.graph import tensor
+from benchmarks import cortex_m
+from benchmarks.datasets import LG_HG2, load
+from socpipe.export import Options, Origin, export_model
 from socpipe.export.vectors import TOLERANCE
-from socpipe.features import TrainingData
+from socpipe.features import Signals, TrainingData
+from socpipe.model.estimator import Estimator, estimate_signals
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
 
-KINDS = ("coulomb", "ekf", "fnn", "gru", "gpr", "fused")
+SINGLE = Options(precision="single")
+BUILDS = [
+    ("fused", "", Options(), "M4F"),
+    ("fused", "single", SINGLE, "M4F"),
+    ("fused", "single, gauge", Options(precision="single", gauge=True), "M4F"),
+    ("fused", "single, 96 cells", Options(precision="single", cells=96), "M4F"),
+    ("fused", "single", SINGLE, "M0+"),
+    ("gru-small", "single", SINGLE, "M0+"),
+    *((name, "", Options(), "M4F") for name in ("gru", "fnn", "ekf", "coulomb")),
+]
 REPEATS = 5
-CORTEX_M4F = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
-LINK_ALONE = ["--specs=nano.specs", "-nostartfiles", "-Wl,-e,socpipe_step,-u,socpipe_init"]
 RUN_ALL = """
 #include "socpipe.h"
 void run_all(const double (*sample)[4], double *soc, long count) {
@@ -63,6 +72,10 @@ def in_c(folder: Path) -> Runner:
     return run
 
 
+def doubles(name: str) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, TensorProto.DOUBLE, None)
+
+
 def in_onnx_runtime(folder: Path) -> Runner:
     """The step graph within a Scan, so that no call from Python is counted against it."""
     model = onnx.load(folder / "model.onnx")
@@ -72,7 +85,7 @@ def in_onnx_runtime(folder: Path) -> Runner:
     scan = helper.make_node(
         "Scan", ["first", "samples"], ["last", "estimates"], body=body, num_scan_inputs=1
     )
-    inputs, outputs = [tensor("first"), tensor("samples")], [tensor("estimates")]
+    inputs, outputs = [doubles("first"), doubles("samples")], [doubles("estimates")]
     model.graph.CopyFrom(helper.make_graph([scan], "log", inputs, outputs, step.initializer))
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
@@ -89,11 +102,14 @@ def microseconds_a_call(run: Runner, samples: np.ndarray) -> float:
     return 1e6 * min(spent_s) / len(samples)
 
 
-def print_speed(folder: Path, step_s: float) -> None:
-    signals = load(LG_HG2, "25degC/*US06*")[0].signals
+def samples_of(signals: Signals) -> np.ndarray:
     dt_s = np.diff(signals.time_s, prepend=signals.time_s[0])
-    logged = np.c_[signals.voltage_v, signals.current_a, signals.temperature_c, dt_s]
-    whole_steps = logged[:: round(step_s / np.median(dt_s))].copy()
+    return np.c_[signals.voltage_v, signals.current_a, signals.temperature_c, dt_s]
+
+
+def print_speed(folder: Path, step_s: float) -> None:
+    logged = samples_of(load(LG_HG2, "25degC/*US06*")[0].signals)
+    whole_steps = logged[:: round(step_s / np.median(logged[:, 3]))].copy()
     whole_steps[:, 3] = step_s
     cases = {"Each call runs the model": whole_steps, "Samples at 10 Hz": logged[:6000]}
     c, runtime = in_c(folder), in_onnx_runtime(folder)
@@ -104,40 +120,67 @@ def print_speed(folder: Path, step_s: float) -> None:
         print(f"| {case} | {ours:.2f} | {theirs:.1f} | {theirs / ours:.0f}× |")
 
 
-def measured_bytes(folder: Path, prefix: str) -> tuple[int, int, int]:
-    """Flash, static RAM with one state, and the sum of the stack frames in socpipe.c."""
-    (folder / "cell.c").write_text('#include "socpipe.h"\nsocpipe_state cell;\n')
-    gcc = [f"{prefix}gcc", *(CORTEX_M4F if prefix else []), "-std=c99", "-Os"]
-    shell(folder, *gcc, "-fstack-usage", "-c", "socpipe.c", "cell.c")
-    link = [*LINK_ALONE, "-Wl,--gc-sections,-u,cell", "-lm"] if prefix else ["-r"]
-    shell(folder, *gcc, "socpipe.o", "cell.o", *link, "-o", "linked")
-    text, data, bss = map(int, shell(folder, f"{prefix}size", "linked").split("\n")[1].split()[:3])
-    frames = re.findall(r"\t(\d+)\t", (folder / "socpipe.su").read_text())
-    return text + data, data + bss, sum(map(int, frames))
+@cache
+def fitted(name: str) -> Estimator:
+    tests = load(LG_HG2, "*Mixed1*", "*Mixed2*")
+    data = TrainingData(tests[1:], tests[:1], LG_HG2.capacity_ah)
+    bases = {"gru": fitted("gru")} if name == "fused" else None
+    return fit_estimator(name, data, Settings(effort=0.1), fitted=bases)
+
+
+def export(name: str, format: str, folder: Path, options: Options | None = None):
+    origin = Origin(model_id=name, trained_at=datetime.now(UTC), training=[], validation=[])
+    return export_model(fitted(name), origin, format, folder, options)
+
+
+def print_target(folder: Path) -> None:
+    """A US06 cycle at 10 Hz, with a gap of 299 s in it."""
+    signals = load(LG_HG2, "25degC/*US06*")[0].signals[:12_000]
+    signals = replace(signals, time_s=signals.time_s + 299 * (np.arange(len(signals)) >= 6000))
+    samples = samples_of(signals)
+    print("| Model | Core | Flash, KB | With libm | State, bytes | Stack ", end="")
+    print("| Sample | Step | First | After a gap | From `predict`, points |")
+    print("|---" * 11 + "|")
+    for name, title, options, core in BUILDS:
+        stated = export(name, "c", folder, options).footprint
+        built = cortex_m.build(folder, core)
+        ran = cortex_m.run(folder, core, samples[:, [0] * (options.cells or 1) + [1, 2, 3]])
+        apart = np.abs(ran.estimates[:, 0] - estimate_signals(fitted(name), signals)[0]).max()
+        first, *usual = ran.instructions[:6000]
+        counts = (np.median(usual), np.sort(usual)[-30], first, ran.instructions[6000])
+        print(
+            f"| `{name}`{title and ', '}{title} | {core} | {built.own_bytes / 1024:.1f} "
+            f"| {built.flash_bytes / 1024:.1f} | {built.state_bytes:,} | {ran.stack_bytes:,} | "
+            + " | ".join(f"{float(f'{count:.2g}'):,.0f}" for count in counts)
+            + f" | {100 * apart:.3f} |"
+        )
+        print(f"  stated: {stated.flash_bytes:,} and {stated.stack_bytes}", file=sys.stderr)
+
+
+def print_year(folder: Path) -> None:
+    """A real drive each day, the same backwards as a charge, and a gap until the next day."""
+    drive = samples_of(load(LG_HG2, "25degC/*Mixed3*")[0].signals[::50])
+    day = np.vstack([drive, drive[::-1] * (1, -1, 1, 1)])
+    day[0, 3] = 86_400 - day[:, 3].sum()
+    year = np.tile(day, (365, 1))
+    export("fused", "c", folder, SINGLE)
+    expected, _, _ = estimate_signals(fitted("fused"), Signals(year[:, 3].cumsum(), *year.T[:3]))
+    apart = 100 * np.abs(in_c(folder)(year) - expected)
+    print(f"A year in single precision: at most {apart.max():.3f} points from predict")
+
+
+def print_host(folder: Path) -> None:
+    for format in ("c", "onnx"):
+        export("fused", format, folder)
+    print_speed(folder, Settings().gru.step_s)
 
 
 def main() -> None:
-    tests = load(LG_HG2, "*Mixed1*", "*Mixed2*")
-    data = TrainingData(tests[1:], tests[:1], LG_HG2.capacity_ah)
-    prefix = "arm-none-eabi-" if shutil.which("arm-none-eabi-gcc") else ""
-    print("Cortex-M4F, with newlib's libm" if prefix else "This machine, without libm", end="\n\n")
-    print("| Model | Flash, KB | Static RAM, bytes | Stack, bytes | Export states flash, RAM |")
-    print("|---|---|---|---|---|")
-    fitted = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for kind in KINDS:
-            fitted[kind] = fit_estimator(kind, data, Settings(effort=0.01), fitted=fitted)
-            origin = Origin(model_id=kind, trained_at=datetime.now(UTC), training=[], validation=[])
-            folder = Path(scratch, kind)
-            stated = export_model(fitted[kind], origin, "c", folder).footprint
-            flash, static, stack = measured_bytes(folder, prefix)
-            print(
-                f"| `{kind}` | {flash / 1024:.1f} | {static:,} | {stack:,} "
-                f"| {stated.flash_bytes / 1024:.1f} KB, {stated.ram_bytes:,} bytes |"
-            )
-        export_model(fitted["fused"], origin, "onnx", folder)
+    parts = {"target": print_target, "host": print_host, "year": print_year}
+    for part in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[part](Path(scratch))
         print()
-        print_speed(folder, Settings().gru.step_s)
 
 
 if __name__ == "__main__":

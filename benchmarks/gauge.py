@@ -33,6 +33,7 @@ from socpipe.training import fit_estimator
 
 NEAR_CUT_OFF_V = 0.012
 LEAF_AH = 30.5
+SETTINGS = Settings(effort=0.25)
 
 
 class Campaign(NamedTuple):
@@ -41,6 +42,8 @@ class Campaign(NamedTuple):
     held_out: tuple[str, ...]
     constant: str = ""
     pulses: str = ""
+    mixed: tuple[str, ...] = ()
+    """Training tests whose load changes at random, so that its past says little."""
 
 
 CAMPAIGNS = {
@@ -53,6 +56,7 @@ CAMPAIGNS = {
         ("*US06*", "*HWFET*", "*HWFT*", "*LA92*", "*UDDS*"),
         "panasonic_18650pf/between_drives/*/*Dis1C_[12].mat",
         "panasonic_18650pf/between_drives/*/*HPPC*",
+        ("*Cycle*",),
     ),
     "CALCE 20R": Campaign(datasets.CALCE_20R, (2.5, 4.2), ("*FUDS*",)),
 }
@@ -90,16 +94,16 @@ def pulse_errors_v(spec: Spec, signals: Signals) -> Iterator[tuple[float, float]
             yield current_a, foretold_v - signals.voltage_v[end]
 
 
-def score_gauge(name: str, campaign: Campaign, model: Estimator, verbose: bool = False) -> None:
+def score_gauge(name: str, campaign: Campaign, model: Estimator) -> None:
     spec, groups = with_gauge(spec_of(model), model.card, campaign.limits_v), defaultdict(list)
     drives = datasets.load(campaign.cell, *campaign.held_out, profile_only=True)
-    cases = [("drive cycles", t.name, t.signals) for t in drives if t.temperature_c >= 0]
-    cases += [("constant loads", *log) for log in logs(campaign.constant)]
-    for group, log_name, signals in cases:
+    cases = [("drive cycles", t.signals) for t in drives if t.temperature_c >= 0]
+    mixed = datasets.load(campaign.cell, *campaign.mixed) if campaign.mixed else ()
+    cases += [("random mixes", t.signals) for t in mixed if t.temperature_c >= 0]
+    cases += [("constant loads", signals) for _, signals in logs(campaign.constant)]
+    for group, signals in cases:
         if errors := discharge_errors(spec, signals, campaign.limits_v[0]):
             groups[group].append(errors)
-            if verbose:
-                print(f"    {log_name}: {errors[0]:+.1%}, shows {errors[1]:.1%}")
     for group, found in groups.items():
         error, shown = np.abs(found).T
         print(
@@ -108,10 +112,12 @@ def score_gauge(name: str, campaign: Campaign, model: Estimator, verbose: bool =
         )
     for log_name, signals in logs(campaign.pulses):
         current_a, error_v = np.array(list(pulse_errors_v(spec, signals))).T
-        print(f"{name}, {len(error_v)} pulses at {log_name.split('/')[0]}: ", end="")
-        print(f"{1000 * np.sqrt(np.mean(error_v**2)):.0f} mV RMS, up to {-current_a.min():.0f} A")
-        if verbose:
-            print(np.round(current_a).tolist(), np.round(1000 * error_v).tolist())
+        for most_a in (2.1 * model.card.capacity_ah, -current_a.min()):
+            some_v = error_v[current_a >= -most_a]
+            print(
+                f"{name}, {len(some_v)} pulses of up to {most_a:.0f} A at {log_name.split('/')[0]}: "
+                f"{1000 * np.sqrt(np.mean(some_v**2)):.0f} mV RMS"
+            )
 
 
 def simulated_pack(
@@ -160,7 +166,7 @@ def score_simulated_pack(settings: Settings) -> None:
         )
         worst_rmse = np.sqrt((error**2).mean(axis=0)).max()
         print(
-            f"96 cells, {profile} at {celsius} °C: the worst cell's RMSE is {worst_rmse:.2f} points; "
+            f"96 cells, {profile} at {celsius} °C: worst cell's RMSE {worst_rmse:.2f} points; "
             f"the largest error is {error.max():.2f}, and {error[120:].max():.2f} after two minutes"
         )
 
@@ -190,7 +196,8 @@ def score_leaf_module(settings: Settings) -> None:
         soc = 100 * found.select("^cell_.*$").to_numpy()[end]
         print(
             f"{path.name}: the pack ends at {found['soc'][int(end)]:.1%}. Points above the weakest "
-            f"cell: {(soc - soc[weakest]).round(1)}, by voltage {(counted[passed] - counted[end]).round(1)}"
+            f"cell: {(soc - soc[weakest]).round(1)}, "
+            f"by voltage {(counted[passed] - counted[end]).round(1)}"
         )
 
 
@@ -201,10 +208,10 @@ def main() -> None:
         print("|---|---|---|---|---|")
         for name, campaign in CAMPAIGNS.items():
             data, _ = datasets.split(datasets.load(campaign.cell), *campaign.held_out)
-            score_gauge(name, campaign, fit_estimator("fused", data, Settings()))
+            score_gauge(name, campaign, fit_estimator("fused", data, SETTINGS))
     if "pack" in parts:
-        score_simulated_pack(Settings())
-        score_leaf_module(Settings())
+        score_simulated_pack(SETTINGS)
+        score_leaf_module(SETTINGS)
 
 
 if __name__ == "__main__":

@@ -7,16 +7,16 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.export import vectors
 from socpipe.export.c.footprint import Footprint, footprint_of
+from socpipe.export.c.packing import packed
 from socpipe.export.c.program import DEFAULT_PREFIX, Precision, Program, check_prefix
 from socpipe.export.card import CARD_BEGINS, CARD_FILE, Origin, model_card
 from socpipe.export.fmu import fmu
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
+from socpipe.model.card import Card
 from socpipe.model.estimator import Estimator, spec_of
 from socpipe.model.extras import NO_GAUGE_FOR_A_PACK, pack_of, with_gauge
 from socpipe.model.spec import Spec, require_health
@@ -56,18 +56,13 @@ def export_model(
     options: Options | None = None,
 ) -> Exported:
     """Replaces an earlier export in `folder`, and no other file."""
-    options, spec, model_id = options or Options(), spec_of(estimator), origin.model_id
+    options, model_id = options or Options(), origin.model_id
     _check(estimator, model_id, format, options)
-    if options.gauge:
-        spec = with_gauge(spec, estimator.card, options.voltage_limits_v)
     tolerance = vectors.SINGLE_TOLERANCE if options.precision == "single" else vectors.TOLERANCE
     warnings = [f"{model_id} is not fit to ship. {reason}" for reason in origin.unfit_because]
     if (count := estimator.card.cells_in_series) > 1:
         warnings.append(f"The export takes one cell's voltage: divide that of the pack by {count}.")
     program = None if format == "onnx" else _program(estimator, model_id, options)
-    if program:
-        cells = pack_of(spec, estimator.card, options.cells) if options.cells else None
-        program = replace(program, spec=spec, pack=cells)
     footprint = footprint_of(program) if program and format == "c" else None
     contents: dict[str, str | bytes] = {
         CARD_FILE: model_card(
@@ -77,6 +72,7 @@ def export_model(
     if program is None:
         further = {"health": HEALTH} if options.health else {}
         further |= {"gauge": GAUGE_OUTPUTS} if options.gauge else {}
+        spec = _with_requests(spec_of(estimator), estimator.card, options)
         contents[_ONNX_FILE] = _onnx(spec, model_id, estimator.card.summary, further)
         contents["example.py"] = render("example.py", model_id=model_id, tolerance=tolerance)
     elif footprint:
@@ -130,18 +126,17 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
 
 
 def _program(estimator: Estimator, model_id: str, options: Options) -> Program:
-    """In single precision, with the fewest bits for a weight that leave the estimates close."""
-    spec = spec_of(estimator)
-    program = Program(spec, estimator.card, model_id, options.prefix, options.precision)
+    card = estimator.card
+    program = Program(spec_of(estimator), card, model_id, options.prefix, options.precision)
     if options.precision == "single":
-        samples = vectors.probe(estimator)
-        exact = vectors.answers(spec, samples)
-        for bits in (12, 16):
-            packed = replace(program, weight_bits=bits)
-            moved = np.abs(vectors.answers(packed.spec_as_read, samples) - exact).max()
-            if moved < vectors.SINGLE_TOLERANCE / 2:
-                return packed
-    return program
+        program = packed(program, vectors.probe(estimator))
+    spec = _with_requests(program.spec, card, options)
+    cells = pack_of(spec, card, options.cells) if options.cells else None
+    return replace(program, spec=spec, pack=cells)
+
+
+def _with_requests(spec: Spec, card: Card, options: Options) -> Spec:
+    return with_gauge(spec, card, options.voltage_limits_v) if options.gauge else spec
 
 
 def _firmware_warnings(program: Program, footprint: Footprint) -> list[str]:

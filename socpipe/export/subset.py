@@ -9,6 +9,8 @@
 - Arrays are read and written by element. `a[i]` may be a row, `a[:] = x` fills, and `np.zeros`,
   `np.empty` and `.copy()` make a local one, whose size is known at export.
 - A named tuple of parameters is a constant at export, so an `if` on it costs nothing.
+- The C stores a state's `covariance` as a triangle. Off its diagonal, write both halves at once:
+  `covariance[j, k] = covariance[k, j] = x`.
 """
 
 import ast

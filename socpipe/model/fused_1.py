@@ -93,11 +93,8 @@ def _predict(circuit: Circuit, noise: Noise, mean: Array, covariance: Array, ste
     elapsed_s = step[ELAPSED]
     by_offset, by_gain = -elapsed_s / 3600, step[CURRENT] * elapsed_s / (3600 * circuit.capacity_ah)
     kalman.advance_circuit(circuit, mean, covariance, step)
-    mean[SOC] += by_offset * mean[OFFSET] + by_gain * mean[GAIN]
-    for k in prange(FUSED_STATES):
-        covariance[SOC, k] += by_offset * covariance[OFFSET, k] + by_gain * covariance[GAIN, k]
-    for k in prange(FUSED_STATES):
-        covariance[k, SOC] += by_offset * covariance[k, OFFSET] + by_gain * covariance[k, GAIN]
+    kalman.couple(mean, covariance, SOC, OFFSET, by_offset)
+    kalman.couple(mean, covariance, SOC, GAIN, by_gain)
     covariance[SOC, SOC] += noise.soc_variance_per_s * elapsed_s
 
     lifetimes = elapsed_s / noise.voltage_time_constant_s

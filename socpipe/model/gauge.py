@@ -22,10 +22,11 @@ from socpipe.features.resample import (
     TEMPERATURE,
     VOLTAGE,
 )
-from socpipe.model.cold_start import assume_in_use
+from socpipe.model.cold_start import assume_in_use, usual_hysteresis
 from socpipe.model.ecm import (
     FIRST_RC,
     HEAT,
+    HYSTERESIS,
     SOC,
     STATES,
     Ecm,
@@ -33,6 +34,7 @@ from socpipe.model.ecm import (
     between,
     expected_voltage,
     locate,
+    write_gap,
 )
 from socpipe.model.stage import (
     GAUGE_OUTPUTS,
@@ -93,7 +95,7 @@ class Gauge(NamedTuple):
     least_pace: float = 0.3
     most_pace: float = 4.0
     cut_off_pace: float = 20.0
-    """The display moves at these multiples of SoC's own pace; at the last once the cell is empty."""
+    """The display moves at these multiples of SoC's pace; at the last once the cell is empty."""
     most_apart_after_gap: float = 0.1
 
 
@@ -167,11 +169,12 @@ def _follow_cell(gauge: Gauge, state: GaugeState, step: Array, soc: float, growt
         for k in prange(LEVEL):
             memory[k] = 0.0
         circuit[:] = 0.0
+        circuit[HYSTERESIS] = usual_hysteresis(ecm, soc, step)
         if abs(step[CURRENT]) > gauge.idle_c_rate * ecm.circuit.capacity_ah:
             assume_in_use(ecm, step, circuit)
     else:
         if step[GAP] > 0:
-            scratch[ELAPSED] = step[GAP]
+            write_gap(ecm.circuit, step, scratch)
             advance_state(ecm.circuit, circuit, scratch)
         advance_state(ecm.circuit, circuit, step)
     circuit[SOC] = soc
@@ -280,7 +283,7 @@ def _display(
     capacity_ah: float,
     outputs: Array,
 ) -> None:
-    """The level is never set, only paced: to reach 0 at the cut-off, and 1 when the cell is full."""
+    """The level is not set but paced, to reach 0 at the cut-off and 1 when the cell is full."""
     usable = max(soc - empty_soc - gauge.reserve, 0.0)
     outputs[OUT_DISPLAYED] = memory[LEVEL]
     outputs[OUT_FALL_PER_AS], outputs[OUT_RISE_PER_AS] = memory[FALL_PER_AS], memory[RISE_PER_AS]

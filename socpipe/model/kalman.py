@@ -99,8 +99,20 @@ def advance_circuit(circuit: Circuit, mean: Array, covariance: Array, step: Arra
 def decay(covariance: Array, index: int, kept: float) -> None:
     """P = F P F', where F multiplies one state by `kept`."""
     for k in prange(len(covariance)):
-        covariance[index, k] *= kept
-        covariance[k, index] *= kept
+        covariance[index, k] = covariance[k, index] = kept * covariance[index, k]
+    covariance[index, index] *= kept
+
+
+@compiled
+def couple(mean: Array, covariance: Array, index: int, source: int, factor: float) -> None:
+    """x = F x and P = F P F', where F adds `factor` times the state `source` to another."""
+    mean[index] += factor * mean[source]
+    added = factor * (2 * covariance[index, source] + factor * covariance[source, source])
+    variance = covariance[index, index] + added
+    for k in prange(len(covariance)):
+        shared = covariance[index, k] + factor * covariance[source, k]
+        covariance[index, k] = covariance[k, index] = shared
+    covariance[index, index] = variance
 
 
 @compiled
@@ -151,8 +163,8 @@ def correct(
     precision = 1 / variance
     for j in prange(len(cross)):
         mean[j] += cross[j] * innovation * precision
-        for k in prange(len(cross)):
-            covariance[j, k] -= cross[j] * cross[k] * precision
+        for k in prange(j + 1):
+            covariance[j, k] = covariance[k, j] = covariance[j, k] - cross[j] * cross[k] * precision
 
 
 @compiled

@@ -32,8 +32,8 @@ from socpipe.features.resample import (
     open_step_charge_as,
 )
 from socpipe.model import kalman
-from socpipe.model.cold_start import assume_in_use
-from socpipe.model.ecm import SOC, STATES, Ecm, advance_state, between, expected_voltage
+from socpipe.model.cold_start import assume_in_use, usual_hysteresis
+from socpipe.model.ecm import HYSTERESIS, SOC, STATES, Ecm, advance_state, between, expected_voltage
 from socpipe.model.interval import Estimate, Interval, present_estimate
 from socpipe.model.stage import OUT_CAPACITY_AH, OUT_HALF_WIDTH, OUT_SOC
 
@@ -127,6 +127,7 @@ def advance(pack: Pack, state: PackState, step: Array, outputs: Array) -> None:
     jacobian = np.empty(STATES)
     if step[AGE] == 0:
         assume_in_use(ecm, step, circuit)
+        circuit[HYSTERESIS] = usual_hysteresis(ecm, outputs[OUT_SOC], step)
     else:
         advance_state(ecm.circuit, circuit, step)
     for point in range(CURVE_POINTS):
@@ -167,11 +168,7 @@ def _predict(pack: Pack, mean: Array, covariance: Array, step: Array, rise: floa
             for k in prange(FAST_SHARE, CELL_STATES):
                 correlation = 1.0 if j == k else pack.resistance_correlation
                 covariance[j, k] += renewed * correlation * pack.resistance_deviation**2
-    mean[SOC_SHIFT] += rise * mean[SOC_GAIN]
-    for k in prange(CELL_STATES):
-        covariance[SOC_SHIFT, k] += rise * covariance[SOC_GAIN, k]
-    for k in prange(CELL_STATES):
-        covariance[k, SOC_SHIFT] += rise * covariance[k, SOC_GAIN]
+    kalman.couple(mean, covariance, SOC_SHIFT, SOC_GAIN, rise)
 
 
 @compiled

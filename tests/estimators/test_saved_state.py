@@ -1,12 +1,15 @@
 """A stream that is cut by a reboot."""
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from socpipe.export import export_model
 from socpipe.model.estimator import Estimator, spec_of
+from socpipe.simulation import SimulatedCell, simulate
 from tests.estimators.simulated import log
-from tests.export.running import samples_of
+from tests.export.running import origin, run_driver, samples_of
 
 UNKNOWN = (0.5, 0.0, 1.0)
 
@@ -51,3 +54,25 @@ def test_a_torn_state_is_refused_and_leaves_a_cold_start(fitted, saved, where, b
 def test_a_model_that_differs_in_one_constant_refuses_it(fitted, saved):
     other = fresh(fitted("fused"), **{"interval.scale": 1.234})
     assert not other.restore_state(saved) and is_cold(other)
+
+
+def test_a_newer_model_inherits_the_capacity_in_python_and_in_c(fitted, tmp_path):
+    old, new = fresh(fitted("fused")), fresh(fitted("fused"), **{"interval.scale": 1.234})
+    faded = simulate("mixed", 25, seed=1, cell=SimulatedCell(capacity_ah=2.5))
+    stream(old, samples_of(faded))
+    learned_ah = old.estimate(faded, health=True)["capacity_ah"][-1]
+    assert learned_ah == pytest.approx(2.5, abs=0.15)
+    assert new.inherit_capacity(old.save_state()) and is_cold(new)
+    assert not fresh(fitted("ekf")).inherit_capacity(old.save_state())
+
+    drive = simulate("urban", 25, seed=2, cell=SimulatedCell(capacity_ah=2.5))[:1500]
+    heir = np.array(stream(new, samples_of(drive)))[:, 0]
+    truth = drive["reference_soc"].to_numpy()
+    assert np.abs(heir - truth).mean() < np.abs(new.estimate(drive)["soc"] - truth).mean()
+
+    export_model(new, origin(), "c", tmp_path)
+    saved = f"(uint8_t[]){{{str(list(old.save_state()))[1:-1]}}}, {len(old.save_state())}"
+    first = f"state.resampler[0] || socpipe_inherit_capacity(&state, {saved})"
+    call = f"socpipe_step(({first}) ? &state : 0, row[0]"
+    by_c = run_driver(tmp_path, "state", call, ["now.soc"], samples_of(drive))
+    np.testing.assert_allclose(by_c[:, 0], heir, atol=5e-4)

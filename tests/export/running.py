@@ -53,7 +53,8 @@ def run_driver(folder, kind, call_with_voltage, shown, samples):
         static socpipe_{kind} state;
         int main(void) {{
             for (double row[{last + 1}]; fread(row, sizeof row, 1, stdin);) {{
-                socpipe_estimate now = {call_with_voltage}, row[{last - 2}], row[{last - 1}], row[{last}]);
+                socpipe_estimate now = {call_with_voltage},
+                    row[{last - 2}], row[{last - 1}], row[{last}]);
                 double shown[] = {{{", ".join(shown)}}};
                 fwrite(shown, sizeof shown, 1, stdout);
             }}

@@ -102,7 +102,8 @@ def test_two_models_with_their_own_prefixes_link_into_one_cmake_project(tmp_path
     (tmp_path / "both.c").write_text(
         '#include <stdio.h>\n#include "front.h"\n#include "gauge.h"\n'
         "int main(void) { front_state a; gauge_state b; front_init(&a); gauge_init(&b);"
-        'printf("%f %f", front_step(&a, 3.7f, -1, 20, 0).soc, gauge_step(&b, 3.7f, -1, 20, 0).soc); }'
+        'printf("%f %f", front_step(&a, 3.7f, -1, 20, 0).soc, '
+        "gauge_step(&b, 3.7f, -1, 20, 0).soc); }"
     )
     run(tmp_path, "cmake", "-S.", "-Bbuild")
     run(tmp_path, "cmake", "--build", "build")

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from socpipe.arrays import Array
 from socpipe.export.c import values
+from socpipe.export.c.packing import rounded_to_8_bits
 from socpipe.export.c.statements import translated
 from socpipe.export.c.tables import new_table
 from socpipe.export.c.unit import Unit
@@ -91,7 +92,11 @@ def in_onnx(function):
 def translations(tmp_path_factory):
     code, library = in_c(tricky), tmp_path_factory.mktemp("subset") / "tricky.so"
     lines = [f"#include <{header}.h>" for header in ("math", "stdbool", "stdint")]
-    lines += [*code.indices, "typedef struct { double low, high; } test_subset_pair_t;"]
+    lines += [
+        *code.indices,
+        "#define OWN_FRAME",
+        "typedef struct { double low, high; } test_subset_pair_t;",
+    ]
     source = "\n".join([*lines, *code.functions, code.callers, ""])
     command = ["gcc", *STRICT, "-shared", "-fPIC", "-xc", "-", "-lm", "-o", library]
     subprocess.run(command, input=source, text=True, check=True)
@@ -152,3 +157,13 @@ def test_a_packed_table_is_within_half_a_step_and_takes_its_bits(dtype, bits):
     table = new_table("W", weights, "float", 12)
     assert 0 < np.abs(table.as_read - weights).max() < 1.01 / 2**bits
     assert table.bytes == pytest.approx(weights.size * bits / 8, rel=0.08)
+
+
+def test_rounding_that_heeds_the_inputs_errs_far_less_and_fits_8_bits_exactly():
+    random = np.random.default_rng(0)
+    weights = random.normal(size=(40, 32)).astype(np.float32)
+    inputs = random.normal(size=(500, 4)) @ random.normal(size=(4, 32))
+    heedful = rounded_to_8_bits(weights, inputs).astype(np.float32)
+    plain, stored = (new_table("STATE_WEIGHT", w, "float", 8).as_read for w in (weights, heedful))
+    np.testing.assert_allclose(stored, heedful, atol=1e-6)
+    assert np.std(inputs @ (stored - weights).T) < np.std(inputs @ (plain - weights).T) / 2

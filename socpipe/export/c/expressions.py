@@ -130,6 +130,8 @@ class Expressions:
             if index.value is not None and index.value < 0:
                 index = literal(index.value + whole.shape[0], INT)
             whole = whole.row(index)
+        if whole.is_symmetric and whole.shape:
+            raise self.source.refusal(node, "it takes a row of a covariance")
         return whole
 
     def element(self, place: Array) -> Scalar:
@@ -173,7 +175,7 @@ class Expressions:
                 name = given.name if isinstance(given, Array) else given.text
                 self.reads.append(Array(name, given.kind, ()))
                 # C99 passes no rows to a function of constant rows, so those never count as such.
-                has_rows = isinstance(given, Array) and len(given.shape) > 1
+                has_rows = isinstance(given, Array) and len(given.stored_shape) > 1
                 self.written |= {name} if position in function.written or has_rows else set()
         text = self.unit.call_text(function, arguments)
         if isinstance(function.result, Record):

@@ -26,6 +26,7 @@ from socpipe.model.stage import HEALTH, OUT_HALF_WIDTH, OUTPUTS, Stage
 
 Precision = Literal["mixed", "single"]
 DEFAULT_PREFIX = "socpipe"
+_COVARIANCE = "covariance"
 # Nine tenths of a GP's flash. Its rounding reaches only the interval, and not far.
 _SINGLE_IN_ANY_CASE = "gpr.posterior.explained"
 
@@ -70,7 +71,9 @@ class Program:
     @property
     def state_bytes(self) -> int:
         def struct(arrays: Mapping[str, Array]) -> list[Any]:
-            return [(k, "f8" if a.kind == "double" else "f4", a.shape) for k, a in arrays.items()]
+            return [
+                (k, "f8" if a.kind == "double" else "f4", a.stored_shape) for k, a in arrays.items()
+            ]
 
         states = [*self.states.values(), *filter(None, [self.cells])]
         stages = [(one.text, np.dtype(struct(dict(one.fields)), align=True)) for one in states]
@@ -100,7 +103,15 @@ class Program:
 
     def _state(self, member: str, arrays: Any, real: Real) -> State:
         fields = tuple(
-            (name, Array(name, "float" if one.dtype == np.float32 else real, one.shape))
+            (
+                name,
+                Array(
+                    name,
+                    "float" if one.dtype == np.float32 else real,
+                    one.shape,
+                    is_symmetric=name == _COVARIANCE,
+                ),
+            )
             for name, one in arrays._asdict().items()
         )
         return State(f"&{member}", f"{self.prefix}_{member.partition('->')[2]}_state", fields)
@@ -108,7 +119,7 @@ class Program:
     def _real_of(self, stage: Stage) -> Real:
         """In mixed precision a Kalman filter is in double: its covariance cancels much."""
         parameters = dict(self.spec.stages)[stage]
-        is_delicate = stage.magnifies_rounding or hasattr(stage.new_state(parameters), "covariance")
+        is_delicate = stage.magnifies_rounding or hasattr(stage.new_state(parameters), _COVARIANCE)
         return "double" if self.precision == "mixed" and is_delicate else "float"
 
     def _arithmetic(self, stage: Stage) -> Arithmetic:

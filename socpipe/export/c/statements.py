@@ -34,6 +34,7 @@ from socpipe.export.subset import (
 )
 
 _FRAME_BYTES = {"float": 32, "double": 88}
+_SMALL_FRAME_BYTES = 96
 _COLD_START = "step[AGE] == 0"
 _RESERVED = {
     *("auto", "case", "char", "const", "default", "do", "double", "enum", "extern", "goto"),
@@ -61,7 +62,7 @@ def _signature(argument: Any) -> Hashable:
     if isinstance(argument, Parameters):
         return argument.path
     if isinstance(argument, Array):
-        return argument if argument.is_table else (argument.kind, argument.shape)
+        return argument if argument.is_table else replace(argument, name="", indices=())
     return None if isinstance(argument, Scalar) else argument.kind
 
 
@@ -134,7 +135,7 @@ class _Writer(Expressions):
             variant=(*re.split(r"[._]", "_".join([*paths, self.real]).lower()),),
             lines=(
                 *(comment(source.docstring) if source.docstring else ()),
-                f"static {result} @({declared or 'void'})",
+                f"static {'OWN_FRAME ' * (self._array_bytes > _SMALL_FRAME_BYTES)}{result} @({declared or 'void'})",
                 *("{", *indented(lines), "}"),
             ),
             result=self._result,
@@ -178,7 +179,7 @@ class _Writer(Expressions):
         if isinstance(given, Scalar):
             return Scalar(_c_name(name), kind_of(self.source.annotations[name], self.real))
         if isinstance(given, Array):
-            return Array(_c_name(name), given.kind, given.shape)
+            return replace(given, name=_c_name(name), indices=())
         return replace(given, text=_c_name(name))
 
     def _block(self, body: list[ast.stmt]) -> list[str]:
@@ -203,9 +204,7 @@ class _Writer(Expressions):
     def _statement(self, node: ast.stmt) -> list[str]:
         match node:
             case ast.Assign():
-                return [
-                    line for target in node.targets for line in self._assign(target, node.value)
-                ]
+                return self._assign_all(node)
             case ast.AugAssign():
                 return self._update(node)
             case ast.If():
@@ -258,6 +257,15 @@ class _Writer(Expressions):
         self.size += 3
         k, body = counter.text, self._inner(node.body, count, **{name: counter})
         return [f"for ({INT} {k} = {first.text}; {k} < {end.operand}; {k}++) {{", *body, "}"]
+
+    def _assign_all(self, node: ast.Assign) -> list[str]:
+        first, *others = node.targets
+        lines = self._assign(first, node.value)
+        for target in others:
+            if not (isinstance(target, ast.Subscript) and self.indexed(target).is_symmetric):
+                is_plain = isinstance(node.value, ast.Constant | ast.Name)
+                lines += self._assign(target, node.value if is_plain else first)
+        return lines
 
     def _assign(self, target: ast.expr, value: ast.expr) -> list[str]:
         targets = items(target)
@@ -317,6 +325,8 @@ class _Writer(Expressions):
             return None
         if node.func.attr == "copy":
             original = self.value(node.func.value)
+            if original.is_table or original.is_symmetric:
+                raise self.source.refusal(node, "it copies a parameter or a covariance")
             return _NewArray(original.kind, original.shape, original)
         if (maker := self.value(node.func)) is not np.zeros and maker is not np.empty:
             return None
@@ -380,7 +390,10 @@ class _Writer(Expressions):
         if symbol not in ("+", "-", "*", "/"):
             raise self.source.refusal(node, f"it uses {symbol}=")
         if isinstance(node.target, ast.Subscript):
-            place: Array | Scalar = self._element_to_write(node.target)
+            element = self._element_to_write(node.target)
+            if element.is_symmetric and len({index.text for index in element.indices}) > 1:
+                raise self.source.refusal(node, "it changes half of a covariance")
+            place: Array | Scalar = element
         else:
             place = self.scalar(node.target)
             self._widen(
@@ -428,7 +441,7 @@ def _parameter(one: Scalar | Record | Array | State, is_written: bool) -> str:
         return f"{'const ' * (not is_written)}{one.kind} *{one.text}"
     if not isinstance(one, Array):
         return f"{one.kind} {one.text}"
-    if len(one.shape) > 1:
+    if len(one.stored_shape) > 1:
         return one.declaration(one.name)
     return f"{'const ' * (not is_written)}{one.kind} {one.name}[]"
 
@@ -438,10 +451,12 @@ def _declared_zero(one: Scalar | Record) -> str:
     return f"{one.kind} {one.text} = {zero};"
 
 
-def _filled(array: Array, value: Scalar, counter: str = "cell") -> list[str]:
+def _filled(array: Array, value: Scalar) -> list[str]:
+    if array.is_symmetric:
+        array = Array(array.name, array.kind, array.stored_shape)
     if not array.shape:
         return [f"{array.text} = {value.cast(array.kind).text};"]
-    k = f"{counter}_{len(array.shape)}"
+    k = f"place_{len(array.shape)}"
     body = indented(_filled(array.row(Scalar(k, INT)), value))
     return [f"for ({INT} {k} = 0; {k} < {array.shape[0]}; {k}++) {{", *body, "}"]
 

@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 from socpipe.export.c.layout import WIDTH, filled
 from socpipe.export.c.values import INT, Real, Scalar, number
 
-_DTYPES = {"double": "f8", "float": "f4", INT: "i4", "int16_t": "i2", "uint8_t": "u1"}
+_DTYPES = {
+    "double": "f8",
+    "float": "f4",
+    INT: "i4",
+    "int16_t": "i2",
+    "int8_t": "i1",
+    "uint8_t": "u1",
+}
 _FEWEST_TO_PACK = 200
 
 
@@ -48,42 +55,56 @@ class Table:
 
 
 class _Terms16(Table):
-    """16 bits, over the range of each place along the last axis: a term of the ECM, for one."""
+    """16 bits, over the range of each of the ECM's terms, or of each matrix in a table of them."""
+
+    @property
+    def _shared_axes(self) -> tuple[int, ...]:
+        """Those along which the values have one scale."""
+        return (2, 3) if self.values.ndim == 4 else tuple(range(self.values.ndim - 1))
+
+    @cached_property
+    def _steps(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        low, high = (end(self.values, self._shared_axes, keepdims=True) for end in (np.min, np.max))
+        middle, step = (low + high) / 2, np.maximum((high - low) / 65_000, 1e-30)
+        return middle, step, np.round((self.values - middle) / step)
 
     @cached_property
     def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
-        rows = self.values.reshape(-1, self.values.shape[-1])
-        middle, step = (rows.max(0) + rows.min(0)) / 2, np.maximum(np.ptp(rows, 0) / 65_000, 1e-30)
+        middle, step, steps = self._steps
         return {
-            f"{self.name}_MIDDLE": (middle, "float"),
-            f"{self.name}_STEP": (step, "float"),
-            f"{self.name}_STEPS": (np.round((self.values - middle) / step), "int16_t"),
+            f"{self.name}_MIDDLE": (middle.squeeze(self._shared_axes), "float"),
+            f"{self.name}_STEP": (step.squeeze(self._shared_axes), "float"),
+            f"{self.name}_STEPS": (steps, "int16_t"),
         }
 
     @property
     def as_read(self) -> NDArray[Any]:
-        middle, step, steps = (values for values, _ in self.arrays.values())
+        middle, step, steps = self._steps
         return np.asarray(middle + step * steps)
 
     def read(self, indices: list[str]) -> Scalar:
         return Scalar(f"{self.name}({', '.join(indices)})", "float")
 
     def definition(self) -> str:
-        name, indices = self.name, "ijk"[-self.values.ndim :]
+        name, indices = self.name, "ijkm"[: self.values.ndim]
+        own = "".join(f"[{k}]" for axis, k in enumerate(indices) if axis not in self._shared_axes)
         return (
             f"{super().definition()}\n\n"
             f"static float {name}({', '.join(f'{INT} {index}' for index in indices)})\n{{\n"
             f"    const int16_t steps = {name}_STEPS[{']['.join(indices)}];\n"
-            f"    return {name}_MIDDLE[k] + ({name}_STEP[k] * (float)steps);\n}}"
+            f"    const float middle = {name}_MIDDLE{own};\n"
+            f"    return middle + ({name}_STEP{own} * (float)steps);\n}}"
         )
 
 
 class _Rows12(Table):
     """12 bits, with a scale for each row: the weights of a network's unit."""
 
+    most_steps = 2047
+
     @cached_property
     def _steps(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        step = np.maximum(np.abs(self.values).max(axis=1) / 2047, 1e-30)
+        step = np.maximum(np.abs(self.values).max(axis=1) / self.most_steps, 1e-30)
         return step, np.round(self.values / step[:, None])
 
     @cached_property
@@ -120,13 +141,37 @@ class _Rows12(Table):
         )
 
 
+class _Rows8(_Rows12):
+    """8 bits, with a scale for each row."""
+
+    most_steps = 127
+
+    @cached_property
+    def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
+        step, steps = self._steps
+        return {f"{self.name}_STEP": (step, "float"), f"{self.name}_STEPS": (steps, "int8_t")}
+
+    def definition(self) -> str:
+        name = self.name
+        return (
+            f"{Table.definition(self)}\n\n"
+            f"static float {name}({INT} row, {INT} column)\n{{\n"
+            f"    return {name}_STEP[row] * (float){name}_STEPS[row][column];\n}}"
+        )
+
+
 def new_table(name: str, values: NDArray[Any], real: Real, weight_bits: int | None) -> Table:
-    """With `weight_bits`, large tables are packed: a network's in so many bits, others in 16."""
+    """With `weight_bits`, large tables are packed: a GRU's recurrent weights in so many bits.
+
+    Estimates depend more on the other weights, and most on those of a GRU's inputs.
+    """
     if values.dtype.kind == "i":
         return Table(name, values, INT)
     if weight_bits and values.ndim > 1 and values.size >= _FEWEST_TO_PACK:
-        is_network = values.dtype == np.float32
-        return (_Rows12 if is_network and weight_bits == 12 else _Terms16)(name, values, "float")
+        if values.dtype != np.float32 or weight_bits == 16 or name.endswith("INPUT_WEIGHT"):
+            return _Terms16(name, values, "float")
+        is_coarse = weight_bits == 8 and name.endswith("STATE_WEIGHT")
+        return (_Rows8 if is_coarse else _Rows12)(name, values, "float")
     return Table(name, values, "float" if values.dtype == np.float32 else real)
 
 

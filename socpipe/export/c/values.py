@@ -74,20 +74,28 @@ class Array:
     indices: tuple[Scalar, ...] = ()
     """Those that have been applied, if this is a row."""
     is_table: bool = False
+    is_symmetric: bool = False
+    """Then only its lower triangle is stored."""
 
     @property
     def text(self) -> str:
+        if self.is_symmetric and self.indices:
+            return f"{self.name}[PAIR({', '.join(index.text for index in self.indices)})]"
         return self.name + "".join(f"[{index.text}]" for index in self.indices)
 
     def row(self, index: Scalar) -> "Array":
         return replace(self, shape=self.shape[1:], indices=(*self.indices, index))
 
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return (math.comb(self.shape[0] + 1, 2),) if self.is_symmetric else self.shape
+
     def declaration(self, name: str) -> str:
-        return f"{self.kind} {name}" + "".join(f"[{max(size, 1)}]" for size in self.shape)
+        return f"{self.kind} {name}" + "".join(f"[{max(size, 1)}]" for size in self.stored_shape)
 
     @property
     def bytes(self) -> int:
-        return math.prod(self.shape) * (8 if self.kind == "double" else 4)
+        return math.prod(self.stored_shape) * (8 if self.kind == "double" else 4)
 
 
 @dataclass(frozen=True)

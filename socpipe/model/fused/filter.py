@@ -33,7 +33,6 @@ from socpipe.model.fused.states import (
     BEST_SOC,
     CYCLED,
     FADE,
-    FUSED_STATES,
     GROWTH,
     HELD_S,
     LAGGING_GROWTH,
@@ -160,11 +159,8 @@ def _predict(fused: Fused, state: FusedState, step: Array, is_awake: bool) -> No
     by_fade = step[CURRENT] * elapsed_s / (3600 * fused.ecm.circuit.capacity_ah)
     by_fade += by_offset * state.best[BEST_OFFSET]
     kalman.advance_circuit(fused.ecm.circuit, mean, covariance, step)
-    mean[SOC] += by_offset * mean[OFFSET] + by_fade * mean[FADE]
-    for k in prange(FUSED_STATES):
-        covariance[SOC, k] += by_offset * covariance[OFFSET, k] + by_fade * covariance[FADE, k]
-    for k in prange(FUSED_STATES):
-        covariance[k, SOC] += by_offset * covariance[k, OFFSET] + by_fade * covariance[k, FADE]
+    kalman.couple(mean, covariance, SOC, OFFSET, by_offset)
+    kalman.couple(mean, covariance, SOC, FADE, by_fade)
 
     moved, per_s = abs(by_fade), noise.soc_variance_per_s_asleep
     if is_awake:

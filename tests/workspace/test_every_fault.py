@@ -85,7 +85,7 @@ class Faults:
             frame = sys._getframe()
             while frame and not frame.f_globals["__name__"].startswith("socpipe"):
                 frame = frame.f_back
-            kind = re.sub(r"[\w-]*[0-9a-f]{6}\w*|\w+\.csv", "*", path.removeprefix(self._folder))
+            kind = re.sub(r"[\w-]*[0-9a-f]{6}\w*", "*", path.removeprefix(self._folder))
             self.calls.append((name, kind, frame and (frame.f_code.co_name, frame.f_lineno)))
             if len(self.calls) - 1 == self._failing:
                 raise OSError(errno.EIO, os.strerror(errno.EIO))

@@ -56,9 +56,10 @@ def shared_recipe(settings: Settings, contracts_id: str) -> str:
 
 
 def is_gone(path: Location) -> bool:
-    """A file that cannot be asked after just now is taken to be there."""
-    with suppress(OSError):
-        return stamp_of(path) is None
+    """A file that cannot be asked after, in two tries, is taken to be there."""
+    for _ in range(2):
+        with suppress(OSError):
+            return stamp_of(path) is None
     return False
 
 
@@ -106,7 +107,7 @@ class Planner:
             if own := records.get(path):
                 # A move that was cut short has left both records.
                 twins = [f for f in by_content.get(own.sha256, []) if _ids(f) == _ids(own)]
-            elif None in sizes or (log.stamp and log.stamp.size in sizes):
+            elif others and (None in sizes or log.stamp is None or log.stamp.size in sizes):
                 twins = by_content.get(self._sha256(path), [])
             else:
                 continue

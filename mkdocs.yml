@@ -40,6 +40,7 @@ nav:
       - Labels: labels.md
   - Models:
       - Estimators: estimators.md
+      - Method: method.md
       - Papers: papers.md
       - Health: health.md
       - Benchmarks: benchmarks.md

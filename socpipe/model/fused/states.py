@@ -33,71 +33,71 @@ class Noise(NamedTuple):
     """Variances of a measurement are multiples of the square of its own deviation."""
 
     soc_variance_per_s: float = 2.1e-11
-    soc_variance_per_soc: float = 8.8e-7
+    soc_variance_per_soc: float = 6.9e-7
     soc_variance_per_s_asleep: float = 1.1e-10
-    start_learned: float = 1.1
-    start_ecm: float = 4.5
-    start_ecm_per_shift: float = 0.15
-    start_disagreement: float = 0.074
+    start_learned: float = 1.2
+    start_ecm: float = 1.1
+    start_ecm_per_shift: float = 0.18
+    start_disagreement: float = 0.041
     """The first variance: of the two estimates from the first sample, and of their difference."""
-    start_rc: float = 5.1
+    start_rc: float = 3.5
     gap_disagreement: float = 0.031
 
-    voltage_correlated: float = 0.23
-    voltage_white: float = 20.0
-    voltage: Correlation = Correlation(7800.0, 0.26)
-    linearisation_white: float = 4.7
-    resistance: float = 0.02
-    resistance_time_constant_s: float = 370.0
+    voltage_correlated: float = 0.093
+    voltage_white: float = 18.0
+    voltage: Correlation = Correlation(7800.0, 0.25)
+    linearisation_white: float = 2.5
+    resistance: float = 0.01
+    resistance_time_constant_s: float = 150.0
 
-    shift_extrapolation: float = 0.5
-    shift_v_per_fade: float = 0.035
-    shift_soc_per_fade: float = 0.043
-    shift_per_growth: float = 0.17
-    shift_per_residual: float = 0.19
-    shift_white: float = 8.9
-    shift: Correlation = Correlation(14000.0, 0.3)
+    shift_extrapolation: float = 0.35
+    shift_v_per_fade: float = 0.11
+    shift_soc_per_fade: float = 0.042
+    shift_per_growth: float = 0.13
+    shift_per_residual: float = 0.32
+    shift_white: float = 20.0
+    shift: Correlation = Correlation(17000.0, 0.55)
 
-    learned_correlated: float = 1.6
-    learned_white: float = 2.2
-    learned: Correlation = Correlation(3100.0, 0.095)
-    learned_per_offset: float = 2.0
+    learned_correlated: float = 3.0
+    learned_white: float = 1.8
+    learned: Correlation = Correlation(3100.0, 0.15)
+    learned_per_offset: float = 1.3
     """By how many of its deviations an offset of 1C moves the learned estimate."""
-    learned_per_shift: float = 0.38
-    learned_per_fade: float = 0.47
+    learned_per_shift: float = 0.17
+    learned_per_fade: float = 0.83
     learned_rejection: float = 0.5
 
-    taper_share: float = 1.7
-    taper_least: float = 0.0049
+    taper_share: float = 1.0
+    taper_least: float = 0.008
     taper_recovery_per_s: float = 0.001
 
-    offset_c_rate: float = 0.027
-    fade: float = 0.064
-    growth: float = 0.23
-    lagging_growth: float = 0.48
+    offset_c_rate: float = 0.049
+    fade: float = 0.055
+    growth: float = 0.2
+    lagging_growth: float = 0.9
     """The prior deviations of these four, where they are not zero."""
-    fade_mean: float = 0.046
-    growth_per_fade: float = 2.2
-    truncated_share: float = 0.3
+    fade_mean: float = 0.06
+    growth_per_fade: float = 2.7
+    truncated_share: float = 0.17
     """The share of the fade that shortens the OCV curve at its empty end. The rest shrinks it."""
     offset_variance_per_s: float = 5e-10
-    fade_variance_per_soc: float = 1.2e-5
+    fade_variance_per_soc: float = 1.7e-5
     growth_variance_per_soc: float = 9.3e-5
-    offset_odds: float = 0.063
-    fade_odds: float = 0.0043
-    growth_odds: float = 0.054
+    offset_odds: float = 0.058
+    fade_odds: float = 0.0062
+    growth_odds: float = 0.035
     """The odds that they are not zero, before any evidence."""
     both_odds: float = 12.0
     """Fade and growth come together."""
     fade_odds_per_soc: float = 0.12
     """The logarithm of the odds rises as the cell is cycled."""
-    evidence_weight: float = 0.82
+    evidence_weight: float = 0.72
 
-    recovery_per_s: float = 5.8e-5
-    deviation_scale: float = 1.3
-    deviation_least: float = 0.002
-    deviation_per_fade: float = 0.061
-    deviation_per_residual: float = 0.22
+    recovery_per_s: float = 3.7e-5
+    deviation_scale: float = 1.5
+    deviation_least: float = 0.0015
+    deviation_per_fade: float = 0.074
+    deviation_per_residual: float = 0.26
 
 
 class Limits(NamedTuple):

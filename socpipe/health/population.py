@@ -9,6 +9,7 @@ Student-t process: a uniform family gives narrow intervals, and a motley one wid
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -135,7 +136,7 @@ def _examples(cell: Fade, sisters: Sequence[Fade], losses: Array) -> _Examples |
     censored = taken > (1 + _MOST_EXTRAPOLATED) * seen
     extrapolated = ~censored * (1 - seen / np.maximum(taken, seen))
     features = trend.features - cell.final.features
-    columns = (
+    columns: tuple[NDArray[Any], ...] = (
         sister,
         features,
         np.log(_knee_time(trend, losses) / _knee_time(cell.final, losses)),

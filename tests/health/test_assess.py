@@ -1,5 +1,9 @@
+import hypothesis
 import numpy as np
+import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from socpipe.errors import SocpipeError
 from socpipe.health import Cycles, assess_health, read_capacity_table
@@ -202,3 +206,24 @@ def test_six_real_cells_are_forecast_better_than_by_a_line_and_better_still_with
     rmse_ah, line_rmse_ah, coverage = np.reshape(scores, (18, 2, 3)).mean(axis=0).T
     assert (rmse_ah / line_rmse_ah < [0.9, 0.7]).all()
     assert (coverage >= 0.85).all()
+
+
+@hypothesis.settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_any_walk_among_any_sisters_gives_an_ordered_band_and_life(seed):
+    rng = np.random.default_rng(seed)
+
+    def walk(name):
+        steps = rng.normal(rng.normal(-0.002, 0.004), rng.choice([0, 0.02]), rng.integers(10, 150))
+        frame = cycles_of(np.maximum(2 + steps.cumsum(), 0.01)).frame
+        cycle = pl.col("cycle_count") * rng.choice([1, 50]) + rng.choice([-1, 0, 300])
+        return Cycles(name, frame.with_columns(cycle))
+
+    sisters = [walk(str(n)) for n in range(rng.integers(4))]
+    record = assess_health(walk("cell"), Settings(capacity_ah=2.0, horizon=200), sisters)
+    lower_ah, median_ah, upper_ah = forecast(record)
+    assert ((lower_ah >= 0) & (lower_ah <= median_ah) & (median_ah <= upper_ah)).all()
+    assert np.isfinite([*upper_ah, record.backtest.candidates[0].rmse_ah]).all()
+    life = record.remaining_life
+    ends = [201 if each is None else each for each in (life.lower, life.median, life.upper)]
+    assert ends == sorted(ends)

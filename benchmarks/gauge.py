@@ -115,7 +115,7 @@ def score_gauge(name: str, campaign: Campaign, model: Estimator) -> None:
         for most_a in (2.1 * model.card.capacity_ah, -current_a.min()):
             some_v = error_v[current_a >= -most_a]
             print(
-                f"{name}, {len(some_v)} pulses of up to {most_a:.0f} A at {log_name.split('/')[0]}: "
+                f"{name}, {len(some_v)} pulses up to {most_a:.0f} A at {log_name.split('/')[0]}: "
                 f"{1000 * np.sqrt(np.mean(some_v**2)):.0f} mV RMS"
             )
 

@@ -60,7 +60,8 @@ def mutations(value):
 def test_a_change_to_any_constant_of_the_runtime_is_caught(stored):
     """Each constant is changed in turn, in the models that have it, until one is off."""
     caught = {}
-    for label in sorted(LABELS, key=lambda label: bool(re.search("/(pf|gpr)", label))):
+    # Format 1 leaves some constants without effect, and two kinds are slow to run.
+    for label in sorted(LABELS, key=lambda k: ("2/ekf" not in k, "/pf" in k or "/gpr" in k)):
         spec = spec_of(socpipe.load(stored / label))
         for name, value in spec.stored()[0].constants.items():
             # These parts are the same code in every stage that has them.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from socpipe.export.c.program import Program
 
 # Fitted to what arm-none-eabi-gcc makes at -Os, with newlib. `benchmarks/export.py` compares.
-_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 600, 5.0, 260
+_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 600, 5.0, 320
 _LIBM_BYTES = {"exp": 900, "expm1": 800, "log": 800, "log1p": 800, "asinh": 1000, "sqrt": 150}
 _LIBM_BYTES |= {"pow": 1900, "tanh": 300, "sin": 2200, "cos": 2200}
 _DOUBLE_BYTES, _DOUBLE_GROWTH = 2500, 2.0

@@ -129,13 +129,14 @@ class _Writer(Expressions):
             for one in taken
             if _is_constant(one)
         ]
+        frame = "OWN_FRAME " * (self._array_bytes > _SMALL_FRAME_BYTES)
         is_helper = source.module == "expressions"
         return Function(
             name=source.name if is_helper else f"{source.module}_{source.name}",
             variant=(*re.split(r"[._]", "_".join([*paths, self.real]).lower()),),
             lines=(
                 *(comment(source.docstring) if source.docstring else ()),
-                f"static {'OWN_FRAME ' * (self._array_bytes > _SMALL_FRAME_BYTES)}{result} @({declared or 'void'})",
+                f"static {frame}{result} @({declared or 'void'})",
                 *("{", *indented(lines), "}"),
             ),
             result=self._result,

@@ -5,6 +5,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from socpipe.flows.fleet import forecast_fleet
+from socpipe.flows.server import prefect_server
 from socpipe.storage import Workspace
 from tests.flows.commands import socpipe
 from tests.health.cycling import START_S, cycling_log, noisy
@@ -103,6 +105,16 @@ def test_a_bad_fleet_is_refused_before_anything_is_written(
     outcome = socpipe("fleet", tmp_path / given, "--capacity-ah", 2, "--workspace", tmp_path / "w")
     assert (outcome.exit_code, message in outcome.stderr) == (exit_code, True)
     assert not (tmp_path / "w").exists()
+
+
+def test_the_deployed_fleet_flow_takes_its_folder_from_the_settings(tmp_path, api_url):
+    workspace = Workspace.create(tmp_path / "workspace")
+    (cells := workspace.root / "on test").mkdir()
+    write_table(cells / "a.csv", CAPACITIES_AH)
+    with prefect_server(workspace.root):
+        assert forecast_fleet(workspace.root) is None
+        workspace.settings_path.write_text('capacity_ah = 2.0\nwatch_fleet = "on test"')
+        assert list(forecast_fleet(workspace.root).cells) == ["a"]
 
 
 def test_a_test_of_an_aged_cell_is_relabelled_by_its_capacity_at_that_date(tmp_path):

@@ -45,6 +45,7 @@ def own_server(
     settings = server_settings(home)
     if temporary:
         settings["PREFECT_API_BLOCKS_REGISTER_ON_START"] = "false"
+        settings["PREFECT_SERVER_UI_ENABLED"] = "false"
     kind = "temporary" if temporary else "full"
     with ExitStack() as stack:
         log = stack.enter_context(log_path.open("ab"))

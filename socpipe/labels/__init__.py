@@ -4,7 +4,7 @@ from socpipe.labels.charge import REST_C_RATE, Batches
 from socpipe.labels.limits import VoltageLimits
 from socpipe.labels.reference import Labelled, Labelling, label_log, plan_labels
 
-LABELS_VERSION = 3
+LABELS_VERSION = 4
 """Raised whenever a log may get other labels, so that stored ones are made again."""
 
 __all__ = [

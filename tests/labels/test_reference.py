@@ -301,3 +301,15 @@ def test_a_count_that_misses_the_next_full_charge_is_warned_of(taken_ah, warning
     cycler.capacity_ah = taken_ah
     notes = label_log(cycler.charge().log(), Settings(capacity_ah=2.0)).notes
     assert ["up to 8 points off" in note.message for note in notes] == [True] * warnings
+
+
+@pytest.mark.parametrize("stray_a", [0.0, -1.0, 1.0])
+def test_a_stray_current_anywhere_in_a_taper_does_not_move_the_full_charge(stray_a):
+    cycler = Cycler(soc=0.8).rest(30).charge(until_a=0.02)
+    full = cycler.rows
+    log, settings = cycler.rest(60).log(), Settings(capacity_ah=2.0)
+    for row in range(full - 45, full + 4):
+        spoiled = log.with_columns(log[columns.CURRENT].clone().scatter(row, stray_a))
+        batches = [spoiled[: row + 1], spoiled[row + 1 :]]
+        soc = pl.concat(plan_labels(batches.copy, settings).apply(batches))[columns.REFERENCE_SOC]
+        assert soc.to_numpy() == pytest.approx(cycler.true_soc, abs=0.002), row

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The shift keeps the longest call within one turn of the 24-bit timer.
 # QEMU has no M0+. Its M0 has the same instruction set, and faults on any other.
 CORES = {
-    "M4F": ("-mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16", "-M mps2-an386"),
-    "M0+": ("-mcpu=cortex-m0plus", "-M microbit -global nrf51-soc.sram-size=65536"),
+    "M4F": ("-mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16", "-M mps2-an386 -icount shift=3"),
+    "M0+": ("-mcpu=cortex-m0plus", "-M microbit -global nrf51-soc.sram-size=65536 -icount shift=1"),
 }
 _MEMORY = """
 MEMORY { FLASH : ORIGIN = 0, LENGTH = 4M  RAM : ORIGIN = 0x20000000, LENGTH = 64K }
@@ -76,7 +77,7 @@ def run(folder: Path, core: str, samples: np.ndarray) -> Ran:
     """With -icount, QEMU's clock counts instructions. A real core needs more cycles than that."""
     with np.errstate(over="ignore"):
         samples.astype("<f4").tofile(folder / "samples.bin")
-    options = f"{CORES[core][1]} -display none -semihosting -icount shift=3 -kernel firmware.elf"
+    options = f"{CORES[core][1]} -display none -semihosting -kernel firmware.elf"
     _shell(folder, "qemu-system-arm", *options.split())
     results = np.fromfile(folder / "results.bin", _RESULT)
     instructions = results["ticks"][1:-1] * (_TIMED_INSTRUCTIONS / results["ticks"][0])

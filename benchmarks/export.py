@@ -1,6 +1,6 @@
 """The exported C on a Cortex-M under QEMU, and on this machine against ONNX Runtime.
 
-    python -m benchmarks.export [target] [host] [year]
+    python -m benchmarks.export [target] [host] [year] [small]
 
 Models have their default sizes and are fitted briefly to LG tests: longer training costs a step
 nothing. `target` needs Debian's gcc-arm-none-eabi and qemu-system-arm.
@@ -23,7 +23,8 @@ import onnxruntime
 from onnx import TensorProto, helper
 
 from benchmarks import cortex_m
-from benchmarks.datasets import LG_HG2, load
+from benchmarks.datasets import LG_HG2, load, split
+from socpipe.evaluation import evaluate
 from socpipe.export import Options, Origin, export_model
 from socpipe.export.vectors import TOLERANCE
 from socpipe.features import Signals, TrainingData
@@ -175,8 +176,18 @@ def print_host(folder: Path) -> None:
     print_speed(folder, Settings().gru.step_s)
 
 
+def print_small(folder: Path) -> None:
+    """What the small variant loses, on LG's held-out tests."""
+    data, held_out = split(load(LG_HG2), "*UDDS*", "*US06*")
+    for name in ("gru-small", "fused"):
+        scores = evaluate(fit_estimator(name, data, Settings(effort=0.5)), held_out)
+        print(
+            f"{name}: RMSE {scores.overall.rmse_pct:.2f}, stressed {scores.stressed_rmse_pct:.2f}"
+        )
+
+
 def main() -> None:
-    parts = {"target": print_target, "host": print_host, "year": print_year}
+    parts = {"target": print_target, "host": print_host, "year": print_year, "small": print_small}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[part](Path(scratch))

@@ -70,7 +70,7 @@ def export_model(
         )
     }
     if program is None:
-        further = {"health": HEALTH} if options.health else {}
+        further: dict[str, tuple[str, ...]] = {"health": HEALTH} if options.health else {}
         further |= {"gauge": GAUGE_OUTPUTS} if options.gauge else {}
         spec = _with_requests(spec_of(estimator), estimator.card, options)
         contents[_ONNX_FILE] = _onnx(spec, model_id, estimator.card.summary, further)

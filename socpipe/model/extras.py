@@ -40,7 +40,9 @@ def with_gauge(spec: Spec, card: Card, limits_v: tuple[float, float] | None = No
     ecm = _ecm_of(spec, card, "gauge")
     gauge = Gauge(
         ecm,
-        *map(float, (cut_off_v, highest_v, spec.sampling.step_s)),
+        cut_off_v=float(cut_off_v),
+        highest_v=float(highest_v),
+        step_s=spec.sampling.step_s,
         most_discharge_a=max(-lowest_a, least_a),
         most_charge_a=max(highest_a, least_a),
         tracks_health=spec.tracks_health,
@@ -56,7 +58,7 @@ def _knee_soc(card: Card, cut_off_v: float, temperatures_c: Array) -> Array:
         return np.zeros(len(temperatures_c))
     at_c, soc = np.array(sorted((point.temperature_c or 0.0, point.soc) for point in near)).T
     lowest = [soc[np.abs(at_c - one_c) <= _SAME_CHAMBER_C].min() for one_c in at_c]
-    return np.interp(temperatures_c, at_c, lowest)
+    return np.asarray(np.interp(temperatures_c, at_c, lowest))
 
 
 def pack_of(spec: Spec, card: Card, cells: int) -> pack.Pack:

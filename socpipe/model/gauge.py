@@ -147,6 +147,7 @@ def displayed_soc(outputs: Array, charge_as: float) -> float:
 def voltage_after_pulse_v(
     gauge: Gauge, state: GaugeState, temperature_c: float, current_a: float
 ) -> float:
+    """At the end of a pulse that begins now. The power limits solve this for the current."""
     resting_v = _after_pulse_v(gauge, state.circuit, temperature_c, 0.0)
     known_a = min(max(current_a, -gauge.most_discharge_a), gauge.most_charge_a)
     moved_v = (
@@ -154,7 +155,7 @@ def voltage_after_pulse_v(
         * current_a
         / known_a
     )
-    return resting_v + state.memory[BIAS_V] + state.memory[PULSE_RATIO] * moved_v
+    return float(resting_v + state.memory[BIAS_V] + state.memory[PULSE_RATIO] * moved_v)
 
 
 @compiled

@@ -49,7 +49,7 @@ def recipe(name: str, settings: TrainingSettings) -> tuple[str, Section]:
     if name in PRESETS:
         return PRESETS[name]
     if name == SMALL:
-        return "gru", settings.gru.model_copy(update={"units": (24,), "dense_units": 12})
+        return "gru", settings.gru.model_copy(update={"units": (20,), "dense_units": 12})
     if name in KINDS:
         return name, getattr(settings, name)
     raise UsageError(

@@ -9,19 +9,21 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from markdown_it import MarkdownIt
 
+from socpipe import columns
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import evaluate
 from socpipe.export import export_model
-from socpipe.flows.cli import main
+from socpipe.flows.cli import app, main
 from socpipe.model import Estimator
 from socpipe.model.estimator import spec_of
 from socpipe.pipeline.promotion import promote
 from socpipe.storage import Workspace
 from socpipe.storage.models import Lineage, Scores, Source
-from tests.estimators.simulated import labelled
+from tests.estimators.simulated import labelled, log
 from tests.export.models import fitted, with_values
 from tests.export.running import STRICT, compile_example, origin
 
@@ -178,6 +180,25 @@ def test_a_model_too_large_for_a_microcontroller_gets_a_remedy(export, monkeypat
     assert "no firmware" not in export("--model", "gpr")[2]
     monkeypatch.setattr("socpipe.export.folder._MOST_FIRMWARE_BYTES", 5000)
     assert re.search("no firmware.*inducing_points", export("--model", "gpr")[2])
+
+
+def test_predict_gives_the_gauge_and_the_pack_on_request(workspace, tmp_path):
+    cells = {columns.cell_voltage(k): pl.col(columns.VOLTAGE) - k / 50 for k in (1, 2)}
+    one = log()[500:900].drop(columns.REFERENCE_SOC)
+    two = one.with_columns(pl.col(columns.VOLTAGE) * 2, **cells)
+    found = {}
+    for flag, frame in (("--gauge", one), ("--pack", two)):
+        frame.write_csv(tmp_path / "log.csv")
+        call = ["predict", tmp_path / "log.csv", flag, "--out", tmp_path / "out.csv"]
+        app(
+            [*map(str, call), "--model=ekf", f"--workspace={workspace.root}"], standalone_mode=False
+        )
+        found[flag] = pl.read_csv(tmp_path / "out.csv")
+    assert found["--gauge"].columns[4:] == [
+        *("displayed_soc", "time_to_empty_second", "discharge_limit_watt", "charge_limit_watt")
+    ]
+    first, second = found["--pack"].select("cell_1_soc", "cell_2_soc").row(-1)
+    assert 0.01 < first - second < 0.05
 
 
 def test_a_missing_onnx_gives_the_command_that_installs_it(export, monkeypatch):

@@ -38,11 +38,12 @@ def footprint_of(program: Program) -> Footprint:
         size * ((f"{name}f" in code.words) + _DOUBLE_GROWTH * (name in code.words))
         for name, size in _LIBM_BYTES.items()
     )
+    outer_bytes = _OUTER_STACK_BYTES * (2 if program.pack else 1)
     return Footprint(
         table_bytes=sum(table.bytes for table in code.tables),
         code_bytes=round(_INTERFACE_BYTES + _BYTES_PER_OPERATION * code.size + libm_bytes),
         libm_bytes=round(libm_bytes),
         state_bytes=program.state_bytes,
-        stack_bytes=_OUTER_STACK_BYTES + max(function.stack_bytes for function in functions),
+        stack_bytes=outer_bytes + max(function.stack_bytes for function in functions),
         operations_per_step=round(sum(function.operations for function in functions)),
     )

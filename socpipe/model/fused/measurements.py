@@ -94,7 +94,7 @@ def measure_voltage(fused: Fused, state: FusedState, step: Array) -> float:
         innovation_v -= jacobian[k] * mean[k]
     white = noise.voltage_white * usual + noise.shift_white * shift
     white += noise.linearisation_white * curvature_v**2
-    _update(fused, state, jacobian, innovation_v, white, 0.0)
+    _update(fused, state, jacobian, innovation_v, white)
 
     allowed += slope_v**2 * memory[SOC_VARIANCE]
     renewed = -math.expm1(-step[ELAPSED] / limits.residual_time_constant_s)
@@ -150,15 +150,20 @@ def learned_deviation(noise: Noise, best: Array, learned: Array, unfamiliar: flo
 
 @compiled
 def measure_learned(fused: Fused, state: FusedState, learned: Array, unfamiliar: float) -> None:
-    """learned SoC = SoC + its deviation * (a correlated error + white noise)"""
+    """learned SoC = SoC + its deviation * (a correlated error + white noise)
+
+    The further it strays, the larger its deviation, so that it cannot hold the estimate still.
+    """
     noise, mean, jacobian = fused.noise, state.mean, np.zeros(FUSED_STATES)
-    deviation = learned_deviation(noise, state.best, learned, unfamiliar)
+    variance = learned_deviation(noise, state.best, learned, unfamiliar) ** 2
+    apart = (learned[OUT_SOC] - mean[SOC] - state.best[BEST_SOC]) / fused.limits.outlier_deviations
+    excess = max(apart**2 - variance - state.memory[SOC_VARIANCE], 0.0)
+    deviation = math.sqrt(variance + noise.learned_rejection * excess)
     jacobian[SOC], jacobian[LEARNED_ERROR] = 1.0, deviation
     jacobian[OFFSET] = noise.learned_per_offset * learned[OUT_DEVIATION]
     innovation = learned[OUT_SOC] - mean[SOC] - deviation * mean[LEARNED_ERROR]
     innovation -= jacobian[OFFSET] * mean[OFFSET]
-    white = noise.learned_white * deviation**2
-    _update(fused, state, jacobian, innovation, white, noise.learned_rejection)
+    _update(fused, state, jacobian, innovation, noise.learned_white * deviation**2)
 
 
 @compiled
@@ -190,24 +195,15 @@ def measure_taper(fused: Fused, state: FusedState, step: Array) -> None:
         jacobian = np.zeros(FUSED_STATES)
         jacobian[SOC] = 1.0
         white *= taper.correlation_s / step[ELAPSED]
-        _update(fused, state, jacobian, innovation, white, 0.0)
+        _update(fused, state, jacobian, innovation, white)
 
 
 @compiled
 def _update(
-    fused: Fused,
-    state: FusedState,
-    jacobian: Array,
-    innovation: float,
-    white: float,
-    rejection: float,
+    fused: Fused, state: FusedState, jacobian: Array, innovation: float, white: float
 ) -> None:
-    """Huber weighting: an innovation beyond a few deviations moves the mean no further than that.
-
-    With `rejection` it moves the mean ever less, so that it cannot hold the estimate still.
-    """
+    """Huber weighting: an innovation beyond a few standard deviations is down-weighted."""
     cross = np.empty(FUSED_STATES)
     variance = kalman.project(state.covariance, jacobian, cross) + white
     excess = max(1.0, abs(innovation) / (fused.limits.outlier_deviations * math.sqrt(variance)))
-    variance *= math.pow(excess, 1 + rejection)
-    kalman.correct(state.mean, state.covariance, cross, innovation, variance)
+    kalman.correct(state.mean, state.covariance, cross, innovation, variance * excess)

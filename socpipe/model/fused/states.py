@@ -65,7 +65,7 @@ class Noise(NamedTuple):
     """By how many of its deviations an offset of 1C moves the learned estimate."""
     learned_per_shift: float = 0.17
     learned_per_fade: float = 0.83
-    learned_rejection: float = 0.5
+    learned_rejection: float = 1.5
 
     taper_share: float = 1.0
     taper_least: float = 0.008

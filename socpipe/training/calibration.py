@@ -24,9 +24,9 @@ from socpipe.training.identification import identify_rc_model
 from socpipe.training.job import Job
 from socpipe.training.surfaces import Grid
 
-COVERAGE = 0.95
+COVERAGE, _LEAST_COVERAGE = 0.95, 0.9
 _DISAGREEMENT_WEIGHT = 0.6
-_COLD_START_SIZES = (0.5, 1, 2, 4, 8)
+_COLD_START_SIZES: Sequence[float] = (0.5, 1, 2, 4, 8)
 _LEAST_SHIFT_V, _RESISTANCE_SHIFT = 0.004, 0.03
 # Validation on the one test that trained says little. With more tests this floor soon falls away.
 _LEAST_HALF_WIDTH_OF_ONE_TEST = 0.015
@@ -41,7 +41,8 @@ class _Run(NamedTuple):
 
 
 def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> Interval:
-    """`fused` allows for shifts, drift and a cold start itself, so its interval can only widen."""
+    """`fused` allows for shifts, drift and a cold start itself, so its interval is only widened,
+    and only if it clearly covers too little."""
     tests, runs, stage = job.data.validation, [], stage_of(core[-1])
     variants = [*tests, *job.data.validation_days]
     variants += random_starts(tests, 2 * len(tests), np.inf, job.random())
@@ -64,8 +65,11 @@ def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> I
         disagreement_weight=0.0 if stage is FUSED else _DISAGREEMENT_WEIGHT,
         least_half_width=1e-9,
     )
-    sizes = (0.0,) if stage is FUSED else _COLD_START_SIZES
-    scale, cold_start = _scale_and_cold_start(runs, len(tests), unscaled, sizes)
+    # As conformal prediction does for a small sample; a test is taken as twenty draws.
+    level, sizes = min(COVERAGE * (1 + 1 / (20 * len(tests))), 0.99), _COLD_START_SIZES
+    if stage is FUSED:
+        level, sizes = _LEAST_COVERAGE, (0.0,)
+    scale, cold_start = _scale_and_cold_start(runs, level, unscaled, sizes)
     if stage in (FUSED, EKF, UKF, PF):
         scale = max(scale, NormalDist().inv_cdf((1 + COVERAGE) / 2))
     least = _LEAST_HALF_WIDTH_OF_ONE_TEST / len(job.data.training)
@@ -91,19 +95,17 @@ def _shifted(job: Job[Any]) -> Iterator[LabelledTest]:
 
 
 def _scale_and_cold_start(
-    runs: Sequence[_Run], tests: int, unscaled: Interval, sizes: Sequence[float]
+    runs: Sequence[_Run], level: float, unscaled: Interval, sizes: Sequence[float]
 ) -> tuple[float, float]:
     """The `scale` and `cold_start` that give the narrowest interval at the wanted coverage.
 
-    Errors last for minutes, so a run counts as one draw however long it is, and the quantile is
-    raised as conformal prediction does for a small sample: a test is taken as twenty draws.
+    Errors last for minutes, so a run counts as one draw however long it is.
     """
     steps, outputs, reference = (np.concatenate(part) for part in zip(*runs, strict=True))
     labelled = np.isfinite(reference)
     error = np.abs(np.minimum(outputs[:, OUT_SOC], 1) - reference)[labelled]
     counts = np.array([np.isfinite(run.reference_soc).sum() for run in runs])
     weight = np.repeat(1 / (len(runs) * counts), counts)
-    level = min(COVERAGE * (1 + 1 / (20 * tests)), 0.99)
 
     def scored(cold_start: float) -> tuple[float, float, float]:
         interval = unscaled._replace(cold_start=cold_start)

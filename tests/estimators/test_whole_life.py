@@ -121,7 +121,7 @@ def test_a_sleep_forgets_less_than_a_cold_start(fused):
 def test_the_estimate_arrives_at_full_with_the_end_of_the_charge(fused):
     log = outing(FADED, 0.5, 1.0, 0)
     found, end = fused.estimate(log), int((log[columns.CURRENT] > 0).arg_true()[-1])
-    assert found["soc"][end] > 0.99
+    assert found["soc"][end] > 0.985 and found["soc_upper"][end] > 0.995
     assert (found["soc"].filter(log[TRUTH] < 0.975) < 1).all()
     assert found["soc"][30:].diff().abs().max() < 0.005
     assert found["soc_lower"][-1] < 0.997

@@ -2,6 +2,6 @@
 voltage, by a learned estimate and by the end of a charge."""
 
 from socpipe.model.fused.filter import FUSED
-from socpipe.model.fused.states import Fused, Noise, Taper
+from socpipe.model.fused.states import Fused, Misfit, Noise, Taper
 
-__all__ = ["FUSED", "Fused", "Noise", "Taper"]
+__all__ = ["FUSED", "Fused", "Misfit", "Noise", "Taper"]

@@ -49,6 +49,7 @@ from socpipe.model.fused.states import (
     Fused,
     FusedState,
     new_state,
+    reads_current,
     resistance_ratio,
 )
 from socpipe.model.kalman import gauss_markov
@@ -155,7 +156,7 @@ def _predict(fused: Fused, state: FusedState, step: Array, is_awake: bool) -> No
     """SoC rises by (current - offset) * (1 + fade) * time / rated capacity."""
     noise, mean, covariance, memory = fused.noise, state.mean, state.covariance, state.memory
     elapsed_s = step[ELAPSED]
-    by_offset = -elapsed_s / 3600 if is_awake else 0.0
+    by_offset = -elapsed_s / 3600 if reads_current(fused, step) else 0.0
     by_fade = step[CURRENT] * elapsed_s / (3600 * fused.ecm.circuit.capacity_ah)
     by_fade += by_offset * state.best[BEST_OFFSET]
     kalman.advance_circuit(fused.ecm.circuit, mean, covariance, step)

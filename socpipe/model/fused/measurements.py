@@ -17,6 +17,7 @@ from socpipe.model.ecm import (
     expected_voltage,
     extrapolation_variance,
 )
+from socpipe.model.fused.misfit import watch_fit
 from socpipe.model.fused.states import (
     BEST_FADE,
     BEST_OFFSET,
@@ -28,7 +29,6 @@ from socpipe.model.fused.states import (
     LAGGING_GROWTH,
     LEARNED_ERROR,
     MEAN_VOLTAGE,
-    MISFIT,
     OFFSET,
     RESIDUAL,
     RESISTANCE_ERROR,
@@ -38,6 +38,7 @@ from socpipe.model.fused.states import (
     FusedState,
     Noise,
     aged_voltage,
+    reads_current,
     resistance_ratio,
 )
 from socpipe.model.stage import OUT_DEVIATION, OUT_SOC
@@ -76,7 +77,8 @@ def measure_voltage(fused: Fused, state: FusedState, step: Array) -> float:
     per_current_v = expected.per_current_v
     for k in prange(PAIRS):
         per_current_v += jacobian[FIRST_RC + k]
-    jacobian[SOC], jacobian[OFFSET] = slope_v, -resistance_ratio(noise, best) * per_current_v
+    per_current_v *= resistance_ratio(noise, best) if reads_current(fused, step) else 0.0
+    jacobian[SOC], jacobian[OFFSET] = slope_v, -per_current_v
     jacobian[GROWTH], jacobian[LAGGING_GROWTH] = polarisation_v, expected.lagging_v
     jacobian[FADE] = noise.growth_per_fade * polarisation_v + slope_v * by_fade
     residual_v = step[VOLTAGE] - expected.terminal_v - slope_v * (mean[SOC] - soc)
@@ -103,7 +105,7 @@ def measure_voltage(fused: Fused, state: FusedState, step: Array) -> float:
     )
     allowed += (fused.misfit.soc_allowance * slope_v) ** 2
     allowed += (fused.misfit.polarisation_allowance * polarisation_v) ** 2
-    _watch_fit(fused, state, step, residual_v**2 > fused.misfit.deviations**2 * allowed)
+    watch_fit(fused, state, step, residual_v**2 / allowed, expected.per_current_v)
     return float(shift / usual)
 
 
@@ -120,25 +122,6 @@ def shift_variance(
     return float(
         noise.shift_extrapolation * unknown + aged + (noise.shift_per_growth * grown_v) ** 2
     )
-
-
-@compiled
-def _watch_fit(fused: Fused, state: FusedState, step: Array, is_far_out: bool) -> None:
-    """Keep the running share of steps in which the voltage, or what explains it, is implausible."""
-    misfit, best, axis = fused.misfit, state.best, fused.ecm.soc_axis
-    soc, ratio = state.mean[SOC] + best[BEST_SOC], resistance_ratio(fused.noise, best)
-    implausible = (
-        is_far_out
-        or not misfit.least_resistance <= ratio <= misfit.most_resistance
-        or best[BEST_FADE] < misfit.least_fade
-        or abs(best[BEST_OFFSET]) > misfit.most_offset_c_rate
-        or max(min(axis[0], 0.0) - soc, soc - 1) > misfit.most_soc_beyond
-    )
-    if implausible:
-        rise = -math.expm1(-step[ELAPSED] / misfit.rise_time_constant_s)
-        state.memory[MISFIT] += rise * (1 - state.memory[MISFIT])
-    else:
-        state.memory[MISFIT] *= math.exp(-step[ELAPSED] / misfit.fall_time_constant_s)
 
 
 @compiled

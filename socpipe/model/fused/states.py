@@ -6,6 +6,7 @@ import numpy as np
 
 from socpipe.arrays import Array
 from socpipe.features.compiled import compiled
+from socpipe.features.resample import CURRENT, CURRENT_SPREAD
 from socpipe.model import kalman
 from socpipe.model.ecm import STATES, Ecm, Voltage
 
@@ -19,7 +20,8 @@ LEARNED_ERROR, RESISTANCE_ERROR, SHIFT_ERROR, FUSED_STATES = range(STATES + 4, S
 
 # The estimates, averaged over the hypotheses. SoC's is its distance from the filter's own mean.
 BEST_SOC, BEST_OFFSET, BEST_FADE, BEST_GROWTH, BEST_LAGGING_GROWTH, BEST_WIDTH = range(6)
-SOC_VARIANCE, LAST_C_RATE, CYCLED, MEAN_VOLTAGE, HELD_S, RESIDUAL, MISFIT, MEMORY_WIDTH = range(8)
+SOC_VARIANCE, LAST_C_RATE, CYCLED, MEAN_VOLTAGE, HELD_S, RESIDUAL = range(6)
+PULSE_EXCESS, MISFIT, MEMORY_WIDTH = range(6, 9)
 
 
 class Correlation(NamedTuple):
@@ -64,7 +66,7 @@ class Noise(NamedTuple):
     learned_per_offset: float = 1.3
     """By how many of its deviations an offset of 1C moves the learned estimate."""
     learned_per_shift: float = 0.17
-    learned_per_fade: float = 0.83
+    learned_per_fade: float = 1.4
     learned_rejection: float = 1.5
 
     taper_share: float = 1.0
@@ -77,26 +79,26 @@ class Noise(NamedTuple):
     lagging_growth: float = 0.9
     """The prior deviations of these four, where they are not zero."""
     fade_mean: float = 0.06
-    growth_per_fade: float = 2.7
-    truncated_share: float = 0.17
+    growth_per_fade: float = 2.0
+    truncated_share: float = 0.3
     """The share of the fade that shortens the OCV curve at its empty end. The rest shrinks it."""
     offset_variance_per_s: float = 5e-10
-    fade_variance_per_soc: float = 1.7e-5
+    fade_variance_per_soc: float = 4e-5
     growth_variance_per_soc: float = 9.3e-5
-    offset_odds: float = 0.058
+    offset_odds: float = 0.04
     fade_odds: float = 0.0062
     growth_odds: float = 0.035
     """The odds that they are not zero, before any evidence."""
     both_odds: float = 12.0
     """Fade and growth come together."""
-    fade_odds_per_soc: float = 0.12
+    fade_odds_per_soc: float = 0.25
     """The logarithm of the odds rises as the cell is cycled."""
     evidence_weight: float = 0.72
 
     recovery_per_s: float = 3.7e-5
     deviation_scale: float = 1.5
     deviation_least: float = 0.0015
-    deviation_per_fade: float = 0.074
+    deviation_per_fade: float = 0.1
     deviation_per_residual: float = 0.26
 
 
@@ -104,6 +106,8 @@ class Limits(NamedTuple):
     outlier_deviations: float = 3.0
     least_reach: float = 0.005
     """The voltage is linearised over at least this much SoC either side."""
+    zero_c_rate: float = 0.002
+    """A sensor that reads less than this, and steadily, is right: no offset applies."""
     knee_soc: float = 0.2
     longest_bridge_s: float = 900.0
     most_cycled: float = 100.0
@@ -118,16 +122,27 @@ class Limits(NamedTuple):
 class Misfit(NamedTuple):
     """What no cell of the trained type does."""
 
+    usual_pulse_ratio: float
+    """In training, the resistance within a step over the ECM's; 0 if the current never varied."""
+    least_pulse_c_rate: float = 0.08
+    pulse_time_constant_s: float = 60.0
+    least_pulse_ratio: float = 0.66
+    most_pulse_ratio: float = 3.0
     deviations: float = 5.0
     soc_allowance: float = 0.02
     polarisation_allowance: float = 0.15
     """A voltage beyond so many deviations, which include these two."""
-    least_resistance: float = 0.62
-    most_resistance: float = 3.5
-    least_fade: float = -0.25
-    most_offset_c_rate: float = 0.2
-    most_soc_beyond: float = 0.15
+    offset_c_rate: float = 0.06
+    more_resistance: float = 1.0
+    less_resistance: float = 0.2
+    more_fade: float = 0.25
+    less_fade: float = 0.1
+    soc_beyond: float = 0.05
+    residual: float = 10.0
+    most_squares: float = 6.0
+    """The estimates, each over its scale above, may not have a larger sum of squares."""
     rise_time_constant_s: float = 200.0
+    knee_s_per_soc: float = 10_000.0
     fall_time_constant_s: float = 1500.0
     deviation: float = 0.25
     """SoC's, once nothing fits."""
@@ -149,9 +164,9 @@ class Taper(NamedTuple):
 class Fused(NamedTuple):
     ecm: Ecm
     taper: Taper
+    misfit: Misfit
     noise: Noise = Noise()
     limits: Limits = Limits()
-    misfit: Misfit = Misfit()
 
 
 class FusedState(NamedTuple):
@@ -166,6 +181,12 @@ class FusedState(NamedTuple):
 def new_state(fused: Fused) -> FusedState:
     others = map(np.zeros, (BEST_WIDTH, MEMORY_WIDTH, 2))
     return FusedState(*kalman.new_state(FUSED_STATES), *others)
+
+
+@compiled
+def reads_current(fused: Fused, step: Array) -> bool:
+    least_a = fused.limits.zero_c_rate * fused.ecm.circuit.capacity_ah
+    return bool(abs(step[CURRENT]) + step[CURRENT_SPREAD] > least_a)
 
 
 @compiled

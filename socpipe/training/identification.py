@@ -148,8 +148,8 @@ def _physical_signs(fine: Grid, coarse: Grid) -> sparse.csr_array:
     """Rows of what must not be negative, if the ECM is to hold beyond the currents of its tests:
     the rise of the open-circuit voltage, each resistance, and the hysteresis."""
     rising = sparse.kron(np.diff(np.eye(fine.shape[0]), axis=0), sparse.eye_array(fine.shape[1]))
-    pairs = [(FIRST_RC_TERM + k, FIRST_BV_RC_TERM + k) for k in range(PAIRS)]
-    sums = [np.isin(range(OHMIC, TERMS), terms) for terms in (OHMIC, BV, *pairs, HYSTERESIS_TERM)]
+    pairs = [[FIRST_RC_TERM + k, FIRST_BV_RC_TERM + k] for k in range(PAIRS)]
+    sums = [np.isin(range(OHMIC, TERMS), s) for s in ([OHMIC], [BV], *pairs, [HYSTERESIS_TERM])]
     positive = sparse.kron(np.array(sums, dtype=float), sparse.eye_array(math.prod(coarse.shape)))
     return sparse.csr_array(sparse.block_diag([rising, positive]))
 

@@ -25,8 +25,8 @@ def fit_deviation(
     """The table and the exponent of: deviation = table[soc, temperature] * load ** exponent"""
     log_load, log_size = np.log(LEAST_LOAD + seen.load), np.log(residual_v + LEAST_DEVIATION_V)
     smooth = grid.penalty(1e-2, 1e-3)
-    with_load = sparse.csr_array(sparse.hstack([basis, log_load[:, None]]))
-    both = solve(with_load, log_size, seen.weight, scipy.linalg.block_diag(smooth, 0.05))
+    with_load = sparse.csr_array(sparse.hstack([basis, sparse.csr_array(log_load[:, None])]))
+    both = solve(with_load, log_size, seen.weight, scipy.linalg.block_diag(smooth, [0.05]))
     exponent = float(np.clip(both[-1], 0, 1))
     log_table = solve(basis, log_size - exponent * log_load, seen.weight, smooth)
     typical_v = np.exp(basis @ log_table)
@@ -49,7 +49,9 @@ def fit_uncertainty(
 
     `resistance_v` is the polarisation of a steady 1C, at each temperature of the grid.
     """
-    rough = Grid(np.linspace(*grid.soc_axis[[0, -1]], _SOC_KNOTS), grid.temperature_axis)
+    rough = Grid(
+        np.linspace(grid.soc_axis[0], grid.soc_axis[-1], _SOC_KNOTS), grid.temperature_axis
+    )
     products = (seen.loads[:, :, None] * seen.loads[:, None, :]).reshape(len(seen.soc), -1)
     moments = (rough.basis(seen.soc, temperature_c).T * seen.seconds) @ products
     looks, axes = np.linalg.eigh(moments.reshape(*rough.shape, LOADS, LOADS) / _LOOK_S)

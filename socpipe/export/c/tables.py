@@ -55,12 +55,12 @@ class Table:
 
 
 class _Terms16(Table):
-    """16 bits, over the range of each of the ECM's terms, or of each matrix in a table of them."""
+    """16 bits, over the range of each place along the last axis: a term of the ECM, for one."""
 
     @property
     def _shared_axes(self) -> tuple[int, ...]:
         """Those along which the values have one scale."""
-        return (2, 3) if self.values.ndim == 4 else tuple(range(self.values.ndim - 1))
+        return tuple(range(self.values.ndim - 1))
 
     @cached_property
     def _steps(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
@@ -94,6 +94,27 @@ class _Terms16(Table):
             f"    const int16_t steps = {name}_STEPS[{']['.join(indices)}];\n"
             f"    const float middle = {name}_MIDDLE{own};\n"
             f"    return middle + ({name}_STEP{own} * (float)steps);\n}}"
+        )
+
+
+class _Triangles(Table):
+    """Covariances, by their lower triangles. They are not rounded: their products cancel."""
+
+    @cached_property
+    def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
+        lower = np.tri(self.values.shape[-1], dtype=bool)
+        return {f"{self.name}_LOWER": (self.values[:, :, lower], "float")}
+
+    def read(self, indices: list[str]) -> Scalar:
+        return Scalar(f"{self.name}({', '.join(indices)})", "float")
+
+    def definition(self) -> str:
+        return (
+            f"{super().definition()}\n\n"
+            f"static float {self.name}({INT} row, {INT} column, {INT} j, {INT} k)\n{{\n"
+            f"    const {INT} high = (j > k) ? j : k;\n"
+            f"    const {INT} place = ((high * (high - 1)) / 2) + j + k;\n"
+            f"    return {self.name}_LOWER[row][column][place];\n}}"
         )
 
 
@@ -167,7 +188,9 @@ def new_table(name: str, values: NDArray[Any], real: Real, weight_bits: int | No
     """
     if values.dtype.kind == "i":
         return Table(name, values, INT)
-    if weight_bits and values.ndim > 1 and values.size >= _FEWEST_TO_PACK:
+    if weight_bits and values.ndim == 4 and np.allclose(values, values.swapaxes(2, 3)):
+        return _Triangles(name, values, "float")
+    if weight_bits and 1 < values.ndim < 4 and values.size >= _FEWEST_TO_PACK:
         if values.dtype != np.float32 or weight_bits == 16 or name.endswith("INPUT_WEIGHT"):
             return _Terms16(name, values, "float")
         is_coarse = weight_bits == 8 and name.endswith("STATE_WEIGHT")

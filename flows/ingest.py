@@ -47,7 +47,8 @@ def ingest(
         announce("socpipe.tests.arrived", place, tests=result.new_tests[:MOST_LISTED])
     elif not was_due:
         upkeep.note_nothing_due(place)
-    return result
+    # Prefect searches all that a flow returns, and nobody receives a deployed run's result.
+    return result.model_copy(update={"unchanged": []}) if deployment_id else result
 
 
 def ingest_logs(

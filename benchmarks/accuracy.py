@@ -11,10 +11,11 @@ from statistics import mean
 from tempfile import TemporaryDirectory
 
 from benchmarks import datasets
+from benchmarks.cases import CASES as CAMPAIGNS
+from benchmarks.cases import fitted
 from socpipe.evaluation import Evaluation, evaluate
-from socpipe.model import Estimator
+from socpipe.features import TrainingData
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
 
 PROFILES_20R = ("DST", "FUDS", "US06")
 
@@ -47,19 +48,26 @@ class Outcome:
     held_out: Evaluation
 
 
+def training_data(key: str, seed: int) -> tuple[TrainingData, str]:
+    """With the label under which its networks are kept. `shifts` shares two of the cells."""
+    if key in CAMPAIGNS:
+        return CAMPAIGNS[key].data(), key
+    case = CASES[key]
+    return datasets.split(datasets.load(case.cell), *case.holdout(seed))[0], f"table-{key}"
+
+
 def run_case(key: str, seed: int, results: Path) -> dict[str, Outcome]:
     """Each model's scores. Those that `results` already holds are not worked out again."""
     case, paths = CASES[key], {}
     for name in case.models:
         paths[name] = [results / f"{key}-{seed}-{name}-{side}.json" for side in ("val", "held")]
     if not all(path.exists() for pair in paths.values() for path in pair):
-        data, _ = datasets.split(datasets.load(case.cell), *case.holdout(seed))
+        data, label = training_data(key, seed)
         held_out = datasets.load(case.cell, *case.holdout(seed), profile_only=True)
-        fitted: dict[str, Estimator] = {}
         for name in case.models:
-            fitted[name] = fit_estimator(name, data, Settings(seed=seed), fitted=fitted)
+            estimator = fitted(name, data, Settings(seed=seed), results, label)[name]
             for path, tests in zip(paths[name], (data.validation, held_out), strict=True):
-                path.write_text(evaluate(fitted[name], tests).model_dump_json())
+                path.write_text(evaluate(estimator, tests).model_dump_json())
     return {
         name: Outcome(*(Evaluation.model_validate_json(path.read_bytes()) for path in pair))
         for name, pair in paths.items()

@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import scipy.optimize
 
-from benchmarks import accuracy, datasets
+from benchmarks import accuracy
 from benchmarks.cases import CASES, fitted
 from socpipe.evaluation import long_runs
 from socpipe.features import LabelledTest, TrainingData, faults
@@ -29,6 +29,7 @@ from socpipe.model.spec import Spec, leaves
 from socpipe.model.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.settings import Settings
 
+KEYS = list(CASES | accuracy.CASES)
 MOST_TESTS, MOST_STEPS = 6, 1500
 PROBE, DAMPINGS, PULL = 0.3, (0.3, 1.0, 3.0, 10.0), 0.002
 
@@ -75,18 +76,11 @@ def sets_of(data: TrainingData, shifted: Sequence[LabelledTest]) -> Iterator[lis
     yield [long_runs.faded_day(tests)]
 
 
-def all_runs(only: Sequence[str], kept: Path) -> Iterator[Runs]:
-    material = {key: (case.data, case.shifted) for key, case in CASES.items()}
-    for key in ("20r", "a123"):
-        case = accuracy.CASES[key]
-        material[key] = (
-            lambda c=case: datasets.split(datasets.load(c.cell), *c.holdout(1))[0],
-            list,
-        )
-    for key in only or material:
-        data = material[key][0]()
-        spec = spec_of(fitted("fused", data, Settings(), kept, key)["fused"])
-        for tests in sets_of(data, material[key][1]()):
+def all_runs(keys: Sequence[str], kept: Path) -> Iterator[Runs]:
+    for key in keys:
+        data, label = accuracy.training_data(key, seed=0)
+        spec = spec_of(fitted("fused", data, Settings(), kept, label)["fused"])
+        for tests in sets_of(data, CASES[key].shifted() if key in CASES else []):
             if any(test.labelled.any() for test in tests):
                 yield Runs.of(spec, tests)
 
@@ -130,11 +124,11 @@ def tuned(runs: Sequence[Runs], start: dict[str, float], rounds: int) -> dict[st
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", action="append", choices=[*CASES, "20r", "a123"])
+    parser.add_argument("--only", action="append", choices=KEYS)
     parser.add_argument("--models", type=Path, help="Keep the networks here, and reuse them.")
     arguments = parser.parse_args()
     with TemporaryDirectory() as scratch:
-        runs = list(all_runs(arguments.only, arguments.models or Path(scratch)))
+        runs = list(all_runs(arguments.only or KEYS, arguments.models or Path(scratch)))
     start = dict(leaves("fused.noise", Noise()))
     for name, value in tuned(runs, start, arguments.rounds).items():
         print(f"{name.removeprefix('fused.noise.'):32} {start[name]:<9.2g} -> {value:.2g}")

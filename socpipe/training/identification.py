@@ -81,9 +81,11 @@ def _identified(seen: Observations, circuit: Circuit, has_temperature: bool, sta
         distance_c = np.abs(fine.temperature_axis - circuit.reference_temperature_c)
         there = np.outer(within, (distance_c == distance_c.min()) | (not has_temperature))
         ocv_penalty += np.diag(_STATED_OCV_WEIGHT * there.ravel())
+    # Without drives, the trend's table would follow the artefacts of a few steps of current.
+    sizes = [2e-3 if term == TREND else 4e-5 for term in range(OHMIC, HYSTERESIS_TERM)]
     penalty = scipy.linalg.block_diag(
         ocv_penalty,
-        *[coarse.penalty(2e-4, 5e-4, size=4e-5, slope=2e-4)] * (HYSTERESIS_TERM - OHMIC),
+        *(coarse.penalty(2e-4, 5e-4, size, slope=2e-4) for size in sizes),
         coarse.penalty(2e-3, 2e-2, size=5e-3),
     )
     voltage_v = seen.steps[:, VOLTAGE] - design @ known_v

@@ -141,7 +141,8 @@ def _wake(fused: Fused, state: FusedState, step: Array, learned: Array) -> None:
         mean[HYSTERESIS] = usual_hysteresis(ecm, soc, step)
         covariance[HYSTERESIS, HYSTERESIS] = ecm.prior.hysteresis_variance
     else:
-        covariance[SOC, SOC] += bridged + noise.gap_disagreement * moved**2
+        unseen = min(variance, noise.gap_deviation**2) + moved**2 * (moved**2 / allowed) ** 2
+        covariance[SOC, SOC] += bridged + unseen
     if step[GAP] == 0 or c_rate > ecm.circuit.rest_c_rate:
         for k in range(FIRST_RC, HEAT):
             kalman.decay(covariance, k, 0.0)

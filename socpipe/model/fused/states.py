@@ -43,7 +43,8 @@ class Noise(NamedTuple):
     start_disagreement: float = 0.041
     """The first variance: of the two estimates from the first sample, and of their difference."""
     start_rc: float = 3.5
-    gap_disagreement: float = 0.031
+    gap_deviation: float = 0.02
+    """Of a change of SoC during a gap that is too small for the first sample to show."""
 
     voltage_correlated: float = 0.093
     voltage_white: float = 18.0

@@ -53,7 +53,7 @@ class Noise(NamedTuple):
     resistance: float = 0.01
     resistance_time_constant_s: float = 150.0
 
-    shift_extrapolation: float = 0.35
+    shift_extrapolation: float = 0.6
     shift_v_per_fade: float = 0.11
     shift_soc_per_fade: float = 0.042
     shift_per_growth: float = 0.13
@@ -66,7 +66,7 @@ class Noise(NamedTuple):
     learned: Correlation = Correlation(3100.0, 0.15)
     learned_per_offset: float = 1.3
     """By how many of its deviations an offset of 1C moves the learned estimate."""
-    learned_per_shift: float = 0.17
+    learned_per_shift: float = 0.1
     learned_per_fade: float = 1.4
     learned_rejection: float = 1.5
 
@@ -77,7 +77,7 @@ class Noise(NamedTuple):
     offset_c_rate: float = 0.049
     fade: float = 0.055
     growth: float = 0.2
-    lagging_growth: float = 0.9
+    lagging_growth: float = 0.7
     """The prior deviations of these four, where they are not zero."""
     fade_mean: float = 0.06
     growth_per_fade: float = 2.0
@@ -96,7 +96,7 @@ class Noise(NamedTuple):
     """The logarithm of the odds rises as the cell is cycled."""
     evidence_weight: float = 0.72
 
-    recovery_per_s: float = 3.7e-5
+    recovery_per_s: float = 0.0001
     deviation_scale: float = 1.5
     deviation_least: float = 0.0015
     deviation_per_fade: float = 0.1

@@ -100,8 +100,8 @@ def _refuse_simultaneous(logs: list[pl.DataFrame]) -> None:
 
 def _follow_on(logs: list[pl.DataFrame], first: str, last: str) -> bool:
     """Whether each log takes up where the one before it ends, by a count that never restarts."""
-    seams = [(a[last][-1], b[first][0], a[first][0]) for a, b in pairwise(logs)]
-    return all(None not in seam and seam[2] < seam[1] >= seam[0] for seam in seams)
+    joins = [(a[last][-1], b[first][0], a[first][0]) for a, b in pairwise(logs)]
+    return all(None not in join and join[2] < join[1] >= join[0] for join in joins)
 
 
 def _natural(name: str) -> list[str]:

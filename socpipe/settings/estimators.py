@@ -84,7 +84,7 @@ class LearnedSettings(EstimatorSettings):
         True, description="Also train on random starts, sensor errors and inserted rests."
     )
     imagined: float = Field(
-        1.0, ge=0, description="With augment: drives of the cell model, for each measured piece."
+        1.0, ge=0, description="With augment: simulated drives for each measured piece."
     )
 
 

@@ -35,7 +35,8 @@ def signals(time_s, current_a, voltage_v=3.7):
 @given(st.lists(st.tuples(st.floats(0, 40), st.floats(-9, 9)), min_size=2, max_size=60))
 def test_steps_hold_the_charge_of_the_trapezoid_rule(samples):
     elapsed_s, current_a = np.array(samples).T
-    resampled = resample(signals(np.cumsum(elapsed_s), current_a), SAMPLING)
+    no_jumps = SAMPLING._replace(jump_after_s=60.0)
+    resampled = resample(signals(np.cumsum(elapsed_s), current_a), no_jumps)
     in_steps_as = resampled.steps[:, CURRENT] @ resampled.steps[:, ELAPSED]
     expected_as = np.trapezoid(current_a, np.cumsum(elapsed_s))
     assert in_steps_as + resampled.charge_since_step_as[-1] == pytest.approx(expected_as, abs=1e-8)

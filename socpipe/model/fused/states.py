@@ -1,4 +1,4 @@
-"""The filter's states and constants. `benchmarks/tune.py` finds the defaults of `Noise`."""
+"""The filter's states and constants. `benchmarks/tune.py` tunes the defaults of `Noise`."""
 
 from typing import NamedTuple
 

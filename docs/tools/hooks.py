@@ -52,7 +52,9 @@ def on_page_content(content: str, **_: Any) -> str:
     def as_mathml(found: re.Match[str]) -> str:
         display = "block" if found[1] == "div" else "inline"
         mathml = convert(html.unescape(found[2]), display=display)
-        return f'<{found[1]} class="arithmatex">{mathml}</{found[1]}>'
+        # Without the padding, a tall equation gets a scroll bar.
+        room = ' style="padding-block: 0.5em"' if display == "block" else ""
+        return f'<{found[1]} class="arithmatex"{room}>{mathml}</{found[1]}>'
 
     return _MATH.sub(as_mathml, content)
 

@@ -9,6 +9,8 @@ import typer
 
 from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
+    GaugeOption,
+    HealthOption,
     JsonOption,
     StoredModelOption,
     WorkspaceOption,
@@ -46,12 +48,8 @@ def export(
     prefix: Annotated[
         str, typer.Option(metavar="NAME", help="Names the C files and their symbols.")
     ] = "socpipe",
-    health: Annotated[
-        bool, typer.Option("--health", help="Also give capacity, resistance and model_fits.")
-    ] = False,
-    gauge: Annotated[
-        bool, typer.Option("--gauge", help="Also give a level to display, time and power limits.")
-    ] = False,
+    health: HealthOption = False,
+    gauge: GaugeOption = False,
     pack: Annotated[
         int | None,
         typer.Option(metavar="N", min=2, max=1024, help="Also give the SoC of N cells in series."),

@@ -30,6 +30,12 @@ StoredModelOption = Annotated[
     str | None,
     typer.Option("--model", metavar="NAME", help="A name or id, in place of the champion."),
 ]
+HealthOption = Annotated[
+    bool, typer.Option("--health", help="Also give capacity, resistance and model_fits.")
+]
+GaugeOption = Annotated[
+    bool, typer.Option("--gauge", help="Also give a level to display, time and power limits.")
+]
 HoldoutOption = Annotated[
     list[str] | None,
     typer.Option("--holdout", metavar="GLOB", help="Logs to score on and never to learn from."),

@@ -8,6 +8,8 @@ import typer
 from socpipe.flows.cli.options import (
     DEFAULT_WORKSPACE,
     CellsInSeriesOption,
+    GaugeOption,
+    HealthOption,
     JsonOption,
     PartOption,
     StoredModelOption,
@@ -26,12 +28,8 @@ def predict(
     cells_in_series: CellsInSeriesOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
-    health: Annotated[
-        bool, typer.Option("--health", help="Also give capacity, resistance and model_fits.")
-    ] = False,
-    gauge: Annotated[
-        bool, typer.Option("--gauge", help="Also give a level to display, time and power limits.")
-    ] = False,
+    health: HealthOption = False,
+    gauge: GaugeOption = False,
     pack: Annotated[
         bool, typer.Option("--pack", help="From each cell's voltage, give its SoC and the pack's.")
     ] = False,

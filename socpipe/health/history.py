@@ -1,6 +1,5 @@
 """One cell's logs joined into a single history: in order, and with nothing counted twice."""
 
-import re
 from collections.abc import Mapping
 from itertools import pairwise
 
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from socpipe.errors import SocpipeError
 from socpipe.health.cycles import LOG
 from socpipe.health.mixing import SEVERAL_CELLS_REMEDY
+from socpipe.logs import natural_order
 
 # Local clocks fall back an hour each autumn, so a shorter overlap is no sign of a second cell.
 _CLOCK_SLACK_S = 3700.0
@@ -29,7 +29,7 @@ def join_logs(
     timed = {name: _timed(name, phases, dated) for name, phases in logs.items()}
     kept: list[pl.DataFrame] = []
     notes = []
-    for name in sorted(timed, key=lambda name: (timed[name]["start_s"][0], _natural(name))):
+    for name in sorted(timed, key=lambda name: (timed[name]["start_s"][0], natural_order(name))):
         for place, earlier in enumerate(kept):
             if (joined := _spliced(earlier, timed[name], rated_ah)) is not None:
                 kept[place] = joined
@@ -41,9 +41,9 @@ def join_logs(
     if dated:
         _refuse_simultaneous(kept)
     elif not _follow_on(kept, "start_s", "end_s"):
-        kept.sort(key=lambda phases: (phases["index"][0] or 0, _natural(phases[LOG][0])))
+        kept.sort(key=lambda phases: (phases["index"][0] or 0, natural_order(phases[LOG][0])))
         if not _follow_on(kept, "index", "index"):
-            kept.sort(key=lambda phases: _natural(phases[LOG][0]))
+            kept.sort(key=lambda phases: natural_order(phases[LOG][0]))
             notes.append(BY_NAME)
 
     pause_s = (pl.col("start_s") - pl.col("end_s").shift()).abs()
@@ -102,8 +102,3 @@ def _follow_on(logs: list[pl.DataFrame], first: str, last: str) -> bool:
     """Whether each log takes up where the one before it ends, by a count that never restarts."""
     joins = [(a[last][-1], b[first][0], a[first][0]) for a, b in pairwise(logs)]
     return all(None not in join and join[2] < join[1] >= join[0] for join in joins)
-
-
-def _natural(name: str) -> list[str]:
-    """So that file2 comes before file10."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

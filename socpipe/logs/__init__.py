@@ -1,6 +1,14 @@
 """Cycler logs of any vendor, read into the columns of `socpipe.columns`."""
 
-from socpipe.logs.find import FoundLog, PassedOver, Search, find_logs, is_clutter, search_logs
+from socpipe.logs.find import (
+    FoundLog,
+    PassedOver,
+    Search,
+    find_logs,
+    is_clutter,
+    natural_order,
+    search_logs,
+)
 from socpipe.logs.log import Log
 from socpipe.logs.read import READER_VERSION, read_log, read_logs
 from socpipe.logs.refusals import NotALogError
@@ -14,6 +22,7 @@ __all__ = [
     "Search",
     "find_logs",
     "is_clutter",
+    "natural_order",
     "read_log",
     "read_logs",
     "search_logs",

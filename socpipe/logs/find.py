@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -76,6 +77,11 @@ def find_logs(paths: Iterable[Path | str]) -> list[FoundLog]:
 
 def is_clutter(name: str) -> bool:
     return name.startswith((".", "~$")) or name.lower() in _CLUTTER
+
+
+def natural_order(name: str) -> list[str]:
+    """A sort key by which log 9 comes before log 10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog | PassedOver]:

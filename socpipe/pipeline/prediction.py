@@ -1,6 +1,5 @@
 """What `predict` runs a model on, and what it has to say about that."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import polars as pl
 from socpipe import columns
 from socpipe.errors import LogError, UsageError
 from socpipe.features import Signals
-from socpipe.logs import NotALogError, find_logs, read_log, read_logs
+from socpipe.logs import NotALogError, find_logs, natural_order, read_log, read_logs
 from socpipe.model.estimator import Estimator, outside_training_range
 from socpipe.settings import Settings
 
@@ -34,7 +33,7 @@ def read_recording(path: Path, settings: Settings, part: str | None = None) -> R
     if part:
         raise UsageError(f"{path} is a folder, and --part is for one file. Leave it out.")
     frames, warnings = [], []
-    for found in sorted(find_logs([path]), key=lambda found: _in_natural_order(found.name)):
+    for found in sorted(find_logs([path]), key=lambda found: natural_order(found.name)):
         try:
             logs = read_logs(found.path, settings.facts_about_file(found.path))
         except NotALogError:
@@ -135,8 +134,3 @@ def _refuse_two_cells(joined: pl.DataFrame, folder: Path) -> None:
                 f"{folder}: {pair[0]} and {pair[1]} give different voltages at the same time, so "
                 "they are of different cells. Give each cell's logs a folder of their own."
             )
-
-
-def _in_natural_order(name: str) -> list[str]:
-    """So that log 9 comes before log 10."""
-    return [piece.zfill(20) if piece.isdigit() else piece for piece in re.split(r"(\d+)", name)]

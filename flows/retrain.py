@@ -26,8 +26,8 @@ from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, Workspace
 from socpipe.storage.runs import IncompleteRunError, RunSummary
 from socpipe.storage.store import DiskFullError, is_disk_full
-from socpipe.training import check_models, recipe
-from socpipe.training.fitting import fitter
+from socpipe.training import check_models
+from socpipe.training.fitting import import_fitters
 from socpipe.training.threads import one_thread_each
 
 
@@ -113,8 +113,7 @@ def _train(plan: Plan) -> dict[str, str]:
         (fit, name): [(fit, base) for base in plan.bases(name)] for name in fits
     }
     needs |= {(score, name): [(fit, name)] for name in plan.names}
-    for name in fits:
-        fitter(recipe(name, plan.settings)[0])  # Threads must not import torch at once.
+    import_fitters(plan.settings)  # Threads must not import torch at once.
     with one_thread_each():
         run_on_threads(needs, lambda job: do(job[0], [job[1]]), usable_threads())
     return {name: failed[name] for name in plan.model_ids if name in failed}

@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -27,6 +27,21 @@ def prefect_server(workspace: Path | str) -> Iterator[str]:
     That is `PREFECT_API_URL` where it is set, else the server of a running `socpipe serve`, else
     a temporary one whose history stays on this machine, for `socpipe serve` to show.
     """
+    with server_for_command(workspace) as url:
+        yield url
+
+
+@contextmanager
+def server_for_command(
+    workspace: Path | str, meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[str]:
+    """`meanwhile` is called if there is a wait for a server to start."""
+
+    def import_ahead() -> None:
+        for module in _SLOW_IMPORTS:
+            import_module(module)
+        meanwhile()
+
     with ExitStack() as stack:
         stack.enter_context(environment(NO_TELEMETRY))
         url = configured_api_url()
@@ -36,7 +51,7 @@ def prefect_server(workspace: Path | str) -> Iterator[str]:
             url = served
         if url is None:
             with stage("Starting Prefect"):
-                server = own_server(Workspace.create(workspace), meanwhile=_import_ahead)
+                server = own_server(Workspace.create(workspace), meanwhile=import_ahead)
                 url = stack.enter_context(server)
         # In this order, the console is still quiet while the last records are sent.
         stack.enter_context(_quiet_console())
@@ -135,8 +150,3 @@ def _quiet_console() -> Iterator[None]:
     finally:
         for console in consoles:
             console.removeFilter(wanted)
-
-
-def _import_ahead() -> None:
-    for module in _SLOW_IMPORTS:
-        import_module(module)

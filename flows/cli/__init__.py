@@ -1,5 +1,7 @@
 """The `socpipe` command. Commands import what they need when they run, so `--help` is quick."""
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated
@@ -72,6 +74,10 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # The console may lack a letter such as µ.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Prefect, Great Expectations and torch make millions of lasting objects. To search them for
+    # garbage takes a third of the time of their import, and two seconds more at the exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except UsageError as error:

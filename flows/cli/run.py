@@ -131,15 +131,20 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> N
     from socpipe.flows.preflight import check_call
 
     overrides = given(**flags)
-    check_call(logs, workspace, overrides)
+    settings = check_call(logs, workspace, overrides)
 
     from socpipe.flows.progress import showing_progress
-    from socpipe.flows.server import prefect_server
-    from socpipe.storage import locate, resolved
+    from socpipe.flows.server import server_for_command
+    from socpipe.storage import Workspace, locate, resolved
     from socpipe.storage.runs import IncompleteRunError
+    from socpipe.training.fitting import import_fitters
+
+    def import_if_first_run() -> None:
+        if not Workspace(workspace).store.keys("reports"):
+            import_fitters(settings)
 
     try:
-        with showing_progress(), prefect_server(workspace):
+        with showing_progress(), server_for_command(workspace, import_if_first_run):
             from socpipe.flows.run import run
 
             summary = run([locate(log) for log in logs], resolved(workspace), overrides)

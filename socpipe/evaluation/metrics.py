@@ -1,13 +1,12 @@
 """Error figures for one test, and their mean over several."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from socpipe.arrays import Array
 from socpipe.evaluation.results import Metrics
+from socpipe.features.compiled import compiled
 
 # Relative errors have no meaning near an empty cell.
 _LEAST_RELATIVE_SOC = 0.01
@@ -19,26 +18,59 @@ def score(
 ) -> Metrics:
     """Every figure but the maximum error is a mean under `weights`; rows count alike without."""
 
-    def mean(values: NDArray[Any], rows: slice | NDArray[np.bool_] = slice(None)) -> float:
-        kept = None if weights is None or not weights[rows].any() else weights[rows]
-        return float(np.average(values, weights=kept))
-
-    error, width = soc - reference, upper - lower
-    mean_square, variance = mean(error**2), mean((reference - mean(reference)) ** 2)
-    above = reference > _LEAST_RELATIVE_SOC
-    relative = np.abs(error[above] / reference[above])
-    missed_by = np.maximum(lower - reference, 0) + np.maximum(reference - upper, 0)
+    weights = np.ones(len(soc)) if weights is None or not weights.any() else weights
+    columns = [np.ascontiguousarray(x, float) for x in (reference, soc, lower, upper, weights)]
+    square, absolute, largest, missed, missed_by, width, variance = _means(*columns)
+    relative = _relative_means(*columns[:2], columns[-1])
+    if np.isnan(relative[0]):
+        relative = _relative_means(*columns[:2], np.ones(len(soc)))
+    has_relative = not np.isnan(relative[0])
     return Metrics(
-        rmse_pct=100 * mean_square**0.5,
-        mae_pct=100 * mean(np.abs(error)),
-        max_error_pct=100 * float(np.max(np.abs(error))),
-        r2=1 - mean_square / variance if variance > 1e-12 else None,
-        nrmse_pct=100 * mean(relative**2, above) ** 0.5 if above.any() else None,
-        mape_pct=100 * mean(relative, above) if above.any() else None,
-        coverage=mean(missed_by == 0),
-        interval_width_pct=100 * mean(width),
-        interval_score_pct=100 * mean(width + 2 / _MISS_RATE * missed_by),
+        rmse_pct=100 * square**0.5,
+        mae_pct=100 * absolute,
+        max_error_pct=100 * largest,
+        r2=1 - square / variance if variance > 1e-12 else None,
+        nrmse_pct=100 * relative[0] ** 0.5 if has_relative else None,
+        mape_pct=100 * relative[1] if has_relative else None,
+        coverage=max(1 - missed, 0.0),
+        interval_width_pct=100 * width,
+        interval_score_pct=100 * (width + 2 / _MISS_RATE * missed_by),
     )
+
+
+@compiled
+def _means(
+    reference: Array, soc: Array, lower: Array, upper: Array, weights: Array
+) -> tuple[float, float, float, float, float, float, float]:
+    """A run scores tens of millions of rows, so this makes no array."""
+    total = weights.sum()
+    square = absolute = largest = missed = missed_by = width = mean = variance = 0.0
+    for row in range(len(soc)):
+        share, error = weights[row] / total, abs(soc[row] - reference[row])
+        outside = max(lower[row] - reference[row], reference[row] - upper[row], 0.0)
+        square += share * error**2
+        absolute += share * error
+        largest = max(largest, error)
+        missed += share * (outside != 0)
+        missed_by += share * outside
+        width += share * (upper[row] - lower[row])
+        mean += share * reference[row]
+    for row in range(len(soc)):
+        variance += weights[row] / total * (reference[row] - mean) ** 2
+    return square, absolute, largest, missed, missed_by, width, variance
+
+
+@compiled
+def _relative_means(reference: Array, soc: Array, weights: Array) -> tuple[float, float]:
+    """The mean square and the mean size of the relative error; NaN if no row counts."""
+    total = square = absolute = 0.0
+    for row in range(len(soc)):
+        if reference[row] > _LEAST_RELATIVE_SOC:
+            relative = abs(soc[row] / reference[row] - 1)
+            total += weights[row]
+            square += weights[row] * relative**2
+            absolute += weights[row] * relative
+    return square / total, absolute / total
 
 
 def mean_of(tests: Sequence[Metrics], weights: Sequence[float] | None = None) -> Metrics:

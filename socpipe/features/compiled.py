@@ -7,11 +7,13 @@ functions keep to the subset of Python that `socpipe/export/subset.py` describes
 import hashlib
 import re
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial, update_wrapper
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -21,25 +23,65 @@ prange: Callable[..., range] = numba.prange
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from socpipe\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
+_ALLOCATORS = {"concatenate", "copy", "dot", "empty", "full", "zeros"}
+
+
+class _Compiled:
+    """Python calls one build of a function, and compiled code another.
+
+    The second has no wrapper that unpacks Python's objects, which is half of a build's time.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.for_python(*arguments)
+
+    @cached_property
+    def for_python(self) -> Any:
+        return self._build("python")
+
+    @cached_property
+    def for_compiled_code(self) -> Any:
+        return self._build("inner", no_cpython_wrapper=True)
+
+    def _build(self, caller: str, **options: bool) -> Any:
+        code, scope = self.py_func.__code__, self.py_func.__globals__
+        function = FunctionType(code, scope, argdefs=self.py_func.__defaults__)
+        # Numba names a cached function by this, and would not notice a change in another file.
+        digest = _digest(Path(scope["__file__"]))
+        function.__qualname__ = f"{self.py_func.__qualname__}_{caller}_{digest}"
+        compiler = partial(
+            numba.njit,
+            # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+            fastmath={"reassoc", "contract"},
+            error_model="numpy",
+            nogil=True,
+            no_cfunc_wrapper=True,
+            # Counting the references to its arguments can take longer than a function's own work.
+            _nrt=not _ALLOCATORS.isdisjoint(code.co_names),
+            **options,
+        )
+        try:
+            return compiler(cache=True)(function)
+        except RuntimeError:  # Neither the install nor the user's home can be written to.
+            return compiler()(function)
+
+
+typeof_impl.register(_Compiled, lambda function, _: numba.typeof(function.for_compiled_code))
 
 
 def compiled(function: Function) -> Function:
-    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-    compiler = partial(
-        numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy", nogil=True
-    )
-    # Numba names a cached function by this, and would not notice a change in another file.
-    function.__qualname__ += f"_{_digest(Path(function.__globals__['__file__']))}"
-    try:
-        return cast(Function, compiler(cache=True)(function))
-    except RuntimeError:  # Neither the install nor the user's home can be written to.
-        return cast(Function, compiler()(function))
+    """If it makes an array, it must do so by one of `_ALLOCATORS`, and not through a callee."""
+    return cast(Function, _Compiled(function))
 
 
 def specialised(function: Callable[..., Result], *arguments: Any) -> Callable[..., Result]:
     """`function` for arguments of exactly these types, which a call then need not work out."""
     types = tuple(map(numba.typeof, arguments))
-    return cast(Callable[..., Result], cast(Any, function).compile(types))
+    return cast(Callable[..., Result], cast(_Compiled, function).for_python.compile(types))
 
 
 def bound(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:

@@ -73,7 +73,14 @@ def check_models(settings: TrainingSettings) -> None:
         choose_device(settings.device)
 
 
-def fitter(kind: str) -> Callable[[Job[Any]], Fit]:
+def import_fitters(settings: TrainingSettings) -> None:
+    """Of the models that are asked for, and of those that they build on."""
+    for name in settings.model:
+        for each in (name, *prerequisites(name, settings)):
+            _fitter(recipe(each, settings)[0])
+
+
+def _fitter(kind: str) -> Callable[[Job[Any]], Fit]:
     """Imports what the kind needs."""
     module = import_module(f"{__package__}.{KINDS[kind]}")
     return cast(Callable[[Job[Any]], Fit], getattr(module, f"fit_{kind}"))
@@ -124,7 +131,7 @@ def fit_estimator(
         base=spec_of(base).core if base else (),
         stated_ocv=settings.ocv_table,
     )
-    fit_kind = fitter(kind)
+    fit_kind = _fitter(kind)
     with one_thread():
         fit = fit_kind(job)
         interval = calibrated_interval(fit.core, job, valid_range)

@@ -37,8 +37,8 @@ class Learner:
         """One weight update. Returns the batch's mean squared error."""
         rows, counts, continues = (torch.from_numpy(part).to(self._device) for part in windows)
         self.network.train()
-        soc, deviation, state = self.network(self._inputs[rows], self._state * continues[:, None])
-        self._state = state.detach()
+        inputs = self._inputs.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+        soc, deviation, self._state = self.network(inputs, self._state * continues[:, None])
         squares, share = (soc - self._soc[rows]).square(), counts / counts.sum().clamp(min=1)
         if self._options.learn_spread:
             # The normal likelihood, weighted by the deviation (Seitzer et al. 2022), so that the

@@ -38,16 +38,19 @@ class Network(nn.Module):
 
     def forward(self, inputs: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """(steps, lanes, inputs), (lanes, all units) -> SoC, its deviation, the next state."""
-        values, states = inputs, [state[:, :0]]
+        # From here on lanes are the last axis.
+        values, states = inputs.mT, [state[:, :0]]
         for index, layer in enumerate(self.recurrent):
             before = state.split(self.units, dim=1)[index]  # type: ignore[no-untyped-call]
-            values = run_layer(layer, values, before)
-            states.append(values[-1])
+            values = run_layer(layer, values, before.T)
+            states.append(values[-1].T.detach())
         if self.training and self._dropout:
-            kept = torch.rand(values.shape, generator=self.random) >= self._dropout
+            kept = torch.rand(values.mT.shape, generator=self.random).mT >= self._dropout
             values = values * kept.to(values.device) / (1 - self._dropout)
-        values = self.dense(values)
-        soc, spread = self.output(values.relu() if self.units else values.sigmoid()).unbind(-1)
+        values = _apply(self.dense, values)
+        soc, spread = _apply(self.output, values.relu() if self.units else values.sigmoid()).unbind(
+            1
+        )
         deviation = TYPICAL_DEVIATION * spread.clamp(-MOST_LOG_SPREAD, MOST_LOG_SPREAD).exp()
         return (1 + soc) / 2, deviation, torch.cat(states, dim=1)
 
@@ -63,6 +66,10 @@ class Network(nn.Module):
                 GruLayer(_affine(input_weight, input_bias), _affine(state_weight, state_bias))
             )
         return Gru(inputs, tuple(layers), head) if layers else Fnn(inputs, head)
+
+
+def _apply(layer: nn.Linear, values: Tensor) -> Tensor:
+    return torch.baddbmm(layer.bias[:, None], layer.weight.expand(len(values), -1, -1), values)
 
 
 def _affine(*weight_and_bias: Tensor) -> Affine:

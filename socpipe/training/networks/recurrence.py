@@ -1,9 +1,12 @@
 """A `torch.nn.GRU` layer in training, compiled for the CPU.
 
-On a batch this small, torch spends most of its time starting operations. With a = W x + bias and
-b = U h + bias, each in three parts:
+On a batch this small, torch spends most of its time starting operations. With a = W x and b = U h,
+each in three parts:
 
     reset, update = sigmoid(a + b)      new = tanh(a + reset b)      h' = new + update (h - new)
+
+Here x and h end in a row of ones, and W and U in the bias. Lanes are the last axis, so each part
+is one long run of memory. A name `by_x` is the loss's slope by x.
 """
 
 from typing import Any
@@ -20,33 +23,36 @@ _TANH_IS_ONE_FROM = np.float32(7.5)
 
 
 def run_layer(layer: nn.Module, inputs: Tensor, state: Tensor) -> Tensor:
-    """(steps, lanes, inputs), (lanes, units) -> the state after each step."""
+    """(steps, inputs, lanes), (units, lanes) -> the state after each step."""
     if not inputs.is_cpu:
-        return layer(inputs, state[None].contiguous())[0]  # type: ignore[no-any-return]
+        return layer(inputs.mT, state.T[None].contiguous())[0].mT  # type: ignore[no-any-return]
     return _Layer.apply(inputs, state, *layer.parameters())  # type: ignore[no-any-return, no-untyped-call]
 
 
 class _Layer(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, inputs: Tensor, state: Tensor, *parameters: Tensor) -> Tensor:
-        input_weight, state_weight, input_bias, state_bias = parameters
-        gates = nn.functional.linear(inputs, input_weight, input_bias)
-        states = state.new_empty(len(inputs) + 1, *state.shape)
-        states[0], recalled = state, torch.empty_like(states[1:])
-        _forward(*_arrays(state_weight.T, state_bias, gates, recalled, states))
-        context.save_for_backward(inputs, input_weight, state_weight, gates, recalled, states)
-        return states[1:]
+        (steps, width, lanes), units = inputs.shape, len(state)
+        x, h = (
+            inputs.new_empty(steps, width + 1, lanes),
+            state.new_empty(steps + 1, units + 1, lanes),
+        )
+        x[:, :-1], x[:, -1], h[0, :-1], h[:, -1] = inputs, 1.0, state, 1.0
+        w, u = (torch.column_stack(parameters[first::2]) for first in (0, 1))
+        parts = state.new_empty(steps, 4, units * lanes)
+        _forward(*_arrays(w, u, x, h, parts))
+        context.save_for_backward(w, u, x, h, parts)
+        return h[1:, :-1]
 
     @staticmethod
-    def backward(context: Any, by_states: Tensor) -> tuple[Tensor | None, ...]:
-        """A name `by_x` is the loss's slope by x. The first state is taken as given."""
-        inputs, input_weight, state_weight, gates, recalled, states = context.saved_tensors
-        by_a, by_b = torch.empty_like(gates), torch.empty_like(gates)
-        _backward(*_arrays(state_weight, gates, recalled, states, by_states, by_a, by_b))
-        by_inputs = by_a @ input_weight if context.needs_input_grad[0] else None
-        by_a, by_b = by_a.flatten(0, 1), by_b.flatten(0, 1)
-        by_weights = by_a.T @ inputs.flatten(0, 1), by_b.T @ states[:-1].flatten(0, 1)
-        return by_inputs, None, *by_weights, by_a.sum(dim=0), by_b.sum(dim=0)
+    def backward(context: Any, by_h: Tensor) -> tuple[Tensor | None, ...]:
+        """The first state is taken as given."""
+        w, u, x, h, parts = context.saved_tensors
+        by_w, by_u = torch.zeros_like(w), torch.zeros_like(u)
+        by_x = x.new_empty(len(x) * context.needs_input_grad[0], x.shape[1] - 1, x.shape[2])
+        _backward(*_arrays(w[:, :-1].T, u[:, :-1].T, x, h, parts, by_h, by_w, by_u, by_x))
+        by_parameters = by_w[:, :-1], by_u[:, :-1], by_w[:, -1], by_u[:, -1]
+        return by_x if len(by_x) else None, None, *by_parameters
 
 
 def _arrays(*tensors: Tensor) -> list[Single]:
@@ -54,60 +60,78 @@ def _arrays(*tensors: Tensor) -> list[Single]:
 
 
 @compiled
-def _forward(weight: Single, bias: Single, gates: Single, recalled: Single, states: Single) -> None:
-    """`gates` comes as a, and is left as reset, update and new. `recalled` is b's third part."""
-    steps, lanes, units = recalled.shape
-    for step in range(steps):
-        from_state = np.dot(states[step], weight)
-        for lane in range(lanes):
-            a, b, before = gates[step, lane], from_state[lane], states[step, lane]
-            for k in range(3 * units):
-                b[k] += bias[k]
-            for k in range(2 * units):
-                a[k] = _HALF + _HALF * _tanh(_HALF * (a[k] + b[k]))
-            update, new, third = a[units:], a[2 * units :], b[2 * units :]
-            for k in range(units):
-                new[k] = _tanh(new[k] + a[k] * third[k])
-            for k in range(units):
-                recalled[step, lane, k] = third[k]
-            for k in range(units):
-                states[step + 1, lane, k] = new[k] + update[k] * (before[k] - new[k])
+def _forward(w: Single, u: Single, x: Single, h: Single, parts: Single) -> None:
+    """Writes `h` after its first step, and `parts`: reset, update, new and the third part of b."""
+    size = parts.shape[2]
+    a, b = np.empty((len(w), x.shape[2]), np.float32), np.empty((len(w), x.shape[2]), np.float32)
+    for step in range(len(x)):
+        np.dot(w, x[step], a)
+        np.dot(u, h[step], b)
+        before, after = h[step].reshape(-1), h[step + 1].reshape(-1)
+        _gate(a.reshape(3, size), b.reshape(3, size), before, parts[step], after)
+
+
+@compiled
+def _gate(a: Single, b: Single, before: Single, parts: Single, after: Single) -> None:
+    reset, update, new, third = parts[0], parts[1], parts[2], parts[3]
+    for part in range(2):
+        for k in range(len(new)):
+            parts[part, k] = _HALF + _HALF * _tanh(_HALF * (a[part, k] + b[part, k]))
+    for k in range(len(new)):
+        third[k] = b[2, k]
+        new[k] = _tanh(a[2, k] + reset[k] * b[2, k])
+    for k in range(len(new)):
+        after[k] = new[k] + update[k] * (before[k] - new[k])
 
 
 @compiled
 def _backward(
-    weight: Single,
-    gates: Single,
-    recalled: Single,
-    states: Single,
-    by_states: Single,
-    by_a: Single,
-    by_b: Single,
+    w_transposed: Single,
+    u_transposed: Single,
+    x: Single,
+    h: Single,
+    parts: Single,
+    by_h: Single,
+    by_w: Single,
+    by_u: Single,
+    by_x: Single,
 ) -> None:
-    steps, lanes, units = recalled.shape
-    carried = np.zeros((lanes, units), np.float32)
-    for step in range(steps - 1, -1, -1):
-        for lane in range(lanes):
-            reset, a, b = gates[step, lane], by_a[step, lane], by_b[step, lane]
-            update, new, by_state = reset[units:], reset[2 * units :], carried[lane]
-            by_update, by_new, by_third = a[units:], a[2 * units :], b[2 * units :]
-            for k in range(units):
-                by_state[k] += by_states[step, lane, k]
-            for k in range(units):
-                by_new[k] = by_state[k] * (_ONE - update[k]) * (_ONE - new[k] * new[k])
-            for k in range(units):
-                by_third[k] = by_new[k] * reset[k]
-            for k in range(units):
-                a[k] = by_third[k] * recalled[step, lane, k] * (_ONE - reset[k])
-            for k in range(units):
-                by_state[k] *= update[k]
-                by_update[k] = by_state[k] * (states[step, lane, k] - new[k]) * (_ONE - update[k])
-            for k in range(2 * units):
-                b[k] = a[k]
-        through_gates = np.dot(by_b[step], weight)
-        for lane in range(lanes):
-            for k in range(units):
-                carried[lane, k] += through_gates[lane, k]
+    """`by_x` is empty where it is not wanted."""
+    (units, lanes), size = by_h[0].shape, parts.shape[2]
+    by_a, by_b = np.empty((3 * units, lanes), np.float32), np.empty((3 * units, lanes), np.float32)
+    by_state = np.zeros((units, lanes), np.float32)
+    for step in range(len(x) - 1, -1, -1):
+        _add(by_h[step], by_state)
+        before, by_after = h[step].reshape(-1), by_state.reshape(-1)
+        _ungate(parts[step], before, by_after, by_a.reshape(3, size), by_b.reshape(3, size))
+        _add(np.dot(u_transposed, by_b), by_state)
+        _add(np.dot(by_a, x[step].T), by_w)
+        _add(np.dot(by_b, h[step].T), by_u)
+        if len(by_x):
+            np.dot(w_transposed, by_a, by_x[step])
+
+
+@compiled
+def _ungate(parts: Single, before: Single, by_state: Single, by_a: Single, by_b: Single) -> None:
+    """Leaves in `by_state` what reaches the earlier state past the gates."""
+    reset, update, new, third = parts[0], parts[1], parts[2], parts[3]
+    for k in range(len(new)):
+        by_a[2, k] = by_state[k] * (_ONE - update[k]) * (_ONE - new[k] * new[k])
+    for k in range(len(new)):
+        by_b[2, k] = by_a[2, k] * reset[k]
+    for k in range(len(new)):
+        by_a[0, k] = by_b[0, k] = by_b[2, k] * third[k] * (_ONE - reset[k])
+    for k in range(len(new)):
+        by_state[k] *= update[k]
+    for k in range(len(new)):
+        by_a[1, k] = by_b[1, k] = by_state[k] * (before[k] - new[k]) * (_ONE - update[k])
+
+
+@compiled
+def _add(values: Single, total: Single) -> None:
+    for row in range(len(total)):
+        for k in range(total.shape[1]):
+            total[row, k] += values[row, k]
 
 
 @compiled

@@ -4,7 +4,6 @@ Run by `own_server.py` as `python -m socpipe.flows.server_process PORT temporary
 the port that it took, and stops in good order when its standard input closes.
 """
 
-import gc
 import os
 import socket
 import sys
@@ -19,7 +18,6 @@ def main(port: int, temporary: bool) -> None:
     # The UI then works under any host name or tunnel, and other sites' pages are not let in.
     os.environ.setdefault("PREFECT_UI_API_URL", "/api")
     os.environ.setdefault("PREFECT_SERVER_CORS_ALLOWED_ORIGINS", f"http://127.0.0.1:{port}")
-    gc.set_threshold(100_000)  # Collecting less often takes a fifth off the start.
 
     import uvicorn
     from prefect.server.api.server import create_app

@@ -74,10 +74,7 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # The console may lack a letter such as µ.
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Prefect, Great Expectations and torch make millions of lasting objects. To search them for
-    # garbage takes a third of the time of their import, and two seconds more at the exit.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # A last search for garbage would take two seconds.
     try:
         app()
     except UsageError as error:

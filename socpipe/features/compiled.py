@@ -5,6 +5,7 @@ functions keep to the subset of Python that `socpipe/export/subset.py` describes
 """
 
 import hashlib
+import inspect
 import re
 from collections.abc import Callable
 from functools import cache, cached_property, partial, update_wrapper
@@ -13,6 +14,7 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,13 +25,13 @@ prange: Callable[..., range] = numba.prange
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from socpipe\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
-_ALLOCATORS = {"concatenate", "copy", "dot", "empty", "full", "zeros"}
+_CALL = re.compile(r"(?:(\w+)\.)?(\w+)\(")
 
 
 class _Compiled:
     """Python calls one build of a function, and compiled code another.
 
-    The second has no wrapper that unpacks Python's objects, which is half of a build's time.
+    The second has no wrapper to unpack Python's objects, which would take half of a build's time.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -61,7 +63,7 @@ class _Compiled:
             nogil=True,
             no_cfunc_wrapper=True,
             # Counting the references to its arguments can take longer than a function's own work.
-            _nrt=not _ALLOCATORS.isdisjoint(code.co_names),
+            _nrt=_may_own_an_array(self.py_func),
             **options,
         )
         try:
@@ -74,7 +76,6 @@ typeof_impl.register(_Compiled, lambda function, _: numba.typeof(function.for_co
 
 
 def compiled(function: Function) -> Function:
-    """If it makes an array, it must do so by one of `_ALLOCATORS`, and not through a callee."""
     return cast(Function, _Compiled(function))
 
 
@@ -86,6 +87,21 @@ def specialised(function: Callable[..., Result], *arguments: Any) -> Callable[..
 
 def bound(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
     return partial(specialised(function, *arguments), *arguments)
+
+
+def _may_own_an_array(function: Callable[..., Any]) -> bool:
+    """Whether it calls `copy`, a NumPy function, or compiled code that returns an array.
+
+    If it does not, Numba refuses any other way of making one, such as `a + b`.
+    """
+    for owner, name in _CALL.findall(inspect.getsource(function)):
+        module = function.__globals__.get(owner)
+        callee = getattr(module, name, None) if owner else function.__globals__.get(name)
+        if name == "copy" or (module is np and not isinstance(callee, type)):
+            return True
+        if isinstance(callee, _Compiled) and "ndarray" in str(callee.__annotations__.get("return")):
+            return True
+    return False
 
 
 @cache

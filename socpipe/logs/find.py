@@ -86,6 +86,7 @@ def natural_order(name: str) -> list[str]:
 
 def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog | PassedOver]:
     visited.add(target := folder.resolve())
+    is_resolved = target == folder
     with os.scandir(folder) as entries:
         kept = [entry for entry in entries if not is_clutter(entry.name)]
     # A folder is found under its own name before a link to it is followed.
@@ -95,8 +96,8 @@ def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog |
             if entry.is_symlink():
                 entry.stat()  # Raises for a link that leads nowhere.
             if entry.is_file():
-                own = path.resolve() if entry.is_symlink() else target / entry.name
-                yield FoundLog(path, name, own)
+                own = path if is_resolved else target / entry.name
+                yield FoundLog(path, name, path.resolve() if entry.is_symlink() else own)
             elif entry.is_dir() and path.resolve() not in visited and not _is_workspace(path):
                 yield from _below(path, f"{name}/", visited)
         except OSError as error:

@@ -1,6 +1,7 @@
 """A store in an object store's bucket, through obstore. Credentials come from the environment."""
 
 import hashlib
+import math
 import os
 import re
 import time
@@ -10,9 +11,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.storage.backend import Stamp, Stored, user_folder
@@ -24,6 +25,8 @@ try:
     import obstore.store
 except ImportError:
     raise UsageError("An object store needs a library: pip install obstore") from None
+
+Request = TypeVar("Request", bound=Callable[..., Any])
 
 FIRST_CONTACT_S = 3.0
 """How long a store that has never answered is waited for: its address may be wrong."""
@@ -67,6 +70,28 @@ class AccessDeniedError(StoreError, PermissionError):
     """It will not, until its keys or its rules change."""
 
 
+class _OutageError(StoreError):
+    """It is away, or failing within."""
+
+
+def _patient(request: Request) -> Request:
+    """Wait out an outage. The library's own retries would wait for a full store just as long."""
+
+    @wraps(request)
+    def asked(store: "Bucket", *arguments: Any) -> Any:
+        deadline_s = math.inf
+        while True:
+            try:
+                return request(store, *arguments)
+            except _OutageError as error:
+                deadline_s = min(deadline_s, time.monotonic() + OUTAGE_S)
+                if store.root.bucket not in _has_answered or time.monotonic() > deadline_s:
+                    raise StoreError(*error.args) from None
+                time.sleep(1)
+
+    return cast(Request, asked)
+
+
 @dataclass(frozen=True)
 class Bucket:
     root: Url
@@ -76,6 +101,7 @@ class Bucket:
         address = f"{os.environ.get('AWS_ENDPOINT_URL')} {self.root}"
         return user_folder("cache") / "stores" / hashlib.sha256(address.encode()).hexdigest()[:16]
 
+    @_patient
     def get(self, key: str) -> Stored | None:
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
             answer = client.get(path)
@@ -84,6 +110,7 @@ class Bucket:
             return Stored(bytes(answer.bytes()), version)
         return None
 
+    @_patient
     def fetch(self, key: str, into: Path) -> Path | None:
         """A copy bears its original's stamp as its time, and is used again while they agree."""
         copy, stamp = into / key, self.stamp(key)
@@ -105,29 +132,34 @@ class Bucket:
         finally:
             partial.unlink(missing_ok=True)
 
+    @_patient
     def stamp(self, key: str) -> Stamp | None:
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
             return _stamp(client.head(path))
         return None
 
+    @_patient
     def list(self, folder: str) -> dict[str, Stamp]:
         start = len(self._path("x")) - 1
         with self._asking(folder) as (client, path):
             pages = client.list(path or None, chunk_size=1000)
             return {meta["path"][start:]: _stamp(meta) for page in pages for meta in page}
 
+    @_patient
     def put(self, key: str, content: bytes | Path) -> None:
         check_leases(self)
         with self._asking(key) as (client, path):
             client.put(path, content, max_concurrency=4)
 
     def put_if_absent(self, key: str, content: bytes) -> bool:
-        return self._put_if(key, content, "create")
+        return self._put_if(key, content, "create", uuid.uuid4().hex)
 
     def replace(self, key: str, content: bytes, version: object) -> bool:
         # MinIO would write a key that has gone.
-        return self.stamp(key) is not None and self._put_if(key, content, version)
+        is_there = self.stamp(key) is not None
+        return is_there and self._put_if(key, content, version, uuid.uuid4().hex)
 
+    @_patient
     def delete(self, key: str) -> None:
         check_leases(self)
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
@@ -138,9 +170,9 @@ class Bucket:
         with leased(self, f"locks/{name}.lease", on_wait):
             yield
 
-    def _put_if(self, key: str, content: bytes, condition: object) -> bool:
+    @_patient
+    def _put_if(self, key: str, content: bytes, condition: object, writer: str) -> bool:
         check_leases(self)
-        writer = uuid.uuid4().hex
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
             try:
                 client.put(path, content, mode=condition, attributes={_WRITER: writer})
@@ -158,11 +190,10 @@ class Bucket:
         """A client and the key's path in the bucket. The library's errors become ours."""
         bucket = self.root.bucket
         _check_credentials(bucket)
-        patience_s = OUTAGE_S if bucket in _has_answered else FIRST_CONTACT_S
         # A client reads the environment once, and does not survive a fork.
         settings = tuple(os.environ[name] for name in os.environ if name.startswith(_SETTINGS))
         try:
-            yield _client(bucket, patience_s, hash((settings, os.getpid()))), self._path(key)
+            yield _client(bucket, hash((settings, os.getpid()))), self._path(key)
         except FileNotFoundError as error:
             if "NoSuchBucket" in str(error):
                 raise _explained(self.root, error) from None
@@ -174,13 +205,13 @@ class Bucket:
 
 
 @lru_cache(maxsize=16)
-def _client(bucket: Url, patience_s: float, _environment: int) -> Any:
+def _client(bucket: Url, _environment: int) -> Any:
     retries: Any = {
         "max_retries": 1000,
-        "retry_timeout": timedelta(seconds=patience_s),
+        "retry_timeout": timedelta(seconds=FIRST_CONTACT_S),
         "backoff": {
             "init_backoff": timedelta(seconds=0.1),
-            "max_backoff": timedelta(seconds=min(5, patience_s / 3)),
+            "max_backoff": timedelta(seconds=1),
             "base": 2,
         },
     }
@@ -216,13 +247,19 @@ def _explained(place: Url, error: Exception) -> SocpipeError:
         )
     if "StorageFull" in text or "QuotaExceeded" in text:
         return StoreError(f"{place}: quota exceeded{answer}.")
+    if "IncompleteBody" in text:  # MinIO says no more of a disk that fills during an upload.
+        return StoreError(
+            f"{place}: the store took only a part{answer}: the disk is full, or the connection "
+            "broke. Nothing that was stored is lost. Check its free space, and try again."
+        )
     if "BadScheme" in text:
         return UsageError(
             f"{place}: its endpoint is not https. To allow it, set AWS_ALLOW_HTTP=true."
         )
     if isinstance(error, obstore.exceptions.InvalidPathError | ValueError):
         return UsageError(f"{place}: the store cannot take this name, or a setting is wrong.")
-    return StoreError(
+    is_final = "status code: 4" in text and "status code: 429" not in text
+    return (StoreError if is_final else _OutageError)(
         f"{place}: the store {'failed' if code else 'does not answer'}{answer}. Nothing that was "
         "stored is lost. Check the store, AWS_ENDPOINT_URL and AWS_REGION, and try again."
     )

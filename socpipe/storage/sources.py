@@ -11,7 +11,7 @@ from socpipe.errors import UsageError
 from socpipe.notes import printable
 from socpipe.storage.backend import Backend, Stamp
 from socpipe.storage.location import Location, Url, locate
-from socpipe.storage.store import backend_at
+from socpipe.storage.store import backend_at, naming_a_full_disk
 
 if TYPE_CHECKING:
     from socpipe.logs.find import PassedOver
@@ -82,7 +82,8 @@ def local_copy(place: Location) -> Path:
     copies = bucket.local_root / "copies"
     copy = copies / place.key
     keys = [place.key] if stamp_of(place) else list(bucket.list(place.key))
-    fresh = {bucket.fetch(key, copies) for key in keys}
+    with naming_a_full_disk(bucket):
+        fresh = {bucket.fetch(key, copies) for key in keys}
     for path in {copy, *copy.rglob("[!.]*")} - fresh:
         if path.is_file():
             path.unlink(missing_ok=True)

@@ -11,7 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
@@ -61,6 +61,18 @@ def is_disk_full(error: object) -> bool:
     return isinstance(error, DiskFullError) or any(words in str(error) for words in _NO_SPACE)
 
 
+@contextmanager
+def naming_a_full_disk(backend: Backend) -> Iterator[None]:
+    """The disk is the store's if the store said so, and otherwise that of its local files."""
+    try:
+        yield
+    except Exception as error:
+        if is_disk_full(error) and not isinstance(error, DiskFullError):
+            is_remote = isinstance(error, SocpipeError)
+            raise DiskFullError(backend.root if is_remote else backend.local_root) from error
+        raise
+
+
 def file_sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -105,12 +117,12 @@ class Store:
 
     def write(self, key: str, content: bytes | Path) -> Location:
         """`content` may be a finished file in a scratch folder, which is then used up."""
-        with self._naming_a_full_disk(self.root):
+        with naming_a_full_disk(self.backend):
             self.backend.put(key, content)
         return self.path(key)
 
     def write_if_absent(self, key: str, content: bytes) -> bool:
-        with self._naming_a_full_disk(self.root):
+        with naming_a_full_disk(self.backend):
             return self.backend.put_if_absent(key, content)
 
     def remove(self, key: str) -> None:
@@ -128,7 +140,7 @@ class Store:
     def checked(self, key: str, sha256: str | None = None) -> Path:
         """A local file whose hash is still `sha256`, or for a blob the one in its name."""
         for is_last_try in (isinstance(self.root, Path), True):
-            with self._naming_a_full_disk(self.backend.local_root):
+            with naming_a_full_disk(self.backend):
                 path = self.backend.fetch(key, self.backend.local_root / "copies")
             if path is None:
                 raise DamagedFileError(self.path(key), "it is missing")
@@ -153,7 +165,7 @@ class Store:
         while True:
             stored = self.backend.get(key)
             record = change(self._decoded(key, stored, kind))
-            with self._naming_a_full_disk(self.root):
+            with naming_a_full_disk(self.backend):
                 if (
                     self.backend.replace(key, _encoded(record), stored.version)
                     if stored
@@ -164,7 +176,9 @@ class Store:
     @contextmanager
     def lock(self, name: str, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Exclude other threads, processes and machines. Not re-entrant; a kill frees it."""
-        with self.backend.lock(name, on_wait):
+        with ExitStack() as held:
+            with naming_a_full_disk(self.backend):
+                held.enter_context(self.backend.lock(name, on_wait))
             yield
 
     def local_folder(self, key: str) -> Path:
@@ -178,7 +192,7 @@ class Store:
         """An empty local folder, removed with all that is left in it."""
         key = f"scratch/{uuid.uuid4().hex}"
         try:
-            with self._naming_a_full_disk(self.backend.local_root):
+            with naming_a_full_disk(self.backend):
                 yield self.local_folder(key)
         finally:
             shutil.rmtree(self.backend.local_root / key, ignore_errors=True)
@@ -199,15 +213,6 @@ class Store:
             return kind.model_validate_json(stored.content) if stored else None
         except ValidationError as error:
             raise DamagedFileError(self.path(key), "it is not a whole record") from error
-
-    @contextmanager
-    def _naming_a_full_disk(self, place: Location) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            if is_disk_full(error) and not isinstance(error, DiskFullError):
-                raise DiskFullError(place) from error
-            raise
 
 
 def _encoded(record: BaseModel) -> bytes:

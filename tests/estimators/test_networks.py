@@ -46,7 +46,7 @@ def test_the_compiled_layer_gives_torchs_states_and_gradients(size):
     inputs = (size * torch.randn(20, 3, 5)).requires_grad_()
     ours, torchs = (
         [states, *torch.autograd.grad((weights * states).sum(), [inputs, *layer.parameters()])]
-        for states in (run_layer(layer, inputs, state), layer(inputs, state[None])[0])
+        for states in (run_layer(layer, inputs.mT, state.T).mT, layer(inputs, state[None])[0])
     )
     torch.testing.assert_close(ours, torchs, atol=2e-5 * size, rtol=1e-4)
 

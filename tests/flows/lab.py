@@ -9,7 +9,7 @@ import httpx
 from socpipe import columns
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.storage import Workspace
+from socpipe.storage import Store, Workspace
 from tests.flows.commands import TIMEOUT_S
 
 CELL = SimulatedCell()
@@ -24,10 +24,15 @@ def write_log(folder, seed, temperature_c=25, cell=CELL):
     return path
 
 
-def new_workspace(folder, settings=""):
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / "socpipe.toml").write_text(SETTINGS + settings)
-    return folder
+def new_workspace(place, settings=""):
+    Store(place).write("socpipe.toml", (SETTINGS + settings).encode())
+    return place
+
+
+def copy(source, target):
+    for key, content in contents(source).items():
+        Store(target).write(key, content)
+    return target
 
 
 def what_is_stored(folder):
@@ -44,8 +49,9 @@ def what_is_stored(folder):
     }
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+def contents(place):
+    store = Store(place)
+    return {key: store.read(key) for key in store.backend.list("")}
 
 
 def eventually(find):

@@ -1,14 +1,13 @@
 import asyncio
-import os
 import signal
 import socket
-import sys
-from pathlib import Path
+from functools import partial
 
 import pytest
 
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
+from tests.flows.faults import die_before_writing
 
 distributed = pytest.importorskip("distributed", reason="needs: pip install prefect-dask")
 
@@ -24,16 +23,12 @@ def scheduler():
     asyncio.run(serve())
 
 
-def worker(address, dies_writing=None):
-    def hook(event, arguments):
-        if event == "os.rename" and dies_writing in Path(arguments[1]).parts:
-            os.kill(os.getpid(), signal.SIGKILL)
-
+def worker(address, before=lambda: None):
     async def serve():
         async with distributed.Worker(address, nthreads=1, **ON_LOOPBACK) as server:
             await server.finished()
 
-    sys.addaudithook(hook)
+    before()
     asyncio.run(serve())
 
 
@@ -46,10 +41,10 @@ def processes():
 
 
 def test_a_local_cluster_gives_the_same_result_and_every_task_record(
-    lab_logs, tmp_path, undisturbed, server, monkeypatch
+    lab_logs, place, undisturbed, server, monkeypatch
 ):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    workspace = lab.new_workspace(tmp_path, "dask = 1")
+    workspace = lab.new_workspace(place, "dask = 1")
     outcome = socpipe("run", lab_logs, "--workspace", workspace, "--json")
     assert outcome.result["champion"] == "ekf"
     assert len(outcome.stderr.splitlines()) < 12
@@ -60,15 +55,16 @@ def test_a_local_cluster_gives_the_same_result_and_every_task_record(
 
 
 def test_workers_killed_in_ingest_and_in_training_change_no_result(
-    lab_logs, tmp_path, undisturbed, processes
+    lab_logs, place, undisturbed, processes
 ):
     cluster = processes(scheduler)
     address = lab.eventually(lambda: cluster.output("stdout").strip())
-    workspace = lab.new_workspace(tmp_path, f'dask = "{address}"')
+    workspace = lab.new_workspace(place, f'dask = "{address}"')
     run = start("run", lab_logs, "--workspace", workspace)
     lab.eventually(lambda: "has no worker yet" in run.output("stderr") or not run.running)
     for folder in ("lake", "models"):
-        assert processes(worker, address, folder).wait().exit_code == -signal.SIGKILL
+        fault = partial(die_before_writing, workspace, folder)
+        assert processes(worker, address, fault).wait().exit_code == -signal.SIGKILL
     processes(worker, address)
     processes(worker, address)
     outcome = run.wait()

@@ -11,31 +11,38 @@ from pathlib import Path
 
 import pytest
 
+from socpipe.flows.server import environment
+from socpipe.flows.services import minio
 from socpipe.pipeline.promotion import promote
 from socpipe.pipeline.status import status_of
-from socpipe.storage import Workspace
+from socpipe.storage import Store, Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
+from tests.flows.faults import before_each_write, die
 
 # tests/workspace/test_every_fault.py fails every call; these kills show it of real processes.
 KILLED_IN = {"lake", "roles.json", "models", "scores", "champion.json", "reports"}
 
 
+@pytest.fixture
+def trained(first_run, place):
+    return lab.copy(first_run[0], place / "trained")
+
+
 def die_before_a_new_write(workspace, diary):
     """SIGKILL just before a file is put in place, unless `diary` shows a kill for its kind."""
 
-    def hook(event, arguments):
-        if event == "os.rename" and Path(arguments[1]).is_relative_to(workspace):
-            point = Path(arguments[1]).relative_to(workspace).parts[0]
-            if point in KILLED_IN and point not in diary.read_text().split():
-                diary.write_text(f"{diary.read_text()} {point}")
-                os.kill(os.getpid(), signal.SIGKILL)
+    def call(key):
+        point = key.partition("/")[0]
+        if point in KILLED_IN and point not in diary.read_text().split():
+            diary.write_text(f"{diary.read_text()} {point}")
+            die()
 
-    sys.addaudithook(hook)
+    before_each_write(workspace, call)
 
 
-def test_sigkill_before_each_kind_of_write_loses_nothing(lab_logs, tmp_path, undisturbed):
-    workspace, diary = lab.new_workspace(tmp_path / "workspace"), tmp_path / "diary"
+def test_sigkill_before_each_kind_of_write_loses_nothing(lab_logs, place, tmp_path, undisturbed):
+    workspace, diary = lab.new_workspace(place / "workspace"), tmp_path / "diary"
     diary.touch()
     Workspace.create(workspace)
     fault = partial(die_before_a_new_write, workspace, diary)
@@ -51,14 +58,14 @@ def count_checkpoints(diary, die_at=None):
     def hook(event, arguments):
         if event == "os.rename" and "checkpoints" in Path(arguments[1]).parts:
             if diary.stat().st_size == die_at:
-                os.kill(os.getpid(), signal.SIGKILL)
+                die()
             diary.write_text(diary.read_text() + "x")
 
     diary.touch()
     sys.addaudithook(hook)
 
 
-def test_killed_training_resumes_from_its_checkpoint_to_the_same_weights(trained, tmp_path):
+def test_killed_training_resumes_from_its_checkpoint_to_the_same_weights(trained, place, tmp_path):
     def run(workspace, **fault):
         diary = tmp_path / f"{workspace.name}.diary"
         before = partial(count_checkpoints, diary, **fault)
@@ -66,13 +73,13 @@ def test_killed_training_resumes_from_its_checkpoint_to_the_same_weights(trained
         return outcome.exit_code, diary.stat().st_size
 
     lab.new_workspace(trained, "[gru]\nunits = [4]\nbatch_size = 4\nupdates = 8")
-    killed = shutil.copytree(trained, tmp_path / "killed")
+    killed = lab.copy(trained, place / "killed")
     exit_code, checkpoints = run(trained)
     assert (exit_code, checkpoints > 4) == (0, True)
     assert run(killed, die_at=4) == (-signal.SIGKILL, 4)
     assert run(killed) == (0, checkpoints)
     assert lab.what_is_stored(killed) == lab.what_is_stored(trained)
-    assert not list(killed.glob("checkpoints/*"))
+    assert not list(Store(killed).backend.local_root.glob("checkpoints/*"))
 
 
 def test_sigkill_in_a_promotion_leaves_the_old_champion_and_no_lock(trained, tmp_path):
@@ -84,8 +91,8 @@ def test_sigkill_in_a_promotion_leaves_the_old_champion_and_no_lock(trained, tmp
     assert command().result["champion"] == "coulomb"
 
 
-def test_two_runs_at_once_train_and_report_once(lab_logs, tmp_path, undisturbed):
-    workspace = lab.new_workspace(tmp_path)
+def test_two_runs_at_once_train_and_report_once(lab_logs, place, undisturbed):
+    workspace = lab.new_workspace(place)
     runs = [start("run", lab_logs, "--workspace", workspace, "--json") for _ in range(2)]
     first, second = (run.wait().result for run in runs)
     assert sorted([first["nothing_new"], second["nothing_new"]]) == [False, True]
@@ -123,23 +130,39 @@ def test_predict_during_promotions_gives_one_whole_models_answer(trained, lab_lo
 
 @pytest.fixture
 def small_disk(tmp_path):
-    mount = ["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", tmp_path]
+    mount = ["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", tmp_path]
     if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
         pytest.skip("a small disk cannot be mounted here; it takes root on Linux")
     yield tmp_path
     subprocess.run(["umount", tmp_path], check=True)
 
 
-def test_a_full_disk_is_named_wherever_it_strikes(small_disk, lab_logs, undisturbed):
-    workspace, ballast = lab.new_workspace(small_disk / "workspace"), small_disk / "ballast"
+@pytest.fixture(params=["folder", "bucket", "local copies"])
+def on_small_disk(request, small_disk, monkeypatch):
+    """A place whose files, or whose local copies of them, lie on the small disk."""
+    if request.param == "folder":
+        yield small_disk
+        return
+    bucket = request.getfixturevalue("bucket")
+    if request.param == "local copies":
+        monkeypatch.setenv("XDG_CACHE_HOME", str(small_disk))
+        yield bucket
+        return
+    server, variables = minio(small_disk / "minio")
+    with server, environment(variables):
+        yield bucket
+
+
+def test_a_full_disk_is_named_wherever_it_strikes(on_small_disk, small_disk, lab_logs, undisturbed):
+    workspace, ballast = lab.new_workspace(on_small_disk / "workspace"), small_disk / "ballast"
     ballast.write_bytes(bytes(shutil.disk_usage(small_disk).free))
-    failures = 0
+    failures, freed = 0, 0
     while True:
-        os.truncate(ballast, ballast.stat().st_size - 120_000 * 3**failures)
+        os.truncate(ballast, ballast.stat().st_size - freed)
         outcome = socpipe("run", lab_logs, "--workspace", workspace)
         if outcome.exit_code == 0:
             break
-        failures += 1
+        failures, freed = failures + 1, 4 * freed or 60_000
         assert outcome.exit_code == 1
         assert "the disk is full" in outcome.stderr.splitlines()[-1]
         assert "Traceback" not in outcome.stderr
@@ -147,15 +170,16 @@ def test_a_full_disk_is_named_wherever_it_strikes(small_disk, lab_logs, undistur
     assert lab.what_is_stored(workspace) == undisturbed
 
 
-def flip_a_bit(path):
-    content = bytearray(path.read_bytes())
+def flip_a_bit(workspace, folder, pattern):
+    store = Store(workspace)
+    key = min(store.keys(folder, pattern))
+    content = bytearray(store.read(key))
     content[len(content) // 2] ^= 1
-    path.write_bytes(content)
-    return path.name
+    return store.write(key, bytes(content))
 
 
 def test_a_damaged_lake_file_is_named_and_rebuilt_from_its_raw_log(trained, undisturbed):
-    name = flip_a_bit(min(trained.glob("lake/**/*.parquet")))
+    name = flip_a_bit(trained, "lake/logs", "*.parquet").name
     status = socpipe("status", "--verify", "--workspace", trained)
     assert (status.exit_code, name in status.stderr) == (1, True)
     outcome = socpipe("run", "--workspace", trained)
@@ -164,10 +188,11 @@ def test_a_damaged_lake_file_is_named_and_rebuilt_from_its_raw_log(trained, undi
     assert lab.what_is_stored(trained) == undisturbed
 
 
-def test_a_damaged_model_is_refused_by_name_and_fitted_again(trained, lab_logs, undisturbed):
-    (weights,) = trained.glob("models/ekf-*/weights.safetensors")
-    flip_a_bit(weights)
-    out = trained / "soc.csv"
+def test_a_damaged_model_is_refused_by_name_and_fitted_again(
+    trained, lab_logs, undisturbed, tmp_path
+):
+    weights = flip_a_bit(trained, "models", "ekf-*/weights.safetensors")
+    out = tmp_path / "soc.csv"
     refused = socpipe("predict", min(lab_logs.iterdir()), "--out", out, "--workspace", trained)
     assert (refused.exit_code, f"{weights} is damaged" in refused.stderr) == (1, True)
     assert not out.exists()
@@ -195,9 +220,9 @@ def break_estimator(broken, error):
 
 
 def test_when_one_estimator_fails_the_rest_are_reported_and_the_champion_stays(
-    lab_logs, tmp_path, server
+    lab_logs, place, server
 ):
-    run = partial(socpipe, "run", lab_logs, "--workspace", lab.new_workspace(tmp_path), "--json")
+    run = partial(socpipe, "run", lab_logs, "--workspace", lab.new_workspace(place), "--json")
     assert run("--model", "coulomb").result["champion"] == "coulomb"
 
     diverge = partial(break_estimator, "ukf", FloatingPointError("the fit diverged"))
@@ -205,14 +230,14 @@ def test_when_one_estimator_fails_the_rest_are_reported_and_the_champion_stays(
     assert outcome.exit_code == 1
     assert outcome.stderr.endswith("ukf failed: FloatingPointError: the fit diverged\n")
     assert (list(outcome.json["models"]), outcome.json["champion"]) == (["ekf"], "coulomb")
-    assert "the fit diverged" in Path(outcome.json["report"]).read_text()
-    assert server.flow_runs(tmp_path)[-1]["state_type"] == "FAILED"
+    assert b"the fit diverged" in Store(place).read(f"reports/{outcome.json['run_id']}.html")
+    assert server.flow_runs(place)[-1]["state_type"] == "FAILED"
 
     # It was only the failure that kept the better model out.
     assert run("--model", "ekf").result["champion"] == "ekf"
 
 
-def test_a_fit_is_tried_again_after_the_shared_folder_drops_out(trained):
+def test_a_fit_is_tried_again_after_the_workspace_drops_out(trained):
     drop_out = partial(break_estimator, "coulomb", OSError("Stale file handle"))
     flags = ("--model", "coulomb", "--seed", 1, "--workspace", trained, "--json")
     assert list(socpipe("run", *flags, before=drop_out).result["models"]) == ["coulomb"]
@@ -232,7 +257,7 @@ def test_a_fit_is_tried_again_after_the_shared_folder_drops_out(trained):
     ids=lambda command: command[0],
 )
 def test_every_command_refuses_a_newer_workspace_untouched(command, trained, lab_logs):
-    (trained / "workspace.json").write_text('{"format": 3}')
+    Store(trained).write("workspace.json", b'{"format": 3}')
     before = lab.contents(trained)
     outcome = socpipe(*[lab_logs if w == "LOGS" else w for w in command], "--workspace", trained)
     assert (outcome.exit_code, "Upgrade socpipe" in outcome.stderr) == (1, True)

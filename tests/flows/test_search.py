@@ -1,9 +1,7 @@
-import os
 import shutil
 import signal
-import sys
 import tomllib
-from pathlib import Path
+from functools import partial
 
 import pytest
 
@@ -12,17 +10,18 @@ from socpipe.flows import upkeep
 from socpipe.flows.server import reporting_to
 from socpipe.pipeline.retraining import Plan
 from socpipe.pipeline.search import CrossValidation
-from socpipe.storage import Workspace
+from socpipe.storage import Store, Workspace
 from socpipe.storage.lake import Lake
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe
+from tests.flows.faults import die_before_writing
 
 # Every test starts full, so a counter errs by what its stated start lacks.
 SEARCH = "[coulomb]\nstart_soc = 0.5\n[search.values.coulomb]\nstart_soc = [0.2, 0.9]\n"
 
 
-def copy_of(first_run, folder, settings=""):
-    return lab.new_workspace(shutil.copytree(first_run[0], folder / "copy"), settings + SEARCH)
+def copy_of(first_run, place, settings=""):
+    return lab.new_workspace(lab.copy(first_run[0], place / "copy"), settings + SEARCH)
 
 
 def search(workspace, *flags, **keywords):
@@ -63,28 +62,17 @@ def test_the_command_ends_with_the_table_for_the_settings_file(searched):
     assert printed.endswith(searched[1]["toml"] + "\n")
 
 
-def die_at_the_fourth_score():
-    written = []
-
-    def hook(event, arguments):
-        if event == "os.rename" and Path(arguments[1]).parent.name == "trials":
-            written.append(arguments[1])
-            if len(written) == 4:
-                os.kill(os.getpid(), signal.SIGKILL)
-
-    sys.addaudithook(hook)
-
-
 def test_a_killed_search_repeats_only_what_is_missing_or_damaged(
-    first_run, tmp_path, searched, server
+    first_run, place, searched, server
 ):
-    workspace = copy_of(first_run, tmp_path)
-    assert search(workspace, before=die_at_the_fourth_score).exit_code == -signal.SIGKILL
-    damaged, *whole = (workspace / "trials").iterdir()
-    damaged.write_text("{")
-    written_ns = [path.stat().st_mtime_ns for path in whole]
+    workspace = copy_of(first_run, place)
+    fault, store = partial(die_before_writing, workspace, "trials", spared=3), Store(workspace)
+    assert search(workspace, before=fault).exit_code == -signal.SIGKILL
+    damaged, *whole = store.keys("trials")
+    store.write(damaged, b"{")
+    stamps = list(map(store.backend.stamp, whole))
     assert search(workspace, "--json").result == searched[1]
-    assert [path.stat().st_mtime_ns for path in whole] == written_ns
+    assert list(map(store.backend.stamp, whole)) == stamps
     run = server.flow_runs(workspace, "search")[-1]
     lab.eventually(lambda: len(trial_tasks(server, run)) == 6 - len(whole) == 4)
 

@@ -11,8 +11,8 @@ DAY_S = 86_400
 
 
 @pytest.fixture
-def shelf(tmp_path):
-    return lambda: HealthShelf(Store(tmp_path))
+def shelf(place):
+    return lambda: HealthShelf(Store(place))
 
 
 def daily(first_ah, name="cell"):

@@ -1,6 +1,7 @@
 """One ingest from start to end. Who does the jobs, and where, is the caller's business."""
 
 import hashlib
+import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -79,7 +80,7 @@ def fill_lake(
             sorted(listing.items()),
             sorted(lake.store.backend.list("health").items()) if aged else None,
         ]
-        return hashlib.sha256(ascii(inputs).encode()).hexdigest()
+        return hashlib.sha256(json.dumps(inputs, default=ascii).encode()).hexdigest()
 
     def do(jobs: list[Job]) -> set[Location]:
         return set(run(_batched(jobs, shared_out=settings.dask is not None))) if jobs else set()

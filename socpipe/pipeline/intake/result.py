@@ -31,9 +31,9 @@ class FileResult(BaseModel):
     unlabelled_because: str = ""
     capacity_ah: float | None = None
     """What its labels count against."""
-    notes: list[str] = []
+    notes: list[str] = Field(default_factory=list)
     """What reading and labelling repaired or warned of."""
-    warnings: list[str] = []
+    warnings: list[str] = Field(default_factory=list)
     """The expectations that it breaks without being quarantined."""
     picture: Location | None = None
     """A page that shows where a quarantined log is at fault."""

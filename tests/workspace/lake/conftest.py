@@ -4,5 +4,5 @@ from tests.workspace.lake.lab import Lab
 
 
 @pytest.fixture
-def lab(tmp_path):
-    return Lab(tmp_path)
+def lab(tmp_path, place):
+    return Lab(tmp_path, place)

@@ -16,11 +16,6 @@ from tests.workspace.lake.lab import Lab, drive, names
 
 
 @pytest.fixture
-def lab(tmp_path, place):
-    return Lab(tmp_path, place)
-
-
-@pytest.fixture
 def store(lab):
     return lab.workspace.store
 

@@ -79,9 +79,11 @@ def _arbin_rows(start: int, stop: int) -> pl.DataFrame:
 
 def measure(command: list[str | Path], folder: Path) -> Cost:
     """Run a command to its end. Peak memory needs `wait4`, so this runs on Linux and macOS."""
+    # As after an ordinary install, modules are not compiled anew at every start.
+    variables = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
     with tempfile.TemporaryFile() as output:
         started = time.perf_counter()
-        process = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+        process = subprocess.Popen(command, cwd=folder, env=variables, stdout=output, stderr=output)
         _, status, usage = os.wait4(process.pid, 0)
         wall_s = time.perf_counter() - started
         process.returncode = os.waitstatus_to_exitcode(status)

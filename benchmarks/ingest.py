@@ -21,12 +21,11 @@ from pathlib import Path
 from convert import CAPACITY_AH, PYPROBE, SOCPIPE, Cost, measure, write_arbin_csv
 
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
-from socpipe.flows.server import environment
+from socpipe.flows.server import environment, reporting_to
 from socpipe.flows.services import minio
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.storage import Location, Store, Url, Workspace
 
-EMPTY_FLOW = [sys.executable, "-c", "import prefect; prefect.flow(lambda: None, name='empty')()"]
 WATCHED = "import sys; from socpipe.flows.ingest import ingest; ingest(sys.argv[1])"
 # So small that its time is all start-up, which the time per row leaves out.
 FEW_ROWS = 12_000
@@ -80,19 +79,51 @@ def by_files(folder: Path, files: int, runs: int, in_bucket: bool) -> None:
         workspace = Workspace.create(place / "workspace")
         settings = f'capacity_ah = 3\nsettle_s = 0\nwatch = ["{place / "logs"}"]'
         workspace.store.write("socpipe.toml", settings.encode())
-        scheduled = [sys.executable, "-c", WATCHED, str(workspace.root)]
-        first = measure(scheduled, folder)
+        called = [sys.executable, "-c", WATCHED, str(workspace.root)]
+        first = measure(called, folder)
         if len(workspace.store.keys("lake/logs", "*.parquet")) != files:
             raise SystemExit("Not every file was stored.")
-        pairs = [(measure(EMPTY_FLOW, folder), measure(scheduled, folder)) for _ in range(runs)]
-    empty, idle = (median(list(costs)) for costs in zip(*pairs, strict=True))
-    print(f"The first ingest of {files:,} files took {first.wall_s:.0f} s.\n")
-    print("| | Empty flow (s) | Ingest with nothing new (s) | Ratio |\n|---|---|---|---|")
-    for name, bare_s, idle_s in (
-        ("Time", empty.wall_s, idle.wall_s),
-        ("CPU", empty.cpu_s, idle.cpu_s),
-    ):
-        print(f"| {name} | {bare_s:.1f} | {idle_s:.1f} | {idle_s / bare_s:.2f} |")
+        print(f"The first ingest of {files:,} files took {first.wall_s:.0f} s.\n")
+        time_idle_ingests(folder, str(workspace.root), runs)
+
+
+def time_idle_ingests(folder: Path, workspace: str, runs: int) -> None:
+    (folder / "empty.py").write_text(
+        "import prefect\nempty = prefect.flow(lambda: None, name='empty')"
+    )
+    ways = {
+        "As a worker does": (
+            deployed("empty.empty"),
+            deployed("socpipe.flows.ingest.ingest", workspace=workspace),
+        ),
+        "From a script": (
+            lambda: [sys.executable, "-c", "import empty; empty.empty()"],
+            lambda: [sys.executable, "-c", WATCHED, workspace],
+        ),
+    }
+    print("| Started | Empty flow (s) | Ingest with nothing new (s) | Ratio |\n|---|---|---|---|")
+    for way, commands in ways.items():
+        pairs = [[measure(command(), folder).wall_s for command in commands] for _ in range(runs)]
+        empty_s, idle_s = map(statistics.median, zip(*pairs, strict=True))
+        print(f"| {way} | {empty_s:.1f} | {idle_s:.1f} | {idle_s / empty_s:.2f} |")
+
+
+def deployed(entrypoint: str, **parameters: str) -> Callable[[], list[str | Path]]:
+    """Each call makes a run of the deployment, and gives the command that a worker would run."""
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        flow_id = client.create_flow_from_name(entrypoint.rpartition(".")[2])
+        deployment_id = client.create_deployment(
+            flow_id, "benchmark", entrypoint=entrypoint, parameters=parameters, path="."
+        )
+
+    def command() -> list[str | Path]:
+        with get_client(sync_client=True) as client:
+            run = client.create_flow_run_from_deployment(deployment_id)
+        return [sys.executable, "-m", "prefect.engine", str(run.id)]
+
+    return command
 
 
 def write_drive_cycles(folder: Path, files: int) -> None:
@@ -107,7 +138,7 @@ def write_drive_cycles(folder: Path, files: int) -> None:
 @contextmanager
 def running_server(folder: Path) -> Iterator[None]:
     workspace = Workspace.create(folder / "server")
-    with own_server(workspace) as url, environment({"PREFECT_API_URL": url}):
+    with own_server(workspace) as url, reporting_to(url):
         yield
 
 

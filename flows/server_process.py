@@ -4,6 +4,7 @@ Run by `own_server.py` as `python -m socpipe.flows.server_process PORT temporary
 the port that it took, and stops in good order when its standard input closes.
 """
 
+import gc
 import os
 import socket
 import sys
@@ -31,6 +32,7 @@ def main(port: int, temporary: bool) -> None:
 
     threading.Thread(target=stop_with_parent, daemon=True).start()
     server.run(sockets=[listener])
+    gc.freeze()  # A last search for garbage would keep the parent waiting.
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ SAMPLE_V, SAMPLE_I, SAMPLE_T, REACHED_V, REACHED_I, REACHED_T, START_V, START_I 
 SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I, ROUNDED_OFF_S = range(15, 22)
 RESAMPLER_WIDTH = 22
 _LONGEST_SILENCE_S = 1e9
+_STEPS_AT_ONCE = 1024
 
 
 class Sampling(NamedTuple):
@@ -93,14 +94,16 @@ def resample(
 ) -> Resampled:
     """Given a resampler's `state`, the log goes on from it, `first_dt_s` after its last sample."""
     dt_s = np.diff(signals.time_s, prepend=signals.time_s[:1] - first_dt_s)
-    readings = (signals.voltage_v, signals.current_a, signals.temperature_c)
-    return Resampled(
-        *_take_all(
-            sampling,
-            np.zeros(RESAMPLER_WIDTH) if state is None else state,
-            *map(np.ascontiguousarray, (*readings, dt_s)),
-        )
-    )
+    columns = (signals.voltage_v, signals.current_a, signals.temperature_c, dt_s)
+    readings = tuple(map(np.ascontiguousarray, columns))
+    state = np.zeros(RESAMPLER_WIDTH) if state is None else state
+    step_of_row, charge_as = np.empty(len(dt_s), np.int64), np.empty(len(dt_s))
+    room = np.empty((_STEPS_AT_ONCE + 2 * sampling.most_steps, STEP_WIDTH))
+    row, steps = 0, [room[:0]]
+    while row < len(dt_s):
+        row, count = _take_rows(sampling, state, *readings, row, room, step_of_row, charge_as)
+        steps.append(room[:count].copy())
+    return Resampled(np.concatenate(steps), step_of_row, charge_as)
 
 
 @compiled
@@ -235,27 +238,26 @@ def _summarise(state: Array, step: Array, step_s: float) -> None:
 
 
 @compiled
-def _take_all(
+def _take_rows(
     sampling: Sampling,
     state: Array,
     voltage_v: Array,
     current_a: Array,
     temperature_c: Array,
     dt_s: Array,
-) -> tuple[Array, NDArray[np.int64], Array]:
-    rows, count = len(dt_s), 0
-    steps, step = np.empty((1024, STEP_WIDTH)), np.empty(STEP_WIDTH)
-    step_of_row, charge_as = np.empty(rows, np.int64), np.empty(rows)
-    for row in range(rows):
+    row: int,
+    steps: Array,
+    step_of_row: NDArray[np.int64],
+    charge_as: Array,
+) -> tuple[int, int]:
+    """From `row` on, until there are `_STEPS_AT_ONCE`. Returns the next row, and how many."""
+    count, last_step = 0, step_of_row[row - 1] if row else -1
+    while row < len(dt_s) and count < _STEPS_AT_ONCE:
         accept_sample(
             sampling, state, voltage_v[row], current_a[row], temperature_c[row], dt_s[row]
         )
         while has_work(state):
-            if fill_step(sampling, state, step):
-                if count == len(steps):
-                    steps = np.concatenate((steps, steps))
-                for column in range(STEP_WIDTH):
-                    steps[count, column] = step[column]
-                count += 1
-        step_of_row[row], charge_as[row] = count - 1, open_step_charge_as(state)
-    return steps[:count], step_of_row, charge_as
+            count += fill_step(sampling, state, steps[count])
+        step_of_row[row], charge_as[row] = last_step + count, open_step_charge_as(state)
+        row += 1
+    return row, count

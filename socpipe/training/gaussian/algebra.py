@@ -20,5 +20,12 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, right, upper=False)  # type: ignore[no-any-return]
 
 
+def times_transpose(matrix: Tensor) -> Tensor:
+    if matrix.requires_grad or not matrix.is_cpu:
+        return matrix @ matrix.T
+    # NumPy sees that the product is symmetric, and works out only half of it.
+    return torch.from_numpy((values := matrix.numpy()) @ values.T)
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from socpipe.training.gaussian.algebra import cholesky, identity_like, solve_lower
+from socpipe.training.gaussian.algebra import cholesky, identity_like, solve_lower, times_transpose
 from socpipe.training.gaussian.kernels import Hyperparameters, covariance, embed, noise_variance
 
 _CHUNK_ROWS = 1024
@@ -55,6 +55,6 @@ def _sums(
         precision = noise_variance(hyper, inputs[rows], torch).rsqrt()
         cross = covariance(kernel, hyper, points, embed(hyper, inputs[rows], torch), torch)
         scaled = solve_lower(factor, cross * precision)
-        gram = gram + scaled @ scaled.T
+        gram = gram + times_transpose(scaled)
         projected = projected + scaled @ (target[rows] * precision)[:, None]
     return factor, gram, projected

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple, Self, get_args
 
 import numpy as np
-from scipy.linalg.blas import dtrmm
 
 from socpipe.arrays import Array
 from socpipe.features.compiled import compiled, prange
@@ -20,7 +19,7 @@ from socpipe.settings.estimators import KernelName
 KERNELS: tuple[str, ...] = get_args(KernelName)
 EXPONENTIAL, MATERN_32, MATERN_52, RATIONAL_QUADRATIC = range(1, 5)
 LEAST_NOISE_VARIANCE = 1e-10
-_BATCH_STEPS = 128
+_BATCH_STEPS, _BAND_ROWS = 128, 96
 
 
 class Kernel(NamedTuple):
@@ -69,17 +68,25 @@ class Posterior(NamedTuple):
 
         As `advance` does it, but the triangle is read once for many steps.
         """
-        triangle = np.zeros((len(self.points), len(self.points)), order="F")
-        triangle[np.tri(len(self.points), dtype=bool)] = self.explained
+        # In bands, which skip most of its zeros. SciPy's own product would hold Python's lock.
+        bands = [self._band(first) for first in range(0, len(self.points), _BAND_ROWS)]
         # Batches of one shape, so that not even the rounding depends on the steps that follow.
         padded = np.pad(inputs, ((0, -len(inputs) % _BATCH_STEPS), (0, 0)))
         outputs = np.empty((len(padded), 2))
         for first in range(0, len(padded), _BATCH_STEPS):
             batch = slice(first, first + _BATCH_STEPS)
             covariances = _covariances_of_batch(self, padded[batch])
-            explained = (dtrmm(1.0, triangle, covariances.T, lower=1) ** 2).sum(axis=0)
+            parts = np.hstack([covariances[:, : band.shape[1]] @ band.T for band in bands])
+            explained = np.einsum("ij,ij->i", parts, parts)
             _conclude_batch(self, padded[batch], covariances, explained, outputs[batch])
         return outputs[: len(inputs)]
+
+    def _band(self, first: int) -> Array:
+        """Some rows of the triangle, as wide as the last of them."""
+        stop = min(first + _BAND_ROWS, len(self.points))
+        band, inside = np.zeros((stop - first, stop)), np.tri(stop - first, stop, first, dtype=bool)
+        band[inside] = self.explained[first * (first + 1) // 2 : stop * (stop + 1) // 2]
+        return band
 
 
 class Gpr(NamedTuple):

@@ -19,11 +19,15 @@ def score(
     """Every figure but the maximum error is a mean under `weights`; rows count alike without."""
 
     weights = np.ones(len(soc)) if weights is None or not weights.any() else weights
-    columns = [np.ascontiguousarray(x, float) for x in (reference, soc, lower, upper, weights)]
-    square, absolute, largest, missed, missed_by, width, variance = _means(*columns)
-    relative = _relative_means(*columns[:2], columns[-1])
+    reference, soc, lower, upper, weights = (
+        np.ascontiguousarray(column, float) for column in (reference, soc, lower, upper, weights)
+    )
+    square, absolute, largest, missed, missed_by, width, variance = _means(
+        reference, soc, lower, upper, weights
+    )
+    relative = _relative_means(reference, soc, weights)
     if np.isnan(relative[0]):
-        relative = _relative_means(*columns[:2], np.ones(len(soc)))
+        relative = _relative_means(reference, soc, np.ones(len(soc)))
     has_relative = not np.isnan(relative[0])
     return Metrics(
         rmse_pct=100 * square**0.5,

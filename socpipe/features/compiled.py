@@ -72,7 +72,7 @@ class _Compiled:
             return compiler()(function)
 
 
-typeof_impl.register(_Compiled, lambda function, _: numba.typeof(function.for_compiled_code))
+typeof_impl.register(_Compiled, lambda function, c: typeof_impl(function.for_compiled_code, c))
 
 
 def compiled(function: Function) -> Function:

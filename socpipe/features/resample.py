@@ -94,8 +94,10 @@ def resample(
 ) -> Resampled:
     """Given a resampler's `state`, the log goes on from it, `first_dt_s` after its last sample."""
     dt_s = np.diff(signals.time_s, prepend=signals.time_s[:1] - first_dt_s)
-    columns = (signals.voltage_v, signals.current_a, signals.temperature_c, dt_s)
-    readings = tuple(map(np.ascontiguousarray, columns))
+    voltage_v, current_a, temperature_c = map(
+        np.ascontiguousarray, (signals.voltage_v, signals.current_a, signals.temperature_c)
+    )
+    readings = (voltage_v, current_a, temperature_c, dt_s)
     state = np.zeros(RESAMPLER_WIDTH) if state is None else state
     step_of_row, charge_as = np.empty(len(dt_s), np.int64), np.empty(len(dt_s))
     room = np.empty((_STEPS_AT_ONCE + 2 * sampling.most_steps, STEP_WIDTH))

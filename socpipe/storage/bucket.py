@@ -258,8 +258,9 @@ def _explained(place: Url, error: Exception) -> SocpipeError:
         )
     if isinstance(error, obstore.exceptions.InvalidPathError | ValueError):
         return UsageError(f"{place}: the store cannot take this name, or a setting is wrong.")
-    is_final = "status code: 4" in text and "status code: 429" not in text
-    return (StoreError if is_final else _OutageError)(
+    is_refusal = "status code: 4" in text and "status code: 429" not in text
+    may_pass = isinstance(error, obstore.exceptions.GenericError) and not is_refusal
+    return (_OutageError if may_pass else StoreError)(
         f"{place}: the store {'failed' if code else 'does not answer'}{answer}. Nothing that was "
         "stored is lost. Check the store, AWS_ENDPOINT_URL and AWS_REGION, and try again."
     )

@@ -67,6 +67,8 @@ def fitted(label, real_data=None):
 @cache
 def _fitted(label, real_data):
     name, options = (RECIPES | _SMALL)[label]
+    if label == "gru" and real_data:
+        options = {"updates": 300}  # After fewer, it is no guide to a cold drive.
     bases = {options["base"]: fitted(options["base"], real_data)} if name == "fused" else None
     settings = Settings(**{name: options} if options else {"gru": RECIPES["gru"][1]})
     return fit_estimator(name, _data(real_data), settings, fitted=bases)

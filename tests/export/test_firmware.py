@@ -161,10 +161,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
     log = pl.read_parquet(real_data / "lg_hg2/drive_cycles/n20degC/610_US06.bdf.parquet")
     built, ran = cortex_m.build(folder, core), cortex_m.run(folder, core, samples_of(log))
     expected, stated = predicted(fitted(label, real_data), log), export.footprint
-    apart = np.abs(ran.estimates - expected)
-    # An unsure filter magnifies the rounding of weights, and these models are barely trained.
-    of_width = 0.01 * np.ptp(expected, axis=1, keepdims=True) * (options is SINGLE)
-    assert (apart <= tolerance * POINT + of_width).all()
+    assert np.abs(ran.estimates - expected).max() <= tolerance * POINT
     if options is SINGLE:
         assert not [name for name in built.needs if re.match(r"__aeabi_(d|\w+2d)", name)]
         assert built.own_bytes <= (48 if core == "M4F" else 16) * 1024

@@ -61,7 +61,7 @@ def test_with_nothing_new_a_run_says_so_and_ends_with_the_last_table(trained, la
     lines = outcome.stdout.strip().splitlines()
     assert [line.split()[0] for line in lines[1:4]] == ["model", "coulomb", "ekf"]
     assert lines[3].endswith("champion")
-    assert Path(lines[-1].removeprefix("Report: ")) in reports
+    assert lines[-1] in [f"Report: {trained / 'reports' / name}" for name in reports]
 
 
 def test_prefects_telemetry_is_off_before_a_flow_imports_it(monkeypatch):

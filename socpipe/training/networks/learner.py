@@ -37,7 +37,7 @@ class Learner:
         """One weight update. Returns the batch's mean squared error."""
         rows, counts, continues = (torch.from_numpy(part).to(self._device) for part in windows)
         self.network.train()
-        inputs = self._inputs.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+        inputs = self._inputs.index_select(0, rows.flatten()).view(*rows.shape, -1)
         soc, deviation, self._state = self.network(inputs, self._state * continues[:, None])
         squares, share = (soc - self._soc[rows]).square(), counts / counts.sum().clamp(min=1)
         if self._options.learn_spread:

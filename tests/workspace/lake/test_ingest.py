@@ -13,7 +13,7 @@ from socpipe import columns
 from socpipe.errors import LogError
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.pipeline.intake import draft, ingest
-from tests.workspace.lake.lab import drive, names
+from tests.workspace.lake.lab import Lab, drive, names
 
 SOC = columns.REFERENCE_SOC
 
@@ -56,7 +56,8 @@ def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):
     assert [(test.name, test.id) for test in usable_tests(lab.lake)] == [("renamed.csv", before.id)]
 
 
-def test_the_workspace_itself_may_be_the_folder_of_logs(lab):
+def test_the_workspace_itself_may_be_the_folder_of_logs(tmp_path):
+    lab = Lab(tmp_path)
     lab.logs = lab.workspace.root
     lab.write("drive.csv", drive(0))
     lab.ingest()

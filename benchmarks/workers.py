@@ -1,6 +1,6 @@
 """Time a search on two Dask workers against one core, or a whole run on a large lab.
 
-python benchmarks/workers.py dask [--trials 24]    about ten minutes on one core
+python benchmarks/workers.py dask [--trials 4]     about ten minutes on one core
 python benchmarks/workers.py scale [--logs 1000]   100 million rows; needs 10 GB of temporary disk
 """
 
@@ -92,7 +92,7 @@ def main() -> None:
         folder = Path(name)
         with running_server(folder):
             if options.what == "dask":
-                compare_workers(folder, options.logs or 12, ["--trials", "24", *flags])
+                compare_workers(folder, options.logs or 12, ["--trials", "4", *flags])
             else:
                 run_at_scale(folder, options.logs or 1000, flags)
 

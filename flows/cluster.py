@@ -19,6 +19,9 @@ from socpipe.settings import Settings
 Result = TypeVar("Result")
 
 _THREAD_LIMITS = ("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# Dask has glibc return freed memory at once. Each large array then faults its pages in anew,
+# which doubles the time of a fit.
+_KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": "256000000", "MALLOC_MMAP_THRESHOLD_": "32000000"}
 
 
 @contextmanager
@@ -108,12 +111,13 @@ def _local_cluster(workers: int) -> Iterator[Any]:
 
     threads = str(max(1, (os.cpu_count() or 1) // workers))
     limits = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
-    spawn_with = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in limits.items()}
+    variables = limits | _KEEP_FREED_MEMORY
+    spawn_with = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in variables.items()}
     # The flow's own console says what went wrong; the workers' lines would only repeat it.
     quiet = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL"}
     with (
         environment(limits | quiet),
-        dask.config.set(spawn_with),
+        dask.config.set({**spawn_with, "distributed.worker.profile.enabled": False}),
         LocalCluster(  # type: ignore[no-untyped-call]
             n_workers=workers,
             threads_per_worker=1,

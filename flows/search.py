@@ -46,12 +46,9 @@ def search(
                 _give_way_to_retraining(place)
             return _run_trials(validation, choices)
 
-        budget = settings.search
-        # A grid or a sweep finds the same in any order, so no worker need wait for a trial's end.
-        if isinstance(settings.dask, int) and space.method != "bayesian":
-            at_once = max(budget.parallel_trials, 2 * settings.dask)
-            budget = budget.model_copy(update={"parallel_trials": at_once})
-        result = run_search(space, budget, settings.seed, run_trials)
+        # With several trials under way, no worker waits for the last fold of one.
+        at_once = 2 * settings.dask if isinstance(settings.dask, int) else 1
+        result = run_search(space, settings.search, settings.seed, run_trials, at_once=at_once)
     _publish(model, result)
     return result
 

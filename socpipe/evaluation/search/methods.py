@@ -1,7 +1,7 @@
 """Three ways through a space.
 
 Each yields batches of points that need not wait for one another. It is resumed once `scores` has
-them all, infinity standing for a failure. The present settings are in `scores` from the start.
+them all, infinity standing for a failure. The first point of all is the present settings.
 """
 
 import math
@@ -17,14 +17,14 @@ _RANDOM_TRIALS = 8
 
 def grid(space: Space) -> Iterator[list[Point]]:
     """Every combination (Aryal et al.)."""
-    yield list(product(*map(range, space.shape)))
+    yield [space.start, *product(*map(range, space.shape))]
 
 
 def sweep(space: Space, scores: Mapping[Point, float]) -> Iterator[list[Point]]:
     """One setting at a time, each from the best so far (Yang et al. 2019)."""
     for axis, count in enumerate(space.shape):
-        best = min(scores, key=scores.__getitem__)
-        yield [_moved(best, axis, position) for position in range(count)]
+        best = min(scores, key=scores.__getitem__, default=space.start)
+        yield [best, *(_moved(best, axis, position) for position in range(count))]
 
 
 def bayesian(
@@ -44,15 +44,10 @@ def bayesian(
     sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
     study, random = optuna.create_study(sampler=sampler), np.random.default_rng(seed)
 
-    batch = list(scores)
+    # The first trials are drawn at random, so they wait for no score.
+    batch, size = [space.start], 1 + math.ceil((_RANDOM_TRIALS - 1) / batch_size) * batch_size
     while untried := math.prod(space.shape) - len(scores):
-        for point in batch:
-            params = dict(zip(axes, point, strict=True))
-            study.add_trial(
-                optuna.create_trial(params=params, distributions=axes, value=scores[point])
-            )
-        batch = []
-        for _ in range(min(batch_size, untried)):
+        while len(batch) < min(size, untried):
             asked = study.ask(axes)
             # Withdrawn, because what is tried in the end may be a neighbour of it.
             study.tell(asked, state=optuna.trial.TrialState.FAIL)
@@ -62,6 +57,12 @@ def bayesian(
                 point = _moved(point, axis, int(random.integers(space.shape[axis])))
             batch.append(point)
         yield batch
+        for point in batch:
+            params = dict(zip(axes, point, strict=True))
+            study.add_trial(
+                optuna.create_trial(params=params, distributions=axes, value=scores[point])
+            )
+        batch, size = [], batch_size
 
 
 def _moved(point: Point, axis: int, position: int) -> Point:

@@ -73,17 +73,19 @@ def run_search(
     seed: int,
     run_trials: Callable[[Mapping[int, Choice]], Iterable[Trial]],
     clock_s: Callable[[], float] = time.monotonic,
+    at_once: int = 1,
 ) -> SearchResult:
     """`run_trials` takes a round's choices by trial number, and returns their trials in order.
 
     The rounds depend on the scores alone, so a search that is run again takes the same path.
+    `at_once` lets a round hold more trials where that changes nothing of the path.
     """
     most = budget.trials or (_BAYESIAN_TRIALS if space.method == "bayesian" else math.inf)
     deadline_s = clock_s() + 60 * (budget.minutes or math.inf)
     scores: dict[Point, float] = {}
     trials: list[Trial] = []
     ended_by: Ending = "complete"
-    for points in _rounds(space, scores, seed, budget.parallel_trials):
+    for points in _rounds(space, scores, seed, budget.parallel_trials, at_once):
         if len(trials) >= most or (trials and clock_s() >= deadline_s):
             ended_by = "trials" if len(trials) >= most else "minutes"
             break
@@ -104,14 +106,14 @@ def run_search(
 
 
 def _rounds(
-    space: Space, scores: Mapping[Point, float], seed: int, size: int
+    space: Space, scores: Mapping[Point, float], seed: int, batch_size: int, at_once: int
 ) -> Iterator[list[Point]]:
-    yield [space.start]
+    size = max(batch_size, at_once)
     batches = {
         "grid": methods.grid(space),
         "sweep": methods.sweep(space, scores),
-        "bayesian": methods.bayesian(space, scores, seed, size),
+        "bayesian": methods.bayesian(space, scores, seed, batch_size),
     }
     for batch in batches[space.method]:
-        new = [point for point in batch if point not in scores]
+        new = [point for point in dict.fromkeys(batch) if point not in scores]
         yield from (new[first : first + size] for first in range(0, len(new), size))

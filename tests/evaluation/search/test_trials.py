@@ -22,7 +22,7 @@ def fold(score_pct, tests=1):
     return FoldScore(tests=tests, score_pct=score_pct, rmse_pct=score_pct / 2, coverage=0.95)
 
 
-def search(method, score=bowl, values=VALUES, seed=0, **budget):
+def search(method, score=bowl, values=VALUES, seed=0, at_once=1, **budget):
     """The result, and the rounds. Each trial takes a minute, and fails if it has no score."""
     table = {"method": method, "values": {"fnn": values}, **budget}
     settings = Settings(fnn={"units": 2, "patience": 19}, search=table)
@@ -39,7 +39,8 @@ def search(method, score=bowl, values=VALUES, seed=0, **budget):
     def clock_s():
         return 60 * sum(map(len, rounds))
 
-    return run_search(space_of("fnn", settings), settings.search, seed, run_trials, clock_s), rounds
+    space = space_of("fnn", settings)
+    return run_search(space, settings.search, seed, run_trials, clock_s, at_once), rounds
 
 
 def distinct(result):
@@ -54,8 +55,8 @@ def test_a_grid_tries_every_combination_once():
 
 def test_a_sweep_carries_each_settings_best_value_into_the_next():
     result, rounds = search("sweep", parallel_trials=100)
-    present, units, patience = rounds
-    assert present == [{"units": 2, "patience": 19}]
+    (present, *units), patience = rounds
+    assert present == {"units": 2, "patience": 19}
     assert {choice["patience"] for choice in units} == {19}
     assert {choice["units"] for choice in patience} == {15}
     assert (len(result.trials), result.trials[0].settings) == (39, BEST)
@@ -74,6 +75,13 @@ def test_bayesian_search_repeats_no_trial_and_ends_with_its_space(at_once):
     result, _ = search("bayesian", values=values, parallel_trials=at_once)
     assert len(result.trials) == len(distinct(result)) == 20
     assert result.ended_by == "complete"
+
+
+@pytest.mark.parametrize("method", ["bayesian", "sweep", "grid"])
+def test_more_workers_get_fuller_rounds_of_the_same_trials(method):
+    (alone, _), (shared, rounds) = (search(method, trials=25, at_once=n) for n in (1, 4))
+    assert shared == alone
+    assert list(map(len, rounds[:2])) == [4, 4]
 
 
 def test_a_longer_search_with_the_same_seed_begins_with_the_same_trials():

@@ -11,6 +11,7 @@ import shutil
 import statistics
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -18,7 +19,7 @@ from dataclasses import astuple
 from multiprocessing import get_context
 from pathlib import Path
 
-from convert import CAPACITY_AH, PYPROBE, SOCPIPE, Cost, measure, write_arbin_csv
+from convert import CAPACITY_AH, Cost, measure, write_arbin_csv
 
 from socpipe.flows.own_server import NO_TELEMETRY, own_server
 from socpipe.flows.server import environment, reporting_to
@@ -27,42 +28,57 @@ from socpipe.pipeline.catalogue import usable_tests
 from socpipe.storage import Location, Store, Url, Workspace
 
 WATCHED = "import sys; from socpipe.flows.ingest import ingest; ingest(sys.argv[1])"
-# So small that its time is all start-up, which the time per row leaves out.
+# A first call on this few rows pays for the imports. A second gives what any call costs.
 FEW_ROWS = 12_000
+TIMED = """import sys, time
+{imports}
+ends = []
+for name in "first", "few", "many":
+    {call}
+    ends.append((time.perf_counter(), time.process_time()))
+with open("timed", "w") as file:
+    print(*((many - few) - (few - first) for first, few, many in zip(*ends)), file=file)"""
+OURS = TIMED.format(
+    imports="from socpipe.flows.ingest import ingest",
+    call=f"ingest(name, [name + '.csv'], {CAPACITY_AH})",
+)
+PYPROBE = TIMED.format(
+    imports="from pyprobe import process_cycler_data as convert",
+    call="convert('arbin', name + '.csv', name + '.parquet', overwrite_existing=True)",
+)
 # PyProBE holds a log in memory, at about 0.4 GB a million rows.
 MOST_PEER_ROWS = 10_000_000
 
 
-def ingest(logs: Path, folder: Path, capacity_ah: float) -> Cost:
-    shutil.rmtree(folder / "workspace", ignore_errors=True)
-    return measure([*SOCPIPE, "ingest", logs, "--capacity-ah", str(capacity_ah)], folder)
+def timed(python: str | Path, program: str, folder: Path) -> Cost:
+    peak_mb = measure([python, "-c", program], folder).peak_mb
+    return Cost(*map(float, (folder / "timed").read_text().split()), peak_mb)
 
 
 def by_rows(folder: Path, sizes: list[int], runs: int, peers: Path | None) -> None:
-    log, out = folder / "arbin.csv", folder / "out.parquet"
-    costs: dict[tuple[str, int], list[Cost]] = {}
+    costs: dict[tuple[str, int], list[Cost]] = defaultdict(list)
+    for name in "first", "few":
+        in_own_process(write_arbin_csv, folder / f"{name}.csv", FEW_ROWS)
     with running_server(folder):
-        for rows in [FEW_ROWS, *sizes]:
-            in_own_process(write_arbin_csv, log, rows)
+        for rows in sizes:
+            in_own_process(write_arbin_csv, folder / "many.csv", rows)
             for _ in range(runs):
-                costs.setdefault(("socpipe ingest", rows), []).append(
-                    ingest(log, folder, CAPACITY_AH)
-                )
-                [test] = usable_tests(Workspace(folder / "workspace").lake)
+                for workspace in "first", "few", "many":
+                    shutil.rmtree(folder / workspace, ignore_errors=True)
+                costs["socpipe ingest", rows].append(timed(sys.executable, OURS, folder))
+                [test] = usable_tests(Workspace(folder / "many").lake)
                 if test.logs[0].summary.labelled_rows != rows:
                     raise SystemExit("Not every row was labelled and stored.")
                 if peers and rows <= MOST_PEER_ROWS:
-                    converted = measure([peers.absolute(), "-c", PYPROBE, log, out], folder)
-                    costs.setdefault(("PyProBE, conversion only", rows), []).append(converted)
+                    converted = timed(peers.absolute(), PYPROBE, folder)
+                    costs["PyProBE, conversion only", rows].append(converted)
 
-    print("| Tool | Rows | Time (s) | Per million rows (s) | Their CPU (s) | Peak memory (MB) |")
+    print("| Tool | Rows | Time (s) | Its range | CPU (s) | Peak memory (MB) |")
     print("|---|---|---|---|---|---|")
-    for tool, rows in sorted(costs):
-        cost, start = median(costs[tool, rows]), median(costs[tool, FEW_ROWS])
-        millions = (rows - FEW_ROWS) / 1e6
-        beyond_start = (cost.wall_s - start.wall_s, cost.cpu_s - start.cpu_s)
-        each = " | ".join(f"{s / millions:.2f}" if millions else "" for s in beyond_start)
-        print(f"| {tool} | {rows:,} | {cost.wall_s:.1f} | {each} | {cost.peak_mb:,.0f} |")
+    for (tool, rows), each in sorted(costs.items()):
+        cost, times_s = median(each), [one.wall_s for one in each]
+        figures = f"{cost.wall_s:.2f} | {min(times_s):.2f} to {max(times_s):.2f} | {cost.cpu_s:.2f}"
+        print(f"| {tool} | {rows:,} | {figures} | {cost.peak_mb:,.0f} |")
 
 
 def by_files(folder: Path, files: int, runs: int, in_bucket: bool) -> None:

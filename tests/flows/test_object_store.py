@@ -1,21 +1,41 @@
 """The commands, with the workspace and the logs in a real MinIO and nothing on this disk."""
 
 import os
+import signal
+from functools import partial
 
 from socpipe.storage import Store
 from tests.flows import lab
 from tests.flows.commands import socpipe
 
 
-def test_a_run_stores_what_one_in_a_folder_does(
+def die_after_writing(start):
+    from socpipe.storage.bucket import Bucket
+
+    def dying(write):
+        def call(bucket, key, *arguments):
+            result = write(bucket, key, *arguments)
+            if key.startswith(start):
+                os.kill(os.getpid(), signal.SIGKILL)
+            return result
+
+        return call
+
+    Bucket.put, Bucket.put_if_absent = dying(Bucket.put), dying(Bucket.put_if_absent)
+
+
+def test_a_run_that_is_killed_again_and_again_stores_what_one_in_a_folder_does(
     bucket, lab_logs, undisturbed, server, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
     logs, workspace = bucket / "logs", bucket / "cell"
     for path in lab_logs.iterdir():
         Store(logs).write(path.name, path.read_bytes())
-    lab.new_workspace(workspace)
-    result = socpipe("run", logs, "--workspace", workspace, "--json").result
+    Store(workspace).write("socpipe.toml", lab.SETTINGS.encode())
+    run = partial(socpipe, "run", logs, "--workspace", workspace, "--json")
+    for start in ("lake/files", "models", "champion.json"):
+        assert run(before=partial(die_after_writing, start)).exit_code == -signal.SIGKILL
+    result = run().result
     assert result["report"] == f"{workspace}/reports/{result['run_id']}.html"
     assert lab.what_is_stored(workspace) == undisturbed
     assert "run-summary" in server.artifacts(server.flow_runs(workspace)[-1])

@@ -14,7 +14,7 @@ from benchmarks import datasets
 from benchmarks.cases import CASES as CAMPAIGNS
 from benchmarks.cases import fitted
 from socpipe.evaluation import Evaluation, evaluate
-from socpipe.features import TrainingData
+from socpipe.history import TrainingData
 from socpipe.settings import Settings
 
 PROFILES_20R = ("DST", "FUDS", "US06")

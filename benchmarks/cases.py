@@ -12,12 +12,12 @@ from typing import Any
 
 from benchmarks import datasets
 from socpipe.data_contracts.intake import read_campaign
-from socpipe.features import LabelledTest, TrainingData, faults
-from socpipe.model import Estimator, load_estimator
+from socpipe.history import LabelledTest, TrainingData
 from socpipe.pipeline.campaign import Campaign, Part
 from socpipe.pipeline.campaign.days import joined
+from socpipe.runtime import Estimator, load_estimator
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
+from socpipe.training import faults, fit_estimator
 
 Tests = Callable[[], Sequence[LabelledTest]]
 

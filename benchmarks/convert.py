@@ -19,7 +19,7 @@ from pathlib import Path
 
 import polars as pl
 
-SOCPIPE = [sys.executable, "-c", "from socpipe.flows.cli import main; main()"]
+SOCPIPE = [sys.executable, "-c", "from socpipe.cli import main; main()"]
 POLARS = "import sys, polars; polars.scan_csv(sys.argv[1]).sink_parquet(sys.argv[2])"
 PYPROBE = """import sys, pyprobe
 pyprobe.process_cycler_data("arbin", sys.argv[1], sys.argv[2], overwrite_existing=True)"""

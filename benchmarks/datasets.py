@@ -11,9 +11,9 @@ from functools import cache
 from pathlib import Path
 
 from socpipe import columns
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.split import Candidate, split_tests
-from socpipe.labels import label_log
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.history.labels import label_log
+from socpipe.history.split import Candidate, split_tests
 from socpipe.logs import read_log
 from socpipe.settings import LogFacts, Settings, glob_matches
 

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 import polars as pl
 
-from socpipe.features import LabelledTest
+from socpipe.history import LabelledTest
 
 TIME_CONSTANTS_S = np.array([30.0, 400.0])
 KNOTS = np.linspace(0, 1, 26)

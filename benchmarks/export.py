@@ -27,9 +27,10 @@ from benchmarks.datasets import LG_HG2, load, split
 from socpipe.evaluation import evaluate
 from socpipe.export import Options, Origin, export_model
 from socpipe.export.vectors import TOLERANCE
-from socpipe.features import Signals, TrainingData
-from socpipe.model.estimator import Estimator, estimate_signals
+from socpipe.history import TrainingData
+from socpipe.runtime.estimator import Estimator, estimate_signals
 from socpipe.settings import Settings
+from socpipe.signals import Signals
 from socpipe.training import fit_estimator
 
 SINGLE = Options(precision="single")

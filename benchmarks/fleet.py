@@ -21,10 +21,10 @@ import numpy as np
 import polars as pl
 from sklearn.ensemble import ExtraTreesRegressor
 
-from socpipe.health import read_capacity_table
-from socpipe.health.curve import FadeCurve
-from socpipe.health.forecast import Forecast
-from socpipe.health.trend import Fade
+from socpipe.ageing import read_capacity_table
+from socpipe.ageing.curve import FadeCurve
+from socpipe.ageing.forecast import Forecast
+from socpipe.ageing.trend import Fade
 
 DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[2] / "shared" / "data")) / "fade"
 # Family -> rated capacity in Ah, and the share of it at which life ends.

@@ -17,15 +17,16 @@ import polars as pl
 
 from benchmarks import datasets
 from socpipe import columns
-from socpipe.features import LabelledTest, Signals, TrainingData
-from socpipe.labels import label_log
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.history.labels import label_log
 from socpipe.logs import read_log
-from socpipe.model.estimator import Estimator, spec_of
-from socpipe.model.extras import with_gauge
-from socpipe.model.gauge import GaugeState, voltage_after_pulse_v
-from socpipe.model.runtime import Runtime
-from socpipe.model.spec import Spec
+from socpipe.runtime.chain import Runtime
+from socpipe.runtime.estimator import Estimator, spec_of
+from socpipe.runtime.extras import with_gauge
+from socpipe.runtime.gauge import GaugeState, voltage_after_pulse_v
+from socpipe.runtime.spec import Spec
 from socpipe.settings import LogFacts, Settings
+from socpipe.signals import Signals
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.simulation.cell import Branch
 from socpipe.simulation.circuit import respond

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from socpipe.health import Cycles, HealthRecord, assess_health, read_capacity_table
+from socpipe.ageing import Cycles, HealthRecord, assess_health, read_capacity_table
 from socpipe.settings import Settings
 
 DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -19,8 +19,8 @@ from benchmarks.cases import fitted
 from benchmarks.pybamm_cell import CAPACITY_AH, Log
 from socpipe import columns
 from socpipe.evaluation import metrics
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.phases import time_weights_s
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.history.phases import time_weights_s
 from socpipe.settings import Settings
 
 HEADER = ["Run", "Estimator", "RMSE", "First third", "Last third", "Covers, %", "Capacity error, %"]

@@ -12,11 +12,11 @@ import numpy as np
 
 from benchmarks.cases import CASES, fitted
 from socpipe.evaluation import metrics
-from socpipe.features import LabelledTest
-from socpipe.features.phases import time_weights_s
-from socpipe.model import Estimator
-from socpipe.model.estimator import spec_of
-from socpipe.model.runtime import Runtime
+from socpipe.history import LabelledTest
+from socpipe.history.phases import time_weights_s
+from socpipe.runtime import Estimator
+from socpipe.runtime.chain import Runtime
+from socpipe.runtime.estimator import spec_of
 from socpipe.settings import Settings
 
 HEADER = ["Learns from", "Scored on", "RMSE", "Worst", "Covers, %", "Width", "Fits, %"]

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from benchmarks import datasets
-from socpipe.features.inputs import Inputs
+from socpipe.runtime.inputs import Inputs
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
 from socpipe.training import fit_estimator

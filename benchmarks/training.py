@@ -21,16 +21,16 @@ from threadpoolctl import threadpool_limits
 from benchmarks import datasets
 from socpipe.arrays import Array
 from socpipe.evaluation import evaluate
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.episodes import Episodes, to_episodes
-from socpipe.features.inputs import Inputs
-from socpipe.features.resample import Sampling
-from socpipe.features.windows import consecutive_windows
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime.inputs import Inputs
+from socpipe.runtime.resample import Sampling
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GprSettings, GruSettings, LearnedSettings
 from socpipe.training import fit_estimator
+from socpipe.training.episodes import Episodes, to_episodes
 from socpipe.training.gaussian.regression import fit_posterior
 from socpipe.training.presets import PRESETS
+from socpipe.training.windows import consecutive_windows
 
 CPU = torch.device("cpu")
 # Many, because a peer at a fixed learning rate wanders, and deserves its best moment.

@@ -20,14 +20,15 @@ import scipy.optimize
 from benchmarks import accuracy
 from benchmarks.cases import CASES, fitted
 from socpipe.evaluation import long_runs
-from socpipe.features import LabelledTest, TrainingData, faults
-from socpipe.features.episodes import to_episodes
-from socpipe.model.estimator import spec_of
-from socpipe.model.fused import Noise
-from socpipe.model.runtime import run_stages
-from socpipe.model.spec import Spec, leaves
-from socpipe.model.stage import OUT_DEVIATION, OUT_SOC
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime.chain import run_stages
+from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.fused import Noise
+from socpipe.runtime.spec import Spec, leaves
+from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.settings import Settings
+from socpipe.training import faults
+from socpipe.training.episodes import to_episodes
 
 KEYS = list(CASES | accuracy.CASES)
 MOST_TESTS, MOST_STEPS = 6, 1500

@@ -16,7 +16,7 @@ from socpipe.data_contracts.physics import with_physics
 from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner, outcome
 from socpipe.data_contracts.suites import Rule, Suites, parameters
 from socpipe.evaluation.record import ContractOutcome
-from socpipe.labels import Batches, VoltageLimits
+from socpipe.history.labels import Batches, VoltageLimits
 from socpipe.settings.cell import CellSettings
 
 _MAY_BE_ABSENT = {

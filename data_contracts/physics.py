@@ -8,8 +8,8 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.labels import REST_C_RATE, VoltageLimits
-from socpipe.labels.charge import changes, find_gaps, floats, integrate_intervals_ah
+from socpipe.history.labels import REST_C_RATE, VoltageLimits
+from socpipe.history.labels.charge import changes, find_gaps, floats, integrate_intervals_ah
 
 _STEP_C_RATE = 0.2
 _SWING_V = 0.02

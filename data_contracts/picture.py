@@ -9,7 +9,7 @@ import polars as pl
 from socpipe import columns
 from socpipe.data_contracts.places import broken_places
 from socpipe.data_contracts.suites import Suites
-from socpipe.labels import plan_labels
+from socpipe.history.labels import plan_labels
 from socpipe.logs import Log
 from socpipe.report.log import LogPicture, Place, render_log_page
 from socpipe.report.page import scripts

@@ -16,8 +16,8 @@ from socpipe.data_contracts.extremes import extremes_decide
 from socpipe.data_contracts.logs import applies, tables_with_physics
 from socpipe.data_contracts.runner import Runner
 from socpipe.data_contracts.suites import Rule, Suites, parameters
-from socpipe.labels import VoltageLimits
-from socpipe.labels.charge import floats
+from socpipe.history.labels import VoltageLimits
+from socpipe.history.labels.charge import floats
 from socpipe.report.log import Place
 from socpipe.settings.cell import CellSettings
 

@@ -4,13 +4,13 @@ from typing import Any
 
 from prefect import flow
 
+from socpipe.ageing import HealthRecord
+from socpipe.ageing.cycles import DISCHARGE
 from socpipe.columns import CYCLE
 from socpipe.flows.artifacts import MOST_LISTED, publish_charts, publish_markdown, publish_table
 from socpipe.flows.events import announce
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
-from socpipe.health import HealthRecord
-from socpipe.health.cycles import DISCHARGE
 from socpipe.pipeline.forecast import HealthSummary, report_health
 from socpipe.report import health_figures, markdown
 from socpipe.report.health import summarise_health

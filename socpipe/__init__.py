@@ -11,7 +11,7 @@ from socpipe.errors import LogWarning, SocpipeError
 
 if TYPE_CHECKING:
     from socpipe.api import label, load, open_workspace, read, run
-    from socpipe.model.estimator import Estimate, Estimator, Health
+    from socpipe.runtime.estimator import Estimate, Estimator, Health
 
 __all__ = [
     "Estimate",
@@ -34,5 +34,5 @@ def __getattr__(name: str) -> Any:
     # Lazy, so that each command loads only the libraries that it uses.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "model.estimator" if name in ("Estimate", "Estimator", "Health") else "api"
+    module = "runtime.estimator" if name in ("Estimate", "Estimator", "Health") else "api"
     return getattr(import_module(f"{__name__}.{module}"), name)

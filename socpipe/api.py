@@ -9,7 +9,7 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.errors import LogError, LogWarning, UsageError
-from socpipe.labels import label_log
+from socpipe.history.labels import label_log
 from socpipe.logs import read_log
 from socpipe.notebook import as_polars, html_table
 from socpipe.notes import Note
@@ -19,7 +19,7 @@ from socpipe.storage import Workspace, locate, resolved
 if TYPE_CHECKING:
     import pandas as pd
 
-    from socpipe.model import Estimator
+    from socpipe.runtime import Estimator
     from socpipe.storage.runs import RunSummary
 
 
@@ -52,7 +52,7 @@ def label(
 
 def load(path: Path | str = "workspace", model: str | None = None) -> "Estimator":
     """A workspace's champion, its newest model of a name or id, or the model in a folder."""
-    from socpipe.model.estimator import is_model_folder, load_estimator
+    from socpipe.runtime.estimator import is_model_folder, load_estimator
 
     if model is None and isinstance(locate(path), Path) and is_model_folder(path):
         return load_estimator(path)

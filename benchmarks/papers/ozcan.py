@@ -6,8 +6,8 @@ from benchmarks.datasets import located
 from benchmarks.papers.runs import Experiment, Outcome, run_default, run_recipe
 from benchmarks.papers.table import Row
 from socpipe import columns
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.labels import label_log
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.history.labels import label_log
 from socpipe.logs import read_log
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell, simulate

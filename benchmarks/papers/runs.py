@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from socpipe.evaluation import evaluate
 from socpipe.evaluation.results import Metrics
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.model import Estimator
-from socpipe.model.card import Card
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime import Estimator
+from socpipe.runtime.card import Card
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
 from socpipe.training.presets import PRESETS

@@ -3,7 +3,7 @@
 from benchmarks.datasets import CALCE_20R, CALCE_A123, load, split
 from benchmarks.papers.runs import Experiment, run_default, run_recipe
 from benchmarks.papers.table import Row
-from socpipe.features.faults import starting_at
+from socpipe.training.faults import starting_at
 
 # RMSE from its table 5, for starts at 80 / 60 / 40 / 20%.
 STARTS = {

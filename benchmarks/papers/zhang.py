@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.papers.zhang_gp import score_split, split
-from socpipe.health import assess_health, read_capacity_table
-from socpipe.health.curve import FadeCurve
-from socpipe.health.fits import CurveFit, fit_curves, fit_family
+from socpipe.ageing import assess_health, read_capacity_table
+from socpipe.ageing.curve import FadeCurve
+from socpipe.ageing.fits import CurveFit, fit_curves, fit_family
 from socpipe.settings import Settings
 
 DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[3] / "shared" / "data"))

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
+from socpipe.ageing.curve import FadeCurve
 from socpipe.arrays import Array
-from socpipe.health.curve import FadeCurve
 
 _DEGREE = 3
 _TRAINING_SHARE = 0.8

@@ -15,7 +15,7 @@ from typing import Any
 import typer
 from pydantic import BaseModel
 
-from socpipe.flows.cli import app
+from socpipe.cli import app
 from socpipe.settings import LogFacts, Settings
 
 DOCS = Path(__file__).parents[1]

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from socpipe.arrays import Array
 from socpipe.evaluation.results import ROOM_C, SOC_BANDS, CellTables, Condition
-from socpipe.features.compiled import compiled
-from socpipe.features.resample import CURRENT, ELAPSED, STEP_WIDTH, TEMPERATURE
-from socpipe.model.card import ValidRange
-from socpipe.model.ecm import SOC, STATES, Ecm, advance_state, expected_voltage
-from socpipe.model.estimator import Estimator, spec_of
+from socpipe.runtime.card import ValidRange
+from socpipe.runtime.compiled import compiled
+from socpipe.runtime.ecm import SOC, STATES, Ecm, advance_state, expected_voltage
+from socpipe.runtime.estimator import Estimator, spec_of
+from socpipe.runtime.resample import CURRENT, ELAPSED, STEP_WIDTH, TEMPERATURE
 
 PULSE_S = 10.0
 _LONG_PULSE_S = 600.0

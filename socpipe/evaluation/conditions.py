@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from socpipe.evaluation.results import C_RATE_EDGES, SOC_BANDS, TEMPERATURE_BAND_C, Condition
-from socpipe.features import LabelledTest
-from socpipe.features.phases import PHASES, SHORTEST_PHASE_S, phase_rows, time_weights_s
+from socpipe.history import LabelledTest
+from socpipe.history.phases import PHASES, SHORTEST_PHASE_S, phase_rows, time_weights_s
 
 _UNKNOWN_BAND = -99
 # So that a test at 1C, or at 10 °C, does not count as one beyond it.

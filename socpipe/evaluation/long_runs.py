@@ -13,8 +13,10 @@ from itertools import cycle
 
 import numpy as np
 
-from socpipe.features import LabelledTest, Signals, faults
-from socpipe.features.phases import time_weights_s
+from socpipe.history import LabelledTest
+from socpipe.history.phases import time_weights_s
+from socpipe.signals import Signals
+from socpipe.training import faults
 
 _DAY_S = 86_400.0
 _PAUSE_S = 7200.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from socpipe.arrays import Array
 from socpipe.evaluation.results import Metrics
-from socpipe.features.compiled import compiled
+from socpipe.runtime.compiled import compiled
 
 # Relative errors have no meaning near an empty cell.
 _LEAST_RELATIVE_SOC = 0.01

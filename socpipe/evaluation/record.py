@@ -6,8 +6,8 @@ from typing import Literal
 from pydantic import Field
 
 from socpipe.evaluation.results import CellTables, Condition, Evaluation, Result
-from socpipe.model.card import Card
 from socpipe.notes import Note
+from socpipe.runtime.card import Card
 
 
 class ContractOutcome(Result):

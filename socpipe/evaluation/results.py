@@ -8,7 +8,7 @@ from statistics import fmean
 
 from pydantic import BaseModel, ConfigDict
 
-from socpipe.features.phases import Phase
+from socpipe.history.phases import Phase
 
 SCORING_METHOD = 2
 """Scores compare only within one method. Method 1 weighed rows alike and had no long runs."""

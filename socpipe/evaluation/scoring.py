@@ -26,9 +26,9 @@ from socpipe.evaluation.results import (
 )
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
 from socpipe.evaluation.thinning import extreme_rows
-from socpipe.features import LabelledTest
-from socpipe.features.phases import PHASES, phase_rows, time_weights_s
-from socpipe.model.estimator import Estimator, estimate_signals, outside_training_range
+from socpipe.history import LabelledTest
+from socpipe.history.phases import PHASES, phase_rows, time_weights_s
+from socpipe.runtime.estimator import Estimator, estimate_signals, outside_training_range
 from socpipe.training.threads import one_thread
 
 _TRACE_POINTS = (200, 2000)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.evaluation import long_runs
-from socpipe.features import LabelledTest, faults
+from socpipe.history import LabelledTest
+from socpipe.training import faults
 
 
 class StressCase(NamedTuple):

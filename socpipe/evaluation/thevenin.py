@@ -17,11 +17,11 @@ from socpipe.arrays import Array
 from socpipe.evaluation.cell import PULSE_S, pulse_ohm, respond, rested_state
 from socpipe.evaluation.results import ROOM_C, CellTables
 from socpipe.evaluation.thinning import extreme_rows
-from socpipe.features import LabelledTest
-from socpipe.features.episodes import to_episodes
-from socpipe.features.resample import CURRENT, ELAPSED, TEMPERATURE, VOLTAGE, Sampling
-from socpipe.model.card import ValidRange
-from socpipe.model.ecm import Ecm
+from socpipe.history import LabelledTest
+from socpipe.runtime.card import ValidRange
+from socpipe.runtime.ecm import Ecm
+from socpipe.runtime.resample import CURRENT, ELAPSED, TEMPERATURE, VOLTAGE, Sampling
+from socpipe.training.episodes import to_episodes
 
 TIME_CONSTANTS_S = (20.0, 150.0, 1000.0)
 _C_RATES = (0.05, 0.2, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0)

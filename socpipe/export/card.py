@@ -8,8 +8,8 @@ from pydantic import BaseModel
 from socpipe.evaluation.results import Evaluation, Metrics
 from socpipe.export.c.footprint import Footprint
 from socpipe.export.rendering import render
-from socpipe.model.estimator import Estimator, spec_of
 from socpipe.report.wording import celsius, number, percent
+from socpipe.runtime.estimator import Estimator, spec_of
 
 CARD_FILE = "model_card.md"
 CARD_BEGINS = "# Model card: "

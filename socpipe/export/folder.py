@@ -16,11 +16,11 @@ from socpipe.export.card import CARD_BEGINS, CARD_FILE, Origin, model_card
 from socpipe.export.fmu import fmu
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
-from socpipe.model.card import Card
-from socpipe.model.estimator import Estimator, spec_of
-from socpipe.model.extras import NO_GAUGE_FOR_A_PACK, pack_of, with_gauge
-from socpipe.model.spec import Spec, require_health
-from socpipe.model.stage import GAUGE_OUTPUTS, HEALTH
+from socpipe.runtime.card import Card
+from socpipe.runtime.estimator import Estimator, spec_of
+from socpipe.runtime.extras import NO_GAUGE_FOR_A_PACK, pack_of, with_gauge
+from socpipe.runtime.spec import Spec, require_health
+from socpipe.runtime.stage import GAUGE_OUTPUTS, HEALTH
 
 Format = Literal["c", "onnx", "fmu"]
 _IN_C = ("coulomb", "ekf", "fnn", "gpr", "gru", "fused")

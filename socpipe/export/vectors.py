@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.model.estimator import Estimate, Estimator, spec_of
-from socpipe.model.runtime import Runtime
-from socpipe.model.spec import Spec
+from socpipe.runtime.chain import Runtime
+from socpipe.runtime.estimator import Estimate, Estimator, spec_of
+from socpipe.runtime.spec import Spec
 
 SAMPLE_COLUMNS = ("voltage_v", "current_a", "temperature_c", "dt_s")
 TOLERANCE = 0.0005

@@ -8,13 +8,13 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.evaluation.cell import cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of
 from socpipe.evaluation.thevenin import VoltageFit, fit_thevenin, voltage_fit
-from socpipe.features import LabelledTest
-from socpipe.model.card import Card
-from socpipe.model.estimator import spec_of
+from socpipe.history import LabelledTest
 from socpipe.pipeline.campaign import Campaign
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.pipeline.settings_file import as_trained
 from socpipe.report.cell import PAGE, cell_files
+from socpipe.runtime.card import Card
+from socpipe.runtime.estimator import spec_of
 from socpipe.storage import Workspace
 
 

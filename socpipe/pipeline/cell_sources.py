@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from socpipe.ageing.cycles import Cycles
+from socpipe.ageing.mixing import SEVERAL_CELLS_REMEDY
+from socpipe.ageing.tables import is_capacity_table, read_capacity_table
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.health.cycles import Cycles
-from socpipe.health.mixing import SEVERAL_CELLS_REMEDY
-from socpipe.health.tables import is_capacity_table, read_capacity_table
 from socpipe.logs import find_logs
 from socpipe.settings import Settings
 from socpipe.storage import Location, local_copy, locate

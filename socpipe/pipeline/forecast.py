@@ -3,9 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from socpipe.columns import CYCLE
-from socpipe.errors import SocpipeError
-from socpipe.health import (
+from socpipe.ageing import (
     Cycles,
     FleetRecord,
     HealthRecord,
@@ -13,8 +11,10 @@ from socpipe.health import (
     assess_health,
     measure_cycles,
 )
-from socpipe.health.cycles import DISCHARGE
-from socpipe.health.tables import is_capacity_table
+from socpipe.ageing.cycles import DISCHARGE
+from socpipe.ageing.tables import is_capacity_table
+from socpipe.columns import CYCLE
+from socpipe.errors import SocpipeError
 from socpipe.pipeline.cell_sources import find_fleet, find_sisters, find_source, read_only_table
 from socpipe.pipeline.intake import IngestResult
 from socpipe.report.fleet import render_fleet_report

@@ -8,10 +8,10 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.errors import LogError, UsageError
-from socpipe.features import Signals
 from socpipe.logs import NotALogError, find_logs, natural_order, read_log, read_logs
-from socpipe.model.estimator import Estimator, outside_training_range
+from socpipe.runtime.estimator import Estimator, outside_training_range
 from socpipe.settings import Settings
+from socpipe.signals import Signals
 
 LOG = "log"
 _UNKNOWN_PAUSE_S = 86_400.0

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from pydantic import BaseModel
 
-from socpipe.model.card import Card
+from socpipe.runtime.card import Card
 from socpipe.settings import LogFacts, Settings
 from socpipe.settings.cell import CellSettings
 from socpipe.settings.health import HealthSettings

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from socpipe.evaluation.record import GateDecision, ModelEntry, RunRecord
 from socpipe.evaluation.results import Evaluation, ScoredTest
-from socpipe.features.phases import PHASES
+from socpipe.history.phases import PHASES
 from socpipe.report.wording import celsius, counted, number, percent
 
 COUNTED_CHARGE = (

@@ -8,9 +8,9 @@ import polars as pl
 
 from socpipe.evaluation.results import CellTables
 from socpipe.evaluation.thevenin import TIME_CONSTANTS_S, Thevenin, VoltageFit
-from socpipe.model.card import Card
 from socpipe.report import cell_figures
 from socpipe.report.page import render_page
+from socpipe.runtime.card import Card
 
 PAGE = "cell.html"
 

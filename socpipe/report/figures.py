@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from socpipe.evaluation.record import DriftEntry, ModelEntry
 from socpipe.evaluation.results import Evaluation, ScoredTest
-from socpipe.model.card import Card
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Rule, time_axis
+from socpipe.runtime.card import Card
 
 # Colour and dash both differ, so that models can be told apart in grey print.
 _STYLES = (

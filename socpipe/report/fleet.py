@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from socpipe.health.record import FleetCell, FleetRecord, LifeAccuracy
+from socpipe.ageing.record import FleetCell, FleetRecord, LifeAccuracy
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Rule, Spans
 from socpipe.report.health_figures import CAPACITY, CYCLE

@@ -1,6 +1,6 @@
 """A cell's health, as a page and in a few lines."""
 
-from socpipe.health.record import HealthRecord
+from socpipe.ageing.record import HealthRecord
 from socpipe.report import health_figures
 from socpipe.report.page import render_page
 from socpipe.report.wording import counted, percent

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from socpipe.health.record import HealthRecord, MeasuredCycle
+from socpipe.ageing.record import HealthRecord, MeasuredCycle
 from socpipe.report.chart import (
     BLUE,
     GREEN,

@@ -10,7 +10,7 @@ import polars as pl
 from socpipe import columns
 from socpipe.arrays import Array
 from socpipe.evaluation.thinning import extreme_rows
-from socpipe.labels.charge import changes, find_gaps, floats
+from socpipe.history.labels.charge import changes, find_gaps, floats
 from socpipe.notes import Note
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Spans, time_axis

@@ -9,10 +9,10 @@ from functools import cached_property
 import polars as pl
 from pydantic import BaseModel
 
+from socpipe.ageing.ageing import DatedCapacity
+from socpipe.ageing.cycles import Cycles
+from socpipe.ageing.record import FleetRecord, HealthRecord
 from socpipe.columns import UNIX_TIME
-from socpipe.health.ageing import DatedCapacity
-from socpipe.health.cycles import Cycles
-from socpipe.health.record import FleetRecord, HealthRecord
 from socpipe.storage.location import Location
 from socpipe.storage.store import Store
 

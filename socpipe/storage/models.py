@@ -11,12 +11,12 @@ from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.results import Evaluation
-from socpipe.model.card import Card
+from socpipe.runtime.card import Card
 from socpipe.storage.folder import Folder
 from socpipe.storage.store import DamagedFileError, Store, file_sha256
 
 if TYPE_CHECKING:
-    from socpipe.model import Estimator
+    from socpipe.runtime import Estimator
 
 _CARD = "card.json"
 
@@ -104,7 +104,7 @@ class Models:
         return Card.model_validate_json((self.check(model_id) / _CARD).read_bytes())
 
     def load(self, model_id: str) -> "Estimator":
-        from socpipe.model import load_estimator
+        from socpipe.runtime import load_estimator
 
         return load_estimator(self.check(model_id))
 

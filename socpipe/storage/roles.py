@@ -9,7 +9,7 @@ from typing import Self
 from pydantic import BaseModel, model_validator
 
 from socpipe.errors import SocpipeError
-from socpipe.features.split import Role
+from socpipe.history.split import Role
 from socpipe.storage.store import DamagedFileError, Store
 
 _KEY = "roles.json"

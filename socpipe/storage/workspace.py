@@ -22,7 +22,7 @@ from socpipe.storage.sources import MARKER, local_copy
 from socpipe.storage.store import DamagedFileError, Store
 
 if TYPE_CHECKING:
-    from socpipe.model import Estimator
+    from socpipe.runtime import Estimator
     from socpipe.storage.lake import Lake
 
 FORMAT = 2

@@ -9,17 +9,18 @@ import numpy as np
 
 from socpipe.arrays import Array
 from socpipe.errors import SocpipeError
-from socpipe.features import LabelledTest, faults
-from socpipe.features.episodes import random_starts, to_episodes
-from socpipe.model.card import ValidRange
-from socpipe.model.ekf import EKF
-from socpipe.model.fused import FUSED
-from socpipe.model.interval import Interval, range_table
-from socpipe.model.pf import PF
-from socpipe.model.runtime import run_stages
-from socpipe.model.spec import Core, stage_of
-from socpipe.model.stage import OUT_DEVIATION, OUT_HALF_WIDTH, OUT_SOC
-from socpipe.model.ukf import UKF
+from socpipe.history import LabelledTest
+from socpipe.runtime.card import ValidRange
+from socpipe.runtime.chain import run_stages
+from socpipe.runtime.ekf import EKF
+from socpipe.runtime.fused import FUSED
+from socpipe.runtime.interval import Interval, range_table
+from socpipe.runtime.pf import PF
+from socpipe.runtime.spec import Core, stage_of
+from socpipe.runtime.stage import OUT_DEVIATION, OUT_HALF_WIDTH, OUT_SOC
+from socpipe.runtime.ukf import UKF
+from socpipe.training import faults
+from socpipe.training.episodes import random_starts, to_episodes
 from socpipe.training.identification import identify_rc_model
 from socpipe.training.job import Job
 from socpipe.training.surfaces import Grid

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from itertools import product
 
-from socpipe.model.coulomb import Coulomb
-from socpipe.model.ecm import Ecm
-from socpipe.model.ekf import Ekf
-from socpipe.model.kalman import Tuning
-from socpipe.model.pf import ParticleFilter
-from socpipe.model.runtime import run_stages
-from socpipe.model.ukf import Ukf
+from socpipe.runtime.chain import run_stages
+from socpipe.runtime.coulomb import Coulomb
+from socpipe.runtime.ecm import Ecm
+from socpipe.runtime.ekf import Ekf
+from socpipe.runtime.kalman import Tuning
+from socpipe.runtime.pf import ParticleFilter
+from socpipe.runtime.ukf import Ukf
 from socpipe.settings.estimators import CoulombSettings, FilterSettings
 from socpipe.training.identification import identify_combined_model, identify_rc_model
 from socpipe.training.job import Fit, Job

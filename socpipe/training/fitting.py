@@ -11,16 +11,16 @@ from typing import Any, cast
 import numpy as np
 
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.faults import REST_C_RATE
-from socpipe.features.resample import Sampling
-from socpipe.model.card import Card, DeepestPoint, Progress, ValidRange
-from socpipe.model.estimator import Estimator, spec_of
-from socpipe.model.spec import Spec
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime.card import Card, DeepestPoint, Progress, ValidRange
+from socpipe.runtime.estimator import Estimator, spec_of
+from socpipe.runtime.resample import Sampling
+from socpipe.runtime.spec import Spec
 from socpipe.settings.estimators import EstimatorSettings, FusedSettings
 from socpipe.settings.section import Section
 from socpipe.settings.training import TrainingSettings
 from socpipe.training.calibration import calibrated_interval
+from socpipe.training.faults import REST_C_RATE
 from socpipe.training.job import Fit, Job
 from socpipe.training.presets import PRESETS
 from socpipe.training.threads import one_thread

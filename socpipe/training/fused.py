@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from socpipe.features.episodes import Episodes, to_episodes
-from socpipe.features.resample import AGE, CURRENT, CURRENT_SPREAD, VOLTAGE
-from socpipe.model.ecm import SOC, STATES, Ecm, expected_voltage
-from socpipe.model.fused import Fused, Misfit, Noise, Taper
-from socpipe.model.fused.misfit import pulse_ratio
-from socpipe.model.runtime import run_stages
+from socpipe.runtime.chain import run_stages
+from socpipe.runtime.ecm import SOC, STATES, Ecm, expected_voltage
+from socpipe.runtime.fused import Fused, Misfit, Noise, Taper
+from socpipe.runtime.fused.misfit import pulse_ratio
+from socpipe.runtime.resample import AGE, CURRENT, CURRENT_SPREAD, VOLTAGE
 from socpipe.settings.estimators import FusedSettings
+from socpipe.training.episodes import Episodes, to_episodes
 from socpipe.training.identification import identify_rc_model
 from socpipe.training.job import Fit, Job
 from socpipe.training.validation_runs import validation_runs

@@ -10,8 +10,7 @@ import scipy.linalg
 from scipy import sparse
 
 from socpipe.arrays import Array
-from socpipe.features.resample import CURRENT, TEMPERATURE, VOLTAGE
-from socpipe.model.ecm import (
+from socpipe.runtime.ecm import (
     BV,
     FIRST_BV_RC_TERM,
     FIRST_RC,
@@ -29,6 +28,7 @@ from socpipe.model.ecm import (
     Ecm,
     no_uncertainty,
 )
+from socpipe.runtime.resample import CURRENT, TEMPERATURE, VOLTAGE
 from socpipe.training.job import Job
 from socpipe.training.model_error import LEAST_DEVIATION_V, fit_deviation, fit_uncertainty
 from socpipe.training.observations import Observations

@@ -7,10 +7,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from socpipe.features import TrainingData
-from socpipe.features.resample import Sampling
-from socpipe.model.card import Progress
-from socpipe.model.spec import Core
+from socpipe.history import TrainingData
+from socpipe.runtime.card import Progress
+from socpipe.runtime.resample import Sampling
+from socpipe.runtime.spec import Core
 
 Options = TypeVar("Options", covariant=True)
 

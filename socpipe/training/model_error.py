@@ -5,7 +5,7 @@ import scipy.linalg
 from scipy import sparse
 
 from socpipe.arrays import Array
-from socpipe.model.ecm import LEAST_LOAD, LOADS, Uncertainty
+from socpipe.runtime.ecm import LEAST_LOAD, LOADS, Uncertainty
 from socpipe.training.observations import Observations
 from socpipe.training.surfaces import Grid, solve
 

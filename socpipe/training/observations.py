@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 
 from socpipe.arrays import Array, Rows
-from socpipe.features import LabelledTest
-from socpipe.features.compiled import compiled
-from socpipe.features.resample import AGE, CURRENT, ELAPSED, GAP, Sampling, resample
-from socpipe.model.ecm import (
+from socpipe.history import LabelledTest
+from socpipe.runtime.compiled import compiled
+from socpipe.runtime.ecm import (
     FIRST_RC,
     HYSTERESIS,
     HYSTERESIS_TERM,
@@ -25,6 +24,7 @@ from socpipe.model.ecm import (
     write_loads,
     write_terms,
 )
+from socpipe.runtime.resample import AGE, CURRENT, ELAPSED, GAP, Sampling, resample
 
 FOLDS = 4
 _MOST_STEPS = 30_000

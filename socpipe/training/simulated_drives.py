@@ -10,20 +10,9 @@ import numpy as np
 import scipy.signal
 
 from socpipe.arrays import Array
-from socpipe.features.compiled import compiled
-from socpipe.features.episodes import Episodes
-from socpipe.features.resample import (
-    AGE,
-    COVARIANCE,
-    CURRENT,
-    CURRENT_SPREAD,
-    CURRENT_TREND,
-    ELAPSED,
-    TEMPERATURE,
-    VOLTAGE,
-)
-from socpipe.model.cold_start import usual_hysteresis
-from socpipe.model.ecm import (
+from socpipe.runtime.cold_start import usual_hysteresis
+from socpipe.runtime.compiled import compiled
+from socpipe.runtime.ecm import (
     HEAT,
     HYSTERESIS,
     SOC,
@@ -33,6 +22,17 @@ from socpipe.model.ecm import (
     expected_voltage,
     extrapolation_variance,
 )
+from socpipe.runtime.resample import (
+    AGE,
+    COVARIANCE,
+    CURRENT,
+    CURRENT_SPREAD,
+    CURRENT_TREND,
+    ELAPSED,
+    TEMPERATURE,
+    VOLTAGE,
+)
+from socpipe.training.episodes import Episodes
 
 _LOAD = [CURRENT, CURRENT_SPREAD, CURRENT_TREND]
 _ERROR_TIME_CONSTANT_S = 600.0

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socpipe.features import LabelledTest
-from socpipe.features.episodes import Episodes, random_starts, to_episodes, with_random_faults
-from socpipe.features.inputs import Inputs
+from socpipe.history import LabelledTest
+from socpipe.runtime.inputs import Inputs
 from socpipe.settings.estimators import LearnedSettings
+from socpipe.training.episodes import Episodes, random_starts, to_episodes, with_random_faults
 from socpipe.training.identification import identify_rc_model
 from socpipe.training.job import Job
 from socpipe.training.simulated_drives import simulate_episodes

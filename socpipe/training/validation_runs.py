@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.arrays import Array
-from socpipe.features import LabelledTest, faults
-from socpipe.features.episodes import to_episodes
-from socpipe.model.stage import OUT_SOC
+from socpipe.history import LabelledTest
+from socpipe.runtime.stage import OUT_SOC
+from socpipe.training import faults
+from socpipe.training.episodes import to_episodes
 from socpipe.training.job import Job
 
 _MOST_TESTS = 8

@@ -4,8 +4,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared, Matern
 
 from benchmarks.papers.zhang_gp import condition, matern_3_2, periodic_kernel, score_split, split
-from socpipe.health.curve import FadeCurve
-from tests.health.cycling import noisy
+from socpipe.ageing.curve import FadeCurve
+from tests.ageing.cycling import noisy
 
 CYCLES = np.arange(1.0, 101)
 

@@ -10,7 +10,7 @@ import pytest
 
 from socpipe import columns
 from socpipe.data_contracts import Suites, check_logs
-from socpipe.labels import label_log
+from socpipe.history.labels import label_log
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 

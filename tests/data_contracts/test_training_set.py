@@ -5,7 +5,7 @@ import pytest
 from socpipe import columns
 from socpipe.data_contracts import Suites, check_training_set
 from socpipe.data_contracts.intake import ingest_here
-from socpipe.labels import VoltageLimits
+from socpipe.history.labels import VoltageLimits
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.settings import Settings
 from socpipe.simulation import simulate

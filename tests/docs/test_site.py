@@ -14,7 +14,7 @@ from mkdocs.commands.build import build
 from mkdocs.config import load_config
 from typer.testing import CliRunner
 
-from socpipe.flows.cli import app
+from socpipe.cli import app
 
 ROOT = Path(__file__).parents[2]
 

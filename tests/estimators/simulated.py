@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from socpipe import columns
-from socpipe.features import LabelledTest, TrainingData
+from socpipe.history import LabelledTest, TrainingData
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.simulation.circuit import respond
 

@@ -5,9 +5,8 @@ import polars as pl
 import pytest
 
 from socpipe import SocpipeError, columns
-from socpipe.features import TrainingData
-from socpipe.features.resample import STEP_WIDTH, Sampling
-from socpipe.model.ecm import (
+from socpipe.history import TrainingData
+from socpipe.runtime.ecm import (
     HEAT,
     OCV,
     STATES,
@@ -16,7 +15,8 @@ from socpipe.model.ecm import (
     expected_voltage,
     extrapolation_variance,
 )
-from socpipe.model.estimator import spec_of
+from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.resample import STEP_WIDTH, Sampling
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
 from socpipe.training import fit_estimator

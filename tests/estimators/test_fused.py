@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from socpipe.features.episodes import to_episodes
-from socpipe.features.resample import AGE, VOLTAGE
-from socpipe.model.ecm import STATES, advance_state, expected_voltage
-from socpipe.model.estimator import spec_of
-from socpipe.model.fused_1 import FUSED_1, RESISTANCE, Fused1, Noise
-from socpipe.model.stage import OUT_DEVIATION, OUT_SOC, OUTPUTS
+from socpipe.runtime.ecm import STATES, advance_state, expected_voltage
+from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.fused_1 import FUSED_1, RESISTANCE, Fused1, Noise
+from socpipe.runtime.resample import AGE, VOLTAGE
+from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, OUTPUTS
+from socpipe.training.episodes import to_episodes
 from tests.estimators.simulated import labelled
 
 

@@ -4,18 +4,18 @@ import torch
 from polars.testing import assert_frame_equal
 
 from socpipe import SocpipeError, columns, load
-from socpipe.features.episodes import to_episodes
-from socpipe.features.inputs import Inputs
-from socpipe.features.resample import Sampling
-from socpipe.features.windows import consecutive_windows
-from socpipe.model.runtime import run_stages
+from socpipe.runtime.chain import run_stages
+from socpipe.runtime.inputs import Inputs
+from socpipe.runtime.resample import Sampling
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
 from socpipe.training import check_models, fit_estimator
+from socpipe.training.episodes import to_episodes
 from socpipe.training.networks.learner import Learner
 from socpipe.training.networks.network import Network
 from socpipe.training.networks.recurrence import run_layer
 from socpipe.training.networks.soap import Soap
+from socpipe.training.windows import consecutive_windows
 from tests.estimators.simulated import CAPACITY_AH, labelled, log, training_data
 
 TINY = {"units": (8,), "updates": 50, "batch_size": 8, "window_steps": 8, "dropout": 0.2}

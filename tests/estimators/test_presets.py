@@ -1,7 +1,7 @@
 import pytest
 
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.model import load_estimator
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime import load_estimator
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.training import fit_estimator

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from socpipe.export import export_model
-from socpipe.model.estimator import Estimator, spec_of
+from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.simulation import SimulatedCell, simulate
 from tests.estimators.simulated import log
 from tests.export.running import origin, run_driver, samples_of

@@ -9,11 +9,11 @@ import pytest
 
 import socpipe
 from socpipe import columns
-from socpipe.features import Signals
-from socpipe.features.resample import resample
-from socpipe.model.estimator import spec_of
-from socpipe.model.runtime import run_stages
-from socpipe.model.stage import OUT_DEVIATION, OUT_SOC, OUTPUTS
+from socpipe.runtime.chain import run_stages
+from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.resample import resample
+from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, OUTPUTS
+from socpipe.signals import Signals
 from socpipe.simulation import SimulatedCell
 from socpipe.simulation.cell import Branch
 from socpipe.simulation.circuit import respond

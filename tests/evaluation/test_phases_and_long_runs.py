@@ -5,8 +5,9 @@ import pytest
 
 from socpipe.evaluation import long_runs
 from socpipe.evaluation.conditions import conditions_of, missing_tests
-from socpipe.features import LabelledTest, Signals
-from socpipe.features.phases import phase_rows, time_weights_s
+from socpipe.history import LabelledTest
+from socpipe.history.phases import phase_rows, time_weights_s
+from socpipe.signals import Signals
 
 HOUR_S, DAY_S = 3600, 86_400
 

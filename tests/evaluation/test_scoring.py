@@ -8,8 +8,9 @@ from sklearn import metrics as oracle
 
 from socpipe.evaluation import evaluate, metrics
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
-from socpipe.features import LabelledTest, Signals
+from socpipe.history import LabelledTest
 from socpipe.settings import Settings
+from socpipe.signals import Signals
 from socpipe.training import fit_estimator
 from tests.estimators.simulated import labelled, training_data
 

@@ -5,9 +5,9 @@ from functools import cache
 import polars as pl
 
 from socpipe.columns import NET_CAPACITY, REFERENCE_SOC
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.inputs import STEP_INPUTS
-from socpipe.model.estimator import Estimator, spec_of
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime.estimator import Estimator, spec_of
+from socpipe.runtime.inputs import STEP_INPUTS
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, labelled

@@ -9,7 +9,7 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.export import Origin
-from socpipe.features import Signals
+from socpipe.signals import Signals
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 STRICT += ["-Wconversion", "-Wdouble-promotion", "-Wshadow", "-Wvla"]

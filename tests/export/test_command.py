@@ -14,13 +14,13 @@ import pytest
 from markdown_it import MarkdownIt
 
 from socpipe import columns
+from socpipe.cli import app, main
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import evaluate
 from socpipe.export import export_model
-from socpipe.flows.cli import app, main
-from socpipe.model import Estimator
-from socpipe.model.estimator import spec_of
 from socpipe.pipeline.promotion import promote
+from socpipe.runtime import Estimator
+from socpipe.runtime.estimator import spec_of
 from socpipe.storage import Workspace
 from socpipe.storage.models import Lineage, Scores, Source
 from tests.estimators.simulated import labelled, log
@@ -102,7 +102,7 @@ def test_the_champion_is_written_as_c_with_its_costs(export, tmp_path):
 def test_onnx_is_written_without_loading_prefect_or_torch(workspace, tmp_path):
     pytest.importorskip("onnx")
     script = (
-        "import sys; from socpipe.flows.cli import app; app(standalone_mode=False); "
+        "import sys; from socpipe.cli import app; app(standalone_mode=False); "
         "assert not {'prefect', 'torch', 'great_expectations'} & set(sys.modules)"
     )
     flags = ["--model", "gpr", "--format", "onnx", "--out", tmp_path, "--workspace", workspace.root]

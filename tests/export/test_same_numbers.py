@@ -13,10 +13,10 @@ import pytest
 
 from socpipe import columns
 from socpipe.export import Options, export_model
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.model.estimator import spec_of
-from socpipe.model.gaussian_process import KERNELS
-from socpipe.model.runtime import Runtime
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime.chain import Runtime
+from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.gaussian_process import KERNELS
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, constant_load, log

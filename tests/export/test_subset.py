@@ -17,7 +17,7 @@ from socpipe.export.c.statements import translated
 from socpipe.export.c.tables import new_table
 from socpipe.export.c.unit import Unit
 from socpipe.export.subset import SubsetError
-from socpipe.features.compiled import compiled, prange
+from socpipe.runtime.compiled import compiled, prange
 from tests.export.running import STRICT
 
 SIZE = 6

@@ -86,7 +86,7 @@ def _enter(folder, variables, work, arguments):
 
 
 def _command(arguments, before):
-    from socpipe.flows.cli import main
+    from socpipe.cli import main
 
     if before:
         before()

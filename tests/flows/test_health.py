@@ -8,8 +8,8 @@ import pytest
 from socpipe.flows.fleet import forecast_fleet
 from socpipe.flows.server import prefect_server
 from socpipe.storage import Workspace
+from tests.ageing.cycling import START_S, cycling_log, noisy
 from tests.flows.commands import socpipe
-from tests.health.cycling import START_S, cycling_log, noisy
 
 WEEK_S = 7 * 24 * 3600
 CAPACITIES_AH = np.linspace(2.0, 1.6, 24)

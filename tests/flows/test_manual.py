@@ -88,8 +88,8 @@ def test_every_public_name_exists_and_is_listed(name):
 
 def test_importing_and_asking_for_help_load_no_heavy_library():
     program = (
-        "import sys, socpipe, socpipe.flows.cli\n"
-        "socpipe.flows.cli.app(['run', '--help'], standalone_mode=False)\n"
+        "import sys, socpipe, socpipe.cli\n"
+        "socpipe.cli.app(['run', '--help'], standalone_mode=False)\n"
         "assert not {'torch', 'prefect', 'great_expectations', 'numba'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)

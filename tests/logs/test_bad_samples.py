@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 from scipy.signal import lfilter
 
 from socpipe.errors import LogError
-from socpipe.labels import label_log
+from socpipe.history.labels import label_log
 from socpipe.logs import read_log
 from socpipe.logs import table as tables
 from socpipe.logs.containers import lines

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
-from socpipe.flows.cli import main
+from socpipe.cli import main
 from socpipe.logs import read_log
 from tests.logs.exports import EXPORTS
 from tests.logs.known import BASIC, known_log, text
@@ -86,7 +86,7 @@ def test_a_failed_convert_says_why_and_writes_nothing(socpipe, tmp_path, argumen
 
 def test_convert_loads_no_heavy_library(socpipe):
     script = (
-        "import atexit, sys; from socpipe.flows.cli import main;"
+        "import atexit, sys; from socpipe.cli import main;"
         "atexit.register(lambda: print(*sys.modules)); main()"
     )
     command = [sys.executable, "-c", script, "convert", "cell.001", "out.parquet"]

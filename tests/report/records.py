@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from socpipe.evaluation import record, results
-from socpipe.model.card import Card, Progress, ValidRange
 from socpipe.notes import Note
+from socpipe.runtime.card import Card, Progress, ValidRange
 
 NOW = datetime(2025, 4, 1, 12, tzinfo=UTC)
 HOSTILE = "<img src=x onerror=alert(1)> | **b** [a](http://x.invalid) `c` &amp; _d_ {{7*7}}.csv"

@@ -9,9 +9,9 @@ import pytest
 from socpipe.evaluation.cell import cell_tables, constant_steps, ecm_of
 from socpipe.evaluation.conditions import conditions_of
 from socpipe.evaluation.thevenin import fit_thevenin, voltage_fit
-from socpipe.model import ecm as circuit
-from socpipe.model.estimator import spec_of
 from socpipe.report.cell import cell_files
+from socpipe.runtime import ecm as circuit
+from socpipe.runtime.estimator import spec_of
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
 from socpipe.training import fit_estimator

@@ -1,11 +1,11 @@
 import numpy as np
 import polars as pl
 
-from socpipe.health import Cycles, assess_health
+from socpipe.ageing import Cycles, assess_health
 from socpipe.report.health import render_health_report, summarise_health
 from socpipe.report.health_figures import fade
 from socpipe.settings import Settings
-from tests.health.cycling import cycles_of, noisy
+from tests.ageing.cycling import cycles_of, noisy
 
 
 def record(name="cell", **settings):

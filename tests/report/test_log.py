@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from socpipe import columns
+from socpipe.cli import app
 from socpipe.data_contracts import Suites, check_logs
 from socpipe.data_contracts.places import broken_places
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.evaluation.thinning import extreme_rows
-from socpipe.flows.cli import app
-from socpipe.labels import label_log
+from socpipe.history.labels import label_log
 from socpipe.notes import Note
 from socpipe.report.log import LogPicture, render_log_page
 from socpipe.settings import Settings

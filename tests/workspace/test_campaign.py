@@ -14,7 +14,7 @@ from socpipe.settings import Settings
 from socpipe.storage import Store
 from socpipe.storage.lake import Lake
 from socpipe.training import fit_estimator
-from tests.labels.cycler import LFP, Cycler
+from tests.history.cycler import LFP, Cycler
 
 DAY_S = 86_400
 

@@ -10,7 +10,7 @@ import pytest
 
 import socpipe
 from socpipe import columns
-from socpipe.health import HealthRecord
+from socpipe.ageing import HealthRecord
 from socpipe.pipeline.retraining import Plan
 from socpipe.pipeline.status import status_of
 from socpipe.report import RunRecord

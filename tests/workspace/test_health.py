@@ -2,10 +2,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from socpipe.health import Cycles
+from socpipe.ageing import Cycles
 from socpipe.storage import Store
 from socpipe.storage.health import HealthShelf
-from tests.health.cycling import cycles_of
+from tests.ageing.cycling import cycles_of
 
 DAY_S = 86_400
 

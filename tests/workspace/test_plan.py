@@ -4,7 +4,7 @@ import pytest
 from socpipe import columns
 from socpipe.pipeline.retraining import Plan
 from socpipe.settings import Settings
-from tests.labels.cycler import Cycler
+from tests.history.cycler import Cycler
 from tests.workspace.lake.lab import Lab
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.results import Result
 from socpipe.evaluation.scoring import evaluate
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.split import Candidate, split_tests
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.history.split import Candidate, split_tests
 from socpipe.settings.training import TrainingSettings
 from socpipe.training import fit_estimator
 

@@ -7,8 +7,8 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.export import vectors
 from socpipe.export.c.program import Program
-from socpipe.model.runtime import Runtime
-from socpipe.model.spec import Spec
+from socpipe.runtime.chain import Runtime
+from socpipe.runtime.spec import Spec
 
 _PIECES, _PIECE_ROWS, _DAMPING = 60, 150, 0.01
 _MOST_MOVED = 0.4 * vectors.SINGLE_TOLERANCE

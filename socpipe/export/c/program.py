@@ -15,14 +15,13 @@ from socpipe.export.c.tables import Table, new_table
 from socpipe.export.c.unit import Finished, Function, Unit, macro_name
 from socpipe.export.c.values import INT, Arithmetic, Array, Real, Scalar, State
 from socpipe.export.rendering import render
-from socpipe.features import resample
-from socpipe.model import pack, saved_state
-from socpipe.model.card import Card
-from socpipe.model.gauge import displayed_soc
-from socpipe.model.interval import present_estimate
-from socpipe.model.pack import Pack
-from socpipe.model.spec import STAGES, Spec
-from socpipe.model.stage import HEALTH, OUT_HALF_WIDTH, OUTPUTS, Stage
+from socpipe.runtime import pack, resample, saved_state
+from socpipe.runtime.card import Card
+from socpipe.runtime.gauge import displayed_soc
+from socpipe.runtime.interval import present_estimate
+from socpipe.runtime.pack import Pack
+from socpipe.runtime.spec import STAGES, Spec
+from socpipe.runtime.stage import HEALTH, OUT_HALF_WIDTH, OUTPUTS, Stage
 
 Precision = Literal["mixed", "single"]
 DEFAULT_PREFIX = "socpipe"

@@ -12,7 +12,9 @@ from socpipe.export.onnx.graph import Tensor, describe
 from socpipe.export.onnx.tracing import Array, Procedure, Tracer, constant
 from socpipe.export.text import plain
 from socpipe.export.vectors import SAMPLE_COLUMNS
-from socpipe.features.resample import (
+from socpipe.runtime.gauge import displayed_soc
+from socpipe.runtime.interval import Estimate, Interval, present_estimate
+from socpipe.runtime.resample import (
     STEP_WIDTH,
     Sampling,
     accept_sample,
@@ -20,10 +22,8 @@ from socpipe.features.resample import (
     has_work,
     open_step_charge_as,
 )
-from socpipe.model.gauge import displayed_soc
-from socpipe.model.interval import Estimate, Interval, present_estimate
-from socpipe.model.spec import Spec, named_arrays
-from socpipe.model.stage import OUT_DISPLAYED, OUTPUTS
+from socpipe.runtime.spec import Spec, named_arrays
+from socpipe.runtime.stage import OUT_DISPLAYED, OUTPUTS
 
 _OPSET, _IR_VERSION = 17, 8
 

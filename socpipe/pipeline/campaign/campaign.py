@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import median
 
 from socpipe.evaluation.record import LogEntry
-from socpipe.features import LabelledTest, TrainingData
-from socpipe.features.groups import grouped
-from socpipe.features.split import Role
-from socpipe.features.training_data import in_blocks
+from socpipe.history import LabelledTest, TrainingData
+from socpipe.history.groups import grouped
+from socpipe.history.split import Role
+from socpipe.history.training_data import in_blocks
 from socpipe.pipeline.campaign import roles as steps
 from socpipe.pipeline.campaign.days import joined
 from socpipe.pipeline.campaign.parts import Cutter, EarlierRoles, Part, cells_of

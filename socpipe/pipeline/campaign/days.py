@@ -7,9 +7,10 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from socpipe.features import LabelledTest, Signals
-from socpipe.features.groups import grouped
+from socpipe.history import LabelledTest
+from socpipe.history.groups import grouped
 from socpipe.pipeline.campaign.parts import Part
+from socpipe.signals import Signals
 
 DAY_S = 86_400.0
 # A count from full and a count back from the next full differ by a point or two.

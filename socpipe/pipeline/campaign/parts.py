@@ -9,10 +9,10 @@ from typing import get_args
 
 import numpy as np
 
-from socpipe.features.cycles import Cycle, Load
-from socpipe.features.fade import PlacedCycle, Shares
-from socpipe.features.groups import grouped
-from socpipe.features.split import Role
+from socpipe.history.cycles import Cycle, Load
+from socpipe.history.fade import PlacedCycle, Shares
+from socpipe.history.groups import grouped
+from socpipe.history.split import Role
 from socpipe.settings import Settings
 from socpipe.storage.lake import StoredTest
 

@@ -8,13 +8,14 @@ import numpy as np
 from pydantic import BaseModel
 
 from socpipe.columns import REFERENCE_SOC
-from socpipe.features import LabelledTest, Signals
-from socpipe.features.cycles import Cycle, find_cycles
-from socpipe.features.fade import share_at
-from socpipe.labels import LABELS_VERSION
-from socpipe.labels.closure import completed_soc
+from socpipe.history import LabelledTest
+from socpipe.history.cycles import Cycle, find_cycles
+from socpipe.history.fade import share_at
+from socpipe.history.labels import LABELS_VERSION
+from socpipe.history.labels.closure import completed_soc
 from socpipe.pipeline.campaign.parts import Part
 from socpipe.settings.cell import CellSettings
+from socpipe.signals import Signals
 from socpipe.storage import DamagedFileError
 from socpipe.storage.lake import Lake, StoredTest
 

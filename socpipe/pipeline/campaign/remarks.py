@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from socpipe.evaluation.record import LogEntry
-from socpipe.features.groups import grouped
-from socpipe.features.split import Role
+from socpipe.history.groups import grouped
+from socpipe.history.split import Role
 from socpipe.pipeline.campaign.parts import Part
 from socpipe.pipeline.campaign.roles import WORN_OUT_SHARE
 from socpipe.pipeline.catalogue import Catalogue

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from socpipe.features.fade import PlacedCycle, Shares, capacity_shares, share_at
-from socpipe.features.groups import fair_sample, grouped
-from socpipe.features.split import Candidate, Role, Split, split_tests
+from socpipe.history.fade import PlacedCycle, Shares, capacity_shares, share_at
+from socpipe.history.groups import fair_sample, grouped
+from socpipe.history.split import Candidate, Role, Split, split_tests
 from socpipe.pipeline.campaign.days import in_days, sequences
 from socpipe.pipeline.campaign.parts import Cutter, EarlierRoles, Part
 from socpipe.settings import Settings, glob_matches

@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 from socpipe.evaluation.record import LogEntry
-from socpipe.features.split import listed
+from socpipe.history.split import listed
 from socpipe.pipeline.catalogue.duplicates import Chain, find_duplicates, once_shared
 from socpipe.storage import Workspace
 from socpipe.storage.lake import Lake

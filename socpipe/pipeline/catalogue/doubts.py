@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from socpipe.features.cycles import CUT_OFF_SHARE
-from socpipe.features.groups import grouped
-from socpipe.features.split import listed
+from socpipe.history.cycles import CUT_OFF_SHARE
+from socpipe.history.groups import grouped
+from socpipe.history.split import listed
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.lake.records import StoredLog
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from socpipe.arrays import Array, Rows
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, VOLTAGE
-from socpipe.labels.charge import floats
+from socpipe.history.labels.charge import floats
 from socpipe.pipeline.catalogue.outline import Outline
 from socpipe.storage.lake.records import Fingerprint
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from socpipe.evaluation.record import ContractOutcome
-from socpipe.labels import Batches, VoltageLimits
+from socpipe.history.labels import Batches, VoltageLimits
 from socpipe.pipeline.catalogue.fingerprint import overlap
 from socpipe.pipeline.intake.draft import DraftLog, draft_file
 from socpipe.pipeline.intake.plan import Job

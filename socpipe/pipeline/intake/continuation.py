@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from socpipe.arrays import Array, Rows
-from socpipe.labels.charge import REST_C_RATE
+from socpipe.history.labels.charge import REST_C_RATE
 from socpipe.settings import Settings
 from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location

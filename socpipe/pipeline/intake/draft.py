@@ -11,7 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from socpipe.columns import REFERENCE_SOC
-from socpipe.labels import Batches, plan_labels
+from socpipe.history.labels import Batches, plan_labels
 from socpipe.logs import read_logs
 from socpipe.notes import Note
 from socpipe.pipeline.catalogue.fingerprint import Fingerprinter

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
 
-from socpipe.labels import LABELS_VERSION
+from socpipe.history.labels import LABELS_VERSION
 from socpipe.logs import READER_VERSION
 from socpipe.pipeline.intake.refusals import is_remedied
 from socpipe.settings import Settings

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from socpipe.evaluation.gate import Contender, Verdict, best_of, challenge
 from socpipe.evaluation.record import GateDecision
-from socpipe.features.split import listed
+from socpipe.history.split import listed
 from socpipe.pipeline.campaign import Part
 from socpipe.pipeline.promotion import replaced_by_user
 from socpipe.pipeline.retraining.fit import score_held_out, score_validation

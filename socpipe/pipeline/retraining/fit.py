@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 from weakref import WeakValueDictionary
 
 from socpipe.evaluation import Evaluation, evaluate
-from socpipe.features import TrainingData
-from socpipe.model import Estimator
-from socpipe.model.card import Progress
+from socpipe.history import TrainingData
 from socpipe.pipeline.campaign import Part
 from socpipe.pipeline.retraining.plan import Plan
+from socpipe.runtime import Estimator
+from socpipe.runtime.card import Progress
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.models import Lineage, Scores, Source
 from socpipe.training import fit_estimator

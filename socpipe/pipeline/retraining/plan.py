@@ -7,7 +7,7 @@ from functools import cached_property
 from importlib.metadata import version
 
 from socpipe.evaluation.results import SCORING_METHOD
-from socpipe.labels import LABELS_VERSION
+from socpipe.history.labels import LABELS_VERSION
 from socpipe.pipeline.campaign import Campaign
 from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.settings import Settings

@@ -7,7 +7,7 @@ from socpipe.evaluation.cell import cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of, missing_tests
 from socpipe.evaluation.record import ContractOutcome, GateDecision, LogEntry, ModelEntry, RunRecord
 from socpipe.evaluation.results import CellTables, Condition
-from socpipe.features.split import listed
+from socpipe.history.split import listed
 from socpipe.pipeline.retraining.plan import Plan
 
 _TRAINED_BY_TORCH = ("fnn", "gru")

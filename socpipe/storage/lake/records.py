@@ -10,7 +10,7 @@ from urllib.parse import quote, unquote_to_bytes
 from pydantic import BaseModel, ConfigDict
 
 from socpipe.evaluation.record import ContractOutcome
-from socpipe.labels import VoltageLimits
+from socpipe.history.labels import VoltageLimits
 from socpipe.notes import Note
 from socpipe.storage.backend import Stamp
 from socpipe.storage.location import Location, Url

@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.model.card import Progress
-from socpipe.model.gaussian_process import Gpr, Kernel
+from socpipe.runtime.card import Progress
+from socpipe.runtime.gaussian_process import Gpr, Kernel
 from socpipe.settings.estimators import GprSettings
 from socpipe.training.device import choose_device
 from socpipe.training.gaussian.regression import fit_posterior

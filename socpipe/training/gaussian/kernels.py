@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from socpipe.model.gaussian_process import LEAST_NOISE_VARIANCE
+from socpipe.runtime.gaussian_process import LEAST_NOISE_VARIANCE
 
 Matrix = Any
 

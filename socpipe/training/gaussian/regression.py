@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from socpipe.arrays import Array
-from socpipe.model.gaussian_process import KERNELS, Kernel, Posterior
+from socpipe.runtime.gaussian_process import KERNELS, Kernel, Posterior
 from socpipe.settings.estimators import GprSettings
 from socpipe.training.gaussian import exact, sparse
 from socpipe.training.gaussian.kernels import Hyperparameters, embed

@@ -8,7 +8,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from socpipe.model.card import Progress
+from socpipe.runtime.card import Progress
 from socpipe.training.networks.learner import Learner
 
 _BEST = "best."

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 
 from socpipe.errors import SocpipeError
-from socpipe.features.windows import Windows, consecutive_windows, single_steps
-from socpipe.model.card import Progress
-from socpipe.model.network import Fnn, Gru
-from socpipe.model.runtime import run_stages
-from socpipe.model.stage import OUT_SOC
+from socpipe.runtime.card import Progress
+from socpipe.runtime.chain import run_stages
+from socpipe.runtime.network import Fnn, Gru
+from socpipe.runtime.stage import OUT_SOC
 from socpipe.settings.estimators import FnnSettings, GruSettings, NetworkSettings
 from socpipe.training.device import choose_device
 from socpipe.training.job import Fit, Job
@@ -22,6 +21,7 @@ from socpipe.training.networks.learner import Learner
 from socpipe.training.networks.network import Network
 from socpipe.training.threads import one_thread
 from socpipe.training.training_set import TrainingSet, prepare_training_set
+from socpipe.training.windows import Windows, consecutive_windows, single_steps
 
 _CHECKS = 25
 _WARM_UP_SHARE = 0.03

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from socpipe.arrays import Array
-from socpipe.features.windows import Windows
 from socpipe.settings.estimators import NetworkSettings
 from socpipe.training.networks.network import Network
 from socpipe.training.networks.soap import Soap
+from socpipe.training.windows import Windows
 
 _AVERAGED_SHARE = 0.05
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from socpipe.features.inputs import Inputs
-from socpipe.model.network import (
+from socpipe.runtime.inputs import Inputs
+from socpipe.runtime.network import (
     MOST_LOG_SPREAD,
     TYPICAL_DEVIATION,
     Affine,

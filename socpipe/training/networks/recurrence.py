@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from socpipe.arrays import Single
-from socpipe.features.compiled import compiled
+from socpipe.runtime.compiled import compiled
 
 _ONE, _HALF = np.float32(1), np.float32(0.5)
 _TANH_IS_ONE_FROM = np.float32(7.5)

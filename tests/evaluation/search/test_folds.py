@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.search import deal_folds, folds, score_fold
-from socpipe.features import LabelledTest
+from socpipe.history import LabelledTest
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.training import fit_estimator

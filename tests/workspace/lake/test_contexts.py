@@ -4,10 +4,10 @@ import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.health import measure_cycles
+from socpipe.ageing import measure_cycles
 from socpipe.settings import Settings
 from socpipe.storage.health import HealthShelf
-from tests.labels.cycler import Cycler
+from tests.history.cycler import Cycler
 from tests.workspace.lake.lab import drive
 
 TIME, SOC = pl.col(columns.TIME), columns.REFERENCE_SOC

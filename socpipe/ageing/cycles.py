@@ -1,0 +1,81 @@
+"""A cell's capacity cycle by cycle, whether it was measured from logs or given as a table."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import polars as pl
+
+from socpipe.ageing.curve import FEWEST_CYCLES, FadeCurve
+from socpipe.columns import CYCLE, UNIX_TIME
+from socpipe.errors import SocpipeError
+
+DISCHARGE = "discharge_capacity_ah"
+COMPLETE = "complete"
+REASON = "excluded_because"
+CHARGE = "charge_capacity_ah"
+EFFICIENCY = "coulombic_efficiency"
+LOG = "log"
+
+_SCHEMA = pl.Schema(
+    {
+        CYCLE: pl.Int64(),
+        DISCHARGE: pl.Float64(),
+        COMPLETE: pl.Boolean(),
+        REASON: pl.String(),
+        CHARGE: pl.Float64(),
+        EFFICIENCY: pl.Float64(),
+        UNIX_TIME: pl.Float64(),
+        LOG: pl.String(),
+    }
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Cycles:
+    """`frame` has the columns of `_SCHEMA`, in cycle order; its clock is each discharge's end."""
+
+    name: str
+    frame: pl.DataFrame
+    notes: tuple[str, ...] = ()
+    margin_ah: float = 0.0
+    """Half the 95% interval of capacities that were estimated rather than measured."""
+
+    @classmethod
+    def of(
+        cls, name: str, frame: pl.DataFrame, notes: tuple[str, ...] = (), margin_ah: float = 0.0
+    ) -> "Cycles":
+        """A cycle is complete if it has no reason to be excluded. Absent columns are null."""
+        frame = frame.with_columns(pl.col(REASON).is_null().alias(COMPLETE))
+        columns = [
+            (pl.col(column) if column in frame.columns else pl.lit(None)).cast(kind).alias(column)
+            for column, kind in _SCHEMA.items()
+        ]
+        return cls(name, frame.select(columns), notes, margin_ah)
+
+    def curve(self, last_cycle: int | None = None) -> FadeCurve:
+        complete = up_to(self.frame, last_cycle).filter(COMPLETE)
+        cycles = complete[CYCLE].cast(pl.Float64)
+        return FadeCurve(cycles.to_numpy(), complete[DISCHARGE].to_numpy())
+
+    def curve_to_forecast(self, last_cycle: int | None = None) -> FadeCurve:
+        """`curve`, or an error if that is too short."""
+        curve = self.curve(last_cycle)
+        if len(curve) >= FEWEST_CYCLES:
+            return curve
+        excluded = self.exclusions(last_cycle)
+        reasons = ", ".join(f"{why}: {count:,}" for why, count in excluded.items())
+        is_cut = len(curve) < len(self.curve())
+        raise SocpipeError(
+            f"{self.name} has too few cycles for a forecast: {len(curve)} complete"
+            f"{f' up to cycle {last_cycle:,}' if is_cut else ''}, and it takes {FEWEST_CYCLES}. "
+            + (f"Excluded were {sum(excluded.values()):,} ({reasons}). " if excluded else "")
+            + ("Raise --last-cycle." if is_cut else "Give more of its full charges and discharges.")
+        )
+
+    def exclusions(self, last_cycle: int | None = None) -> dict[str, int]:
+        """Why -> how many cycles, the commonest reason first."""
+        return dict(Counter(up_to(self.frame, last_cycle)[REASON].drop_nulls()).most_common())
+
+
+def up_to(frame: pl.DataFrame, last_cycle: int | None) -> pl.DataFrame:
+    return frame if last_cycle is None else frame.filter(pl.col(CYCLE) <= last_cycle)

@@ -1,0 +1,201 @@
+"""How long a cell will take to lose more capacity, learned from sisters that have been there.
+
+Each sister, at several ages, is an example: its features then, and how long it took to lose as
+much. The logarithm of that time is a Gaussian process over the features, whose prior mean is the
+cell's own trend. So with no sister the trend stands, with the prior's wide spread, and a sister
+counts as far as it is like the cell. The process's scale is integrated out, which makes it a
+Student-t process: a uniform family gives narrow intervals, and a motley one wide ones.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
+from scipy.special import erfcx, stdtrit
+
+from socpipe.ageing.curve import LEVEL_CYCLES
+from socpipe.ageing.trend import Fade, Trend, time_to_lose
+from socpipe.arrays import Array
+
+_AGE_RATIOS = 2 ** np.arange(-1.5, 3, 0.5)
+_MOST_EXAMPLES = 80
+# For each of a trend's features, and last for the time with a knee.
+_INVERSE_LENGTHS = np.array([1.6, 15.5, 0.2, 0.25, 0.16, 0.29, 0.32, 0.27, 0.25])
+_SLOPE_SPREADS = np.array([0.3, 1.8, 0.22, 0.25, 0.1, 0.15, 0.15, 0.075, 0.65])
+# By which a cell is told from all its sisters. A noisier cycler makes no other kind of cell.
+_KINSHIP = np.array([1.9, 15.5, 0.33, 0.47, 0.16, 0, 0.32, 0.27])
+_PRIOR_EXAMPLES = 5
+# A sister's trend may finish what was measured of it, by this share. Further on it is censored.
+_MOST_EXTRAPOLATED = 0.25
+
+
+@dataclass(frozen=True)
+class LossTimes:
+    """The median time to each loss, in units of the cell's age, and its 95% interval."""
+
+    median: Array
+    lower: Array
+    upper: Array
+    learned: Array
+    """The share of the prior's spread that the sisters removed."""
+    is_unlike: bool
+    """Whether the sisters were set aside, because none was ever like the cell."""
+
+
+@dataclass(frozen=True)
+class _Examples:
+    """A row for each sister and age. From `log_knee_time` on, each has a column for each loss."""
+
+    sister: Array
+    features: Array
+    """Less the cell's own, as is `log_knee_time`."""
+    log_knee_time: Array
+    log_time: Array
+    """Where `censored`, the time until the sister's record ends."""
+    censored: NDArray[np.bool_]
+    measured: NDArray[np.bool_]
+    """Neither censored nor extrapolated."""
+    noise: Array
+
+    def telling(self, at: int) -> NDArray[np.intp]:
+        """The nearest rows, less those of records that end before any sister lost as much."""
+        censored, log_time = self.censored[:, at], self.log_time[:, at]
+        soonest = min(log_time[~censored][:_MOST_EXAMPLES], default=-np.inf)
+        return np.flatnonzero(~censored | (log_time >= soonest))[:_MOST_EXAMPLES]
+
+
+def loss_times(cell: Fade, sisters: Sequence[Fade], losses: Array) -> LossTimes:
+    """`losses` rise, and are shares of the rating below the cell's present level."""
+    trend = cell.final
+    own, noise = time_to_lose(losses, trend.rate, trend.exponent)[0], _noise(trend, losses)[0]
+    itself = np.zeros((1, len(_SLOPE_SPREADS)))
+    prior = np.sqrt(noise + [_covariance(itself, np.zeros(1), time).item() for time in own])
+    examples = _examples(cell, sisters, losses)
+    count = len(np.unique(examples.sister)) if examples else 0
+    # A few sisters show little of their family's spread, and a rough curve's features are noisy.
+    is_unlike = examples is not None and bool(
+        np.linalg.norm(examples.features * _KINSHIP, axis=1).min()
+        > (0.9 + 1.5 / count) * (1 + 100 * trend.roughness[0])
+    )
+    median, share, last_seen = own, np.ones(len(own)), -1
+    if examples and not is_unlike:
+        median, share = _learn(examples, own, noise, prior)
+        censored = [examples.censored[examples.telling(at), at].mean() for at in range(len(own))]
+        last_seen = max((at for at, part in enumerate(censored) if part < 0.5), default=-1)
+    # Errors keep heavy tails however many sisters there are.
+    width = stdtrit(_PRIOR_EXAMPLES + min(count / 4, 3) * (not is_unlike), 0.975) * share * prior
+    # A knee may begin where most sisters' records end, but even the worst one takes time.
+    steps = np.diff([_knee_time(trend, losses)[0], median], prepend=0)
+    least = np.cumsum(steps.min(axis=0)) / 2
+    lead = np.maximum.accumulate(median * np.exp(-width) - least)
+    lower = np.minimum(least + np.minimum(lead, lead[last_seen]), median)
+    upper = np.maximum.accumulate(median * np.exp(width))
+    return LossTimes(median, lower, upper, 1 - share, is_unlike)
+
+
+def condition_censored(covariance: Array, values: Array, seen: int) -> tuple[float, float]:
+    """Mean and squared scale of the last variable of a zero-mean Student-t process.
+
+    The first `seen` of `values` were observed; the others are lower bounds. Each bound truncates
+    the distribution in turn, and a normal one takes its moments (assumed-density filtering).
+    """
+    factor = np.linalg.cholesky(covariance[:seen, :seen])
+    stacked = np.column_stack([values[:seen], covariance[:seen, seen:]])
+    whitened = solve_triangular(factor, stacked, lower=True, check_finite=False)
+    innovations, cross = whitened[:, 0], whitened[:, 1:]
+    surprise = count = float(_PRIOR_EXAMPLES + seen)
+    scale = (_PRIOR_EXAMPLES + innovations @ innovations) / count
+    mean, rest = cross.T @ innovations, scale * (covariance[seen:, seen:] - cross.T @ cross)
+    for place, bound in enumerate(values[seen:]):
+        spread = np.sqrt(rest[place, place])
+        score = (bound - mean[place]) / spread
+        hazard = np.sqrt(2 / np.pi) / erfcx(score / np.sqrt(2))
+        gain, narrowing = rest[place] / spread, hazard * (hazard - score)
+        mean += hazard * gain
+        rest -= narrowing * np.outer(gain, gain)
+        surprise, count = surprise + hazard**2, count + narrowing
+    return float(mean[-1]), float(rest[-1, -1] * surprise / count)
+
+
+def _examples(cell: Fade, sisters: Sequence[Fade], losses: Array) -> _Examples | None:
+    """The nearest first."""
+    wanted = cell.ages[-1] * _AGE_RATIOS
+    lived = [(s, wanted[(s.ages[LEVEL_CYCLES] <= wanted) & (wanted < s.ages[-1])]) for s in sisters]
+    if not (lived := [(sister, ages) for sister, ages in lived if len(ages)]):
+        return None
+    trend = Trend.of(lived)
+    ages = np.concatenate([ages for _, ages in lived])[:, None]
+    sister = np.repeat(np.arange(len(lived)), [len(ages) for _, ages in lived])
+    levels = trend.features[:, 1:2] - losses
+    reached = np.vstack([each.age_at(levels[sister == n]) for n, (each, _) in enumerate(lived)])
+    taken, seen = reached / ages - 1, np.array([[s.ages[-1]] for s, _ in lived])[sister] / ages - 1
+    censored = taken > (1 + _MOST_EXTRAPOLATED) * seen
+    extrapolated = ~censored * (1 - seen / np.maximum(taken, seen))
+    features = trend.features - cell.final.features
+    columns: tuple[NDArray[Any], ...] = (
+        sister,
+        features,
+        np.log(_knee_time(trend, losses) / _knee_time(cell.final, losses)),
+        np.log(np.maximum(np.where(censored, seen, taken), 1e-4)),
+        censored,
+        taken <= seen,
+        _noise(trend, losses) + (1.5 * extrapolated) ** 2,
+    )
+    nearest = np.argsort(np.linalg.norm(features * _INVERSE_LENGTHS[:-1], axis=1), kind="stable")
+    return _Examples(*(column[nearest] for column in columns))
+
+
+def _learn(examples: _Examples, own: Array, noise: Array, prior: Array) -> tuple[Array, Array]:
+    """The median time to each loss, and the share of the prior's spread that is left."""
+    median, share, pace = np.zeros(len(own)), np.ones(len(own)), 1.0
+    for at, step in enumerate(np.diff(own, prepend=0)):
+        if at and not examples.measured[:, at].any():
+            # Beyond the sisters' records, the fade goes on at the pace at which they left it.
+            median[at] = median[at - 1] + pace * step
+            share[at] = 1 - (1 - share[at - 1]) * (median[at - 1] / median[at]) ** 2
+            continue
+        shift, variance = _posterior(examples, at, own[at], noise[at])
+        median[at], share[at] = own[at] * np.exp(shift), np.sqrt(variance) / prior[at]
+        if at and median[at] > median[at - 1]:
+            pace = (median[at] - median[at - 1]) / step
+    return np.maximum.accumulate(median), share
+
+
+def _posterior(examples: _Examples, at: int, own: float, noise: float) -> tuple[float, float]:
+    """Mean and variance of log(time / own), for one loss."""
+    censored, log_time = examples.censored[:, at], examples.log_time[:, at]
+    rows = examples.telling(at)
+    rows = rows[np.argsort(censored[rows], kind="stable")]
+    features = np.zeros((len(rows) + 1, len(_SLOPE_SPREADS)))
+    features[:-1] = np.column_stack([examples.features[rows], examples.log_knee_time[rows, at]])
+    covariance = _covariance(features, np.append(examples.sister[rows], -1), own)
+    covariance += np.diag(np.append(examples.noise[rows, at], noise))
+    values = log_time[rows] - features[:-1, -1] - np.log(own)
+    return condition_censored(covariance, values, int((~censored[rows]).sum()))
+
+
+def _covariance(features: Array, sister: Array, own_time: float) -> Array:
+    """The family's + linear + Matérn 3/2 + each sister's own. Far ahead, less is known."""
+    far = np.log1p(own_time)
+    scaled, sloped = features * _INVERSE_LENGTHS, features * _SLOPE_SPREADS
+    distance = np.sqrt(3) * cdist(scaled, scaled)
+    same_sister = (sister[:, None] == sister) * np.exp(-1.5 * abs(features[:, :1] - features[:, 0]))
+    local = 0.15**2 * (1 + distance) * np.exp(-distance) + 0.034**2 * same_sister
+    return np.asarray((0.125 + 0.4 * far) ** 2 + sloped @ sloped.T + (1 + 0.53 * far) ** 2 * local)
+
+
+def _knee_time(trend: Trend, losses: Array) -> Array:
+    """If a usual knee set in now. Unlike the trend's own time, this is steady on a plateau."""
+    return time_to_lose(losses, trend.rate + 0.038, np.full(len(trend.rate), 2.5))
+
+
+def _noise(trend: Trend, losses: Array) -> Array:
+    """A rough curve's features are noisy, and the time to a loss within its roughness is chance."""
+    roughness = trend.roughness[:, None]
+    return np.asarray(
+        0.043**2 + (10 * roughness) ** 2 + (0.9 * roughness / (roughness + losses)) ** 2
+    )

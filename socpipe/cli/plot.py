@@ -1,0 +1,97 @@
+"""`socpipe plot`: one log as a page."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from socpipe.cli.options import (
+    DEFAULT_WORKSPACE,
+    CapacityOption,
+    CellsInSeriesOption,
+    JsonOption,
+    PartOption,
+    StoredModelOption,
+    WorkspaceOption,
+)
+from socpipe.cli.output import print_json, say, warn
+from socpipe.errors import LogError, UsageError
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from socpipe.logs import Log
+    from socpipe.runtime import Estimator
+
+
+def plot(
+    log: Annotated[Path, typer.Argument(help="A log of any format.")],
+    out: Annotated[Path, typer.Option("--out", metavar="PAGE", help="The .html file to write.")],
+    capacity_ah: CapacityOption = None,
+    cells_in_series: CellsInSeriesOption = None,
+    model: StoredModelOption = None,
+    part: PartOption = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    as_json: JsonOption = False,
+) -> None:
+    """Draw one log, with its reference SoC, its faults, and the champion's estimate."""
+    from socpipe.data_contracts import Suites
+    from socpipe.data_contracts.picture import draw_log
+    from socpipe.logs import read_log
+    from socpipe.notes import Note
+    from socpipe.pipeline.settings_file import as_trained
+    from socpipe.report.log import LogPicture
+    from socpipe.storage import Workspace, local_copy, locate
+
+    if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
+        raise UsageError(f"{out}: the picture is a web page. Name a file that ends in .html.")
+    if out.exists() and log.exists() and out.samefile(log):
+        raise UsageError(f"{out}: that is the raw log, which is never changed. Name another file.")
+    place = Workspace(workspace)
+    if workspace != DEFAULT_WORKSPACE and not (place.exists or workspace.is_dir()):
+        place = Workspace.open(workspace)  # Says what to do about a misspelt name.
+    model_id = place.model_id(model) if model or place.champion.model_id else None
+    estimator = place.load_model(model_id) if model_id else None
+    settings = place.settings(capacity_ah=capacity_ah, cells_in_series=cells_in_series)
+    if estimator:
+        settings = as_trained(settings, estimator.card)
+        cells = {"cells_in_series": settings.cells_in_series}
+        estimator.card = estimator.card.model_copy(update=cells)
+    facts = settings.facts_about_file(log)
+    read = read_log(local_copy(locate(log)), facts, part)
+
+    name = log.name if read.part is None else f"{log.name} [{read.part}]"
+    picture, estimates = LogPicture(name, read.format, list(read.notes)), None
+    if estimator:
+        estimates, doubts = _estimate(estimator, read, log)
+        picture.notes += [Note("warning", doubt) for doubt in doubts]
+        picture.model_id = None if estimates is None else model_id
+    page = draw_log(picture, read, settings, facts, Suites(place.contracts_path), estimates)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(page, encoding="utf-8")
+
+    warnings = [note.message for note in picture.notes]
+    warnings += [f"{fault.what}: {fault.detail}" for fault in picture.places if fault.detail]
+    for message in warnings:
+        warn(f"{log}: {message}")
+    if as_json:
+        print_json(
+            {"out": out, "rows": read.rows, "model_id": picture.model_id, "warnings": warnings}
+        )
+    else:
+        say(f"Drew {read.rows:,} rows in {out}.")
+
+
+def _estimate(
+    estimator: "Estimator", read: "Log", log: Path
+) -> "tuple[pl.DataFrame | None, list[str]]":
+    """A log that the model cannot run on is still drawn."""
+    from socpipe.pipeline.prediction import doubts_about
+    from socpipe.signals import Signals
+
+    try:
+        signals = Signals.from_frame(read.frame, estimator.card.cells_in_series)
+        doubts = doubts_about(estimator, signals, log)
+        return estimator.estimate(read.frame), doubts
+    except LogError as error:
+        return None, [f"There is no estimate. {error}"]

@@ -1,0 +1,42 @@
+"""How much time each row of a log stands for, and what the cell was doing then."""
+
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from socpipe.arrays import Array
+from socpipe.history.labels.charge import REST_C_RATE, find_gaps
+
+Phase = Literal["driving", "charging", "resting"]
+
+PHASES: tuple[Phase, ...] = get_args(Phase)
+SHORTEST_PHASE_S = 300.0
+
+
+def time_weights_s(time_s: Array) -> Array:
+    """Half of the interval on either side of each row. A gap in the log counts for nothing."""
+    interval_s = np.diff(time_s, prepend=time_s[:1])
+    interval_s[find_gaps(interval_s)] = 0.0
+    interval_s[~(interval_s > 0)] = 0.0
+    weights_s: Array = (interval_s + np.roll(interval_s, -1)) / 2
+    return weights_s
+
+
+def phase_rows(c_rate: Array, weights_s: Array) -> dict[Phase, NDArray[np.bool_]]:
+    """Which rows belong to each phase.
+
+    A rest is five minutes without current, and a charge is five minutes of charging with no
+    discharge between. All else is driving, so regenerative braking and a short stop are too.
+    """
+    quiet = np.abs(c_rate) <= REST_C_RATE
+    resting = _lasting(quiet, weights_s)
+    charging = _lasting(~resting & ~(c_rate < -REST_C_RATE), weights_s * ~quiet)
+    return {"driving": ~resting & ~charging, "charging": charging, "resting": resting}
+
+
+def _lasting(rows: NDArray[np.bool_], weights_s: Array) -> NDArray[np.bool_]:
+    """Those of `rows` that lie in an unbroken run long enough to be a phase."""
+    run = np.cumsum(np.diff(rows, prepend=False))
+    lasting: NDArray[np.bool_] = rows & (np.bincount(run, weights_s)[run] >= SHORTEST_PHASE_S)
+    return lasting

@@ -1,0 +1,274 @@
+"""Which tests train, which validate, and which are held out.
+
+Whole cells are set aside where there are several. Otherwise whole days are, until each load at
+each temperature has given its share of the charge that it moves.
+
+A role, once given, stays: only the user can move a test, and only to the held-out side. New tests
+top up the held-out and validation shares, so the split holds as a lab's folder grows.
+"""
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Literal, get_args
+
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.history.cycles import Load
+from socpipe.history.groups import grouped
+from socpipe.settings import glob_matches
+
+Role = Literal["training", "validation", "held-out"]
+
+HELD_OUT_SHARE = 0.2
+VALIDATION_SHARE = 0.15
+FEWEST_TESTS_FOR_VALIDATION = 8
+SAME_TEMPERATURE_C = 2.5
+_LARGEST_SHARE = 0.6
+_LOADS: tuple[Load, ...] = get_args(Load)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    id: str
+    names: tuple[str, ...]
+    """Every name that the test goes by, its duplicates' too."""
+    temperature_c: float | None = None
+    earlier_role: Role | None = None
+    amount: float = 1.0
+    """The charge that it moves, in capacities."""
+    load: Load = "drive"
+    cell: str | None = None
+    day: str | None = None
+    """New tests of one day get the same role, unless the user names some."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Day:
+    tests: list[Candidate]
+    """The first has the day's main load."""
+
+    @property
+    def id(self) -> str:
+        return self.tests[0].id
+
+    @property
+    def temperature_c(self) -> float | None:
+        return self.tests[0].temperature_c
+
+    @property
+    def is_new(self) -> bool:
+        return self.tests[0].earlier_role is None
+
+    @property
+    def amount(self) -> float:
+        return _amount(self.tests)
+
+
+@dataclass(frozen=True)
+class Split:
+    roles: dict[str, Role]
+    """By test id."""
+    remarks: tuple[str, ...]
+
+    @property
+    def validated_on_blocks(self) -> bool:
+        return "validation" not in self.roles.values()
+
+
+def split_tests(
+    tests: Sequence[Candidate],
+    holdout: Sequence[str] = (),
+    leave_out_temperature_c: float | None = None,
+) -> Split:
+    """The same tests give the same split, in whatever order they come."""
+    tests = sorted(tests, key=lambda test: hashlib.sha256(test.id.encode()).digest())
+    roles: dict[str, Role] = {test.id: test.earlier_role or "training" for test in tests}
+    named = _named(tests, holdout, leave_out_temperature_c)
+    if len(tests) < 2:
+        found = f"{tests[0].names[0]} is the only one" if tests else "there is none"
+        raise SocpipeError(
+            f"Training needs two usable tests, one to learn from and one to hold out, and {found}. "
+            "Add logs that reach or begin at full charge."
+        )
+
+    roles.update({test.id: "held-out" for test in named})
+    if not named and not _top_up_with_cells(tests, roles, "held-out", HELD_OUT_SHARE):
+        _top_up(tests, roles, "held-out", HELD_OUT_SHARE)
+    rest = [test for test in tests if roles[test.id] != "held-out"]
+    if not rest:
+        raise UsageError(
+            f"All {len(tests)} usable tests are held out, so none is left to learn from. Hold out "
+            "fewer. Tests that an earlier run held out stay so: to undo that, use a new workspace."
+        )
+    enough = sum(test.load != "charge" for test in rest) >= FEWEST_TESTS_FOR_VALIDATION
+    if not _top_up_with_cells(rest, roles, "validation", VALIDATION_SHARE) and enough:
+        _top_up(rest, roles, "validation", VALIDATION_SHARE)
+    if "training" not in roles.values():
+        roles.update({test.id: "training" for test in rest})
+    return Split(roles, _remarks(tests, named, roles))
+
+
+def _named(
+    tests: Sequence[Candidate], globs: Sequence[str], temperature_c: float | None
+) -> list[Candidate]:
+    named: list[Candidate] = []
+    for glob in globs:
+        matching = [test for test in tests if any(glob_matches(glob, n) for n in test.names)]
+        if tests and not matching:
+            examples = ", ".join(sorted(test.names[0] for test in tests)[:3])
+            raise UsageError(
+                f"--holdout '{glob}' matches no usable test. A glob must match a whole file name "
+                f"or path below LOGS, such as {examples}; `socpipe status` lists unusable logs."
+            )
+        named += matching
+    if tests and temperature_c is not None:
+        known = {t.id: t.temperature_c for t in tests if t.temperature_c is not None}
+        near = {id for id, c in known.items() if abs(c - temperature_c) < SAME_TEMPERATURE_C}
+        if not near:
+            present = ", ".join(f"{c:g}" for c in sorted(set(known.values()))) or "unknown"
+            raise UsageError(
+                f"leave_out_temperature_c: no usable test is at {temperature_c:g} °C. "
+                f"The tests' temperatures are {present}."
+            )
+        named += [test for test in tests if test.id in near]
+    return named
+
+
+def _top_up_with_cells(
+    tests: Sequence[Candidate], roles: dict[str, Role], role: Role, share: float
+) -> bool:
+    """Give `role` to whole cells that nothing has trained on. False if none can be spared."""
+    cells = grouped(tests, lambda test: test.cell)
+    if len(cells) < 2:
+        return False
+    cells.pop(None, None)
+    for own in cells.values():
+        if {test.earlier_role for test in own} - {None} == {role}:
+            roles.update({test.id: role for test in own})
+    total = _amount(tests)
+    taken = sum(_amount(own) for own in cells.values() if all(roles[t.id] == role for t in own))
+    for cell, own in cells.items():
+        others = [test for test in tests if test.cell != cell and roles[test.id] == "training"]
+        if (
+            all(test.earlier_role is None and roles[test.id] == "training" for test in own)
+            and (not taken or taken + _amount(own) / 2 <= share * total)
+            and _amount(own) <= _LARGEST_SHARE * total
+            # Some labs give each temperature a cell of its own.
+            and set() < _discharge_temperatures_c(own) <= _discharge_temperatures_c(others)
+        ):
+            roles.update({test.id: role for test in own})
+            taken += _amount(own)
+    return taken > 0
+
+
+def _top_up(tests: Sequence[Candidate], roles: dict[str, Role], role: Role, share: float) -> None:
+    """Give `role` to days that nothing has trained on, until it has its share of each load."""
+    alike = grouped(tests, lambda t: (t.day or t.id, roles[t.id], t.earlier_role is None))
+    days = [_Day(sorted(own, key=lambda t: _LOADS.index(t.load))) for own in alike.values()]
+    by_load = grouped(days, lambda day: day.tests[0].load)
+    loads = [load for load in _LOADS if load in by_load]
+    # Scores must rest on the load that is most like real use, if some of it can be spared.
+    main = next((load for load in loads if load != "charge" and len(by_load[load]) > 1), None)
+    for load in loads:
+        _take_share(by_load[load], roles, role, share)
+    needed = by_load[main] if main else days
+    if not any(roles[day.id] == role for day in needed):
+        _take_one(needed, roles, role)
+    if not any(roles[day.id] == role for day in needed) and role == "validation":
+        roles.update({test.id: "training" for test in tests if test.earlier_role != role})
+
+
+def _take_share(days: Sequence[_Day], roles: dict[str, Role], role: Role, share: float) -> None:
+    groups = grouped(days, lambda day: day.temperature_c)
+    totals = {c: _amount(group) for c, group in groups.items()}
+    taken = {c: _amount(d for d in group if roles[d.id] == role) for c, group in groups.items()}
+    training = {c: [d for d in group if roles[d.id] == "training"] for c, group in groups.items()}
+    while True:
+        room = share * sum(totals.values()) - sum(taken.values()) + 1e-9
+        fitting = {
+            c: next((day for day in left if day.is_new and day.amount / 2 <= room), None)
+            for c, left in training.items()
+            if len(left) > 1 and taken[c] < share * totals[c]
+        }
+        choices = {c: day for c, day in fitting.items() if day}
+        if not choices:
+            return
+        day = choices[_least_covered(list(choices), {c: taken[c] / totals[c] for c in groups})]
+        roles.update({test.id: role for test in day.tests})
+        taken[day.temperature_c] += day.amount
+        training[day.temperature_c].remove(day)
+
+
+def _take_one(days: Sequence[_Day], roles: dict[str, Role], role: Role) -> None:
+    """There must be something to score on, even if that costs a day that has trained."""
+    training = [day for day in days if roles[day.id] == "training"]
+    count = Counter(day.temperature_c for day in training)
+    choices = [day for day in training if count[day.temperature_c] > 1]
+    if role == "held-out":
+        choices = choices or training
+    if role in roles.values():
+        choices = [day for day in choices if day.is_new]
+    choices = [day for day in choices if day.amount <= _LARGEST_SHARE * _amount(days)] or choices
+    choices = [day for day in choices if day.is_new] or choices
+    if choices:
+        groups = grouped(choices, lambda day: day.temperature_c)
+        day = groups[_least_covered(list(groups), dict.fromkeys(count, 0.0))][0]
+        roles.update({test.id: role for test in day.tests})
+
+
+def _least_covered(
+    choices: Sequence[float | None], shares: dict[float | None, float]
+) -> float | None:
+    """The temperature with the smallest share taken: first a middle one, then the farthest."""
+    covered_c = [c for c, share in shares.items() if share and c is not None]
+    middle_c = median([c for c in shares if c is not None] or [0.0])
+
+    def priority(temperature_c: float | None) -> tuple[float, float]:
+        share = shares[temperature_c]
+        if temperature_c is None:
+            return share, math.inf
+        if not covered_c:
+            return share, abs(temperature_c - middle_c)
+        return share, -min(abs(temperature_c - c) for c in covered_c)
+
+    return min(choices, key=priority)
+
+
+def _amount(tests: Iterable[Candidate | _Day]) -> float:
+    return sum(test.amount for test in tests)
+
+
+def _discharge_temperatures_c(tests: Iterable[Candidate]) -> set[float | None]:
+    return {test.temperature_c for test in tests if test.load != "charge"}
+
+
+def _remarks(
+    tests: Sequence[Candidate], named: Sequence[Candidate], roles: dict[str, Role]
+) -> tuple[str, ...]:
+    remarks = []
+    named_ids = {test.id for test in named}
+    kept = {t.names[0] for t in tests if t.earlier_role == "held-out" and t.id not in named_ids}
+    if named and kept:
+        remarks.append(
+            f"Also held out, because an earlier run held them out: {listed(list(kept))}."
+        )
+    cells = grouped(tests, lambda test: test.cell)
+    for role, verb in ("held-out", "Held out"), ("validation", "Used for validation"):
+        whole = [cell for cell, own in cells.items() if all(roles[t.id] == role for t in own)]
+        if names := [cell for cell in whole if cell]:
+            remarks.append(f"{verb} as whole cells: {listed(names)}.")
+    if "validation" not in roles.values():
+        remarks.append(
+            "There are too few tests to spare whole ones for validation, so it uses blocks of the "
+            "training tests. Validation scores are optimistic; held-out scores are not."
+        )
+    return tuple(remarks)
+
+
+def listed(names: Sequence[str], most: int = 3) -> str:
+    """The first few names, for a message."""
+    shown = ", ".join(sorted(names)[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,200 @@
+"""A fitted estimator as its user holds it, and its two files."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save_file
+
+from socpipe import columns
+from socpipe.arrays import Array, Mask
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.notebook import as_polars, html_table
+from socpipe.runtime import extras, saved_state
+from socpipe.runtime.card import FORMAT, Card
+from socpipe.runtime.chain import Runtime
+from socpipe.runtime.format_1 import upgraded
+from socpipe.runtime.interval import Estimate as Estimate
+from socpipe.runtime.spec import Spec, StoredSpec, require_health
+from socpipe.runtime.stage import HEALTH
+from socpipe.signals import Signals
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CARD_FILE = "card.json"
+_WEIGHTS_FILE = "weights.safetensors"
+_RANGE_MARGIN = 0.05
+
+
+class Health(NamedTuple):
+    """The present capacity with its 95% interval, and resistance over the trained cell's."""
+
+    capacity_ah: float
+    capacity_lower_ah: float
+    capacity_upper_ah: float
+    resistance_ratio: float
+    model_fits: bool
+    """Whether the readings still look like a cell of the trained type."""
+
+
+class Estimator:
+    """Its methods are public API. The rest of socpipe uses the functions below it."""
+
+    def __init__(self, card: Card, spec: Spec) -> None:
+        self.card = card
+        self._runtime = Runtime(spec.with_values({}))
+
+    def estimate(
+        self,
+        log: "pl.DataFrame | pd.DataFrame",
+        *,
+        health: bool = False,
+        gauge: bool = False,
+        pack: bool = False,
+        voltage_limits_v: tuple[float, float] | None = None,
+    ) -> pl.DataFrame:
+        """One row for each row of the log, from a cold start. The state of `step` is untouched.
+
+        `health`, `gauge` and `pack` add the columns of `socpipe predict`'s flags. The gauge works
+        between a cell's `voltage_limits_v`, by default the lowest and highest in training.
+        """
+        frame, spec, card = as_polars(log), spec_of(self), self.card
+        signals = Signals.from_frame(frame, card.cells_in_series)
+        if health:
+            require_health(spec, card.name)
+        if gauge and pack:
+            raise UsageError(extras.NO_GAUGE_FOR_A_PACK)
+        if gauge:
+            spec = extras.with_gauge(spec, card, voltage_limits_v)
+        found = extras.run_pack(spec, card, frame) if pack else Runtime(spec).run(signals)
+        table = pl.DataFrame({columns.TIME: signals.time_s} | found)
+        if gauge:
+            table = table.with_columns(
+                pl.col("time_to_empty_second").replace(math.inf, None),
+                pl.col("discharge_limit_watt", "charge_limit_watt") * card.cells_in_series,
+            )
+        if health:
+            return table.with_columns(pl.col(columns.MODEL_FITS) > 0.5)
+        return table.drop(HEALTH, strict=False)
+
+    def step(
+        self, voltage_v: float, current_a: float, temperature_c: float | None, dt_s: float
+    ) -> Estimate:
+        """Take one sample, `dt_s` after the last. A NaN or absurd reading counts as dropped."""
+        temperature_c = math.nan if temperature_c is None else float(temperature_c)
+        cell_v = float(voltage_v) / self.card.cells_in_series
+        return self._runtime.step(cell_v, float(current_a), temperature_c, float(dt_s))
+
+    def health(self) -> Health:
+        """What the steps so far have shown of the cell."""
+        require_health(spec_of(self), self.card.name)
+        *figures, model_fits = (self._runtime.further_outputs[name] for name in HEALTH)
+        return Health._make([*figures, bool(model_fits)])
+
+    def reset(self) -> None:
+        """Forget all history: the next `step` is a cold start."""
+        for array in self._runtime.arrays.values():
+            array[:] = 0
+
+    def save_state(self) -> bytes:
+        """All that `step` remembers, with a fingerprint of the model and a checksum."""
+        return saved_state.save(self._runtime)
+
+    def restore_state(self, saved: bytes) -> bool:
+        """Go on from `save_state`. A torn state, or another model's, is refused: a cold start."""
+        self.reset()
+        return saved_state.restore(self._runtime, saved)
+
+    def inherit_capacity(self, saved: bytes) -> bool:
+        """Start cold, from the capacity in a state that any model saved, in Python or in C.
+
+        False if that state is torn or holds no plausible capacity, or if this model learns none.
+        """
+        self.reset()
+        return saved_state.inherit_capacity(self._runtime, saved)
+
+    def save(self, folder: Path | str) -> None:
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        spec, tables = spec_of(self).stored()
+        card = self.card.model_dump(mode="json") | {"format": FORMAT, "spec": spec.model_dump()}
+        save_file(tables, folder / _WEIGHTS_FILE)
+        (folder / _CARD_FILE).write_text(json.dumps(card, indent=2), encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return f"<Estimator {self.card.name}: {self.card.summary}>"
+
+    def _repr_html_(self) -> str:
+        card, valid = self.card, self.card.valid_range
+        ranges = {"V": valid.voltage_v, "A": valid.current_a, "°C": valid.temperature_c}
+        trained_on = (f"{r[0]:.3g} to {r[1]:.3g} {unit}" for unit, r in ranges.items() if r)
+        return html_table(
+            [
+                ("Estimator", f"{card.name}: {card.summary}"),
+                ("Capacity", f"{card.capacity_ah:g} Ah"),
+                ("Trained on", ", ".join(trained_on)),
+            ]
+        )
+
+
+def spec_of(estimator: Estimator) -> Spec:
+    return estimator._runtime.spec
+
+
+def estimate_signals(estimator: Estimator, signals: Signals) -> tuple[Array, Array, Array]:
+    """SoC and its lower and upper bound for each row, from a cold start."""
+    found = Runtime(spec_of(estimator)).run(signals)
+    return found["soc"], found["soc_lower"], found["soc_upper"]
+
+
+def outside_training_range(estimator: Estimator, signals: Signals) -> Mask:
+    """(3, rows): whether voltage, current and temperature lie clearly outside training's."""
+    values = np.array([signals.voltage_v, signals.current_a, signals.temperature_c])
+    lowest, highest, extent = spec_of(estimator).interval.ranges.T[:, :, None]
+    margin = _RANGE_MARGIN * extent
+    outside: Mask = (values < lowest - margin) | (values > highest + margin)
+    if estimator.card.valid_range.temperature_c is not None:
+        outside[2] |= np.isnan(signals.temperature_c)
+    return outside
+
+
+class _Format(BaseModel):
+    format: int
+
+
+class _WithSpec(BaseModel):
+    spec: StoredSpec
+
+
+def is_model_folder(folder: Path | str) -> bool:
+    return (Path(folder) / _CARD_FILE).is_file()
+
+
+def load_estimator(folder: Path | str) -> Estimator:
+    folder = Path(folder)
+    try:
+        text = (folder / _CARD_FILE).read_bytes()
+        if (found := _Format.model_validate_json(text).format) > FORMAT:
+            raise SocpipeError(
+                f"{folder}: this model has format {found}, and this socpipe reads up to "
+                f"{FORMAT}. Upgrade socpipe."
+            )
+        card, tables = Card.model_validate_json(text), load_file(folder / _WEIGHTS_FILE)
+        if found == 1:
+            return Estimator(card.model_copy(update={"format": FORMAT}), upgraded(card, tables))
+        stored = _WithSpec.model_validate_json(text).spec
+        # Compiled code checks no index, so it must never see another model's tables.
+        if {name: list(table.shape) for name, table in tables.items()} != stored.tables:
+            raise ValueError("its tables are not those that its card names")
+        return Estimator(card, Spec.from_values(stored.stages, stored.constants | tables))
+    except (OSError, KeyError, ValueError, SafetensorError) as error:
+        raise SocpipeError(
+            f"{folder}: not a whole model ({type(error).__name__}: {error}). "
+            f"It needs {_CARD_FILE} and {_WEIGHTS_FILE} as they were saved; restore or retrain it."
+        ) from None

@@ -14,7 +14,6 @@ from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.draft import Draft, counted, scaled
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
-from socpipe.logs.runs import Runs, bridged
 from socpipe.logs.signals import (
     CLOCKS,
     DAY,
@@ -31,6 +30,7 @@ from socpipe.logs.values.dates import from_serial, is_day, split_moments
 from socpipe.logs.values.durations import parse_durations
 from socpipe.logs.values.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
 from socpipe.logs.values.words import Vocabulary
+from socpipe.signals import Runs, interpolated
 
 _LARGEST = 1e25
 """Beyond this stand only infinity and the values that instruments give for an overflow."""
@@ -136,7 +136,7 @@ def _time_between_neighbours(values: dict[str, Array], clock: str) -> Mask:
         for name in values.keys() & (
             {clock} if clock in ELAPSED_CLOCKS else {DAY, UNIX_TIME, TIME_OF_DAY}
         ):
-            values[name] = np.where(untimed, bridged(values[name], has_no_time), values[name])
+            values[name] = np.where(untimed, interpolated(values[name], has_no_time), values[name])
     return untimed
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, NET_CAPACITY, STEP_ID, TIME, VOLTAGE
-from socpipe.logs.repairs.intervals import interval_charge_ah
+from socpipe.signals import interval_charge_ah
 
 Batches = Callable[[], Iterable[pl.DataFrame]]
 """Gives a log's rows in order, a bounded number at a time, as often as it is called."""

@@ -11,27 +11,11 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME
 from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.intervals import (
-    changes,
-    gap_rows,
-    interval_charge_ah,
-    last_digit,
-    quantile,
-)
-from socpipe.logs.runs import (
-    SPIKE_ROWS,
-    Runs,
-    bridged,
-    excursions,
-    heights,
-    jumps_by,
-    longest_burst,
-    paired,
-    returns,
-    with_bursts,
-)
+from socpipe.logs.repairs.intervals import changes, gap_rows, last_digit, quantile
+from socpipe.logs.runs import jumps_by, longest_burst, paired, with_bursts
 from socpipe.logs.signals import CAPACITY, CHARGED, COUNTERS, DISCHARGED, DROPPED
 from socpipe.logs.table import Table
+from socpipe.signals import SPIKE_ROWS, Runs, excursions, interpolated, interval_charge_ah
 
 Counting = Literal["net", "reversed", "magnitude", "charge", "discharge"]
 
@@ -148,7 +132,7 @@ def _blank_spikes(
     load_a: Array,
 ) -> list[Array] | None:
     rows, holes = len(count), np.isnan(count)
-    mended, bad = bridged(count, holes), np.zeros(rows, bool)
+    mended, bad = interpolated(count, holes), np.zeros(rows, bool)
     wild = [Runs.of(np.abs(mended) > 20 * high_ah)] if high_ah else []
     for runs in chain(wild, *(excursions(mended, n * usual_ah, burst) for n in (1.5, 50))):
         before, after = runs.beside(rows)
@@ -156,16 +140,16 @@ def _blank_spikes(
         longest_s = np.maximum(
             time_s[runs.starts] - time_s[before], time_s[after] - time_s[runs.stops - 1]
         )
-        is_far = heights(mended, runs) > np.maximum(
+        is_far = runs.heights(mended) > np.maximum(
             1.5 * peak_a * np.abs(longest_s) / 3600, usual_ah
         )
         # Some cyclers bring the counter up to date in fits and starts.
-        is_far &= (runs.lengths <= SPIKE_ROWS) | (heights(mended, runs) > 50 * usual_ah)
+        is_far &= (runs.lengths <= SPIKE_ROWS) | (runs.heights(mended) > 50 * usual_ah)
         if wild and runs is wild[0]:
-            is_far &= heights(mended, runs) > 10 * high_ah
-        if (is_spike := is_far & returns(mended, runs)).any():
+            is_far &= runs.heights(mended) > 10 * high_ah
+        if (is_spike := is_far & runs.returns(mended)).any():
             bad |= runs.where(is_spike).mask(rows)
-            mended[:] = bridged(mended, bad)
+            mended[:] = interpolated(mended, bad)
     bad = with_bursts(bad) if bad.any() else bad
     return [np.where(bad, np.nan, count), bad.astype(float), time_s, load_a] if bad.any() else None
 

@@ -6,7 +6,6 @@ from socpipe.arrays import Array
 from socpipe.columns import CURRENT, NET_CAPACITY, VOLTAGE, cell_voltages
 from socpipe.logs.draft import Draft
 from socpipe.logs.refusals import IMPEDANCE_SWEEP, NotALogError
-from socpipe.logs.runs import bridged
 from socpipe.logs.signals import (
     CHARGE_CURRENT,
     CHARGE_STEP,
@@ -15,6 +14,7 @@ from socpipe.logs.signals import (
     FREQUENCY,
     first_clock,
 )
+from socpipe.signals import interpolated
 
 
 def refuse_impedance_sweep(draft: Draft) -> None:
@@ -69,4 +69,4 @@ def _mean_current_a(signal: str, time_s: Array, charge_ah: Array) -> Array:
     moved_ah = np.diff(charge_ah) if signal == NET_CAPACITY else charge_ah[1:]
     interval_s = np.diff(time_s)
     has_none = ~(interval_s > 0)
-    return bridged(3600 * moved_ah / np.where(has_none, np.inf, interval_s), has_none)
+    return interpolated(3600 * moved_ah / np.where(has_none, np.inf, interval_s), has_none)

@@ -6,15 +6,10 @@ from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.draft import Draft
-from socpipe.logs.repairs.intervals import (
-    gap_rows,
-    interval_charge_ah,
-    median_positive,
-    quantile,
-    without_gaps,
-)
+from socpipe.logs.repairs.intervals import gap_rows, median_positive, quantile, without_gaps
 from socpipe.logs.repairs.response import implied_current
 from socpipe.logs.table import Table
+from socpipe.signals import interval_charge_ah
 
 _SIGNS = np.array([-1.0, 1.0])
 _TRIAL_ROWS = 2_000

@@ -11,10 +11,11 @@ from socpipe.logs import limits
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.clock import HOUR_S
 from socpipe.logs.repairs.intervals import changes, median_positive
-from socpipe.logs.runs import SPIKE_ROWS, bridged, longest_burst
+from socpipe.logs.runs import longest_burst
 from socpipe.logs.signals import BAD_VALUE, FAULT, STATE, STEP_TIME, Fault
 from socpipe.logs.table import Table
 from socpipe.logs.values.durations import DAY_S
+from socpipe.signals import SPIKE_ROWS, interpolated
 
 _WRAPS = {
     DAY_S: "a day",
@@ -143,7 +144,7 @@ def _mend_strays(table: Table, clock: str, find: Callable[[Array], Mask]) -> Row
         is_stray[known] = find(time_s[known]) if len(known) > 2 else False
         if not is_stray.any():
             return None
-        mended_s = np.where(is_stray, bridged(time_s, is_stray | np.isnan(time_s)), time_s)
+        mended_s = np.where(is_stray, interpolated(time_s, is_stray | np.isnan(time_s)), time_s)
         return [mended_s, time_s, is_stray * 1.0]
 
     table.ensure(_STRAY_TIME, _STRAY)

@@ -7,19 +7,9 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import TIME
 from socpipe.logs.table import Table
+from socpipe.signals import SHORTEST_GAP_S
 
-SHORTEST_GAP_S = 30.0
 _WINDOWS = 25
-
-
-def interval_charge_ah(time_s: Array, current_a: Array, opens_step: Mask | None = None) -> Array:
-    """By the trapezoid rule; but an interval that opens a step runs at the new current."""
-    mean_a = (current_a[1:] + current_a[:-1]) / 2
-    if opens_step is not None:
-        np.copyto(mean_a, current_a[1:], where=opens_step)
-    mean_a *= np.diff(time_s)
-    mean_a /= 3600
-    return mean_a
 
 
 def load_steps(voltage_v: Array, current_a: Array, rows: int = 1) -> tuple[Array, Array]:

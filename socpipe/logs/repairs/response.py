@@ -5,9 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.logs.repairs.intervals import quantile
-from socpipe.logs.runs import (
-    SPIKE_ROWS,
-)
+from socpipe.signals import SPIKE_ROWS
 
 _STRETCH_ROWS = 200
 _STEADY_SHARE = 0.02

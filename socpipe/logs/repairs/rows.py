@@ -9,9 +9,9 @@ from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, VOLTAGE
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.intervals import median_positive, quantile
-from socpipe.logs.runs import Runs
 from socpipe.logs.signals import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME, first_clock
 from socpipe.logs.table import BLOCK_ROWS, Table
+from socpipe.signals import Runs
 
 _NO_SAMPLE, _OWN_ROW = "no sample", "row of the current"
 _LONGEST_DROPOUT = 10

@@ -11,14 +11,11 @@ from socpipe.columns import CURRENT, NET_CAPACITY, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.counter import count_from_current
-from socpipe.logs.repairs.intervals import SHORTEST_GAP_S, last_digit, quantile
+from socpipe.logs.repairs.intervals import last_digit, quantile
 from socpipe.logs.repairs.spikes import Samples, Usual, suspect_rows
-from socpipe.logs.runs import (
-    SPIKE_ROWS,
-    Runs,
-    longest_burst,
-)
+from socpipe.logs.runs import longest_burst
 from socpipe.logs.signals import BAD_VALUE, DROPPED, FAULT, Fault, first_clock
+from socpipe.signals import SHORTEST_GAP_S, SPIKE_ROWS, Runs
 
 MAX_BAD_SHARE = 0.05
 

@@ -8,7 +8,6 @@ from socpipe.errors import LogError
 from socpipe.logs.draft import Draft
 from socpipe.logs.repairs.clock import HOUR_S, TIME_UNITS
 from socpipe.logs.repairs.intervals import (
-    interval_charge_ah,
     load_steps,
     median_positive,
     near,
@@ -18,6 +17,7 @@ from socpipe.logs.repairs.intervals import (
 from socpipe.logs.signals import COUNTERS, STEP_TIME
 from socpipe.logs.table import Table
 from socpipe.logs.values.durations import DAY_S
+from socpipe.signals import interval_charge_ah
 
 _CURRENT_UNITS = {1e-6: "microamperes", 1e-3: "milliamperes", 1.0: "amperes"}
 _HIGHEST_PACK_V = 1_000

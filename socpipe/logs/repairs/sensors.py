@@ -20,9 +20,10 @@ from socpipe.columns import (
 )
 from socpipe.logs.draft import Draft, counted
 from socpipe.logs.repairs.intervals import changes, median_positive, quantile
-from socpipe.logs.runs import SPIKE_ROWS, Runs, bridged, excursions, heights, paired, returns
+from socpipe.logs.runs import paired
 from socpipe.logs.signals import COUNTS, DROPPED, TEMPERATURES
 from socpipe.logs.table import Table
+from socpipe.signals import SPIKE_ROWS, Runs, find_spikes, interpolated
 
 _COLDEST_C, _HOTTEST_C = -100, 400
 _HOTTEST_FIRE_C = 1_400
@@ -88,8 +89,8 @@ def check_logged_soc(draft: Draft) -> None:
 
 def _false_states_of_charge(soc: Array) -> Mask:
     bad: Mask = (soc < _LOWEST_SOC) | (soc > _HIGHEST_SOC)
-    soc = bridged(soc, bad)
-    return bad | _spikes(soc, max(0.015, 3 * quantile(np.abs(np.diff(soc)), 0.9)))
+    soc = interpolated(soc, bad)
+    return bad | find_spikes(soc, max(0.015, 3 * quantile(np.abs(np.diff(soc)), 0.9)))
 
 
 def check_cell_voltages(draft: Draft) -> None:
@@ -111,7 +112,7 @@ def check_cell_voltages(draft: Draft) -> None:
     table.drop(*list(taps)[number:])
     draft.layout = replace(draft.layout, columns=columns)
     for name in list(taps)[:number]:
-        _blank(draft, name, lambda v: (v <= 0) | (v > 6) | _spikes(v, 1.5))
+        _blank(draft, name, lambda v: (v <= 0) | (v > 6) | find_spikes(v, 1.5))
 
 
 def mend_counts(draft: Draft) -> None:
@@ -208,28 +209,18 @@ def _blank_false_temperatures(draft: Draft, signal: str) -> None:
 def _false_temperatures(signal: str, celsius: Array) -> Mask:
     """An open probe leaps to a fixed value. A cell that runs away climbs, and is believed."""
     rows, bad = len(celsius), (celsius < _COLDEST_C) | (celsius > _HOTTEST_FIRE_C)
-    celsius = bridged(celsius, bad)
+    celsius = interpolated(celsius, bad)
     for code in (*_DEAD_PROBE_C, *np.unique(celsius[celsius > _HOTTEST_C])[:20]):
         runs = Runs.of(celsius == code)
         lasts = (runs.stops == rows) & (runs.lengths >= _SHORTEST_DEATH)
-        leaps = heights(celsius, runs) > np.where(lasts, _LEAST_LEAP_C, _SPIKE_C)
+        leaps = runs.heights(celsius) > np.where(lasts, _LEAST_LEAP_C, _SPIKE_C)
         if code > _HOTTEST_C:
-            leaps &= heights(celsius, runs) > code / 2
+            leaps &= runs.heights(celsius) > code / 2
         # A chamber's set point leaps too, and may well be 0.
         if signal == AMBIENT_TEMPERATURE and code < _HOTTEST_C:
             leaps &= lasts & (code == 0)
         bad |= runs.where(leaps).mask(rows)
-    return bad | _spikes(bridged(celsius, bad), _SPIKE_C)
-
-
-def _spikes(values: Array, height: float) -> Mask:
-    values, bad = values.copy(), np.zeros(len(values), bool)
-    for runs in excursions(values, height):
-        bad |= runs.where(returns(values, runs)).mask(len(values))
-        values[:] = bridged(values, bad)
-    if len(values) > 2:
-        bad[[0, -1]] |= np.abs(values[[0, -1]] - values[[1, -2]]) > 5 * height
-    return bad
+    return bad | find_spikes(interpolated(celsius, bad), _SPIKE_C)
 
 
 def _blank(draft: Draft, signal: str, find: Callable[[Array], Mask]) -> None:

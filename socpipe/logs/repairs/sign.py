@@ -6,9 +6,10 @@ from socpipe.arrays import Array, Rows
 from socpipe.columns import CURRENT, TIME, VOLTAGE
 from socpipe.logs.draft import Draft
 from socpipe.logs.repairs.direction import direct_by_voltage
-from socpipe.logs.repairs.intervals import interval_charge_ah, load_steps, quantile, without_gaps
+from socpipe.logs.repairs.intervals import load_steps, quantile, without_gaps
 from socpipe.logs.signals import CHARGED, DISCHARGED, STATE
 from socpipe.logs.table import Table
+from socpipe.signals import interval_charge_ah
 
 _REMEDY = 'State positive_current = "charge" or "discharge" in socpipe.toml.'
 

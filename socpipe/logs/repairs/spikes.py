@@ -14,18 +14,9 @@ from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, VOLTAGE
 from socpipe.logs.repairs.intervals import quantile
 from socpipe.logs.repairs.response import Response, implied_current
-from socpipe.logs.runs import (
-    SPIKE_ROWS,
-    Runs,
-    bridged,
-    excursions,
-    heights,
-    jumps_by,
-    paired,
-    returns,
-    with_bursts,
-)
+from socpipe.logs.runs import jumps_by, paired, with_bursts
 from socpipe.logs.table import Table
+from socpipe.signals import SPIKE_ROWS, Runs, excursions, interpolated
 
 _HIGHEST_CELL_V = 6.0
 # Loggers write these for no reading, times whatever the last digit is worth.
@@ -84,8 +75,8 @@ class Samples:
         usual = self._usual
         if self._bad_v.all() or self._bad_a.all():
             return self._bad_v, self._bad_a
-        self.voltage_v = bridged(self.voltage_v, self._bad_v)
-        self.current_a = bridged(self.current_a, self._bad_a)
+        self.voltage_v = interpolated(self.voltage_v, self._bad_v)
+        self.current_a = interpolated(self.current_a, self._bad_a)
         if self._rows <= 2 * SPIKE_ROWS:
             return self._bad_v, self._bad_a
         is_same = self.voltage_v == self.current_a
@@ -127,7 +118,7 @@ class Samples:
     @staticmethod
     def _bridge(values: Array, bad: Mask) -> Array:
         """In place, so that a search for excursions that is under way sees the result."""
-        values[:] = bridged(values, bad)
+        values[:] = interpolated(values, bad)
         return values
 
     def _impossible_voltages(self) -> Runs:
@@ -139,7 +130,7 @@ class Samples:
         if not is_wild.any():
             return Runs.of(is_wild[:0])
         runs = Runs.of(is_wild)
-        leaps = heights(voltage_v, runs) > 0.25 * usual.voltage_v
+        leaps = runs.heights(voltage_v) > 0.25 * usual.voltage_v
         is_brief = runs.lengths <= usual.longest_burst
         is_code = (runs.ranges(voltage_v) == 0) & _is_error_code(voltage_v[runs.starts])
         # A lasting 0 V at either end is a cell that is not connected yet, or no longer.
@@ -171,7 +162,7 @@ class Samples:
         """The first or the last voltage, which has a neighbour on one side only."""
         runs = Runs(np.array([0, self._rows - 1]), np.array([1, self._rows]))
         voltage_v, usual = self.voltage_v, self._usual
-        jump_v, next_v = heights(voltage_v, runs), np.abs(voltage_v[[1, -2]] - voltage_v[[2, -3]])
+        jump_v, next_v = runs.heights(voltage_v), np.abs(voltage_v[[1, -2]] - voltage_v[[2, -3]])
         # Under load, the knees at full and at empty are steep.
         rests = np.abs(self.current_a[[0, -1]]) <= 0.02 * usual.current_a
         rises = voltage_v[-1] > voltage_v[-2]
@@ -183,7 +174,7 @@ class Samples:
         if not len(runs.starts):
             return runs
         # A short circuit would draw more than the usual load.
-        is_gross = heights(voltage_v, runs) > 0.5 * usual.voltage_v
+        is_gross = runs.heights(voltage_v) > 0.5 * usual.voltage_v
         is_gross &= np.abs(self.current_a[runs.starts]) <= 3 * usual.current_a
         return runs.where(is_gross | self._is_uncaused(runs))
 
@@ -191,20 +182,20 @@ class Samples:
         """Of runs of voltage. A cycler may log the current a row early or late."""
         near = runs.starts[:, None] + np.arange(-2, int(runs.lengths.max()) + 2)
         load_a = np.ptp(self.current_a[near.clip(0, self._rows - 1)], axis=1)
-        height_v = heights(self.voltage_v, runs)
+        height_v = runs.heights(self.voltage_v)
         most_v = np.where(load_a > 0.05 * self._usual.current_a, np.inf, 0)
         if self._response.is_known:
             most_v = 5 * self._response.ohm(runs.starts) * load_a
         before_v, after_v = (self.voltage_v[at] for at in runs.beside(self._rows))
         goes_on = np.abs(after_v - before_v) < most_v + 0.05 * self._usual.voltage_v
-        return (height_v > most_v) & goes_on & returns(self.voltage_v, runs)
+        return (height_v > most_v) & goes_on & runs.returns(self.voltage_v)
 
     def _find_current_spikes(self) -> int:
         """Those that the voltage ignores altogether. Gives their number."""
         usual, before = self._usual, (self.current_a.copy(), self._bad_a.copy())
         for runs in excursions(self.current_a, usual.spike_a, usual.longest_burst):
             if runs.lengths[0] > SPIKE_ROWS:
-                runs = runs.where(runs.ranges(self.current_a) < heights(self.current_a, runs) / 20)
+                runs = runs.where(runs.ranges(self.current_a) < runs.heights(self.current_a) / 20)
             runs = runs.where(~self._is_blind(runs) & ~self._collapses(runs))
             self._spoil_current(runs.where(self._is_spike(runs)))
         found = self._bad_a & ~before[1]
@@ -217,7 +208,7 @@ class Samples:
         """Single rows of exactly no current, in a load that the voltage shows going on."""
         runs = Runs.of(self.current_a == 0)
         runs = runs.where((runs.lengths == 1) & ~self._is_blind(runs))
-        runs = runs.where(heights(self.current_a, runs) > 0.3 * self._usual.current_a)
+        runs = runs.where(runs.heights(self.current_a) > 0.3 * self._usual.current_a)
         if not len(runs.starts) or not self._response.is_known:
             return 0
         return int(np.sum(self._unanswered_share(runs, [self._response.lag]) > 0.88)) // 2
@@ -236,7 +227,7 @@ class Samples:
     def _find_hidden_spikes(self) -> None:
         """Those that a changing load hides. They are looked for only where others are plain."""
         implied_a = implied_current(self.voltage_v, self.current_a, self._bad_v | self._bad_a)
-        off_a = bridged(self.current_a - implied_a, self._bad_v | self._bad_a)
+        off_a = interpolated(self.current_a - implied_a, self._bad_v | self._bad_a)
         is_moving = np.abs(np.diff(self.current_a)) > 0.02 * self._usual.current_a
         noise_a = quantile(np.abs(np.diff(off_a))[is_moving], 0.8)
         least_a = max(self._usual.spike_a, 3 * noise_a)
@@ -244,14 +235,14 @@ class Samples:
         if runs and len(runs.starts) < _COMMON_SHARE * self._rows:
             # It must be the current that is out of line, and not the voltage.
             bends_a = (
-                np.abs(x - bridged(x, runs.mask(self._rows)))[runs.starts]
+                np.abs(x - interpolated(x, runs.mask(self._rows)))[runs.starts]
                 for x in (self.current_a, implied_a)
             )
             self._spoil_current(runs.where(np.greater(*bends_a) & ~self._is_blind(runs)))
 
     def _is_spike(self, runs: Runs) -> Mask:
         current_a, response = self.current_a, self._response
-        height_a = heights(current_a, runs)
+        height_a = runs.heights(current_a)
         # A steady current needs no resistance to show that a value is not its own.
         least_a = max(10 * self._usual.digit_a, self._usual.spike_a, 0.1 * response.step_a)
         stands_out: Mask = self._is_abrupt(runs) & (height_a > least_a) & response.is_steady
@@ -259,7 +250,7 @@ class Samples:
             return stands_out
         would_show = response.ohm(runs.starts) * height_a > 5 * response.noise_v
         would_show &= height_a > least_a
-        would_show &= returns(current_a, runs) & ~self._is_held(runs)
+        would_show &= runs.returns(current_a) & ~self._is_held(runs)
         stands_out |= would_show
         return stands_out & (self._unanswered_share(runs, response.lags) > 0.88)
 
@@ -271,13 +262,13 @@ class Samples:
             np.where(after >= runs.stops, after + 1, before),
         )
         sides_a = self.current_a.take([before, after, *outer], mode="clip")
-        is_level: Mask = 20 * np.ptp(sides_a, axis=0) < heights(self.current_a, runs)
+        is_level: Mask = 20 * np.ptp(sides_a, axis=0) < runs.heights(self.current_a)
         return is_level
 
     def _is_held(self, runs: Runs) -> Mask:
         """At a voltage limit the cycler holds the voltage still, whatever the current does."""
         before, _ = runs.beside(self._rows)
-        is_modest = heights(self.current_a, runs) < 20 * self._usual.current_a
+        is_modest = runs.heights(self.current_a) < 20 * self._usual.current_a
         is_at_limit = self._response.is_at_limit(self.voltage_v[before])
         return is_at_limit & is_modest & ~self._is_abrupt(runs)
 
@@ -293,7 +284,7 @@ class Samples:
                 jump_v = self._voltage_at(inside + lag) - self._voltage_at(outside + lag)
                 answer_v = response.sign * direction * jump_v if response.sign else np.abs(jump_v)
                 unanswered_a = np.minimum(unanswered_a, jump_a - answer_v / response.ohm(inside))
-        share: Array = unanswered_a / heights(current_a, runs)
+        share: Array = unanswered_a / runs.heights(current_a)
         return share
 
     def _voltage_at(self, rows: Rows) -> Array:
@@ -305,7 +296,7 @@ class Samples:
         if rows.any() and not self._bad_a.all() and self._response.is_known and self._response.sign:
             bad = self._bad_v | self._bad_a
             implied_a = implied_current(self.voltage_v, self.current_a, bad, only_near=rows)
-            estimate_a = implied_a + bridged(self.current_a - implied_a, bad)
+            estimate_a = implied_a + interpolated(self.current_a - implied_a, bad)
             good_a = self.current_a[~self._bad_a]
             self.current_a[rows] = np.clip(estimate_a[rows], good_a.min(), good_a.max())
 

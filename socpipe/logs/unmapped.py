@@ -1,7 +1,8 @@
 """The refusal of a table that lacks a column: what was found, and the lines that would mend it."""
 
-import json
 from collections.abc import Iterable
+
+import tomlkit
 
 from socpipe.columns import CURRENT, CYCLE, TIME, VOLTAGE
 from socpipe.errors import LogError
@@ -99,4 +100,4 @@ def _unit(layout: Layout, signal: str) -> str:
 
 
 def _quoted(text: str | int) -> str:
-    return json.dumps(text, ensure_ascii=False)
+    return tomlkit.item(text).as_string()

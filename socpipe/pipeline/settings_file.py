@@ -1,8 +1,8 @@
 """A `socpipe.toml` that lists every setting with its meaning and its default."""
 
-import json
 from collections.abc import Iterator, Mapping
 
+import tomlkit
 from pydantic import BaseModel
 
 from socpipe.runtime.card import Card
@@ -54,25 +54,18 @@ def commented_settings(**chosen: object) -> str:
 
 
 def _entries(section: BaseModel, chosen: Mapping[str, object]) -> Iterator[str]:
-    defaults = section.model_dump(mode="json")
+    defaults = section.model_dump(mode="json", exclude_none=True)
     for key, field in type(section).model_fields.items():
         if isinstance(getattr(section, key), BaseModel):
             continue
         meaning = f"## {field.description}\n" if field.description else ""
-        if key in chosen:
-            yield f"{meaning}{key} = {_toml(chosen[key])}"
-        else:
-            yield f"{meaning}# {key} = {_toml(defaults[key])}".rstrip()
+        value = chosen.get(key, defaults.get(key))
+        line = f"{key} =" if value is None else f"{key} = {_inline(value)}"
+        yield meaning + (line if key in chosen else f"# {line}")
 
 
-def _toml(value: object) -> str:
-    match value:
-        case None:
-            return ""
-        case dict():
-            pairs = (f"{_toml(k)} = {_toml(v)}" for k, v in value.items() if v is not None)
-            return "{" + ", ".join(pairs) + "}"
-        case list() | tuple():
-            return "[" + ", ".join(map(_toml, value)) + "]"
-        case _:
-            return json.dumps(value, ensure_ascii=False)
+def _inline(value: object) -> str:
+    """Within an array, tomlkit keeps even a table on one line."""
+    array = tomlkit.array()
+    array.append(value)
+    return array.as_string()[1:-1]

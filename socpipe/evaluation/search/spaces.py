@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 from typing import Any, get_args
 
+import tomlkit
 from pydantic import JsonValue, ValidationError
 
 from socpipe.errors import UsageError
@@ -79,8 +80,8 @@ class Space:
     def toml(self, choice: Choice) -> str:
         """The estimator's whole table for `socpipe.toml`: all that differs from the defaults."""
         changed = self.options(choice).model_dump(mode="json", exclude_defaults=True) | choice
-        lines = (f"{k} = {json.dumps(value)}" for k, value in changed.items() if value is not None)
-        return "\n".join([f"[{self.kind}]", *lines])
+        table = {key: value for key, value in changed.items() if value is not None}
+        return tomlkit.dumps({self.kind: table}).rstrip()
 
 
 def space_of(name: str, settings: Settings) -> Space:

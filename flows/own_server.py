@@ -12,6 +12,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from socpipe.errors import SocpipeError
+from socpipe.files import replacing
 from socpipe.flows.services import responds
 from socpipe.storage import Workspace
 from socpipe.storage.store import DiskFullError, is_disk_full
@@ -111,7 +112,8 @@ def _adopt_history(workspace: Workspace, home: Path) -> None:
         return
     with suppress(FileNotFoundError):
         shutil.copyfile(f"{old}-wal", f"{new}-wal")
-    shutil.copyfile(old, home / "adopted.db").replace(new)
+    with replacing(new) as partial:
+        shutil.copyfile(old, partial)
 
 
 def _wait_until_up(process: subprocess.Popen[str], log_path: Path) -> str:

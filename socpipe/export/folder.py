@@ -1,6 +1,5 @@
 """An export: the model in one format, an example, test vectors and the card, in one folder."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -16,6 +15,7 @@ from socpipe.export.card import CARD_BEGINS, CARD_FILE, Origin, model_card
 from socpipe.export.fmu import fmu
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
+from socpipe.files import write_whole
 from socpipe.runtime.card import Card
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.extras import NO_GAUGE_FOR_A_PACK, pack_of, with_gauge
@@ -178,11 +178,5 @@ def _write(contents: Mapping[str, str | bytes], folder: Path) -> None:
             f"{folder} holds {', '.join(taken)}, but no earlier export. Nothing was changed. "
             "Give --out another folder."
         )
-    folder.mkdir(parents=True, exist_ok=True)
     for name, content in contents.items():
-        partial = folder / f".{name}.{os.getpid()}.partial"
-        try:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
-            partial.replace(folder / name)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_whole(folder / name, content)

@@ -1,6 +1,5 @@
 """Write a log's rows as CSV or Parquet. The file appears whole or not at all."""
 
-import os
 from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
@@ -9,6 +8,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from socpipe.errors import UsageError
+from socpipe.files import replacing
 
 
 def check_destination(path: Path, source: Path) -> None:
@@ -24,14 +24,8 @@ def write_table(batches: Iterable[pl.DataFrame], path: Path) -> None:
     remaining = iter(batches)
     first = next(remaining)
     rows = register_io_source(lambda *_: chain([first], remaining), schema=first.schema)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            if path.suffix.lower() == ".csv":
-                rows.sink_csv(file)
-            else:
-                rows.sink_parquet(file, compression="snappy")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as partial, partial.open("wb") as file:
+        if path.suffix.lower() == ".csv":
+            rows.sink_csv(file)
+        else:
+            rows.sink_parquet(file, compression="snappy")

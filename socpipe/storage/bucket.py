@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.files import replacing
 from socpipe.storage.backend import Stamp, Stored, user_folder
 from socpipe.storage.lease import check_leases, leased
 from socpipe.storage.location import Url
@@ -120,17 +121,13 @@ class Bucket:
             if (status := copy.stat()).st_mtime_ns == stamp.changed_ns:
                 os.utime(copy, ns=(time.time_ns(), status.st_mtime_ns))
                 return copy
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        partial = copy.with_name(f".{uuid.uuid4().hex}")
-        try:
+        with replacing(copy) as partial:
             with partial.open("wb") as file, self._asking(key) as (client, path):
                 answer = client.get(path)
                 stamp = _stamp(answer.meta)
                 file.writelines(answer.stream())
             os.utime(partial, ns=(time.time_ns(), stamp.changed_ns))
-            return partial.replace(copy)
-        finally:
-            partial.unlink(missing_ok=True)
+        return copy
 
     @_patient
     def stamp(self, key: str) -> Stamp | None:

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from socpipe.files import move, replacing
 from socpipe.storage.backend import Stamp, Stored
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -58,18 +58,14 @@ class Folder:
         return found
 
     def put(self, key: str, content: bytes | Path) -> None:
+        target = self.root / key
         if isinstance(content, Path):
-            self._move(content, key)
-            return
-        written = self.root / "scratch" / uuid.uuid4().hex
-        try:
-            written.parent.mkdir(parents=True, exist_ok=True)
-            written.write_bytes(content)
-            self._move(written, key)
-        except BaseException:
-            with suppress(OSError):
-                written.unlink()
-            raise
+            move(_finished(content), target)
+        else:
+            with replacing(target, aside=self.root / "scratch") as partial:
+                partial.write_bytes(content)
+                _finished(partial)
+        _sync(target.parent)
 
     def put_if_absent(self, key: str, content: bytes) -> bool:
         return self.replace(key, content, None)
@@ -100,17 +96,15 @@ class Folder:
         finally:
             lock.release()
 
-    def _move(self, written: Path, key: str) -> None:
-        # Some libraries write for their owner alone, but a team shares a workspace.
-        shared = written.parent.stat().st_mode & 0o666
-        with suppress(OSError):
-            written.chmod(shared)
-        with written.open("rb+") as file:
-            os.fsync(file.fileno())
-        target = self.root / key
-        target.parent.mkdir(parents=True, exist_ok=True)
-        written.replace(target)
-        _sync(target.parent)
+
+def _finished(written: Path) -> Path:
+    # Some libraries write for their owner alone, but a team shares a workspace.
+    shared = written.parent.stat().st_mode & 0o666
+    with suppress(OSError):
+        written.chmod(shared)
+    with written.open("rb+") as file:
+        os.fsync(file.fileno())
+    return written
 
 
 def _stamp(status: os.stat_result) -> Stamp:

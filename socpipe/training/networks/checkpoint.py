@@ -8,6 +8,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from socpipe.files import write_whole
 from socpipe.runtime.card import Progress
 from socpipe.training.networks.learner import Learner
 
@@ -26,10 +27,7 @@ def save_checkpoint(path: Path, learner: Learner, history: History) -> None:
     tensors = {name: value.cpu().contiguous() for name, value in learner.tensors().items()}
     tensors |= {_BEST + name: value for name, value in history.best_weights.items()}
     facts = {"updates": str(history.updates), "curve": _CURVE.dump_json(history.curve).decode()}
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(".partial")
-    partial.write_bytes(save(tensors, facts))
-    partial.replace(path)
+    write_whole(path, save(tensors, facts))
 
 
 def resume(path: Path, learner: Learner) -> History:

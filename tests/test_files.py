@@ -1,0 +1,35 @@
+import os
+
+import pytest
+
+from socpipe import files
+
+
+def test_a_write_that_fails_leaves_the_old_file_and_nothing_else(tmp_path):
+    files.write_whole(tmp_path / "new" / "page.html", "größe")
+    with pytest.raises(KeyboardInterrupt), files.replacing(tmp_path / "new/page.html") as partial:
+        partial.write_text("half")
+        raise KeyboardInterrupt
+    assert [path.read_bytes() for path in (tmp_path / "new").iterdir()] == ["größe".encode()]
+
+
+@pytest.mark.parametrize(("refusals", "content"), [(2, "new"), (1000, "old")])
+def test_a_file_that_is_held_open_as_on_windows_is_waited_for(
+    tmp_path, monkeypatch, refusals, content
+):
+    left, replace = list(range(refusals)), os.replace
+
+    def held_open(source, target):
+        if left:
+            raise PermissionError(left.pop())
+        replace(source, target)
+
+    (tmp_path / "soc.csv").write_text("old")
+    monkeypatch.setattr(os, "replace", held_open)
+    monkeypatch.setattr(files, "_WAIT_FOR_READERS_S", 10 if content == "new" else 0.05)
+    if content == "new":
+        files.write_whole(tmp_path / "soc.csv", "new")
+    else:
+        with pytest.raises(PermissionError):
+            files.write_whole(tmp_path / "soc.csv", "new")
+    assert [path.read_text() for path in tmp_path.iterdir()] == [content]

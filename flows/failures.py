@@ -5,7 +5,7 @@ from typing import Any
 from prefect import State
 
 from socpipe.errors import SocpipeError
-from socpipe.storage.store import is_disk_full
+from socpipe.files import is_disk_full
 
 
 def a_retry_can_help(_task: object, _run: object, state: State[Any]) -> bool:

@@ -11,11 +11,10 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from socpipe.errors import SocpipeError
-from socpipe.files import replacing
+from socpipe.errors import DiskFullError, SocpipeError
+from socpipe.files import is_disk_full, replacing
 from socpipe.flows.services import responds
 from socpipe.storage import Workspace
-from socpipe.storage.store import DiskFullError, is_disk_full
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "1",

@@ -8,7 +8,7 @@ from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
 from socpipe import data_contracts
-from socpipe.errors import SocpipeError
+from socpipe.errors import DiskFullError, SocpipeError
 from socpipe.evaluation.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.flows.artifacts import publish_run
 from socpipe.flows.cluster import on_dask, run_each, task_cluster
@@ -25,7 +25,6 @@ from socpipe.report import render_report
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, Workspace
 from socpipe.storage.runs import IncompleteRunError, RunSummary
-from socpipe.storage.store import DiskFullError, is_disk_full
 from socpipe.training import check_models
 from socpipe.training.fitting import import_fitters
 from socpipe.training.threads import one_thread_each
@@ -137,9 +136,7 @@ def _failures(step: Any, plan: Plan, names: list[str]) -> dict[str, str]:
     with stage(f"On Dask: {step.name} {', '.join(names)}") if remote else nullcontext():
         outcomes = run_each(step, [{"plan": plan, "name": name} for name in names])
         for name, outcome in zip(names, outcomes, strict=True):
-            if is_disk_full(outcome):
-                raise DiskFullError(plan.workspace.root)
-            if isinstance(outcome, DamagedFileError | OSError):
+            if isinstance(outcome, DamagedFileError | DiskFullError | OSError):
                 raise outcome
             if isinstance(outcome, Exception):
                 failed[name] = cause_of(outcome)

@@ -6,6 +6,7 @@ from typing import Any
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
+from socpipe.errors import DiskFullError
 from socpipe.evaluation.search import Choice, FoldScore, SearchResult, Trial, run_search, space_of
 from socpipe.flows.artifacts import publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
@@ -17,7 +18,6 @@ from socpipe.flows.upkeep import deployment_id, retraining_due
 from socpipe.pipeline.retraining import Plan
 from socpipe.pipeline.search import CrossValidation
 from socpipe.storage import DamagedFileError, Location, Workspace
-from socpipe.storage.store import DiskFullError
 from socpipe.training import check_models
 
 

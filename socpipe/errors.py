@@ -15,3 +15,13 @@ class UsageError(SocpipeError):
 
 class LogWarning(UserWarning):
     """A log was repaired, or leaves a doubt. Only the Python API raises it; commands print."""
+
+
+class DiskFullError(SocpipeError):
+    """The disk of the place that it is given has no room. Nothing stored before is harmed."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]}: the disk is full. Nothing that was stored is lost; "
+            "free some space and run the same command again."
+        )

@@ -5,11 +5,9 @@ or the new, whole. An operation that cannot be completed raises `OSError`; none 
 or gives a short listing because of an error.
 """
 
-import os
-import tempfile
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -63,31 +61,11 @@ class Backend(Protocol):
     def put(self, key: str, content: bytes | Path) -> None:
         """A file that is given as the content may be moved."""
 
-    def put_if_absent(self, key: str, content: bytes) -> bool: ...
-
     def replace(self, key: str, content: bytes, version: object) -> bool:
-        """False, and nothing is written, if the key has changed or gone since `version`."""
+        """False, and nothing is written, if the key is not at `version`. None means absent."""
 
     def delete(self, key: str) -> None:
         """A key that is absent is no error."""
 
     def lock(self, name: str, on_wait: Callable[[], None]) -> AbstractContextManager[None]:
         """Exclude other threads, processes and machines. A killed holder frees it."""
-
-
-def user_folder(kind: str) -> Path:
-    """This user's `cache` or `state` folder, which is on this machine even if the data are not."""
-    usual = {"cache": "~/.cache", "state": "~/.local/state"}[kind]
-    base = os.environ.get(f"XDG_{kind.upper()}_HOME") or os.environ.get("LOCALAPPDATA") or usual
-    with suppress(OSError, RuntimeError):
-        folder = Path(base).expanduser() / "socpipe"
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder
-    # A service's account may have no home that it can write to.
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    folder = Path(tempfile.gettempdir(), f"socpipe-{user}-{kind}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    if folder.lstat().st_uid != user:
-        raise PermissionError(f"{folder} is another user's. Set XDG_{kind.upper()}_HOME.")
-    return folder

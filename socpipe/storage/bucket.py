@@ -1,25 +1,26 @@
 """A store in an object store's bucket, through obstore. Credentials come from the environment."""
 
 import hashlib
-import math
 import os
 import re
 import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from datetime import timedelta
-from functools import cached_property, lru_cache, wraps
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn
 
-from socpipe.errors import SocpipeError, UsageError
-from socpipe.files import replacing
-from socpipe.storage.backend import Stamp, Stored, user_folder
-from socpipe.storage.lease import check_leases, leased
-from socpipe.storage.location import Url
+import tenacity
+
+from socpipe.errors import DiskFullError, SocpipeError, UsageError
+from socpipe.files import replacing, user_folder
+from socpipe.storage.backend import Stamp, Stored
+from socpipe.storage.clouds import client_settings
+from socpipe.storage.lease import confirm_leases, leased
+from socpipe.storage.location import Url, keep_loopback_off_the_proxy
 
 try:
     import obstore.exceptions
@@ -27,38 +28,14 @@ try:
 except ImportError:
     raise UsageError("An object store needs a library: pip install obstore") from None
 
-Request = TypeVar("Request", bound=Callable[..., Any])
-
 FIRST_CONTACT_S = 3.0
 """How long a store that has never answered is waited for: its address may be wrong."""
 OUTAGE_S = 180.0
 """How long a store that has answered before is waited for."""
 
-# Given none of these, the library would look for a cloud's metadata service, slowly and unasked.
-_AZURE = (
-    "AZURE_STORAGE_ACCOUNT_KEY",
-    "AZURE_STORAGE_SAS_KEY",
-    "AZURE_STORAGE_TOKEN",
-    "AZURE_CLIENT_ID AZURE_CLIENT_SECRET AZURE_TENANT_ID",
-    "AZURE_CLIENT_ID AZURE_FEDERATED_TOKEN_FILE AZURE_TENANT_ID",
-    "AZURE_MSI_ENDPOINT",
-)
-_CREDENTIALS = {
-    "s3": (
-        "AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY",
-        "AWS_WEB_IDENTITY_TOKEN_FILE AWS_ROLE_ARN",
-        "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-        "AWS_CONTAINER_CREDENTIALS_FULL_URI AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
-        "AWS_METADATA_ENDPOINT",
-    ),
-    "gs": ("GOOGLE_APPLICATION_CREDENTIALS", "GOOGLE_SERVICE_ACCOUNT", "GCE_METADATA_HOST"),
-    **dict.fromkeys(("az", "abfs", "abfss"), _AZURE),
-}
 _CONFLICTS = (obstore.exceptions.AlreadyExistsError, obstore.exceptions.PreconditionError)
 _DENIALS = (obstore.exceptions.PermissionDeniedError, obstore.exceptions.UnauthenticatedError)
-_SETTINGS = ("AWS_", "GOOGLE_", "AZURE_")
-_CLIENT_OPTIONS = ("allow_http", "proxy_url", "proxy_excludes", "connect_timeout", "timeout")
-_WRITER = "writer"
+_PASSING_ANSWERS = ("408", "429", "500", "502", "503", "504", "RequestTimeout")
 
 _has_answered: set[Url] = set()
 
@@ -75,22 +52,24 @@ class _OutageError(StoreError):
     """It is away, or failing within."""
 
 
-def _patient(request: Request) -> Request:
-    """Wait out an outage. The library's own retries would wait for a full store just as long."""
+def _has_waited_enough(state: tenacity.RetryCallState) -> bool:
+    if state.attempt_number == 1:  # A large log may have been under way for long.
+        state.start_time = time.monotonic()
+    is_known = state.args[0].root.bucket in _has_answered
+    return time.monotonic() - state.start_time > (OUTAGE_S if is_known else FIRST_CONTACT_S)
 
-    @wraps(request)
-    def asked(store: "Bucket", *arguments: Any) -> Any:
-        deadline_s = math.inf
-        while True:
-            try:
-                return request(store, *arguments)
-            except _OutageError as error:
-                deadline_s = min(deadline_s, time.monotonic() + OUTAGE_S)
-                if store.root.bucket not in _has_answered or time.monotonic() > deadline_s:
-                    raise StoreError(*error.args) from None
-                time.sleep(1)
 
-    return cast(Request, asked)
+def _give_up(state: Any) -> NoReturn:
+    raise StoreError(*state.outcome.exception().args)
+
+
+# The library's own retries would wait for a full store just as long as for one that is away.
+_patient = tenacity.retry(
+    retry=tenacity.retry_if_exception_type(_OutageError),
+    stop=_has_waited_enough,
+    wait=tenacity.wait_exponential(0.1, max=1),
+    retry_error_callback=_give_up,
+)
 
 
 @dataclass(frozen=True)
@@ -106,8 +85,7 @@ class Bucket:
     def get(self, key: str) -> Stored | None:
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
             answer = client.get(path)
-            meta = answer.meta
-            version = {name: meta[name] for name in ("e_tag", "version") if meta[name]}
+            version = _version(answer.meta)
             return Stored(bytes(answer.bytes()), version)
         return None
 
@@ -118,8 +96,8 @@ class Bucket:
         if stamp is None:
             return None
         with suppress(FileNotFoundError):
-            if (status := copy.stat()).st_mtime_ns == stamp.changed_ns:
-                os.utime(copy, ns=(time.time_ns(), status.st_mtime_ns))
+            if copy.stat().st_mtime_ns == stamp.changed_ns:
+                os.utime(copy, ns=(time.time_ns(), stamp.changed_ns))
                 return copy
         with replacing(copy) as partial:
             with partial.open("wb") as file, self._asking(key) as (client, path):
@@ -129,55 +107,60 @@ class Bucket:
             os.utime(partial, ns=(time.time_ns(), stamp.changed_ns))
         return copy
 
-    @_patient
     def stamp(self, key: str) -> Stamp | None:
-        with suppress(FileNotFoundError), self._asking(key) as (client, path):
-            return _stamp(client.head(path))
-        return None
+        return _stamp(meta) if (meta := self._head(key)) else None
 
     @_patient
     def list(self, folder: str) -> dict[str, Stamp]:
         start = len(self._path("x")) - 1
         with self._asking(folder) as (client, path):
-            pages = client.list(path or None, chunk_size=1000)
-            return {meta["path"][start:]: _stamp(meta) for page in pages for meta in page}
+            found = client.list(path or None).collect()
+            return {meta["path"][start:]: _stamp(meta) for meta in found}
 
-    @_patient
     def put(self, key: str, content: bytes | Path) -> None:
-        check_leases(self)
-        with self._asking(key) as (client, path):
-            client.put(path, content, max_concurrency=4)
+        """A record replaces only the version that was there before the leases were confirmed.
 
-    def put_if_absent(self, key: str, content: bytes) -> bool:
-        return self._put_if(key, content, "create", uuid.uuid4().hex)
+        So a write that was suspended on its way cannot land on that of a lease's next holder.
+        """
+        if isinstance(content, Path):
+            self._put(key, content, "overwrite", uuid.uuid4().hex)
+            return
+        while not self._put(key, content, _version(self._head(key)) or "create", uuid.uuid4().hex):
+            pass
 
     def replace(self, key: str, content: bytes, version: object) -> bool:
-        # MinIO would write a key that has gone.
-        is_there = self.stamp(key) is not None
-        return is_there and self._put_if(key, content, version, uuid.uuid4().hex)
+        if version and not self._head(key):  # MinIO would write a key that has gone.
+            return False
+        return self._put(key, content, version or "create", uuid.uuid4().hex)
 
     @_patient
     def delete(self, key: str) -> None:
-        check_leases(self)
+        confirm_leases(self)
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
             client.delete(path)
 
-    @contextmanager
-    def lock(self, name: str, on_wait: Callable[[], None]) -> Iterator[None]:
-        with leased(self, f"locks/{name}.lease", on_wait):
-            yield
+    def lock(self, name: str, on_wait: Callable[[], None]) -> AbstractContextManager[None]:
+        return leased(self, f"locks/{name}.lease", on_wait)
 
     @_patient
-    def _put_if(self, key: str, content: bytes, condition: object, writer: str) -> bool:
-        check_leases(self)
+    def _head(self, key: str) -> Any:
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
+            return client.head(path)
+
+    @_patient
+    def _put(self, key: str, content: bytes | Path, condition: object, writer: str) -> bool:
+        if not key.startswith("locks/"):
+            confirm_leases(self)
+        with self._asking(key) as (client, path):
             try:
-                client.put(path, content, mode=condition, attributes={_WRITER: writer})
+                marks = {"writer": writer}
+                client.put(path, content, mode=condition, attributes=marks, max_concurrency=4)
             except _CONFLICTS:
                 # A write whose answer was lost is sent again, and then conflicts with itself.
-                return bool(client.get(path).attributes.get(_WRITER) == writer)
-            return True
-        return False
+                with suppress(FileNotFoundError):
+                    return bool(client.get(path).attributes.get("writer") == writer)
+                return False
+        return True
 
     def _path(self, key: str) -> str:
         return "/".join(filter(None, [self.root.key, key]))
@@ -186,81 +169,69 @@ class Bucket:
     def _asking(self, key: str) -> Iterator[tuple[Any, str]]:
         """A client and the key's path in the bucket. The library's errors become ours."""
         bucket = self.root.bucket
-        _check_credentials(bucket)
-        # A client reads the environment once, and does not survive a fork.
-        settings = tuple(os.environ[name] for name in os.environ if name.startswith(_SETTINGS))
         try:
-            yield _client(bucket, hash((settings, os.getpid()))), self._path(key)
-        except FileNotFoundError as error:
-            if "NoSuchBucket" in str(error):
-                raise _explained(self.root, error) from None
-            _has_answered.add(bucket)
-            raise FileNotFoundError(f"{self.root / key} is not there.") from None
-        except (obstore.exceptions.BaseError, ValueError) as error:
+            # A client reads the environment once, and does not survive a fork.
+            yield _client(bucket, hash((*os.environ.items(), os.getpid()))), self._path(key)
+        except (obstore.exceptions.BaseError, FileNotFoundError, ValueError) as error:
+            if isinstance(error, FileNotFoundError):
+                _has_answered.add(bucket)
             raise _explained(self.root / key if key else self.root, error) from None
         _has_answered.add(bucket)
 
 
 @lru_cache(maxsize=16)
 def _client(bucket: Url, _environment: int) -> Any:
-    retries: Any = {
-        "max_retries": 1000,
-        "retry_timeout": timedelta(seconds=FIRST_CONTACT_S),
-        "backoff": {
-            "init_backoff": timedelta(seconds=0.1),
-            "max_backoff": timedelta(seconds=1),
-            "base": 2,
-        },
-    }
-    # The default time-out of 30 s is for a whole request, and would cut off a large log.
-    options: Any = {"timeout": "1h", "read_timeout": "60s"}
-    # Once it is given any of these options, the library takes none from the environment.
-    for name in _CLIENT_OPTIONS:
-        for prefix in _SETTINGS:
-            if value := os.environ.get(prefix + name.upper()):
-                options[name] = value
-    return obstore.store.from_url(str(bucket), client_options=options, retry_config=retries)
-
-
-def _check_credentials(bucket: Url) -> None:
-    ways = _CREDENTIALS[bucket.partition(":")[0]]
-    if not any(all(map(os.environ.get, way.split())) for way in ways):
+    keep_loopback_off_the_proxy()
+    settings: Any = client_settings(bucket) | {"retry_config": {"max_retries": 2}}
+    try:
+        return obstore.store.from_url(str(bucket), **settings)
+    except (obstore.exceptions.BaseError, ValueError):
         raise UsageError(
-            f"There are no credentials for {bucket}. Set {ways[0].replace(' ', ' and ')}. "
-            f"To use the role of a cloud's machine instead, set {ways[-1]}."
-        )
+            f"The settings for {bucket} cannot be used. Check that each credential is whole, that "
+            "its file is there and, for Azure, that AZURE_STORAGE_ACCOUNT names the account."
+        ) from None
 
 
-def _explained(place: Url, error: Exception) -> SocpipeError:
+def _explained(place: Url, error: Exception) -> Exception:
     """In our own words: the library's quote the request, with its key and its signature."""
-    text = str(error)
-    code = re.search(r"<Code>(\w+)</Code>|status code: (\d{3})", text.rpartition("<Error>")[2])
-    answer = f" ({code[1] or code[2]})" if code else ""
-    if "NoSuchBucket" in text:
+    # The store's HTTP status and error code are not fields of the library's errors.
+    status = "".join(re.findall(r"status code: (\d{3})", str(error))[:1])
+    code = "".join(re.findall(r"<Code>(\w+)</Code>", str(error))[:1])
+    answer = f" ({code or status})" if code or status else ""
+    if code in ("NoSuchBucket", "ContainerNotFound"):
         return UsageError(f"There is no bucket {place.bucket}. Make it, or correct the address.")
-    if isinstance(error, _DENIALS) or "403 Forbidden" in text:
+    if isinstance(error, FileNotFoundError):
+        return FileNotFoundError(f"{place} is not there.")
+    if isinstance(error, _DENIALS) or status in ("401", "403"):
         return AccessDeniedError(
-            f"{place}: the store refuses access{answer}. Check the keys, and what they may do."
+            f"{place}: the store refuses access{answer}. Check the keys, and that they may list "
+            "the bucket and get, put and delete its objects."
         )
-    if "StorageFull" in text or "QuotaExceeded" in text:
-        return StoreError(f"{place}: quota exceeded{answer}.")
-    if "IncompleteBody" in text:  # MinIO says no more of a disk that fills during an upload.
+    if status == "507" or code.endswith("QuotaExceeded"):
+        return DiskFullError(place.bucket)
+    if code == "IncompleteBody":  # MinIO says no more of a disk that fills during an upload.
         return StoreError(
             f"{place}: the store took only a part{answer}: the disk is full, or the connection "
             "broke. Nothing that was stored is lost. Check its free space, and try again."
         )
-    if "BadScheme" in text:
-        return UsageError(
-            f"{place}: its endpoint is not https. To allow it, set AWS_ALLOW_HTTP=true."
+    if isinstance(error, obstore.exceptions.InvalidPathError):
+        key = "".join(re.findall(r'"(.*?)"', str(error))[:1])
+        return SocpipeError(
+            f"{place} cannot be listed while it holds the key {key!a}. Rename that object, so that "
+            "its key has no //, no part . or .., and no control character."
         )
-    if isinstance(error, obstore.exceptions.InvalidPathError | ValueError):
-        return UsageError(f"{place}: the store cannot take this name, or a setting is wrong.")
-    is_refusal = "status code: 4" in text and "status code: 429" not in text
-    may_pass = isinstance(error, obstore.exceptions.GenericError) and not is_refusal
+    if isinstance(error, ValueError):
+        return UsageError(f"{place}: the store cannot take this name. Rename it.")
+    is_away = isinstance(error, obstore.exceptions.GenericError) and not answer
+    may_pass = is_away or status in _PASSING_ANSWERS or code in _PASSING_ANSWERS
     return (_OutageError if may_pass else StoreError)(
-        f"{place}: the store {'failed' if code else 'does not answer'}{answer}. Nothing that was "
-        "stored is lost. Check the store, AWS_ENDPOINT_URL and AWS_REGION, and try again."
+        f"{place}: the store {'failed' if answer else 'does not answer'}{answer}. Nothing that was "
+        "stored is lost. Check the store, its endpoint and its region, and try again."
     )
+
+
+def _version(meta: Any) -> dict[str, str]:
+    return {name: meta[name] for name in ("e_tag", "version") if meta and meta[name]}
 
 
 def _stamp(meta: Any) -> Stamp:

@@ -67,13 +67,10 @@ class Folder:
                 _finished(partial)
         _sync(target.parent)
 
-    def put_if_absent(self, key: str, content: bytes) -> bool:
-        return self.replace(key, content, None)
-
     def replace(self, key: str, content: bytes, version: object) -> bool:
         with self.lock("write", lambda: None):
             stored = self.get(key)
-            if (stored.version if stored else None) != version:
+            if (stored and stored.version) != version:
                 return False
             self.put(key, content)
         return True
@@ -84,17 +81,14 @@ class Folder:
 
     @contextmanager
     def lock(self, name: str, on_wait: Callable[[], None]) -> Iterator[None]:
-        (self.root / "locks").mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.root / f"locks/{name}.lock")
         try:
-            lock.acquire(blocking=False)
+            held = lock.acquire(blocking=False)
         except Timeout:
             on_wait()
-            lock.acquire()
-        try:
+            held = lock.acquire()
+        with held:
             yield
-        finally:
-            lock.release()
 
 
 def _finished(written: Path) -> Path:

@@ -60,6 +60,20 @@ def resolved(given: PurePath | str) -> Path | Url:
     return location.resolve() if isinstance(location, Path) else location
 
 
+def keep_loopback_off_the_proxy() -> None:
+    """For this process and its children. A proxy cannot reach our servers, and must see no secret.
+
+    The system's own proxy settings are copied, since any such variable hides them from Python.
+    """
+    from urllib.request import getproxies
+
+    if proxies := getproxies():
+        direct = dict.fromkeys([*proxies.get("no", "").split(","), "127.0.0.1", "localhost"])
+        proxies["no"] = "*" if "*" in direct else ",".join(filter(None, direct))
+        for scheme, value in proxies.items():
+            os.environ[f"{scheme}_proxy"] = os.environ[f"{scheme.upper()}_PROXY"] = value
+
+
 def _url(scheme: str, rest: str) -> Url:
     # Neither message repeats the address, which may hold a secret.
     if scheme not in SCHEMES:

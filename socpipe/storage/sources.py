@@ -11,7 +11,7 @@ from socpipe.errors import UsageError
 from socpipe.notes import printable
 from socpipe.storage.backend import Backend, Stamp
 from socpipe.storage.location import Location, Url, locate
-from socpipe.storage.store import backend_at, naming_a_full_disk
+from socpipe.storage.store import backend_at
 
 if TYPE_CHECKING:
     from socpipe.logs.find import PassedOver
@@ -82,8 +82,7 @@ def local_copy(place: Location) -> Path:
     copies = bucket.local_root / "copies"
     copy = copies / place.key
     keys = [place.key] if stamp_of(place) else list(bucket.list(place.key))
-    with naming_a_full_disk(bucket):
-        fresh = {bucket.fetch(key, copies) for key in keys}
+    fresh = {bucket.fetch(key, copies) for key in keys}
     for path in {copy, *copy.rglob("[!.]*")} - fresh:
         if path.is_file():
             path.unlink(missing_ok=True)
@@ -97,7 +96,8 @@ def _bucket(place: Url) -> Backend:
 def _below(place: Url) -> Iterator[tuple[Url, RawLog]]:
     from socpipe.logs import is_clutter
 
-    listed = backend_at(place).list("")
+    # Consoles and other tools mark a folder by an empty object.
+    listed = {key: stamp for key, stamp in backend_at(place).list("").items() if stamp.size}
     if not listed and (stamp := stamp_of(place)):
         yield place, RawLog(printable(place.name), stamp)
     workspaces = tuple(key.removesuffix(MARKER) for key in listed if key.endswith(f"/{MARKER}"))

@@ -3,9 +3,7 @@
 Write blobs first, and last the record that names them.
 """
 
-import errno
 import hashlib
-import os
 import shutil
 import time
 import uuid
@@ -18,6 +16,7 @@ from typing import TypeVar
 from pydantic import BaseModel, ValidationError
 
 from socpipe.errors import SocpipeError
+from socpipe.files import naming_a_full_disk
 from socpipe.storage.backend import Backend, Stored
 from socpipe.storage.folder import Folder
 from socpipe.storage.location import Location, Url
@@ -27,7 +26,6 @@ Record = TypeVar("Record", bound=BaseModel)
 _ABANDONED_AFTER_S = 7 * 24 * 3600
 _MOST_COPIED_BYTES = 20e9
 _REQUESTS_AT_ONCE = 16
-_NO_SPACE = (os.strerror(errno.ENOSPC), "quota exceeded", "not enough space on the disk")
 
 
 class DamagedFileError(SocpipeError):
@@ -44,33 +42,6 @@ class DamagedFileError(SocpipeError):
             "`socpipe run` rebuilds what it needs if the raw logs remain. Otherwise restore the "
             "file from a backup or, for a model that you no longer want, delete its folder."
         )
-
-
-class DiskFullError(SocpipeError):
-    """The workspace's disk has no room. Nothing that was stored before is harmed."""
-
-    def __str__(self) -> str:
-        return (
-            f"{self.args[0]}: the disk is full. Nothing that was stored is lost; "
-            "free some space and run the same command again."
-        )
-
-
-def is_disk_full(error: object) -> bool:
-    # polars, torch and safetensors report it only in the words of their own errors.
-    return isinstance(error, DiskFullError) or any(words in str(error) for words in _NO_SPACE)
-
-
-@contextmanager
-def naming_a_full_disk(backend: Backend) -> Iterator[None]:
-    """The disk is the store's if the store said so, and otherwise that of its local files."""
-    try:
-        yield
-    except Exception as error:
-        if is_disk_full(error) and not isinstance(error, DiskFullError):
-            is_remote = isinstance(error, SocpipeError)
-            raise DiskFullError(backend.root if is_remote else backend.local_root) from error
-        raise
 
 
 def file_sha256(path: Path) -> str:
@@ -117,13 +88,13 @@ class Store:
 
     def write(self, key: str, content: bytes | Path) -> Location:
         """`content` may be a finished file in a scratch folder, which is then used up."""
-        with naming_a_full_disk(self.backend):
+        with naming_a_full_disk(self.backend.local_root):
             self.backend.put(key, content)
         return self.path(key)
 
     def write_if_absent(self, key: str, content: bytes) -> bool:
-        with naming_a_full_disk(self.backend):
-            return self.backend.put_if_absent(key, content)
+        with naming_a_full_disk(self.backend.local_root):
+            return self.backend.replace(key, content, None)
 
     def remove(self, key: str) -> None:
         self.backend.delete(key)
@@ -139,16 +110,15 @@ class Store:
 
     def checked(self, key: str, sha256: str | None = None) -> Path:
         """A local file whose hash is still `sha256`, or for a blob the one in its name."""
-        for is_last_try in (isinstance(self.root, Path), True):
-            with naming_a_full_disk(self.backend):
-                path = self.backend.fetch(key, self.backend.local_root / "copies")
+        # In a bucket the fault may lie in the copy alone, so it is fetched a second time.
+        for is_copy in (True, False) if isinstance(self.root, Url) else (False,):
+            path = self.backend.fetch(key, self.backend.local_root / "copies")
             if path is None:
                 raise DamagedFileError(self.path(key), "it is missing")
             if file_sha256(path) == (sha256 or PurePosixPath(key).stem):
                 return path
-            if is_last_try:
-                break
-            path.unlink()  # The fault may lie in the copy alone.
+            if is_copy:
+                path.unlink()
         raise DamagedFileError(self.path(key), "its content no longer matches its hash")
 
     def write_record(self, key: str, record: BaseModel) -> None:
@@ -165,19 +135,15 @@ class Store:
         while True:
             stored = self.backend.get(key)
             record = change(self._decoded(key, stored, kind))
-            with naming_a_full_disk(self.backend):
-                if (
-                    self.backend.replace(key, _encoded(record), stored.version)
-                    if stored
-                    else self.backend.put_if_absent(key, _encoded(record))
-                ):
+            with naming_a_full_disk(self.backend.local_root):
+                if self.backend.replace(key, _encoded(record), stored and stored.version):
                     return record
 
     @contextmanager
     def lock(self, name: str, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Exclude other threads, processes and machines. Not re-entrant; a kill frees it."""
         with ExitStack() as held:
-            with naming_a_full_disk(self.backend):
+            with naming_a_full_disk(self.backend.local_root):
                 held.enter_context(self.backend.lock(name, on_wait))
             yield
 
@@ -192,7 +158,7 @@ class Store:
         """An empty local folder, removed with all that is left in it."""
         key = f"scratch/{uuid.uuid4().hex}"
         try:
-            with naming_a_full_disk(self.backend):
+            with naming_a_full_disk(self.backend.local_root):
                 yield self.local_folder(key)
         finally:
             shutil.rmtree(self.backend.local_root / key, ignore_errors=True)

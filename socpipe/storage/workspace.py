@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Self
 from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.files import user_folder
 from socpipe.settings import Settings, load_settings
-from socpipe.storage.backend import user_folder
 from socpipe.storage.champion import Champion
 from socpipe.storage.location import Location, locate, resolved
 from socpipe.storage.models import Models

@@ -16,7 +16,7 @@ def before_each_write(workspace, call):
         def hooked(write):
             return lambda bucket, key, *rest: call(key) or write(bucket, key, *rest)
 
-        Bucket.put, Bucket._put_if = hooked(Bucket.put), hooked(Bucket._put_if)
+        Bucket._put = hooked(Bucket._put)
         return
 
     def hook(event, arguments):

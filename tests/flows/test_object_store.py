@@ -21,7 +21,7 @@ def die_after_writing(start):
 
         return call
 
-    Bucket.put, Bucket.put_if_absent = dying(Bucket.put), dying(Bucket.put_if_absent)
+    Bucket._put = dying(Bucket._put)
 
 
 def test_a_run_that_is_killed_again_and_again_stores_what_one_in_a_folder_does(

@@ -50,7 +50,7 @@ def test_a_listing_holds_its_folder_and_not_one_that_begins_alike(backend):
 
 def test_of_many_who_put_if_absent_one_wins(backend):
     with ThreadPoolExecutor(6) as threads:
-        won = list(threads.map(lambda n: backend.put_if_absent("key", b"%d" % n), range(6)))
+        won = list(threads.map(lambda n: backend.replace("key", b"%d" % n, None), range(6)))
     assert sum(won) == 1
     assert backend.get("key").content == b"%d" % won.index(True)
 
@@ -129,13 +129,45 @@ def test_a_holder_renews_its_lease_and_writes_no_more_once_it_is_taken(bucket, m
     assert backend.get(key).content == b"elsewhere 0"
 
 
+@pytest.mark.parametrize("suspended_after", ["nothing", "confirming its lease"])
+@pytest.mark.parametrize("before", [None, b"first"])
+def test_a_holder_that_was_suspended_does_not_overwrite_its_successors_record(
+    bucket, monkeypatch, suspended_after, before
+):
+    backend, successor = backend_at(bucket / "cell"), backend_at(bucket)
+
+    def succeed():
+        monkeypatch.setattr("socpipe.storage.bucket.confirm_leases", lease.confirm_leases)
+        successor.put("cell/locks/train.lease", b"elsewhere 0")
+        successor.put("cell/last-run.json", b"theirs")
+
+    if before:
+        backend.put("last-run.json", before)
+    with backend.lock("train", pytest.fail):
+        if suspended_after == "nothing":
+            succeed()
+        else:
+            confirm = lambda store: (lease.confirm_leases(store), succeed())  # noqa: E731
+            monkeypatch.setattr("socpipe.storage.bucket.confirm_leases", confirm)
+        with pytest.raises(SocpipeError, match="another run took over"):
+            backend.put("last-run.json", b"stale")
+        with pytest.raises(SocpipeError, match="another run took over"):
+            backend.delete("last-run.json")
+    assert backend.get("last-run.json").content == b"theirs"
+
+
+def test_a_file_that_has_gone_before_its_upload_is_an_error(backend, tmp_path):
+    with pytest.raises(FileNotFoundError):
+        backend.put("rows", tmp_path / "gone")
+
+
 def test_a_write_waits_for_a_store_that_was_killed(bucket, minio_server):
     backend, server = backend_at(bucket), minio_server[0]
     backend.put("before", b"kept")
     server.kill()
     restart = threading.Timer(0.5, server.start)
     restart.start()
-    assert backend.put_if_absent("during", b"kept too")
+    assert backend.replace("during", b"kept too", None)
     restart.join()
     assert sorted(backend.list("")) == ["before", "during"]
 
@@ -158,7 +190,7 @@ def test_a_missing_bucket_or_setting_is_named(bucket, monkeypatch):
 
 
 def test_without_credentials_no_client_is_made(bucket, monkeypatch):
-    monkeypatch.setattr("socpipe.storage.bucket._client", lambda *_: pytest.fail("it would ask"))
+    monkeypatch.setattr("obstore.store.from_url", lambda *_, **__: pytest.fail("it would ask"))
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     with pytest.raises(UsageError, match="Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"):
         Workspace(bucket)

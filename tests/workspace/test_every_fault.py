@@ -92,7 +92,7 @@ class Faults:
 
 
 def is_answer_to_a_write(name, kind, line):
-    return name == "answer" and line[0] in ("put", "_put_if", "delete") and "locks/" not in kind
+    return name == "answer" and line[0] in ("_put", "delete") and "locks/" not in kind
 
 
 def write_log(path, seed, rows=None):

@@ -8,11 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from pydantic import BaseModel
 
-from socpipe.errors import SocpipeError
+from socpipe.errors import DiskFullError, SocpipeError
 from socpipe.pipeline.settings_file import commented_settings
 from socpipe.settings import Settings, load_settings
 from socpipe.storage import DamagedFileError, Store, Workspace
-from socpipe.storage.store import DiskFullError
 
 
 class Count(BaseModel):

@@ -5,9 +5,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from socpipe.errors import LogError, SocpipeError
+from socpipe.files import is_disk_full
 from socpipe.logs import NotALogError
 from socpipe.notes import printable
-from socpipe.storage.store import is_disk_full
 
 # Contents alone decide how a file is read. The ending only decides whether failing is a fault.
 _DATA_ENDINGS = {".csv", ".tsv", ".xls", ".xlsx", ".mat", ".parquet"}

@@ -9,11 +9,12 @@ import polars as pl
 from pydantic import ValidationError
 
 from socpipe import columns
+from socpipe.errors import DiskFullError
 from socpipe.storage.backend import Stamp
 from socpipe.storage.lake.parquet import read_batches
 from socpipe.storage.lake.records import RawFile, StoredLog, StoredTest, location_of
 from socpipe.storage.location import Location, resolved
-from socpipe.storage.store import DamagedFileError, DiskFullError, Store
+from socpipe.storage.store import DamagedFileError, Store
 
 _BLOBS = "lake/logs"
 _RECORDS = "lake/files"

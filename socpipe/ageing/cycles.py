@@ -16,6 +16,9 @@ CHARGE = "charge_capacity_ah"
 EFFICIENCY = "coulombic_efficiency"
 LOG = "log"
 
+_MOST_CYCLES = 1_000_000
+_LARGEST_LEAP = 100
+
 _SCHEMA = pl.Schema(
     {
         CYCLE: pl.Int64(),
@@ -45,6 +48,7 @@ class Cycles:
         cls, name: str, frame: pl.DataFrame, notes: tuple[str, ...] = (), margin_ah: float = 0.0
     ) -> "Cycles":
         """A cycle is complete if it has no reason to be excluded. Absent columns are null."""
+        _refuse_stray_numbers(name, frame[CYCLE].cast(pl.Int64))
         frame = frame.with_columns(pl.col(REASON).is_null().alias(COMPLETE))
         columns = [
             (pl.col(column) if column in frame.columns else pl.lit(None)).cast(kind).alias(column)
@@ -79,3 +83,15 @@ class Cycles:
 
 def up_to(frame: pl.DataFrame, last_cycle: int | None) -> pl.DataFrame:
     return frame if last_cycle is None else frame.filter(pl.col(CYCLE) <= last_cycle)
+
+
+def _refuse_stray_numbers(name: str, cycles: pl.Series) -> None:
+    """A date or a serial number among the cycles would pass for the cell's age."""
+    steps = cycles.diff().fill_null(0)
+    is_leap = (steps > _LARGEST_LEAP * (steps.sum() - steps)) & (len(cycles) >= FEWEST_CYCLES)
+    if len(stray := cycles.filter(is_leap | (cycles > _MOST_CYCLES))):
+        raise SocpipeError(
+            f"{name} has a cycle numbered {stray[0]}, which is no count of its cycles: they go up "
+            f"to {_MOST_CYCLES:,}, and no step may be {_LARGEST_LEAP} times all the others "
+            "together. Correct that number, or remove its row."
+        )

@@ -61,7 +61,7 @@ class Forecast:
         The horizon is as long as the past, or reaches past the end if sisters show the way there.
         """
         last = 1.2 * self.times.upper[self._end] * self.cell.ages[-1] * self.sisters_foresee_the_end
-        horizon = horizon or max(origin, _LEAST_HORIZON, min(int(last), _LONGEST_HORIZON))
+        horizon = horizon or min(max(origin, _LEAST_HORIZON, int(last)), _LONGEST_HORIZON)
         if (at := self.cell.curve.passed_at(self.threshold_ah)) is not None:
             return RemainingLife(
                 status="passed", median=0, lower=0, upper=0, horizon=horizon, passed_at_cycle=at

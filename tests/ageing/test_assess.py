@@ -227,3 +227,9 @@ def test_any_walk_among_any_sisters_gives_an_ordered_band_and_life(seed):
     life = record.remaining_life
     ends = [201 if each is None else each for each in (life.lower, life.median, life.upper)]
     assert ends == sorted(ends)
+
+
+def test_the_horizon_is_bounded_however_late_the_record_ends():
+    frame = cycles_of(noisy(np.linspace(2, 1.9, 40))).frame
+    late = Cycles.of("cell", frame.with_columns(frame["cycle_count"] * 20_000))
+    assert len(assess_health(late, Settings(capacity_ah=2.0)).forecast) == 20_000

@@ -110,3 +110,9 @@ def test_no_export_of_neware_or_arbin_is_taken_for_a_table(real_data):
     ]
     assert exports
     assert not list(filter(is_capacity_table, exports))
+
+
+@pytest.mark.parametrize("stray", [20240105, 240105])
+def test_a_date_among_the_cycle_numbers_is_refused_by_name(tmp_path, stray):
+    with pytest.raises(SocpipeError, match=f"cycle numbered {stray}"):
+        read(tmp_path, as_text([1.1] * 60) + f"{stray},1.1\n")

@@ -1,6 +1,8 @@
 import os
 import shutil
+import sys
 import uuid
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -27,6 +29,30 @@ def real_data():
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set SOCPIPE_DATA")
     return folder.resolve()
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `socpipe` in this process, in an empty folder. Gives the exit code and both outputs."""
+    from socpipe.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["socpipe", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def archived(tmp_path):
+    """The folder of a trained workspace, as the last release wrote it."""
+    with zipfile.ZipFile(Path(__file__).parent / "workspace" / "format_2.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path / "workspace"
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ import typer
 
 from socpipe.cli.options import (
     DEFAULT_WORKSPACE,
+    ForceOption,
     JsonOption,
     StoredModelOption,
     WorkspaceOption,
@@ -20,6 +21,7 @@ def cell(
     model: StoredModelOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
+    force: ForceOption = False,
 ) -> None:
     """Write the identified cell as a page, as CSV tables, and as parameters for PyBaMM."""
     from socpipe.pipeline.cell import write_cell
@@ -27,7 +29,7 @@ def cell(
 
     place = Workspace.open(workspace)
     model_id = place.model_id(model)
-    written = write_cell(place, model_id, out)
+    written = write_cell(place, model_id, out, force)
     by_circuit = zip(*(fit.rmse_mv for fit in written.fits), strict=True)
     ecm_mv, thevenin_mv = [fmean(errors_mv) for errors_mv in by_circuit] or (None, None)
     if as_json:

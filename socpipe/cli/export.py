@@ -9,6 +9,7 @@ import typer
 
 from socpipe.cli.options import (
     DEFAULT_WORKSPACE,
+    ForceOption,
     GaugeOption,
     HealthOption,
     JsonOption,
@@ -41,6 +42,7 @@ def export(
     model: StoredModelOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
+    force: ForceOption = False,
     precision: Annotated[
         Precision,
         typer.Option(case_sensitive=False, help="single has no double, and packs tables."),
@@ -73,7 +75,7 @@ def export(
     )
     limits_v = cell_limits_v(place) if gauge else None
     options = Options(prefix, precision.value, health, gauge, limits_v, pack)
-    exported = export_model(estimator, origin, format.value, out, options)
+    exported = export_model(estimator, origin, format.value, out, options, force)
 
     for message in exported.warnings:
         warn(message)

@@ -9,6 +9,7 @@ import typer
 from socpipe.cli.options import (
     DEFAULT_WORKSPACE,
     CapacityOption,
+    ForceOption,
     JsonOption,
     PartOption,
     WorkspaceOption,
@@ -47,12 +48,14 @@ def convert(
     part: PartOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
+    force: ForceOption = False,
 ) -> None:
     """Write one log under the Battery Data Format's names; with a capacity, reference_soc too."""
     from socpipe.logs import read_log
-    from socpipe.logs.write import check_destination, write_table
+    from socpipe.outputs import TABLE_SUFFIXES, Outputs
 
-    check_destination(out, file)
+    outputs = Outputs("`socpipe convert`", force)
+    outputs.check(out, TABLE_SUFFIXES, file)
     settings = _settings(workspace, capacity_ah)
     facts = settings.facts_about_file(file) if settings else None
     log = read_log(file, facts, part)
@@ -62,7 +65,7 @@ def convert(
 
         labelling = plan_labels(log.batches, settings, facts)
         batches, notes = labelling.apply(batches), notes + labelling.notes
-    write_table(batches, out)
+    outputs.write_table(out, batches)
     for note in notes:
         warn(f"{file}: {note.message}")
     if as_json:

@@ -22,6 +22,9 @@ CellsInSeriesOption = Annotated[
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print one JSON object; all else goes to standard error.")
 ]
+ForceOption = Annotated[
+    bool, typer.Option("--force", help="Replace a file that this command did not write.")
+]
 PartOption = Annotated[
     str | None,
     typer.Option("--part", help="Which test or channel, by number or name, if there are several."),

@@ -9,13 +9,14 @@ from socpipe.cli.options import (
     DEFAULT_WORKSPACE,
     CapacityOption,
     CellsInSeriesOption,
+    ForceOption,
     JsonOption,
     PartOption,
     StoredModelOption,
     WorkspaceOption,
 )
 from socpipe.cli.output import print_json, say, warn
-from socpipe.errors import LogError, UsageError
+from socpipe.errors import LogError
 
 if TYPE_CHECKING:
     import polars as pl
@@ -33,20 +34,20 @@ def plot(
     part: PartOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
+    force: ForceOption = False,
 ) -> None:
     """Draw one log, with its reference SoC, its faults, and the champion's estimate."""
     from socpipe.data_contracts import Suites
     from socpipe.data_contracts.picture import draw_log
     from socpipe.logs import read_log
     from socpipe.notes import Note
+    from socpipe.outputs import Outputs
     from socpipe.pipeline.settings_file import as_trained
     from socpipe.report.log import LogPicture
     from socpipe.storage import Workspace, local_copy, locate
 
-    if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
-        raise UsageError(f"{out}: the picture is a web page. Name a file that ends in .html.")
-    if out.exists() and log.exists() and out.samefile(log):
-        raise UsageError(f"{out}: that is the raw log, which is never changed. Name another file.")
+    outputs = Outputs("`socpipe plot`", force)
+    outputs.check(out, (".html", ".htm"), log)
     place = Workspace(workspace)
     if workspace != DEFAULT_WORKSPACE and not (place.exists or workspace.is_dir()):
         place = Workspace.open(workspace)  # Says what to do about a misspelt name.
@@ -67,8 +68,7 @@ def plot(
         picture.notes += [Note("warning", doubt) for doubt in doubts]
         picture.model_id = None if estimates is None else model_id
     page = draw_log(picture, read, settings, facts, Suites(place.contracts_path), estimates)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(page, encoding="utf-8")
+    outputs.write(out.parent, {out.name: page})
 
     warnings = [note.message for note in picture.notes]
     warnings += [f"{fault.what}: {fault.detail}" for fault in picture.places if fault.detail]

@@ -8,6 +8,7 @@ import typer
 from socpipe.cli.options import (
     DEFAULT_WORKSPACE,
     CellsInSeriesOption,
+    ForceOption,
     GaugeOption,
     HealthOption,
     JsonOption,
@@ -28,6 +29,7 @@ def predict(
     cells_in_series: CellsInSeriesOption = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     as_json: JsonOption = False,
+    force: ForceOption = False,
     health: HealthOption = False,
     gauge: GaugeOption = False,
     pack: Annotated[
@@ -39,7 +41,7 @@ def predict(
     The logs in a folder are taken in the order of their clocks, with no reset between them.
     """
     from socpipe import columns
-    from socpipe.logs.write import check_destination, write_table
+    from socpipe.outputs import TABLE_SUFFIXES, Outputs
     from socpipe.pipeline.catalogue import cell_limits_v
     from socpipe.pipeline.prediction import LOG, doubts_about, misfit_of, read_recording
     from socpipe.runtime.estimator import spec_of
@@ -47,7 +49,8 @@ def predict(
     from socpipe.signals import Signals
     from socpipe.storage import Workspace
 
-    check_destination(out, log)
+    outputs = Outputs("`socpipe predict`", force)
+    outputs.check(out, TABLE_SUFFIXES, log)
     place = Workspace.open(workspace)
     model_id = place.model_id(model)
     estimator = place.load_model(model_id)
@@ -68,7 +71,7 @@ def predict(
     )
     warnings += misfit_of(estimates)
     estimates = estimates if health else estimates.drop(HEALTH, strict=False)
-    write_table([estimates.hstack([read.frame[LOG]]) if log.is_dir() else estimates], out)
+    outputs.write_table(out, [estimates.hstack([read.frame[LOG]]) if log.is_dir() else estimates])
     for message in warnings:
         warn(f"{log}: {message}")
     if as_json:

@@ -11,6 +11,7 @@ from socpipe.cli.options import (
     CellsInSeriesOption,
     DeviceOption,
     EffortOption,
+    ForceOption,
     HoldoutOption,
     JsonOption,
     SeedOption,
@@ -82,6 +83,7 @@ def demo(
     effort: EffortOption = None,
     workspace: WorkspaceOption = _DEMO_WORKSPACE,
     as_json: JsonOption = False,
+    force: ForceOption = False,
 ) -> None:
     """Simulate a small lab's raw logs, and run the whole pipeline on them."""
     from socpipe.pipeline.catalogue import usable_tests
@@ -93,10 +95,13 @@ def demo(
     in_use = place.store.has(place.settings_path.name) or (
         place.exists and usable_tests(place.lake)
     )
-    if in_use and not place.settings().simulated:
+    if not place.settings().simulated and (
+        in_use or (place.store.backend.list("logs") and not force)
+    ):
+        forced = "" if in_use else ", or use its logs folder with --force"
         raise UsageError(
-            f"{place.root} is a workspace for real logs, and the demo would mix simulated ones "
-            "into it. Give --workspace another folder."
+            f"{place.root} holds real logs or their settings, and the demo would mix simulated "
+            f"ones into it. Give --workspace another folder{forced}."
         )
     place = Workspace.create(workspace)
     write_settings(
@@ -107,7 +112,7 @@ def demo(
         simulated=True,
     )
     if isinstance(place.root, Path):
-        write_demo_logs(place.root / "logs")
+        write_demo_logs(place.root / "logs", force=force)
     else:
         with place.store.scratch() as folder:
             write_demo_logs(folder / "logs")

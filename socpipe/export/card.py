@@ -12,7 +12,6 @@ from socpipe.report.wording import celsius, number, percent
 from socpipe.runtime.estimator import Estimator, spec_of
 
 CARD_FILE = "model_card.md"
-CARD_BEGINS = "# Model card: "
 Rows = list[dict[str, str]]
 
 

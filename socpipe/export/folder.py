@@ -11,11 +11,11 @@ from socpipe.export import vectors
 from socpipe.export.c.footprint import Footprint, footprint_of
 from socpipe.export.c.packing import packed
 from socpipe.export.c.program import DEFAULT_PREFIX, Precision, Program, check_prefix
-from socpipe.export.card import CARD_BEGINS, CARD_FILE, Origin, model_card
+from socpipe.export.card import CARD_FILE, Origin, model_card
 from socpipe.export.fmu import fmu
 from socpipe.export.rendering import render
 from socpipe.export.text import plain
-from socpipe.files import write_whole
+from socpipe.outputs import Outputs
 from socpipe.runtime.card import Card
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.extras import NO_GAUGE_FOR_A_PACK, pack_of, with_gauge
@@ -54,8 +54,8 @@ def export_model(
     format: Format,
     folder: Path,
     options: Options | None = None,
+    force: bool = False,
 ) -> Exported:
-    """Replaces an earlier export in `folder`, and no other file."""
     options, model_id = options or Options(), origin.model_id
     _check(estimator, model_id, format, options)
     tolerance = vectors.SINGLE_TOLERANCE if options.precision == "single" else vectors.TOLERANCE
@@ -82,14 +82,14 @@ def export_model(
         contents[f"{options.prefix}.fmu"], lacks = fmu(program, str(contents[CARD_FILE]))
         warnings += lacks
     contents["test_vectors.csv"] = vectors.vectors_csv(estimator)
-    _write(contents, folder)
+    files = Outputs("`socpipe export`", force).write(folder, contents)
     warnings += [
         f"{path} is of another model, which the card and the test vectors no longer describe. "
         "Export each model to a folder of its own."
         for path in [*sorted(folder.glob("*.h")), folder / _ONNX_FILE]
         if path.is_file() and _is_of_another_model(path.read_bytes(), model_id)
     ]
-    return Exported([folder / name for name in contents], footprint, warnings)
+    return Exported(files, footprint, warnings)
 
 
 def _is_of_another_model(content: bytes, model_id: str) -> bool:
@@ -165,18 +165,3 @@ def _onnx(spec: Spec, model_id: str, summary: str, further: Mapping[str, tuple[s
 
     serialised: bytes = onnx_model(spec, model_id, summary, further).SerializeToString()
     return serialised
-
-
-def _write(contents: Mapping[str, str | bytes], folder: Path) -> None:
-    """The card goes first: it marks the folder as an export, even one that was cut short."""
-    if folder.exists() and not folder.is_dir():
-        raise UsageError(f"{folder} is a file. Give --out a folder.")
-    card = folder / CARD_FILE
-    is_export = card.is_file() and card.read_bytes().startswith(CARD_BEGINS.encode())
-    if not is_export and (taken := [name for name in contents if (folder / name).exists()]):
-        raise UsageError(
-            f"{folder} holds {', '.join(taken)}, but no earlier export. Nothing was changed. "
-            "Give --out another folder."
-        )
-    for name, content in contents.items():
-        write_whole(folder / name, content)

@@ -4,15 +4,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from socpipe.errors import SocpipeError, UsageError
+from socpipe.errors import SocpipeError
 from socpipe.evaluation.cell import cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of
 from socpipe.evaluation.thevenin import VoltageFit, fit_thevenin, voltage_fit
 from socpipe.history import LabelledTest
+from socpipe.outputs import Outputs
 from socpipe.pipeline.campaign import Campaign
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.pipeline.settings_file import as_trained
-from socpipe.report.cell import PAGE, cell_files
+from socpipe.report.cell import cell_files
 from socpipe.runtime.card import Card
 from socpipe.runtime.estimator import spec_of
 from socpipe.storage import Workspace
@@ -25,8 +26,7 @@ class WrittenCell:
     fits: list[VoltageFit]
 
 
-def write_cell(workspace: Workspace, model_id: str, folder: Path) -> WrittenCell:
-    """Replaces what an earlier call wrote in `folder`, and no other file."""
+def write_cell(workspace: Workspace, model_id: str, folder: Path, force: bool) -> WrittenCell:
     estimator = workspace.load_model(model_id)
     card, sampling = estimator.card, spec_of(estimator).sampling
     if (ecm := ecm_of(estimator)) is None:
@@ -39,19 +39,7 @@ def write_cell(workspace: Workspace, model_id: str, folder: Path) -> WrittenCell
     thevenin = fit_thevenin(ecm, tables, card.valid_range)
     fits = [fit for test in tests if (fit := voltage_fit(ecm, thevenin, sampling, test))]
     files = cell_files(model_id, card, tables, thevenin, fits)
-
-    if folder.exists() and not folder.is_dir():
-        raise UsageError(f"{folder} is a file. Give --out a folder.")
-    taken = [name for name in files if (folder / name).exists()]
-    if taken and not (PAGE in taken and b"Made by socpipe" in (folder / PAGE).read_bytes()):
-        raise UsageError(
-            f"{folder} holds {', '.join(taken)}, which socpipe did not write. Nothing was changed. "
-            "Give --out another folder."
-        )
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, text in files.items():
-        (folder / name).write_text(text, encoding="utf-8")
-    return WrittenCell([folder / name for name in files], fits)
+    return WrittenCell(Outputs("`socpipe cell`", force).write(folder, files), fits)
 
 
 def _training_and_unseen(

@@ -12,8 +12,6 @@ from socpipe.report import cell_figures
 from socpipe.report.page import render_page
 from socpipe.runtime.card import Card
 
-PAGE = "cell.html"
-
 
 def cell_files(
     model_id: str, card: Card, tables: CellTables, thevenin: Thevenin, fits: Sequence[VoltageFit]
@@ -22,7 +20,7 @@ def cell_files(
     facts = {"model_id": model_id, "card": card, "taus_s": TIME_CONSTANTS_S}
     resistances = ("discharge_10s_ohm", "charge_10s_ohm", "discharge_600s_ohm")
     return {
-        PAGE: render_page(
+        "cell.html": render_page(
             "cell.html.jinja",
             tables=tables,
             fits=sorted(fits, key=lambda fit: -fit.rmse_mv[0]),

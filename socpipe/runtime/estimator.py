@@ -9,12 +9,13 @@ import numpy as np
 import polars as pl
 from pydantic import BaseModel
 from safetensors import SafetensorError
-from safetensors.numpy import load_file, save_file
+from safetensors.numpy import load_file, save
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.notebook import as_polars, html_table
+from socpipe.outputs import Outputs
 from socpipe.runtime import extras, saved_state
 from socpipe.runtime.card import FORMAT, Card
 from socpipe.runtime.chain import Runtime
@@ -119,13 +120,13 @@ class Estimator:
         self.reset()
         return saved_state.inherit_capacity(self._runtime, saved)
 
-    def save(self, folder: Path | str) -> None:
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
+    def save(self, folder: Path | str, force: bool = False) -> None:
+        """Replaces the files of an earlier `save`, and others only with `force`."""
         spec, tables = spec_of(self).stored()
         card = self.card.model_dump(mode="json") | {"format": FORMAT, "spec": spec.model_dump()}
-        save_file(tables, folder / _WEIGHTS_FILE)
-        (folder / _CARD_FILE).write_text(json.dumps(card, indent=2), encoding="utf-8")
+        files: dict[str, str | bytes] = {_WEIGHTS_FILE: save(tables)}
+        files[_CARD_FILE] = json.dumps(card, indent=2)
+        Outputs("`Estimator.save`", force).write(Path(folder), files)
 
     def __repr__(self) -> str:
         return f"<Estimator {self.card.name}: {self.card.summary}>"

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from socpipe import columns
+from socpipe.outputs import Outputs
 from socpipe.simulation import exports
 from socpipe.simulation.bench import simulate
 from socpipe.simulation.cell import SimulatedCell
@@ -29,23 +30,23 @@ def write_demo_logs(
     temperatures_c: Sequence[float] = (0, 10, 25, 40),
     profiles: Sequence[Profile] = ("urban", "highway", "aggressive", "mixed"),
     faults: bool = True,
+    force: bool = False,
 ) -> SimulatedCell:
     """Write a test from full for each profile and temperature, such as `25degC_urban.csv`.
 
     With `faults`, one more log needs a repair and another cannot be used.
     The same arguments give the same bytes.
     """
-    cell = SimulatedCell()
-    folder.mkdir(parents=True, exist_ok=True)
+    cell, files = SimulatedCell(), {}
     plan = list(product(enumerate(temperatures_c), enumerate(profiles)))
     for day, ((row, temperature_c), (column, profile)) in enumerate(plan):
         test = simulate(profile, temperature_c, seed=1000 * seed + day, cell=cell)
         suffix, export = _EXPORTS[(row + column) % len(_EXPORTS)]
-        path = folder / f"{temperature_c:g}degC_{profile}{suffix}"
-        path.write_bytes(export(test, _FIRST_DAY + timedelta(days=day)))
-    if faults:
-        for day, (name, test) in enumerate(_mishaps(cell, seed), start=len(plan)):
-            (folder / name).write_bytes(exports.bdf_csv(test, _FIRST_DAY + timedelta(days=day)))
+        name = f"{temperature_c:g}degC_{profile}{suffix}"
+        files[name] = export(test, _FIRST_DAY + timedelta(days=day))
+    for day, (name, test) in enumerate(_mishaps(cell, seed) if faults else (), start=len(plan)):
+        files[name] = exports.bdf_csv(test, _FIRST_DAY + timedelta(days=day))
+    Outputs("`socpipe demo`", force).write(folder, files)
     return cell
 
 

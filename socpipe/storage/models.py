@@ -57,7 +57,7 @@ class Models:
 
     def checkpoint(self, model_id: str) -> Path:
         """Where an unfinished fit keeps its progress, on this machine."""
-        return self.store.local_folder(f"checkpoints/{model_id}")
+        return self.store.local_folder("checkpoints", model_id)
 
     def save(self, estimator: "Estimator", lineage: Lineage) -> None:
         files = {}

@@ -4,6 +4,7 @@ Write blobs first, and last the record that names them.
 """
 
 import hashlib
+import re
 import shutil
 import time
 import uuid
@@ -22,6 +23,12 @@ from socpipe.storage.folder import Folder
 from socpipe.storage.location import Location, Url
 
 Record = TypeVar("Record", bound=BaseModel)
+
+WORK_IN_PROGRESS = (
+    r"scratch/(socpipe-[0-9a-f]{32}|\.[0-9a-f]{32}\.partial)"
+    r"|checkpoints/socpipe-[\w-]+-[0-9a-f]{10}"
+)
+"""The names that socpipe gives it. The user may keep other things in the same folders."""
 
 _ABANDONED_AFTER_S = 7 * 24 * 3600
 _MOST_COPIED_BYTES = 20e9
@@ -147,28 +154,29 @@ class Store:
                 held.enter_context(self.backend.lock(name, on_wait))
             yield
 
-    def local_folder(self, key: str) -> Path:
+    def local_folder(self, kind: str, name: str) -> Path:
         """A folder on this machine for work in progress, which is swept if it is abandoned."""
-        folder = self.backend.local_root / key
+        folder = self.backend.local_root / kind / f"socpipe-{name}"
         folder.mkdir(parents=True, exist_ok=True)
         return folder
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
         """An empty local folder, removed with all that is left in it."""
-        key = f"scratch/{uuid.uuid4().hex}"
-        try:
-            with naming_a_full_disk(self.backend.local_root):
-                yield self.local_folder(key)
-        finally:
-            shutil.rmtree(self.backend.local_root / key, ignore_errors=True)
+        with naming_a_full_disk(self.backend.local_root):
+            folder = self.local_folder("scratch", uuid.uuid4().hex)
+            try:
+                yield folder
+            finally:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def sweep(self) -> None:
         """Remove what killed processes left half-written long ago, and the least used copies."""
         local = self.backend.local_root
         for path in [*local.glob("scratch/*"), *local.glob("checkpoints/*")]:
             with suppress(OSError):
-                if time.time() - path.stat().st_mtime > _ABANDONED_AFTER_S:
+                is_ours = re.fullmatch(WORK_IN_PROGRESS, path.relative_to(local).as_posix())
+                if is_ours and time.time() - path.stat().st_mtime > _ABANDONED_AFTER_S:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
         if isinstance(self.root, Url):
             with suppress(OSError):

@@ -19,7 +19,7 @@ from socpipe.storage.models import Models
 from socpipe.storage.roles import Roles
 from socpipe.storage.runs import Runs
 from socpipe.storage.sources import MARKER, local_copy
-from socpipe.storage.store import DamagedFileError, Store
+from socpipe.storage.store import WORK_IN_PROGRESS, DamagedFileError, Store
 
 if TYPE_CHECKING:
     from socpipe.runtime import Estimator
@@ -28,9 +28,38 @@ if TYPE_CHECKING:
 FORMAT = 2
 """Format 2 adds keys and fields to format 1 and changes none, so both are read alike."""
 
+_RECORDS = (
+    "cell.json",
+    "champion.json",
+    "cycles.json",
+    "drift.json",
+    "last-ingest.json",
+    "last-run.json",
+    "retraining-due.json",
+    "roles.json",
+)
+_OWN_KEYS = re.compile(
+    "|".join(
+        [
+            *map(re.escape, [MARKER, "socpipe.toml", "prefect.yaml", *_RECORDS]),
+            rf"(health/)?(({WORK_IN_PROGRESS})(/.*)?|locks/[\w-]+\.lock|last-ingest\.json)",
+            r"(health/)?lake/\w+/[0-9a-f]{32,64}\.(json|parquet)",
+            r"health/(cells|cycles)/[0-9a-f]{12,64}\.(json|parquet)",
+            r"models/[\w-]+-[0-9a-f]{10}/.*",
+            r"(scores|trials|reports|reports/quarantine)/[\w-]*-[0-9a-f]{6,20}\.(json|html)",
+            r"contracts/[^/]*\.json|prefect/(prefect\.db[\w-]*|\w+\.toml)",
+        ]
+    )
+)
+
 
 class _Marker(BaseModel):
     format: int
+
+
+def is_own_key(key: str) -> bool:
+    """Whether socpipe stores anything so. A lab may keep its logs beside, in any folder."""
+    return bool(_OWN_KEYS.fullmatch(key))
 
 
 class Workspace:
@@ -61,6 +90,13 @@ class Workspace:
     def create(cls, root: Path | str) -> Self:
         """The workspace at `root`, ready for writing, and made if it is not there yet."""
         workspace = cls(root)
+        taken = [] if workspace.exists else list(filter(workspace.store.has, _RECORDS))
+        # Another process may have made the workspace meanwhile.
+        if taken and not (workspace.exists or workspace.store.keys("lake/files")):
+            raise UsageError(
+                f"{workspace.root} holds {', '.join(taken)}, which a workspace there would "
+                "replace. Nothing was changed. Give --workspace another folder."
+            )
         workspace._upgrade()
         return workspace
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from pydantic import BaseModel
 
-from socpipe.errors import DiskFullError, SocpipeError
+from socpipe.errors import DiskFullError, SocpipeError, UsageError
 from socpipe.pipeline.settings_file import commented_settings
 from socpipe.settings import Settings, load_settings
 from socpipe.storage import DamagedFileError, Store, Workspace
@@ -67,13 +67,26 @@ def test_updates_of_a_record_from_many_threads_all_count(store):
     assert store.read_record("count.json", Count).value == 12
 
 
-def test_only_old_scratch_folders_are_swept(tmp_path):
+def test_only_our_own_abandoned_work_is_swept(tmp_path):
     store = Store(tmp_path)
-    for name in ("old", "fresh"):
-        store.path(f"scratch/{name}").mkdir(parents=True)
-    os.utime(store.path("scratch/old"), (0, 0))
+    fresh = store.local_folder("scratch", "1" * 32)
+    old = [
+        store.local_folder("scratch", "0" * 32),
+        Workspace(tmp_path).models.checkpoint("gru-0123456789"),
+    ]
+    users = [tmp_path / "scratch" / ("2" * 32), tmp_path / "checkpoints" / "gru-0123456789"]
+    for path in [*old, *users]:
+        path.mkdir(exist_ok=True)
+        os.utime(path, (0, 0))
     store.sweep()
-    assert [path.name for path in store.path("scratch").iterdir()] == ["fresh"]
+    assert set(tmp_path.glob("*/*")) == {fresh, *users}
+
+
+def test_no_workspace_is_made_where_it_would_replace_a_users_file(tmp_path):
+    (tmp_path / "last-run.json").write_text("mine")
+    with pytest.raises(UsageError, match=r"holds last-run\.json"):
+        Workspace.create(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["last-run.json"]
 
 
 @pytest.mark.parametrize("enter", [Workspace, Workspace.open, Workspace.create])

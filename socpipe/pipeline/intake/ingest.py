@@ -18,20 +18,8 @@ from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, locate, resolved
 from socpipe.storage.lake.lake import Lake, Listing
 from socpipe.storage.sources import Found, find_raw_logs
+from socpipe.storage.workspace import is_own_key
 
-_OWN_FOLDERS = {
-    "checkpoints",
-    "contracts",
-    "health",
-    "lake",
-    "locks",
-    "models",
-    "prefect",
-    "reports",
-    "scores",
-    "scratch",
-    "trials",
-}
 _LAST_INGEST = "last-ingest.json"
 _BATCH_FILES = 64
 _BATCH_BYTES = 32_000_000
@@ -128,10 +116,8 @@ def _find(logs: Sequence[Location], workspace: Location | None) -> Found:
 
 
 def _is_ours(path: Location, workspace: Location) -> bool:
-    if not PurePath(path).is_relative_to(workspace):
-        return False
-    first, *below = PurePath(path).relative_to(workspace).parts
-    return first in _OWN_FOLDERS if below else first.endswith((".json", ".toml", ".yaml"))
+    inside = PurePath(path)
+    return inside.is_relative_to(workspace) and is_own_key(inside.relative_to(workspace).as_posix())
 
 
 def _as_last_time(lake: Lake, digest: str, found: Found) -> IngestResult | None:

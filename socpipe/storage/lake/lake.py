@@ -1,6 +1,7 @@
 """The lake's files: Parquet named by content, and two copies of a record for each raw file."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -20,6 +21,8 @@ _BLOBS = "lake/logs"
 _RECORDS = "lake/files"
 # Only its record knows where a raw log lies, and by which id it was held out; so there are two.
 _SPARES = "lake/spare"
+_A_BLOB = re.compile(rf"{_BLOBS}/[0-9a-f]{{64}}\.parquet")
+_A_RECORD = re.compile(rf"({_RECORDS}|{_SPARES})/[0-9a-f]{{32}}\.json")
 # Empty files that mark the Parquet file of the same name.
 _UNUSED = "lake/unused"
 _SUSPECT = "lake/suspect"
@@ -127,6 +130,8 @@ class Lake:
         in_use = _blobs(files)
         for mark, stamp in self.store.backend.list(_UNUSED).items():
             blob = _namesake(_BLOBS, mark)
+            if not _A_BLOB.fullmatch(blob):
+                continue
             if blob not in in_use:
                 if stamp.age_s < _KEEP_UNUSED_S:
                     continue
@@ -192,10 +197,8 @@ def _key(location: str) -> str:
 
 
 def _record_keys(listing: Listing) -> list[str]:
-    """Of every record that has either of its copies. Hidden files are a file browser's."""
-    copies = (key for key in listing if key.startswith((f"{_RECORDS}/", f"{_SPARES}/")))
-    keys = {_namesake(_RECORDS, key) for key in copies if key.endswith(".json") and "/." not in key}
-    return sorted(keys)
+    """Of every record that has either of its copies."""
+    return sorted({_namesake(_RECORDS, key) for key in filter(_A_RECORD.fullmatch, listing)})
 
 
 def _spare(key: str) -> str:

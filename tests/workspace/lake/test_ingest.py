@@ -59,14 +59,17 @@ def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):
 def test_the_workspace_itself_may_be_the_folder_of_logs(tmp_path):
     lab = Lab(tmp_path)
     lab.logs = lab.workspace.root
-    lab.write("drive.csv", drive(0))
+    files = ["drive.csv", "health/a.csv", "lake/b.csv", "models/c.csv", "trials/d.csv"]
+    for seed, name in enumerate(files):
+        lab.write(name, drive(seed).head(200))
     lab.ingest()
     again = lab.ingest()
-    assert (names(again.unchanged), again.ingested, again.skipped) == (["drive.csv"], [], [])
+    assert (names(again.unchanged), again.ingested, again.skipped) == (files, [], [])
 
 
-def test_nothing_that_a_run_stores_is_taken_for_a_log():
-    with zipfile.ZipFile(Path(__file__).parents[1] / "format_1.zip") as archive:
+@pytest.mark.parametrize("name", ["format_1.zip", "format_2.zip"])
+def test_nothing_that_a_run_stores_is_taken_for_a_log(name):
+    with zipfile.ZipFile(Path(__file__).parents[1] / name) as archive:
         stored = [Path(name) for name in archive.namelist() if not name.endswith("/")]
     root = next(path.parent for path in stored if path.name == "workspace.json")
     ours = [path for path in stored if path.is_relative_to(root)]

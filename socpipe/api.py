@@ -98,7 +98,7 @@ class WorkspaceView:
         from socpipe.pipeline.catalogue import usable_tests
 
         lake = self._workspace.lake
-        for test in usable_tests(lake):
+        for test in sorted(usable_tests(lake), key=lambda test: test.name != name):
             if name in (test.name, *test.names):
                 return lake.read(test)
         raise UsageError(f"{self._workspace.root} has no usable test {name!r}. logs() lists them.")

@@ -71,3 +71,12 @@ class LogFacts(Section):
         if zone not in available_timezones():
             raise ValueError(f'"{zone}" is no time zone; write it like "Europe/Berlin" or "+08:00"')
         return zone
+
+
+RAW_FILE_FACTS = frozenset(LogFacts.model_fields) - {
+    "ambient_temperature_celsius",
+    "start_soc",
+    "cell",
+    "ignore",
+}
+"""Those that can be applied only by reading the raw file."""

@@ -85,7 +85,12 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
             id=chain.logs[0].id,
             name=chain.name,
             names=tuple(
-                dict.fromkeys(n for key in names[chain] for n in (key[1], file_of[key].name))
+                dict.fromkeys(
+                    n
+                    for key in names[chain]
+                    for n in (key[1], file_of[key].name, file_of[key].was)
+                    if n
+                )
             ),
             related_ids=tuple(sorted(related_ids[chain])),
             content_id=_content_id(chain),

@@ -8,7 +8,7 @@ from socpipe.pipeline.catalogue.fingerprint import overlap
 from socpipe.pipeline.intake.draft import DraftLog, draft_file
 from socpipe.pipeline.intake.plan import Job
 from socpipe.settings import Settings
-from socpipe.storage import Location
+from socpipe.storage import DamagedFileError, Location
 from socpipe.storage.lake.lake import Lake
 from socpipe.storage.lake.records import RawFile, Retired, StoredLog, breaches
 
@@ -26,60 +26,90 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, check: Checker)
         labelled = [(each.batches, each.log.limits) for draft in drafts for each in draft.logs]
         outcomes = iter(check(labelled))
         for draft in drafts:
-            job = draft.job
-            logs = [_judged(lake, each, next(outcomes), job.from_lake) for each in draft.logs]
-            lake.remember(_succeeding(job.earlier, draft.file, logs), job.earlier)
+            logs = [_judged(lake, each, next(outcomes)) for each in draft.logs]
+            _commit(lake, draft.job.earlier, draft.file.model_copy(update={"logs": logs}))
     return [draft.job.path for draft in drafts]
 
 
-def _judged(
-    lake: Lake, draft: DraftLog, outcomes: list[ContractOutcome], from_lake: bool
-) -> StoredLog:
-    errors = breaches(outcomes, "error")
+def _judged(lake: Lake, draft: DraftLog, outcomes: list[ContractOutcome]) -> StoredLog:
+    """A quarantined log is stored too: the fault may lie in a setting, and its raw file may go."""
+    errors, (key, stamp) = breaches(outcomes, "error"), lake.add_rows(draft.path)
     verdict: dict[str, object] = {
         "passed": [(o.suite, o.expectation, o.severity) for o in outcomes if o.passed],
         "failed": [outcome for outcome in outcomes if not outcome.passed],
         "quarantined": " ".join(errors),
+        "quarantined_blob" if errors else "blob": key,
+        "blob_stamp": stamp,
     }
-    # The lake may hold the only copy of these rows, and a mistyped setting must not cost them.
-    if from_lake or not errors:
-        key, verdict["blob_stamp"] = lake.add_rows(draft.path)
-        verdict["quarantined_blob" if errors else "blob"] = key
     return draft.log.model_copy(update=verdict)
 
 
-def _succeeding(earlier: RawFile | None, file: RawFile, logs: list[StoredLog]) -> RawFile:
-    """The new record, with what it inherits from the one that it replaces."""
+def _commit(lake: Lake, earlier: RawFile | None, file: RawFile) -> None:
+    """Stored rows are let go only for a log that holds them all."""
     if earlier is None:
-        return file.model_copy(update={"logs": logs})
+        return lake.remember(file, None)
     if file.unread and not file.logs_sha256:
-        return earlier.model_copy(update={"sha256": "", "stamp": None, "refusal": file.refusal})
+        unread = {"sha256": "", "stamp": None, "refusal": file.refusal}
+        return lake.remember(earlier.model_copy(update=unread), earlier)
     changed = file.logs_sha256 != earlier.logs_sha256
-    was_sound = earlier.recipe == file.recipe and any(log.blob for log in earlier.logs)
-    if changed and was_sound and not any(log.blob for log in logs):
-        return _with_sound_version(earlier, file, logs)
+    if not (changed or file.logs):
+        # The same content, which new settings cannot read.
+        logs = [log.in_quarantine(file.refusal) for log in earlier.logs]
+        kept = {"logs": logs, "retired": earlier.retired, "facts": earlier.facts}
+        return lake.remember(file.model_copy(update=kept), earlier)
 
+    only_here = [
+        old
+        for old in earlier.logs
+        if changed and old.stored_rows and not any(_replaces(lake, log, old) for log in file.logs)
+    ]
+    if only_here:
+        lake.remember(_earlier_version(earlier, only_here), None)
     unclaimed, renewed = list(earlier.logs), []
-    for log in logs:
+    for log in file.logs:
         before = next((old for old in unclaimed if _is_later_self(log, old, changed)), None)
         if before:
             unclaimed.remove(before)
         renewed.append(log.model_copy(update={"id": before.id}) if before else log)
-    retired = [Retired(id=old.id, fingerprint=old.fingerprint) for old in unclaimed]
-    return file.model_copy(update={"logs": renewed, "retired": earlier.retired + retired})
+    retired = [Retired(id=o.id, fingerprint=o.fingerprint) for o in unclaimed if o not in only_here]
+    let_go = [old for old in earlier.logs if old not in only_here]
+    return lake.remember(
+        file.model_copy(update={"logs": renewed, "retired": earlier.retired + retired}),
+        earlier.model_copy(update={"logs": let_go}),
+    )
 
 
-def _with_sound_version(earlier: RawFile, file: RawFile, logs: list[StoredLog]) -> RawFile:
-    """The file may have been caught half-written, so what was sound stays until it is mended."""
-    cause = file.refusal or " ".join(log.quarantined for log in logs)
-    kept = {name: getattr(earlier, name) for name in ("logs", "logs_sha256", "retired")}
-    refusal = f"{cause} Its earlier, sound version stays in use."
-    return file.model_copy(update={**kept, "refusal": refusal, "stray": False})
+def _replaces(lake: Lake, log: StoredLog, old: StoredLog) -> bool:
+    """A file that has grown bad may have been caught half-written, so what was sound stays."""
+    try:
+        return bool(log.blob or not old.blob) and lake.begins_with(log, old)
+    except DamagedFileError as damage:
+        return damage.path == lake.store.path(old.stored_rows or "")
+
+
+def _earlier_version(file: RawFile, logs: list[StoredLog]) -> RawFile:
+    """A record of its own, like that of a file that has gone. Its name fits the same globs."""
+    folder, slash, name = file.name.rpartition("/")
+    stem, dot, suffixes = name.partition(".")
+    version = RawFile(
+        location=f"{file.location}%23{file.logs_sha256[:16]}",
+        name=f"{folder}{slash}{stem} (earlier {file.logs_sha256[:6]}){dot}{suffixes}",
+        was=file.name,
+        sha256=file.logs_sha256,
+        logs_sha256=file.logs_sha256,
+        stamp=None,
+        recipe=file.recipe,
+        facts=file.facts,
+    )
+    named = [log.model_copy(update={"name": version.log_name(log.part)}) for log in logs]
+    return version.model_copy(update={"logs": named})
 
 
 def _is_later_self(log: StoredLog, old: StoredLog, file_changed: bool) -> bool:
     if not file_changed:
         return log.part == old.part
+    if log.summary.rows < old.summary.rows:
+        return False
     if overlap(log.fingerprint, old.fingerprint):
         return True
     # A few dozen rows have no landmarks; fewer still could be the opening of any test.

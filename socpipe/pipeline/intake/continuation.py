@@ -23,7 +23,7 @@ def find_continuations(files: list[RawFile], settings: Settings) -> dict[str, Co
     benches: dict[tuple[Location, str, str | None], dict[str, StoredLog]] = defaultdict(dict)
     stated: dict[str, float | None] = {}
     for file in files:
-        facts = settings.facts_about(file.name)
+        facts = file.facts_now(settings)
         for log in file.logs:
             if log.blob or log.context.continues:
                 benches[file.path.parent, log.format, facts.cell][log.id] = log

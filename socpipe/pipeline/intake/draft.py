@@ -10,7 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
-from socpipe.columns import REFERENCE_SOC
+from socpipe.columns import AMBIENT_TEMPERATURE, REFERENCE_SOC
 from socpipe.history.labels import Batches, plan_labels
 from socpipe.logs import read_logs
 from socpipe.notes import Note
@@ -19,7 +19,8 @@ from socpipe.pipeline.intake.contexts import context_notes
 from socpipe.pipeline.intake.plan import Job, if_reliable
 from socpipe.pipeline.intake.refusals import concerns_one_file, is_stray, refusal
 from socpipe.pipeline.intake.summary import Summariser
-from socpipe.settings import Settings
+from socpipe.settings import LogFacts, Settings
+from socpipe.settings.logs import RAW_FILE_FACTS
 from socpipe.storage.lake.lake import Lake
 from socpipe.storage.lake.parquet import read_batches, write_batches
 from socpipe.storage.lake.records import Context, RawFile, StoredLog, location_of
@@ -55,8 +56,11 @@ class _Source:
 def draft_file(lake: Lake, job: Job, settings: Settings, scratch: Path) -> Draft | None:
     """None if the file could not be read and changed meanwhile: it is still being written."""
     if job.from_lake and job.earlier:
-        file = job.earlier.model_copy(update={"recipe": job.recipe, "name": job.name})
-        sources = [_stored_source(lake, log) for log in job.earlier.logs if log.stored_rows]
+        file, facts = job.earlier, job.earlier.facts_now(settings)
+        as_read = (file.facts or facts).model_dump(include=set(RAW_FILE_FACTS))
+        fresh = {"recipe": job.recipe, "name": job.name, "facts": facts.model_copy(update=as_read)}
+        file = file.model_copy(update=fresh | {"refusal": file.refusal if file.unread else ""})
+        sources = [_stored_source(lake, log, facts) for log in file.logs if log.stored_rows]
         return Draft(job, file, [_label(each, file, job, settings, scratch) for each in sources])
 
     draft = _from_raw_file(job, settings, scratch)
@@ -76,7 +80,12 @@ def draft_file(lake: Lake, job: Job, settings: Settings, scratch: Path) -> Draft
 
 def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> Draft | None:
     unread = RawFile(
-        location=location_of(job.path), name=job.name, sha256="", stamp=None, recipe=job.recipe
+        location=location_of(job.path),
+        name=job.name,
+        sha256="",
+        stamp=None,
+        recipe=job.recipe,
+        facts=settings.facts_about(job.name),
     )
     file, stamp, local = unread, None, Path(job.path)
     try:
@@ -103,16 +112,19 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> Draft | None:
         return Draft(job, file.model_copy(update=refused), [])
 
 
-def _stored_source(lake: Lake, log: StoredLog) -> _Source:
+def _stored_source(lake: Lake, log: StoredLog, facts: LogFacts) -> _Source:
+    stated_c = facts.ambient_temperature_celsius
+    stated = {} if stated_c is None else {AMBIENT_TEMPERATURE: stated_c}
+
     def batches() -> Iterator[pl.DataFrame]:
-        return (batch.drop(REFERENCE_SOC) for batch in lake.batches(log))
+        return (batch.drop(REFERENCE_SOC).with_columns(**stated) for batch in lake.batches(log))
 
     return _Source(log.part, log.format, log.reading_notes, log.summary.rows, batches)
 
 
 def _label(source: _Source, file: RawFile, job: Job, settings: Settings, scratch: Path) -> DraftLog:
     context = _context(job, source.part)
-    facts = settings.facts_about(job.name)
+    facts = file.facts_now(settings)
     if context.continues:
         facts = facts.model_copy(update={"start_soc": context.start_soc})
     labelling = plan_labels(source.batches, settings, facts, aged_ah=context.aged_ah)
@@ -128,7 +140,7 @@ def _label(source: _Source, file: RawFile, job: Job, settings: Settings, scratch
     write_batches(observed(), path)
     log = StoredLog(
         id=hashlib.sha256(f"{file.logs_sha256} {source.part}".encode()).hexdigest()[:16],
-        name=job.name if source.part is None else f"{job.name} [{source.part}]",
+        name=file.log_name(source.part),
         part=source.part,
         format=source.format,
         blob=None,

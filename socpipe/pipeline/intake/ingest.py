@@ -83,6 +83,15 @@ def fill_lake(
     plan.remarks += mended
     done = do(plan.jobs)
     files = lake.files()
+    known = {file.location for file in before}
+    if versions := [file for file in files if file.was and file.location not in known]:
+        plan.remarks += [
+            f"{file.was} no longer holds all that it did, so those rows stay as {file.name}."
+            for file in versions
+        ]
+        planner = Planner(lake, lake.listing(), settings, contracts_id)
+        done |= do(planner.plan(None, set(), versions).jobs)
+        files = lake.files()
     # Each round carries the count one file further along a test that is in several.
     for _ in range(len(files) + 1):
         if not (relabelled := do(relabelling_jobs(lake, files, settings))):
@@ -91,12 +100,14 @@ def fill_lake(
         files = lake.files()
     lake.sweep(files)
 
-    result = tally(found, named, plan, done, before, files)
+    result = tally(found, named, plan, done, before, files, settings)
     unread = any(file.unread and file.path in given for file in files)
     if logs and stamps_hold and not unread and done >= {job.path for job in plan.jobs}:
         last = _LastIngest(
             digest=digest(lake.listing()),
-            result=tally(found, named, IngestPlan([], waiting, plan.ignored), set(), files, files)
+            result=tally(
+                found, named, IngestPlan([], waiting, plan.ignored), set(), files, files, settings
+            )
             if done or plan.remarks
             else result,
             refusals={file.refusal for file in files},

@@ -113,7 +113,7 @@ class Planner:
                 continue
             if old := next((f for f in twins if f.path in records and is_gone(f.path)), None):
                 if not own:
-                    moved = {"location": location_of(path), "stamp": None}
+                    moved = {"location": location_of(path), "stamp": None, "was": ""}
                     records[path] = old.model_copy(update=moved)
                     self._lake.remember(records[path], None)
                 self._lake.forget(records.pop(old.path))
@@ -147,7 +147,7 @@ class Planner:
                 self._lake.forget(file)
         elif gone and damage:
             self._note_loss(file, f"{damage}, and {path} is gone. Ingest the raw log again.")
-        elif file.recipe != self._recipe(file.name) if gone else needed:
+        elif file.recipe != self._recipe(file.name, file) if gone else needed:
             self._add_job(path, RawLog(file.name, file.stamp), file, damage, from_lake=bool(gone))
         else:
             self._refresh(file, file.name, file.stamp)
@@ -169,16 +169,26 @@ class Planner:
             self._plan.remarks.append(f"{damage}; it was rebuilt from {log.name}.")
         size_bytes = log.stamp.size if log.stamp else 0
         self._plan.jobs.append(
-            Job(path, log.name, self._recipe(log.name), earlier, from_lake, contexts, size_bytes)
+            Job(
+                path,
+                log.name,
+                self._recipe(log.name, earlier),
+                earlier,
+                from_lake,
+                contexts,
+                size_bytes,
+            )
         )
 
     def _is_current(self, file: RawFile, name: str) -> bool:
         """Whether the same content would come to the same record today."""
-        same_recipe = file.recipe == self._recipe(name)
+        same_recipe = file.recipe == self._recipe(name, file)
         return same_recipe and not file.unread and not is_remedied(file.refusal)
 
-    def _recipe(self, name: str) -> str:
-        facts = self._settings.facts_about(name).model_dump_json(exclude_defaults=True)
+    def _recipe(self, name: str, file: RawFile | None) -> str:
+        settings = self._settings
+        stated = file.facts_now(settings) if file and file.was else settings.facts_about(name)
+        facts = stated.model_dump_json(exclude_defaults=True)
         return hashlib.sha256(f"{self._shared_recipe} {facts}".encode()).hexdigest()[:16]
 
     def _damage_to(self, file: RawFile) -> str:

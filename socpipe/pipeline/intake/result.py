@@ -6,12 +6,16 @@ from pathlib import Path
 from pydantic import BaseModel, Field
 
 from socpipe.evaluation.record import ContractTally
+from socpipe.history.groups import grouped
+from socpipe.history.split import listed
 from socpipe.notes import printable
 from socpipe.pipeline.catalogue import Catalogue, make_catalogue
 from socpipe.pipeline.catalogue.doubts import doubts_about
 from socpipe.pipeline.intake.plan import IngestPlan
 from socpipe.report.tables import tally_contracts
 from socpipe.report.wording import counted
+from socpipe.settings import Settings
+from socpipe.settings.logs import RAW_FILE_FACTS
 from socpipe.storage import Location
 from socpipe.storage.lake.records import RawFile, StoredLog, breaches
 from socpipe.storage.sources import Found
@@ -88,6 +92,7 @@ def tally(
     done: set[Location],
     before: list[RawFile],
     after: list[RawFile],
+    settings: Settings,
 ) -> IngestResult:
     """A file in `named` was given by itself, and so is no stray, whatever it holds."""
     catalogue, files = make_catalogue(after), {file.path: file for file in after}
@@ -99,6 +104,7 @@ def tally(
         contracts=tally_contracts(each for log in checked for each in log.contracts),
         remarks=plan.remarks + list(_lost_elsewhere(before, files, done - found.logs.keys())),
     )
+    result.remarks += _unapplied(after, settings)
     if found.logs:
         stored_logs = (log for file in after if not file.ignored for log in file.logs if log.blob)
         unlabelled = [log for log in stored_logs if not log.summary.labelled_rows]
@@ -123,8 +129,8 @@ def tally(
         else:
             stored = result.ingested if path in news else result.unchanged
             for log in file.logs:
-                listed = _log_result(log, name, path, path in news, catalogue)
-                (stored if log.blob else result.quarantined).append(listed)
+                entry = _log_result(log, name, path, path in news, catalogue)
+                (stored if log.blob else result.quarantined).append(entry)
     return result
 
 
@@ -158,6 +164,25 @@ def _lost_elsewhere(
             f"With these settings, {lost[0].name}{others} of an earlier ingest went into "
             "quarantine. `socpipe status` says why."
         )
+
+
+def _unapplied(files: list[RawFile], settings: Settings) -> Iterator[str]:
+    """Said at every ingest, for as long as it holds."""
+
+    def differing(file: RawFile) -> str:
+        read, stated = file.facts or file.facts_now(settings), file.facts_now(settings)
+        return ", ".join(
+            k for k in sorted(RAW_FILE_FACTS) if getattr(read, k) != getattr(stated, k)
+        )
+
+    in_use = (file for file in files if not file.ignored and any(log.blob for log in file.logs))
+    for keys, own in grouped(in_use, differing).items():
+        if keys:
+            yield (
+                f"The change of {keys} is not applied to {listed([file.name for file in own])}: "
+                "that takes the raw file, which cannot be read. The rows stay in use as they were "
+                "read. Bring the raw file back, or set ignore = true for it in socpipe.toml."
+            )
 
 
 def _new_tests(before: Catalogue, after: Catalogue) -> list[str]:

@@ -54,6 +54,14 @@ class Lake:
     def batches(self, log: StoredLog) -> Iterator[pl.DataFrame]:
         return read_batches(self._checked(log))
 
+    def begins_with(self, log: StoredLog, other: StoredLog) -> bool:
+        """Whether `log` has all the rows and columns of `other`."""
+        own, theirs = (pl.scan_parquet(self._checked(each), glob=False) for each in (log, other))
+        checksum = pl.struct(columns.REQUIRED).hash().sum()
+        sums = (each.head(other.summary.rows).select(checksum) for each in (own, theirs))
+        has_columns = {*theirs.collect_schema()} <= {*own.collect_schema()}
+        return has_columns and len({each.collect(engine="streaming").item() for each in sums}) == 1
+
     def logs(self, paths: Iterable[Location]) -> list[StoredLog]:
         """The logs of these raw files that passed their contracts, labelled or not."""
         files = (self._record(_key(location_of(resolved(path)))) for path in paths)

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict
 from socpipe.evaluation.record import ContractOutcome
 from socpipe.history.labels import VoltageLimits
 from socpipe.notes import Note
+from socpipe.settings import LogFacts, Settings
 from socpipe.storage.backend import Stamp
 from socpipe.storage.location import Location, Url
 
@@ -81,7 +82,7 @@ class StoredLog(Record):
     blob: str | None
     """The key of its Parquet file; None if it is quarantined."""
     quarantined_blob: str | None = None
-    """The same, kept where new settings or contracts put a stored log in quarantine."""
+    """The same for a quarantined log, whose rows are kept too."""
     blob_stamp: Stamp | None = None
     quarantined: str = ""
     """Why it failed its contracts."""
@@ -101,6 +102,10 @@ class StoredLog(Record):
     @property
     def stored_rows(self) -> str | None:
         return self.blob or self.quarantined_blob
+
+    def in_quarantine(self, reason: str) -> "StoredLog":
+        kept = {"blob": None, "quarantined_blob": self.stored_rows, "quarantined": reason}
+        return self.model_copy(update=kept)
 
     @property
     def contracts(self) -> list[ContractOutcome]:
@@ -138,6 +143,20 @@ class RawFile(Record):
     ignored: bool = False
     """`socpipe.toml` leaves it out for now. Its logs are kept."""
     retired: list[Retired] = []
+    facts: LogFacts | None = None
+    """What `socpipe.toml` stated when its rows were read. None if that is not recorded."""
+    was: str = ""
+    """For rows that a raw file held before it was overwritten: that file's name."""
+
+    def log_name(self, part: str | None) -> str:
+        return self.name if part is None else f"{self.name} [{part}]"
+
+    def facts_now(self, settings: Settings) -> LogFacts:
+        """An earlier version keeps its facts, since the file's name now stands for other rows."""
+        stated = settings.facts_about(self.name)
+        if not (self.was and self.facts):
+            return stated
+        return self.facts.model_copy(update=stated.model_dump(exclude_unset=True))
 
     @property
     def path(self) -> Location:

@@ -88,6 +88,58 @@ def test_a_mistyped_capacity_costs_no_rows_though_the_raw_log_is_gone(
     assert soc == pytest.approx(drive(0)[columns.REFERENCE_SOC], abs=1e-6)
 
 
+def test_a_log_that_never_passed_is_kept_too(lab, a_day_later):
+    path = lab.write("drive.csv", drive(0))
+    assert names(lab.ingest(capacity_ah=0.3).quarantined) == ["drive.csv"]
+    path.unlink()
+    lab.ingest()
+    assert len(lab.read("drive.csv")) == len(drive(0))
+
+
+def test_a_setting_that_makes_a_log_unreadable_costs_no_rows(lab, stored, a_day_later):
+    wrong = {"*": {"columns": {"voltage_volt": "absent"}}}
+    assert (names(lab.ingest(facts=wrong).quarantined), lab.tests()) == (["drive.csv"], {})
+    (lab.logs / "drive.csv").unlink()
+    assert lab.ingest().remarks == []
+    assert len(lab.read("drive.csv")) == len(drive(0))
+
+
+def test_tests_that_are_exported_in_turn_under_one_name_all_stay(lab, a_day_later):
+    for seed in range(3):
+        lab.write("export.csv", drive(seed))
+        lab.ingest(capacity_ah=2.9 + seed / 20)
+    tests = lab.tests()
+    assert sorted(len(lab.read(name)) for name in tests) == sorted(len(drive(n)) for n in range(3))
+    assert {test.logs[0].capacity_ah for test in tests.values()} == {3.0}
+    unwanted = min(tests)
+    assert lab.ingest(facts={unwanted: {"ignore": True}}).tests == 2
+
+
+def test_an_earlier_export_keeps_the_start_that_was_stated_for_it(lab):
+    for seed, row in enumerate([500, 900]):
+        lab.write("export.csv", late := drive(seed)[row:])
+        lab.ingest(facts={"export.csv": {"start_soc": late[columns.REFERENCE_SOC][0]}})
+    starts = [lab.read(name)[columns.REFERENCE_SOC][0] for name in sorted(lab.tests())]
+    assert starts == [drive(0)[columns.REFERENCE_SOC][500], drive(1)[columns.REFERENCE_SOC][900]]
+
+
+def test_a_log_that_is_cut_short_does_not_replace_the_whole_one(lab, stored, a_day_later):
+    lab.write("drive.csv", drive(0).head(600))
+    assert "repeats rows" in lab.ingest().ingested[0].reason
+    [test] = lab.tests().values()
+    assert (test.id, len(lab.lake.read(test))) == (stored.id, len(drive(0)))
+
+
+def test_a_reading_setting_that_cannot_reach_a_log_is_named_at_every_ingest(lab, stored):
+    (lab.logs / "drive.csv").unlink()
+    facts = {"*": {"positive_current": "discharge", "ambient_temperature_celsius": 7}}
+    for _ in range(2):
+        [remark] = lab.ingest(facts=facts).remarks
+        assert "change of positive_current is not applied to drive.csv" in remark
+    assert lab.tests()["drive.csv"].temperature_c == 7
+    assert lab.ingest().remarks == []
+
+
 def test_a_listing_that_silently_lacks_the_records_costs_nothing(
     lab, store, stored, a_day_later, monkeypatch
 ):
@@ -159,7 +211,7 @@ def test_with_nothing_new_no_request_is_made_for_any_log(bucket, tmp_path, monke
     for seed in range(2):
         inbox.write(f"25°C/drive {seed}.csv", lab.write("drive.csv", drive(seed)).read_bytes())
     for name in ("empty.csv", ".DS_Store"):
-        inbox.write(name, b"")
+        inbox.write(name, b"\n")
     first = lab.ingest(inbox.root)
     assert (len(first.ingested), names(first.quarantined)) == (2, ["empty.csv"])
 

@@ -118,6 +118,7 @@ def test_a_grown_log_replaces_its_earlier_self_and_stays_held_out(lab):
     lab.write("drive.csv", drive(0))
     assert lab.ingest().new_tests == ["drive.csv"]
     assert len(lab.read("drive.csv")) == len(drive(0))
+    assert len(lab.lake.files()) == 2
     assert lab.split() == {"drive.csv": "held-out", "other.csv": "training"}
 
 
@@ -139,8 +140,11 @@ def test_a_log_that_goes_bad_leaves_its_sound_version_in_use(lab):
     lab.ingest()
     lead_is_off = pl.col(columns.TIME) > 1000
     lab.write("drive.csv", drive(0).with_columns(pl.col(columns.VOLTAGE) * ~lead_is_off))
-    assert "earlier, sound version stays" in lab.ingest().quarantined[0].reason
-    assert len(lab.read("drive.csv")) == 900
+    result = lab.ingest()
+    [kept] = lab.tests().values()
+    assert (names(result.quarantined), kept.rows) == (["drive.csv"], 900)
+    assert kept.name in result.remarks[0]
+    assert "drive.csv" in kept.names
 
 
 def test_a_schedule_leaves_a_log_alone_until_it_has_settled(lab):

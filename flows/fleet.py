@@ -1,5 +1,6 @@
 """From a folder of cells to the remaining life of each, and one page."""
 
+from functools import partial
 from typing import Any
 
 from prefect import flow
@@ -25,7 +26,7 @@ def forecast_fleet(
         return None
     folder = locate(cells) if cells else locate(settings.watch_fleet or "", place.root)
     with stage("Forecasting"):
-        summary = report_fleet(folder, place, settings, ingest_logs)
+        summary = report_fleet(folder, place, settings, partial(ingest_logs, for_health=True))
 
     key = f"fleet-{summary.name}"
     findings = [f"{heading}: {words}" for heading, words in summarise_fleet(summary).items()]

@@ -1,5 +1,6 @@
 """From one cell's cycling logs, or its capacity table, to a forecast of its fade and a report."""
 
+from functools import partial
 from typing import Any
 
 from prefect import flow
@@ -26,7 +27,7 @@ def forecast_health(
     settings = Workspace(workspace).settings(**overrides or {})
     place = Workspace.create(workspace)
     with stage("Forecasting"):
-        summary = report_health(logs, place, settings, ingest_logs)
+        summary = report_health(logs, place, settings, partial(ingest_logs, for_health=True))
     if settings.label_capacity == "aged":
         _relabel(place, settings)
     _publish(summary)

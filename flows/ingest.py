@@ -1,7 +1,8 @@
 """From raw logs to the lake."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
@@ -16,11 +17,13 @@ from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.events import announce
 from socpipe.flows.failures import a_retry_can_help
 from socpipe.flows.progress import stage, tell
+from socpipe.pipeline.cell_facts import adopt
 from socpipe.pipeline.intake import IngestResult, Job, fill_lake
 from socpipe.report import markdown
 from socpipe.report.wording import counted
 from socpipe.settings import Settings
-from socpipe.storage import Location, Workspace
+from socpipe.storage import Location, Store, Workspace
+from socpipe.storage.lake import Lake
 
 
 @flow(name="ingest", timeout_seconds=6 * 3600)
@@ -29,7 +32,7 @@ def ingest(
 ) -> IngestResult:
     """Read, check, label and store what is new in `logs`, or else in the watched folders."""
     place = Workspace.create(workspace)
-    settings = place.settings(capacity_ah=capacity_ah)
+    settings = settings_from_now_on(place, {"capacity_ah": capacity_ah})
     if not logs and not settings.watch:
         raise UsageError(
             f"There is nothing to ingest. Name logs, or set watch in {place.settings_path}."
@@ -51,18 +54,27 @@ def ingest(
     return result.model_copy(update={"unchanged": []}) if deployment_id else result
 
 
+def settings_from_now_on(workspace: Workspace, overrides: Mapping[str, Any] | None) -> Settings:
+    for remark in adopt(workspace, overrides or {}):
+        tell(remark)
+    return workspace.settings(**overrides or {})
+
+
 def ingest_logs(
     workspace: Workspace,
     logs: Sequence[Location],
     settings: Settings,
     settle_s: float = 0.0,
     before_storing: Callable[[], None] = lambda: None,
+    for_health: bool = False,
 ) -> IngestResult:
     """The work of `ingest`, for a flow that goes on to use the lake."""
+    lake = workspace.health_lake if for_health else workspace.lake
+    shared = {"workspace": workspace.root, "lake": lake.store.root, "settings": settings}
 
     def run(batches: list[list[Job]]) -> list[Location]:
         before_storing()
-        calls = [{"workspace": workspace.root, "jobs": b, "settings": settings} for b in batches]
+        calls = [shared | {"jobs": jobs} for jobs in batches]
         done: list[Location] = []
         files = sum(map(len, batches))
         with stage(f"Ingesting {counted(files, 'file')}") as show, task_cluster(settings):
@@ -75,8 +87,9 @@ def ingest_logs(
 
     contracts_id = Suites(workspace.contracts_path).logs_id()
     with workspace.store.lock("ingest", lambda: tell("Waiting for another ingest to end.")):
-        result = fill_lake(workspace.lake, logs, settings, contracts_id, run, settle_s)
+        result = fill_lake(lake, logs, settings, contracts_id, run, settle_s)
         add_pictures(result, workspace, settings)
+    result.place_remedies(workspace.where_to_state)
     for remark in result.remarks:
         tell(remark)
     for log in result.quarantined:
@@ -87,9 +100,11 @@ def ingest_logs(
 
 
 @task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=a_retry_can_help)
-def ingest_files(workspace: Location, jobs: list[Job], settings: Settings) -> list[Location]:
-    place = Workspace(workspace)
-    return take_in_batch(place.lake, jobs, settings, Suites(place.contracts_path))
+def ingest_files(
+    workspace: Location, lake: Location, jobs: list[Job], settings: Settings
+) -> list[Location]:
+    suites = Suites(Workspace(workspace).contracts_path)
+    return take_in_batch(Lake(Store(lake)), jobs, settings, suites)
 
 
 def _publish(result: IngestResult) -> None:

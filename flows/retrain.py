@@ -14,7 +14,7 @@ from socpipe.flows.artifacts import publish_run
 from socpipe.flows.cluster import on_dask, run_each, task_cluster
 from socpipe.flows.events import announce
 from socpipe.flows.failures import a_retry_can_help, cause_of
-from socpipe.flows.ingest import ingest_logs
+from socpipe.flows.ingest import ingest_logs, settings_from_now_on
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.upkeep import doing_what_is_due
 from socpipe.pipeline import retraining
@@ -34,7 +34,7 @@ from socpipe.training.threads import one_thread_each
 def retrain(workspace: Location, overrides: dict[str, Any] | None = None) -> RunSummary:
     """Score new tests, train, evaluate, gate and report. `overrides` win over `socpipe.toml`."""
     place = Workspace.open(workspace, write=True)
-    settings = place.settings(**(overrides or {}))
+    settings = settings_from_now_on(place, overrides)
     check_models(settings)
     with only_trainer(place), doing_what_is_due(place), task_cluster(settings):
         return train_and_report(place, settings)

@@ -7,7 +7,7 @@ from prefect import flow
 
 from socpipe.errors import SocpipeError
 from socpipe.flows.cluster import task_cluster
-from socpipe.flows.ingest import ingest_logs
+from socpipe.flows.ingest import ingest_logs, settings_from_now_on
 from socpipe.flows.preflight import check_call
 from socpipe.flows.progress import tell
 from socpipe.flows.retrain import only_trainer, train_and_report
@@ -23,8 +23,9 @@ def run(
     logs: list[Location], workspace: Location, overrides: dict[str, Any] | None = None
 ) -> RunSummary:
     """With no `logs`, take the watched folders'. `overrides` win over `socpipe.toml`."""
-    settings = check_call(logs, workspace, overrides or {})
+    check_call(logs, workspace, overrides or {})
     place = Workspace.create(workspace)
+    settings = settings_from_now_on(place, overrides)
     # No `tests.arrived` event is sent: a retraining that it started would not know `overrides`.
     with only_trainer(place), task_cluster(settings):
         if logs:

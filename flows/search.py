@@ -11,7 +11,7 @@ from socpipe.evaluation.search import Choice, FoldScore, SearchResult, Trial, ru
 from socpipe.flows.artifacts import publish_markdown, publish_table
 from socpipe.flows.cluster import run_each, task_cluster
 from socpipe.flows.failures import cause_of
-from socpipe.flows.ingest import ingest_logs
+from socpipe.flows.ingest import ingest_logs, settings_from_now_on
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare, retrain
 from socpipe.flows.upkeep import deployment_id, retraining_due
@@ -27,7 +27,7 @@ def search(
 ) -> SearchResult:
     """Changes no model and no setting. `overrides` win over `socpipe.toml`."""
     place = Workspace.open(workspace, write=True)
-    settings = place.settings(**(overrides or {}))
+    settings = settings_from_now_on(place, overrides)
     check_models(settings)
     space = space_of(model, settings)
     with task_cluster(settings):

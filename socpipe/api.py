@@ -91,7 +91,10 @@ class WorkspaceView:
     def models(self) -> pl.DataFrame:
         """A row for each model, oldest first, with its validation and held-out figures."""
         figures = dict.fromkeys(("validation_score_pct", "rmse_pct", "coverage"), float)
-        return self._table("models", {"model_id": str, "name": str, "champion": bool, **figures})
+        return self._table(
+            "models",
+            {"model_id": str, "name": str, "champion": bool, **figures, "held_out_set": str},
+        )
 
     def read(self, name: str) -> pl.DataFrame:
         """A labelled test from the lake, by its name in `logs()`."""

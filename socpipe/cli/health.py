@@ -11,6 +11,7 @@ from socpipe.cli.options import (
     JsonOption,
     WorkspaceOption,
     given,
+    settings_for_now,
 )
 from socpipe.cli.output import print_json, say, warn
 from socpipe.cli.tables import print_table
@@ -66,7 +67,7 @@ def health(
     )
     # A wrong call is refused before a server starts or a workspace is made.
     place = Workspace(workspace)
-    settings = place.settings(**overrides)
+    settings = settings_for_now(place, **overrides)
     find_source(logs, settings, settings.last_cycle)
     check_sisters(settings, place.root)
 
@@ -109,7 +110,7 @@ def fleet(
         sister=[str(locate(path)) for path in sister] if sister else None,
     )
     place = Workspace(workspace)
-    settings = place.settings(**overrides)
+    settings = settings_for_now(place, **overrides)
     find_fleet(cells, settings)
     check_sisters(settings, place.root, sub_folders_are_cells=True)
 

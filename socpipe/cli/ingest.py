@@ -11,6 +11,7 @@ from socpipe.cli.options import (
     CapacityOption,
     JsonOption,
     WorkspaceOption,
+    settings_for_now,
 )
 from socpipe.cli.output import print_json, say, warn
 from socpipe.errors import SocpipeError
@@ -18,6 +19,7 @@ from socpipe.errors import SocpipeError
 if TYPE_CHECKING:
     from socpipe.pipeline.intake import FileResult, IngestResult
     from socpipe.settings import Settings
+    from socpipe.storage import Workspace
 
 _MOST_LINES = 20
 
@@ -36,8 +38,9 @@ def check(
     from socpipe.storage import Workspace
 
     place = Workspace(workspace)
-    settings = place.settings(capacity_ah=capacity_ah)
+    settings = settings_for_now(place, capacity_ah=capacity_ah)
     result = check_files(logs, settings, Suites(place.contracts_path))
+    result.place_remedies(place.where_to_state)
     _warn_of(result.ingested)
     for remark in result.remarks:
         warn(remark)
@@ -54,7 +57,7 @@ def check(
     else:
         _print_left_out(result, "failed")
         print(f"{len(result.ingested):,} passed, {len(result.quarantined):,} failed.")
-        _print_limits(result, settings)
+        _print_limits(result, settings, place)
     if result.quarantined:
         raise typer.Exit(1)
 
@@ -90,7 +93,7 @@ def ingest(
     else:
         _print_left_out(result, "quarantined")
         print(result.headline())
-        _print_limits(result, settings)
+        _print_limits(result, settings, place)
     if not result.paths:
         raise SocpipeError("No log is usable.")
 
@@ -102,10 +105,10 @@ def _warn_of(logs: "list[FileResult]") -> None:
         # Rows before the first full charge have no label in most protocols, and need no warning.
         few_labels = log.unlabelled_because if 2 * log.labelled_rows < log.rows else ""
         for finding in filter(None, [log.reason or few_labels, *log.warnings, *log.notes]):
-            names[finding].append(log.name)
+            names[finding.replace(log.file, "")].append((log.name, finding))
     lines = [
         f"{first}{f' and {len(others):,} more' if others else ''}: {finding}"
-        for finding, (first, *others) in names.items()
+        for (first, finding), *others in names.values()
     ]
     for line in _at_most(lines):
         warn(line)
@@ -122,10 +125,11 @@ def _print_left_out(result: "IngestResult", verdict: str) -> None:
             say(f"  See the fault in {log.picture}")
 
 
-def _print_limits(result: "IngestResult", settings: "Settings") -> None:
+def _print_limits(result: "IngestResult", settings: "Settings", place: "Workspace") -> None:
     if result.voltage_limits_v:
         keys = [key for key in ("voltage_min_v", "voltage_max_v") if getattr(settings, key) is None]
-        origin = f" (inferred; if wrong, set {' and '.join(keys)} in socpipe.toml)" if keys else ""
+        remedy = f"set {' and '.join(keys)} in {place.where_to_state}"
+        origin = f" (inferred; if wrong, {remedy})" if keys else ""
         low_v, high_v = result.voltage_limits_v
         print(f"Voltage limits: {low_v:g} to {high_v:g} V{origin}.")
 

@@ -1,6 +1,6 @@
 """`socpipe inspect` and `socpipe convert`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,12 +13,15 @@ from socpipe.cli.options import (
     JsonOption,
     PartOption,
     WorkspaceOption,
+    remedies_for,
+    settings_for_now,
 )
 from socpipe.cli.output import print_json, say, warn
+from socpipe.notes import Note
 
 if TYPE_CHECKING:
     from socpipe.logs.overview import Overview
-    from socpipe.settings import Settings
+    from socpipe.storage import Workspace
 
 _FileArgument = Annotated[Path, typer.Argument(help="A cycler's log, of any format.")]
 
@@ -30,9 +33,13 @@ def inspect(
     from socpipe.logs import read_logs
     from socpipe.logs.overview import overview, overview_of_all
 
-    settings = _settings(workspace)
-    facts = settings.facts_about_file(file) if settings else None
-    parts = [overview(log) for log in read_logs(file, facts)]
+    place = _workspace(workspace)
+    with remedies_for(file, place) as in_place:
+        logs = read_logs(file, place.settings().facts_about_file(file) if place else None)
+    parts = [
+        overview(replace(log, notes=tuple(Note(n.kind, in_place(n.message)) for n in log.notes)))
+        for log in logs
+    ]
     if as_json:
         print_json({**asdict(overview_of_all(parts)), "parts": [asdict(part) for part in parts]})
         return
@@ -56,9 +63,11 @@ def convert(
 
     outputs = Outputs("`socpipe convert`", force)
     outputs.check(out, TABLE_SUFFIXES, file)
-    settings = _settings(workspace, capacity_ah)
+    place = _workspace(workspace, capacity_ah)
+    settings = settings_for_now(place, capacity_ah=capacity_ah) if place else None
     facts = settings.facts_about_file(file) if settings else None
-    log = read_log(file, facts, part)
+    with remedies_for(file, place) as in_place:
+        log = read_log(file, facts, part)
     batches, notes = log.batches(), log.notes
     if settings and settings.capacity_ah is not None:
         from socpipe.history.labels import plan_labels
@@ -66,23 +75,25 @@ def convert(
         labelling = plan_labels(log.batches, settings, facts)
         batches, notes = labelling.apply(batches), notes + labelling.notes
     outputs.write_table(out, batches)
-    for note in notes:
-        warn(f"{file}: {note.message}")
+    messages = [in_place(note.message) for note in notes]
+    for message in messages:
+        warn(f"{file}: {message}")
     if as_json:
-        messages = [note.message for note in notes]
         figures = {"out": out, "format": log.format, "rows": log.rows}
         print_json({**figures, "warnings": messages, "assumptions": log.assumptions})
     else:
         say("\n".join([f"Wrote {log.rows:,} rows to {out}.", *log.assumptions]))
 
 
-def _settings(workspace: Path, capacity_ah: float | None = None) -> "Settings | None":
+def _workspace(path: Path, capacity_ah: float | None = None) -> "Workspace | None":
     """None if nothing can be set, which spares a short command half of its imports."""
-    if capacity_ah is None and not workspace.exists() and ":" not in str(workspace):
+    if capacity_ah is None and not (
+        path.exists() or ":" in str(path) or Path("socpipe.toml").exists()
+    ):
         return None
     from socpipe.storage import Workspace
 
-    return Workspace(workspace).settings(capacity_ah=capacity_ah)
+    return Workspace(path)
 
 
 def _print_overview(log: "Overview") -> None:

@@ -1,16 +1,40 @@
 """Arguments and flags that several commands share."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from socpipe.cli.output import warn
+from socpipe.errors import LogError
+from socpipe.notes import placed
+
+if TYPE_CHECKING:
+    from socpipe.settings import Settings
+    from socpipe.storage import Workspace
+
 DEFAULT_WORKSPACE = Path("workspace")
+
+
+def _warn_of_unread_settings(workspace: Path) -> Path:
+    if Path("socpipe.toml").exists():
+        from socpipe.pipeline.cell_facts import unread_settings
+        from socpipe.storage import Workspace
+
+        if warning := unread_settings(Workspace(workspace)):
+            warn(warning)
+    return workspace
+
 
 WorkspaceOption = Annotated[
     Path,
     typer.Option(
-        "--workspace", metavar="DIR", help="The folder for this cell type's data and models."
+        "--workspace",
+        metavar="DIR",
+        help="The folder for this cell type's data and models.",
+        callback=_warn_of_unread_settings,
     ),
 ]
 CapacityOption = Annotated[
@@ -53,3 +77,26 @@ EffortOption = Annotated[
 def given(**flags: object) -> dict[str, object]:
     """The flags that were given, as a flow's `overrides`."""
     return {key: value for key, value in flags.items() if value is not None}
+
+
+def settings_for_now(workspace: "Workspace", **flags: object) -> "Settings":
+    """For a command that leaves the workspace's facts as they are."""
+    from socpipe.pipeline.cell_facts import contradictions
+
+    for remark in contradictions(workspace, flags):
+        warn(remark)
+    return workspace.settings(**flags)
+
+
+@contextmanager
+def remedies_for(log: Path, workspace: "Workspace | None") -> Iterator[Callable[[str], str]]:
+    """Puts the remedy of an error in its place, and yields what does so for a warning."""
+
+    def in_place(message: str) -> str:
+        where = workspace.where_to_state if workspace else "socpipe.toml"
+        return placed(message, "*" if log.is_dir() else log.name, where)
+
+    try:
+        yield in_place
+    except LogError as error:
+        raise LogError(in_place(str(error))) from None

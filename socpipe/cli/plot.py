@@ -14,6 +14,8 @@ from socpipe.cli.options import (
     PartOption,
     StoredModelOption,
     WorkspaceOption,
+    remedies_for,
+    settings_for_now,
 )
 from socpipe.cli.output import print_json, say, warn
 from socpipe.errors import LogError
@@ -42,7 +44,6 @@ def plot(
     from socpipe.logs import read_log
     from socpipe.notes import Note
     from socpipe.outputs import Outputs
-    from socpipe.pipeline.settings_file import as_trained
     from socpipe.report.log import LogPicture
     from socpipe.storage import Workspace, local_copy, locate
 
@@ -53,13 +54,13 @@ def plot(
         place = Workspace.open(workspace)  # Says what to do about a misspelt name.
     model_id = place.model_id(model) if model or place.champion.model_id else None
     estimator = place.load_model(model_id) if model_id else None
-    settings = place.settings(capacity_ah=capacity_ah, cells_in_series=cells_in_series)
+    settings = settings_for_now(place, capacity_ah=capacity_ah, cells_in_series=cells_in_series)
     if estimator:
-        settings = as_trained(settings, estimator.card)
         cells = {"cells_in_series": settings.cells_in_series}
         estimator.card = estimator.card.model_copy(update=cells)
     facts = settings.facts_about_file(log)
-    read = read_log(local_copy(locate(log)), facts, part)
+    with remedies_for(log, place) as in_place:
+        read = read_log(local_copy(locate(log)), facts, part)
 
     name = log.name if read.part is None else f"{log.name} [{read.part}]"
     picture, estimates = LogPicture(name, read.format, list(read.notes)), None
@@ -70,7 +71,7 @@ def plot(
     page = draw_log(picture, read, settings, facts, Suites(place.contracts_path), estimates)
     outputs.write(out.parent, {out.name: page})
 
-    warnings = [note.message for note in picture.notes]
+    warnings = [in_place(note.message) for note in picture.notes]
     warnings += [f"{fault.what}: {fault.detail}" for fault in picture.places if fault.detail]
     for message in warnings:
         warn(f"{log}: {message}")

@@ -15,6 +15,7 @@ from socpipe.cli.options import (
     PartOption,
     StoredModelOption,
     WorkspaceOption,
+    remedies_for,
 )
 from socpipe.cli.output import print_json, warn
 
@@ -54,13 +55,15 @@ def predict(
     place = Workspace.open(workspace)
     model_id = place.model_id(model)
     estimator = place.load_model(model_id)
-    read = read_recording(log, place.settings(), part)
+    with remedies_for(log, place) as in_place:
+        read = read_recording(log, place.settings(), part)
     if pack:
         cells_in_series = cells_in_series or len(columns.cell_voltages(read.frame.columns))
     if cells_in_series:
         estimator.card = estimator.card.model_copy(update={"cells_in_series": cells_in_series})
     signals = Signals.from_frame(read.frame, estimator.card.cells_in_series)
-    warnings = read.warnings + doubts_about(estimator, signals, log)
+    with remedies_for(log, place):
+        warnings = [*map(in_place, read.warnings), *doubts_about(estimator, signals, log)]
 
     estimates = estimator.estimate(
         read.frame,

@@ -52,7 +52,8 @@ def status(
 
 def _show_logs(found: "Status") -> None:
     counts = ", ".join(f"{n} {role}" for role, n in Counter(x.role for x in found.logs).items())
-    print(f"Workspace: {found.workspace}\nLogs: {counts or 'none'}")
+    facts = ", ".join(f"{key} = {value}" for key, value in found.cell.items())
+    print(f"Workspace: {found.workspace}\nCell: {facts or 'not stated'}\nLogs: {counts or 'none'}")
     _some([f"{log.name} ({log.role}): {log.reason}" for log in found.logs if log.reason])
     if found.drift:
         drifted = [entry for entry in reversed(found.drift) if entry.drifted]
@@ -67,22 +68,29 @@ def _show_logs(found: "Status") -> None:
 
 
 def _show_models(found: "Status") -> None:
+    """A table for each set of held-out tests, since scores on different tests do not compare."""
     print("Models, oldest first; scores in points of SoC:" if found.models else "Models: none")
-    print_table(
-        ["id", "trained (UTC)", "on tests", "validation", "held-out RMSE", "95% covers", ""],
-        [
+    sets = list(dict.fromkeys(model.held_out_set for model in found.models))
+    for held_out_set in sets:
+        models = [model for model in found.models if model.held_out_set == held_out_set]
+        if len(sets) > 1:
+            heading = f"On held-out set {held_out_set}, whose scores compare with no other's:"
+            print(heading if held_out_set else "Not scored:")
+        print_table(
+            ["id", "trained (UTC)", "on tests", "validation", "held-out RMSE", "95% covers", ""],
             [
-                model.model_id,
-                f"{model.trained_at:%Y-%m-%d %H:%M}" if model.trained_at else None,
-                len(model.lineage.training) if model.lineage else None,
-                model.validation_score_pct,
-                model.rmse_pct,
-                None if model.coverage is None else f"{model.coverage:.0%}",
-                "champion" if model.champion else "",
-            ]
-            for model in found.models
-        ],
-    )
+                [
+                    model.model_id,
+                    f"{model.trained_at:%Y-%m-%d %H:%M}" if model.trained_at else None,
+                    len(model.lineage.training) if model.lineage else None,
+                    model.validation_score_pct,
+                    model.rmse_pct,
+                    None if model.coverage is None else f"{model.coverage:.0%}",
+                    "champion" if model.champion else "",
+                ]
+                for model in models
+            ],
+        )
     for promotion in found.promotions[-1:]:
         print(f"Champion: {promotion.model_id}, since {promotion.promoted_at:%Y-%m-%d %H:%M} UTC")
         _some(promotion.reasons)

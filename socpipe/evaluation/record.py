@@ -28,9 +28,11 @@ class ContractTally(Result):
 
 class LogEntry(Result):
     name: str
-    role: Literal["training", "validation", "held-out", "unlabelled", "duplicate", "quarantined"]
+    role: Literal[
+        "training", "validation", "held-out", "unlabelled", "duplicate", "set aside", "quarantined"
+    ]
     reason: str = ""
-    """Why a log that is unlabelled, duplicate or quarantined was not used."""
+    """Why it was not used."""
     format: str = ""
     rows: int = 0
     duration_s: float = 0.0

@@ -12,9 +12,7 @@ from socpipe.history import LabelledTest
 from socpipe.outputs import Outputs
 from socpipe.pipeline.campaign import Campaign
 from socpipe.pipeline.catalogue import usable_tests
-from socpipe.pipeline.settings_file import as_trained
 from socpipe.report.cell import cell_files
-from socpipe.runtime.card import Card
 from socpipe.runtime.estimator import spec_of
 from socpipe.storage import Workspace
 
@@ -34,7 +32,7 @@ def write_cell(workspace: Workspace, model_id: str, folder: Path, force: bool) -
             f"{model_id} learns SoC without a circuit, so it has no cell to show. "
             "Name a model that has one, as in --model ekf or --model fused."
         )
-    training, tests = _training_and_unseen(workspace, model_id, card)
+    training, tests = _training_and_unseen(workspace, model_id)
     tables = cell_tables(ecm, card.valid_range, conditions_of(training))
     thevenin = fit_thevenin(ecm, tables, card.valid_range)
     fits = [fit for test in tests if (fit := voltage_fit(ecm, thevenin, sampling, test))]
@@ -43,11 +41,11 @@ def write_cell(workspace: Workspace, model_id: str, folder: Path, force: bool) -
 
 
 def _training_and_unseen(
-    workspace: Workspace, model_id: str, card: Card
+    workspace: Workspace, model_id: str
 ) -> tuple[Iterable[LabelledTest], Iterable[LabelledTest]]:
     if not usable_tests(workspace.lake):
         return (), ()
-    settings = as_trained(workspace.settings(), card)
+    settings = workspace.settings()
     campaign = Campaign(workspace.lake, settings, workspace.roles.given())
     lineage = workspace.models.lineage(model_id)
     seen = {source.id for source in [*lineage.training, *lineage.validation]}

@@ -95,7 +95,7 @@ class _Reader:
         self, paths: Sequence[Location], last_cycle: int | None = None, is_sister: bool = True
     ) -> Cycles:
         """Raw logs win over a table that lies among them."""
-        settings, lake = self.settings, self.workspace.lake
+        settings, lake = self.settings, self.workspace.health_lake
         source = find_source(paths, settings, last_cycle)
         result = IngestResult() if source.table else self.ingest(self.workspace, paths, settings)
         refused = [*result.quarantined, *result.waiting]

@@ -78,9 +78,8 @@ def doubts_about(estimator: Estimator, signals: Signals, log: Path) -> list[str]
         )
     if valid.temperature_c is not None and not signals.has_temperature:
         raise LogError(
-            f"{log} has no temperature, and {estimator.card.name} needs one. State it in the "
-            f'workspace\'s socpipe.toml:\n[logs."{"*" if log.is_dir() else log.name}"]\n'
-            "ambient_temperature_celsius = 25"
+            f"{log} has no temperature, and {estimator.card.name} needs one. "
+            "State it in socpipe.toml, as in ambient_temperature_celsius = 25."
         )
     ranges = [
         ("voltage", valid.voltage_v, "V"),

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 import tomlkit
 from pydantic import BaseModel
 
-from socpipe.runtime.card import Card
 from socpipe.settings import LogFacts, Settings
 from socpipe.settings.cell import CellSettings
 from socpipe.settings.health import HealthSettings
@@ -27,14 +26,8 @@ _HEADER = (
 
 def write_settings(workspace: Workspace, **chosen: object) -> bool:
     """False if the file is there already."""
-    return workspace.write_for_user(workspace.settings_path, commented_settings(**chosen))
-
-
-def as_trained(settings: Settings, card: Card) -> Settings:
-    """What was given to `run` only as a flag is not in the file, but the model remembers it."""
-    remembered = card.model_dump(include={"capacity_ah", "cells_in_series"})
-    unstated = remembered.keys() - settings.model_fields_set
-    return settings.model_copy(update={key: remembered[key] for key in unstated})
+    text, blank = commented_settings(**chosen), commented_settings()
+    return workspace.write_for_user(workspace.settings_path, text, blank)
 
 
 def commented_settings(**chosen: object) -> str:

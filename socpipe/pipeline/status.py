@@ -1,16 +1,20 @@
 """What a workspace holds, as plain data."""
 
+import hashlib
 from datetime import datetime
+from typing import Any
 
 from pydantic import BaseModel
 
 from socpipe.evaluation.record import DriftEntry
+from socpipe.notes import placed
 from socpipe.pipeline.campaign import roles_given_to
 from socpipe.pipeline.catalogue import catalogue_of
+from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location, Workspace
 from socpipe.storage.champion import Promotion
 from socpipe.storage.lake import StoredTest
-from socpipe.storage.models import Lineage, name_of
+from socpipe.storage.models import Lineage, Scores, name_of
 from socpipe.storage.store import DamagedFileError
 
 
@@ -34,11 +38,15 @@ class ModelStatus(BaseModel):
     """On the tests that were held out when a run last reported this model."""
     coverage: float | None
     held_out_tests: int | None
+    held_out_set: str | None
+    """Stands for those tests and their labels. Scores compare only within one set."""
     lineage: Lineage | None
 
 
 class Status(BaseModel):
     workspace: Location
+    cell: dict[str, Any]
+    """The facts about the cell that are stated, in socpipe.toml or by earlier flags."""
     champion: str | None
     champion_id: str | None
     report: Location | None
@@ -68,9 +76,15 @@ def status_of(workspace: Workspace, verify_lake: bool = False) -> Status:
         for test, role in zip(catalogue.tests, roles_given_to(catalogue.tests, given), strict=True)
     ]
     logs += [LogStatus.model_validate(entry, from_attributes=True) for entry in catalogue.unused]
+    settings_path = workspace.where_to_state
+    for log in logs:
+        log.reason = placed(log.reason, log.name, settings_path)
     models = [_model_status(workspace, id, champion_id) for id in ids]
     return Status(
         workspace=workspace.root,
+        cell=workspace.settings().model_dump(
+            include=set(CellSettings.model_fields), exclude_unset=True
+        ),
         champion=name_of(champion_id) if champion_id else None,
         champion_id=champion_id,
         report=last.report if last else None,
@@ -106,5 +120,12 @@ def _model_status(workspace: Workspace, model_id: str, champion_id: str | None) 
         rmse_pct=scores.held_out.overall.rmse_pct if scores else None,
         coverage=scores.held_out.overall.coverage if scores else None,
         held_out_tests=len(scores.held_out.tests) if scores else None,
+        held_out_set=_set_of(scores) if scores else None,
         lineage=lineage,
     )
+
+
+def _set_of(scores: Scores) -> str:
+    """An earlier champion is scored only on those of a run's tests that it never saw."""
+    tests = f"{scores.held_out_digest} {len(scores.held_out.tests)}"
+    return hashlib.sha256(tests.encode()).hexdigest()[:8]

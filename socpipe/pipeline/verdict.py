@@ -11,6 +11,20 @@ def unfit_to_ship(workspace: Workspace, model_id: str | None, settings: Settings
         return ["There is no champion."]
     if damage := workspace.models.damage(model_id):
         return [f"{damage.path} is damaged: {damage.cause}."]
+    if other := other_facts(workspace, model_id, settings):
+        return [f"It was trained with {other}."]
     if (scores := workspace.models.scores(model_id)) is None:
         return ["It has no scores on held-out tests."]
     return unfit_because(scores.held_out, settings.ship)
+
+
+def other_facts(workspace: Workspace, model_id: str, settings: Settings) -> str:
+    """How the facts that a whole model was trained with differ from `settings`; or else empty."""
+    on_card = {"cells_in_series", *["capacity_ah"] * (settings.label_capacity == "rated")}
+    then = workspace.models.lineage(model_id).cell
+    then = then or workspace.models.card(model_id).model_dump(include=on_card)
+    return ", and ".join(
+        f"{key} = {then[key]}, where the workspace has {now}"
+        for key, now in settings.meaning_of_soc().items()
+        if settings.capacity_ah and then.get(key, now) != now
+    )

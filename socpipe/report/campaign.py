@@ -15,6 +15,7 @@ from socpipe.report.wording import celsius, duration, short_number
 
 _ROLE_COLOURS = {
     "quarantined": chart.VERMILION,
+    "set aside": chart.GREY,
     "duplicate": chart.GREY,
     "unlabelled": chart.GREY,
     "held-out": chart.ORANGE,

@@ -42,6 +42,12 @@ class CellSettings(Section):
             raise ValueError("temperature_min_c must be below temperature_max_c")
         return self
 
+    def meaning_of_soc(self) -> dict[str, object]:
+        """Models that differ in any of these estimate different things."""
+        return self.model_dump(
+            include={"capacity_ah", "cells_in_series", "label_from", "label_capacity"}
+        )
+
     def rated_capacity_ah(self) -> float:
         """`capacity_ah`, for work that cannot do without it."""
         if self.capacity_ah is None:

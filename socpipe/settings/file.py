@@ -45,9 +45,11 @@ class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings
         return LogFacts(**stated)
 
 
-def load_settings(path: Path | None = None, **flags: object) -> Settings:
-    """Read `path` if it exists. Flags win over it, except those that are None or empty."""
-    stored = _read_toml(path) if path and path.exists() else {}
+def load_settings(
+    path: Path | None = None, beneath: dict[str, Any] | None = None, /, **flags: object
+) -> Settings:
+    """Read `path` if it exists, over `beneath`. Flags win, except those that are None or empty."""
+    stored = (beneath or {}) | (_read_toml(path) if path and path.exists() else {})
     given = {key: value for key, value in flags.items() if value not in (None, [], ())}
     try:
         return Settings.model_validate(_merged(stored, given))
@@ -82,6 +84,8 @@ def _describe(problem: Any, path: Path | None, flags: dict[str, object]) -> str:
     cause = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
         cause = "no such setting. `socpipe init` writes a file that lists them all"
+        if key in LogFacts.model_fields:
+            cause = 'it is a fact about logs. Put it under [logs."GLOB"], with "*" for all of them'
     if not _was_given(problem["loc"], flags):
         return ", ".join(filter(None, [str(path or "settings"), key])) + f": {cause}."
     name = problem["loc"][0]

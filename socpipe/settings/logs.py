@@ -33,6 +33,9 @@ class LogFacts(Section):
         default=None, ge=0, le=1, description="The state of charge at the first row, 0 to 1."
     )
     cell: str | None = Field(default=None, description="The name of the cell that was tested.")
+    same_type: bool = Field(
+        default=False, description="These logs are of this cell type, though they look unlike it."
+    )
     ignore: bool = Field(default=False, description="Leave these files out of ingest and check.")
     columns: dict[Literal[Measured, Unitless], str | int] = Field(
         default={},
@@ -77,6 +80,7 @@ RAW_FILE_FACTS = frozenset(LogFacts.model_fields) - {
     "ambient_temperature_celsius",
     "start_soc",
     "cell",
+    "same_type",
     "ignore",
 }
 """Those that can be applied only by reading the raw file."""

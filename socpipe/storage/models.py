@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
@@ -39,6 +39,8 @@ class Lineage(BaseModel):
     validation: list[Source]
     """Empty if blocks of the training tests validated it."""
     builds_on: list[str] = []
+    cell: dict[str, Any] = {}
+    """The settings that say what its SoC means. Empty if they were not recorded."""
     files: dict[str, str] = {}
     """Path below the model's folder -> SHA-256."""
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import BaseModel
 
@@ -15,6 +15,7 @@ from socpipe.files import user_folder
 from socpipe.settings import Settings, load_settings
 from socpipe.storage.champion import Champion
 from socpipe.storage.location import Location, locate, resolved
+from socpipe.storage.migrations import workspace as migration
 from socpipe.storage.models import Models
 from socpipe.storage.roles import Roles
 from socpipe.storage.runs import Runs
@@ -25,11 +26,9 @@ if TYPE_CHECKING:
     from socpipe.runtime import Estimator
     from socpipe.storage.lake import Lake
 
-FORMAT = 2
-"""Format 2 adds keys and fields to format 1 and changes none, so both are read alike."""
+FORMAT = 3
 
 _RECORDS = (
-    "cell.json",
     "champion.json",
     "cycles.json",
     "drift.json",
@@ -55,6 +54,8 @@ _OWN_KEYS = re.compile(
 
 class _Marker(BaseModel):
     format: int
+    cell: dict[str, Any] = {}
+    """Facts that were given as flags."""
 
 
 def is_own_key(key: str) -> bool:
@@ -74,8 +75,9 @@ class Workspace:
         self.champion = Champion(self.store)
         self.roles = Roles(self.store)
         self.runs = Runs(self.store)
+        self._facts: dict[str, Any] = {}
         try:
-            self._format = self._format_in(self.store.read_record(MARKER, _Marker))
+            self._marker = self._known(self.store.read_record(MARKER, _Marker))
         except DamagedFileError as error:
             raise SocpipeError(
                 f"{error.path} does not give a workspace's format. Restore it from a backup, or "
@@ -126,6 +128,13 @@ class Workspace:
 
         return Lake(self.store)
 
+    @cached_property
+    def health_lake(self) -> "Lake":
+        """The logs given to `health` and `fleet`, which may be of any cell. Nothing trains here."""
+        from socpipe.storage.lake import Lake
+
+        return Lake(Store(self.store.path("health")))
+
     @property
     def contracts_path(self) -> Path:
         """The user's own suites, on this machine."""
@@ -153,18 +162,47 @@ class Workspace:
         digest = hashlib.sha256(str(self.root).encode(errors="replace")).hexdigest()[:8]
         return user_folder("state") / "prefect" / f"{self.name[:40]}-{digest}"
 
-    def settings(self, **flags: object) -> Settings:
-        copy = local_copy(self.settings_path)
-        try:
-            return load_settings(copy, **flags)
-        except UsageError as error:
-            raise UsageError(str(error).replace(str(copy), str(self.settings_path))) from None
+    @property
+    def settings_file(self) -> Path:
+        """On this machine. While the workspace's own states nothing, ./socpipe.toml stands in."""
+        own, beside = local_copy(self.settings_path), Path(self.settings_path.name)
+        if beside.is_file() and not Path(MARKER).exists() and _states_nothing(own):
+            return own if own.resolve() == beside.resolve() else beside
+        return own
 
-    def write_for_user(self, path: Location, text: str) -> bool:
-        """False if the file is there already: it is then the user's, and is never replaced."""
-        return not self.store.has(path.name) and self.store.write_if_absent(
-            path.name, text.encode()
-        )
+    @property
+    def where_to_state(self) -> Location:
+        """The settings file that a remedy names. One that is made there will be read."""
+        is_own = self.settings_file.is_absolute() and self.settings_file.exists()
+        return self.settings_path if is_own else Path(self.settings_path.name)
+
+    def settings(self, **flags: object) -> Settings:
+        """Flags win over the file, and that over the facts that earlier flags gave."""
+        file = self.settings_file
+        self._facts = self._facts or self._current(self._marker).cell
+        try:
+            return load_settings(file, self._facts, **flags)
+        except UsageError as error:
+            shown = self.settings_path if file.is_absolute() else file
+            raise UsageError(str(error).replace(str(file), str(shown))) from None
+
+    def remember(self, facts: dict[str, Any]) -> None:
+        """One atomic write. Its format keeps older versions from what they would misread."""
+
+        def changed(stored: _Marker | None) -> _Marker:
+            return _Marker(format=FORMAT, cell=self._current(self._known(stored)).cell | facts)
+
+        if changed(self._marker) != self._marker:
+            self._marker = self.store.update_record(MARKER, _Marker, changed)
+            self._facts = self._marker.cell
+
+    def write_for_user(self, path: Location, text: str, blank: str | None = None) -> bool:
+        """False if the file is there already: unless it reads `blank`, it is the user's."""
+        stored = self.store.backend.get(path.name)
+        if stored is None:
+            return self.store.write_if_absent(path.name, text.encode())
+        is_ours = stored.content.decode(errors="replace") == blank != text
+        return is_ours and self.store.backend.replace(path.name, text.encode(), stored.version)
 
     def watched(self, folders: Sequence[str]) -> list[Location]:
         """Where the paths of a `watch` setting lead."""
@@ -182,25 +220,27 @@ class Workspace:
         return self.models.load(self.model_id(name_or_id))
 
     def _upgrade(self) -> None:
-        """One atomic write, which keeps older versions from what they would misread."""
-
-        def current(marker: _Marker | None) -> _Marker:
-            self._format_in(marker)
-            return _Marker(format=FORMAT)
-
         root = self.root
         if isinstance(root, Path) and root.exists() and not os.access(root, os.W_OK):
             raise SocpipeError(
                 f"{root} is read-only, and this command writes to it. Work on a copy, or change "
                 "its permissions. `status`, `predict` and `export` work as it is."
             )
-        if self._format != FORMAT:
-            self._format = self.store.update_record(MARKER, _Marker, current).format
+        self.remember({})
 
-    def _format_in(self, marker: _Marker | None) -> int | None:
+    def _current(self, marker: _Marker | None) -> _Marker:
+        if marker and marker.format < FORMAT:
+            return _Marker(format=FORMAT, cell=migration.cell_facts(self.store))
+        return marker or _Marker(format=FORMAT)
+
+    def _known(self, marker: _Marker | None) -> _Marker | None:
         if marker and marker.format > FORMAT:
             raise SocpipeError(
                 f"{self.root} has workspace format {marker.format}, and this socpipe reads up to "
                 f"{FORMAT}. Nothing was changed. Upgrade socpipe, or use another --workspace."
             )
-        return marker.format if marker else None
+        return marker
+
+
+def _states_nothing(file: Path) -> bool:
+    return not (file.exists() and re.search(rb"(?m)^[ \t]*[^#\s]", file.read_bytes()))

@@ -51,6 +51,7 @@ def test_raw_logs_become_cycles_a_forecast_a_report_and_artifacts(tmp_path, serv
     artifacts = server.artifacts(server.flow_runs(tmp_path / "workspace", "health")[0])
     for kind in ("summary", "fade", "backtest", "excluded"):
         assert artifacts[f"health-raw-cell-{kind}"]
+    assert Workspace(tmp_path / "workspace").lake.files() == [], "training could learn from them"
 
 
 def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):

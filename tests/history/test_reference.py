@@ -57,7 +57,7 @@ def test_a_part_full_start_has_no_labels_but_a_reason_and_a_remedy(soc, curve):
     log = Cycler(soc, curve=curve).rest(60).current(-2.0, 1200).log()
     assert np.isnan(labels(log)).all()
     assert "does not begin full" in reason(log)
-    assert "start_soc" in reason(log)
+    assert "start_soc = " in reason(log)
 
 
 def test_a_stated_start_labels_a_part_full_log():

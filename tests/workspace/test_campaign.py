@@ -14,7 +14,7 @@ from socpipe.settings import Settings
 from socpipe.storage import Store
 from socpipe.storage.lake import Lake
 from socpipe.training import fit_estimator
-from tests.history.cycler import LFP, Cycler
+from tests.history.cycler import Cycler
 
 DAY_S = 86_400
 
@@ -318,7 +318,6 @@ def test_a_packs_tests_reach_training_as_one_cells(folder):
         (cell(1.9), 2.0, None),
         (cell(1.9), 4.0, "no log gives more than 1.9"),
         (cell(1.0), 2.0, "different cell types: from full to empty"),
-        (cell(curve=LFP), 2.0, "different cell types: some are full at 3.6 V"),
     ],
 )
 def test_ingest_doubts_a_stated_capacity_or_a_mix_of_cells(folder, other, stated_ah, words):

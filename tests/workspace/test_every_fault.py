@@ -254,4 +254,4 @@ def test_a_promotion_by_hand_that_upgrades_the_workspace(survives_every_fault, t
         trained, lambda root: promote(Workspace.open(root, write=True), first)
     )
     assert [each["by_user"] for each in stored["champion.json"]["promotions"]] == [0, 0, 1]
-    assert stored["workspace.json"] == {"format": 2}
+    assert stored["workspace.json"]["format"] == 3

@@ -93,7 +93,10 @@ def test_reading_it_writes_nothing_and_the_upgrade_changes_one_file(unpacked, fa
     after = contents()
     changed = [path.name for path, content in before.items() if after[path] != content]
     assert changed == ["workspace.json"]
-    assert json.loads((root / "workspace.json").read_text()) == {"format": 2}
+    assert json.loads((root / "workspace.json").read_text()) == {
+        "format": 3,
+        "cell": {"capacity_ah": 3.0, "cells_in_series": 1},
+    }
 
 
 def test_it_can_be_copied_into_a_bucket(workspace, facts, bucket):

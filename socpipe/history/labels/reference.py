@@ -20,7 +20,7 @@ from socpipe.notes import Note
 from socpipe.settings import LogFacts
 from socpipe.settings.cell import CellSettings
 
-_REMEDY = "If you know the state of charge at the start, state start_soc in socpipe.toml."
+_REMEDY = "If you know the SoC at the start, state it in socpipe.toml, as in start_soc = 0.8."
 # Cells give up to a fifth more than their rating, at a slow rate.
 _MOST_CAPACITIES = 1.3
 _LARGEST_MISS = 0.05
@@ -171,5 +171,8 @@ def _why_unlabelled(anchors: list[Anchor], survey: Survey) -> str:
     others = f" The count is lost at {gaps:,} later gap{'s' * (gaps > 1)} too." if gaps else ""
     remedy = f" {_REMEDY}" if first.row == 0 else ""
     if survey.has_logged_soc:
-        remedy += " To take the log's own SoC column as the reference, give --label-from log."
+        remedy += (
+            " To take the log's own SoC column as the reference, give `run` --label-from log, "
+            'or set label_from = "log" in socpipe.toml.'
+        )
     return f"{extent}, because {first.reason}.{others}{remedy}"

@@ -6,8 +6,9 @@ from statistics import median
 from socpipe.evaluation.record import LogEntry
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.groups import grouped
-from socpipe.history.split import Role
+from socpipe.history.split import Role, listed
 from socpipe.history.training_data import in_blocks
+from socpipe.notes import placed
 from socpipe.pipeline.campaign import roles as steps
 from socpipe.pipeline.campaign.days import joined
 from socpipe.pipeline.campaign.parts import Cutter, EarlierRoles, Part, cells_of
@@ -25,7 +26,13 @@ _SCORING_BUDGET = 0.375
 class Campaign:
     """Holds references and no rows. `given` has the roles from earlier runs."""
 
-    def __init__(self, lake: Lake, settings: Settings, given: Mapping[str, Role]) -> None:
+    def __init__(
+        self,
+        lake: Lake,
+        settings: Settings,
+        given: Mapping[str, Role],
+        settings_path: object = "socpipe.toml",
+    ) -> None:
         self.settings, self._lake = settings, lake
         catalogue, earlier = catalogue_of(lake), EarlierRoles(given)
         stored = [*catalogue.tests, *catalogue.rests]
@@ -62,10 +69,14 @@ class Campaign:
         self.new = tuple(part for part in parts if earlier.of(part) is None)
         self.voltage_limits_v = catalogue.voltage_limits_v
         used = {p.id: role for role, own in days.items() for day in own for p in day}
-        self.logs: list[LogEntry] = log_entries(catalogue, merged, used)
+        self.logs: list[LogEntry] = [
+            log.model_copy(update={"reason": placed(log.reason, log.name, settings_path)})
+            for log in log_entries(catalogue, merged, used)
+        ]
         left_out = len(parts) - len(self.training) - len(self.validation) - len(self.held_out)
         self.remarks = (
             *doubts_about(catalogue.tests),
+            *_on_other_types(catalogue.unused, settings_path),
             *split.remarks,
             *remarks_on(parts, worn_cycles, left_out, settings),
         )
@@ -148,3 +159,9 @@ class Campaign:
     def _for_scoring(self, days: Sequence[steps.Day]) -> list[steps.Day]:
         rows, hours = self.settings.training_rows, self.settings.training_hours
         return steps.sampled(days, _SCORING_BUDGET * rows, _SCORING_BUDGET * hours)
+
+
+def _on_other_types(unused: Sequence[LogEntry], settings_path: object) -> Iterator[str]:
+    if logs := [log for log in unused if log.role == "set aside"]:
+        why = placed(logs[0].reason, logs[0].name, settings_path)
+        yield f"Set aside: {listed([log.name for log in logs])}. {logs[0].name}: {why}"

@@ -2,21 +2,27 @@
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
 from socpipe.evaluation.record import LogEntry
+from socpipe.history.cell_type import Specimen, of_other_types
 from socpipe.history.split import listed
 from socpipe.pipeline.catalogue.duplicates import Chain, find_duplicates, once_shared
 from socpipe.storage import Workspace
 from socpipe.storage.lake import Lake
 from socpipe.storage.lake.records import RawFile, StoredLog, StoredTest, Summary
+from socpipe.storage.roles import Roles
 
 _LARGEST_STEP_C = 2.0
 _WIDEST_GROUP_C = 4.0
 _USUAL_SETTING_C = 5
+_OF_ANOTHER_TYPE = (
+    "It seems to be of another type of cell, since {}. Give that type its own --workspace. "
+    "If it is of this type, state same_type = true in socpipe.toml."
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Catalogue:
 
 
 def catalogue_of(lake: Lake) -> Catalogue:
-    return make_catalogue(lake.files())
+    return make_catalogue(lake.files(), Roles(lake.store).given())
 
 
 def cell_limits_v(workspace: Workspace) -> tuple[float, float] | None:
@@ -61,7 +67,8 @@ def usable_tests(lake: Lake) -> list[StoredTest]:
     return catalogue_of(lake).tests
 
 
-def make_catalogue(files: list[RawFile]) -> Catalogue:
+def make_catalogue(files: list[RawFile], given: Collection[str]) -> Catalogue:
+    """`given` has the ids of the tests, and of their parts, that have had a role."""
     # The same file under the same name, in a copy of its folder, is not worth a line of its own.
     distinct = list({(f.name, f.sha256): f for f in files if not f.ignored}.values())
     logs = [log for file in distinct for log in file.logs]
@@ -108,6 +115,17 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
         chain: ("duplicate", f"It repeats rows of {listed([twin.name for twin in twins])}.")
         for chain, twins in duplicates.items()
     }
+    had_roles = {id.partition("@")[0] for id in given}
+    specimens = {
+        chain: _specimen(test, file_of[test.id, test.name], had_roles)
+        for chain, test in zip(usable, tests, strict=False)
+    }
+    evidence = of_other_types(list(specimens.values()))
+    left_out |= {
+        chain: ("set aside", _OF_ANOTHER_TYPE.format(evidence[specimen]))
+        for chain, specimen in specimens.items()
+        if specimen in evidence
+    }
     reasons = {(log.id, log.name): why for c, (_, why) in left_out.items() for log in c.logs}
     unused = [_entry(chain.logs, role, why) for chain, (role, why) in left_out.items()]
     unused += [_entry((log,), "quarantined", log.quarantined) for log in logs if not log.blob]
@@ -117,7 +135,21 @@ def make_catalogue(files: list[RawFile]) -> Catalogue:
         if file.refusal and not file.stray
     ]
     unused.sort(key=lambda entry: entry.name)
-    return Catalogue(tests[: len(usable)], tests[len(usable) :], unused, reasons)
+    kept = [test for chain, test in zip(usable, tests, strict=False) if chain not in left_out]
+    return Catalogue(kept, tests[len(usable) :], unused, reasons)
+
+
+def _specimen(test: StoredTest, file: RawFile, had_roles: set[str]) -> Specimen:
+    log = test.logs[0]
+    return Specimen(
+        source=(log.format, *log.summary.columns),
+        folder=str(file.path.parent),
+        limit_v=test.limits.max_v if test.soc_range[1] >= 1 else None,
+        temperature_c=test.temperature_c,
+        ocv_v=log.summary.ocv_v,
+        has_had_a_role=not had_roles.isdisjoint(test.related_ids),
+        is_vouched_for=bool(file.facts and file.facts.same_type),
+    )
 
 
 def _chains(logs: list[StoredLog]) -> list[Chain]:

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from socpipe.history.cycles import CUT_OFF_SHARE
-from socpipe.history.groups import grouped
 from socpipe.history.split import listed
 from socpipe.storage.lake import StoredTest
 from socpipe.storage.lake.records import StoredLog
 
 _WARM_C = 15.0
 _LEAST_CAPACITY_SHARE = 0.75
-_SAME_LIMIT_V = 0.08
 _SAME_CUT_OFF_V = 0.55
 _LARGEST_CAPACITY_STEP = 1.4
 _ONE_TYPE = "A workspace is for one cell type: give each its own --workspace."
@@ -19,7 +17,7 @@ _ONE_TYPE = "A workspace is for one cell type: give each its own --workspace."
 
 def doubts_about(tests: Sequence[StoredTest], unlabelled: Sequence[StoredLog] = ()) -> list[str]:
     emptied = sorted(filter(_runs_from_full_to_empty, tests), key=_given_ah)
-    on_types = _on_charge_limits(tests) or _on_sizes(emptied) or _on_cut_offs(emptied, unlabelled)
+    on_types = _on_sizes(emptied) or _on_cut_offs(emptied, unlabelled)
     doubts = [on_types, _on_capacity(emptied)]
     return [doubt for doubt in doubts if doubt]
 
@@ -48,19 +46,6 @@ def _on_capacity(emptied: Sequence[StoredTest]) -> str:
         f"capacity_ah is {most.logs[0].capacity_ah:g}, but no log gives more than "
         f"{_given_ah(most):.3g} Ah from full to empty ({most.name}). Unless the cell is cold or "
         "worn, or these logs stop early, correct capacity_ah or the unit of the current."
-    )
-
-
-def _on_charge_limits(tests: Sequence[StoredTest]) -> str:
-    """Only a log that reaches a full charge shows its limit."""
-    full = [test for test in tests if test.soc_range[1] >= 1]
-    by_limit = sorted(grouped(full, lambda test: test.limits.max_v).items())
-    if not by_limit or by_limit[-1][0] - by_limit[0][0] <= _SAME_LIMIT_V:
-        return ""
-    low, high = (f"{volts:g} V ({_named(own)})" for volts, own in (by_limit[0], by_limit[-1]))
-    return (
-        f"The logs seem to be of different cell types: some are full at {low}, others at {high}. "
-        f"{_ONE_TYPE} If they are of one, state voltage_max_v."
     )
 
 

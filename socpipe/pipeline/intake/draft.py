@@ -128,7 +128,7 @@ def _label(source: _Source, file: RawFile, job: Job, settings: Settings, scratch
     if context.continues:
         facts = facts.model_copy(update={"start_soc": context.start_soc})
     labelling = plan_labels(source.batches, settings, facts, aged_ah=context.aged_ah)
-    summary, fingerprint = Summariser(source.rows), Fingerprinter(labelling.span_s)
+    summary, fingerprint = Summariser(source.rows, settings), Fingerprinter(labelling.span_s)
 
     def observed() -> Iterator[pl.DataFrame]:
         for batch in labelling.apply(source.batches()):

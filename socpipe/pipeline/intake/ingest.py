@@ -17,6 +17,7 @@ from socpipe.pipeline.intake.result import IngestResult, tally
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, locate, resolved
 from socpipe.storage.lake.lake import Lake, Listing
+from socpipe.storage.roles import Roles
 from socpipe.storage.sources import Found, find_raw_logs
 from socpipe.storage.workspace import is_own_key
 
@@ -100,13 +101,21 @@ def fill_lake(
         files = lake.files()
     lake.sweep(files)
 
-    result = tally(found, named, plan, done, before, files, settings)
+    roles = Roles(lake.store).given()
+    result = tally(found, named, plan, done, before, files, settings, roles)
     unread = any(file.unread and file.path in given for file in files)
     if logs and stamps_hold and not unread and done >= {job.path for job in plan.jobs}:
         last = _LastIngest(
             digest=digest(lake.listing()),
             result=tally(
-                found, named, IngestPlan([], waiting, plan.ignored), set(), files, files, settings
+                found,
+                named,
+                IngestPlan([], waiting, plan.ignored),
+                set(),
+                files,
+                files,
+                settings,
+                roles,
             )
             if done or plan.remarks
             else result,

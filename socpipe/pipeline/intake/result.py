@@ -1,6 +1,7 @@
 """What became of each file that an ingest was given."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import partial
 from pathlib import Path
 
 from pydantic import BaseModel, Field
@@ -8,7 +9,7 @@ from pydantic import BaseModel, Field
 from socpipe.evaluation.record import ContractTally
 from socpipe.history.groups import grouped
 from socpipe.history.split import listed
-from socpipe.notes import printable
+from socpipe.notes import placed, printable
 from socpipe.pipeline.catalogue import Catalogue, make_catalogue
 from socpipe.pipeline.catalogue.doubts import doubts_about
 from socpipe.pipeline.intake.plan import IngestPlan
@@ -69,6 +70,14 @@ class IngestResult(BaseModel):
         """The given files that have a log in the lake."""
         return list(dict.fromkeys(log.path for log in self.ingested + self.unchanged))
 
+    def place_remedies(self, settings_path: Location) -> None:
+        for log in [*self.ingested, *self.unchanged, *self.quarantined]:
+            in_place = partial(placed, log_name=log.file, settings_path=settings_path)
+            log.reason, log.unlabelled_because = map(in_place, (log.reason, log.unlabelled_because))
+            log.notes, log.warnings = (
+                list(map(in_place, own)) for own in (log.notes, log.warnings)
+            )
+
     def headline(self) -> str:
         kinds = {
             "ingested": self.ingested,
@@ -93,12 +102,13 @@ def tally(
     before: list[RawFile],
     after: list[RawFile],
     settings: Settings,
+    given: Collection[str],
 ) -> IngestResult:
     """A file in `named` was given by itself, and so is no stray, whatever it holds."""
-    catalogue, files = make_catalogue(after), {file.path: file for file in after}
+    catalogue, files = make_catalogue(after, given), {file.path: file for file in after}
     checked = [log for path in done for log in files[path].logs]
     result = IngestResult(
-        new_tests=_new_tests(make_catalogue(before), catalogue) if done else [],
+        new_tests=_new_tests(make_catalogue(before, given), catalogue) if done else [],
         tests=len(catalogue.tests),
         voltage_limits_v=catalogue.voltage_limits_v,
         contracts=tally_contracts(each for log in checked for each in log.contracts),
@@ -181,7 +191,7 @@ def _unapplied(files: list[RawFile], settings: Settings) -> Iterator[str]:
             yield (
                 f"The change of {keys} is not applied to {listed([file.name for file in own])}: "
                 "that takes the raw file, which cannot be read. The rows stay in use as they were "
-                "read. Bring the raw file back, or set ignore = true for it in socpipe.toml."
+                "read. Bring the raw file back, or undo the change."
             )
 
 

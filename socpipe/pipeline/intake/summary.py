@@ -4,6 +4,9 @@ import numpy as np
 import polars as pl
 
 from socpipe import columns
+from socpipe.history.cell_type import open_circuit_v
+from socpipe.history.labels.charge import floats
+from socpipe.settings.cell import CellSettings
 from socpipe.storage.lake.records import Edge, Summary
 
 _EDGE_ROWS = 8
@@ -13,7 +16,9 @@ _TEMPERATURES = (columns.AMBIENT_TEMPERATURE, columns.SURFACE_TEMPERATURE)
 class Summariser:
     """Takes a labelled log's batches in order."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, cell: CellSettings) -> None:
+        self._cell = cell
+        self._ocv_v: list[float | None] = []
         self._rows = rows
         self._stride = 1 + rows // 20_000
         self._head: pl.DataFrame | None = None
@@ -25,6 +30,13 @@ class Summariser:
     def add(self, batch: pl.DataFrame) -> None:
         if self._head is None:
             self._head = batch.head(_EDGE_ROWS)
+            time_s, voltage_v, current_a = (floats(batch, name) for name in columns.REQUIRED)
+            voltage_v = voltage_v / self._cell.cells_in_series
+            c_rate, labels = (
+                current_a / self._cell.rated_capacity_ah(),
+                batch[columns.REFERENCE_SOC],
+            )
+            self._ocv_v = open_circuit_v(time_s, voltage_v, c_rate, labels.to_numpy())
         self._tail = batch.tail(_EDGE_ROWS)
         soc = batch[columns.REFERENCE_SOC].drop_nulls().to_numpy()
         self._labelled_rows += len(soc)
@@ -38,6 +50,8 @@ class Summariser:
         assert self._head is not None
         return Summary(
             rows=self._rows,
+            columns=tuple(self._head.columns),
+            ocv_v=self._ocv_v,
             first=_edge(self._head, 0),
             last=_edge(self._tail, -1),
             labelled_rows=self._labelled_rows,

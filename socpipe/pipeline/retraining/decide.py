@@ -9,7 +9,7 @@ from socpipe.pipeline.campaign import Part
 from socpipe.pipeline.promotion import replaced_by_user
 from socpipe.pipeline.retraining.fit import score_held_out, score_validation
 from socpipe.pipeline.retraining.plan import Plan
-from socpipe.pipeline.verdict import unfit_to_ship
+from socpipe.pipeline.verdict import other_facts, unfit_to_ship
 from socpipe.storage.champion import Promotion
 from socpipe.storage.models import Lineage, name_of
 
@@ -41,6 +41,8 @@ def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> None:
     """An earlier run's champion is judged as this run's models are, on tests that it never saw."""
     models = plan.workspace.models
     if champion_id is None or not models.is_whole(champion_id):
+        return
+    if other_facts(plan.workspace, champion_id, plan.settings):
         return
     stored, lineage = models.scores(champion_id), models.lineage(champion_id)
     if not stored or (
@@ -86,6 +88,9 @@ def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
     if damage := models.damage(champion_id):
         lost = f"The champion is replaced, because {damage.path} is damaged: {damage.cause}."
         return best_of([_as_validated(plan, id) for id in ids]).after(lost)
+    if other := other_facts(plan.workspace, champion_id, plan.settings):
+        no_rival = f"{champion_id} is no rival, because it was trained with {other}."
+        return best_of([_as_validated(plan, id) for id in ids]).after(no_rival)
     if failed:
         return Verdict(None, [f"The champion stays, because {listed(list(failed))} failed."])
 
@@ -125,14 +130,14 @@ def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
 
 def _unseen_by(champion: Lineage, plan: Plan) -> tuple[Part, ...]:
     trained_on = {source.id for source in champion.training}
-    contents = [source.content_id for source in champion.training]
+    contents = [(source.id, source.raw_sha256) for source in champion.training]
     # Blocks are cut by a test's place in the list: in the same place, they are the same blocks.
     both_on_blocks = plan.validated_on_blocks and not champion.validation
     return tuple(
         test
         for place, test in enumerate(plan.validating)
         if trained_on.isdisjoint(test.related_ids)
-        or (both_on_blocks and contents[place : place + 1] == [test.content_id])
+        or (both_on_blocks and contents[place : place + 1] == [(test.id, test.raw_sha256)])
     )
 
 

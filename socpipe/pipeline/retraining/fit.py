@@ -44,6 +44,7 @@ def fit_model(plan: Plan, name: str, on_progress: Callable[[Progress], None] | N
             trained_at=datetime.now(UTC),
             training=_sources(plan.training),
             validation=_sources(plan.validation),
+            cell=plan.settings.meaning_of_soc(),
             builds_on=list(bases.values()),
         )
         models.save(estimator, lineage)

@@ -26,7 +26,9 @@ class Plan(Campaign):
     """
 
     def __init__(self, workspace: Workspace, settings: Settings) -> None:
-        super().__init__(workspace.lake, settings, workspace.roles.given())
+        super().__init__(
+            workspace.lake, settings, workspace.roles.given(), workspace.where_to_state
+        )
         self.workspace = workspace
 
     @property

@@ -7,6 +7,7 @@ from socpipe.evaluation import evaluate
 from socpipe.evaluation.drift import signs_of_drift
 from socpipe.evaluation.record import DriftEntry
 from socpipe.pipeline.retraining.plan import Plan
+from socpipe.pipeline.verdict import other_facts
 
 
 def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None]) -> None:
@@ -16,6 +17,8 @@ def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None
     scored = workspace.runs.drift()
     waiting = [test for test in plan.new if test.id not in scored]
     if not (waiting and champion_id and workspace.models.is_whole(champion_id)):
+        return
+    if other_facts(workspace, champion_id, plan.settings):
         return
 
     champion = workspace.models.load(champion_id)

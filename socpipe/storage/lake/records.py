@@ -53,6 +53,8 @@ class Summary(Record):
     soc_max: float | None
     ambient_c: float | None
     coolest_surface_c: float | None
+    columns: tuple[str, ...] = ()
+    ocv_v: list[float | None] = []
 
     @property
     def duration_s(self) -> float:

@@ -1,0 +1,1 @@
+"""What earlier releases stored, as today's code needs it. Nothing here writes."""

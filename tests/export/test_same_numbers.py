@@ -233,12 +233,13 @@ def test_fmpy_finds_the_fmu_valid_and_runs_it_to_the_same_numbers(tmp_path):
     export_model(model, origin(), "fmu", tmp_path)
     (unit,) = map(str, tmp_path.glob("*.fmu"))
     assert validate_fmu(unit) == []
+    assert [each.dependencies for each in fmpy.read_model_description(unit).outputs] == [[]] * 3
     inputs = np.rec.fromarrays(
         frame.select(SIGNALS).to_numpy().T, names="time,voltage_v,current_a,temperature_c"
     )
     found = fmpy.simulate_fmu(unit, input=inputs, stop_time=599, output_interval=1)
     found = np.c_[found["soc"], found["soc_lower"], found["soc_upper"]]
-    # FMPy reads the outputs before it sets the next inputs, so the latest sample is a held one.
+    # FMPy sets, steps and then reads, as the standard asks, so the latest sample is a held one.
     held, stream = samples_of(frame), Runtime(spec_of(model))
     expected = [stream.step(*held[0])]
     for earlier, sample in pairwise(held):
@@ -246,6 +247,24 @@ def test_fmpy_finds_the_fmu_valid_and_runs_it_to_the_same_numbers(tmp_path):
         stream.step(*sample)
     np.testing.assert_allclose(found, expected, atol=CLOSE)
     np.testing.assert_allclose(found[30:], predicted(model, frame)[30:], atol=0.1 * POINT)
+
+
+@pytest.mark.parametrize(
+    ("macros", "binaries"),
+    [
+        ("__linux__ __aarch64__", ["binaries/aarch64-linux/socpipe.so"]),
+        ("__APPLE__ __aarch64__", ["binaries/aarch64-darwin/socpipe.dylib"]),
+        ("__linux__ __riscv", []),
+    ],
+)
+def test_an_fmus_binary_is_filed_under_the_compilers_target(
+    tmp_path, monkeypatch, macros, binaries
+):
+    pytest.importorskip("fmpy")
+    monkeypatch.setenv("CC", f"sh -c 'echo {macros} | tee unit.bin'")
+    export_model(fitted("fnn"), origin(), "fmu", tmp_path)
+    members = zipfile.ZipFile(tmp_path / "socpipe.fmu").namelist()
+    assert [member for member in members if member.startswith("binaries")] == binaries
 
 
 def test_without_a_compiler_the_fmu_has_its_sources_and_says_so(tmp_path, monkeypatch):

@@ -143,7 +143,7 @@ def test_an_absent_device_is_refused_before_any_work():
 @pytest.mark.skipif(GPU is None, reason="no GPU here")
 @pytest.mark.parametrize("kind", ["gru", "fnn", "gpr"])
 def test_a_model_trained_on_a_gpu_runs_without_one(kind, tmp_path):
-    estimator = fit_estimator(kind, training_data(), Settings(device="auto", effort=0.2))
+    estimator = fit_estimator(kind, training_data(), Settings(device=GPU, effort=0.2))
     assert estimator.card.device == ("cpu" if (kind, GPU) == ("gpr", "mps") else GPU)
     estimator.save(tmp_path)
     error = load(tmp_path).estimate(log())[columns.SOC] - log()[columns.REFERENCE_SOC]

@@ -65,7 +65,7 @@ def test_held_out_errors_do_not_rank_the_models():
         ({"simulated": True}, "The data is simulated"),
         ({"validated_on_blocks": True}, "blocks of the training tests"),
         ({"failed_models": {"gpr": "out of memory"}}, "gpr failed: out of memory"),
-        ({"remarks": ["No GPU was found."]}, "No GPU was found."),
+        ({"remarks": ["No CUDA GPU was found."]}, "No GPU was found."),
         ({"models": [model("fused", 1, ["a"], coverage=0.6)]}, "too narrow"),
     ],
 )

@@ -69,7 +69,7 @@ def _entry(plan: Plan, model_id: str) -> ModelEntry:
 def _on_device(plan: Plan, models: Sequence[ModelEntry]) -> Iterator[str]:
     devices = {model.card.device for model in models if model.card.kind in _TRAINED_BY_TORCH}
     if plan.settings.device == "auto" and devices == {"cpu"}:
-        yield "No GPU was found, so training ran on the CPU."
+        yield "No CUDA GPU was found, so training ran on the CPU."
 
 
 def _on_leaks(plan: Plan, champion_id: str | None) -> Iterator[str]:

@@ -4,6 +4,7 @@ The work is done in a process of its own, `python -m socpipe.pipeline.tracking W
 no error, hang or global setting of MLflow's can reach the run. It is safe to do again.
 """
 
+import hashlib
 import json
 import os
 import subprocess
@@ -11,15 +12,18 @@ import sys
 from collections.abc import Iterator
 from importlib.metadata import version
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
+from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.settings import Settings
 from socpipe.storage import Workspace
+from socpipe.storage.location import keep_loopback_off_the_proxy
 from socpipe.storage.runs import RunSummary
 
 ALIAS = "champion"
 
+_OWNER = "socpipe.workspace"
+_LAST_WORDS = "socpipe says:"
 _MOST_S = 300
 _QUIET_AND_QUICK = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
@@ -30,31 +34,36 @@ _NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "1"}
 
 
 def track(workspace: Workspace, settings: Settings | None = None) -> str | None:
-    """What went wrong, if anything. Without the `settings` of a run, only the alias is moved."""
+    """What the user must be told. Without the `settings` of a run, only the alias is moved."""
     if not os.environ.get("MLFLOW_TRACKING_URI"):
         return None
     if not find_spec("mlflow"):
         return "MLFLOW_TRACKING_URI is set, but logging to it needs: pip install mlflow-skinny"
+    keep_loopback_off_the_proxy()
     try:
         done = subprocess.run(
             [sys.executable, "-P", "-m", __name__, str(workspace.root)],
             input=settings.model_dump_json() if settings else "null",
-            env={**_QUIET_AND_QUICK, **os.environ, **_NO_TELEMETRY},
+            env={**_QUIET_AND_QUICK, **os.environ, **_NO_TELEMETRY, "PYTHONUTF8": "1"},
             capture_output=True,
             encoding="utf-8",
             errors="replace",
             timeout=_MOST_S,
         )
-        cause = (done.stdout.splitlines() or ["it ended early"])[-1] if done.returncode else None
+        said = done.stdout.partition(_LAST_WORDS)[2].strip()
+        if not done.returncode:
+            return said or None
+        cause = said or "it ended early"
     except (subprocess.TimeoutExpired, OSError) as error:
         cause = type(error).__name__
-    return cause and (
+    return (
         f"MLflow was not brought up to date ({cause}). Check MLFLOW_TRACKING_URI and its server; "
         "the next run tries again."
     )
 
 
-def _update(workspace: Workspace, settings: dict[str, Any] | None) -> None:
+def _update(workspace: Workspace, settings: dict[str, Any] | None) -> Iterator[str]:
+    """Yields what the user must be told."""
     from mlflow import MlflowClient
 
     client: Any = MlflowClient()
@@ -63,13 +72,25 @@ def _update(workspace: Workspace, settings: dict[str, Any] | None) -> None:
     experiment_id = found.experiment_id if found else client.create_experiment(name)
     if not (last := workspace.runs.last()):
         return
+    tags = {"socpipe.run_id": last.run_id, _OWNER: str(workspace.root)}
     same = client.search_runs([experiment_id], f"tags.`socpipe.run_id` = '{last.run_id}'")
-    tags = {"socpipe.run_id": last.run_id, "socpipe.workspace": str(workspace.root)}
+    same = [run for run in same if tags.items() <= run.data.tags.items()]
     run = same[0] if same else client.create_run(experiment_id, tags=tags, run_name=last.run_id)
     if settings and run.info.status == "RUNNING":
         _log_run(client, run.info.run_id, workspace, last, settings)
-    if model_id := workspace.champion.model_id:
-        _register(client, run, workspace, model_id)
+    if not (model_id := workspace.champion.model_id):
+        return
+    if (name := _registered_name(client, workspace)) != workspace.name:
+        yield (
+            f"MLflow's model {workspace.name} is another's, so this workspace's is {name}. "
+            f"If this workspace was moved, set the tag {_OWNER} of the first to {workspace.root}."
+        )
+    number = _register(client, name, run, workspace, model_id)
+    limits = workspace.settings(ship=settings and settings["ship"])
+    if unfit_to_ship(workspace, model_id, limits):
+        yield f"MLflow's alias {ALIAS} was not moved: {model_id} is not fit to ship."
+    else:
+        client.set_registered_model_alias(name, ALIAS, number)
 
 
 def _log_run(
@@ -92,12 +113,26 @@ def _log_run(
     client.set_terminated(run_id, "FAILED" if summary.failed_models else "FINISHED")
 
 
-def _register(client: Any, run: Any, workspace: Workspace, model_id: str) -> None:
+def _registered_name(client: Any, workspace: Workspace) -> str:
+    """A registered model belongs to one workspace, so that no other moves its alias."""
+    root = str(workspace.root)
+    names = [workspace.name, f"{workspace.name}-{hashlib.sha256(root.encode()).hexdigest()[:6]}"]
+    owners = {
+        name: model.tags.get(_OWNER) or (model.description or "").removeprefix("Champions of ")
+        for name in names
+        for model in client.search_registered_models(f"name = '{name}'")
+    }
+    if ours := [name for name, owner in owners.items() if owner == root]:
+        return ours[0]
+    name = names[workspace.name in owners]
+    client.create_registered_model(name, {_OWNER: root}, f"Champions of {root}")
+    return name
+
+
+def _register(client: Any, name: str, run: Any, workspace: Workspace, model_id: str) -> Any:
+    """Returns the number of the model's version."""
     import mlflow.pyfunc
 
-    name = workspace.name
-    if not client.search_registered_models(f"name = '{name}'"):
-        client.create_registered_model(name, description=f"Champions of {workspace.root}")
     versions = client.search_model_versions(f"name = '{name}' and tag.model_id = '{model_id}'")
     if not versions:
         with workspace.store.scratch() as scratch:
@@ -112,7 +147,7 @@ def _register(client: Any, run: Any, workspace: Workspace, model_id: str) -> Non
             client.log_artifacts(run.info.run_id, str(scratch / "model"), model_id)
         source, tags = f"{run.info.artifact_uri}/{model_id}", {"model_id": model_id}
         versions = [client.create_model_version(name, source, run.info.run_id, tags)]
-    client.set_registered_model_alias(name, ALIAS, versions[0].version)
+    return versions[0].version
 
 
 def _flat(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -126,8 +161,8 @@ def _flat(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str
 
 if __name__ == "__main__":
     try:
-        _update(Workspace(Path(sys.argv[1])), json.load(sys.stdin))
+        print(_LAST_WORDS, *_update(Workspace(sys.argv[1]), json.load(sys.stdin)))
     except Exception as error:
         # Its words may quote the address, with a password in it.
-        print(getattr(error, "error_code", type(error).__name__))
+        print(_LAST_WORDS, getattr(error, "error_code", type(error).__name__))
         sys.exit(1)

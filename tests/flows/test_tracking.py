@@ -1,6 +1,7 @@
 """MLflow, on a real local server."""
 
 import os
+import re
 import shutil
 import socket
 import sys
@@ -11,10 +12,13 @@ import pytest
 import socpipe as api
 from socpipe.flows.services import Service, free_port, responds
 from socpipe.pipeline import tracking
+from socpipe.pipeline.promotion import promote
 from socpipe.storage import Workspace
+from tests.flows import lab
 from tests.flows.commands import socpipe
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+ANY_IS_FIT = "[ship]\nmax_stressed_rmse_pct = 99\nmax_group_rmse_pct = 99\nmin_coverage = 0"
 
 
 @pytest.fixture
@@ -33,8 +37,11 @@ def mlflow(tmp_path, monkeypatch):
     server.kill()
 
 
-def test_a_run_is_logged_once_and_the_alias_follows_the_champion(mlflow, trained, lab_logs):
+def test_a_run_is_logged_once_and_the_alias_follows_its_own_workspaces_fit_champion(
+    mlflow, trained, lab_logs
+):
     client = mlflow.MlflowClient()
+    lab.new_workspace(trained, ANY_IS_FIT)
     outcome = socpipe("run", "--workspace", trained, "--json")
     assert "MLflow" not in outcome.stderr
     log = api.read(min(lab_logs.iterdir()))
@@ -53,6 +60,16 @@ def test_a_run_is_logged_once_and_the_alias_follows_the_champion(mlflow, trained
     assert run.data.metrics["ekf.rmse_pct"] == outcome.result["models"]["ekf"]["rmse_pct"]
     assert (run.data.params["effort"], run.info.status) == ("0.05", "FINISHED")
     assert "report.html" in [each.path for each in client.list_artifacts(run.info.run_id)]
+
+    namesake = Workspace(shutil.copytree(trained, trained.parent / "other" / "trained"))
+    promote(namesake, "ekf")
+    name = re.search(r"this workspace's is (trained-\w+)", tracking.track(namesake))[1]
+    assert client.get_model_version_by_alias(name, "champion").tags["model_id"].startswith("ekf")
+
+    lab.new_workspace(trained, "[ship]\nmax_rmse_pct = 0.0001")
+    promote(Workspace(trained), "ekf")
+    assert "is not fit to ship" in tracking.track(Workspace(trained))
+    assert client.get_model_version_by_alias("trained", "champion").version == champion.version
 
 
 def test_an_outage_fails_no_run_and_shows_no_password(trained, monkeypatch):

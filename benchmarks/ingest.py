@@ -21,8 +21,8 @@ from pathlib import Path
 
 from convert import CAPACITY_AH, Cost, measure, write_arbin_csv
 
-from socpipe.flows.own_server import NO_TELEMETRY, own_server
-from socpipe.flows.server import environment, reporting_to
+from socpipe.flows import NO_TELEMETRY
+from socpipe.flows.server import environment, own_server, reporting_to
 from socpipe.flows.services import minio
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.storage import Location, Store, Url, Workspace

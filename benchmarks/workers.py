@@ -15,7 +15,7 @@ from convert import SOCPIPE, Cost, measure
 from ingest import in_own_process, running_server
 
 from socpipe import columns
-from socpipe.flows.own_server import NO_TELEMETRY
+from socpipe.flows import NO_TELEMETRY
 from socpipe.flows.server import environment
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.storage import Workspace

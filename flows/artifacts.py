@@ -1,14 +1,19 @@
-"""What a flow leaves in Prefect's UI. Keys are stable, so that each shows its history."""
+"""What a flow leaves in Prefect: events for triggers, and artifacts for the UI.
+
+An artifact's key is stable, so that the UI shows its history.
+"""
 
 import hashlib
 import math
 import re
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 from prefect.artifacts import ImageArtifact, MarkdownArtifact, TableArtifact
 from prefect.context import FlowRunContext
+from prefect.events import emit_event
 
 from socpipe.evaluation.record import ModelEntry, RunRecord
 from socpipe.evaluation.results import Metrics
@@ -17,12 +22,26 @@ from socpipe.report import answers, figures, markdown, tables
 from socpipe.report.chart import Chart
 from socpipe.report.image import render_image
 from socpipe.report.summary import render_gate, render_summary
-from socpipe.storage import resolved
+from socpipe.storage import Workspace, resolved
 
 # For lists that grow with the lake, in an artifact or an event.
 MOST_LISTED = 500
 
 _Row = Mapping[str, object]
+EventName = Literal[
+    "socpipe.tests.arrived",
+    "socpipe.log.quarantined",
+    "socpipe.test.drifted",
+    "socpipe.model.promoted",
+]
+
+
+def announce(event: EventName, workspace: Workspace, **payload: object) -> None:
+    resource = {
+        "prefect.resource.id": f"socpipe.workspace.{workspace.name}",
+        "prefect.resource.name": workspace.name,
+    }
+    emit_event(event, resource, payload={"workspace": str(workspace.root), **payload})
 
 
 def publish_run(record: RunRecord) -> None:

@@ -6,7 +6,10 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-from socpipe.storage import Location, Workspace
+import yaml
+
+from socpipe.errors import SocpipeError
+from socpipe.storage import Location, Workspace, local_copy, locate, resolved
 
 WORK_POOLS = ("socpipe-cpu", "socpipe-gpu")
 _FORMAT_1_SHA256 = "082f22192512df32a2cf40911d89fffe5ad3501f04f70eb5de07afa5c3be9fb5"
@@ -29,6 +32,24 @@ def write_deployments(workspace: Workspace) -> bool:
         workspace.store.write(key, text.encode())
         return True
     return workspace.write_for_user(workspace.deployments_path, text)
+
+
+def write_checked_deployments(workspace: Workspace) -> None:
+    """A copied workspace brings a `prefect.yaml` that would go on working in the original."""
+    write_deployments(workspace)
+    path, root = workspace.deployments_path, workspace.root
+    try:
+        deployments = yaml.safe_load(local_copy(path).read_text("utf-8"))["deployments"]
+        named = {entry.get("parameters", {}).get("workspace", ".") for entry in deployments}
+    except (yaml.YAMLError, KeyError, TypeError, AttributeError, UnicodeError) as error:
+        raise SocpipeError(
+            f"{path} cannot be read ({error}). Correct it, or delete it to get a new one."
+        ) from None
+    if others := [name for name in named if resolved(locate(name, root)) != root]:
+        raise SocpipeError(
+            f"{path} is for the workspace at {others[0]}, not this one. "
+            "Correct its paths, or delete it to get a new one."
+        )
 
 
 def _is_format_1s(content: bytes, workspace: Workspace) -> bool:

@@ -8,8 +8,13 @@ from prefect import flow
 from socpipe.ageing import HealthRecord
 from socpipe.ageing.cycles import DISCHARGE
 from socpipe.columns import CYCLE
-from socpipe.flows.artifacts import MOST_LISTED, publish_charts, publish_markdown, publish_table
-from socpipe.flows.events import announce
+from socpipe.flows.artifacts import (
+    MOST_LISTED,
+    announce,
+    publish_charts,
+    publish_markdown,
+    publish_table,
+)
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.pipeline.forecast import HealthSummary, report_health

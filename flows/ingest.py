@@ -12,10 +12,8 @@ from socpipe.data_contracts.intake import take_in_batch
 from socpipe.data_contracts.quarantine import add_pictures
 from socpipe.errors import UsageError
 from socpipe.flows import upkeep
-from socpipe.flows.artifacts import MOST_LISTED, publish_markdown, publish_table
-from socpipe.flows.cluster import run_each, task_cluster
-from socpipe.flows.events import announce
-from socpipe.flows.failures import a_retry_can_help
+from socpipe.flows.artifacts import MOST_LISTED, announce, publish_markdown, publish_table
+from socpipe.flows.jobs import a_retry_can_help, run_each, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.pipeline.cell_facts import adopt
 from socpipe.pipeline.intake import IngestResult, Job, fill_lake
@@ -78,7 +76,7 @@ def ingest_logs(
         done: list[Location] = []
         files = sum(map(len, batches))
         with stage(f"Ingesting {counted(files, 'file')}") as show, task_cluster(settings):
-            for paths in run_each(ingest_files, calls):
+            for _, paths in run_each(ingest_files, calls):
                 if isinstance(paths, Exception):
                     raise paths
                 done += paths

@@ -5,22 +5,20 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 from uuid import UUID
 
-import yaml
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas.actions import WorkPoolCreate
-from prefect.client.schemas.filters import DeploymentFilter
 from prefect.events.schemas.automations import AutomationCore
 from prefect.exceptions import ObjectAlreadyExists, ObjectNotFound
 from prefect.workers.process import ProcessWorker
 
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.flows.deployments import WORK_POOLS, write_deployments
+from socpipe.flows.deployments import WORK_POOLS, write_checked_deployments
+from socpipe.flows.upkeep import deployments_of, namesakes
 from socpipe.settings import Settings
-from socpipe.storage import Url, Workspace, local_copy, locate, resolved
+from socpipe.storage import Workspace, local_copy
 
 # A worker with few places gives them to the urgent queues first.
 _QUEUES = {
@@ -29,6 +27,7 @@ _QUEUES = {
     "search": ("socpipe-gpu", False),
     "retrain": ("socpipe-gpu", True),
 }
+_FLOWS = ("ingest", "retrain", "forecast-watched", "fleet", "search")
 _SIGNS_OF_LIFE = ("heartbeat", "Pending", "Submitting", "InfrastructurePending", "Running")
 _BAD_ENDS = ("Failed", "Crashed", "TimedOut")
 
@@ -36,15 +35,13 @@ _BAD_ENDS = ("Failed", "Crashed", "TimedOut")
 def register(workspace: Workspace) -> None:
     """Safe to do again: it brings the server up to date with `prefect.yaml` and the settings."""
     settings = workspace.settings()
-    write_deployments(workspace)
-    check_deployments_are_for(workspace)
+    write_checked_deployments(workspace)
     _check_name_is_free(workspace)
     with get_client(sync_client=True) as client:
         notify = _notification_block(client, settings)
         _create_pools_and_queues(client, workspace)
         _deploy(workspace)
-        ours = DeploymentFilter.model_validate({"name": {"any_": [workspace.name]}})
-        ids = [deployment.id for deployment in client.read_deployments(deployment_filter=ours)]
+        ids = [deployment.id for deployment in deployments_of(workspace).values()]
         for automation in _automations(workspace, ids, settings.dead_after_s, notify):
             if not (same := client.read_automations_by_name(automation.name)):
                 client.create_automation(automation)
@@ -146,31 +143,12 @@ def _deploy(workspace: Workspace) -> None:
 
 
 def _check_name_is_free(workspace: Workspace) -> None:
-    """Deploying would silently take over another workspace's schedules."""
-    with get_client(sync_client=True) as client, suppress(ObjectNotFound):
-        deployed = client.read_deployment_by_name(f"retrain/{workspace.name}")
-        owner = str(deployed.parameters.get("workspace", ""))
-        is_fixed = isinstance(locate(owner), Url) or Path(owner).is_absolute()
-        if is_fixed and locate(owner) != workspace.root:
+    """Deploying would silently take over another's deployment of the same flow and name."""
+    ours = deployments_of(workspace)
+    for flow, deployment in namesakes(workspace).items():
+        if flow in _FLOWS and flow not in ours:
+            owner = deployment.parameters.get("workspace") or deployment.entrypoint or "another use"
             raise SocpipeError(
                 f"This server's deployments named '{workspace.name}' are for {owner}. Rename this "
-                "workspace's folder and delete its prefect.yaml, or delete those deployments."
+                f"workspace's folder and delete its prefect.yaml, or delete the one of {flow}."
             )
-
-
-def check_deployments_are_for(workspace: Workspace) -> None:
-    """A copied workspace brings a `prefect.yaml` that would go on working in the original."""
-    path = workspace.deployments_path
-    try:
-        deployments = yaml.safe_load(local_copy(path).read_text("utf-8"))["deployments"]
-        named = {entry.get("parameters", {}).get("workspace", ".") for entry in deployments}
-    except (yaml.YAMLError, KeyError, TypeError, AttributeError, UnicodeError) as error:
-        raise SocpipeError(
-            f"{path} cannot be read ({error}). Correct it, or delete it to get a new one."
-        ) from None
-    root = workspace.root
-    if others := [name for name in named if resolved(locate(name, root)) != root]:
-        raise SocpipeError(
-            f"{path} is for the workspace at {others[0]}, not this one. "
-            "Correct its paths, or delete it to get a new one."
-        )

@@ -1,25 +1,22 @@
 """From the lake to a champion and a report."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
 from socpipe import data_contracts
-from socpipe.errors import DiskFullError, SocpipeError
+from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import ContractOutcome, DriftEntry, GateDecision
-from socpipe.flows.artifacts import publish_run
-from socpipe.flows.cluster import on_dask, run_each, task_cluster
-from socpipe.flows.events import announce
-from socpipe.flows.failures import a_retry_can_help, cause_of
+from socpipe.flows.artifacts import announce, publish_run
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
+from socpipe.flows.jobs import Call, a_retry_can_help, cause_of, on_dask, run_jobs, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.upkeep import doing_what_is_due
 from socpipe.pipeline import retraining
 from socpipe.pipeline.retraining import Plan
-from socpipe.pipeline.threads import run_on_threads, usable_threads
 from socpipe.pipeline.tracking import track
 from socpipe.report import render_report
 from socpipe.settings import Settings
@@ -28,6 +25,9 @@ from socpipe.storage.runs import IncompleteRunError, RunSummary
 from socpipe.training import check_models
 from socpipe.training.fitting import import_fitters
 from socpipe.training.threads import one_thread_each
+
+# Each thread holds a fit's memory, and a run has few jobs that can go at once.
+_MOST_THREADS = 3
 
 
 @flow(timeout_seconds=24 * 3600)
@@ -92,18 +92,12 @@ def _train(plan: Plan) -> dict[str, str]:
     """Name -> cause, for the models that failed."""
     failed: dict[str, str] = {}
 
-    def do(step: Any, names: list[str]) -> None:
-        for name in names if step is fit else ():
-            if broken := [base for base in plan.bases(name) if base in failed]:
-                failed[name] = f"it builds on {broken[0]}, which failed."
-        names = [n for n in names if n not in failed and (step is score or _needs_fit(plan, n))]
-        failed.update(_failures(step, plan, names))
-
-    if on_dask():
-        for wave in plan.waves():
-            do(fit, wave)
-        do(score, plan.names)
-        return failed
+    def call_of(job: tuple[Any, str]) -> Call[None] | None:
+        step, name = job
+        if broken := [base for base in plan.bases(name) if base in failed]:
+            failed[name] = f"it builds on {broken[0]}, which failed."
+        is_wanted = name not in failed and (step is score or _needs_fit(plan, name))
+        return (step, {"plan": plan, "name": name}) if is_wanted else None
 
     # The longest chain goes first: a model that others build on, and then those others.
     bases = {base for name in plan.model_ids for base in plan.bases(name)}
@@ -112,9 +106,13 @@ def _train(plan: Plan) -> dict[str, str]:
         (fit, name): [(fit, base) for base in plan.bases(name)] for name in fits
     }
     needs |= {(score, name): [(fit, name)] for name in plan.names}
-    import_fitters(plan.settings)  # Threads must not import torch at once.
-    with one_thread_each():
-        run_on_threads(needs, lambda job: do(job[0], [job[1]]), usable_threads())
+    if not on_dask():
+        import_fitters(plan.settings)  # Threads must not import torch at once.
+    # A worker's own stages do not reach this terminal.
+    with stage("Fitting and scoring on Dask") if on_dask() else one_thread_each():
+        for (_, name), outcome in run_jobs(needs, call_of, _MOST_THREADS):
+            if isinstance(outcome, Exception):
+                failed[name] = cause_of(outcome)
     return {name: failed[name] for name in plan.model_ids if name in failed}
 
 
@@ -126,21 +124,6 @@ def _needs_fit(plan: Plan, name: str) -> bool:
     elif models.has(model_id):
         tell(f"{damage.path} is damaged: {damage.cause}. {name} is fitted again.")
     return damage is not None
-
-
-def _failures(step: Any, plan: Plan, names: list[str]) -> dict[str, str]:
-    """An estimator's failure is its own, but a failing disk ends the run."""
-    failed = {}
-    # A worker's own stages do not reach this terminal.
-    remote = on_dask() and names
-    with stage(f"On Dask: {step.name} {', '.join(names)}") if remote else nullcontext():
-        outcomes = run_each(step, [{"plan": plan, "name": name} for name in names])
-        for name, outcome in zip(names, outcomes, strict=True):
-            if isinstance(outcome, DamagedFileError | DiskFullError | OSError):
-                raise outcome
-            if isinstance(outcome, Exception):
-                failed[name] = cause_of(outcome)
-    return failed
 
 
 @task(cache_policy=NO_CACHE)

@@ -6,12 +6,12 @@ from typing import Any
 from prefect import flow
 
 from socpipe.errors import SocpipeError
-from socpipe.flows.cluster import task_cluster
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
-from socpipe.flows.preflight import check_call
+from socpipe.flows.jobs import task_cluster
 from socpipe.flows.progress import tell
 from socpipe.flows.retrain import only_trainer, train_and_report
 from socpipe.pipeline.intake import IngestResult
+from socpipe.pipeline.preflight import check_call
 from socpipe.storage import Location, Workspace
 from socpipe.storage.runs import RunSummary
 

@@ -6,18 +6,16 @@ from typing import Any
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
-from socpipe.errors import DiskFullError
 from socpipe.evaluation.search import Choice, FoldScore, SearchResult, Trial, run_search, space_of
 from socpipe.flows.artifacts import publish_markdown, publish_table
-from socpipe.flows.cluster import run_each, task_cluster
-from socpipe.flows.failures import cause_of
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
+from socpipe.flows.jobs import cause_of, run_each, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare, retrain
 from socpipe.flows.upkeep import deployment_id, retraining_due
 from socpipe.pipeline.retraining import Plan
 from socpipe.pipeline.search import CrossValidation
-from socpipe.storage import DamagedFileError, Location, Workspace
+from socpipe.storage import Location, Workspace
 from socpipe.training import check_models
 
 
@@ -86,12 +84,9 @@ def _run_trials(validation: CrossValidation, choices: Mapping[int, Choice]) -> l
     ]
     if calls:
         with stage(f"Trial {', '.join(map(str, choices))}") as done:
-            for position, outcome in enumerate(run_each(measure, calls)):
-                # Bad settings fail their own trial, but a failing disk ends the search.
-                if isinstance(outcome, DamagedFileError | DiskFullError | OSError):
-                    raise outcome
+            for count, (position, outcome) in enumerate(run_each(measure, calls), 1):
                 outcomes[missing[position]] = outcome
-                done((position + 1) / len(calls))
+                done(count / len(calls))
     return [_trial(n, choices[n], [outcomes[n, fold] for fold in folds]) for n in choices]
 
 

@@ -1,5 +1,10 @@
-"""MinIO and PostgreSQL on loopback, for trying a team's set-up on one machine, and for tests."""
+"""The servers that socpipe starts: Prefect's, MinIO and PostgreSQL.
 
+Each listens on loopback only, and needs a secret. It gets that from its environment or a private
+file, since any user can read a command line.
+"""
+
+import gc
 import os
 import secrets
 import shutil
@@ -7,7 +12,7 @@ import signal
 import socket
 import subprocess
 import sys
-import time
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,15 +20,36 @@ from typing import Any, Self
 
 import httpx
 import psutil
+from tenacity import RetryError, Retrying, retry_if_not_result, wait_fixed
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.files import naming_a_full_disk, write_private
 
 BUCKET = "lab"
-_START_TIMEOUT_S = 120
+_START_TIMEOUT_S = 300
+_STOP_TIMEOUT_S = 60
+# Without these, a program on Windows cannot open a socket or find its libraries.
+_ESSENTIALS = {name: os.environ[name] for name in ("PATH", "SYSTEMROOT") if name in os.environ}
+
+# Ctrl-C is kept from a service: the flow still needs it, to record that it was stopped.
+if sys.platform == "win32":
+    _OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    _INTERRUPT = signal.CTRL_BREAK_EVENT
+else:
+    _OWN_GROUP = {"start_new_session": True}
+    _INTERRUPT = signal.SIGINT
+
+# Prefect's UI keeps its password under this key. A browser sends no fragment to a server.
+_SIGN_IN_PAGE = """<!doctype html><script>
+localStorage.setItem("prefect-password", btoa(decodeURIComponent(location.hash.slice(1))));
+location.replace("/");
+</script>"""
 
 
 class Service:
-    """A program with a log of its own, which is stopped together with all that it has started."""
+    """A program with a private folder and a log, which is stopped with all that it has started."""
+
+    _remedy = ""
 
     def __init__(
         self,
@@ -31,12 +57,12 @@ class Service:
         folder: Path,
         variables: Mapping[str, str],
         is_up: Callable[[], bool] = lambda: True,
-        user: str | None = None,
+        **options: Any,
     ) -> None:
-        self.folder = folder
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.folder, self.log_path = folder, folder / "socpipe.log"
         self._is_up = is_up
-        self._options: dict[str, Any] = {"args": command, "env": variables, "user": user}
-        self._process: subprocess.Popen[bytes] | None = None
+        self._options = {"args": command, "env": variables, "cwd": folder, **_OWN_GROUP, **options}
 
     def __enter__(self) -> Self:
         self.start()
@@ -47,51 +73,127 @@ class Service:
 
     @property
     def is_running(self) -> bool:
-        return self._process is not None and self._process.poll() is None
+        return self._process.poll() is None
 
-    def start(self) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        log_path = self.folder / "log.txt"
-        with log_path.open("ab") as log:
+    def start(self, meanwhile: Callable[[], None] = lambda: None) -> None:
+        with self.log_path.open("ab") as log:
             streams: Any = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            self._process = subprocess.Popen(
-                **self._options, **streams, cwd=self.folder, start_new_session=True
-            )
-        deadline_s = time.monotonic() + _START_TIMEOUT_S
+            self._process: subprocess.Popen[bytes] = subprocess.Popen(**streams | self._options)
         try:
-            while not self._is_up():
-                if not self.is_running or time.monotonic() > deadline_s:
-                    raise SocpipeError(f"{self.folder.name} did not start; {log_path} says why.")
-                time.sleep(0.1)
-        except BaseException:
+            meanwhile()
+            # A full disk has no room for a service's last words either.
+            with naming_a_full_disk(self.folder):
+                Retrying(
+                    retry=retry_if_not_result(bool),
+                    wait=wait_fixed(0.1),
+                    stop=self._has_failed,
+                )(self._is_up)
+        except BaseException as error:
             self.kill()
+            if isinstance(error, RetryError):
+                cause = f"A server did not start; {self.log_path} says why.{self._remedy}"
+                raise SocpipeError(cause) from None
             raise
 
+    def _has_failed(self, waiting: Any) -> bool:
+        return not self.is_running or waiting.seconds_since_start > _START_TIMEOUT_S
+
     def stop(self) -> None:
-        if self._process and self.is_running:
-            self._process.send_signal(signal.SIGINT)
-            try:
-                self._process.wait(30)
-            except subprocess.TimeoutExpired:
-                self.kill()
+        """One that is given a pipe as its input stops when that closes."""
+        try:
+            if self._process.stdin is None:
+                self._process.send_signal(_INTERRUPT)
+            self._process.communicate(timeout=_STOP_TIMEOUT_S)
+        except (subprocess.TimeoutExpired, OSError):
+            self.kill()
 
     def kill(self) -> None:
         """As a power cut would. A worker's runs have process groups of their own."""
-        if self._process and self.is_running:
-            descendants = psutil.Process(self._process.pid).children(recursive=True)
-            self._process.kill()
-            for process in descendants:
+        if self.is_running:
+            parent = psutil.Process(self._process.pid)
+            for process in [parent, *parent.children(recursive=True)]:
                 with suppress(psutil.NoSuchProcess):
                     process.kill()
-            self._process.wait()
+        self._process.wait()
+
+
+class PrefectServer(Service):
+    """It ends when this process does, however that ends. A temporary one has no UI or schedules."""
+
+    _remedy = " If prefect.db beside it is damaged, delete that. It holds only the history of runs."
+
+    def __init__(self, home: Path, port: int, temporary: bool, **settings: str) -> None:
+        chosen = os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
+        self.secret = chosen or f"socpipe:{secrets.token_hex(24)}"
+        defaults = {
+            # By default the server stores task records one by one, and drops its backlog when it
+            # stops. With a batch that never fills it stores them each second, and as it stops.
+            "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "1000000",
+            "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+            "PREFECT_API_BLOCKS_REGISTER_ON_START": str(not temporary),
+            "PREFECT_SERVER_UI_ENABLED": str(not temporary),
+            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+            # Prefect would unpack its UI into its own folder, which may be read-only.
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
+            "PREFECT_UI_API_URL": "/api",  # So that the UI works through a tunnel to any port.
+        }
+        settings |= {"PREFECT_HOME": str(home), "PREFECT_API_AUTH_STRING": self.secret}
+        settings["PREFECT_SERVER_API_AUTH_STRING"] = self.secret
+        command = [sys.executable, "-P", "-m", __name__, str(port), str(temporary)]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        super().__init__(command, home, defaults | os.environ | settings, self._answers, **pipes)
+
+    def start(self, meanwhile: Callable[[], None] = lambda: None) -> None:
+        self.url = ""
+        super().start(meanwhile)
+
+    def _answers(self) -> bool:
+        """It names its port once it holds it, so no stranger's server is taken for it."""
+        assert self._process.stdout
+        if not self.url and (port := self._process.stdout.readline()):
+            self.url = f"http://127.0.0.1:{int(port)}/api"
+        return responds(f"{self.url}/health")
+
+
+def _run_prefect_server(port: int, temporary: bool) -> None:
+    listener = socket.create_server(("127.0.0.1", port))
+    port = listener.getsockname()[1]
+    print(port, flush=True)
+    os.dup2(2, 1)
+    # On Windows, a library cannot load while a thread is reading the standard input.
+    parent = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.environ["PREFECT_API_URL"] = f"http://127.0.0.1:{port}/api"
+    os.environ.setdefault("PREFECT_SERVER_CORS_ALLOWED_ORIGINS", f"http://127.0.0.1:{port}")
+
+    import uvicorn
+    from prefect.server.api.server import create_app
+    from starlette.middleware.trustedhost import TrustedHostMiddleware
+    from starlette.responses import HTMLResponse
+    from starlette.routing import Route
+
+    app = create_app(ephemeral=temporary, final=True)
+    app.routes.insert(0, Route("/sign-in", HTMLResponse(_SIGN_IN_PAGE)))
+    # A web page could otherwise reach it, under a name of its own that leads to loopback.
+    # The check goes around the app, which Prefect's automations call in memory by another name.
+    guarded = TrustedHostMiddleware(app, ["127.0.0.1", "localhost"])
+    server = uvicorn.Server(uvicorn.Config(guarded, log_level="error", timeout_graceful_shutdown=5))
+
+    def stop_with_parent() -> None:
+        os.read(parent, 1)
+        server.should_exit = True
+
+    threading.Thread(target=stop_with_parent, daemon=True).start()
+    server.run(sockets=[listener])
+    gc.freeze()  # A last search for garbage would keep the parent waiting.
 
 
 def minio(folder: Path) -> tuple[Service, dict[str, str]]:
     """The server, with a bucket `lab`, and the variables by which a client reaches it."""
     program = _program("minio", "micromamba install -c conda-forge minio-server")
+    port, secret = _port_and_secret(folder)
     (folder / "data" / BUCKET).mkdir(parents=True, exist_ok=True)
-    address = f"127.0.0.1:{kept(folder / 'port', free_port)}"
-    secret = kept(folder / "secret", secrets.token_hex)
+    url = f"http://127.0.0.1:{port}"
     settings = {
         "MINIO_ROOT_USER": "socpipe",
         "MINIO_ROOT_PASSWORD": secret,
@@ -101,24 +203,23 @@ def minio(folder: Path) -> tuple[Service, dict[str, str]]:
         "HOME": str(folder),
     }
     client = {
-        "AWS_ENDPOINT_URL": f"http://{address}",
-        "AWS_ENDPOINT_URL_S3": f"http://{address}",
+        "AWS_ENDPOINT_URL": url,
+        "AWS_ENDPOINT_URL_S3": url,
         "AWS_ALLOW_HTTP": "true",
         "AWS_REGION": "us-east-1",
         "AWS_ACCESS_KEY_ID": "socpipe",
         "AWS_SECRET_ACCESS_KEY": secret,
     }
-    command = [str(program), "server", "--quiet", "--address", address, "data"]
-    ready = f"http://{address}/minio/health/cluster"
-    return Service(command, folder, settings, lambda: responds(ready)), client
+    command = [str(program), "server", "--quiet", "--address", f"127.0.0.1:{port}", "data"]
+    ready = f"{url}/minio/health/cluster"
+    return Service(command, folder, _ESSENTIALS | settings, lambda: responds(ready)), client
 
 
 def postgresql(folder: Path) -> tuple[Service, str]:
     """The server, and the address of its database, as Prefect takes it."""
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
     initdb = debian[-1] if debian else _program("initdb", "apt install postgresql").resolve()
-    folder.mkdir(parents=True, exist_ok=True)
-    port, secret = kept(folder / "port", free_port), kept(folder / "secret", secrets.token_hex)
+    port, secret = _port_and_secret(folder)
     # PostgreSQL refuses to run as root.
     user = "nobody" if sys.platform != "win32" and os.geteuid() == 0 else None
     if not (folder / "data" / "PG_VERSION").exists():
@@ -133,12 +234,12 @@ def postgresql(folder: Path) -> tuple[Service, str]:
     where = ["-h", "127.0.0.1", "-p", port]
 
     def is_up() -> bool:
-        ask = [str(initdb.with_name("pg_isready")), "-q", "-U", "prefect", *where]
+        ask = [str(initdb.with_stem("pg_isready")), "-q", "-U", "prefect", *where]
         return subprocess.run(ask).returncode == 0
 
-    command = [str(initdb.with_name("postgres")), "-D", "data", "-k", "", *where]
+    command = [str(initdb.with_stem("postgres")), "-D", "data", "-k", "", *where]
     url = f"postgresql+asyncpg://prefect:{secret}@127.0.0.1:{port}/postgres"
-    return Service(command, folder, {}, is_up, user), url
+    return Service(command, folder, _ESSENTIALS, is_up, user=user), url
 
 
 def responds(url: str) -> bool:
@@ -148,20 +249,30 @@ def responds(url: str) -> bool:
         return False
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+def free_port(wanted: int = 0) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", wanted)) as listener:
+            return int(listener.getsockname()[1])
+    except OSError as error:
+        raise SocpipeError(
+            f"Port {wanted} cannot be used ({os.strerror(error.errno or 0)}). Choose another with "
+            "--port, or set PREFECT_API_URL if a Prefect server is running there."
+        ) from None
 
 
-def kept(path: Path, make: Callable[[], object]) -> str:
-    """A value that stays the same from one start to the next, in a file for its owner alone."""
-    if not path.exists():
-        path.touch(mode=0o600)
-        path.write_text(str(make()))
-    return path.read_text()
+def _port_and_secret(folder: Path) -> tuple[str, str]:
+    """They stay the same from one start to the next."""
+    for name, make in {"port": free_port, "secret": secrets.token_hex}.items():
+        if not (folder / name).exists():
+            write_private(folder / name, str(make()))
+    return (folder / "port").read_text(), (folder / "secret").read_text()
 
 
 def _program(name: str, how_to_install: str) -> Path:
     if found := shutil.which(name):
         return Path(found)
     raise UsageError(f"There is no `{name}` on the PATH. Install it, as by `{how_to_install}`.")
+
+
+if __name__ == "__main__":
+    _run_prefect_server(int(sys.argv[1]), temporary=sys.argv[2] == "True")

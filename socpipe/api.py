@@ -65,8 +65,8 @@ def run(
     **settings: Any,
 ) -> "RunSummary":
     """`socpipe run`, with a Prefect server started if need be. `settings` win over the file's."""
-    from socpipe.flows.preflight import check_call
     from socpipe.flows.server import prefect_server
+    from socpipe.pipeline.preflight import check_call
 
     paths = [locate(log) for log in ([logs] if isinstance(logs, Path | str) else logs)]
     root = resolved(workspace)

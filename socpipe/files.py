@@ -42,6 +42,14 @@ def write_whole(target: Path, content: str | bytes) -> None:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
+def write_private(target: Path, text: str) -> None:
+    """For this user alone, from the first byte. So is its folder, if that is new."""
+    target.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with replacing(target) as partial:
+        partial.touch(mode=0o600)
+        partial.write_bytes(text.encode())
+
+
 def move(finished: Path, target: Path) -> None:
     """Atomically, so both must be on one disk."""
     target.parent.mkdir(parents=True, exist_ok=True)

@@ -70,7 +70,7 @@ def ingest(
 ) -> None:
     """Read, check, label and store logs. Bad ones are quarantined, and the rest go on."""
     from socpipe.data_contracts import Suites
-    from socpipe.flows.preflight import check_files_exist
+    from socpipe.pipeline.preflight import check_files_exist
     from socpipe.storage import Workspace, locate
 
     # A wrong call is refused before a server starts or a workspace is made.

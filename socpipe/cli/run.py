@@ -133,13 +133,13 @@ def demo(
 
 
 def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> None:
-    from socpipe.flows.preflight import check_call
+    from socpipe.pipeline.preflight import check_call
 
     overrides = given(**flags)
     settings = check_call(logs, workspace, overrides)
 
     from socpipe.flows.progress import showing_progress
-    from socpipe.flows.server import server_for_command
+    from socpipe.flows.server import prefect_server
     from socpipe.storage import Workspace, locate, resolved
     from socpipe.storage.runs import IncompleteRunError
     from socpipe.training.fitting import import_fitters
@@ -149,7 +149,7 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, **flags: object) -> N
             import_fitters(settings)
 
     try:
-        with showing_progress(), server_for_command(workspace, import_if_first_run):
+        with showing_progress(), prefect_server(workspace, import_if_first_run):
             from socpipe.flows.run import run
 
             summary = run([locate(log) for log in logs], resolved(workspace), overrides)

@@ -1,7 +1,5 @@
 """`socpipe serve`, `deploy` and `stack`: the ways to run unattended."""
 
-import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -31,7 +29,7 @@ def serve(
     def on_ready(url: str) -> None:
         for folder in watched:
             print(f"Watching {folder}")
-        print(f"Runs and their artifacts are at {url}. Ctrl-C stops.", flush=True)
+        _show_the_way_in(url)
 
     print("Starting...", flush=True)
     from socpipe.flows.serve import serve
@@ -42,7 +40,7 @@ def serve(
 
 def deploy(workspace: WorkspaceOption = DEFAULT_WORKSPACE) -> None:
     """Put the workspace's deployments, queues and automations on your own Prefect server."""
-    from socpipe.flows.server import configured_api_url
+    from socpipe.flows.server import configured_api_url, reporting_to, without_credentials
     from socpipe.storage import Workspace
 
     place = Workspace.open(workspace, write=True)
@@ -50,9 +48,9 @@ def deploy(workspace: WorkspaceOption = DEFAULT_WORKSPACE) -> None:
         raise UsageError("Set PREFECT_API_URL to your server, or use `socpipe serve` without one.")
     from socpipe.flows.deployments import WORK_POOLS
     from socpipe.flows.registering import register
-    from socpipe.flows.server import without_credentials
 
-    register(place)
+    with reporting_to(url):
+        register(place)
     print(f"{place.name} is deployed on {without_credentials(url)}. Its workers are started by:")
     for pool in WORK_POOLS:
         print(f"  prefect worker start --pool {pool}")
@@ -68,12 +66,12 @@ def stack(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The UI's port on 127.0.0.1.")] = 4200,
 ) -> None:
     """Try a team's set-up here: Prefect on PostgreSQL, MinIO, and two workers."""
-    from socpipe.flows.serve import check_port_is_free, terminate_as_interrupt
-    from socpipe.flows.stack import INBOX, running_stack, upload
+    from socpipe.flows.serve import INBOX, running_stack, until_interrupted
     from socpipe.flows.upkeep import start_now
     from socpipe.logs import find_logs
     from socpipe.settings import load_settings
     from socpipe.simulation import SimulatedCell, write_demo_logs
+    from socpipe.storage import Store
 
     settings: dict[str, object] = {"capacity_ah": capacity_ah}
     is_new = not (folder / "minio" / "data" / "lab" / "cell").exists()
@@ -82,30 +80,30 @@ def stack(
     elif is_new:
         settings = {"capacity_ah": SimulatedCell().capacity_ah, "effort": 0.2, "simulated": True}
     found = find_logs(logs or [])
-    check_port_is_free(port)
     print("Starting...", flush=True)
-    with (
-        suppress(KeyboardInterrupt),
-        terminate_as_interrupt(),
-        running_stack(folder.absolute(), port, **settings) as running,
-    ):
+    with until_interrupted(), running_stack(folder.absolute(), port, **settings) as running:
         if logs and running.workspace.settings().simulated:
             raise UsageError(f"The stack in {folder} holds simulated logs. Give another --folder.")
         if is_new and not logs:
             write_demo_logs(folder / "simulated")
             found = find_logs([folder / "simulated"])
-        upload(found)
+        for log in found:
+            Store(INBOX).write(log.name, log.path)
         start_now(running.workspace, "ingest")
-        print(f"Watching {INBOX}. In another terminal:")
-        print(f"  . {running.variables_path}")
-        print(f"  socpipe status --workspace {running.workspace.root}")
-        ui = running.api_url.removesuffix("/api")
-        print(f"Runs and their artifacts are at {ui}. Ctrl-C stops.", flush=True)
-        while True:
-            time.sleep(1)
-            for name, service in running.services.items():
-                if not service.is_running:
-                    warn(f"{name} stopped, and is started again. Its log is in {service.folder}.")
-                    time.sleep(5)
-                    service.start()
+        print(f"Watching {INBOX}. The workspace is {running.workspace.root}.")
+        _show_the_way_in(running.api_url)
+        running.keep_running(warn)
     print("Stopped.")
+
+
+def _show_the_way_in(api_url: str) -> None:
+    """By files, and not by the password itself: what is printed may end in a log."""
+    from socpipe.flows.server import SCRIPT, access_folder, secret_of, without_credentials
+
+    if secret_of(api_url):
+        folder = access_folder(api_url)
+        print(f"To sign in to the UI, open {(folder / 'sign-in.html').as_uri()}")
+        print(f"  Through a tunnel, paste the text of {folder / 'password'}")
+        print(f'To point another terminal here: . "{folder / SCRIPT}"')
+    ui = without_credentials(api_url).removesuffix("/api")
+    print(f"Runs and their artifacts are at {ui}. Ctrl-C stops.", flush=True)

@@ -5,8 +5,7 @@ import shutil
 
 import pytest
 
-from socpipe.flows.own_server import NO_TELEMETRY, own_server
-from socpipe.flows.server import environment, reporting_to
+from socpipe.flows.server import environment, own_server, reporting_to
 from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import socpipe
@@ -15,9 +14,8 @@ from tests.flows.commands import socpipe
 @pytest.fixture(scope="session")
 def server_process(tmp_path_factory):
     workspace = Workspace.create(tmp_path_factory.mktemp("server"))
-    isolated = {**NO_TELEMETRY, "PREFECT_HOME": str(workspace.prefect_home)}
     # SOCPIPE_TEST_API_URL names a server to use instead, which saves starting one.
-    with environment(isolated):
+    with environment({"PREFECT_HOME": str(workspace.prefect_home)}):
         if url := os.environ.get("SOCPIPE_TEST_API_URL"):
             yield url
         else:

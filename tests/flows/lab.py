@@ -7,6 +7,7 @@ from pathlib import PurePath
 import httpx
 
 from socpipe import columns
+from socpipe.flows.server import secret_of
 from socpipe.pipeline.catalogue import usable_tests
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.storage import Store, Workspace
@@ -66,13 +67,14 @@ class Server:
     """Reads back what a Prefect server holds."""
 
     def __init__(self, api_url):
-        self.api_url = api_url
+        self.api_url, secret = api_url, secret_of(api_url)
+        self.auth = secret and tuple(secret.split(":"))
 
     def post(self, route, **body):
         def answered():
             # 503 means that SQLite is busy. Prefect's own client tries again too.
             url = f"{self.api_url}/{route}"
-            response = httpx.post(url, json=body, timeout=120, trust_env=False)
+            response = httpx.post(url, json=body, auth=self.auth, timeout=120, trust_env=False)
             return response.status_code != 503 and response
 
         return eventually(answered).raise_for_status().json()

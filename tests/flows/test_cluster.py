@@ -3,8 +3,10 @@ import signal
 import socket
 from functools import partial
 
+import httpx
 import pytest
 
+from socpipe.flows.jobs import _local_cluster
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
 from tests.flows.faults import die_before_writing
@@ -52,6 +54,18 @@ def test_a_local_cluster_gives_the_same_result_and_every_task_record(
     (run,) = server.flow_runs(workspace)
     steps = ["ingest_files", "fit coulomb", "fit ekf", "score coulomb", "score ekf"]
     lab.eventually(lambda: {server.task_states(run).get(step) for step in steps} == {"COMPLETED"})
+
+
+def test_a_local_cluster_takes_no_client_without_its_keys_and_serves_no_page():
+    with _local_cluster(1) as cluster:
+        address = cluster.scheduler_address
+        with distributed.Client(cluster) as ours:
+            assert ours.submit(abs, -1).result() == 1
+        for scheme in ("tcp", "tls"):
+            with pytest.raises((OSError, TypeError)):
+                distributed.Client(f"{scheme}:{address.partition(':')[2]}", timeout=0.5)
+        page = f"http://127.0.0.1:{cluster.scheduler.http_server.port}/json/identity.json"
+        assert "workers" not in httpx.get(page, trust_env=False).text
 
 
 def test_workers_killed_in_ingest_and_in_training_change_no_result(

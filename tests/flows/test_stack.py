@@ -9,13 +9,15 @@ import tempfile
 import time
 from pathlib import Path
 
+import httpx
+import psutil
 import pytest
 
+from socpipe.flows.serve import INBOX, running_stack
 from socpipe.flows.services import free_port
-from socpipe.flows.stack import running_stack, upload
 from socpipe.flows.upkeep import start_now
-from socpipe.logs import find_logs
 from socpipe.pipeline.status import status_of
+from socpipe.storage import Store
 from tests.flows import lab
 
 pytestmark = pytest.mark.skipif(
@@ -44,7 +46,8 @@ def test_a_dropped_log_becomes_a_champion_though_worker_store_and_server_die(sta
     workspace, server, services = stack.workspace, lab.Server(stack.api_url), stack.services
 
     def drop(*seeds):
-        upload(find_logs([lab.write_log(tmp_path, seed) for seed in seeds]))
+        for path in (lab.write_log(tmp_path, seed) for seed in seeds):
+            Store(INBOX).write(path.name, path)
         start_now(workspace, "ingest")
 
     def retraining(state, but=()):
@@ -95,10 +98,12 @@ def test_a_dropped_log_becomes_a_champion_though_worker_store_and_server_die(sta
     assert status.champion_id in artifacts["run-gate"].replace("\\", "")
     assert {"run-summary", "run-metrics", "run-trace-ekf"} <= set(artifacts)
 
-    secret = os.environ["AWS_SECRET_ACCESS_KEY"]
+    secrets = [os.environ[name] for name in ("AWS_SECRET_ACCESS_KEY", "PREFECT_API_AUTH_STRING")]
     said = [
         server.post(f"{kind}/filter") for kind in ("logs", "artifacts", "flow_runs", "deployments")
     ]
-    said += [(service.folder / "log.txt").read_text() for service in services.values()]
+    said += [service.log_path.read_text() for service in services.values()]
     said += [workspace.store.read(key) for key in workspace.store.backend.list("")]
-    assert secret not in str(said)
+    said += [process.cmdline() for process in psutil.Process().children(recursive=True)]
+    assert not any(secret in str(said) for secret in secrets)
+    assert httpx.get(f"{stack.api_url}/hello", trust_env=False).status_code == 401

@@ -5,20 +5,25 @@ import re
 import runpy
 import shutil
 import signal
+import socketserver
+import subprocess
 import sys
-from contextlib import contextmanager
+import threading
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
+import psutil
 import pytest
 
 from socpipe.errors import SocpipeError
 from socpipe.flows import upkeep
 from socpipe.flows.deployments import WORK_POOLS, deployments_yaml
-from socpipe.flows.own_server import answers
+from socpipe.flows.registering import register
 from socpipe.flows.run import run
 from socpipe.flows.scheduled import forecast_watched
-from socpipe.flows.server import prefect_server
+from socpipe.flows.server import access_folder, prefect_server, secret_of
+from socpipe.flows.services import responds
 from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start
@@ -91,6 +96,7 @@ def serving(workspace):
         lab.eventually(lambda: "Ctrl-C" in serve.output("stdout") or not serve.running)
         assert serve.running, serve.output("stderr")
         server = lab.Server(re.search(r"http://127.0.0.1:\d+", serve.output("stdout"))[0] + "/api")
+        server.output = serve.output("stdout")
         yield server
     finally:
         if serve.running:
@@ -98,14 +104,34 @@ def serving(workspace):
         outcome = serve.wait()
     assert (outcome.exit_code, outcome.stdout.splitlines()[-1]) == (0, "Stopped.")
     assert "Traceback" not in outcome.stdout + outcome.stderr
-    assert not answers(server.api_url)
+    assert not responds(f"{server.api_url}/health")
+    assert not access_folder(server.api_url).exists()
+    assert server.auth[1] not in outcome.stdout + outcome.stderr
+
+
+def lets_no_stranger_in(url):
+    def status(host="localhost:8080", auth=None):
+        options = {"headers": {"Host": host}, "auth": auth, "trust_env": False}
+        return httpx.post(f"{url}/deployments/filter", **options).status_code
+
+    ours = lab.Server(url).auth
+    assert (status(auth=ours), status(), status(auth=("socpipe", "guess"))) == (200, 401, 401)
+    assert status("lab.example", ours) == 400
+    folder = access_folder(url)
+    holders = [file for file in folder.iterdir() if ours[1] in file.read_text()]
+    assert holders and not any(path.stat().st_mode & 0o077 for path in [folder, *holders])
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            assert ours[1] not in str(process.cmdline())
 
 
 def leave_history(workspace):
     """An ad-hoc run, and a server that stops while an ingest holds its deployment's one place."""
     with prefect_server(workspace) as url:
         server = lab.Server(url)
+        lets_no_stranger_in(url)
         ingest = {"flow_id": server.post("flows/", name="ingest")["id"], "name": workspace.name}
+        ingest |= {"entrypoint": "socpipe.flows.ingest.ingest"}
         deployment = server.post("deployments/", **ingest, concurrency_limit=1)
         stuck = server.post(f"deployments/{deployment['id']}/create_flow_run")
         server.post(f"flow_runs/{stuck['id']}/set_state", state={"type": "PENDING"})
@@ -114,9 +140,30 @@ def leave_history(workspace):
         run([], workspace, {"model": ["coulomb"]})
 
 
-def test_serve_shows_earlier_runs_carries_on_after_a_stop_and_ends_cleanly(trained, monkeypatch):
-    for name in ("PREFECT_API_URL", "PREFECT_HOME"):
+@pytest.fixture
+def proxy():
+    """One that passes nothing on. Its list holds each request for loopback."""
+    asked = []
+
+    class Refuser(socketserver.StreamRequestHandler):
+        def handle(self):
+            if re.search(rb"127\.0\.0\.1|localhost", line := self.rfile.readline()):
+                asked.append(line)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Refuser) as server:
+        threading.Thread(target=server.serve_forever, args=[0.05]).start()
+        yield f"http://127.0.0.1:{server.server_address[1]}", asked
+        server.shutdown()
+
+
+def test_serve_is_private_shows_earlier_runs_carries_on_and_ends_cleanly_behind_a_proxy(
+    trained, monkeypatch, proxy
+):
+    for name in ("PREFECT_API_URL", "PREFECT_API_AUTH_STRING", "PREFECT_HOME"):
         monkeypatch.delenv(name)
+    for name in ("no_proxy", "http_proxy", "https_proxy"):
+        for spelling in (name, name.upper()):
+            monkeypatch.setenv(spelling, "" if name == "no_proxy" else proxy[0])
     monkeypatch.setenv("PREFECT_WORKER_QUERY_SECONDS", "2")
     (trained / "inbox").mkdir()
     lab.new_workspace(trained, 'watch = ["inbox"]')
@@ -124,9 +171,9 @@ def test_serve_shows_earlier_runs_carries_on_after_a_stop_and_ends_cleanly(train
     assert (ad_hoc.exit_code, ad_hoc.stderr) == (0, "")
 
     with serving(trained) as server:
-        ui = server.api_url.removesuffix("api")
-        assert "<html" in httpx.get(ui, follow_redirects=True, trust_env=False).text
+        lets_no_stranger_in(server.api_url)
         (earlier,) = server.flow_runs(trained)
+        assert (access_folder(server.api_url) / "sign-in.html").as_uri() in server.output
         assert "run-metrics" in server.artifacts(earlier)
         steps = ["check_training_set", "watch_for_drift", "score coulomb", "gate", "report"]
         assert server.task_states(earlier) == dict.fromkeys(steps, "COMPLETED")
@@ -136,6 +183,40 @@ def test_serve_shows_earlier_runs_carries_on_after_a_stop_and_ends_cleanly(train
         assert len(server.flow_runs(trained)) == 2
         ingest, *_ = lab.eventually(lambda: finished(server, trained, "ingest"))
         assert ingest["state_type"] == "COMPLETED"
+        monkeypatch.setenv("PREFECT_API_URL", server.api_url.replace("127.0.0.1", "localhost"))
+        assert socpipe("run", "--model", "coulomb", "--workspace", trained).exit_code == 0
+    assert proxy[1] == []
+
+
+def test_one_file_signs_a_browser_in_and_one_script_a_terminal(api_url, server, browser):
+    name = server.post("flows/", name="seen-by-its-owner")["name"]
+    ui, folder = api_url.removesuffix("api"), access_folder(api_url)
+    browser.driver.get(ui)
+    browser.wait_for("document.querySelector('input[type=password]')")
+    browser.driver.get((folder / "sign-in.html").as_uri())
+    browser.wait_for("location.pathname.endsWith('dashboard')")
+    browser.driver.get(f"{ui}v2/flows")
+    browser.wait_for("document.body.innerText.includes(arguments[0])", name)
+    browser.driver.get("about:blank")
+    browser.driver.get_log("browser")
+
+    show = f'. "{folder}/variables.sh"; echo $PREFECT_API_URL $PREFECT_API_AUTH_STRING'
+    shown = subprocess.check_output(["/bin/sh", "-c", show], env={}, text=True)
+    assert shown.split() == [api_url, secret_of(api_url)]
+
+
+def test_the_secret_of_a_server_that_was_killed_is_sent_to_no_one(api_url):
+    dead = "http://127.0.0.1:1/api"
+    shutil.copytree(access_folder(api_url), access_folder(dead))
+    assert secret_of(api_url) and secret_of(dead) is None
+    assert secret_of(api_url.replace("127.0.0.1", "lab.example")) is None
+
+
+def test_a_server_whose_secret_is_unknown_names_the_setting(tmp_path, monkeypatch):
+    monkeypatch.delenv("PREFECT_API_AUTH_STRING")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "another user"))
+    outcome = socpipe("deploy", "--workspace", Workspace.create(tmp_path / "cell").root)
+    assert (outcome.exit_code, "Set PREFECT_API_AUTH_STRING" in outcome.stderr) == (1, True)
 
 
 def test_the_checkouts_prefect_yaml_is_what_init_would_write_for_its_workspace():
@@ -150,11 +231,18 @@ def test_serve_refuses_the_prefect_yaml_of_a_copied_workspace(tmp_path):
     assert f"is for the workspace at {tmp_path / 'original'}" in outcome.stderr
 
 
-def test_serve_does_not_take_over_the_deployments_of_a_namesake(tmp_path, server):
-    theirs = {"name": "lg-hg2", "parameters": {"workspace": str(tmp_path / "theirs" / "lg-hg2")}}
-    server.post("deployments/", flow_id=server.post("flows/", name="retrain")["id"], **theirs)
-    outcome = socpipe("serve", "--workspace", Workspace.create(tmp_path / "lg-hg2").root)
-    assert (outcome.exit_code, f"are for {tmp_path / 'theirs'}" in outcome.stderr) == (1, True)
+@pytest.mark.parametrize(
+    ("flow", "entrypoint", "parameters"),
+    [
+        ("retrain", "socpipe.flows.retrain.retrain", {"workspace": "/theirs/retrain"}),
+        ("ingest", "theirs.py:ingest", {}),
+    ],
+)
+def test_no_namesakes_deployment_is_taken_over(tmp_path, server, flow, entrypoint, parameters):
+    theirs = {"name": flow, "entrypoint": entrypoint, "parameters": parameters}
+    server.post("deployments/", flow_id=server.post("flows/", name=flow)["id"], **theirs)
+    with pytest.raises(SocpipeError, match=r"are for /?theirs"):
+        register(Workspace.create(tmp_path / flow))
 
 
 def test_the_scheduled_forecast_goes_on_past_a_cell_that_fails(tmp_path):

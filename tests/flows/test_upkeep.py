@@ -8,7 +8,7 @@ from zipfile import ZipFile
 import pytest
 from prefect import get_client
 
-from socpipe.flows import registering, upkeep
+from socpipe.flows import registering, serve, upkeep
 from socpipe.flows.deployments import deployments_yaml, write_deployments
 from socpipe.flows.server import reporting_to
 from socpipe.storage import Workspace
@@ -24,8 +24,9 @@ def deployed(server_process, tmp_path_factory):
         from prefect.blocks.webhook import Webhook
 
         block_id = Webhook(url=f"{server_process}/health").save("lab", overwrite=True)
+        flow_id = server.post("flows/", name="backup")["id"]
+        ids = {"theirs": server.post("deployments/", flow_id=flow_id, name=workspace.name)["id"]}
         registering.register(workspace)
-        ids = {}
         for flow in ("ingest", "retrain"):
             ids[flow] = str(client.read_deployment_by_name(f"{flow}/{workspace.name}").id)
             client.pause_deployment(UUID(ids[flow]))
@@ -70,18 +71,45 @@ def test_every_bad_end_is_told_and_a_silent_run_is_cleared(deployed):
     }
     silence = by_action["change-flow-run-state"]["trigger"]
     assert (silence["posture"], silence["within"]) == ("Proactive", 600)
-    assert f"prefect.deployment.{ids['retrain']}" in silence["match_related"]["prefect.resource.id"]
+    watched = str(silence["match_related"]["prefect.resource.id"])
+    assert ids["retrain"] in watched and ids["theirs"] not in watched
+
+
+def test_a_run_of_anothers_flow_under_the_same_name_is_not_ended(deployed):
+    workspace, ids, _, server = deployed
+    ours, theirs = (add_run(server, ids[flow], "RUNNING") for flow in ("ingest", "theirs"))
+    assert upkeep.close_interrupted_runs(workspace) == {"ingest"}
+    assert runs_of(server, ids["theirs"]) == {theirs: "RUNNING"}
+    assert runs_of(server, ids["ingest"])[ours] == "CRASHED"
+
+
+def test_serve_works_the_queues_of_its_own_workspace_alone(deployed, monkeypatch):
+    workspace, worked = deployed[0], set()
+
+    async def start(worker, printer):
+        worked.update(worker._work_queues or ["every queue"])
+
+    monkeypatch.setattr(serve.ProcessWorker, "start", start)
+    for needless in ("register", "start_now"):
+        monkeypatch.setattr(serve, needless, lambda *_: None)
+    serve.serve(workspace, 0, lambda url: None)
+    kinds = ("ingest", "retrain", "forecast", "search")
+    assert worked == {f"{kind}-{workspace.name}" for kind in kinds}
 
 
 def test_old_ingests_are_pruned_unless_they_found_something_or_failed(deployed):
     workspace, ids, _, server = deployed
     old = timedelta(days=2)
-    idle, fruitful = (add_run(server, ids["ingest"], "COMPLETED", old) for _ in range(2))
-    server.post("artifacts/", key="ingest-summary", data="1 ingested", flow_run_id=fruitful)
-    failed = add_run(server, ids["ingest"], "FAILED", old)
-    recent = add_run(server, ids["ingest"], "COMPLETED")
-    upkeep.look_after(workspace, UUID(ids["ingest"]))
-    assert set(runs_of(server, ids["ingest"])) == {idle, fruitful, failed, recent} - {idle}
+    idle = add_run(server, ids["ingest"], "COMPLETED", 2 * old)
+    fruitful = [add_run(server, ids["ingest"], "COMPLETED", old) for _ in range(11)]
+    for run in fruitful:
+        server.post("artifacts/", key="ingest-summary", data="1 ingested", flow_run_id=run)
+    add_run(server, ids["ingest"], "FAILED", old)
+    add_run(server, ids["ingest"], "COMPLETED")
+    before = set(runs_of(server, ids["ingest"]))
+    for _ in range(2):
+        upkeep.look_after(workspace, UUID(ids["ingest"]))
+        assert set(runs_of(server, ids["ingest"])) == before - {idle}
 
 
 def test_retraining_that_is_due_is_started_again_after_a_crash_but_not_for_ever(deployed):

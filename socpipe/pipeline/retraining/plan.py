@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from importlib.metadata import version
 
@@ -38,14 +38,6 @@ class Plan(Campaign):
 
     def bases(self, name: str) -> tuple[str, ...]:
         return prerequisites(name, self.settings)
-
-    def waves(self) -> Iterator[list[str]]:
-        """Every model to fit, each in a later wave than those it builds on."""
-        waiting = list(self.model_ids)
-        while waiting:
-            wave = [name for name in waiting if set(self.bases(name)).isdisjoint(waiting)]
-            waiting = [name for name in waiting if name not in wave]
-            yield wave
 
     @property
     def fit_conditions(self) -> list[object]:

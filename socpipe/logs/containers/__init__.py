@@ -56,7 +56,7 @@ def open_sheets(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[R
     elif start.startswith(b"BIO-LOGIC MODULAR FILE"):
         yield [biologic_sheet(path)]
     elif start.startswith(mdf.MARKS):
-        yield [mdf.MdfSheet(path)]
+        yield [mdf.MdfSheet(path, start, scratch)]
     elif b"Standard Jet DB" in start[:32]:
         raise NotALogError(
             "it is an Access database, as Arbin's .res is. Export it as CSV or xlsx."

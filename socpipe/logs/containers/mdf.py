@@ -3,11 +3,12 @@
 import gc
 import logging
 import re
+import shutil
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from datetime import timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,7 +23,9 @@ from socpipe.logs.refusals import opening_as
 from socpipe.logs.table import BLOCK_ROWS
 from socpipe.notes import Note
 
-MARKS = (b"MDF     ", b"UnFinMF ")
+_UNFINALISED = b"UnFinMF "
+"""Its logger lost power or is still writing, so its counts and lengths are not filled in."""
+MARKS = (b"MDF     ", _UNFINALISED)
 _KIND = "an ASAM MDF file"
 _CLOCKS = ["Time [s]", "Date Time"]
 _HEAD_ROWS = 30
@@ -32,12 +35,13 @@ _OF_A_BATTERY = re.compile("volt|curr|temp|soc|batt|cell|bms|hv|pack|spann|strom
 class MdfSheet:
     """Time, date and a column for each channel. Only the channels asked for are loaded whole."""
 
-    def __init__(self, path: Path) -> None:
-        self.name, self._path = "", path
+    def __init__(self, path: Path, start: bytes, scratch: Path) -> None:
+        self.name, self._path, self._mode = "", path, "rb"
         self.notes: list[Note] = []
-        limits.check_size(path.stat().st_size, limits.STREAMED_BYTES)
+        if start.startswith(_UNFINALISED):  # The library finalises a file by writing into it.
+            self._path, self._mode = shutil.copyfile(path, scratch / "finalised"), "r+b"
         with self._opened() as file:
-            self._start = file.header.start_time
+            self._start = _start(file)
             self._places = _places(file)
             signals = [self._signal(file, n, _HEAD_ROWS) for n in range(len(self._places))]
             names = [f"{each.name} [{each.unit}]" if each.unit else each.name for each in signals]
@@ -75,13 +79,9 @@ class MdfSheet:
             yield frame.hstack(self._clocks(frame["time"]))
 
     def _clocks(self, time_s: pl.Series) -> pl.DataFrame:
-        """A logger that does not know the date begins in 1970 or 1980."""
-        start = self._start - (self._start.utcoffset() or timedelta())
-        moment = pl.lit(start.replace(tzinfo=None)) + pl.duration(microseconds=pl.first() * 1e6)
-        moment = moment.dt.replace_time_zone("UTC") if self._start.tzinfo else moment
-        return time_s.to_frame().select(
-            pl.first().alias("0"), pl.when(start.year > 1990).then(moment).alias("1")
-        )
+        moment = pl.lit(self._start, pl.Datetime if self._start is None else None)
+        moment += pl.duration(microseconds=pl.first() * 1e6)
+        return time_s.to_frame().select(pl.first().alias("0"), moment.alias("1"))
 
     def _signal(self, file: Any, number: int, records: int | None) -> Any:
         group, index = self._places[number]
@@ -94,11 +94,15 @@ class MdfSheet:
     def _opened(self) -> Iterator[Any]:
         asammdf = import_extra("asammdf", _KIND, "CSV")
         logging.getLogger("asammdf").setLevel(logging.CRITICAL)
-        with opening_as(_KIND), self._path.open("rb") as stream, _open(asammdf, stream) as file:
+        with (
+            self._path.open(self._mode) as stream,
+            opening_as(_KIND),
+            _open(asammdf, stream) as file,
+        ):
             yield file
 
 
-def _open(asammdf: Any, stream: IO[bytes]) -> Any:
+def _open(asammdf: Any, stream: IO[Any]) -> Any:
     """A file that the library fails to open fails again as it is freed, and prints a traceback."""
     try:
         return asammdf.MDF(stream)
@@ -108,6 +112,21 @@ def _open(asammdf: Any, stream: IO[bytes]) -> Any:
         gc.collect()
         sys.unraisablehook = hook
         raise
+
+
+def _start(file: Any) -> datetime | None:
+    """In UTC, or with no zone if the file gives local time."""
+    header = file.header
+    start: datetime | None
+    if file.version < "4" and not getattr(header, "abs_time", 0):
+        # The library would place these in the zone of this computer.
+        written = pl.Series([header.date + header.time]).cast(pl.String)
+        start = written.str.to_datetime("%d:%m:%Y%H:%M:%S", strict=False).item()
+    else:
+        start = header.start_time
+    if start is None or start.year <= 1990:  # A logger with no clock begins in 1970 or 1980.
+        return None
+    return start.astimezone(UTC) if start.tzinfo else start
 
 
 def _places(file: Any) -> list[tuple[int, int]]:

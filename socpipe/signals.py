@@ -25,6 +25,7 @@ ALWAYS_A_GAP_S = 3700.0
 GAP_RATIO = 10.0
 """A cycler logs each step at its own pace, so a gap is judged against the intervals around it."""
 GAP_NEIGHBOURS = 5
+SHORTEST_SPARSE_S = 60.0
 
 SPIKE_ROWS = 3
 """The most rows that a spike can last."""
@@ -95,6 +96,12 @@ def find_gaps(interval_s: Array) -> Rows:
     pace_s = np.sort(around_s, axis=1)[:, -2]
     gaps: Rows = long[interval_s[long] > np.fmin(GAP_RATIO * pace_s, ALWAYS_A_GAP_S)]
     return gaps
+
+
+def is_sparse(interval_s: Array) -> Mask:
+    """Far longer than the whole log's usual interval: a gap, or part of a step logged thinly."""
+    sparse: Mask = interval_s > max(SHORTEST_SPARSE_S, GAP_RATIO * np.nanmedian(interval_s))
+    return sparse
 
 
 class Runs(NamedTuple):

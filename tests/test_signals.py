@@ -9,6 +9,7 @@ from socpipe.signals import (
     interpolated,
     interval_charge_ah,
     is_resting,
+    is_sparse,
 )
 
 
@@ -31,6 +32,11 @@ def test_a_rest_is_judged_by_the_size_of_the_cell():
 )
 def test_a_gap_is_far_longer_than_the_pace_around_it(interval_s, gaps):
     assert find_gaps(np.array(interval_s, float)).tolist() == gaps
+
+
+def test_a_rest_that_is_logged_thinly_is_sparse_though_it_has_no_gap():
+    interval_s = np.array([1.0] * 20 + [600] * 9)
+    assert (is_sparse(interval_s).sum(), len(find_gaps(interval_s))) == (9, 0)
 
 
 def test_the_runs_of_a_mask_give_it_back():

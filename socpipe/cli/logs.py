@@ -1,6 +1,6 @@
 """`socpipe inspect` and `socpipe convert`."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -31,17 +31,16 @@ def inspect(
 ) -> None:
     """Read one log, and say what was found and repaired."""
     from socpipe.logs import read_logs
-    from socpipe.logs.overview import overview, overview_of_all
+    from socpipe.logs.overview import overview
 
     place = _workspace(workspace)
     with remedies_for(file, place) as in_place:
         logs = read_logs(file, place.settings().facts_about_file(file) if place else None)
-    parts = [
-        overview(replace(log, notes=tuple(Note(n.kind, in_place(n.message)) for n in log.notes)))
-        for log in logs
-    ]
+    for log in logs:
+        log.notes = tuple(Note(note.kind, in_place(note.message)) for note in log.notes)
+    parts = [overview(log) for log in logs]
     if as_json:
-        print_json({**asdict(overview_of_all(parts)), "parts": [asdict(part) for part in parts]})
+        print_json({**asdict(overview(*logs)), "parts": [asdict(part) for part in parts]})
         return
     for number, part in enumerate(parts, 1):
         say(f"{file}, part {number}: {part.part}" if part.part else str(file))

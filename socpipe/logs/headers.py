@@ -1,19 +1,91 @@
-"""A column's header as a name and a unit, however it is punctuated."""
+"""A column's header as a name and a unit, however it is spelled and punctuated."""
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
-from socpipe.logs.units import Unit, is_garbled, parse_unit
+from socpipe.arrays import Array
 from socpipe.notes import printable
 
+
+@dataclass(frozen=True)
+class Unit:
+    """Its worth in seconds, volts, amperes, Ah or °C."""
+
+    dimension: str
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def convert(self, values: Array) -> Array:
+        if self.scale < 1:  # 3712 / 1000 is the float nearest to 3.712, and 3712 * 0.001 is not.
+            values = values / round(1 / self.scale, 6)
+        elif self.scale > 1:
+            values = values * self.scale
+        return values + self.offset if self.offset else values
+
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9}
+_PREFIXED = {
+    "s sec secs second seconds": Unit("time"),
+    "v volt volts vvsref vdc": Unit("voltage"),
+    "a adc amp amps ampere amperes": Unit("current"),
+    "ah ahr ahrs amphr amphrs amphour amphours amperehour": Unit("charge"),
+    "as": Unit("charge", 1 / 3600),
+}
+_BARE = {
+    "m mn min mins minute minutes": Unit("time", 60),
+    "秒 sek": Unit("time"),
+    "毫秒": Unit("time", 1e-3),
+    "分 分钟 分鐘": Unit("time", 60),
+    "时 時 小时 小時 std": Unit("time", 3600),
+    "millis": Unit("time", 1e-3),
+    "micros": Unit("time", 1e-6),
+    "h hr hrs hour hours": Unit("time", 3600),
+    "d day days": Unit("time", 86400),
+    "c oc deg degc degreec degreesc celsius degreecelsius": Unit("temperature"),
+    "% pct percent": Unit("share", 0.01),
+    "fraction": Unit("share"),
+    "k kelvin": Unit("temperature", 1, -273.15),
+    "f degf fahrenheit": Unit("temperature", 5 / 9, -160 / 9),
+}
+_UNITS = {
+    prefix + spelling: replace(unit, scale=unit.scale * factor)
+    for spellings, unit in _PREFIXED.items()
+    for spelling in spellings.split()
+    for prefix, factor in _PREFIXES.items()
+} | {spelling: unit for spellings, unit in _BARE.items() for spelling in spellings.split()}
+
+# What is left of µ and ° after a wrong code page.
+_GARBLED = r"(?:[^\x00-\x7f]|\?)+"
+_MULTIPLE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e-?\d)?)(?:/([1-9]\d*))?\s+(\S+)\s*")
 _BRACKETED = re.compile(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]([^/]*)")
 _BEFORE_UNIT = re.compile(r"[\s_]in[\s_]|[\s/#_,.:-]")
 _TIME_IN_CAPITALS = re.compile(r"(\w*[Tt]ime(?:stamp)?)(US|Us|MS|Ms|Secs?|Millis)")
 _WIDE_BRACKETS = str.maketrans("（）［］【】／", "()[][]/")
 _LONGEST = 200
+
+
+@lru_cache(maxsize=8192)
+def parse_unit(text: str) -> Unit | None:
+    """Letter case is ignored: no cycler logs megavolts."""
+    spelling = re.sub(r"[\s.·*_\-()\[\]]", "", text.replace("℃", "C").replace("℉", "F").casefold())
+    if re.search("h:m|(m|min):s", spelling):
+        return _UNITS["s"]
+    spelling = re.sub(f"^{_GARBLED}(?=[avs])", "u", spelling)
+    spelling = re.sub(f"^{_GARBLED}(?=[cfk]$)", "", spelling)
+    return _UNITS.get(spelling)
+
+
+def parse_multiple(text: str) -> Unit | None:
+    """A unit, or a multiple of one: `mV`, `0.1 mV`, `1/3600 s`."""
+    match = _MULTIPLE.fullmatch(text)
+    unit = parse_unit(match[3] if match else text)
+    if unit is None or match is None:
+        return unit
+    factor = float(match[1]) / int(match[2] or 1)
+    return replace(unit, scale=unit.scale * factor) if factor else None
 
 
 @dataclass(frozen=True)
@@ -32,12 +104,14 @@ class Header:
         wanted = key(pattern.removesuffix("(unit)"))
         if dimension is None:
             return wanted == key(self.text) or (wanted == self.name and not self.unit)
+        if self.unit_text and wanted == key(self.text) != self.name:  # The d of `Q_d` is no day.
+            return True
         if not (fnmatchcase(self.name, wanted) if "*" in wanted else self.name == wanted):
             return False
         if not self.unit_text:
             return not pattern.endswith("(unit)")
         if self.unit is None:
-            return dimension == "temperature" and is_garbled(self.unit_text)
+            return dimension == "temperature" and bool(re.fullmatch(_GARBLED, self.unit_text))
         return self.unit.dimension == dimension
 
 

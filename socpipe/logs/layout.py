@@ -11,9 +11,11 @@ import polars as pl
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.errors import UsageError
 from socpipe.logs import naming
+from socpipe.logs.dates import is_date, serial_clock
 from socpipe.logs.formats import Format
-from socpipe.logs.headers import UNNAMED, Header, parse_header
-from socpipe.logs.signals import (
+from socpipe.logs.headers import UNNAMED, Header, Unit, parse_header, parse_multiple, parse_unit
+from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number, parse_numbers, unit_after
+from socpipe.logs.quantities import (
     CAPACITY,
     CHANNEL,
     CHARGE_CURRENT,
@@ -26,22 +28,14 @@ from socpipe.logs.signals import (
     STEP_TIME,
     TEMPERATURES,
     TIME_OF_DAY,
-)
-from socpipe.logs.stated import Stated
-from socpipe.logs.units import Unit, parse_multiple, parse_unit
-from socpipe.logs.values.dates import is_date, serial_clock_of
-from socpipe.logs.values.numbers import (
-    PADDING,
-    has_decimal_comma,
-    is_number,
-    parse_numbers,
-    unit_after,
+    Stated,
 )
 
 _TIME_OF_DAY = re.compile(r"[012]?\d:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?$", re.IGNORECASE)
+_HALF_DAY_OR_ZONE = re.compile(r"(m\.?|z|utc|gmt|:\d\d[\d. ]*[-+][\d:]+)$", re.IGNORECASE)
 
 Grid = Sequence[Sequence[str]]
-Writing = Literal["number", "duration", "date", "word"]
+Writing = Literal["number", "duration", "time of day", "date", "word"]
 
 
 @dataclass(frozen=True)
@@ -74,7 +68,11 @@ class Layout:
             VOLTAGE: self.voltage_index is not None,
             CURRENT: bool(self.current_sources) or self._rests_only,
         }
-        return [signal for signal, is_there in present.items() if not is_there]
+        return [name for name, is_there in present.items() if not is_there]
+
+    @property
+    def clock(self) -> str:
+        return next(clock for clock in CLOCKS if clock in self.columns)
 
     @property
     def voltage_index(self) -> int | None:
@@ -99,20 +97,20 @@ class Layout:
         return self.format.rest_only_mark in names and not {"current", "charge"} & dimensions
 
 
-def find_layouts(head: Grid, facts: Stated) -> list[Layout]:
+def find_layouts(head: Grid, stated: Stated) -> list[Layout]:
     """One for each channel of the first row that names all we need; none if no row does."""
     for row, cells in enumerate(head):
-        is_data = is_numeric(cells) and not isinstance(facts.columns.get(VOLTAGE), int)
-        if is_data or not naming.might_be_header([*map(parse_header, cells)], facts):
+        is_data = is_numeric(cells) and not isinstance(stated.columns.get(VOLTAGE), int)
+        if is_data or not naming.might_be_header([*map(parse_header, cells)], stated):
             continue
         if is_row_of_units(head, row):
             continue
-        whole = layout_at(head, row, facts)
-        views = {} if VOLTAGE in facts.columns else naming.channels_side_by_side(whole.headers)
+        whole = layout_at(head, row, stated)
+        views = {} if VOLTAGE in stated.columns else naming.channels_side_by_side(whole.headers)
         if len(views) < 2 and not whole.missing:
             views = {}
         layouts = [
-            replace(_layout(head, view, row, whole.first_row, facts), channel=f"channel {tag}")
+            replace(_layout(head, view, row, whole.first_row, stated), channel=f"channel {tag}")
             for tag, view in views.items()
         ] or [whole]
         if not any(layout.missing for layout in layouts) and _has_numbers(head, layouts[0]):
@@ -120,13 +118,13 @@ def find_layouts(head: Grid, facts: Stated) -> list[Layout]:
     return []
 
 
-def layout_at(head: Grid, row: int, facts: Stated) -> Layout:
+def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None) -> Layout:
     """The best that can be made of one row as the header. If it is data, there is no header."""
     if is_numeric(head[row]):
-        return _layout(head, [UNNAMED] * len(head[row]), row - 1, row, facts)
+        return _layout(head, [UNNAMED] * len(head[row]), row - 1, row, stated)
     headers = [parse_header(cell) for cell in head[row]]
     first_row = _next_filled(head, row + 1)
-    if first_row < len(head) and _holds_units(head[first_row]):
+    if first_row < len(head) and _holds_units(head[first_row], fewest=1):
         units = [cell.strip(PADDING + "[]()-") for cell in head[first_row]] + [""] * len(headers)
         headers = [
             replace(header, unit_text=unit or header.unit_text)
@@ -137,72 +135,77 @@ def layout_at(head: Grid, row: int, facts: Stated) -> Layout:
     for n, unit in enumerate(head[first_row][: len(headers)] if first_row < len(head) else []):
         if n and headers[n].name in ("unit", "units") and not headers[n - 1].unit_text:
             headers[n - 1] = replace(headers[n - 1], unit_text=unit.strip(PADDING))
-    return _layout(head, headers, row, first_row, facts)
+    return _layout(head, headers, row, first_row, stated, vendor)
 
 
 def is_row_of_units(head: Grid, row: int) -> bool:
     """Under a row of names. Units alone do not say which of two voltages is the cell's."""
     is_below_names = row > 0 and _count_filled(head[row - 1]) >= _count_filled(head[row])
-    return is_below_names and _holds_units(head[row])
+    return is_below_names and _holds_units(head[row], fewest=2)
 
 
 def is_numeric(cells: Sequence[str]) -> bool:
     return sum(map(is_number, cells)) >= max(2, _count_filled(cells) / 2)
 
 
-def _layout(head: Grid, headers: Sequence[Header], row: int, first: int, facts: Stated) -> Layout:
-    vendor = naming.recognise(headers)
-    found = naming.name_columns(headers, vendor, facts)
+def _layout(
+    head: Grid,
+    headers: Sequence[Header],
+    row: int,
+    first: int,
+    stated: Stated,
+    vendor: Format | None = None,
+) -> Layout:
+    vendor = vendor or naming.recognise(headers)
+    found = naming.name_columns(headers, vendor, stated)
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
-        _prefer_live_columns(found, headers, vendor, rows, facts)
-        _settle_clocks(found, examples, facts)
+        _prefer_live_columns(found, headers, vendor, rows, stated)
+        _settle_clocks(found, examples, stated)
     if TIME in found:
         found.pop(STEP_TIME, None)
-    stated = {signal: _stated_unit(signal, text) for signal, text in facts.units.items()}
-    if NET_CAPACITY in stated:
-        stated[CAPACITY] = stated[NET_CAPACITY]
+    units = {name: _stated_unit(name, text) for name, text in stated.units.items()}
+    if NET_CAPACITY in units:
+        units[CAPACITY] = units[NET_CAPACITY]
     columns = {}
-    for signal, index in found.items():
-        header, writing = headers[index], _writing(signal, examples[index])
+    for name, index in found.items():
+        header, writing = headers[index], _writing(name, examples[index])
         suffix = unit_after(examples[index]) if writing == "number" else ""
         written = parse_unit(suffix) or header.unit
-        unit = written if written and written.dimension == DIMENSIONS.get(signal) else None
-        unit = Unit("time") if writing == "duration" else stated.get(signal, unit)
-        columns[signal] = Column(
-            index, header, writing, unit, suffix, examples[index], signal in stated
-        )
+        unit = written if written and written.dimension == DIMENSIONS.get(name) else None
+        unit = Unit("time") if writing in ("duration", "time of day") else units.get(name, unit)
+        columns[name] = Column(index, header, writing, unit, suffix, examples[index], name in units)
     for number, index in enumerate(naming.cells_of_pack(headers, found.values()), 1):
         columns[cell_voltage(number)] = Column(index, headers[index], "number", headers[index].unit)
     return Layout(vendor, headers, row, first, columns)
 
 
 def _prefer_live_columns(
-    found: dict[str, int], headers: Sequence[Header], vendor: Format, rows: Grid, facts: Stated
+    found: dict[str, int], headers: Sequence[Header], vendor: Format, rows: Grid, stated: Stated
 ) -> None:
     """Exports list every channel that the cycler has, in use or not."""
-    for signal in {VOLTAGE, *TEMPERATURES} & found.keys() - facts.columns.keys():
-        left, index = list(headers), found.get(signal)
-        while index is not None and not _is_live(signal, rows, index):
+    for name in {VOLTAGE, *TEMPERATURES} & found.keys() - stated.columns.keys():
+        left, index = list(headers), found.get(name)
+        while index is not None and not _is_live(name, rows, index):
             left[index] = UNNAMED
-            named = naming.name_columns(left, vendor, facts)
-            index = named.get(signal)
-        if index is not None and index != found[signal]:
+            named = naming.name_columns(left, vendor, stated)
+            index = named.get(name)
+        if index is not None and index != found[name]:
             # Only a vendor's own list says that another voltage is the cell's too.
-            if signal != VOLTAGE or VOLTAGE in vendor.columns:
-                found[signal] = index
-        elif index is None and signal != VOLTAGE and headers[found[signal]].name in ("ts", "tf"):
-            del found[signal]
+            if name != VOLTAGE or VOLTAGE in vendor.columns:
+                found[name] = index
+        elif index is None and name != VOLTAGE and headers[found[name]].name in ("ts", "tf"):
+            del found[name]
 
 
-def _is_live(signal: str, rows: Grid, index: int) -> bool:
+def _is_live(name: str, rows: Grid, index: int) -> bool:
     texts = [cells[index].strip(PADDING) for cells in rows if index < len(cells)]
     values = parse_numbers(pl.Series(texts, dtype=pl.String), has_decimal_comma(texts)).drop_nulls()
     if values.is_empty():
         return any(map(unit_after, texts))
     is_live = values != 0
-    if signal in TEMPERATURES:
+    if name in TEMPERATURES:
         # One that only ever rises is a clock.
         is_live &= values.is_between(-60, 400) & (
             len(values) < 10 or not (values.diff() >= 0.1).all()
@@ -210,7 +213,7 @@ def _is_live(signal: str, rows: Grid, index: int) -> bool:
     return bool(is_live.any())
 
 
-def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) -> None:
+def _settle_clocks(found: dict[str, int], examples: list[str], stated: Stated) -> None:
     """`Time` and `Timestamp` are used for every kind of clock, so the cells decide."""
     if UNIX_TIME in found and not _is_moment(examples[found[UNIX_TIME]]):
         index = found.pop(UNIX_TIME)
@@ -221,7 +224,7 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
             index = found.pop(clock)
             if UNIX_TIME not in found or ":" not in examples[found[UNIX_TIME]]:
                 found[UNIX_TIME] = index
-    if UNIX_TIME not in found and UNIX_TIME not in facts.columns:
+    if UNIX_TIME not in found and UNIX_TIME not in stated.columns:
         # With its time of day, in the cell or in the next.
         timed = [
             ":" in text or bool(_TIME_OF_DAY.match(after))
@@ -231,7 +234,7 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
         if (dates := next(dated, None)) is not None:
             found[UNIX_TIME] = dates
     day = examples[found[UNIX_TIME]] if UNIX_TIME in found else ""
-    if is_date(day) and (":" not in day or day.endswith(" 00:00:00.000")):
+    if _is_day(day):
         beside = found[UNIX_TIME] + 1
         if TIME in found and ":" in examples[found[TIME]]:
             found[TIME_OF_DAY] = found.pop(TIME)
@@ -239,28 +242,36 @@ def _settle_clocks(found: dict[str, int], examples: list[str], facts: Stated) ->
             found[TIME_OF_DAY] = beside
         elif ":" not in day and any(clock in found for clock in ELAPSED_CLOCKS):
             del found[UNIX_TIME]
-    elif TIME in found and examples[found[TIME]].upper().endswith("M"):
-        found[TIME_OF_DAY] = found[TIME]
 
 
 def _is_moment(text: str) -> bool:
-    return is_date(text) or serial_clock_of(text) is not None
+    return is_date(text) or serial_clock(text) is not None
 
 
-def _writing(signal: str, example: str) -> Writing:
-    if signal in (STATE, CHANNEL):
+def _is_day(text: str) -> bool:
+    """With no time of day."""
+    if serial := serial_clock(text):
+        return serial.counts_days and not re.search(r"[.,]\d*[1-9]", text)
+    return is_date(text) and (":" not in text or text.endswith(" 00:00:00.000"))
+
+
+def _writing(name: str, example: str) -> Writing:
+    if name in (STATE, CHANNEL):
         return "word"
-    if signal == TIME_OF_DAY or (signal == UNIX_TIME and is_date(example)):
+    if name == UNIX_TIME and is_date(example):
         return "date"
-    return "duration" if signal in CLOCKS and ":" in example else "number"
+    if name not in (*CLOCKS, TIME_OF_DAY) or ":" not in example:
+        return "number"
+    lacks_seconds = name == TIME_OF_DAY and example.count(":") == 1
+    return "time of day" if lacks_seconds or _HALF_DAY_OR_ZONE.search(example) else "duration"
 
 
-def _stated_unit(signal: str, text: str) -> Unit:
+def _stated_unit(name: str, text: str) -> Unit:
     unit = parse_multiple(text)
-    if unit is None or unit.dimension != DIMENSIONS[signal]:
+    if unit is None or unit.dimension != DIMENSIONS[name]:
         raise UsageError(
-            f'socpipe.toml gives "{text}" as the unit of {signal}, which is no unit of '
-            f"{DIMENSIONS[signal]}. Write it like ms, min, mV, mA, mAh, K or 0.1 mV."
+            f'socpipe.toml gives "{text}" as the unit of {name}, which is no unit of '
+            f"{DIMENSIONS[name]}. Write it like ms, min, mV, mA, mAh, K or 0.1 mV."
         )
     return unit
 
@@ -283,10 +294,11 @@ def _has_numbers(head: Grid, layout: Layout) -> bool:
     return any(_is_sample(cells, layout.voltage_index) for cells in near)
 
 
-def _holds_units(cells: Sequence[str]) -> bool:
-    filled = [cell.strip(PADDING) for cell in cells if cell.strip(PADDING)]
+def _holds_units(cells: Sequence[str], fewest: int) -> bool:
+    filled = [cell.strip(PADDING) for cell in cells if cell.strip(PADDING + "-")]
     known = sum(parse_unit(cell) is not None for cell in filled)
-    return known >= max(2, len(filled) / 4) and not any(is_number(c) and c != "1" for c in filled)
+    has_numbers = any(is_number(cell) and cell != "1" for cell in filled)
+    return known >= max(fewest, len(filled) / 4) and not has_numbers
 
 
 def _count_filled(cells: Sequence[str]) -> int:

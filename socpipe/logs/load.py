@@ -1,7 +1,7 @@
 """A sheet's rows as numbers in our units, less the lines that are no samples."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
 
 import numpy as np
 import polars as pl
@@ -9,143 +9,138 @@ import polars as pl
 from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
-from socpipe.logs import layers, naming
+from socpipe.logs import naming
+from socpipe.logs.blocks import BlockTable
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
-from socpipe.logs.draft import Draft, counted, scaled
+from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day, serial_clock
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
-from socpipe.logs.signals import (
-    CLOCKS,
-    DAY,
+from socpipe.logs.log import Log, counted
+from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
+from socpipe.logs.quantities import (
+    CHANNEL,
+    DAY_FIRST,
     DROPPED,
-    ELAPSED_CLOCKS,
     FAULT,
-    STEP_TIME,
+    STATE,
     TIME_OF_DAY,
     Fault,
+    Stated,
 )
-from socpipe.logs.stated import Stated
-from socpipe.logs.table import Table
-from socpipe.logs.values.dates import from_serial, is_day, split_moments
-from socpipe.logs.values.durations import parse_durations
-from socpipe.logs.values.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
-from socpipe.logs.values.words import Vocabulary
+from socpipe.logs.refusals import RowError
 from socpipe.signals import Runs, interpolated
 
 _LARGEST = 1e25
 """Beyond this stand only infinity and the values that instruments give for an overflow."""
-
-Words = dict[str, Vocabulary]
-
-
-@dataclass
-class _Tally:
-    count: int = 0
-    first_line: int = 0
-
-    def add(self, rows: Mask, line: int) -> None:
-        if rows.any():
-            self.first_line = self.first_line or line + int(rows.argmax())
-            self.count += int(rows.sum())
+_DISCHARGE = re.compile(r"dis|dch|dsg|dsch|^d($|[ _-]|c[cvpr])|^ela$|entlad|d[ée]charg|放电")
+_CHARGE = re.compile(r"cha|chg|chrg|^c($|[ _-]|c[cv]$)|^lad|充电")
+_DATES = {"month-first": UNIX_TIME, "day-first": DAY_FIRST}
 
 
-def load(sheet: Sheet, layout: Layout, facts: Stated) -> tuple[Draft, Words]:
-    """Days, states and channels come as codes, which the words explain."""
-    layered = layers.outer_headers(sheet, layout)
-    layout = layers.with_outer_columns(layout) if layered else layout
+def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
+    """The log, and the names of the channels that its channel column numbers."""
+    part = ", ".join(filter(None, [sheet.name, layout.channel]))
+    log = Log(BlockTable(), layout, stated, part or None, sheet.row_is_reading)
     wanted = {column.index: column.writing == "number" for column in layout.columns.values()}
     rows = sheet.head[layout.first_row : layout.first_row + 100]
     comma = has_decimal_comma(cell for row in rows for n, cell in enumerate(row) if wanted.get(n))
-    part = ", ".join(filter(None, [sheet.name, layout.channel]))
-    draft = Draft(Table(), layout, facts, part, [])
-    if not layered:
-        _check_alignment(rows, draft)
+    _check_alignment(rows, layout)
 
-    words: Words = defaultdict(Vocabulary, {DAY: Vocabulary(is_day)})
-    left_out = _Tally()
-    line = layout.first_row + 1
-    frames = (
-        layers.flat_frames(sheet, layout, layered, wanted)
-        if layered
-        else sheet.frames(line - 1, wanted)
-    )
-    for frame in filter(len, frames):
-        values: dict[str, Array] = {}
-        for signal, column in layout.columns.items():
-            values |= _parse(signal, column, frame[str(column.index)], comma, words)
-        clock = next(name for name in (TIME, STEP_TIME, DAY, UNIX_TIME) if name in values)
-        if clock in (DAY, UNIX_TIME) and TIME_OF_DAY in values:
-            values[clock] = np.where(np.isnan(values[TIME_OF_DAY]), np.nan, values[clock])
-        untimed = _time_between_neighbours(values, clock)
-        stray = np.isnan(values[clock]) | _is_total(values)
+    channels: dict[str, int] = {}
+    line, lost_lines, first_lost = layout.first_row + 1, 0, 0
+    for frame in filter(len, sheet.frames(layout.first_row, wanted)):
+        values = _parse(frame, layout, comma, channels)
+        is_stray = _lacks_time(values, layout.clock)
         if OVERFLOW in frame.columns:
-            stray |= parse_numbers(frame[OVERFLOW], comma).is_not_null().to_numpy()
-        if untimed.any():
-            values[FAULT] = np.where(untimed, Fault.TIME, np.nan)
-        if stray.any():
-            _check_headers(frame.filter(stray), layout)
-            is_lost = stray & _is_filled(frame)
-            left_out.add(is_lost, line)
-            if is_lost.any():
+            is_stray |= parse_numbers(frame[OVERFLOW], comma).is_not_null().to_numpy()
+        if is_stray.any():
+            _check_headers(frame.filter(is_stray), layout)
+            if (is_lost := is_stray & _is_filled(frame)).any():
+                first_lost = first_lost or line + int(is_lost.argmax())
+                lost_lines += int(is_lost.sum())
                 values[DROPPED] = np.append(is_lost[1:], False) * 1.0
-            values = {name: column[~stray] for name, column in values.items()}
-        draft.table.append(values)
+            values = {name: column[~is_stray] for name, column in values.items()}
+        log.table.append(values)
         line += len(frame)
 
-    draft.notes += dict.fromkeys(sheet.notes)
-    _report(draft, left_out)
-    return draft, words
+    log.notes = tuple(dict.fromkeys(sheet.notes))
+    _report(log, lost_lines, first_lost)
+    return log, list(channels)
+
+
+def read_numbers(cells: pl.Series, column: Column, decimal_comma: bool) -> Array:
+    """In our units; NaN where a cell is no number."""
+    if column.suffix:
+        cells = cells.cast(pl.String).str.strip_chars().str.strip_suffix(column.suffix)
+    values = parse_numbers(cells, decimal_comma).to_numpy()
+    values = column.unit.convert(values) if column.unit else values
+    is_huge = np.abs(values) > _LARGEST
+    return np.where(is_huge, np.nan, values) if is_huge.any() else values
 
 
 def _parse(
-    signal: str, column: Column, cells: pl.Series, comma: bool, words: Words
+    frame: pl.DataFrame, layout: Layout, comma: bool, channels: dict[str, int]
 ) -> dict[str, Array]:
-    if column.writing == "word":
-        return {signal: words[signal].encode(cells)}
-    if signal == TIME_OF_DAY:
-        return {signal: split_moments(cells.cast(pl.String), Vocabulary())[1]}
-    if column.writing == "date":
-        if cells.dtype.is_temporal():
-            return {signal: cells.dt.epoch("us").to_numpy() / 1e6}
-        days, since_midnight_s = split_moments(cells.cast(pl.String), words[DAY])
-        return {DAY: days, signal: since_midnight_s}
-    if column.writing == "duration" or cells.dtype.is_temporal():
-        return {signal: parse_durations(cells)}
-    if column.suffix:
-        cells = cells.cast(pl.String).str.strip_chars().str.strip_suffix(column.suffix)
-    numbers = parse_numbers(cells, comma)
-    values = (from_serial(numbers) if signal == UNIX_TIME else numbers).to_numpy()
-    if column.unit and column.unit.scale != 1:
-        values = scaled(values, column.unit.scale)
-    if column.unit and column.unit.offset:
-        values = values + column.unit.offset
-    is_huge = np.abs(values) > _LARGEST
-    return {signal: np.where(is_huge, np.nan, values) if is_huge.any() else values}
+    values = {}
+    for name, column in layout.columns.items():
+        cells = frame[str(column.index)]
+        if name == STATE:
+            values[name] = _by_word(cells, _direction)
+        elif name == CHANNEL:
+            values[name] = _by_word(cells, lambda word: channels.setdefault(word, len(channels)))
+        elif column.writing == "date":
+            values |= {_DATES[order]: unix_s for order, unix_s in parse_dates(cells).items()}
+        elif column.writing == "time of day":
+            values[name] = parse_times_of_day(cells)
+        elif column.writing == "duration" or cells.dtype.is_temporal():
+            values[name] = parse_durations(cells)
+        else:
+            values[name] = read_numbers(cells, column, comma)
+            if name == UNIX_TIME and (clock := serial_clock(values[name])):
+                values[name] = clock.unix_s(values[name])
+    if (clock_s := values.pop(TIME_OF_DAY, None)) is not None:
+        values |= {name: values[name] + clock_s for name in _DATES.values() if name in values}
+    return values
 
 
-def _time_between_neighbours(values: dict[str, Array], clock: str) -> Mask:
-    """Fill in the time that samples lack, so that their charge can be counted. Gives those rows."""
-    untimed: Mask = np.isnan(values[clock])
-    if untimed.any():
-        runs = Runs.of(untimed)
-        runs = runs.where((runs.starts > 0) & (runs.stops < len(untimed)))
-        before, after = values[clock][runs.starts - 1], values[clock][runs.stops]
-        runs = runs.where((before == after) if clock == DAY else (before <= after))
-        has_no_time = untimed
-        untimed = runs.mask(len(untimed)) & np.isfinite(values.get(VOLTAGE, np.nan))
-        for name in values.keys() & (
-            {clock} if clock in ELAPSED_CLOCKS else {DAY, UNIX_TIME, TIME_OF_DAY}
-        ):
-            values[name] = np.where(untimed, interpolated(values[name], has_no_time), values[name])
-    return untimed
+def _by_word(cells: pl.Series, meaning: Callable[[str], float]) -> Array:
+    texts = cells.cast(pl.String).fill_null("")
+    distinct = texts.unique(maintain_order=True)
+    meanings = [meaning(word) if word else None for word in distinct.str.strip_chars(PADDING)]
+    return texts.replace_strict(distinct, meanings, return_dtype=pl.Float64).to_numpy()
 
 
-def _is_total(values: dict[str, Array]) -> Mask | bool:
-    """A spreadsheet's row of sums or means has numbers, but neither a date nor a step."""
-    if DAY not in values or STEP_ID not in values:
-        return False
-    bare = np.isnan(values[DAY]) & np.isnan(values[STEP_ID])
-    return bare if bare.sum() < 10 else False
+def _direction(state: str) -> float:
+    """+1 for a state that charges, -1 for one that discharges, 0 for any other."""
+    state = state.casefold()
+    return -1 if _DISCHARGE.search(state) else 1 if _CHARGE.search(state) else 0
+
+
+def _lacks_time(values: dict[str, Array], clock: str) -> Mask:
+    """The rows that are no samples, for want of a time.
+
+    One with a voltage is given a time between its neighbours', so that its charge can be counted.
+    """
+    dates = [name for name in _DATES.values() if name in values]
+    clocks = dates if clock == UNIX_TIME else [clock]
+    time_s = np.fmax(values[clocks[0]], values[clocks[-1]])
+    lacks: Mask = np.isnan(time_s)
+    if lacks.any():
+        runs = Runs.of(lacks)
+        runs = runs.where((runs.starts > 0) & (runs.stops < len(lacks)))
+        runs = runs.where(time_s[runs.starts - 1] <= time_s[runs.stops])
+        is_sample = runs.mask(len(lacks)) & np.isfinite(values.get(VOLTAGE, np.nan))
+        for name in clocks:
+            values[name] = np.where(is_sample, interpolated(values[name], lacks), values[name])
+        values[FAULT] = np.where(is_sample, Fault.TIME, np.nan)
+        lacks &= ~is_sample
+    if DAY_FIRST in values and STEP_ID in values:
+        # A spreadsheet's row of sums or means has a number for time, but no date and no step.
+        is_sum = (
+            np.isnan(values[STEP_ID]) & np.isnan(values[UNIX_TIME]) & np.isnan(values[DAY_FIRST])
+        )
+        lacks |= is_sum & (is_sum.sum() < 10)
+    return lacks
 
 
 def _is_filled(frame: pl.DataFrame) -> Mask:
@@ -153,62 +148,53 @@ def _is_filled(frame: pl.DataFrame) -> Mask:
     return frame.select(pl.any_horizontal(has_text).fill_null(False)).to_series().to_numpy()
 
 
-def _check_alignment(rows: list[list[str]], draft: Draft) -> None:
+def _check_alignment(rows: list[list[str]], layout: Layout) -> None:
     """More numbers in a row than headers above it may put each under the wrong one."""
-    width = len(draft.layout.headers)
+    width = len(layout.headers)
     longer = [row for row in rows if any(map(is_number, row[width:]))]
-    if len(longer) > len(rows) / 2:
-        is_split = not any(
-            "." in cell or "," in cell for row in rows for cell in row if is_number(cell)
+    numbers = (cell for row in rows for cell in row if is_number(cell))
+    is_split = not any("." in cell or "," in cell for cell in numbers)
+    if len(longer) > len(rows) / 2 and (is_split or not layout.format.is_cycler):
+        raise RowError(
+            f"line {layout.first_row + rows.index(longer[0]) + 1}: it has "
+            f"{len(longer[0])} cells under {width} headers. Give every column a header; if "
+            "commas serve as both separator and decimal mark, export it with semicolons."
         )
-        if is_split or not draft.layout.format.is_cycler:
-            raise LogError(
-                f"line {draft.layout.first_row + rows.index(longer[0]) + 1}: it has "
-                f"{len(longer[0])} cells under {width} headers. Give every column a header; if "
-                "commas serve as both separator and decimal mark, export it with semicolons."
-            )
 
 
 def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
     """Files that were joined may differ in their columns or units."""
-    for signal in {VOLTAGE, CURRENT, TIME} & layout.columns.keys():
-        own = layout.columns[signal]
+    for name in {VOLTAGE, CURRENT, TIME} & layout.columns.keys():
+        own = layout.columns[name]
         for text in strays[str(own.index)].cast(pl.String).drop_nulls().unique().head(50):
             header = parse_header(text)
-            is_other = header.name != own.header.name or header.unit not in (None, own.header.unit)
-            named = naming.name_columns([header], layout.format, Stated())
-            if (
-                is_other
-                and len(header.name) > 2
-                and header.unit
-                and named.keys() & {VOLTAGE, CURRENT}
-            ):
+            is_other = (header.name, header.unit) != (own.header.name, own.header.unit)
+            named = naming.name_columns([header], layout.format, Stated()).keys()
+            if is_other and len(header.name) > 2 and header.unit and named & {VOLTAGE, CURRENT}:
                 raise LogError(
                     f'the header changes part-way, from "{own.header.text}" to "{header.text}". '
                     "Split the file there."
                 )
 
 
-def _report(draft: Draft, left_out: _Tally) -> None:
-    if left_out.count > max(draft.table.rows, 200) or not draft.table.rows:
-        clock = next(name for name in CLOCKS if name in draft.layout.columns)
-        raise LogError(
-            f"line {left_out.first_line or draft.layout.first_row + 1}: this is the first of "
-            f"{counted(left_out.count, 'line')} with no time under {draft.header(clock)}, "
-            f"against {draft.table.rows:,} with one. Export the log again, or "
-            "name the right columns in socpipe.toml."
+def _report(log: Log, lost_lines: int, first_lost: int) -> None:
+    first_line = log.layout.first_row + 1
+    if lost_lines > max(log.rows, 200) or not log.rows:
+        raise RowError(
+            f"line {first_lost or first_line}: this is the first of {counted(lost_lines, 'line')} "
+            f"with no time under {log.header(log.layout.clock)}, against {log.rows:,} with one. "
+            "Export the log again, or name the right columns in socpipe.toml."
         )
-    if left_out.count:
-        draft.repaired(
-            f"{counted(left_out.count, 'line')} held no sample and went unread; "
-            f"the first is line {left_out.first_line}."
+    if lost_lines:
+        log.repaired(
+            f"{counted(lost_lines, 'line')} held no sample and went unread; "
+            f"the first is line {first_lost}."
         )
-    for signal in (each for each in (VOLTAGE, CURRENT) if each in draft.table):
-        if all(np.isnan(values).all() for (values,) in draft.table.blocks(signal)):
-            raise LogError(
-                f"line {draft.layout.first_row + 1}: there is no number under "
-                f"{draft.header(signal)}, here or below. Export the log again, or name the right "
-                "column in socpipe.toml."
+    for name in (VOLTAGE, CURRENT):
+        if name in log.table and log.table.is_blank(name):
+            raise RowError(
+                f"line {first_line}: there is no number under {log.header(name)}, here or below. "
+                "Export the log again, or name the right column in socpipe.toml."
             )
-    for signal, name in naming.stated_but_absent(draft.layout.headers, draft.facts).items():
-        draft.warn(f'socpipe.toml names "{name}", which is not there, as {signal}.')
+    for name, header in naming.stated_but_absent(log.layout.headers, log.stated).items():
+        log.warn(f'socpipe.toml names "{header}", which is not there, as {name}.')

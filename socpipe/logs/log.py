@@ -1,40 +1,77 @@
-"""One test on one channel, as every later stage sees it."""
+"""One test on one channel, from when its rows are loaded to when later stages read them."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.columns import TIME
-from socpipe.logs.signals import COUNTS, DROPPED, kept
-from socpipe.logs.table import Table
+from socpipe.columns import (
+    AMBIENT_TEMPERATURE,
+    CURRENT,
+    NET_CAPACITY,
+    OPTIONAL,
+    REQUIRED,
+    TIME,
+    cell_voltages,
+)
+from socpipe.logs.blocks import BlockTable
+from socpipe.logs.headers import Unit
+from socpipe.logs.layout import Layout
+from socpipe.logs.quantities import COUNTS, DROPPED, Stated
 from socpipe.notes import Note
 
 BATCH_ROWS = 500_000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Log:
+    table: BlockTable = field(repr=False)
+    layout: Layout = field(repr=False)
+    stated: Stated = field(repr=False)
     part: str | None
     """Which channel or test of the file this is, where the file holds several."""
-    format: str
-    notes: tuple[Note, ...]
-    headers: Mapping[str, str]
-    """The file's headers that each of our columns was made from."""
-    _table: Table = field(repr=False)
+    row_is_reading: bool
+    """Each row of the file held one reading of one signal."""
+    channel: str = ""
+    """What the file's channel column calls these rows."""
+    counters: tuple[str, ...] = ()
+    """The columns that the net count of charge is made from."""
+    notes: tuple[Note, ...] = ()
     assumptions: tuple[str, ...] = ()
     """What a sound file leaves open, and how it was taken. These are no faults."""
 
     @property
+    def format(self) -> str:
+        return self.layout.format.name
+
+    @property
     def rows(self) -> int:
-        return self._table.rows
+        return self.table.rows
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the standard columns that it has, in their order."""
+        names = self.table.names
+        return [name for name in (*REQUIRED, *OPTIONAL) if name in names] + cell_voltages(names)
+
+    @property
+    def headers(self) -> dict[str, str]:
+        """The file's headers that each of our columns was made from."""
+        texts = {name: column.header.text for name, column in self.layout.columns.items()}
+        if sources := self.layout.current_sources:
+            texts[CURRENT] = ", ".join(texts[name] for name in sources)
+        texts[TIME] = texts[self.layout.clock]
+        texts[NET_CAPACITY] = ", ".join(texts.get(name, "") for name in self.counters)
+        if self.stated.ambient_temperature_celsius is not None:
+            texts[AMBIENT_TEMPERATURE] = "socpipe.toml"
+        return {name: texts[name] for name in self.columns if name in texts}
 
     @property
     def dropped_times_s(self) -> Array:
         """Where bad samples were dropped or blanked: for each run of them, a time beside it."""
-        return self._table.at(TIME, self._table.marked(DROPPED))
+        return self.table.at(TIME, self.table.find(lambda marks: marks > 0, DROPPED))
 
     @cached_property
     def frame(self) -> pl.DataFrame:
@@ -43,13 +80,43 @@ class Log:
 
     def batches(self) -> Iterator[pl.DataFrame]:
         """The rows in order, a bounded number at a time. The file is not read again."""
-        names = kept(self._table.names)
+        names = self.columns
         counts = [pl.col(name).cast(pl.Int64, strict=False) for name in COUNTS if name in names]
         gathered: list[pl.DataFrame] = []
-        for arrays in self._table.blocks(*names):
+        for arrays in self.table.blocks(*names):
             gathered.append(pl.DataFrame(arrays, schema=names, orient="col", nan_to_null=True))
             if sum(map(len, gathered)) >= BATCH_ROWS:
                 yield pl.concat(gathered).with_columns(counts)
                 gathered = []
         if gathered:
             yield pl.concat(gathered).with_columns(counts)
+
+    def repaired(self, message: str) -> None:
+        self.notes += (Note("repair", message),)
+
+    def warn(self, message: str) -> None:
+        self.notes += (Note("warning", message),)
+
+    def header(self, name: str) -> str:
+        """As the file writes it, in quotes."""
+        column = self.layout.columns.get(name)
+        return f'"{column.header.text if column and column.header.text else name}"'
+
+    def scale(self, name: str) -> float | None:
+        """What the unit that the column was loaded in is worth in ours; None if it had none."""
+        column = self.layout.columns.get(name)
+        return column.unit.scale if column and column.unit else None
+
+    def unit_is_stated(self, name: str) -> bool:
+        return name in self.layout.columns and self.layout.columns[name].is_stated
+
+    def rescale(self, factor: float, *names: str) -> None:
+        for name in self.table.names.intersection(names):
+            self.table.compute(name, Unit("", factor).convert)
+
+    def piece(self, table: BlockTable, name: str) -> "Log":
+        return replace(self, table=table, part=f"{self.part}, {name}" if self.part else name)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

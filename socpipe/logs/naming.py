@@ -1,4 +1,4 @@
-"""Which header stands for which signal."""
+"""Which header stands for which quantity."""
 
 import re
 from collections import defaultdict
@@ -15,15 +15,15 @@ from socpipe.columns import (
 )
 from socpipe.logs.formats import FORMATS, PLAIN, Format
 from socpipe.logs.headers import UNNAMED, Header, key, parse_header
-from socpipe.logs.signals import (
+from socpipe.logs.quantities import (
     CHARGE_CURRENT,
     CLOCKS,
     COUNTER_ELECTRODE,
     DIMENSIONS,
     DISCHARGE_CURRENT,
     FREQUENCY,
+    Stated,
 )
-from socpipe.logs.stated import Stated
 
 _TAGGED = re.compile(r"(?:ch|channel|cell)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)")
 _NOT_MEASURED = re.compile(
@@ -57,13 +57,12 @@ _QUALIFIERS = (
     "bus",
 )
 _QUALIFIED = {
-    signal: [
+    quantity: [
         re.compile(f"(?:{words})*(?:{names})(?:{words})*")
         for words in accumulate(_QUALIFIERS, "{}|{}".format)
     ]
-    for signal, names in _QUANTITIES.items()
+    for quantity, names in _QUANTITIES.items()
 }
-_ALTERNATIVES = {TIME: CLOCKS}
 _VOLTAGES = {
     key(name.removesuffix("(unit)"))
     for vendor in (*FORMATS, PLAIN)
@@ -75,10 +74,10 @@ def recognise(headers: Sequence[Header]) -> Format:
     return next((each for each in FORMATS if each.recognises(headers)), PLAIN)
 
 
-def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> dict[str, int]:
-    """Signal -> column. The user's word goes before the vendor's, and that before a plain name."""
-    stated = {signal: _stated_column(headers, name) for signal, name in facts.columns.items()}
-    found: dict[str, int] = {signal: n for signal, n in stated.items() if n is not None}
+def name_columns(headers: Sequence[Header], vendor: Format, stated: Stated) -> dict[str, int]:
+    """Each quantity's column: by the user's word, else the vendor's, else a plain name."""
+    given = {quantity: _stated_column(headers, name) for quantity, name in stated.columns.items()}
+    found: dict[str, int] = {quantity: n for quantity, n in given.items() if n is not None}
     barred = {key(name) for name in (*vendor.not_columns, *PLAIN.not_columns)}
     free = {
         index: header
@@ -86,60 +85,56 @@ def name_columns(headers: Sequence[Header], vendor: Format, facts: Stated) -> di
         if header.name and header.name not in barred and index not in found.values()
     }
     for names in (vendor.columns, PLAIN.columns):
-        for signal in DIMENSIONS:
-            if signal not in found and signal not in stated:
-                index = next(_matching(free, names.get(signal, ()), signal), None)
+        for quantity in DIMENSIONS:
+            if quantity not in found and quantity not in given:
+                index = next(_matching(free, names.get(quantity, ()), quantity), None)
                 if index is not None:
-                    found[signal] = index
+                    found[quantity] = index
                     del free[index]
-    for signal in (VOLTAGE, CURRENT, TIME, SURFACE_TEMPERATURE, LOGGED_SOC):
-        is_named = {signal, *_ALTERNATIVES.get(signal, ())} & {*found, *stated}
-        if not is_named and (guess := _guess(free, signal, found)) is not None:
-            found[signal] = guess
+    for quantity in (VOLTAGE, CURRENT, TIME, SURFACE_TEMPERATURE, LOGGED_SOC):
+        is_named = set(CLOCKS if quantity == TIME else [quantity]) & {*found, *given}
+        if not is_named and (guess := _guess(free, quantity, found)) is not None:
+            found[quantity] = guess
             del free[guess]
     if CURRENT in found or not {CHARGE_CURRENT, DISCHARGE_CURRENT} <= found.keys():
         alone = [found.pop(each) for each in (CHARGE_CURRENT, DISCHARGE_CURRENT) if each in found]
-        if alone and CURRENT not in {*found, *stated}:
+        if alone and CURRENT not in {*found, *given}:
             found[CURRENT] = alone[0]
-    if VOLTAGE in stated or VOLTAGE not in found or headers[found[VOLTAGE]].name != "ewe":
+    if VOLTAGE in given or VOLTAGE not in found or headers[found[VOLTAGE]].name != "ewe":
         found.pop(COUNTER_ELECTRODE, None)
-    if not has_impedance(headers):
+    if not any(_IMPEDANCE.match(key(header.text)) for header in headers):
         found.pop(FREQUENCY, None)
     return found
 
 
-def has_impedance(headers: Sequence[Header]) -> bool:
-    return any(_IMPEDANCE.match(key(header.text)) for header in headers)
-
-
-def _guess(free: dict[int, Header], signal: str, found: Collection[str]) -> int | None:
+def _guess(free: dict[int, Header], quantity: str, found: Collection[str]) -> int | None:
     """A column with no known name: the only one in the right unit, or the plainest by its words."""
-    if signal == CURRENT and CHARGE_CURRENT in found and DISCHARGE_CURRENT in found:
+    if quantity == CURRENT and CHARGE_CURRENT in found and DISCHARGE_CURRENT in found:
         return None
-    if signal != SURFACE_TEMPERATURE and signal != LOGGED_SOC:
-        measured = [n for n, header in free.items() if _measures(header, signal)]
+    if quantity != SURFACE_TEMPERATURE and quantity != LOGGED_SOC:
+        measured = [n for n, header in free.items() if _measures(header, quantity)]
         if len(measured) == 1:
             return measured[0]
-    ranks = {n: rank for n, header in free.items() if (rank := _rank(header, signal)) is not None}
+    ranks = {n: rank for n, header in free.items() if (rank := _rank(header, quantity)) is not None}
     best = [n for n, rank in ranks.items() if rank == min(ranks.values())]
     # Of several probes any will do, but two voltages may be of different things.
-    return best[0] if len(best) == 1 or (best and signal == SURFACE_TEMPERATURE) else None
+    return best[0] if len(best) == 1 or (best and quantity == SURFACE_TEMPERATURE) else None
 
 
-def _rank(header: Header, signal: str) -> int | None:
+def _rank(header: Header, quantity: str) -> int | None:
     """How far the words around the quantity's name lead from the battery's own; None if too far."""
     is_of_kind = (
-        header.unit.dimension == DIMENSIONS[signal] if header.unit else not header.unit_text
+        header.unit.dimension == DIMENSIONS[quantity] if header.unit else not header.unit_text
     )
-    if not is_of_kind or _is_other(header, signal):
+    if not is_of_kind or _is_other(header, quantity):
         return None
     # A signal from a CAN bus may carry the name of its message.
     own = parse_header(re.split(r"::|\.(?=[A-Za-z]{2})", header.text)[-1]).name
-    for rank, pattern in enumerate(_QUALIFIED[signal]):
+    for rank, pattern in enumerate(_QUALIFIED[quantity]):
         if pattern.fullmatch(header.name) or pattern.fullmatch(own):
             return rank
     is_in_degrees = re.search("°|℃|℉|deg.?[cf]|celsius", header.unit_text, re.IGNORECASE)
-    return len(_QUALIFIERS) if signal == SURFACE_TEMPERATURE and is_in_degrees else None
+    return len(_QUALIFIERS) if quantity == SURFACE_TEMPERATURE and is_in_degrees else None
 
 
 def cells_of_pack(headers: Sequence[Header], taken: Collection[int]) -> list[int]:
@@ -153,20 +148,20 @@ def cells_of_pack(headers: Sequence[Header], taken: Collection[int]) -> list[int
     return [index for _, index in sorted(longest)] if len(longest) > 1 else []
 
 
-def might_be_header(headers: Sequence[Header], facts: Stated) -> bool:
+def might_be_header(headers: Sequence[Header], stated: Stated) -> bool:
     """A quick test, which passes every row that names a voltage."""
-    if VOLTAGE in facts.columns:
-        return _stated_column(headers, facts.columns[VOLTAGE]) is not None
+    if VOLTAGE in stated.columns:
+        return _stated_column(headers, stated.columns[VOLTAGE]) is not None
     return bool(cells_of_pack(headers, ())) or any(
         _untagged(h)[1].name in _VOLTAGES or _measures(h, VOLTAGE) or _rank(h, VOLTAGE) is not None
         for h in headers
     )
 
 
-def stated_but_absent(headers: Sequence[Header], facts: Stated) -> dict[str, str | int]:
+def stated_but_absent(headers: Sequence[Header], stated: Stated) -> dict[str, str | int]:
     return {
-        signal: name
-        for signal, name in facts.columns.items()
+        quantity: name
+        for quantity, name in stated.columns.items()
         if name and _stated_column(headers, name) is None
     }
 
@@ -194,9 +189,9 @@ def _stated_column(headers: Sequence[Header], name: str | int) -> int | None:
     return next(exact, next(alike, None)) if name else None
 
 
-def _measures(header: Header, signal: str) -> bool:
+def _measures(header: Header, quantity: str) -> bool:
     """By its unit, unless its name makes it a setting or a summary."""
-    has_unit = header.unit is not None and header.unit.dimension == DIMENSIONS[signal]
+    has_unit = header.unit is not None and header.unit.dimension == DIMENSIONS[quantity]
     return has_unit and not _NOT_MEASURED.search(header.name)
 
 
@@ -207,19 +202,21 @@ def _untagged(header: Header) -> tuple[str, Header]:
     return match[1] or match[4], Header(header.text, match[2] or match[3], header.unit_text)
 
 
-def _matching(free: dict[int, Header], patterns: Sequence[str], signal: str) -> Iterator[int]:
+def _matching(free: dict[int, Header], patterns: Sequence[str], quantity: str) -> Iterator[int]:
     present = {header.name for header in free.values()} | {key(h.text) for h in free.values()}
     for pattern in patterns:
         if "*" in pattern or key(pattern.removesuffix("(unit)")) in present:
             for index, header in free.items():
-                if header.matches(pattern, DIMENSIONS[signal]) and not _is_other(header, signal):
+                if header.matches(pattern, DIMENSIONS[quantity]) and not _is_other(
+                    header, quantity
+                ):
                     yield index
 
 
-def _is_other(header: Header, signal: str) -> bool:
+def _is_other(header: Header, quantity: str) -> bool:
     """A bare `T` is no time, and the chamber's or the board's probe is not the cell's."""
-    if signal == SURFACE_TEMPERATURE:
+    if quantity == SURFACE_TEMPERATURE:
         ambient = PLAIN.columns[AMBIENT_TEMPERATURE]
-        is_ambient = any(header.matches(pattern, DIMENSIONS[signal]) for pattern in ambient)
+        is_ambient = any(header.matches(pattern, DIMENSIONS[quantity]) for pattern in ambient)
         return is_ambient or bool(_NOT_THE_CELL.search(header.name))
-    return signal == TIME and not header.unit and bool(re.match(r"T($|_|s$)", header.text))
+    return quantity == TIME and not header.unit and bool(re.match(r"T($|_|s$)", header.text))

@@ -1,36 +1,42 @@
-"""Read a file into logs: open its sheets, find their tables, load them, and mend them."""
+"""Read a file into logs: find its sheets' tables, load them, join and part them, repair them."""
 
-import tempfile
-from collections.abc import Iterator
-from functools import partial
+import re
+from collections.abc import Iterable
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import polars as pl
 
-from socpipe.columns import AMBIENT_TEMPERATURE, CURRENT, NET_CAPACITY, TIME
+from socpipe.arrays import Array
+from socpipe.columns import SURFACE_TEMPERATURE, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError, UsageError
-from socpipe.logs import limits, parts
-from socpipe.logs.containers import open_sheets
+from socpipe.logs import limits
+from socpipe.logs.blocks import ROW
+from socpipe.logs.containers import Readings, opened
 from socpipe.logs.containers.sheet import Sheet
-from socpipe.logs.containers.signal_rows import PivotedSheet, pivoted
-from socpipe.logs.draft import Draft
-from socpipe.logs.layout import Layout, find_layouts
-from socpipe.logs.load import load
+from socpipe.logs.layout import Layout, find_layouts, layout_at
+from socpipe.logs.load import load, read_numbers
 from socpipe.logs.log import Log
-from socpipe.logs.refusals import naming_file
+from socpipe.logs.numbers import is_number
+from socpipe.logs.quantities import CHANNEL, MARKS, Stated
 from socpipe.logs.repairs import repair
-from socpipe.logs.repairs.calendar import settle_dates
-from socpipe.logs.signals import CHANNEL, CLOCKS, DAY, STATE, kept
-from socpipe.logs.stated import Stated
+from socpipe.logs.repairs.clock import settle_dates
+from socpipe.logs.reshape import shapes
 from socpipe.logs.unmapped import why_unmapped
-from socpipe.logs.values.words import decode, direction
 
 if TYPE_CHECKING:
     from socpipe.settings.logs import LogFacts
 
-READER_VERSION = 3
+READER_VERSION = 4
 """Raised whenever a file would be read to other values, so that lakes read theirs again."""
+
+_SUMMARY = re.compile("statis|summary|acim", re.IGNORECASE)
+_STEPS_OR_CYCLES = re.compile(r"^(step|cycle)s?($|[_\d])|^工步|^循环", re.IGNORECASE)
+_SHEET_CHANNEL = re.compile(r"channel[_ ]?(\d+(?:-\d+)?)", re.IGNORECASE)
+_PROBES = re.compile("temp|温度", re.IGNORECASE)
+_LONGEST_PAUSE_S = 3600
 
 
 def read_logs(path: Path | str, facts: "LogFacts | None" = None) -> list[Log]:
@@ -38,16 +44,12 @@ def read_logs(path: Path | str, facts: "LogFacts | None" = None) -> list[Log]:
 
     A fault of the file is a `LogError`. A fault of the disk stays an `OSError`: it may pass.
     """
-    path = Path(path)
-    if not path.is_file():
-        cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
-        raise UsageError(f"{path}: {cause}.")
-    folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    with naming_file(path), folder as scratch, np.errstate(all="ignore"):
-        drafts = _drafts(path, Stated.of(facts), Path(scratch))
-        tests = [test for draft in drafts for test in repair(draft)]
+    stated = Stated(*(getattr(facts, each.name) for each in fields(Stated))) if facts else Stated()
+    with opened(Path(path)) as sheets, np.errstate(all="ignore"):
+        channels = _load_sheets(sheets, Path(path).name, stated)
+        tests = [test for channel in channels for test in repair(channel)]
         limits.check_parts(len(tests))
-    return [_finished(test) for test in tests]
+    return tests
 
 
 def read_log(path: Path | str, facts: "LogFacts | None" = None, part: str | None = None) -> Log:
@@ -65,70 +67,93 @@ def read_log(path: Path | str, facts: "LogFacts | None" = None, part: str | None
     )
 
 
-def _drafts(path: Path, facts: Stated, scratch: Path) -> list[Draft]:
-    drafts: list[Draft] = []
-    summaries: list[tuple[Sheet, list[Layout]]] = []
+def _load_sheets(sheets: Iterable[Readings], file_name: str, stated: Stated) -> list[Log]:
+    logs: list[Log] = []
+    summaries: list[tuple[Sheet, Layout]] = []
     unread: list[Sheet] = []
-    for readings in open_sheets(path, scratch):
+    for readings in sheets:
         tried = []
-        for sheet in readings:
-            if layouts := find_layouts(sheet.head, facts):
+        for sheet in shapes(readings):
+            if layouts := find_layouts(sheet.head, stated):
+                limits.check_parts(len(layouts))
+                if _SUMMARY.search(sheet.name) or _STEPS_OR_CYCLES.search(sheet.name):
+                    summaries += [(sheet, layout) for layout in layouts]
+                else:
+                    logs += [log for each in layouts for log in _channels(sheet, each, stated)]
                 break
             tried.append(sheet)
-            if (wide := pivoted(sheet)) and len(wide.head[0]) > 2:
-                sheet = wide
-                if layouts := find_layouts(sheet.head, facts):
-                    break
-                tried.append(sheet)
-        if not layouts:
-            unread += tried
-        elif parts.may_be_summary(sheet.name):
-            summaries.append((sheet, layouts))
         else:
-            drafts += _channels(sheet, layouts, facts)
-    drafts += [
-        draft
-        for sheet, layouts in summaries
-        if not drafts or parts.holds_more_records(sheet.name, layouts[0], drafts)
-        for draft in _channels(sheet, layouts, facts)
+            unread += tried
+    # `Cycle2` is no summary if it has the very headers of a sheet that is a log.
+    headers = [log.layout.headers for log in logs]
+    for sheet, layout in summaries:
+        if not headers or (layout.headers in headers and not _SUMMARY.search(sheet.name)):
+            logs += _channels(sheet, layout, stated)
+    if not logs:
+        raise why_unmapped(unread, file_name, stated)
+    if len(logs := _joined(logs)) == 1:
+        logs[0].part = None
+        _add_probe(logs[0], unread)
+    return logs
+
+
+def _channels(sheet: Sheet, layout: Layout, stated: Stated) -> list[Log]:
+    log, channels = load(sheet, layout, stated)
+    settle_dates(log, sheet.head)
+    names = [*(name.removesuffix(".0") for name in channels), "unnamed"]
+    # A column that is new in nearly every row counts rows, whatever its header says.
+    if len(channels) < 2 or len(channels) > log.rows / 2:
+        log.table.drop(CHANNEL)
+        return [replace(log, channel=names[0] if len(channels) == 1 else "")]
+    limits.check_parts(len(channels))
+    return [
+        replace(log.piece(table, f"channel {names[code]}"), channel=names[code])
+        for code, table in log.table.split(CHANNEL).items()
     ]
-    if not drafts:
-        raise why_unmapped(unread, path.name, facts)
-    drafts = parts.join_sheets(drafts)
-    if len(drafts) == 1:
-        parts.add_probe(drafts[0], unread)
-    return drafts
 
 
-def _channels(sheet: Sheet, layouts: list[Layout], facts: Stated) -> Iterator[Draft]:
-    limits.check_parts(len(layouts))
-    for layout in layouts:
-        draft, words = load(sheet, layout, facts)
-        draft.row_is_reading = isinstance(sheet, PivotedSheet)
-        settle_dates(draft, words[DAY].words, sheet.head)
-        if STATE in draft.table:
-            directions = [direction(state) for state in words[STATE].words]
-            draft.table.compute(STATE, partial(decode, meanings=directions))
-        yield from parts.split_channels(draft, words[CHANNEL].words)
+def _joined(logs: list[Log]) -> list[Log]:
+    """A worksheet holds only so many rows, so a long test goes on in the next."""
+    joined: list[Log] = []
+    for log in logs:
+        if earlier := next((each for each in reversed(joined) if _continues(each, log)), None):
+            earlier.table.extend(log.table)
+            earlier.notes = tuple(dict.fromkeys(earlier.notes + log.notes))
+        else:
+            joined.append(log)
+    return joined
 
 
-def _finished(test: Draft) -> Log:
-    texts = {signal: column.header.text for signal, column in test.layout.columns.items()}
-    current = ", ".join(texts[signal] for signal in test.layout.current_sources)
-    headers = texts | {
-        TIME: next(texts[clock] for clock in CLOCKS if clock in texts),
-        NET_CAPACITY: ", ".join(texts.get(signal, current) for signal in test.counters),
-    }
-    if current:
-        headers[CURRENT] = current
-    if test.facts.ambient_temperature_celsius is not None:
-        headers[AMBIENT_TEMPERATURE] = "socpipe.toml"
-    sources = {name: headers[name] for name in kept(test.table.names) if name in headers}
-    return Log(
-        test.part or None,
-        test.layout.format.name,
-        tuple(test.notes),
-        sources,
-        test.table,
-        test.assumptions,
+def _continues(earlier: Log, later: Log) -> bool:
+    ours, theirs = ((_SHEET_CHANNEL.findall(n.part or ""), n.channel) for n in (earlier, later))
+    clock = next((name for name in (TIME, UNIX_TIME) if name in later.table), None)
+    is_alike = ours == theirs and not (earlier.table.names ^ later.table.names) - MARKS
+    if not (is_alike and clock and VOLTAGE in later.table):
+        return False
+    pause_s, jump_v = (
+        later.table.at(name, [0])[0] - earlier.table.at(name, [earlier.rows - 1])[0]
+        for name in (clock, VOLTAGE)
     )
+    return bool(pause_s >= 0 and (ours[0] or (pause_s < _LONGEST_PAUSE_S and abs(jump_v) < 0.5)))
+
+
+def _add_probe(log: Log, sheets: list[Sheet]) -> None:
+    """Neware's workbooks keep temperature on sheets of its own, with a row for each record."""
+    if SURFACE_TEMPERATURE in log.table:
+        return
+    found = [_probe(sheet, log.stated) for sheet in sheets if _PROBES.search(sheet.name)]
+    celsius = np.concatenate([[], *found])
+    if len(celsius) == log.rows:
+        log.table.compute(SURFACE_TEMPERATURE, lambda rows: celsius[rows.astype(int)], ROW)
+    elif len(celsius):
+        log.warn("Its sheet of temperatures has other rows than the log, and is not used.")
+
+
+def _probe(sheet: Sheet, stated: Stated) -> Array:
+    for row in range(min(3, len(sheet.head) - 1)):
+        layout = layout_at(sheet.head, row, Stated(units=stated.units))
+        column = layout.columns.get(SURFACE_TEMPERATURE)
+        if column and any(is_number(r[column.index]) for r in sheet.head[layout.first_row :][:1]):
+            cells = pl.concat(sheet.frames(layout.first_row, {column.index: True})).to_series()
+            return read_numbers(cells, column, decimal_comma=False)
+    return np.empty(0)

@@ -1,8 +1,6 @@
 """Why a file is not read."""
 
 import errno
-import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +10,6 @@ import polars as pl
 from socpipe.errors import LogError, SocpipeError
 from socpipe.notes import printable
 
-_QUOTED_ERRNO = re.compile(r"(?:\(os error |errno = )(\d+)")
 IMPEDANCE_SWEEP = (
     "it is an impedance sweep, with a row for each frequency, and no log of a cell under load. "
     "There is no state of charge to learn from it."
@@ -23,14 +20,17 @@ class NotALogError(LogError):
     """A stray file: nothing in it looks like a cycler's log."""
 
 
+class RowError(LogError):
+    """A refusal that begins with its place in the file, such as `row 12:`."""
+
+
 @contextmanager
 def naming_file(path: Path) -> Iterator[None]:
-    """Put the path before a refusal, which may begin with a place such as `row 12:`."""
     try:
         yield
     except SocpipeError as error:
-        joint = "," if str(error).startswith(("row ", "line ")) else ":"
-        raise type(error)(printable(f"{path}{joint} {error}")) from error.__cause__
+        error.args = (printable(f"{path}{',' if isinstance(error, RowError) else ':'} {error}"),)
+        raise
 
 
 @contextmanager
@@ -60,14 +60,12 @@ def opening_as(kind: str) -> Iterator[None]:
 
 
 def _disk_fault(error: BaseException | None) -> OSError | None:
-    """The operating system's own error, however a library has wrapped or reworded it.
+    """The operating system's own error, however a library has wrapped it.
 
     Libraries also raise OSError for damage: with no number, or for a seek to nowhere.
     """
     while error:
-        quoted = _QUOTED_ERRNO.search(str(error))
-        number = getattr(error, "errno", None) or (int(quoted[1]) if quoted else None)
-        if number and number not in (errno.EINVAL, errno.EOVERFLOW):
-            return OSError(number, os.strerror(number), getattr(error, "filename", None))
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW):
+            return error
         error = error.__cause__ or error.__context__
     return None

@@ -9,17 +9,16 @@ from socpipe.errors import LogError
 from socpipe.logs import limits, naming
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.layout import Layout, is_numeric, is_row_of_units, layout_at
+from socpipe.logs.numbers import PADDING
+from socpipe.logs.quantities import COUNTERS, DIMENSIONS, FREQUENCY, Stated
 from socpipe.logs.refusals import IMPEDANCE_SWEEP, NotALogError
-from socpipe.logs.signals import COUNTERS, DIMENSIONS, FREQUENCY
-from socpipe.logs.stated import Stated
-from socpipe.logs.values.numbers import PADDING
 
 _UNITS = {TIME: "s", VOLTAGE: "V", CURRENT: "A"}
 _SHOWN_COLUMNS = 40
 
 
-def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogError:
-    tables = [(layout, sheet) for sheet in sheets for layout in _tables(sheet, facts)]
+def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> LogError:
+    tables = [(layout, sheet) for sheet in sheets for layout in _tables(sheet, stated)]
     if not tables:
         return NotALogError(
             f"it has no table of numbers in its first {limits.HEAD_ROWS:,} lines, so it is not "
@@ -38,18 +37,19 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogE
             "it lists capacity by cycle, and is no log of time, voltage and current. "
             "Give it to `socpipe health`."
         )
-    lacking = " or ".join(str(DIMENSIONS[signal]) for signal in layout.missing)
+    lacking = " or ".join(str(DIMENSIONS[quantity]) for quantity in layout.missing)
     absent = [
         f" socpipe.toml names {_quoted(name)}, which is not there."
-        for name in naming.stated_but_absent(layout.headers, facts).values()
+        for name in naming.stated_but_absent(layout.headers, stated).values()
     ]
     texts = [_quoted(header.text) for header in layout.headers if header.text]
     shown = texts or [
         f"{n}: {cell.strip()}" for n, cell in enumerate(sheet.head[layout.first_row], 1)
     ]
     found = ", ".join(shown[:_SHOWN_COLUMNS]) + ", …" * (len(shown) > _SHOWN_COLUMNS)
-    columns = ", ".join(f"{each} = {_suggestion(layout, each)}" for each in layout.missing)
-    units = ", ".join(f'{each} = "{_unit(layout, each)}"' for each in layout.missing)
+    guesses = {each: _guess(layout, each) for each in layout.missing}
+    columns = ", ".join(f"{each} = {column}" for each, (column, _) in guesses.items())
+    units = ", ".join(f'{each} = "{unit}"' for each, (_, unit) in guesses.items())
     is_log = {VOLTAGE, CURRENT} & layout.columns.keys()
     return (LogError if is_log else NotALogError)(
         f"no column is recognised as {lacking}.{''.join(absent)}\n"
@@ -61,7 +61,7 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, facts: Stated) -> LogE
     )
 
 
-def _tables(sheet: Sheet, facts: Stated) -> Iterable[Layout]:
+def _tables(sheet: Sheet, stated: Stated) -> Iterable[Layout]:
     """With each row as its header that names a voltage or stands right above numbers."""
     filled = [row for row, cells in enumerate(sheet.head) if "".join(cells).strip(PADDING)]
     numeric = {row for row in filled if is_numeric(sheet.head[row])}
@@ -73,30 +73,18 @@ def _tables(sheet: Sheet, facts: Stated) -> Iterable[Layout]:
         and (numeric & set(filled[place + 1 : place + 3]) or row == filled[-1])
     ]
     for row in [*above[:20], *sorted(numeric)[:1]]:
-        layout = layout_at(sheet.head, row, facts)
+        layout = layout_at(sheet.head, row, stated)
         if len(layout.headers) > 1 and (layout.first_row in numeric or len(layout.missing) < 2):
             yield layout
 
 
-def _candidate(layout: Layout, signal: str) -> int | None:
-    """The first free column whose unit is of the right kind."""
+def _guess(layout: Layout, quantity: str) -> tuple[str, str]:
+    """The first free column whose unit is of the right kind, and that unit; else placeholders."""
     taken = {column.index for column in layout.columns.values()}
     for index, header in enumerate(layout.headers):
-        if index not in taken and header.unit and header.unit.dimension == DIMENSIONS[signal]:
-            return index
-    return None
-
-
-def _suggestion(layout: Layout, signal: str) -> str:
-    index = _candidate(layout, signal)
-    if not any(header.text for header in layout.headers):
-        return "NUMBER"
-    return _quoted("HEADER" if index is None else layout.headers[index].text)
-
-
-def _unit(layout: Layout, signal: str) -> str:
-    index = _candidate(layout, signal)
-    return _UNITS[signal] if index is None else layout.headers[index].unit_text
+        if index not in taken and header.unit and header.unit.dimension == DIMENSIONS[quantity]:
+            return _quoted(header.text), header.unit_text
+    return '"HEADER"' if any(each.text for each in layout.headers) else "NUMBER", _UNITS[quantity]
 
 
 def _quoted(text: str | int) -> str:

@@ -12,8 +12,6 @@ from scipy.signal import lfilter
 from socpipe.errors import LogError
 from socpipe.history.labels import label_log
 from socpipe.logs import read_log
-from socpipe.logs import table as tables
-from socpipe.logs.containers import lines
 from socpipe.settings import load_settings
 from tests.logs.known import BASIC, assert_reads_as, date, known_log, said, text
 
@@ -223,9 +221,9 @@ def test_bad_samples_are_found_alike_in_small_pieces_spilled_to_disk(folder, dri
     log = spoiled(spoiled(drive, "volts", np.arange(3, 3600, 97), -999), "seconds", [1234], 0)
     path = folder.write(text(pl.concat([log[:2000], log[1900:]]), COLUMNS))
     whole = read_log(path)
-    monkeypatch.setattr(lines, "PIECE_BYTES", 3_000)
+    monkeypatch.setattr("socpipe.logs.containers.text.PIECE_BYTES", 3_000)
     monkeypatch.setattr("socpipe.logs.containers.text.END_BYTES", 500)
-    monkeypatch.setattr(tables, "ROWS_IN_MEMORY", 100)
+    monkeypatch.setattr("socpipe.logs.blocks.ROWS_IN_MEMORY", 100)
     pieces = read_log(path)
     assert_frame_equal(pieces.frame, whole.frame)
     assert said(pieces) == said(whole)

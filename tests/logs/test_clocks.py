@@ -105,6 +105,14 @@ def test_an_hours_pause_on_a_weekday_is_kept(folder, known):
         date("%d.%m.%Y %H:%M:%S,000"),
         date("%b %d, %Y %H:%M:%S"),
         date("%a %b %d %H:%M:%S %Y"),
+        date("%A, %d %B %Y %H:%M:%S"),
+        date("%d. Mai %Y %H:%M:%S"),
+        date("%Y年%-m月%-d日 %H:%M:%S"),
+        date("%Y%m%d %H:%M:%S:000"),
+        date("%m/%d/%Y %I:%M:%S\u202f%P").str.replace("m$", ".m."),
+        date("%F %H:%M:%S %p"),
+        date().str.strip_suffix(" 00:00:00"),
+        pl.when(col("record") > 50).then(date("%m/%d/%y %T")).otherwise(date("%m/%d/%Y %T%.3f")),
         date("%Y-%m-%dT%H:%M:%SZ"),
         col("date").dt.offset_by("-210m").dt.strftime("%Y-%m-%dT%H:%M:%S-03:30"),
         col("date").dt.epoch("s"),
@@ -117,9 +125,35 @@ def test_a_date_in_any_spelling_serves_as_the_clock(folder, known, written):
     assert_reads_as(log, known, "unix_time_second", rebased=True)
 
 
-def test_date_and_time_of_day_may_stand_in_two_columns(folder, known):
-    log = folder.read(text(known, {"Date": date("%F"), "Time": date("%I:%M:%S %p"), **SIGNALS}))
+@pytest.mark.parametrize("day", [date("%F"), col("date").dt.epoch("d") + 25_569])
+@pytest.mark.parametrize("hour", ["%I:%M:%S %p", "%T"])
+def test_date_and_time_of_day_may_stand_in_two_columns(folder, known, day, hour):
+    log = folder.read(text(known, {"Date": day, "Time": date(hour), **SIGNALS}))
     assert_reads_as(log, known, "unix_time_second", rebased=True)
+
+
+def test_a_time_of_day_in_twelve_hours_runs_on_past_midnight(folder, known):
+    log = folder.read(text(known, {"Time": date("%I:%M:%S %p"), **SIGNALS}))
+    assert_reads_as(log, known.with_columns(col("seconds") + 23 * 3600 + 40 * 60))
+
+
+@pytest.mark.parametrize("first", [19_793.5, 1.5e-3])
+def test_no_plain_number_is_taken_for_a_date(folder, known, first):
+    known = known.with_columns(col("seconds") - 10 + first)
+    written = col("seconds").map_elements("{:.9g}".format).str.replace("^0.0015$", "1.5e-03")
+    assert_reads_as(folder.read(text(known[:9], {**BASIC, "Time (s)": written})), known[:9])
+
+
+def test_dates_that_change_their_order_part_way_are_refused(folder, known):
+    written = pl.when(col("record") > 70).then(date("%d/%m/%Y %T")).otherwise(date("%m/%d/%Y %T"))
+    with pytest.raises(LogError, match="17/05/2024 has its day first and 05/17/2024 its month"):
+        folder.read(text(known, {"Date": written, **SIGNALS}))
+
+
+def test_a_logger_that_misses_the_change_in_spring_keeps_its_pace(folder):
+    known = known_log(pace_s=60.0, start=datetime(2024, 3, 31, 1, 30))
+    log = folder.read(text(known, {"Date": date(), **SIGNALS}), time_zone="Europe/Berlin")
+    assert_allclose(log.frame["unix_time_second"], known["date"].dt.epoch("s") - 3600)
 
 
 @pytest.mark.parametrize("pattern", ["%d/%m/%Y %T", "%m/%d/%Y %T"])

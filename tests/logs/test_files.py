@@ -10,8 +10,6 @@ from polars.testing import assert_frame_equal
 
 from socpipe.errors import LogError
 from socpipe.logs import read_log, read_logs
-from socpipe.logs import table as tables
-from socpipe.logs.containers import lines
 from socpipe.settings import LogFacts
 from tests.logs.exports import EXPORTS
 from tests.logs.known import BASIC, assert_reads_as, known_log, said, table, text
@@ -173,9 +171,9 @@ def test_a_log_reads_the_same_in_small_pieces_spilled_to_disk(folder, monkeypatc
     known = known_log(cycles=8)
     path = folder.write(EXPORTS[vendor].text(known).encode("utf-16"))
     whole = read_log(path)
-    monkeypatch.setattr(lines, "PIECE_BYTES", 6_002)
+    monkeypatch.setattr("socpipe.logs.containers.text.PIECE_BYTES", 6_002)
     monkeypatch.setattr("socpipe.logs.containers.text.END_BYTES", 500)
-    monkeypatch.setattr(tables, "ROWS_IN_MEMORY", 100)
+    monkeypatch.setattr("socpipe.logs.blocks.ROWS_IN_MEMORY", 100)
     monkeypatch.setattr("socpipe.logs.log.BATCH_ROWS", 50)
     pieces = read_log(path)
     path.unlink()

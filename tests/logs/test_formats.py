@@ -295,3 +295,29 @@ def test_millions_may_be_grouped_by_spaces(folder, known):
 def test_a_row_of_units_is_no_header_when_the_names_above_it_are_unknown(folder, known):
     with pytest.raises(LogError, match="recognised as voltage"):
         folder.read(EXPORTS["gamry"].text(known).replace("Vf", "k1"))
+
+
+@pytest.mark.parametrize(
+    ("headers", "encoding"),
+    [
+        ("時間(秒),電壓(V),電流(A),溫度", "big5"),
+        ("時間[s],電圧[V],電流[A],温度", "cp932"),
+        ("Время (s),Напряжение (V),Ток (A),Температура", "cp1251"),
+        ("Time (s),Voltage (V),Current (A),温度", "gbk"),
+        ("Time (s),Voltage (V),Current (A),T (°C)", "utf-32"),
+    ],
+)
+def test_headers_are_read_in_the_code_page_of_their_language(folder, known, headers, encoding):
+    rows = text(known, {**BASIC, "T": "celsius"}).split("\n", 1)[1]
+    log = folder.read(f"{headers}\n{rows}".encode(encoding))
+    assert_reads_as(log, known, "surface_temperature_celsius")
+
+
+def test_a_running_test_may_end_within_a_character(folder, known):
+    content = EXPORTS["neware, chinese"].text(known).encode()
+    assert_reads_as(folder.read(content[: content.rindex("充".encode()) + 1]), known[:-1])
+
+
+def test_a_serial_ports_noise_above_the_header_is_passed_over(folder, known):
+    noise = bytes([0x81, 0xFF, 0x02, 0x9D, 0xE0, 0x00, 0x8F] * 5) + b"\r\n"
+    assert_reads_as(folder.read(noise + text(known, BASIC).encode()), known)

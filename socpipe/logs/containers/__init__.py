@@ -3,13 +3,16 @@
 import bz2
 import gzip
 import lzma
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import polars as pl
 
+from socpipe.errors import UsageError
 from socpipe.logs import limits
 from socpipe.logs.containers import mdf
 from socpipe.logs.containers.binaries import biologic_sheet, neware_sheet
@@ -17,7 +20,7 @@ from socpipe.logs.containers.matlab import HDF5, matlab_sheets
 from socpipe.logs.containers.sheet import FrameSheet, Sheet
 from socpipe.logs.containers.text import text_readings
 from socpipe.logs.containers.workbook import workbook_sheets
-from socpipe.logs.refusals import NotALogError, opening_as
+from socpipe.logs.refusals import NotALogError, naming_file, opening_as
 
 Readings = Iterable[Sheet]
 """The ways to read one sheet, likeliest first. Only text has more than one."""
@@ -30,7 +33,17 @@ _PACKED: dict[bytes, Callable[[Path], Any]] = {
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
-def open_sheets(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[Readings]:
+@contextmanager
+def opened(path: Path) -> Iterator[Iterator[Readings]]:
+    """The file's sheets. A refusal that is raised meanwhile is given the path."""
+    if not path.is_file():
+        cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
+        raise UsageError(f"{path}: {cause}.")
+    with naming_file(path), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        yield _open(path, Path(scratch))
+
+
+def _open(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[Readings]:
     limits.check_size(path.stat().st_size, limits.STREAMED_BYTES)
     with path.open("rb") as file:
         start = file.read(1024)
@@ -40,7 +53,7 @@ def open_sheets(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[R
     if unpack and not unpacked:
         with opening_as("a compressed file"), unpack(path) as stream:
             inner = _unpacked(stream, path, scratch)
-        yield from open_sheets(inner, scratch, unpacked=True)
+        yield from _open(inner, scratch, unpacked=True)
     elif start.startswith(b"PK\x03\x04"):
         yield from _open_zip(path, scratch, unpacked)
     elif start.startswith(_OLD_WORKBOOK):
@@ -74,7 +87,7 @@ def _open_zip(path: Path, scratch: Path, unpacked: bool) -> Iterator[Readings]:
             with archive.open(names[0]) as stream:
                 inner = _unpacked(stream, path, scratch)
     if inner:
-        yield from open_sheets(inner, scratch, unpacked=True)
+        yield from _open(inner, scratch, unpacked=True)
         return
     is_neware = "data.ndc" in names
     if not (is_neware or any(name.startswith(("xl/", "content.xml")) for name in names)):

@@ -25,7 +25,6 @@ _MOST_UNKNOWN = 8
 
 def neware_sheet(path: Path, ending: str, scratch: Path) -> FrameSheet:
     fastnda = import_extra("fastnda", f"a Neware {ending} file", "CSV from BTSDA")
-    logging.getLogger("fastnda").setLevel(logging.ERROR)
     limits.check_size(path.stat().st_size, limits.LOADED_BYTES)
     if path.suffix.lower() != ending:  # The library goes by the ending.
         path = shutil.copyfile(path, scratch / f"log{ending}")
@@ -51,19 +50,22 @@ def biologic_sheet(path: Path) -> FrameSheet:
         if (started := getattr(log, "timestamp", None)) and "time/s" in names:
             elapsed = pl.duration(microseconds=pl.col("time/s") * 1e6)
             frame = frame.with_columns((pl.lit(started) + elapsed).alias("Date Time"))
-        return FrameSheet("", frame.lazy(), notes)
+    sheet = FrameSheet("", frame.lazy())
+    sheet.notes += notes
+    return sheet
 
 
 def import_extra(module: str, kind: str, export: str) -> ModuleType:
     library = module.partition(".")[0]
     try:
         importlib.import_module(library)
-        return importlib.import_module(module)
     except ImportError:
         raise LogError(
             f"it is {kind}, which needs a library that is not installed. "
             f"Run `pip install {library}`, or export the test as {export}."
         ) from None
+    logging.getLogger(library).setLevel(logging.CRITICAL)
+    return importlib.import_module(module)
 
 
 def _with_stand_ins(galvani: Any, content: bytes) -> tuple[bytes, dict[str, str], list[Note]]:

@@ -1,7 +1,6 @@
 """ASAM MDF, which vehicles' loggers write. Each group of channels has a clock of its own."""
 
 import gc
-import logging
 import re
 import shutil
 import sys
@@ -17,11 +16,10 @@ import polars as pl
 
 from socpipe.errors import LogError
 from socpipe.logs import limits
+from socpipe.logs.blocks import BLOCK_ROWS
 from socpipe.logs.containers.binaries import import_extra
-from socpipe.logs.containers.sheet import rows_as_text
+from socpipe.logs.containers.sheet import Sheet, rows_as_text
 from socpipe.logs.refusals import opening_as
-from socpipe.logs.table import BLOCK_ROWS
-from socpipe.notes import Note
 
 _UNFINALISED = b"UnFinMF "
 """Its logger lost power or is still writing, so its counts and lengths are not filled in."""
@@ -32,49 +30,36 @@ _HEAD_ROWS = 30
 _OF_A_BATTERY = re.compile("volt|curr|temp|soc|batt|cell|bms|hv|pack|spann|strom", re.IGNORECASE)
 
 
-class MdfSheet:
+class MdfSheet(Sheet):
     """Time, date and a column for each channel. Only the channels asked for are loaded whole."""
 
     def __init__(self, path: Path, start: bytes, scratch: Path) -> None:
-        self.name, self._path, self._mode = "", path, "rb"
-        self.notes: list[Note] = []
+        self._path, self._mode = path, "rb"
         if start.startswith(_UNFINALISED):  # The library finalises a file by writing into it.
             self._path, self._mode = shutil.copyfile(path, scratch / "finalised"), "r+b"
         with self._opened() as file:
             self._start = _start(file)
             self._places = _places(file)
             signals = [self._signal(file, n, _HEAD_ROWS) for n in range(len(self._places))]
-            names = [f"{each.name} [{each.unit}]" if each.unit else each.name for each in signals]
-            columns = [
-                [*map(str, each.samples.tolist())] if _is_numeric(each) else [] for each in signals
-            ]
+        names = [f"{each.name} [{each.unit}]" if each.unit else each.name for each in signals]
+        columns = [map(str, each.samples.tolist() if _is_numeric(each) else []) for each in signals]
         clocks = rows_as_text(self._clocks(pl.Series(np.arange(_HEAD_ROWS, dtype=float))))
-        self.head = [
-            [*_CLOCKS, *names],
-            *(
-                [*cells, *("".join(each[n:][:1]) for each in columns)]
-                for n, cells in enumerate(clocks)
-            ),
-        ]
+        rows = [[*cells, *(next(each, "") for each in columns)] for cells in clocks]
+        super().__init__("", [[*_CLOCKS, *names], *rows])
 
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
-        groups: list[pl.DataFrame] = []
+        groups: dict[int, pl.DataFrame] = {}
         with self._opened() as file:
             for index in (index for index in columns if index >= len(_CLOCKS)):
                 signal = self._signal(file, index - len(_CLOCKS), None)
-                time_s = pl.Series("time", signal.timestamps, pl.Float64)
                 is_invalid = False if signal.invalidation_bits is None else signal.invalidation_bits
-                values = pl.Series(
-                    str(index), np.where(is_invalid, np.nan, signal.samples), pl.Float64
-                )
-                same = next((each for each in groups if each["time"].equals(time_s)), None)
-                if same is None:
-                    groups.append(pl.DataFrame([time_s, values]))
-                else:
-                    same.hstack([values], in_place=True)
-                size_bytes = sum(int(each.estimated_size()) for each in groups)
+                values = np.where(is_invalid, np.nan, signal.samples).astype(float)
+                time_s = signal.timestamps.astype(float)
+                group = groups.setdefault(hash(time_s.tobytes()), pl.DataFrame({"time": time_s}))
+                group.hstack([pl.Series(str(index), values)], in_place=True)
+                size_bytes = sum(int(each.estimated_size()) for each in groups.values())
                 limits.check_size(size_bytes, limits.LOADED_BYTES, "unpacked, it")
-        rows = pl.concat(groups, how="diagonal").sort("time", maintain_order=True)
+        rows = pl.concat(groups.values(), how="diagonal").sort("time", maintain_order=True)
         for frame in rows.iter_slices(BLOCK_ROWS):
             yield frame.hstack(self._clocks(frame["time"]))
 
@@ -93,7 +78,6 @@ class MdfSheet:
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         asammdf = import_extra("asammdf", _KIND, "CSV")
-        logging.getLogger("asammdf").setLevel(logging.CRITICAL)
         with (
             self._path.open(self._mode) as stream,
             opening_as(_KIND),
@@ -117,16 +101,15 @@ def _open(asammdf: Any, stream: IO[Any]) -> Any:
 def _start(file: Any) -> datetime | None:
     """In UTC, or with no zone if the file gives local time."""
     header = file.header
-    start: datetime | None
+    start: datetime | None = header.start_time
     if file.version < "4" and not getattr(header, "abs_time", 0):
         # The library would place these in the zone of this computer.
         written = pl.Series([header.date + header.time]).cast(pl.String)
         start = written.str.to_datetime("%d:%m:%Y%H:%M:%S", strict=False).item()
-    else:
-        start = header.start_time
     if start is None or start.year <= 1990:  # A logger with no clock begins in 1970 or 1980.
         return None
-    return start.astimezone(UTC) if start.tzinfo else start
+    placed: datetime = start.astimezone(UTC) if start.tzinfo else start
+    return placed
 
 
 def _places(file: Any) -> list[tuple[int, int]]:

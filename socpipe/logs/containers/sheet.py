@@ -1,17 +1,17 @@
 """A grid of cells, from whatever kind of file. It knows nothing of what the cells mean."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Protocol
+from itertools import count
 
 import polars as pl
 import polars.selectors as cs
 
 from socpipe.logs import limits
+from socpipe.logs.blocks import BLOCK_ROWS
+from socpipe.logs.numbers import PADDING, is_number
 from socpipe.logs.refusals import opening_as
-from socpipe.logs.table import BLOCK_ROWS
-from socpipe.logs.values.numbers import PADDING, is_number
 from socpipe.notes import Note
 
 OVERFLOW = "overflow"
@@ -25,63 +25,56 @@ _SUMMARY = re.compile(
 )
 
 
-class Sheet(Protocol):
-    name: str
-    """Empty if the file can hold only one."""
-    head: list[list[str]]
-    """The first rows, as text."""
-    notes: list[Note]
+class Sheet(ABC):
+    row_is_reading = False
+    """Each row holds one reading of one signal."""
 
+    def __init__(self, name: str, head: list[list[str]]) -> None:
+        self.name = name
+        """Empty if the file can hold only one."""
+        self.head = head
+        """The first rows, as text."""
+        self.notes: list[Note] = []
+
+    @abstractmethod
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
         """The rows from `first_row` on, with each of `columns` under its index as a name.
 
         A column that maps to True should hold plain numbers, but may come as text all the same.
         """
-        ...
+
+    def note_summary(self, ending: list[list[str]]) -> int:
+        """How many of the last rows are labelled as sums, means and the like, and are to go."""
+        labelled = [any(_SUMMARY.fullmatch(cell.strip(PADDING)) for cell in row) for row in ending]
+        first = labelled.index(True) if any(labelled) else 0
+        unlabelled = (ending[n] for n in range(first, len(ending)) if not labelled[n])
+        if not first or any(sum(map(is_number, row)) > 1 for row in unlabelled):
+            return 0
+        rows = len(ending) - first
+        message = f"Dropped {rows} summary row{'s' * (rows > 1)} from the end."
+        self.notes.append(Note("repair", message))
+        return rows
 
 
-@dataclass
-class FrameSheet:
+class FrameSheet(Sheet):
     """Columns that have names and types already. The names are its first row."""
 
-    name: str
-    rows: pl.LazyFrame
-    notes: list[Note] = field(default_factory=list)
-    head: list[list[str]] = field(init=False)
-
-    def __post_init__(self) -> None:
-        limits.check_columns(len(self.rows.collect_schema()))
-        self.rows = self.rows.select(~(cs.nested() | cs.binary() | cs.object())).with_columns(
+    def __init__(self, name: str, rows: pl.LazyFrame) -> None:
+        limits.check_columns(len(rows.collect_schema()))
+        self._rows = rows.select(~(cs.nested() | cs.binary() | cs.object())).with_columns(
             (cs.categorical() | cs.enum()).cast(pl.String)
         )
-        first = self.rows.head(_TYPED_HEAD_ROWS).collect()
-        self.head = [first.columns, *rows_as_text(first)]
+        first = self._rows.head(_TYPED_HEAD_ROWS).collect()
+        super().__init__(name, [first.columns, *rows_as_text(first)])
 
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
-        chosen = self.rows.select(pl.nth(index).alias(str(index)) for index in columns)
-        with opening_as("a table"):
-            rows = chosen.select(pl.len()).collect().item()
-        for start in range(first_row - 1, rows, BLOCK_ROWS):
+        chosen = self._rows.select(pl.nth(index).alias(str(index)) for index in columns)
+        for start in count(first_row - 1, BLOCK_ROWS):
             with opening_as("a table"):
                 frame = chosen.slice(start, BLOCK_ROWS).collect()
             if frame.is_empty():
                 return
             yield frame
-
-
-def summary_rows(ending: list[list[str]]) -> int:
-    """How many of a table's last rows are labelled as sums, means and the like."""
-    labelled = [any(_SUMMARY.fullmatch(cell.strip(PADDING)) for cell in row) for row in ending]
-    first = labelled.index(True) if any(labelled) else 0
-    has_samples = (sum(map(is_number, row)) > 1 for row in ending[first:])
-    goes_on = any(
-        each and not label for each, label in zip(has_samples, labelled[first:], strict=True)
-    )
-    return len(ending) - first if first and not goes_on else 0
-
-
-def summary_note(rows: int) -> Note:
-    return Note("repair", f"Dropped {rows} summary row{'s' * (rows > 1)} from the end.")
 
 
 def rows_as_text(frame: pl.DataFrame) -> list[list[str]]:

@@ -1,23 +1,33 @@
-"""Delimited text, in each dialect that it might be."""
+"""Delimited text, in each encoding and dialect that it might be, read a piece at a time."""
 
+import codecs
+import contextlib
 import csv
 import re
 from collections import Counter, deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
+import charset_normalizer
+import numpy as np
 import polars as pl
 
+from socpipe.errors import LogError
 from socpipe.logs import limits
-from socpipe.logs.containers import lines
-from socpipe.logs.containers.delimited import END_BYTES, Dialect, parse_piece, without_cut_line
-from socpipe.logs.containers.sheet import ENDING_ROWS, summary_note, summary_rows
-from socpipe.logs.values.numbers import has_decimal_comma, is_number
+from socpipe.logs.containers.sheet import ENDING_ROWS, OVERFLOW, Sheet
+from socpipe.logs.numbers import has_decimal_comma, is_number
+from socpipe.logs.refusals import NotALogError
 from socpipe.notes import Note
 
+PIECE_BYTES = 8_000_000
+END_BYTES = 50_000
+"""How much of a file's end shows what a whole line is like."""
+_ENCODINGS = (
+    "utf_8 utf_16 utf_32 utf_16_le utf_16_be cp1252 gb18030 big5 cp932 cp949 cp1251 latin_1"
+)
 _SEPARATORS = "\t;,| "
 _HEAD_BYTES = 250_000
 _PIECES_AHEAD = 2
@@ -26,97 +36,230 @@ _SPACES = re.compile(rb"(?<=\S) ++(?![(\[\r\n])")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 
 
-@dataclass
-class TextSheet:
-    path: Path
-    encoding: str
-    separator: str
-    quoted_lines: bool
-    """A spreadsheet took each line for one cell, and saved it so."""
-    head: list[list[str]]
-    line_numbers: list[int]
-    """How many lines precede each row of the head, where a cell may span several."""
-    name: str
-    notes: list[Note] = field(default_factory=list)
+def text_readings(path: Path, name: str = "") -> Iterator[Sheet]:
+    """The ways to read the file, likeliest first. The right one is that which shows a header."""
+    for encoding in _encodings(path):
+        head: list[bytes] = []
+        for count, piece in enumerate(_read_pieces(path, encoding, _HEAD_BYTES)):
+            head += piece.removesuffix(b"\n").split(b"\n")[: limits.HEAD_ROWS - len(head)]
+            if len(head) == limits.HEAD_ROWS or count == 8:
+                break
+        ending = _unquoted(b"\n".join(_last_lines(head))).decode().split("\n")
+        for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
+            yield _TextSheet(name, path, encoding, head, separator)
+
+
+def _encodings(path: Path) -> list[str]:
+    """Those that decode the file's start: first those in which it looks clean, in our order."""
+    with path.open("rb") as file:
+        start = file.read(_HEAD_BYTES)
+    # It must end with a whole character, of up to four bytes.
+    start = start[: start.rfind(b"\n") + 1] or start
+    start += bytes(-len(start) % 4)
+    known = _ENCODINGS.split()
+    # With a low threshold, the library would give up at a little noise in the first line.
+    matches = charset_normalizer.from_bytes(
+        start, steps=1, chunk_size=4096, threshold=100, cp_isolation=known
+    )
+    chaos = {name: each.chaos for each in matches for name in each.could_be_from_charset}
+    if "utf_8" in chaos:  # Little but text is valid UTF-8, so control codes count for less there.
+        chaos["utf_8"] /= 10
+    if min(chaos.values(), default=1) >= 1:
+        raise NotALogError(
+            "it is neither text nor a binary format that socpipe reads. "
+            "If it is a log, export it from the cycler's software as CSV."
+        )
+    return sorted(chaos, key=lambda name: (chaos[name] > 0.1, known.index(name)))
+
+
+def _read_pieces(path: Path, encoding: str, piece_bytes: int) -> Iterator[bytes]:
+    """As UTF-8, in pieces that end with a line. Only the last may lack its line feed."""
+    rest, ends_in_cr = b"", None
+    for data in _as_utf8(path, encoding, piece_bytes):
+        if ends_in_cr is None:
+            ends_in_cr = data.count(b"\r", 0, 50_000) > 2 * data.count(b"\n", 0, 50_000) + 1
+        if ends_in_cr:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        end = data.rfind(b"\n") + 1
+        if end:
+            yield rest + data[:end]
+        rest = data[end:] if end else rest + data
+        if len(rest.rstrip(b"\0")) > limits.LINE_BYTES:
+            raise LogError(
+                f"it has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
+                "If it is a log, export it again with one row for each sample."
+            )
+        # A computer that crashed leaves zeros where the rest of the file should be.
+        rest = rest[: limits.LINE_BYTES]
+    if rest:
+        yield rest
+
+
+def _as_utf8(path: Path, encoding: str, piece_bytes: int) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
+    is_wide = encoding.startswith(("utf_16", "utf_32"))
+    with path.open("rb") as file:
+        start = 3 if file.read(3) == codecs.BOM_UTF8 else 0
+        while True:
+            # Looking for a line's end first saves copying the piece to cut it there.
+            file.seek(start + piece_bytes)
+            size = piece_bytes + len(file.readline(10_000))
+            file.seek(start)
+            if not (data := file.read(size)):
+                return
+            start += len(data)
+            is_utf8 = not is_wide and data.isascii() and not decoder.getstate()[0]
+            yield data if is_utf8 else decoder.decode(data).encode()
+
+
+class _TextSheet(Sheet):
+    def __init__(
+        self, name: str, path: Path, encoding: str, head: list[bytes], separator: str
+    ) -> None:
+        self._path, self._encoding, self._is_spaced = path, encoding, separator == " "
+        self._separator = "\t" if self._is_spaced else separator
+        last = _last_lines(head)
+        # A spreadsheet may have taken each line for one cell, and saved it so.
+        self._is_quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
+        text = self._plain(_unquoted(b"\n".join(head))).decode()
+        groups = list(_cell_spanning(text.split("\n")))
+        rows = [_split(" ".join(group), self._separator) for group in groups]
+        limits.check_columns(0 if self._is_spaced else max(map(len, rows)))
+        super().__init__(name, _in_line(rows) if self._is_spaced else rows)
+        self._lines_above = [0, *accumulate(map(len, groups))]
 
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
         rows = [row for row in self.head[first_row : first_row + 100] if any(row)]
-        dialect = Dialect(
-            separator="\t" if self.separator == " " else self.separator,
-            width=Counter(map(len, rows)).most_common(1)[0][0] if rows else 1,
-            decimal_comma=has_decimal_comma(
-                cell for row in rows for index, cell in enumerate(row) if columns.get(index)
-            ),
-        )
-        pieces = self._whole_lines(self._pieces(self.line_numbers[first_row]), dialect, columns)
+        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 1
+        comma = has_decimal_comma(c for row in rows for n, c in enumerate(row) if columns.get(n))
         # The next pieces are parsed while the caller works on this one.
         with ThreadPoolExecutor(_PIECES_AHEAD) as pool:
             ahead: deque[Future[pl.DataFrame]] = deque()
-            for piece in pieces:
-                ahead.append(pool.submit(parse_piece, piece, dialect, columns))
+            pieces = self._pieces(self._lines_above[first_row])
+            piece = next(pieces, b"")
+            parse = partial(_parse, self._separator, width, comma, columns)
+            for following in pieces:
+                if len(following) < END_BYTES:
+                    piece += following
+                    continue
+                ahead.append(pool.submit(parse, piece))
+                piece = following
                 if len(ahead) > _PIECES_AHEAD:
                     yield ahead.popleft().result()
+            ahead.append(pool.submit(parse, self._whole_samples(piece, width, columns)))
             yield from (frame.result() for frame in ahead)
 
-    def _whole_lines(
-        self, pieces: Iterator[bytes], dialect: Dialect, columns: Mapping[int, bool]
-    ) -> Iterator[bytes]:
-        piece = next(pieces, b"")
-        for following in pieces:
-            if len(following) < END_BYTES:
-                piece += following
-            else:
-                yield piece
-                piece = following
-        ending = piece[-END_BYTES:].rstrip().split(b"\n")[1:][-ENDING_ROWS:]
-        cells = [_cells(line.decode(errors="replace"), dialect.separator) for line in ending]
-        if count := summary_rows(cells):
-            piece = piece.rstrip().rsplit(b"\n", count)[0] + b"\n"
-            self.notes.append(summary_note(count))
-        if (whole := without_cut_line(piece, dialect, columns)) is not None:
-            piece = whole
-            message = "The last line is cut short, as when a test is still running. It is left out."
-            self.notes.append(Note("repair", message))
-        yield piece
-
     def _pieces(self, skipped_lines: int) -> Iterator[bytes]:
-        for piece in lines.read_pieces(self.path, self.encoding, lines.PIECE_BYTES):
+        for piece in _read_pieces(self._path, self._encoding, PIECE_BYTES):
             if skipped_lines:
                 *skipped, piece = piece.split(b"\n", skipped_lines)
                 skipped_lines -= len(skipped)
                 if skipped_lines:
                     continue
-            piece = _unquoted(piece) if self.quoted_lines else piece
-            yield _SPACES.sub(b"\t", piece) if self.separator == " " else piece
+            yield self._plain(_unquoted(piece) if self._is_quoted else piece)
+
+    def _plain(self, text: bytes) -> bytes:
+        return _SPACES.sub(b"\t", text) if self._is_spaced else text
+
+    def _whole_samples(self, piece: bytes, width: int, columns: Mapping[int, bool]) -> bytes:
+        """The file's last piece less its summary rows, or a last line that is cut short."""
+        whole = piece.rstrip(b"\r\n\0\x1a")
+        lines = whole[-END_BYTES:].decode(errors="replace").split("\n")[1:][-ENDING_ROWS:]
+        ending = [_split(line, self._separator) for line in lines]
+        if count := self.note_summary(ending):
+            return whole.rsplit(b"\n", count)[0] + b"\n"
+        if ending and _is_cut_short(ending, width, columns, piece.endswith((b"\n", b"\r"))):
+            message = "The last line is cut short, as when a test is still running. It is left out."
+            self.notes.append(Note("repair", message))
+            return whole[: whole.rfind(b"\n") + 1]
+        return piece
 
 
-def text_readings(path: Path, name: str = "") -> Iterator[TextSheet]:
-    """The ways to read the file, likeliest first. The right one is that which shows a header."""
-    with path.open("rb") as file:
-        start = file.read(_HEAD_BYTES)
-    for encoding in lines.likely_encodings(start):
-        head = _head_lines(path, encoding)
-        last = [line for line in head if line.strip()][-20:]
-        quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
-        plain = _unquoted(b"\n".join(head))
-        ending = _unquoted(b"\n".join(last)).decode().split("\n")
-        for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
-            text = _SPACES.sub(b"\t", plain) if separator == " " else plain
-            groups = list(_cell_spanning(text.decode().split("\n")))
-            rows = [_cells(" ".join(group), separator.replace(" ", "\t")) for group in groups]
-            limits.check_columns(max(map(len, rows)) if separator != " " else 0)
-            rows = _in_line(rows) if separator == " " else rows
-            line_numbers = [0, *accumulate(map(len, groups))]
-            yield TextSheet(path, encoding, separator, quoted, rows, line_numbers, name)
+def _parse(
+    separator: str, width: int, decimal_comma: bool, columns: Mapping[int, bool], piece: bytes
+) -> pl.DataFrame:
+    """At full speed if the piece is regular, else as text."""
+    # A stray quote in a column of numbers would make polars panic.
+    if max(columns) < width and b'"' not in piece:
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            rows = pl.scan_csv(
+                piece,
+                has_header=False,
+                separator=separator,
+                quote_char=None,
+                schema={str(n): pl.Float64 if columns.get(n) else pl.String for n in range(width)},
+                decimal_comma=decimal_comma,
+            )
+            frame = rows.select(map(str, columns)).collect()
+            # A row with a cell too many or too few would put values under the wrong headers.
+            if _count(piece, separator) == len(frame) * (width - 1):
+                return frame
+    names = [*map(str, range(max(width, max(columns) + 1))), OVERFLOW]
+    piece = piece.replace(b"\0", b"").replace(b"\r", b"").removesuffix(b"\n") + b"\n"
+    return _as_text(piece, separator, names, [*map(str, columns), OVERFLOW])
 
 
-def _head_lines(path: Path, encoding: str) -> list[bytes]:
-    head: list[bytes] = []
-    for count, piece in enumerate(lines.read_pieces(path, encoding, _HEAD_BYTES)):
-        head += piece.removesuffix(b"\n").split(b"\n")
-        if len(head) >= limits.HEAD_ROWS or count >= 8:
-            break
-    return head[: limits.HEAD_ROWS]
+def _as_text(piece: bytes, separator: str, names: list[str], wanted: list[str]) -> pl.DataFrame:
+    with contextlib.suppress(pl.exceptions.PolarsError):
+        text = separator.join(names).encode() + b"\n" + piece
+        rows = pl.scan_csv(
+            text, separator=separator, infer_schema=False, truncate_ragged_lines=True
+        )
+        # Fewer rows than lines: a stray quote has swallowed some.
+        if len(frame := rows.select(wanted).collect()) == _count(piece, "\n"):
+            return frame
+    lines = piece.decode().split("\n")[:-1]
+    cells = [dict(zip(names, _split(line, separator), strict=False)) for line in lines]
+    return pl.DataFrame(cells, schema=dict.fromkeys(wanted, pl.String))
+
+
+def _is_cut_short(
+    ending: list[list[str]], width: int, columns: Mapping[int, bool], is_ended: bool
+) -> bool:
+    """Whether the last row lacks cells or digits that the rows above it have."""
+    earlier, last = [row for row in ending[:-1] if len(row) == width], ending[-1]
+    if not earlier or not any(last):
+        return False
+    if len(last) >= width:
+        is_read = width - 1 in columns
+        return is_read and not is_ended and _lacks_digits(last[-1], [row[-1] for row in earlier])
+    is_cut = any(any(row[len(last) :]) for row in earlier)
+    is_cut &= is_number(last[0]) or not is_number(earlier[-1][0]) or len(last[0]) < 2
+    is_cut &= not is_ended or (len(last) <= max(columns) and is_number(last[len(last) // 2]))
+    return is_cut
+
+
+def _lacks_digits(cell: str, earlier: list[str]) -> bool:
+    if not is_number(earlier[-1]):
+        return len(cell) < min(map(len, earlier)) and earlier[-1].startswith(cell[:3])
+    decimals = set(map(_decimals, earlier))
+    # Where numbers vary in length, only a very short one is suspect.
+    could_be_whole = len(decimals) > 1 and (_decimals(cell) > 1 or not cell.strip("0.,"))
+    return not is_number(cell) or (_decimals(cell) < min(decimals) and not could_be_whole)
+
+
+def _decimals(number: str) -> int:
+    return len(number.strip().replace(",", ".").partition(".")[2])
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """A stray quote is taken as text, so that it swallows no cell."""
+    line = line.replace("\r", "").replace("\0", "")
+    if '"' not in line or line.count('"') % 2 or len(line) > csv.field_size_limit():
+        return line.split(separator)
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+
+
+def _count(piece: bytes, character: str) -> int:
+    """Several times faster than `bytes.count`."""
+    codes = np.frombuffer(piece, np.uint8)
+    step = 1 << 18
+    starts = range(0, len(codes), step)
+    return sum(int(np.count_nonzero(codes[n : n + step] == ord(character))) for n in starts)
+
+
+def _last_lines(head: list[bytes]) -> list[bytes]:
+    return [line for line in head if line.strip()][-20:]
 
 
 def _unquoted(piece: bytes) -> bytes:
@@ -135,7 +278,7 @@ def _in_line(rows: list[list[str]]) -> list[list[str]]:
 
 def _numbers_in(ending: list[str], separator: str) -> float:
     """Commas count for less, since they may be decimal ones."""
-    count = sum(is_number(cell) for line in ending for cell in _cells(line, separator)[:50])
+    count = sum(is_number(cell) for line in ending for cell in _split(line, separator)[:50])
     return count * {",": 0.4, " ": 0.01}.get(separator, 1) * (separator in "".join(ending))
 
 
@@ -153,10 +296,3 @@ def _cell_spanning(head: list[str]) -> Iterator[list[str]]:
 
 def _is_open(line: str) -> bool:
     return line.count('"') % 2 == 1 and _OPEN_QUOTE.search(line) is not None
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    line = line.replace("\r", "").replace("\0", "")
-    if '"' not in line or len(line) > csv.field_size_limit():
-        return line.split(separator)
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))

@@ -12,10 +12,9 @@ import polars as pl
 
 from socpipe.errors import LogError
 from socpipe.logs import limits
-from socpipe.logs.containers.sheet import ENDING_ROWS, rows_as_text, summary_note, summary_rows
+from socpipe.logs.blocks import BLOCK_ROWS
+from socpipe.logs.containers.sheet import ENDING_ROWS, Sheet, rows_as_text
 from socpipe.logs.refusals import opening_as
-from socpipe.logs.table import BLOCK_ROWS
-from socpipe.notes import Note
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader
@@ -28,20 +27,18 @@ _CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,8})"[^>/]*>')
 _FAR_CELL = re.compile(rb' r="([A-Z]{2,3})\d+"[^>/]*>')
 
 
-class WorkbookSheet:
+class WorkbookSheet(Sheet):
     def __init__(self, book: "ExcelReader", name: str) -> None:
-        self.name, self._book = name, book
-        self.notes: list[Note] = []
-        self._body = self._below(0)
+        self._book, self._body = book, _below(book, name, 0)
         limits.check_columns(self._body.width)
-        self.head = [_as_written(self._body.columns), *rows_as_text(self._body.head(_HEAD_ROWS))]
+        rows = rows_as_text(self._body.head(_HEAD_ROWS))
+        super().__init__(name, [_as_written(self._body.columns), *rows])
 
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
         # Under a title or a row of units every column came as text, which costs digits.
-        body = self._body if first_row == 1 else self._below(first_row - 1)
-        if count := summary_rows(rows_as_text(body.tail(ENDING_ROWS))):
+        body = self._body if first_row == 1 else _below(self._book, self.name, first_row - 1)
+        if count := self.note_summary(rows_as_text(body.tail(ENDING_ROWS))):
             body = body.head(-count)
-            self.notes.append(summary_note(count))
         chosen = body.select(pl.nth(index).alias(str(index)) for index in columns)
         return chosen.iter_slices(BLOCK_ROWS)
 
@@ -50,13 +47,6 @@ class WorkbookSheet:
         if self._body.dtypes != [pl.String]:
             return None
         return [*self.head[0], *self._body.to_series().fill_null("")]
-
-    def _below(self, skipped_rows: int) -> pl.DataFrame:
-        with opening_as("a workbook"):
-            sheet = self._book.load_sheet(
-                self.name, skip_rows=skipped_rows, schema_sample_rows=None
-            )
-            return sheet.to_polars()
 
 
 def workbook_sheets(path: Path) -> Iterator[WorkbookSheet]:
@@ -71,6 +61,11 @@ def workbook_sheets(path: Path) -> Iterator[WorkbookSheet]:
         # Given a path, the library would go by its ending.
         book = fastexcel.read_excel(path.read_bytes())
     return (WorkbookSheet(book, name) for name in book.sheet_names)
+
+
+def _below(book: "ExcelReader", name: str, skipped_rows: int) -> pl.DataFrame:
+    with opening_as("a workbook"):
+        return book.load_sheet(name, skip_rows=skipped_rows, schema_sample_rows=None).to_polars()
 
 
 def _check_extents(path: Path) -> None:

@@ -1,163 +1,170 @@
-"""Elapsed time against the wall clock: its unit, daylight saving, pauses and coarse ticks."""
+"""The wall clock and the log's own: the order of dates, epochs, time zones, ticks and gaps."""
 
+import re
 from datetime import UTC, datetime
+from time import gmtime, strftime
 
 import numpy as np
+import polars as pl
 
-from socpipe.arrays import Array, Mask, Rows
+from socpipe.arrays import Array
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
-from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.intervals import gap_rows, median_positive, near, typical_ratio
-from socpipe.logs.signals import STEP_TIME
-from socpipe.logs.values.durations import DAY_S
+from socpipe.logs.blocks import ROW
+from socpipe.logs.dates import DAY_S, HOUR_S, has_zone, is_date, parse_dates, serial_clock
+from socpipe.logs.layout import Grid
+from socpipe.logs.log import Log, counted
+from socpipe.logs.quantities import DAY_FIRST, ELAPSED_CLOCKS
+from socpipe.logs.repairs.evidence import gap_rows, median_positive
 
-HOUR_S = 3600.0
-TIME_UNITS = {
-    1e-9: "nanoseconds",
-    1e-6: "microseconds",
-    1e-3: "milliseconds",
-    1 / 3600: "3600ths of a second",
-    1 / 60: "60ths of a second",
-    1.0: "seconds",
-    60.0: "minutes",
-    HOUR_S: "hours",
-    DAY_S: "days",
-}
+_REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'
+_TICKS = {1.0: "seconds", 60.0: "minutes"}
 _CHANGEOVER_MONTHS = (3, 4, 9, 10, 11)
+_SHORTEST_PAUSE_S = 600
 
 
-def put_oldest_first(draft: Draft) -> None:
-    clock = UNIX_TIME if TIME not in draft.table else TIME
-    if clock in draft.table:
-        intervals = np.diff(draft.table.sample(clock))
-        if (intervals < 0).sum() > max(2, 20 * (intervals > 0).sum()):
-            draft.table.reverse()
-            draft.repaired("Its rows ran from newest to oldest, and were turned round.")
-
-
-def check_time_unit(draft: Draft) -> None:
-    """The wall clock tells what a count of elapsed time is worth."""
-    table = draft.table
-    clock = TIME if TIME in table else STEP_TIME
-    column = draft.layout.columns.get(clock)
-    draft.time_is_certain = (
-        clock not in table or not column or column.is_stated or column.writing == "duration"
-    )
-    if clock not in table or UNIX_TIME not in table or draft.unit_is_stated(clock):
+def settle_dates(log: Log, head: Grid) -> None:
+    table, column = log.table, log.layout.columns.get(UNIX_TIME)
+    example = column.example if column else _date_from_time(log, head)
+    if example is None:
         return
-    elapsed, wall = np.diff(table.sample(clock)), np.diff(table.sample(UNIX_TIME))
-    # A stray time is a leap beside a fall, and neither counts.
-    falls = (elapsed < 0) | (wall < 0)
-    elapsed[falls | np.roll(falls, 1) | np.roll(falls, -1)] = np.nan
-    ratio = typical_ratio(wall, elapsed)
-    scale = draft.header_scale(clock) or 1.0
-    worth = near(ratio and ratio * scale, TIME_UNITS, within=1.5)
-    if worth and worth != scale:
-        draft.rescale(worth / scale, clock)
-        draft.repaired(f"{draft.header(clock)} is in {TIME_UNITS[worth]}, as the dates show.")
-    elif ratio and not worth:
-        draft.warn(
-            f"The dates run {ratio:.3g} times as fast as {draft.header(clock)}, which is believed. "
-            f"If its unit is wrong, state units.{clock} in socpipe.toml."
+    if DAY_FIRST in table and _is_day_first(log, example):
+        table.compute(UNIX_TIME, np.asarray, DAY_FIRST)
+    table.drop(DAY_FIRST)
+    serial = serial_clock(example)
+    is_local = serial.is_local if serial else not has_zone(example)
+    says_utc = column and re.search("utc|gmt", column.header.text, re.IGNORECASE)
+    if is_local and not says_utc and UNIX_TIME not in log.stated.left_out:
+        _from_local_time(log)
+
+
+def _date_from_time(log: Log, head: Grid) -> str | None:
+    """From a time that counts from an epoch, or a start above the header. Gives an example."""
+    table, label, scale = log.table, log.layout.format.start_label, log.scale(TIME)
+    if TIME not in table:
+        return None
+    count_s = DAY_S if scale == DAY_S else 1
+    counts = table.at(TIME, np.arange(min(table.rows, 21))) / count_s
+    serial = serial_clock(counts)
+    # Elapsed seconds may be as large as a count of days, but then they go in round steps.
+    pace = 1e4 * median_positive(np.diff(counts))
+    is_round = pace > 0.9 and abs(pace - round(pace)) < 0.02
+    may_be_days = scale == DAY_S or (scale is None and 0 < pace < 70 and not is_round)
+    if serial and (may_be_days if serial.counts_days else np.median(counts) > 9e8):
+        table.compute(UNIX_TIME, lambda time_s: serial.unix_s(time_s / count_s), TIME)
+        table.drop(TIME)
+        if serial.per_second != 1 or serial.at_epoch or serial.is_local:
+            log.repaired(f"{log.header(TIME)} holds {serial.name}, and is read as dates.")
+        return str(np.median(counts))
+    for line in map(" ".join, head[: log.layout.header_row]):
+        if label and line.startswith(label) and is_date(start := line[len(label) :].strip(" :")):
+            starts_s = parse_dates(pl.Series([start]))
+            table.compute(UNIX_TIME, starts_s["month-first"].__add__, TIME)
+            table.compute(DAY_FIRST, starts_s["day-first"].__add__, TIME)
+            return start
+    return None
+
+
+def _is_day_first(log: Log, example: str) -> bool:
+    month_only = _first_day(log, UNIX_TIME, DAY_FIRST, "%m/%d/%Y")
+    day_only = _first_day(log, DAY_FIRST, UNIX_TIME, "%d/%m/%Y")
+    if order := log.stated.date_order:
+        if other := month_only if order == "day-first" else day_only:
+            raise LogError(f"{other} is no {order} date. {_REMEDY}")
+        return order == "day-first"
+    if month_only and day_only:
+        raise LogError(
+            f"{day_only} has its day first and {month_only} its month, as when a spreadsheet has "
+            "converted some dates. Export the log again."
         )
-    draft.time_is_certain |= worth is not None
+    if month_only or day_only:
+        return bool(day_only)
+    pairs = log.table.blocks(UNIX_TIME, DAY_FIRST)
+    doubtful_s = next((a[abs(a - b) > 0][0] for a, b in pairs if (abs(a - b) > 0).any()), None)
+    if doubtful_s is None:
+        return False
+
+    # Both readings are dates. The right one goes from each day to the next.
+    by_month, by_day = _longest_step_days(log, UNIX_TIME), _longest_step_days(log, DAY_FIRST)
+    if min(by_month, by_day) == 1 < max(by_month, by_day):
+        return by_day < by_month
+    if order := log.layout.format.date_order:
+        return order == "day-first"
+    # Points go with the European order, and AM and PM with the American.
+    if (has_points := bool(re.search(r"\d\.\d+\.", example))) or example.upper().endswith("M"):
+        return has_points
+    doubt = f"{strftime('%m/%d/%Y', gmtime(doubtful_s))} could have its day or its month first"
+    if by_month != by_day and log.table.names.isdisjoint(ELAPSED_CLOCKS):
+        raise LogError(f"{doubt}, and the log's length depends on it. {_REMEDY}")
+    first = "day" if by_day < by_month else "month"
+    log.warn(f"{doubt}. It is read {first} first, which affects only {UNIX_TIME}. {_REMEDY}")
+    return by_day < by_month
 
 
-def undo_daylight_saving(draft: Draft) -> None:
-    table = draft.table
+def _first_day(log: Log, reading: str, other: str, written: str) -> str | None:
+    """That is a date in one reading and not in the other."""
+    for own_s, other_s in log.table.blocks(reading, other):
+        if (is_only := np.isnan(other_s) & ~np.isnan(own_s)).any():
+            return strftime(written, gmtime(own_s[is_only.argmax()]))
+    return None
+
+
+def _longest_step_days(log: Log, reading: str) -> float:
+    days = [np.unique(np.floor(unix_s / DAY_S)) for (unix_s,) in log.table.blocks(reading)]
+    return float(np.nanmax(np.diff(np.unique(np.concatenate(days))), initial=0))
+
+
+def _from_local_time(log: Log) -> None:
+    table, zone = log.table, log.stated.time_zone
+    if zone is None:
+        # The zone of this computer would make the same file read differently elsewhere.
+        log.assumptions += (
+            f"Its dates are local time in no stated zone, so {UNIX_TIME} takes them as UTC. "
+            'State time_zone in socpipe.toml, as in "Europe/Berlin", to place them.',
+        )
+    elif zone[0] in "+-":
+        epoch_s = datetime.fromisoformat(f"1970-01-01T00:00{zone}").timestamp()
+        table.compute(UNIX_TIME, lambda local_s: local_s + epoch_s)
+    else:
+        # In autumn an hour comes twice, and the second begins where the clock falls.
+        falls = table.find_changes(lambda change_s: change_s < -60, UNIX_TIME)
+        fall_s = np.append(table.at(UNIX_TIME, falls), np.nan)
+
+        def placed(local_s: Array, rows: Array) -> Array:
+            is_second = np.abs(local_s - fall_s[falls.searchsorted(rows, "right") - 1]) < HOUR_S
+            ambiguous = pl.lit(pl.Series(np.where(is_second, "latest", "earliest")))
+            local = pl.from_epoch(pl.lit(pl.Series(local_s)).cast(pl.Int64, strict=False))
+            zoned = local.dt.replace_time_zone(zone, ambiguous=ambiguous, non_existent="null")
+            # A logger that misses the change in spring writes an hour that does not exist.
+            offset_s = (zoned.dt.epoch("s") - local.dt.epoch("s")).forward_fill().backward_fill()
+            return pl.select(offset_s.fill_null(0) + pl.Series(local_s)).to_series().to_numpy()
+
+        table.compute(UNIX_TIME, placed, UNIX_TIME, ROW)
+
+
+def undo_daylight_saving(log: Log) -> None:
+    table = log.table
     if UNIX_TIME not in table:
         return
-    rows = table.find(lambda wall: np.abs(np.diff(wall)) > HOUR_S / 2, UNIX_TIME)
-    before_s = table.at(UNIX_TIME, rows - 1)
-    jump_s = table.at(UNIX_TIME, rows) - before_s
+    rows = table.find_changes(lambda jump_s: np.abs(jump_s) > HOUR_S / 2, UNIX_TIME)
+    jump_s = table.change(UNIX_TIME, rows)
     if TIME in table:
-        elapsed_s = np.maximum(table.at(TIME, rows) - table.at(TIME, rows - 1), 0)
+        elapsed_s = np.maximum(table.change(TIME, rows), 0)
         is_change = np.abs(np.abs(jump_s - elapsed_s) - HOUR_S) < 2
     else:
         # With no second clock, an hour's jump forwards could as well be a pause.
-        pace_s = np.fmax(
-            before_s - table.at(UNIX_TIME, rows - 2),
-            table.at(UNIX_TIME, rows + 1) - before_s - jump_s,
-        )
+        pace_s = np.fmax(table.change(UNIX_TIME, rows - 1), table.change(UNIX_TIME, rows + 1))
         rest_s = jump_s - np.sign(jump_s) * HOUR_S
         is_change = (rest_s >= 0) & (rest_s <= 2 * pace_s + 1) & (pace_s < HOUR_S / 4)
-    is_change &= (jump_s < 0) | np.array([*map(_is_changeover, before_s)], dtype=bool)
+    is_change &= (jump_s < 0) | np.array(
+        [*map(_is_changeover, table.at(UNIX_TIME, rows - 1))], bool
+    )
     if is_change.any():
         table.shift(UNIX_TIME, rows[is_change], -np.sign(jump_s[is_change]) * HOUR_S)
-        draft.repaired(
+        log.repaired(
             f"The dates jump by an hour at row {rows[is_change][0] + 1:,}, for daylight saving. "
             "They were made to run on."
         )
-
-
-def time_from_dates(draft: Draft) -> None:
-    table = draft.table
-    if TIME not in table:
-        start_s = table.at(UNIX_TIME, [0])[0]
-        table.compute(TIME, lambda wall: np.round(wall - start_s, 6), UNIX_TIME)
-
-
-def spread_coarse_ticks(draft: Draft) -> None:
-    """A clock that ticks slower than the rows come gives many of them the same time."""
-    table = draft.table
-    intervals = np.diff(table.sample(TIME))
-    tick_s = median_positive(intervals)
-    if table.rows > 20 and table.at(TIME, [0]) == table.at(TIME, [table.rows - 1]):
-        raise LogError(
-            f"its clock stands still through all {table.rows:,} rows. "
-            f"State columns.{TIME} in socpipe.toml, or export the log with its time."
-        )
-    repeated = float(np.mean(intervals == 0)) if len(intervals) > 20 else 0
-    if repeated < 0.3 or tick_s not in (1, 60):
-        if repeated > 0.05:
-            draft.warn(f"{repeated:.0%} of its rows have the same time as the row before.")
-        return
-    firsts = np.append(0, table.find(lambda time_s: np.diff(time_s) > 0, TIME))
-    counts = np.diff(firsts, append=table.rows)
-    room_s = np.minimum(np.diff(table.at(TIME, firsts), append=np.inf), tick_s)
-    spacing_s = room_s / np.maximum(counts, np.median(counts))
-
-    def spread(time_s: Array, rows: Rows) -> Array:
-        tick: Rows = np.searchsorted(firsts, rows, "right") - 1
-        later_s: Array = (rows - firsts[tick]) * spacing_s[tick]
-        return time_s + later_s
-
-    pairs = zip(table.blocks(TIME), table.row_numbers(), strict=True)
-    table.put(TIME, (spread(time_s, rows) for (time_s,), rows in pairs))
-    draft.repaired(
-        f"Its clock counts whole {TIME_UNITS[tick_s]}, and rows come faster. "
-        "Those that share a time were spread evenly."
-    )
-
-
-def report_gaps(draft: Draft) -> None:
-    """Gaps in which something happened. A cycler may well log a quiet rest at its ends only."""
-    table = draft.table
-    rows = gap_rows(table)
-    gap_s = table.at(TIME, rows) - table.at(TIME, rows - 1)
-    loaded = (table.at(CURRENT, rows - 1) != 0) & (table.at(CURRENT, rows) != 0)
-    moved = np.abs(table.at(VOLTAGE, rows) - table.at(VOLTAGE, rows - 1)) > 0.05
-    is_gap: Mask = loaded | (moved & (gap_s > HOUR_S))
-    if is_gap.any():
-        longest = int(np.argmax(gap_s * is_gap))
-        draft.warn(
-            f"It has {counted(int(is_gap.sum()), 'gap')} in time; the longest, of "
-            f"{gap_s[longest]:,.0f} s, is before row {rows[longest] + 1:,}."
-        )
-
-
-def report_pauses(draft: Draft) -> None:
-    table = draft.table
-    if UNIX_TIME in table:
-        rows = table.find(lambda wall, time_s: np.diff(wall - time_s) > 600, UNIX_TIME, TIME)
-        ahead_s = [table.at(UNIX_TIME, at) - table.at(TIME, at) for at in (rows - 1, rows)]
-        if len(rows):
-            draft.warn(
-                f"The dates show {counted(len(rows), 'pause')} that test time leaves out, of "
-                f"{np.sum(ahead_s[1] - ahead_s[0]):,.0f} s in all; the first is before row "
-                f"{rows[0] + 1:,}."
-            )
 
 
 def _is_changeover(wall_s: float) -> bool:
@@ -166,3 +173,57 @@ def _is_changeover(wall_s: float) -> bool:
         return False
     moment = datetime.fromtimestamp(wall_s, UTC)
     return moment.month in _CHANGEOVER_MONTHS and moment.weekday() == 6 and moment.hour < 4
+
+
+def spread_coarse_ticks(log: Log) -> None:
+    """A clock that ticks slower than the rows come gives many of them the same time."""
+    table = log.table
+    intervals = np.diff(table.sample(TIME))
+    tick_s = median_positive(intervals)
+    if table.rows > 20 and table.at(TIME, [0]) == table.at(TIME, [table.rows - 1]):
+        raise LogError(
+            f"its clock stands still through all {table.rows:,} rows. "
+            f"State columns.{TIME} in socpipe.toml, or export the log with its time."
+        )
+    repeated = float(np.mean(intervals == 0)) if len(intervals) > 20 else 0
+    if repeated < 0.3 or tick_s not in _TICKS:
+        if repeated > 0.05:
+            log.warn(f"{repeated:.0%} of its rows have the same time as the row before.")
+        return
+    firsts = np.append(0, table.find_changes(lambda interval_s: interval_s > 0, TIME))
+    counts = np.diff(firsts, append=table.rows)
+    room_s = np.minimum(np.diff(table.at(TIME, firsts), append=np.inf), tick_s)
+    spacing_s = room_s / np.maximum(counts, np.median(counts))
+
+    def spread(time_s: Array, rows: Array) -> Array:
+        tick = firsts.searchsorted(rows, "right") - 1
+        later_s: Array = (rows - firsts[tick]) * spacing_s[tick]
+        return time_s + later_s
+
+    table.compute(TIME, spread, TIME, ROW)
+    log.repaired(
+        f"Its clock counts whole {_TICKS[tick_s]}, and rows come faster. "
+        "Those that share a time were spread evenly."
+    )
+
+
+def report_gaps(log: Log) -> None:
+    """Gaps in which something happened. A cycler may well log a quiet rest at its ends only."""
+    table = log.table
+    rows = gap_rows(table)
+    gap_s = table.change(TIME, rows)
+    loaded = (table.at(CURRENT, rows - 1) != 0) & (table.at(CURRENT, rows) != 0)
+    moved = np.abs(table.change(VOLTAGE, rows)) > 0.05
+    if (matters := loaded | (moved & (gap_s > HOUR_S))).any():
+        longest = int(np.argmax(gap_s * matters))
+        log.warn(
+            f"It has {counted(int(matters.sum()), 'gap')} in time; the longest, of "
+            f"{gap_s[longest]:,.0f} s, is before row {rows[longest] + 1:,}."
+        )
+    if UNIX_TIME in table:
+        rows = table.find_changes(lambda wall, s: wall - s > _SHORTEST_PAUSE_S, UNIX_TIME, TIME)
+        if paused_s := np.sum(table.change(UNIX_TIME, rows) - table.change(TIME, rows)):
+            log.warn(
+                f"The dates show {counted(len(rows), 'pause')} that test time leaves out, of "
+                f"{paused_s:,.0f} s in all; the first is before row {rows[0] + 1:,}."
+            )

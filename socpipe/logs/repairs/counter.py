@@ -1,6 +1,6 @@
 """The cycler's count of charge, however it is kept, as one net count from the first row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -10,12 +10,26 @@ import numpy as np
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME
-from socpipe.logs.draft import Draft, counted
-from socpipe.logs.repairs.intervals import changes, gap_rows, last_digit, quantile
-from socpipe.logs.runs import jumps_by, longest_burst, paired, with_bursts
-from socpipe.logs.signals import CAPACITY, CHARGED, COUNTERS, DISCHARGED, DROPPED
-from socpipe.logs.table import Table
-from socpipe.signals import SPIKE_ROWS, Runs, excursions, interpolated, interval_charge_ah
+from socpipe.logs.blocks import BlockTable
+from socpipe.logs.log import Log, counted
+from socpipe.logs.quantities import CAPACITY, CHARGED, COUNTERS, DISCHARGED
+from socpipe.logs.repairs.evidence import (
+    changes,
+    gap_rows,
+    last_digit,
+    longest_burst,
+    quantile,
+    with_bursts,
+)
+from socpipe.logs.repairs.sensors import blank
+from socpipe.signals import (
+    SPIKE_ROWS,
+    Runs,
+    excursions,
+    interpolated,
+    interval_charge_ah,
+    is_sparse,
+)
 
 Counting = Literal["net", "reversed", "magnitude", "charge", "discharge"]
 
@@ -28,15 +42,19 @@ _NO_COUNTER = 0.25
 _FEWEST_MOVES = 20
 
 
-class Flow:
+class Integral:
+    """Of the current, over each interval."""
+
     def __init__(self, time_s: Array, current_a: Array, *steps: Array) -> None:
         self.time_s, self.current_a = time_s, current_a
-        self.opens_step: Mask = changes(*steps) if steps else np.zeros(len(time_s) - 1, bool)
+        self.opens_step: Mask = (
+            changes(*map(np.diff, steps)) if steps else np.zeros(len(time_s) - 1, bool)
+        )
         self.charge_ah = interval_charge_ah(time_s, current_a, self.opens_step)
 
 
 @dataclass
-class Counter:
+class ChargeCounter:
     counting: Counting
     resolution_ah: float
     range_ah: float
@@ -44,13 +62,13 @@ class Counter:
     resets: int = 0
     jumps: int = 0
 
-    def increments(self, count: Array, flow: Flow) -> Array:
+    def increments(self, count: Array, integral: Integral) -> Array:
         """The net charge of each interval. Where the counter cannot say, the current does."""
-        count, expected = self._as_counted(count, flow.charge_ah)
+        count, expected = self._as_counted(count, integral.charge_ah)
         rise = np.diff(count)
         rows = np.flatnonzero(~(np.abs(rise - expected) <= 1.5 * self.resolution_ah))
-        due, hours = expected[rows], (flow.time_s[rows + 1] - flow.time_s[rows]) / 3600
-        is_reset = self._is_reset(count[rows], count[rows + 1], due, flow, rows)
+        due, hours = expected[rows], (integral.time_s[rows + 1] - integral.time_s[rows]) / 3600
+        is_reset = self._is_reset(count[rows], count[rows + 1], due, integral, rows)
         moved = np.where(is_reset, count[rows + 1], rise[rows])
         # Some cyclers bring the counter up to date only every few seconds.
         is_jump = np.abs(moved) > 2 * self.peak_a * (hours + 5 / 3600) + 2 * self.resolution_ah
@@ -61,17 +79,17 @@ class Counter:
 
         if self.counting == "magnitude":
             return rise * np.where(
-                flow.charge_ah, np.sign(flow.charge_ah), np.sign(flow.current_a[:-1])
+                integral.charge_ah, np.sign(integral.charge_ah), np.sign(integral.current_a[:-1])
             )
         return -rise if self.counting in ("reversed", "discharge") else rise
 
-    def _is_reset(self, old: Array, new: Array, due: Array, flow: Flow, rows: Rows) -> Mask:
+    def _is_reset(self, old: Array, new: Array, due: Array, integral: Integral, rows: Rows) -> Mask:
         """The count makes more sense from zero than from the row before."""
-        hours = (flow.time_s[rows + 1] - flow.time_s[rows]) / 3600
-        load_a = np.fmax(np.abs(flow.current_a[rows]), np.abs(flow.current_a[rows + 1]))
+        hours = (integral.time_s[rows + 1] - integral.time_s[rows]) / 3600
+        load_a = np.fmax(np.abs(integral.current_a[rows]), np.abs(integral.current_a[rows + 1]))
         miss = np.abs(new - old - due)
         # Within a step, the current may have changed at any moment of the interval.
-        slack = 2 * self.resolution_ah + load_a * hours * ~flow.opens_step[rows]
+        slack = 2 * self.resolution_ah + load_a * hours * ~integral.opens_step[rows]
         is_reset: Mask = (np.abs(new - due) < miss / 2) & (miss > slack)
         if self.counting not in ("net", "reversed"):
             return is_reset | (new < old / 2)
@@ -87,166 +105,145 @@ class Counter:
         return np.abs(count), np.maximum(charge_ah if self.counting == "charge" else -charge_ah, 0)
 
 
-def choose_counters(draft: Draft) -> tuple[str, ...]:
-    """The best of the counters that the file has, as one signal or a pair. The rest are dropped."""
-    table, stated = draft.table, draft.facts.columns
-    filled = {name for name in COUNTERS if name in table and np.isfinite(table.sample(name)).any()}
+def choose_counters(log: Log) -> None:
+    """The best of the counters that the file has, as one column or a pair. The rest are dropped."""
+    table, stated = log.table, log.stated.columns
+    filled = {name for name in COUNTERS if name in table and not table.is_blank(name)}
     choices = [(NET_CAPACITY,), (CHARGED, DISCHARGED), (CAPACITY,)]
-    if NET_CAPACITY in draft.facts.left_out:
+    if NET_CAPACITY in log.stated.left_out:
         choices.remove((CAPACITY,))
     if (stated.get(CHARGED) or stated.get(DISCHARGED)) and not stated.get(NET_CAPACITY):
         choices.insert(0, (CHARGED, DISCHARGED))
-    chosen = next((choice for choice in choices if filled.issuperset(choice)), ())
-    table.drop(*set(COUNTERS).difference(chosen))
-    return chosen
+    log.counters = next((choice for choice in choices if filled.issuperset(choice)), ())
+    table.drop(*set(COUNTERS).difference(log.counters))
+    for name in log.counters:
+        _blank_spikes(log, name)
 
 
-def blank_spikes(draft: Draft) -> None:
+def _blank_spikes(log: Log, name: str) -> None:
     """Where a counter leaps away and back, further than the current could take it."""
-    table, clean = draft.table, "clean count"
-    for signal in draft.counters:
-        moves_ah = np.abs(np.diff(count := table.sample(signal)))
-        usual_ah, burst = quantile(moves_ah[moves_ah > 0], 0.75), longest_burst(table.rows)
-        blank = partial(_blank_spikes, usual_ah, quantile(np.abs(count), 0.95), burst)
-        table.ensure(clean)
-        jumps = table.find(partial(jumps_by, 1.5 * usual_ah), signal)
-        near = paired(np.concatenate([[0], jumps, [table.rows - 1]]), burst)
-        table.revise(blank, signal, clean, TIME, CURRENT, margin=burst + 5, near=near)
-        if len(rows := table.marked(clean)):
-            table.assign(DROPPED, rows, 1.0)
-            draft.repaired(
-                f"{draft.header(signal)} is an error code or a spike in "
-                f"{counted(len(rows), 'row')}, first at {table.at(TIME, rows[:1])[0]:,.10g} s. "
-                "The current bridges them."
-            )
-        table.drop(clean)
+    table, burst = log.table, longest_burst(log.rows)
+    moves_ah = np.abs(np.diff(count := table.sample(name)))
+    usual_ah, high_ah = quantile(moves_ah[moves_ah > 0], 0.75), quantile(np.abs(count), 0.95)
+    find = partial(_is_spike, usual_ah, high_ah, burst)
+    blank(log, name, table.find(find, name, TIME, CURRENT, margin=burst + 5))
 
 
-def _blank_spikes(
-    usual_ah: float,
-    high_ah: float,
-    burst: int,
-    count: Array,
-    _: Array,
-    time_s: Array,
-    load_a: Array,
-) -> list[Array] | None:
-    rows, holes = len(count), np.isnan(count)
-    mended, bad = interpolated(count, holes), np.zeros(rows, bool)
-    wild = [Runs.of(np.abs(mended) > 20 * high_ah)] if high_ah else []
-    for runs in chain(wild, *(excursions(mended, n * usual_ah, burst) for n in (1.5, 50))):
+def _is_spike(
+    usual_ah: float, high_ah: float, burst: int, count: Array, time_s: Array, load_a: Array
+) -> Mask:
+    rows, count = len(count), interpolated(count, np.isnan(count))
+    bad = np.zeros(rows, bool)
+    wild = Runs.of(np.abs(count) > (20 * high_ah or np.inf))
+    wild = wild.where(wild.heights(count) > 10 * high_ah)
+    for runs in chain([wild], *(excursions(count, n * usual_ah, burst) for n in (1.5, 50))):
         before, after = runs.beside(rows)
         peak_a = np.abs([load_a[at] for at in (before, runs.starts, runs.stops - 1, after)]).max(0)
         longest_s = np.maximum(
             time_s[runs.starts] - time_s[before], time_s[after] - time_s[runs.stops - 1]
         )
-        is_far = runs.heights(mended) > np.maximum(
-            1.5 * peak_a * np.abs(longest_s) / 3600, usual_ah
-        )
         # Some cyclers bring the counter up to date in fits and starts.
-        is_far &= (runs.lengths <= SPIKE_ROWS) | (runs.heights(mended) > 50 * usual_ah)
-        if wild and runs is wild[0]:
-            is_far &= runs.heights(mended) > 10 * high_ah
-        if (is_spike := is_far & runs.returns(mended)).any():
+        least_ah = np.where(runs.lengths > SPIKE_ROWS, 50, 1) * usual_ah
+        is_far = runs.heights(count) > np.maximum(1.5 * peak_a * np.abs(longest_s) / 3600, least_ah)
+        if (is_spike := is_far & runs.returns(count)).any():
             bad |= runs.where(is_spike).mask(rows)
-            mended[:] = interpolated(mended, bad)
-    bad = with_bursts(bad) if bad.any() else bad
-    return [np.where(bad, np.nan, count), bad.astype(float), time_s, load_a] if bad.any() else None
+            count[:] = interpolated(count, bad)
+    return with_bursts(bad) if bad.any() else bad
 
 
-def count_from_current(draft: Draft, dropped: Rows, unknown: Rows) -> None:
+def count_from_current(log: Log, dropped: Rows, unknown: Rows) -> None:
     """Give a log a count of its own, if dropping these rows would change the current's integral.
 
     The count is blank in the `unknown` rows and after gaps, where there is nothing to integrate.
     """
-    table = draft.table
+    table = log.table
     before_a, own_a, after_a = (table.at(CURRENT, dropped + n) for n in (-1, 0, 1))
     is_level = np.ptp([before_a, own_a, after_a], axis=0) <= 0.01 * np.abs(own_a)
     if is_level.all() and not (np.diff(dropped) == 1).sum() > 5:
         return
-    total_ah = 0.0
-
-    def counted_on(*windows: Array) -> Array:
-        nonlocal total_ah
-        running_ah: Array = total_ah + np.cumsum(Flow(*windows).charge_ah)
-        total_ah = running_ah[-1]
-        return running_ah
-
-    table.put(NET_CAPACITY, (counted_on(*each) for each in table.windows(*_flow_signals(table))))
+    inputs = _integral_columns(table)
+    table.compute_intervals(NET_CAPACITY, lambda *each: Integral(*each).charge_ah, *inputs)
+    table.accumulate(NET_CAPACITY, np.add)
     # A blank in a dropped row would go with it.
     gaps = gap_rows(table)
     while (is_dropped := np.isin(gaps, dropped)).any():
         gaps = gaps + is_dropped
     table.assign(NET_CAPACITY, np.union1d(gaps, unknown), np.nan)
-    draft.counters = (CURRENT,)
+    log.counters = (CURRENT,)
 
 
-def _flow_signals(table: Table) -> list[str]:
+def _integral_columns(table: BlockTable) -> list[str]:
     return [TIME, CURRENT, *[name for name in (STEP_ID, STEP_COUNT, CYCLE) if name in table][:1]]
 
 
-def unify_counter(draft: Draft) -> None:
-    table, signals = draft.table, draft.counters
-    if not signals or table.rows < 2:
+def unify_counter(log: Log) -> None:
+    table, names = log.table, log.counters
+    if not names or table.rows < 2 or NET_CAPACITY in log.stated.left_out:
         table.drop(*COUNTERS)
         return
-    flow_signals = _flow_signals(table)
-    flow = Flow(*map(table.sample, flow_signals))
-    counts = [table.sample(signal) for signal in signals]
-    fits = [(_misfit(way, counts, flow), way) for way in _ways(table, signals, counts)]
-    misfit, counters = min(fits, key=lambda fit: round(fit[0], 2))
-    header = " and ".join(map(draft.header, signals))
+    inputs = _integral_columns(table)
+    integral = Integral(*map(table.sample, inputs))
+    counts = [table.sample(name) for name in names]
+    fits = [(_disagreement(way, counts, integral), way) for way in _ways(table, names, counts)]
+    apart, counters = min(fits, key=lambda fit: round(fit[0], 2))
+    header = " and ".join(map(log.header, names))
 
-    is_dead = misfit > 0.99 and not any(counter.range_ah for counter in counters)
-    if is_dead or (signals == (CAPACITY,) and misfit > _NO_COUNTER):
+    is_dead = apart > 0.99 and not any(counter.range_ah for counter in counters)
+    if is_dead or (names == (CAPACITY,) and apart > _NO_COUNTER):
         table.drop(*COUNTERS)
-        draft.repaired(f"{header} does not follow the current, so it is not used as a counter.")
+        log.repaired(f"{header} does not follow the current, so it is not used as a counter.")
         return
-    if misfit > _AT_ODDS:
-        draft.warn(f"{header} and the integral of the current differ by {misfit:.0%}.")
+    if apart > _AT_ODDS:
+        log.warn(f"{header} and the integral of the current differ by {apart:.0%}.")
 
-    first_ah = np.nan_to_num([table.at(signal, [0])[0] for signal in signals])
+    first_ah = np.nan_to_num([table.at(name, [0])[0] for name in names])
     is_offset = np.abs(first_ah).max() > max(each.range_ah for each in counters) / 1000
-    keeps_start = counters[0].counting == "net" and not is_offset
+    start_ah = first_ah[0] if counters[0].counting == "net" and not is_offset else 0.0
+    digits = 11 if counters[0].range_ah > 1e-3 else 15
 
-    def totals(total_ah: float) -> Iterator[Array]:
-        for windows in table.windows(*signals, *flow_signals):
-            flow = Flow(*windows[len(signals) :])
-            running_ah = np.cumsum(_increments(counters, windows, flow)) + total_ah
-            total_ah = running_ah[-1]
-            yield np.round(running_ah, 11 if counters[0].range_ah > 1e-3 else 15)
+    def increments(*windows: Array) -> Array:
+        return _increments(counters, windows, Integral(*windows[len(names) :]))
 
-    table.put(NET_CAPACITY, totals(first_ah[0] if keeps_start else 0.0))
+    table.compute_intervals(NET_CAPACITY, increments, *names, *inputs)
+    table.accumulate(NET_CAPACITY, np.add)
+    table.compute(NET_CAPACITY, lambda total_ah: np.round(total_ah + start_ah, digits))
     table.drop(CHARGED, DISCHARGED, CAPACITY)
-    _report(draft, header, counters, np.abs(first_ah).max() if is_offset else 0)
+    _report(log, header, counters, np.abs(first_ah).max() if is_offset else 0)
 
 
-def _ways(table: Table, signals: tuple[str, ...], counts: list[Array]) -> Iterator[list[Counter]]:
+def _ways(
+    table: BlockTable, names: tuple[str, ...], counts: list[Array]
+) -> Iterator[list[ChargeCounter]]:
     peak_a = max(map(abs, table.extremes(CURRENT)))
     counters = []
-    for signal, count in zip(signals, counts, strict=True):
-        low, high = table.extremes(signal)
+    for name, count in zip(names, counts, strict=True):
+        low, high = table.extremes(name)
         resolution_ah = last_digit(count) if high > low else 0.0
-        counters.append(Counter("net", resolution_ah, high - low, peak_a))
-    for way in _WAYS[len(signals)]:
+        counters.append(ChargeCounter("net", resolution_ah, high - low, peak_a))
+    for way in _WAYS[len(names)]:
         yield [replace(c, counting=each) for c, each in zip(counters, way, strict=True)]
 
 
-def _increments(counters: list[Counter], counts: list[Array], flow: Flow) -> Array:
-    first, *others = (c.increments(count, flow) for c, count in zip(counters, counts, strict=False))
+def _increments(
+    counters: list[ChargeCounter], counts: Sequence[Array], integral: Integral
+) -> Array:
+    first, *others = (
+        c.increments(count, integral) for c, count in zip(counters, counts, strict=False)
+    )
     return first + others[0] if others else first
 
 
-def _misfit(counters: list[Counter], counts: list[Array], flow: Flow) -> float:
+def _disagreement(
+    counters: list[ChargeCounter], counts: Sequence[Array], integral: Integral
+) -> float:
     """How far counter and integral part over stretches, as a share of all the charge that moved."""
-    counted_ah = _increments([replace(each) for each in counters], counts, flow)
-    interval_s = np.diff(flow.time_s)
-    # Across a gap it is the integral that is wrong.
-    known = np.isfinite(flow.charge_ah) & (interval_s <= max(60, 10 * np.nanmedian(interval_s)))
-    moved_ah = np.abs(flow.charge_ah[known]).sum()
+    counted_ah = _increments([replace(each) for each in counters], counts, integral)
+    # Where rows are sparse it is the integral that is wrong.
+    known = np.isfinite(integral.charge_ah) & ~is_sparse(np.diff(integral.time_s))
+    moved_ah = np.abs(integral.charge_ah[known]).sum()
     if moved_ah == 0:
         return 0.0
-    counted_ah, flow_ah = counted_ah[known], flow.charge_ah[known]
+    counted_ah, flow_ah = counted_ah[known], integral.charge_ah[known]
     resolution_ah = min(each.resolution_ah or np.inf for each in counters)
     if not np.isfinite(resolution_ah):
         return 1.0
@@ -257,7 +254,7 @@ def _misfit(counters: list[Counter], counts: list[Array], flow: Flow) -> float:
     return float(max(apart_ah - stretches * resolution_ah, 0) / moved_ah)
 
 
-def _report(draft: Draft, header: str, counters: list[Counter], offset_ah: float) -> None:
+def _report(log: Log, header: str, counters: list[ChargeCounter], offset_ah: float) -> None:
     resets, jumps = sum(each.resets for each in counters), sum(each.jumps for each in counters)
     findings = {
         f"starts at {offset_ah:.4g} Ah": offset_ah > max(c.range_ah for c in counters) / 50,
@@ -266,6 +263,6 @@ def _report(draft: Draft, header: str, counters: list[Counter], offset_ah: float
         "has the opposite sign": counters[0].counting in ("reversed", "discharge"),
     }
     if found := [finding for finding, holds in findings.items() if holds]:
-        draft.repaired(
+        log.repaired(
             f"The counter ({header}) {' and '.join(found)}. {NET_CAPACITY} counts on from zero."
         )

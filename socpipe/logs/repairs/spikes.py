@@ -6,16 +6,17 @@ sensor's; one that it answers is an event.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from socpipe.arrays import Array, Mask, Rows
-from socpipe.columns import CURRENT, VOLTAGE
-from socpipe.logs.repairs.intervals import quantile
-from socpipe.logs.repairs.response import Response, implied_current
-from socpipe.logs.runs import jumps_by, paired, with_bursts
-from socpipe.logs.table import Table
+from socpipe.logs.repairs.evidence import (
+    StepResponse,
+    follows_gap,
+    implied_current,
+    quantile,
+    with_bursts,
+)
 from socpipe.signals import SPIKE_ROWS, Runs, excursions, interpolated
 
 _HIGHEST_CELL_V = 6.0
@@ -36,8 +37,6 @@ class Usual:
     current_a: float
     digit_a: float
     longest_burst: int
-    longest_s: float
-    """A longer interval is a gap, over which the voltage may do anything."""
 
     @property
     def spike_v(self) -> float:
@@ -48,27 +47,26 @@ class Usual:
     def spike_a(self) -> float:
         return 0.1 * self.current_a
 
+    def holds_for(self, voltage_v: Array, current_a: Array) -> bool:
+        """A quick look, which spares most blocks of a sound log the search."""
+        steps = np.flatnonzero(np.abs(np.diff(current_a)) > self.spike_a)
+        return bool(
+            np.abs(np.diff(voltage_v)).max(initial=0) <= self.spike_v
+            and np.abs(current_a).max() <= 3 * self.current_a
+            and (np.diff(steps) > self.longest_burst).all()
+            and not np.isnan(voltage_v[0])
+        )
 
-def suspect_rows(table: Table, usual: Usual) -> Rows:
-    """A quick look, which spares most blocks of a sound log the search."""
 
-    def stands_out(voltage_v: Array, current_a: Array) -> Mask:
-        is_usual: Mask = np.abs(current_a[1:]) <= 3 * usual.current_a
-        return jumps_by(usual.spike_v, voltage_v) | ~is_usual
-
-    steps = table.find(partial(jumps_by, usual.spike_a), CURRENT)
-    return np.union1d(table.find(stands_out, VOLTAGE, CURRENT), paired(steps, usual.longest_burst))
-
-
-class Samples:
-    """One block of rows. Its arrays are replaced by mended ones as faults are found."""
+class SpikeSearch:
+    """One block of rows. Its arrays are replaced by repaired ones as faults are found."""
 
     def __init__(self, time_s: Array, voltage_v: Array, current_a: Array, usual: Usual) -> None:
         self._time_s, self.voltage_v, self.current_a = time_s, voltage_v, current_a
         self._usual = usual
         self._rows = len(voltage_v)
         self._bad_v, self._bad_a = np.isnan(voltage_v), np.isnan(current_a)
-        self._found_response: Response | None = None
+        self._found_response: StepResponse | None = None
 
     def find_bad(self) -> tuple[Mask, Mask]:
         """The plainest faults go first, since each would hide or mimic the next kind."""
@@ -80,46 +78,43 @@ class Samples:
         if self._rows <= 2 * SPIKE_ROWS:
             return self._bad_v, self._bad_a
         is_same = self.voltage_v == self.current_a
-        self._spoil_voltage(self._impossible_voltages())
+        self._mask_voltage(self._impossible_voltages())
         # A logger that gets no answer may write its 0 or its -1 into every column.
-        self._spoil_current(Runs.of(is_same & self._bad_v))
-        self._spoil_current(self._wild_currents())
-        self._spoil_voltage(self._stray_ends())
+        self._mask_current(Runs.of(is_same & self._bad_v))
+        self._mask_current(self._wild_currents())
+        self._mask_voltage(self._stray_ends())
         for runs in excursions(self.voltage_v, usual.spike_v):
-            self._spoil_voltage(runs.where(self._is_uncaused(runs)))
+            self._mask_voltage(runs.where(self._is_uncaused(runs)))
         if (
             self._find_current_spikes() + self._count_dropouts() >= 2
             and not self._response.is_steady
         ):
             self._find_hidden_spikes()
         if self._bad_v.any() or self._bad_a.any():
-            self._spoil_voltage(Runs.of(with_bursts(self._bad_v)))
-            self._spoil_current(Runs.of(with_bursts(self._bad_a)))
+            self._mask_voltage(Runs.of(with_bursts(self._bad_v)))
+            self._mask_current(Runs.of(with_bursts(self._bad_a)))
             self._estimate_currents()
         return self._bad_v, self._bad_a
 
     @property
-    def _response(self) -> "Response":
+    def _response(self) -> StepResponse:
         if self._found_response is None:
-            self._found_response = Response(self.voltage_v, self.current_a, self._usual.current_a)
+            self._found_response = StepResponse(
+                self.voltage_v, self.current_a, self._usual.current_a
+            )
         return self._found_response
 
-    def _spoil_voltage(self, runs: Runs) -> None:
+    def _mask_voltage(self, runs: Runs) -> None:
+        """In place, so that a search for excursions that is under way sees the result."""
         if len(runs.starts):
             self._bad_v |= runs.mask(self._rows)
             self._found_response = None
-            self.voltage_v = self._bridge(self.voltage_v, self._bad_v)
+            self.voltage_v[:] = interpolated(self.voltage_v, self._bad_v)
 
-    def _spoil_current(self, runs: Runs) -> None:
+    def _mask_current(self, runs: Runs) -> None:
         if len(runs.starts):
             self._bad_a |= runs.mask(self._rows)
-            self.current_a = self._bridge(self.current_a, self._bad_a)
-
-    @staticmethod
-    def _bridge(values: Array, bad: Mask) -> Array:
-        """In place, so that a search for excursions that is under way sees the result."""
-        values[:] = interpolated(values, bad)
-        return values
+            self.current_a[:] = interpolated(self.current_a, self._bad_a)
 
     def _impossible_voltages(self) -> Runs:
         """Reached by a leap. A voltage that climbs out of bounds is real."""
@@ -127,9 +122,8 @@ class Samples:
         is_wild = np.abs(voltage_v) > max(1.5 * usual.voltage_v, _HIGHEST_CELL_V)
         if usual.voltage_v > 1:
             is_wild |= voltage_v <= 0.003 * usual.voltage_v
-        if not is_wild.any():
-            return Runs.of(is_wild[:0])
-        runs = Runs.of(is_wild)
+        if not len((runs := Runs.of(is_wild)).starts):
+            return runs
         leaps = runs.heights(voltage_v) > 0.25 * usual.voltage_v
         is_brief = runs.lengths <= usual.longest_burst
         is_code = (runs.ranges(voltage_v) == 0) & _is_error_code(voltage_v[runs.starts])
@@ -169,7 +163,7 @@ class Samples:
         is_far = jump_v > np.where(rests, 0.03, [0.12, 0.15 if rises else 0.4]) * max(
             usual.voltage_v, 3
         )
-        is_soon = ~(np.abs(self._time_s[[1, -1]] - self._time_s[[0, -2]]) > self._usual.longest_s)
+        is_soon = ~follows_gap(self._time_s)[[1, -1]]
         runs = runs.where(is_far & is_soon & (jump_v > 10 * next_v))
         if not len(runs.starts):
             return runs
@@ -197,7 +191,7 @@ class Samples:
             if runs.lengths[0] > SPIKE_ROWS:
                 runs = runs.where(runs.ranges(self.current_a) < runs.heights(self.current_a) / 20)
             runs = runs.where(~self._is_blind(runs) & ~self._collapses(runs))
-            self._spoil_current(runs.where(self._is_spike(runs)))
+            self._mask_current(runs.where(self._is_spike(runs)))
         found = self._bad_a & ~before[1]
         if found.sum() > max(_COMMON_SHARE * self._rows, usual.longest_burst):
             self.current_a, self._bad_a = before
@@ -238,7 +232,7 @@ class Samples:
                 np.abs(x - interpolated(x, runs.mask(self._rows)))[runs.starts]
                 for x in (self.current_a, implied_a)
             )
-            self._spoil_current(runs.where(np.greater(*bends_a) & ~self._is_blind(runs)))
+            self._mask_current(runs.where(np.greater(*bends_a) & ~self._is_blind(runs)))
 
     def _is_spike(self, runs: Runs) -> Mask:
         current_a, response = self.current_a, self._response

@@ -1,6 +1,7 @@
-"""What a file's column can mean: the columns that we keep, and those that they are made from."""
+"""What a file's column can hold, besides the standard columns, and what a user can state of it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from socpipe.columns import (
@@ -9,20 +10,18 @@ from socpipe.columns import (
     CYCLE,
     LOGGED_SOC,
     NET_CAPACITY,
-    OPTIONAL,
-    REQUIRED,
     STEP_COUNT,
     STEP_ID,
     SURFACE_TEMPERATURE,
     TIME,
     UNIX_TIME,
     VOLTAGE,
-    cell_voltages,
 )
 
 STEP_TIME = "step_time_second"
 TIME_OF_DAY = "time_of_day_second"
-DAY = "day"
+DAY_FIRST = "unix_time_if_day_first_second"
+"""The other reading of the dates, until the whole column has shown which is right."""
 CHARGED = "charging_capacity_ah"
 DISCHARGED = "discharging_capacity_ah"
 CAPACITY = "capacity_ah"
@@ -35,6 +34,8 @@ COUNTER_ELECTRODE = "counter_electrode_volt"
 FREQUENCY = "frequency_hertz"
 STATE = "state"
 CHANNEL = "channel"
+COMPLETE = "complete"
+"""A capacity table's verdict on each cycle."""
 DROPPED = "dropped"
 """1 in a row next to which bad samples were dropped, or in which one was blanked."""
 FAULT = "fault"
@@ -65,7 +66,7 @@ DIMENSIONS: dict[str, str | None] = {
     COUNTER_ELECTRODE: "voltage",
     **dict.fromkeys((CURRENT, CHARGE_CURRENT, DISCHARGE_CURRENT), "current"),
     CHARGE_STEP: "charge",
-    **dict.fromkeys((*COUNTS, STATE, CHANNEL, UNIX_TIME, FREQUENCY)),
+    **dict.fromkeys((*COUNTS, STATE, CHANNEL, UNIX_TIME, FREQUENCY, COMPLETE)),
     **dict.fromkeys(ELAPSED_CLOCKS, "time"),
     **dict.fromkeys(TEMPERATURES, "temperature"),
     **dict.fromkeys(COUNTERS, "charge"),
@@ -73,11 +74,24 @@ DIMENSIONS: dict[str, str | None] = {
 }
 
 
-def kept(signals: Collection[str]) -> list[str]:
-    """Those that are columns of a log, in their order."""
-    return [name for name in (*REQUIRED, *OPTIONAL) if name in signals] + cell_voltages(signals)
-
-
-def first_clock(signals: Collection[str]) -> str:
+def first_clock(names: Collection[str]) -> str:
     """The one that orders the rows best, before the others are made into test time."""
-    return next(name for name in (TIME, UNIX_TIME, STEP_TIME) if name in signals)
+    return next(name for name in (TIME, UNIX_TIME, STEP_TIME) if name in names)
+
+
+@dataclass(frozen=True)
+class Stated:
+    """A plain copy of `LogFacts`: loading the settings takes longer than reading most logs."""
+
+    columns: Mapping[str, str | int] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    positive_current: str | None = None
+    date_order: str | None = None
+    time_zone: str | None = None
+    ambient_temperature_celsius: float | None = None
+    current_wraps_at_a: float | None = None
+    max_bad_share: float | None = None
+
+    @property
+    def left_out(self) -> set[str]:
+        return {name for name, header in self.columns.items() if header == ""}

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from socpipe.logs.units import parse_unit
+from socpipe.logs.headers import parse_unit
 
 PADDING = " \t\r\"'=\0\x1a\xa0\ufeff"
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([eE][-+]?\d+)?")

@@ -1,1 +1,0 @@
-"""From the cells of a column, typed or as text, to numbers."""

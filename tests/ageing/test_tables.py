@@ -3,6 +3,7 @@ import gzip
 import numpy as np
 import polars as pl
 import pytest
+import xlsxwriter
 
 from socpipe.ageing import read_capacity_table
 from socpipe.ageing.curve import find_outliers
@@ -35,6 +36,10 @@ def as_text(capacities_ah):
         "Cycle\tQ discharge (mAh)\n1\t1125\n2\t1100\n3\t950".encode("utf-16"),
         "Cycle,Capacity (%),Capacity (Ah)\n1,100,1.125\n2,98,1.1\n3,84,0.95\n",
         "Cycle,Capacity\n-,mAh\n1,1125\n2,1100\n3,950\n",
+        "cycle_count,discharge_capacity_ah\n-,-\n1,1.125\n2,1.1\n3,0.95\n",
+        "Cycle;Capacity;Remark\n[#];[mA h];text\n1;1125;\n2;1100;\n3;950;\n",
+        "Cycle No.,Q_d\ncount,\n1,1.125\n2,1.1\n3,0.95\n",
+        "```\ncycle,capacity\n1,1.125\ncycle,capacity\n2,1.1\n3,0.95\n```\n",
         "Cycle Index,Chg. Cap.(Ah),DChg. Cap.(Ah)\n3,1,-0.95\n1,1.2,-1.125\n2,1.2,-1.1\n",
         gzip.compress(b"cycle,capacity\n1,1.125\n2,1.1\n2,1.1\n# a remark\n3,0.95\n", mtime=0),
     ],
@@ -46,6 +51,15 @@ def test_a_table_is_read_however_it_is_written(tmp_path, content):
 @pytest.mark.parametrize("write", [pl.DataFrame.write_parquet, pl.DataFrame.write_excel])
 def test_a_table_may_be_parquet_or_a_workbook(tmp_path, write):
     write(pl.DataFrame(ROWS, ["Cycle", "Capacity (Ah)"], orient="row"), tmp_path / "cell.xlsx")
+    assert rows(read_capacity_table(tmp_path / "cell.xlsx", 1.1)) == ROWS
+
+
+def test_a_workbook_may_have_a_row_of_units(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "cell.xlsx") as book:
+        sheet = book.add_worksheet()
+        rows_mah = [(cycle, 1000 * ah) for cycle, ah in ROWS]
+        for n, row in enumerate([("Cycle", "Capacity"), ("No.", "mAh"), *rows_mah]):
+            sheet.write_row(n, 0, row)
     assert rows(read_capacity_table(tmp_path / "cell.xlsx", 1.1)) == ROWS
 
 

@@ -28,8 +28,7 @@ from socpipe.runtime.spec import Spec
 from socpipe.settings import LogFacts, Settings
 from socpipe.signals import Signals
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.simulation.cell import Branch
-from socpipe.simulation.circuit import respond
+from socpipe.simulation.cell import Branch, respond
 from socpipe.training import fit_estimator
 
 NEAR_CUT_OFF_V = 0.012

@@ -23,8 +23,8 @@ from convert import CAPACITY_AH, Cost, measure, write_arbin_csv
 
 from socpipe.flows import NO_TELEMETRY
 from socpipe.flows.server import environment, own_server, reporting_to
-from socpipe.flows.services import minio
 from socpipe.pipeline.catalogue import usable_tests
+from socpipe.services import minio
 from socpipe.storage import Location, Store, Url, Workspace
 
 WATCHED = "import sys; from socpipe.flows.ingest import ingest; ingest(sys.argv[1])"

@@ -18,7 +18,7 @@ from socpipe.data_contracts.runner import Runner
 from socpipe.data_contracts.suites import Rule, Suites, parameters
 from socpipe.history.labels import VoltageLimits
 from socpipe.history.labels.charge import floats
-from socpipe.report.log import Place
+from socpipe.report.log import FlaggedRows
 from socpipe.settings.cell import CellSettings
 
 # Great Expectations lists no more broken rows than this.
@@ -26,8 +26,8 @@ _MOST_LISTED = 200
 
 
 def broken_places(
-    batches: Iterable[pl.DataFrame], limits: VoltageLimits, cell: CellSettings, suites: Suites
-) -> list[Place]:
+    cell: CellSettings, suites: Suites, batches: Iterable[pl.DataFrame], limits: VoltageLimits
+) -> list[FlaggedRows]:
     rules, known = suites.rules_for_logs(), parameters(cell)
     stretches_s: dict[Rule, list[Array]] = defaultdict(list)
     broken, judged = Counter[Rule](), Counter[Rule]()
@@ -48,7 +48,7 @@ def broken_places(
     # Where a column breaks an error's wide bounds, its warning has nothing to add.
     condemned = {rule.column for rule in failed if rule.severity == "error" and rule.column}
     return [
-        Place(
+        FlaggedRows(
             rule.severity,
             f"It breaks “{rule.claim}”",
             start_s=np.vstack(stretches_s[rule])[:, 0],

@@ -18,10 +18,9 @@ from prefect.events import emit_event
 from socpipe.evaluation.record import ModelEntry, RunRecord
 from socpipe.evaluation.results import Metrics
 from socpipe.notes import printable
-from socpipe.report import answers, figures, markdown, tables
-from socpipe.report.chart import Chart
-from socpipe.report.image import render_image
-from socpipe.report.summary import render_gate, render_summary
+from socpipe.report import run, run_charts
+from socpipe.report.chart import Chart, render_image
+from socpipe.report.wording import markdown_text
 from socpipe.storage import Workspace, resolved
 
 # For lists that grow with the lake, in an artifact or an event.
@@ -45,9 +44,11 @@ def announce(event: EventName, workspace: Workspace, **payload: object) -> None:
 
 
 def publish_run(record: RunRecord) -> None:
-    models = answers.ranked_models(record)
-    publish_markdown("run-summary", render_summary(record), "The run in brief")
-    publish_markdown("run-gate", render_gate(record.gate), "The gate's decision and its reasons")
+    models = run.ranked_models(record)
+    publish_markdown("run-summary", run.render_summary(record), "The run in brief")
+    publish_markdown(
+        "run-gate", run.render_gate(record.gate), "The gate's decision and its reasons"
+    )
     if models:
         _publish_scores(models)
         _publish_plots(models)
@@ -55,9 +56,9 @@ def publish_run(record: RunRecord) -> None:
 
 
 def publish_markdown(key: str, document: str, description: str = "") -> None:
-    """Pass any name in `document` through `markdown.text` first."""
+    """Pass any name in `document` through `markdown_text` first."""
     MarkdownArtifact(
-        key=_key(key), description=markdown.text(description), markdown=document
+        key=_key(key), description=markdown_text(description), markdown=document
     ).create()
 
 
@@ -65,14 +66,14 @@ def publish_table(key: str, rows: Sequence[_Row], description: str = "") -> None
     """Publishes nothing if there are no rows."""
     if rows:
         table = [{column: _cell(value) for column, value in row.items()} for row in rows]
-        TableArtifact(key=_key(key), description=markdown.text(description), table=table).create()
+        TableArtifact(key=_key(key), description=markdown_text(description), table=table).create()
 
 
 def publish_charts(key: str, *charts: Chart, description: str = "") -> None:
     """One image of all the charts, held in the artifact itself; nothing if there are none."""
     if charts:
         url = "data:image/svg+xml;base64," + b64encode(render_image(*charts).encode()).decode()
-        ImageArtifact(key=_key(key), description=markdown.text(description), image_url=url).create()
+        ImageArtifact(key=_key(key), description=markdown_text(description), image_url=url).create()
 
 
 def _publish_scores(models: Sequence[ModelEntry]) -> None:
@@ -88,12 +89,7 @@ def _publish_scores(models: Sequence[ModelEntry]) -> None:
         for model in models
     ]
     publish_table("run-metrics", overall, "Held-out errors, in points of SoC")
-    for heading, cases in (
-        ("temperature", tables.by_temperature(models)),
-        ("phase", tables.by_phase(models)),
-        ("test", tables.by_test(models)),
-        ("stress", tables.by_stress(models)),
-    ):
+    for heading, cases in run.rmse_tables(models).items():
         rows = [
             {heading: case.name}
             | {m.card.name: s and s.rmse_pct for m, s in zip(models, case.metrics, strict=True)}
@@ -103,38 +99,40 @@ def _publish_scores(models: Sequence[ModelEntry]) -> None:
 
 
 def _publish_plots(models: Sequence[ModelEntry]) -> None:
-    errors = (figures.error_by_temperature(models), figures.error_by_soc(models))
+    errors = (run_charts.error_by_temperature(models), run_charts.error_by_soc(models))
     publish_charts(
         "run-errors",
         *filter(None, errors),
-        figures.calibration(models),
+        run_charts.calibration(models),
         description="Held-out error by temperature and SoC, and calibration",
     )
     for model in models:
         name = model.card.name
         publish_charts(
             f"run-trace-{name}",
-            *figures.trace(answers.worst_first(model.held_out)[0]),
+            *run_charts.trace(run.worst_first(model.held_out)[0]),
             description=f"{name} on its worst held-out test",
         )
         publish_charts(
             f"run-learning-{name}",
-            *figures.learning_curves(model.card),
+            *run_charts.learning_curves(model.card),
             description=f"How {name} learned",
         )
 
 
 def _publish_data(record: RunRecord) -> None:
-    tallies = [tally.model_dump() for tally in tables.contract_tallies(record)]
+    tallies = [tally.model_dump() for tally in run.contract_tallies(record)]
     publish_table("run-contracts", tallies, "How often each expectation held")
     findings = [
         {"log": log.name, "kind": kind, "message": message}
         for log in record.logs
-        for kind, message in tables.log_findings(log)
+        for kind, message in run.log_findings(log)
     ]
     publish_table("run-logs", findings, "Logs that were left out, repaired or warned of")
     publish_charts(
-        "run-drift", *figures.drift(record.drift), description="New tests, scored before training"
+        "run-drift",
+        *run_charts.drift(record.drift),
+        description="New tests, scored before training",
     )
 
 

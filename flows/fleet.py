@@ -9,8 +9,8 @@ from socpipe.flows.artifacts import MOST_LISTED, publish_charts, publish_markdow
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.pipeline.forecast import FleetSummary, report_fleet
-from socpipe.report import markdown
 from socpipe.report.fleet import curves, ranking, summarise_fleet
+from socpipe.report.wording import markdown_list
 from socpipe.storage import Location, Workspace, locate
 
 
@@ -30,7 +30,7 @@ def forecast_fleet(
 
     key = f"fleet-{summary.name}"
     findings = [f"{heading}: {words}" for heading, words in summarise_fleet(summary).items()]
-    publish_markdown(f"{key}-summary", markdown.bullets(findings), "The fleet in brief")
+    publish_markdown(f"{key}-summary", markdown_list(findings), "The fleet in brief")
     publish_table(f"{key}-cells", ranking(summary)[:MOST_LISTED], "Shortest remaining life first")
     publish_charts(f"{key}-fade", curves(summary), description="Capacity and forecasts")
     return summary

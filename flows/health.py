@@ -18,8 +18,8 @@ from socpipe.flows.artifacts import (
 from socpipe.flows.ingest import ingest_logs
 from socpipe.flows.progress import stage, tell
 from socpipe.pipeline.forecast import HealthSummary, report_health
-from socpipe.report import health_figures, markdown
-from socpipe.report.health import summarise_health
+from socpipe.report.health import fade, summarise_health
+from socpipe.report.wording import markdown_list
 from socpipe.settings import Settings
 from socpipe.storage import Location, Workspace
 
@@ -55,8 +55,8 @@ def _publish(record: HealthRecord) -> None:
     ]
     backtest = [candidate.model_dump() for candidate in record.backtest.candidates]
     key = f"health-{record.cell}"
-    summary = markdown.bullets([*findings, *record.warnings])
+    summary = markdown_list([*findings, *record.warnings])
     publish_markdown(f"{key}-summary", summary, "State of health and remaining life")
-    publish_charts(f"{key}-fade", health_figures.fade(record), description="Capacity and forecast")
+    publish_charts(f"{key}-fade", fade(record), description="Capacity and forecast")
     publish_table(f"{key}-backtest", backtest, "Errors in forecasting the cell's own past")
     publish_table(f"{key}-excluded", excluded[:MOST_LISTED], "Cycles that are no measurement")

@@ -9,7 +9,7 @@ from prefect.cache_policies import NO_CACHE
 
 from socpipe.data_contracts import Suites
 from socpipe.data_contracts.intake import take_in_batch
-from socpipe.data_contracts.quarantine import add_pictures
+from socpipe.data_contracts.places import broken_places
 from socpipe.errors import UsageError
 from socpipe.flows import upkeep
 from socpipe.flows.artifacts import MOST_LISTED, announce, publish_markdown, publish_table
@@ -17,8 +17,8 @@ from socpipe.flows.jobs import a_retry_can_help, run_each, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.pipeline.cell_facts import adopt
 from socpipe.pipeline.intake import IngestResult, Job, fill_lake
-from socpipe.report import markdown
-from socpipe.report.wording import counted
+from socpipe.pipeline.picture import add_pictures
+from socpipe.report.wording import counted, markdown_list, markdown_text
 from socpipe.settings import Settings
 from socpipe.storage import Location, Store, Workspace
 from socpipe.storage.lake import Lake
@@ -83,10 +83,10 @@ def ingest_logs(
                 show(len(done) / files)
         return done
 
-    contracts_id = Suites(workspace.contracts_path).logs_id()
+    suites = Suites(workspace.contracts_path)
     with workspace.store.lock("ingest", lambda: tell("Waiting for another ingest to end.")):
-        result = fill_lake(lake, logs, settings, contracts_id, run, settle_s)
-        add_pictures(result, workspace, settings)
+        result = fill_lake(lake, logs, settings, suites.logs_id(), run, settle_s)
+        add_pictures(result, workspace, settings, partial(broken_places, settings, suites))
     result.place_remedies(workspace.where_to_state)
     for remark in result.remarks:
         tell(remark)
@@ -110,8 +110,8 @@ def _publish(result: IngestResult) -> None:
     newly_quarantined = [log for log in result.quarantined if log.new]
     if not (result.ingested or newly_quarantined or result.new_tests):
         return
-    new_tests = markdown.bullets(result.new_tests[:MOST_LISTED])
-    summary = f"{markdown.text(result.headline())}\n\n{new_tests}"
+    new_tests = markdown_list(result.new_tests[:MOST_LISTED])
+    summary = f"{markdown_text(result.headline())}\n\n{new_tests}"
     publish_markdown("ingest-summary", summary, "What came in, and which tests are new")
     contracts = [count.model_dump() for count in result.contracts]
     publish_table("ingest-contracts", contracts, "In how many logs each expectation held")

@@ -16,6 +16,7 @@ from prefect.workers.process import ProcessWorker
 
 from socpipe.errors import SocpipeError
 from socpipe.flows.deployments import WORK_POOLS, write_checked_deployments
+from socpipe.flows.own_server import PrefectServer
 from socpipe.flows.registering import register
 from socpipe.flows.server import (
     configured_api_url,
@@ -24,9 +25,9 @@ from socpipe.flows.server import (
     own_server,
     reporting_to,
 )
-from socpipe.flows.services import BUCKET, PrefectServer, Service, free_port, minio, postgresql
 from socpipe.flows.upkeep import close_interrupted_runs, deployments_of, start_now
 from socpipe.pipeline.settings_file import write_settings
+from socpipe.services import BUCKET, Service, free_port, minio, postgresql
 from socpipe.storage import Url, Workspace
 
 WORKSPACE = Url(f"s3://{BUCKET}/cell")

@@ -17,14 +17,14 @@ from filelock import FileLock, Timeout
 
 from socpipe.errors import SocpipeError
 from socpipe.files import replacing, user_folder, write_private
+from socpipe.flows.own_server import PrefectServer
 from socpipe.flows.progress import stage
-from socpipe.flows.services import PrefectServer
 from socpipe.storage import Workspace
 from socpipe.storage.location import keep_loopback_off_the_proxy
 
 SCRIPT = "variables.ps1" if sys.platform == "win32" else "variables.sh"
 
-_SLOW_IMPORTS = ("socpipe.flows.ingest", "great_expectations")
+_SLOW_IMPORTS = ("socpipe.flows.ingest", "great_expectations", "matplotlib.figure")
 # Prefect's background senders log under their bare class names.
 _MACHINERY_LOGGERS = ("prefect", "distributed", "EventsWorker", "APILogWorker")
 

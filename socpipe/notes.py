@@ -5,7 +5,9 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
-_INVISIBLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_INVISIBLE = re.compile(
+    "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 _OF_THE_CELL = re.compile(r"\b(capacity_ah|cells_in_series|label_from|voltage_m(in|ax)_v)\b")
 
 

@@ -70,7 +70,7 @@ def minio_server(tmp_path_factory):
     pytest.importorskip("obstore", reason="needs: pip install obstore")
     if not shutil.which("minio"):
         pytest.skip("needs `minio` on the PATH, from conda-forge's minio-server")
-    from socpipe.flows.services import minio
+    from socpipe.services import minio
 
     server, variables = minio(tmp_path_factory.mktemp("minio"))
     with server:

@@ -11,7 +11,7 @@ from socpipe.history.labels import label_log
 from socpipe.logs import read_log
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.simulation.profiles import drive
+from socpipe.simulation.bench import drive
 
 # RMSE / maximum error, from its tables II and III.
 SIMULATED = {

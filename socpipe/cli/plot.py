@@ -1,5 +1,6 @@
 """`socpipe plot`: one log as a page."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -40,11 +41,12 @@ def plot(
 ) -> None:
     """Draw one log, with its reference SoC, its faults, and the champion's estimate."""
     from socpipe.data_contracts import Suites
-    from socpipe.data_contracts.picture import draw_log
+    from socpipe.data_contracts.places import broken_places
     from socpipe.logs import read_log
     from socpipe.notes import Note
     from socpipe.outputs import Outputs
-    from socpipe.report.log import LogPicture
+    from socpipe.pipeline.picture import picture_of
+    from socpipe.report.log import render_log_page
     from socpipe.storage import Workspace, local_copy, locate
 
     outputs = Outputs("`socpipe plot`", force)
@@ -63,16 +65,15 @@ def plot(
         read = read_log(local_copy(locate(log)), facts, part)
 
     name = log.name if read.part is None else f"{log.name} [{read.part}]"
-    picture, estimates = LogPicture(name, read.format, list(read.notes)), None
-    if estimator:
-        estimates, doubts = _estimate(estimator, read, log)
-        picture.notes += [Note("warning", doubt) for doubt in doubts]
-        picture.model_id = None if estimates is None else model_id
-    page = draw_log(picture, read, settings, facts, Suites(place.contracts_path), estimates)
-    outputs.write(out.parent, {out.name: page})
+    estimates, doubts = _estimate(estimator, read, log) if estimator else (None, [])
+    find_broken = partial(broken_places, settings, Suites(place.contracts_path))
+    picture = picture_of(name, read, settings, facts, find_broken, estimates)
+    picture.notes += [Note("warning", doubt) for doubt in doubts]
+    picture.model_id = None if estimates is None else model_id
+    outputs.write(out.parent, {out.name: render_log_page(picture)})
 
     warnings = [in_place(note.message) for note in picture.notes]
-    warnings += [f"{fault.what}: {fault.detail}" for fault in picture.places if fault.detail]
+    warnings += [f"{fault.what}: {fault.detail}" for fault in picture.flagged if fault.detail]
     for message in warnings:
         warn(f"{log}: {message}")
     if as_json:

@@ -6,7 +6,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from socpipe.export.c import layout
 from socpipe.export.text import plain
-from socpipe.report import markdown, wording
+from socpipe.report import wording
+from socpipe.report.wording import markdown_table, markdown_text
 
 
 def render(name: str, **values: object) -> str:
@@ -27,7 +28,7 @@ def _environment() -> Environment:
         comment=plain,
         heading=layout.heading,
         short_number=wording.short_number,
-        table=markdown.table,
-        text=markdown.text,
+        table=markdown_table,
+        text=markdown_text,
     )
     return environment

@@ -1,10 +1,16 @@
-"""A chart as plain data. `interactive.py` puts it on a page, and `image.py` in an artifact."""
+"""A chart as plain data, and as an image for an artifact. `page.py` puts one on a page."""
 
+import io
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from socpipe.arrays import Array
+from socpipe.notes import printable
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
 BLUE = "#0072b2"
@@ -15,11 +21,25 @@ PURPLE = "#cc79a7"
 SKY = "#56b4e9"
 INK = "#1c2430"
 GREY = "#858e9b"
+QUIET = "#596373"
+GRID = "#e6e9ee"
 
 SOLID = ""
 DASHED = "6 4"
 DOTTED = "1 4"
 DASH_DOT = "8 4 1 4"
+
+_IMAGE_STYLE = {
+    "svg.fonttype": "none",  # The browser draws the text, so any script will do.
+    "text.parse_math": False,
+    "font.size": 11.5,
+    "lines.scale_dashes": False,
+    "axes.formatter.useoffset": False,
+    "axes.edgecolor": GREY,
+    **dict.fromkeys(["axes.labelcolor", "xtick.color", "ytick.color"], QUIET),
+    **dict.fromkeys(["axes.spines.left", "axes.spines.right", "axes.spines.top"], False),
+    **dict.fromkeys(["xtick.bottom", "ytick.left", "legend.frameon"], False),
+}
 
 
 @dataclass(frozen=True)
@@ -128,12 +148,65 @@ def time_axis(duration_s: float) -> tuple[Axis, float]:
     return Axis("Time", unit), units_s.get(unit, 1.0)
 
 
-def floats(values: ArrayLike) -> NDArray[np.float64]:
+def plottable(values: ArrayLike) -> Array:
     """With NaN for whatever has no place on an axis."""
     array = np.array(values, dtype=np.float64, ndmin=1)
     return np.where(np.isfinite(array), array, np.nan)
 
 
-def finite_runs(values: NDArray[np.float64]) -> list[slice]:
-    edges = np.flatnonzero(np.diff(np.isfinite(values), prepend=False, append=False))
-    return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
+def render_image(*charts: Chart) -> str:
+    """The charts one above the other, as SVG. Plotly would need a browser to draw that."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    # Sizes are in points, of which an inch has 72. Each chart has room above it and below.
+    rows = [size for chart in charts for size in (64, chart.height_px, 44)]
+    with style.context(["default", _IMAGE_STYLE]), warnings.catch_warnings(action="ignore"):
+        figure = Figure((760 / 72, sum(rows) / 72))
+        edges: Any = {"left": 0.1, "right": 0.975, "top": 1, "bottom": 0, "hspace": 0}
+        grid = figure.add_gridspec(len(rows), height_ratios=rows, **edges)
+        for number, chart in enumerate(charts):
+            _draw(chart, figure.add_subplot(grid[3 * number + 1]))
+        figure.savefig(image := io.StringIO(), format="svg", metadata={"Date": None})
+    return image.getvalue()
+
+
+def _draw(chart: Chart, axes: Any) -> None:
+    from matplotlib.ticker import LogLocator
+
+    listed: dict[str, Any] = {}
+    for order, mark in enumerate(chart.marks):
+        drawn = _draw_mark(mark, axes)
+        drawn.set_zorder(1 + order)
+        if label := getattr(mark, "label", ""):
+            listed.setdefault(printable(label), drawn)
+    axes.set_title(printable(chart.title), {"weight": "bold"}, "left", 36, x=-0.09, color=INK)
+    axes.legend(listed.values(), listed, loc=(0, 1.01), ncols=6, columnspacing=1.2, labelcolor=INK)
+    axes.grid(axis="y", color=GRID, zorder=0)
+    axes.set(xlabel=chart.x.title, ylabel=chart.y.title, axisbelow=True)
+    if chart.y.logarithmic:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+        if np.ptp(np.log10(axes.get_ylim())) < 2.5:
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for axis, limit in ((chart.x, axes.set_xlim), (chart.y, axes.set_ylim)):
+        limit(*axis.limits or (0 if axis.from_zero else None, None))
+
+
+def _draw_mark(mark: Mark, axes: Any) -> Any:
+    match mark:
+        case Line() | Rule():
+            dashes = (0, tuple(map(float, mark.dash.split()))) if mark.dash else "-"
+            look: Any = {"color": mark.colour, "linestyle": dashes, "dash_capstyle": "round"}
+            if isinstance(mark, Rule):
+                return axes.axhline(mark.y, linewidth=1, **look)
+            return axes.plot(plottable(mark.x), plottable(mark.y), linewidth=mark.width, **look)[0]
+        case Dots():
+            face = "white" if mark.hollow else mark.colour
+            look = {"color": mark.colour, "markerfacecolor": face, "markersize": 2 * mark.radius}
+            return axes.plot(plottable(mark.x), plottable(mark.y), "o", clip_on=False, **look)[0]
+        case Band():
+            bounds = map(plottable, (mark.x, mark.lower, mark.upper))
+            return axes.fill_between(*bounds, color=mark.colour, alpha=0.2, linewidth=0)
+    raise TypeError(f"{type(mark).__name__} is drawn on pages only.")

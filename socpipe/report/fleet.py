@@ -5,7 +5,7 @@ import numpy as np
 from socpipe.ageing.record import FleetCell, FleetRecord, LifeAccuracy
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Rule, Spans
-from socpipe.report.health_figures import CAPACITY, CYCLE
+from socpipe.report.health import CAPACITY_AXIS, CYCLE_AXIS
 from socpipe.report.page import render_page
 from socpipe.report.wording import counted, percent
 
@@ -114,7 +114,7 @@ def curves(record: FleetRecord) -> Chart:
         at, knee_ah = np.transpose(list(knees.values()))
         marks.append(Dots(at, knee_ah, "Knees", chart.INK, True, 3.2, list(knees)))
     marks.append(Rule(record.end_of_life_ah, "End of life", chart.INK))
-    return Chart("Capacity of every cell, and its forecast", CYCLE, CAPACITY, marks, 380)
+    return Chart("Capacity of every cell, and its forecast", CYCLE_AXIS, CAPACITY_AXIS, marks, 380)
 
 
 def lives(record: FleetRecord) -> Chart | None:

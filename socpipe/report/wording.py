@@ -1,12 +1,22 @@
-"""Numbers and names as people read them, the same in every page and artifact."""
+"""Numbers and names as people read them. In Markdown, a file's name or a header stays text."""
 
 import math
 import re
+from collections.abc import Mapping, Sequence
+
+from socpipe.notes import printable
 
 _MISSING = "–"
-_INVISIBLE = re.compile(
-    "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+_MARKUP = re.compile(
+    r"""
+    [\\`*\[\]<>&|~$#@]
+    | (?<![^\W_])_ | _(?![^\W_])    # Inside a word, an underscore is no emphasis.
+    | :(?=//) | (?<=www)\.          # These would make a link of a bare address.
+    | ^[-+=](?!\d)                  # A list or a rule.
+    """,
+    re.VERBOSE | re.IGNORECASE,
 )
+_NUMBERED_ITEM = re.compile(r"^(\d+)([.)](?: |$))")
 
 
 def number(value: float | None, digits: int = 2) -> str:
@@ -42,6 +52,21 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def printable(text: str) -> str:
-    """Without what a file name may hold but a page cannot: control codes, undecodable bytes."""
-    return _INVISIBLE.sub("\ufffd", text)
+def markdown_text(words: str) -> str:
+    """One line that shows as it is written."""
+    line = " ".join(printable(words).split())
+    return _NUMBERED_ITEM.sub(r"\1\\\2", _MARKUP.sub(r"\\\g<0>", line))
+
+
+def markdown_list(lines: Sequence[str]) -> str:
+    return "\n".join(f"- {markdown_text(line)}" for line in lines)
+
+
+def markdown_table(rows: Sequence[Mapping[str, object]]) -> str:
+    """The first row's keys are the header."""
+    if not rows:
+        return ""
+    header = list(rows[0])
+    lines = [header, *([str(row[key]) for key in header] for row in rows)]
+    head, *body = ("| " + " | ".join(map(markdown_text, cells)) + " |" for cells in lines)
+    return "\n".join([head, "|" + " --- |" * len(header), *body])

@@ -6,7 +6,7 @@ import polars as pl
 from socpipe import columns
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.simulation.circuit import respond
+from socpipe.simulation.cell import respond
 
 CAPACITY_AH = SimulatedCell().capacity_ah
 QUICK = {

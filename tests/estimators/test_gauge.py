@@ -6,7 +6,7 @@ import pytest
 
 from socpipe import SocpipeError, columns
 from socpipe.simulation import SimulatedCell
-from socpipe.simulation.circuit import respond
+from socpipe.simulation.cell import respond
 from tests.estimators.simulated import constant_load, log
 
 # Well above the simulator's own cut-off, so that load and cold decide where the cell is empty.

@@ -15,8 +15,7 @@ from socpipe.runtime.resample import resample
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, OUTPUTS
 from socpipe.signals import Signals
 from socpipe.simulation import SimulatedCell
-from socpipe.simulation.cell import Branch
-from socpipe.simulation.circuit import respond
+from socpipe.simulation.cell import Branch, respond
 
 STEP_S = 5.0
 YOUNG = SimulatedCell()

@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 
 from socpipe.flows.server import environment
-from socpipe.flows.services import minio
 from socpipe.pipeline.promotion import promote
 from socpipe.pipeline.status import status_of
+from socpipe.services import minio
 from socpipe.storage import Store, Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start

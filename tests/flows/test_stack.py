@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 from socpipe.flows.serve import INBOX, running_stack
-from socpipe.flows.services import free_port
 from socpipe.flows.upkeep import start_now
 from socpipe.pipeline.status import status_of
+from socpipe.services import free_port
 from socpipe.storage import Store
 from tests.flows import lab
 

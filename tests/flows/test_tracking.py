@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import socpipe as api
-from socpipe.flows.services import Service, free_port, responds
 from socpipe.pipeline import tracking
 from socpipe.pipeline.promotion import promote
+from socpipe.services import Service, free_port, responds
 from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import socpipe

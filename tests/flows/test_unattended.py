@@ -23,7 +23,7 @@ from socpipe.flows.registering import register
 from socpipe.flows.run import run
 from socpipe.flows.scheduled import forecast_watched
 from socpipe.flows.server import access_folder, prefect_server, secret_of
-from socpipe.flows.services import responds
+from socpipe.services import responds
 from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start

@@ -3,53 +3,39 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from plotly.graph_objects import Figure
 
-from socpipe.report.chart import Axis, Band, Chart, Dots, Heatmap, Line, Rule, Spans
-from socpipe.report.image import Drawing, Scale, render_image
-from socpipe.report.interactive import plotly_figure
+from socpipe.report.chart import Axis, Band, Chart, Dots, Heatmap, Line, Rule, Spans, render_image
+from socpipe.report.page import plotly_figure
 
 TIME, VOLTS = Axis("Time", "s", limits=(0, 10)), Axis("Voltage", "V", limits=(3, 4))
-DRAWING = Drawing.of(Chart("", TIME, VOLTS, []))
+LOG = Axis("RMSE", "points", logarithmic=True)
 
 
-def test_a_line_runs_from_corner_to_corner_with_higher_values_on_top():
-    assert DRAWING.path(Line([0, 5, 10], [3, 3.75, 4])) == "M0 200 340 50 680 0"
+def image(*charts):
+    return ElementTree.fromstring(render_image(*charts))
 
 
-def test_a_missing_value_breaks_a_line_instead_of_being_bridged():
-    line = Line([0, 1, 5, 9, 10], [3, 3, np.nan, 4, 4])
-    assert DRAWING.path(line) == "M0 200 68 200M612 0 680 0"
+def test_a_missing_value_breaks_a_line_and_higher_values_lie_on_top():
+    line = Line([0, 1, 5, 9, 10], [3, 3, np.inf, 4, 4], colour="#123456")
+    paths = image(Chart("", TIME, VOLTS, [line])).findall(".//{*}path")
+    (path,) = (each.get("d").split() for each in paths if "#123456" in each.get("style", ""))
+    assert path[::3] == ["M", "L", "M", "L"]
+    assert float(path[2]) - float(path[8]) == pytest.approx(200)
 
 
-def test_a_band_goes_out_along_its_top_and_back_along_its_bottom():
-    assert DRAWING.path(Band([0, 10], [3, 3], [4, 3.5])) == "M0 0 680 100 680 200 0 200z"
+def test_a_logarithmic_axis_has_plain_numbers_and_a_label_is_listed_once():
+    marks = [Line([0, 1], [0.1, 10], "gru"), Dots([0], [1], "gru"), Band([0], [1], [2], "_band")]
+    words = [text.strip() for text in image(Chart("", TIME, LOG, [*marks, Rule(3)])).itertext()]
+    assert {"0.1", "0.2", "0.5", "1", "2", "5", "10", "_band"} <= set(words)
+    assert words.count("gru") == 1
 
 
-def test_dots_beyond_the_axes_are_left_out():
-    assert DRAWING.dots(Dots([2.5, 11], [3.9, 3.5])) == [(170, 20)]
-
-
-def test_a_logarithmic_axis_puts_the_geometric_mean_halfway():
-    scale = Scale(0.1, 10, logarithmic=True)
-    assert scale.share(1) == pytest.approx(0.5)
-    assert scale.ticks() == pytest.approx([0.1, 0.2, 0.5, 1, 2, 5, 10])
-
-
-@given(st.lists(st.floats(-1e9, 1e9) | st.just(np.nan), max_size=5))
-def test_an_axis_holds_every_value_and_has_a_few_ticks(values):
-    values = np.array(values)
-    scale = Scale.fitting(Axis("x", ""), values)
-    assert 2 <= len(scale.ticks()) <= 7
-    shares = scale.share(np.append(values[np.isfinite(values)], scale.ticks()))
-    assert ((shares > -1e-6) & (shares < 1 + 1e-6)).all()
-
-
-def test_an_image_is_well_formed_whatever_its_title_holds():
-    image = ElementTree.fromstring(render_image(Chart("</svg>&\x01", TIME, VOLTS, [Line([], [])])))
-    assert {"</svg>&\ufffd", "Time (s)", "Voltage (V)"} <= set(image.itertext())
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("values", [[], [np.nan], [0.0], [-1e300, 1e300]])
+def test_an_image_is_well_formed_whatever_its_title_and_values_hold(values):
+    charts = (Chart("</svg>&\x01 $a$ 电池", TIME, y, [Line(values, values)]) for y in (VOLTS, LOG))
+    assert {"</svg>&\ufffd $a$ 电池", "Time (s)", "Voltage (V)"} <= set(image(*charts).itertext())
 
 
 def test_plotly_accepts_every_kind_of_mark_and_lists_a_label_once():

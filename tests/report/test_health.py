@@ -2,8 +2,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.ageing import Cycles, assess_health
-from socpipe.report.health import render_health_report, summarise_health
-from socpipe.report.health_figures import fade
+from socpipe.report.health import fade, render_health_report, summarise_health
 from socpipe.settings import Settings
 from tests.ageing.cycling import cycles_of, noisy
 

@@ -18,10 +18,17 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.evaluation.thinning import extreme_rows
 from socpipe.history.labels import label_log
 from socpipe.notes import Note
+from socpipe.pipeline.picture import Thinner
 from socpipe.report.log import LogPicture, render_log_page
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from tests.report.records import HOSTILE
+
+
+def thinned(batches, name="log", notes=()):
+    thinner = Thinner()
+    list(thinner.taking(batches))
+    return thinner.filled_in(LogPicture(name, "bdf", list(notes)))
 
 
 def plot(*arguments):
@@ -63,9 +70,9 @@ def test_every_spike_of_a_long_log_is_drawn_and_the_page_stays_small():
     log = {columns.TIME: np.arange(rows, dtype=float)} | {name: rng.random(rows) for name in names}
     spikes = np.arange(77, rows, 20_011)
     log[columns.VOLTAGE][spikes] = 2 + rng.random(len(spikes))
-    picture = LogPicture("long", "bdf", [])
-    assert sum(map(len, picture.taking(pl.DataFrame(log).iter_slices(250_000)))) == rows
-    time_s, voltage_v = picture.signal(columns.VOLTAGE)
+    picture = thinned(pl.DataFrame(log).iter_slices(250_000))
+    assert picture.rows == rows
+    time_s, voltage_v = picture.signals[columns.VOLTAGE]
     assert list(time_s[voltage_v > 1]) == list(spikes)
     assert len(render_log_page(picture).encode()) < 6_000_000
 
@@ -73,11 +80,8 @@ def test_every_spike_of_a_long_log_is_drawn_and_the_page_stays_small():
 def test_a_line_breaks_at_a_gap_and_where_a_sensor_died_but_not_between_its_slow_readings():
     time_s = np.append(np.arange(1000.0), np.arange(5000.0, 6000.0))
     reading = np.where((time_s % 10 == 0) & ((time_s < 300) | (time_s >= 700)), 25.0, np.nan)
-    picture = LogPicture("", "", [])
-    list(
-        picture.taking([pl.DataFrame({columns.TIME: time_s, columns.SURFACE_TEMPERATURE: reading})])
-    )
-    drawn_s = picture.signal(columns.SURFACE_TEMPERATURE)[0]
+    picture = thinned([pl.DataFrame({columns.TIME: time_s, columns.SURFACE_TEMPERATURE: reading})])
+    drawn_s = picture.signals[columns.SURFACE_TEMPERATURE][0]
     assert list(drawn_s[np.flatnonzero(np.isnan(drawn_s)) - 1]) == [290, 990]
 
 
@@ -96,7 +100,7 @@ def test_the_marked_rows_are_those_that_great_expectations_finds(faulty, tmp_pat
     labelled = label_log(faulty.with_columns(holed), cell)
 
     (outcomes,) = check_logs([(lambda: [labelled.frame], labelled.limits)], cell, suites)
-    places = broken_places([labelled.frame], labelled.limits, cell, suites)
+    places = broken_places(cell, suites, [labelled.frame], labelled.limits)
     found = {re.search("“(.*)”", p.what)[1]: p.detail.partition(" rows")[0] for p in places}
     expected = {o.expectation: o.detail.partition(" rows")[0] for o in outcomes if not o.passed}
     assert found == expected
@@ -132,8 +136,7 @@ def test_a_packs_log_is_judged_by_the_cell_and_shows_where_a_sample_was_dropped(
 
 
 def test_a_logs_name_and_notes_stay_text_on_a_phone(faulty, browser):
-    picture = LogPicture(HOSTILE + "x" * 99, "bdf", [Note("repair", HOSTILE)])
-    list(picture.taking([faulty]))
+    picture = thinned([faulty], HOSTILE + "x" * 99, [Note("repair", HOSTILE)])
     assert browser.open(render_log_page(picture), "phone").faults() == []
     assert browser.text.count(HOSTILE) == 2
     assert "Give --capacity-ah" in browser.text

@@ -2,7 +2,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from socpipe.report import markdown
+from socpipe.report.wording import markdown_list, markdown_table, markdown_text
 from tests.report.records import HOSTILE
 
 PARSER = MarkdownIt().enable(["table", "strikethrough"])
@@ -24,10 +24,10 @@ def shown(document):
 @example("a\\|b")
 def test_any_name_shows_as_written_in_a_paragraph_a_list_and_a_table(name):
     line = " ".join(name.split())
-    assert shown(markdown.text(name)) == [line]
-    assert shown(markdown.bullets([name])) == [line]
-    assert shown(markdown.table([{"log": name, "rows": 3}])) == ["log", "rows", line, "3"]
+    assert shown(markdown_text(name)) == [line]
+    assert shown(markdown_list([name])) == [line]
+    assert shown(markdown_table([{"log": name, "rows": 3}])) == ["log", "rows", line, "3"]
 
 
 def test_an_ordinary_name_needs_no_escapes():
-    assert markdown.text("-10degC/551_Mixed1.bdf.csv") == "-10degC/551_Mixed1.bdf.csv"
+    assert markdown_text("-10degC/551_Mixed1.bdf.csv") == "-10degC/551_Mixed1.bdf.csv"

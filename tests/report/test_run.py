@@ -6,7 +6,7 @@ import pytest
 
 from socpipe.evaluation.record import GateDecision, LogEntry
 from socpipe.evaluation.results import PhaseScore
-from socpipe.report import answers, campaign, render_report
+from socpipe.report import render_report, run, run_charts
 from tests.report.records import metrics, model, run_record
 
 EIGHT_MODELS = ("fused", "gru", "gpr", "fnn", "ekf", "ukf", "pf", "coulomb")
@@ -18,7 +18,7 @@ def words(record):
 
 
 def test_the_four_answers_give_the_champion_its_errors_and_the_state_of_the_data():
-    ship, wrong, worst, data = answers.answers(run_record())
+    ship, wrong, worst, data = run.answers(run_record())
     assert ship.headline == "fused"
     assert wrong.headline == "0.50"
     assert wrong.details == [
@@ -37,7 +37,7 @@ def test_the_four_answers_give_the_champion_its_errors_and_the_state_of_the_data
 
 def test_figures_of_a_refused_model_do_not_pass_for_the_earlier_champions():
     gate = GateDecision(promoted=False, champion="fused", champion_id="fused-old", reasons=[])
-    ship, wrong, *_ = answers.answers(run_record(gate=gate))
+    ship, wrong, *_ = run.answers(run_record(gate=gate))
     assert (ship.headline, ship.unit) == ("fused", "of an earlier run")
     assert wrong.question == "How wrong is the new fused?"
 
@@ -45,7 +45,7 @@ def test_figures_of_a_refused_model_do_not_pass_for_the_earlier_champions():
 def test_an_unfit_champion_is_not_recommended():
     gate = run_record().gate.model_copy(update={"unfit_because": ["It is 44 off.", "And sure."]})
     record = run_record(gate=gate, missing_tests=["no charge below 10 °C"])
-    ship, wrong, *_ = answers.answers(record)
+    ship, wrong, *_ = run.answers(record)
     assert (ship.headline, wrong.question) == ("None yet", "How wrong is fused?")
     assert "Why fused is not fit to ship It is 44 off. And sure." in words(record)
     assert "The test that would help most: training has no charge below 10 °C." in words(record)
@@ -54,7 +54,7 @@ def test_an_unfit_champion_is_not_recommended():
 def test_held_out_errors_do_not_rank_the_models():
     lucky = model("gpr", 0.1, ["a"], validation_pct=2)
     sound = model("gru", 0.9, ["a"], validation_pct=1)
-    assert answers.ranked_models(
+    assert run.ranked_models(
         run_record(models=()).model_copy(update={"models": [lucky, sound]})
     ) == [sound, lucky]
 
@@ -65,7 +65,7 @@ def test_held_out_errors_do_not_rank_the_models():
         ({"simulated": True}, "The data is simulated"),
         ({"validated_on_blocks": True}, "blocks of the training tests"),
         ({"failed_models": {"gpr": "out of memory"}}, "gpr failed: out of memory"),
-        ({"remarks": ["No CUDA GPU was found."]}, "No GPU was found."),
+        ({"remarks": ["No CUDA GPU was found."]}, "No CUDA GPU was found."),
         ({"models": [model("fused", 1, ["a"], coverage=0.6)]}, "too narrow"),
     ],
 )
@@ -135,14 +135,14 @@ def test_the_timeline_puts_dated_logs_at_their_dates_and_the_others_end_to_end()
         LogEntry(name="b", role="held-out", duration_s=7 * 3600),
         LogEntry(name="unread", role="quarantined"),
     ]
-    dated, undated = campaign.timelines(logs)
+    dated, undated = run_charts.timelines(logs)
     assert [(*m.start, *m.end) for m in dated.marks] == [(1e9, 1e9 + 3600)]
     spans = {undated.y.categories[m.y]: (*m.start, *m.end) for m in undated.marks}
     assert spans == {"held-out": (0, 7), "training": (7, 8)}
 
 
 def test_each_coverage_map_holds_every_hour_in_its_band():
-    by_temperature, by_current, both = campaign.coverage_maps(run_record().training_conditions)
+    by_temperature, by_current, both = run_charts.coverage_maps(run_record().training_conditions)
     (hours,) = by_temperature.marks
     assert (hours.x[9], list(hours.y)) == (95, [15, 20, 25])
     assert (hours.values[2, 9], hours.values[0, 1], hours.values.sum()) == (2, 0.5, 2.5)

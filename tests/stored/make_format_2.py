@@ -20,7 +20,7 @@ from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.estimator import spec_of
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell, simulate
-from socpipe.simulation.circuit import respond
+from socpipe.simulation.cell import respond
 from socpipe.training import fit_estimator
 from tests.stored.outputs import KEPT_ROWS, outputs_of
 

@@ -13,7 +13,7 @@ from socpipe.notes import placed, printable
 from socpipe.pipeline.catalogue import Catalogue, make_catalogue
 from socpipe.pipeline.catalogue.doubts import doubts_about
 from socpipe.pipeline.intake.plan import IngestPlan
-from socpipe.report.tables import tally_contracts
+from socpipe.report.run import tally_contracts
 from socpipe.report.wording import counted
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS

@@ -9,7 +9,7 @@ import pytest
 from socpipe import columns
 from socpipe.logs import read_log
 from socpipe.pipeline.catalogue.fingerprint import Fingerprinter, overlap
-from socpipe.simulation import exports, simulate
+from socpipe.simulation import demo, simulate
 from tests.workspace.lake.lab import drive
 
 TIME, VOLTAGE = pl.col(columns.TIME), pl.col(columns.VOLTAGE)
@@ -29,7 +29,7 @@ def test_copies_in_any_format_precision_or_rate_are_one_test(lab):
     lab.write("other_clock.csv", log.with_columns(TIME + 1234.5).select(columns.REQUIRED))
     lab.write("first_half.csv", log.head(len(log) // 2))
     lab.write("thinned.csv", log.gather_every(3))
-    for name, export in [("struct.mat", exports.matlab_struct), ("raw.csv", exports.digatron_csv)]:
+    for name, export in [("struct.mat", demo.matlab_struct), ("raw.csv", demo.digatron_csv)]:
         (lab.logs / name).write_bytes(export(log, datetime(2025, 1, 1)))
     result = lab.ingest()
     assert list(lab.tests()) == ["a.csv"]

@@ -55,3 +55,4 @@ nav:
       - Glossary: glossary.md
       - Architecture: architecture.md
       - Contributing: contributing.md
+      - Changelog: changelog.md

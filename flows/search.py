@@ -6,7 +6,8 @@ from typing import Any
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
-from socpipe.evaluation.search import Choice, FoldScore, SearchResult, Trial, run_search, space_of
+from socpipe.evaluation.search import FoldScore, SearchResult, Trial, run_search
+from socpipe.evaluation.search_space import Choice, space_of
 from socpipe.flows.artifacts import publish_markdown, publish_table
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
 from socpipe.flows.jobs import cause_of, run_each, task_cluster

@@ -39,7 +39,7 @@ def search(
     as_json: JsonOption = False,
 ) -> None:
     """Cross-validate an estimator's settings on the stored training tests, and print the best."""
-    from socpipe.evaluation.search import space_of
+    from socpipe.evaluation.search_space import space_of
     from socpipe.storage import Workspace
     from socpipe.training import check_models
 

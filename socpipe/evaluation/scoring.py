@@ -23,9 +23,9 @@ from socpipe.evaluation.results import (
     StressScore,
     TemperatureScore,
     Trace,
+    extreme_rows,
 )
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
-from socpipe.evaluation.thinning import extreme_rows
 from socpipe.history import LabelledTest
 from socpipe.history.phases import PHASES, phase_rows, time_weights_s
 from socpipe.runtime.estimator import Estimator, estimate_signals, outside_training_range

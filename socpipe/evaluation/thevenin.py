@@ -15,8 +15,7 @@ from scipy.signal import lfilter
 
 from socpipe.arrays import Array
 from socpipe.evaluation.cell import PULSE_S, pulse_ohm, respond, rested_state
-from socpipe.evaluation.results import ROOM_C, CellTables
-from socpipe.evaluation.thinning import extreme_rows
+from socpipe.evaluation.results import ROOM_C, CellTables, extreme_rows
 from socpipe.history import LabelledTest
 from socpipe.runtime.card import ValidRange
 from socpipe.runtime.ecm import Ecm

@@ -9,7 +9,7 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array
-from socpipe.evaluation.thinning import extreme_rows
+from socpipe.evaluation.results import extreme_rows
 from socpipe.history.labels import VoltageLimits, plan_labels
 from socpipe.logs import Log, read_log
 from socpipe.pipeline.intake.result import FileResult, IngestResult

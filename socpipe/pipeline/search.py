@@ -4,7 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
-from socpipe.evaluation.search import Choice, FoldScore, Space, deal_folds, score_fold
+from socpipe.evaluation.search import FoldScore, deal_folds, score_fold
+from socpipe.evaluation.search_space import Choice, Space
 from socpipe.pipeline.retraining.plan import Plan, contents_of, digest_of
 from socpipe.storage.store import DamagedFileError
 

@@ -1,6 +1,6 @@
 """Whether a workspace's model is fit to ship, from its stored scores and today's limits."""
 
-from socpipe.evaluation.fitness import unfit_because
+from socpipe.evaluation.verdicts import unfit_because
 from socpipe.settings import Settings
 from socpipe.storage import Workspace
 

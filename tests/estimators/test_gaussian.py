@@ -7,10 +7,14 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
 
 from socpipe.settings.estimators import GprSettings
-from socpipe.training.gaussian import exact, sparse
+from socpipe.training.gaussian.inference import (
+    exact_loss,
+    exact_posterior,
+    sparse_loss,
+    sparse_posterior,
+)
 from socpipe.training.gaussian.kernels import KERNELS, covariance, embed
-from socpipe.training.gaussian.likelihood import on_device, starts
-from socpipe.training.gaussian.regression import fit_posterior, to_posterior
+from socpipe.training.gaussian.regression import fit_posterior, on_device, starts, to_posterior
 
 CPU = torch.device("cpu")
 PLAIN = {"directions": 0, "varying_noise": False}
@@ -47,10 +51,10 @@ def test_exact_equals_scikit_learn(kernel):
     oracle = GaussianProcessRegressor(theirs, optimizer=None).fit(inputs / lengths, target)
 
     arguments = as_tensors(hyper, inputs, target)
-    ours = posterior(kernel, hyper, inputs, exact.condition(kernel, *arguments))
+    ours = posterior(kernel, hyper, inputs, exact_posterior(kernel, *arguments))
     expected = oracle.predict(elsewhere / lengths, return_std=True)
     np.testing.assert_allclose(ours.predict(elsewhere).T, expected, atol=1e-6)
-    likelihood = -exact.loss(kernel, *arguments).item()
+    likelihood = -exact_loss(kernel, *arguments).item()
     assert likelihood == pytest.approx(oracle.log_marginal_likelihood(), abs=1e-4)
 
 
@@ -71,24 +75,24 @@ def test_sparse_with_every_point_inducing_equals_exact(kernel, seed):
     hyper, inputs, target = problem(kernel, seed)
     hyper = hyper._replace(noise_slopes=hyper.noise_slopes + 0.1)
     arguments, elsewhere = as_tensors(hyper, inputs, target), inputs[:9] + 0.2
-    by_exact = posterior(kernel, hyper, inputs, exact.condition(kernel, *arguments))
-    by_sparse = posterior(kernel, hyper, inputs, sparse.condition(kernel, *arguments, arguments[1]))
+    by_exact = posterior(kernel, hyper, inputs, exact_posterior(kernel, *arguments))
+    by_sparse = posterior(kernel, hyper, inputs, sparse_posterior(kernel, *arguments, arguments[1]))
     np.testing.assert_allclose(by_sparse.predict(elsewhere), by_exact.predict(elsewhere), atol=1e-5)
-    bound = sparse.loss(kernel, *arguments, arguments[1]).item()
-    assert bound == pytest.approx(exact.loss(kernel, *arguments).item(), abs=1e-2)
+    bound = sparse_loss(kernel, *arguments, arguments[1]).item()
+    assert bound == pytest.approx(exact_loss(kernel, *arguments).item(), abs=1e-2)
 
 
 def test_with_fewer_inducing_points_the_bound_stays_a_bound_over_several_chunks():
     arguments = as_tensors(*problem("matern52", rows=1100))
-    few, more = (sparse.loss("matern52", *arguments, arguments[1][:count]) for count in (20, 200))
-    assert few > more > exact.loss("matern52", *arguments)
+    few, more = (sparse_loss("matern52", *arguments, arguments[1][:count]) for count in (20, 200))
+    assert few > more > exact_loss("matern52", *arguments)
 
 
 def test_the_closed_form_gradient_equals_finite_differences():
     hyper, inputs, target = as_tensors(*problem("matern32"))
 
     def loss(log_lengths):
-        return exact.loss("matern32", hyper._replace(log_lengths=log_lengths), inputs, target)
+        return exact_loss("matern32", hyper._replace(log_lengths=log_lengths), inputs, target)
 
     assert torch.autograd.gradcheck(loss, hyper.log_lengths.requires_grad_(), atol=1e-4)
 
@@ -117,9 +121,9 @@ def test_repeated_points_and_a_noiseless_target_do_not_crash_it(kernel, method):
 def test_no_tensor_strays_from_the_chosen_device():
     arguments = as_tensors(*problem("quasi_periodic"), device=torch.device("meta"))
     results = [
-        exact.loss("quasi_periodic", *arguments),
-        *exact.condition("quasi_periodic", *arguments),
-        sparse.loss("quasi_periodic", *arguments, arguments[1]),
-        *sparse.condition("quasi_periodic", *arguments, arguments[1]),
+        exact_loss("quasi_periodic", *arguments),
+        *exact_posterior("quasi_periodic", *arguments),
+        sparse_loss("quasi_periodic", *arguments, arguments[1]),
+        *sparse_posterior("quasi_periodic", *arguments, arguments[1]),
     ]
     assert all(result.is_meta for result in results)

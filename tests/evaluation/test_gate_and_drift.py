@@ -2,9 +2,6 @@ from statistics import mean
 
 import pytest
 
-from socpipe.evaluation.drift import signs_of_drift
-from socpipe.evaluation.fitness import unfit_because
-from socpipe.evaluation.gate import Contender, best_of, challenge
 from socpipe.evaluation.results import (
     LONG_RUN,
     Evaluation,
@@ -13,6 +10,7 @@ from socpipe.evaluation.results import (
     StressScore,
     TemperatureScore,
 )
+from socpipe.evaluation.verdicts import Contender, best_of, challenge, signs_of_drift, unfit_because
 from socpipe.settings.ship import ShipSettings
 
 

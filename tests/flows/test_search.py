@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from socpipe.evaluation.search import space_of
+from socpipe.evaluation.search_space import space_of
 from socpipe.flows import upkeep
 from socpipe.flows.server import reporting_to
 from socpipe.pipeline.retraining import Plan

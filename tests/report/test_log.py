@@ -15,7 +15,7 @@ from socpipe.cli import app
 from socpipe.data_contracts import Suites, check_logs
 from socpipe.data_contracts.places import broken_places
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.evaluation.thinning import extreme_rows
+from socpipe.evaluation.results import extreme_rows
 from socpipe.history.labels import label_log
 from socpipe.notes import Note
 from socpipe.pipeline.picture import Thinner

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from socpipe.evaluation.gate import Contender, Verdict, best_of, challenge
 from socpipe.evaluation.record import GateDecision
+from socpipe.evaluation.verdicts import Contender, Verdict, best_of, challenge
 from socpipe.history.split import listed
 from socpipe.pipeline.campaign import Part
 from socpipe.pipeline.promotion import replaced_by_user

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 
 from socpipe.evaluation import evaluate
-from socpipe.evaluation.drift import signs_of_drift
 from socpipe.evaluation.record import DriftEntry
+from socpipe.evaluation.verdicts import signs_of_drift
 from socpipe.pipeline.retraining.plan import Plan
 from socpipe.pipeline.verdict import other_facts
 

@@ -1,9 +1,14 @@
-"""Fit a Gaussian process to a table: hyperparameters on a sample, the posterior on all rows."""
+"""Fit a Gaussian process to a table: hyperparameters on a sample, the posterior on all rows.
 
+The marginal likelihood is climbed from several starts, by L-BFGS within bounds.
+"""
+
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy.optimize
 import torch
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
@@ -12,13 +17,28 @@ from torch import Tensor
 from socpipe.arrays import Array
 from socpipe.runtime.gaussian_process import KERNELS, Kernel, Posterior
 from socpipe.settings.estimators import GprSettings
-from socpipe.training.gaussian import exact, sparse
+from socpipe.training.gaussian.inference import (
+    exact_loss,
+    exact_posterior,
+    sparse_loss,
+    sparse_posterior,
+)
 from socpipe.training.gaussian.kernels import Hyperparameters, embed
-from socpipe.training.gaussian.likelihood import minimise, on_device, starts
 
 _LIKELIHOOD_POINTS = {"exact": 1000, "sparse": 4096}
 _CLUSTERED_POINTS = 16_384
 _LIKELIHOOD_INDUCING_POINTS = 160
+# Inputs span -1..1 and SoC 0..1, so these leave every sensible model inside.
+_BOUNDS = Hyperparameters(
+    log_lengths=(math.log(0.02), math.log(1e3)),
+    directions=(-30, 30),
+    log_periods=(math.log(0.1), math.log(100)),
+    log_periodic_lengths=(math.log(0.05), math.log(1e3)),
+    log_signal=(math.log(1e-3), math.log(10)),
+    log_alpha=(math.log(0.01), math.log(1e3)),
+    log_noise=(math.log(1e-4), 0),
+    noise_slopes=(-2, 2),
+)
 
 
 def fit_posterior(
@@ -41,7 +61,7 @@ def fit_posterior(
     def climb(hyper: Hyperparameters) -> tuple[float, Hyperparameters]:
         if options.method == "exact":
             return minimise(
-                lambda trial: exact.loss(kernel, trial, x[few], y[few]) / len(few),
+                lambda trial: exact_loss(kernel, trial, x[few], y[few]) / len(few),
                 *(hyper, options.iterations, device, on_iteration),
             )
         # The inducing points are placed again once the first round has shown which inputs count.
@@ -50,7 +70,7 @@ def fit_posterior(
                 hyper, inputs[few], min(options.inducing_points, _LIKELIHOOD_INDUCING_POINTS)
             )
             value, hyper = minimise(
-                lambda trial, z=z: sparse.loss(kernel, trial, x[few], y[few], z) / len(few),  # type: ignore[misc]
+                lambda trial, z=z: sparse_loss(kernel, trial, x[few], y[few], z) / len(few),  # type: ignore[misc]
                 *(hyper, max(iterations, 1), device, on_iteration),
             )
         return value, hyper
@@ -58,10 +78,10 @@ def fit_posterior(
     _, hyper = min(map(climb, starts(options, inputs.shape[1], random)), key=lambda end: end[0])
     if options.method == "exact":
         z = x
-        solved = exact.condition(kernel, on_device(hyper, device), x, y)
+        solved = exact_posterior(kernel, on_device(hyper, device), x, y)
     else:
         z = inducing(hyper, inputs[sample[:_CLUSTERED_POINTS]], options.inducing_points)
-        solved = sparse.condition(kernel, on_device(hyper, device), x, y, z)
+        solved = sparse_posterior(kernel, on_device(hyper, device), x, y, z)
     return to_posterior(kernel, hyper, offset, z.cpu().numpy(), solved)
 
 
@@ -86,3 +106,56 @@ def _centres(
         warnings.simplefilter("ignore", ConvergenceWarning)  # Repeated rows: fewer clusters do.
         cluster = clusters.fit_predict(embed(hyper, inputs, np))
     return np.array([inputs[cluster == each].mean(axis=0) for each in np.unique(cluster)])
+
+
+def starts(
+    options: GprSettings, inputs: int, random: np.random.Generator
+) -> Iterator[Hyperparameters]:
+    periodic = inputs if options.kernel == "quasi_periodic" else 0
+    for restart in range(options.restarts + 1):
+        scatter = 0.8 if restart else 0.0
+        yield Hyperparameters(
+            log_lengths=random.normal(1.0, scatter, inputs),
+            directions=random.normal(0.0, 0.1, (inputs, options.directions)),
+            log_periods=random.normal(1.0, scatter, periodic),
+            log_periodic_lengths=random.normal(1.5, scatter, periodic),
+            log_signal=np.array(math.log(0.3)),
+            log_alpha=np.array(0.0),
+            log_noise=np.array(math.log(0.03)),
+            noise_slopes=np.zeros((2 if options.varying_noise else 0, inputs)),
+        )
+
+
+def minimise(
+    loss: Callable[[Hyperparameters], Tensor],
+    start: Hyperparameters,
+    iterations: int,
+    device: torch.device,
+    on_iteration: Callable[[float], None],
+) -> tuple[float, Hyperparameters]:
+    edges = np.cumsum([part.size for part in start])[:-1]
+
+    def unpacked(vector: Array) -> Hyperparameters:
+        parts = zip(np.split(vector, edges), start, strict=True)
+        return Hyperparameters(*(values.reshape(like.shape) for values, like in parts))
+
+    def value_and_gradient(vector: Array) -> tuple[float, Array]:
+        hyper = on_device(unpacked(vector), device)
+        value = loss(Hyperparameters(*(part.requires_grad_() for part in hyper)))
+        slopes = torch.autograd.grad(value, hyper, materialize_grads=True)
+        return value.item(), torch.cat([slope.flatten() for slope in slopes]).cpu().numpy()
+
+    result = scipy.optimize.minimize(
+        value_and_gradient,
+        np.concatenate([part.ravel() for part in start]),
+        method="L-BFGS-B",
+        jac=True,
+        bounds=[limit for limit, part in zip(_BOUNDS, start, strict=True) for _ in part.flat],
+        callback=lambda intermediate_result: on_iteration(intermediate_result.fun),
+        options={"maxiter": iterations, "maxfun": 2 * iterations + 10, "maxcor": 40, "ftol": 1e-7},
+    )
+    return float(result.fun), unpacked(result.x)
+
+
+def on_device(hyper: Hyperparameters, device: torch.device) -> Hyperparameters:
+    return Hyperparameters(*(torch.tensor(part, device=device) for part in hyper))

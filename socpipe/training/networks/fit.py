@@ -16,8 +16,7 @@ from socpipe.runtime.stage import OUT_SOC
 from socpipe.settings.estimators import FnnSettings, GruSettings, NetworkSettings
 from socpipe.training.device import choose_device
 from socpipe.training.job import Fit, Job
-from socpipe.training.networks.checkpoint import History, resume, save_checkpoint
-from socpipe.training.networks.learner import Learner
+from socpipe.training.networks.learner import History, Learner, resume, save_checkpoint
 from socpipe.training.networks.network import Network
 from socpipe.training.threads import one_thread
 from socpipe.training.training_set import TrainingSet, prepare_training_set

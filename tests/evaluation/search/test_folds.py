@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from socpipe.errors import SocpipeError
-from socpipe.evaluation.search import deal_folds, folds, score_fold
+from socpipe.evaluation import search
+from socpipe.evaluation.search import deal_folds, score_fold
 from socpipe.history import LabelledTest
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
@@ -46,7 +47,7 @@ def test_a_fit_neither_trains_nor_validates_on_its_own_fold(monkeypatch, count, 
         given_to_fit.append(data)
         return fit_estimator(name, data, settings)
 
-    monkeypatch.setattr(folds, "fit_estimator", spy)
+    monkeypatch.setattr(search, "fit_estimator", spy)
     tests = drives(count)
     score_fold("coulomb", Settings(), tests, [1, 3])
     (data,) = given_to_fit

@@ -3,7 +3,7 @@ import tomllib
 import pytest
 
 from socpipe.errors import UsageError
-from socpipe.evaluation.search import space_of
+from socpipe.evaluation.search_space import space_of
 from socpipe.settings import Settings
 from socpipe.training.presets import PRESETS
 

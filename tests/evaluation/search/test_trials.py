@@ -7,7 +7,8 @@ from statistics import mean
 import pytest
 
 from socpipe.errors import SocpipeError
-from socpipe.evaluation.search import FoldScore, Trial, run_search, space_of
+from socpipe.evaluation.search import FoldScore, Trial, run_search
+from socpipe.evaluation.search_space import space_of
 from socpipe.settings import Settings
 
 VALUES = {"units": list(range(1, 21)), "patience": list(range(1, 21))}

@@ -1,0 +1,148 @@
+"""What is decided from scores: which model is champion, whether it is fit to ship, and drift.
+
+The choice of champion sees validation scores and no others. Held-out scores say only whether it
+is fit to ship.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from socpipe.evaluation.results import LONG_RUN, Evaluation, ScoredTest
+from socpipe.settings.ship import ShipSettings
+
+_LEAST_WORSENING_PCT = 0.1
+"""A temperature is never "much worse" by less than this, however small its error."""
+_LEAST_DRIFT_PCT = 0.5
+_LOWEST_COVERAGE = 0.6
+"""Errors within a test are so correlated that one test's coverage often falls well below 95%."""
+_MOST_OUTSIDE_RANGE = 0.1
+
+
+@dataclass(frozen=True)
+class Contender:
+    model_id: str
+    validation: Evaluation
+
+
+@dataclass(frozen=True)
+class Verdict:
+    winner_id: str | None
+    """None if the champion stays."""
+    reasons: list[str]
+
+    def after(self, *reasons: str) -> "Verdict":
+        """The same verdict, with these reasons put first."""
+        return Verdict(self.winner_id, [*reasons, *self.reasons])
+
+
+def best_of(contenders: Sequence[Contender]) -> Verdict:
+    """Choose where there is no champion to beat."""
+    ranked = _ranked(contenders)
+    scores = ", ".join(f"{c.model_id} {c.validation.selection_score_pct:.2f}" for c in ranked)
+    reason = f"{ranked[0].model_id} has the lowest validation score, in points: {scores}."
+    return Verdict(ranked[0].model_id, [reason])
+
+
+def challenge(
+    champion: Contender, contenders: Sequence[Contender], margin: float, tolerance: float
+) -> Verdict:
+    """The best contender that wins by `margin` with no temperature worse by over `tolerance`.
+
+    Both are shares of the champion's figure. All must be scored on the same tests.
+    """
+    reasons = []
+    to_beat_pct = champion.validation.selection_score_pct
+    for contender in _ranked(contenders):
+        score_pct = contender.validation.selection_score_pct
+        scores = (
+            f"{contender.model_id} scores {score_pct:.2f} points against {to_beat_pct:.2f} for "
+            f"{champion.model_id}"
+        )
+        if not score_pct < to_beat_pct * (1 - margin):
+            reasons.append(f"{scores}, which is not {margin:.0%} better.")
+        elif worse := _much_worse(champion.validation, contender.validation, tolerance):
+            reasons.append(f"{scores}, but its RMSE is {' and '.join(worse)}.")
+        else:
+            reasons.append(f"{scores}, and is not much worse at any temperature.")
+            return Verdict(contender.model_id, reasons)
+    return Verdict(None, reasons)
+
+
+def _ranked(contenders: Sequence[Contender]) -> list[Contender]:
+    return sorted(contenders, key=lambda c: (c.validation.selection_score_pct, c.model_id))
+
+
+def _much_worse(champion: Evaluation, contender: Evaluation, tolerance: float) -> list[str]:
+    before_pct = {group.temperature_c: group.metrics.rmse_pct for group in champion.by_temperature}
+    worse = []
+    for group in contender.by_temperature:
+        old_pct, new_pct = before_pct[group.temperature_c], group.metrics.rmse_pct
+        if new_pct - old_pct > max(tolerance * old_pct, _LEAST_WORSENING_PCT):
+            known = group.temperature_c is not None
+            where = f"{group.temperature_c:g} °C" if known else "unknown temperature"
+            worse.append(f"{new_pct:.2f} against {old_pct:.2f} at {where}")
+    return worse
+
+
+def unfit_because(held_out: Evaluation, limits: ShipSettings) -> list[str]:
+    """A sentence for each limit that is broken; empty for a model that is fit to ship."""
+    reasons = []
+    for key, errors in _errors_by_limit(held_out):
+        limit_pct = getattr(limits, key)
+        # Written so that an error that is no number breaks the limit too.
+        if over := [f"{pct:.2f} points {where}" for where, pct in errors if not pct <= limit_pct]:
+            reasons.append(f"Its RMSE is {', '.join(over)}; ship.{key} allows {limit_pct:g}.")
+    overall = held_out.overall
+    if overall.coverage < limits.min_coverage and overall.rmse_pct >= limits.negligible_rmse_pct:
+        reasons.append(
+            f"Its 95% interval covers {overall.coverage:.1%} of the held-out time; "
+            f"ship.min_coverage asks for {100 * limits.min_coverage:g}%."
+        )
+    return reasons
+
+
+def _errors_by_limit(held_out: Evaluation) -> Iterator[tuple[str, list[tuple[str, float]]]]:
+    yield "max_rmse_pct", [("on the held-out tests", held_out.overall.rmse_pct)]
+
+    groups = [(f"while {score.phase}", score.metrics.rmse_pct) for score in held_out.by_phase]
+    groups += [
+        (f"at {score.temperature_c:g} °C", score.metrics.rmse_pct)
+        for score in held_out.by_temperature
+        if score.temperature_c is not None
+    ]
+    yield "max_group_rmse_pct", groups
+
+    stressed = [
+        (f"over {score.case}", score.metrics.rmse_pct)
+        for score in held_out.stress
+        if score.family == LONG_RUN
+    ]
+    if (mean_pct := held_out.stressed_rmse_pct) is not None:
+        stressed.insert(0, ("under stress", mean_pct))
+    yield "max_stressed_rmse_pct", stressed
+
+
+def signs_of_drift(test: ScoredTest, validation: Evaluation, factor: float) -> list[str]:
+    """Empty if the champion does on `test` about as its `validation` promised."""
+    signs = []
+    rmse_pct, usual_pct = test.metrics.rmse_pct, _usual_rmse_pct(test.temperature_c, validation)
+    if rmse_pct > max(factor * usual_pct, usual_pct + _LEAST_DRIFT_PCT):
+        signs.append(f"RMSE is {rmse_pct:.2f} points, against {usual_pct:.2f} in validation")
+    if test.metrics.coverage < _LOWEST_COVERAGE:
+        signs.append(f"the 95% interval covers {test.metrics.coverage:.0%} of the time")
+    if test.outside_training_range > _MOST_OUTSIDE_RANGE:
+        signs.append(f"{test.outside_training_range:.0%} of the time is outside the training range")
+    return signs
+
+
+def _usual_rmse_pct(temperature_c: float | None, validation: Evaluation) -> float:
+    """A cold test is held to the error in the cold, but none to less than the overall error."""
+    by_temperature = {
+        group.temperature_c: group.metrics.rmse_pct
+        for group in validation.by_temperature
+        if group.temperature_c is not None
+    }
+    if temperature_c is None or not by_temperature:
+        return validation.overall.rmse_pct
+    nearest_c = min(by_temperature, key=lambda c: abs(c - temperature_c))
+    return max(by_temperature[nearest_c], validation.overall.rmse_pct)

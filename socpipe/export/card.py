@@ -78,22 +78,22 @@ def model_card(
 
 
 def _ranges(estimator: Estimator) -> Rows:
-    valid, limits = estimator.card.valid_range, spec_of(estimator).sampling
+    card, limits = estimator.card, spec_of(estimator).sampling
+    valid = card.valid_range
 
-    def row(name: str, trained: tuple[float, float] | None, *kept: float) -> dict[str, str]:
-        digits = 0 if "°C" in name else 2
-        spans = [" to ".join(number(end, digits) for end in ends or ()) for ends in (trained, kept)]
-        return {"Signal": name, "Trained on": spans[0] or "not used", "Absurd outside": spans[1]}
+    def span(ends: tuple[float, float] | None, digits: int = 2, scale: int = 1) -> str:
+        return " to ".join(number(scale * end, digits) for end in ends or ()) or "not used"
 
+    kept_v = limits.lowest_voltage_v, limits.highest_voltage_v
+    kept_a = -limits.highest_current_a, limits.highest_current_a
+    kept_c = limits.lowest_temperature_c, limits.highest_temperature_c
     return [
-        row("Voltage (V)", valid.voltage_v, limits.lowest_voltage_v, limits.highest_voltage_v),
-        row("Current (A)", valid.current_a, -limits.highest_current_a, limits.highest_current_a),
-        row(
-            "Temperature (°C)",
-            valid.temperature_c,
-            limits.lowest_temperature_c,
-            limits.highest_temperature_c,
-        ),
+        {"Signal": name, "Trained on": span(trained, *form), "Absurd outside": span(kept, *form)}
+        for name, trained, kept, form in (
+            ("Voltage (V)", valid.voltage_v, kept_v, (2, card.cells_in_series)),
+            ("Current (A)", valid.current_a, kept_a, (2, 1)),
+            ("Temperature (°C)", valid.temperature_c, kept_c, (0, 1)),
+        )
     ]
 
 

@@ -60,8 +60,6 @@ def export_model(
     _check(estimator, model_id, format, options)
     tolerance = vectors.SINGLE_TOLERANCE if options.precision == "single" else vectors.TOLERANCE
     warnings = [f"{model_id} is not fit to ship. {reason}" for reason in origin.unfit_because]
-    if (count := estimator.card.cells_in_series) > 1:
-        warnings.append(f"The export takes one cell's voltage: divide that of the pack by {count}.")
     program = None if format == "onnx" else _program(estimator, model_id, options)
     footprint = footprint_of(program) if program and format == "c" else None
     contents: dict[str, str | bytes] = {
@@ -73,7 +71,7 @@ def export_model(
         further: dict[str, tuple[str, ...]] = {"health": HEALTH} if options.health else {}
         further |= {"gauge": GAUGE_OUTPUTS} if options.gauge else {}
         spec = _with_requests(spec_of(estimator), estimator.card, options)
-        contents[_ONNX_FILE] = _onnx(spec, model_id, estimator.card.summary, further)
+        contents[_ONNX_FILE] = _onnx(spec, estimator.card, model_id, further)
         contents["example.py"] = render("example.py", model_id=model_id, tolerance=tolerance)
     elif footprint:
         contents |= program.files(tolerance)
@@ -155,7 +153,7 @@ def _firmware_warnings(program: Program, footprint: Footprint) -> list[str]:
     return warnings
 
 
-def _onnx(spec: Spec, model_id: str, summary: str, further: Mapping[str, tuple[str, ...]]) -> bytes:
+def _onnx(spec: Spec, card: Card, model_id: str, further: Mapping[str, tuple[str, ...]]) -> bytes:
     if find_spec("onnx") is None:
         raise SocpipeError(
             "--format onnx needs a library that is not installed. "
@@ -163,5 +161,5 @@ def _onnx(spec: Spec, model_id: str, summary: str, further: Mapping[str, tuple[s
         )
     from socpipe.export.onnx.model import onnx_model
 
-    serialised: bytes = onnx_model(spec, model_id, summary, further).SerializeToString()
+    serialised: bytes = onnx_model(spec, card, model_id, further).SerializeToString()
     return serialised

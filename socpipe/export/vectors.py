@@ -18,7 +18,7 @@ _VOLTAGE, _CURRENT, _TEMPERATURE, _DT = range(4)
 
 
 def probe(estimator: Estimator) -> Array:
-    """(samples, SAMPLE_COLUMNS)"""
+    """(samples, SAMPLE_COLUMNS), with the voltage of one cell."""
     return _with_faults(_discharge(estimator), spec_of(estimator).sampling.max_gap_s).round(4)
 
 
@@ -30,7 +30,8 @@ def answers(spec: Spec, samples: Array) -> Array:
 def vectors_csv(estimator: Estimator) -> str:
     samples = probe(estimator)
     expected = answers(spec_of(estimator), samples)
-    rows = np.c_[samples, expected.round(6)]
+    samples[:, _VOLTAGE] *= estimator.card.cells_in_series
+    rows = np.c_[samples.round(4), expected.round(6)]
     table = pl.DataFrame(rows, schema=[*SAMPLE_COLUMNS, *Estimate._fields], orient="row")
     return table.write_csv(float_scientific=False)
 

@@ -15,7 +15,7 @@ from socpipe import columns
 from socpipe.export import Options, export_model
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.chain import Runtime
-from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.gaussian_process import KERNELS
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
@@ -191,9 +191,44 @@ def test_single_precision_counts_a_current_too_small_for_one_steps_rounding(prog
     assert soc[0] - soc[-1] == pytest.approx(2e-5 * time_s[-1] / 3600 / CAPACITY_AH, abs=2e-6)
 
 
+def in_series(cells, model, frame):
+    """The same cell, had its logs been of a pack."""
+    card = model.card.model_copy(update={"cells_in_series": cells})
+    return Estimator(card, spec_of(model)), frame.with_columns(pl.col(columns.VOLTAGE) * cells)
+
+
+def test_every_export_of_a_packs_model_takes_the_packs_voltage_as_step_does(
+    program, graph, tmp_path
+):
+    fmpy = pytest.importorskip("fmpy")
+    cell, of_cell = fitted("fnn"), log()[:300]
+    model, frame = in_series(96, cell, of_cell)
+    samples, expected = samples_of(frame), predicted(cell, of_cell)
+    example = program(model)
+    for found in (
+        [model.step(*sample) for sample in samples],
+        run_c(example, samples),
+        run_onnx(graph(model), samples),
+    ):
+        np.testing.assert_allclose(found, expected, atol=CLOSE)
+    assert check_vectors(example, example.with_name("test_vectors.csv").read_text()).returncode == 0
+    lowest_v = 96 * cell.card.valid_range.voltage_v[0]
+    assert f"| Voltage (V) | {lowest_v:.2f} to" in example.with_name("model_card.md").read_text()
+
+    export_model(model, origin(), "fmu", tmp_path)
+    unit = str(tmp_path / "socpipe.fmu")
+    found = fmpy.simulate_fmu(unit, input=fmu_inputs(frame), stop_time=299, output_interval=1)
+    assert found["soc"][-1] == pytest.approx(expected[-1, 0], abs=0.1 * POINT)
+
+
+def fmu_inputs(frame):
+    names = "time,voltage_v,current_a,temperature_c"
+    return np.rec.fromarrays(frame.select(SIGNALS).to_numpy().T, names=names)
+
+
 def test_the_gauge_and_the_health_are_the_same_in_c_and_onnx(tmp_path):
     pytest.importorskip("onnxruntime")
-    model, frame = fitted("fused"), troubled_log()
+    model, frame = in_series(4, fitted("fused"), troubled_log())
     wanted = {"gauge": True, "health": spec_of(model).tracks_health}
     expected = model.estimate(frame, **wanted).drop(columns.TIME).cast(float).fill_null(np.inf)
     for format in ("c", "onnx"):
@@ -234,10 +269,7 @@ def test_fmpy_finds_the_fmu_valid_and_runs_it_to_the_same_numbers(tmp_path):
     (unit,) = map(str, tmp_path.glob("*.fmu"))
     assert validate_fmu(unit) == []
     assert [each.dependencies for each in fmpy.read_model_description(unit).outputs] == [[]] * 3
-    inputs = np.rec.fromarrays(
-        frame.select(SIGNALS).to_numpy().T, names="time,voltage_v,current_a,temperature_c"
-    )
-    found = fmpy.simulate_fmu(unit, input=inputs, stop_time=599, output_interval=1)
+    found = fmpy.simulate_fmu(unit, input=fmu_inputs(frame), stop_time=599, output_interval=1)
     found = np.c_[found["soc"], found["soc_lower"], found["soc_upper"]]
     # FMPy sets, steps and then reads, as the standard asks, so the latest sample is a held one.
     held, stream = samples_of(frame), Runtime(spec_of(model))

@@ -12,6 +12,7 @@ from socpipe.export.onnx.graph import Tensor, describe
 from socpipe.export.onnx.tracing import Array, Procedure, Tracer, constant
 from socpipe.export.text import plain
 from socpipe.export.vectors import SAMPLE_COLUMNS
+from socpipe.runtime.card import Card
 from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import Estimate, Interval, present_estimate
 from socpipe.runtime.resample import (
@@ -29,7 +30,7 @@ _OPSET, _IR_VERSION = 17, 8
 
 
 def onnx_model(
-    spec: Spec, model_id: str, summary: str, further: Mapping[str, Sequence[str]]
+    spec: Spec, card: Card, model_id: str, further: Mapping[str, Sequence[str]]
 ) -> ModelProto:
     """`further` names any outputs after the usual two, each with the stages' outputs in it."""
     tracer, new = Tracer(), spec.new_state()
@@ -53,17 +54,22 @@ def onnx_model(
                 stage.advance, constant(parameters), state[stage.name], step, state["outputs"]
             )
 
-    readings = tracer.new_array(sample.shape, tracer.graph.references(sample))
+    graph = tracer.graph
+    of_one_cell = graph.apply("Div", sample, np.array([card.cells_in_series, 1, 1, 1]))
+    readings = tracer.new_array(sample.shape, graph.references(of_one_cell))
     estimate = tracer.call(
         _step,
         *(constant(spec.sampling), constant(spec.interval), Procedure(advance)),
         *(state["resampler"], state["outputs"], readings),
     )
-    graph, outputs = tracer.graph, state["outputs"].memory.references.copy()
+    outputs = state["outputs"].memory.references.copy()
     if "gauge" in further:
         charge_as = tracer.call(open_step_charge_as, state["resampler"])
         level = tracer.call(displayed_soc, state["outputs"], charge_as)
         outputs[OUT_DISPLAYED] = graph.references(level).item()
+        limits = [OUTPUTS.index(f"{way}_limit_watt") for way in ("discharge", "charge")]
+        of_all_cells = graph.apply("Mul", graph.read(outputs[limits]), card.cells_in_series)
+        outputs[limits] = graph.references(of_all_cells)
     references = {
         "estimate": np.concatenate([graph.references(one).ravel() for one in estimate]),
         "next_state": np.concatenate([array.memory.references for array in made]),
@@ -85,7 +91,7 @@ def onnx_model(
         ir_version=_IR_VERSION,
         producer_name="socpipe",
         producer_version=version("socpipe"),
-        doc_string=f"State of charge, one sample at a time: {plain(summary)}.",
+        doc_string=f"State of charge, one sample at a time: {plain(card.summary)}.",
     )
     helper.set_model_props(model, {"model_id": plain(model_id)})
     return model

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import datasets
-from socpipe.data_contracts.intake import read_campaign
 from socpipe.history import LabelledTest, TrainingData
-from socpipe.pipeline.campaign import Campaign, Part
-from socpipe.pipeline.campaign.days import joined
+from socpipe.history.campaign import Campaign
+from socpipe.history.parts import Part, joined
+from socpipe.pipeline.ingest import read_campaign
 from socpipe.runtime import Estimator, load_estimator
 from socpipe.settings import Settings
 from socpipe.training import faults, fit_estimator
@@ -49,11 +49,11 @@ def read(folder: Folder) -> Campaign:
 
 
 def is_drive(part: Part) -> bool:
-    return part.load == "drive"
+    return part.duty == "drive"
 
 
 def is_charge(part: Part) -> bool:
-    return part.load == "charge" and part.throughput > 0.3
+    return part.duty == "charge" and part.throughput > 0.3
 
 
 def from_60(tests: Sequence[LabelledTest]) -> list[LabelledTest]:

@@ -11,8 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from socpipe import columns
-from socpipe.history import LabelledTest, TrainingData
-from socpipe.history.labels import label_log
+from socpipe.history import LabelledTest, TrainingData, label_log
 from socpipe.history.split import Candidate, split_tests
 from socpipe.logs import read_log
 from socpipe.settings import LogFacts, Settings, glob_matches
@@ -78,7 +77,7 @@ def split(tests: Sequence[LabelledTest], *holdout: str) -> tuple[TrainingData, l
 def _read(cell: Cell, name: str, path: Path, profile_only: bool) -> LabelledTest:
     chamber_c = float(re.sub(r"(deg)?C$", "", path.parent.name).replace("n", "-"))
     facts = LogFacts() if cell.logs_temperature else LogFacts(ambient_temperature_celsius=chamber_c)
-    frame = label_log(read_log(path, facts).frame, Settings(capacity_ah=cell.capacity_ah)).frame
+    frame = label_log(read_log(path, facts).frame, Settings(capacity_ah=cell.capacity_ah))
     if profile_only and cell.profile_step is not None:
         frame = frame[(frame[columns.STEP_ID] == cell.profile_step).arg_max() :]
     return LabelledTest.from_frame(name, frame, cell.capacity_ah, chamber_c)

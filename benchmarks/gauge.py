@@ -17,8 +17,7 @@ import polars as pl
 
 from benchmarks import datasets
 from socpipe import columns
-from socpipe.history import LabelledTest, TrainingData
-from socpipe.history.labels import label_log
+from socpipe.history import LabelledTest, TrainingData, label_log
 from socpipe.logs import read_log
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.estimator import Estimator, spec_of
@@ -179,9 +178,7 @@ def score_leaf_module(settings: Settings) -> None:
     """
     facts, cell = LogFacts(ambient_temperature_celsius=25), Settings(capacity_ah=LEAF_AH)
     tests = [
-        LabelledTest.from_frame(
-            path.name, label_log(read_log(path, facts).frame, cell).frame, LEAF_AH
-        )
+        LabelledTest.from_frame(path.name, label_log(read_log(path, facts).frame, cell), LEAF_AH)
         for glob in ("cell-discharge-*", "*hppc-25c*")
         for path in sorted(datasets.located("nissan_leaf").glob(glob))
     ]

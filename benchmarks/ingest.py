@@ -23,7 +23,7 @@ from convert import CAPACITY_AH, Cost, measure, write_arbin_csv
 
 from socpipe.flows import NO_TELEMETRY
 from socpipe.flows.server import environment, own_server, reporting_to
-from socpipe.pipeline.catalogue import usable_tests
+from socpipe.pipeline.catalogue import Catalogue
 from socpipe.services import minio
 from socpipe.storage import Location, Store, Url, Workspace
 
@@ -66,8 +66,8 @@ def by_rows(folder: Path, sizes: list[int], runs: int, peers: Path | None) -> No
                 for workspace in "first", "few", "many":
                     shutil.rmtree(folder / workspace, ignore_errors=True)
                 costs["socpipe ingest", rows].append(timed(sys.executable, OURS, folder))
-                [test] = usable_tests(Workspace(folder / "many").lake)
-                if test.logs[0].summary.labelled_rows != rows:
+                [test] = Catalogue(Workspace(folder / "many").lake).tests
+                if test.labelled_rows != rows:
                     raise SystemExit("Not every row was labelled and stored.")
                 if peers and rows <= MOST_PEER_ROWS:
                     converted = timed(peers.absolute(), PYPROBE, folder)

@@ -11,12 +11,18 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.data_contracts.extremes import find_extremes, rules_cleared
-from socpipe.data_contracts.kinds import is_about_the_header, is_row_by_row
 from socpipe.data_contracts.physics import with_physics
 from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner, outcome
-from socpipe.data_contracts.suites import Rule, Suites, parameters
+from socpipe.data_contracts.suites import (
+    Rule,
+    Suites,
+    is_about_the_header,
+    is_row_by_row,
+    parameters,
+)
 from socpipe.evaluation.record import ContractOutcome
-from socpipe.history.labels import Batches, VoltageLimits
+from socpipe.history.counting import Batches
+from socpipe.history.limits import VoltageLimits
 from socpipe.settings.cell import CellSettings
 
 _MAY_BE_ABSENT = {
@@ -31,10 +37,9 @@ def check_logs(
     logs: Sequence[tuple[Batches, VoltageLimits]], cell: CellSettings, suites: Suites
 ) -> list[list[ContractOutcome]]:
     """The outcomes for each labelled log. A rule about a column that it may lack is left out."""
-    if not logs:
-        return []
+    if not (logs and (rules := suites.rules_for_logs())):
+        return [[] for _ in logs]
     runner = Runner(parameters(cell))
-    rules = suites.rules_for_logs()
     tables = [partial(tables_with_physics, batches, cell, each) for batches, each in logs]
     extremes = [find_extremes(table(), rules) for table in tables]
     all_cleared = rules_cleared(runner, rules, extremes)

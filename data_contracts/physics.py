@@ -8,8 +8,9 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.history.labels import REST_C_RATE, VoltageLimits
-from socpipe.history.labels.charge import changes, find_gaps, floats, integrate_intervals_ah
+from socpipe.history.counting import changes, floats, integrate_intervals_ah
+from socpipe.history.limits import VoltageLimits
+from socpipe.signals import REST_C_RATE, find_gaps
 
 _STEP_C_RATE = 0.2
 _SWING_V = 0.02
@@ -26,7 +27,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
     c_rate = current_a / capacity_ah
     step_c = changes(c_rate)
     gaps = find_gaps(interval_s)
-    charge = integrate_intervals_ah(batch, time_s, current_a) / capacity_ah
+    charge = integrate_intervals_ah(batch, time_s, current_a, capacity_ah) / capacity_ah
     charge[gaps] = 0.0
 
     same_voltage, same_current = rise_v == 0, step_c == 0

@@ -16,17 +16,18 @@ from socpipe.data_contracts.extremes import extremes_decide
 from socpipe.data_contracts.logs import applies, tables_with_physics
 from socpipe.data_contracts.runner import Runner
 from socpipe.data_contracts.suites import Rule, Suites, parameters
-from socpipe.history.labels import VoltageLimits
-from socpipe.history.labels.charge import floats
+from socpipe.history.counting import floats
+from socpipe.history.limits import VoltageLimits
 from socpipe.report.log import FlaggedRows
 from socpipe.settings.cell import CellSettings
+from socpipe.signals import Runs
 
 # Great Expectations lists no more broken rows than this.
 _MOST_LISTED = 200
 
 
 def broken_places(
-    cell: CellSettings, suites: Suites, batches: Iterable[pl.DataFrame], limits: VoltageLimits
+    batches: Iterable[pl.DataFrame], limits: VoltageLimits, cell: CellSettings, suites: Suites
 ) -> list[FlaggedRows]:
     rules, known = suites.rules_for_logs(), parameters(cell)
     stretches_s: dict[Rule, list[Array]] = defaultdict(list)
@@ -35,10 +36,8 @@ def broken_places(
         for rule, rows, count in _judge(table, rules, known):
             judged[rule] += count
             if rows.any():
-                edges = np.flatnonzero(np.diff(rows, prepend=False, append=False))
-                stretches_s[rule].append(
-                    floats(table, columns.TIME)[edges.reshape(-1, 2) - np.arange(2)]
-                )
+                ends = np.column_stack(Runs.of(rows)) - np.arange(2)
+                stretches_s[rule].append(floats(table, columns.TIME)[ends])
                 broken[rule] += int(rows.sum())
     failed = [
         rule

@@ -3,8 +3,8 @@
 import warnings
 from pathlib import Path
 
-from socpipe.data_contracts.intake import check_files
 from socpipe.data_contracts.suites import Suites
+from socpipe.pipeline.ingest import check_files
 from socpipe.settings import load_settings
 from socpipe.storage import Workspace
 

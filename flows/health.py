@@ -10,17 +10,15 @@ from socpipe.ageing.cycles import DISCHARGE
 from socpipe.columns import CYCLE
 from socpipe.flows.artifacts import (
     MOST_LISTED,
-    announce,
     publish_charts,
     publish_markdown,
     publish_table,
 )
 from socpipe.flows.ingest import ingest_logs
-from socpipe.flows.progress import stage, tell
+from socpipe.flows.progress import stage
 from socpipe.pipeline.forecast import HealthSummary, report_health
 from socpipe.report.health import fade, summarise_health
 from socpipe.report.wording import markdown_list
-from socpipe.settings import Settings
 from socpipe.storage import Location, Workspace
 
 
@@ -33,17 +31,8 @@ def forecast_health(
     place = Workspace.create(workspace)
     with stage("Forecasting"):
         summary = report_health(logs, place, settings, partial(ingest_logs, for_health=True))
-    if settings.label_capacity == "aged":
-        _relabel(place, settings)
     _publish(summary)
     return summary
-
-
-def _relabel(place: Workspace, settings: Settings) -> None:
-    """Bring the lake's labels up to date with the capacities just measured."""
-    if tests := ingest_logs(place, [], settings).new_tests:
-        tell(f"Tests labelled anew, by the capacity at their date: {len(tests):,}.")
-        announce("socpipe.tests.arrived", place, tests=tests[:MOST_LISTED])
 
 
 def _publish(record: HealthRecord) -> None:

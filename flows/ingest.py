@@ -8,16 +8,16 @@ from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 
 from socpipe.data_contracts import Suites
-from socpipe.data_contracts.intake import take_in_batch
-from socpipe.data_contracts.places import broken_places
 from socpipe.errors import UsageError
 from socpipe.flows import upkeep
 from socpipe.flows.artifacts import MOST_LISTED, announce, publish_markdown, publish_table
 from socpipe.flows.jobs import a_retry_can_help, run_each, task_cluster
 from socpipe.flows.progress import stage, tell
-from socpipe.pipeline.cell_facts import adopt
-from socpipe.pipeline.intake import IngestResult, Job, fill_lake
-from socpipe.pipeline.picture import add_pictures
+from socpipe.pipeline.ingest import IngestResult, fill_lake
+from socpipe.pipeline.ingest_file import take_in
+from socpipe.pipeline.ingest_plan import Job
+from socpipe.pipeline.plot import add_pictures
+from socpipe.pipeline.setup import adopt
 from socpipe.report.wording import counted, markdown_list, markdown_text
 from socpipe.settings import Settings
 from socpipe.storage import Location, Store, Workspace
@@ -85,8 +85,8 @@ def ingest_logs(
 
     suites = Suites(workspace.contracts_path)
     with workspace.store.lock("ingest", lambda: tell("Waiting for another ingest to end.")):
-        result = fill_lake(lake, logs, settings, suites.logs_id(), run, settle_s)
-        add_pictures(result, workspace, settings, partial(broken_places, settings, suites))
+        result = fill_lake(lake, logs, settings, suites, run, settle_s)
+        add_pictures(result, workspace, settings, suites)
     result.place_remedies(workspace.where_to_state)
     for remark in result.remarks:
         tell(remark)
@@ -102,7 +102,7 @@ def ingest_files(
     workspace: Location, lake: Location, jobs: list[Job], settings: Settings
 ) -> list[Location]:
     suites = Suites(Workspace(workspace).contracts_path)
-    return take_in_batch(Lake(Store(lake)), jobs, settings, suites)
+    return take_in(Lake(Store(lake)), jobs, settings, suites)
 
 
 def _publish(result: IngestResult) -> None:

@@ -16,12 +16,13 @@ from socpipe.flows.jobs import Call, a_retry_can_help, cause_of, on_dask, run_jo
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.upkeep import doing_what_is_due
 from socpipe.pipeline import retraining
-from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.gate import decide
+from socpipe.pipeline.plan import Plan
+from socpipe.pipeline.retraining import IncompleteRunError
 from socpipe.pipeline.tracking import track
-from socpipe.report import render_report
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, Workspace
-from socpipe.storage.runs import IncompleteRunError, RunSummary
+from socpipe.storage.runs import RunSummary
 from socpipe.training import check_models
 from socpipe.training.fitting import import_fitters
 from socpipe.training.threads import one_thread_each
@@ -51,7 +52,7 @@ def only_trainer(workspace: Workspace) -> Iterator[None]:
 def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
     mended: set[Location] = set()
     while True:
-        # With no logs, an ingest mends the lake and brings its labels in line with the settings.
+        # With no logs, an ingest mends the lake and brings it in line with the settings.
         ingest_logs(workspace, [], settings)
         try:
             return _carry_out(Plan(workspace, settings))
@@ -128,11 +129,10 @@ def _needs_fit(plan: Plan, name: str) -> bool:
 
 @task(cache_policy=NO_CACHE)
 def check_training_set(plan: Plan) -> list[ContractOutcome]:
-    tests = [*plan.training, *plan.validation, *plan.held_out]
+    tests = {p: plan.roles[p.id] for p in [*plan.training, *plan.validation, *plan.held_out]}
+    suites = data_contracts.Suites(plan.workspace.contracts_path)
     with stage("Checking the split"):
-        outcomes = data_contracts.check_training_set(
-            tests, plan.roles, plan.settings, plan.workspace.contracts_path
-        )
+        outcomes = data_contracts.check_training_set(tests, plan.settings, suites)
     if broken := [each for each in outcomes if not each.passed and each.severity == "error"]:
         problems = " ".join(f'It breaks "{each.expectation}": {each.detail}.' for each in broken)
         raise SocpipeError(f"Nothing was trained on this set of tests. {problems}")
@@ -170,7 +170,7 @@ def score(plan: Plan, name: str) -> None:
 
 @task(cache_policy=NO_CACHE)
 def gate(plan: Plan, failed: dict[str, str]) -> GateDecision:
-    decision = retraining.decide(plan, failed)
+    decision = decide(plan, failed)
     if decision.promoted:
         announce("socpipe.model.promoted", plan.workspace, **decision.model_dump())
     return decision
@@ -183,4 +183,4 @@ def report(
     with stage("Writing the report"):
         record = retraining.record_run(plan, contracts, failed, decision)
         publish_run(record)
-        return plan.workspace.runs.save(record, render_report(record), plan.digest)
+        return retraining.save_run(plan, record)

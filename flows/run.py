@@ -10,8 +10,8 @@ from socpipe.flows.ingest import ingest_logs, settings_from_now_on
 from socpipe.flows.jobs import task_cluster
 from socpipe.flows.progress import tell
 from socpipe.flows.retrain import only_trainer, train_and_report
-from socpipe.pipeline.intake import IngestResult
-from socpipe.pipeline.preflight import check_call
+from socpipe.pipeline.ingest import IngestResult
+from socpipe.pipeline.setup import check_call
 from socpipe.storage import Location, Workspace
 from socpipe.storage.runs import RunSummary
 

@@ -14,8 +14,7 @@ from socpipe.flows.jobs import cause_of, run_each, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare, retrain
 from socpipe.flows.upkeep import deployment_id, retraining_due
-from socpipe.pipeline.retraining import Plan
-from socpipe.pipeline.search import CrossValidation
+from socpipe.pipeline.plan import CrossValidation, Plan
 from socpipe.storage import Location, Workspace
 from socpipe.training import check_models
 

@@ -9,18 +9,17 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.errors import LogError, LogWarning, UsageError
-from socpipe.history.labels import label_log
+from socpipe.history import label_alone
 from socpipe.logs import read_log
 from socpipe.notebook import as_polars, html_table
-from socpipe.notes import Note
 from socpipe.settings import LogFacts, load_settings
 from socpipe.storage import Workspace, locate, resolved
+from socpipe.storage.runs import RunSummary
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from socpipe.runtime import Estimator
-    from socpipe.storage.runs import RunSummary
 
 
 def read(path: Path | str, **facts: Any) -> pl.DataFrame:
@@ -29,7 +28,7 @@ def read(path: Path | str, **facts: Any) -> pl.DataFrame:
     Each repair and doubt is raised as a `LogWarning`.
     """
     log = read_log(path, _facts(facts))
-    _warn_of(log.notes, f"{path}: ")
+    _warn_of(f"{path}: {note.message}" for note in log.notes)
     return log.frame
 
 
@@ -45,9 +44,9 @@ def label(
     if missing := [name for name in columns.REQUIRED if name not in log.columns]:
         raise LogError(f"The table has no column {', '.join(missing)}. Read it with socpipe.read.")
     cell = load_settings(capacity_ah=capacity_ah, **settings)
-    labelled = label_log(log, cell, _facts({"start_soc": start_soc}))
-    _warn_of(labelled.notes, "")
-    return labelled.frame
+    alone = label_alone(lambda: [log], cell, _facts({"start_soc": start_soc}))
+    _warn_of(alone.warnings)
+    return pl.concat(alone.rows(lambda: [log]))
 
 
 def load(path: Path | str = "workspace", model: str | None = None) -> "Estimator":
@@ -63,10 +62,10 @@ def run(
     logs: Path | str | Sequence[Path | str] = (),
     workspace: Path | str = "workspace",
     **settings: Any,
-) -> "RunSummary":
+) -> RunSummary:
     """`socpipe run`, with a Prefect server started if need be. `settings` win over the file's."""
     from socpipe.flows.server import prefect_server
-    from socpipe.pipeline.preflight import check_call
+    from socpipe.pipeline.setup import check_call
 
     paths = [locate(log) for log in ([logs] if isinstance(logs, Path | str) else logs)]
     root = resolved(workspace)
@@ -74,7 +73,26 @@ def run(
     with prefect_server(root):
         from socpipe.flows.run import run as flow
 
-        return flow(paths, root, settings)
+        return _ShownRun(**dict(flow(paths, root, settings)))
+
+
+class _ShownRun(RunSummary):
+    def _repr_html_(self) -> str:
+        facts = [
+            ("Champion", self.champion_id or "none"),
+            ("Fit to ship", " ".join(["Yes." if self.fit_to_ship else "No.", *self.unfit_because])),
+            ("Logs", ", ".join(f"{count:,} {role}" for role, count in self.logs.items())),
+            *(("Training has", gap) for gap in self.missing_tests[:3]),
+            *((f"{name} failed", why) for name, why in self.failed_models.items()),
+            *(("Note", remark) for remark in self.remarks),
+            ("Report", self.report),
+        ]
+        scores = [
+            (name, model.rmse_pct, model.mae_pct, model.max_error_pct, f"{model.coverage:.0%}")
+            for name, model in self.models.items()
+        ]
+        header = ("Held-out error, in points", "RMSE", "MAE", "Maximum", "Coverage")
+        return html_table(scores, header) + html_table(facts)
 
 
 class WorkspaceView:
@@ -97,13 +115,13 @@ class WorkspaceView:
         )
 
     def read(self, name: str) -> pl.DataFrame:
-        """A labelled test from the lake, by its name in `logs()`."""
-        from socpipe.pipeline.catalogue import usable_tests
+        """A test by its name in `logs()`, with the labels that models learn from."""
+        from socpipe.pipeline.catalogue import Catalogue
 
-        lake = self._workspace.lake
-        for test in sorted(usable_tests(lake), key=lambda test: test.name != name):
-            if name in (test.name, *test.names):
-                return lake.read(test)
+        catalogue = Catalogue(self._workspace.lake)
+        for test in sorted(catalogue.tests, key=lambda test: test.name != name):
+            if name in test.names:
+                return catalogue.read(test)
         raise UsageError(f"{self._workspace.root} has no usable test {name!r}. logs() lists them.")
 
     def load(self, model: str | None = None) -> "Estimator":
@@ -132,6 +150,6 @@ def _facts(stated: dict[str, Any]) -> LogFacts:
     return load_settings(logs={"*": stated}).logs["*"]
 
 
-def _warn_of(notes: Iterable[Note], where: str) -> None:
-    for note in notes:
-        warnings.warn(where + note.message, LogWarning, stacklevel=3)
+def _warn_of(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, LogWarning, stacklevel=3)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -39,3 +40,9 @@ def placed(message: str, log_name: str, settings_path: object) -> str:
         return sentence.replace("in socpipe.toml", f"in {settings_path}{under}")
 
     return "".join(map(in_place, re.split(r"(?<=\. )(?=[A-Z])", message)))
+
+
+def listed(names: Sequence[object], most: int = 3) -> str:
+    """The first few names, for a message."""
+    shown = ", ".join(sorted(map(str, names))[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -6,8 +6,7 @@ from benchmarks.datasets import located
 from benchmarks.papers.runs import Experiment, Outcome, run_default, run_recipe
 from benchmarks.papers.table import Row
 from socpipe import columns
-from socpipe.history import LabelledTest, TrainingData
-from socpipe.history.labels import label_log
+from socpipe.history import LabelledTest, TrainingData, label_log
 from socpipe.logs import read_log
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell, simulate
@@ -83,7 +82,7 @@ def _simulated_log(cell: SimulatedCell) -> LabelledTest:
 def _real_log() -> LabelledTest:
     """Consecutive constant-current cycles of a fresh cell, from its first full charge on."""
     log = read_log(located("calce_cs2/CS2_37/CS2_37_8_30_10.xlsx")).frame
-    log = label_log(log, Settings(capacity_ah=CS2_CAPACITY_AH)).frame
+    log = label_log(log, Settings(capacity_ah=CS2_CAPACITY_AH))
     first = log[columns.REFERENCE_SOC].is_not_null().arg_max()
     return LabelledTest.from_frame("CS2_37", log[first:], CS2_CAPACITY_AH)
 

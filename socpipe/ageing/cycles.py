@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from socpipe.ageing.curve import FEWEST_CYCLES, FadeCurve
+from socpipe.ageing.curve import FEWEST_CYCLES, LEVEL_CYCLES, FadeCurve
 from socpipe.columns import CYCLE, UNIX_TIME
 from socpipe.errors import SocpipeError
 
@@ -31,6 +31,10 @@ _SCHEMA = pl.Schema(
         LOG: pl.String(),
     }
 )
+# Shares of rated capacity. A long rest gives back some, but does not make an aged cell new.
+_LARGEST_RECOVERY = 0.15
+_LARGEST_RECOVERY_TO_NEW = 0.06
+_AS_NEW = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +80,12 @@ class Cycles:
             + ("Raise --last-cycle." if is_cut else "Give more of its full charges and discharges.")
         )
 
+    def by_date(self) -> list[tuple[float, float]]:
+        """Unix times, each with the level of the complete cycles then."""
+        dated = self.frame.filter(COMPLETE).drop_nulls(UNIX_TIME).sort(UNIX_TIME)
+        level_ah = pl.col(DISCHARGE).rolling_median(LEVEL_CYCLES, min_samples=1, center=True)
+        return dated.select(UNIX_TIME, level_ah).rows()
+
     def exclusions(self, last_cycle: int | None = None) -> dict[str, int]:
         """Why -> how many cycles, the commonest reason first."""
         return dict(Counter(up_to(self.frame, last_cycle)[REASON].drop_nulls()).most_common())
@@ -95,3 +105,28 @@ def _refuse_stray_numbers(name: str, cycles: pl.Series) -> None:
             f"to {_MOST_CYCLES:,}, and no step may be {_LARGEST_LEAP} times all the others "
             "together. Correct that number, or remove its row."
         )
+
+
+def find_revival(cycles: pl.DataFrame, rated_ah: float) -> str | None:
+    """The first rise in capacity that no rest explains, in words. In logs, only between two."""
+    level = pl.col(DISCHARGE).rolling_median(LEVEL_CYCLES)
+    # The best of late, so that the end of a run of poor cycles is no revival.
+    before = level.rolling_max(2 * LEVEL_CYCLES, min_samples=1).shift()
+    after = level.shift(1 - LEVEL_CYCLES)
+    as_new = after > level.drop_nulls().first() - _AS_NEW * rated_ah
+    allowed = pl.when(as_new).then(_LARGEST_RECOVERY_TO_NEW).otherwise(_LARGEST_RECOVERY)
+    is_revival = after - before > allowed * rated_ah
+    if LOG in cycles.columns:
+        is_revival &= pl.col(LOG) != pl.col(LOG).shift()
+    else:
+        is_revival &= pl.col(DISCHARGE) > before + _AS_NEW * rated_ah
+    complete = cycles.filter(pl.col(REASON).is_null())
+    revivals = complete.with_columns(before=before, after=after).filter(is_revival)
+    if revivals.is_empty():
+        return None
+    at = revivals.row(0, named=True)
+    where = f", where {at[LOG]} begins" if LOG in at else ""
+    return (
+        f"Capacity rises from {at['before']:.3f} to {at['after']:.3f} Ah "
+        f"at cycle {at[CYCLE]:,}{where}."
+    )

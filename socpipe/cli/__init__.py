@@ -8,20 +8,8 @@ from typing import Annotated
 
 import typer
 
-from socpipe.cli.cell import cell
-from socpipe.cli.export import export
-from socpipe.cli.health import fleet, health
-from socpipe.cli.ingest import check, ingest
-from socpipe.cli.init import init
-from socpipe.cli.logs import convert, inspect
+from socpipe.cli import health, logs, models, serve, train
 from socpipe.cli.output import fail
-from socpipe.cli.plot import plot
-from socpipe.cli.predict import predict
-from socpipe.cli.promote import promote
-from socpipe.cli.run import demo, run
-from socpipe.cli.search import search
-from socpipe.cli.serve import deploy, serve, stack
-from socpipe.cli.status import status
 from socpipe.errors import SocpipeError, UsageError
 
 app = typer.Typer(
@@ -30,25 +18,14 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command()(demo)
-app.command()(init)
-app.command()(inspect)
-app.command()(plot)
-app.command()(convert)
-app.command()(check)
-app.command()(ingest)
-app.command()(run)
-app.command()(search)
-app.command()(predict)
-app.command()(health)
-app.command()(fleet)
-app.command()(cell)
-app.command()(export)
-app.command()(status)
-app.command()(promote)
-app.command()(serve)
-app.command()(deploy)
-app.command()(stack)
+for command in (
+    *(train.demo, train.init),
+    *(logs.inspect, logs.plot, logs.convert, logs.check, logs.ingest),
+    *(train.run, train.search, models.predict, health.health, health.fleet),
+    *(models.cell, models.export, models.status, models.promote),
+    *(serve.serve, serve.deploy, serve.stack),
+):
+    app.command()(command)
 
 
 def _print_version(asked: bool) -> None:

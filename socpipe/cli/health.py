@@ -11,10 +11,10 @@ from socpipe.cli.options import (
     JsonOption,
     WorkspaceOption,
     given,
+    serving,
     settings_for_now,
 )
-from socpipe.cli.output import print_json, say, warn
-from socpipe.cli.tables import print_table
+from socpipe.cli.output import print_json, print_table, say, warn
 
 HorizonOption = Annotated[
     int | None,
@@ -55,7 +55,7 @@ def health(
     as_json: JsonOption = False,
 ) -> None:
     """Measure capacity per cycle, forecast its fade and the remaining life, and write a report."""
-    from socpipe.pipeline.cell_sources import check_sisters, find_source
+    from socpipe.pipeline.forecast import check_sisters, find_source
     from socpipe.storage import Workspace, locate
 
     overrides = given(
@@ -71,11 +71,9 @@ def health(
     find_source(logs, settings, settings.last_cycle)
     check_sisters(settings, place.root)
 
-    from socpipe.flows.progress import showing_progress
-    from socpipe.flows.server import prefect_server
     from socpipe.report.health import summarise_health
 
-    with showing_progress(), prefect_server(workspace):
+    with serving(workspace):
         from socpipe.flows.health import forecast_health
 
         summary = forecast_health([locate(log) for log in logs], place.root, overrides)
@@ -100,7 +98,7 @@ def fleet(
     as_json: JsonOption = False,
 ) -> None:
     """Forecast every cell of a folder, with the others as its sisters, and rank them."""
-    from socpipe.pipeline.cell_sources import check_sisters, find_fleet
+    from socpipe.pipeline.forecast import check_sisters, find_fleet
     from socpipe.storage import Workspace, locate
 
     overrides = given(
@@ -114,11 +112,9 @@ def fleet(
     find_fleet(cells, settings)
     check_sisters(settings, place.root, sub_folders_are_cells=True)
 
-    from socpipe.flows.progress import showing_progress
-    from socpipe.flows.server import prefect_server
     from socpipe.report.fleet import notes, ranking, summarise_fleet
 
-    with showing_progress(), prefect_server(workspace):
+    with serving(workspace):
         from socpipe.flows.fleet import forecast_fleet
 
         summary = forecast_fleet(place.root, locate(cells), overrides)

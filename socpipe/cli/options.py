@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from socpipe.cli.output import warn
-from socpipe.errors import LogError
-from socpipe.notes import placed
 
 if TYPE_CHECKING:
     from socpipe.settings import Settings
@@ -20,7 +18,7 @@ DEFAULT_WORKSPACE = Path("workspace")
 
 def _warn_of_unread_settings(workspace: Path) -> Path:
     if Path("socpipe.toml").exists():
-        from socpipe.pipeline.cell_facts import unread_settings
+        from socpipe.pipeline.setup import unread_settings
         from socpipe.storage import Workspace
 
         if warning := unread_settings(Workspace(workspace)):
@@ -81,7 +79,7 @@ def given(**flags: object) -> dict[str, object]:
 
 def settings_for_now(workspace: "Workspace", **flags: object) -> "Settings":
     """For a command that leaves the workspace's facts as they are."""
-    from socpipe.pipeline.cell_facts import contradictions
+    from socpipe.pipeline.setup import contradictions
 
     for remark in contradictions(workspace, flags):
         warn(remark)
@@ -89,14 +87,10 @@ def settings_for_now(workspace: "Workspace", **flags: object) -> "Settings":
 
 
 @contextmanager
-def remedies_for(log: Path, workspace: "Workspace | None") -> Iterator[Callable[[str], str]]:
-    """Puts the remedy of an error in its place, and yields what does so for a warning."""
+def serving(workspace: Path, meanwhile: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """A Prefect server for the flows that are called inside, and their progress on the terminal."""
+    from socpipe.flows.progress import showing_progress
+    from socpipe.flows.server import prefect_server
 
-    def in_place(message: str) -> str:
-        where = workspace.where_to_state if workspace else "socpipe.toml"
-        return placed(message, "*" if log.is_dir() else log.name, where)
-
-    try:
-        yield in_place
-    except LogError as error:
-        raise LogError(in_place(str(error))) from None
+    with showing_progress(), prefect_server(workspace, meanwhile):
+        yield

@@ -1,5 +1,13 @@
-"""One cell's logs, joined and labelled, and their split into training and held-out tests."""
+"""One cell type's logs, joined once and cut into segments once, and their labels.
 
+survey      one pass over a log's rows (counting, segments). Nothing after it reads rows
+join        logs on one clock: a test in several files, or a cell's whole life
+catalogue   the tests, less copies and other cell types
+labels      from anchors, against the capacity that the cycles and rests show
+campaign    parts of tests with their roles, as estimators get them
+"""
+
+from socpipe.history.catalogue import History, label_alone, label_log
 from socpipe.history.training_data import LabelledTest, TrainingData
 
-__all__ = ["LabelledTest", "TrainingData"]
+__all__ = ["History", "LabelledTest", "TrainingData", "label_alone", "label_log"]

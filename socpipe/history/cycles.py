@@ -1,162 +1,135 @@
-"""A test in outline, cycle by cycle: enough to split a campaign and to follow its capacity."""
+"""The cycles among a cell's segments: each discharge, with the charge that came before it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 
-from socpipe.arrays import Array, Mask, Rows
-from socpipe.history.labels import REST_C_RATE
-from socpipe.history.phases import phase_rows, time_weights_s
-from socpipe.history.training_data import LabelledTest
+from socpipe.arrays import Array
+from socpipe.history.segments import STEADY_SHARE, STEADY_TOLERANCE, Load, Sample, Segment
 
-Load = Literal["drive", "steady discharge", "pulses", "slow discharge", "charge"]
-"""From the most like a cell's real use to the least."""
-
-_LEAST_DISCHARGE = 0.03
-_LEAST_CYCLE_DEPTH = 0.2
-_SLOW_C_RATE = 0.11
-_RESTING_SHARE_OF_PULSES = 0.75
-# Every chemistry's knee lies above this share of its charge limit, and its cut-off below.
-CUT_OFF_SHARE = 0.75
-_SHORTEST_REST_S = 500.0
-_SETTLING_S, _SETTLED_V = 300.0, 0.006
-_FULLEST_REST = 0.5
-
-
-@dataclass(frozen=True)
-class Depth:
-    """The charge that is missing from a full cell, at a cut-off or at the end of a settled rest."""
-
-    time_s: float
-    depth_ah: float
-    voltage_v: float
-    temperature_c: float | None
-    c_rate: float = 0.0
+# Pulses and regenerative braking turn the current round without ending a discharge.
+LEAST_SWING = 0.03
+DEEP = 0.2
+"""A discharge of this share of the capacity is a test of its own."""
+_LONGEST_HANDOVER_S = 600.0
 
 
 @dataclass(frozen=True)
 class Cycle:
-    """A discharge and the charge after it. Times count from the test's first row."""
+    number: int
+    """Cycles that a log's own index skips were run but not logged, and are counted."""
+    peak: Sample
+    trough: Sample
+    charged_ah: float
+    """From the trough before."""
+    charging: tuple[Segment, ...]
+    """From there to the peak."""
+    discharging: tuple[Segment, ...]
+    """From the first load after the peak to the trough. Never empty."""
 
-    first_row: int
-    rows: int
-    labelled_rows: int
-    start_s: float
-    end_s: float
-    logged_s: float
-    """The duration without gaps."""
-    throughput: float
-    """The labelled charge that flows in and out, in capacities."""
-    load: Load
-    edge_socs: tuple[float | None, float | None]
-    soc_range: tuple[float, float] | None
-    cut_off: Depth | None
-    """Where a discharge at constant current met the lower voltage limit."""
-    rests: tuple[Depth, ...]
+    @property
+    def discharge_ah(self) -> float:
+        return self.peak.charge_ah - self.trough.charge_ah if self.load else 0.0
+
+    @property
+    def load(self) -> Load | None:
+        return load_of(self.discharging)
+
+    @property
+    def last_charge(self) -> Segment | None:
+        return next((each for each in reversed(self.charging) if each.kind == "charge"), None)
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether charge went uncounted. A log may well begin with its discharge."""
+        first, *others = self.discharging
+        return any(each.lost_s for each in others) or bool(first.lost_s and not first.opens_log)
 
 
-def find_cycles(test: LabelledTest, charge_limit_v: float) -> list[Cycle]:
-    time_s = test.signals.time_s - test.signals.time_s[0]
-    test = test.with_signals(time_s=time_s)
-    weights_s = time_weights_s(time_s)
-    c_rate = np.nan_to_num(test.signals.current_a) / test.capacity_ah
-    charging = phase_rows(c_rate, weights_s)["charging"] & (c_rate > REST_C_RATE)
-    bounds = [0, *_ends_of_charges(charging, c_rate * weights_s / 3600), len(time_s)]
+def load_of(segments: Sequence[Segment]) -> Load | None:
+    """Of several segments together."""
+    if len(loads := [segment.load for segment in segments if segment.load]) < 2:
+        return loads[0] if loads else None
+    given_ah = sum(load.given_ah for load in loads)
+    mean_a = sum(load.mean_a * load.given_ah for load in loads) / given_ah
+    alike = (e for e in loads if e.is_steady and abs(e.mean_a / mean_a - 1) < STEADY_TOLERANCE)
+    is_steady = sum(load.given_ah for load in alike) >= STEADY_SHARE * given_ah
+    emptiest_ah = min(load.lowest.charge_ah for load in loads) + 0.01 * given_ah
+    ends = (load.lowest for load in loads if load.lowest.charge_ah <= emptiest_ah)
+    lowest = min(ends, key=lambda sample: sample.voltage_v)
+    return Load(given_ah, sum(load.duration_s for load in loads), mean_a, is_steady, lowest)
+
+
+def find_cycles(segments: Sequence[Segment], capacity_ah: float) -> Iterator[Cycle]:
+    """A discharge is the fall of the net charge from a peak to the next trough.
+
+    Each value of a log's own index is a cycle, and more than one if it holds several discharges.
+    """
+    samples = [sample for segment in segments for sample in segment.samples]
+    owners = [place for place, segment in enumerate(segments) for _ in segment.samples]
+    charge_ah = np.array([sample.charge_ah for sample in samples])
+    number = index_before = emptied = 0
+    for first, stop in pairwise(np.searchsorted(owners, [*_openings(segments), len(segments)])):
+        start, index = max(first - 1, 0), segments[owners[first]].cycle_index
+        level_ah = charge_ah[start:stop]
+        falls = list(find_falls(level_ah, LEAST_SWING * capacity_ah))
+        if index is not None:
+            number += max(index - index_before - 1, 0)
+            index_before = index + max(len(falls) - 1, 0)
+            trough = int(np.argmax(np.maximum.accumulate(level_ah) - level_ah))
+            falls = falls or [(int(np.argmax(level_ah[: trough + 1])), trough)]
+        for peak, trough in (start + np.array(falls, int)).tolist():
+            last = max(owners[trough], owners[first])
+            loaded = (n for n in range(owners[min(peak + 1, trough)], last) if segments[n].load)
+            begun, number = next(loaded, last), number + 1
+            cycle = Cycle(
+                number,
+                samples[peak],
+                samples[trough],
+                float(charge_ah[peak] - charge_ah[emptied]),
+                tuple(segments[owners[emptied] : begun]),
+                tuple(segments[begun : last + 1]),
+            )
+            emptied = trough if cycle.discharge_ah else emptied
+            yield cycle
+
+
+def _openings(segments: Sequence[Segment]) -> Iterator[int]:
+    """Where the cycle index changes or, if there is none, where a log begins after a pause."""
+    yield 0
+    for place, (earlier, later) in enumerate(pairwise(segments), 1):
+        resumes = later.opens_log and later.lost_s > _LONGEST_HANDOVER_S
+        if later.cycle_index != earlier.cycle_index or (later.cycle_index is None and resumes):
+            yield place
+
+
+def find_falls(level: Array, swing: float) -> Iterator[tuple[int, int]]:
+    """Peak and trough of each fall. Neither a smaller fall nor a smaller rise counts."""
+    peak, trough = 0, None
+    for here, value in enumerate(level):
+        if trough is None:
+            if value >= level[peak]:
+                peak = here
+            elif value < level[peak] - swing:
+                trough = here
+        elif value < level[trough]:
+            trough = here
+        elif value > level[trough] + swing:
+            yield peak, trough
+            peak, trough = here, None
+    if trough is not None:
+        yield peak, trough
+
+
+def recharged_rows(cycles: Sequence[Cycle], capacity_ah: float) -> list[int]:
+    """The row after each charge that lies between two deep discharges."""
+    given_ah = np.cumsum([0.0, *(cycle.discharge_ah for cycle in cycles)])
+    charges = [(n, each) for n, cycle in enumerate(cycles) if (each := cycle.last_charge)]
+    stops = [n for n, _ in charges[1:]] + [len(cycles)]
     return [
-        _cycle(test[first:stop], first, weights_s[first:stop], charge_limit_v)
-        for first, stop in pairwise(bounds)
+        charge.last.row + 1
+        for (start, charge), stop in zip(charges, stops, strict=False)
+        if min(given_ah[start], given_ah[stop] - given_ah[start]) >= DEEP * capacity_ah
     ]
-
-
-def _ends_of_charges(charging: Mask, moved: Array) -> list[int]:
-    """The row after each charge between two discharges. A charge may pause on its way."""
-    starts, stops = _runs(charging)
-    given = np.r_[0, np.cumsum(np.maximum(-moved, 0))]
-    follows = given[np.r_[starts, len(moved)][1:]] - given[stops] >= _LEAST_CYCLE_DEPTH
-    return [int(stop) for stop in stops[follows & (given[starts] >= _LEAST_CYCLE_DEPTH)]]
-
-
-def _cycle(test: LabelledTest, first_row: int, weights_s: Array, charge_limit_v: float) -> Cycle:
-    time_s, soc = test.signals.time_s, test.reference_soc
-    c_rate = np.nan_to_num(test.signals.current_a) / test.capacity_ah
-    moved = c_rate * weights_s * test.labelled / 3600
-    known = soc[test.labelled]
-    return Cycle(
-        first_row=first_row,
-        rows=len(time_s),
-        labelled_rows=len(known),
-        start_s=float(time_s[0]),
-        end_s=float(time_s[-1]),
-        logged_s=float(weights_s.sum()),
-        throughput=float(abs(moved).sum()),
-        load=_load(c_rate, moved, weights_s),
-        edge_socs=(_finite(soc[0]), _finite(soc[-1])),
-        soc_range=(float(known.min()), float(known.max())) if len(known) else None,
-        cut_off=_cut_off(test, c_rate, moved, charge_limit_v),
-        rests=tuple(_rests(test, c_rate)),
-    )
-
-
-def _load(c_rate: Array, moved: Array, weights_s: Array) -> Load:
-    given = np.maximum(-moved, 0)
-    count = np.cumsum(moved)
-    if (np.maximum.accumulate(count) - count).max() < max(_LEAST_DISCHARGE, 0.1 * moved.sum()):
-        return "charge"
-    first, last = np.flatnonzero(given)[[0, -1]]
-    resting = abs(c_rate[first : last + 1]) <= REST_C_RATE
-    if np.average(resting, weights=weights_s[first : last + 1]) > _RESTING_SHARE_OF_PULSES:
-        return "pulses"
-    if np.average(-c_rate, weights=given) < _SLOW_C_RATE:
-        return "slow discharge"
-    return "steady discharge" if _is_steady(c_rate, given) else "drive"
-
-
-def _is_steady(c_rate: Array, given: Array) -> bool:
-    low, high = np.quantile(-c_rate, [0.1, 0.95], weights=given, method="inverted_cdf")
-    return bool(high < 1.15 * low)
-
-
-def _cut_off(
-    test: LabelledTest, c_rate: Array, moved: Array, charge_limit_v: float
-) -> Depth | None:
-    signals, given = test.signals, np.maximum(-moved, 0)
-    loaded = np.flatnonzero(test.labelled & (c_rate < -REST_C_RATE))
-    if given.sum() < _LEAST_CYCLE_DEPTH or not len(loaded) or not _is_steady(c_rate, given):
-        return None
-    end = loaded[np.argmin(test.reference_soc[loaded])]
-    if not signals.voltage_v[end] <= CUT_OFF_SHARE * charge_limit_v:
-        return None
-    return Depth(
-        time_s=float(signals.time_s[end]),
-        depth_ah=float(1 - test.reference_soc[end]) * test.capacity_ah,
-        voltage_v=float(signals.voltage_v[end]),
-        temperature_c=_finite(np.median(signals.temperature_c[loaded])),
-        c_rate=float(np.average(-c_rate, weights=given)),
-    )
-
-
-def _rests(test: LabelledTest, c_rate: Array) -> Iterator[Depth]:
-    """Only rests that follow a discharge, since hysteresis sets those after a charge apart."""
-    signals, soc = test.signals, test.reference_soc
-    starts, stops = _runs(abs(c_rate) <= REST_C_RATE)
-    lasted = signals.time_s[stops - 1] - signals.time_s[starts] >= _SHORTEST_REST_S
-    emptiest = np.fmin.accumulate(soc)
-    for start, stop in zip(starts[lasted], stops[lasted], strict=True):
-        time_s, voltage_v, end = signals.time_s[start:stop], signals.voltage_v[start:stop], stop - 1
-        drift_v = voltage_v[-1] - np.interp(time_s[-1] - _SETTLING_S, time_s, voltage_v)
-        if abs(drift_v) < _SETTLED_V and soc[end] < min(_FULLEST_REST, emptiest[end] + 0.01):
-            depth_ah = float(1 - soc[end]) * test.capacity_ah
-            temperature_c = _finite(signals.temperature_c[end])
-            yield Depth(float(time_s[-1]), depth_ah, float(voltage_v[-1]), temperature_c)
-
-
-def _runs(rows: Mask) -> tuple[Rows, Rows]:
-    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
-def _finite(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None

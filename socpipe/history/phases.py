@@ -3,10 +3,9 @@
 from typing import Literal, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
-from socpipe.arrays import Array
-from socpipe.history.labels.charge import REST_C_RATE, find_gaps
+from socpipe.arrays import Array, Mask
+from socpipe.signals import REST_C_RATE, find_gaps
 
 Phase = Literal["driving", "charging", "resting"]
 
@@ -23,20 +22,22 @@ def time_weights_s(time_s: Array) -> Array:
     return weights_s
 
 
-def phase_rows(c_rate: Array, weights_s: Array) -> dict[Phase, NDArray[np.bool_]]:
+def phase_rows(
+    c_rate: Array, weights_s: Array, shortest_s: float = SHORTEST_PHASE_S
+) -> dict[Phase, Mask]:
     """Which rows belong to each phase.
 
     A rest is five minutes without current, and a charge is five minutes of charging with no
     discharge between. All else is driving, so regenerative braking and a short stop are too.
     """
     quiet = np.abs(c_rate) <= REST_C_RATE
-    resting = _lasting(quiet, weights_s)
-    charging = _lasting(~resting & ~(c_rate < -REST_C_RATE), weights_s * ~quiet)
+    resting = _lasting(quiet, weights_s, shortest_s)
+    charging = _lasting(~resting & ~(c_rate < -REST_C_RATE), weights_s * ~quiet, shortest_s)
     return {"driving": ~resting & ~charging, "charging": charging, "resting": resting}
 
 
-def _lasting(rows: NDArray[np.bool_], weights_s: Array) -> NDArray[np.bool_]:
+def _lasting(rows: Mask, weights_s: Array, shortest_s: float) -> Mask:
     """Those of `rows` that lie in an unbroken run long enough to be a phase."""
     run = np.cumsum(np.diff(rows, prepend=False))
-    lasting: NDArray[np.bool_] = rows & (np.bincount(run, weights_s)[run] >= SHORTEST_PHASE_S)
+    lasting: Mask = rows & (np.bincount(run, weights_s)[run] >= shortest_s)
     return lasting

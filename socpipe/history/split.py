@@ -1,6 +1,6 @@
 """Which tests train, which validate, and which are held out.
 
-Whole cells are set aside where there are several. Otherwise whole days are, until each load at
+Whole cells are set aside where there are several. Otherwise whole days are, until each duty at
 each temperature has given its share of the charge that it moves.
 
 A role, once given, stays: only the user can move a test, and only to the held-out side. New tests
@@ -16,18 +16,21 @@ from statistics import median
 from typing import Literal, get_args
 
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.history.cycles import Load
 from socpipe.history.groups import grouped
+from socpipe.notes import listed
 from socpipe.settings import glob_matches
 
 Role = Literal["training", "validation", "held-out"]
+Duty = Literal["drive", "steady discharge", "pulses", "slow discharge", "charge"]
+"""From the most like a cell's real use to the least."""
 
+ROLES: tuple[Role, ...] = get_args(Role)
 HELD_OUT_SHARE = 0.2
 VALIDATION_SHARE = 0.15
 FEWEST_TESTS_FOR_VALIDATION = 8
 SAME_TEMPERATURE_C = 2.5
 _LARGEST_SHARE = 0.6
-_LOADS: tuple[Load, ...] = get_args(Load)
+_DUTIES: tuple[Duty, ...] = get_args(Duty)
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Candidate:
     earlier_role: Role | None = None
     amount: float = 1.0
     """The charge that it moves, in capacities."""
-    load: Load = "drive"
+    duty: Duty = "drive"
     cell: str | None = None
     day: str | None = None
     """New tests of one day get the same role, unless the user names some."""
@@ -48,7 +51,7 @@ class Candidate:
 @dataclass(frozen=True, eq=False)
 class _Day:
     tests: list[Candidate]
-    """The first has the day's main load."""
+    """The first has the day's main duty."""
 
     @property
     def id(self) -> str:
@@ -103,7 +106,7 @@ def split_tests(
             f"All {len(tests)} usable tests are held out, so none is left to learn from. Hold out "
             "fewer. Tests that an earlier run held out stay so: to undo that, use a new workspace."
         )
-    enough = sum(test.load != "charge" for test in rest) >= FEWEST_TESTS_FOR_VALIDATION
+    enough = sum(test.duty != "charge" for test in rest) >= FEWEST_TESTS_FOR_VALIDATION
     if not _top_up_with_cells(rest, roles, "validation", VALIDATION_SHARE) and enough:
         _top_up(rest, roles, "validation", VALIDATION_SHARE)
     if "training" not in roles.values():
@@ -165,16 +168,16 @@ def _top_up_with_cells(
 
 
 def _top_up(tests: Sequence[Candidate], roles: dict[str, Role], role: Role, share: float) -> None:
-    """Give `role` to days that nothing has trained on, until it has its share of each load."""
+    """Give `role` to days that nothing has trained on, until it has its share of each duty."""
     alike = grouped(tests, lambda t: (t.day or t.id, roles[t.id], t.earlier_role is None))
-    days = [_Day(sorted(own, key=lambda t: _LOADS.index(t.load))) for own in alike.values()]
-    by_load = grouped(days, lambda day: day.tests[0].load)
-    loads = [load for load in _LOADS if load in by_load]
-    # Scores must rest on the load that is most like real use, if some of it can be spared.
-    main = next((load for load in loads if load != "charge" and len(by_load[load]) > 1), None)
-    for load in loads:
-        _take_share(by_load[load], roles, role, share)
-    needed = by_load[main] if main else days
+    days = [_Day(sorted(own, key=lambda t: _DUTIES.index(t.duty))) for own in alike.values()]
+    by_duty = grouped(days, lambda day: day.tests[0].duty)
+    duties = [duty for duty in _DUTIES if duty in by_duty]
+    # Scores must rest on the duty that is most like real use, if some of it can be spared.
+    main = next((duty for duty in duties if duty != "charge" and len(by_duty[duty]) > 1), None)
+    for duty in duties:
+        _take_share(by_duty[duty], roles, role, share)
+    needed = by_duty[main] if main else days
     if not any(roles[day.id] == role for day in needed):
         _take_one(needed, roles, role)
     if not any(roles[day.id] == role for day in needed) and role == "validation":
@@ -242,7 +245,7 @@ def _amount(tests: Iterable[Candidate | _Day]) -> float:
 
 
 def _discharge_temperatures_c(tests: Iterable[Candidate]) -> set[float | None]:
-    return {test.temperature_c for test in tests if test.load != "charge"}
+    return {test.temperature_c for test in tests if test.duty != "charge"}
 
 
 def _remarks(
@@ -266,9 +269,3 @@ def _remarks(
             "training tests. Validation scores are optimistic; held-out scores are not."
         )
     return tuple(remarks)
-
-
-def listed(names: Sequence[str], most: int = 3) -> str:
-    """The first few names, for a message."""
-    shown = ", ".join(sorted(names)[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -2,24 +2,19 @@
 
 from socpipe.logs.find import (
     FoundLog,
-    PassedOver,
-    Search,
     find_logs,
     is_clutter,
     natural_order,
     search_logs,
 )
 from socpipe.logs.log import Log
-from socpipe.logs.read import READER_VERSION, read_log, read_logs
+from socpipe.logs.read import read_log, read_logs
 from socpipe.logs.refusals import NotALogError
 
 __all__ = [
-    "READER_VERSION",
     "FoundLog",
     "Log",
     "NotALogError",
-    "PassedOver",
-    "Search",
     "find_logs",
     "is_clutter",
     "natural_order",

@@ -25,54 +25,38 @@ class FoundLog:
     """The POSIX path below the folder that was searched; the file's name if given directly."""
     target: Path
     """The absolute path, with links followed."""
+    passed_over: str = ""
+    """Why it could not be looked into."""
+    may_hide_logs: bool = False
+    """If it is passed over, and is no mere link that leads nowhere."""
 
 
-@dataclass(frozen=True)
-class PassedOver:
-    path: Path
-    name: str
-    reason: str
-    may_hide_logs: bool
-    """False for a link that leads nowhere."""
-
-
-@dataclass(frozen=True)
-class Search:
-    logs: list[FoundLog]
-    passed_over: list[PassedOver]
-
-
-def search_logs(paths: Iterable[Path | str]) -> Search:
+def search_logs(paths: Iterable[Path | str]) -> list[FoundLog]:
     """Every file in or below `paths`, once each, and every place that could not be looked into.
 
     Left out of a search are hidden files, Office's lock files and socpipe's own workspaces.
     Files that would share a name take as many of their parent folders as tell them apart.
     """
     found: dict[Path, FoundLog] = {}
-    passed_over: list[PassedOver] = []
     for given in map(Path, paths):
         if not given.exists():
             raise UsageError(f"{given}: no such file or folder. Check the path.")
-        entries: Iterable[FoundLog | PassedOver] = (
-            _below(given, "", set())
-            if given.is_dir()
-            else [FoundLog(given, given.name, given.resolve())]
-        )
+        itself = FoundLog(given, given.name, given.resolve())
+        entries = _below(given, "", set()) if given.is_dir() else [itself]
         for each in sorted(entries, key=lambda each: each.path):
-            if isinstance(each, PassedOver):
-                passed_over.append(each)
-            else:
-                found.setdefault(each.target, each)
-    return Search(_with_distinct_names(list(found.values())), passed_over)
+            found.setdefault(each.target, each)
+    return _with_distinct_names(list(found.values()))
 
 
 def find_logs(paths: Iterable[Path | str]) -> list[FoundLog]:
-    """The logs of a search, for a caller that needs all of them or none."""
-    search = search_logs(paths)
-    for each in search.passed_over:
+    """The files of a search, for a caller that needs all of them or none."""
+    found = search_logs(paths)
+    for each in found:
         if each.may_hide_logs:
-            raise SocpipeError(f"{each.path}: {each.reason} Make it readable, or move it away.")
-    return search.logs
+            raise SocpipeError(
+                f"{each.path}: {each.passed_over} Make it readable, or move it away."
+            )
+    return [each for each in found if not each.passed_over]
 
 
 def is_clutter(name: str) -> bool:
@@ -84,7 +68,7 @@ def natural_order(name: str) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
-def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog | PassedOver]:
+def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog]:
     visited.add(target := folder.resolve())
     is_resolved = target == folder
     with os.scandir(folder) as entries:
@@ -103,7 +87,7 @@ def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog |
         except OSError as error:
             dead_end = _DEAD_ENDS.get(error.errno) if entry.is_symlink() else None
             reason = dead_end or f"It cannot be read: {error.strerror}."
-            yield PassedOver(path, name, reason, may_hide_logs=not dead_end)
+            yield FoundLog(path, name, target / entry.name, reason, may_hide_logs=not dead_end)
 
 
 def _is_workspace(folder: Path) -> bool:

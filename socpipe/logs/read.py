@@ -29,8 +29,6 @@ from socpipe.logs.unmapped import why_unmapped
 if TYPE_CHECKING:
     from socpipe.settings.logs import LogFacts
 
-READER_VERSION = 4
-"""Raised whenever a file would be read to other values, so that lakes read theirs again."""
 
 _SUMMARY = re.compile("statis|summary|acim", re.IGNORECASE)
 _STEPS_OR_CYCLES = re.compile(r"^(step|cycle)s?($|[_\d])|^工步|^循环", re.IGNORECASE)

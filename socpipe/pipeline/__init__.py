@@ -1,1 +1,1 @@
-"""The use cases as plain functions: intake, retraining, search and status."""
+"""The use cases as plain functions. `flows` gives them to Prefect, and `cli` to a terminal."""

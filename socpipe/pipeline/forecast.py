@@ -1,7 +1,13 @@
 """From cells' logs or capacity tables to their forecasts and reports."""
 
+import hashlib
+import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pydantic import BaseModel
 
 from socpipe.ageing import (
     Cycles,
@@ -12,16 +18,18 @@ from socpipe.ageing import (
     measure_cycles,
 )
 from socpipe.ageing.cycles import DISCHARGE
-from socpipe.ageing.tables import is_capacity_table
+from socpipe.ageing.tables import is_capacity_table, read_capacity_table
 from socpipe.columns import CYCLE
-from socpipe.errors import SocpipeError
-from socpipe.pipeline.cell_sources import find_fleet, find_sisters, find_source, read_only_table
-from socpipe.pipeline.intake import IngestResult
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.history.join import SEVERAL_CELLS_REMEDY
+from socpipe.logs import find_logs
+from socpipe.notes import listed
+from socpipe.pipeline.ingest import IngestResult
 from socpipe.report.fleet import render_fleet_report
 from socpipe.report.health import render_health_report
 from socpipe.settings import Settings
-from socpipe.storage import Location, Workspace, local_copy, resolved
-from socpipe.storage.health import HealthShelf
+from socpipe.storage import Location, Workspace, local_copy, locate, resolved
+from socpipe.storage.sources import check_exists
 
 _MOST_LINES = 5
 
@@ -42,10 +50,10 @@ def report_health(
     logs: Sequence[Location], workspace: Workspace, settings: Settings, ingest: Ingest
 ) -> HealthSummary:
     reader = _Reader(workspace, settings, ingest)
-    cycles = reader.cycles(logs, settings.last_cycle, is_sister=False)
+    cycles = reader.cycles(logs, settings.last_cycle)
     sisters, notes = reader.sisters()
     record = assess_health(replace(cycles, notes=(*cycles.notes, *notes)), settings, sisters)
-    report = HealthShelf(workspace.store).save_report(record, render_health_report(record))
+    report = _save(workspace, f"health-{record.cell}", record, render_health_report(record))
     return HealthSummary(
         **dict(record), report=report, remaining_cycles=record.remaining_life.median
     )
@@ -68,8 +76,14 @@ def report_fleet(
     sisters, notes = reader.sisters(sub_folders_are_cells=True)
     record = assess_fleet(resolved(folder).name, cells, settings, sisters)
     record = record.model_copy(update={"left_out": left_out, "warnings": notes + record.warnings})
-    report = HealthShelf(workspace.store).save_report(record, render_fleet_report(record))
+    report = _save(workspace, f"fleet-{record.name}", record, render_fleet_report(record))
     return FleetSummary(**dict(record), report=report)
+
+
+def _save(workspace: Workspace, title: str, record: BaseModel, page: str) -> Location:
+    name = re.sub(r"[^\w-]+", "-", title, flags=re.ASCII)[:67]
+    digest = hashlib.sha256(record.model_dump_json().encode()).hexdigest()[:12]
+    return workspace.runs.save_report(f"{name}-{digest}", record, page)
 
 
 @dataclass(frozen=True)
@@ -91,9 +105,7 @@ class _Reader:
                 notes.append(f"Sister {path.name} is left out: {error}")
         return sisters, notes
 
-    def cycles(
-        self, paths: Sequence[Location], last_cycle: int | None = None, is_sister: bool = True
-    ) -> Cycles:
+    def cycles(self, paths: Sequence[Location], last_cycle: int | None = None) -> Cycles:
         """Raw logs win over a table that lies among them."""
         settings, lake = self.settings, self.workspace.health_lake
         source = find_source(paths, settings, last_cycle)
@@ -112,22 +124,125 @@ class _Reader:
         ]
         logs = lake.logs(result.paths)
         if logs:
-            batches = {log.name: lake.batches(log) for log in logs}
-            cycles = measure_cycles(source.name, batches, settings, last_cycle)
+            cycles = measure_cycles(source.name, logs, last_cycle)
             notes = [f"Left out, and its cycles are not counted: {line}" for line in left_out]
             notes += [f"{table.name} was not used, as there are raw logs." for table in tables]
         elif source.table or tables:
             rated_ah = settings.rated_capacity_ah()
-            cycles = source.table or read_only_table([*tables.values()], rated_ah, last_cycle)
+            cycles = source.table or _only_table([*tables.values()], rated_ah, last_cycle)
             notes = [f"Left out {line}" for line in left_out]
         else:
             headline = (
-                f"There is no usable log in {source}, nor a capacity table with the columns "
+                f"There is no usable log in {listed(paths)}, nor a capacity table with the columns "
                 f"{CYCLE} and {DISCHARGE}."
             )
             raise SocpipeError("\n".join([headline, *left_out[:_MOST_LINES]]))
-        shelf = HealthShelf(self.workspace.store)
-        shelf.save_history(cycles, [log.id for log in logs], source.cell, is_sister)
         cycles = replace(cycles, name=source.name, notes=(*notes, *cycles.notes))
         cycles.curve_to_forecast(last_cycle)
         return cycles
+
+
+@dataclass(frozen=True)
+class _CellInput:
+    name: str
+    table: Cycles | None
+    """None if there are other files than a table. Only an ingest tells whether they are logs."""
+
+
+def find_source(
+    paths: Sequence[Location], settings: Settings, last_cycle: int | None = None
+) -> _CellInput:
+    """One cell. Refuses all that can be refused without reading raw logs."""
+    rated_ah = settings.rated_capacity_ah()
+    copies = [local_copy(locate(path)) for path in paths]
+    facts = {log.path: settings.facts_about(log.name) for log in find_logs(copies)}
+    files = [path for path in facts if not facts[path].ignore]
+    if not files:
+        raise SocpipeError(f"There is no file in {listed(paths)}. Check the path.")
+    cells = sorted({cell for path in files if (cell := facts[path].cell)})
+    if len(cells) > 1:
+        raise SocpipeError(
+            f"By socpipe.toml the logs mix several cells ({listed(cells)}). {SEVERAL_CELLS_REMEDY}"
+        )
+    table = None
+    if all(map(is_capacity_table, sorted(files, key=lambda path: path.stat().st_size))):
+        table = _only_table(files, rated_ah, last_cycle)
+        table.curve_to_forecast(last_cycle)
+    return _CellInput(cells[0] if cells else _name(copies), table)
+
+
+def find_fleet(cells: Location, settings: Settings) -> dict[str, Location]:
+    """Name -> the file or sub-folder of `cells` that is that cell."""
+    settings.rated_capacity_ah()
+    check_exists(cells)
+    if local_copy(locate(cells)).is_file():
+        raise UsageError(
+            f"{cells} is a file. Give a folder with a table or a sub-folder for each cell, or "
+            "forecast one cell with `socpipe health`."
+        )
+    found: dict[str, Location] = {}
+    for copy in _entries(cells, settings):
+        name = _name([copy], follow_links=False)
+        if name in found:
+            raise SocpipeError(
+                f"{found[name]} and {locate(cells) / copy.name} would both be the cell {name}. "
+                "Remove or rename one."
+            )
+        found[name] = locate(cells) / copy.name
+    if not found:
+        raise SocpipeError(f"There is no cell in {cells}. Give each a table or a sub-folder in it.")
+    return found
+
+
+def find_sisters(
+    settings: Settings, settings_folder: Location, sub_folders_are_cells: bool = False
+) -> dict[Location, bool]:
+    """Each sister's path, and whether it was named itself rather than found in a folder of cells.
+
+    A folder holds many cells if most of what lies directly in it is tables, or sub-folders too.
+    """
+    sisters: dict[Location, bool] = {}
+    for path in (locate(each, settings_folder) for each in settings.sister):
+        check_exists(path)
+        entries = _entries(path, settings) if local_copy(path).is_dir() else []
+        folders = [each for each in entries if each.is_dir()]
+        tables = [each for each in entries if each.is_file() and is_capacity_table(each)]
+        is_many = len(tables) > 1 or (sub_folders_are_cells and bool(folders))
+        if is_many and 2 * len(tables + folders) > len(entries):
+            sisters = {path / each.name: False for each in tables + folders} | sisters
+        else:
+            sisters[path] = True
+    return dict(sorted(sisters.items(), key=lambda item: str(item[0])))
+
+
+def check_sisters(
+    settings: Settings, settings_folder: Location, sub_folders_are_cells: bool = False
+) -> None:
+    for path, is_named in find_sisters(settings, settings_folder, sub_folders_are_cells).items():
+        if is_named:
+            find_source([path], settings)
+
+
+def _only_table(tables: Sequence[Path], rated_ah: float, last_cycle: int | None) -> Cycles:
+    if len(tables) > 1:
+        raise SocpipeError(
+            f"There are {len(tables)} capacity tables ({listed(tables)}), so they mix several "
+            "cells. Give one cell's table and name the others with --sister, or forecast them "
+            "all with `socpipe fleet`."
+        )
+    return read_capacity_table(tables[0], rated_ah, last_cycle)
+
+
+def _entries(folder: Location, settings: Settings) -> list[Path]:
+    """What lies directly in it, less what is hidden, empty, ignored or a workspace."""
+    copy = local_copy(locate(folder))
+    logs = (log for log in find_logs([copy]) if not settings.facts_about(log.name).ignore)
+    return list(dict.fromkeys(copy / log.path.relative_to(copy).parts[0] for log in logs))
+
+
+def _name(paths: Sequence[Path], follow_links: bool = True) -> str:
+    try:
+        common = Path(os.path.commonpath([p.resolve() if follow_links else p for p in paths]))
+    except ValueError:  # They are on different drives.
+        common = paths[0].resolve()
+    return (common.stem if common.is_file() else common.name) or "cell"

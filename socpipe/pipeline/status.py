@@ -7,14 +7,14 @@ from typing import Any
 from pydantic import BaseModel
 
 from socpipe.evaluation.record import DriftEntry
+from socpipe.history.parts import Ledger
 from socpipe.notes import placed
-from socpipe.pipeline.campaign import roles_given_to
-from socpipe.pipeline.catalogue import catalogue_of
+from socpipe.pipeline.catalogue import Catalogue
 from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location, Workspace
-from socpipe.storage.champion import Promotion
-from socpipe.storage.lake import StoredTest
 from socpipe.storage.models import Lineage, Scores, name_of
+from socpipe.storage.raw_files import StoredLog
+from socpipe.storage.runs import Promotion
 from socpipe.storage.store import DamagedFileError
 
 
@@ -59,24 +59,24 @@ class Status(BaseModel):
 
 def status_of(workspace: Workspace, verify_lake: bool = False) -> Status:
     """Models are always checked against their hashes; the lake, which is large, on request."""
-    catalogue, given = catalogue_of(workspace.lake), workspace.roles.given()
+    catalogue = Catalogue(workspace.lake)
+    ledger, settings_path = Ledger(catalogue.given), workspace.where_to_state
     champion_id, last = workspace.champion.model_id, workspace.runs.last()
     ids = sorted({*workspace.models.ids(), *filter(None, [champion_id])})
     damaged = [workspace.models.damage(id) for id in ids]
     if verify_lake:
-        damaged += [_damage(workspace, test) for test in catalogue.tests]
+        damaged += [_damage(workspace, log) for file in workspace.lake.files() for log in file.logs]
     logs = [
         LogStatus(
             name=test.name,
-            role=role,
+            role=ledger.describe(test),
             temperature_c=test.temperature_c,
-            rows=test.rows,
-            raw_sha256=test.raw_sha256,
+            rows=test.survey.rows,
+            raw_sha256=tuple(log.raw_sha256 for log in test.logs),
         )
-        for test, role in zip(catalogue.tests, roles_given_to(catalogue.tests, given), strict=True)
+        for test in catalogue.tests
     ]
-    logs += [LogStatus.model_validate(entry, from_attributes=True) for entry in catalogue.unused]
-    settings_path = workspace.where_to_state
+    logs += [LogStatus.model_validate(entry, from_attributes=True) for entry in catalogue.unused()]
     for log in logs:
         log.reason = placed(log.reason, log.name, settings_path)
     models = [_model_status(workspace, id, champion_id) for id in ids]
@@ -96,10 +96,9 @@ def status_of(workspace: Workspace, verify_lake: bool = False) -> Status:
     )
 
 
-def _damage(workspace: Workspace, test: StoredTest) -> DamagedFileError | None:
+def _damage(workspace: Workspace, log: StoredLog) -> DamagedFileError | None:
     try:
-        for log in test.logs:
-            workspace.lake.batches(log)
+        workspace.lake.batches(log)
     except DamagedFileError as error:
         return error
     return None

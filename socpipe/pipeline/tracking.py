@@ -14,7 +14,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
-from socpipe.pipeline.verdict import unfit_to_ship
+from socpipe.pipeline.champion import unfit_to_ship
 from socpipe.settings import Settings
 from socpipe.storage import Workspace
 from socpipe.storage.location import keep_loopback_off_the_proxy

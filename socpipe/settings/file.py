@@ -9,9 +9,8 @@ from pydantic import Field, ValidationError
 
 from socpipe.errors import UsageError
 from socpipe.settings.cell import CellSettings
-from socpipe.settings.globs import glob_matches
 from socpipe.settings.health import HealthSettings
-from socpipe.settings.logs import LogFacts
+from socpipe.settings.logs import LogFacts, glob_matches
 from socpipe.settings.operations import OperationSettings
 from socpipe.settings.search import SearchSettings
 from socpipe.settings.ship import ShipSettings

@@ -1,6 +1,8 @@
-"""What logs do not say about themselves: the `[logs."GLOB"]` tables."""
+"""What logs do not say about themselves: the `[logs."GLOB"]` tables, and the meaning of a glob."""
 
 import re
+import unicodedata
+from fnmatch import fnmatchcase
 from typing import Literal
 from zoneinfo import available_timezones
 
@@ -33,6 +35,9 @@ class LogFacts(Section):
         default=None, ge=0, le=1, description="The state of charge at the first row, 0 to 1."
     )
     cell: str | None = Field(default=None, description="The name of the cell that was tested.")
+    capacity_table: str | None = Field(
+        default=None, description='A table of the cell\'s capacity by date, for "aged" labels.'
+    )
     same_type: bool = Field(
         default=False, description="These logs are of this cell type, though they look unlike it."
     )
@@ -80,7 +85,24 @@ RAW_FILE_FACTS = frozenset(LogFacts.model_fields) - {
     "ambient_temperature_celsius",
     "start_soc",
     "cell",
+    "capacity_table",
     "same_type",
     "ignore",
 }
 """Those that can be applied only by reading the raw file."""
+
+
+def glob_matches(glob: str, log_name: str) -> bool:
+    """Whether `glob` matches the file name or the whole of `log_name`, a path below LOGS.
+
+    Letter case is ignored. Brackets may stand for a set of letters or for themselves.
+    """
+    glob, name = _folded(glob).removeprefix("./"), _folded(log_name)
+    patterns = {glob, glob.replace("[", "[[]")}
+    names = {name, name.rpartition("/")[2]}
+    return any(fnmatchcase(each, pattern) for each in names for pattern in patterns)
+
+
+def _folded(text: str) -> str:
+    """macOS writes ü as two characters, and Windows a path with backslashes."""
+    return unicodedata.normalize("NFC", text).casefold().replace("\\", "/")

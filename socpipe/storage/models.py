@@ -44,6 +44,10 @@ class Lineage(BaseModel):
     files: dict[str, str] = {}
     """Path below the model's folder -> SHA-256."""
 
+    @property
+    def seen_ids(self) -> set[str]:
+        return {source.id for source in [*self.training, *self.validation]}
+
 
 class Scores(BaseModel):
     validation: Evaluation

@@ -1,21 +1,27 @@
-"""What runs leave behind: a report each, the summary of the last, and the record of drift."""
+"""What runs leave behind: reports, the tests' roles, the champion, and the record of drift."""
 
+import hashlib
+import json
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
-from hashlib import sha256
+from datetime import UTC, datetime
+from typing import Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field, model_validator
 
 from socpipe.errors import SocpipeError
-from socpipe.evaluation.record import DriftEntry, RunRecord
-from socpipe.notebook import html_table
+from socpipe.evaluation.record import DriftEntry
+from socpipe.history.split import Role
 from socpipe.storage.location import Location
-from socpipe.storage.store import DamagedFileError, Store
+from socpipe.storage.models import Models
+from socpipe.storage.store import DamagedFileError, Record, Store
 
 _LAST_RUN = "last-run.json"
 _DRIFT = "drift.json"
+_ROLES = "roles.json"
+_CHAMPION = "champion.json"
 
 
 class ModelSummary(BaseModel):
@@ -49,36 +55,6 @@ class RunSummary(BaseModel):
     nothing_new: bool = False
     """True if no work was done, and this tells of the last run."""
 
-    def _repr_html_(self) -> str:
-        facts = [
-            ("Champion", self.champion_id or "none"),
-            ("Fit to ship", " ".join(["Yes." if self.fit_to_ship else "No.", *self.unfit_because])),
-            ("Logs", ", ".join(f"{count:,} {role}" for role, count in self.logs.items())),
-            *(("Training has", gap) for gap in self.missing_tests[:3]),
-            *((f"{name} failed", why) for name, why in self.failed_models.items()),
-            *(("Note", remark) for remark in self.remarks),
-            ("Report", self.report),
-        ]
-        scores = [
-            (name, model.rmse_pct, model.mae_pct, model.max_error_pct, f"{model.coverage:.0%}")
-            for name, model in self.models.items()
-        ]
-        header = ("Held-out error, in points", "RMSE", "MAE", "Maximum", "Coverage")
-        return html_table(scores, header) + html_table(facts)
-
-
-class IncompleteRunError(SocpipeError):
-    """An estimator failed. `summary` tells of the others, which were reported as usual."""
-
-    def __init__(self, summary: RunSummary) -> None:
-        super().__init__(summary)
-        self.summary = summary
-
-    def __str__(self) -> str:
-        return "\n".join(
-            f"{name} failed: {why}" for name, why in self.summary.failed_models.items()
-        )
-
 
 class _LastRun(BaseModel):
     digest: str
@@ -93,13 +69,13 @@ class _Drift(BaseModel):
 class Runs:
     store: Store
 
-    def save(self, record: RunRecord, report_html: str, digest: str) -> RunSummary:
+    def save_report(self, name: str, record: BaseModel, page: str) -> Location:
+        self.store.write(f"reports/{name}.json", record.model_dump_json().encode())
+        return self.store.write(_report_key(name), page.encode())
+
+    def save_last(self, summary: RunSummary, digest: str) -> None:
         """`digest` stands for all that the run depended on."""
-        self.store.write(f"reports/{record.run_id}.json", record.model_dump_json().encode())
-        report = self.store.write(_report_key(record.run_id), report_html.encode())
-        summary = _summary(record, report)
         self.store.write_record(_LAST_RUN, _LastRun(digest=digest, summary=summary))
-        return summary
 
     def last(self, digest: str | None = None) -> RunSummary | None:
         """The last run, if its report is still there and it had this `digest`."""
@@ -130,13 +106,7 @@ class Runs:
 
     def drift(self) -> dict[str, DriftEntry]:
         """By test id, oldest first."""
-        try:
-            stored = self.store.read_record(_DRIFT, _Drift)
-        except DamagedFileError as error:
-            raise SocpipeError(
-                f"{error.path} is damaged. Restore it from a backup, or delete it to begin the "
-                "record of drift anew."
-            ) from None
+        stored = _read(self.store, _DRIFT, _Drift, "delete it to begin the record of drift anew")
         return stored.by_test_id if stored else {}
 
     def add_drift(self, by_test_id: dict[str, DriftEntry]) -> None:
@@ -148,34 +118,95 @@ class Runs:
 
 def _picture_link(log_name: str) -> str:
     readable = re.sub(r"[^A-Za-z0-9]+", "-", log_name)[-60:].strip("-")
-    return f"quarantine/{readable}-{sha256(ascii(log_name).encode()).hexdigest()[:8]}.html"
+    return f"quarantine/{readable}-{hashlib.sha256(ascii(log_name).encode()).hexdigest()[:8]}.html"
 
 
 def _report_key(run_id: str) -> str:
     return f"reports/{run_id}.html"
 
 
-def _summary(record: RunRecord, report: Location) -> RunSummary:
-    roles = [log.role for log in record.logs]
-    return RunSummary(
-        run_id=record.run_id,
-        report=report,
-        champion=record.gate.champion,
-        champion_id=record.gate.champion_id,
-        promoted=record.gate.promoted,
-        reasons=record.gate.reasons,
-        models={
-            model.card.name: ModelSummary(
-                model_id=model.model_id,
-                validation_score_pct=model.validation.selection_score_pct,
-                **model.held_out.overall.model_dump(),
-            )
-            for model in record.models
-        },
-        failed_models=record.failed_models,
-        logs={role: roles.count(role) for role in dict.fromkeys(roles)},
-        remarks=record.remarks,
-        fit_to_ship=record.gate.unfit_because == [],
-        unfit_because=record.gate.unfit_because or [],
-        missing_tests=record.missing_tests,
-    )
+def _read(store: Store, key: str, kind: type[Record], remedy: str) -> Record | None:
+    """A record that no run can rebuild."""
+    try:
+        return store.read_record(key, kind)
+    except DamagedFileError as error:
+        raise SocpipeError(
+            f"{error.path} is damaged. Restore it from a backup, or {remedy}."
+        ) from None
+
+
+class _GivenRoles(BaseModel):
+    by_test_id: dict[str, Role]
+    sha256: str
+    """One changed letter of an id would let a held-out test into training unnoticed."""
+
+    @model_validator(mode="after")
+    def _matches_its_hash(self) -> Self:
+        if self.sha256 != _sha256(self.by_test_id):
+            raise ValueError("the roles do not match their hash")
+        return self
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The role that each test has had, so that none moves to the training side later."""
+
+    store: Store
+
+    def given(self) -> dict[str, Role]:
+        """By test id, in the order that the tests first came."""
+        remedy = "start a new workspace, since only this file says which tests are held out"
+        ledger = _read(self.store, _ROLES, _GivenRoles, remedy)
+        return ledger.by_test_id if ledger else {}
+
+    def give(self, by_test_id: Mapping[str, Role]) -> None:
+        def extended(ledger: _GivenRoles | None) -> _GivenRoles:
+            roles = {**(ledger.by_test_id if ledger else {}), **by_test_id}
+            return _GivenRoles(by_test_id=roles, sha256=_sha256(roles))
+
+        self.store.update_record(_ROLES, _GivenRoles, extended)
+
+
+def _sha256(by_test_id: Mapping[str, Role]) -> str:
+    return hashlib.sha256(json.dumps(by_test_id).encode()).hexdigest()
+
+
+class Promotion(BaseModel):
+    model_id: str
+    promoted_at: datetime = Field(default_factory=lambda: datetime.now(UTC))
+    reasons: list[str]
+    by_user: bool = False
+    run_digest: str | None = None
+    """Stands for the run whose gate decided it, if every model of that run took part."""
+
+
+class _Promotions(BaseModel):
+    promotions: list[Promotion]
+
+
+@dataclass(frozen=True)
+class Champion:
+    store: Store
+
+    def history(self) -> list[Promotion]:
+        """Oldest first."""
+        remedy = "delete it and name the champion with `socpipe promote MODEL`"
+        stored = _read(self.store, _CHAMPION, _Promotions, remedy)
+        return stored.promotions if stored else []
+
+    @property
+    def model_id(self) -> str | None:
+        history = self.history()
+        return history[-1].model_id if history else None
+
+    def deciding(self) -> AbstractContextManager[None]:
+        """Hold this from reading who the champion is until `record`."""
+        return self.store.lock("champion")
+
+    def record(self, promotion: Promotion) -> None:
+        Models(self.store).check(promotion.model_id)
+        self.store.update_record(
+            _CHAMPION,
+            _Promotions,
+            lambda old: _Promotions(promotions=[*(old.promotions if old else []), promotion]),
+        )

@@ -1,55 +1,72 @@
 """The user's own files, such as raw logs, wherever they lie. Nothing here changes them."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING
+from pathlib import Path, PurePath
+from typing import NamedTuple
 
 from socpipe.errors import UsageError
 from socpipe.notes import printable
 from socpipe.storage.backend import Backend, Stamp
-from socpipe.storage.location import Location, Url, locate
-from socpipe.storage.store import backend_at
-
-if TYPE_CHECKING:
-    from socpipe.logs.find import PassedOver
+from socpipe.storage.location import Location, Url, locate, resolved
+from socpipe.storage.store import WORK_IN_PROGRESS, backend_at
 
 MARKER = "workspace.json"
 """A folder that holds this file is a workspace."""
+RECORDS = (
+    "champion.json",
+    "drift.json",
+    "last-ingest.json",
+    "last-run.json",
+    "retraining-due.json",
+    "roles.json",
+)
+# A lab may keep its logs in its workspace, in folders of any name.
+_OWN_KEYS = re.compile(
+    "|".join(
+        [
+            *map(re.escape, [MARKER, "socpipe.toml", "prefect.yaml", "cycles.json", *RECORDS]),
+            rf"(health/)?(({WORK_IN_PROGRESS})(/.*)?|locks/[\w-]+\.lock|last-ingest\.json)",
+            r"(health/)?lake/\w+/[0-9a-f]{32,64}\.(json|parquet)",
+            r"health/(cells|cycles)/[0-9a-f]{12,64}\.(json|parquet)",
+            r"models/[\w-]+-[0-9a-f]{10}/.*",
+            r"(scores|trials|reports|reports/quarantine)/[\w-]*-[0-9a-f]{6,20}\.(json|html)",
+            r"contracts/[^/]*\.json|prefect/(prefect\.db[\w-]*|\w+\.toml)",
+        ]
+    )
+)
 
 
-@dataclass(frozen=True)
-class RawLog:
+class Found(NamedTuple):
     name: str
     """Its path below the folder that was searched."""
     stamp: Stamp | None
     """None if it could not be taken."""
+    passed_over: str = ""
+    may_hide_logs: bool = False
 
 
-@dataclass
-class Found:
-    logs: dict[Location, RawLog] = field(default_factory=dict)
-    passed_over: "list[PassedOver]" = field(default_factory=list)
-
-
-def find_raw_logs(places: Iterable[Location]) -> Found:
-    """Every file in or below `places`. In a bucket this asks nothing about each file."""
+def find_files(places: Iterable[Location]) -> dict[Location, Found]:
+    """Every file in or below `places`, less our own. In a bucket this asks nothing about each."""
     from socpipe.logs import search_logs
 
-    places = [locate(place) for place in places]
-    search = search_logs(place for place in places if isinstance(place, Path))
-    found = Found(passed_over=search.passed_over)
-    for log in search.logs:
+    places, found = [locate(place) for place in places], dict[Location, Found]()
+    for log in search_logs(place for place in places if isinstance(place, Path)):
         stamp = None
         with suppress(OSError):
             stamp = stamp_of(log.target)
-        found.logs[log.target] = RawLog(printable(log.name), stamp)
+        found[log.target] = Found(printable(log.name), stamp, log.passed_over, log.may_hide_logs)
     remote = dict(log for place in places if isinstance(place, Url) for log in _below(place))
-    names = Counter(log.name for log in [*found.logs.values(), *remote.values()])
-    for url, raw in remote.items():
-        found.logs[url] = raw if names[raw.name] == 1 else RawLog(url.split("//")[1], raw.stamp)
+    names = Counter(each.name for each in [*found.values(), *remote.values()])
+    for url, each in remote.items():
+        found[url] = each if names[each.name] == 1 else each._replace(name=url.split("//")[1])
+    for root in (PurePath(place) for place in map(resolved, places) if place / MARKER in found):
+        inside = (path for path in list(found) if PurePath(path).is_relative_to(root))
+        for path in inside:
+            if _OWN_KEYS.fullmatch(PurePath(path).relative_to(root).as_posix()):
+                del found[path]
     return found
 
 
@@ -93,17 +110,17 @@ def _bucket(place: Url) -> Backend:
     return backend_at(place.bucket)
 
 
-def _below(place: Url) -> Iterator[tuple[Url, RawLog]]:
+def _below(place: Url) -> Iterator[tuple[Url, Found]]:
     from socpipe.logs import is_clutter
 
     # Consoles and other tools mark a folder by an empty object.
     listed = {key: stamp for key, stamp in backend_at(place).list("").items() if stamp.size}
     if not listed and (stamp := stamp_of(place)):
-        yield place, RawLog(printable(place.name), stamp)
+        yield place, Found(printable(place.name), stamp)
     workspaces = tuple(key.removesuffix(MARKER) for key in listed if key.endswith(f"/{MARKER}"))
     for key in sorted(listed):
         if not (key.startswith(workspaces) or any(map(is_clutter, key.split("/")))):
-            yield place / key, RawLog(printable(key), listed[key])
+            yield place / key, Found(printable(key), listed[key])
 
 
 def check_exists(place: Location) -> None:

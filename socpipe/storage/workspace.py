@@ -13,14 +13,12 @@ from pydantic import BaseModel
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.files import user_folder
 from socpipe.settings import Settings, load_settings
-from socpipe.storage.champion import Champion
 from socpipe.storage.location import Location, locate, resolved
 from socpipe.storage.migrations import workspace as migration
 from socpipe.storage.models import Models
-from socpipe.storage.roles import Roles
-from socpipe.storage.runs import Runs
-from socpipe.storage.sources import MARKER, local_copy
-from socpipe.storage.store import WORK_IN_PROGRESS, DamagedFileError, Store
+from socpipe.storage.runs import Champion, Roles, Runs
+from socpipe.storage.sources import MARKER, RECORDS, local_copy
+from socpipe.storage.store import DamagedFileError, Store
 
 if TYPE_CHECKING:
     from socpipe.runtime import Estimator
@@ -28,39 +26,11 @@ if TYPE_CHECKING:
 
 FORMAT = 3
 
-_RECORDS = (
-    "champion.json",
-    "cycles.json",
-    "drift.json",
-    "last-ingest.json",
-    "last-run.json",
-    "retraining-due.json",
-    "roles.json",
-)
-_OWN_KEYS = re.compile(
-    "|".join(
-        [
-            *map(re.escape, [MARKER, "socpipe.toml", "prefect.yaml", *_RECORDS]),
-            rf"(health/)?(({WORK_IN_PROGRESS})(/.*)?|locks/[\w-]+\.lock|last-ingest\.json)",
-            r"(health/)?lake/\w+/[0-9a-f]{32,64}\.(json|parquet)",
-            r"health/(cells|cycles)/[0-9a-f]{12,64}\.(json|parquet)",
-            r"models/[\w-]+-[0-9a-f]{10}/.*",
-            r"(scores|trials|reports|reports/quarantine)/[\w-]*-[0-9a-f]{6,20}\.(json|html)",
-            r"contracts/[^/]*\.json|prefect/(prefect\.db[\w-]*|\w+\.toml)",
-        ]
-    )
-)
-
 
 class _Marker(BaseModel):
     format: int
     cell: dict[str, Any] = {}
     """Facts that were given as flags."""
-
-
-def is_own_key(key: str) -> bool:
-    """Whether socpipe stores anything so. A lab may keep its logs beside, in any folder."""
-    return bool(_OWN_KEYS.fullmatch(key))
 
 
 class Workspace:
@@ -92,7 +62,7 @@ class Workspace:
     def create(cls, root: Path | str) -> Self:
         """The workspace at `root`, ready for writing, and made if it is not there yet."""
         workspace = cls(root)
-        taken = [] if workspace.exists else list(filter(workspace.store.has, _RECORDS))
+        taken = [] if workspace.exists else list(filter(workspace.store.has, RECORDS))
         # Another process may have made the workspace meanwhile.
         if taken and not (workspace.exists or workspace.store.keys("lake/files")):
             raise UsageError(
@@ -126,7 +96,7 @@ class Workspace:
     def lake(self) -> "Lake":
         from socpipe.storage.lake import Lake
 
-        return Lake(self.store)
+        return Lake(self.store, self.settings)
 
     @cached_property
     def health_lake(self) -> "Lake":

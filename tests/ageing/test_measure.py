@@ -1,9 +1,12 @@
+from functools import partial
+
 import numpy as np
 import polars as pl
 import pytest
 
 from socpipe.ageing import measure_cycles
 from socpipe.errors import SocpipeError
+from socpipe.history.join import SurveyedLog
 from socpipe.logs import read_log
 from socpipe.settings import Settings
 from tests.ageing.cycling import RATED_AH, START_S, cycling_log
@@ -13,8 +16,12 @@ WEEK_S = 7 * 24 * 3600
 
 
 def measure(logs, rated_ah=RATED_AH, last_cycle=None, batch_rows=100_000):
-    batches = {name: log.iter_slices(batch_rows) for name, log in logs.items()}
-    return measure_cycles("cell", batches, Settings(capacity_ah=rated_ah), last_cycle)
+    cell = Settings(capacity_ah=rated_ah)
+    surveyed = [
+        SurveyedLog.of(name, partial(log.iter_slices, batch_rows), cell)
+        for name, log in logs.items()
+    ]
+    return measure_cycles("cell", surveyed, last_cycle)
 
 
 def capacities(cycles):

@@ -9,7 +9,7 @@ import pytest
 from socpipe.data_contracts import Suites, check_logs
 from socpipe.data_contracts.physics import with_physics
 from socpipe.errors import UsageError
-from socpipe.history.labels import VoltageLimits
+from socpipe.history.limits import VoltageLimits
 from socpipe.settings import Settings
 
 TIME, VOLTS, STEP, CYCLE = "test_time_second", "voltage_volt", "step_id", "cycle_count"

@@ -10,7 +10,7 @@ import pytest
 
 from socpipe import columns
 from socpipe.data_contracts import Suites, check_logs
-from socpipe.history.labels import label_log
+from socpipe.history import label_alone
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 
@@ -20,7 +20,7 @@ COUNTER, SOC = pl.col(columns.NET_CAPACITY), pl.col(columns.REFERENCE_SOC)
 ROW = pl.int_range(pl.len())
 CELL = Settings(capacity_ah=3.0, voltage_min_v=2.5, voltage_max_v=4.2)
 SOUND = simulate("aggressive", 25, seed=1)
-LIMITS = label_log(SOUND, CELL).limits
+LIMITS = label_alone(lambda: [SOUND], CELL).labels.limits
 
 
 def within(column, first, last, value):

@@ -1,7 +1,7 @@
 import pytest
 
 from socpipe.data_contracts import Suites
-from socpipe.data_contracts.intake import check_files
+from socpipe.pipeline.ingest import check_files
 from socpipe.settings import Settings
 
 

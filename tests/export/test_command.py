@@ -18,7 +18,7 @@ from socpipe.cli import app, main
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import evaluate
 from socpipe.export import export_model
-from socpipe.pipeline.promotion import promote
+from socpipe.pipeline.champion import promote
 from socpipe.runtime import Estimator
 from socpipe.runtime.estimator import spec_of
 from socpipe.storage import Workspace

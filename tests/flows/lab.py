@@ -8,7 +8,7 @@ import httpx
 
 from socpipe import columns
 from socpipe.flows.server import secret_of
-from socpipe.pipeline.catalogue import usable_tests
+from socpipe.pipeline.catalogue import Catalogue
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.storage import Store, Workspace
 from tests.flows.commands import TIMEOUT_S
@@ -41,7 +41,7 @@ def what_is_stored(folder):
     workspace = Workspace.open(folder)
     models, last = workspace.models, workspace.runs.last()
     return {
-        "lake": {test.name: test.content_id for test in usable_tests(workspace.lake)},
+        "lake": {test.name: test.logs[0].rows_id for test in Catalogue(workspace.lake).tests},
         "roles": workspace.roles.given(),
         "weights": {id: models.lineage(id).files["weights.safetensors"] for id in models.ids()},
         "damage": [str(error) for error in map(models.damage, models.ids()) if error],

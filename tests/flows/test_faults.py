@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from socpipe.flows.server import environment
-from socpipe.pipeline.promotion import promote
+from socpipe.pipeline.champion import promote
 from socpipe.pipeline.status import status_of
 from socpipe.services import minio
 from socpipe.storage import Store, Workspace
@@ -206,9 +206,9 @@ def test_a_damaged_model_is_refused_by_name_and_fitted_again(
 def break_estimator(broken, error):
     """Its first fit raises `error`."""
     from socpipe.flows import retrain
-    from socpipe.pipeline.retraining import fit
+    from socpipe.pipeline import retraining
 
-    sound, errors = fit.fit_estimator, [error]
+    sound, errors = retraining.fit_estimator, [error]
     retrain.fit.retry_delay_seconds = 0
 
     def fit_estimator(name, *arguments, **keywords):
@@ -216,7 +216,7 @@ def break_estimator(broken, error):
             raise errors.pop()
         return sound(name, *arguments, **keywords)
 
-    fit.fit_estimator = fit_estimator
+    retraining.fit_estimator = fit_estimator
 
 
 def test_when_one_estimator_fails_the_rest_are_reported_and_the_champion_stays(

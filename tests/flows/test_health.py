@@ -1,10 +1,10 @@
 from pathlib import Path
 
-import httpx
 import numpy as np
 import polars as pl
 import pytest
 
+from socpipe import open_workspace
 from socpipe.flows.fleet import forecast_fleet
 from socpipe.flows.server import prefect_server
 from socpipe.storage import Workspace
@@ -65,7 +65,7 @@ def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):
     assert "The sisters (old)" in report.read_text(encoding="utf-8")
 
 
-def test_a_fleet_of_tables_and_logs_is_forecast_though_one_cell_is_unusable(tmp_path, api_url):
+def test_a_fleet_of_tables_and_logs_is_forecast_though_one_cell_is_unusable(tmp_path, server):
     cells, sisters = tmp_path / "lab", tmp_path / "sisters"
     for folder in (cells, sisters):
         folder.mkdir()
@@ -86,7 +86,7 @@ def test_a_fleet_of_tables_and_logs_is_forecast_though_one_cell_is_unusable(tmp_
     assert "too few cycles" in result["left_out"]["new"]
     assert "new is left out" in Path(result["report"]).read_text(encoding="utf-8")
     ours = {"artifacts": {"key": {"like_": "fleet-lab"}}}
-    assert len(httpx.post(f"{api_url}/artifacts/filter", json=ours, trust_env=False).json()) == 3
+    assert len(server.post("artifacts/filter", **ours)) == 3
 
 
 @pytest.mark.parametrize(
@@ -125,12 +125,12 @@ def test_a_test_of_an_aged_cell_is_relabelled_by_its_capacity_at_that_date(tmp_p
     cycling_log([1.6], START_S + 2 * WEEK_S, cut_short=[1]).write_csv(drive)
 
     def final_soc():
-        (log,) = workspace.lake.logs([drive])
-        return pl.concat(workspace.lake.batches(log))["reference_soc"][-1]
+        return open_workspace(workspace.root).read("drive.csv")["reference_soc"][-1]
 
     assert socpipe("ingest", drive, "--workspace", workspace.root).exit_code == 0
     assert final_soc() == pytest.approx(1 - 0.8 / 2.0, abs=0.002)
-    assert health(tmp_path, write_logs(tmp_path / "cell")).exit_code == 0
+    cycles = write_logs(tmp_path / "cell")
+    assert socpipe("ingest", cycles, "--workspace", workspace.root).exit_code == 0
     assert final_soc() == pytest.approx(1 - 0.8 / 1.6, abs=0.002)
 
 

@@ -10,11 +10,12 @@ import pytest
 from socpipe.evaluation.results import SCORING_METHOD
 from socpipe.flows.retrain import retrain
 from socpipe.flows.run import run
-from socpipe.pipeline.catalogue import usable_tests
-from socpipe.pipeline.promotion import promote
-from socpipe.pipeline.retraining import Plan, decide
+from socpipe.pipeline.catalogue import Catalogue
+from socpipe.pipeline.champion import promote
+from socpipe.pipeline.gate import decide
+from socpipe.pipeline.plan import Plan
 from socpipe.storage import Workspace
-from socpipe.storage.champion import Promotion
+from socpipe.storage.runs import Promotion
 from tests.flows import lab
 from tests.flows.commands import socpipe
 from tests.report.records import evaluation
@@ -145,7 +146,7 @@ def test_a_test_that_was_held_out_stays_so_under_another_holdout(trained, lab_lo
     def roles():
         workspace = Workspace(trained)
         return {
-            test.name: workspace.roles.given()[test.id] for test in usable_tests(workspace.lake)
+            test.name: workspace.roles.given()[test.id] for test in Catalogue(workspace.lake).tests
         }
 
     (held_out,) = (name for name, role in roles().items() if role == "held-out")

@@ -8,8 +8,7 @@ import pytest
 from socpipe.evaluation.search_space import space_of
 from socpipe.flows import upkeep
 from socpipe.flows.server import reporting_to
-from socpipe.pipeline.retraining import Plan
-from socpipe.pipeline.search import CrossValidation
+from socpipe.pipeline.plan import CrossValidation, Plan
 from socpipe.storage import Store, Workspace
 from socpipe.storage.lake import Lake
 from tests.flows import lab

@@ -11,7 +11,7 @@ import pytest
 
 import socpipe as api
 from socpipe.pipeline import tracking
-from socpipe.pipeline.promotion import promote
+from socpipe.pipeline.champion import promote
 from socpipe.services import Service, free_port, responds
 from socpipe.storage import Workspace
 from tests.flows import lab

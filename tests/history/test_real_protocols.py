@@ -6,14 +6,14 @@ import pytest
 from scipy.io import loadmat
 
 from socpipe import columns
-from socpipe.history.labels import label_log
+from socpipe.history import label_alone, label_log
 from socpipe.logs import read_log
 from socpipe.settings import Settings
 
 
 def labels(log, capacity_ah, **settings):
     labelled = label_log(log, Settings(capacity_ah=capacity_ah, **settings))
-    return labelled.frame[columns.REFERENCE_SOC].to_numpy()
+    return labelled[columns.REFERENCE_SOC].to_numpy()
 
 
 def arbin_sheet(path):
@@ -77,10 +77,10 @@ def test_calce_a123_is_recognised_as_full_lfp_and_integrated(real_data):
     paths = list(real_data.glob("calce_a123/*/*"))
     assert len(paths) == 14
     for path in paths:
-        labelled = label_log(read_log(path).frame, Settings(capacity_ah=1.1))
-        log = labelled.frame
+        raw, cell = read_log(path), Settings(capacity_ah=1.1)
+        log = label_log(raw.frame, cell)
         charge_ah = np.trapezoid(log[columns.CURRENT], log[columns.TIME]) / 3600
-        assert labelled.limits.max_v == 3.6
+        assert label_alone(raw.batches, cell).labels.limits.max_v == 3.6
         assert log[columns.REFERENCE_SOC][-1] == pytest.approx(1 + charge_ah / 1.1, abs=0.005)
         assert 0 < log[columns.REFERENCE_SOC][-1] < 0.17
 
@@ -126,11 +126,11 @@ def test_awkward_starts_and_charges_end_at_the_simulated_truth(real_data, name):
     if not cases.exists():
         pytest.skip(f"There are no cases in {cases}.")
     case = pl.read_csv(cases / "expected.csv").row(by_predicate=pl.col("file") == name, named=True)
-    labelled = label_log(read_log(cases / name).frame, Settings(capacity_ah=case["capacity_ah"]))
-    soc = labelled.frame[columns.REFERENCE_SOC]
+    log, cell = read_log(cases / name), Settings(capacity_ah=case["capacity_ah"])
+    soc = label_log(log.frame, cell)[columns.REFERENCE_SOC]
     assert soc.null_count() == 0
     assert soc[-1] == pytest.approx(case["last_reference_soc"], abs=0.002)
-    warnings = [note.message for note in labelled.notes]
+    warnings = label_alone(log.batches, cell).warnings
     assert ["2.85 times" in each for each in warnings] == [True] * ("too_small" in name)
 
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from socpipe import columns
 from socpipe.errors import UsageError
-from socpipe.history.labels import label_log, plan_labels
+from socpipe.history import label_alone, label_log
+from socpipe.history.capacity import at_present_capacity
 from socpipe.settings import LogFacts, Settings
 from tests.history.cycler import LFP, LTO, NMC, Cycler
 
@@ -16,11 +17,20 @@ CELL = Settings(capacity_ah=2.0)
 
 
 def labels(log, settings=CELL, **facts):
-    return label_log(log, settings, LogFacts(**facts)).frame[columns.REFERENCE_SOC].to_numpy()
+    return label_log(log, settings, LogFacts(**facts))[columns.REFERENCE_SOC].to_numpy()
+
+
+def alone(log, settings=CELL):
+    return label_alone(lambda: [log], settings)
 
 
 def reason(log, settings=CELL):
-    return " ".join(note.message for note in label_log(log, settings).notes)
+    return " ".join(alone(log, settings).warnings)
+
+
+def in_batches(batches, settings=CELL):
+    labelled = pl.concat(label_alone(batches.copy, settings).rows(batches.copy))
+    return labelled[columns.REFERENCE_SOC].to_numpy()
 
 
 @pytest.mark.parametrize("counter", [True, False])
@@ -112,10 +122,9 @@ def test_a_few_wild_voltages_move_neither_limits_nor_labels(curve, wild):
     voltage_v = log[columns.VOLTAGE].to_numpy().copy()
     for place, value in wild:
         voltage_v[10 * place : 10 * place + 2] = value
-    spoiled = label_log(log.with_columns(pl.Series(columns.VOLTAGE, voltage_v)), CELL)
-    sound = label_log(log, CELL)
-    assert (spoiled.limits.min_v, spoiled.limits.max_v) == (sound.limits.min_v, sound.limits.max_v)
-    assert spoiled.frame[columns.REFERENCE_SOC].equals(sound.frame[columns.REFERENCE_SOC])
+    spoiled = log.with_columns(pl.Series(columns.VOLTAGE, voltage_v))
+    assert alone(spoiled).labels.limits == alone(log).labels.limits
+    assert labels(spoiled).tolist() == labels(log).tolist()
 
 
 def test_a_capacity_that_is_stated_too_small_is_warned_of_but_a_drifting_count_is_not():
@@ -191,15 +200,14 @@ def test_a_counter_that_resets_in_a_gap_is_not_believed():
 @pytest.mark.parametrize(("curve", "max_v"), [(NMC, 4.2), (LFP, 3.6), (LTO, 2.7)])
 def test_voltage_limits_are_inferred_for_each_chemistry(curve, max_v):
     cycler = Cycler(curve=curve).rest(60).current(-2.0, 3400)
-    labelled = label_log(cycler.log(), CELL)
-    assert labelled.limits.max_v == max_v
-    assert labelled.frame[columns.REFERENCE_SOC].to_numpy() == pytest.approx(cycler.true_soc)
+    assert alone(cycler.log()).labels.limits.max_v == max_v
+    assert labels(cycler.log()) == pytest.approx(cycler.true_soc)
 
 
 @pytest.mark.parametrize("rest_s", [0, 60])
 def test_a_log_of_one_constant_current_charge_has_the_usual_limit(rest_s):
     log = Cycler(0.0).rest(rest_s).current(2.0, 3300).log()
-    assert label_log(log, CELL).limits.max_v == 4.2
+    assert alone(log).labels.limits.max_v == 4.2
 
 
 def test_a_stated_limit_decides_what_is_full():
@@ -229,11 +237,13 @@ def test_without_a_whole_discharge_the_rated_capacity_stands_in_and_says_so():
     assert "the rated 2 Ah" in reason(log, measured)
 
 
-def test_an_aged_capacity_holds_from_the_next_full_charge():
+def test_an_aged_capacity_is_that_of_each_discharges_date():
     cycler = fading_cell([1.9, 1.5])
-    log = cycler.log()
-    labelling = plan_labels(lambda: [log], CELL, aged_ah=[(30.0, 1.9), (5000.0, 1.5)])
-    soc = pl.concat(labelling.apply([log]))[columns.REFERENCE_SOC].to_numpy()
+    log = cycler.log().with_columns(unix_time_second=pl.col(columns.TIME) + 1.7e9)
+    test = alone(log, Settings(capacity_ah=2.0, label_capacity="aged")).test
+    by_date = [(1.7e9 + 5000, 1.9), (1.7e9 + 9000, 1.5)]
+    aged = at_present_capacity([test], stated_ah=lambda _: by_date)[test]
+    soc = test.frame(lambda _: [log], aged)[columns.REFERENCE_SOC].to_numpy()
     assert soc == pytest.approx(cycler.true_soc, abs=0.003)
 
 
@@ -252,17 +262,16 @@ def test_labels_do_not_depend_on_how_a_log_is_cut_into_batches(cuts, label_capac
     settings = Settings(capacity_ah=2.0, label_capacity=label_capacity)
     edges = [0, *sorted(cuts), len(EVENTFUL)]
     batches = [EVENTFUL[start:stop] for start, stop in pairwise(edges)]
-    cut = pl.concat(plan_labels(lambda: batches, settings).apply(batches))
     whole = labels(EVENTFUL, settings)
     assert 0 < np.isnan(whole).mean() < 1
-    assert cut[columns.REFERENCE_SOC].to_numpy() == pytest.approx(whole, nan_ok=True)
+    assert in_batches(batches, settings) == pytest.approx(whole, nan_ok=True)
 
 
 def test_a_cell_that_is_emptied_between_sparse_rows_of_rest_is_not_labelled_full():
     cycler = Cycler().rest(60)
     for _ in range(8):
         cycler.unlogged(-0.1, 5000, counted=False).rest(10)
-    soc = label_log(cycler.log(), Settings(capacity_ah=2.0)).frame[columns.REFERENCE_SOC]
+    soc = label_log(cycler.log(), Settings(capacity_ah=2.0))[columns.REFERENCE_SOC]
     assert soc[:6].to_list() == [1] * 6
     assert soc[6:].null_count() == 8
 
@@ -270,46 +279,40 @@ def test_a_cell_that_is_emptied_between_sparse_rows_of_rest_is_not_labelled_full
 def test_a_packs_log_is_labelled_as_its_cells_or_else_the_flag_is_named():
     cycler = Cycler(soc=0.5).rest(60).charge().discharge_to(3.4)
     pack = cycler.log().with_columns(pl.col(columns.VOLTAGE) * 96)
-    labelled = label_log(pack, Settings(capacity_ah=2.0, cells_in_series=96))
-    assert labelled.frame[columns.REFERENCE_SOC].to_numpy() == pytest.approx(
-        cycler.true_soc, abs=0.002
-    )
-    assert labelled.frame[columns.VOLTAGE].equals(pack[columns.VOLTAGE])
-    assert (labelled.limits.max_v, labelled.notes) == (4.2, ())
-    assert "--cells-in-series" in label_log(pack, Settings(capacity_ah=2.0)).notes[-1].message
+    in_series = Settings(capacity_ah=2.0, cells_in_series=96)
+    assert labels(pack, in_series) == pytest.approx(cycler.true_soc, abs=0.002)
+    assert label_log(pack, in_series)[columns.VOLTAGE].equals(pack[columns.VOLTAGE])
+    assert (alone(pack, in_series).labels.limits.max_v, reason(pack, in_series)) == (4.2, "")
+    assert "--cells-in-series" in reason(pack)
 
 
 def test_a_logs_own_soc_is_the_reference_on_request_and_checks_the_capacity():
     cycler = Cycler(soc=0.8).discharge_to(3.5)
     log = cycler.log().with_columns(pl.Series(columns.LOGGED_SOC, cycler.true_soc))
 
-    def labelled(log, capacity_ah=2.0, label_from="log"):
-        return label_log(log, Settings(capacity_ah=capacity_ah, label_from=label_from))
-
-    assert labelled(log).frame[columns.REFERENCE_SOC].to_list() == cycler.true_soc.tolist()
-    assert labelled(log).notes == ()
-    assert "as if the capacity were 2 Ah" in labelled(log, 4.0).notes[0].message
-    assert "--label-from log" in labelled(log, label_from="count").notes[0].message
-    without = labelled(cycler.log())
-    assert without.frame[columns.REFERENCE_SOC].null_count() == cycler.rows
-    assert "no SoC column" in without.notes[0].message
+    own, too_large = (Settings(capacity_ah=each, label_from="log") for each in (2.0, 4.0))
+    assert labels(log, own).tolist() == cycler.true_soc.tolist()
+    assert reason(log, own) == ""
+    assert "as if the capacity were 2 Ah" in reason(log, too_large)
+    assert "--label-from log" in reason(log)
+    assert np.isnan(labels(cycler.log(), own)).all()
+    assert "no SoC column" in reason(cycler.log(), own)
 
 
 @pytest.mark.parametrize(("taken_ah", "warnings"), [(2.04, 0), (2.2, 1)])
 def test_a_count_that_misses_the_next_full_charge_is_warned_of(taken_ah, warnings):
     cycler = Cycler().rest(60).discharge_to(3.4)
     cycler.capacity_ah = taken_ah
-    notes = label_log(cycler.charge().log(), Settings(capacity_ah=2.0)).notes
-    assert ["up to 8 points off" in note.message for note in notes] == [True] * warnings
+    said = alone(cycler.charge().log()).warnings
+    assert ["up to 8 points off" in each for each in said] == [True] * warnings
 
 
 @pytest.mark.parametrize("stray_a", [0.0, -1.0, 1.0])
 def test_a_stray_current_anywhere_in_a_taper_does_not_move_the_full_charge(stray_a):
     cycler = Cycler(soc=0.8).rest(30).charge(until_a=0.02)
     full = cycler.rows
-    log, settings = cycler.rest(60).log(), Settings(capacity_ah=2.0)
+    log = cycler.rest(60).log()
     for row in range(full - 45, full + 4):
         spoiled = log.with_columns(log[columns.CURRENT].clone().scatter(row, stray_a))
-        batches = [spoiled[: row + 1], spoiled[row + 1 :]]
-        soc = pl.concat(plan_labels(batches.copy, settings).apply(batches))[columns.REFERENCE_SOC]
-        assert soc.to_numpy() == pytest.approx(cycler.true_soc, abs=0.002), row
+        soc = in_batches([spoiled[: row + 1], spoiled[row + 1 :]])
+        assert soc == pytest.approx(cycler.true_soc, abs=0.002), row

@@ -148,11 +148,11 @@ def test_the_split_goes_by_amount_and_leaves_a_giant_test_to_learn_from():
 
 
 def test_many_charges_never_stand_in_for_a_drive_to_score_on():
-    charges = [Candidate(f"c{n}", (f"c{n}",), 25, load="charge") for n in range(30)]
-    slow = [Candidate(f"s{c}", (f"s{c}",), c, load="slow discharge") for c in (0, 25, 45)]
+    charges = [Candidate(f"c{n}", (f"c{n}",), 25, duty="charge") for n in range(30)]
+    slow = [Candidate(f"s{c}", (f"s{c}",), c, duty="slow discharge") for c in (0, 25, 45)]
     tests = [*charges, *slow, *lab([0, 25, 45], ["dst"])]
     split = split_tests(tests)
-    assert Counter(t.load for t in with_role(split, "held-out", tests)) == {"charge": 6, "drive": 1}
+    assert Counter(t.duty for t in with_role(split, "held-out", tests)) == {"charge": 6, "drive": 1}
     assert split.validated_on_blocks
 
 

@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 from scipy.signal import lfilter
 
 from socpipe.errors import LogError
-from socpipe.history.labels import label_log
+from socpipe.history import label_log
 from socpipe.logs import read_log
 from socpipe.settings import load_settings
 from tests.logs.known import BASIC, assert_reads_as, date, known_log, said, text
@@ -77,7 +77,7 @@ def test_spoiling_half_a_percent_of_the_samples_moves_no_label(
     if resent:
         log = pl.concat([log[:resent], log[resent - 18 :]])
     columns = COLUMNS | {"Step": "step"} | ({"Ah": "ah"} if has_counter else {})
-    labelled = label_log(folder.read(text(log, columns)).frame, CELL, None).frame
+    labelled = label_log(folder.read(text(log, columns)).frame, CELL)
 
     good = without(drive, bad).join(labelled, left_on="seconds", right_on=TIME)
     assert len(good) > 0.99 * len(drive)
@@ -110,7 +110,7 @@ def test_the_charge_of_rows_with_no_voltage_is_still_counted(folder, drive):
 
 def test_no_charge_is_made_up_for_a_long_run_with_no_current(folder, drive):
     log = folder.read(text(spoiled(drive, "amps", range(1000, 1100), np.nan), BASIC))
-    soc = label_log(log.frame, CELL, None).frame["reference_soc"]
+    soc = label_log(log.frame, CELL)["reference_soc"]
     assert (soc[:1000].null_count(), soc[1000:].count()) == (0, 0)
 
 

@@ -35,12 +35,12 @@ def test_links_that_lead_nowhere_are_listed_and_stop_nothing(tmp_path):
     }.items():
         (tmp_path / name).symlink_to(target)
     search = search_logs([tmp_path])
-    assert [each.name for each in search.logs] == ["real/x.csv"]
-    assert {each.name: each.reason for each in search.passed_over} == {
+    assert {each.name: each.passed_over for each in search} == {
+        "real/x.csv": "",
         "gone": "It is a link to nothing.",
         "loop": "It is a link to itself.",
     }
-    assert find_logs([tmp_path]) == search.logs
+    assert find_logs([tmp_path]) == search[-1:]
 
 
 def test_a_folder_that_cannot_be_listed_is_never_taken_for_an_empty_one(tmp_path, monkeypatch):
@@ -53,8 +53,7 @@ def test_a_folder_that_cannot_be_listed_is_never_taken_for_an_empty_one(tmp_path
 
     monkeypatch.setattr(os, "scandir", scandir)
     search = search_logs([tmp_path])
-    assert [each.name for each in search.logs] == ["open/x.csv"]
-    assert [(each.name, each.may_hide_logs) for each in search.passed_over] == [("shut", True)]
+    assert [(e.name, e.may_hide_logs) for e in search] == [("open/x.csv", False), ("shut", True)]
     with pytest.raises(SocpipeError, match="shut: It cannot be read: Input/output error"):
         find_logs([tmp_path])
 

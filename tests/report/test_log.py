@@ -16,9 +16,9 @@ from socpipe.data_contracts import Suites, check_logs
 from socpipe.data_contracts.places import broken_places
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.evaluation.results import extreme_rows
-from socpipe.history.labels import label_log
+from socpipe.history import label_alone
 from socpipe.notes import Note
-from socpipe.pipeline.picture import Thinner
+from socpipe.pipeline.plot import Thinner
 from socpipe.report.log import LogPicture, render_log_page
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
@@ -97,10 +97,12 @@ def test_the_marked_rows_are_those_that_great_expectations_finds(faulty, tmp_pat
     (tmp_path / "read_log.lab.json").write_text(json.dumps({"expectations": own}))
     cell, suites = Settings(capacity_ah=3.0), Suites(tmp_path)
     holed = pl.when(pl.col(columns.TIME) > 300).then(columns.SURFACE_TEMPERATURE)
-    labelled = label_log(faulty.with_columns(holed), cell)
+    batches = [faulty.with_columns(holed)]
+    alone = label_alone(batches.copy, cell)
+    labelled, limits = list(alone.rows(batches.copy)), alone.labels.limits
 
-    (outcomes,) = check_logs([(lambda: [labelled.frame], labelled.limits)], cell, suites)
-    places = broken_places(cell, suites, [labelled.frame], labelled.limits)
+    (outcomes,) = check_logs([(labelled.copy, limits)], cell, suites)
+    places = broken_places(labelled, limits, cell, suites)
     found = {re.search("“(.*)”", p.what)[1]: p.detail.partition(" rows")[0] for p in places}
     expected = {o.expectation: o.detail.partition(" rows")[0] for o in outcomes if not o.passed}
     assert found == expected

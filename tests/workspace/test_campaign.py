@@ -7,20 +7,21 @@ import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.pipeline.campaign import Campaign, roles_given_to
-from socpipe.pipeline.catalogue import usable_tests
-from socpipe.pipeline.intake import fill_lake, take_in
+from socpipe.history.parts import Ledger
+from socpipe.pipeline.catalogue import Catalogue
+from socpipe.pipeline.ingest import fill_lake
 from socpipe.settings import Settings
 from socpipe.storage import Store
 from socpipe.storage.lake import Lake
 from socpipe.training import fit_estimator
 from tests.history.cycler import Cycler
+from tests.workspace.lake.lab import NoSuites
 
 DAY_S = 86_400
 
 
 class Folder:
-    """Logs and their lake. The contracts have tests of their own."""
+    """Logs and their lake."""
 
     def __init__(self, root):
         self.logs, self.lake = root / "logs", Lake(Store(root / "lake"))
@@ -42,19 +43,11 @@ class Folder:
 
     def ingest(self, logs=None, **settings):
         settings = Settings(**{"capacity_ah": 2.0, **settings})
-
-        def run(batches):
-            def passing(logs):
-                return [[] for _ in logs]
-
-            return [
-                path for jobs in batches for path in take_in(self.lake, jobs, settings, passing)
-            ]
-
-        return settings, fill_lake(self.lake, logs or [self.logs], settings, "", run)
+        return settings, fill_lake(self.lake, logs or [self.logs], settings, NoSuites())
 
     def campaign(self, given=None, logs=None, **settings):
-        return Campaign(self.lake, self.ingest(logs, **settings)[0], given or {})
+        settings = self.ingest(logs, **settings)[0]
+        return Catalogue(self.lake).campaign(settings, given)
 
 
 @pytest.fixture
@@ -115,7 +108,8 @@ def test_consecutive_files_become_days_that_share_no_row(folder):
     for day in [*data.training, *held_out]:
         assert day.signals.time_s[-1] - day.signals.time_s[0] < 1.05 * DAY_S
         assert abs(np.diff(day.reference_soc)).max() < 0.015
-    assert {log.role for log in campaign.logs} == {"training", "validation", "held-out"}
+    roles = {log.role for log in campaign.history.entries(campaign)}
+    assert roles == {"training", "validation", "held-out"}
 
 
 def test_a_named_drive_is_cut_out_of_its_day_with_the_pause_before_it(folder):
@@ -194,7 +188,7 @@ def test_a_long_log_is_split_between_cycles_by_amount_and_labelled_as_it_fades(f
         folder.write(f"{name}.parquet", life(1), after_s=DAY_S / 2)
     folder.write("long.parquet", aged := life(50, fade=0.003))
     campaign = folder.campaign()
-    cycles = [sum(len(p.cycles) for p in s) for s in (campaign.training, campaign.held_out)]
+    cycles = [sum(p.cycles for p in s) for s in (campaign.training, campaign.held_out)]
     assert 30 <= cycles[0] <= 40
     assert 8 <= cycles[1] <= 13
 
@@ -205,13 +199,13 @@ def test_a_long_log_is_split_between_cycles_by_amount_and_labelled_as_it_fades(f
     assert soc == pytest.approx(aged.true_soc, abs=0.012)
     assert parts[-1].capacity_share == pytest.approx(0.86, abs=0.02)
     assert campaign.training_data().capacity_ah == 2.0
-    assert roles_given_to(usable_tests(folder.lake), campaign.roles)[-1] == "split"
+    assert Ledger(campaign.roles).describe(campaign.history.tests[-1]) == "split"
 
 
 def test_cycles_keep_their_roles_as_their_log_grows(folder):
     def role_by_cycle(campaign):
         parts = [*campaign.training, *campaign.validation, *campaign.held_out]
-        return {c.first_row: campaign.roles[part.id] for part in parts for c in part.cycles}
+        return {p.first_cycle + n: campaign.roles[p.id] for p in parts for n in range(p.cycles)}
 
     given, before = {}, {}
     for cycles in (6, 13, 30):
@@ -287,7 +281,11 @@ def test_whole_cells_are_held_out_and_validate_each_with_its_own_capacity(folder
         folder.write(f"{name}/check.parquet", cycle(cell(capacity_ah)), dated=False)
     campaign = folder.campaign()
     sides = campaign.training, campaign.validation, campaign.held_out
-    assert [sorted(Counter(p.cell for p in side).values()) for side in sides] == [[2] * 3, [2], [2]]
+    assert [sorted(Counter(p.test.cell for p in side).values()) for side in sides] == [
+        [2] * 3,
+        [2],
+        [2],
+    ]
     for test in all_tests(campaign):
         assert test.capacity_ah == pytest.approx(capacities_ah[test.cell], abs=0.02)
 

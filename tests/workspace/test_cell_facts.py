@@ -9,10 +9,12 @@ import pytest
 
 from socpipe import columns
 from socpipe.pipeline import retraining
-from socpipe.pipeline.cell_facts import adopt
+from socpipe.pipeline.champion import unfit_to_ship
+from socpipe.pipeline.gate import decide
+from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.settings_file import write_settings
+from socpipe.pipeline.setup import adopt
 from socpipe.pipeline.status import status_of
-from socpipe.pipeline.verdict import unfit_to_ship
 from socpipe.storage import Workspace
 from tests.history.cycler import LFP, Cycler
 from tests.workspace.lake.lab import Lab, drive
@@ -177,11 +179,11 @@ def train(lab, **flags):
     adopt(lab.workspace, flags)
     settings = lab.workspace.settings(model="coulomb", effort=0.02)
     lab.ingest(capacity_ah=settings.capacity_ah)
-    plan = retraining.Plan(lab.workspace, settings)
+    plan = Plan(lab.workspace, settings)
     lab.workspace.roles.give(plan.roles)
     retraining.fit_model(plan, "coulomb")
     retraining.score_model(plan, "coulomb")
-    return retraining.decide(plan, {})
+    return decide(plan, {})
 
 
 def test_a_model_of_other_facts_is_no_rival_and_its_scores_stand_apart(tmp_path, command):

@@ -15,7 +15,7 @@ import pytest
 from socpipe.errors import DiskFullError, SocpipeError, UsageError
 from socpipe.storage import Url
 from socpipe.storage.location import keep_loopback_off_the_proxy
-from socpipe.storage.sources import find_raw_logs
+from socpipe.storage.sources import find_files
 from socpipe.storage.store import backend_at
 
 pytest.importorskip("obstore", reason="needs: pip install obstore")
@@ -88,7 +88,7 @@ def test_folder_markers_are_no_logs(cloud):
     inbox = cloud.store("s3", AWS).root / "inbox"
     markers = dict.fromkeys(["inbox/", "inbox/25C/", "inbox/new/", "inbox/old_$folder$"], 0)
     cloud.answers.append(listing(markers | {"inbox/25C/us06.csv": 9}))
-    assert list(find_raw_logs([inbox]).logs) == [inbox / "25C/us06.csv"]
+    assert list(find_files([inbox])) == [inbox / "25C/us06.csv"]
 
 
 @pytest.mark.parametrize("key", ["inbox//us06.csv", "inbox/./us06.csv"])

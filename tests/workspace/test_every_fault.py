@@ -22,14 +22,14 @@ import pytest
 
 from socpipe import columns
 from socpipe.errors import SocpipeError
-from socpipe.pipeline import retraining
-from socpipe.pipeline.intake import fill_lake, take_in
-from socpipe.pipeline.promotion import promote
-from socpipe.pipeline.retraining import fit
+from socpipe.pipeline import gate, retraining
+from socpipe.pipeline.champion import promote
+from socpipe.pipeline.ingest import fill_lake
+from socpipe.pipeline.plan import Plan
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
-from socpipe.storage import Store, Url, Workspace, lease
-from socpipe.storage.lake import lake
+from socpipe.storage import Store, Url, Workspace, lake, lease
+from tests.workspace.lake.lab import NoSuites
 
 EVERY_CALL = bool(os.environ.get("SOCPIPE_TEST_EVERY_FAULT"))
 SETTINGS = Settings(capacity_ah=3.0, model=["coulomb"], effort=0.02, holdout=["held*"])
@@ -104,15 +104,8 @@ def write_log(path, seed, rows=None):
 def ingest(root, logs):
     """The contracts read nothing but scratch files, and are left out for speed."""
     workspace = Workspace.create(root)
-
-    def run(batches):
-        def check(labelled):
-            return [[] for _ in labelled]
-
-        return [path for jobs in batches for path in take_in(workspace.lake, jobs, SETTINGS, check)]
-
     with workspace.store.lock("ingest"):
-        fill_lake(workspace.lake, [logs], SETTINGS, "", run)
+        fill_lake(workspace.lake, [logs], SETTINGS, NoSuites())
 
 
 def retrain(root, seed=0):
@@ -121,15 +114,15 @@ def retrain(root, seed=0):
     with workspace.store.lock("train"):
         workspace.store.sweep()
         changes = {"seed": seed, "promotion_margin": -9, "temperature_tolerance": 99}
-        plan = retraining.Plan(workspace, SETTINGS.model_copy(update=changes))
+        plan = Plan(workspace, SETTINGS.model_copy(update=changes))
         if plan.already_done():
             return
         retraining.score_new_tests(plan, lambda *_: None)
         workspace.roles.give(plan.roles)
         retraining.fit_model(plan, "coulomb")
         retraining.score_model(plan, "coulomb")
-        record = retraining.record_run(plan, [], {}, retraining.decide(plan, {}))
-        workspace.runs.save(record, "<html>", plan.digest)
+        record = retraining.record_run(plan, [], {}, gate.decide(plan, {}))
+        retraining.save_run(plan, record)
 
 
 def contents(root):
@@ -227,11 +220,13 @@ def trained(logs, tmp_path, monkeypatch):
     def of_model(plan, estimator, *tests):
         return estimator.card.seed, len(plan.training)
 
-    monkeypatch.setattr(fit, "fit_estimator", remembered(fit.fit_estimator, lambda *a: a[2].seed))
+    fitting = remembered(retraining.fit_estimator, lambda *a: a[2].seed)
+    monkeypatch.setattr(retraining, "fit_estimator", fitting)
+    monkeypatch.setattr(retraining, "render_report", lambda _: "<html>")
     for name in ("score_held_out", "score_validation"):
-        scoring = remembered(getattr(fit, name), of_model)
-        for module in (fit, sys.modules["socpipe.pipeline.retraining.decide"]):
-            monkeypatch.setattr(module, name, scoring, raising=False)
+        scoring = remembered(getattr(retraining, name), of_model)
+        for module in (retraining, gate):
+            monkeypatch.setattr(module, name, scoring)
     for seed, name in enumerate(["held.csv", "first.csv", "second.csv"]):
         write_log(logs / name, seed)
         ingest(tmp_path / "start", logs)

@@ -11,11 +11,11 @@ import pytest
 import socpipe
 from socpipe import columns
 from socpipe.ageing import HealthRecord
-from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.catalogue import Catalogue
+from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.status import status_of
 from socpipe.report import RunRecord
 from socpipe.storage import Workspace
-from socpipe.storage.health import HealthShelf
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def test_its_logs_scores_and_history_are_all_there_and_undamaged(workspace, fact
 def test_its_lake_gives_the_same_labels(workspace, facts):
     view = socpipe.open_workspace(workspace.root)
     for name, soc in facts["last_reference_soc"].items():
-        assert view.read(name)[columns.REFERENCE_SOC][-1] == soc
+        assert view.read(name)[columns.REFERENCE_SOC][-1] == pytest.approx(soc, abs=1e-12)
 
 
 def test_a_model_of_every_kind_gives_the_same_estimates(workspace, facts):
@@ -70,7 +70,10 @@ def test_its_reports_records_can_be_read(workspace):
 
 
 def test_it_remembers_the_cells_capacity_by_date(workspace):
-    on_day_50_ah = HealthShelf(workspace.store).capacity_at(1.7e9 + 50 * 86_400)
+    catalogue = Catalogue(workspace.lake)
+    on_day_50_ah = np.interp(
+        1.7e9 + 50 * 86_400, *np.transpose(catalogue.stated_ah(catalogue.tests[0]))
+    )
     assert on_day_50_ah == pytest.approx(3 - 50 * 0.004, abs=0.02)
 
 

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.plan import Plan
 from socpipe.settings import Settings
 from tests.history.cycler import Cycler
 from tests.workspace.lake.lab import Lab
@@ -18,7 +18,9 @@ def test_measured_labels_bring_their_capacities_to_training(dated, counts_with_a
         lab.write(name, log.with_columns(wall_s) if dated else log)
     lab.ingest(label_capacity="measured")
 
-    data = Plan(lab.workspace, Settings(capacity_ah=3.0, holdout=["held.csv"])).training_data()
+    data = Plan(
+        lab.workspace, Settings(capacity_ah=3.0, label_capacity="measured", holdout=["held.csv"])
+    ).training_data()
     del capacities_ah["held.csv"]
     assert {t.name: t.capacity_ah for t in data.training} == pytest.approx(capacities_ah, abs=0.08)
     assert data.capacity_ah == pytest.approx(counts_with_ah, abs=0.08)
@@ -31,6 +33,6 @@ def test_a_new_training_version_gives_new_model_ids(tmp_path, monkeypatch):
         lab.write(name, cycler.rest(100).charge(amperes=-amperes).log())
     lab.ingest()
     before = Plan(lab.workspace, Settings(capacity_ah=3.0)).model_ids
-    monkeypatch.setattr("socpipe.pipeline.retraining.plan.TRAINING_VERSION", -1)
+    monkeypatch.setattr("socpipe.pipeline.plan.TRAINING_VERSION", -1)
     after = Plan(lab.workspace, Settings(capacity_ah=3.0)).model_ids
     assert before and all(before[name] != after[name] for name in before)

@@ -3,8 +3,10 @@ import polars as pl
 import pytest
 
 from socpipe import SocpipeError, columns
-from socpipe.pipeline.prediction import misfit_of, read_recording
+from socpipe.pipeline.predict import misfit_of, read_recording
 from socpipe.settings import Settings
+
+CELL = Settings(capacity_ah=2.0)
 
 
 def write(path, began_s=None, voltage_v=3.9):
@@ -16,31 +18,31 @@ def write(path, began_s=None, voltage_v=3.9):
 
 
 def starts(recording):
-    firsts = recording.frame.group_by("log", maintain_order=True).first()
+    firsts = recording[0].group_by("log", maintain_order=True).first()
     return list(zip(firsts["log"], firsts[columns.TIME], strict=True))
 
 
 def test_a_folders_logs_go_by_their_dates_and_keep_their_pauses(tmp_path):
     write(tmp_path / "a.csv", 7200)
     write(tmp_path / "b.csv", 0)
-    assert starts(read_recording(tmp_path, Settings())) == [("b.csv", 0), ("a.csv", 7200)]
+    assert starts(read_recording(tmp_path, CELL)) == [("b.csv", 0), ("a.csv", 7200)]
 
 
 def test_logs_without_dates_go_by_their_numbers_and_that_is_said(tmp_path):
     write(tmp_path / "log10.csv")
     write(tmp_path / "log9.csv")
-    recording = read_recording(tmp_path, Settings())
+    recording = read_recording(tmp_path, CELL)
     assert starts(recording) == [("log9.csv", 0), ("log10.csv", 599 + 86_400)]
-    assert "order of their names" in recording.warnings[-1]
+    assert "order of their names" in recording[1][-1]
 
 
 def test_a_copy_is_harmless_but_a_second_cell_at_the_same_time_is_refused(tmp_path):
     write(tmp_path / "a.csv", 0)
     write(tmp_path / "b.csv", 0)
-    assert read_recording(tmp_path, Settings()).frame[columns.TIME].max() == 599
+    assert read_recording(tmp_path, CELL)[0][columns.TIME].max() == 599
     write(tmp_path / "b.csv", 0, voltage_v=3.6)
-    with pytest.raises(SocpipeError, match=r"b\.csv and a\.csv .* different cells"):
-        read_recording(tmp_path, Settings())
+    with pytest.raises(SocpipeError, match=r"a\.csv and b\.csv .* several cells"):
+        read_recording(tmp_path, CELL)
 
 
 def test_rows_that_do_not_fit_are_counted_and_the_first_is_named():

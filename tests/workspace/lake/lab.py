@@ -3,11 +3,12 @@
 import json
 from functools import cache
 
+import socpipe
 from socpipe import columns
 from socpipe.data_contracts import Suites
-from socpipe.data_contracts.intake import ingest_here
-from socpipe.pipeline.catalogue import usable_tests
-from socpipe.pipeline.retraining import Plan
+from socpipe.pipeline.catalogue import Catalogue
+from socpipe.pipeline.ingest import fill_lake
+from socpipe.pipeline.plan import Plan
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.storage import Workspace
@@ -24,6 +25,13 @@ CLAIMS = {
 def drive(seed, temperature_c=25):
     """With its true `reference_soc`, which `Lab.write` leaves out."""
     return simulate("aggressive", temperature_c, seed=seed)
+
+
+class NoSuites(Suites):
+    """For tests of other things: the contracts have tests of their own."""
+
+    def rules(self, stage):
+        return []
 
 
 class Lab:
@@ -48,19 +56,19 @@ class Lab:
         """Of the whole folder, unless `logs` are given."""
         settings = Settings(**{"capacity_ah": 3.0, "logs": facts or {}, **settings})
         suites = Suites(self.workspace.contracts_path)
-        return ingest_here(self.lake, logs or [self.logs], settings, suites, settle_s)
+        return fill_lake(self.lake, logs or [self.logs], settings, suites, settle_s=settle_s)
 
     def tests(self):
-        return {test.name: test for test in usable_tests(self.lake)}
+        return {test.name: test for test in Catalogue(self.lake).tests}
 
     def read(self, name):
-        return self.lake.read(self.tests()[name])
+        return socpipe.open_workspace(self.workspace.root).read(name)
 
     def split(self, *holdout):
         """Each test's role by its name, as a run gives and records it."""
         plan = Plan(self.workspace, Settings(capacity_ah=3.0, holdout=holdout))
         self.workspace.roles.give(plan.roles)
-        return {test.name: plan.roles[test.id] for test in usable_tests(self.lake)}
+        return {test.name: plan.roles[test.id] for test in Catalogue(self.lake).tests}
 
 
 def names(results):

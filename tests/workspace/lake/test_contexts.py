@@ -1,12 +1,10 @@
 """Labels that need more than their own file: a test in several, and a cell that has aged."""
 
+import numpy as np
 import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.ageing import measure_cycles
-from socpipe.settings import Settings
-from socpipe.storage.health import HealthShelf
 from tests.history.cycler import Cycler
 from tests.workspace.lake.lab import drive
 
@@ -82,19 +80,30 @@ def test_a_test_in_pieces_and_the_same_test_whole_are_one(lab):
     assert lab.ingest().tests == 1
 
 
-def test_aged_labels_follow_the_capacity_that_health_measured(lab):
+def test_aged_labels_follow_the_capacity_that_the_cycles_show(lab):
     cycler = Cycler(capacity_ah=3.0, interval_s=20).rest(60)
     for cycle in range(40):
         cycler.capacity_ah = 2.8 - 0.01 * cycle
         cycler.discharge_to(2.7, amperes=-1.5).rest(100).charge(amperes=1.5).rest(100)
-    path = lab.write("cycling.csv", dated(cycler.log()))
-    [before] = lab.ingest(label_capacity="aged").ingested
-    assert "Run `socpipe health`" in before.notes[-1]
-    assert lab.read("cycling.csv")[SOC].to_numpy() != pytest.approx(cycler.true_soc, abs=0.15)
-
-    [log] = lab.lake.logs([path])
-    cycles = measure_cycles("cell", {log.name: lab.lake.batches(log)}, Settings(capacity_ah=3.0))
-    HealthShelf(lab.workspace.store).save_history(cycles, [log.id], cell=None)
-    [after] = lab.ingest(label_capacity="aged").ingested
-    assert after.capacity_ah == pytest.approx(2.6, abs=0.05)
+    lab.write("cycling.csv", dated(cycler.log()))
+    [log] = lab.ingest(label_capacity="aged").ingested
+    assert log.capacity_ah == pytest.approx(2.6, abs=0.05)
     assert lab.read("cycling.csv")[SOC].to_numpy() == pytest.approx(cycler.true_soc, abs=0.03)
+
+
+def test_aged_labels_take_each_cells_table_by_date_and_else_say_so(lab):
+    for cell, first_ah in ("a", 2.0), ("b", 1.9):
+        days = np.arange(1, 22)
+        table = {"cycle": days, "capacity_ah": first_ah - 0.01 * (days - 1)}
+        text = pl.DataFrame(table | {columns.UNIX_TIME: 1.7e9 + days * 86_400}).write_csv()
+        lab.workspace.store.write(f"{cell}.csv", text.encode())
+    expected_ah = {"a/0": 1.99, "a/11.5": 1.895, "a/400": 1.81, "b/11": 1.8, "c/11": 2.0}
+    for seed, name in enumerate(expected_ah):
+        log = Cycler().rest(60).current(-1 - seed / 10, 1800).log()
+        (lab.logs / name[0]).mkdir(exist_ok=True)
+        lab.write(f"{name}.csv", dated(log, 1.7e9 + float(name[2:]) * 86_400))
+    facts = {f"{cell}/*": {"cell": cell, "capacity_table": f"{cell}.csv"} for cell in "ab"}
+    result = lab.ingest(capacity_ah=2.0, label_capacity="aged", facts=facts)
+    found_ah = {log.file.removesuffix(".csv"): log.capacity_ah for log in result.ingested}
+    assert found_ah == pytest.approx(expected_ah, abs=0.001)
+    assert "so c/11.csv counts against the rated 2 Ah" in result.remarks[0]

@@ -8,10 +8,8 @@ from pathlib import Path
 import pytest
 
 from socpipe import columns
-from socpipe.pipeline.catalogue import usable_tests
-from socpipe.pipeline.intake import draft
-from socpipe.storage import DamagedFileError, Workspace
-from socpipe.storage.lake import lake
+from socpipe.pipeline import ingest_file
+from socpipe.storage import DamagedFileError, Workspace, lake
 from tests.workspace.lake.lab import Lab, drive, names
 
 
@@ -44,17 +42,17 @@ def remove(store, key):
 
 @pytest.mark.parametrize("damage", [flip_a_byte, remove])
 def test_a_damaged_parquet_file_is_named_and_rebuilt_by_any_ingest(lab, store, stored, damage):
-    damage(store, stored.logs[0].blob)
+    damage(store, stored.logs[0].rows_id)
     with pytest.raises(DamagedFileError, match=r"holds drive\.csv"):
-        lab.lake.read(stored)
+        lab.read("drive.csv")
     (lab.logs / "elsewhere").mkdir()
     [remark] = lab.ingest(lab.logs / "elsewhere").remarks
-    assert str(store.path(stored.logs[0].blob)) in remark
-    assert len(lab.lake.read(stored)) == len(drive(0))
+    assert str(store.path(stored.logs[0].rows_id)) in remark
+    assert len(lab.read("drive.csv")) == len(drive(0))
 
 
 def test_damage_with_no_raw_log_left_is_reported_and_mended_when_it_returns(lab, store, stored):
-    flip_a_byte(store, stored.logs[0].blob)
+    flip_a_byte(store, stored.logs[0].rows_id)
     (lab.logs / "drive.csv").unlink()
     assert "is gone" in lab.ingest().remarks[0]
     assert lab.tests() == {}
@@ -66,7 +64,7 @@ def test_damage_with_no_raw_log_left_is_reported_and_mended_when_it_returns(lab,
 def test_a_damaged_record_is_restored_from_its_spare_or_else_made_anew(lab, store, stored):
     [record], [spare] = store.keys("lake/files"), store.keys("lake/spare")
     store.write(record, store.read(record)[:100])
-    assert usable_tests(lab.lake) == [stored]
+    assert [test.logs for test in lab.tests().values()] == [stored.logs]
     assert "restored" in lab.ingest().remarks[0]
     assert lab.ingest().remarks == []
 
@@ -110,7 +108,7 @@ def test_tests_that_are_exported_in_turn_under_one_name_all_stay(lab, a_day_late
         lab.ingest(capacity_ah=2.9 + seed / 20)
     tests = lab.tests()
     assert sorted(len(lab.read(name)) for name in tests) == sorted(len(drive(n)) for n in range(3))
-    assert {test.logs[0].capacity_ah for test in tests.values()} == {3.0}
+    assert {test.survey.capacity_ah for test in tests.values()} == {3.0}
     unwanted = min(tests)
     assert lab.ingest(facts={unwanted: {"ignore": True}}).tests == 2
 
@@ -127,7 +125,7 @@ def test_a_log_that_is_cut_short_does_not_replace_the_whole_one(lab, stored, a_d
     lab.write("drive.csv", drive(0).head(600))
     assert "repeats rows" in lab.ingest().ingested[0].reason
     [test] = lab.tests().values()
-    assert (test.id, len(lab.lake.read(test))) == (stored.id, len(drive(0)))
+    assert (test.id, len(lab.read(test.name))) == (stored.id, len(drive(0)))
 
 
 def test_a_reading_setting_that_cannot_reach_a_log_is_named_at_every_ingest(lab, stored):
@@ -164,11 +162,11 @@ def test_a_raw_log_that_the_disk_fails_to_give_keeps_its_rows_and_is_tried_again
 
     os.utime(lab.write("new.csv", drive(1)), (1e9, 1e9))
     with monkeypatch.context() as patch:
-        patch.setattr(draft, "read_logs", bad_sector)
+        patch.setattr(ingest_file, "read_logs", bad_sector)
         result = lab.ingest(capacity_ah=3.1)
     assert names(result.quarantined) == ["drive.csv", "new.csv"]
     assert "The next ingest tries again" in result.quarantined[0].reason
-    assert lab.tests()["drive.csv"].logs[0].capacity_ah == 3.1
+    assert lab.tests()["drive.csv"].survey.capacity_ah == 3.1
 
     assert names(lab.ingest(capacity_ah=3.1).ingested) == ["drive.csv", "new.csv"]
     assert lab.tests()["drive.csv"].id == stored.id

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 from socpipe import columns
+from socpipe.history.fingerprint import Fingerprinter, overlap
 from socpipe.logs import read_log
-from socpipe.pipeline.catalogue.fingerprint import Fingerprinter, overlap
 from socpipe.simulation import demo, simulate
 from tests.workspace.lake.lab import drive
 

@@ -11,8 +11,8 @@ import pytest
 
 from socpipe import columns
 from socpipe.errors import LogError
-from socpipe.pipeline.catalogue import usable_tests
-from socpipe.pipeline.intake import draft, ingest
+from socpipe.pipeline import ingest_file
+from socpipe.storage.sources import find_files
 from tests.workspace.lake.lab import Lab, drive, names
 
 SOC = columns.REFERENCE_SOC
@@ -43,8 +43,8 @@ def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):
     path = lab.write("good.csv", drive(0))
     (lab.logs / "empty.csv").touch()
     lab.ingest()
-    [before] = usable_tests(lab.lake)
-    monkeypatch.setattr(draft, "read_logs", lambda *_: pytest.fail("a file was read again"))
+    [before] = lab.tests().values()
+    monkeypatch.setattr(ingest_file, "read_logs", lambda *_: pytest.fail("a file was read again"))
 
     os.utime(path, (1e9, 1e9))
     again = lab.ingest()
@@ -53,7 +53,7 @@ def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):
 
     path.rename(lab.logs / "renamed.csv")
     assert names(lab.ingest().unchanged) == ["renamed.csv"]
-    assert [(test.name, test.id) for test in usable_tests(lab.lake)] == [("renamed.csv", before.id)]
+    assert [(test.name, test.id) for test in lab.tests().values()] == [("renamed.csv", before.id)]
 
 
 def test_the_workspace_itself_may_be_the_folder_of_logs(tmp_path):
@@ -68,12 +68,10 @@ def test_the_workspace_itself_may_be_the_folder_of_logs(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["format_1.zip", "format_2.zip"])
-def test_nothing_that_a_run_stores_is_taken_for_a_log(name):
+def test_nothing_that_a_run_stores_is_taken_for_a_log(name, tmp_path):
     with zipfile.ZipFile(Path(__file__).parents[1] / name) as archive:
-        stored = [Path(name) for name in archive.namelist() if not name.endswith("/")]
-    root = next(path.parent for path in stored if path.name == "workspace.json")
-    ours = [path for path in stored if path.is_relative_to(root)]
-    assert [path for path in ours if not ingest._is_ours(path, root)] == []
+        archive.extractall(tmp_path)
+    assert find_files([tmp_path / "workspace"]) == {}
 
 
 @pytest.mark.parametrize("named_again", [True, False])
@@ -86,9 +84,9 @@ def test_a_file_is_read_again_once_its_missing_library_is_installed(lab, monkeyp
         assert not lab.ingest().quarantined[0].new
 
     pytest.importorskip("fastnda")
-    read_logs, readable = draft.read_logs, lab.logs.with_name("readable.csv")
+    read_logs, readable = ingest_file.read_logs, lab.logs.with_name("readable.csv")
     drive(0).drop(SOC).write_csv(readable)
-    monkeypatch.setattr(draft, "read_logs", lambda _, facts: read_logs(readable, facts))
+    monkeypatch.setattr(ingest_file, "read_logs", lambda _, facts: read_logs(readable, facts))
     assert lab.ingest(lab.logs if named_again else other).new_tests == ["cell.nda"]
 
 
@@ -97,7 +95,7 @@ def test_each_channel_of_a_file_is_a_test_or_quarantined_on_its_own(lab):
     logs = [drive(0), drive(1), dead]
     lab.write("rack.csv", pl.concat(log.with_columns(Channel=n) for n, log in enumerate(logs, 1)))
     result = lab.ingest()
-    assert [test.rows for test in usable_tests(lab.lake)] == [len(drive(0)), len(drive(1))]
+    assert [test.survey.rows for test in lab.tests().values()] == [len(drive(0)), len(drive(1))]
     assert [(log.file, "3" in log.part) for log in result.quarantined] == [("rack.csv", True)]
 
 
@@ -142,7 +140,7 @@ def test_a_log_that_goes_bad_leaves_its_sound_version_in_use(lab):
     lab.write("drive.csv", drive(0).with_columns(pl.col(columns.VOLTAGE) * ~lead_is_off))
     result = lab.ingest()
     [kept] = lab.tests().values()
-    assert (names(result.quarantined), kept.rows) == (["drive.csv"], 900)
+    assert (names(result.quarantined), kept.survey.rows) == (["drive.csv"], 900)
     assert kept.name in result.remarks[0]
     assert "drive.csv" in kept.names
 
@@ -162,7 +160,7 @@ def test_a_file_that_fails_while_it_is_being_written_is_not_quarantined(lab, mon
         raise LogError(f"{path}: cut short.")
 
     with monkeypatch.context() as patch:
-        patch.setattr(draft, "read_logs", read_during_a_write)
+        patch.setattr(ingest_file, "read_logs", read_during_a_write)
         result = lab.ingest()
     assert (names(result.waiting), result.quarantined) == (["drive.csv"], [])
     assert names(lab.ingest().ingested) == ["drive.csv"]
@@ -178,9 +176,9 @@ def test_a_log_that_is_cut_in_the_middle_of_a_line_goes_in_up_to_there(lab):
 def test_an_unforeseen_error_in_one_file_does_not_stop_the_others(lab, monkeypatch):
     lab.write("a.csv", drive(0))
     lab.write("b.csv", drive(1))
-    read_logs = draft.read_logs
+    read_logs = ingest_file.read_logs
     monkeypatch.setattr(
-        draft,
+        ingest_file,
         "read_logs",
         lambda path, facts: read_logs(path, facts) if path.stem == "b" else 1 / 0,
     )
@@ -210,7 +208,7 @@ def test_tests_with_only_a_surface_sensor_go_by_their_chambers_setting(lab):
     for seed, measured_c in enumerate([-9.1, -10.4, 23.9, 26.0]):
         lab.write(f"{seed}.csv", drive(seed, measured_c).drop(columns.AMBIENT_TEMPERATURE))
     lab.ingest()
-    assert [test.temperature_c for test in usable_tests(lab.lake)] == [-10, -10, 25, 25]
+    assert [test.temperature_c for test in lab.tests().values()] == [-10, -10, 25, 25]
 
 
 def test_a_part_full_log_is_kept_with_its_reason_and_used_once_its_start_is_stated(lab):

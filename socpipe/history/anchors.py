@@ -1,0 +1,109 @@
+"""The rows at which the state of charge is known.
+
+Each kind of anchor is a function in `_KINDS`. Labels count from all alike, forwards and backwards.
+"""
+
+from collections.abc import Iterator
+from itertools import zip_longest
+from typing import NamedTuple
+
+from socpipe.history.limits import UNKNOWN_CHEMISTRY, VoltageLimits, is_small
+from socpipe.history.segments import Sample, Segment
+from socpipe.history.survey import Survey
+from socpipe.signals import LIGHT_LOAD_C_RATE
+
+_TAPER_TOLERANCE, _SLOW_CHARGE_TOLERANCE = 0.008, 0.003
+_SHORTEST_RECHARGE_S = 600.0
+_TYPICAL_DROP_V_PER_C = 0.1
+# Resistance that was not measured near the start explains no more than this.
+_LARGEST_ASSUMED_DROP_V = 0.12
+_MOST_ROOM = 0.02
+
+
+class Anchor(NamedTuple):
+    at: Sample
+    soc: float
+
+
+def find_anchors(survey: Survey, limits: VoltageLimits) -> list[Anchor]:
+    """In order of their rows. On one row, the kind that is listed later wins."""
+    by_row = {anchor.at.row: anchor for kind in _KINDS for anchor in kind(survey, limits)}
+    return [by_row[row] for row in sorted(by_row)]
+
+
+def _start(survey: Survey, limits: VoltageLimits) -> Iterator[Anchor]:
+    if survey.start_soc is not None:
+        yield Anchor(survey.first, survey.start_soc)
+    elif not why_not_full(survey, limits):
+        yield Anchor(survey.first, 1.0)
+
+
+def _resumed_full(survey: Survey, limits: VoltageLimits) -> Iterator[Anchor]:
+    """A log that resumes with a full cell at rest is as good as one that begins so."""
+    for segment in survey.segments:
+        if (
+            segment.lost_s >= _SHORTEST_RECHARGE_S
+            and abs(segment.first.current_a) <= LIGHT_LOAD_C_RATE * survey.capacity_ah
+            and segment.first.voltage_v >= limits.full_at_rest_v
+            and limits.basis != UNKNOWN_CHEMISTRY
+        ):
+            yield Anchor(segment.first, 1.0)
+
+
+def _full_charges(survey: Survey, limits: VoltageLimits) -> Iterator[Anchor]:
+    def fills_the_cell(segment: Segment | None) -> bool:
+        if not (segment and (taper := segment.taper) and is_small(taper, survey)):
+            return False
+        if limits.is_phosphate:
+            # LFP is full anywhere above its plateau, whichever limit its data sheet gives.
+            return taper.voltage_v >= (3.45 if taper.is_held else 3.55)
+        if taper.is_held:
+            return taper.voltage_v >= limits.max_v * (1 - _TAPER_TOLERANCE)
+        at_limit = taper.voltage_v >= limits.max_v * (1 - _SLOW_CHARGE_TOLERANCE)
+        return at_limit and limits.basis != UNKNOWN_CHEMISTRY
+
+    # A taper may go on in the next file.
+    for segment, following in zip_longest(survey.segments, survey.segments[1:]):
+        if fills_the_cell(segment) and not (fills_the_cell(following) and not following.lost_s):
+            yield Anchor(segment.last, 1.0)
+
+
+_KINDS = (_start, _resumed_full, _full_charges)
+
+
+def why_not_full(survey: Survey, limits: VoltageLimits) -> str | None:
+    """None if the log begins with a full cell, at rest or already under load."""
+    voltage_v, c_rate = survey.first.voltage_v, survey.first.current_a / survey.capacity_ah
+    if c_rate > LIGHT_LOAD_C_RATE:
+        return f"it begins on charge, at {voltage_v:.3f} V"
+    if limits.basis == UNKNOWN_CHEMISTRY and survey.span < 0.95:
+        return "its voltages fit no known chemistry, and voltage_max_v is not set"
+
+    rest_v, is_loaded = voltage_v + _drop_v(survey, limits), c_rate < -LIGHT_LOAD_C_RATE
+    # Full LFP relaxes almost to its plateau, and then only the charge that it gives can tell.
+    is_relaxed_phosphate = limits.is_phosphate and rest_v >= 3.35 and survey.depth >= 0.98
+    if rest_v < limits.full_at_rest_v and not is_relaxed_phosphate:
+        load = f" under load (about {rest_v:.2f} V at rest)" if is_loaded else ""
+        return (
+            f"it begins at {voltage_v:.3f} V{load}, and a cell charged to "
+            f"{limits.max_v:g} V rests above {limits.full_at_rest_v:.2f} V"
+        )
+
+    # Under a heavy load a half-full oxide cell is as flat as LFP, but it shows no knee.
+    first_v, second_v = (*survey.voltage_by_depth, None)[:2]
+    if limits.is_phosphate and is_loaded and second_v and (first_v or 0) < second_v + 0.04:
+        return f"it begins under load at {voltage_v:.3f} V, without the knee of full LFP"
+    if (room := survey.opening.room_ah / survey.capacity_ah) > _MOST_ROOM:
+        return f"the cell goes on to take {room:.0%} more charge"
+    return None
+
+
+def _drop_v(survey: Survey, limits: VoltageLimits) -> float:
+    """How far the first row's load pulls the voltage below its value at rest."""
+    load_a = max(-survey.first.current_a, 0.0)
+    if survey.opening.nearby_ohm:
+        return load_a * survey.opening.nearby_ohm
+    if limits.is_phosphate:
+        return 0.0  # The plateau lies too close below a full cell for a guess.
+    ohm = survey.opening.later_ohm or _TYPICAL_DROP_V_PER_C / survey.capacity_ah
+    return min(load_a * ohm, _LARGEST_ASSUMED_DROP_V)

@@ -1,0 +1,298 @@
+"""What gets a role: a whole test, or a run of a long test's cycles. Parts that follow form days."""
+
+import hashlib
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby, pairwise
+from typing import get_args
+
+import numpy as np
+
+from socpipe.history.cycles import LEAST_SWING, load_of, recharged_rows
+from socpipe.history.groups import grouped
+from socpipe.history.join import DAY_S, CellTest, soc_range
+from socpipe.history.labels import Labels
+from socpipe.history.segments import Segment
+from socpipe.history.split import ROLES, Duty, Role
+from socpipe.history.training_data import LabelledTest
+from socpipe.signals import Signals
+
+_SLOW_C_RATE, _LOADED_SHARE_OF_PULSES = 0.11, 0.25
+# A count from full and a count back from the next full differ by a point or two.
+_SAME_SOC = 0.03
+_SAME_DURATION_S, _SLIVER = 60.0, 0.05
+_PART_ID = re.compile(r"(?P<log>.+)@(?P<start_s>\d+)-(?P<end_s>\d+)")
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Its cycles are discharges with the charge after each, so that it begins and ends charged."""
+
+    test: CellTest
+    segments: Sequence[Segment]
+    first_cycle: int
+    cycles: int
+    labels: Labels
+
+    @classmethod
+    def each_cycle(cls, test: CellTest) -> list["Part"]:
+        segments = test.survey.segments
+        rows = recharged_rows(test.cycles, test.survey.capacity_ah)
+        cuts = [0, *(bisect_left(segments, row, key=lambda s: s.first.row) for row in rows)]
+        spans = enumerate(pairwise(sorted({*cuts, len(segments)})))
+        return [cls(test, segments[start:stop], n, 1, test.labels) for n, (start, stop) in spans]
+
+    @classmethod
+    def of(cls, parts: Sequence["Part"]) -> "Part":
+        """Consecutive ones as one."""
+        segments = [segment for part in parts for segment in part.segments]
+        return replace(parts[0], segments=segments, cycles=sum(part.cycles for part in parts))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.rows == self.test.survey.rows
+
+    @cached_property
+    def id(self) -> str:
+        return self.test.id + ("" if self.is_whole else f"@{self.start_s:.0f}-{self.end_s:.0f}")
+
+    @property
+    def name(self) -> str:
+        first, last = self.first_cycle + 1, self.first_cycle + self.cycles
+        numbers = f" [cycles {first}-{last}]" if first < last else f" [cycle {last}]"
+        return self.test.name + ("" if self.is_whole else numbers)
+
+    @property
+    def related_ids(self) -> set[str]:
+        return {self.id, *self.test.related_ids}
+
+    @cached_property
+    def content_id(self) -> str:
+        """Changes whenever its rows or labels do."""
+        first_rows, span = self.labels.lines[0], self.row_span
+        own = slice(bisect_right(first_rows, span.start) - 1, bisect_left(first_rows, span.stop))
+        logs = [(piece.log.rows_id, piece.after_s) for piece in self.test.pieces]
+        lines = self.labels.lines[:, own].astype(np.float32).tolist()
+        facts = logs, span, self.labels.are_logged or lines
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+    @property
+    def raw_sha256(self) -> tuple[str, ...]:
+        return tuple(log.raw_sha256 for log in self.test.logs)
+
+    @property
+    def row_span(self) -> slice:
+        return slice(self.segments[0].first.row, self.segments[-1].last.row + 1)
+
+    @property
+    def rows(self) -> int:
+        return self.segments[-1].last.row + 1 - self.segments[0].first.row
+
+    @property
+    def start_s(self) -> float:
+        """Since its test began, as is `end_s`."""
+        return self.segments[0].first.time_s - self.test.survey.first.time_s
+
+    @property
+    def end_s(self) -> float:
+        return self.segments[-1].last.time_s - self.test.survey.first.time_s
+
+    @property
+    def began_unix_s(self) -> float | None:
+        test_began_s = self.test.survey.began_unix_s
+        return None if test_began_s is None else test_began_s + self.start_s
+
+    @cached_property
+    def logged_s(self) -> float:
+        return sum(segment.logged_s for segment in self.segments)
+
+    @cached_property
+    def labelled_rows(self) -> int:
+        return int(self.labels.labelled_rows(self.segments).sum())
+
+    @cached_property
+    def soc_range(self) -> tuple[float, float]:
+        return soc_range(self.labels, self.segments)
+
+    @cached_property
+    def capacity_ah(self) -> float:
+        """What its labels count against; the median, if that changes from cycle to cycle."""
+        stretches, loaded = self.labels.stretches, [each for each in self.segments if each.load]
+        rows = [each.last.row - (each.kind == "charge") for each in loaded or self.segments]
+        places = (bisect_right(stretches, row, key=lambda s: s.samples[0].row) for row in rows)
+        return float(np.median([self.labels.capacities_ah[place - 1] for place in places]))
+
+    @cached_property
+    def throughput(self) -> float:
+        """The labelled charge that flows in and out, in capacities."""
+        return sum(segment.moved_ah for segment in self._labelled) / self.test.survey.capacity_ah
+
+    @cached_property
+    def duty(self) -> Duty:
+        """That of the cycle which is most like real use."""
+        if self.cycles > 1:
+            own = Part.each_cycle(self.test)[self.first_cycle : self.first_cycle + self.cycles]
+            return min((part.duty for part in own), key=get_args(Duty).index)
+        rated_ah, load = self.test.survey.capacity_ah, load_of(self._labelled)
+        charge_ah = np.array(
+            [at.charge_ah for each in self._labelled for at in each.samples] or [0]
+        )
+        fall_ah = (np.maximum.accumulate(charge_ah) - charge_ah).max()
+        if not load or fall_ah < max(LEAST_SWING * rated_ah, 0.1 * (charge_ah[-1] - charge_ah[0])):
+            return "charge"
+        places = [place for place, segment in enumerate(self._labelled) if segment.load]
+        between = self._labelled[places[0] : places[-1] + 1]
+        charging_s = sum(segment.logged_s for segment in between if segment.kind == "charge")
+        if load.duration_s + charging_s < _LOADED_SHARE_OF_PULSES * sum(
+            s.logged_s for s in between
+        ):
+            return "pulses"
+        if load.mean_a < _SLOW_C_RATE * rated_ah:
+            return "slow discharge"
+        return "steady discharge" if load.is_steady else "drive"
+
+    @cached_property
+    def _labelled(self) -> list[Segment]:
+        counts = self.labels.labelled_rows(self.segments)
+        return [segment for segment, count in zip(self.segments, counts, strict=True) if count]
+
+
+class Ledger:
+    """The roles that runs have given, by id, found again by the rows that they cover."""
+
+    def __init__(self, given: Mapping[str, Role]) -> None:
+        self._given = given
+        matches = filter(None, map(_PART_ID.fullmatch, given))
+        self._parts = {
+            log_id: (
+                np.array([given[part[0]] for part in parts]),
+                np.array([(part["start_s"], part["end_s"]) for part in parts], dtype=float).T,
+            )
+            for log_id, parts in grouped(matches, lambda match: match["log"]).items()
+        }
+
+    def roles(self, test: CellTest, start_s: float = 0, end_s: float = np.inf) -> list[Role]:
+        """The strictest last. A copy of another length has another clock, so all of its count."""
+        had = {self._given.get(id) for id in test.related_ids}
+        for log_id in test.related_ids & self._parts.keys():
+            roles, (starts_s, ends_s) = self._parts[log_id]
+            lengths_differ = abs(ends_s.max() - test.survey.duration_s) >= _SAME_DURATION_S
+            shared_s = np.minimum(ends_s, end_s) - np.maximum(starts_s, start_s)
+            # Another release may have cut the rest between two cycles elsewhere.
+            overlaps = shared_s >= _SLIVER * np.minimum(ends_s - starts_s, end_s - start_s)
+            had.update(roles[overlaps | (lengths_differ and log_id != test.id)].tolist())
+        return [role for role in ROLES if role in had]
+
+    def role_of(self, part: Part) -> Role | None:
+        """One that shares rows with several earlier tests takes the strictest of their roles."""
+        return next(reversed(self.roles(part.test, part.start_s, part.end_s)), None)
+
+    def is_cut(self, test: CellTest) -> bool:
+        return not self._parts.keys().isdisjoint(test.related_ids)
+
+    def describe(self, test: CellTest) -> str:
+        """Its role; or "split" if its parts have several, or "new" if none."""
+        roles = self.roles(test)
+        if "held-out" in map(self._given.get, test.related_ids):
+            return "held-out"
+        return "split" if roles[1:] and self.is_cut(test) else next(reversed(roles), "new")
+
+
+def sequences(parts: Sequence[Part]) -> list[list[Part]]:
+    """Every part once, in runs. Within a run the cell only rested between parts.
+
+    A part follows the last one that ended, within a day before it, at the SoC where it begins.
+    """
+    runs: list[list[Part]] = []
+    clocks = grouped(parts, lambda p: (p.test.cell, p.began_unix_s is not None or p.test))
+    for own in clocks.values():
+        ended: list[tuple[float, list[Part]]] = []
+        for part in sorted(own, key=lambda part: (_start_s(part), part.id)):
+            since, until = (
+                bisect_right(ended, _start_s(part) + s, key=lambda e: e[0]) for s in (-DAY_S, 1)
+            )
+            waiting = (n for n in reversed(range(since, until)) if _meets(ended[n][1][-1], part))
+            if (place := next(waiting, None)) is None:
+                runs.append(run := [])
+            else:
+                run = ended.pop(place)[1]
+            run.append(part)
+            ended.insert(bisect_right(ended, _end_s(part), key=lambda e: e[0]), (_end_s(part), run))
+    return runs
+
+
+def in_days(
+    run: Iterable[Part], key: Callable[[Part], Hashable], most_throughput: float = np.inf
+) -> Iterator[list[Part]]:
+    """Cut where `key` or the chamber changes, and before a day's logging is exceeded."""
+    for _, alike in groupby(run, key):
+        day: list[Part] = []
+        for part in alike:
+            longer = [*day, part]
+            if day and (
+                sum(each.logged_s for each in longer) > DAY_S
+                or sum(each.throughput for each in longer) > most_throughput
+                or len({each.test.temperature_c for each in longer if each.duty != "charge"}) > 1
+            ):
+                yield day
+                longer = [part]
+            day = longer
+        yield day
+
+
+def main_part(day: Sequence[Part]) -> Part:
+    return max(day, key=lambda part: (part.duty != "charge", part.throughput))
+
+
+def joined(parts: Sequence[Part], tests: Sequence[LabelledTest]) -> LabelledTest:
+    """`tests` are the rows of `parts`. The day is on the first one's clock."""
+    if len(tests) == 1:
+        return tests[0]
+    times_s = [tests[0].signals.time_s]
+    for (earlier, later), test in zip(pairwise(parts), tests[1:], strict=True):
+        start_s = times_s[-1][-1] + max(_start_s(later) - _end_s(earlier), 0.0)
+        times_s.append(test.signals.time_s - test.signals.time_s[0] + start_s)
+    signals = Signals(
+        np.concatenate(times_s),
+        np.concatenate([test.signals.voltage_v for test in tests]),
+        np.concatenate([test.signals.current_a for test in tests]),
+        np.concatenate([test.signals.temperature_c for test in tests]),
+    )
+    return replace(
+        tests[parts.index(main_part(parts))],
+        name=f"{tests[0].name} to {tests[-1].name}",
+        signals=signals,
+        reference_soc=np.concatenate([test.reference_soc for test in tests]),
+        epoch_s=tests[0].epoch_s,
+        joins_s=tuple(float(time_s[0]) for time_s in times_s[1:]),
+    )
+
+
+def _meets(earlier: Part, later: Part) -> bool:
+    if earlier.test is later.test:
+        return earlier.first_cycle + earlier.cycles == later.first_cycle
+    if earlier.row_span.stop < earlier.test.survey.rows or later.row_span.start:
+        return False
+    # Against the stated capacity, so that the split does not depend on the fade that it reveals.
+    end_soc, start_soc = (
+        part.test.labels.at([at])[0]
+        for part, at in ((earlier, earlier.test.survey.last), (later, later.test.survey.first))
+    )
+    return bool(abs(end_soc - start_soc) <= _SAME_SOC)
+
+
+def _start_s(part: Part) -> float:
+    return part.began_unix_s or part.start_s
+
+
+def _end_s(part: Part) -> float:
+    survey = part.test.survey
+    by_own_clock_s = (survey.began_unix_s or 0.0) + part.end_s
+    return (
+        survey.ended_unix_s or by_own_clock_s
+        if part.row_span.stop == survey.rows
+        else by_own_clock_s
+    )

@@ -1,0 +1,58 @@
+"""Whether a model is fit to ship, and the user's own choice of champion."""
+
+from itertools import pairwise
+
+from socpipe.errors import SocpipeError
+from socpipe.evaluation.verdicts import unfit_because
+from socpipe.settings import Settings
+from socpipe.storage import Workspace
+from socpipe.storage.runs import Champion, Promotion
+
+
+def unfit_to_ship(workspace: Workspace, model_id: str | None, settings: Settings) -> list[str]:
+    """The reasons, as sentences; empty for a model that is fit to ship."""
+    if model_id is None:
+        return ["There is no champion."]
+    if damage := workspace.models.damage(model_id):
+        return [f"{damage.path} is damaged: {damage.cause}."]
+    if other := other_facts(workspace, model_id, settings):
+        return [f"It was trained with {other}."]
+    if (scores := workspace.models.scores(model_id)) is None:
+        return ["It has no scores on held-out tests."]
+    return unfit_because(scores.held_out, settings.ship)
+
+
+def other_facts(workspace: Workspace, model_id: str, settings: Settings) -> str:
+    """How the facts that a whole model was trained with differ from `settings`; or else empty."""
+    on_card = {"cells_in_series", *["capacity_ah"] * (settings.label_capacity == "rated")}
+    then = workspace.models.lineage(model_id).cell
+    then = then or workspace.models.card(model_id).model_dump(include=on_card)
+    return ", and ".join(
+        f"{key} = {then[key]}, where the workspace has {now}"
+        for key, now in settings.meaning_of_soc().items()
+        if settings.capacity_ah and then.get(key, now) != now
+    )
+
+
+def promote(workspace: Workspace, model: str) -> str:
+    """Make `model` (a name, an id, or "previous") the champion, and return its id."""
+    champion = workspace.champion
+    with champion.deciding():
+        history = champion.history()
+        if model != "previous":
+            model_id = workspace.models.find(model)
+        elif len(history) > 1:
+            model_id = history[-2].model_id
+        else:
+            raise SocpipeError(f"{workspace.root} has no earlier champion to go back to.")
+        if model_id != champion.model_id:
+            reasons = ["Chosen with `socpipe promote`."]
+            champion.record(Promotion(model_id=model_id, reasons=reasons, by_user=True))
+    return model_id
+
+
+def replaced_by_user(champion: Champion) -> set[str]:
+    """Champions that were rolled back. Only the user brings one back."""
+    history = champion.history()
+    replaced = {old.model_id for old, new in pairwise(history) if new.by_user}
+    return replaced - {promotion.model_id for promotion in history[-1:]}

@@ -1,0 +1,68 @@
+"""A stored model for use elsewhere: as C, ONNX or an FMU, or as the cell that it has identified."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from socpipe.errors import SocpipeError
+from socpipe.evaluation.cell import cell_tables, ecm_of
+from socpipe.evaluation.conditions import conditions_of
+from socpipe.evaluation.thevenin import VoltageFit, fit_thevenin, voltage_fit
+from socpipe.export import Exported, Options, Origin, export_model
+from socpipe.export.folder import Format
+from socpipe.history import LabelledTest
+from socpipe.outputs import Outputs
+from socpipe.pipeline.catalogue import Catalogue, cell_limits_v
+from socpipe.pipeline.champion import unfit_to_ship
+from socpipe.report.cell import cell_files
+from socpipe.runtime.estimator import spec_of
+from socpipe.storage import Workspace
+
+
+def export(
+    workspace: Workspace, model_id: str, format: Format, folder: Path, options: Options, force: bool
+) -> tuple[Exported, float]:
+    """With the model's time step, in seconds."""
+    estimator, scores = workspace.load_model(model_id), workspace.models.scores(model_id)
+    origin = Origin(
+        **workspace.models.lineage(model_id).model_dump(),
+        validation_scores=scores.validation if scores else None,
+        held_out_scores=scores.held_out if scores else None,
+        unfit_because=unfit_to_ship(workspace, model_id, workspace.settings()),
+    )
+    if options.gauge:
+        options = replace(options, voltage_limits_v=cell_limits_v(workspace))
+    exported = export_model(estimator, origin, format, folder, options, force)
+    return exported, spec_of(estimator).sampling.step_s
+
+
+def write_cell(
+    workspace: Workspace, model_id: str, folder: Path, force: bool
+) -> tuple[list[Path], list[VoltageFit]]:
+    """The files, with the page first; and how well the circuit fits each held-out test."""
+    estimator = workspace.load_model(model_id)
+    card, sampling = estimator.card, spec_of(estimator).sampling
+    if (ecm := ecm_of(estimator)) is None:
+        raise SocpipeError(
+            f"{model_id} learns SoC without a circuit, so it has no cell to show. "
+            "Name a model that has one, as in --model ekf or --model fused."
+        )
+    training, tests = _training_and_unseen(workspace, model_id)
+    tables = cell_tables(ecm, card.valid_range, conditions_of(training))
+    thevenin = fit_thevenin(ecm, tables, card.valid_range)
+    fits = [fit for test in tests if (fit := voltage_fit(ecm, thevenin, sampling, test))]
+    files = cell_files(model_id, card, tables, thevenin, fits)
+    return Outputs("`socpipe cell`", force).write(folder, files), fits
+
+
+def _training_and_unseen(
+    workspace: Workspace, model_id: str
+) -> tuple[Iterable[LabelledTest], Iterable[LabelledTest]]:
+    if not (catalogue := Catalogue(workspace.lake)).tests:
+        return (), ()
+    campaign = catalogue.campaign(workspace.settings())
+    seen = workspace.models.lineage(model_id).seen_ids
+    return (
+        campaign.stream(part for part in campaign.training if seen & part.related_ids),
+        campaign.stream(part for part in campaign.held_out if not seen & part.related_ids),
+    )

@@ -1,0 +1,143 @@
+"""Put a run's models before the gate, promote the winner, and say whether it is fit to ship."""
+
+from collections.abc import Mapping, Sequence
+
+from socpipe.evaluation.record import GateDecision
+from socpipe.evaluation.verdicts import Contender, Verdict, best_of, challenge
+from socpipe.history.parts import Part
+from socpipe.notes import listed
+from socpipe.pipeline.champion import other_facts, replaced_by_user, unfit_to_ship
+from socpipe.pipeline.plan import Plan
+from socpipe.pipeline.retraining import score_held_out, score_validation
+from socpipe.storage.models import Lineage, name_of
+from socpipe.storage.runs import Promotion
+
+
+def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
+    champion = plan.workspace.champion
+    with champion.deciding():
+        _score_on_todays_tests(plan, champion.model_id)
+        verdict = _unreported_verdict(plan) or _unless_unfit(plan, _verdict(plan, failed))
+        if verdict.winner_id and verdict.winner_id != champion.model_id:
+            champion.record(
+                Promotion(
+                    model_id=verdict.winner_id,
+                    reasons=verdict.reasons,
+                    run_digest=None if failed else plan.digest,
+                )
+            )
+        champion_id = champion.model_id
+    return GateDecision(
+        promoted=verdict.winner_id is not None,
+        champion=name_of(champion_id) if champion_id else None,
+        champion_id=champion_id,
+        reasons=verdict.reasons,
+        unfit_because=unfit_to_ship(plan.workspace, champion_id, plan.settings),
+    )
+
+
+def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> None:
+    """An earlier run's champion is judged as this run's models are, on tests that it never saw."""
+    models = plan.workspace.models
+    if champion_id is None or not models.is_whole(champion_id):
+        return
+    if other_facts(plan.workspace, champion_id, plan.settings):
+        return
+    stored, seen = models.scores(champion_id), models.lineage(champion_id).seen_ids
+    if not stored or (
+        stored.held_out.is_current and stored.held_out_digest == plan.held_out_digest
+    ):
+        return
+    if unseen := [test for test in plan.held_out if seen.isdisjoint(test.related_ids)]:
+        held_out = score_held_out(plan, models.load(champion_id), unseen)
+        fresh = {"held_out": held_out, "held_out_digest": plan.held_out_digest}
+        models.save_scores(champion_id, stored.model_copy(update=fresh))
+
+
+def _unless_unfit(plan: Plan, verdict: Verdict) -> Verdict:
+    """The runner-up gets no turn, or the held-out tests would be choosing among the models."""
+    workspace, champion_id = plan.workspace, plan.workspace.champion.model_id
+    if verdict.winner_id is None or unfit_to_ship(workspace, champion_id, plan.settings):
+        return verdict
+    if unfit := unfit_to_ship(workspace, verdict.winner_id, plan.settings):
+        stays = f"{champion_id} stays, because it is fit to ship and {verdict.winner_id} is not."
+        return Verdict(None, [*verdict.reasons, stays, *unfit])
+    return verdict
+
+
+def _unreported_verdict(plan: Plan) -> Verdict | None:
+    """A run that was killed between its gate and its report does not hold a second contest."""
+    last_run = plan.workspace.runs.last()
+    for promotion in plan.workspace.champion.history()[-1:]:
+        reported = last_run and last_run.champion_id == promotion.model_id
+        if promotion.run_digest == plan.digest and not reported:
+            return Verdict(promotion.model_id, promotion.reasons)
+    return None
+
+
+def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
+    models, champion = plan.workspace.models, plan.workspace.champion
+    champion_id = champion.model_id
+    ids = [plan.model_ids[name] for name in plan.names if name not in failed]
+    if not ids:
+        return Verdict(None, ["No model could be trained."])
+    if champion_id is None:
+        return best_of([_as_validated(plan, id) for id in ids])
+    if damage := models.damage(champion_id):
+        lost = f"The champion is replaced, because {damage.path} is damaged: {damage.cause}."
+        return best_of([_as_validated(plan, id) for id in ids]).after(lost)
+    if other := other_facts(plan.workspace, champion_id, plan.settings):
+        no_rival = f"{champion_id} is no rival, because it was trained with {other}."
+        return best_of([_as_validated(plan, id) for id in ids]).after(no_rival)
+    if failed:
+        return Verdict(None, [f"The champion stays, because {listed(list(failed))} failed."])
+
+    rolled_back = sorted(replaced_by_user(champion).intersection(ids))
+    notes = [f"{id} was rolled back; only `socpipe promote` restores it." for id in rolled_back]
+    ids = [id for id in ids if id != champion_id and id not in rolled_back]
+    if not ids:
+        return Verdict(None, [*notes, f"This run has no other model than {champion_id} to offer."])
+    return _challenge(plan, models.lineage(champion_id), ids).after(*notes)
+
+
+def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
+    fair = _unseen_by(champion, plan)
+    if not fair:
+        reason = (
+            f"{champion.model_id} trained on all of today's validation data, so nothing can be "
+            "compared with it fairly. Add tests, or choose with `socpipe promote MODEL`."
+        )
+        return Verdict(None, [reason])
+
+    models = plan.workspace.models
+    contenders = []
+    for id in [champion.model_id, *ids]:
+        stored = models.scores(id) if id in plan.model_ids.values() else None
+        if stored and stored.validation.is_current and fair == plan.validating:
+            contenders.append(_as_validated(plan, id))
+        else:
+            contenders.append(Contender(id, score_validation(plan, models.load(id), fair)))
+    settings = plan.settings
+    verdict = challenge(
+        contenders[0], contenders[1:], settings.promotion_margin, settings.temperature_tolerance
+    )
+    what = "blocks" if plan.validated_on_blocks else "tests"
+    names = listed([test.name for test in fair])
+    return verdict.after(f"Compared on validation {what} that neither side trained on: {names}.")
+
+
+def _unseen_by(champion: Lineage, plan: Plan) -> tuple[Part, ...]:
+    trained_on = {source.id for source in champion.training}
+    contents = [(source.id, source.raw_sha256) for source in champion.training]
+    # Blocks are cut by a test's place in the list: in the same place, they are the same blocks.
+    both_on_blocks = plan.validated_on_blocks and not champion.validation
+    return tuple(
+        test
+        for place, test in enumerate(plan.validating)
+        if trained_on.isdisjoint(test.related_ids)
+        or (both_on_blocks and contents[place : place + 1] == [(test.id, test.raw_sha256)])
+    )
+
+
+def _as_validated(plan: Plan, model_id: str) -> Contender:
+    return Contender(model_id, plan.workspace.models.checked_scores(model_id).validation)

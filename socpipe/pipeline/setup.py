@@ -1,0 +1,114 @@
+"""Before the work begins: what a workspace knows of its cell, and what is wrong with a call.
+
+It knows what socpipe.toml states, and else the facts that flags have given so far.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.pipeline.settings_file import commented_settings, write_settings
+from socpipe.settings import Settings, load_settings
+from socpipe.settings.cell import CellSettings
+from socpipe.storage import Location, Workspace
+from socpipe.storage.sources import MARKER, check_exists, find_files
+
+_DEMO_EFFORT = 0.2
+
+
+def adopt(workspace: Workspace, flags: Mapping[str, Any]) -> list[str]:
+    """Keep the flags' facts for later commands, and give remedies a socpipe.toml to name.
+
+    Returns what the user must be told.
+    """
+    remarks = list(contradictions(workspace, flags, are_kept=True))
+    in_file = load_settings(workspace.settings_file).model_fields_set
+    facts = workspace.settings(**flags).model_dump(include=_given(flags) - in_file)
+    workspace.remember(facts)
+    if (borrowed := workspace.settings_file) == Path(workspace.settings_path.name):
+        text = borrowed.read_text("utf-8-sig")
+        if workspace.write_for_user(workspace.settings_path, text, commented_settings()):
+            remarks.append(f"./{borrowed} is copied to {workspace.settings_path}. Edit it there.")
+    write_settings(workspace)
+    return remarks
+
+
+def contradictions(
+    workspace: Workspace, flags: Mapping[str, Any], are_kept: bool = False
+) -> Iterator[str]:
+    before, after = workspace.settings(), workspace.settings(**flags)
+    for key in sorted(_given(flags) & before.model_fields_set):
+        old, new = getattr(before, key), getattr(after, key)
+        if old == new:
+            continue
+        if key in load_settings(workspace.settings_file).model_fields_set:
+            outcome = f"for this command only. To keep it, change {workspace.where_to_state}"
+        elif are_kept:
+            outcome = "from now on. Another type of cell needs a --workspace of its own"
+        else:
+            outcome = "for this command only"
+        yield f"{key} is {old} in this workspace. The flag makes it {new} {outcome}."
+
+
+def _given(flags: Mapping[str, Any]) -> set[str]:
+    return {key for key in CellSettings.model_fields if flags.get(key) is not None}
+
+
+def unread_settings(workspace: Workspace) -> str:
+    """A warning, if there is a ./socpipe.toml that looks as if it counted."""
+    beside, read = Path(workspace.settings_path.name), workspace.settings_file
+    if not beside.is_file() or Path(MARKER).exists() or beside.read_bytes() == read.read_bytes():
+        return ""
+    return f"./{beside} is not read. This workspace's settings are in {workspace.settings_path}."
+
+
+def check_call(
+    logs: Sequence[Location], workspace: Location, overrides: Mapping[str, Any]
+) -> Settings:
+    """What is wrong with a call of `run`, before a server starts. Returns its settings."""
+    from socpipe.training import check_models
+
+    place = Workspace(workspace)
+    settings = place.settings(**overrides)
+    for path in logs or place.watched(settings.watch):
+        check_exists(path)
+    if not (logs or settings.watch or place.exists):
+        raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
+    settings.rated_capacity_ah()
+    check_models(settings)
+    if logs:
+        check_files_exist(logs)
+    return settings
+
+
+def check_files_exist(logs: Sequence[Location]) -> None:
+    if not any(not each.passed_over for each in find_files(logs).values()):
+        raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")
+
+
+def prepare_demo(root: Path, force: bool) -> None:
+    """A workspace that watches a small lab's simulated logs."""
+    from socpipe.simulation import SimulatedCell, write_demo_logs
+
+    place = Workspace(root)
+    in_use = place.store.has(place.settings_path.name) or place.store.keys("lake/files")
+    if (
+        in_use or (place.store.backend.list("logs") and not force)
+    ) and not place.settings().simulated:
+        forced = "" if in_use else ", or use its logs folder with --force"
+        raise UsageError(
+            f"{place.root} holds real logs or their settings, and the demo would mix simulated "
+            f"ones into it. Give --workspace another folder{forced}."
+        )
+    place, capacity_ah = Workspace.create(root), SimulatedCell().capacity_ah
+    write_settings(
+        place, capacity_ah=capacity_ah, effort=_DEMO_EFFORT, watch=["logs"], simulated=True
+    )
+    if isinstance(place.root, Path):
+        write_demo_logs(place.root / "logs", force=force)
+        return
+    with place.store.scratch() as folder:
+        write_demo_logs(folder)
+        for path in folder.iterdir():
+            place.store.write_if_absent(f"logs/{path.name}", path.read_bytes())

@@ -8,12 +8,12 @@ cold nor a heavy load is taken for fade. The result is a share of the young trai
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from statistics import median
 
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.history.cycles import DEEP
 from socpipe.history.groups import grouped
 from socpipe.history.join import DAY_S, CellTest
 from socpipe.history.labels import Labels
@@ -23,7 +23,7 @@ from socpipe.notes import listed
 # Every chemistry's knee lies above the first share of its charge limit. Below the second, a mild
 # load leaves next to nothing in a warm cell.
 _CUT_OFF_SHARE, _EMPTY_SHARE = 0.75, 0.72
-_CUT_OFF_TOLERANCE_V = 0.05
+_CUT_OFF_TOLERANCE_V, _LEAST_DEPTH = 0.05, 0.1
 _LIKE_RATE, _LIKE_CUT_OFF_V, _LIKE_TEMPERATURE_C = 0.12, 0.06, 2.5
 # Where no temperature is logged, a step in capacity is put down to a change of chamber.
 _LARGEST_STEP, _FASTEST_FADE_PER_CYCLE = 0.04, 0.003
@@ -39,6 +39,7 @@ _FLATTEST_PER_V = 2.0
 
 # A smaller change is taken for noise. The second holds where tests cannot be put in order.
 _LEAST_FADE, _LEAST_UNDATED_FADE = 0.02, 0.1
+_LARGEST_AGE_STEP = 1.4
 _FEWEST_CYCLES_OF_A_CLOCK, _MOST_UNDATED_SHARE = 4, 0.2
 
 Curve = Sequence[tuple[float, float]]
@@ -124,6 +125,11 @@ def on_capacity(labelled: Mapping[CellTest, Labels]) -> Iterator[str]:
             "SoC is a share of the present capacity, which the logs show to be "
             f"{min(shares):.0%} to {max(shares):.0%} of the young cell's."
         )
+        if any(more > _LARGEST_AGE_STEP * less for less, more in pairwise(sorted(shares))):
+            yield (
+                "The logs fall into groups of very different capacity, which are taken for ages "
+                "of one cell type. If they are different cell types, give each its own --workspace."
+            )
     ends = (each for each in _measure(list(counted), lambda *_: 0) if each.c_rate)
     warm = [each for each in ends if each.temperature_c is None or each.temperature_c >= _WARM_C]
     most = max(warm, key=lambda each: each.depth_ah, default=None)
@@ -141,11 +147,10 @@ def _measure(tests: Sequence[CellTest], rank_of: RankOf) -> Iterator[_Measuremen
         for test in sorted(own, key=lambda test: test.survey.began_unix_s or 0):
             rows, rated_ah = [cycle.peak.row for cycle in test.cycles], test.survey.capacity_ah
             for at, facts in [*_cut_offs(test), *_rests(test)]:
-                if (depth_ah := float(1 - test.labels.at([at])[0]) * rated_ah) >= DEEP * rated_ah:
-                    cycle, rank = (
-                        cycles_before + bisect_right(rows, at.row),
-                        rank_of(test, at.row, at.row + 1),
-                    )
+                depth_ah = float(1 - test.labels.at([at])[0]) * rated_ah
+                if depth_ah >= _LEAST_DEPTH * rated_ah:
+                    cycle = cycles_before + bisect_right(rows, at.row)
+                    rank = rank_of(test, at.row, at.row + 1)
                     yield _Measurement(test, _time_s(test, at), cycle, rank, depth_ah, *facts)
             cycles_before += len(rows)
 
@@ -155,22 +160,27 @@ _Facts = tuple[float, float | None, float, bool, bool]
 
 def _cut_offs(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
     rated_ah, limit_v = test.survey.capacity_ah, test.limits.max_v
+    emptiest_ah = [stretch.emptiest.charge_ah for stretch in test.labels.stretches]
     for cycle in test.cycles:
-        load = cycle.load
+        # A load may dip below the knee, and go on to draw more before the cell is charged.
+        left_ah = cycle.trough.charge_ah - emptiest_ah[test.labels.stretch_at(cycle.trough.row)]
+        load = cycle.load if left_ah < 0.005 * rated_ah else None
         if load and load.lowest.voltage_v <= _CUT_OFF_SHARE * limit_v:
             main = max(cycle.discharging, key=lambda each: each.load.given_ah if each.load else 0)
             is_light = max(load.mean_a, -load.lowest.current_a) <= _MILD_C_RATE * rated_ah
             is_mild = is_light and load.lowest.voltage_v <= _EMPTY_SHARE * limit_v
-            is_steady = load.is_steady and load.given_ah >= DEEP * rated_ah
+            is_steady = load.is_steady and load.given_ah >= _LEAST_DEPTH * rated_ah
             facts = main.temperature_c, load.mean_a / rated_ah, is_steady, is_mild
             yield cycle.trough, (load.lowest.voltage_v, *facts)
 
 
 def _rests(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
-    """Only those that follow a discharge, since hysteresis sets those after a charge apart."""
-    least_ah = np.inf
+    """None that follows a charge, since hysteresis sets those apart."""
+    least_ah = 0.0
     for segment in test.survey.segments:
-        if segment.kind == "charge" or segment.lost_s:
+        if segment.lost_s:
+            least_ah = segment.first.charge_ah
+        if segment.kind == "charge":
             least_ah = np.inf
         if segment.load:
             least_ah = min(least_ah, *(sample.charge_ah for sample in segment.samples))
@@ -194,13 +204,12 @@ def _shares(tests: Sequence[CellTest], seen: Sequence[_Measurement]) -> dict[Cel
         # Rests are blind to resistance, so they are preferred where they are nearly as frequent.
         are_frequent = _distance_s(times_s, rested) <= 2 * _distance_s(times_s, loaded) + DAY_S
         curves[clock] = rested if are_frequent else loaded
-    trained = {(_clock(each.test), each.time_s) for each in _trainers(seen)}
     cells = grouped(tests, lambda test: test.cell).values()
-    return {test: own for cell in cells for test, own in _of_one_cell(cell, curves, trained)}
+    return {test: own for cell in cells for test, own in _of_one_cell(cell, curves, seen)}
 
 
 def _of_one_cell(
-    tests: Sequence[CellTest], curves: Mapping[Clock, Curve], trained: set[tuple[Clock, float]]
+    tests: Sequence[CellTest], curves: Mapping[Clock, Curve], seen: Sequence[_Measurement]
 ) -> Iterator[tuple[CellTest, Curve]]:
     """A test that shows no capacity takes that of its folder, or else the young cell's.
 
@@ -212,8 +221,12 @@ def _of_one_cell(
     if all(abs(share - 1) <= _LEAST_FADE for _, _, share in points):
         yield from ((test, ()) for test in tests)
         return
+    trained = {(_clock(each.test), each.time_s) for each in _trainers(seen)}
     young = max([p[2] for p in points if p[:2] in trained] or [p[2] for p in points])
-    young = 1.0 if abs(young - 1) <= _LEAST_FADE else young
+    given = [e.depth_ah / e.test.survey.capacity_ah for e in seen if _clock(e.test) in clocks]
+    # A worn cell may be the only one that was measured.
+    if abs(young - 1) <= _LEAST_FADE or not _could_give(max(given), young):
+        young = 1.0
     discharges = {clock: sum(len(test.cycles) for test in own) for clock, own in clocks.items()}
     unplaced = sum(n for c, n in discharges.items() if c[1] and n < _FEWEST_CYCLES_OF_A_CLOCK)
     is_placed = unplaced <= _MOST_UNDATED_SHARE * sum(discharges.values())
@@ -231,8 +244,12 @@ def _of_one_cell(
         are_alike = 2 * len(shown) >= len(folder) and np.ptp(shown) <= _LEAST_UNDATED_FADE
         usual = median(shown) if are_alike else young
         for test in folder:
-            could_be_usual = 1 - test.soc_range[0] <= (1 + _LEAST_UNDATED_FADE) * usual
-            yield test, clear.get(_clock(test)) or [(0.0, usual if could_be_usual else young)]
+            possible = (each for each in (usual, young) if _could_give(1 - test.soc_range[0], each))
+            yield test, clear.get(_clock(test)) or [(0.0, next(possible, 1.0))]
+
+
+def _could_give(depth: float, share: float) -> bool:
+    return depth <= (1 + _LEAST_UNDATED_FADE) * share
 
 
 def _by_cut_offs(ends: Sequence[_Measurement]) -> list[tuple[_Measurement, float]]:

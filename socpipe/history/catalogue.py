@@ -22,6 +22,7 @@ from socpipe.settings.cell import CellSettings
 
 _LARGEST_STEP_C, _WIDEST_GROUP_C, _USUAL_SETTING_C = 2.0, 4.0, 5
 _FEWEST_TESTS_OF_A_CELLS_FILE = 5
+_SAME_CUT_OFF_V = 0.55
 _CELL_IN_NAME = re.compile(r"(?<![a-z])cell[ _-]?(\d+|[a-z])(?![a-z\d]|\.\d)", re.IGNORECASE)
 _OF_ANOTHER_TYPE = (
     "It seems to be of another type of cell, since {}. Give that type its own --workspace. "
@@ -62,7 +63,8 @@ class History:
         _give_temperatures(usable)
         _give_cells(originals)
         others = of_other_types(usable, had_roles)
-        self.left_out = {test: _unlabelled(test) for test in originals if not is_usable(test)}
+        cut_off_v = min((test.limits.min_v for test in usable), default=0.0)
+        self.left_out = {t: _unlabelled(t, cut_off_v) for t in originals if not is_usable(t)}
         """What no model learns from, in `rests` too."""
         for test, twins in copies.items():
             named = listed([twin.name for twin in twins])
@@ -113,13 +115,20 @@ def label_log(
     return pl.concat(label_alone(lambda: [frame], cell, facts).rows(lambda: [frame]))
 
 
-def _unlabelled(test: CellTest) -> LeftOut:
+def _unlabelled(test: CellTest, cut_off_v: float) -> LeftOut:
+    """A log of another type of cell gets no labels if the stated capacity is far from its own."""
     lowest, highest = test.soc_range
     too_little = (
         f"Its {test.labelled_rows:,} labelled rows span {highest - lowest:.1%} of the capacity, "
         "too little to learn from. If it holds a whole discharge, check capacity_ah."
     )
-    return LeftOut("unlabelled", test.labels.unlabelled_because or too_little)
+    reason = test.labels.unlabelled_because or too_little
+    if 1 < test.limits.min_v < cut_off_v - _SAME_CUT_OFF_V:
+        reason += (
+            f" It runs down to {test.limits.min_v:g} V and no labelled log below {cut_off_v:g} V, "
+            "so it may be of another type of cell, which needs its own --workspace."
+        )
+    return LeftOut("unlabelled", reason)
 
 
 def _give_temperatures(tests: Sequence[CellTest]) -> None:

@@ -1,6 +1,6 @@
 """reference_soc = an anchor's SoC + (charge counted from it, forwards or backwards) / capacity."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,6 +74,10 @@ class Labels:
     @property
     def are_logged(self) -> bool:
         return self.survey.cell.label_from == "log"
+
+    def stretch_at(self, row: int) -> int:
+        """Its place among the stretches."""
+        return bisect_right(self.stretches, row, key=lambda each: each.samples[0].row) - 1
 
     def at(self, samples: Sequence[Sample]) -> Array:
         """NaN where there is no label."""

@@ -120,10 +120,9 @@ class Part:
     @cached_property
     def capacity_ah(self) -> float:
         """What its labels count against; the median, if that changes from cycle to cycle."""
-        stretches, loaded = self.labels.stretches, [each for each in self.segments if each.load]
+        labels, loaded = self.labels, [each for each in self.segments if each.load]
         rows = [each.last.row - (each.kind == "charge") for each in loaded or self.segments]
-        places = (bisect_right(stretches, row, key=lambda s: s.samples[0].row) for row in rows)
-        return float(np.median([self.labels.capacities_ah[place - 1] for place in places]))
+        return float(np.median([labels.capacities_ah[labels.stretch_at(row)] for row in rows]))
 
     @cached_property
     def throughput(self) -> float:

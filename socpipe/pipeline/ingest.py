@@ -186,7 +186,9 @@ def fill_lake(
 
     checked = [log for file in files if file.path in done for log in file.logs]
     result.contracts = tally_contracts(each for log in checked for each in log.contracts)
-    result.new_tests = _new_tests(Catalogue(lake, before), catalogue) if done else []
+    if done:
+        were_there = {test.survey for test in Catalogue(lake, before).tests}
+        result.new_tests = [test.name for test in catalogue.tests if test.survey not in were_there]
     result.remarks[:0] = [*plan.remarks, *remarks, *_lost(before, files, done - given.keys())]
     return result
 
@@ -325,11 +327,3 @@ def _unapplied(files: list[RawFile], settings: Settings) -> Iterator[str]:
                 "that takes the raw file, which cannot be read. The rows stay in use as they were "
                 "read. Bring the raw file back, or undo the change."
             )
-
-
-def _new_tests(before: Catalogue, after: Catalogue) -> list[str]:
-    def content(test: CellTest) -> tuple[object, ...]:
-        return test.survey.cell, test.survey.start_soc, *(log.rows_id for log in test.logs)
-
-    known = set(map(content, before.tests))
-    return [test.name for test in after.tests if content(test) not in known]

@@ -6,15 +6,18 @@ import numpy as np
 import polars as pl
 import pytest
 
+import socpipe
 from socpipe import columns
+from socpipe.ageing import measure_cycles
 from socpipe.history.parts import Ledger
+from socpipe.logs import read_log
 from socpipe.pipeline.catalogue import Catalogue
 from socpipe.pipeline.ingest import fill_lake
 from socpipe.settings import Settings
 from socpipe.storage import Store
 from socpipe.storage.lake import Lake
 from socpipe.training import fit_estimator
-from tests.history.cycler import Cycler
+from tests.history.cycler import LFP, Cycler
 from tests.workspace.lake.lab import NoSuites
 
 DAY_S = 86_400
@@ -257,11 +260,15 @@ def test_drives_alone_show_fade_by_the_voltage_at_which_they_rest(folder):
     )
 
 
-def test_fade_is_not_applied_where_most_tests_have_no_date(folder):
+@pytest.mark.parametrize(("step_ah", "is_applied"), [(0.04, False), (0.15, True)])
+def test_only_a_large_fade_is_applied_where_most_tests_have_no_date(folder, step_ah, is_applied):
     for number in range(4):
-        folder.write(f"check{number}.parquet", cycle(cell(2 - number / 10)), 10 * DAY_S)
+        folder.write(f"check{number}.parquet", cycle(cell(2 - number * step_ah)), 10 * DAY_S)
         folder.write(f"drive{number}.parquet", drive(cell(), 0.2 + number / 10), dated=False)
-    assert {test.capacity_share for test in all_tests(folder.campaign())} == {1}
+    campaign = folder.campaign(holdout=["drive0*"])
+    shares = [t.capacity_share for t in sorted(all_tests(campaign), key=lambda test: test.name)]
+    checks = [1 - is_applied * number * step_ah / 2 for number in range(4)]
+    assert shares == pytest.approx([*checks, 1, 1, 1, 1], abs=0.01)
 
 
 def test_a_worn_out_cell_is_left_out_unless_it_is_named(folder):
@@ -315,14 +322,71 @@ def test_a_packs_tests_reach_training_as_one_cells(folder):
     [
         (cell(1.9), 2.0, None),
         (cell(1.9), 4.0, "no log gives more than 1.9"),
-        (cell(1.0), 2.0, "different cell types: from full to empty"),
+        (cell(1.0), 2.0, "If they are different cell types"),
     ],
 )
 def test_ingest_doubts_a_stated_capacity_or_a_mix_of_cells(folder, other, stated_ah, words):
     folder.write("a.parquet", cycle(cell()), dated=False)
     folder.write("b.parquet", cycle(other, -1.5, 2.8), dated=False)
     remarks = folder.ingest(capacity_ah=stated_ah)[1].remarks
-    assert [words in remark for remark in remarks] == [True] * bool(words)
+    assert words in remarks[-1] if words else remarks == []
+
+
+def test_an_unlabelled_log_that_runs_far_below_the_others_is_doubted(folder):
+    folder.write("a.parquet", cycle(cell()), dated=False)
+    folder.write("b.parquet", cell(soc=0.2, curve=LFP).discharge_to(2.0), dated=False)
+    assert "may be of another type" in folder.ingest()[1].ingested[1].reason
+
+
+def test_label_convert_the_lake_training_and_health_agree_on_a_faded_cell(folder, command):
+    folder.write("life.parquet", aged := life(16, fade=0.015))
+    [path], campaign = folder.logs.iterdir(), folder.campaign()
+    with pytest.warns(socpipe.LogWarning, match="a share of the present capacity"):
+        soc = socpipe.label(socpipe.read(path), 2.0)[columns.REFERENCE_SOC].to_numpy()
+    assert soc == pytest.approx(aged.true_soc, abs=0.012)
+
+    assert command("convert", path, "out.parquet", "--capacity-ah", 2)[0] == 0
+    catalogue = Catalogue(folder.lake)
+    for frame in pl.read_parquet("out.parquet"), catalogue.read(catalogue.tests[0]):
+        assert frame[columns.REFERENCE_SOC].to_list() == soc.tolist()
+    # Training differs only in that its labels may not draw on the held-out cycles.
+    parts = sorted(all_tests(campaign), key=lambda test: test.signals.time_s[0])
+    assert np.concatenate([p.reference_soc for p in parts]) == pytest.approx(soc, abs=0.02)
+
+    given_ah = measure_cycles("cell", folder.lake.logs([path])).frame["discharge_capacity_ah"]
+    counted_ah = np.array(catalogue.labels[catalogue.tests[0]].capacities_ah[:16])
+    assert counted_ah / 2.0 == pytest.approx(given_ah.to_numpy() / given_ah[0], abs=0.002)
+
+
+def empty_soc(frame):
+    """The label at the end of each discharge."""
+    voltage_v = pl.col(columns.VOLTAGE)
+    ends = frame.filter(voltage_v < voltage_v.min() + 0.02)
+    return ends[columns.REFERENCE_SOC].to_numpy()
+
+
+def test_dresdens_young_and_old_cells_are_both_empty_at_zero_without_dates(folder, real_data):
+    for age, loads in ("young", "58"), ("old", "128"):
+        for path in real_data.glob(f"dresden/{age}/[{loads}]_3_0*"):
+            (folder.logs / age).mkdir(parents=True, exist_ok=True)
+            (folder.logs / age / path.name).symlink_to(path)
+    campaign = folder.campaign(capacity_ah=3.14, holdout=["old/*"])
+    catalogue, tests = campaign.history, all_tests(campaign)
+    assert len(tests) == len(catalogue.tests) == 5
+    for test in tests:
+        assert test.reference_soc.min() == pytest.approx(0, abs=0.02), test.name
+        assert test.capacity_ah == pytest.approx(3.14 if "young" in test.name else 2.05, abs=0.04)
+    for test in catalogue.tests:
+        assert empty_soc(catalogue.read(test)) == pytest.approx(0, abs=0.02), test.name
+
+
+@pytest.mark.parametrize("day", ["12_23_10", "2_3_11"])
+def test_a_worn_cs2s_workbook_alone_ends_its_discharges_at_zero_and_says_why(real_data, day):
+    log = read_log(real_data / f"calce_cs2/CS2_37/CS2_37_{day}.xlsx").frame
+    with pytest.warns(socpipe.LogWarning, match="present capacity|no log gives more"):
+        ends = empty_soc(socpipe.label(log, 1.1))
+    assert np.median(abs(ends)) < 0.01
+    assert abs(ends[1:]).max() < 0.06  # The first follows days of rest, and gives more.
 
 
 def test_a_cs2s_share_follows_the_cyclers_own_counter(folder, real_data):

@@ -71,9 +71,8 @@ def test_its_reports_records_can_be_read(workspace):
 
 def test_it_remembers_the_cells_capacity_by_date(workspace):
     catalogue = Catalogue(workspace.lake)
-    on_day_50_ah = np.interp(
-        1.7e9 + 50 * 86_400, *np.transpose(catalogue.stated_ah(catalogue.tests[0]))
-    )
+    by_date = np.transpose(catalogue.stated_ah(catalogue.tests[0]))
+    on_day_50_ah = np.interp(1.7e9 + 50 * 86_400, *by_date)
     assert on_day_50_ah == pytest.approx(3 - 50 * 0.004, abs=0.02)
 
 

@@ -11,7 +11,7 @@ from socpipe.data_contracts import Suites
 from socpipe.errors import UsageError
 from socpipe.flows import upkeep
 from socpipe.flows.artifacts import MOST_LISTED, announce, publish_markdown, publish_table
-from socpipe.flows.jobs import a_retry_can_help, run_each, task_cluster
+from socpipe.flows.jobs import a_retry_can_help, result_of, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.pipeline.ingest import IngestResult, fill_lake
 from socpipe.pipeline.ingest_file import take_in
@@ -72,14 +72,12 @@ def ingest_logs(
 
     def run(batches: list[list[Job]]) -> list[Location]:
         before_storing()
-        calls = [shared | {"jobs": jobs} for jobs in batches]
         done: list[Location] = []
         files = sum(map(len, batches))
-        with stage(f"Ingesting {counted(files, 'file')}") as show, task_cluster(settings):
-            for _, paths in run_each(ingest_files, calls):
-                if isinstance(paths, Exception):
-                    raise paths
-                done += paths
+        doing = f"Ingesting {counted(files, 'file')}"
+        with stage(doing) as show, task_cluster(settings), submitting() as submit:
+            for future in [submit(ingest_files, shared | {"jobs": jobs}) for jobs in batches]:
+                done += result_of(future)
                 show(len(done) / files)
         return done
 

@@ -1,4 +1,4 @@
-"""A flow's tasks as a graph of jobs, on this machine's threads or on the cluster that `dask` names.
+"""Where a flow's tasks run: on this machine's threads, or on the cluster that `dask` names.
 
 Threads will do, since compiled steps, NumPy and torch all work without Python's lock.
 """
@@ -9,16 +9,15 @@ import logging
 import os
 import sys
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import copy_context
-from functools import partial
-from graphlib import TopologicalSorter
-from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any
+from uuid import UUID
 
 from prefect import State, Task
 from prefect.context import FlowRunContext
+from prefect.futures import PrefectFuture
+from prefect.task_runners import ThreadPoolTaskRunner
 
 from socpipe.errors import DiskFullError, SocpipeError, UsageError
 from socpipe.flows.progress import tell
@@ -26,64 +25,40 @@ from socpipe.flows.server import environment, reporting_to, send_records
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError
 
-Key = TypeVar("Key", bound=Hashable)
-Result = TypeVar("Result")
-Call = tuple[Task[..., Result], Mapping[str, Any]]
-_Start = Callable[[Call[Any], Callable[[object], None]], None]
-"""Begins a call, and later hands its outcome to the function that it is given."""
+Submit = Callable[..., PrefectFuture[Any]]
+"""A task runner's `submit`: it takes a task, its parameters and the futures to `wait_for`."""
 
 # A network takes Python's lock thousands of times a second, and would wait 5 ms for each.
 _SWITCH_S = 2e-4
-_STOP_S = 10
+_INTERRUPT = ctypes.py_object(KeyboardInterrupt)
 _THREAD_LIMITS = ("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # Dask has glibc return freed memory at once. Each large array then faults its pages in anew,
 # which doubles the time of a fit.
 _KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": "256000000", "MALLOC_MMAP_THRESHOLD_": "32000000"}
 
 
-def run_jobs(
-    needs: Mapping[Key, Collection[Key]],
-    call_of: Callable[[Key], Call[Result] | None],
-    most_threads: int = 1,
-) -> Iterator[tuple[Key, Result | Exception]]:
-    """Each job's result or error, as it ends. Of the jobs that are ready, the earliest begins.
-
-    `call_of` is asked once a job's needs have been yielded, and gives None to skip the job.
-    A failing disk is no one job's error, so it is raised.
-    """
-    dask, cores = on_dask(), getattr(os, "sched_getaffinity", None)
-    threads = min(most_threads, len(cores(0)) if cores else os.cpu_count() or 1)
-    places, position = len(needs) if dask else threads, {key: n for n, key in enumerate(needs)}
-    graph, ready, under_way = TopologicalSorter(needs), list[Key](), 0
-    ended = SimpleQueue[tuple[Key, Any]]()
-    graph.prepare()
-    with _on_workers(dask) if dask else _on_threads(threads) as start:
-        while graph.is_active():
-            ready = sorted([*ready, *graph.get_ready()], key=position.__getitem__)
-            if ready and under_way < places:
-                if call := call_of(key := ready.pop(0)):
-                    start(call, partial(lambda key, outcome: ended.put((key, outcome)), key))
-                    under_way += 1
-                else:
-                    graph.done(key)
-                continue
-            try:
-                key, outcome = ended.get(timeout=1)  # Briefly, so that a time-out can reach us.
-            except Empty:
-                continue
-            is_stop = isinstance(outcome, BaseException) and not isinstance(outcome, Exception)
-            if is_stop or isinstance(outcome, DamagedFileError | DiskFullError | OSError):
-                raise outcome
-            yield key, outcome
-            graph.done(key)
-            under_way -= 1
+def submitting(threads: int = 1) -> AbstractContextManager[Submit]:
+    """Tasks begin in the order of submission, on Dask or on so many threads."""
+    return _on_workers(dask) if (dask := on_dask()) else _on_threads(threads)
 
 
-def run_each(
-    task: Task[..., Result], calls: Sequence[Mapping[str, Any]]
-) -> Iterator[tuple[int, Result | Exception]]:
-    """Calls that need no other, by their position. Without Dask they run one by one."""
-    return run_jobs(dict.fromkeys(range(len(calls)), ()), lambda number: (task, calls[number]))
+def result_of(future: Any) -> Any:
+    while not future.wrapped_future.done():
+        future.wait(1)  # Briefly, so that a time-out, or Ctrl-C on Windows, can reach us.
+    return future.result()
+
+
+def failure_of(future: PrefectFuture[Any]) -> str | None:
+    """Why a task failed, if it did. A failing disk is no one task's failure, so it is raised."""
+    try:
+        result_of(future)
+    except (DamagedFileError, DiskFullError, OSError):
+        raise
+    except SocpipeError as error:
+        return str(error)
+    except Exception as error:  # Another library's words mean little without their type.
+        return f"{type(error).__name__}: {error}"
+    return None
 
 
 def a_retry_can_help(_task: object, _run: object, state: State[Any]) -> bool:
@@ -92,14 +67,9 @@ def a_retry_can_help(_task: object, _run: object, state: State[Any]) -> bool:
     return isinstance(error, (OSError, _if_imported("torch", "OutOfMemoryError")))
 
 
-def cause_of(error: Exception) -> str:
-    """Our own errors are whole sentences; another library's mean little without their type."""
-    return str(error) if isinstance(error, SocpipeError) else f"{type(error).__name__}: {error}"
-
-
 @contextmanager
 def task_cluster(settings: Settings) -> Iterator[None]:
-    """Inside a flow, send the tasks of `run_jobs` to Dask, if the settings ask for it.
+    """Inside a flow, send the tasks of `submitting` to Dask, if the settings ask for it.
 
     A flow's task runner is fixed before it has read its workspace, so it is swapped here. The
     cluster starts with the first task, so a flow with nothing to do never pays for it.
@@ -138,61 +108,55 @@ def _if_imported(module: str, name: str) -> Any:
     return getattr(sys.modules.get(module), name, ())
 
 
-def _outcome(work: Callable[[], object]) -> object:
-    try:
-        return work()
-    except BaseException as error:
-        return error
-
-
 @contextmanager
-def _on_threads(count: int) -> Iterator[_Start]:
-    """After an error the threads are waited for. After Ctrl-C or a time-out they are stopped."""
-    threads, switch_s = list[threading.Thread](), sys.getswitchinterval()
+def _on_threads(count: int) -> Iterator[Submit]:
+    """After an error the tasks under way are waited for. Ctrl-C or a time-out stops them."""
+    futures, thread_of, switch_s = list[Any](), dict[UUID, int](), sys.getswitchinterval()
 
-    def work(call: Call[Any], end: Callable[[object], None]) -> None:
-        end(_outcome(partial(call[0], **call[1])))
+    def note_thread(_task: object, run: Any, _state: object) -> None:
+        thread_of[run.id] = threading.get_ident()
 
-    def start(*job: Any) -> None:
-        threads.append(threading.Thread(target=copy_context().run, args=(work, *job), daemon=True))
-        threads[-1].start()
+    def submit(task: Task[..., Any], *call: Any) -> Any:
+        futures.append(runner.submit(task.with_options(on_running=[note_thread]), *call))
+        return futures[-1]
 
     sys.setswitchinterval(_SWITCH_S if count > 1 else switch_s)
-    try:
-        yield start if count > 1 else work
-    except BaseException as error:
-        # A thread that is still in torch when Python exits would abort the process.
-        for thread in threads:
-            if thread.is_alive() and not isinstance(error, Exception):
-                stop = ctypes.c_ulong(thread.ident or 0), ctypes.py_object(KeyboardInterrupt)
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(*stop)
-        for thread in threads:
-            thread.join(None if isinstance(error, Exception) else _STOP_S)
-        raise
-    finally:
-        sys.setswitchinterval(switch_s)
+    with ThreadPoolTaskRunner[Any](count) as runner:
+        try:
+            yield submit
+        except Exception:
+            raise
+        except BaseException:
+            for future in reversed(futures):  # The last first, so that no freed thread begins one.
+                future.wrapped_future.cancel()
+                if future.wrapped_future.running() and future.task_run_id in thread_of:
+                    thread = ctypes.c_ulong(thread_of[future.task_run_id])
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, _INTERRUPT)
+            raise
+        finally:
+            sys.setswitchinterval(switch_s)
 
 
 @contextmanager
-def _on_workers(runner: Any) -> Iterator[_Start]:
-    futures = []
+def _on_workers(runner: Any) -> Iterator[Submit]:
+    futures: list[PrefectFuture[Any]] = []
 
-    def start(call: Call[Any], end: Callable[[object], None]) -> None:
+    def submit(*call: Any) -> PrefectFuture[Any]:
         try:
-            futures.append(call[0].submit(**call[1]))
+            futures.append(runner.submit(*call))
         except (OSError, ValueError) as error:
             raise SocpipeError(
                 f"The Dask cluster cannot be reached: {error}. "
                 "Start its scheduler, or change `dask` in socpipe.toml."
             ) from None
-        futures[-1].add_done_callback(lambda future: end(_outcome(future.result)))
         if len(futures) == 1 and not runner.client.nthreads():
             tell("The Dask cluster has no worker yet. Waiting for one.")
+        return futures[-1]
 
     async def send() -> None:
         await asyncio.to_thread(send_records)
 
-    yield start
+    yield submit
     if futures:  # The workers, or a temporary server, may be stopped as soon as this returns.
         with suppress(OSError):
             runner.client.run(send, on_error="ignore")

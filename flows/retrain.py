@@ -1,18 +1,22 @@
 """From the lake to a champion and a report."""
 
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
+from tenacity import Retrying, retry_if_exception
 
 from socpipe import data_contracts
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.flows.artifacts import announce, publish_run
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
-from socpipe.flows.jobs import Call, a_retry_can_help, cause_of, on_dask, run_jobs, task_cluster
+from socpipe.flows.jobs import a_retry_can_help, failure_of, on_dask, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.upkeep import doing_what_is_due
 from socpipe.pipeline import retraining
@@ -50,19 +54,21 @@ def only_trainer(workspace: Workspace) -> Iterator[None]:
 
 
 def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
-    mended: set[Location] = set()
-    while True:
-        # With no logs, an ingest mends the lake and brings it in line with the settings.
-        ingest_logs(workspace, [], settings)
-        try:
-            return _carry_out(Plan(workspace, settings))
-        except DamagedFileError as damage:
-            if damage.path in mended:
-                raise
-            mended.add(damage.path)
+    mended: list[Location] = []
+
+    def is_new_damage(error: BaseException) -> bool:
+        if not isinstance(error, DamagedFileError) or error.path in mended:
+            return False
+        mended.append(error.path)
+        return True
+
+    return Retrying(retry=retry_if_exception(is_new_damage))(_carry_out, workspace, settings)
 
 
-def _carry_out(plan: Plan) -> RunSummary:
+def _carry_out(workspace: Workspace, settings: Settings) -> RunSummary:
+    # With no logs, an ingest mends the lake and brings it in line with the settings.
+    ingest_logs(workspace, [], settings)
+    plan = Plan(workspace, settings)
     if last := plan.already_done():
         tell(f"Nothing is new since run {last.run_id}.")
         _track(plan)
@@ -91,29 +97,29 @@ def prepare(plan: Plan) -> list[ContractOutcome]:
 
 def _train(plan: Plan) -> dict[str, str]:
     """Name -> cause, for the models that failed."""
-    failed: dict[str, str] = {}
-
-    def call_of(job: tuple[Any, str]) -> Call[None] | None:
-        step, name = job
-        if broken := [base for base in plan.bases(name) if base in failed]:
-            failed[name] = f"it builds on {broken[0]}, which failed."
-        is_wanted = name not in failed and (step is score or _needs_fit(plan, name))
-        return (step, {"plan": plan, "name": name}) if is_wanted else None
-
     # The longest chain goes first: a model that others build on, and then those others.
-    bases = {base for name in plan.model_ids for base in plan.bases(name)}
-    fits = sorted(plan.model_ids, key=lambda name: (name not in bases, not plan.bases(name)))
-    needs: dict[tuple[Any, str], list[tuple[Any, str]]] = {
-        (fit, name): [(fit, base) for base in plan.bases(name)] for name in fits
-    }
-    needs |= {(score, name): [(fit, name)] for name in plan.names}
+    dependants = [name for name in plan.model_ids if plan.bases(name)]
+    bases = [name for name in plan.model_ids if any(name in plan.bases(d) for d in dependants)]
+    order = list(dict.fromkeys([*bases, *dependants, *plan.model_ids]))
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    threads = min(cores, _MOST_THREADS) + bool(bases)  # A task holds a thread while it waits.
     if not on_dask():
         import_fitters(plan.settings)  # Threads must not import torch at once.
     # A worker's own stages do not reach this terminal.
-    with stage("Fitting and scoring on Dask") if on_dask() else one_thread_each():
-        for (_, name), outcome in run_jobs(needs, call_of, _MOST_THREADS):
-            if isinstance(outcome, Exception):
-                failed[name] = cause_of(outcome)
+    around = stage("Fitting and scoring on Dask") if on_dask() else one_thread_each()
+    with around, submitting(threads) as submit:
+        failed: dict[str, str] = {}
+        futures: dict[str, list[Any]] = {name: [] for name in order}
+        for name in filter(partial(_needs_fit, plan), order):
+            needs = [future for base in plan.bases(name) for future in futures[base]]
+            futures[name].append(submit(fit, {"plan": plan, "name": name}, needs))
+        for name in sorted(plan.names, key=lambda name: (name in dependants, name in bases)):
+            futures[name].append(submit(score, {"plan": plan, "name": name}, [*futures[name]]))
+        for name in order:
+            causes = (failure_of(future) for future in futures[name])
+            if cause := next(filter(None, causes), None):
+                broken = [base for base in plan.bases(name) if base in failed]
+                failed[name] = f"it builds on {broken[0]}, which failed." if broken else cause
     return {name: failed[name] for name in plan.model_ids if name in failed}
 
 

@@ -1,6 +1,7 @@
 """Search one estimator's settings. Each fold of each trial is a task."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 from prefect import flow, task
@@ -10,7 +11,7 @@ from socpipe.evaluation.search import FoldScore, SearchResult, Trial, run_search
 from socpipe.evaluation.search_space import Choice, space_of
 from socpipe.flows.artifacts import publish_markdown, publish_table
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
-from socpipe.flows.jobs import cause_of, run_each, task_cluster
+from socpipe.flows.jobs import failure_of, result_of, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.retrain import only_trainer, prepare, retrain
 from socpipe.flows.upkeep import deployment_id, retraining_due
@@ -67,34 +68,26 @@ def measure(validation: CrossValidation, choice: Choice, fold: int, title: str) 
 
 def _run_trials(validation: CrossValidation, choices: Mapping[int, Choice]) -> list[Trial]:
     folds = range(len(validation.folds))
-    outcomes: dict[tuple[int, int], FoldScore | Exception | None] = {
-        (number, fold): validation.stored(choices[number], fold)
-        for number in choices
-        for fold in folds
-    }
-    missing = [key for key, outcome in outcomes.items() if outcome is None]
-    calls = [
-        {
-            "validation": validation,
-            "choice": choices[number],
-            "fold": fold,
-            "title": f"trial {number}, fold {fold + 1}",
-        }
-        for number, fold in missing
+    scores = {n: [validation.stored(choices[n], fold) for fold in folds] for n in choices}
+    failures: dict[int, str] = {}
+    with stage(f"Trial {', '.join(map(str, choices))}") as done, submitting() as submit:
+        futures = {}
+        for n, fold in product(choices, folds):
+            if not scores[n][fold]:
+                call = {"validation": validation, "choice": choices[n], "fold": fold}
+                futures[n, fold] = submit(measure, call | {"title": f"trial {n}, fold {fold + 1}"})
+        for count, ((n, fold), future) in enumerate(futures.items(), 1):
+            if cause := failure_of(future):
+                failures.setdefault(n, cause)
+            else:
+                scores[n][fold] = result_of(future)
+            done(count / len(futures))
+    return [
+        Trial(number=n, settings=choice, failure=failures[n])
+        if n in failures
+        else Trial.of(n, choice, list(filter(None, scores[n])))
+        for n, choice in choices.items()
     ]
-    if calls:
-        with stage(f"Trial {', '.join(map(str, choices))}") as done:
-            for count, (position, outcome) in enumerate(run_each(measure, calls), 1):
-                outcomes[missing[position]] = outcome
-                done(count / len(calls))
-    return [_trial(n, choices[n], [outcomes[n, fold] for fold in folds]) for n in choices]
-
-
-def _trial(number: int, choice: Choice, outcomes: list[FoldScore | Exception | None]) -> Trial:
-    for error in outcomes:
-        if isinstance(error, Exception):
-            return Trial(number=number, settings=choice, failure=cause_of(error))
-    return Trial.of(number, choice, [each for each in outcomes if isinstance(each, FoldScore)])
 
 
 def _publish(model: str, result: SearchResult) -> None:

@@ -257,7 +257,7 @@ def test_a_fit_is_tried_again_after_the_workspace_drops_out(trained):
     ids=lambda command: command[0],
 )
 def test_every_command_refuses_a_newer_workspace_untouched(command, trained, lab_logs):
-    Store(trained).write("workspace.json", b'{"format": 3}')
+    Store(trained).write("workspace.json", b'{"format": 999}')
     before = lab.contents(trained)
     outcome = socpipe(*[lab_logs if w == "LOGS" else w for w in command], "--workspace", trained)
     assert (outcome.exit_code, "Upgrade socpipe" in outcome.stderr) == (1, True)

@@ -1,72 +1,67 @@
-"""The graph of jobs, with plain functions in the place of tasks."""
+"""Tasks on this machine's threads."""
 
-import os
 import threading
 import time
 
 import pytest
+from prefect import task
+from prefect.cache_policies import NO_CACHE
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from socpipe.errors import DiskFullError
-from socpipe.flows.jobs import run_each, run_jobs
+from socpipe.flows.jobs import failure_of, result_of, submitting
 from socpipe.training.threads import one_thread, one_thread_each
 
-
-@pytest.fixture
-def api_url(monkeypatch):
-    """No server, and three cores."""
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+pytestmark = pytest.mark.filterwarnings("ignore:.*without a flow run id")
 
 
-def outcomes(needs, do, threads):
-    return dict(run_jobs(needs, lambda job: (do, {"job": job}), threads))
+@task(cache_policy=NO_CACHE)
+def do(work):
+    return work()
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_each_job_is_done_once_and_after_those_that_it_needs(threads):
-    needs = {"fused": ["gru"], "score": ["fused", "ekf"], "gru": [], "ekf": []}
-    done = []
-    outcomes(needs, lambda job: done.append(job), threads)
-    assert sorted(done) == sorted(needs)
-    assert all(done.index(job) > done.index(need) for job in needs for need in needs[job])
-    assert threads > 1 or done == ["gru", "fused", "ekf", "score"]
-
-
-def test_jobs_run_side_by_side():
+def test_tasks_run_side_by_side():
     both = threading.Barrier(2, timeout=30)
-    assert sorted(outcomes({"a": [], "b": []}, lambda job: both.wait(), 2).values()) == [0, 1]
+    with submitting(2) as submit:
+        futures = [submit(do, {"work": both.wait}) for _ in range(2)]
+        assert sorted(map(result_of, futures)) == [0, 1]
 
 
-def test_a_job_that_is_skipped_holds_up_no_other():
-    calls = {"fit": None, "score": (lambda: 0.5, {})}
-    assert list(run_jobs({"fit": [], "score": ["fit"]}, calls.get)) == [("score", 0.5)]
-
-
-def test_an_error_is_the_outcome_of_its_own_job():
-    found = dict(run_each(lambda x: 1 / x, [{"x": 0}, {"x": 2}]))
-    assert (type(found[0]), found[1]) == (ZeroDivisionError, 0.5)
+def test_a_failure_stops_only_the_tasks_that_wait_for_it():
+    done = []
+    with submitting(2) as submit:
+        fails = submit(do, {"work": lambda: 1 / 0})
+        waits = submit(do, {"work": lambda: done.append("waits")}, [fails])
+        other = submit(do, {"work": lambda: done.append("other")})
+        assert failure_of(fails) == "ZeroDivisionError: division by zero"
+        assert (bool(failure_of(waits)), failure_of(other), done) == (True, None, ["other"])
 
 
 @pytest.mark.parametrize(
     ("error", "end"), [(DiskFullError("cache"), "finished"), (KeyboardInterrupt(), "stopped")]
 )
-def test_a_failing_disk_waits_for_the_jobs_under_way_and_ctrl_c_stops_them(error, end):
+def test_a_failing_disk_waits_for_the_tasks_under_way_and_ctrl_c_stops_them(error, end):
     begun, ended = threading.Event(), []
 
-    def do(job):
-        if job == "fails":
-            begun.wait(30)
-            raise error
+    def fail():
+        begun.wait(30)
+        raise error
+
+    def work():
         try:
             begun.set()
-            for _ in range(20 if end == "finished" else 3000):
+            for _ in range(50 if end == "finished" else 3000):
                 time.sleep(0.01)
             ended.append("finished")
         except KeyboardInterrupt:
             ended.append("stopped")
+            raise
 
-    with pytest.raises(type(error)) as caught:
-        outcomes({"fails": [], "under way": [], "later": ["fails"]}, do, 2)
+    with pytest.raises(type(error)) as caught, submitting(2) as submit:
+        fails, under_way = (submit(do, {"work": each}) for each in (fail, work))
+        for _ in range(2):
+            submit(do, {"work": lambda: ended.append("too late")}, [fails, under_way])
+        failure_of(fails)
     assert (caught.value, ended) == (error, [end])
 
 

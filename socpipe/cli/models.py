@@ -24,7 +24,7 @@ from socpipe.cli.output import conclude, print_json, print_table, warn
 from socpipe.errors import SocpipeError
 
 if TYPE_CHECKING:
-    from socpipe.export.c.footprint import Footprint
+    from socpipe.export.c.program import Footprint
     from socpipe.pipeline.status import Status
     from socpipe.storage.models import Lineage
 _MOST_LINES = 12

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from socpipe.evaluation.results import Evaluation, Metrics
-from socpipe.export.c.footprint import Footprint
+from socpipe.export.c.program import Footprint
 from socpipe.export.rendering import render
 from socpipe.report.wording import celsius, number, percent
 from socpipe.runtime.estimator import Estimator, spec_of

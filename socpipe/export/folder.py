@@ -8,13 +8,18 @@ from typing import Literal
 
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.export import vectors
-from socpipe.export.c.footprint import Footprint, footprint_of
 from socpipe.export.c.packing import packed
-from socpipe.export.c.program import DEFAULT_PREFIX, Precision, Program, check_prefix
+from socpipe.export.c.program import (
+    DEFAULT_PREFIX,
+    Footprint,
+    Precision,
+    Program,
+    check_prefix,
+    footprint_of,
+)
 from socpipe.export.card import CARD_FILE, Origin, model_card
 from socpipe.export.fmu import fmu
-from socpipe.export.rendering import render
-from socpipe.export.text import plain
+from socpipe.export.rendering import plain, render
 from socpipe.outputs import Outputs
 from socpipe.runtime.card import Card
 from socpipe.runtime.estimator import Estimator, spec_of

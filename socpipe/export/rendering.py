@@ -1,11 +1,12 @@
 """The templates' environment. Nothing is escaped by itself: each language has its own filters."""
 
+import re
+import unicodedata
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from socpipe.export.c import layout
-from socpipe.export.text import plain
 from socpipe.report import wording
 from socpipe.report.wording import markdown_table, markdown_text
 
@@ -26,9 +27,16 @@ def _environment() -> Environment:
     )
     environment.filters.update(
         comment=plain,
-        heading=layout.heading,
+        heading=lambda title: f"/* ---- {plain(title)} ".ljust(layout.WIDTH - 3, "-") + " */",
         short_number=wording.short_number,
         table=markdown_table,
         text=markdown_text,
     )
     return environment
+
+
+def plain(words: str) -> str:
+    """For any language: one line of ASCII, with no quote, backslash, trigraph or comment's end."""
+    letters = unicodedata.normalize("NFKD", words)
+    unaccented = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return re.sub(r"[^A-Za-z0-9 .,:;+()/_-]", "_", unaccented)

@@ -17,6 +17,7 @@ import ast
 import builtins
 import inspect
 import io
+import math
 import operator
 import tokenize
 from collections.abc import Callable
@@ -26,22 +27,23 @@ from typing import Any, get_type_hints
 from socpipe.errors import SocpipeError
 
 MATH = ("asinh", "cos", "exp", "expm1", "log", "log1p", "pow", "sin", "sqrt", "tanh")
-OPERATORS: dict[type, tuple[str, Callable[[Any, Any], Any]]] = {
-    ast.Add: ("+", operator.add),
-    ast.Sub: ("-", operator.sub),
-    ast.Mult: ("*", operator.mul),
-    ast.Div: ("/", operator.truediv),
-    ast.FloorDiv: ("//", operator.floordiv),
-    ast.Mod: ("%", operator.mod),
-    ast.Pow: ("**", operator.pow),
-    ast.Lt: ("<", operator.lt),
-    ast.LtE: ("<=", operator.le),
-    ast.Gt: (">", operator.gt),
-    ast.GtE: (">=", operator.ge),
-    ast.Eq: ("==", operator.eq),
-    ast.NotEq: ("!=", operator.ne),
-    ast.And: ("and", operator.and_),
-    ast.Or: ("or", operator.or_),
+# Each with its symbol, its function, and its node if ONNX has one for doubles.
+OPERATORS: dict[type, tuple[str, Callable[[Any, Any], Any], str]] = {
+    ast.Add: ("+", operator.add, "Add"),
+    ast.Sub: ("-", operator.sub, "Sub"),
+    ast.Mult: ("*", operator.mul, "Mul"),
+    ast.Div: ("/", operator.truediv, "Div"),
+    ast.FloorDiv: ("//", operator.floordiv, ""),
+    ast.Mod: ("%", operator.mod, ""),
+    ast.Pow: ("**", operator.pow, "Pow"),
+    ast.Lt: ("<", operator.lt, "Less"),
+    ast.LtE: ("<=", operator.le, "LessOrEqual"),
+    ast.Gt: (">", operator.gt, "Greater"),
+    ast.GtE: (">=", operator.ge, "GreaterOrEqual"),
+    ast.Eq: ("==", operator.eq, "Equal"),
+    ast.NotEq: ("!=", operator.ne, ""),
+    ast.And: ("and", operator.and_, "And"),
+    ast.Or: ("or", operator.or_, "Or"),
 }
 _ALLOWED = (
     *(ast.Assign, ast.AugAssign, ast.If, ast.For, ast.While, ast.Return, ast.Expr, ast.Pass),
@@ -92,9 +94,12 @@ class Source:
             raise self.refusal(node, f"{node.id} has no value here")
         return self._globals[node.id]
 
-    def loop_kind(self, loop: ast.For) -> str:
-        assert isinstance(loop.iter, ast.Call)
-        return ast.unparse(loop.iter.func)
+    def math_name(self, call: ast.Call, callee: Any) -> str:
+        """`abs` or one of `MATH`, which is all that is left once a translator has tried its own."""
+        name = getattr(callee, "__name__", "")
+        if callee is not abs and not (name in MATH and callee is getattr(math, name)):
+            raise self.refusal(call, f"it calls {ast.unparse(call.func)}")
+        return name
 
     def _check(self, node: ast.AST, place: ast.AST) -> None:
         place = node if hasattr(node, "lineno") else place
@@ -107,7 +112,7 @@ class Source:
         if isinstance(node, ast.For) and not (
             isinstance(node.target, ast.Name)
             and isinstance(node.iter, ast.Call)
-            and self.loop_kind(node) in ("range", "prange")
+            and ast.unparse(node.iter.func) in ("range", "prange")
             and len(node.iter.args) <= 2
         ):
             raise self.refusal(place, "its loop is not over range or prange, in steps of 1")

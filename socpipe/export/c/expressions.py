@@ -21,7 +21,7 @@ from socpipe.export.c.values import (
     kind_of,
     literal,
 )
-from socpipe.export.subset import MATH, OPERATORS, Source, is_compiled, is_named_tuple, items
+from socpipe.export.subset import OPERATORS, Source, is_compiled, is_named_tuple, items
 
 _IN_C = {"//": "/", "and": "&&", "or": "||"}
 _CHAINS = ({"+", "-"}, {"*", "/"}, {"&&"}, {"||"})
@@ -45,7 +45,7 @@ class Expressions:
 
     def __init__(self, unit: Unit, source: Source, arithmetic: Arithmetic) -> None:
         self.unit, self.source, self.arithmetic = unit, source, arithmetic
-        self.real = arithmetic.real
+        self.real, self.refusal = arithmetic.real, source.refusal
         self.reads: list[Array | Scalar] = []
         self.written: set[str] = set()
         self.turns, self.operations, self.size, self.deepest_call_bytes = 1.0, 0.0, 0, 0
@@ -91,12 +91,12 @@ class Expressions:
                 return self._choice(test, self.scalar(node.body), self.scalar(node.orelse))
             case ast.Call():
                 return self._call(node)
-        raise self.source.refusal(node, f"{ast.unparse(node)} is no number")
+        raise self.refusal(node, f"{ast.unparse(node)} is no number")
 
     def scalar(self, node: ast.expr) -> Scalar:
         found = self.value(node)
         if not isinstance(found, Scalar):
-            raise self.source.refusal(node, f"{ast.unparse(node)} is no single number")
+            raise self.refusal(node, f"{ast.unparse(node)} is no single number")
         return found
 
     def condition(self, node: ast.expr) -> Scalar:
@@ -106,7 +106,7 @@ class Expressions:
         found = self.scalar(node).value
         if found is None:
             self.needs_constant(node)
-            raise self.source.refusal(node, f"{ast.unparse(node)} is not known at export")
+            raise self.refusal(node, f"{ast.unparse(node)} is not known at export")
         return int(found)
 
     def of_module(self, name: str, value: Any) -> Any:
@@ -124,14 +124,12 @@ class Expressions:
         for part in items(node.slice):
             index = self.scalar(part)
             if not isinstance(whole, Array) or not whole.shape or index.kind != INT:
-                raise self.source.refusal(
-                    node, f"{ast.unparse(node)} is no element or row of an array"
-                )
+                raise self.refusal(node, f"{ast.unparse(node)} is no element or row of an array")
             if index.value is not None and index.value < 0:
                 index = literal(index.value + whole.shape[0], INT)
             whole = whole.row(index)
         if whole.is_symmetric and whole.shape:
-            raise self.source.refusal(node, "it takes a row of a covariance")
+            raise self.refusal(node, "it takes a row of a covariance")
         return whole
 
     def element(self, place: Array) -> Scalar:
@@ -143,14 +141,14 @@ class Expressions:
         return found if found.kind == INT else found.cast(self.real)
 
     def binary(self, node: ast.AST, operator: ast.AST, left: Scalar, right: Scalar) -> Scalar:
-        symbol, apply = OPERATORS[type(operator)]
+        symbol, apply, _ = OPERATORS[type(operator)]
         if symbol == "**":
             return self.call(square, [left]) if right.value == 2 else self._libm("pow", left, right)
         is_logical = symbol in ("and", "or")
         kind = "bool" if is_logical else self._common(left, right)
         kind = self.real if symbol == "/" and kind == INT else kind
         if symbol in ("//", "%") and kind != INT:
-            raise self.source.refusal(node, f"it uses {symbol} on a float")
+            raise self.refusal(node, f"it uses {symbol} on a float")
         symbol = _IN_C.get(symbol, symbol)
         guess = (
             None if left.guess is None or right.guess is None else apply(left.guess, right.guess)
@@ -199,7 +197,7 @@ class Expressions:
             return literal(getattr(math, name), self.real)
         if isinstance(whole, ModuleType):
             return self.of_module(name, getattr(whole, name))
-        raise self.source.refusal(node, f"it uses .{name}")
+        raise self.refusal(node, f"it uses .{name}")
 
     def _unary(self, node: ast.UnaryOp) -> Scalar:
         if isinstance(node.op, ast.Not):
@@ -248,13 +246,10 @@ class Expressions:
             return literal(
                 len(whole.value) if isinstance(whole, Parameters) else whole.shape[0], INT
             )
-        name = getattr(callee, "__name__", "")
-        is_libm = callee is abs or (name in MATH and callee is getattr(math, name))
-        if not (is_libm or is_named_tuple(callee) or callee in (min, max, *_CONVERSIONS)):
-            raise self.source.refusal(node, f"it calls {ast.unparse(node.func)}")
+        if not (is_named_tuple(callee) or callee in (min, max, *_CONVERSIONS)):
+            name = self.source.math_name(node, callee)
+            return self._libm("fabs" if callee is abs else name, *map(self.scalar, node.args))
         given = list(map(self.scalar, node.args))
-        if is_libm:
-            return self._libm("fabs" if callee is abs else name, *given)
         if callee in (min, max):
             return reduce(lambda first, second: self._extreme(node, callee, first, second), given)
         if callee in _CONVERSIONS:

@@ -3,8 +3,6 @@
 import re
 import textwrap
 
-from socpipe.export.text import plain
-
 WIDTH = 100
 _BREAK = re.compile(r"(?<=[,?:=+*/&|<>-]) ")
 _LOOSEST_FIRST = (",", "?:", "|&", "<>=", "+-", "*/")
@@ -21,10 +19,6 @@ def comment(words: str) -> list[str]:
     if not rest:
         return [f"/* {first} */"]
     return [f"/* {first}", *(f" * {line}".rstrip() for line in rest), " */"]
-
-
-def heading(title: str) -> str:
-    return f"/* ---- {plain(title)} ".ljust(WIDTH - 3, "-") + " */"
 
 
 def filled(words: str, indent: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""A spec as C: which part has which precision, the struct of its state, and the files."""
+"""A spec as C: which part has which precision, its state, its files and its cost."""
 
 import re
 from collections.abc import Mapping
@@ -28,6 +28,12 @@ DEFAULT_PREFIX = "socpipe"
 _COVARIANCE = "covariance"
 # Nine tenths of a GP's flash. Its rounding reaches only the interval, and not far.
 _SINGLE_IN_ANY_CASE = "gpr.posterior.explained"
+
+# Fitted to what arm-none-eabi-gcc makes at -Os, with newlib. `benchmarks/export.py` compares.
+_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 600, 5.0, 320
+_LIBM_BYTES = {"exp": 900, "expm1": 800, "log": 800, "log1p": 800, "asinh": 1000, "sqrt": 150}
+_LIBM_BYTES |= {"pow": 1900, "tanh": 300, "sin": 2200, "cos": 2200}
+_DOUBLE_BYTES, _DOUBLE_GROWTH = 2500, 2.0
 
 
 @dataclass(frozen=True)
@@ -79,15 +85,6 @@ class Program:
         return np.dtype([*struct(self.shared), *stages], align=True).itemsize
 
     @property
-    def code(self) -> Finished:
-        return self._translation[0]
-
-    @property
-    def step_functions(self) -> list[Function]:
-        """Those that the hand-written C calls."""
-        return self._translation[1]
-
-    @property
     def spec_as_read(self) -> Spec:
         """With its tables as packing leaves them."""
         tables = {k: one for k, one in self.spec.values.items() if isinstance(one, np.ndarray)}
@@ -96,7 +93,7 @@ class Program:
         )
 
     def files(self, tolerance: float) -> dict[str, str]:
-        values = {**self.facts, "code": self.code, "tolerance": tolerance}
+        values = {**self.facts, "code": self.translation[0], "tolerance": tolerance}
         names = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c", "CMakeLists.txt")
         return {name.replace("socpipe", self.prefix): render(name, **values) for name in names}
 
@@ -160,7 +157,8 @@ class Program:
         }
 
     @cached_property
-    def _translation(self) -> tuple[Finished, list[Function]]:
+    def translation(self) -> tuple[Finished, list[Function]]:
+        """The code, and those of its functions that the hand-written C calls."""
         unit, spec, real, called = Unit(self._new_table), self.spec, self.real, []
         resampler, outputs = self.shared.values()
         step = Array("step", real, (resample.STEP_WIDTH,))
@@ -224,3 +222,41 @@ def check_prefix(prefix: str) -> None:
             f"--prefix {prefix!r} cannot name C files and symbols. Use a letter, then letters, "
             f"digits or underscores, and none of {', '.join(taken)}."
         )
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """On a Cortex-M4F, without a compiler: tables and state exactly, code and stack roughly."""
+
+    table_bytes: int
+    code_bytes: int
+    libm_bytes: int
+    """The part of the code that is libm's, or the compiler's arithmetic in double."""
+    state_bytes: int
+    stack_bytes: int
+    operations_per_step: int
+
+    @property
+    def flash_bytes(self) -> int:
+        return self.table_bytes + self.code_bytes
+
+    @property
+    def ram_bytes(self) -> int:
+        return self.state_bytes + self.stack_bytes
+
+
+def footprint_of(program: Program) -> Footprint:
+    code, functions = program.translation
+    libm_bytes = _DOUBLE_BYTES * ("double" in code.words) + sum(
+        size * ((f"{name}f" in code.words) + _DOUBLE_GROWTH * (name in code.words))
+        for name, size in _LIBM_BYTES.items()
+    )
+    outer_bytes = _OUTER_STACK_BYTES * (2 if program.pack else 1)
+    return Footprint(
+        table_bytes=sum(table.bytes for table in code.tables),
+        code_bytes=round(_INTERFACE_BYTES + _BYTES_PER_OPERATION * code.size + libm_bytes),
+        libm_bytes=round(libm_bytes),
+        state_bytes=program.state_bytes,
+        stack_bytes=outer_bytes + max(function.stack_bytes for function in functions),
+        operations_per_step=round(sum(function.operations for function in functions)),
+    )

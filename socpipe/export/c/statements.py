@@ -175,7 +175,7 @@ class _Writer(Expressions):
     def _argument(self, name: str, given: Any) -> Any:
         if _is_constant(given):
             if isinstance(given, Array) and any(index.value is None for index in given.indices):
-                raise self.source.refusal(self.source.tree, f"{name} is a varying row of a table")
+                raise self.refusal(self.source.tree, f"{name} is a varying row of a table")
             return given
         if isinstance(given, Scalar):
             return Scalar(_c_name(name), kind_of(self.source.annotations[name], self.real))
@@ -327,7 +327,7 @@ class _Writer(Expressions):
         if node.func.attr == "copy":
             original = self.value(node.func.value)
             if original.is_table or original.is_symmetric:
-                raise self.source.refusal(node, "it copies a parameter or a covariance")
+                raise self.refusal(node, "it copies a parameter or a covariance")
             return _NewArray(original.kind, original.shape, original)
         if (maker := self.value(node.func)) is not np.zeros and maker is not np.empty:
             return None
@@ -342,13 +342,11 @@ class _Writer(Expressions):
             place = self._element_to_write(target)
             return [f"{place.text} = {value.cast(place.kind).text};"]
         if not isinstance(target, ast.Name):
-            raise self.source.refusal(
-                target, f"it assigns {ast.unparse(target)} other than by element"
-            )
+            raise self.refusal(target, f"it assigns {ast.unparse(target)} other than by element")
         if isinstance(value, Scalar | Record):
             return self._variable(target.id, value)
         if self._local(target.id) is not None and target.id not in self._scopes[-1]:
-            raise self.source.refusal(target, f"{target.id} stands for one array or another")
+            raise self.refusal(target, f"{target.id} stands for one array or another")
         if not isinstance(value, _NewArray):
             self._scopes[-1][target.id] = value
             return []
@@ -379,9 +377,7 @@ class _Writer(Expressions):
     def _widen(self, name: str, known: Scalar, value: Scalar) -> None:
         if known.kind == INT and value.kind == self.real:
             if name in self.source.arguments:
-                raise self.source.refusal(
-                    self.source.tree, f"the whole number {name} is given a float"
-                )
+                raise self.refusal(self.source.tree, f"the whole number {name} is given a float")
             self._findings.real.add(name)
             self._findings.outliving.pop(name, None)
             raise _StartAgain
@@ -389,11 +385,11 @@ class _Writer(Expressions):
     def _update(self, node: ast.AugAssign) -> list[str]:
         symbol, change = OPERATORS[type(node.op)][0], self.scalar(node.value)
         if symbol not in ("+", "-", "*", "/"):
-            raise self.source.refusal(node, f"it uses {symbol}=")
+            raise self.refusal(node, f"it uses {symbol}=")
         if isinstance(node.target, ast.Subscript):
             element = self._element_to_write(node.target)
             if element.is_symmetric and len({index.text for index in element.indices}) > 1:
-                raise self.source.refusal(node, "it changes half of a covariance")
+                raise self.refusal(node, "it changes half of a covariance")
             place: Array | Scalar = element
         else:
             place = self.scalar(node.target)
@@ -407,12 +403,12 @@ class _Writer(Expressions):
     def _element_to_write(self, target: ast.Subscript) -> Array:
         place = self._writable(target, self.indexed(target))
         if place.shape:
-            raise self.source.refusal(target, "it assigns a whole row")
+            raise self.refusal(target, "it assigns a whole row")
         return place
 
     def _writable(self, target: ast.expr, place: Any) -> Array:
         if not isinstance(place, Array) or place.is_table:
-            raise self.source.refusal(target, "it writes to a parameter")
+            raise self.refusal(target, "it writes to a parameter")
         self.written.add(place.name)
         return place
 

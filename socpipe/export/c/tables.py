@@ -1,184 +1,45 @@
 """A model's tables as constant arrays of C: as they are, or as whole numbers with a scale."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.export.c.layout import WIDTH, filled
+from socpipe.export.c.layout import WIDTH, filled, indented
 from socpipe.export.c.values import INT, Real, Scalar, number
 
-_DTYPES = {
-    "double": "f8",
-    "float": "f4",
-    INT: "i4",
-    "int16_t": "i2",
-    "int8_t": "i1",
-    "uint8_t": "u1",
-}
+_BYTES = {"double": 8, "float": 4, INT: 4, "int16_t": 2, "int8_t": 1, "uint8_t": 1}
 _FEWEST_TO_PACK = 200
 
 
 @dataclass(frozen=True)
 class Table:
     name: str
-    values: NDArray[Any]
     kind: str
-
-    @cached_property
-    def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
-        """What the C stores, each with its type."""
-        return {self.name: (self.values, self.kind)}
-
-    @property
-    def as_read(self) -> NDArray[Any]:
-        """The values that the C works with."""
-        return self.values
+    as_read: NDArray[Any]
+    """The values that the C works with."""
+    arrays: dict[str, tuple[NDArray[Any], str]]
+    """What the C stores, each with its type, by what is added to `name`."""
+    reader: str = ""
+    """Of a packed table: the function of C that gives one of its values."""
 
     @property
     def bytes(self) -> int:
-        return sum(
-            one.size * np.dtype(_DTYPES[kind]).itemsize for one, kind in self.arrays.values()
-        )
+        return sum(one.size * _BYTES[kind] for one, kind in self.arrays.values())
 
     def read(self, indices: list[str]) -> Scalar:
-        return Scalar(self.name + "".join(f"[{index}]" for index in indices), self.kind)
+        place = f"({', '.join(indices)})" if self.reader else f"[{']['.join(indices)}]"
+        return Scalar(self.name + place, self.kind)
 
     def definition(self) -> str:
-        return "\n\n".join(
-            f"static const {kind} {name}{''.join(f'[{size}]' for size in values.shape)}"
+        arrays = [
+            f"static const {kind} {self.name}{part}{''.join(f'[{n}]' for n in values.shape)}"
             f" = {_braced(values, kind, '')};"
-            for name, (values, kind) in self.arrays.items()
-        )
-
-
-class _Terms16(Table):
-    """16 bits, over the range of each place along the last axis: a term of the ECM, for one."""
-
-    @property
-    def _shared_axes(self) -> tuple[int, ...]:
-        """Those along which the values have one scale."""
-        return tuple(range(self.values.ndim - 1))
-
-    @cached_property
-    def _steps(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        low, high = (end(self.values, self._shared_axes, keepdims=True) for end in (np.min, np.max))
-        middle, step = (low + high) / 2, np.maximum((high - low) / 65_000, 1e-30)
-        return middle, step, np.round((self.values - middle) / step)
-
-    @cached_property
-    def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
-        middle, step, steps = self._steps
-        return {
-            f"{self.name}_MIDDLE": (middle.squeeze(self._shared_axes), "float"),
-            f"{self.name}_STEP": (step.squeeze(self._shared_axes), "float"),
-            f"{self.name}_STEPS": (steps, "int16_t"),
-        }
-
-    @property
-    def as_read(self) -> NDArray[Any]:
-        middle, step, steps = self._steps
-        return np.asarray(middle + step * steps)
-
-    def read(self, indices: list[str]) -> Scalar:
-        return Scalar(f"{self.name}({', '.join(indices)})", "float")
-
-    def definition(self) -> str:
-        name, indices = self.name, "ijkm"[: self.values.ndim]
-        own = "".join(f"[{k}]" for axis, k in enumerate(indices) if axis not in self._shared_axes)
-        return (
-            f"{super().definition()}\n\n"
-            f"static float {name}({', '.join(f'{INT} {index}' for index in indices)})\n{{\n"
-            f"    const int16_t steps = {name}_STEPS[{']['.join(indices)}];\n"
-            f"    const float middle = {name}_MIDDLE{own};\n"
-            f"    return middle + ({name}_STEP{own} * (float)steps);\n}}"
-        )
-
-
-class _Triangles(Table):
-    """Covariances, by their lower triangles. They are not rounded: their products cancel."""
-
-    @cached_property
-    def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
-        lower = np.tri(self.values.shape[-1], dtype=bool)
-        return {f"{self.name}_LOWER": (self.values[:, :, lower], "float")}
-
-    def read(self, indices: list[str]) -> Scalar:
-        return Scalar(f"{self.name}({', '.join(indices)})", "float")
-
-    def definition(self) -> str:
-        return (
-            f"{super().definition()}\n\n"
-            f"static float {self.name}({INT} row, {INT} column, {INT} j, {INT} k)\n{{\n"
-            f"    const {INT} high = (j > k) ? j : k;\n"
-            f"    const {INT} place = ((high * (high - 1)) / 2) + j + k;\n"
-            f"    return {self.name}_LOWER[row][column][place];\n}}"
-        )
-
-
-class _Rows12(Table):
-    """12 bits, with a scale for each row: the weights of a network's unit."""
-
-    most_steps = 2047
-
-    @cached_property
-    def _steps(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        step = np.maximum(np.abs(self.values).max(axis=1) / self.most_steps, 1e-30)
-        return step, np.round(self.values / step[:, None])
-
-    @cached_property
-    def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
-        step, steps = self._steps
-        unsigned = np.nan_to_num(steps).astype(int) + 2048
-        low = np.pad(unsigned % 16, ((0, 0), (0, steps.shape[1] % 2)))
-        return {
-            f"{self.name}_STEP": (step, "float"),
-            f"{self.name}_HIGH": (unsigned // 16, "uint8_t"),
-            f"{self.name}_LOW": (low[:, ::2] + 16 * low[:, 1::2], "uint8_t"),
-        }
-
-    @property
-    def as_read(self) -> NDArray[Any]:
-        step, steps = self._steps
-        return np.asarray(step[:, None] * steps)
-
-    def read(self, indices: list[str]) -> Scalar:
-        return Scalar(f"{self.name}({', '.join(indices)})", "float")
-
-    def definition(self) -> str:
-        name = self.name
-        return (
-            f"{super().definition()}\n\n"
-            "/* Each weight has 8 bits in HIGH, and shares a byte of LOW with its neighbour. */\n"
-            f"static float {name}({INT} row, {INT} column)\n{{\n"
-            "    const uint32_t k = (uint32_t)column;\n"
-            f"    const uint32_t high = {name}_HIGH[row][k];\n"
-            f"    const uint32_t both = {name}_LOW[row][k / 2u];\n"
-            "    const uint32_t bits = (high << 4u) | ((both >> ((k % 2u) * 4u)) & 15u);\n"
-            f"    const {INT} steps = ({INT})bits - 2048;\n"
-            f"    return {name}_STEP[row] * (float)steps;\n}}"
-        )
-
-
-class _Rows8(_Rows12):
-    """8 bits, with a scale for each row."""
-
-    most_steps = 127
-
-    @cached_property
-    def arrays(self) -> dict[str, tuple[NDArray[Any], str]]:
-        step, steps = self._steps
-        return {f"{self.name}_STEP": (step, "float"), f"{self.name}_STEPS": (steps, "int8_t")}
-
-    def definition(self) -> str:
-        name = self.name
-        return (
-            f"{Table.definition(self)}\n\n"
-            f"static float {name}({INT} row, {INT} column)\n{{\n"
-            f"    return {name}_STEP[row] * (float){name}_STEPS[row][column];\n}}"
-        )
+            for part, (values, kind) in self.arrays.items()
+        ]
+        return "\n\n".join(filter(None, [*arrays, self.reader]))
 
 
 def new_table(name: str, values: NDArray[Any], real: Real, weight_bits: int | None) -> Table:
@@ -187,15 +48,84 @@ def new_table(name: str, values: NDArray[Any], real: Real, weight_bits: int | No
     Estimates depend more on the other weights, and most on those of a GRU's inputs.
     """
     if values.dtype.kind == "i":
-        return Table(name, values, INT)
+        return Table(name, INT, values, {"": (values, INT)})
     if weight_bits and values.ndim == 4 and np.allclose(values, values.swapaxes(2, 3)):
-        return _Triangles(name, values, "float")
+        return _lower_triangles(name, values)
     if weight_bits and 1 < values.ndim < 4 and values.size >= _FEWEST_TO_PACK:
         if values.dtype != np.float32 or weight_bits == 16 or name.endswith("INPUT_WEIGHT"):
-            return _Terms16(name, values, "float")
+            return _in_16_bits(name, values)
         is_coarse = weight_bits == 8 and name.endswith("STATE_WEIGHT")
-        return (_Rows8 if is_coarse else _Rows12)(name, values, "float")
-    return Table(name, values, "float" if values.dtype == np.float32 else real)
+        return _in_8_bits(name, values) if is_coarse else _in_12_bits(name, values)
+    kind = "float" if values.dtype == np.float32 else real
+    return Table(name, kind, values, {"": (values, kind)})
+
+
+def _lower_triangles(name: str, values: NDArray[Any]) -> Table:
+    """Covariances. They are not rounded: their products cancel."""
+    lower = values[:, :, np.tri(values.shape[-1], dtype=bool)]
+    body = [
+        f"const {INT} high = (j > k) ? j : k;",
+        f"const {INT} place = ((high * (high - 1)) / 2) + j + k;",
+        f"return {name}_LOWER[row][column][place];",
+    ]
+    reader = _reader(name, ("row", "column", "j", "k"), body)
+    return Table(name, "float", values, {"_LOWER": (lower, "float")}, reader)
+
+
+def _in_16_bits(name: str, values: NDArray[Any]) -> Table:
+    """Over the range of each place along the last axis: a term of the ECM, for one."""
+    indices, others = "ijk"[: values.ndim], tuple(range(values.ndim - 1))
+    low, high = values.min(others), values.max(others)
+    middle, step = (low + high) / 2, np.maximum((high - low) / 65_000, 1e-30)
+    steps = np.round((values - middle) / step)
+    arrays = {"_MIDDLE": (middle, "float"), "_STEP": (step, "float"), "_STEPS": (steps, "int16_t")}
+    body = [
+        f"const int16_t steps = {name}_STEPS[{']['.join(indices)}];",
+        f"const float middle = {name}_MIDDLE[{indices[-1]}];",
+        f"return middle + ({name}_STEP[{indices[-1]}] * (float)steps);",
+    ]
+    return Table(name, "float", middle + step * steps, arrays, _reader(name, indices, body))
+
+
+def _in_12_bits(name: str, values: NDArray[Any]) -> Table:
+    step, steps = _scaled_rows(values, 2047)
+    unsigned = np.nan_to_num(steps).astype(int) + 2048
+    low = np.pad(unsigned % 16, ((0, 0), (0, steps.shape[1] % 2)))
+    arrays = {
+        "_STEP": (step, "float"),
+        "_HIGH": (unsigned // 16, "uint8_t"),
+        "_LOW": (low[:, ::2] + 16 * low[:, 1::2], "uint8_t"),
+    }
+    body = [
+        "/* Each weight has 8 bits in HIGH, and shares a byte of LOW with its neighbour. */",
+        "const uint32_t k = (uint32_t)column;",
+        f"const uint32_t high = {name}_HIGH[row][k];",
+        f"const uint32_t both = {name}_LOW[row][k / 2u];",
+        "const uint32_t bits = (high << 4u) | ((both >> ((k % 2u) * 4u)) & 15u);",
+        f"const {INT} steps = ({INT})bits - 2048;",
+        f"return {name}_STEP[row] * (float)steps;",
+    ]
+    reader = _reader(name, ("row", "column"), body)
+    return Table(name, "float", step[:, None] * steps, arrays, reader)
+
+
+def _in_8_bits(name: str, values: NDArray[Any]) -> Table:
+    step, steps = _scaled_rows(values, 127)
+    arrays = {"_STEP": (step, "float"), "_STEPS": (steps, "int8_t")}
+    body = [f"return {name}_STEP[row] * (float){name}_STEPS[row][column];"]
+    reader = _reader(name, ("row", "column"), body)
+    return Table(name, "float", step[:, None] * steps, arrays, reader)
+
+
+def _scaled_rows(values: NDArray[Any], most_steps: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A step for each row, which holds the weights of a network's unit, and the values in steps."""
+    step = np.maximum(np.abs(values).max(axis=1) / most_steps, 1e-30)
+    return step, np.round(values / step[:, None])
+
+
+def _reader(name: str, indices: Sequence[str], body: list[str]) -> str:
+    arguments = ", ".join(f"{INT} {index}" for index in indices)
+    return "\n".join([f"static float {name}({arguments})", "{", *indented(body), "}"])
 
 
 def _braced(values: NDArray[Any], kind: str, indent: str) -> str:

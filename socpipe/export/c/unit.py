@@ -73,8 +73,9 @@ class Unit:
             # Stages may share a part, such as the ECM. It is written once, under its first name.
             return self._parts.setdefault(id(value), Parameters(path, value))
         if isinstance(value, np.ndarray | tuple):
-            table = self.tables.setdefault(name, self._new_table(path, np.asarray(value), real))
-            return Array(name, table.kind, table.values.shape, is_table=True)
+            if name not in self.tables:
+                self.tables[name] = self._new_table(path, np.asarray(value), real)
+            return Array(name, self.tables[name].kind, np.shape(value), is_table=True)
         return self._define(self._constants, [name, f"{name}_{real.upper()}"], value, real)
 
     def module_constant(self, module: str, name: str, value: Any, real: Real) -> Scalar:

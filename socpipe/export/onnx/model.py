@@ -10,7 +10,7 @@ from onnx import ModelProto, helper
 from socpipe import arrays
 from socpipe.export.onnx.graph import Tensor, describe
 from socpipe.export.onnx.tracing import Array, Procedure, Tracer, constant
-from socpipe.export.text import plain
+from socpipe.export.rendering import plain
 from socpipe.export.vectors import SAMPLE_COLUMNS
 from socpipe.runtime.card import Card
 from socpipe.runtime.gauge import displayed_soc

@@ -19,7 +19,7 @@ from socpipe.arrays import Rows
 from socpipe.export.onnx.changes import Changes, Snapshot, numbers_in, shaped_like
 from socpipe.export.onnx.graph import Graph, Tensor, Value, describe
 from socpipe.export.subset import (
-    MATH,
+    OPERATORS,
     Source,
     assigned_names,
     is_compiled,
@@ -28,22 +28,6 @@ from socpipe.export.subset import (
     source_of,
 )
 
-_NODES: dict[type, str] = {
-    ast.Add: "Add",
-    ast.Sub: "Sub",
-    ast.Mult: "Mul",
-    ast.Div: "Div",
-    ast.Pow: "Pow",
-    ast.Lt: "Less",
-    ast.LtE: "LessOrEqual",
-    ast.Gt: "Greater",
-    ast.GtE: "GreaterOrEqual",
-    ast.Eq: "Equal",
-    ast.And: "And",
-    ast.Or: "Or",
-    ast.USub: "Neg",
-    ast.Not: "Not",
-}
 _RESULT = "return"
 
 
@@ -104,6 +88,9 @@ class Tracer:
     def _frame(self) -> _Frame:
         return self._frames[-1]
 
+    def _refusal(self, node: ast.AST, cause: str) -> Exception:
+        return self._frame.source.refusal(node, cause)
+
     def _block(self, body: Sequence[ast.stmt]) -> None:
         for node in body:
             match node:
@@ -155,11 +142,11 @@ class Tracer:
         ]
         is_sum = isinstance(node.op, ast.Add | ast.Sub)
         if shared and not is_sum:
-            raise self._frame.source.refusal(node, "the turns of its prange depend on each other")
+            raise self._refusal(node, "the turns of its prange depend on each other")
         change = self.graph.where(mask, change, 0 if is_sum else 1)
         for axis in reversed(shared):
             change = self.graph.total(change, -1 - axis, self._turns[axis])
-        new = self._binary(node, node.op, old, change)
+        new = self._binary(node.op, old, change)
         if isinstance(node.target, ast.Subscript):
             self._write(node.target, element, new, is_masked=True)
         else:
@@ -167,9 +154,7 @@ class Tracer:
 
     def _write(self, node: ast.expr, array: Array, value: Value, is_masked: bool = False) -> None:
         if not isinstance(array.memory, Memory) or isinstance(array.offset, Tensor):
-            raise self._frame.source.refusal(
-                node, "it writes to a place that is not known at export"
-            )
+            raise self._refusal(node, "it writes to a place that is not known at export")
         memory, places = array.memory, array.places if array.shape else array.offset
         mask = True if is_masked or memory.mask is self._mask else self._mask
         if isinstance(mask, Tensor):
@@ -180,9 +165,7 @@ class Tracer:
         memory.references = memory.references.copy()
         memory.references[places[kept]] = references[kept]
         if (memory.references[places[kept]] != references[kept]).any():
-            raise self._frame.source.refusal(
-                node, "the turns of its prange write to the same place"
-            )
+            raise self._refusal(node, "the turns of its prange write to the same place")
 
     def _if(self, node: ast.If) -> None:
         test = self.graph.truth(self._value(node.test))
@@ -206,9 +189,9 @@ class Tracer:
         assert isinstance(node.iter, ast.Call)
         frame, name = self._frame, ast.unparse(node.target)
         first, end = [0, *map(self._value, node.iter.args)][-2:]
-        is_parallel = frame.source.loop_kind(node) == "prange"
+        is_parallel = ast.unparse(node.iter.func) == "prange"
         if any(isinstance(b, Tensor) or (np.size(b) > 1 and not is_parallel) for b in (first, end)):
-            raise frame.source.refusal(node, "its loop's length is not known at export")
+            raise self._refusal(node, "its loop's length is not known at export")
         turns = np.arange(int(np.min(first)), int(np.max(end)))
         if not is_parallel:
             for turn in turns:
@@ -243,7 +226,7 @@ class Tracer:
 
     def _while(self, node: ast.While) -> None:
         if self._mask is not True or self._turns:
-            raise self._frame.source.refusal(node, "its while stands within a prange or an if")
+            raise self._refusal(node, "its while stands within a prange or an if")
         test = self.graph.truth(self._value(node.test))
         outer, before = self.graph, self._snapshot()
 
@@ -303,15 +286,16 @@ class Tracer:
                     self._element(found) if isinstance(found, Array) and not found.shape else found
                 )
             case ast.UnaryOp():
-                return graph.apply(_NODES[type(node.op)], self._value(node.operand))
+                operator = "Not" if isinstance(node.op, ast.Not) else "Neg"
+                return graph.apply(operator, self._value(node.operand))
             case ast.BinOp():
-                return self._binary(node, node.op, self._value(node.left), self._value(node.right))
+                return self._binary(node.op, self._value(node.left), self._value(node.right))
             case ast.BoolOp():
-                return self._folded(_NODES[type(node.op)], map(self._value, node.values))
+                return self._folded(OPERATORS[type(node.op)][2], map(self._value, node.values))
             case ast.Compare():
                 sides = list(map(self._value, [node.left, *node.comparators]))
                 pairs = zip(node.ops, sides, sides[1:], strict=False)
-                return self._folded("And", (self._binary(node, *pair) for pair in pairs))
+                return self._folded("And", (self._binary(*pair) for pair in pairs))
             case ast.IfExp():
                 test = self._value(node.test)
                 if not isinstance(test, Tensor) and np.size(test) == 1:
@@ -356,7 +340,7 @@ class Tracer:
             else memory[place]
         )
 
-    def _binary(self, node: ast.AST, operator: ast.AST, left: Value, right: Value) -> Value:
+    def _binary(self, operator: ast.AST, left: Value, right: Value) -> Value:
         graph = self.graph
         if isinstance(operator, ast.NotEq):
             return graph.apply("Not", graph.apply("Equal", left, right))
@@ -366,7 +350,7 @@ class Tracer:
             return rest if isinstance(operator, ast.Mod) else times
         if isinstance(operator, ast.Pow) and isinstance(right, int) and right == 2:
             return graph.apply("Mul", left, left)
-        return graph.apply(_NODES[type(operator)], left, right)
+        return graph.apply(OPERATORS[type(operator)][2], left, right)
 
     def _call(self, node: ast.Call, callee: Any, given: list[Any]) -> Any:
         if is_compiled(callee):
@@ -385,10 +369,7 @@ class Tracer:
             return self.graph.truncated(*given)
         if callee is bool:
             return self.graph.truth(*given)
-        name = getattr(callee, "__name__", "")
-        if callee is not abs and not (name in MATH and callee is getattr(math, name)):
-            raise self._frame.source.refusal(node, f"it calls {ast.unparse(node.func)}")
-        return _function(self.graph.apply, name, *given)
+        return _function(self.graph.apply, self._frame.source.math_name(node, callee), *given)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
 import json
 import logging
+import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -81,6 +84,25 @@ def log_while_the_last_records_are_sent():
 def test_prefects_wait_for_its_last_records_stays_off_the_console(trained):
     outcome = socpipe("run", "--workspace", trained, before=log_while_the_last_records_are_sent)
     assert (outcome.exit_code, "Still " in outcome.stderr) == (0, False)
+
+
+def press_ctrl_c_in_an_endless_fit():
+    from socpipe.training import filters
+
+    def fit(job):
+        os.kill(os.getpid(), signal.SIGINT)
+        while True:
+            time.sleep(0.01)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    filters.fit_coulomb = fit
+
+
+def test_ctrl_c_stops_a_fit_without_a_traceback_and_the_champion_stays(trained):
+    flags = ("--model", "coulomb", "--seed", 1, "--workspace", trained)
+    outcome = socpipe("run", *flags, before=press_ctrl_c_in_an_endless_fit)
+    assert (outcome.exit_code, "Traceback" in outcome.stderr) == (130, False)
+    assert Workspace(trained).load_model().card.name == "ekf"
 
 
 def test_flows_can_be_called_from_python(trained, lab_logs):

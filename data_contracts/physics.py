@@ -8,7 +8,7 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.history.counting import changes, floats, integrate_intervals_ah
+from socpipe.history.counting import changes, floats, integrate_intervals_ah, with_holes
 from socpipe.history.limits import VoltageLimits
 from socpipe.signals import REST_C_RATE, find_gaps
 
@@ -34,7 +34,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
     # A constant-voltage step holds the voltage too, but its current only ever fades.
     steady_discharge = np.where(step_c <= 0, np.maximum(-charge, 0), 0)
     facts = {
-        "time_step_s": np.where(np.isinf(_with_holes(batch, columns.TIME)), -np.inf, interval_s),
+        "time_step_s": np.where(np.isinf(with_holes(batch, columns.TIME)), -np.inf, interval_s),
         "c_rate": batch[columns.CURRENT].abs().cast(pl.Float64).to_numpy() / capacity_ah,
         "discharge_at_one_voltage": _sum_while(same_voltage, steady_discharge),
         "steps_at_one_voltage": _sum_while(same_voltage, step_c < -_STEP_C_RATE),
@@ -47,27 +47,23 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
         "voltage_over_limit": voltage_v / max(limits.max_v, 1e-3),
     }
     if columns.SURFACE_TEMPERATURE in batch.columns:
-        unchanged = changes(_with_holes(batch, columns.SURFACE_TEMPERATURE)) == 0
+        unchanged = changes(with_holes(batch, columns.SURFACE_TEMPERATURE)) == 0
         heating = np.where(abs(c_rate) > 0.5, abs(charge), 0)
         facts["throughput_at_one_temperature"] = _sum_while(unchanged, heating)
 
     # Between two rows the current may have changed at any moment, so the integral is unsure.
     doubt = abs(step_c) * interval_s / (2 * 3600)
     if columns.NET_CAPACITY in batch.columns:
-        counted = changes(_with_holes(batch, columns.NET_CAPACITY)) / capacity_ah
+        counted = changes(with_holes(batch, columns.NET_CAPACITY)) / capacity_ah
         counted[gaps] = doubt[gaps] = 0.0
         facts["counter_drift"] = _counter_drift(counted, charge, doubt)
     if columns.REFERENCE_SOC in batch.columns:
-        soc = _with_holes(batch, columns.REFERENCE_SOC)
+        soc = with_holes(batch, columns.REFERENCE_SOC)
         facts["soc_jump"] = np.maximum(abs(changes(soc) - charge) - doubt, 0)
         facts["soc_jump"][gaps] = 0.0
         empty = (abs(c_rate) <= REST_C_RATE) & (voltage_v < 0.75 * limits.max_v)
         facts["soc_at_empty_voltage"] = np.where(empty, soc, np.nan)
     return batch.with_columns(pl.Series(name, values) for name, values in facts.items())
-
-
-def _with_holes(batch: pl.DataFrame, name: str) -> Array:
-    return batch[name].cast(pl.Float64).to_numpy()
 
 
 def _sum_while(holding: Mask, amounts: Array | Mask) -> Array:

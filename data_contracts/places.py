@@ -12,8 +12,7 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.data_contracts.extremes import extremes_decide
-from socpipe.data_contracts.logs import applies, tables_with_physics
+from socpipe.data_contracts.logs import applies, extremes_decide, tables_with_physics
 from socpipe.data_contracts.runner import Runner
 from socpipe.data_contracts.suites import Rule, Suites, parameters
 from socpipe.history.counting import floats

@@ -26,7 +26,7 @@ from socpipe.flows.server import (
     reporting_to,
 )
 from socpipe.flows.upkeep import close_interrupted_runs, deployments_of, start_now
-from socpipe.pipeline.settings_file import write_settings
+from socpipe.pipeline.setup import write_settings
 from socpipe.services import BUCKET, Service, free_port, minio, postgresql
 from socpipe.storage import Url, Workspace
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from benchmarks.papers.zhang_gp import score_split, split
 from socpipe.ageing import assess_health, read_capacity_table
-from socpipe.ageing.curve import FadeCurve
-from socpipe.ageing.fits import CurveFit, fit_curves, fit_family
+from socpipe.ageing.curve import CurveFit, FadeCurve, fit_curves, fit_family
 from socpipe.settings import Settings
 
 DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[3] / "shared" / "data"))

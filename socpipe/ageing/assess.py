@@ -6,9 +6,8 @@ import numpy as np
 import polars as pl
 
 from socpipe.ageing import record
-from socpipe.ageing.curve import FEWEST_CYCLES, FadeCurve
+from socpipe.ageing.curve import FEWEST_CYCLES, FadeCurve, fit_curves
 from socpipe.ageing.cycles import COMPLETE, DISCHARGE, EFFICIENCY, Cycles, up_to
-from socpipe.ageing.fits import fit_curves
 from socpipe.ageing.forecast import Forecast
 from socpipe.ageing.trend import Fade
 from socpipe.arrays import Array

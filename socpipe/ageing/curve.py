@@ -1,11 +1,14 @@
-"""A cell's capacity against cycle count, as the forecast sees it, and the outliers in it."""
+"""A cell's capacity against cycle count: its level, its outliers, and fits of its past."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
+from scipy.optimize import least_squares
 
 from socpipe.arrays import Array
 
@@ -127,3 +130,57 @@ def _median_before(values: Array) -> Array:
     padded = np.r_[np.full(_NEIGHBOURS, np.nan), values[:-1]]
     medians = np.nanmedian(sliding_window_view(padded, _NEIGHBOURS)[3:], axis=1)
     return np.concatenate([np.full(3, np.nan), medians])
+
+
+_DEGREE = 3
+
+
+@dataclass(frozen=True)
+class CurveFit:
+    family: str
+    parameters: int
+    sse: float
+    rmse_ah: float
+    """Over the degrees of freedom, as in the paper."""
+    r2: float | None
+
+
+def fit_curves(curve: FadeCurve) -> list[CurveFit]:
+    age, values = curve.age(curve.cycles), curve.capacity_ah
+
+    def polynomial(_: Array) -> Array:
+        return np.vander(age, _DEGREE + 1)
+
+    def exponential(rates: Array) -> Array:
+        return np.exp(np.outer(age, rates) - np.maximum(rates, 0))
+
+    def trigonometric(frequency: Array) -> Array:
+        phases = np.outer(age, frequency * [1, 2, 3])
+        return np.column_stack([np.ones_like(age), np.cos(phases), np.sin(phases)])
+
+    return [
+        fit_family("polynomial", polynomial, [()], values),
+        fit_family("exponential", exponential, list(combinations((-20, -3, 0, 3, 9), 2)), values),
+        fit_family("trigonometric", trigonometric, [(w,) for w in np.arange(1, 10, 0.5)], values),
+    ]
+
+
+def fit_family(
+    family: str,
+    basis: Callable[[Array], Array],
+    starts: Sequence[tuple[float, ...]],
+    values: Array,
+) -> CurveFit:
+    """Search the parameters that shape `basis`; its coefficients follow by linear least squares."""
+
+    def residual(shape: Array) -> Array:
+        columns = basis(shape)
+        return np.asarray(values - columns @ np.linalg.lstsq(columns, values)[0])
+
+    shape = min(map(np.array, starts), key=lambda start: np.sum(residual(start) ** 2))
+    if len(shape):
+        shape = least_squares(residual, shape, bounds=(-200, 200)).x
+    sse = float(np.sum(residual(shape) ** 2))
+    parameters = len(shape) + basis(shape).shape[1]
+    r2 = 1 - sse / float(len(values) * values.var()) if np.ptp(values) else None
+    return CurveFit(family, parameters, sse, float(np.sqrt(sse / (len(values) - parameters))), r2)

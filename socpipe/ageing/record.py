@@ -4,8 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from socpipe.ageing.curve import FadeCurve
-from socpipe.ageing.fits import CurveFit
+from socpipe.ageing.curve import CurveFit, FadeCurve
 from socpipe.arrays import Array
 
 _TRACE_POINTS = 150

@@ -1,7 +1,7 @@
 """`socpipe health` and `socpipe fleet`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -38,6 +38,7 @@ SisterOption = Annotated[
 
 
 def health(
+    call: typer.Context,
     logs: Annotated[
         list[Path],
         typer.Argument(
@@ -58,15 +59,8 @@ def health(
     from socpipe.pipeline.forecast import check_sisters, find_source
     from socpipe.storage import Workspace, locate
 
-    overrides = given(
-        capacity_ah=capacity_ah,
-        last_cycle=last_cycle,
-        horizon=horizon,
-        end_of_life=end_of_life,
-        sister=[str(locate(path)) for path in sister] if sister else None,
-    )
     # A wrong call is refused before a server starts or a workspace is made.
-    place = Workspace(workspace)
+    place, overrides = Workspace(workspace), _overrides(call)
     settings = settings_for_now(place, **overrides)
     find_source(logs, settings, settings.last_cycle)
     check_sisters(settings, place.root)
@@ -81,12 +75,13 @@ def health(
     for warning in summary.warnings:
         warn(warning)
     if as_json:
-        print_json(summary.model_dump(mode="json"))
+        print_json(summary)
         return
     _say_findings({**summarise_health(summary), "Report": str(summary.report)})
 
 
 def fleet(
+    call: typer.Context,
     cells: Annotated[
         Path, typer.Argument(help="A folder with a table, or a sub-folder of logs, for each cell.")
     ],
@@ -101,13 +96,7 @@ def fleet(
     from socpipe.pipeline.forecast import check_sisters, find_fleet
     from socpipe.storage import Workspace, locate
 
-    overrides = given(
-        capacity_ah=capacity_ah,
-        horizon=horizon,
-        end_of_life=end_of_life,
-        sister=[str(locate(path)) for path in sister] if sister else None,
-    )
-    place = Workspace(workspace)
+    place, overrides = Workspace(workspace), _overrides(call)
     settings = settings_for_now(place, **overrides)
     find_fleet(cells, settings)
     check_sisters(settings, place.root, sub_folders_are_cells=True)
@@ -123,12 +112,20 @@ def fleet(
     for note in notes(summary):
         warn(note)
     if as_json:
-        print_json(summary.model_dump(mode="json"))
+        print_json(summary)
         return
     rows = ranking(summary)
     print_table(list(rows[0]), [list(row.values()) for row in rows])
     say("")
     _say_findings({**summarise_fleet(summary), "Report": str(summary.report)})
+
+
+def _overrides(call: typer.Context) -> dict[str, Any]:
+    """A flag's path starts here, and that of a setting in the workspace."""
+    from socpipe.storage import locate
+
+    sisters = [str(locate(path)) for path in call.params["sister"] or ()]
+    return given(call) | ({"sister": sisters} if sisters else {})
 
 
 def _say_findings(findings: dict[str, str]) -> None:

@@ -29,9 +29,8 @@ if TYPE_CHECKING:
     from socpipe.storage import Workspace
 
 _FileArgument = Annotated[Path, typer.Argument(help="A cycler's log, of any format.")]
-_MOST_LINES = 20
-
 _LogsArgument = Annotated[list[Path], typer.Argument(help="Log files, or folders to search.")]
+_MOST_LINES = 20
 
 
 def inspect(
@@ -73,9 +72,8 @@ def convert(
 
 def _workspace(path: Path, capacity_ah: float | None = None) -> "Workspace | None":
     """None if nothing can be set, which spares a short command half of its imports."""
-    if capacity_ah is None and not (
-        path.exists() or ":" in str(path) or Path("socpipe.toml").exists()
-    ):
+    may_exist = path.exists() or ":" in str(path) or Path("socpipe.toml").exists()
+    if capacity_ah is None and not may_exist:
         return None
     from socpipe.storage import Workspace
 
@@ -144,14 +142,9 @@ def check(
         warn(remark)
     if as_json:
         lists = result.model_dump(mode="json", exclude={"contracts"})
-        print_json(
-            {
-                "passed": lists["ingested"],
-                "failed": lists["quarantined"],
-                "skipped": lists["skipped"] + lists["waiting"],
-                "voltage_limits_v": lists["voltage_limits_v"],
-            }
-        )
+        verdicts = {"passed": lists["ingested"], "failed": lists["quarantined"]}
+        skipped = lists["skipped"] + lists["waiting"]
+        print_json(verdicts | {"skipped": skipped, "voltage_limits_v": result.voltage_limits_v})
     else:
         _print_left_out(result, "failed")
         print(f"{len(result.ingested):,} passed, {len(result.quarantined):,} failed.")
@@ -184,7 +177,7 @@ def ingest(
         result = ingest(place.root, [locate(log) for log in logs], capacity_ah)
     _warn_of(result.ingested)
     if as_json:
-        print_json(result.model_dump(mode="json"))
+        print_json(result)
     else:
         _print_left_out(result, "quarantined")
         print(result.headline())

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from socpipe.export.c.program import Footprint
     from socpipe.pipeline.status import Status
     from socpipe.storage.models import Lineage
+
 _MOST_LINES = 12
 
 
@@ -101,10 +102,8 @@ def export(
     from socpipe.storage import Workspace
 
     place = Workspace.open(workspace)
-    model_id, options = (
-        place.model_id(model),
-        Options(prefix, precision.value, health, gauge, cells=pack),
-    )
+    model_id = place.model_id(model)
+    options = Options(prefix, precision.value, health, gauge, cells=pack)
     exported, step_s = export(place, model_id, format.value, out, options, force)
     result = {"out": out, "model_id": model_id, "format": format, "files": exported.files}
     text = f"Wrote {model_id} to {out}: {', '.join(path.name for path in exported.files)}."
@@ -200,14 +199,14 @@ def status(
     if model:
         lineage = place.models.lineage(place.model_id(model))
         if as_json:
-            print_json(lineage.model_dump(mode="json"))
+            print_json(lineage)
         else:
             _show_lineage(lineage)
         place.models.check(lineage.model_id)
         return
     found = status_of(place, verify)
     if as_json:
-        print_json(found.model_dump(mode="json"))
+        print_json(found)
     else:
         _show_logs(found)
         _show_models(found)
@@ -268,18 +267,14 @@ def _show_lineage(lineage: "Lineage") -> None:
     print(f"{lineage.model_id}, trained {lineage.trained_at:%Y-%m-%d %H:%M} UTC")
     for base_id in lineage.builds_on:
         print(f"Builds on {base_id}")
-    print_table(
-        ["role", "test", "SHA-256 of the raw file"],
-        [
-            [role, source.name, sha256]
-            for role, sources in (
-                ("training", lineage.training),
-                ("validation", lineage.validation),
-            )
-            for source in sorted(sources, key=lambda source: source.name)
-            for sha256 in source.raw_sha256
-        ],
-    )
+    sides = {"training": lineage.training, "validation": lineage.validation}
+    rows = [
+        [role, source.name, sha256]
+        for role, sources in sides.items()
+        for source in sorted(sources, key=lambda source: source.name)
+        for sha256 in source.raw_sha256
+    ]
+    print_table(["role", "test", "SHA-256 of the raw file"], rows)
 
 
 def _some(lines: list[str]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -72,9 +72,12 @@ EffortOption = Annotated[
 ]
 
 
-def given(**flags: object) -> dict[str, object]:
-    """The flags that were given, as a flow's `overrides`."""
-    return {key: value for key, value in flags.items() if value is not None}
+def given(call: typer.Context, table: str | None = None) -> dict[str, Any]:
+    """The flags that were given and are named as settings, at the top or in a `table`."""
+    from socpipe.settings import Settings
+
+    keys = dict(getattr(Settings(), table) if table else Settings()).keys() - {"logs"}
+    return {k: v for k, v in call.params.items() if k in keys and v not in (None, (), [])}
 
 
 def settings_for_now(workspace: "Workspace", **flags: object) -> "Settings":

@@ -3,15 +3,19 @@
 import json
 import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from socpipe.notes import printable
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
 
 Cell = str | int | float | None
 
 
-def print_json(result: dict[str, Any]) -> None:
-    print(json.dumps(result, indent=2, allow_nan=False, default=str))
+def print_json(result: "dict[str, Any] | BaseModel") -> None:
+    plain = result if isinstance(result, dict) else result.model_dump(mode="json")
+    print(json.dumps(plain, indent=2, allow_nan=False, default=str))
 
 
 def say(message: str) -> None:

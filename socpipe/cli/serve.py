@@ -5,11 +5,7 @@ from typing import Annotated
 
 import typer
 
-from socpipe.cli.options import (
-    DEFAULT_WORKSPACE,
-    CapacityOption,
-    WorkspaceOption,
-)
+from socpipe.cli.options import DEFAULT_WORKSPACE, CapacityOption, WorkspaceOption
 from socpipe.cli.output import warn
 from socpipe.errors import UsageError
 

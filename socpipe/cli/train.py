@@ -22,11 +22,11 @@ from socpipe.cli.options import (
 )
 from socpipe.cli.output import print_json, print_table, say, warn
 
-_INBOX = "inbox"
 if TYPE_CHECKING:
     from socpipe.evaluation.search import SearchResult
     from socpipe.storage.runs import RunSummary
 
+_INBOX = "inbox"
 # Not the default workspace, or the user's next `socpipe run` would learn from simulated logs.
 _DEMO_WORKSPACE = Path("demo")
 
@@ -51,33 +51,26 @@ def init(
 ) -> None:
     """Write a commented socpipe.toml and a prefect.yaml. Files that exist are kept."""
     from socpipe.flows.deployments import write_deployments
-    from socpipe.pipeline.settings_file import write_settings
+    from socpipe.pipeline.setup import write_settings
     from socpipe.settings import load_settings
     from socpipe.storage import Workspace, resolved
 
     load_settings(None, capacity_ah=capacity_ah)
     watch = [str(resolved(folder)) for folder in logs or []]
     place = Workspace.create(workspace)
-    written = {
-        place.settings_path: write_settings(
-            place, capacity_ah=capacity_ah, watch=watch or [_INBOX]
-        ),
-        place.deployments_path: write_deployments(place),
-    }
-    if written[place.settings_path] and not logs and isinstance(place.root, Path):
+    written, kept = list[object](), list[object]()
+    is_new = write_settings(place, capacity_ah=capacity_ah, watch=watch or [_INBOX])
+    (written if is_new else kept).append(place.settings_path)
+    (written if write_deployments(place) else kept).append(place.deployments_path)
+    if is_new and not logs and isinstance(place.root, Path):
         (place.root / _INBOX).mkdir(exist_ok=True)
-    if not written[place.settings_path] and (logs or capacity_ah):
+    if not is_new and (logs or capacity_ah):
         warn(f"{place.settings_path} was there already: set capacity_ah and watch in it yourself.")
     if as_json:
-        print_json(
-            {
-                "written": [path for path, is_new in written.items() if is_new],
-                "kept": [path for path, is_new in written.items() if not is_new],
-            }
-        )
+        print_json({"written": written, "kept": kept})
         return
-    for path, is_new in written.items():
-        print(f"{'Wrote' if is_new else 'Kept'} {path}")
+    for path in (place.settings_path, place.deployments_path):
+        print(f"{'Wrote' if path in written else 'Kept'} {path}")
     settings = place.settings()
     if settings.capacity_ah is None:
         print("Set capacity_ah in socpipe.toml.")
@@ -86,6 +79,7 @@ def init(
 
 
 def run(
+    call: typer.Context,
     logs: _LogsArgument = None,
     capacity_ah: CapacityOption = None,
     holdout: HoldoutOption = None,
@@ -105,21 +99,11 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Ingest logs, train estimators, score them on held-out tests, and write a report."""
-    overrides = given(
-        capacity_ah=capacity_ah,
-        holdout=holdout,
-        model=model,
-        leave_out_temperature_c=leave_out_temperature_c,
-        label_from=label_from,
-        cells_in_series=cells_in_series,
-        device=device,
-        seed=seed,
-        effort=effort,
-    )
-    _run(logs or [], workspace, as_json, overrides)
+    _run(logs or [], workspace, as_json, given(call))
 
 
 def demo(
+    call: typer.Context,
     holdout: HoldoutOption = None,
     model: _ModelsOption = None,
     device: DeviceOption = None,
@@ -133,8 +117,7 @@ def demo(
     from socpipe.pipeline.setup import prepare_demo
 
     prepare_demo(workspace, force)
-    overrides = given(holdout=holdout, model=model, device=device, seed=seed, effort=effort)
-    _run([], workspace, as_json, overrides)
+    _run([], workspace, as_json, given(call))
     if not as_json:
         print(f"The logs are simulated. Look around with `socpipe status --workspace {workspace}`.")
 
@@ -165,7 +148,7 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, overrides: dict[str, 
 
 def _show_run(summary: "RunSummary", as_json: bool) -> None:
     if as_json:
-        print_json(summary.model_dump(mode="json"))
+        print_json(summary)
         return
     counts = ", ".join(f"{count} {role}" for role, count in summary.logs.items())
     print(f"\nHeld-out errors, in points of SoC (logs: {counts}):")
@@ -197,6 +180,7 @@ def _show_run(summary: "RunSummary", as_json: bool) -> None:
 
 
 def search(
+    call: typer.Context,
     model: Annotated[
         str, typer.Option(metavar="NAME", help="The estimator or preset to tune.")
     ] = "gpr",
@@ -218,14 +202,8 @@ def search(
 
     if minutes is not None and not minutes > 0:
         raise typer.BadParameter("it must be above 0.", param_hint="--minutes")
-    overrides = given(
-        capacity_ah=capacity_ah,
-        holdout=holdout,
-        device=device,
-        seed=seed,
-        effort=effort,
-        search=given(trials=trials, minutes=minutes, folds=folds) or None,
-    )
+    overrides = given(call) | {"search": given(call, "search")}
+    del overrides["model"]  # Here it names what to tune, and not what a run trains.
     place = Workspace.open(workspace)
     settings = place.settings(**overrides)
     settings.rated_capacity_ah()
@@ -240,7 +218,7 @@ def search(
         if trial.failure:
             warn(f"trial {trial.number} failed: {trial.failure}")
     if as_json:
-        print_json(result.model_dump(mode="json"))
+        print_json(result)
     else:
         _show_search(result, model, kind)
 

@@ -18,7 +18,7 @@ from socpipe.evaluation.scoring import evaluate
 from socpipe.evaluation.search_space import Choice, Point, Space, are_numbers
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.split import Candidate, split_tests
-from socpipe.settings.search import Method, SearchSettings
+from socpipe.settings.operations import Method, SearchSettings
 from socpipe.settings.training import TrainingSettings
 from socpipe.training import fit_estimator
 

@@ -10,7 +10,7 @@ from pydantic import JsonValue, ValidationError
 from socpipe.errors import UsageError
 from socpipe.settings import Settings
 from socpipe.settings.estimators import FusedSettings, KernelName
-from socpipe.settings.search import Method
+from socpipe.settings.operations import Method
 from socpipe.settings.section import Section
 from socpipe.training import recipe
 

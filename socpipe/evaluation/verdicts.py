@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from socpipe.evaluation.results import LONG_RUN, Evaluation, ScoredTest
-from socpipe.settings.ship import ShipSettings
+from socpipe.settings.operations import ShipSettings
 
 _LEAST_WORSENING_PCT = 0.1
 """A temperature is never "much worse" by less than this, however small its error."""

@@ -55,7 +55,7 @@ class Campaign:
         rows_of: RowsOf,
         settings: Settings,
         given: Mapping[str, Role],
-        stated_ah: StatedCapacity = lambda _: (),
+        stated_ah: StatedCapacity,
     ) -> None:
         self.history, self.settings, self._rows_of = history, settings, rows_of
         earlier = Ledger(given)
@@ -185,9 +185,7 @@ class Campaign:
         if self.settings.label_capacity != "rated":
             return set()
         labels = at_present_capacity(self.history.tests)
-        capacities_ah = {
-            part: replace(part, labels=labels[part.test]).capacity_ah for part in parts
-        }
+        capacities_ah = {p: replace(p, labels=labels[p.test]).capacity_ah for p in parts}
         least_ah = WORN_OUT_SHARE * max(capacities_ah.values(), default=0)
         worn = {
             part
@@ -254,10 +252,8 @@ class Campaign:
 
         With that, it is the newest training test's, or the median if none has a date.
         """
-        capacities_ah, stated_ah = (
-            [p.capacity_ah for p in self.training],
-            self.training[0].test.survey.capacity_ah,
-        )
+        capacities_ah = [part.capacity_ah for part in self.training]
+        stated_ah = self.training[0].test.survey.capacity_ah
         if self.settings.label_capacity == "rated":
             return stated_ah if max(capacities_ah) > 0.8 * stated_ah else max(capacities_ah)
         dated = [(p.began_unix_s, p.capacity_ah) for p in self.training if p.began_unix_s]

@@ -91,11 +91,8 @@ def at_present_capacity(
         labels, choice = test.labels, test.survey.cell.label_capacity
         if labels.are_logged or choice == "measured":
             return _own_discharges_ah(labels) or list(labels.capacities_ah)
-        if (
-            choice == "aged"
-            and test.survey.began_unix_s is not None
-            and (stated := stated_ah(test))
-        ):
+        is_dated = test.survey.began_unix_s is not None
+        if choice == "aged" and is_dated and (stated := stated_ah(test)):
             return [_value(stated, _time_s(test, each.emptiest)) for each in labels.stretches]
         # An anchor's own row ends the cycle before it.
         spans = [(each.samples[:2][-1].row, each.samples[-1].row + 1) for each in labels.stretches]
@@ -108,9 +105,8 @@ def at_present_capacity(
 def on_capacity(labelled: Mapping[CellTest, Labels]) -> Iterator[str]:
     """What the user should know of the capacity that these labels count against."""
     counted = {test: labels for test, labels in labelled.items() if not labels.are_logged}
-    if not (
-        shares := [c / t.survey.capacity_ah for t in counted for c in counted[t].capacities_ah]
-    ):
+    shares = [c / t.survey.capacity_ah for t in counted for c in counted[t].capacities_ah]
+    if not shares:
         return
     cell = next(iter(counted)).survey.cell
     if cell.label_capacity != "rated":
@@ -236,11 +232,8 @@ def _of_one_cell(
 
     clear = {clock: curves[clock] for clock in clocks if is_clear(curves[clock])}
     for folder in grouped(tests, lambda test: test.logs[0].folder).values():
-        shown = [
-            _value(clear[_clock(t)], _time_s(t, t.survey.last))
-            for t in folder
-            if _clock(t) in clear
-        ]
+        measured = (test for test in folder if _clock(test) in clear)
+        shown = [_value(clear[_clock(t)], _time_s(t, t.survey.last)) for t in measured]
         are_alike = 2 * len(shown) >= len(folder) and np.ptp(shown) <= _LEAST_UNDATED_FADE
         usual = median(shown) if are_alike else young
         for test in folder:

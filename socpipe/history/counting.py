@@ -8,6 +8,7 @@ import polars as pl
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, NET_CAPACITY, STEP_ID, TIME, VOLTAGE
+from socpipe.settings.cell import CellSettings
 from socpipe.signals import (
     GAP_NEIGHBOURS,
     SPIKE_ROWS,
@@ -41,25 +42,18 @@ class Counted:
     """On the row after a gap over which the charge is unknown, that gap. Elsewhere 0."""
 
 
-def count_charge(
-    batches: Iterable[pl.DataFrame], capacity_ah: float, cells_in_series: int = 1
-) -> Iterator[Counted]:
+def count_charge(batches: Iterable[pl.DataFrame], cell: CellSettings) -> Iterator[Counted]:
     """Follow the cycler's counter where there is one, else integrate the current.
 
     Nothing is integrated across a gap: the cycler may have been off, or the rows lost.
     """
-    first_row, total_ah = 0, 0.0
+    first_row, total_ah, capacity_ah = 0, 0.0, cell.rated_capacity_ah()
     for padded, own in _with_neighbours(batches):
         time_s, voltage_v, current_a = (floats(padded, name) for name in (TIME, VOLTAGE, CURRENT))
-        voltage_v = _without_wild_readings(voltage_v)
-        if cells_in_series > 1:
-            voltage_v = voltage_v / cells_in_series
+        voltage_v = _without_wild_readings(voltage_v) / cell.cells_in_series
         interval_s = changes(time_s)
         gaps = find_gaps(interval_s)
-        if NET_CAPACITY in padded.columns:
-            step_ah = changes(padded[NET_CAPACITY].cast(pl.Float64).to_numpy())
-        else:
-            step_ah = np.full(len(padded), np.nan)
+        step_ah = changes(with_holes(padded, NET_CAPACITY))
         breaks = gaps[_loses_count(gaps, interval_s, voltage_v, current_a, step_ah, capacity_ah)]
         if (uncounted := ~np.isfinite(step_ah)).any():
             integrated_ah = integrate_intervals_ah(padded, time_s, current_a, capacity_ah)
@@ -103,6 +97,13 @@ def changes(values: Array) -> Array:
     return change
 
 
+def with_holes(frame: pl.DataFrame, name: str) -> Array:
+    """NaN where a value is missing, and throughout if the column is."""
+    if name not in frame.columns:
+        return np.full(len(frame), np.nan)
+    return frame[name].cast(pl.Float64).to_numpy()
+
+
 def floats(frame: pl.DataFrame, name: str) -> Array:
     """A column with its holes filled from the row before. Holes are the contracts' business."""
     column = frame[name].cast(pl.Float64)
@@ -130,9 +131,7 @@ def _loses_count(
     counter_ah: Array,
     capacity_ah: float,
 ) -> Mask:
-    resting = is_resting(current_a[gaps], capacity_ah) & is_resting(
-        current_a[gaps - 1], capacity_ah
-    )
+    resting = is_resting(current_a[[gaps - 1, gaps]], capacity_ah).all(axis=0)
     moved_v = abs(voltage_v[gaps] - voltage_v[gaps - 1])
     only_rested = resting & (moved_v < 0.01)
     # A counter that stood still while the voltage moved has missed a charge made elsewhere.

@@ -69,15 +69,11 @@ class Fingerprinter:
         landmarks = self._landmarks.sort("row")
         part_s = self._edges_s[1] - self._edges_s[0]
         has_outline = part_s > 0 and np.isfinite(self._areas_vs).all()
+        temperatures_c = landmarks["temperature_c"].fill_nan(None).round(0).clip(-999, 999)
         return Fingerprint(
             hashes=landmarks["hash"].to_list(),
             rows=landmarks["row"].to_list(),
-            temperatures_c=landmarks["temperature_c"]
-            .fill_nan(None)
-            .round(0)
-            .clip(-999, 999)
-            .cast(int)
-            .to_list(),
+            temperatures_c=temperatures_c.cast(int).to_list(),
             ceiling=self._ceiling,
             outline_v=(self._areas_vs / part_s).round(5).tolist() if has_outline else [],
         )

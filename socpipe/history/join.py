@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import polars as pl
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from socpipe import columns
 from socpipe.errors import LogError
@@ -36,10 +37,8 @@ _SAME_MOMENT_S, _SAME_READING_V = 2.0, 0.002
 _CLOCK_SLACK_S = 3700.0
 
 
-class SurveyedLog(BaseModel):
+class SurveyedLog(BaseModel, frozen=True):
     """One channel or test of a raw file, without its rows."""
-
-    model_config = ConfigDict(frozen=True)
 
     id: str
     """Stays the same when the file grows or moves."""
@@ -64,6 +63,9 @@ class SurveyedLog(BaseModel):
         for batch in batches():
             fingerprinter.add(batch)
         return cls(id=name, file_name=name, survey=survey, fingerprint=fingerprinter.result())
+
+    def replace(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
 
     @property
     def name(self) -> str:
@@ -126,20 +128,15 @@ class CellTest:
         return int(self.labels.labelled_rows(self.survey.segments)[np.equal(names, log.name)].sum())
 
     def log_at(self, row: int) -> SurveyedLog:
-        firsts = [
-            p.segments[0].first.row + s.row for p, s in zip(self.pieces, self._shifts, strict=True)
-        ]
+        pairs = zip(self.pieces, self._shifts, strict=True)
+        firsts = [piece.segments[0].first.row + shift.row for piece, shift in pairs]
         return self.logs[int(np.searchsorted(firsts, row, "right")) - 1]
 
     def rows(self, rows_of: RowsOf, labels: Labels) -> Iterator[pl.DataFrame]:
         """On one clock, with `reference_soc`."""
-        cell = self.survey.cell
         for piece, shift in zip(self.pieces, self._shifts, strict=True):
             start, stop = piece.segments[0].first.row, piece.segments[-1].last.row + 1
-            counted = count_charge(
-                rows_of(piece.log), cell.rated_capacity_ah(), cell.cells_in_series
-            )
-            for batch in counted:
+            for batch in count_charge(rows_of(piece.log), self.survey.cell):
                 time_s, charge_ah = batch.time_s + shift.time_s, batch.charge_ah + shift.charge_ah
                 frame = labels.added_to(batch.frame, batch.first_row + shift.row, time_s, charge_ah)
                 if len(self.pieces) > 1:
@@ -171,9 +168,8 @@ def _joined(pieces: Sequence[Piece]) -> tuple[Survey, list[Sample]]:
         is_loaded = piece.is_counted_on and not _is_resting(start, survey)
         charge_ah = end.charge_ah + is_loaded * start.current_a * piece.after_s / 3600
         time_s = end.time_s + piece.after_s - start.time_s
-        shifts.append(
-            Sample(end.row + 1 - start.row, time_s, 0.0, 0.0, charge_ah - start.charge_ah)
-        )
+        row = end.row + 1 - start.row
+        shifts.append(Sample(row, time_s, 0.0, 0.0, charge_ah - start.charge_ah))
         first, *others = (_shifted(segment, shifts[-1]) for segment in piece.segments)
         lost_s = 0.0 if piece.is_counted_on else max(piece.after_s, _SAME_MOMENT_S)
         segments += [replace(first, lost_s=lost_s, opens_log=True), *others]
@@ -356,11 +352,8 @@ def _splice(run: list[Piece], log: SurveyedLog, dated: bool) -> bool:
         own, twin = twins[-1] if twins else (-1, len(known.segments) - 1)
         run[-1] = replace(known, segments=known.segments[: twin + 1])
         after_s = segments[own + 1].first.time_s - segments[own].last.time_s
-        run.append(
-            Piece(
-                log, segments[own + 1 :], after_s if twins else start_s - known_end_s, bool(twins)
-            )
-        )
+        after_s = after_s if twins else start_s - known_end_s
+        run.append(Piece(log, segments[own + 1 :], after_s, bool(twins)))
     return True
 
 

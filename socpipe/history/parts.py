@@ -136,18 +136,16 @@ class Part:
             own = Part.each_cycle(self.test)[self.first_cycle : self.first_cycle + self.cycles]
             return min((part.duty for part in own), key=get_args(Duty).index)
         rated_ah, load = self.test.survey.capacity_ah, load_of(self._labelled)
-        charge_ah = np.array(
-            [at.charge_ah for each in self._labelled for at in each.samples] or [0]
-        )
+        samples = [sample for segment in self._labelled for sample in segment.samples]
+        charge_ah = np.array([sample.charge_ah for sample in samples] or [0])
         fall_ah = (np.maximum.accumulate(charge_ah) - charge_ah).max()
         if not load or fall_ah < max(LEAST_SWING * rated_ah, 0.1 * (charge_ah[-1] - charge_ah[0])):
             return "charge"
         places = [place for place, segment in enumerate(self._labelled) if segment.load]
         between = self._labelled[places[0] : places[-1] + 1]
         charging_s = sum(segment.logged_s for segment in between if segment.kind == "charge")
-        if load.duration_s + charging_s < _LOADED_SHARE_OF_PULSES * sum(
-            s.logged_s for s in between
-        ):
+        between_s = sum(segment.logged_s for segment in between)
+        if load.duration_s + charging_s < _LOADED_SHARE_OF_PULSES * between_s:
             return "pulses"
         if load.mean_a < _SLOW_C_RATE * rated_ah:
             return "slow discharge"
@@ -276,10 +274,8 @@ def _meets(earlier: Part, later: Part) -> bool:
     if earlier.row_span.stop < earlier.test.survey.rows or later.row_span.start:
         return False
     # Against the stated capacity, so that the split does not depend on the fade that it reveals.
-    end_soc, start_soc = (
-        part.test.labels.at([at])[0]
-        for part, at in ((earlier, earlier.test.survey.last), (later, later.test.survey.first))
-    )
+    [end_soc] = earlier.test.labels.at([earlier.test.survey.last])
+    [start_soc] = later.test.labels.at([later.test.survey.first])
     return bool(abs(end_soc - start_soc) <= _SAME_SOC)
 
 
@@ -289,9 +285,5 @@ def _start_s(part: Part) -> float:
 
 def _end_s(part: Part) -> float:
     survey = part.test.survey
-    by_own_clock_s = (survey.began_unix_s or 0.0) + part.end_s
-    return (
-        survey.ended_unix_s or by_own_clock_s
-        if part.row_span.stop == survey.rows
-        else by_own_clock_s
-    )
+    ended_s = survey.ended_unix_s if part.row_span.stop == survey.rows else None
+    return ended_s or (survey.began_unix_s or 0.0) + part.end_s

@@ -6,11 +6,10 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array
-from socpipe.history.counting import Counted, changes, floats
+from socpipe.history.counting import Counted, changes, floats, with_holes
 from socpipe.history.phases import phase_rows, time_weights_s
 from socpipe.signals import REST_C_RATE, Runs, interpolated
 
@@ -118,9 +117,8 @@ class Segmenter:
             self._open = _columns(batch)
         else:
             self._close(is_last=False)
-            self._open = _Columns(
-                *map(np.concatenate, zip(self._open, _columns(batch), strict=True))
-            )
+            pairs = zip(self._open, _columns(batch), strict=True)
+            self._open = _Columns(*map(np.concatenate, pairs))
 
     def segments(self) -> list[Segment]:
         self._close(is_last=True)
@@ -147,20 +145,17 @@ def _columns(batch: Counted) -> _Columns:
         present = (name for name in names if name in frame.columns and frame[name].count())
         return next((floats(frame, name) for name in present), absent)
 
-    def with_holes(name: str) -> Array:
-        return frame[name].cast(pl.Float64).to_numpy() if name in frame.columns else absent
-
     return _Columns(
         batch.time_s,
         batch.voltage_v,
         batch.current_a,
         batch.charge_ah,
         batch.lost_s,
-        with_holes(columns.UNIX_TIME),
+        with_holes(frame, columns.UNIX_TIME),
         filled(columns.CYCLE),
         filled(columns.LOGGED_SOC),
         filled(columns.SURFACE_TEMPERATURE, columns.AMBIENT_TEMPERATURE),
-        with_holes(columns.LOGGED_SOC),
+        with_holes(frame, columns.LOGGED_SOC),
     )
 
 

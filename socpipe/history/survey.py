@@ -11,7 +11,7 @@ from socpipe import columns
 from socpipe.arrays import Array
 from socpipe.errors import LogError
 from socpipe.history.cell_type import open_circuit_v
-from socpipe.history.counting import Counted, count_charge
+from socpipe.history.counting import Counted, count_charge, with_holes
 from socpipe.history.segments import Sample, Segment, Segmenter
 from socpipe.settings.cell import CellSettings
 from socpipe.signals import REST_C_RATE
@@ -78,10 +78,9 @@ class Survey:
     @property
     def ended_unix_s(self) -> float | None:
         """The wall clock goes on while a test is paused, so the two clocks may end apart."""
-        began_s = self.began_unix_s
-        return (
-            None if began_s is None else self.segments[-1].end_unix_s or began_s + self.duration_s
-        )
+        if self.began_unix_s is None:
+            return None
+        return self.segments[-1].end_unix_s or self.began_unix_s + self.duration_s
 
     @cached_property
     def depth(self) -> float:
@@ -119,7 +118,7 @@ def survey_log(
     names: tuple[str, ...] = ()
     ocv_v: tuple[float | None, ...] = ()
     began_unix_s = None
-    for batch in count_charge(batches, capacity_ah, settings.cells_in_series):
+    for batch in count_charge(batches, settings):
         segmenter.add(batch)
         voltages.add(batch)
         signals = batch.time_s, batch.voltage_v, batch.current_a, batch.charge_ah
@@ -209,9 +208,7 @@ def _step_ohm(time_s: Array, voltage_v: Array, current_a: Array) -> float | None
 
 
 def _began_unix_s(batch: Counted) -> float | None:
-    if columns.UNIX_TIME not in batch.frame.columns:
-        return None
-    unix_s = batch.frame[columns.UNIX_TIME].cast(pl.Float64).to_numpy()
+    unix_s = with_holes(batch.frame, columns.UNIX_TIME)
     dated = np.flatnonzero(np.isfinite(unix_s))[:1]
     return next(iter((unix_s[dated] - batch.time_s[dated] + batch.time_s[0]).tolist()), None)
 

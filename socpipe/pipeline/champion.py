@@ -34,6 +34,11 @@ def other_facts(workspace: Workspace, model_id: str, settings: Settings) -> str:
     )
 
 
+def is_comparable(workspace: Workspace, model_id: str, settings: Settings) -> bool:
+    """Whether it is whole, and its SoC means what today's labels do."""
+    return workspace.models.is_whole(model_id) and not other_facts(workspace, model_id, settings)
+
+
 def promote(workspace: Workspace, model: str) -> str:
     """Make `model` (a name, an id, or "previous") the champion, and return its id."""
     champion = workspace.champion

@@ -6,7 +6,7 @@ from socpipe.evaluation.record import GateDecision
 from socpipe.evaluation.verdicts import Contender, Verdict, best_of, challenge
 from socpipe.history.parts import Part
 from socpipe.notes import listed
-from socpipe.pipeline.champion import other_facts, replaced_by_user, unfit_to_ship
+from socpipe.pipeline.champion import is_comparable, other_facts, replaced_by_user, unfit_to_ship
 from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.retraining import score_held_out, score_validation
 from socpipe.storage.models import Lineage, name_of
@@ -19,13 +19,9 @@ def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
         _score_on_todays_tests(plan, champion.model_id)
         verdict = _unreported_verdict(plan) or _unless_unfit(plan, _verdict(plan, failed))
         if verdict.winner_id and verdict.winner_id != champion.model_id:
-            champion.record(
-                Promotion(
-                    model_id=verdict.winner_id,
-                    reasons=verdict.reasons,
-                    run_digest=None if failed else plan.digest,
-                )
-            )
+            promotion = Promotion(model_id=verdict.winner_id, reasons=verdict.reasons)
+            promotion.run_digest = None if failed else plan.digest
+            champion.record(promotion)
         champion_id = champion.model_id
     return GateDecision(
         promoted=verdict.winner_id is not None,
@@ -39,9 +35,7 @@ def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
 def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> None:
     """An earlier run's champion is judged as this run's models are, on tests that it never saw."""
     models = plan.workspace.models
-    if champion_id is None or not models.is_whole(champion_id):
-        return
-    if other_facts(plan.workspace, champion_id, plan.settings):
+    if not (champion_id and is_comparable(plan.workspace, champion_id, plan.settings)):
         return
     stored, seen = models.scores(champion_id), models.lineage(champion_id).seen_ids
     if not stored or (
@@ -81,14 +75,15 @@ def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
     ids = [plan.model_ids[name] for name in plan.names if name not in failed]
     if not ids:
         return Verdict(None, ["No model could be trained."])
+    best = best_of([_as_validated(plan, id) for id in ids])
     if champion_id is None:
-        return best_of([_as_validated(plan, id) for id in ids])
+        return best
     if damage := models.damage(champion_id):
         lost = f"The champion is replaced, because {damage.path} is damaged: {damage.cause}."
-        return best_of([_as_validated(plan, id) for id in ids]).after(lost)
+        return best.after(lost)
     if other := other_facts(plan.workspace, champion_id, plan.settings):
         no_rival = f"{champion_id} is no rival, because it was trained with {other}."
-        return best_of([_as_validated(plan, id) for id in ids]).after(no_rival)
+        return best.after(no_rival)
     if failed:
         return Verdict(None, [f"The champion stays, because {listed(list(failed))} failed."])
 

@@ -100,9 +100,8 @@ class IngestResult(BaseModel):
         for log in [*self.ingested, *self.unchanged, *self.quarantined]:
             in_place = partial(placed, log_name=log.file, settings_path=settings_path)
             log.reason, log.unlabelled_because = map(in_place, (log.reason, log.unlabelled_because))
-            log.notes, log.warnings = (
-                list(map(in_place, own)) for own in (log.notes, log.warnings)
-            )
+            log.notes = list(map(in_place, log.notes))
+            log.warnings = list(map(in_place, log.warnings))
 
     def headline(self) -> str:
         kinds = {
@@ -196,10 +195,9 @@ def fill_lake(
 def check_files(logs: Sequence[Location], settings: Settings, suites: Suites) -> IngestResult:
     """What an ingest into an empty lake would find. Nothing is kept."""
     with tempfile.TemporaryDirectory(prefix="socpipe-check-") as folder:
-        rated = {"label_capacity": "rated"} if settings.label_capacity == "aged" else {}
-        result = fill_lake(
-            Lake(Store(Path(folder))), logs, settings.model_copy(update=rated), suites
-        )
+        if settings.label_capacity == "aged":  # Its tables lie in the workspace.
+            settings = settings.model_copy(update={"label_capacity": "rated"})
+        result = fill_lake(Lake(Store(Path(folder))), logs, settings, suites)
     if not (result.ingested or result.quarantined):
         raise SocpipeError(f"There is no log in {', '.join(map(str, logs))}. Check the path.")
     return result
@@ -258,10 +256,8 @@ def _tally(
 ) -> IngestResult:
     """A file in `named` was given by itself, and so is no stray, whatever it holds."""
     result = IngestResult(tests=len(catalogue.tests), voltage_limits_v=catalogue.voltage_limits_v)
-    by_path, all_tests = (
-        {file.path: file for file in files},
-        [*catalogue.tests, *catalogue.left_out],
-    )
+    by_path = {file.path: file for file in files}
+    all_tests = [*catalogue.tests, *catalogue.left_out]
     test_of = {(log.id, log.name): test for test in all_tests for log in test.logs}
     for path, each in found.items():
         plain = FileResult(file=each.name, path=path, new=path in news)
@@ -276,9 +272,8 @@ def _tally(
             result.waiting.append(plain)
         elif (file := by_path[path]).refusal:
             plain.reason = file.refusal
-            (result.skipped if file.stray and path not in named else result.quarantined).append(
-                plain
-            )
+            is_stray = file.stray and path not in named
+            (result.skipped if is_stray else result.quarantined).append(plain)
         else:
             for log in file.logs:
                 test = test_of.get((log.id, log.name)) or CellTest.of(log)

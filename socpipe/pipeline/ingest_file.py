@@ -1,6 +1,7 @@
 """Reading, checking and storing files. Each file's record is written last, and makes it visible."""
 
 import hashlib
+import re
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -31,18 +32,7 @@ from socpipe.storage.sources import fetch, stamp_of
 from socpipe.storage.store import file_sha256
 
 # Contents alone decide how a file is read. The ending only decides whether failing is a fault.
-_DATA_ENDINGS = {
-    ".csv",
-    ".tsv",
-    ".xls",
-    ".xlsx",
-    ".mat",
-    ".parquet",
-    ".mpt",
-    ".mpr",
-    ".nda",
-    ".ndax",
-}
+_DATA_ENDING = re.compile(r"\.(csv|tsv|xlsx?|mat|parquet|mp[tr]|ndax?)(\.|$)", re.IGNORECASE)
 
 
 def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites) -> list[Location]:
@@ -58,16 +48,14 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
         outcomes = iter(check_logs(labelled, settings, suites))
         for job, file in files:
             stored = [_stored(lake, log, next(outcomes)) for log in file.logs]
-            _commit(lake, job, file.model_copy(update={"logs": stored}))
+            _commit(lake, job, file.replace(logs=stored))
     return [job.path for job, _ in files]
 
 
 def _read(lake: Lake, job: Job, settings: Settings, scratch: Path) -> RawFile | None:
     """None if the file could not be read and changed meanwhile: it is still being written."""
     if job.from_lake and job.earlier:
-        file = job.earlier.model_copy(
-            update={"refusal": "", "recipe": job.recipe, "ignored": False}
-        )
+        file = job.earlier.replace(refusal="", recipe=job.recipe, ignored=False)
     else:
         read = _from_raw_file(job, settings, scratch)
         # A library may take a passing fault of the disk for damage, so no first refusal is final.
@@ -85,9 +73,9 @@ def _read(lake: Lake, job: Job, settings: Settings, scratch: Path) -> RawFile | 
             return (batch.with_columns(**stated) for batch in lake.batches(log))
 
         facts = job.facts.model_copy(update=log.facts.model_dump(include=set(RAW_FILE_FACTS)))
-        return _surveyed(dict(log) | {"facts": facts}, batches, job, settings, scratch)
+        return _surveyed(batches, job, settings, scratch, **dict(log) | {"facts": facts})
 
-    return file.model_copy(update={"logs": [again(log) for log in job.earlier.logs]})
+    return file.replace(logs=[again(log) for log in job.earlier.logs])
 
 
 def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> RawFile | None:
@@ -102,20 +90,14 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> RawFile | Non
             try:
                 logs = read_logs(local, job.facts)
             finally:
-                hashed = {"sha256": hashing.result(), "stamp": if_reliable(job.path, stamp)}
-                file = unread.model_copy(update=hashed)
+                file = unread.replace(sha256=hashing.result(), stamp=if_reliable(job.path, stamp))
+        source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
         surveyed = []
         for log in logs:
             id = hashlib.sha256(f"{file.sha256} {log.part}".encode()).hexdigest()[:16]
-            known: dict[str, object] = {
-                "id": id,
-                "part": log.part,
-                "format": log.format,
-                "notes": log.notes,
-            }
-            known |= {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
-            surveyed.append(_surveyed(known, log.batches, job, settings, scratch))
-        return file.model_copy(update={"logs": surveyed})
+            own = {"id": id, "part": log.part, "format": log.format, "notes": log.notes}
+            surveyed.append(_surveyed(log.batches, job, settings, scratch, **source, **own))
+        return file.replace(logs=surveyed)
     except (Exception, pl.exceptions.PanicException) as error:
         # Even a bad sector, or a fault of our own that one file sets off, must not stop the others.
         is_general = isinstance(error, SocpipeError | MemoryError) or is_disk_full(error)
@@ -124,14 +106,11 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> RawFile | Non
         with suppress(OSError):
             if stamp and stamp_of(job.path) != stamp:
                 return None
-        is_data = _DATA_ENDINGS.intersection(map(str.lower, local.suffixes))
-        stray = isinstance(error, NotALogError) and not is_data
-        refused = {
-            "refusal": _refusal(local, error),
-            "stray": stray,
-            "libraries": installed_extras(),
-        }
-        return (unread if isinstance(error, OSError) else file).model_copy(update=refused)
+        return (unread if isinstance(error, OSError) else file).replace(
+            refusal=_refusal(local, error),
+            stray=isinstance(error, NotALogError) and not _DATA_ENDING.search(local.name),
+            libraries=installed_extras(),
+        )
 
 
 def _refusal(path: Path, error: BaseException) -> str:
@@ -146,13 +125,12 @@ def _refusal(path: Path, error: BaseException) -> str:
 
 
 def _surveyed(
-    known: dict[str, object], batches: Batches, job: Job, settings: Settings, scratch: Path
+    batches: Batches, job: Job, settings: Settings, scratch: Path, **known: object
 ) -> StoredLog:
     survey = survey_log(batches(), settings, job.facts.start_soc)
     fingerprinter = Fingerprinter((survey.first.time_s, survey.last.time_s))
-    write_batches(
-        map(fingerprinter.add, batches()), path := scratch / f"{uuid.uuid4().hex}.parquet"
-    )
+    path = scratch / f"{uuid.uuid4().hex}.parquet"
+    write_batches(map(fingerprinter.add, batches()), path)
     found = {"survey": survey, "fingerprint": fingerprinter.result(), "rows_id": str(path)}
     return StoredLog.model_validate(known | found | {"file_name": job.name})
 
@@ -162,22 +140,17 @@ def _stored(lake: Lake, log: StoredLog, outcomes: list[ContractOutcome]) -> Stor
     key, stamp = lake.add_rows(Path(log.rows_id))
     passed = tuple((o.suite, o.expectation, o.severity) for o in outcomes if o.passed)
     failed = tuple(outcome for outcome in outcomes if not outcome.passed)
-    log = log.model_copy(
-        update={"rows_id": key, "rows_stamp": stamp, "passed": passed, "failed": failed}
-    )
-    return log.model_copy(update={"quarantined": " ".join(log.breaches("error"))})
+    log = log.replace(rows_id=key, rows_stamp=stamp, passed=passed, failed=failed)
+    return log.replace(quarantined=" ".join(log.breaches("error")))
 
 
 def _commit(lake: Lake, job: Job, file: RawFile) -> None:
     """Stored rows are let go only for a log that holds them all, or for their own raw file."""
     olds, retired = (job.earlier.logs, job.earlier.retired) if job.earlier else ([], {})
-    is_same = not olds or olds[0].raw_sha256 == (
-        file.logs[0].raw_sha256 if file.logs else file.sha256
-    )
+    sha256 = file.logs[0].raw_sha256 if file.logs else file.sha256
+    is_same = not olds or olds[0].raw_sha256 == sha256
     if is_same and not file.logs:  # New settings cannot read it.
-        file = file.model_copy(
-            update={"logs": [old.model_copy(update={"quarantined": file.refusal}) for old in olds]}
-        )
+        file = file.replace(logs=[old.replace(quarantined=file.refusal) for old in olds])
     only_here = [o for o in olds if not (is_same or any(_replaces(lake, n, o) for n in file.logs))]
     if only_here and job.earlier:
         lake.remember(_earlier_version(job.earlier, only_here), None)
@@ -187,10 +160,10 @@ def _commit(lake: Lake, job: Job, file: RawFile) -> None:
         selves = (o for o in unclaimed if (o.part == log.part if is_same else _has_grown(o, log)))
         if before := next(selves, None):
             unclaimed.remove(before)
-        logs.append(log.model_copy(update={"id": before.id}) if before else log)
+        logs.append(log.replace(id=before.id) if before else log)
     retired = retired | {old.id: old.fingerprint for old in unclaimed if old not in only_here}
-    let_go = file.model_copy(update={"logs": [old for old in olds if old not in only_here]})
-    lake.remember(file.model_copy(update={"logs": logs, "retired": retired}), let_go)
+    let_go = file.replace(logs=[old for old in olds if old not in only_here])
+    lake.remember(file.replace(logs=logs, retired=retired), let_go)
 
 
 def _replaces(lake: Lake, log: StoredLog, old: StoredLog) -> bool:
@@ -206,7 +179,7 @@ def _earlier_version(file: RawFile, logs: list[StoredLog]) -> RawFile:
     sha256, (folder, slash, name) = logs[0].raw_sha256, file.name.rpartition("/")
     stem, dot, suffixes = name.partition(".")
     name = f"{folder}{slash}{stem} (earlier {sha256[:6]}){dot}{suffixes}"
-    logs = [log.model_copy(update={"file_name": name, "was": file.name}) for log in logs]
+    logs = [log.replace(file_name=name, was=file.name) for log in logs]
     location = f"{file.location}%23{sha256[:16]}"
     return RawFile(location=location, name=name, recipe=file.recipe, sha256=sha256, logs=logs)
 

@@ -113,10 +113,8 @@ class IngestPlan:
                 continue
             if old := next((f for f in twins if f.path in records and _is_gone(f.path)), None):
                 if not own:
-                    place = {"folder": str(path.parent), "was": ""}
-                    logs = [log.model_copy(update=place) for log in old.logs]
-                    moved = {"location": location_of(path), "stamp": None, "logs": logs}
-                    records[path] = old.model_copy(update=moved)
+                    logs = [log.replace(folder=str(path.parent), was="") for log in old.logs]
+                    records[path] = old.replace(location=location_of(path), stamp=None, logs=logs)
                     self._lake.remember(records[path], None)
                 self._lake.forget(records.pop(old.path))
         return records
@@ -126,7 +124,7 @@ class IngestPlan:
             return False
         self.ignored.add(path)
         if earlier and not earlier.ignored:
-            self._lake.remember(earlier.model_copy(update={"ignored": True}), earlier)
+            self._lake.remember(earlier.replace(ignored=True), earlier)
         return True
 
     def _plan_given(self, path: Location, found: Found, earlier: RawFile | None) -> None:
@@ -161,19 +159,15 @@ class IngestPlan:
         from_lake: bool = False,
     ) -> None:
         self.remarks += [f"{each}; it was rebuilt from {found.name}." for each in damage.values()]
-        recipe, facts = (
-            self._recipe(found.name, earlier),
-            facts_now(found.name, earlier, self._settings),
-        )
+        recipe = self._recipe(found.name, earlier)
+        facts = facts_now(found.name, earlier, self._settings)
         size_bytes = found.stamp.size if found.stamp else 0
         self.jobs.append(Job(path, found.name, recipe, facts, earlier, size_bytes, from_lake))
 
     def _is_current(self, file: RawFile, name: str) -> bool:
         """Whether the same content would come to the same record today."""
-        could_be_read_now = file.refusal and file.libraries != self._extras
-        return (
-            file.recipe == self._recipe(name, file) and bool(file.sha256) and not could_be_read_now
-        )
+        may_be_read_now = not file.sha256 or (file.refusal and file.libraries != self._extras)
+        return file.recipe == self._recipe(name, file) and not may_be_read_now
 
     def _recipe(self, name: str, file: RawFile | None) -> str:
         facts = facts_now(name, file, self._settings).model_dump_json(exclude_defaults=True)
@@ -189,20 +183,19 @@ class IngestPlan:
         refusal = f"{min(damage.values())}, and {file.path} is gone. Ingest the raw log again."
         self.remarks.append(refusal)
         retired = file.retired | {log.id: log.fingerprint for log in file.logs if log.id in damage}
-        left = {"logs": [log for log in file.logs if log.id not in damage], "retired": retired}
-        file = file.model_copy(update=left | {"refusal": refusal, "sha256": "", "stamp": None})
+        logs = [log for log in file.logs if log.id not in damage]
+        file = file.replace(logs=logs, retired=retired, refusal=refusal, sha256="", stamp=None)
         self._lake.remember(file, None)
         return file
 
     def _refresh(self, file: RawFile, name: str, stamp: Stamp | None) -> None:
         """Note a sound file's new name or times, so that the hashes need not be taken again."""
-        stamps = [self._listing.get(log.rows_id) for log in file.logs]
-        as_recorded = (file.name, file.stamp, [log.rows_stamp for log in file.logs], file.ignored)
-        if (name, stamp, stamps, False) != as_recorded:
-            pairs = zip(file.logs, stamps, strict=True)
-            logs = [log.model_copy(update={"file_name": name, "rows_stamp": s}) for log, s in pairs]
-            fresh = {"name": name, "stamp": stamp, "logs": logs, "ignored": False}
-            self._lake.remember(file.model_copy(update=fresh), file)
+        logs = [
+            log.replace(file_name=name, rows_stamp=self._listing.get(log.rows_id))
+            for log in file.logs
+        ]
+        if (fresh := file.replace(name=name, stamp=stamp, logs=logs, ignored=False)) != file:
+            self._lake.remember(fresh, file)
 
     def _sha256(self, path: Location) -> str:
         # A second try, since a moved file that went unrecognised would be stored twice.

@@ -59,13 +59,8 @@ class Plan(Campaign):
         """What every fit depends on, besides its tests and its own options."""
         settings = self.settings
         versions = [version("socpipe"), TRAINING_VERSION]
-        return [
-            settings.meaning_of_soc(),
-            settings.seed,
-            settings.effort,
-            settings.ocv_table,
-            versions,
-        ]
+        options = [settings.seed, settings.effort, settings.ocv_table]
+        return [settings.meaning_of_soc(), *options, versions]
 
     @cached_property
     def model_ids(self) -> dict[str, str]:

@@ -22,7 +22,7 @@ from socpipe.evaluation.verdicts import signs_of_drift
 from socpipe.history import TrainingData
 from socpipe.history.parts import Part
 from socpipe.notes import listed
-from socpipe.pipeline.champion import other_facts
+from socpipe.pipeline.champion import is_comparable
 from socpipe.pipeline.plan import Plan
 from socpipe.report import render_report
 from socpipe.runtime import Estimator
@@ -43,9 +43,7 @@ def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None
     champion_id = workspace.champion.model_id
     scored = workspace.runs.drift()
     waiting = [test for test in plan.new if test.id not in scored]
-    if not (waiting and champion_id and workspace.models.is_whole(champion_id)):
-        return
-    if other_facts(workspace, champion_id, plan.settings):
+    if not (waiting and champion_id and is_comparable(workspace, champion_id, plan.settings)):
         return
 
     champion = workspace.models.load(champion_id)

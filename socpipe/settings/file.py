@@ -9,11 +9,13 @@ from pydantic import Field, ValidationError
 
 from socpipe.errors import UsageError
 from socpipe.settings.cell import CellSettings
-from socpipe.settings.health import HealthSettings
 from socpipe.settings.logs import LogFacts, glob_matches
-from socpipe.settings.operations import OperationSettings
-from socpipe.settings.search import SearchSettings
-from socpipe.settings.ship import ShipSettings
+from socpipe.settings.operations import (
+    HealthSettings,
+    OperationSettings,
+    SearchSettings,
+    ShipSettings,
+)
 from socpipe.settings.training import TrainingSettings
 
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*"|'[^'\n]*')[ \t]*){50}""")

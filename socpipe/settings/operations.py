@@ -1,8 +1,9 @@
-"""Where work runs and when a model is promoted. These keys stand at the top of `socpipe.toml`."""
+"""How work is run: hold-out, promotion and schedules, `[ship]`, `[search]` and the forecast."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, JsonValue, PositiveFloat, PositiveInt
 
 from socpipe.settings.section import Section
 
@@ -49,3 +50,66 @@ class OperationSettings(Section):
         600.0, ge=60, description="A deployed run that is silent for this long counts as crashed."
     )
     simulated: bool = Field(False, description="Say in every report that the logs are simulated.")
+
+
+class ShipSettings(Section):
+    """What a model must achieve on the held-out tests to be fit to ship."""
+
+    max_rmse_pct: float = Field(3.0, gt=0, description="The highest RMSE, in points of SoC.")
+    max_group_rmse_pct: float = Field(
+        5.0, gt=0, description="The highest RMSE at any one temperature, and in any one phase."
+    )
+    max_stressed_rmse_pct: float = Field(
+        10.0, gt=0, description="The highest RMSE of each long run, and of the stress cases' mean."
+    )
+    min_coverage: float = Field(
+        0.8, ge=0, le=1, description="The least share of time that the 95% interval must cover."
+    )
+    negligible_rmse_pct: float = Field(
+        0.5, ge=0, description="Coverage is not judged while the RMSE is below this."
+    )
+
+
+Method = Literal["bayesian", "sweep", "grid"]
+Values = dict[str, Annotated[list[JsonValue], Field(min_length=1)]]
+
+
+class SearchSettings(Section):
+    folds: int = Field(5, ge=2, description="Cross-validate on this many groups of whole tests.")
+    trials: PositiveInt | None = Field(
+        None, description="The most settings to try. Otherwise 30, or a whole sweep or grid."
+    )
+    minutes: PositiveFloat | None = Field(None, description="Start no trial after this long.")
+    parallel_trials: PositiveInt = Field(
+        1, description="Trials under way at once. Raise it if Dask has more workers than folds."
+    )
+    method: Method | None = Field(
+        None, description="bayesian, sweep or grid. Otherwise sweep for gru and grid for fnn."
+    )
+    values: dict[str, Values] = Field(
+        {}, description="Values to try in place of ours, such as { fnn = { units = [8, 32] } }."
+    )
+
+
+class HealthSettings(Section):
+    last_cycle: int | None = Field(
+        None, gt=0, description="Forecast from the cycles up to this one. All, if not given."
+    )
+    horizon: int | None = Field(
+        None,
+        gt=0,
+        le=100_000,
+        description="Cycles to forecast. If not given, as many as have passed, at least 100, and "
+        "past the end of life if sisters foresee it.",
+    )
+    end_of_life: float = Field(
+        0.8, gt=0, lt=1, description="The share of rated capacity at which life ends."
+    )
+    sister: tuple[Path, ...] = Field(
+        (),
+        description="Other cells of the same type: a table or a folder of logs for each, or a "
+        "folder of tables.",
+    )
+    watch_fleet: str | None = Field(
+        None, description="A folder of cells that the schedule forecasts together."
+    )

@@ -74,11 +74,8 @@ class Lake:
             path, spare = self.store.path(key), listing.get(_spare(key))
             if key in files:
                 # A spare is written second.
-                if (
-                    not spare
-                    or spare.size != listing[key].size
-                    or spare.modified_ns < listing[key].modified_ns
-                ):
+                own = listing[key]
+                if not spare or spare.size != own.size or spare.modified_ns < own.modified_ns:
                     self.remember(files[key], None)
             # Whatever the listing says, nothing is given up before it has been asked for by name.
             elif file := self._parsed(self.store.read(key)):
@@ -116,7 +113,7 @@ class Lake:
         """Make a file's logs visible, in place of what `earlier` showed."""
         for dropped in _blobs([earlier] if earlier else []) - _blobs([file]):
             self.store.write(_namesake(_UNUSED, dropped), b"")
-        key, content = _key(file.location), _encoded(file)
+        key, content = _key(file.location), file.model_dump_json(exclude_defaults=True).encode()
         self.store.write(key, content)
         self.store.write(_spare(key), content)
 
@@ -206,10 +203,6 @@ def read_batches(path: Path) -> Iterator[pl.DataFrame]:
             if group < file.num_row_groups:
                 ahead = thread.submit(file.read_row_group, group, use_threads=False)
             yield pl.DataFrame(table).drop(migration.DROPPED_COLUMNS, strict=False)
-
-
-def _encoded(file: RawFile) -> bytes:
-    return file.model_dump_json(exclude_defaults=True).encode()
 
 
 def _key(location: str) -> str:

@@ -3,7 +3,7 @@
 import os
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 from urllib.parse import quote, unquote_to_bytes
 
 from pydantic import BaseModel
@@ -16,7 +16,7 @@ from socpipe.storage.backend import Stamp
 from socpipe.storage.location import Location, Url
 
 
-class StoredLog(SurveyedLog):
+class StoredLog(SurveyedLog, frozen=True):
     """Its `rows_id` is the key of its Parquet file."""
 
     rows_stamp: Stamp | None = None
@@ -59,6 +59,9 @@ class RawFile(BaseModel, frozen=True):
     """`socpipe.toml` leaves it out for now. Its logs are kept."""
     retired: dict[str, Fingerprint] = {}
     """By id, the logs whose rows are gone. If one was held out, it must stay known."""
+
+    def replace(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
 
     @property
     def path(self) -> Location:

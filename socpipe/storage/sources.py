@@ -73,10 +73,7 @@ def find_files(places: Iterable[Location]) -> dict[Location, Found]:
 def stamp_of(file: Location) -> Stamp | None:
     """None if it is gone. If that cannot be told, an error."""
     if isinstance(file, Path):
-        with suppress(FileNotFoundError, NotADirectoryError):
-            status = file.stat()
-            return Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        return None
+        return backend_at(file.parent).stamp(file.name)
     return _bucket(file).stamp(file.key) if file.key else None
 
 

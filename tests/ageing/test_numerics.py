@@ -7,8 +7,7 @@ from scipy.stats import truncnorm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
-from socpipe.ageing.curve import FadeCurve
-from socpipe.ageing.fits import fit_curves
+from socpipe.ageing.curve import FadeCurve, fit_curves
 from socpipe.ageing.population import condition_censored
 from socpipe.ageing.trend import Fade, time_to_lose
 from tests.ageing.cycling import noisy

@@ -11,7 +11,7 @@ from socpipe.evaluation.results import (
     TemperatureScore,
 )
 from socpipe.evaluation.verdicts import Contender, best_of, challenge, signs_of_drift, unfit_because
-from socpipe.settings.ship import ShipSettings
+from socpipe.settings.operations import ShipSettings
 
 
 def metrics(rmse_pct, coverage=0.95):

@@ -12,8 +12,7 @@ from socpipe.pipeline import retraining
 from socpipe.pipeline.champion import unfit_to_ship
 from socpipe.pipeline.gate import decide
 from socpipe.pipeline.plan import Plan
-from socpipe.pipeline.settings_file import write_settings
-from socpipe.pipeline.setup import adopt
+from socpipe.pipeline.setup import adopt, write_settings
 from socpipe.pipeline.status import status_of
 from socpipe.storage import Workspace
 from tests.history.cycler import LFP, Cycler

@@ -9,7 +9,7 @@ import pytest
 from pydantic import BaseModel
 
 from socpipe.errors import DiskFullError, SocpipeError, UsageError
-from socpipe.pipeline.settings_file import commented_settings
+from socpipe.pipeline.setup import commented_settings
 from socpipe.settings import Settings, load_settings
 from socpipe.storage import DamagedFileError, Store, Workspace
 

@@ -20,8 +20,8 @@ from socpipe.history.labels import Labels
 from socpipe.history.segments import Sample
 from socpipe.notes import listed
 
-# Every chemistry's knee lies above the first share of its charge limit. Below the second, a mild
-# load leaves next to nothing in a warm cell.
+# A discharge ends at a cut-off if it gets below the first share of the charge limit. Below the
+# second, a mild load leaves next to nothing in a warm lithium-ion cell.
 _CUT_OFF_SHARE, _EMPTY_SHARE = 0.75, 0.72
 _CUT_OFF_TOLERANCE_V, _LEAST_DEPTH = 0.05, 0.1
 _LIKE_RATE, _LIKE_CUT_OFF_V, _LIKE_TEMPERATURE_C = 0.12, 0.06, 2.5
@@ -164,10 +164,18 @@ def _cut_offs(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
         if load and load.lowest.voltage_v <= _CUT_OFF_SHARE * limit_v:
             main = max(cycle.discharging, key=lambda each: each.load.given_ah if each.load else 0)
             is_light = max(load.mean_a, -load.lowest.current_a) <= _MILD_C_RATE * rated_ah
-            is_mild = is_light and load.lowest.voltage_v <= _EMPTY_SHARE * limit_v
+            is_mild = is_light and load.lowest.voltage_v <= _empty_v(test)
             is_steady = load.is_steady and load.given_ah >= _LEAST_DEPTH * rated_ah
             facts = main.temperature_c, load.mean_a / rated_ah, is_steady, is_mild
             yield cycle.trough, (load.lowest.voltage_v, *facts)
+
+
+def _empty_v(test: CellTest) -> float:
+    """A sodium-ion cell has no knee, so only a stated cut-off can show that it is empty."""
+    limits, stated_v = test.limits, test.survey.cell.voltage_min_v
+    if stated_v is not None:
+        return min(stated_v + _CUT_OFF_TOLERANCE_V, _EMPTY_SHARE * limits.max_v)
+    return 0.0 if limits.may_be_sodium else _EMPTY_SHARE * limits.max_v
 
 
 def _rests(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
@@ -301,7 +309,7 @@ def _is_like(new: _Measurement, condition: Sequence[_Measurement]) -> bool:
         return abs(new.temperature_c - first.temperature_c) <= _LIKE_TEMPERATURE_C
     last = next((e for e in reversed(condition) if _clock(e.test) == _clock(new.test)), None)
     allowed = _LARGEST_STEP + (_FASTEST_FADE_PER_CYCLE * (new.cycle - last.cycle) if last else 0)
-    return abs(new.depth_ah - (last or first).depth_ah) < allowed * first.depth_ah
+    return abs(new.depth_ah - (last or first).depth_ah) < allowed * new.test.survey.capacity_ah
 
 
 def _by_rests(rests: Sequence[_Measurement]) -> Iterator[tuple[_Measurement, float]]:

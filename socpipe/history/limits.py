@@ -31,6 +31,10 @@ class VoltageLimits:
         return 3.45 <= self.max_v <= 3.85
 
     @property
+    def may_be_sodium(self) -> bool:
+        return 3.85 < self.max_v < 4.15
+
+    @property
     def full_at_rest_v(self) -> float:
         """The lowest voltage to which a full cell relaxes."""
         if self.is_phosphate:

@@ -106,9 +106,9 @@ def test_a_failing_trial_is_named_and_the_others_are_ranked(first_run, tmp_path,
 
 def test_a_trial_reads_the_training_tests_alone(first_run, tmp_path, monkeypatch):
     workspace = Workspace(copy_of(first_run, tmp_path))
-    settings, read, lake_read = workspace.settings(), set(), Lake.read
+    settings, read, batches = workspace.settings(), set(), Lake.batches
+    monkeypatch.setattr(Lake, "batches", lambda lake, log: read.add(log.id) or batches(lake, log))
     plan = Plan(workspace, settings)
-    monkeypatch.setattr(Lake, "read", lambda lake, test: read.add(test.id) or lake_read(lake, test))
     CrossValidation.of(plan, space_of("coulomb", settings)).measure({}, 0)
     roles = workspace.roles.given()
     assert read == {id for id in roles if roles[id] == "training"} != set(roles)

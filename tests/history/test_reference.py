@@ -316,3 +316,22 @@ def test_a_stray_current_anywhere_in_a_taper_does_not_move_the_full_charge(stray
         spoiled = log.with_columns(log[columns.CURRENT].clone().scatter(row, stray_a))
         soc = in_batches([spoiled[: row + 1], spoiled[row + 1 :]])
         assert soc == pytest.approx(cycler.true_soc, abs=0.002), row
+
+
+@pytest.mark.parametrize("stated", [{}, {"voltage_min_v": 2.7}])
+def test_a_warm_cell_that_is_empty_early_is_labelled_as_worn_and_that_is_said(stated):
+    cycler = Cycler(capacity_ah=1.2).rest(60).discharge_to(2.68, -1.0)
+    log, cell = (
+        cycler.log().with_columns(ambient_temperature_celsius=25),
+        Settings(capacity_ah=2.0, **stated),
+    )
+    assert labels(log, cell) == pytest.approx(cycler.true_soc, abs=0.005)
+    assert "no log gives more than 1.2 Ah" in reason(log, cell)
+
+
+@pytest.mark.parametrize("stated", [{}, {"voltage_min_v": 1.5}])
+def test_half_a_discharge_of_a_sodium_cell_is_not_taken_for_a_worn_cells_whole(stated):
+    cycler = Cycler(curve=((0, 1, 1.05), (1.5, 4.0, 4.2))).rest(60).discharge_to(2.7, -1.0)
+    log = cycler.log().with_columns(ambient_temperature_celsius=25)
+    cell = Settings(capacity_ah=2.0, voltage_max_v=4.0, **stated)
+    assert labels(log, cell) == pytest.approx(cycler.true_soc)

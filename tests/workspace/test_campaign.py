@@ -386,7 +386,7 @@ def test_a_worn_cs2s_workbook_alone_ends_its_discharges_at_zero_and_says_why(rea
     with pytest.warns(socpipe.LogWarning, match="present capacity|no log gives more"):
         ends = empty_soc(socpipe.label(log, 1.1))
     assert np.median(abs(ends)) < 0.01
-    assert abs(ends[1:]).max() < 0.06  # The first follows days of rest, and gives more.
+    assert abs(ends).max() < 0.06
 
 
 def test_a_cs2s_share_follows_the_cyclers_own_counter(folder, real_data):

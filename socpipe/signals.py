@@ -124,6 +124,8 @@ class Runs(NamedTuple):
         return Runs(self.starts[chosen], self.stops[chosen])
 
     def mask(self, rows: int) -> Mask:
+        if not len(self.starts):
+            return np.zeros(rows, bool)
         opened, closed = (np.bincount(each, minlength=rows + 1) for each in self)
         return np.cumsum(opened - closed)[:rows] > 0
 

@@ -7,6 +7,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 
@@ -18,6 +19,7 @@ ROWS_IN_MEMORY = 4_000_000
 """Of ten columns. A wider table keeps fewer."""
 BLOCK_ROWS = 250_000
 _SAMPLE_RUNS, _SAMPLE_RUN_ROWS = 50, 4_000
+_START = attrgetter("start")
 
 
 class _Spill:
@@ -138,11 +140,12 @@ class BlockTable:
         """Likewise, but `function` is also given the row before, and gives one value fewer."""
         self._put(name, (function(*each) for each in self._windows(*inputs)))
 
-    def accumulate(self, name: str, operation: np.ufunc) -> None:
-        last = np.empty(0)
+    def accumulate(self, name: str, operation: np.ufunc, last: float) -> None:
+        """A running sum or maximum, which goes on from `last`."""
         for block in self._blocks:
-            block[name] = running = operation.accumulate(np.append(last, block[name]))[len(last) :]
-            last = running[-1:]
+            running = operation.accumulate(block[name])
+            block[name] = operation(running, last, out=running)
+            last = running[-1]
 
     def shift(self, name: str, rows: Rows, amounts: Array) -> None:
         """Add each of `amounts` to its row and to all that follow."""
@@ -215,8 +218,8 @@ class BlockTable:
             before = [values[-1:] for values in arrays]
 
     def _slice(self, name: str, start: int, stop: int) -> Array:
-        first = bisect_right(self._blocks, start, key=lambda block: block.start) - 1
-        blocks = self._blocks[first : bisect_left(self._blocks, stop, key=lambda b: b.start)]
+        first = bisect_right(self._blocks, start, key=_START) - 1
+        blocks = self._blocks[first : bisect_left(self._blocks, stop, key=_START)]
         return np.concatenate([b[name][max(start - b.start, 0) : stop - b.start] for b in blocks])
 
     def _holding(self, rows: Rows) -> Iterator[tuple[_Block, Rows, slice]]:

@@ -3,13 +3,13 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.logs.numbers import PADDING, parse_numbers
+from socpipe.logs.numbers import PADDING, is_number, parse_numbers
 
 HOUR_S, DAY_S = 3600.0, 86_400.0
 ORDERS = ("month-first", "day-first")
@@ -43,29 +43,26 @@ _DIRECTIVES = {
 _SPREADSHEET_DAY = r"^(1899|190[0-5])-\d\d-\d\d "
 """A spreadsheet keeps a duration or a time of day as a date in 1900, or on a Mac in 1904."""
 _NO_DATE = re.compile(rf"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?$|{_SPREADSHEET_DAY}")
-_MOST_SPELLINGS = 30
 
 
-def parse_dates(cells: pl.Series) -> dict[str, Array]:
+def parse_dates(cells: pl.Series, spellings: int = 30) -> dict[str, Array]:
     """Unix time if the month comes first, and if the day does; NaN where a cell is no such date.
 
-    A date that names no zone is taken as UTC. A column may change its spelling, as a spreadsheet
-    does at midnight.
+    A date that names no zone is taken as UTC. A column may have so many spellings: a spreadsheet
+    leaves the time off at midnight, and each month's name makes another.
     """
     if cells.dtype.is_temporal():
         return dict.fromkeys(ORDERS, cells.dt.epoch("us").to_numpy() / 1e6)
-    readings = {order: np.full(len(cells), np.nan) for order in ORDERS}
-    rows, cells = np.arange(len(cells)), cells.cast(pl.String)
-    for _ in range(_MOST_SPELLINGS):
-        examples = cells.drop_nulls().gather_every(len(cells) // 200 + 1)
-        if not (example := next(filter(is_date, examples), None)):
-            break
-        respelled, formats = _respelled(cells, example), _formats(example)
-        unix_s = {each: _strptime(respelled, each) for each in set(formats.values())}
-        for order, each in formats.items():
-            readings[order][rows] = unix_s[each]
-        is_left = np.isnan(np.fmax.reduce([*unix_s.values()]))
-        rows, cells = rows[is_left], cells.filter(is_left)
+    cells = cells.cast(pl.String)
+    example = next(filter(is_date, cells.drop_nulls().gather_every(len(cells) // 200 + 1)), "")
+    respelled, formats = _respelled(cells, example), _formats(example)
+    unix_s = {each: _strptime(respelled, each) for each in set(formats.values())}
+    blank = np.broadcast_to(np.nan, len(cells))
+    readings = {order: unix_s[formats[order]] if order in formats else blank for order in ORDERS}
+    if example and spellings > 1 and (is_left := np.isnan(reduce(np.fmax, unix_s.values()))).any():
+        for order, left_s in parse_dates(cells.filter(is_left), spellings - 1).items():
+            readings[order] = readings[order].copy()
+            readings[order][is_left] = left_s
     return readings
 
 
@@ -113,8 +110,9 @@ def _respelled(cells: pl.Series, example: str) -> pl.Series:
 
 def _strptime(cells: pl.Series, directives: str) -> Array:
     moments = cells.str.to_datetime(directives, time_unit="us", strict=False, cache=False)
-    unix_s = moments.to_physical().to_numpy() / 1e6
-    return np.where(unix_s > -1e10, unix_s, np.nan)  # %Y would read 24 as the year 24.
+    unix_s: Array = moments.to_physical().to_numpy() / 1e6
+    unix_s[unix_s < -1e10] = np.nan  # %Y would read 24 as the year 24.
+    return unix_s
 
 
 def parse_durations(cells: pl.Series) -> Array:
@@ -193,6 +191,8 @@ _SERIAL_CLOCKS = (
 def serial_clock(counts: Array | str) -> SerialClock | None:
     """The way of counting in which a cell, or the middle one of some, is of recent decades."""
     if isinstance(counts, str):
+        if not is_number(counts):
+            return None
         counts = parse_numbers(pl.Series([counts]), decimal_comma=False).to_numpy()
     typical = np.sort(counts)[np.isfinite(counts).sum() // 2 :][:1]
     return next((each for each in _SERIAL_CLOCKS if 5e8 < each.unix_s(typical).sum() < 3e9), None)

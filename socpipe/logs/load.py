@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import polars as pl
@@ -74,8 +75,8 @@ def read_numbers(cells: pl.Series, column: Column, decimal_comma: bool) -> Array
         cells = cells.cast(pl.String).str.strip_chars().str.strip_suffix(column.suffix)
     values = parse_numbers(cells, decimal_comma).to_numpy()
     values = column.unit.convert(values) if column.unit else values
-    is_huge = np.abs(values) > _LARGEST
-    return np.where(is_huge, np.nan, values) if is_huge.any() else values
+    is_sound = values.min(initial=0) > -_LARGEST and values.max(initial=0) < _LARGEST
+    return values if is_sound else np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def _parse(
@@ -123,7 +124,7 @@ def _lacks_time(values: dict[str, Array], clock: str) -> Mask:
     """
     dates = [name for name in _DATES.values() if name in values]
     clocks = dates if clock == UNIX_TIME else [clock]
-    time_s = np.fmax(values[clocks[0]], values[clocks[-1]])
+    time_s = reduce(np.fmax, (values[name] for name in clocks))
     lacks: Mask = np.isnan(time_s)
     if lacks.any():
         runs = Runs.of(lacks)
@@ -134,11 +135,9 @@ def _lacks_time(values: dict[str, Array], clock: str) -> Mask:
             values[name] = np.where(is_sample, interpolated(values[name], lacks), values[name])
         values[FAULT] = np.where(is_sample, Fault.TIME, np.nan)
         lacks &= ~is_sample
-    if DAY_FIRST in values and STEP_ID in values:
+    if dates and STEP_ID in values and (is_sum := np.isnan(values[STEP_ID])).any():
         # A spreadsheet's row of sums or means has a number for time, but no date and no step.
-        is_sum = (
-            np.isnan(values[STEP_ID]) & np.isnan(values[UNIX_TIME]) & np.isnan(values[DAY_FIRST])
-        )
+        is_sum &= np.isnan([values[name] for name in dates]).all(axis=0)
         lacks |= is_sum & (is_sum.sum() < 10)
     return lacks
 

@@ -56,13 +56,6 @@ _QUALIFIERS = (
     "load|output|out",
     "bus",
 )
-_QUALIFIED = {
-    quantity: [
-        re.compile(f"(?:{words})*(?:{names})(?:{words})*")
-        for words in accumulate(_QUALIFIERS, "{}|{}".format)
-    ]
-    for quantity, names in _QUANTITIES.items()
-}
 _VOLTAGES = {
     key(name.removesuffix("(unit)"))
     for vendor in (*FORMATS, PLAIN)
@@ -130,8 +123,10 @@ def _rank(header: Header, quantity: str) -> int | None:
         return None
     # A signal from a CAN bus may carry the name of its message.
     own = parse_header(re.split(r"::|\.(?=[A-Za-z]{2})", header.text)[-1]).name
-    for rank, pattern in enumerate(_QUALIFIED[quantity]):
-        if pattern.fullmatch(header.name) or pattern.fullmatch(own):
+    is_named = re.search(_QUANTITIES[quantity], header.name)
+    for rank, words in enumerate(accumulate(_QUALIFIERS if is_named else (), "{}|{}".format)):
+        pattern = f"(?:{words})*(?:{_QUANTITIES[quantity]})(?:{words})*"
+        if re.fullmatch(pattern, header.name) or re.fullmatch(pattern, own):
             return rank
     is_in_degrees = re.search("°|℃|℉|deg.?[cf]|celsius", header.unit_text, re.IGNORECASE)
     return len(_QUALIFIERS) if quantity == SURFACE_TEMPERATURE and is_in_degrees else None

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-import tomlkit
-
 from socpipe.columns import CURRENT, CYCLE, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import limits, naming
@@ -88,4 +86,6 @@ def _guess(layout: Layout, quantity: str) -> tuple[str, str]:
 
 
 def _quoted(text: str | int) -> str:
+    import tomlkit
+
     return tomlkit.item(text).as_string()

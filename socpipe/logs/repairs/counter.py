@@ -125,8 +125,11 @@ def _blank_spikes(log: Log, name: str) -> None:
     table, burst = log.table, longest_burst(log.rows)
     moves_ah = np.abs(np.diff(count := table.sample(name)))
     usual_ah, high_ah = quantile(moves_ah[moves_ah > 0], 0.75), quantile(np.abs(count), 0.95)
-    find = partial(_is_spike, usual_ah, high_ah, burst)
-    blank(log, name, table.find(find, name, TIME, CURRENT, margin=burst + 5))
+    jumps = table.find_changes(lambda move_ah: ~(np.abs(move_ah) <= 1.5 * usual_ah), name)
+    # A jump with no other near it is a reset, and spares a sound log the search.
+    if (np.diff(jumps, prepend=0, append=table.rows - 1) <= burst).any():
+        find = partial(_is_spike, usual_ah, high_ah, burst)
+        blank(log, name, table.find(find, name, TIME, CURRENT, margin=burst + 5))
 
 
 def _is_spike(
@@ -163,7 +166,7 @@ def count_from_current(log: Log, dropped: Rows, unknown: Rows) -> None:
         return
     inputs = _integral_columns(table)
     table.compute_intervals(NET_CAPACITY, lambda *each: Integral(*each).charge_ah, *inputs)
-    table.accumulate(NET_CAPACITY, np.add)
+    table.accumulate(NET_CAPACITY, np.add, 0)
     # A blank in a dropped row would go with it.
     gaps = gap_rows(table)
     while (is_dropped := np.isin(gaps, dropped)).any():
@@ -205,8 +208,8 @@ def unify_counter(log: Log) -> None:
         return _increments(counters, windows, Integral(*windows[len(names) :]))
 
     table.compute_intervals(NET_CAPACITY, increments, *names, *inputs)
-    table.accumulate(NET_CAPACITY, np.add)
-    table.compute(NET_CAPACITY, lambda total_ah: np.round(total_ah + start_ah, digits))
+    table.accumulate(NET_CAPACITY, np.add, start_ah)
+    table.compute(NET_CAPACITY, lambda total_ah: total_ah.round(digits))
     table.drop(CHARGED, DISCHARGED, CAPACITY)
     _report(log, header, counters, np.abs(first_ah).max() if is_offset else 0)
 

@@ -115,7 +115,7 @@ def _carry_on(table: BlockTable, rows: Rows) -> None:
     table.shift(TIME, rows, amounts_s + np.diff(late_s, prepend=0))
     # Sums of floats can leave a step's first row a hair before the row above it.
     table.compute(TIME, lambda time_s: time_s.round(6))
-    table.accumulate(TIME, np.maximum)
+    table.accumulate(TIME, np.maximum, -np.inf)
 
 
 def _drop_strays(log: Log, clock: str) -> None:

@@ -98,8 +98,9 @@ def _held(own_times: Array, values: Array, times: Array, may_rest: bool) -> Arra
 
 def drop_rows_that_are_no_samples(log: Log) -> None:
     table, clock = log.table, first_clock(log.table.names)
-    rows = table.find(_is_empty, VOLTAGE, CURRENT, margin=2 * _LONGEST_DROPOUT)
-    _drop(log, rows, "with neither a voltage nor a current")
+    if any(np.isnan(voltage_v).any() for (voltage_v,) in table.blocks(VOLTAGE)):
+        rows = table.find(_is_empty, VOLTAGE, CURRENT, margin=2 * _LONGEST_DROPOUT)
+        _drop(log, rows, "with neither a voltage nor a current")
 
     lowest_v = min(quantile(table.sample(VOLTAGE), 0.9) / 5, 1)
     is_auxiliary = partial(_is_auxiliary, lowest_v)

@@ -147,7 +147,7 @@ class BlockTable:
             block[name] = operation(running, last, out=running)
             last = running[-1]
 
-    def shift(self, name: str, rows: Rows, amounts: Array) -> None:
+    def offset(self, name: str, rows: Rows, amounts: Array) -> None:
         """Add each of `amounts` to its row and to all that follow."""
         totals = np.append(0, np.cumsum(amounts))
         self.compute(name, lambda old, n: old + totals[rows.searchsorted(n, "right")], name, ROW)
@@ -211,9 +211,8 @@ class BlockTable:
 
     def _windows(self, *names: str) -> Iterator[list[Array]]:
         """Blocks that begin with the row before; the first has its first row twice."""
-        before: list[Array] = []
+        before = [self.at(name, [0]) for name in names]
         for arrays in self.blocks(*names):
-            before = before or [values[:1] for values in arrays]
             yield [np.concatenate(pair) for pair in zip(before, arrays, strict=True)]
             before = [values[-1:] for values in arrays]
 

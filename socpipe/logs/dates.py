@@ -21,15 +21,17 @@ _MONTHS = (
 _RESPELLINGS = {
     r"(?i)^\W*(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+": "",
     **{rf"(?i)\b({names})[^\W\d]*": names[:3] for names in _MONTHS.split()},
-    r"(:\d\d:\d\d)[,:](\d)": "${1}.${2}",
+    r"(\D\d?\d:\d\d:\d\d)[,:](\d)": "${1}.${2}",
+    r"(AM|上午|午前|오전) ?(\d?\d:\S+)": "${2} AM",
+    r"(PM|下午|午後|오후) ?(\d?\d:\S+)": "${2} PM",
     r"(?i)(\d\s*[ap])\. ?m\.?": "${1}M",
     r"(?i)((?:^|\s)(00?|1[3-9]|2\d):\S+)\s*[ap]m": "${1}",
 }
 # What each field looks like, in the order in which they are looked for. `{}` is a day or a month.
 _DIRECTIVES = {
     r"(?i)(:\d\d(\.\d+)?\s*([AP]M)?\s*(UTC|GMT)?)[-+]\d\d(:?\d\d)?(?![-\d])": r"\1%#z",
-    r"(?i)\d?\d:\d\d([:.\d\s]*)[AP]M": r"%I:%M\1%p",
-    r"\d?\d:\d\d": "%H:%M",
+    r"(?i)(?<!\d)\d?\d:\d\d([:.\d\s]*)[AP]M": r"%I:%M\1%p",
+    r"(?<!\d)\d?\d:\d\d": "%H:%M",
     r"%M:\d\d": "%M:%S",
     "|".join(names[:3] for names in _MONTHS.split()): "%b",
     r"%S\.\d+": "%S%.f",

@@ -104,15 +104,14 @@ class Header:
         wanted = key(pattern.removesuffix("(unit)"))
         if dimension is None:
             return wanted == key(self.text) or (wanted == self.name and not self.unit)
-        if self.unit_text and wanted == key(self.text) != self.name:  # The d of `Q_d` is no day.
-            return True
+        if self.unit and self.unit.dimension != dimension:  # The d of `Q_d` is no day.
+            return wanted == key(self.text) != self.name and "_" in self.text
         if not (fnmatchcase(self.name, wanted) if "*" in wanted else self.name == wanted):
             return False
         if not self.unit_text:
             return not pattern.endswith("(unit)")
-        if self.unit is None:
-            return dimension == "temperature" and bool(re.fullmatch(_GARBLED, self.unit_text))
-        return self.unit.dimension == dimension
+        is_garbled = dimension == "temperature" and re.fullmatch(_GARBLED, self.unit_text)
+        return bool(self.unit or is_garbled)
 
 
 UNNAMED = Header("", "")

@@ -17,7 +17,7 @@ from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day,
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.log import Log, counted
-from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number, parse_numbers
+from socpipe.logs.numbers import PADDING, is_number, parse_numbers
 from socpipe.logs.quantities import (
     CHANNEL,
     DAY_FIRST,
@@ -43,9 +43,8 @@ def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
     part = ", ".join(filter(None, [sheet.name, layout.channel]))
     log = Log(BlockTable(), layout, stated, part or None, sheet.row_is_reading)
     wanted = {column.index: column.writing == "number" for column in layout.columns.values()}
-    rows = sheet.head[layout.first_row : layout.first_row + 100]
-    comma = has_decimal_comma(cell for row in rows for n, cell in enumerate(row) if wanted.get(n))
-    _check_alignment(rows, layout)
+    comma = sheet.has_decimal_comma(layout.first_row, wanted)
+    _check_alignment(sheet.head[layout.first_row :][:100], layout)
 
     channels: dict[str, int] = {}
     line, lost_lines, first_lost = layout.first_row + 1, 0, 0

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import polars as pl
 
-from socpipe.arrays import Array
+from socpipe.arrays import Array, Rows
 from socpipe.columns import (
     AMBIENT_TEMPERATURE,
     CURRENT,
@@ -120,3 +120,7 @@ class Log:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def in_rows(rows: Rows) -> str:
+    return f"in {counted(len(rows), 'row')}, first in row {rows[0] + 1:,}"

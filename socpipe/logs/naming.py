@@ -123,8 +123,7 @@ def _rank(header: Header, quantity: str) -> int | None:
         return None
     # A signal from a CAN bus may carry the name of its message.
     own = parse_header(re.split(r"::|\.(?=[A-Za-z]{2})", header.text)[-1]).name
-    is_named = re.search(_QUANTITIES[quantity], header.name)
-    for rank, words in enumerate(accumulate(_QUALIFIERS if is_named else (), "{}|{}".format)):
+    for rank, words in enumerate(accumulate(_QUALIFIERS, "{}|{}".format)):
         pattern = f"(?:{words})*(?:{_QUANTITIES[quantity]})(?:{words})*"
         if re.fullmatch(pattern, header.name) or re.fullmatch(pattern, own):
             return rank
@@ -202,9 +201,8 @@ def _matching(free: dict[int, Header], patterns: Sequence[str], quantity: str) -
     for pattern in patterns:
         if "*" in pattern or key(pattern.removesuffix("(unit)")) in present:
             for index, header in free.items():
-                if header.matches(pattern, DIMENSIONS[quantity]) and not _is_other(
-                    header, quantity
-                ):
+                is_named = header.matches(pattern, DIMENSIONS[quantity])
+                if is_named and not _is_other(header, quantity):
                     yield index
 
 

@@ -47,6 +47,7 @@ def parse_numbers(cells: pl.Series, decimal_comma: bool) -> pl.Series:
     for mark, other, usually_groups in ((".", ",", decimal_comma), (",", ".", not decimal_comma)):
         marked = text.filter(text.str.contains(rf"\d\{mark}\d"))
         could_group = len(marked) and marked.str.contains(_GROUPED.format(mark, other)).all()
-        if could_group and (usually_groups or marked.str.contains(other, literal=True).any()):
+        must_group = marked.str.contains(rf"\{mark}\d+[.,]").any()
+        if could_group and (usually_groups or must_group):
             text = text.str.replace_all(mark, "", literal=True)
     return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)

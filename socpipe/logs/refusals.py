@@ -3,12 +3,10 @@
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import polars as pl
 
 from socpipe.errors import LogError, SocpipeError
-from socpipe.notes import printable
 
 IMPEDANCE_SWEEP = (
     "it is an impedance sweep, with a row for each frequency, and no log of a cell under load. "
@@ -22,15 +20,6 @@ class NotALogError(LogError):
 
 class RowError(LogError):
     """A refusal that begins with its place in the file, such as `row 12:`."""
-
-
-@contextmanager
-def naming_file(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except SocpipeError as error:
-        error.args = (printable(f"{path}{',' if isinstance(error, RowError) else ':'} {error}"),)
-        raise
 
 
 @contextmanager

@@ -114,7 +114,7 @@ class _PivotedSheet(Sheet):
         ]
         readings: dict[str, list[str]] = {}
         headers: dict[str, str] = {}
-        for frame in self._frames({} if unit is None else {unit: False}):
+        for frame in self._frames([] if unit is None else [unit]):
             first = frame.group_by(str(name), maintain_order=True).head(_FIRST_READINGS)
             for each in first.cast(pl.String).fill_null("").iter_rows(named=True):
                 signal, text = each[str(name)], each.get(str(unit), "").strip(PADDING)
@@ -136,14 +136,14 @@ class _PivotedSheet(Sheet):
         shared = {n: self._others[n] for n in columns if n < len(self._others)}
         own = {n: self._signals[n - len(self._others)] for n in columns if n not in shared}
         name, value = pl.col(str(self._name)), pl.col(str(self._value))
-        for frame in self._frames({index: columns[n] for n, index in shared.items()}):
+        for frame in self._frames(shared.values()):
             yield frame.filter(name.is_in(list(own.values()))).select(
                 *(pl.col(str(index)).alias(str(n)) for n, index in shared.items()),
                 *(pl.when(name == each).then(value).alias(str(n)) for n, each in own.items()),
             )
 
-    def _frames(self, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
-        wanted = {self._name: False, self._value: False, **columns}
+    def _frames(self, others: Iterable[int]) -> Iterator[pl.DataFrame]:
+        wanted = dict.fromkeys([self._name, self._value, *others], False)
         name = pl.col(str(self._name)).cast(pl.String).str.strip_chars(PADDING)
         name = name.str.normalize("NFKC")
         for frame in self._source.frames(self._first_row, wanted):

@@ -1,4 +1,4 @@
-"""The refusal of a table that lacks a column: what was found, and the lines that would mend it."""
+"""The refusal of a table that lacks a column: what was found, and the settings to add."""
 
 from collections.abc import Iterable
 

@@ -41,7 +41,7 @@ def drive():
     )
 
 
-def spoiled(log, name, rows, values):
+def corrupted(log, name, rows, values):
     column = log[name].cast(pl.Float64).to_numpy().copy()
     column[rows] = values
     return log.with_columns(pl.Series(name, column, nan_to_null=True))
@@ -67,13 +67,13 @@ FAULTS = st.tuples(
     has_counter=st.booleans(),
     sign=st.sampled_from([1, -1]),
 )
-def test_spoiling_half_a_percent_of_the_samples_moves_no_label(
+def test_corrupting_half_a_percent_of_the_samples_moves_no_label(
     folder, drive, faults, resent, has_counter, sign
 ):
     log, bad = drive.with_columns(col("amps") * sign), []
     for name, first, count, value in faults:
         bad += range(first, first + count)
-        log = spoiled(log, name, bad[-count:], value)
+        log = corrupted(log, name, bad[-count:], value)
     if resent:
         log = pl.concat([log[:resent], log[resent - 18 :]])
     columns = COLUMNS | {"Step": "step"} | ({"Ah": "ah"} if has_counter else {})
@@ -90,7 +90,7 @@ def test_spoiling_half_a_percent_of_the_samples_moves_no_label(
 def test_a_bad_value_costs_its_row_and_is_reported(folder, drive, name, value, rows):
     if name == "seconds" and rows == [3599] and value == 9999:
         value = 999_999  # A last row after a rest of two hours is no fault.
-    log = folder.read(text(spoiled(drive, name, rows, value), BASIC))
+    log = folder.read(text(corrupted(drive, name, rows, value), BASIC))
     kept = without(drive, rows)
     assert_allclose(log.frame[:, :3], kept.select("seconds", "volts", "amps"))
     assert f"{len(rows)} " in said(log, "repair")
@@ -98,24 +98,24 @@ def test_a_bad_value_costs_its_row_and_is_reported(folder, drive, name, value, r
 
 
 def test_the_times_of_dropped_samples_stay_with_the_log(folder, drive):
-    log = spoiled(spoiled(drive, "volts", [700, 701], 0), "celsius", [2000], -127)
+    log = corrupted(corrupted(drive, "volts", [700, 701], 0), "celsius", [2000], -127)
     assert folder.read(text(log, COLUMNS)).dropped_times_s.tolist() == [699, 2000]
     assert not len(folder.read(text(drive, COLUMNS)).dropped_times_s)
 
 
 def test_the_charge_of_rows_with_no_voltage_is_still_counted(folder, drive):
-    log = folder.read(text(spoiled(drive, "volts", range(1000, 1100), np.nan), BASIC))
+    log = folder.read(text(corrupted(drive, "volts", range(1000, 1100), np.nan), BASIC))
     assert log.frame["net_capacity_ah"][-1] == pytest.approx(drive["ah"][-1], abs=1e-5)
 
 
 def test_no_charge_is_made_up_for_a_long_run_with_no_current(folder, drive):
-    log = folder.read(text(spoiled(drive, "amps", range(1000, 1100), np.nan), BASIC))
+    log = folder.read(text(corrupted(drive, "amps", range(1000, 1100), np.nan), BASIC))
     soc = label_log(log.frame, CELL)["reference_soc"]
     assert (soc[:1000].null_count(), soc[1000:].count()) == (0, 0)
 
 
 def test_a_log_with_too_many_bad_samples_is_refused_until_the_limit_is_raised(folder, drive):
-    content = text(spoiled(drive, "volts", np.arange(5, 3600, 12), 65.535), BASIC)
+    content = text(corrupted(drive, "volts", np.arange(5, 3600, 12), 65.535), BASIC)
     with pytest.raises(LogError, match=r"300 of its 3,600 .* limit is 5%.*\n.*max_bad_share"):
         folder.read(content)
     assert folder.read(content, max_bad_share=0.1).rows == 3300
@@ -123,7 +123,7 @@ def test_a_log_with_too_many_bad_samples_is_refused_until_the_limit_is_raised(fo
 
 @pytest.mark.parametrize("rows", [[1000], list(range(1000, 1010))])
 def test_a_short_circuit_is_kept_and_reported(folder, drive, rows):
-    shorted = spoiled(spoiled(drive, "volts", rows, 0.3), "amps", rows, -2500)
+    shorted = corrupted(corrupted(drive, "volts", rows, 0.3), "amps", rows, -2500)
     log = folder.read(text(shorted, BASIC))
     assert_reads_as(log, shorted)
     assert "short circuit" in said(log, "warning")
@@ -131,7 +131,7 @@ def test_a_short_circuit_is_kept_and_reported(folder, drive, rows):
 
 @pytest.mark.parametrize("volts", [np.full(20, 4.9), np.linspace(4, 9, 20)], ids=["step", "climb"])
 def test_an_over_voltage_that_lasts_is_kept(folder, drive, volts):
-    over = spoiled(drive, "volts", range(1000, 1020), volts)
+    over = corrupted(drive, "volts", range(1000, 1020), volts)
     assert_reads_as(folder.read(text(over, BASIC)), over)
 
 
@@ -144,7 +144,7 @@ def test_a_pulse_of_one_row_that_the_voltage_answers_is_no_spike(folder, late_ro
 
 def test_spikes_in_a_constant_current_do_not_hide_its_sign(folder):
     known = known_log([(1, -1.0, 600)], cycles=1)
-    log = spoiled(known.with_columns(-col("amps")), "amps", [100, 300, 500], [0, 2.5, -1])
+    log = corrupted(known.with_columns(-col("amps")), "amps", [100, 300, 500], [0, 2.5, -1])
     assert_reads_as(folder.read(text(log, BASIC)), without(known, [100, 300, 500]))
 
 
@@ -153,12 +153,12 @@ def test_spikes_in_a_constant_current_do_not_hide_its_sign(folder):
     [([400, 401], -127), ([400], 85), ([400], 60), (range(300), -4000), (range(900, 990), 0)],
 )
 def test_a_false_temperature_is_blanked_and_its_row_is_kept(folder, drive, rows, reading):
-    log = folder.read(text(spoiled(drive, "celsius", rows, reading), COLUMNS))
+    log = folder.read(text(corrupted(drive, "celsius", rows, reading), COLUMNS))
     assert log.frame[SURFACE].is_null().arg_true().to_list() == list(rows)
 
 
 def test_a_thermal_runaway_is_believed(folder, drive):
-    burning = spoiled(drive, "celsius", range(3500, 3600), np.geomspace(31, 800, 100))
+    burning = corrupted(drive, "celsius", range(3500, 3600), np.geomspace(31, 800, 100))
     assert_reads_as(folder.read(text(burning, COLUMNS)), burning, SURFACE)
 
 
@@ -189,7 +189,7 @@ def test_the_rows_of_an_auxiliary_channel_are_left_out(folder, known):
 
 
 def test_a_stray_time_within_a_step_does_not_start_another(folder, known):
-    log = spoiled(spoiled(known, "step_s", [20], 9999), "step_s", [90], 0)
+    log = corrupted(corrupted(known, "step_s", [20], 9999), "step_s", [90], 0)
     columns = {"Step Time (s)": "step_s", "Step": "step", "U (V)": "volts", "I (A)": "amps"}
     assert_reads_as(folder.read(text(log, columns)), without(known, [20, 90]))
 
@@ -218,7 +218,7 @@ def test_a_cycle_count_that_counts_no_cycles_is_reported(folder, known, cycles, 
 
 
 def test_bad_samples_are_found_alike_in_small_pieces_spilled_to_disk(folder, drive, monkeypatch):
-    log = spoiled(spoiled(drive, "volts", np.arange(3, 3600, 97), -999), "seconds", [1234], 0)
+    log = corrupted(corrupted(drive, "volts", np.arange(3, 3600, 97), -999), "seconds", [1234], 0)
     path = folder.write(text(pl.concat([log[:2000], log[1900:]]), COLUMNS))
     whole = read_log(path)
     monkeypatch.setattr("socpipe.logs.containers.text.PIECE_BYTES", 3_000)
@@ -231,7 +231,7 @@ def test_bad_samples_are_found_alike_in_small_pieces_spilled_to_disk(folder, dri
 
 @pytest.mark.parametrize("row", [0, 1, 30])
 def test_a_spike_in_current_while_the_full_cell_rests_is_dropped(folder, drive, row):
-    log = folder.read(text(spoiled(drive, "amps", [row], 20), BASIC))
+    log = folder.read(text(corrupted(drive, "amps", [row], 20), BASIC))
     assert_allclose(log.frame["current_ampere"], without(drive, [row])["amps"])
 
 
@@ -244,3 +244,8 @@ def test_a_blank_time_of_day_beside_its_date_costs_its_row(folder, known):
     clock = {"Date": date("%F"), "Time": pl.when(col("record") != 50).then(date("%T"))}
     log = folder.read(text(known, {**clock, "U (V)": "volts", "I (A)": "amps"}))
     assert_reads_as(log, without(known, [49]), rebased=True)
+
+
+def test_a_counter_that_shows_an_error_code_for_minutes_loses_no_charge(folder, drive):
+    log = folder.read(text(corrupted(drive, "ah", range(1000, 1100), 9999), BASIC | {"Ah": "ah"}))
+    assert_allclose(log.frame["net_capacity_ah"], drive["ah"], atol=1e-4)

@@ -111,6 +111,8 @@ def test_an_hours_pause_on_a_weekday_is_kept(folder, known):
         date("%Y%m%d %H:%M:%S:000"),
         date("%m/%d/%Y %I:%M:%S\u202f%P").str.replace("m$", ".m."),
         date("%F %H:%M:%S %p"),
+        date("%Y/%-m/%-d %p %I:%M:%S").str.replace_many({"AM": "上午", "PM": "下午"}),
+        date("%d/%b/%Y:%T"),
         date().str.strip_suffix(" 00:00:00"),
         pl.when(col("record") > 50).then(date("%m/%d/%y %T")).otherwise(date("%m/%d/%Y %T%.3f")),
         date("%Y-%m-%dT%H:%M:%SZ"),
@@ -327,3 +329,9 @@ def test_a_microcontrollers_milliseconds_run_on_past_32_bits(folder, known):
     assert_reads_as(
         folder.read(text(late, {"millis": col("seconds") * 1e3 % 2**32, **SIGNALS})), late
     )
+
+
+def test_seconds_since_1970_may_have_their_thousands_grouped(folder, known):
+    grouped = col("date").dt.epoch("s").map_elements("{:_}".format).str.replace_all("_", ".")
+    log = folder.read(text(known, {"Timestamp": grouped, **BASIC}))
+    assert_reads_as(log, known, "unix_time_second")

@@ -217,3 +217,15 @@ def test_a_temperature_in_kelvin_or_tenths_is_left_out_until_its_unit_is_stated(
     assert "left out" in said(log := folder.read(content), "warning")
     assert SURFACE not in log.frame.columns
     assert folder.read(content, units={SURFACE: "0.1 C"}).frame[SURFACE][0] == 25
+
+
+def test_a_temperature_that_wraps_round_below_zero_is_unwrapped(folder, known):
+    cold = known.with_columns(col("celsius") - 26)
+    log = folder.read(text(cold, {**BASIC, "Temp (C)": col("celsius") % 655.36}))
+    assert_reads_as(log, cold, SURFACE)
+
+
+def test_a_soc_in_tenths_of_a_percent_is_left_out_until_its_unit_is_stated(folder, known):
+    content = text(known, {**BASIC, "SOC": 900 + 500 * col("ah")})
+    assert "logged_soc" not in folder.read(content).frame.columns
+    assert folder.read(content, units={"logged_soc": "0.1 %"}).frame["logged_soc"][0] == 0.9

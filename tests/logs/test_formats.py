@@ -232,6 +232,7 @@ def test_a_sweep_within_a_cycling_test_is_part_of_it(folder, known):
         {"Temp 1 (C)": pl.lit(-273), "Temp 2 (C)": pl.lit(0), "Temp 3 (C)": "celsius"},
         {"Aux #1": "volts", "Units": pl.lit("V"), "Aux #2": "celsius", " Units": pl.lit("C")},
         {"Tab (°C)": "celsius"},
+        {"T (°F)": pl.col("celsius") * 1.8 + 32},
     ],
 )
 def test_the_cells_temperature_is_found_under_other_names(folder, known, probes):
@@ -304,6 +305,8 @@ def test_a_row_of_units_is_no_header_when_the_names_above_it_are_unknown(folder,
         ("時間[s],電圧[V],電流[A],温度", "cp932"),
         ("Время (s),Напряжение (V),Ток (A),Температура", "cp1251"),
         ("Time (s),Voltage (V),Current (A),温度", "gbk"),
+        ("시간(s),전압(V),전류(A),온도", "cp949"),
+        ("t,U,I,T1(℃)", "big5"),
         ("Time (s),Voltage (V),Current (A),T (°C)", "utf-32"),
     ],
 )
@@ -321,3 +324,21 @@ def test_a_running_test_may_end_within_a_character(folder, known):
 def test_a_serial_ports_noise_above_the_header_is_passed_over(folder, known):
     noise = bytes([0x81, 0xFF, 0x02, 0x9D, 0xE0, 0x00, 0x8F] * 5) + b"\r\n"
     assert_reads_as(folder.read(noise + text(known, BASIC).encode()), known)
+
+
+def test_a_terminals_colour_codes_do_not_make_a_log_binary(folder, known):
+    content = text(known, {**BASIC, "T (°C)": "celsius", "Note": pl.lit("\x1b[32mok\x1b[0m")})
+    assert_reads_as(folder.read(content.encode("cp1252")), known, "surface_temperature_celsius")
+
+
+def test_the_zeros_that_a_crash_leaves_cost_only_the_line_that_they_cut(folder, known):
+    log = folder.read(text(known, BASIC).encode()[:-9] + bytes(10_000_000))
+    assert_reads_as(log, known[:-1])
+    assert "cut short" in said(log, "repair")
+
+
+def test_the_decimal_commas_of_readings_show_that_a_point_in_their_time_groups(folder, known):
+    long = table(known, {"time": "seconds", **SIGNALS}).unpivot(index="time", variable_name="name")
+    time = pl.col("time").map_elements("{:_.0f}".format).str.replace("_", ".")
+    content = long.sort("time").with_columns(time).write_csv(separator=";", decimal_comma=True)
+    assert_reads_as(folder.read(content), known)

@@ -52,6 +52,11 @@ def test_the_lines_that_a_refusal_offers_make_the_file_readable(folder, known):
     assert not log.notes
 
 
+def test_a_large_file_in_a_code_page_is_refused_for_its_headers(folder):
+    content = "k1,k2,k3 °C\n" + "1.5,2.5,3.5\n" * 200_000
+    assert 'Its columns are "k1", "k2", "k3 °C"' in refusal(folder, content.encode("cp1252"))
+
+
 def test_columns_with_no_headers_are_named_by_number(folder, known):
     content = text(known, BASIC).split("\n", 1)[1]
     assert "have no headers" in refusal(folder, content)
@@ -133,8 +138,8 @@ def test_too_many_columns_are_refused(folder):
     assert "limit is 2,000" in refusal(folder, ("1," * 2500 + "\n") * 3)
 
 
-def test_an_endless_line_is_refused(folder):
-    assert "line of over" in refusal(folder, "7" * 1_300_000)
+def test_an_endless_line_is_refused(folder, known):
+    assert "line of over" in refusal(folder, text(known, BASIC) + "7" * 2_500_000)
 
 
 def test_a_file_past_the_size_limit_is_refused(folder, known, monkeypatch):

@@ -8,11 +8,11 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import polars as pl
 
-from socpipe.errors import UsageError
+from socpipe.errors import SocpipeError, UsageError
 from socpipe.logs import limits
 from socpipe.logs.containers import mdf
 from socpipe.logs.containers.binaries import biologic_sheet, neware_sheet
@@ -20,7 +20,8 @@ from socpipe.logs.containers.matlab import HDF5, matlab_sheets
 from socpipe.logs.containers.sheet import FrameSheet, Sheet
 from socpipe.logs.containers.text import text_readings
 from socpipe.logs.containers.workbook import workbook_sheets
-from socpipe.logs.refusals import NotALogError, naming_file, opening_as
+from socpipe.logs.refusals import NotALogError, RowError, opening_as
+from socpipe.notes import printable
 
 Readings = Iterable[Sheet]
 """The ways to read one sheet, likeliest first. Only text has more than one."""
@@ -30,7 +31,7 @@ _PACKED: dict[bytes, Callable[[Path], Any]] = {
     **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 @contextmanager
@@ -39,23 +40,43 @@ def opened(path: Path) -> Iterator[Iterator[Readings]]:
     if not path.is_file():
         cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
         raise UsageError(f"{path}: {cause}.")
-    with naming_file(path), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        yield _open(path, Path(scratch))
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            yield _open(_unpacked(path, Path(scratch)), Path(scratch))
+    except SocpipeError as error:
+        error.args = (printable(f"{path}{',' if isinstance(error, RowError) else ':'} {error}"),)
+        raise
 
 
-def _open(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[Readings]:
+def _start(path: Path) -> bytes:
     limits.check_size(path.stat().st_size, limits.STREAMED_BYTES)
     with path.open("rb") as file:
-        start = file.read(1024)
-    if not start:
+        return file.read(1024)
+
+
+def _unpacked(packed: Path, scratch: Path) -> Path:
+    """A copy of the one file that it holds; itself, if it is not packed or holds several."""
+    start, path = _start(packed), scratch / "unpacked"
+    with opening_as("a compressed file"):
+        if unpack := next((each for mark, each in _PACKED.items() if start.startswith(mark)), None):
+            stream = unpack(packed)
+        elif start.startswith(_ZIP) and len(members := _members(packed)) == 1:
+            with zipfile.ZipFile(packed) as archive:
+                stream = archive.open(next(iter(members)))
+        else:
+            return packed
+        with stream, path.open("wb") as file:
+            while data := stream.read(1 << 22):
+                file.write(data)
+                limits.check_unpacked(file.tell(), packed.stat().st_size, limits.STREAMED_BYTES)
+    return path
+
+
+def _open(path: Path, scratch: Path) -> Iterator[Readings]:
+    if not (start := _start(path)):
         raise NotALogError("it is empty. If the test has run, export it again.")
-    unpack = next((opener for mark, opener in _PACKED.items() if start.startswith(mark)), None)
-    if unpack and not unpacked:
-        with opening_as("a compressed file"), unpack(path) as stream:
-            inner = _unpacked(stream, path, scratch)
-        yield from _open(inner, scratch, unpacked=True)
-    elif start.startswith(b"PK\x03\x04"):
-        yield from _open_zip(path, scratch, unpacked)
+    if start.startswith(_ZIP):
+        yield from _open_zip(path, scratch)
     elif start.startswith(_OLD_WORKBOOK):
         yield from _open_workbook(path, scratch)
     elif start.startswith(b"PAR1"):
@@ -78,23 +99,20 @@ def _open(path: Path, scratch: Path, unpacked: bool = False) -> Iterator[Reading
         yield text_readings(path)
 
 
-def _open_zip(path: Path, scratch: Path, unpacked: bool) -> Iterator[Readings]:
+def _members(path: Path) -> dict[str, int]:
+    """The files in a zip archive, and their sizes."""
     with opening_as("a workbook or a zip archive"), zipfile.ZipFile(path) as archive:
-        members = [each for each in archive.infolist() if each.file_size]
-        names = [each.filename for each in members if not each.filename.startswith("__MACOSX")]
-        inner = None
-        if len(names) == 1 and not unpacked:
-            with archive.open(names[0]) as stream:
-                inner = _unpacked(stream, path, scratch)
-    if inner:
-        yield from _open(inner, scratch, unpacked=True)
-        return
-    is_neware = "data.ndc" in names
-    if not (is_neware or any(name.startswith(("xl/", "content.xml")) for name in names)):
+        files = [each for each in archive.infolist() if not each.filename.startswith("__MACOSX")]
+    return {each.filename: each.file_size for each in files if each.file_size}
+
+
+def _open_zip(path: Path, scratch: Path) -> Iterator[Readings]:
+    members = _members(path)
+    is_neware = "data.ndc" in members
+    if not (is_neware or any(name.startswith(("xl/", "content.xml")) for name in members)):
         raise NotALogError("it is an archive or a document. If it holds logs, unpack it.")
-    size_bytes = sum(each.file_size for each in members)
     limit_bytes = limits.LOADED_BYTES if is_neware else limits.WORKBOOK_BYTES
-    limits.check_unpacked(size_bytes, path.stat().st_size, limit_bytes)
+    limits.check_unpacked(sum(members.values()), path.stat().st_size, limit_bytes)
     if is_neware:
         yield [neware_sheet(path, ".ndax", scratch)]
     else:
@@ -109,12 +127,3 @@ def _open_workbook(path: Path, scratch: Path) -> Iterator[Readings]:
             yield text_readings(text, sheet.name)
         else:
             yield [sheet]
-
-
-def _unpacked(stream: IO[bytes], packed: Path, scratch: Path) -> Path:
-    path, packed_bytes = scratch / "unpacked", packed.stat().st_size
-    with path.open("wb") as file:
-        while data := stream.read(1 << 22):
-            file.write(data)
-            limits.check_unpacked(file.tell(), packed_bytes, limits.STREAMED_BYTES)
-    return path

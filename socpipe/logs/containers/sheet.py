@@ -10,7 +10,7 @@ import polars.selectors as cs
 
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
-from socpipe.logs.numbers import PADDING, is_number
+from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number
 from socpipe.logs.refusals import opening_as
 from socpipe.notes import Note
 
@@ -42,6 +42,10 @@ class Sheet(ABC):
 
         A column that maps to True should hold plain numbers, but may come as text all the same.
         """
+
+    def has_decimal_comma(self, first_row: int, columns: Mapping[int, bool]) -> bool:
+        rows = self.head[first_row : first_row + 100]
+        return has_decimal_comma(c for row in rows for n, c in enumerate(row) if columns.get(n))
 
     def note_summary(self, ending: list[list[str]]) -> int:
         """How many of the last rows are labelled as sums, means and the like, and are to go."""

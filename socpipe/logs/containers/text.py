@@ -1,15 +1,15 @@
 """Delimited text, in each encoding and dialect that it might be, read a piece at a time."""
 
-import codecs
 import contextlib
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, islice
 from pathlib import Path
+from typing import TextIO
 
 import charset_normalizer
 import numpy as np
@@ -18,111 +18,79 @@ import polars as pl
 from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.containers.sheet import ENDING_ROWS, OVERFLOW, Sheet
-from socpipe.logs.numbers import has_decimal_comma, is_number
+from socpipe.logs.numbers import is_number
 from socpipe.logs.refusals import NotALogError
 from socpipe.notes import Note
 
 PIECE_BYTES = 8_000_000
 END_BYTES = 50_000
 """How much of a file's end shows what a whole line is like."""
-_ENCODINGS = (
-    "utf_8 utf_16 utf_32 utf_16_le utf_16_be cp1252 gb18030 big5 cp932 cp949 cp1251 latin_1"
-)
+_ENCODINGS = """utf_8 utf_16 utf_32 utf_16_le utf_16_be utf_32_le cp1252 gb18030 big5 cp932
+    cp949 cp1251 latin_1""".split()  # noqa: SIM905
+_KNOWN_WORD = re.compile("℃|[电電][压壓圧流]|[充放][电電]|[温溫]度|전압|온도|апряж|емперат")
+"""For voltage, current, charge and temperature, in the scripts of those code pages."""
 _SEPARATORS = "\t;,| "
-_HEAD_BYTES = 250_000
+_SAMPLE_BYTES, _HEAD_BYTES = 250_000, 2_000_000
 _PIECES_AHEAD = 2
-_QUOTED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
-_SPACES = re.compile(rb"(?<=\S) ++(?![(\[\r\n])")
+_CHUNKS = 16
+"""In a piece. Decoding is twice as fast if each fits the processor's cache."""
+_QUOTED_LINE = re.compile(r'^"((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
+_SPACES = re.compile(r"(?<=\S) ++(?![(\[\r\n])")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 
 
 def text_readings(path: Path, name: str = "") -> Iterator[Sheet]:
     """The ways to read the file, likeliest first. The right one is that which shows a header."""
-    for encoding in _encodings(path):
-        head: list[bytes] = []
-        for count, piece in enumerate(_read_pieces(path, encoding, _HEAD_BYTES)):
-            head += piece.removesuffix(b"\n").split(b"\n")[: limits.HEAD_ROWS - len(head)]
-            if len(head) == limits.HEAD_ROWS or count == 8:
-                break
-        ending = _unquoted(b"\n".join(_last_lines(head))).decode().split("\n")
-        for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
-            yield _TextSheet(name, path, encoding, head, separator)
-
-
-def _encodings(path: Path) -> list[str]:
-    """Those that decode the file's start: first those in which it looks clean, in our order."""
     with path.open("rb") as file:
-        start = file.read(_HEAD_BYTES)
-    # It must end with a whole character, of up to four bytes.
-    start = start[: start.rfind(b"\n") + 1] or start
-    start += bytes(-len(start) % 4)
-    known = _ENCODINGS.split()
-    # With a low threshold, the library would give up at a little noise in the first line.
+        sample = file.read(_SAMPLE_BYTES)
+    # Translating line ends is slow, and only a lone carriage return needs it.
+    newline = None if sample.count(b"\r") > 2 * sample.count(b"\n") + 1 else "\n"
+    for encoding in _encodings(sample):
+        reopen = partial(open, path, encoding=encoding, errors="replace", newline=newline)
+        with reopen() as file:
+            start = file.read(_HEAD_BYTES).removeprefix("\ufeff").removesuffix("\n")
+        head = start.split("\n", limits.HEAD_ROWS)[: limits.HEAD_ROWS]
+        ending = [*map(_unquoted, _last_lines(head))]
+        for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
+            yield _TextSheet(name, reopen, head, separator)
+
+
+def _encodings(sample: bytes) -> list[str]:
+    """Those in which it is text. First come those that show the most words that we know.
+
+    A few words among numbers are too little for the library, whose own choice for `°C` is Big5.
+    """
+    # It needs whole characters, and takes a terminal's colour codes for binary data.
+    sample = (sample[: sample.rfind(b"\n") + 1] or sample).replace(b"\x1b", b" ")
+    sample += bytes(-len(sample) % 4 if b"\0" in sample else 0)
+    # With a low threshold, it would give up at a little noise in the first line.
     matches = charset_normalizer.from_bytes(
-        start, steps=1, chunk_size=4096, threshold=100, cp_isolation=known
+        sample, steps=1, chunk_size=4096, threshold=100, cp_isolation=_ENCODINGS
     )
-    chaos = {name: each.chaos for each in matches for name in each.could_be_from_charset}
-    if "utf_8" in chaos:  # Little but text is valid UTF-8, so control codes count for less there.
-        chaos["utf_8"] /= 10
-    if min(chaos.values(), default=1) >= 1:
+    ranks = {
+        name: (-len(set(_KNOWN_WORD.findall(str(each)))), each.chaos > 0.1)
+        for each in matches
+        for name in each.could_be_from_charset
+        if each.chaos < 1
+    }
+    if not ranks:
         raise NotALogError(
             "it is neither text nor a binary format that socpipe reads. "
             "If it is a log, export it from the cycler's software as CSV."
         )
-    return sorted(chaos, key=lambda name: (chaos[name] > 0.1, known.index(name)))
-
-
-def _read_pieces(path: Path, encoding: str, piece_bytes: int) -> Iterator[bytes]:
-    """As UTF-8, in pieces that end with a line. Only the last may lack its line feed."""
-    rest, ends_in_cr = b"", None
-    for data in _as_utf8(path, encoding, piece_bytes):
-        if ends_in_cr is None:
-            ends_in_cr = data.count(b"\r", 0, 50_000) > 2 * data.count(b"\n", 0, 50_000) + 1
-        if ends_in_cr:
-            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        end = data.rfind(b"\n") + 1
-        if end:
-            yield rest + data[:end]
-        rest = data[end:] if end else rest + data
-        if len(rest.rstrip(b"\0")) > limits.LINE_BYTES:
-            raise LogError(
-                f"it has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
-                "If it is a log, export it again with one row for each sample."
-            )
-        # A computer that crashed leaves zeros where the rest of the file should be.
-        rest = rest[: limits.LINE_BYTES]
-    if rest:
-        yield rest
-
-
-def _as_utf8(path: Path, encoding: str, piece_bytes: int) -> Iterator[bytes]:
-    decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
-    is_wide = encoding.startswith(("utf_16", "utf_32"))
-    with path.open("rb") as file:
-        start = 3 if file.read(3) == codecs.BOM_UTF8 else 0
-        while True:
-            # Looking for a line's end first saves copying the piece to cut it there.
-            file.seek(start + piece_bytes)
-            size = piece_bytes + len(file.readline(10_000))
-            file.seek(start)
-            if not (data := file.read(size)):
-                return
-            start += len(data)
-            is_utf8 = not is_wide and data.isascii() and not decoder.getstate()[0]
-            yield data if is_utf8 else decoder.decode(data).encode()
+    return sorted(ranks, key=lambda name: (ranks[name], _ENCODINGS.index(name)))
 
 
 class _TextSheet(Sheet):
     def __init__(
-        self, name: str, path: Path, encoding: str, head: list[bytes], separator: str
+        self, name: str, reopen: Callable[[], TextIO], head: list[str], separator: str
     ) -> None:
-        self._path, self._encoding, self._is_spaced = path, encoding, separator == " "
+        self._reopen, self._is_spaced = reopen, separator == " "
         self._separator = "\t" if self._is_spaced else separator
         last = _last_lines(head)
         # A spreadsheet may have taken each line for one cell, and saved it so.
         self._is_quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
-        text = self._plain(_unquoted(b"\n".join(head))).decode()
-        groups = list(_cell_spanning(text.split("\n")))
+        groups = list(_cell_spanning(self._plain(_unquoted("\n".join(head))).split("\n")))
         rows = [_split(" ".join(group), self._separator) for group in groups]
         limits.check_columns(0 if self._is_spaced else max(map(len, rows)))
         super().__init__(name, _in_line(rows) if self._is_spaced else rows)
@@ -131,14 +99,14 @@ class _TextSheet(Sheet):
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
         rows = [row for row in self.head[first_row : first_row + 100] if any(row)]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 1
-        comma = has_decimal_comma(c for row in rows for n, c in enumerate(row) if columns.get(n))
+        comma = self.has_decimal_comma(first_row, columns)
+        parse = partial(_parse, self._separator, width, comma, columns)
         # The next pieces are parsed while the caller works on this one.
         with ThreadPoolExecutor(_PIECES_AHEAD) as pool:
             ahead: deque[Future[pl.DataFrame]] = deque()
-            pieces = self._pieces(self._lines_above[first_row])
-            piece = next(pieces, b"")
-            parse = partial(_parse, self._separator, width, comma, columns)
-            for following in pieces:
+            chunks = self._chunks(self._lines_above[first_row])
+            piece = b"".join(islice(chunks, _CHUNKS))
+            while following := b"".join(islice(chunks, _CHUNKS)):
                 if len(following) < END_BYTES:
                     piece += following
                     continue
@@ -149,17 +117,24 @@ class _TextSheet(Sheet):
             ahead.append(pool.submit(parse, self._whole_samples(piece, width, columns)))
             yield from (frame.result() for frame in ahead)
 
-    def _pieces(self, skipped_lines: int) -> Iterator[bytes]:
-        for piece in _read_pieces(self._path, self._encoding, PIECE_BYTES):
-            if skipped_lines:
-                *skipped, piece = piece.split(b"\n", skipped_lines)
-                skipped_lines -= len(skipped)
-                if skipped_lines:
-                    continue
-            yield self._plain(_unquoted(piece) if self._is_quoted else piece)
+    def _chunks(self, skipped_lines: int) -> Iterator[bytes]:
+        """As UTF-8. Each but the last ends with a line."""
+        with self._reopen() as file:
+            for _ in range(skipped_lines):
+                file.readline()
+            while text := file.read(PIECE_BYTES // _CHUNKS):
+                rest = file.readline(limits.LINE_BYTES)
+                if len(rest.rstrip("\0")) == limits.LINE_BYTES:
+                    raise LogError(
+                        f"it has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
+                        "Export it again with one row for each sample."
+                    )
+                # A computer that crashed leaves zeros where the rest of the file should be.
+                if text := (text + rest).rstrip("\0"):
+                    yield self._plain(_unquoted(text) if self._is_quoted else text).encode()
 
-    def _plain(self, text: bytes) -> bytes:
-        return _SPACES.sub(b"\t", text) if self._is_spaced else text
+    def _plain(self, text: str) -> str:
+        return _SPACES.sub("\t", text) if self._is_spaced else text
 
     def _whole_samples(self, piece: bytes, width: int, columns: Mapping[int, bool]) -> bytes:
         """The file's last piece less its summary rows, or a last line that is cut short."""
@@ -258,12 +233,12 @@ def _count(piece: bytes, character: str) -> int:
     return sum(int(np.count_nonzero(codes[n : n + step] == ord(character))) for n in starts)
 
 
-def _last_lines(head: list[bytes]) -> list[bytes]:
+def _last_lines(head: list[str]) -> list[str]:
     return [line for line in head if line.strip()][-20:]
 
 
-def _unquoted(piece: bytes) -> bytes:
-    return _QUOTED_LINE.sub(lambda line: line[1].replace(b'""', b'"'), piece)
+def _unquoted(text: str) -> str:
+    return _QUOTED_LINE.sub(lambda line: line[1].replace('""', '"'), text)
 
 
 def _in_line(rows: list[list[str]]) -> list[list[str]]:

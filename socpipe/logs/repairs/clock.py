@@ -126,12 +126,12 @@ def _from_local_time(log: Log) -> None:
         epoch_s = datetime.fromisoformat(f"1970-01-01T00:00{zone}").timestamp()
         table.compute(UNIX_TIME, lambda local_s: local_s + epoch_s)
     else:
-        # In autumn an hour comes twice, and the second begins where the clock falls.
-        falls = table.find_changes(lambda change_s: change_s < -60, UNIX_TIME)
-        fall_s = np.append(table.at(UNIX_TIME, falls), np.nan)
+        # In autumn an hour comes twice, and the second begins where the clock is set back.
+        set_back = table.find_changes(lambda change_s: change_s < -60, UNIX_TIME)
+        again_s = np.append(table.at(UNIX_TIME, set_back), np.nan)
 
         def placed(local_s: Array, rows: Array) -> Array:
-            is_second = np.abs(local_s - fall_s[falls.searchsorted(rows, "right") - 1]) < HOUR_S
+            is_second = np.abs(local_s - again_s[set_back.searchsorted(rows, "right") - 1]) < HOUR_S
             ambiguous = pl.lit(pl.Series(np.where(is_second, "latest", "earliest")))
             local = pl.from_epoch(pl.lit(pl.Series(local_s)).cast(pl.Int64, strict=False))
             zoned = local.dt.replace_time_zone(zone, ambiguous=ambiguous, non_existent="null")
@@ -160,7 +160,7 @@ def undo_daylight_saving(log: Log) -> None:
         [*map(_is_changeover, table.at(UNIX_TIME, rows - 1))], bool
     )
     if is_change.any():
-        table.shift(UNIX_TIME, rows[is_change], -np.sign(jump_s[is_change]) * HOUR_S)
+        table.offset(UNIX_TIME, rows[is_change], -np.sign(jump_s[is_change]) * HOUR_S)
         log.repaired(
             f"The dates jump by an hour at row {rows[is_change][0] + 1:,}, for daylight saving. "
             "They were made to run on."

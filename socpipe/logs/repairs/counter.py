@@ -40,6 +40,8 @@ _WAYS: dict[int, list[list[Counting]]] = {
 _AT_ODDS = 0.05
 _NO_COUNTER = 0.25
 _FEWEST_MOVES = 20
+_WILD_RATIO = 20
+"""A count this many times the usual highest is an error code, however long it stands."""
 
 
 class Integral:
@@ -126,8 +128,9 @@ def _blank_spikes(log: Log, name: str) -> None:
     moves_ah = np.abs(np.diff(count := table.sample(name)))
     usual_ah, high_ah = quantile(moves_ah[moves_ah > 0], 0.75), quantile(np.abs(count), 0.95)
     jumps = table.find_changes(lambda move_ah: ~(np.abs(move_ah) <= 1.5 * usual_ah), name)
-    # A jump with no other near it is a reset, and spares a sound log the search.
-    if (np.diff(jumps, prepend=0, append=table.rows - 1) <= burst).any():
+    # A lone jump between likely values is a reset, which spares a sound log the search.
+    is_wild = np.abs(table.at(name, np.union1d(jumps - 1, jumps))) > _WILD_RATIO * high_ah
+    if is_wild.any() or (np.diff(jumps, prepend=0, append=table.rows - 1) <= burst).any():
         find = partial(_is_spike, usual_ah, high_ah, burst)
         blank(log, name, table.find(find, name, TIME, CURRENT, margin=burst + 5))
 
@@ -137,7 +140,7 @@ def _is_spike(
 ) -> Mask:
     rows, count = len(count), interpolated(count, np.isnan(count))
     bad = np.zeros(rows, bool)
-    wild = Runs.of(np.abs(count) > (20 * high_ah or np.inf))
+    wild = Runs.of(np.abs(count) > (_WILD_RATIO * high_ah or np.inf))
     wild = wild.where(wild.heights(count) > 10 * high_ah)
     for runs in chain([wild], *(excursions(count, n * usual_ah, burst) for n in (1.5, 50))):
         before, after = runs.beside(rows)

@@ -76,7 +76,7 @@ def pace_s(table: BlockTable, clock: str) -> float:
     return median_positive(np.diff(table.sample(clock)))
 
 
-def find_falls(table: BlockTable, name: str) -> Rows:
+def find_decreases(table: BlockTable, name: str) -> Rows:
     return table.find_changes(lambda change: change < 0, name)
 
 
@@ -97,7 +97,7 @@ def runs_of_rows(rows: Rows) -> Runs:
 
 
 def longest_burst(rows: int) -> int:
-    """The most rows in a run that a passing fault is held to spoil."""
+    """The most rows in a run that a passing fault may affect."""
     return int(np.clip(0.006 * rows + 1, SPIKE_ROWS, 2_000))
 
 

@@ -9,10 +9,16 @@ from socpipe.columns import CYCLE, STEP_COUNT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs import limits
 from socpipe.logs.blocks import ROW, BlockTable
 from socpipe.logs.dates import DAY_S, HOUR_S
-from socpipe.logs.log import Log, counted
+from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.quantities import BAD_VALUE, ELAPSED_CLOCKS, FAULT, STATE, STEP_TIME, Fault
 from socpipe.logs.refusals import RowError
-from socpipe.logs.repairs.evidence import among_numbers, changes, find_falls, longest_burst, pace_s
+from socpipe.logs.repairs.evidence import (
+    among_numbers,
+    changes,
+    find_decreases,
+    longest_burst,
+    pace_s,
+)
 from socpipe.signals import SPIKE_ROWS
 
 _WRAPS = {
@@ -30,27 +36,27 @@ def repair_stray_dates(log: Log) -> None:
     if table.names.isdisjoint(ELAPSED_CLOCKS):
         _drop_strays(log, UNIX_TIME)
     elif len(rows := _find_strays(table, UNIX_TIME, SPIKE_ROWS)):
-        fall_s = -table.change(UNIX_TIME, find_falls(table, UNIX_TIME))
+        decrease_s = -table.change(UNIX_TIME, find_decreases(table, UNIX_TIME))
         _interpolate(table, UNIX_TIME, rows)
         # A computer's clock is set back by a second now and then.
-        if not 0 < fall_s.max(initial=0) < 5:
+        if not 0 < decrease_s.max(initial=0) < 5:
             log.repaired(
-                f"{log.header(UNIX_TIME)} is out of order in {counted(len(rows), 'row')}, first "
-                f"in row {rows[0] + 1:,}. They were dated by their neighbours."
+                f"{log.header(UNIX_TIME)} is out of order {in_rows(rows)}. "
+                "They were dated by their neighbours."
             )
 
 
 def make_test_time(log: Log) -> list[Log]:
     """The tests in the log, each with a time that never falls."""
     table = log.table
-    if STEP_TIME in table or (TIME in table and len(find_falls(table, TIME))):
+    if STEP_TIME in table or (TIME in table and len(find_decreases(table, TIME))):
         _join_step_times(log, STEP_TIME if STEP_TIME in table else TIME)
     if TIME not in table:
         start_s = table.at(UNIX_TIME, [0])[0]
         table.compute(TIME, lambda unix_s: np.round(unix_s - start_s, 6), UNIX_TIME)
     _drop_strays(log, TIME)
     _unwrap(log)
-    if not len(rows := find_falls(table, TIME)):
+    if not len(rows := find_decreases(table, TIME)):
         return [log]
     before_s, after_s = table.at(TIME, rows - 1), table.at(TIME, rows)
     wall_s = table.change(UNIX_TIME, rows) if TIME in log.layout.columns else np.nan * rows
@@ -65,7 +71,7 @@ def make_test_time(log: Log) -> list[Log]:
             f"state columns.{STEP_TIME} in socpipe.toml."
         )
     if runs_on.any():
-        table.shift(TIME, rows[runs_on], (before_s - after_s + wall_s)[runs_on])
+        table.offset(TIME, rows[runs_on], (before_s - after_s + wall_s)[runs_on])
         log.repaired(
             f"Time restarts at row {rows[runs_on][0] + 1:,} while the dates run on. "
             "It was carried on by them."
@@ -77,22 +83,22 @@ def _join_step_times(log: Log, clock: str) -> None:
     """Make test time of a clock that restarts at each step, whatever its header says."""
     table, steps = log.table, _step_starts(log.table)
     _drop_strays_within_steps(table, clock, steps)
-    falls = find_falls(table, clock)
+    decreases = find_decreases(table, clock)
     # A wrong step number in one row makes two starts, at neither of which time falls.
-    runs_on = np.setdiff1d(steps, falls)
+    runs_on = np.setdiff1d(steps, decreases)
     wrong = np.intersect1d(runs_on, runs_on - 1)
     steps = np.setdiff1d(steps, np.union1d(wrong, wrong + 1))
-    restarts = np.isin(steps, falls).sum()
+    restarts = np.isin(steps, decreases).sum()
     if clock == TIME:
         # Two tests in a file also restart at a step, but then the other steps do not.
         by_steps = restarts >= 2 and restarts > len(steps) / 2
         goes_on = len(steps) == restarts == 1 and not _is_new_test(table, steps).any()
-        strays = table.at(TIME, falls + 1) >= table.at(TIME, falls - 1)
+        strays = table.at(TIME, decreases + 1) >= table.at(TIME, decreases - 1)
         if not (by_steps or goes_on) or strays.mean() > 0.5:
             return
     table.compute(TIME, np.asarray, clock)
     table.drop(STEP_TIME)
-    if len(rows := np.union1d(falls, steps) if restarts >= len(steps) / 2 else falls):
+    if len(rows := np.union1d(decreases, steps) if restarts >= len(steps) / 2 else decreases):
         _carry_on(table, rows)
         log.repaired(
             f"{log.header(clock)} restarts at each step ({counted(len(rows), 'time')}). "
@@ -112,7 +118,7 @@ def _carry_on(table: BlockTable, rows: Rows) -> None:
     late_s = table.at(UNIX_TIME, rows) - table.at(UNIX_TIME, [0]) - joined_s
     # Less than a second may be the dates' rounding.
     late_s = np.maximum.accumulate(np.where(late_s > 0.999, late_s, 0))
-    table.shift(TIME, rows, amounts_s + np.diff(late_s, prepend=0))
+    table.offset(TIME, rows, amounts_s + np.diff(late_s, prepend=0))
     # Sums of floats can leave a step's first row a hair before the row above it.
     table.compute(TIME, lambda time_s: time_s.round(6))
     table.accumulate(TIME, np.maximum, -np.inf)
@@ -137,8 +143,8 @@ def _drop_strays(log: Log, clock: str) -> None:
 
 def _drop_strays_within_steps(table: BlockTable, clock: str, steps: Rows) -> None:
     """Single rows out of line inside a step, which would pass for the start of another."""
-    falls = find_falls(table, clock)
-    rows = np.setdiff1d(np.union1d(falls - 1, falls), np.union1d(steps - 1, steps))
+    decreases = find_decreases(table, clock)
+    rows = np.setdiff1d(np.union1d(decreases - 1, decreases), np.union1d(steps - 1, steps))
     rows = rows[(rows > 0) & (rows < table.rows - 1)]
     earlier_s, before_s, own_s, after_s = (table.at(clock, rows + n) for n in (-2, -1, 0, 1))
     # The row beside a stray one looks out of line too, but its neighbours are not a pace apart.
@@ -165,7 +171,7 @@ def _interpolate(table: BlockTable, clock: str, rows: Rows) -> None:
 def _find_strays(table: BlockTable, clock: str, longest: int) -> Rows:
     ends_s = table.at(clock, [0, 1, table.rows - 2, table.rows - 1])
     far = np.array([0, table.rows - 1])[_are_far(ends_s) & (table.rows > 20)]
-    if not len(find_falls(table, clock)):
+    if not len(find_decreases(table, clock)):
         return far
 
     def find(time_s: Array) -> Mask:
@@ -178,27 +184,27 @@ def _find_strays(table: BlockTable, clock: str, longest: int) -> Rows:
 
 
 def _out_of_line(time_s: Array, longest: int) -> Mask:
-    """The fewest rows around each fall without which time would run on, if they are few."""
+    """The fewest rows around each decrease without which time would run on, if they are few."""
     is_stray = np.zeros(len(time_s), bool)
     for _ in range(longest if len(time_s) > 2 else 0):
         rows = np.flatnonzero(~is_stray)
         left_s, found = np.concatenate([[-np.inf], time_s[rows], [np.inf]]), is_stray.sum()
-        falls = np.flatnonzero(left_s[1:] < left_s[:-1]) + 1
-        for fall in falls if len(falls) < 0.2 * len(rows) + 1 else []:
-            before_s = np.minimum.accumulate(left_s[max(fall - longest - 1, 0) : fall][::-1])
-            # For each number of rows that are given up after the fall, those before it.
-            earlier = np.searchsorted(-before_s, -left_s[fall : fall + longest + 1])
+        decreases = np.flatnonzero(left_s[1:] < left_s[:-1]) + 1
+        for at in decreases if len(decreases) < 0.2 * len(rows) + 1 else []:
+            before_s = np.minimum.accumulate(left_s[max(at - longest - 1, 0) : at][::-1])
+            # For each number of rows that are given up after the decrease, those before it.
+            earlier = np.searchsorted(-before_s, -left_s[at : at + longest + 1])
             counts = np.where(earlier < len(before_s), earlier + np.arange(len(earlier)), np.inf)
             later = len(counts) - 1 - int(counts[::-1].argmin())
             if counts[later] <= min(longest, len(rows) / 2):
-                is_stray[rows[fall - 1 - earlier[later] : fall - 1 + later]] = True
+                is_stray[rows[at - 1 - earlier[later] : at - 1 + later]] = True
         if is_stray.sum() == found:
             break
     return is_stray
 
 
 def _are_far(time_s: Array) -> Mask:
-    """Whether the first time, and the last, lie far beyond all the others, and so make no fall."""
+    """Whether the first time, and the last, lie far beyond all the others, though in order."""
     span_s = time_s[-2] - time_s[1]
     # A long rest may be logged at its ends only, but time does not begin before zero.
     last_s = max(20 * span_s, DAY_S / 4)
@@ -210,15 +216,15 @@ def _are_far(time_s: Array) -> Mask:
 def _unwrap(log: Log) -> None:
     """A time of day wraps at midnight, a spreadsheet's mm:ss at the hour, a local one in autumn."""
     table, column = log.table, log.layout.columns.get(TIME)
-    rows = find_falls(table, TIME)
-    before_s, fall_s = table.at(TIME, rows - 1), -table.change(TIME, rows)
+    rows = find_decreases(table, TIME)
+    before_s, decrease_s = table.at(TIME, rows - 1), -table.change(TIME, rows)
     usual_s = np.maximum(table.change(TIME, rows - 1), table.change(TIME, rows + 1))
     is_clock = column is not None and column.writing != "number"
     for period_s, name in _WRAPS.items():
-        wraps = (fall_s <= period_s) & (period_s - fall_s <= 2 * usual_s)
+        wraps = (decrease_s <= period_s) & (period_s - decrease_s <= 2 * usual_s)
         wraps &= is_clock | (before_s > 1.1 * period_s) | (period_s % HOUR_S > 0)
         if wraps.any():
-            table.shift(TIME, rows[wraps], np.full(wraps.sum(), period_s))
+            table.offset(TIME, rows[wraps], np.full(wraps.sum(), period_s))
             log.repaired(
                 f"Its clock goes back {name} at row {rows[wraps][0] + 1:,}. It was made to run on."
             )

@@ -10,7 +10,7 @@ from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs.blocks import BLOCK_ROWS, ROW, BlockTable
 from socpipe.logs.log import Log, counted
 from socpipe.logs.quantities import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME, first_clock
-from socpipe.logs.repairs.evidence import find_falls, median_positive, quantile
+from socpipe.logs.repairs.evidence import find_decreases, median_positive, quantile
 from socpipe.signals import Runs
 
 _LONGEST_DROPOUT = 10
@@ -108,7 +108,7 @@ def drop_rows_that_are_no_samples(log: Log) -> None:
         rows = table.find(is_auxiliary, clock, VOLTAGE, margin=50)
         _drop(log, rows, "of an auxiliary channel, with no cell voltage")
 
-    if len(find_falls(table, clock)):
+    if len(find_decreases(table, clock)):
         others = table.names - {clock, *MARKS}
         rows = table.find(partial(_is_resent, clock), clock, *others, margin=_LONGEST_RESEND)
         _drop(log, rows, "that had been sent before")

@@ -20,7 +20,7 @@ from socpipe.columns import (
     cell_voltage,
     cell_voltages,
 )
-from socpipe.logs.log import Log, counted
+from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.quantities import (
     CHARGE_CURRENT,
     CHARGE_STEP,
@@ -35,7 +35,7 @@ from socpipe.logs.quantities import (
 from socpipe.logs.refusals import IMPEDANCE_SWEEP, NotALogError
 from socpipe.logs.repairs.evidence import (
     among_numbers,
-    find_falls,
+    find_decreases,
     median_positive,
     quantile,
     runs_of_rows,
@@ -175,8 +175,8 @@ def repair_counts(log: Log) -> None:
             runs = runs_of_rows(rows)
             table.assign(name, rows, np.repeat(table.at(name, runs.starts - 1), runs.lengths))
             log.repaired(
-                f"{log.header(name)} is out of line in {counted(len(rows), 'row')}, first in "
-                f"row {rows[0] + 1:,}. They were given the number of the row above."
+                f"{log.header(name)} is out of line {in_rows(rows)}. "
+                "They were given the number of the row above."
             )
 
 
@@ -201,7 +201,7 @@ def _check_cycle_count(log: Log) -> None:
             f"If another column counts cycles, state columns.{CYCLE} in socpipe.toml."
         )
         table.drop(CYCLE)
-    elif not log.layout.format.cycle_counts_loops and len(rows := find_falls(table, CYCLE)):
+    elif not log.layout.format.cycle_counts_loops and len(rows := find_decreases(table, CYCLE)):
         before, after = table.at(CYCLE, [rows[0] - 1, rows[0]])
         log.warn(
             f"The cycle count ({log.header(CYCLE)}) falls {counted(len(rows), 'time')}, first "
@@ -247,6 +247,6 @@ def blank(log: Log, name: str, rows: Rows) -> None:
         log.table.assign(name, rows, np.nan)
         log.table.assign(DROPPED, runs_of_rows(rows).starts, 1.0)
         log.repaired(
-            f"{log.header(name)} is an error code or a spike in {counted(len(rows), 'row')}, "
-            f"first in row {rows[0] + 1:,}. Those readings were blanked."
+            f"{log.header(name)} is an error code or a spike {in_rows(rows)}. "
+            "Those readings were blanked."
         )

@@ -1,6 +1,7 @@
 """Make positive current the one that charges, and give a sign to one that has none."""
 
 import numpy as np
+import polars as pl
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, VOLTAGE
@@ -105,12 +106,8 @@ def _net_rise(charged: Array, discharged: Array) -> Array:
 
 def _direction(charged: Array, discharged: Array) -> Array:
     """Which counter rises. A row in which neither does takes after the next in which one does."""
-    direction: Array = np.sign(_net_rise(charged, discharged))
-    known = np.flatnonzero(direction)
-    if not len(known):
-        return direction
-    following: Rows = np.searchsorted(known, np.arange(len(direction))).clip(max=len(known) - 1)
-    return direction[known[following]]
+    direction = pl.Series(np.sign(_net_rise(charged, discharged))).replace(0, None)
+    return direction.backward_fill().forward_fill().fill_null(0).to_numpy()
 
 
 def _agreement_over_time(time_s: Array, voltage_v: Array, current_a: Array) -> float:

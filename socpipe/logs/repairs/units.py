@@ -116,9 +116,9 @@ def settle_time_by_dates(log: Log) -> bool:
     if clock not in table or not column or column.is_stated:
         return True
     elapsed, wall = np.diff(table.sample(clock)), np.diff(table.sample(UNIX_TIME))
-    # A stray time is a leap beside a fall, and neither counts.
-    falls = (elapsed < 0) | (wall < 0)
-    elapsed[falls | np.roll(falls, 1) | np.roll(falls, -1)] = np.nan
+    # A stray time is a leap beside a decrease, and neither counts.
+    is_back = (elapsed < 0) | (wall < 0)
+    elapsed[is_back | np.roll(is_back, 1) | np.roll(is_back, -1)] = np.nan
     ratio = typical_ratio(wall, elapsed)
     scale = log.scale(clock) or 1.0
     worth = near(ratio and ratio * scale, _TIME_UNITS, within=1.5)

@@ -51,6 +51,7 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # The console may lack a letter such as µ.
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(20_000)  # Imports make many objects and no garbage.
     atexit.register(gc.freeze)  # A last search for garbage would take two seconds.
     try:
         app()

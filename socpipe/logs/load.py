@@ -162,7 +162,7 @@ def _check_alignment(rows: list[list[str]], layout: Layout) -> None:
 
 def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
     """Files that were joined may differ in their columns or units."""
-    for name in {VOLTAGE, CURRENT, TIME} & layout.columns.keys():
+    for name in filter(layout.columns.__contains__, (VOLTAGE, CURRENT, TIME)):
         own = layout.columns[name]
         for text in strays[str(own.index)].cast(pl.String).drop_nulls().unique().head(50):
             header = parse_header(text)

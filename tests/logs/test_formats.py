@@ -342,3 +342,10 @@ def test_the_decimal_commas_of_readings_show_that_a_point_in_their_time_groups(f
     time = pl.col("time").map_elements("{:_.0f}".format).str.replace("_", ".")
     content = long.sort("time").with_columns(time).write_csv(separator=";", decimal_comma=True)
     assert_reads_as(folder.read(content), known)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_accented_remarks_do_not_change_the_code_page_of_a_unit(folder, known, encoding):
+    columns = {**BASIC, "T (°F)": pl.col("celsius") * 1.8 + 32, "By": pl.lit("Guën Rämäs-Biçfôvös")}
+    log = folder.read(text(known, columns).encode(encoding))
+    assert_reads_as(log, known, "surface_temperature_celsius")

@@ -138,8 +138,9 @@ def test_too_many_columns_are_refused(folder):
     assert "limit is 2,000" in refusal(folder, ("1," * 2500 + "\n") * 3)
 
 
-def test_an_endless_line_is_refused(folder, known):
-    assert "line of over" in refusal(folder, text(known, BASIC) + "7" * 2_500_000)
+def test_an_endless_line_is_refused(folder, known, monkeypatch):
+    monkeypatch.setattr("socpipe.logs.containers.text.PIECE_BYTES", 10_000)
+    assert "line of over" in refusal(folder, text(known, BASIC) + "7" * 1_300_000)
 
 
 def test_a_file_past_the_size_limit_is_refused(folder, known, monkeypatch):

@@ -4,12 +4,12 @@ import contextlib
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from itertools import accumulate, islice
+from itertools import accumulate
 from pathlib import Path
-from typing import TextIO
+from typing import IO, Any, NamedTuple, TextIO
 
 import charset_normalizer
 import numpy as np
@@ -32,27 +32,38 @@ _KNOWN_WORD = re.compile("℃|[电電][压壓圧流]|[充放][电電]|[温溫]�
 _SEPARATORS = "\t;,| "
 _SAMPLE_BYTES, _HEAD_BYTES = 250_000, 2_000_000
 _PIECES_AHEAD = 2
-_CHUNKS = 16
-"""In a piece. Decoding is twice as fast if each fits the processor's cache."""
 _QUOTED_LINE = re.compile(r'^"((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
 _SPACES = re.compile(r"(?<=\S) ++(?![(\[\r\n])")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
 
 
+class _TextFile(NamedTuple):
+    path: Path
+    encoding: str
+    newline: str | None
+
+    def open(self) -> TextIO:
+        return self.path.open(encoding=self.encoding, errors="replace", newline=self.newline)
+
+    @property
+    def has_plain_lines(self) -> bool:
+        """They end in one line feed byte, so they can be found without decoding."""
+        return self.newline is not None and "\n".encode(self.encoding) == b"\n"
+
+
 def text_readings(path: Path, name: str = "") -> Iterator[Sheet]:
     """The ways to read the file, likeliest first. The right one is that which shows a header."""
-    with path.open("rb") as file:
-        sample = file.read(_SAMPLE_BYTES)
+    with path.open("rb") as binary:
+        sample = binary.read(_SAMPLE_BYTES)
     # Translating line ends is slow, and only a lone carriage return needs it.
     newline = None if sample.count(b"\r") > 2 * sample.count(b"\n") + 1 else "\n"
-    for encoding in _encodings(sample):
-        reopen = partial(open, path, encoding=encoding, errors="replace", newline=newline)
-        with reopen() as file:
-            start = file.read(_HEAD_BYTES).removeprefix("\ufeff").removesuffix("\n")
+    for file in (_TextFile(path, encoding, newline) for encoding in _encodings(sample)):
+        with file.open() as text:
+            start = text.read(_HEAD_BYTES).removeprefix("\ufeff").removesuffix("\n")
         head = start.split("\n", limits.HEAD_ROWS)[: limits.HEAD_ROWS]
         ending = [*map(_unquoted, _last_lines(head))]
         for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
-            yield _TextSheet(name, reopen, head, separator)
+            yield _TextSheet(name, file, head, separator)
 
 
 def _encodings(sample: bytes) -> list[str]:
@@ -67,25 +78,23 @@ def _encodings(sample: bytes) -> list[str]:
     matches = charset_normalizer.from_bytes(
         sample, steps=1, chunk_size=4096, threshold=100, cp_isolation=_ENCODINGS
     )
-    ranks = {
-        name: (-len(set(_KNOWN_WORD.findall(str(each)))), each.chaos > 0.1)
+    words = {
+        name: len(set(_KNOWN_WORD.findall(str(each))))
         for each in matches
         for name in each.could_be_from_charset
         if each.chaos < 1
     }
-    if not ranks:
+    if not words:
         raise NotALogError(
             "it is neither text nor a binary format that socpipe reads. "
             "If it is a log, export it from the cycler's software as CSV."
         )
-    return sorted(ranks, key=lambda name: (ranks[name], _ENCODINGS.index(name)))
+    return sorted(words, key=lambda name: (-words[name], _ENCODINGS.index(name)))
 
 
 class _TextSheet(Sheet):
-    def __init__(
-        self, name: str, reopen: Callable[[], TextIO], head: list[str], separator: str
-    ) -> None:
-        self._reopen, self._is_spaced = reopen, separator == " "
+    def __init__(self, name: str, file: _TextFile, head: list[str], separator: str) -> None:
+        self._file, self._is_spaced = file, separator == " "
         self._separator = "\t" if self._is_spaced else separator
         last = _last_lines(head)
         # A spreadsheet may have taken each line for one cell, and saved it so.
@@ -104,9 +113,9 @@ class _TextSheet(Sheet):
         # The next pieces are parsed while the caller works on this one.
         with ThreadPoolExecutor(_PIECES_AHEAD) as pool:
             ahead: deque[Future[pl.DataFrame]] = deque()
-            chunks = self._chunks(self._lines_above[first_row])
-            piece = b"".join(islice(chunks, _CHUNKS))
-            while following := b"".join(islice(chunks, _CHUNKS)):
+            pieces = self._pieces(self._lines_above[first_row])
+            piece = next(pieces, b"")
+            for following in pieces:
                 if len(following) < END_BYTES:
                     piece += following
                     continue
@@ -117,21 +126,29 @@ class _TextSheet(Sheet):
             ahead.append(pool.submit(parse, self._whole_samples(piece, width, columns)))
             yield from (frame.result() for frame in ahead)
 
-    def _chunks(self, skipped_lines: int) -> Iterator[bytes]:
+    def _pieces(self, skipped_lines: int) -> Iterator[bytes]:
         """As UTF-8. Each but the last ends with a line."""
-        with self._reopen() as file:
+        with self._file.open() as text:
+            file: IO[Any] = text.buffer if self._file.has_plain_lines else text
             for _ in range(skipped_lines):
                 file.readline()
-            while text := file.read(PIECE_BYTES // _CHUNKS):
+            while data := file.read(PIECE_BYTES):
                 rest = file.readline(limits.LINE_BYTES)
-                if len(rest.rstrip("\0")) == limits.LINE_BYTES:
+                piece = self._as_utf8(data + rest)
+                # A computer that crashed leaves zeros where the rest of the file should be.
+                if len(rest) == limits.LINE_BYTES and not piece.endswith(b"\0"):
                     raise LogError(
                         f"it has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
                         "Export it again with one row for each sample."
                     )
-                # A computer that crashed leaves zeros where the rest of the file should be.
-                if text := (text + rest).rstrip("\0"):
-                    yield self._plain(_unquoted(text) if self._is_quoted else text).encode()
+                yield piece.rstrip(b"\0")
+
+    def _as_utf8(self, data: str | bytes) -> bytes:
+        if isinstance(data, bytes):
+            if data.isascii() and not (self._is_quoted or self._is_spaced):
+                return data
+            data = data.decode(self._file.encoding, "replace")
+        return self._plain(_unquoted(data) if self._is_quoted else data).encode()
 
     def _plain(self, text: str) -> str:
         return _SPACES.sub("\t", text) if self._is_spaced else text

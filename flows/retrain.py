@@ -1,7 +1,6 @@
 """From the lake to a champion and a report."""
 
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -101,7 +100,8 @@ def _train(plan: Plan) -> dict[str, str]:
     dependants = [name for name in plan.model_ids if plan.bases(name)]
     bases = [name for name in plan.model_ids if any(name in plan.bases(d) for d in dependants)]
     order = list(dict.fromkeys([*bases, *dependants, *plan.model_ids]))
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    allowed = getattr(os, "sched_getaffinity", None)  # Only Linux has it.
+    cores = len(allowed(0)) if allowed else os.cpu_count() or 1
     threads = min(cores, _MOST_THREADS) + bool(bases)  # A task holds a thread while it waits.
     if not on_dask():
         import_fitters(plan.settings)  # Threads must not import torch at once.

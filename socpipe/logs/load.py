@@ -164,7 +164,8 @@ def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
     """Files that were joined may differ in their columns or units."""
     for name in filter(layout.columns.__contains__, (VOLTAGE, CURRENT, TIME)):
         own = layout.columns[name]
-        for text in strays[str(own.index)].cast(pl.String).drop_nulls().unique().head(50):
+        texts = strays[str(own.index)].cast(pl.String).drop_nulls()
+        for text in texts.unique(maintain_order=True).head(50):
             header = parse_header(text)
             is_other = (header.name, header.unit) != (own.header.name, own.header.unit)
             named = naming.name_columns([header], layout.format, Stated()).keys()

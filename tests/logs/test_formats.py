@@ -326,8 +326,9 @@ def test_a_serial_ports_noise_above_the_header_is_passed_over(folder, known):
     assert_reads_as(folder.read(noise + text(known, BASIC).encode()), known)
 
 
-def test_a_terminals_colour_codes_do_not_make_a_log_binary(folder, known):
-    content = text(known, {**BASIC, "T (°C)": "celsius", "Note": pl.lit("\x1b[32mok\x1b[0m")})
+@pytest.mark.parametrize("note", ["\x1b[32mok\x1b[0m", "ok" + "\0" * 30])
+def test_colour_codes_and_padding_with_zeros_do_not_make_a_log_binary(folder, known, note):
+    content = text(known, {**BASIC, "T (°C)": "celsius", "Note": pl.lit(note)})
     assert_reads_as(folder.read(content.encode("cp1252")), known, "surface_temperature_celsius")
 
 

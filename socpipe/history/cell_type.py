@@ -22,7 +22,7 @@ _WARM_C, _LIKE_TEMPERATURE_C = 25.0, 7.5
 _MOST_COMPARED = 16
 # Two types can differ by no more than a cell does from its aged self. So a change of capacity is
 # allowed for only in logs from a known rig. Each pair is the scales, and the RMS difference.
-_KNOWN_RIG, _NEW_RIG = (np.geomspace(0.5, 2, 71), 0.035), (np.array([0.99, 1, 1.01]), 0.022)
+_KNOWN_RIG, _NEW_RIG = (np.geomspace(0.5, 2, 71), 0.035), (np.array([0.99, 1, 1.01]), 0.03)
 
 
 def open_circuit_v(batch: Counted, capacity_ah: float) -> tuple[float | None, ...]:
@@ -55,8 +55,11 @@ def open_circuit_v(batch: Counted, capacity_ah: float) -> tuple[float | None, ..
     lags = [np.convolve(load, decay / decay.sum())[: len(load)] for decay in decays]
     ohmic = ramps(np.linspace(0, depth.max(), 3)) * load[:, None]
     terms = np.column_stack([ramps(_DEPTHS), ohmic, *lags])
-    bends = np.diff(np.eye(len(_DEPTHS), terms.shape[1]), 2, axis=0) * 0.01 * np.sqrt(len(load))
-    fitted = np.linalg.lstsq(np.r_[terms, bends], np.r_[volts, np.zeros(len(bends))])[0]
+    bends = np.diff(np.eye(len(_DEPTHS), terms.shape[1]), 2, axis=0)
+    # A load that repeats itself hides R2, which then passes for OCV. Most cells' is about 0.7 R1.
+    usual_r2 = np.r_[np.zeros(terms.shape[1] - 2), 0.7, -1]
+    priors = np.r_[0.01 * bends, [0.05 * usual_r2]] * np.sqrt(len(load))
+    fitted = np.linalg.lstsq(np.r_[terms, priors], np.r_[volts, np.zeros(len(priors))])[0]
     if (terms @ fitted - volts).std() > _LARGEST_RESIDUAL_V:
         return ()
     seen = (_DEPTHS > 0) & (depth.max() >= _DEPTHS)

@@ -12,6 +12,7 @@ import pytest
 from nbclient import NotebookClient
 
 import socpipe
+from socpipe.api import _ShownRun
 from socpipe.settings import Settings, load_settings
 from socpipe.storage import Workspace
 
@@ -77,7 +78,7 @@ def test_pandas_frames_give_what_polars_frames_give(first_run, lab_logs):
 
 def test_a_name_stays_text_in_a_notebook(first_run):
     summary = Workspace(first_run[0]).runs.last().model_copy(update={"remarks": ["<b>x</b>"]})
-    assert "&lt;b&gt;x" in summary._repr_html_()
+    assert "&lt;b&gt;x" in _ShownRun(**dict(summary))._repr_html_()
 
 
 @pytest.mark.parametrize("name", socpipe.__all__)

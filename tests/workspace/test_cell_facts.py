@@ -14,6 +14,7 @@ from socpipe.pipeline.gate import decide
 from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.setup import adopt, write_settings
 from socpipe.pipeline.status import status_of
+from socpipe.simulation import write_demo_logs
 from socpipe.storage import Workspace
 from tests.history.cycler import LFP, Cycler
 from tests.workspace.lake.lab import Lab, drive
@@ -172,6 +173,12 @@ def test_neither_age_nor_cold_nor_a_new_format_makes_another_type(
     lab.split()
     assert lab.ingest(*real_data.glob(later), capacity_ah=capacity_ah).new_tests
     assert reasons(lab) == {}
+
+
+def test_one_cells_logs_are_of_one_type_though_each_has_its_own_format_and_load(tmp_path):
+    lab = Lab(tmp_path)
+    write_demo_logs(lab.logs, temperatures_c=[25], faults=False)
+    assert (lab.ingest().tests, reasons(lab)) == (4, {})
 
 
 def train(lab, **flags):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from socpipe.arrays import Array
+from socpipe.columns import UNIX_TIME
 from socpipe.history.counting import Counted
 from socpipe.history.groups import grouped
 
@@ -101,8 +102,8 @@ def of_other_types(
 
 
 def _rig(test: "CellTest") -> tuple[str, ...]:
-    """A rig is known by the format and the columns of its logs."""
-    return test.logs[0].format, *test.survey.columns
+    """A rig is known by the format and the columns of its logs, with dates or without."""
+    return test.logs[0].format, *(name for name in test.survey.columns if name != UNIX_TIME)
 
 
 def _is_ever_full(test: "CellTest") -> bool:

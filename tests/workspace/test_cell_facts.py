@@ -181,6 +181,14 @@ def test_one_cells_logs_are_of_one_type_though_each_has_its_own_format_and_load(
     assert (lab.ingest().tests, reasons(lab)) == (4, {})
 
 
+def test_a_worn_cells_dated_logs_are_of_the_type_of_the_young_undated_ones(tmp_path, real_data):
+    lab, full = Lab(tmp_path), {"*": {"start_soc": 1}}
+    lab.ingest(*real_data.glob("dresden/young/[12]_4*"), capacity_ah=3.14, facts=full)
+    lab.split()
+    worn = real_data.glob("dresden/old/[12]_4*")
+    assert lab.ingest(*worn, capacity_ah=3.14, facts=full).tests == 4
+
+
 def train(lab, **flags):
     adopt(lab.workspace, flags)
     settings = lab.workspace.settings(model="coulomb", effort=0.02)

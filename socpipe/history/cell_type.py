@@ -1,7 +1,7 @@
 """Telling a test of another type of cell from one that is only older, colder or driven harder."""
 
 from collections.abc import Collection, Sequence
-from itertools import islice
+from itertools import islice, product
 from statistics import median, mode
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,8 @@ _STEP_S, _TIME_CONSTANTS_S = 10.0, (30.0, 300.0)
 _LEAST_DEPTH, _LEAST_C_RATE_SPREAD, _LARGEST_RESIDUAL_V = 0.4, 0.12, 0.015
 _SAME_LIMIT_V = 0.08
 _WARM_C, _LIKE_TEMPERATURE_C = 25.0, 7.5
+# Cold lowers a fitted curve, since diffusion passes for OCV: by up to 40 mV from 25 °C to 0 °C.
+_V_PER_C, _WIDEST_GAP_C = 0.001, 25.0
 _MOST_COMPARED = 16
 # Two types can differ by no more than a cell does from its aged self. So a change of capacity is
 # allowed for only in logs from a known rig. Each pair is the scales, and the RMS difference.
@@ -72,10 +74,7 @@ def open_circuit_v(batch: Counted, capacity_ah: float) -> tuple[float | None, ..
 def of_other_types(
     tests: "Sequence[CellTest]", had_roles: Collection[str]
 ) -> "dict[CellTest, str]":
-    """Each with the evidence. The type is that of earlier runs, or else of the commonest rig.
-
-    A folder's tests from one rig are judged together, since a single curve may be a poor one.
-    """
+    """Each with the evidence. The type is that of earlier runs, or else of the commonest rig."""
     earlier = [test for test in tests if any(id in had_roles for id in test.related_ids)]
     vouched = [test for test in tests if test.logs[0].facts.same_type]
     own = [*(earlier or max(grouped(tests, _rig).values(), key=len, default=[])), *vouched]
@@ -87,18 +86,39 @@ def of_other_types(
             if all(abs(test.limits.max_v - each) > _SAME_LIMIT_V for each in accepted_v):
                 others[test] = f"it is full at {test.limits.max_v:g} V, and not {usual_v:g} V"
 
-    judged, rigs = {*own, *others}, set(map(_rig, own))
-    by_warmth = grouped(filter(_has_a_curve, own), _warmth_c)
+    judged = {*own, *others}
+    newcomers = [test for test in tests if test not in judged]
+    return others | _with_other_curves(newcomers, own)
+
+
+def _with_other_curves(
+    newcomers: "Sequence[CellTest]", own: "Sequence[CellTest]"
+) -> "dict[CellTest, str]":
+    """A folder's tests from one rig are judged together, since a single curve may be a poor one."""
+    rigs, by_warmth = set(map(_rig, own)), grouped(filter(_has_a_curve, own), _warmth_c)
     curves = [test for alike in by_warmth.values() for test in alike[:_MOST_COMPARED]]
-    newcomers = (test for test in tests if test not in judged)
+    formats = {test.logs[0].format for test in own}
+    others: dict[CellTest, str] = {}
+    uncleared = []
     for (rig, _), batch in grouped(newcomers, lambda t: (_rig(t), t.logs[0].folder)).items():
         scales, allowed_v = _KNOWN_RIG if rig in rigs else _NEW_RIG
-        some = islice(filter(_has_a_curve, batch), _MOST_COMPARED)
-        nearest_v = [v for test in some if (v := _nearest_v(test, curves, scales)) < np.inf]
+        some = list(islice(filter(_has_a_curve, batch), _MOST_COMPARED))
+        gap_c = min((_gap_c(*pair) for pair in product(some, curves)), default=np.inf)
+        within_c = _LIKE_TEMPERATURE_C
+        if batch[0].logs[0].format not in formats and gap_c > within_c:
+            uncleared += batch
+            within_c = min(gap_c, _WIDEST_GAP_C)
+            allowed_v += _V_PER_C * within_c
+        nearest_v = [v for t in some if (v := _nearest_v(t, curves, scales, within_c)) < np.inf]
         if nearest_v and (apart_v := median(nearest_v)) > allowed_v:
             evidence = f"its open-circuit voltage is {1000 * apart_v:.0f} mV from the other tests'"
             others |= dict.fromkeys(batch, evidence)
-    return others
+    names = {test.logs[0].format: test.name for test in others}
+    return {
+        test: f"it has the format of {name}, which is set aside"
+        for test in uncleared
+        if (name := names.get(test.logs[0].format))
+    } | others
 
 
 def _rig(test: "CellTest") -> tuple[str, ...]:
@@ -116,16 +136,22 @@ def _has_a_curve(test: "CellTest") -> bool:
     return bool(test.survey.ocv_v and deepest and test.labels.at([deepest.peak])[0] > 0.98)
 
 
-def _nearest_v(test: "CellTest", others: "Sequence[CellTest]", scales: Array) -> float:
+def _nearest_v(
+    test: "CellTest", others: "Sequence[CellTest]", scales: Array, within_c: float
+) -> float:
     """The least RMS difference from a curve at a like temperature, over these scales of depth."""
     nearest_v, own_v = np.inf, np.array(test.survey.ocv_v, float)
     for other in others:
-        if abs(_warmth_c(test) - _warmth_c(other)) <= _LIKE_TEMPERATURE_C:
+        if _gap_c(test, other) <= within_c:
             curve_v = np.array(other.survey.ocv_v, float)
             apart_v = np.interp(np.outer(scales, _DEPTHS), _DEPTHS, curve_v, right=np.nan) - own_v
             shared = apart_v[np.isfinite(apart_v).sum(axis=1) >= 6]
             nearest_v = np.sqrt(np.nanmean(shared**2, axis=1)).min(initial=nearest_v)
     return float(nearest_v)
+
+
+def _gap_c(test: "CellTest", other: "CellTest") -> float:
+    return abs(_warmth_c(test) - _warmth_c(other))
 
 
 def _warmth_c(test: "CellTest") -> float:

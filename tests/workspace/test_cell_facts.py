@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+import socpipe
 from socpipe import columns
 from socpipe.pipeline import retraining
 from socpipe.pipeline.champion import unfit_to_ship
@@ -156,6 +157,27 @@ def test_drives_of_a_like_cell_from_another_lab_are_set_aside(tmp_path, real_dat
     others = sorted(real_data.glob(f"panasonic_18650pf/drive_cycles/{chamber}/*Cycle_[1-4]*"))
     assert lab.ingest(*others, capacity_ah=2.85).tests == 3
     assert sorted(reasons(lab)) == [path.name for path in others]
+
+
+def test_another_labs_cell_is_set_aside_though_no_temperature_is_shared(tmp_path, real_data):
+    lab = Lab(tmp_path)
+    own = [*real_data.glob("tue_nmc/*mild*"), *real_data.glob("tue_nmc/random_swept_1*")]
+    lab.ingest(*own, capacity_ah=2.85)
+    lab.split()
+    others = sorted(real_data.glob("panasonic_18650pf/drive_cycles/*/*Cycle_1*"))
+    assert lab.ingest(*others, capacity_ah=2.85).tests == 2
+    cold, warm = (reasons(lab)[path.name] for path in others)
+    assert "its open-circuit voltage" in cold
+    assert f"the format of {others[0].name}" in warm
+
+
+@pytest.mark.parametrize(("known", "later"), [("25degC", "0degC"), ("0degC", "25degC")])
+def test_a_new_format_at_a_new_temperature_makes_no_other_type(tmp_path, real_data, known, later):
+    lab, drives = Lab(tmp_path), real_data / "panasonic_18650pf/drive_cycles"
+    lab.ingest(*drives.glob(f"{known}/*Cycle_[12]*"), capacity_ah=2.9)
+    lab.split()
+    lab.write("new.parquet", socpipe.read(next(drives.glob(f"{later}/*Cycle_1*"))))
+    assert lab.ingest(capacity_ah=2.9).tests == 3
 
 
 @pytest.mark.parametrize(

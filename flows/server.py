@@ -160,6 +160,8 @@ def _pointing_at(url: str, values: dict[str, str]) -> Iterator[None]:
     values["PREFECT_API_URL"] = url
     if secret := secret_of(url):
         values["PREFECT_API_AUTH_STRING"] = secret
+        # The name localhost may lead to ::1 first, where anyone can listen on the same port.
+        values["PREFECT_API_URL"] = str(httpx.URL(url).copy_with(host="127.0.0.1"))
     updates = {getattr(settings, name): value for name, value in values.items()}
     with environment(values), settings.temporary_settings(updates):
         yield

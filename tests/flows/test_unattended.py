@@ -15,6 +15,7 @@ from pathlib import Path
 import httpx
 import psutil
 import pytest
+from prefect.settings import get_current_settings
 
 from socpipe.errors import SocpipeError
 from socpipe.flows import upkeep
@@ -22,7 +23,7 @@ from socpipe.flows.deployments import WORK_POOLS, deployments_yaml
 from socpipe.flows.registering import register
 from socpipe.flows.run import run
 from socpipe.flows.scheduled import forecast_watched
-from socpipe.flows.server import access_folder, prefect_server, secret_of
+from socpipe.flows.server import access_folder, prefect_server, reporting_to, secret_of
 from socpipe.services import responds
 from socpipe.storage import Workspace
 from tests.flows import lab
@@ -210,6 +211,11 @@ def test_the_secret_of_a_server_that_was_killed_is_sent_to_no_one(api_url):
     shutil.copytree(access_folder(api_url), access_folder(dead))
     assert secret_of(api_url) and secret_of(dead) is None
     assert secret_of(api_url.replace("127.0.0.1", "lab.example")) is None
+
+
+def test_the_secret_goes_only_to_the_address_that_our_server_holds(api_url):
+    with reporting_to(api_url.replace("127.0.0.1", "localhost")):
+        assert get_current_settings().api.url == os.environ["PREFECT_API_URL"] == api_url
 
 
 def test_a_server_whose_secret_is_unknown_names_the_setting(tmp_path, monkeypatch):

@@ -54,6 +54,15 @@ def test_raw_logs_become_cycles_a_forecast_a_report_and_artifacts(tmp_path, serv
     assert Workspace(tmp_path / "workspace").lake.files() == [], "training could learn from them"
 
 
+def test_a_forecast_that_fails_leaves_training_neither_logs_nor_facts(tmp_path):
+    cycling_log(CAPACITIES_AH[:3]).write_csv(tmp_path / "cell.csv")
+    outcome = health(tmp_path, tmp_path / "cell.csv")
+    assert (outcome.exit_code, "too few cycles" in outcome.stderr) == (1, True)
+    workspace = Workspace.open(tmp_path / "workspace")
+    assert (len(workspace.health_lake.files()), workspace.lake.files()) == (1, [])
+    assert workspace.settings().capacity_ah is None
+
+
 def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):
     workspace = Workspace.create(tmp_path / "workspace")
     write_table(workspace.root / "old.csv", noisy(np.linspace(1.98, 1.2, 90), seed=1))

@@ -1,7 +1,9 @@
 """`socpipe check` and `socpipe ingest` as a user calls them, the flow on a real server."""
 
+import polars as pl
 import pytest
 
+from socpipe.columns import VOLTAGE
 from tests.flows import lab
 from tests.flows.commands import socpipe
 
@@ -67,3 +69,16 @@ def test_a_wrong_call_is_refused_before_anything_is_made(command, logs, tmp_path
     assert "--capacity-ah" in no_capacity.stderr
     assert "no such file" in no_folder.stderr
     assert not (tmp_path / "workspace").exists()
+
+
+def test_a_plain_ingest_knows_the_pack_that_a_run_was_told_of(tmp_path):
+    def pack_log(seed):
+        path = lab.write_log(tmp_path / "logs", seed)
+        pl.read_csv(path).with_columns(pl.col(VOLTAGE) * 96).write_csv(path)
+        return path
+
+    workspace = ("--workspace", tmp_path / "workspace")
+    facts = ("--capacity-ah", 3, "--cells-in-series", 96)
+    assert socpipe("run", pack_log(0), *facts, *workspace).exit_code == 1, "one test is too few"
+    later = socpipe("ingest", pack_log(1), *workspace, "--json").result
+    assert (later["quarantined"], later["tests"]) == ([], 2)

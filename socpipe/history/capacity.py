@@ -262,9 +262,12 @@ def _by_cut_offs(ends: Sequence[_Measurement]) -> list[tuple[_Measurement, float
             first_ah = max(each.depth_ah for each in own[:3])
             first_ah /= _value(known.get(clock, ()), own[0].time_s)
             young_ah[clock[0]] = max(young_ah.get(clock[0], 0.0), first_ah)
-        new_ah = _new_ah(condition, median(young_ah.values()), ends)
+        # Young cells scatter about their median. One that is clearly worn has no say in it.
+        least_ah = (1 - _LEAST_UNDATED_FADE) * max(young_ah.values())
+        usual_ah = median(each for each in young_ah.values() if each >= least_ah)
+        new_ah = _new_ah(condition, usual_ah, ends)
         if new_ah or len(condition) > 1:
-            points += [(e, e.depth_ah / (new_ah or median(young_ah.values()))) for e in condition]
+            points += [(each, each.depth_ah / (new_ah or usual_ah)) for each in condition]
     return points
 
 

@@ -9,6 +9,7 @@ import pytest
 import socpipe
 from socpipe import columns
 from socpipe.ageing import measure_cycles
+from socpipe.history.capacity import at_present_capacity
 from socpipe.history.parts import Ledger
 from socpipe.logs import read_log
 from socpipe.pipeline.catalogue import Catalogue
@@ -295,6 +296,16 @@ def test_whole_cells_are_held_out_and_validate_each_with_its_own_capacity(folder
     ]
     for test in all_tests(campaign):
         assert test.capacity_ah == pytest.approx(capacities_ah[test.cell], abs=0.02)
+
+
+@pytest.mark.parametrize("worn_ah", [[1.7], [1.7, 1.7, 1.6]])
+def test_worn_cells_in_training_do_not_make_a_young_one_larger_than_its_rating(folder, worn_ah):
+    capacities_ah = {f"cell {n}": ah for n, ah in enumerate([2.0, *worn_ah], 1)}
+    for name, capacity_ah in capacities_ah.items():
+        folder.write(f"{name}/check.parquet", cycle(cell(capacity_ah)), dated=False)
+    folder.ingest()
+    for test, labels in at_present_capacity(Catalogue(folder.lake).tests).items():
+        assert labels.capacities_ah[0] == pytest.approx(capacities_ah[test.cell], abs=0.02)
 
 
 def test_a_sample_of_many_tests_keeps_the_rare_ones_and_its_bounds(folder):

@@ -10,6 +10,7 @@ from socpipe.flows.ingest import ingest_logs, settings_from_now_on
 from socpipe.flows.jobs import task_cluster
 from socpipe.flows.progress import tell
 from socpipe.flows.retrain import only_trainer, train_and_report
+from socpipe.notes import at_most
 from socpipe.pipeline.ingest import IngestResult
 from socpipe.pipeline.setup import check_call
 from socpipe.storage import Location, Workspace
@@ -41,8 +42,7 @@ def _tell_of(result: IngestResult, must_give: Sequence[Location] = ()) -> None:
     if result.tests < 2 or not stored:
         left_out += [f"Left out {log.name}: {log.reason}" for log in stored if log.reason]
         left_out += [f"Left out {log.name}: {log.reason}" for log in result.skipped]
-    if len(left_out) > _MOST_LINES:
-        left_out[_MOST_LINES:] = [f"`socpipe status` lists {len(left_out) - _MOST_LINES} more."]
+    left_out = at_most(left_out, _MOST_LINES, "`socpipe status`")
     if must_give and not stored:
         places = ", ".join(map(str, must_give))
         raise SocpipeError("\n".join([f"There is no usable log in {places}.", *left_out]))

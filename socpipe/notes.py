@@ -46,3 +46,10 @@ def listed(names: Sequence[object], most: int = 3) -> str:
     """The first few names, for a message."""
     shown = ", ".join(sorted(map(str, names))[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def at_most(lines: Sequence[str], most: int, listed_by: str) -> list[str]:
+    """The first few lines, and where the rest are."""
+    if len(lines) <= most + 1:
+        return list(lines)
+    return [*lines[:most], f"{listed_by} lists {len(lines) - most:,} more."]

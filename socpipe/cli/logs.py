@@ -21,6 +21,7 @@ from socpipe.cli.options import (
 )
 from socpipe.cli.output import conclude, print_json, say, warn
 from socpipe.errors import SocpipeError
+from socpipe.notes import at_most
 
 if TYPE_CHECKING:
     from socpipe.logs.overview import Overview
@@ -198,14 +199,14 @@ def _warn_of(logs: "list[FileResult]") -> None:
         f"{first}{f' and {len(others):,} more' if others else ''}: {finding}"
         for (first, finding), *others in names.values()
     ]
-    for line in _at_most(lines):
+    for line in at_most(lines, _MOST_LINES, "--json"):
         warn(line)
 
 
 def _print_left_out(result: "IngestResult", verdict: str) -> None:
     skipped = [f"skipped {log.name}: {log.reason.splitlines()[0]}" for log in result.skipped]
     skipped += [f"skipped {log.name}: it is still being written." for log in result.waiting]
-    for line in _at_most(skipped):
+    for line in at_most(skipped, _MOST_LINES, "--json"):
         print(line)
     for log in result.quarantined:
         print(f"{verdict} {log.name}: {log.reason}")
@@ -220,9 +221,3 @@ def _print_limits(result: "IngestResult", settings: "Settings", place: "Workspac
         origin = f" (inferred; if wrong, {remedy})" if keys else ""
         low_v, high_v = result.voltage_limits_v
         print(f"Voltage limits: {low_v:g} to {high_v:g} V{origin}.")
-
-
-def _at_most(lines: list[str]) -> list[str]:
-    if len(lines) <= _MOST_LINES + 1:
-        return lines
-    return [*lines[:_MOST_LINES], f"--json lists {len(lines) - _MOST_LINES:,} more."]

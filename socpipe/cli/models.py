@@ -22,6 +22,7 @@ from socpipe.cli.options import (
 )
 from socpipe.cli.output import conclude, print_json, print_table, warn
 from socpipe.errors import SocpipeError
+from socpipe.notes import at_most
 
 if TYPE_CHECKING:
     from socpipe.export.c.program import Footprint
@@ -278,7 +279,5 @@ def _show_lineage(lineage: "Lineage") -> None:
 
 
 def _some(lines: list[str]) -> None:
-    for line in lines[:_MOST_LINES]:
+    for line in at_most(lines, _MOST_LINES, "--json"):
         print(f"  {line}")
-    if len(lines) > _MOST_LINES:
-        print(f"  and {len(lines) - _MOST_LINES} more, which --json lists")

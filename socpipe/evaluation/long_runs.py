@@ -8,14 +8,12 @@ outings without a reset.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import cycle
 
 import numpy as np
 
 from socpipe.history import LabelledTest
 from socpipe.history.phases import time_weights_s
-from socpipe.signals import Signals
 from socpipe.training import faults
 
 _DAY_S = 86_400.0
@@ -98,15 +96,8 @@ def _repeated(
 
 
 def _joined(parts: Sequence[LabelledTest], starts_s: Sequence[float]) -> LabelledTest:
-    logs = [part.signals for part in parts]
-    signals = Signals(
-        np.concatenate([s.time_s - s.time_s[0] + at for s, at in zip(logs, starts_s, strict=True)]),
-        np.concatenate([log.voltage_v for log in logs]),
-        np.concatenate([log.current_a for log in logs]),
-        np.concatenate([log.temperature_c for log in logs]),
-    )
-    reference_soc = np.concatenate([part.reference_soc for part in parts])
-    return replace(parts[0], signals=signals, reference_soc=reference_soc)
+    clocks_s = (part.signals.time_s - part.signals.time_s[0] for part in parts)
+    return parts[0].with_rows_of(parts, [s + at for s, at in zip(clocks_s, starts_s, strict=True)])
 
 
 def _first_seconds(test: LabelledTest, duration_s: float) -> LabelledTest:

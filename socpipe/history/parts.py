@@ -18,7 +18,6 @@ from socpipe.history.labels import Labels
 from socpipe.history.segments import Segment
 from socpipe.history.split import ROLES, Duty, Role
 from socpipe.history.training_data import LabelledTest
-from socpipe.signals import Signals
 
 _SLOW_C_RATE, _LOADED_SHARE_OF_PULSES = 0.11, 0.25
 # A count from full and a count back from the next full differ by a point or two.
@@ -252,17 +251,9 @@ def joined(parts: Sequence[Part], tests: Sequence[LabelledTest]) -> LabelledTest
     for (earlier, later), test in zip(pairwise(parts), tests[1:], strict=True):
         start_s = times_s[-1][-1] + max(_start_s(later) - _end_s(earlier), 0.0)
         times_s.append(test.signals.time_s - test.signals.time_s[0] + start_s)
-    signals = Signals(
-        np.concatenate(times_s),
-        np.concatenate([test.signals.voltage_v for test in tests]),
-        np.concatenate([test.signals.current_a for test in tests]),
-        np.concatenate([test.signals.temperature_c for test in tests]),
-    )
     return replace(
-        tests[parts.index(main_part(parts))],
+        tests[parts.index(main_part(parts))].with_rows_of(tests, times_s),
         name=f"{tests[0].name} to {tests[-1].name}",
-        signals=signals,
-        reference_soc=np.concatenate([test.reference_soc for test in tests]),
         epoch_s=tests[0].epoch_s,
         joins_s=tuple(float(time_s[0]) for time_s in times_s[1:]),
     )

@@ -51,6 +51,17 @@ class LabelledTest:
     def with_signals(self, **changed: Array) -> "LabelledTest":
         return replace(self, signals=replace(self.signals, **changed))
 
+    def with_rows_of(self, tests: Sequence[Self], times_s: Sequence[Array]) -> Self:
+        """One after another, each at its new times."""
+        signals = Signals(
+            np.concatenate(times_s),
+            np.concatenate([test.signals.voltage_v for test in tests]),
+            np.concatenate([test.signals.current_a for test in tests]),
+            np.concatenate([test.signals.temperature_c for test in tests]),
+        )
+        reference_soc = np.concatenate([test.reference_soc for test in tests])
+        return replace(self, signals=signals, reference_soc=reference_soc)
+
 
 @dataclass(frozen=True)
 class TrainingData:

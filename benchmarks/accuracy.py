@@ -107,7 +107,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=CASES)
     parser.add_argument("--results", type=Path, help="Keep each run here, and reuse what is kept.")
     arguments = parser.parse_args()
-    header = ["Cell", "Model", *FIGURES, "Champion"]
+    header = ["Cell", "Model", *FIGURES, "Best on validation"]
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
     with TemporaryDirectory() as scratch:
         results = arguments.results or Path(scratch)

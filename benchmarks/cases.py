@@ -10,12 +10,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import socpipe
 from benchmarks import datasets
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.campaign import Campaign
 from socpipe.history.parts import Part, joined
 from socpipe.pipeline.ingest import read_campaign
-from socpipe.runtime import Estimator, load_estimator
+from socpipe.runtime import Estimator
 from socpipe.settings import Settings
 from socpipe.training import faults, fit_estimator
 
@@ -185,7 +186,7 @@ def fitted(
     for each in ("gru", name) if name == "fused" else (name,):
         folder = kept / f"{label}-{settings.seed}-{settings.effort:g}-{each}"
         if folder.exists():
-            found[each] = load_estimator(folder)
+            found[each] = socpipe.load(folder)
             continue
         found[each] = fit_estimator(each, data, settings, fitted=found)
         if each in ("gru", "gpr"):

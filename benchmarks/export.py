@@ -41,7 +41,8 @@ BUILDS = [
     ("fused", "single, 96 cells", Options(precision="single", cells=96), "M4F"),
     ("fused", "single", SINGLE, "M0+"),
     ("gru-small", "single", SINGLE, "M0+"),
-    *((name, "", Options(), "M4F") for name in ("gru", "fnn", "ekf", "coulomb")),
+    ("ekf", "single", SINGLE, "M4F"),
+    *((name, "", Options(), "M4F") for name in ("gru", "fnn", "coulomb")),
 ]
 REPEATS = 5
 RUN_ALL = """
@@ -127,7 +128,7 @@ def fitted(name: str) -> Estimator:
     tests = load(LG_HG2, "*Mixed1*", "*Mixed2*")
     data = TrainingData(tests[1:], tests[:1], LG_HG2.capacity_ah)
     bases = {"gru": fitted("gru")} if name == "fused" else None
-    return fit_estimator(name, data, Settings(effort=0.1), fitted=bases)
+    return fit_estimator(name, data, Settings(effort=0.1, fused={"keep_base": True}), fitted=bases)
 
 
 def export(name: str, format: str, folder: Path, options: Options | None = None):

@@ -23,7 +23,9 @@ def main() -> None:
     data, held_out = datasets.split(datasets.load(datasets.LG_HG2), "*UDDS*", "*US06*")
     data = replace(data, training=data.training[::4])
     fitted = {"gru": fit_estimator("gru", data, Settings(effort=0.02))}
-    fitted["fused"] = fit_estimator("fused", data, Settings(), fitted=fitted)
+    fitted["fused"] = fit_estimator(
+        "fused", data, Settings(fused={"keep_base": True}), fitted=fitted
+    )
     options, signals = GruSettings(), held_out[0].signals[:20_000]
     samples = np.c_[signals.voltage_v, signals.current_a, signals.temperature_c].tolist()
 

@@ -51,9 +51,10 @@ def label(
 
 def load(path: Path | str = "workspace", model: str | None = None) -> "Estimator":
     """A workspace's champion, its newest model of a name or id, or the model in a folder."""
-    from socpipe.runtime.estimator import is_model_folder, load_estimator
+    from socpipe.runtime.card import CARD_FILE
+    from socpipe.storage.migrations.models import load_estimator
 
-    if model is None and isinstance(locate(path), Path) and is_model_folder(path):
+    if model is None and isinstance(locate(path), Path) and Path(path, CARD_FILE).is_file():
         return load_estimator(path)
     return Workspace.open(path).load_model(model)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from socpipe.runtime import load_estimator
+from socpipe.storage.migrations.models import load_estimator
 
 
 class _Model:

@@ -13,7 +13,15 @@ from socpipe.arrays import Array
 from socpipe.evaluation.results import ROOM_C, SOC_BANDS, CellTables, Condition
 from socpipe.runtime.card import ValidRange
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import SOC, STATES, Ecm, advance_state, expected_voltage
+from socpipe.runtime.ecm import (
+    HYSTERESIS,
+    Ecm,
+    advance_state,
+    rested_state,
+    terminal_v,
+    voltage_of,
+    write_terms,
+)
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.resample import CURRENT, ELAPSED, STEP_WIDTH, TEMPERATURE
 
@@ -22,7 +30,6 @@ _LONG_PULSE_S = 600.0
 _SOC_STEP = 0.025
 _USUAL_C = (-40.0, -30.0, -20.0, -10.0, 0.0, 10.0, ROOM_C, 40.0, 50.0, 60.0)
 _NEAR_C = 5.0
-_FOREVER_S = 1e6
 
 
 def ecm_of(estimator: Estimator) -> Ecm | None:
@@ -31,7 +38,7 @@ def ecm_of(estimator: Estimator) -> Ecm | None:
 
 
 def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> CellTables:
-    """Over the SoC and the temperatures of training. Pulses are 1C, or training's strongest."""
+    """Over the temperatures of training. Pulses are 1C, or training's strongest."""
     soc = np.arange(0, 1 + _SOC_STEP / 2, _SOC_STEP).round(3)
     soc = soc[(soc > ecm.soc_axis[0] - _SOC_STEP) & (soc < ecm.soc_axis[-1] + _SOC_STEP)]
     temperatures_c = _temperatures_c(valid)
@@ -42,12 +49,10 @@ def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> C
         return rows
 
     def ocv_v(after_charge: bool) -> Array:
-        state = rested_state(ecm, after_charge)
+        state = state_after(ecm, after_charge)
         steps = [constant_steps(0.0, [PULSE_S], celsius) for celsius, _ in grid]
-        voltage_v: Array = respond(ecm, state, np.vstack(steps), np.tile(soc, len(temperatures_c)))[
-            0
-        ]
-        return voltage_v
+        at = np.tile(soc, len(temperatures_c))
+        return np.asarray(respond(ecm, state, np.vstack(steps), at)[0])
 
     def resistance_ohm(current_a: float, duration_s: float) -> list[list[float]] | None:
         if abs(current_a) < 0.04 * capacity_ah:
@@ -98,18 +103,17 @@ def pulse_ohm(
     ecm: Ecm, soc: float, temperature_c: float, current_a: float, times_s: Sequence[float]
 ) -> Array:
     """Overpotential over current at each time after a step from rest, with the SoC held."""
-    steps = constant_steps(current_a, np.diff(times_s, prepend=0).tolist(), temperature_c)
-    terminal_v, open_circuit_v = respond(ecm, np.zeros(STATES), steps, np.full(len(steps), soc))
-    ohm: Array = (terminal_v - open_circuit_v) / current_a
-    return ohm
+    # A step without length gives the voltage at that moment.
+    lengths_s = np.c_[np.diff(times_s, prepend=0), np.zeros(len(times_s))].ravel().tolist()
+    steps = constant_steps(current_a, lengths_s, temperature_c)
+    loaded_v, open_v = respond(ecm, rested_state(ecm.circuit), steps, np.full(len(steps), soc))
+    return np.asarray((loaded_v - open_v)[1::2] / current_a)
 
 
-def rested_state(ecm: Ecm, after_charge: bool) -> Array:
+def state_after(ecm: Ecm, a_charge: bool) -> Array:
     """After a whole slow charge or discharge and a long rest, which leave only hysteresis."""
-    state = np.zeros(STATES)
-    current_a = (1 if after_charge else -1) * 3600 * ecm.circuit.capacity_ah / _FOREVER_S
-    steps = np.vstack([constant_steps(amperes, [_FOREVER_S], ROOM_C) for amperes in (current_a, 0)])
-    respond(ecm, state, steps, np.full(2, 0.5))
+    state = rested_state(ecm.circuit)
+    state[HYSTERESIS] = 1.0 if a_charge else -1.0
     return state
 
 
@@ -125,12 +129,11 @@ def constant_steps(current_a: float, lengths_s: Sequence[float], temperature_c: 
 
 @compiled
 def respond(ecm: Ecm, state: Array, steps: Array, soc: Array) -> Array:
-    """(2, steps): terminal and open-circuit voltage, given the SoC and no measured voltage."""
-    voltages_v, jacobian = np.empty((2, len(steps))), np.empty(STATES)
-    for row in range(len(steps)):
-        if steps[row, ELAPSED] > 0:
-            advance_state(ecm.circuit, state, steps[row])
-        state[SOC] = soc[row]
-        expected = expected_voltage(ecm, state, steps[row], jacobian)
-        voltages_v[0, row], voltages_v[1, row] = expected.terminal_v, expected.open_circuit_v
+    """(2, steps): terminal and open-circuit voltage, given the SoC in mid-step."""
+    voltages_v, terms = np.empty((2, len(steps))), np.empty(ecm.tables_v.shape[2])
+    for row, step in enumerate(steps):
+        write_terms(ecm.circuit, state, step, terms)
+        expected = voltage_of(ecm, soc[row], step[TEMPERATURE], terms)
+        voltages_v[0, row], voltages_v[1, row] = terminal_v(expected), expected.open_circuit_v
+        advance_state(ecm.circuit, state, step)
     return voltages_v

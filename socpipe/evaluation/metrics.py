@@ -18,6 +18,10 @@ def score(
 ) -> Metrics:
     """Every figure but the maximum error is a mean under `weights`; rows count alike without."""
 
+    if {len(reference), len(lower), len(upper), len(soc if weights is None else weights)} != {
+        len(soc)
+    }:
+        raise ValueError("The columns to score differ in length.")  # Compiled code checks no index.
     weights = np.ones(len(soc)) if weights is None or not weights.any() else weights
     reference, soc, lower, upper, weights = (
         np.ascontiguousarray(column, float) for column in (reference, soc, lower, upper, weights)
@@ -32,7 +36,7 @@ def score(
     return Metrics(
         rmse_pct=100 * square**0.5,
         mae_pct=100 * absolute,
-        max_error_pct=100 * largest,
+        max_error_pct=100 * (square if np.isnan(square) else largest),
         r2=1 - square / variance if variance > 1e-12 else None,
         nrmse_pct=100 * relative[0] ** 0.5 if has_relative else None,
         mape_pct=100 * relative[1] if has_relative else None,

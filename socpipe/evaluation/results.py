@@ -12,8 +12,8 @@ from pydantic import BaseModel, ConfigDict
 from socpipe.arrays import Array, Rows
 from socpipe.history.phases import Phase
 
-SCORING_METHOD = 2
-"""Scores compare only within one method. Method 1 weighed rows alike and had no long runs."""
+SCORING_METHOD = 3
+"""Scores compare only within one method. Raise it when a stored model would score otherwise."""
 LONG_RUN = "long run"
 ROOM_C = 25.0
 SOC_BANDS = 10

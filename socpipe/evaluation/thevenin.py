@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from scipy.signal import lfilter
 
 from socpipe.arrays import Array
-from socpipe.evaluation.cell import PULSE_S, pulse_ohm, respond, rested_state
+from socpipe.evaluation.cell import pulse_ohm, respond, state_after
 from socpipe.evaluation.results import ROOM_C, CellTables, extreme_rows
 from socpipe.history import LabelledTest
 from socpipe.runtime.card import ValidRange
@@ -76,9 +76,7 @@ def fit_thevenin(ecm: Ecm, tables: CellTables, valid: ValidRange) -> Thevenin:
     tested = (currents_a >= 1.05 * valid.current_a[0]) & (currents_a <= 1.05 * valid.current_a[1])
     currents_a = currents_a[tested | (np.abs(currents_a) == sizes_a[0])]
 
-    # The ECM gives means over a step, so these are each element's mean over the step before.
-    times_s, taus_s = np.array(_PULSE_TIMES_S)[:, None], np.array(TIME_CONSTANTS_S)
-    risen = 1 - np.exp(-times_s / taus_s) * np.expm1(PULSE_S / taus_s) * taus_s / PULSE_S
+    risen = -np.expm1(-np.divide.outer(_PULSE_TIMES_S, TIME_CONSTANTS_S))
     design = np.column_stack([np.ones(len(risen)), risen])
     fitted = [
         nnls(design, pulse_ohm(ecm, soc, celsius, current_a, _PULSE_TIMES_S))[0]
@@ -100,9 +98,12 @@ def voltage_fit(
     steps, modelled_v = episodes.steps, np.full((2, len(episodes.steps)), np.nan)
     for start, stop in pairwise([*episodes.starts, len(steps)]):
         own, soc = steps[start:stop], np.nan_to_num(episodes.soc[start:stop], nan=0.5)
-        state = rested_state(ecm, after_charge=soc[0] > 0.95)
-        modelled_v[0, start:stop] = respond(ecm, state, own, soc)[0]
-        modelled_v[1, start:stop] = thevenin.voltage_v(own, soc, sampling.step_s)
+        rise = own[:, CURRENT] * own[:, ELAPSED] / (3600 * test.capacity_ah)
+        state = state_after(ecm, a_charge=soc[0] > 0.95)
+        modelled_v[0, start:stop] = respond(
+            ecm, state, own, soc - (1 - ecm.circuit.read_at) * rise
+        )[0]
+        modelled_v[1, start:stop] = thevenin.voltage_v(own, soc - rise / 2, sampling.step_s)
     if not (rows := episodes.labelled).any():
         return None
     time_s, measured_v = np.cumsum(steps[:, ELAPSED])[rows], steps[rows, VOLTAGE]

@@ -9,6 +9,7 @@ from socpipe.notes import listed
 from socpipe.pipeline.champion import is_comparable, other_facts, replaced_by_user, unfit_to_ship
 from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.retraining import score_held_out, score_validation
+from socpipe.settings.training import DEFAULT_MODELS
 from socpipe.storage.models import Lineage, name_of
 from socpipe.storage.runs import Promotion
 
@@ -16,7 +17,7 @@ from socpipe.storage.runs import Promotion
 def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
     champion = plan.workspace.champion
     with champion.deciding():
-        _score_on_todays_tests(plan, champion.model_id)
+        moved = _score_on_todays_tests(plan, champion.model_id)
         verdict = _unreported_verdict(plan) or _unless_unfit(plan, _verdict(plan, failed))
         if verdict.winner_id and verdict.winner_id != champion.model_id:
             promotion = Promotion(model_id=verdict.winner_id, reasons=verdict.reasons)
@@ -27,25 +28,35 @@ def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
         promoted=verdict.winner_id is not None,
         champion=name_of(champion_id) if champion_id else None,
         champion_id=champion_id,
-        reasons=verdict.reasons,
+        reasons=[*verdict.reasons, *moved],
         unfit_because=unfit_to_ship(plan.workspace, champion_id, plan.settings),
     )
 
 
-def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> None:
-    """An earlier run's champion is judged as this run's models are, on tests that it never saw."""
+def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> list[str]:
+    """An earlier run's champion is judged as this run's models are, on tests that it never saw.
+
+    If an earlier socpipe scored it, the result says how far it has moved.
+    """
     models = plan.workspace.models
     if not (champion_id and is_comparable(plan.workspace, champion_id, plan.settings)):
-        return
+        return []
     stored, seen = models.scores(champion_id), models.lineage(champion_id).seen_ids
     if not stored or (
         stored.held_out.is_current and stored.held_out_digest == plan.held_out_digest
     ):
-        return
+        return []
     if unseen := [test for test in plan.held_out if seen.isdisjoint(test.related_ids)]:
         held_out = score_held_out(plan, models.load(champion_id), unseen)
         fresh = {"held_out": held_out, "held_out_digest": plan.held_out_digest}
         models.save_scores(champion_id, stored.model_copy(update=fresh))
+        if not stored.held_out.is_current:
+            then, now = (
+                f"{each.overall.rmse_pct:.2f} points on {len(each.tests)} tests"
+                for each in (stored.held_out, held_out)
+            )
+            return [f"An earlier socpipe scored {champion_id} at {then}. It now scores {now}."]
+    return []
 
 
 def _unless_unfit(plan: Plan, verdict: Verdict) -> Verdict:
@@ -76,6 +87,10 @@ def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
     if not ids:
         return Verdict(None, ["No model could be trained."])
     best = best_of([_as_validated(plan, id) for id in ids])
+    if plan.settings.model == DEFAULT_MODELS and "fused" not in failed:
+        ids = [plan.model_ids["fused"]]
+        why = f"{ids[0]} is the candidate of a default run, since it tracks the cell's health."
+        best = Verdict(ids[0], [why, *best.reasons])
     if champion_id is None:
         return best
     if damage := models.damage(champion_id):

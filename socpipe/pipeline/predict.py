@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from socpipe import columns
@@ -13,7 +12,7 @@ from socpipe.logs import NotALogError, find_logs, read_log, read_logs
 from socpipe.outputs import TABLE_SUFFIXES, Outputs
 from socpipe.pipeline.catalogue import cell_limits_v
 from socpipe.pipeline.convert import remedies_for
-from socpipe.runtime.estimator import Estimator, outside_training_range, spec_of
+from socpipe.runtime.estimator import Estimator, outside_training_range, require_usable, spec_of
 from socpipe.runtime.stage import HEALTH
 from socpipe.settings import Settings
 from socpipe.signals import Signals
@@ -90,21 +89,9 @@ def read_recording(
 
 
 def doubts_about(estimator: Estimator, signals: Signals, log: Path) -> list[str]:
-    """Where the log lies outside the training range. A model is not run blind to an input."""
-    valid, cells = estimator.card.valid_range, estimator.card.cells_in_series
-    typical_v = float(np.nanmedian(signals.voltage_v))
-    if typical_v > 1.4 * valid.voltage_v[1] or (cells > 1 and typical_v < 0.6 * valid.voltage_v[0]):
-        raise LogError(
-            f"{log}: its {typical_v * cells:.4g} V cannot be the voltage of "
-            f"{f'{cells} cells' if cells > 1 else 'one cell'} like those that trained the model "
-            f"({valid.voltage_v[0]:.3g} to {valid.voltage_v[1]:.3g} V). "
-            "Give the number of cells in this log with --cells-in-series."
-        )
-    if valid.temperature_c is not None and not signals.has_temperature:
-        raise LogError(
-            f"{log} has no temperature, and {estimator.card.name} needs one. "
-            "State it in socpipe.toml, as in ambient_temperature_celsius = 25."
-        )
+    """Where the log lies outside the training range."""
+    valid = estimator.card.valid_range
+    require_usable(estimator.card, signals, str(log))
     ranges = [
         ("voltage", valid.voltage_v, "V"),
         ("current", valid.current_a, "A"),

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from socpipe.runtime.estimator import Estimate, Estimator, load_estimator
+    from socpipe.runtime.estimator import Estimate, Estimator
 
-__all__ = ["Estimate", "Estimator", "load_estimator"]
+__all__ = ["Estimate", "Estimator"]
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-FORMAT = 2
+FORMAT = 3
+CARD_FILE, WEIGHTS_FILE = "card.json", "weights.safetensors"
 
 
 class Progress(BaseModel):

@@ -1,88 +1,141 @@
-"""What one sample says of a cell whose past is unknown."""
+"""What one sample says of a cell whose past is unknown.
+
+Either the cell is in use, with the RC currents that are usual at this current, or it has rested
+until now. In both cases SoC may be anywhere. Between two knots of the open-circuit voltage the
+circuit is linear, so each such interval is one normal component of the posterior.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from socpipe.arrays import Array
+from socpipe.runtime import kalman
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.ecm import (
-    FIRST_RC,
+    FIRST_OWN,
     HEAT,
     HYSTERESIS,
-    PAIRS,
     SOC,
-    STATES,
     Ecm,
+    error_variance,
     expected_voltage,
+    lerp,
+    locate,
+    terminal_v,
+    write_slopes,
 )
-from socpipe.runtime.resample import CURRENT, VOLTAGE
+from socpipe.runtime.resample import CURRENT, TEMPERATURE, VOLTAGE
+from socpipe.signals import IDLE_C_RATE
+
+
+class ColdStart(NamedTuple):
+    rested_odds: float = 0.13
+    full_odds: float = 0.3
+    """That it has rested, and that it is just charged, before the sample is seen."""
+    rc_scale: float = 0.61
+    """Of the RC currents' deviation: the past load may have been unlike the tests'."""
+    hysteresis: float = 0.5
+    """The deviation of h."""
+
+
+class FirstGuess(NamedTuple):
+    soc: float
+    variance: float
+    """These two leave out the chance that the cell is full."""
+    full: float
+    in_use: float
+
+
+# Of Student's t, so that a voltage beyond the tables still picks their nearer end.
+_FREEDOM = 15.0
 
 
 @compiled
-def assume_in_use(ecm: Ecm, step: Array, state: Array) -> None:
-    """RC currents and heat as the training tests have them at this current."""
-    for k in prange(PAIRS):
-        by_current = ecm.prior.rc_per_current[k] * step[CURRENT] / ecm.circuit.capacity_ah
-        state[FIRST_RC + k] = ecm.prior.rc_without_current[k] + by_current
-    state[HEAT] = ecm.prior.typical_heat
-
-
-@compiled
-def usual_hysteresis(ecm: Ecm, soc: float, step: Array) -> float:
-    """That of a cell discharged from full to this SoC, unless it is being charged."""
-    discharged = 2 * math.exp(-ecm.circuit.hysteresis_per_soc * max(1 - soc, 0.0)) - 1
-    return max(discharged, 0.0) if step[CURRENT] > 0.1 * ecm.circuit.capacity_ah else discharged
-
-
-@compiled
-def first_state(ecm: Ecm, step: Array, state: Array) -> float:
-    """Set the state to its posterior mean, and return SoC's variance.
-
-    Either the cell is in use, or it has rested until this moment, and its voltage has not yet
-    sunk under the load.
-    """
-    prior = ecm.prior
-    spacing = (ecm.soc_axis[-1] - ecm.soc_axis[0]) / (prior.soc_points - 1)
+def first_guess(ecm: Ecm, start: ColdStart, step: Array) -> FirstGuess:
+    pairs, knots = len(ecm.circuit.time_constants_s), ecm.ocv_soc_axis
+    top = np.zeros(FIRST_OWN + pairs)
+    assume_history(ecm, step, 1.0, 0.0, top)
+    full_v = terminal_v(expected_voltage(ecm, top, step))
+    # A voltage above a full cell's is a full cell's.
+    voltage_v = min(step[VOLTAGE], full_v) if step[CURRENT] <= 0 else step[VOLTAGE]
     in_use = total = first = second = 0.0
-    for point in prange(prior.soc_points):
-        trial, jacobian = np.zeros(STATES), np.empty(STATES)
-        assume_in_use(ecm, step, trial)
-        trial[SOC] = ecm.soc_axis[0] + point * spacing
-        trial[HYSTERESIS] = usual_hysteresis(ecm, trial[SOC], step)
-        expected = expected_voltage(ecm, trial, step, jacobian)
-        variance = expected.deviation_v**2 + (jacobian[SOC] * spacing) ** 2
-        variance += prior.hysteresis_variance * jacobian[HYSTERESIS] ** 2
-        rc_variance = 0.0
-        for j in prange(PAIRS):
-            for k in prange(PAIRS):
-                both = jacobian[FIRST_RC + j] * jacobian[FIRST_RC + k]
-                rc_variance += both * prior.rc_covariance[j, k]
-        if_in_use = _density(ecm, step[VOLTAGE] - expected.terminal_v, variance + rc_variance)
-        rested_v = expected.open_circuit_v + expected.ohmic_v
-        rested_variance = (prior.rested_error_share * (expected.terminal_v - rested_v)) ** 2
-        if_rested = _density(ecm, step[VOLTAGE] - rested_v, variance + rested_variance)
-        if point == prior.soc_points - 1:
-            at_least = _density(ecm, min(step[VOLTAGE] - rested_v, 0.0), variance + rested_variance)
-            if_rested += prior.full_odds * prior.soc_points * at_least
-        weight = if_in_use + prior.rested_odds * if_rested
-        in_use += if_in_use
+    for case in prange(2 * len(knots) - 2):
+        trial, jacobian = np.zeros(FIRST_OWN + pairs), np.zeros(FIRST_OWN + pairs)
+        low, high, busy = knots[case // 2], knots[case // 2 + 1], float(case % 2)
+        assume_history(ecm, step, (low + high) / 2, busy, trial)
+        at = locate(ecm.soc_axis, ecm.temperature_axis, trial[SOC], step[TEMPERATURE])
+        write_slopes(ecm, at, trial, step, jacobian)
+        variance = error_variance(ecm, trial, step) + (start.hysteresis * jacobian[HYSTERESIS]) ** 2
+        for j in prange(pairs):
+            for k in prange(pairs):
+                both = jacobian[FIRST_OWN + j] * jacobian[FIRST_OWN + k]
+                variance += busy * start.rc_scale**2 * both * ecm.rc_covariance[j, k]
+        trial[SOC] = low
+        low_v = terminal_v(expected_voltage(ecm, trial, step))
+        trial[SOC] = high
+        half_v = (terminal_v(expected_voltage(ecm, trial, step)) - low_v) / 2
+        innovation_v, half = voltage_v - low_v - half_v, (high - low) / 2
+        variance += half_v**2
+        weight = (
+            2 * half * _density(innovation_v, variance) * (busy + start.rested_odds * (1 - busy))
+        )
+        soc = low + half * (1 + min(max(half_v * innovation_v / variance, -1.0), 1.0))
+        in_use += busy * weight
         total += weight
-        first += weight * trial[SOC]
-        second += weight * trial[SOC] ** 2
-    state[:] = 0.0
-    assume_in_use(ecm, step, state)
-    for k in prange(FIRST_RC, HEAT + 1):
-        state[k] *= in_use / total
-    state[SOC] = first / total
-    state[HYSTERESIS] = usual_hysteresis(ecm, state[SOC], step)
-    return float(max(second / total - state[SOC] ** 2, 0.0) + spacing**2)
+        first += weight * soc
+        second += weight * (soc**2 + half**2 * (1 - half_v**2 / variance))
+
+    full = start.full_odds * _density(voltage_v - full_v, error_variance(ecm, top, step))
+    variance = max(second / total - (first / total) ** 2, 1e-8)
+    return FirstGuess(first / total, variance, full / (full + total), in_use / (full + total))
 
 
 @compiled
-def _density(ecm: Ecm, innovation_v: float, variance: float) -> float:
-    """Student's t, so that a voltage beyond the tables still picks their nearer end."""
-    freedom = ecm.prior.degrees_of_freedom
-    exponent = -(freedom + 1) / 2 * math.log1p(innovation_v**2 / (freedom * variance))
+def likeliest_soc(guess: FirstGuess) -> float:
+    return guess.soc + guess.full * (1 - guess.soc)
+
+
+@compiled
+def total_variance(guess: FirstGuess) -> float:
+    return guess.variance + guess.full * (1 - guess.full) * (1 - guess.soc) ** 2
+
+
+@compiled
+def assume_history(ecm: Ecm, step: Array, soc: float, in_use: float, state: Array) -> None:
+    """The circuit of a cell that is in use with this chance, and has otherwise rested."""
+    pairs, current = len(ecm.circuit.time_constants_s), step[CURRENT] / ecm.circuit.capacity_ah
+    state[SOC], state[HEAT] = soc, in_use * ecm.usual_heat
+    for k in prange(pairs):
+        state[len(state) - pairs + k] = in_use * (ecm.usual_rc[k, 0] + ecm.usual_rc[k, 1] * current)
+    # It was discharged from full to here, unless it is being charged.
+    kept = math.exp(-ecm.circuit.hysteresis_per_soc * max(1 - soc, 0.0))
+    discharged = lerp(ecm.usual_hysteresis, 1.0, kept)
+    state[HYSTERESIS] = max(discharged, 0.0) if current > 2 * IDLE_C_RATE else discharged
+
+
+@compiled
+def forget_history(
+    ecm: Ecm, start: ColdStart, step: Array, guess: FirstGuess, mean: Array, covariance: Array
+) -> None:
+    """Start a filter's circuit anew. SoC's variance is the caller's to set."""
+    pairs, in_use = len(ecm.circuit.time_constants_s), guess.in_use
+    first_rc = len(mean) - pairs
+    assume_history(ecm, step, likeliest_soc(guess), in_use, mean)
+    kalman.decay(covariance, HYSTERESIS, 0.0)
+    covariance[HYSTERESIS, HYSTERESIS] = (1 - guess.full) * start.hysteresis**2
+    for k in range(pairs):
+        kalman.decay(covariance, first_rc + k, 0.0)
+    for j in prange(pairs):
+        for k in prange(pairs):
+            between = mean[first_rc + j] * mean[first_rc + k] * (1 - in_use) / max(in_use, 1e-6)
+            within = in_use * start.rc_scale**2 * ecm.rc_covariance[j, k]
+            covariance[first_rc + j, first_rc + k] = within + between
+
+
+@compiled
+def _density(innovation_v: float, variance: float) -> float:
+    exponent = -(_FREEDOM + 1) / 2 * math.log1p(innovation_v**2 / (_FREEDOM * variance))
     # Only ratios count. The factor keeps the far tail within the range of single precision.
-    return math.exp(exponent + 70) / math.sqrt(variance) + 1e-300
+    return math.exp(exponent + 50) / math.sqrt(variance) + 1e-30

@@ -24,7 +24,6 @@ prange: Callable[..., range] = numba.prange
 """`range`, for a loop whose turns do not depend on each other, but for sums made with `+=`."""
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from socpipe\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 _CALL = re.compile(r"(?:(\w+)\.)?(\w+)\(")
 
 
@@ -106,12 +105,6 @@ def _may_own_an_array(function: Callable[..., Any]) -> bool:
 
 @cache
 def _digest(file: Path) -> str:
-    """Of this file, and of the files with compiled code that it imports."""
-    source = file.read_text(encoding="utf-8")
-    imported = [
-        _PACKAGE / f"{name.replace('.', '/')}.py"
-        for module, names in _IMPORT.findall(source)
-        for name in (module, *(f"{module}.{member.strip()}" for member in names.split(",")))
-    ]
-    parts = [_digest(one) for one in imported if one.is_file() and b"@compiled" in one.read_bytes()]
-    return hashlib.sha256("".join([source, *parts]).encode()).hexdigest()[:8]
+    """Of this file, and of all that compiled code can call or take a constant from."""
+    files = [file, _PACKAGE / "signals.py", *sorted((_PACKAGE / "runtime").glob("*.py"))]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:8]

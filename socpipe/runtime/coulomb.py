@@ -6,9 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.runtime.cold_start import first_state
+from socpipe.runtime.cold_start import (
+    ColdStart,
+    assume_history,
+    first_guess,
+    likeliest_soc,
+    total_variance,
+)
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import SOC, STATES, Ecm
+from socpipe.runtime.ecm import Ecm, advance_state, copy_circuit, rested_state
 from socpipe.runtime.resample import AGE, CURRENT, ELAPSED
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, Stage
 
@@ -23,23 +29,27 @@ class Coulomb(NamedTuple):
     stated_start_deviation: float = 0.01
     drift_c_rate: float = 0.005
     """The interval allows for a current sensor that is off by this much."""
+    start: ColdStart = ColdStart()
 
 
 class CountState(NamedTuple):
     counter: Array
+    circuit: Array
+    """Only a gauge or a pack reads it."""
 
 
 @compiled
 def advance(coulomb: Coulomb, state: CountState, step: Array, outputs: Array) -> None:
     counter = state.counter
     if step[AGE] == 0:
+        guess = first_guess(coulomb.ecm, coulomb.start, step)
+        counter[COUNTED_SOC], counter[START_VARIANCE] = likeliest_soc(guess), total_variance(guess)
         if coulomb.start_is_stated:
             counter[COUNTED_SOC] = coulomb.start_soc
             counter[START_VARIANCE] = coulomb.stated_start_deviation**2
-        else:
-            first = np.empty(STATES)
-            counter[START_VARIANCE] = first_state(coulomb.ecm, step, first)
-            counter[COUNTED_SOC] = first[SOC]
+        assume_history(coulomb.ecm, step, counter[COUNTED_SOC], guess.in_use, state.circuit)
+    advance_state(coulomb.ecm.circuit, state.circuit, step)
+    copy_circuit(coulomb.ecm.circuit, state.circuit, outputs)
     charge = step[CURRENT] * step[ELAPSED] / (3600 * coulomb.ecm.circuit.capacity_ah)
     # Kahan's summation, or single precision would lose a small current.
     added = (coulomb.efficiency * charge if charge > 0 else charge) + counter[ROUNDED_OFF]
@@ -51,4 +61,8 @@ def advance(coulomb: Coulomb, state: CountState, step: Array, outputs: Array) ->
     outputs[OUT_DEVIATION] = math.sqrt(counter[START_VARIANCE] + drift**2)
 
 
-COULOMB = Stage("coulomb", Coulomb, lambda coulomb: CountState(np.zeros(3)), advance)
+def new_state(coulomb: Coulomb) -> CountState:
+    return CountState(np.zeros(3), rested_state(coulomb.ecm.circuit))
+
+
+COULOMB = Stage("coulomb", Coulomb, new_state, advance)

@@ -1,13 +1,13 @@
-"""The equivalent-circuit model (ECM): the cell's voltage over one step.
+"""The equivalent-circuit model (ECM): the cell's mean voltage over one step.
 
-    voltage = sum_k table[soc, temperature, k] * term_k + deviation[soc, temperature] * error
-    terms   = 1, g * (current, BV(current), current trend, RC currents, BV(RC currents), warmed), h
+    voltage = OCV[soc, temperature] + sum_k table[soc, temperature, k] * term_k
+    terms   = h, g * (current, BV(current), trend, heated, charging, RC currents, BV(RC currents))
 
-The first table is the open-circuit voltage and the last is the hysteresis, whose state h moves
-towards 1 with charge and towards -1 with discharge (Plett 2004). The others are polarisations,
-which g = exp(-cooling * (temperature - reference)) takes most of the way from one temperature to
-the next. Currents are C-rates. BV is the Butler-Volmer term. "Warmed" lets recent heat, which a
-sensor on the surface sees late, lower the resistance.
+The hysteresis state h moves towards 1 with charge and towards -1 with discharge (Plett 2004).
+g = exp(-coefficient * (temperature - 25)) takes the polarisation most of the way from one
+temperature to the next. Currents are C-rates, and BV is the Butler-Volmer term. "Heated" lets
+recent heat, which a sensor on the surface sees late, lower the resistance. "Charging" lets a
+lasting charge meet another resistance than a discharge does.
 """
 
 import math
@@ -26,124 +26,113 @@ from socpipe.runtime.resample import (
     GAP,
     TEMPERATURE,
 )
+from socpipe.signals import IDLE_C_RATE
 
-PAIRS = 4
-# The state: SoC, the model's error in deviations, the RC currents, the mean square current, h.
-SOC, ERROR, FIRST_RC, HEAT, HYSTERESIS, STATES = 0, 1, 2, 6, 7, 8
-OCV, OHMIC, BV, TREND, FIRST_RC_TERM, FIRST_BV_RC_TERM, WARMED = 0, 1, 2, 3, 4, 8, 12
-HYSTERESIS_TERM, TERMS = 13, 14
-LOADS = 5
-LEAST_LOAD = 0.1
-
-
-class ButlerVolmer(NamedTuple):
-    """BV(current) = scale * asinh(steepness * current)"""
-
-    steepness: float
-    scale: float
+REFERENCE_C = 25.0
+# A state begins with SoC, h and the recent mean square current, and ends with the RC currents.
+# A filter's own states stand between, so these functions take any filter's state.
+SOC, HYSTERESIS, HEAT, FIRST_OWN = range(4)
+# Each pair has two terms: its current, then that current's Butler-Volmer term.
+HYSTERESIS_TERM, OHMIC, BUTLER_VOLMER, TREND, HEATED, CHARGING, FIRST_PAIR = range(7)
+# What an error of the tables is proportional to: each part of the polarisation, 1, h, and charging.
+BY_FAST, BY_MIDDLE, BY_SLOW, BY_ONE, BY_HYSTERESIS, BY_CHARGING, LOADS = range(7)
+# The error table: the mismatch at rest and for each C-rate, then a lower triangle, row by row.
+MISMATCH_AT_REST, MISMATCH_PER_LOAD, FIRST_FACTOR = range(3)
+ERROR_COLUMNS = FIRST_FACTOR + LOADS * (LOADS + 1) // 2
 
 
 class Circuit(NamedTuple):
     """What the terms depend on. Tables are identified for one circuit, and fit no other."""
 
     capacity_ah: float
-    cooling_per_c: float = 0.0
-    reference_temperature_c: float = 25.0
-    time_constants_s: tuple[float, ...] = (8.0, 40.0, 200.0, 1000.0)
+    time_constants_s: Array = np.array([8.0, 40.0, 200.0, 1000.0])
+    """One for each RC pair, rising."""
+    temperature_coefficient_per_c: float = 0.02
     heat_time_constant_s: float = 150.0
-    warmed_pair: int = 2
-    instant: ButlerVolmer = ButlerVolmer(4.0, 4.0**-0.7)
-    lagging: ButlerVolmer = ButlerVolmer(8.0, 8.0**-0.7)
+    exchange_c_rate: float = 0.2
+    """BV(current) = this * asinh(current / this)"""
     hysteresis_per_soc: float = 25.0
     """h covers 63% of its way while SoC moves by the inverse of this."""
-    rest_c_rate: float = 0.05
-
-
-class ColdStartPrior(NamedTuple):
-    """What the first current says of the RC currents, and what it leaves open."""
-
-    rc_without_current: Array
-    rc_per_current: Array
-    rc_covariance: Array
-    typical_heat: float
-    soc_points: int = 128
-    rested_odds: float = 0.2
-    rested_error_share: float = 0.25
-    """The error of a rested cell's voltage, as a share of the polarisation that it lacks."""
-    degrees_of_freedom: float = 31.0
-    hysteresis_variance: float = 0.3
-    full_odds: float = 0.03
-    """That a voltage above the top of the tables is a full cell's."""
-
-
-class Uncertainty(NamedTuple):
-    """How the ECM's error grows with the load, and away from what its tests covered."""
-
-    soc_axis: Array
-    covariance_v2: Array
-    """(soc, temperature, load, load): of the weights of `write_loads` in a local correction."""
-    load_exponent: float
-    """The deviation grows as (least_load + the recent load) to this power."""
-    least_load: float = LEAST_LOAD
-    beyond_per_c: float = 0.02
-    """The share of the polarisation that each degree beyond the tables puts in doubt."""
-    beyond_v_per_c: float = 0.0004
-    beyond_v_per_soc: float = 1.0
+    read_at: float = 0.5
+    """The tables are read at the SoC that this share of the step has reached."""
 
 
 class Ecm(NamedTuple):
+    """A cell model's tables. The open-circuit voltage is extended along SoC. All else is held."""
+
     circuit: Circuit
+    ocv_soc_axis: Array
     soc_axis: Array
     temperature_axis: Array
-    """Rising knots. Tables are extended along SoC, and held beyond the temperatures."""
+    ocv_v: Array
+    """(ocv_soc, temperature)"""
     tables_v: Array
     """(soc, temperature, term)"""
-    deviation_v: Array
-    """(soc, temperature): the size of the model's error."""
-    prior: ColdStartPrior
-    uncertainty: Uncertainty
+    errors: Array
+    """(soc, temperature, ERROR_COLUMNS): what no table of this circuit explains, and the Cholesky
+    factor of what the tests left unknown of the tables."""
+    warp_soc_axis: Array
+    warp_covariance: Array
+    """Of how far along SoC the tables are off, at each knot but the last, which is full."""
+    usual_rc: Array
+    """(pair, 2): an RC current in use is the first column, plus the second times the current."""
+    rc_covariance: Array
+    usual_heat: float
+    usual_hysteresis: float
+    """These four say what to expect of a cell whose past is unknown."""
 
 
 class Voltage(NamedTuple):
-    """What the model expects of a step, before its error."""
-
-    terminal_v: float
     open_circuit_v: float
     """With the hysteresis."""
-    ohmic_v: float
-    lagging_v: float
-    """The part of the polarisation that takes more than seconds to follow the current."""
-    per_current_v: float
-    """The slope of the part that follows the current at once."""
-    deviation_v: float
+    fast_v: float
+    middle_v: float
+    slow_v: float
+    """The polarisation that follows the current within seconds, a minute, and longer."""
 
 
-class Place(NamedTuple):
-    """An interval of an axis, and the share of it that lies below a value."""
+class GridPoint(NamedTuple):
+    """For SoC and for temperature: the index of an interval, and a fraction of it."""
 
-    knot: int
-    share: float
+    row: int
+    up: float
+    column: int
+    right: float
 
 
-def no_uncertainty(temperatures: int) -> Uncertainty:
-    covariance_v2 = np.zeros((2, temperatures, LOADS, LOADS))
-    return Uncertainty(np.array([0.0, 1.0]), covariance_v2, 0.0, 1.0, 0.0, 0.0, 0.0)
+def rested_state(circuit: Circuit, own_states: int = 0) -> Array:
+    return np.zeros(FIRST_OWN + own_states + len(circuit.time_constants_s))
+
+
+@compiled
+def copy_circuit(circuit: Circuit, source: Array, target: Array) -> None:
+    """All but SoC, between states of any two sizes."""
+    target[HYSTERESIS], target[HEAT] = source[HYSTERESIS], source[HEAT]
+    for k in prange(len(circuit.time_constants_s)):
+        target[len(target) - 1 - k] = source[len(source) - 1 - k]
 
 
 @compiled
 def advance_state(circuit: Circuit, state: Array, step: Array) -> None:
-    """All but the error, for a current that is a straight line over the step."""
+    """From the step's start to its end, for a current that is a straight line over it."""
     current, trend = step[CURRENT] / circuit.capacity_ah, step[CURRENT_TREND] / circuit.capacity_ah
+    first_rc = len(state) - len(circuit.time_constants_s)
     state[SOC] += current * step[ELAPSED] / 3600
-    for k in prange(PAIRS):
-        lengths = step[ELAPSED] / circuit.time_constants_s[k]
+    for k in prange(len(circuit.time_constants_s)):
+        lengths = max(step[ELAPSED] / circuit.time_constants_s[k], 1e-9)
         settled = -math.expm1(-lengths)
-        state[FIRST_RC + k] += settled * (current - state[FIRST_RC + k])
-        state[FIRST_RC + k] += trend * (1 - settled / 2 - settled / lengths)
+        state[first_rc + k] += settled * (current - state[first_rc + k])
+        state[first_rc + k] += trend * (1 - settled / 2 - settled / lengths)
     heat = current**2 + (step[CURRENT_SPREAD] / circuit.capacity_ah) ** 2
     state[HEAT] -= math.expm1(-step[ELAPSED] / circuit.heat_time_constant_s) * (heat - state[HEAT])
-    moved = -math.expm1(-hysteresis_lifetimes(circuit, step))
+    moved = 1 - hysteresis_kept(circuit, step)
     state[HYSTERESIS] += moved * ((1.0 if current > 0 else -1.0) - state[HYSTERESIS])
+
+
+@compiled
+def hysteresis_kept(circuit: Circuit, step: Array) -> float:
+    charge = abs(step[CURRENT]) * step[ELAPSED] / (3600 * circuit.capacity_ah)
+    return math.exp(-circuit.hysteresis_per_soc * charge)
 
 
 @compiled
@@ -151,139 +140,202 @@ def write_gap(circuit: Circuit, step: Array, gap: Array) -> None:
     """The gap before a step, as a step: a rest, or more of a charge at constant voltage."""
     gap[:] = 0.0
     gap[ELAPSED] = step[GAP]
-    if step[AGE] > 0 and step[CURRENT] > circuit.rest_c_rate * circuit.capacity_ah:
+    if step[AGE] > 0 and step[CURRENT] > IDLE_C_RATE * circuit.capacity_ah:
         gap[CURRENT] = step[CURRENT]
 
 
 @compiled
-def hysteresis_lifetimes(circuit: Circuit, step: Array) -> float:
-    charge = abs(step[CURRENT]) * step[ELAPSED] / (3600 * circuit.capacity_ah)
-    return float(circuit.hysteresis_per_soc * charge)
-
-
-@compiled
-def write_terms(circuit: Circuit, state: Array, step: Array, terms: Array) -> float:
-    """Fill `terms`, and return g, the share of the polarisations that this temperature leaves."""
-    gain = math.exp(-circuit.cooling_per_c * (step[TEMPERATURE] - circuit.reference_temperature_c))
-    current = step[CURRENT] / circuit.capacity_ah
+def write_terms(circuit: Circuit, state: Array, step: Array, terms: Array) -> None:
+    """Their means over the step that begins in this state."""
+    gain, pairs = temperature_gain(circuit, step[TEMPERATURE]), len(circuit.time_constants_s)
+    current, trend = step[CURRENT] / circuit.capacity_ah, step[CURRENT_TREND] / circuit.capacity_ah
     spread = step[CURRENT_SPREAD] / circuit.capacity_ah
-    terms[OCV] = 1.0
-    terms[OHMIC] = gain * current
+    terms[HYSTERESIS_TERM], terms[OHMIC] = state[HYSTERESIS], gain * current
     # Averaged over the step by two points, one deviation either side.
-    high = butler_volmer(circuit.instant, current + spread)
-    low = butler_volmer(circuit.instant, current - spread)
-    terms[BV] = gain * (high + low) / 2
-    terms[TREND] = gain * step[CURRENT_TREND] / circuit.capacity_ah
-    for k in prange(PAIRS):
-        terms[FIRST_RC_TERM + k] = gain * state[FIRST_RC + k]
-        terms[FIRST_BV_RC_TERM + k] = gain * butler_volmer(circuit.lagging, state[FIRST_RC + k])
-    terms[WARMED] = terms[FIRST_RC_TERM + circuit.warmed_pair] * math.log1p(state[HEAT])
-    terms[HYSTERESIS_TERM] = state[HYSTERESIS]
-    return gain
+    high, low = butler_volmer(circuit, current + spread), butler_volmer(circuit, current - spread)
+    terms[BUTLER_VOLMER], terms[TREND] = gain * (high + low) / 2, gain * trend
+    for k in prange(pairs):
+        lengths = max(step[ELAPSED] / circuit.time_constants_s[k], 1e-9)
+        kept = -math.expm1(-lengths) / lengths
+        rc = current + kept * (state[len(state) - pairs + k] - current)
+        rc += trend * (kept / 2 - (1 - kept) / lengths)
+        terms[FIRST_PAIR + 2 * k] = gain * rc
+        terms[FIRST_PAIR + 2 * k + 1] = gain * butler_volmer(circuit, rc)
+    lasting = terms[FIRST_PAIR + 2 * lasting_pair(circuit)]
+    terms[HEATED], terms[CHARGING] = lasting * math.log1p(state[HEAT]), max(lasting, 0.0)
 
 
 @compiled
-def expected_voltage(ecm: Ecm, state: Array, step: Array, jacobian: Array) -> Voltage:
-    """voltage = sum over k of table[soc, temperature, k] * term[k] + deviation * error
+def expected_voltage(ecm: Ecm, state: Array, step: Array) -> Voltage:
+    """The mean over the step that begins in this state."""
+    terms = np.empty(ecm.tables_v.shape[2])
+    write_terms(ecm.circuit, state, step, terms)
+    return voltage_of(ecm, mid_step_soc(ecm.circuit, state, step), step[TEMPERATURE], terms)
 
-    `jacobian` receives its derivative by each of the ECM's states.
-    """
-    row, up = locate(ecm.soc_axis, state[SOC])
-    column, right = locate(ecm.temperature_axis, step[TEMPERATURE])
-    right = min(max(right, 0.0), 1.0)
-    circuit, tables, errors, doubt = ecm.circuit, ecm.tables_v, ecm.deviation_v, ecm.uncertainty
-    terms, values = np.empty(TERMS), np.empty(TERMS)
-    gain = write_terms(circuit, state, step, terms)
-    terminal_v = rise_v = 0.0
-    for k in prange(TERMS):
-        below = between(tables[row, column, k], tables[row, column + 1, k], right)
-        above = between(tables[row + 1, column, k], tables[row + 1, column + 1, k], right)
-        values[k] = between(below, above, up)
-        terminal_v += values[k] * terms[k]
-        rise_v += (above - below) * terms[k]
 
-    below = between(errors[row, column], errors[row, column + 1], right)
-    above = between(errors[row + 1, column], errors[row + 1, column + 1], right)
-    jacobian[SOC] = rise_v / (ecm.soc_axis[row + 1] - ecm.soc_axis[row])
-    by_load = math.pow(doubt.least_load + recent_load(state), doubt.load_exponent)
-    jacobian[ERROR] = by_load * between(below, above, min(max(up, 0.0), 1.0))
-    jacobian[HEAT], jacobian[HYSTERESIS] = 0.0, values[HYSTERESIS_TERM]
-    lagging_v = values[WARMED] * terms[WARMED]
-    for k in prange(1, PAIRS):
-        lagging_v += values[FIRST_RC_TERM + k] * terms[FIRST_RC_TERM + k]
-        lagging_v += values[FIRST_BV_RC_TERM + k] * terms[FIRST_BV_RC_TERM + k]
-    for k in prange(PAIRS):
-        slope = butler_volmer_slope(circuit.lagging, state[FIRST_RC + k])
-        by_rc_v = values[FIRST_RC_TERM + k] + values[FIRST_BV_RC_TERM + k] * slope
-        jacobian[FIRST_RC + k] = gain * by_rc_v
-    jacobian[FIRST_RC + circuit.warmed_pair] += gain * values[WARMED] * math.log1p(state[HEAT])
+@compiled
+def mid_step_soc(circuit: Circuit, state: Array, step: Array) -> float:
+    rise = step[CURRENT] * step[ELAPSED] / (3600 * circuit.capacity_ah)
+    return float(state[SOC] + circuit.read_at * rise)
+
+
+@compiled
+def voltage_of(ecm: Ecm, soc: float, temperature_c: float, terms: Array) -> Voltage:
+    at = locate(ecm.soc_axis, ecm.temperature_axis, soc, temperature_c)
+    fast_v = middle_v = 0.0
+    for k in prange(OHMIC, HEATED):
+        fast_v += look_up(ecm.tables_v, at, k) * terms[k]
+    slow_v = look_up(ecm.tables_v, at, HEATED) * terms[HEATED]
+    slow_v += look_up(ecm.tables_v, at, CHARGING) * terms[CHARGING]
+    for k in prange(len(ecm.circuit.time_constants_s)):
+        first = FIRST_PAIR + 2 * k
+        pair_v = look_up(ecm.tables_v, at, first) * terms[first]
+        pair_v += look_up(ecm.tables_v, at, first + 1) * terms[first + 1]
+        middle_v += pair_v if k < lasting_pair(ecm.circuit) else 0.0
+        slow_v += 0.0 if k < lasting_pair(ecm.circuit) else pair_v
+    hysteresis_v = look_up(ecm.tables_v, at, HYSTERESIS_TERM) * terms[HYSTERESIS_TERM]
+    return Voltage(open_circuit_v(ecm, soc, temperature_c) + hysteresis_v, fast_v, middle_v, slow_v)
+
+
+@compiled
+def open_circuit_v(ecm: Ecm, soc: float, temperature_c: float) -> float:
+    row, up, column, right = locate(ecm.ocv_soc_axis, ecm.temperature_axis, soc, temperature_c)
+    below_v = lerp(ecm.ocv_v[row, column], ecm.ocv_v[row, column + 1], right)
+    above_v = lerp(ecm.ocv_v[row + 1, column], ecm.ocv_v[row + 1, column + 1], right)
+    return lerp(below_v, above_v, up)
+
+
+@compiled
+def terminal_v(voltage: Voltage) -> float:
+    return voltage.open_circuit_v + polarisation_v(voltage)
+
+
+@compiled
+def polarisation_v(voltage: Voltage) -> float:
+    return voltage.fast_v + voltage.middle_v + voltage.slow_v
+
+
+@compiled
+def write_slopes(ecm: Ecm, at: GridPoint, state: Array, step: Array, jacobian: Array) -> float:
+    """The voltage's derivatives by h and the RC currents. Returns that by a steady C-rate."""
+    circuit, tables_v = ecm.circuit, ecm.tables_v
+    gain = temperature_gain(circuit, step[TEMPERATURE])
+    by_current_v = 0.0
+    jacobian[HYSTERESIS] = look_up(tables_v, at, HYSTERESIS_TERM)
+    first_rc = len(state) - len(circuit.time_constants_s)
+    for k in prange(len(circuit.time_constants_s)):
+        rc = state[first_rc + k]
+        by_rc_v = look_up(tables_v, at, FIRST_PAIR + 2 * k + 1) * butler_volmer_slope(circuit, rc)
+        by_rc_v += look_up(tables_v, at, FIRST_PAIR + 2 * k)
+        if k == lasting_pair(circuit):
+            by_rc_v += look_up(tables_v, at, HEATED) * math.log1p(state[HEAT])
+            by_rc_v += look_up(tables_v, at, CHARGING) if rc > 0 else 0.0
+        lengths = max(step[ELAPSED] / circuit.time_constants_s[k], 1e-9)
+        jacobian[first_rc + k] = -gain * by_rc_v * math.expm1(-lengths) / lengths
+        by_current_v += by_rc_v
+    return gain * by_current_v + instant_slope_v(ecm, at, step)
+
+
+@compiled
+def instant_slope_v(ecm: Ecm, at: GridPoint, step: Array) -> float:
+    """The derivative by the C-rate of the voltage that follows the current at once."""
+    circuit = ecm.circuit
     rms_current = math.sqrt(step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2) / circuit.capacity_ah
-    slope = butler_volmer_slope(circuit.instant, rms_current)
-    per_current_v = gain * (values[OHMIC] + values[BV] * slope)
-    ohmic_v = values[OHMIC] * terms[OHMIC]
-    open_circuit_v = values[OCV] + values[HYSTERESIS_TERM] * state[HYSTERESIS]
-    return Voltage(terminal_v, open_circuit_v, ohmic_v, lagging_v, per_current_v, jacobian[ERROR])
+    curved_v = look_up(ecm.tables_v, at, BUTLER_VOLMER) * butler_volmer_slope(circuit, rms_current)
+    gain = temperature_gain(circuit, step[TEMPERATURE])
+    return gain * (look_up(ecm.tables_v, at, OHMIC) + curved_v)
 
 
 @compiled
-def recent_load(state: Array) -> float:
-    """As a C-rate, whatever its sign."""
-    return float(math.sqrt(state[HEAT]) + abs(state[FIRST_RC + PAIRS - 1]))
+def write_error_slopes(
+    ecm: Ecm, at: GridPoint, voltage: Voltage, terms: Array, slopes_v: Array
+) -> None:
+    """The tables' error is the sum of `slopes_v` times independent standard normal errors."""
+    loads = np.empty(LOADS)
+    loads[BY_FAST], loads[BY_MIDDLE] = voltage.fast_v, voltage.middle_v
+    loads[BY_SLOW], loads[BY_ONE] = voltage.slow_v, 1.0
+    loads[BY_HYSTERESIS], loads[BY_CHARGING] = terms[HYSTERESIS_TERM], terms[CHARGING]
+    slopes_v[:] = 0.0
+    for j in range(LOADS):
+        for k in prange(j + 1):
+            slopes_v[k] += loads[j] * look_up(ecm.errors, at, FIRST_FACTOR + j * (j + 1) // 2 + k)
 
 
 @compiled
-def write_loads(state: Array, loads: Array) -> None:
-    """What tells one kind of use from another: rest, steady or changing load, and its direction."""
-    slow = state[FIRST_RC + PAIRS - 2]
-    loads[0], loads[1], loads[2] = 1.0, slow, max(slow, 0.0)
-    loads[3], loads[4] = math.sqrt(state[HEAT]), state[HYSTERESIS]
+def mismatch_v(ecm: Ecm, at: GridPoint, state: Array, step: Array) -> float:
+    """The deviation of what the circuit cannot explain. It grows with the recent load."""
+    loaded_v = look_up(ecm.errors, at, MISMATCH_PER_LOAD) * recent_load(ecm.circuit, state, step)
+    return math.sqrt(look_up(ecm.errors, at, MISMATCH_AT_REST) ** 2 + loaded_v**2)
 
 
 @compiled
-def extrapolation_variance(ecm: Ecm, state: Array, step: Array, polarisation_v: float) -> float:
-    """What the tests leave unknown, in V²: loads' * covariance[soc, temperature] * loads
-
-    It is near zero where the tests had such loads. Beyond the tables it grows with the distance.
-    """
-    doubt, temperatures_c = ecm.uncertainty, ecm.temperature_axis
-    soc = min(max(state[SOC], doubt.soc_axis[0]), doubt.soc_axis[-1])
-    temperature_c = min(max(step[TEMPERATURE], temperatures_c[0]), temperatures_c[-1])
-    row, up = locate(doubt.soc_axis, soc)
-    column, right = locate(temperatures_c, temperature_c)
-    loads, table = np.empty(LOADS), doubt.covariance_v2
-    write_loads(state, loads)
-    variance = 0.0
-    for j in prange(LOADS):
-        for k in prange(LOADS):
-            below = between(table[row, column, j, k], table[row, column + 1, j, k], right)
-            above = between(table[row + 1, column, j, k], table[row + 1, column + 1, j, k], right)
-            variance += loads[j] * between(below, above, up) * loads[k]
-    per_c_v = doubt.beyond_per_c * abs(polarisation_v) + doubt.beyond_v_per_c
-    beyond_v = per_c_v * abs(step[TEMPERATURE] - temperature_c)
-    beyond_v += doubt.beyond_v_per_soc * abs(state[SOC] - soc)
-    return float(max(variance, 0.0) + beyond_v**2)
+def error_variance(ecm: Ecm, state: Array, step: Array) -> float:
+    """Of the expected voltage: the mismatch and the tables' errors together, in V²."""
+    terms, slopes_v = np.empty(ecm.tables_v.shape[2]), np.empty(LOADS)
+    write_terms(ecm.circuit, state, step, terms)
+    at = locate(ecm.soc_axis, ecm.temperature_axis, state[SOC], step[TEMPERATURE])
+    voltage = voltage_of(ecm, state[SOC], step[TEMPERATURE], terms)
+    write_error_slopes(ecm, at, voltage, terms, slopes_v)
+    variance = mismatch_v(ecm, at, state, step) ** 2
+    for k in prange(LOADS):
+        variance += slopes_v[k] ** 2
+    return variance
 
 
 @compiled
-def butler_volmer(shape: ButlerVolmer, current: float) -> float:
-    return shape.scale * math.asinh(shape.steepness * current)
+def recent_load(circuit: Circuit, state: Array, step: Array) -> float:
+    """A C-rate, whatever its sign: the root mean square of now, of minutes ago, and of longer."""
+    now = (step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2) / circuit.capacity_ah**2
+    return math.sqrt((now + state[HEAT] + state[-1] ** 2) / 3)
 
 
 @compiled
-def butler_volmer_slope(shape: ButlerVolmer, current: float) -> float:
-    return shape.scale * shape.steepness / math.sqrt(1 + (shape.steepness * current) ** 2)
+def lasting_pair(circuit: Circuit) -> int:
+    """The first of the slower half of the pairs."""
+    return len(circuit.time_constants_s) // 2
 
 
 @compiled
-def between(start: float, end: float, share: float) -> float:
-    return start + share * (end - start)
+def temperature_gain(circuit: Circuit, temperature_c: float) -> float:
+    return math.exp(-circuit.temperature_coefficient_per_c * (temperature_c - REFERENCE_C))
 
 
 @compiled
-def locate(axis: Array, value: float) -> Place:
-    """The interval of the axis that is nearest to the value."""
-    knot = 0
+def butler_volmer(circuit: Circuit, current: float) -> float:
+    return circuit.exchange_c_rate * math.asinh(current / circuit.exchange_c_rate)
+
+
+@compiled
+def butler_volmer_slope(circuit: Circuit, current: float) -> float:
+    return 1 / math.sqrt(1 + (current / circuit.exchange_c_rate) ** 2)
+
+
+@compiled
+def lerp(start: float, end: float, fraction: float) -> float:
+    return start + fraction * (end - start)
+
+
+@compiled
+def look_up(table: Array, at: GridPoint, k: int) -> float:
+    below = lerp(table[at.row, at.column, k], table[at.row, at.column + 1, k], at.right)
+    above = lerp(table[at.row + 1, at.column, k], table[at.row + 1, at.column + 1, k], at.right)
+    return lerp(below, above, min(max(at.up, 0.0), 1.0))
+
+
+@compiled
+def locate(soc_axis: Array, temperature_axis: Array, soc: float, temperature_c: float) -> GridPoint:
+    row, column = interval_of(soc_axis, soc), interval_of(temperature_axis, temperature_c)
+    up = (soc - soc_axis[row]) / (soc_axis[row + 1] - soc_axis[row])
+    right = temperature_c - temperature_axis[column]
+    right /= temperature_axis[column + 1] - temperature_axis[column]
+    return GridPoint(row, up, column, min(max(right, 0.0), 1.0))
+
+
+@compiled
+def interval_of(axis: Array, value: float) -> int:
+    """The one that is nearest to the value."""
+    index = 0
     for k in prange(1, len(axis) - 1):
         if axis[k] <= value:
-            knot += 1
-    return Place(knot, (value - axis[knot]) / (axis[knot + 1] - axis[knot]))
+            index += 1
+    return index

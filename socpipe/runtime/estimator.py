@@ -7,29 +7,24 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import polars as pl
-from pydantic import BaseModel
-from safetensors import SafetensorError
-from safetensors.numpy import load_file, save
+from safetensors.numpy import save
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.errors import SocpipeError, UsageError
+from socpipe.errors import LogError, UsageError
 from socpipe.notebook import as_polars, html_table
 from socpipe.outputs import Outputs
 from socpipe.runtime import extras, saved_state
-from socpipe.runtime.card import FORMAT, Card
+from socpipe.runtime.card import CARD_FILE, FORMAT, WEIGHTS_FILE, Card
 from socpipe.runtime.chain import Runtime
-from socpipe.runtime.format_1 import upgraded
 from socpipe.runtime.interval import Estimate as Estimate
-from socpipe.runtime.spec import Spec, StoredSpec, require_health
+from socpipe.runtime.spec import Spec, require_health
 from socpipe.runtime.stage import HEALTH
 from socpipe.signals import Signals
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_CARD_FILE = "card.json"
-_WEIGHTS_FILE = "weights.safetensors"
 _RANGE_MARGIN = 0.05
 
 
@@ -67,6 +62,8 @@ class Estimator:
         """
         frame, spec, card = as_polars(log), spec_of(self), self.card
         signals = Signals.from_frame(frame, card.cells_in_series)
+        # A pack is run on its cells' own voltages.
+        require_usable(card, signals, counts_cells=not pack)
         if health:
             require_health(spec, card.name)
         if gauge and pack:
@@ -124,8 +121,8 @@ class Estimator:
         """Replaces the files of an earlier `save`, and others only with `force`."""
         spec, tables = spec_of(self).stored()
         card = self.card.model_dump(mode="json") | {"format": FORMAT, "spec": spec.model_dump()}
-        files: dict[str, str | bytes] = {_WEIGHTS_FILE: save(tables)}
-        files[_CARD_FILE] = json.dumps(card, indent=2)
+        files: dict[str, str | bytes] = {WEIGHTS_FILE: save(tables)}
+        files[CARD_FILE] = json.dumps(card, indent=2)
         Outputs("`Estimator.save`", force).write(Path(folder), files)
 
     def __repr__(self) -> str:
@@ -148,6 +145,33 @@ def spec_of(estimator: Estimator) -> Spec:
     return estimator._runtime.spec
 
 
+def require_usable(card: Card, signals: Signals, log: str = "", counts_cells: bool = True) -> None:
+    """A model is not run on another number of cells, nor blind to an input.
+
+    `log` is the name of a file. Without one, the remedies are those for a table in Python.
+    """
+    valid, cells = card.valid_range, card.cells_in_series
+    read_v = signals.voltage_v[np.isfinite(signals.voltage_v)]
+    if not len(read_v):
+        return
+    typical_v = float(np.median(read_v))
+    is_too_low = cells > 1 and typical_v < 0.6 * valid.voltage_v[0]
+    if counts_cells and (typical_v > 1.4 * valid.voltage_v[1] or is_too_low):
+        by_flag = "Give the number of cells in this log with --cells-in-series."
+        raise LogError(
+            f"{log or 'The log'}: its {typical_v * cells:.4g} V cannot be the voltage of "
+            f"{f'{cells} cells' if cells > 1 else 'one cell'} like those that trained the model "
+            f"({valid.voltage_v[0]:.3g} to {valid.voltage_v[1]:.3g} V). "
+            + (by_flag if log else f"Scale {columns.VOLTAGE} to that number of cells.")
+        )
+    if valid.temperature_c is not None and not signals.has_temperature:
+        in_file = "State it in socpipe.toml, as in ambient_temperature_celsius = 25."
+        raise LogError(
+            f"{log or 'The log'} has no temperature, and {card.name} needs one. "
+            + (in_file if log else f"Add it as the column {columns.AMBIENT_TEMPERATURE}.")
+        )
+
+
 def estimate_signals(estimator: Estimator, signals: Signals) -> tuple[Array, Array, Array]:
     """SoC and its lower and upper bound for each row, from a cold start."""
     found = Runtime(spec_of(estimator)).run(signals)
@@ -163,39 +187,3 @@ def outside_training_range(estimator: Estimator, signals: Signals) -> Mask:
     if estimator.card.valid_range.temperature_c is not None:
         outside[2] |= np.isnan(signals.temperature_c)
     return outside
-
-
-class _Format(BaseModel):
-    format: int
-
-
-class _WithSpec(BaseModel):
-    spec: StoredSpec
-
-
-def is_model_folder(folder: Path | str) -> bool:
-    return (Path(folder) / _CARD_FILE).is_file()
-
-
-def load_estimator(folder: Path | str) -> Estimator:
-    folder = Path(folder)
-    try:
-        text = (folder / _CARD_FILE).read_bytes()
-        if (found := _Format.model_validate_json(text).format) > FORMAT:
-            raise SocpipeError(
-                f"{folder}: this model has format {found}, and this socpipe reads up to "
-                f"{FORMAT}. Upgrade socpipe."
-            )
-        card, tables = Card.model_validate_json(text), load_file(folder / _WEIGHTS_FILE)
-        if found == 1:
-            return Estimator(card.model_copy(update={"format": FORMAT}), upgraded(card, tables))
-        stored = _WithSpec.model_validate_json(text).spec
-        # Compiled code checks no index, so it must never see another model's tables.
-        if {name: list(table.shape) for name, table in tables.items()} != stored.tables:
-            raise ValueError("its tables are not those that its card names")
-        return Estimator(card, Spec.from_values(stored.stages, stored.constants | tables))
-    except (OSError, KeyError, ValueError, SafetensorError) as error:
-        raise SocpipeError(
-            f"{folder}: not a whole model ({type(error).__name__}: {error}). "
-            f"It needs {_CARD_FILE} and {_WEIGHTS_FILE} as they were saved; restore or retrain it."
-        ) from None

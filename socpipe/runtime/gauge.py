@@ -10,20 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.runtime.cold_start import assume_in_use, usual_hysteresis
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.ecm import (
-    FIRST_RC,
     HEAT,
-    HYSTERESIS,
     SOC,
-    STATES,
     Ecm,
     advance_state,
-    between,
+    copy_circuit,
     expected_voltage,
+    lerp,
     locate,
-    write_gap,
+    polarisation_v,
+    rested_state,
+    terminal_v,
 )
 from socpipe.runtime.resample import (
     AGE,
@@ -102,25 +101,26 @@ class Gauge(NamedTuple):
 class GaugeState(NamedTuple):
     circuit: Array
     at_peak: Array
-    """The ECM's states now, and at the hardest recent moment."""
+    """The filter's circuit at the end of the last step, and at the hardest recent moment."""
     memory: Array
 
 
 def new_state(gauge: Gauge) -> GaugeState:
-    return GaugeState(np.zeros(STATES), np.zeros(STATES), np.zeros(GAUGE_MEMORY))
+    circuit = rested_state(gauge.ecm.circuit)
+    return GaugeState(circuit, circuit.copy(), np.zeros(GAUGE_MEMORY))
 
 
 @compiled
 def advance(gauge: Gauge, state: GaugeState, step: Array, outputs: Array) -> None:
     memory, circuit = state.memory, state.circuit
-    capacity_ah, growth = gauge.ecm.circuit.capacity_ah, 1.0
+    capacity_ah, aged_ratio = gauge.ecm.circuit.capacity_ah, 1.0
     if gauge.tracks_health:
-        capacity_ah, growth = outputs[OUT_CAPACITY_AH], outputs[OUT_RESISTANCE_RATIO]
+        capacity_ah, aged_ratio = outputs[OUT_CAPACITY_AH], outputs[OUT_RESISTANCE_RATIO]
     soc = min(outputs[OUT_SOC], 1.0)
-    _follow_cell(gauge, state, step, soc, growth)
+    _follow_error(gauge, state, step, outputs, aged_ratio)
     _follow_load(gauge, memory, step)
-    _follow_peak(gauge, state, step, growth)
-    empty_soc = _soc_at_cut_off(gauge, state, step[TEMPERATURE], growth)
+    _follow_peak(gauge, state, step, aged_ratio)
+    empty_soc = _soc_at_cut_off(gauge, state, step[TEMPERATURE], aged_ratio)
     if step[VOLTAGE] <= gauge.cut_off_v and step[CURRENT] < 0:
         empty_soc = max(empty_soc, soc)
     _display(gauge, memory, step, soc, empty_soc, capacity_ah, outputs)
@@ -159,45 +159,41 @@ def voltage_after_pulse_v(
 
 
 @compiled
-def _follow_cell(gauge: Gauge, state: GaugeState, step: Array, soc: float, growth: float) -> None:
-    """Advance the ECM, and learn its present error as a resistance ratio and a voltage.
+def _follow_error(
+    gauge: Gauge, state: GaugeState, step: Array, outputs: Array, aged_ratio: float
+) -> None:
+    """Read the filter's circuit, and learn its present error as a resistance ratio and a voltage.
 
     The ratio is the regression of the error's changes on the polarisation's changes.
     """
     ecm, memory, circuit = gauge.ecm, state.memory, state.circuit
-    scratch = np.zeros(STEP_WIDTH)
     if step[AGE] == 0:
         for k in prange(LEVEL):
             memory[k] = 0.0
-        circuit[:] = 0.0
-        circuit[HYSTERESIS] = usual_hysteresis(ecm, soc, step)
-        if abs(step[CURRENT]) > gauge.idle_c_rate * ecm.circuit.capacity_ah:
-            assume_in_use(ecm, step, circuit)
-    else:
-        if step[GAP] > 0:
-            write_gap(ecm.circuit, step, scratch)
-            advance_state(ecm.circuit, circuit, scratch)
-        advance_state(ecm.circuit, circuit, step)
-    circuit[SOC] = soc
-    expected = expected_voltage(ecm, circuit, step, scratch)
-    polarisation_v = expected.terminal_v - expected.open_circuit_v
-    error_v, share = step[VOLTAGE] - expected.terminal_v, 1.0
+    if step[AGE] == 0 or step[GAP] > 0:
+        copy_circuit(ecm.circuit, outputs, circuit)
+    soc = min(outputs[OUT_SOC], 1.0)
+    circuit[SOC] = soc - step[CURRENT] * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah)
+    expected = expected_voltage(ecm, circuit, step)
+    copy_circuit(ecm.circuit, outputs, circuit)
+    circuit[SOC], polarised_v = soc, polarisation_v(expected)
+    error_v, share = step[VOLTAGE] - terminal_v(expected), 1.0
     if step[AGE] > 0:
         moved = abs(step[CURRENT]) * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah)
-        lifetimes = (step[ELAPSED] + step[GAP]) / gauge.ratio_time_constant_s
-        kept = math.exp(-lifetimes - moved / gauge.ratio_soc_constant)
-        change_v = polarisation_v - memory[LAST_POLARISATION_V]
+        renewed = (step[ELAPSED] + step[GAP]) / gauge.ratio_time_constant_s
+        kept = math.exp(-renewed - moved / gauge.ratio_soc_constant)
+        change_v = polarised_v - memory[LAST_POLARISATION_V]
         product_v2 = change_v * (error_v - memory[LAST_ERROR_V])
         memory[SUM_PRODUCT_V2] = kept * memory[SUM_PRODUCT_V2] + product_v2
         memory[SUM_SQUARE_V2] = kept * memory[SUM_SQUARE_V2] + change_v**2
         share = -math.expm1(-step[ELAPSED] / gauge.bias_time_constant_s)
-    memory[LAST_ERROR_V], memory[LAST_POLARISATION_V] = error_v, polarisation_v
+    memory[LAST_ERROR_V], memory[LAST_POLARISATION_V] = error_v, polarised_v
     prior_v2 = gauge.ratio_prior_v**2
-    excess = (memory[SUM_PRODUCT_V2] + prior_v2 * (growth - 1)) / (memory[SUM_SQUARE_V2] + prior_v2)
-    memory[PULSE_RATIO] = min(max(1 + excess, 0.3), 5.0)
-    memory[BIAS_V] += share * (
-        error_v - (memory[PULSE_RATIO] - 1) * polarisation_v - memory[BIAS_V]
+    excess = (memory[SUM_PRODUCT_V2] + prior_v2 * (aged_ratio - 1)) / (
+        memory[SUM_SQUARE_V2] + prior_v2
     )
+    memory[PULSE_RATIO] = min(max(1 + excess, 0.3), 5.0)
+    memory[BIAS_V] += share * (error_v - (memory[PULSE_RATIO] - 1) * polarised_v - memory[BIAS_V])
 
 
 @compiled
@@ -228,43 +224,42 @@ def _is_steady(gauge: Gauge, memory: Array) -> bool:
 
 
 @compiled
-def _follow_peak(gauge: Gauge, state: GaugeState, step: Array, growth: float) -> None:
+def _follow_peak(gauge: Gauge, state: GaugeState, step: Array, aged_ratio: float) -> None:
     """Keep the moment at which the voltage sank furthest. It fades only while the cell is used."""
     memory, at_peak, temperature_c = state.memory, state.at_peak, step[TEMPERATURE]
     if memory[IDLE_S] == 0:
         kept = math.exp(-step[ELAPSED] / gauge.peak_time_constant_s)
         memory[PEAK_A] *= kept
-        for k in prange(FIRST_RC, HEAT + 1):
+        for k in prange(HEAT, len(at_peak)):
             at_peak[k] *= kept
     at_peak[SOC] = state.circuit[SOC]
     peak_a = min(step[CURRENT] - gauge.peak_deviations * step[CURRENT_SPREAD], 0.0)
-    now_v = _voltage_v(gauge, state.circuit, temperature_c, peak_a, growth)
-    is_harder = now_v < _voltage_v(gauge, at_peak, temperature_c, memory[PEAK_A], growth)
+    now_v = _voltage_v(gauge, state.circuit, temperature_c, peak_a, aged_ratio)
+    is_harder = now_v < _voltage_v(gauge, at_peak, temperature_c, memory[PEAK_A], aged_ratio)
     if is_harder or step[AGE] == 0 or memory[STEADY_S] >= gauge.settled_after_s:
         memory[PEAK_A], memory[PEAK_V] = peak_a, now_v
-        for k in prange(STATES):
-            at_peak[k] = state.circuit[k]
+        copy_circuit(gauge.ecm.circuit, state.circuit, at_peak)
 
 
 @compiled
-def _soc_at_cut_off(gauge: Gauge, state: GaugeState, temperature_c: float, growth: float) -> float:
+def _soc_at_cut_off(
+    gauge: Gauge, state: GaugeState, temperature_c: float, aged_ratio: float
+) -> float:
     """By bisection, and a straight line across the last interval."""
     memory, at_peak, soc = state.memory, state.at_peak, state.circuit[SOC]
-    column, right = locate(gauge.ecm.temperature_axis, temperature_c)
-    knee_soc = between(
-        gauge.knee_soc[column], gauge.knee_soc[column + 1], min(max(right, 0.0), 1.0)
-    )
+    at = locate(gauge.ecm.soc_axis, gauge.ecm.temperature_axis, soc, temperature_c)
+    knee_soc = lerp(gauge.knee_soc[at.column], gauge.knee_soc[at.column + 1], at.right)
     peak_a = memory[PEAK_A]
     if not _is_steady(gauge, memory):
         peak_a *= 1 + gauge.power_share * max(memory[PEAK_V] / gauge.cut_off_v - 1, 0.0)
-    low, high = min(gauge.ecm.soc_axis[0], 0.0), max(soc, 0.05)
+    low, high = min(gauge.ecm.ocv_soc_axis[0], 0.0), max(soc, 0.05)
     below_v = above_v = 0.0
     for _ in range(_BISECTIONS):
         at_peak[SOC] = (low + high) / 2
         # What is seen of the cell now counts for the SoCs near by.
         near = math.exp(-abs(soc - at_peak[SOC]) / gauge.knee_width)
         beyond = max(min(knee_soc, soc) - at_peak[SOC], 0.0) / gauge.knee_width
-        ratio = between(growth, memory[PULSE_RATIO], near) * math.exp(beyond)
+        ratio = lerp(aged_ratio, memory[PULSE_RATIO], near) * math.exp(beyond)
         reached_v = _voltage_v(gauge, at_peak, temperature_c, peak_a, ratio) + near * memory[BIAS_V]
         margin_v = reached_v - gauge.cut_off_v
         if margin_v > 0:
@@ -341,21 +336,20 @@ def _most_current_a(
 
 @compiled
 def _after_pulse_v(gauge: Gauge, circuit: Array, temperature_c: float, current_a: float) -> float:
-    """The ECM gives a step's mean voltage. So this is that of a step about the pulse's end."""
     later, pulse = circuit.copy(), np.zeros(STEP_WIDTH)
-    pulse[ELAPSED], pulse[CURRENT] = gauge.pulse_s + gauge.step_s / 2, current_a
+    pulse[ELAPSED], pulse[CURRENT] = gauge.pulse_s, current_a
     advance_state(gauge.ecm.circuit, later, pulse)
     return _voltage_v(gauge, later, temperature_c, current_a, 1.0)
 
 
 @compiled
 def _voltage_v(
-    gauge: Gauge, circuit: Array, temperature_c: float, current_a: float, growth: float
+    gauge: Gauge, circuit: Array, temperature_c: float, current_a: float, aged_ratio: float
 ) -> float:
-    step, jacobian = np.zeros(STEP_WIDTH), np.empty(STATES)
+    step = np.zeros(STEP_WIDTH)
     step[CURRENT], step[TEMPERATURE] = current_a, temperature_c
-    expected = expected_voltage(gauge.ecm, circuit, step, jacobian)
-    return expected.open_circuit_v + growth * (expected.terminal_v - expected.open_circuit_v)
+    expected = expected_voltage(gauge.ecm, circuit, step)
+    return expected.open_circuit_v + aged_ratio * polarisation_v(expected)
 
 
 @compiled

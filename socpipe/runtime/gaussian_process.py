@@ -72,14 +72,14 @@ class Posterior(NamedTuple):
         bands = [self._band(first) for first in range(0, len(self.points), _BAND_ROWS)]
         # Batches of one shape, so that not even the rounding depends on the steps that follow.
         padded = np.pad(inputs, ((0, -len(inputs) % _BATCH_STEPS), (0, 0)))
-        outputs = np.empty((len(padded), 2))
+        outputs = np.empty((len(padded), OUT_DEVIATION + 1))
         for first in range(0, len(padded), _BATCH_STEPS):
             batch = slice(first, first + _BATCH_STEPS)
             covariances = _covariances_of_batch(self, padded[batch])
             parts = np.hstack([covariances[:, : band.shape[1]] @ band.T for band in bands])
             explained = np.einsum("ij,ij->i", parts, parts)
             _conclude_batch(self, padded[batch], covariances, explained, outputs[batch])
-        return outputs[: len(inputs)]
+        return outputs[: len(inputs), [OUT_SOC, OUT_DEVIATION]]
 
     def _band(self, first: int) -> Array:
         """Some rows of the triangle, as wide as the last of them."""

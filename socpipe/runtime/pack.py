@@ -16,17 +16,8 @@ import numpy as np
 
 from socpipe.arrays import Array
 from socpipe.runtime import kalman
-from socpipe.runtime.cold_start import assume_in_use, usual_hysteresis
 from socpipe.runtime.compiled import compiled, prange
-from socpipe.runtime.ecm import (
-    HYSTERESIS,
-    SOC,
-    STATES,
-    Ecm,
-    advance_state,
-    between,
-    expected_voltage,
-)
+from socpipe.runtime.ecm import Ecm, lerp, terminal_v, voltage_of, write_terms
 from socpipe.runtime.interval import Estimate, Interval, present_estimate
 from socpipe.runtime.resample import (
     AGE,
@@ -36,6 +27,7 @@ from socpipe.runtime.resample import (
     PENDING_S,
     STARTS_COLD,
     STEP_WIDTH,
+    TEMPERATURE,
     Sampling,
     accept_sample,
     fill_step,
@@ -80,7 +72,6 @@ class Pack(NamedTuple):
 
 
 class PackState(NamedTuple):
-    circuit: Array
     summary: Array
     readings: Array
     means: Array
@@ -91,7 +82,7 @@ class PackState(NamedTuple):
 def new_state(pack: Pack) -> PackState:
     each = ((CELL_READINGS,), (CELL_STATES,), (CELL_STATES, CELL_STATES))
     rows = (np.zeros((pack.cells, *shape)) for shape in each)
-    return PackState(np.zeros(STATES), np.zeros(PACK_SUMMARY), *rows)
+    return PackState(np.zeros(PACK_SUMMARY), *rows)
 
 
 @compiled
@@ -123,28 +114,21 @@ def integrate(pack: Pack, state: PackState, resampler: Array) -> None:
         share = piece_s / resampler[PENDING_S]
     for cell in range(pack.cells):
         own = state.readings[cell]
-        reached_v = between(own[REACHED_APART_V], own[SAMPLE_APART_V], share)
+        reached_v = lerp(own[REACHED_APART_V], own[SAMPLE_APART_V], share)
         own[APART_VS] += piece_s * (own[REACHED_APART_V] + reached_v) / 2
         own[REACHED_APART_V] = reached_v
 
 
 @compiled
 def advance(pack: Pack, state: PackState, step: Array, outputs: Array) -> None:
-    """One step of every cell's filter. `outputs` are the mean cell's."""
-    ecm, circuit, curve_v = pack.ecm, state.circuit, np.empty(CURVE_POINTS)
-    jacobian = np.empty(STATES)
-    if step[AGE] == 0:
-        assume_in_use(ecm, step, circuit)
-        circuit[HYSTERESIS] = usual_hysteresis(ecm, outputs[OUT_SOC], step)
-    else:
-        advance_state(ecm.circuit, circuit, step)
+    """One step of every cell's filter. `outputs` are the mean cell's, with its circuit."""
+    ecm, curve_v, terms = pack.ecm, np.empty(CURVE_POINTS), np.empty(pack.ecm.tables_v.shape[2])
+    write_terms(ecm.circuit, outputs, step, terms)
     for point in range(CURVE_POINTS):
-        circuit[SOC] = outputs[OUT_SOC] + (point - CURVE_POINTS // 2) * pack.curve_spacing
-        curve_v[point] = expected_voltage(ecm, circuit, step, jacobian).terminal_v
-    circuit[SOC] = outputs[OUT_SOC]
-    expected = expected_voltage(ecm, circuit, step, jacobian)
-    fast_v = expected.per_current_v * step[CURRENT] / ecm.circuit.capacity_ah
-    slow_v = expected.terminal_v - expected.open_circuit_v - fast_v
+        soc = outputs[OUT_SOC] + (point - CURVE_POINTS // 2) * pack.curve_spacing
+        curve_v[point] = terminal_v(voltage_of(ecm, soc, step[TEMPERATURE], terms))
+    expected = voltage_of(ecm, outputs[OUT_SOC], step[TEMPERATURE], terms)
+    fast_v, slow_v = expected.fast_v, expected.middle_v + expected.slow_v
     capacity_ah = outputs[OUT_CAPACITY_AH] if pack.tracks_health else ecm.circuit.capacity_ah
     rise = step[CURRENT] * step[ELAPSED] / (3600 * capacity_ah)
     for cell in range(pack.cells):
@@ -191,9 +175,7 @@ def _measure(
 ) -> None:
     place = mean[SOC_SHIFT] / pack.curve_spacing + CURVE_POINTS // 2
     point = int(min(max(place, 0.0), CURVE_POINTS - 2.0))
-    by_soc_v = (
-        between(curve_v[point], curve_v[point + 1], place - point) - curve_v[CURVE_POINTS // 2]
-    )
+    by_soc_v = lerp(curve_v[point], curve_v[point + 1], place - point) - curve_v[CURVE_POINTS // 2]
     jacobian, cross = np.zeros(CELL_STATES), np.empty(CELL_STATES)
     slope_v = max(curve_v[point + 1] - curve_v[point], 0.0) / pack.curve_spacing
     jacobian[SOC_SHIFT], jacobian[FAST_SHARE], jacobian[SLOW_SHARE] = slope_v, fast_v, slow_v

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.arrays import Array, Rows
-from socpipe.runtime import kalman
+from socpipe.runtime import kalman, textbook
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import ERROR, SOC, STATES, Ecm
-from socpipe.runtime.kalman import Tuning
-from socpipe.runtime.resample import AGE, ELAPSED, VOLTAGE
+from socpipe.runtime.ecm import SOC, Ecm, copy_circuit
+from socpipe.runtime.resample import AGE, ELAPSED
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, Stage
+from socpipe.runtime.textbook import ERROR, Tuning, bounded_soc
 
 
 class ParticleFilter(NamedTuple):
@@ -36,13 +36,15 @@ class Cloud(NamedTuple):
 
 
 def new_cloud(pf: ParticleFilter) -> Cloud:
-    shapes = ((pf.particles, STATES), (pf.particles, STATES, STATES), (pf.particles,), (1,))
+    size = len(textbook.new_state(pf.ecm).mean)
+    shapes = ((pf.particles, size), (pf.particles, size, size), (pf.particles,), (1,))
     return Cloud(*map(np.zeros, shapes))
 
 
 @compiled
 def advance(pf: ParticleFilter, cloud: Cloud, step: Array, outputs: Array) -> None:
     outputs[OUT_SOC], outputs[OUT_DEVIATION] = _soc_and_deviation(pf, cloud, step)
+    copy_circuit(pf.ecm.circuit, cloud.means[np.argmax(cloud.log_weights)], outputs)
 
 
 @compiled
@@ -51,35 +53,34 @@ def _soc_and_deviation(pf: ParticleFilter, cloud: Cloud, step: Array) -> tuple[f
     means, covariances, log_weights, drawn = cloud
     if step[AGE] == 0:
         drawn[0] = 0
-        kalman.start(ecm, tuning, means[0], covariances[0], step)
+        textbook.start(ecm, tuning, means[0], covariances[0], step)
         soc, deviation = means[0, SOC], math.sqrt(covariances[0, SOC, SOC])
         covariances[0, SOC, SOC] = 0.0
         _copy_particles(means, covariances, np.zeros(len(means), dtype=np.int64))
         for particle, draw in enumerate(np.linspace(-pf.start_reach, pf.start_reach, len(means))):
-            means[particle, SOC] = kalman.bounded_soc(ecm, tuning, soc + deviation * draw)
+            means[particle, SOC] = bounded_soc(ecm, tuning, soc + deviation * draw)
             log_weights[particle] = -(draw**2) / 2
         return soc, deviation
 
     size = means.shape[1]
-    jacobian, cross = np.empty(size), np.empty(size)
-    wander = math.sqrt(tuning.soc_variance_per_s * step[ELAPSED])
+    jacobian, cross = np.zeros(size), np.empty(size)
+    walk = math.sqrt(tuning.soc_variance_per_s * step[ELAPSED])
     for particle in range(len(means)):
         mean, covariance = means[particle], covariances[particle]
-        kalman.predict(ecm.circuit, tuning, mean, covariance, step)
-        covariance[SOC, SOC] = 0.0
-        mean[SOC] = kalman.bounded_soc(ecm, tuning, mean[SOC] + wander * _draw(noise, drawn))
-        expected = kalman.expected_with_extrapolation(ecm, mean, step, jacobian)
-        innovation_v = step[VOLTAGE] - expected.terminal_v - expected.deviation_v * mean[ERROR]
+        innovation_v = textbook.linearise(ecm, mean, step, jacobian)
         variance = kalman.project(covariance, jacobian, cross)
-        variance += kalman.measurement_noise(tuning, expected.deviation_v)
+        variance += textbook.noise(tuning, jacobian[ERROR])
         log_weights[particle] -= (innovation_v**2 / variance + math.log(variance)) / 2
         kalman.correct(mean, covariance, cross, innovation_v, variance)
+        textbook.predict(ecm, tuning, mean, covariance, step)
+        covariance[SOC, SOC] = 0.0
+        mean[SOC] = bounded_soc(ecm, tuning, mean[SOC] + walk * _draw(noise, drawn))
 
     log_weights -= log_weights.max()
     weights = np.exp(log_weights)
     weights /= weights.sum()
     soc = (weights * means[:, SOC]).sum()
-    deviation = math.sqrt((weights * (means[:, SOC] - soc) ** 2).sum() + wander**2)
+    deviation = math.sqrt((weights * (means[:, SOC] - soc) ** 2).sum() + walk**2)
     if (weights**2).sum() > 1 / (pf.resample_below * len(means)):
         evenly = (np.arange(len(means)) + 0.5) / len(means)
         _copy_particles(means, covariances, np.searchsorted(np.cumsum(weights), evenly))

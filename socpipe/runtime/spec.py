@@ -1,5 +1,6 @@
 """The model spec: the stages that a model runs, with every constant and table that they use."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, get_args, get_origin, get_type_hints
@@ -11,9 +12,7 @@ from pydantic import BaseModel
 from socpipe.arrays import Array, Rows, Single
 from socpipe.errors import SocpipeError
 from socpipe.runtime.coulomb import COULOMB
-from socpipe.runtime.ekf import EKF
 from socpipe.runtime.fused import FUSED
-from socpipe.runtime.fused_1 import FUSED_1
 from socpipe.runtime.gauge import GAUGE
 from socpipe.runtime.gaussian_process import GPR
 from socpipe.runtime.interval import INTERVAL, Interval
@@ -21,11 +20,10 @@ from socpipe.runtime.network import FNN, GRU
 from socpipe.runtime.pf import PF
 from socpipe.runtime.resample import RESAMPLER_WIDTH, Sampling
 from socpipe.runtime.stage import HEALTH, OUTPUTS, Stage
-from socpipe.runtime.ukf import UKF
+from socpipe.runtime.textbook import EKF, UKF
 
 STAGES = {
-    stage.name: stage
-    for stage in (COULOMB, EKF, UKF, PF, FNN, GRU, GPR, FUSED, FUSED_1, INTERVAL, GAUGE)
+    stage.name: stage for stage in (COULOMB, EKF, UKF, PF, FNN, GRU, GPR, FUSED, INTERVAL, GAUGE)
 }
 _DTYPES: dict[Any, type] = {Array: np.float64, Single: np.float32, Rows: np.intp}
 
@@ -82,7 +80,7 @@ class Spec:
 
     @classmethod
     def from_values(cls, stages: list[str], values: Mapping[str, Any]) -> Self:
-        """No default stands in for a missing value: a later one may differ."""
+        """A field that was added since the values were stored takes its default."""
         built = [_built(STAGES[name].parameters, name, values) for name in stages]
         last = stages.index(INTERVAL.name)
         sampling = _built(Sampling, "sampling", values)
@@ -103,7 +101,7 @@ def require_health(spec: Spec, model_id: str) -> None:
     if not spec.tracks_health:
         raise SocpipeError(
             f"{model_id} does not track the cell's capacity and resistance, which --health asks "
-            "for. Only fused does, as this version trains it: run `socpipe run --model fused`."
+            "for. Use fused or ekf: `socpipe run --model fused` trains one."
         )
 
 
@@ -133,6 +131,8 @@ def _built(kind: Any, name: str, values: Mapping[str, Any]) -> Any:
         return np.require(values[name], _DTYPES[kind], ["C", "W", "A"])
     if hasattr(kind, "_fields"):
         hints = get_type_hints(kind)
+        defaults = (leaves(f"{name}.{field}", one) for field, one in kind._field_defaults.items())
+        values = ChainMap(dict(values), *map(dict, defaults))
         return kind(*(_built(hints[field], f"{name}.{field}", values) for field in kind._fields))
     if get_origin(kind) is not tuple:
         return kind(values[name])

@@ -17,28 +17,27 @@ from typing import Any
 from socpipe.arrays import Array
 from socpipe.runtime.compiled import compiled
 
-OUTPUTS = (
-    "soc",
-    "deviation",
-    "half_width",
-    "capacity_ah",
-    "capacity_lower_ah",
-    "capacity_upper_ah",
-    "resistance_ratio",
-    "model_fits",
+HEALTH = ("capacity_ah", "capacity_lower_ah", "capacity_upper_ah", "resistance_ratio", "model_fits")
+GAUGE_OUTPUTS = (
     "displayed_soc",
     "time_to_empty_second",
     "discharge_limit_watt",
     "charge_limit_watt",
-    "display_fall_per_as",
-    "display_rise_per_as",
 )
-HEALTH, GAUGE_OUTPUTS = OUTPUTS[3:8], OUTPUTS[8:12]
-OUT_SOC, OUT_DEVIATION, OUT_HALF_WIDTH = range(3)
-OUT_CAPACITY_AH, OUT_CAPACITY_LOWER_AH, OUT_CAPACITY_UPPER_AH = range(3, 6)
-OUT_RESISTANCE_RATIO, OUT_MODEL_FITS = range(6, 8)
-OUT_DISPLAYED, OUT_TIME_TO_EMPTY_S, OUT_DISCHARGE_LIMIT_W, OUT_CHARGE_LIMIT_W = range(8, 12)
-OUT_FALL_PER_AS, OUT_RISE_PER_AS = range(12, 14)
+MOST_PAIRS = 4
+# They begin and end as a circuit's state does, so that later stages can read the filter's circuit.
+OUTPUTS = (
+    *("soc", "hysteresis", "heat", "deviation", "half_width"),
+    *HEALTH,
+    *GAUGE_OUTPUTS,
+    *("display_fall_per_as", "display_rise_per_as"),
+    *(f"rc_current_{k}" for k in range(MOST_PAIRS)),
+)
+OUT_SOC, OUT_DEVIATION, OUT_HALF_WIDTH = 0, 3, 4
+OUT_CAPACITY_AH, OUT_CAPACITY_LOWER_AH, OUT_CAPACITY_UPPER_AH = range(5, 8)
+OUT_RESISTANCE_RATIO, OUT_MODEL_FITS = range(8, 10)
+OUT_DISPLAYED, OUT_TIME_TO_EMPTY_S, OUT_DISCHARGE_LIMIT_W, OUT_CHARGE_LIMIT_W = range(10, 14)
+OUT_FALL_PER_AS, OUT_RISE_PER_AS = range(14, 16)
 
 Advance = Callable[[Any, Any, Array, Array], None]
 
@@ -46,7 +45,6 @@ Advance = Callable[[Any, Any, Array, Array], None]
 @dataclass(frozen=True)
 class Stage:
     name: str
-    """Stored models name their stages, so a stage's name and its maths never change."""
     parameters: type
     new_state: Callable[[Any], Any]
     advance: Advance

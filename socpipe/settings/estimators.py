@@ -20,7 +20,7 @@ InputName = Literal[
     "previous_temperature",
     "heat",
 ]
-BaseName = Literal["gru", "gpr", "fnn"]
+BaseName = Literal["gru", "gpr", "fnn", "none"]
 # Stored models name their kernel by position too.
 KernelName = Literal[
     "squared_exponential",
@@ -59,8 +59,16 @@ class FilterSettings(EstimatorSettings):
     voltage_variance: float | None = Field(
         None, gt=0, description="Measurement noise in V²; otherwise from the model's residuals."
     )
-    iterations: PositiveInt = Field(3, description="ekf: linearisations for each update.")
+    iterations: PositiveInt | None = Field(
+        None, description="A textbook ekf: linearisations for each update. Otherwise 3."
+    )
     particles: PositiveInt = Field(100, description="pf: the number of particles.")
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether anything is stated that only the textbook's filter has."""
+        stated = (self.start_soc, self.soc_variance, self.voltage_variance, self.iterations)
+        return self.cell_model == "combined" or any(each is not None for each in stated)
 
 
 class LearnedSettings(EstimatorSettings):
@@ -83,7 +91,7 @@ class LearnedSettings(EstimatorSettings):
     augment: bool = Field(
         True, description="Also train on random starts, sensor errors and inserted rests."
     )
-    imagined: float = Field(
+    simulated: float = Field(
         1.0, ge=0, description="With augment: simulated drives for each measured piece."
     )
 
@@ -143,4 +151,5 @@ class GprSettings(LearnedSettings):
 
 
 class FusedSettings(Section):
-    base: BaseName = Field("gru", description="The learned estimate to join.")
+    base: BaseName = Field("gru", description="The learned estimate to join, or none.")
+    keep_base: bool = Field(False, description="Join it even if validation shows no gain.")

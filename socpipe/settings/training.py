@@ -15,10 +15,12 @@ from socpipe.settings.estimators import (
 )
 from socpipe.settings.section import Section
 
+DEFAULT_MODELS = ("coulomb", "ekf", "gpr", "gru", "fused")
+
 
 class TrainingSettings(Section):
     model: tuple[str, ...] = Field(
-        ("coulomb", "ekf", "gpr", "gru", "fused"),
+        DEFAULT_MODELS,
         min_length=1,
         description="The estimators and presets to train.",
     )

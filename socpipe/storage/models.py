@@ -110,7 +110,7 @@ class Models:
         return Card.model_validate_json((self.check(model_id) / _CARD).read_bytes())
 
     def load(self, model_id: str) -> "Estimator":
-        from socpipe.runtime import load_estimator
+        from socpipe.storage.migrations.models import load_estimator
 
         return load_estimator(self.check(model_id))
 

@@ -12,18 +12,17 @@ from socpipe.errors import SocpipeError
 from socpipe.history import LabelledTest
 from socpipe.runtime.card import ValidRange
 from socpipe.runtime.chain import run_stages
-from socpipe.runtime.ekf import EKF
+from socpipe.runtime.ecm import SOC, error_variance, rested_state
 from socpipe.runtime.fused import FUSED
 from socpipe.runtime.interval import Interval, range_table
 from socpipe.runtime.pf import PF
 from socpipe.runtime.spec import Core, stage_of
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_HALF_WIDTH, OUT_SOC
-from socpipe.runtime.ukf import UKF
+from socpipe.runtime.textbook import EKF, UKF
 from socpipe.training import faults
 from socpipe.training.episodes import random_starts, to_episodes
-from socpipe.training.identification import identify_rc_model
+from socpipe.training.filters import identified_circuit
 from socpipe.training.job import Job
-from socpipe.training.surfaces import Grid
 
 COVERAGE, _LEAST_COVERAGE = 0.95, 0.9
 _DISAGREEMENT_WEIGHT = 0.6
@@ -81,14 +80,16 @@ def _shifted(job: Job[Any]) -> Iterator[LabelledTest]:
     """Each validation test as another day might have gone, either way.
 
     Validation tests share their cell, cycler and kind of drive with the training tests, and the
-    next test will not. So the voltage is moved by the error that the ECM makes on tests left out.
+    next test will not. So the voltage is moved by the error that the ECM is known to make.
     """
-    ecm = identify_rc_model(job)
-    grid = Grid(ecm.soc_axis, ecm.temperature_axis)
+    ecm = identified_circuit(job)
     for test in job.data.validation:
-        own = test[test.labelled]
-        basis = grid.basis(own.reference_soc, np.nan_to_num(own.signals.temperature_c))
-        shift_v = max(float(np.median(basis @ ecm.deviation_v.ravel())), _LEAST_SHIFT_V)
+        episodes = to_episodes([test], job.sampling)
+        variances, state = [_LEAST_SHIFT_V**2], rested_state(ecm.circuit)
+        for row in np.flatnonzero(episodes.labelled)[::20]:
+            state[SOC] = episodes.soc[row]
+            variances.append(error_variance(ecm, state, episodes.steps[row]))
+        shift_v = max(float(np.median(variances)) ** 0.5, _LEAST_SHIFT_V)
         for sign in (1, -1):
             # Under discharge, less resistance and more voltage both suggest a fuller cell.
             another_cell = faults.with_resistance(test, 1 - _RESISTANCE_SHIFT * sign)

@@ -25,7 +25,7 @@ from socpipe.training.job import Fit, Job
 from socpipe.training.presets import PRESETS
 from socpipe.training.threads import one_thread
 
-TRAINING_VERSION = 2
+TRAINING_VERSION = 3
 """Part of every model's id. Raise it when the same tests and settings would give another model."""
 # Each estimator -> the module with its `fit_NAME(job)`. Only some of them need torch.
 KINDS = {
@@ -36,7 +36,7 @@ KINDS = {
     "fnn": "networks.fit",
     "gru": "networks.fit",
     "gpr": "gaussian.fit",
-    "fused": "fused",
+    "fused": "filters",
 }
 SMALL = "gru-small"
 """A GRU whose C fits 16 KB of flash."""
@@ -60,7 +60,8 @@ def recipe(name: str, settings: TrainingSettings) -> tuple[str, Section]:
 
 def prerequisites(name: str, settings: TrainingSettings) -> tuple[str, ...]:
     _, options = recipe(name, settings)
-    return (options.base,) if isinstance(options, FusedSettings) else ()
+    has_base = isinstance(options, FusedSettings) and options.base != "none"
+    return (settings.fused.base,) if has_base else ()
 
 
 def check_models(settings: TrainingSettings) -> None:
@@ -105,8 +106,8 @@ def fit_estimator(
             needed, data, settings, checkpoint=checkpoint, on_progress=on_progress
         )
     if base is None:
-        assert isinstance(options, EstimatorSettings)
-        sampling = _sampling(options.step_s, valid_range, data.capacity_ah)
+        step_s = (options if isinstance(options, EstimatorSettings) else settings.ekf).step_s
+        sampling = _sampling(step_s, valid_range, data.capacity_ah)
     else:
         sampling = spec_of(base).sampling
 

@@ -19,7 +19,7 @@ _BARE = {
     "inputs": ("voltage", "current", "temperature"),
     "running_means_s": (),
     "augment": False,
-    "imagined": 0.0,
+    "simulated": 0.0,
 }
 _PLAIN_GP = _BARE | {"directions": 0, "varying_noise": False, "inducing_points": 512}
 # Squared error at a constant rate, to the last update: no run outlasts a patience of 25 checks.

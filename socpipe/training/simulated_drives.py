@@ -10,17 +10,20 @@ import numpy as np
 import scipy.signal
 
 from socpipe.arrays import Array
-from socpipe.runtime.cold_start import usual_hysteresis
+from socpipe.runtime.cold_start import assume_history
 from socpipe.runtime.compiled import compiled
 from socpipe.runtime.ecm import (
     HEAT,
-    HYSTERESIS,
     SOC,
-    STATES,
     Ecm,
     advance_state,
+    error_variance,
     expected_voltage,
-    extrapolation_variance,
+    instant_slope_v,
+    locate,
+    mismatch_v,
+    polarisation_v,
+    rested_state,
 )
 from socpipe.runtime.resample import (
     AGE,
@@ -57,7 +60,7 @@ def simulate_episodes(
     temperatures_c = source[:, TEMPERATURE].min(), source[:, TEMPERATURE].max()
     loads = _driving_loads(source[:, _LOAD], capacity_ah, step_s, random)
     extremes = loads.min(axis=0), loads.max(axis=0)
-    lowest, highest = ecm.soc_axis[0], ecm.soc_axis[-1]
+    lowest, highest = np.nanmin(measured.soc), min(np.nanmax(measured.soc), 1.0)
     all_steps, all_soc = [], []
     for duration_s in durations_s:
         rested = random.random() < 0.25
@@ -77,8 +80,10 @@ def simulate_episodes(
         first[CURRENT] += first[CURRENT_SPREAD] * random.standard_normal()
         first[ELAPSED] = first[CURRENT_SPREAD] = first[CURRENT_TREND] = 0.0
 
+        state = rested_state(ecm.circuit)
+        assume_history(ecm, 0 * first, start_soc, 0.0, state)
         soc = _drive(
-            *(ecm, steps, start_soc, 1 + 0.02 * random.standard_normal(), window_v[1]),
+            *(ecm, state, steps, lowest, 1 + 0.02 * random.standard_normal(), window_v[1]),
             *(random.uniform(0, 1.5), random.standard_normal((len(steps) + 1, 2))),
         )
         # Beyond the voltages of the tests the model knows nothing.
@@ -156,41 +161,38 @@ def _temperature(
 @compiled
 def _drive(
     ecm: Ecm,
+    state: Array,
     steps: Array,
-    start_soc: float,
+    lowest_soc: float,
     resistance: float,
     highest_v: float,
     warming_c: float,
     noise: Array,
 ) -> Array:
     """Write voltage and self-heating into `steps`. Returns SoC, NaN once the cell is empty."""
-    state, jacobian, soc = np.zeros(STATES), np.empty(STATES), np.full(len(steps), np.nan)
     capacity_ah, most_current_a = ecm.circuit.capacity_ah, math.inf
-    state[SOC], error, extrapolation = start_soc, noise[-1, 0], noise[-1, 1]
-    state[HYSTERESIS] = usual_hysteresis(ecm, start_soc, np.zeros(steps.shape[1]))
+    soc, mismatch, table_error = np.full(len(steps), np.nan), noise[-1, 0], noise[-1, 1]
     for row, step in enumerate(steps):
         if state[SOC] + step[CURRENT] * step[ELAPSED] / (3600 * capacity_ah) > 1:
             step[CURRENT] = step[CURRENT_SPREAD] = step[CURRENT_TREND] = 0.0
         if step[CURRENT_SPREAD] == 0:
             step[CURRENT] = min(step[CURRENT], most_current_a)
-        if step[ELAPSED] > 0:
-            advance_state(ecm.circuit, state, step)
-        if state[SOC] < ecm.soc_axis[0]:
-            break
         step[TEMPERATURE] += warming_c * state[HEAT]
-        expected = expected_voltage(ecm, state, step, jacobian)
+        expected = expected_voltage(ecm, state, step)
+        at = locate(ecm.soc_axis, ecm.temperature_axis, state[SOC], step[TEMPERATURE])
         kept = math.exp(-step[ELAPSED] / _ERROR_TIME_CONSTANT_S)
-        error = kept * error + math.sqrt(1 - kept**2) * noise[row, 0]
-        polarisation_v = resistance * (expected.terminal_v - expected.open_circuit_v)
-        error_v = expected.deviation_v * (0.8 * error + 0.6 * noise[row, 1])
-        error_v += extrapolation * math.sqrt(
-            extrapolation_variance(ecm, state, step, polarisation_v)
-        )
-        step[VOLTAGE] = expected.open_circuit_v + polarisation_v + error_v
-        step[COVARIANCE] = expected.per_current_v / capacity_ah * step[CURRENT_SPREAD] ** 2
+        mismatch = kept * mismatch + math.sqrt(1 - kept**2) * noise[row, 0]
+        usual_v, per_current_v = mismatch_v(ecm, at, state, step), instant_slope_v(ecm, at, step)
+        error_v = usual_v * (0.8 * mismatch + 0.6 * noise[row, 1])
+        error_v += table_error * math.sqrt(max(error_variance(ecm, state, step) - usual_v**2, 0.0))
+        step[VOLTAGE] = expected.open_circuit_v + resistance * polarisation_v(expected) + error_v
+        step[COVARIANCE] = per_current_v / capacity_ah * step[CURRENT_SPREAD] ** 2
+        advance_state(ecm.circuit, state, step)
+        if state[SOC] < lowest_soc:
+            break
         soc[row] = state[SOC]
         # A charger holds the highest voltage.
-        headroom_c_rate = (highest_v - step[VOLTAGE]) / (3 * max(expected.per_current_v, 0.02))
+        headroom_c_rate = (highest_v - step[VOLTAGE]) / (3 * max(per_current_v, 0.02))
         most_current_a = math.inf
         if step[CURRENT] > 0 and step[CURRENT_SPREAD] == 0:
             most_current_a = max(step[CURRENT] + capacity_ah * headroom_c_rate, 0.02 * capacity_ah)

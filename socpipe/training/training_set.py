@@ -9,7 +9,7 @@ from socpipe.history import LabelledTest
 from socpipe.runtime.inputs import Inputs
 from socpipe.settings.estimators import LearnedSettings
 from socpipe.training.episodes import Episodes, random_starts, to_episodes, with_random_faults
-from socpipe.training.identification import identify_rc_model
+from socpipe.training.filters import identified_circuit
 from socpipe.training.job import Job
 from socpipe.training.simulated_drives import simulate_episodes
 
@@ -39,9 +39,9 @@ def prepare_training_set(job: Job[LearnedSettings], pieces: int, wakings: int = 
     measured_steps, validation = int(training.labelled.sum()), list(data.validation)
     if job.options.augment:
         extra = to_episodes(_pieces(data.training, pieces, wakings, random), job.sampling)
-        count = round(pieces * job.options.imagined)
+        count = round(pieces * job.options.simulated)
         if count:
-            ecm = identify_rc_model(job)
+            ecm = identified_circuit(job)
             long = random.random(count) < _LONG_SHARE
             durations_s = np.where(long, _LONG_EPISODE_S, _SHORT_EPISODE_S)
             step_s = job.sampling.step_s

@@ -12,6 +12,7 @@ CAPACITY_AH = SimulatedCell().capacity_ah
 QUICK = {
     "effort": 0.12,
     "gpr": {"method": "sparse", "inducing_points": 96, "likelihood_points": 1000},
+    "fused": {"keep_base": True},
     "pf": {"particles": 40},
 }
 

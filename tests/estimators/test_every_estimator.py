@@ -98,6 +98,15 @@ def test_a_bad_reading_does_not_poison_the_state(estimator, signal, reading):
     assert soc[-1] == pytest.approx(estimator.estimate(clean)[columns.SOC][-1], abs=0.005)
 
 
+def test_a_packs_voltage_and_a_missing_temperature_are_refused_with_remedies_that_work(estimator):
+    pack, blind = log().with_columns(pl.col(columns.VOLTAGE) * 96), log().select(columns.REQUIRED)
+    with pytest.raises(socpipe.SocpipeError, match="cannot be the voltage of one cell"):
+        estimator.estimate(pack)
+    with pytest.raises(socpipe.SocpipeError, match="column ambient_temperature_celsius"):
+        estimator.estimate(blind)
+    assert estimator.estimate(blind[:9].with_columns(ambient_temperature_celsius=25)).height == 9
+
+
 @pytest.mark.parametrize("rows", [0, 1])
 def test_the_shortest_logs_have_a_row_for_each_row(estimator, rows):
     assert estimator.estimate(log()[:rows]).height == rows
@@ -116,8 +125,8 @@ def test_stored_models_run_without_torch(fitted, tmp_path):
 
 def test_a_model_of_a_newer_format_is_refused(fitted, tmp_path):
     fitted("ekf").save(tmp_path)
-    (tmp_path / "card.json").write_text(json.dumps({"format": 3, "all": "else has changed"}))
-    with pytest.raises(socpipe.SocpipeError, match=r"format 3.*Upgrade"):
+    (tmp_path / "card.json").write_text(json.dumps({"format": 4, "all": "else has changed"}))
+    with pytest.raises(socpipe.SocpipeError, match=r"format 4.*Upgrade"):
         socpipe.load(tmp_path)
 
 

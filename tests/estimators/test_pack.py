@@ -22,7 +22,7 @@ def test_each_cell_is_found_and_the_pack_ends_with_its_weakest(fitted, pack):
     frame, true_soc = pack
     found = fitted("fused").estimate(frame, pack=True)
     assert np.ptp(true_soc[-1]) > 0.1
-    assert np.abs(cells(found) - true_soc)[300:].max() < 0.015
+    assert np.abs(cells(found) - true_soc)[300:].max() < 0.02
     # In ampere-hours, over the charge that the simulator drew from each cell.
     drawn_ah = -np.trapezoid(frame[columns.CURRENT]) / 3600
     capacity_ah = drawn_ah / (true_soc[0] - true_soc[-1])

@@ -1,9 +1,9 @@
 import pytest
 
 from socpipe.history import LabelledTest, TrainingData
-from socpipe.runtime import load_estimator
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
+from socpipe.storage.migrations.models import load_estimator
 from socpipe.training import fit_estimator
 from socpipe.training.presets import PRESETS
 

@@ -1,10 +1,12 @@
 """A stream that is cut by a reboot."""
 
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from socpipe import columns
 from socpipe.export import export_model
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.simulation import SimulatedCell, simulate
@@ -59,11 +61,12 @@ def test_a_model_that_differs_in_one_constant_refuses_it(fitted, saved):
 def test_a_newer_model_inherits_the_capacity_in_python_and_in_c(fitted, tmp_path):
     old, new = fresh(fitted("fused")), fresh(fitted("fused"), **{"interval.scale": 1.234})
     faded = simulate("mixed", 25, seed=1, cell=SimulatedCell(capacity_ah=2.5))
+    faded = pl.concat([faded, faded.with_columns(pl.col(columns.TIME) + 40_000)])
     stream(old, samples_of(faded))
     learned_ah = old.estimate(faded, health=True)["capacity_ah"][-1]
     assert learned_ah == pytest.approx(2.5, abs=0.15)
     assert new.inherit_capacity(old.save_state()) and is_cold(new)
-    assert not fresh(fitted("ekf")).inherit_capacity(old.save_state())
+    assert not fresh(fitted("gru")).inherit_capacity(old.save_state())
 
     drive = simulate("urban", 25, seed=2, cell=SimulatedCell(capacity_ah=2.5))[:1500]
     heir = np.array(stream(new, samples_of(drive)))[:, 0]

@@ -164,5 +164,5 @@ def test_stepping_gives_the_same_health_and_it_passes_to_another_start(fused):
 
 
 def test_a_model_that_tracks_no_health_says_which_one_does(fitted):
-    with pytest.raises(socpipe.SocpipeError, match="Only fused"):
-        fitted("ekf").health()
+    with pytest.raises(socpipe.SocpipeError, match="Use fused"):
+        fitted("gru").health()

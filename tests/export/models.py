@@ -30,10 +30,11 @@ RECIPES = {
         | {"method": "exact", "max_points": 40, "iterations": 5, "kernel": "quasi_periodic"}
         | {"directions": 0, "varying_noise": False},
     ),
-    "fused": ("fused", {"base": "gru"}),
-    "fused on fnn": ("fused", {"base": "fnn"}),
-    "fused on gpr": ("fused", {"base": "gpr"}),
-    "ekf": ("ekf", {}),
+    "fused": ("fused", {"base": "gru", "keep_base": True}),
+    "fused on fnn": ("fused", {"base": "fnn", "keep_base": True}),
+    "fused on gpr": ("fused", {"base": "gpr", "keep_base": True}),
+    "ekf": ("ekf", {"iterations": 3}),
+    "fused alone": ("fused", {"base": "none"}),
     "yang2019-ekf": ("yang2019-ekf", None),
     "coulomb": ("coulomb", {"coulombic_efficiency": 0.95}),
     "aryal-coulomb": ("aryal-coulomb", None),
@@ -69,6 +70,10 @@ def _fitted(label, real_data):
     name, options = (RECIPES | _SMALL)[label]
     if label == "gru" and real_data:
         options = {"updates": 300}  # After fewer, it is no guide to a cold drive.
-    bases = {options["base"]: fitted(options["base"], real_data)} if name == "fused" else None
+    bases = (
+        {options["base"]: fitted(options["base"], real_data)}
+        if name == "fused" and options["base"] != "none"
+        else None
+    )
     settings = Settings(**{name: options} if options else {"gru": RECIPES["gru"][1]})
     return fit_estimator(name, _data(real_data), settings, fitted=bases)

@@ -35,7 +35,9 @@ def die_before_a_new_write(workspace, diary):
     def call(key):
         point = key.partition("/")[0]
         if point in KILLED_IN and point not in diary.read_text().split():
-            diary.write_text(f"{diary.read_text()} {point}")
+            # Appended, since another thread may be killed here between truncating and writing.
+            with diary.open("a") as file:
+                file.write(f" {point}")
             die()
 
     before_each_write(workspace, call)

@@ -38,12 +38,14 @@ def test_a_textbook_circuit_gives_back_its_own_values(model):
     """3 V + SoC ± 15 mV, 20 mΩ in series, and 10 mΩ behind a time constant of 150 s."""
     ecm = ecm_of(model)
     capacity_ah, tables_v = ecm.circuit.capacity_ah, np.zeros_like(ecm.tables_v)
-    tables_v[:, :, circuit.OCV] = 3 + ecm.soc_axis[:, None]
+    ocv_v = 3 + ecm.ocv_soc_axis[:, None] + 0 * ecm.ocv_v
     tables_v[:, :, circuit.HYSTERESIS_TERM] = 0.015
     tables_v[:, :, circuit.OHMIC] = 0.02 * capacity_ah
-    tables_v[:, :, circuit.FIRST_RC_TERM] = 0.01 * capacity_ah
-    plain = ecm.circuit._replace(cooling_per_c=0.0, time_constants_s=(150.0, 1.0, 1.0, 1.0))
-    ecm = ecm._replace(circuit=plain, tables_v=tables_v)
+    tables_v[:, :, circuit.FIRST_PAIR] = 0.01 * capacity_ah
+    plain = ecm.circuit._replace(
+        temperature_coefficient_per_c=0.0, time_constants_s=np.array([150.0, 1, 1, 1])
+    )
+    ecm = ecm._replace(circuit=plain, ocv_v=ocv_v, tables_v=tables_v)
 
     tables = cell_tables(ecm, model.card.valid_range, [])
     np.testing.assert_allclose(tables.ocv_v[0], 3 + np.array(tables.soc), atol=1e-6)

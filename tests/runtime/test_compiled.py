@@ -1,10 +1,12 @@
 import runpy
+import shutil
 
 import numba
 import numpy as np
 import psutil
 
 from socpipe.arrays import Array
+from socpipe.runtime import compiled as compiling
 from socpipe.runtime.compiled import compiled
 
 
@@ -35,3 +37,14 @@ def test_an_array_that_a_callee_made_is_freed():
     before = psutil.Process().memory_info().rss
     assert sum(first_of_ones(1_000_000) for _ in range(100)) == 100
     assert psutil.Process().memory_info().rss - before < 200e6
+
+
+def test_a_change_to_any_file_of_the_runtime_compiles_everything_anew(tmp_path, monkeypatch):
+    shutil.copytree(compiling._PACKAGE / "runtime", tmp_path / "runtime")
+    shutil.copy(compiling._PACKAGE / "signals.py", tmp_path)
+    monkeypatch.setattr(compiling, "_PACKAGE", tmp_path)
+    files, digests = [tmp_path / "signals.py", *tmp_path.glob("runtime/*.py")], set()
+    for file in files:
+        file.write_bytes(file.read_bytes() + b"\n")
+        digests.add(compiling._digest.__wrapped__(tmp_path / "runtime" / "ecm.py"))
+    assert len(digests) == len(files)

@@ -1,9 +1,6 @@
 """Write format_2.zip: a small `fused` and `ekf`, a hard log, and their outputs for it.
 
-    python -m tests.stored.make_format_2 tests/model/format_2.zip
-
-Each model stores its constants, so new defaults do not call for a new archive. A change to the
-maths of a stage would, and is not allowed once that stage is released.
+It was run at commit 7a6a4a9, and the archive must never be written again.
 """
 
 import sys

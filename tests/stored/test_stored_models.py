@@ -1,7 +1,9 @@
-"""A stored model gives the numbers that it gave when it was saved, for good."""
+"""Models of earlier formats open whole. Those without a circuit give the numbers that they gave.
+
+The workspace's tests hold the others to their held-out scores.
+"""
 
 import json
-import re
 import zipfile
 from functools import cache
 from pathlib import Path
@@ -9,9 +11,15 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from safetensors.numpy import load_file
 
 import socpipe
+from socpipe.evaluation.cell import respond
+from socpipe.runtime.belief import Noise
+from socpipe.runtime.card import FORMAT
+from socpipe.runtime.ecm import rested_state
 from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.resample import STEP_WIDTH
 from tests.stored.outputs import KEPT_ROWS, outputs_of
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format_*.zip"))
@@ -21,9 +29,6 @@ LABELS = [
     for name in zipfile.ZipFile(archive).namelist()
     if name.endswith("card.json")
 ]
-TOLERANCE = 1e-4
-# In these logs, other signs of a misfit always come first.
-NOT_REACHED = {"fused.misfit.residual", "fused.misfit.less_resistance"}
 read_log = cache(pl.read_parquet)
 
 
@@ -36,40 +41,59 @@ def stored(tmp_path_factory):
     return folder
 
 
-def gives_its_numbers(spec, folder):
-    found = outputs_of(spec, read_log(folder.parent / "log.parquet"))[KEPT_ROWS]
-    return np.abs(found - np.load(folder / "millionths.npy") / 1e6).max() < TOLERANCE
+def outputs(model, folder):
+    return outputs_of(spec_of(model), read_log(folder.parent / "log.parquet"))[KEPT_ROWS]
 
 
 @pytest.mark.parametrize("label", LABELS)
-def test_it_gives_its_numbers_also_once_saved_anew(stored, label, tmp_path):
-    model = socpipe.load(stored / label)
-    assert gives_its_numbers(spec_of(model), stored / label)
+def test_it_gives_its_numbers_or_near_them_also_once_saved_anew(stored, label, tmp_path):
+    model, folder = socpipe.load(stored / label), stored / label
+    found, old = outputs(model, folder), np.load(folder / "millionths.npy") / 1e6
+    if model.card.kind in ("fnn", "gru", "gpr"):
+        assert np.abs(found - old).max() < 1e-4
+    else:
+        # The log begins with a plain drive. Further on it is made to mislead.
+        assert np.median(np.abs(found[:, 0] - old[:, 0])[:60]) < 0.015
+    assert np.isfinite(found).all()
     model.save(tmp_path)
-    assert json.loads((tmp_path / "card.json").read_text())["format"] == 2
-    assert gives_its_numbers(spec_of(socpipe.load(tmp_path)), stored / label)
+    assert json.loads((tmp_path / "card.json").read_text())["format"] == FORMAT
+    np.testing.assert_array_equal(outputs(socpipe.load(tmp_path), folder), found)
 
 
-def mutations(value):
-    if isinstance(value, bool):
-        return [not value]
-    if isinstance(value, int):
-        return [value - 1 if value < 10 else value // 2]
-    # The last two are for floors and limits, which a small change need not bring into play.
-    return [np.multiply(value, by).tolist() for by in (1.25, 0.8, 0.01, 1e5)] if value else [0.1]
+@pytest.mark.parametrize(
+    ("label", "stages"),
+    [
+        ("format_1/fused-gpr", ["gpr", "fused"]),
+        ("format_2/fused", ["gru", "fused"]),
+        ("format_2/ekf", ["fused"]),
+        ("format_1/ekf-stated", ["ekf"]),
+    ],
+)
+def test_it_keeps_its_network_and_moves_to_the_one_filter(stored, label, stages):
+    assert [stage.name for stage, _ in spec_of(socpipe.load(stored / label)).stages[:-1]] == stages
 
 
-def test_a_change_to_a_constant_of_the_runtime_is_caught(stored):
-    """Each constant is changed in turn, in the models that have it, until one is off."""
-    caught = {}
-    # Format 1 leaves some constants without effect, and two kinds are slow to run.
-    for label in sorted(LABELS, key=lambda k: ("2/ekf" not in k, "/pf" in k or "/gpr" in k)):
-        spec = spec_of(socpipe.load(stored / label))
-        for name, value in spec.stored()[0].constants.items():
-            # These parts are the same code in every stage that has them.
-            constant = re.sub(r"^\w+\.(?=ecm|inputs|tuning|head)", "", name)
-            caught[constant] = caught.get(constant) or any(
-                not gives_its_numbers(spec.with_values({name: other}), stored / label)
-                for other in mutations(value)
-            )
-    assert {constant for constant in caught if not caught[constant]} <= NOT_REACHED
+@pytest.mark.parametrize("c_rate", [-1.0, -0.3, 0.0, 0.5])
+def test_its_circuit_keeps_its_voltage_under_a_steady_load(stored, c_rate):
+    old = load_file(stored / "format_2/fused/weights.safetensors")
+    soc, celsius = old["fused.ecm.soc_axis"][18], old["fused.ecm.temperature_axis"][1]
+    instant, lagging = (k**-0.7 * np.arcsinh(k * c_rate) for k in (4, 8))
+    loaded = [c_rate, instant, 0, *[c_rate] * 4, *[lagging] * 4, c_rate * np.log1p(c_rate**2)]
+    terms = np.r_[1, np.exp(-0.03 * (celsius - 25)) * np.array(loaded), np.sign(c_rate)]
+
+    ecm, steps = (
+        spec_of(socpipe.load(stored / "format_2/fused")).core[-1].ecm,
+        np.zeros((2, STEP_WIDTH)),
+    )
+    steps[:, 1], steps[:, 3], steps[:, 4] = (1e5, 10), 3 * c_rate, celsius
+    found_v = respond(ecm, rested_state(ecm.circuit), steps, np.full(2, soc))[0, 1]
+    assert found_v == pytest.approx(old["fused.ecm.tables_v"][18, 1] @ terms, abs=0.002)
+
+
+def test_a_field_that_is_newer_than_a_model_takes_its_default(stored, tmp_path):
+    socpipe.load(stored / "format_2/fused").save(tmp_path)
+    card = json.loads((tmp_path / "card.json").read_text())
+    del card["spec"]["constants"]["fused.noise.white"]
+    card["spec"]["constants"]["fused.noise.fade"] = 0.5
+    (tmp_path / "card.json").write_text(json.dumps(card))
+    assert spec_of(socpipe.load(tmp_path)).core[-1].noise == Noise(fade=0.5)

@@ -235,3 +235,19 @@ def test_a_model_of_other_facts_is_no_rival_and_its_scores_stand_apart(tmp_path,
     tables = command("status")[1].split("On held-out set")[1:]
     assert [wrong.champion_id in tables[0], right.champion_id in tables[0]] == [True, False]
     assert len(tables) == 2
+
+
+def test_a_default_runs_champion_tracks_health_though_another_scores_better(tmp_path):
+    lab = Lab(tmp_path)
+    for seed in range(3):
+        lab.write(f"{seed}.csv", drive(seed).gather_every(3))
+    adopt(lab.workspace, {"capacity_ah": 3.0})
+    lab.ingest(capacity_ah=3.0)
+    plan, models = Plan(lab.workspace, lab.workspace.settings(effort=0.01)), lab.workspace.models
+    lab.workspace.roles.give(plan.roles)
+    for name in plan.names:
+        retraining.fit_model(plan, name)
+        retraining.score_model(plan, name)
+    models.save_scores(plan.model_ids["fused"], models.scores(plan.model_ids["gru"]))
+    decision = decide(plan, {})
+    assert (decision.champion, decision.reasons[1].startswith("fused")) == ("fused", False)

@@ -57,6 +57,27 @@ def ingest(root, *logs):
     return fill_lake(workspace.lake, logs, workspace.settings(), Suites())
 
 
+def rise_of_held_out_rmse_pct(workspace, model_id):
+    view, rises = socpipe.open_workspace(workspace.root), []
+    for test in workspace.models.scores(model_id).held_out.tests:
+        log = view.read(test.name)
+        error = view.load(model_id).estimate(log)[columns.SOC] - log[columns.REFERENCE_SOC]
+        rises.append(100 * (error**2).mean() ** 0.5 - test.metrics.rmse_pct)
+    return sum(rises) / len(rises)
+
+
+def test_no_model_is_a_tenth_of_a_point_worse_also_while_it_is_read_only(read_only):
+    workspace, before = Workspace.open(read_only), contents(read_only)
+    rises = {id: rise_of_held_out_rmse_pct(workspace, id) for id in workspace.models.ids()}
+    assert len(rises) >= 8 and max(rises.values()) <= 0.1, rises
+    assert contents(read_only) == before
+
+
+def test_a_state_that_its_champion_saved_hands_its_capacity_on(archived, facts):
+    model, saved = socpipe.load(archived), bytes.fromhex(facts["state_after_600_rows"])
+    assert not model.restore_state(saved) and model.inherit_capacity(saved)
+
+
 def test_its_logs_labels_models_and_history_are_all_there(archived, facts):
     assert logs_of(archived) == sorted(facts["logs"])
     assert_has_its_labels(archived, facts)
@@ -124,3 +145,4 @@ def test_the_next_run_keeps_the_split_and_puts_its_model_against_the_old_champio
     decision = decide(plan, {})
     assert (decision.champion_id, decision.promoted) == (champion_id, False)
     assert "Compared on validation" in decision.reasons[0]
+    assert f"An earlier socpipe scored {champion_id}" in decision.reasons[-1]

@@ -21,7 +21,7 @@ from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import present_estimate
 from socpipe.runtime.pack import Pack
 from socpipe.runtime.spec import STAGES, Spec
-from socpipe.runtime.stage import HEALTH, OUT_HALF_WIDTH, OUTPUTS, Stage
+from socpipe.runtime.stage import HEALTH, OUTPUTS, Stage
 
 Precision = Literal["mixed", "single"]
 DEFAULT_PREFIX = "socpipe"
@@ -30,7 +30,7 @@ _COVARIANCE = "covariance"
 _SINGLE_IN_ANY_CASE = "gpr.posterior.explained"
 
 # Fitted to what arm-none-eabi-gcc makes at -Os, with newlib. `benchmarks/export.py` compares.
-_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 600, 5.0, 320
+_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 600, 5.0, 420
 _LIBM_BYTES = {"exp": 900, "expm1": 800, "log": 800, "log1p": 800, "asinh": 1000, "sqrt": 150}
 _LIBM_BYTES |= {"pow": 1900, "tanh": 300, "sin": 2200, "cos": 2200}
 _DOUBLE_BYTES, _DOUBLE_GROWTH = 2500, 2.0
@@ -68,9 +68,7 @@ class Program:
     @property
     def shared(self) -> dict[str, Array]:
         """The arrays of the state that belong to no stage."""
-        last = max([OUT_HALF_WIDTH, *map(OUTPUTS.index, self.spec.further_outputs)])
-        outputs = len(OUTPUTS) if "gauge" in self.states else last + 1
-        sizes = {"resampler": resample.RESAMPLER_WIDTH, "outputs": outputs}
+        sizes = {"resampler": resample.RESAMPLER_WIDTH, "outputs": len(OUTPUTS)}
         return {name: Array(f"state->{name}", self.real, (size,)) for name, size in sizes.items()}
 
     @property

@@ -1,0 +1,210 @@
+"""Logs as what identification fits: voltages, each with the circuit's terms and a weight.
+
+The circuit's errors last for many minutes, so the voltages of a test are far from independent. The
+likelihood of such an error has two parts, and so has this table. A *level* is a step's voltage, and
+counts for a small share of one observation. A *change* is the difference from the step before, in
+which the lasting error cancels. It is what tells the fast resistances apart.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from socpipe.arrays import Array, Mask, Rows
+from socpipe.cell.model import term_count
+from socpipe.history import LabelledTest
+from socpipe.runtime.compiled import compiled
+from socpipe.runtime.ecm import (
+    FIRST_OWN,
+    FIRST_PAIR,
+    HYSTERESIS,
+    OHMIC,
+    REFERENCE_C,
+    SOC,
+    Circuit,
+    advance_state,
+    lasting_pair,
+    recent_load,
+    rested_state,
+    write_gap,
+    write_terms,
+)
+from socpipe.runtime.resample import (
+    AGE,
+    CURRENT,
+    ELAPSED,
+    GAP,
+    TEMPERATURE,
+    VOLTAGE,
+    Sampling,
+    resample,
+)
+from socpipe.signals import IDLE_C_RATE
+
+# The circuit's error is a new one after this long, or this much SoC. A change of this C-rate counts
+# for this share of an observation.
+_ERROR_S, _ERROR_SOC, _CHANGE_C_RATE, _CHANGE_WEIGHT = 3000.0, 0.05, 0.1, 0.05
+_MOST_LEVELS, _MOST_CHANGES, _MOST_STRETCHES = 8000, 4000, 100
+# The model is the young cell's: a faded one counts for less, and has more resistance.
+_YOUNG_FADE, _RESISTANCE_PER_FADE = 0.08, 2.0
+_THIN_S, _SETTLED_C_RATE, _FORGOTTEN_S = 15.0, 0.05, 300.0
+FULL_SOC = 0.98
+_STATED_POINTS, _STATED_WEIGHT = 200, 10.0
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Each field has a row for each observation."""
+
+    voltage_v: Array
+    terms: Array
+    """Of a change, these two are differences."""
+    is_level: Mask
+    soc: Array
+    """In mid-step."""
+    soc_change: Array
+    weight: Array
+    """The independent observations that it stands for."""
+    temperature_c: Array
+    current: Array
+    load: Array
+    """C-rates: the step's mean, and the recent root mean square."""
+    state: Array
+    """The circuit's, at the step's start."""
+    cell: Rows
+    stretch: Rows
+    """A run of steps through which charge was counted, without a gap."""
+    hours: Array
+    charged: Array
+    """Time, and charge taken in by lasting charges, since the stretch was fullest."""
+
+    def __getitem__(self, rows: Rows | Mask) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def sample(self, most: int) -> Self:
+        """Evenly, each with a chance that goes with its weight."""
+        chance = np.minimum(self.weight * min(most / max(self.weight.sum(), 1e-12), 60), 1.0)
+        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 1e-9), prepend=0))
+        return replace(self[rows], weight=self.weight[rows] / chance[rows])
+
+
+def observe(tests: Sequence[LabelledTest], sampling: Sampling, circuit: Circuit) -> Observations:
+    cells = sorted({test.cell or "" for test in tests})
+    levels, changes, stretches = [], [], 0
+    for test in tests:
+        level, change = _observe(test, sampling, circuit, cells.index(test.cell or ""), stretches)
+        stretches = int(level.stretch[-1]) + 1
+        levels.append(level.sample(_MOST_LEVELS))
+        changes.append(change.sample(_MOST_CHANGES))
+    both = zip((levels, changes), (_MOST_LEVELS, _MOST_CHANGES), strict=True)
+    seen = Observations.joined([Observations.joined(parts).sample(most) for parts, most in both])
+    return replace(seen, cell=_in_groups(seen.cell), stretch=_in_groups(seen.stretch))
+
+
+def with_stated_ocv(seen: Observations, table: Sequence[tuple[float, float]]) -> Observations:
+    """A curve that the user states is a test of its own, at rest and without hysteresis."""
+    if not table:
+        return seen
+    soc = np.linspace(table[0][0], table[-1][0], _STATED_POINTS)
+    like = seen[np.zeros(_STATED_POINTS, np.intp)]
+    nothing = Observations(*(np.zeros_like(column) for column in vars(like).values()))
+    stated = replace(
+        nothing,
+        voltage_v=np.interp(soc, *np.transpose(table)),
+        is_level=~nothing.is_level,
+        soc=soc,
+        weight=nothing.weight + _STATED_WEIGHT,
+        temperature_c=nothing.temperature_c + REFERENCE_C,
+        stretch=nothing.stretch + seen.stretch.max() + 1,
+    )
+    return Observations.joined([seen, stated])
+
+
+def _in_groups(numbers: Rows) -> Rows:
+    """Each has unknowns of its own in the fit. If there are many, neighbours share them."""
+    distinct, rank = np.unique(numbers, return_inverse=True)
+    return rank * min(len(distinct), _MOST_STRETCHES) // len(distinct)
+
+
+def _observe(
+    test: LabelledTest, sampling: Sampling, circuit: Circuit, cell: int, first_stretch: int
+) -> tuple[Observations, Observations]:
+    resampled, time_s = resample(test.signals, sampling), test.signals.time_s
+    steps, label = resampled.steps, resampled.at_step_ends(test.reference_soc, test.capacity_ah)
+    current = steps[:, CURRENT] / circuit.capacity_ah
+    rise = steps[:, CURRENT] * steps[:, ELAPSED] / (3600 * test.capacity_ah)
+    terms, state, load = run_circuit(circuit, steps, label)
+    fade = max(1 - test.capacity_share, 0.0)
+    terms[:, OHMIC:] *= 1 + _RESISTANCE_PER_FADE * fade
+
+    stretch, starts = np.cumsum(steps[:, AGE] == 0) - 1, np.flatnonzero(steps[:, AGE] == 0)
+    fullness = np.split(np.nan_to_num(label.clip(max=0.995), nan=-np.inf), starts[1:])
+    anchors = starts + np.array([np.argmax(part) for part in fullness])
+    is_charge = terms[:, FIRST_PAIR + 2 * lasting_pair(circuit)] > 0
+    totals = np.cumsum([steps[:, ELAPSED] / 3600, np.maximum(rise, 0) * is_charge], axis=1)
+    hours, charged = totals - totals[:, anchors[stretch]]
+
+    # A thin log misses what follows a change of current.
+    row = np.searchsorted(resampled.step_of_row, np.arange(len(steps)))
+    thinness = np.maximum((time_s[row] - time_s[np.maximum(row - 1, 0)]) / _THIN_S - 1, 0)
+    unsettled = np.abs(current[:, None] - state[:, FIRST_OWN:][:, :2]).sum(axis=1)
+    trust = np.isfinite(label) / (1 + (thinness * unsettled / _SETTLED_C_RATE) ** 2)
+    trust /= (1 + (fade / _YOUNG_FADE) ** 2) ** 2
+    # What went before a start under load is unknown, unless the cell was full.
+    is_busy = (np.abs(current[starts]) > IDLE_C_RATE) & ~(label[starts] > FULL_SOC)
+    trust *= np.where(is_busy[stretch], -np.expm1(-steps[:, AGE] / _FORGOTTEN_S), 1.0)
+    weight = steps[:, ELAPSED] / _ERROR_S + np.abs(rise) / _ERROR_SOC + 0.3 * (steps[:, AGE] == 0)
+    level = Observations(
+        *(
+            steps[:, VOLTAGE],
+            terms,
+            np.ones(len(steps), bool),
+            label - (1 - circuit.read_at) * rise,
+            0 * rise,
+        ),
+        *(np.minimum(weight, 1.0) * trust, steps[:, TEMPERATURE], current, load, state),
+        *(np.full(len(steps), cell), stretch + first_stretch, hours, charged),
+    )
+
+    by_v, by_terms, by_soc = (
+        np.diff(x, axis=0, prepend=x[:1]) for x in (level.voltage_v, terms, level.soc)
+    )
+    size = np.abs(by_terms[:, OHMIC]) + np.abs(by_terms[:, FIRST_PAIR + 2])
+    weight = _CHANGE_WEIGHT * np.minimum(size / _CHANGE_C_RATE, 1) * min(sampling.step_s / 10, 1)
+    weight *= np.minimum(trust, np.roll(trust, 1)) * (steps[:, AGE] > 0)
+    weight *= thinness + np.roll(thinness, 1) == 0
+    change = replace(level, voltage_v=by_v, terms=by_terms, soc_change=by_soc, weight=weight)
+    return level, replace(change, is_level=~level.is_level)
+
+
+def run_circuit(circuit: Circuit, steps: Array, soc: Array) -> tuple[Array, Array, Array]:
+    """For each step: the terms, the state at its start, and the recent load."""
+    terms, states = np.empty((len(steps), term_count(circuit))), rested_state(circuit)
+    states, load = np.tile(states, (len(steps), 1)), np.empty(len(steps))
+    _run_circuit(circuit, steps, soc, terms, states, load)
+    return terms, states, load
+
+
+@compiled
+def _run_circuit(
+    circuit: Circuit, steps: Array, soc: Array, terms: Array, states: Array, load: Array
+) -> None:
+    state, gap = np.zeros(states.shape[1]), np.empty(steps.shape[1])
+    for row, step in enumerate(steps):
+        if step[GAP] > 0:
+            write_gap(circuit, step, gap)
+            advance_state(circuit, state, gap)
+        if step[AGE] == 0 and not (step[GAP] > 0 and abs(soc[row] - soc[row - 1]) < 0.02):
+            state[:] = 0.0
+            state[HYSTERESIS] = 1.0 if soc[row] > FULL_SOC else -1.0
+        write_terms(circuit, state, step, terms[row])
+        load[row], state[SOC] = recent_load(circuit, state, step), soc[row]
+        for k in range(len(state)):
+            states[row, k] = state[k]
+        advance_state(circuit, state, step)

@@ -1,0 +1,111 @@
+"""The cell model: its priors, and what tests make of them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from socpipe.cell.identification import identify, likeliest_prior
+from socpipe.cell.model import OCV_SOC
+from socpipe.cell.observations import observe
+from socpipe.cell.priors import CHEMISTRIES, curves, prior, shipped
+from socpipe.cell.tables import to_ecm
+from socpipe.evaluation.cell import pulse_ohm
+from socpipe.runtime.ecm import Circuit, error_variance
+from socpipe.runtime.resample import STEP_WIDTH, Sampling
+from socpipe.settings import Settings
+from socpipe.simulation import SimulatedCell
+from socpipe.simulation.cell import respond
+from socpipe.training.filters import identified_circuit
+from socpipe.training.job import Job
+from tests.estimators.simulated import CAPACITY_AH, labelled, training_data
+
+SAMPLING = Sampling(10.0, 0.1, 99.0, 50.0, 0.1, 25.0)
+CIRCUIT = Circuit(CAPACITY_AH)
+AT_25_C = 5
+
+
+def identified(tests, stated_ocv=()):
+    data = replace(training_data(), training=tests)
+    job = Job(data, None, SAMPLING, True, 0, 1.0, "cpu", None, print, stated_ocv=stated_ocv)
+    return identified_circuit(job)
+
+
+@pytest.fixture(scope="module")
+def cell():
+    return identified(training_data().training)
+
+
+@pytest.mark.parametrize("chemistry", CHEMISTRIES)
+def test_each_chemistrys_curve_rises_from_its_empty_to_its_full_voltage(chemistry):
+    own, found = CHEMISTRIES[chemistry], curves(chemistry, None, shipped())
+    assert (np.diff(found.mean_v) > 0).all()
+    ends_v = np.interp([0, 1], OCV_SOC, found.mean_v)
+    np.testing.assert_allclose(ends_v, [own.empty_v, own.charge_v - own.relaxation_v], atol=0.05)
+    assert np.linalg.eigvalsh(found.covariance).min() > 0
+
+
+def test_identification_finds_the_simulators_voltage_and_resistance(cell):
+    middle = (cell.ocv_soc_axis > 0.2) & (cell.ocv_soc_axis < 0.98)
+    true_v = SimulatedCell().open_circuit_voltage_v(cell.ocv_soc_axis[middle])
+    # Drives alone cannot tell the curve from its hysteresis, so this is the curve in a drive.
+    hysteresis_v = np.interp(cell.ocv_soc_axis, cell.soc_axis, cell.tables_v[:, AT_25_C, 0])
+    in_drive_v = cell.ocv_v[:, AT_25_C] + cell.usual_hysteresis * hysteresis_v
+    np.testing.assert_allclose(in_drive_v[middle], true_v, atol=0.012)
+    pulse_v = respond(SimulatedCell(), np.r_[0, np.full(100, -3.0)], 0.1, 25.0, 0.6).voltage_v
+    true_ohm = (pulse_v[0] - pulse_v[-1]) / 3
+    assert pulse_ohm(cell, 0.6, 25.0, -3.0, [10.0])[0] == pytest.approx(true_ohm, rel=0.12)
+
+
+def test_a_posterior_serves_as_the_next_prior_and_each_test_narrows_it():
+    tests, models = training_data().training[3:5], [prior("nmc", CIRCUIT)]
+    for test in tests:
+        models.append(identify(models[-1], observe([test], SAMPLING, CIRCUIT)))
+    variances = np.array([np.diag(model.covariance) for model in models])
+    assert (np.diff(variances, axis=0) < 1e-9).all()
+    warps = [to_ecm(model).warp_covariance[1, 1] for model in models]
+    assert warps[0] > 4 * warps[1] > 4 * warps[2]
+
+
+@pytest.mark.parametrize(
+    ("gain", "chemistries"), [(1.0, {"nmc", "nca", "lco"}), (0.35, {"other"}), (13.0, {"other"})]
+)
+def test_the_logs_choose_the_prior_and_a_strange_cell_gets_a_wide_one(gain, chemistries):
+    test = labelled().with_signals(voltage_v=gain * labelled().signals.voltage_v)
+    assert likeliest_prior(observe([test], SAMPLING, CIRCUIT), CIRCUIT).chemistry in chemistries
+
+
+def test_a_cell_that_holds_a_quarter_less_than_stated_is_identified_as_such():
+    stated = Circuit(CAPACITY_AH / 0.75)
+    test = replace(labelled(), capacity_ah=stated.capacity_ah)
+    test = replace(test, reference_soc=1 - 0.75 * (1 - test.reference_soc))
+    seen = observe([test], SAMPLING, stated)
+    assert identify(likeliest_prior(seen, stated), seen).capacity_share == pytest.approx(
+        0.75, abs=0.05
+    )
+
+
+def test_the_same_tests_are_identified_once_and_a_stated_curve_holds_where_none_went():
+    soc = np.linspace(0, 1, 101)
+    true_v = SimulatedCell().open_circuit_voltage_v(soc)
+    top, stated = labelled()[labelled().reference_soc > 0.7], tuple(zip(soc, true_v, strict=True))
+    ecm = identified([top], stated)
+    assert identified([replace(top, reference_soc=top.reference_soc.copy())], stated) is ecm
+    within = (ecm.ocv_soc_axis > 0.15) & (ecm.ocv_soc_axis < 1)
+    expected_v = np.interp(ecm.ocv_soc_axis, soc, true_v)
+    np.testing.assert_allclose(ecm.ocv_v[within, AT_25_C], expected_v[within], atol=0.003)
+
+
+@pytest.mark.parametrize("table", [[[0.5, 3.7]], [[0, 3.0], [100, 4.2]], [[0, 4.2], [1, 3.0]]])
+def test_a_stated_curve_that_is_short_in_per_cent_or_falling_is_refused(table):
+    with pytest.raises(ValueError, match="from empty to full"):
+        Settings(ocv_table=table)
+
+
+def test_the_model_knows_that_it_never_saw_a_charge_or_such_cold(cell):
+    def deviation_v(c_rate, temperature_c):
+        state, step = np.full(7, c_rate), np.zeros(STEP_WIDTH)
+        state[:3], step[3:5] = (0.6, np.sign(c_rate), c_rate**2), (3 * c_rate, temperature_c)
+        return np.sqrt(error_variance(cell, state, step))
+
+    assert deviation_v(1.0, 25) > 4 * deviation_v(-0.5, 25) < deviation_v(-0.5, -20)

@@ -7,6 +7,7 @@ from socpipe import SocpipeError, columns, load
 from socpipe.runtime.chain import run_stages
 from socpipe.runtime.inputs import Inputs
 from socpipe.runtime.resample import Sampling
+from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
 from socpipe.training import check_models, fit_estimator
@@ -35,7 +36,7 @@ def test_the_compiled_network_equals_torch(episodes, units):
     with torch.no_grad():
         table = torch.tensor(inputs.of_steps(episodes.steps)).float()
         soc, deviation, _ = network(table[:, None], torch.zeros(1, sum(units)))
-    ours = run_stages((network.to_stage(inputs),), episodes.steps)[:, :2].T
+    ours = run_stages((network.to_stage(inputs),), episodes.steps)[:, [OUT_SOC, OUT_DEVIATION]].T
     np.testing.assert_allclose(ours, [soc[:, 0].numpy(), deviation[:, 0].numpy()], atol=1e-5)
 
 

@@ -3,7 +3,6 @@
 The files are looked for in SOCPIPE_DATA. docs/benchmarks.md credits the people who measured them.
 """
 
-import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -15,13 +14,13 @@ from pathlib import Path
 import polars as pl
 
 import socpipe
+from benchmarks.datasets import located
 from socpipe import columns
 from socpipe.history import LabelledTest
 from socpipe.logs import read_logs
 from socpipe.runtime.resample import Sampling
 from socpipe.signals import IDLE_C_RATE, Signals
 
-DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 KEPT = Path(__file__).parents[1] / "build" / "cell_types"
 """Logs are read once, and kept here. Delete it after a change to reading or labelling."""
 
@@ -38,8 +37,6 @@ class CellType:
     voltage_v: tuple[float, float]
     scored: Globs
     learns_from: dict[str, Globs] = field(default_factory=dict)
-    has_drives: bool = True
-    """Whether the scored tests are drives. If not, they are steady discharges."""
     start_soc: dict[str, float] = field(default_factory=dict)
     """Where the protocol gives it and no logged charge does."""
     logs_own_soc: bool = False
@@ -78,13 +75,6 @@ class CellType:
             for test in _tests_in(self, name)
             if test.labelled.any() and any(fnmatch(test.name, glob) for glob in globs)
         ]
-
-
-def located(path_in_data: str) -> Path:
-    path = DATA / path_in_data
-    if not path.exists():
-        raise SystemExit(f"{path} is missing. Set SOCPIPE_DATA to the folder of the public data.")
-    return path
 
 
 @cache
@@ -237,20 +227,17 @@ TYPES = {
         *("lg_m50", "nmc", 5.0, (2.5, 4.2)),
         scored=("discharge_1C*",),
         learns_from={SLOW: ("discharge_0p1C*",), FAST: ("discharge_0p5C*", "discharge_2C*")},
-        has_drives=False,
         may_ship="LG M50, Widanage (MIT)",
     ),
     "Oxford NCA": CellType(
         *("oxford_nca", "nca", 3.0, (2.5, 4.2)),
         scored=("three*",),
         learns_from={ONE_SLOW: ("capacity*",)},
-        has_drives=False,
     ),
     "Samsung 30Q": CellType(
         *("samsung_30q", "nca", 3.0, (2.5, 4.2)),
         scored=("*_[13]C*",),
         learns_from={ONE_SLOW: ("*0p1C*",), FAST: ("*_[24]C*",)},
-        has_drives=False,
         start_soc={"*": 1.0},
         sealed=True,
     ),
@@ -258,26 +245,21 @@ TYPES = {
         *("nissan_leaf", "lmo", 33.0, (3.0, 4.2)),
         scored=("cell-discharge-bitrode-[12]c*",),
         learns_from={PULSES: ("*hppc-25c*",)},
-        has_drives=False,
     ),
     "Hakadi sodium": CellType(
         *("hakadi_sodium", "sodium", 1.5, (1.5, 4.1)),
         scored=("cell2*",),
         learns_from={FAST: ("cell1*",)},
-        has_drives=False,
         may_ship="Hakadi sodium, Mönikes (CC0)",
     ),
     "Lead-acid": CellType(
         *("lead_acid", "lead-acid", 17.0, (1.75, 2.4)),
         scored=("*_[12]A*", "*2p5A*"),
         learns_from={ONE_SLOW: ("*0p5A*",), FAST: ("*1p5A*", "*_3A*")},
-        has_drives=False,
         start_soc={"*": 1.0},
         cells_in_series=6,
         may_ship="Lead-acid, Sulzer et al. 2019 (BSD-3-Clause)",
     ),
-    "LTO": CellType("lto_18650", "lto", 1.5, (1.5, 2.8), ("*.parquet",), has_drives=False),
-    "Waterloo LFP": CellType(
-        "waterloo_lfp", "lfp", 2.36, (2.0, 3.65), ("hppc*",), has_drives=False
-    ),
+    "LTO": CellType("lto_18650", "lto", 1.5, (1.5, 2.8), ("*.parquet",)),
+    "Waterloo LFP": CellType("waterloo_lfp", "lfp", 2.36, (2.0, 3.65), ("hppc*",)),
 }

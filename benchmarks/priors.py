@@ -11,7 +11,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 import socpipe
-from benchmarks.cell_types import TYPES, located
+from benchmarks.cell_types import TYPES
+from benchmarks.datasets import located
 from socpipe.cell.identification import identify
 from socpipe.cell.model import TABLES
 from socpipe.cell.observations import observe

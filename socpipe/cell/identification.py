@@ -25,6 +25,7 @@ from socpipe.cell.model import (
     CellModel,
     bilinear,
     corners,
+    temperature_gains,
 )
 from socpipe.cell.observations import FULL_SOC, Observations
 from socpipe.runtime.compiled import compiled
@@ -54,12 +55,12 @@ def likeliest_prior(
     seen, found = seen.sample(300), {}
     # So simple a model is wrong in the same way in every test, and more tests show no more.
     seen.weight[:] *= min(_MOST_EVIDENCE / seen.weight.sum(), 1.0)
+    at = bilinear(TABLE_SOC, seen.soc, seen.temperature_c)
     for chemistry in priors.CHEMISTRIES:
         top_v = charge_v or (seen.voltage_v.max() if chemistry == priors.OTHER else None)
         ocv = priors.curves(chemistry, top_v, fitted)
         tables_v = np.exp(priors.usual_tables(chemistry, circuit, ocv.scale, fitted))
         tables_v[list(SIGNED_TERMS)] = 0.0
-        at = bilinear(TABLE_SOC, seen.soc, seen.temperature_c)
         loaded_v = (at @ tables_v.reshape(len(tables_v), -1).T * seen.terms).sum(axis=1)
         for share in _CAPACITY_SHARES:
             # Data sheets are mostly right, and now and then far off.
@@ -109,7 +110,7 @@ def usual_mismatch_v(cell: CellModel) -> tuple[Array, Array]:
     ocv_v, tables_v = cell.ocv_v[:, TEMPERATURE_C == REFERENCE_C].ravel(), cell.tables_v
     above_v, below_v = (np.interp(TABLE_SOC + side, OCV_SOC, ocv_v) for side in (0.02, -0.02))
     at_rest_v = np.hypot(_MISMATCH_V, _MISMATCH_SOC * (above_v - below_v) / 0.04)
-    gain = np.exp(-cell.circuit.temperature_coefficient_per_c * (TEMPERATURE_C - REFERENCE_C))
+    gain = temperature_gains(cell.circuit, TEMPERATURE_C)
     curved_v = tables_v[BUTLER_VOLMER] + tables_v[FIRST_PAIR + 1 :: 2].sum(axis=0)
     steady_v = gain * (tables_v[OHMIC] + tables_v[FIRST_PAIR::2].sum(axis=0) + 0.6 * curved_v)
     return np.broadcast_to(at_rest_v[:, None], steady_v.shape), _MISMATCH_SHARE * steady_v

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from socpipe.arrays import Array, Mask, Rows
-from socpipe.runtime.ecm import CHARGING, FIRST_PAIR, HEATED, TREND, Circuit
+from socpipe.runtime.ecm import CHARGING, FIRST_PAIR, HEATED, REFERENCE_C, TREND, Circuit
 
 # Knots are denser near empty and near full, where the tables change fastest.
 OCV_SOC = np.r_[
@@ -77,6 +77,11 @@ class CellModel:
 
 def term_count(circuit: Circuit) -> int:
     return FIRST_PAIR + 2 * len(circuit.time_constants_s)
+
+
+def temperature_gains(circuit: Circuit, temperature_c: Array) -> Array:
+    """The runtime's `temperature_gain`, for many temperatures."""
+    return np.exp(-circuit.temperature_coefficient_per_c * (temperature_c - REFERENCE_C))
 
 
 def bilinear(soc_axis: Array, soc: Array, temperature_c: Array) -> sparse.csr_array:

@@ -20,6 +20,8 @@ from socpipe.cell.model import (
     TEMPERATURE_C,
     CellModel,
     bilinear,
+    temperature_gains,
+    term_count,
 )
 from socpipe.cell.observations import Observations, run_circuit
 from socpipe.runtime.ecm import (
@@ -123,7 +125,7 @@ def without_temperature(ecm: Ecm) -> Ecm:
 
 def parts_of_polarisation(circuit: Circuit) -> Array:
     """(3, term): which terms make the fast, the middle and the slow part."""
-    parts = np.zeros((3, FIRST_PAIR + 2 * len(circuit.time_constants_s)))
+    parts = np.zeros((3, term_count(circuit)))
     slow = FIRST_PAIR + 2 * lasting_pair(circuit)
     parts[0, OHMIC:HEATED] = parts[1, FIRST_PAIR:slow] = 1
     parts[2, HEATED:FIRST_PAIR] = parts[2, slow:] = 1
@@ -146,7 +148,7 @@ def _derivatives(cell: CellModel) -> tuple[Array, Array]:
 
 def _in_service(cell: CellModel, terms: Array) -> tuple[Array, Array]:
     """For each knot: how 1 and the terms follow from the loads, and their means in a discharge."""
-    gains = np.exp(-cell.circuit.temperature_coefficient_per_c * (_CELSIUS - REFERENCE_C))
+    gains = temperature_gains(cell.circuit, _CELSIUS)
     parts, to_loads, typical = parts_of_polarisation(cell.circuit), [], []
     for gain, table_v in zip(gains, cell.tables_v.reshape(cell.terms, -1).T, strict=True):
         own, ones = terms * np.r_[1, np.full(cell.terms - 1, gain)], np.ones(len(terms))

@@ -18,6 +18,7 @@ from socpipe.runtime.coulomb import Coulomb
 from socpipe.runtime.ecm import MISMATCH_AT_REST, OHMIC, REFERENCE_C, Circuit, Ecm
 from socpipe.runtime.pf import ParticleFilter
 from socpipe.runtime.resample import CURRENT, VOLTAGE
+from socpipe.runtime.spec import Core
 from socpipe.runtime.textbook import Ekf, Tuning, Ukf
 from socpipe.settings.estimators import CoulombSettings, FilterSettings, FusedSettings
 from socpipe.training.episodes import to_episodes
@@ -56,13 +57,17 @@ def _identified(seen: Observations, circuit: Circuit) -> Ecm:
 
 def fit_fused(job: Job[FusedSettings]) -> Fit:
     alone = Fused(identified_circuit(job))
-    if job.base:
-        runs, core = validation_runs(job), (*job.base, alone._replace(has_network=True))
-        with_it, without = (runs.score(run_stages(each, runs.steps)) for each in (core, (alone,)))
-        if job.options.keep_base or with_it < (1 - _NETWORK_MUST_GAIN) * without:
-            parts = f"{job.options.base.upper()}, equivalent circuit and counted charge"
-            return Fit(core, f"{parts} in one filter")
+    core = (*job.base, alone._replace(has_network=True))
+    if job.base and (job.options.keep_base or _gains_by_its_network(job, core, alone)):
+        parts = f"{job.options.base.upper()}, equivalent circuit and counted charge"
+        return Fit(core, f"{parts} in one filter")
     return Fit((alone,), "equivalent circuit and counted charge in one filter")
+
+
+def _gains_by_its_network(job: Job[FusedSettings], core: Core, alone: Fused) -> bool:
+    runs = validation_runs(job)
+    with_it, without = (runs.score(run_stages(each, runs.steps)) for each in (core, (alone,)))
+    return with_it < (1 - _NETWORK_MUST_GAIN) * without
 
 
 def fit_coulomb(job: Job[CoulombSettings]) -> Fit:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from socpipe.arrays import Array
+from socpipe.cell.model import temperature_gains
 from socpipe.cell.observations import run_circuit
 from socpipe.cell.tables import WARP_SOC, error_table, parts_of_polarisation, service_steps
 from socpipe.runtime.card import Card
@@ -27,7 +28,6 @@ from socpipe.runtime.ecm import (
     HYSTERESIS_TERM,
     LOADS,
     OHMIC,
-    REFERENCE_C,
     Circuit,
     Ecm,
 )
@@ -75,7 +75,7 @@ def _ecm(old: SimpleNamespace, step_s: float) -> Ecm:
     soc_axis = np.r_[soc[0] - _BEYOND_SOC, soc, soc[-1] + _BEYOND_SOC]
     celsius = old.temperature_axis
     temperature_axis = np.r_[celsius[0] - _BEYOND_C, celsius, celsius[-1] + _BEYOND_C]
-    gain = np.exp(-old.cooling_per_c * (temperature_axis - REFERENCE_C))
+    gain = temperature_gains(circuit, temperature_axis)
 
     def on_knots(table: Array, axis: Array = old.soc_knots) -> Array:
         found = make_interp_spline(axis, table, k=1)(soc)

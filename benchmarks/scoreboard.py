@@ -17,9 +17,8 @@ import numpy as np
 
 from benchmarks import priors
 from benchmarks.cell_types import TYPES, CellType
-from socpipe.cell.identification import identify, likeliest_prior
+from socpipe.cell.learning import DataSheet, learn
 from socpipe.cell.observations import observe
-from socpipe.cell.priors import prior
 from socpipe.cell.tables import to_ecm
 from socpipe.history import LabelledTest
 from socpipe.runtime.belief import Fused
@@ -64,10 +63,9 @@ class Runs:
 
 def identified(cell: CellType, tests: Sequence[LabelledTest]) -> Ecm:
     circuit, fitted = Circuit(cell.capacity_ah), _priors_without(cell.left_out_as)
-    if not tests:
-        return to_ecm(prior(cell.chemistry, circuit, cell.voltage_v[1], fitted))
+    sheet = DataSheet(None if tests else cell.chemistry, *cell.voltage_v)
     seen = observe(tests, cell.sampling, circuit)
-    return to_ecm(identify(likeliest_prior(seen, circuit, fitted), seen), seen)
+    return to_ecm(learn(sheet, circuit, seen, fitted), seen)
 
 
 _priors_without = cache(priors.fitted)

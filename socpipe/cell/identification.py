@@ -12,13 +12,10 @@ import scipy.linalg
 from scipy import sparse
 
 from socpipe.arrays import Array, Rows
-from socpipe.cell import priors
 from socpipe.cell.model import (
-    CAPACITY,
     OCV,
     OCV_KNOTS,
     OCV_SOC,
-    SIGNED_TERMS,
     TABLE_KNOTS,
     TABLE_SOC,
     TEMPERATURE_C,
@@ -27,82 +24,32 @@ from socpipe.cell.model import (
     corners,
     temperature_gains,
 )
-from socpipe.cell.observations import FULL_SOC, Observations
+from socpipe.cell.observations import Observations
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import BUTLER_VOLMER, FIRST_PAIR, OHMIC, REFERENCE_C, Circuit
+from socpipe.runtime.ecm import BUTLER_VOLMER, FIRST_PAIR, OHMIC, REFERENCE_C
 
-_ROUNDS, _FREEDOM = 9, 5.0
+_ROUNDS, _FREEDOM, _MOST_DOUBTED = 9, 5.0, 1500
 # The deviations of a stretch's unknowns, and of a cell's.
 _LABEL_SOC, _ZERO_C_RATE, _CHARGE_SHARE, _STRETCH_RESISTANCE = 0.002, 1e-4, 0.03, 0.02
 _CELL_CAPACITY, _CELL_RESISTANCE = 0.02, 0.1
 # The usual mismatch: a voltage, an error of SoC, and a share of the polarisation. No test shows
 # that it is less than the last share of that.
 _MISMATCH_V, _MISMATCH_SOC, _MISMATCH_SHARE, _LEAST_MISMATCH = 0.003, 0.002, 0.025, 0.35
-_MOST_EVIDENCE = 25.0
-_CAPACITY_SHARES = 1.05 ** np.arange(-12, 13)
-
-
-def likeliest_prior(
-    seen: Observations, circuit: Circuit, fitted: priors.Fitted | None = None
-) -> CellModel:
-    """That of the chemistry, and of the true capacity, under which the voltages are likeliest.
-
-    Each is tried in a linear model, of its curves and of a few factors on its usual resistances.
-    """
-    fitted, seen = fitted or priors.shipped(), seen[seen.is_level]
-    is_full = (seen.soc > FULL_SOC) & (np.abs(seen.current) < 0.15)
-    charge_v = float(seen.voltage_v[is_full].max()) if is_full.any() else None
-    seen, found = seen.sample(300), {}
-    # So simple a model is wrong in the same way in every test, and more tests show no more.
-    seen.weight[:] *= min(_MOST_EVIDENCE / seen.weight.sum(), 1.0)
-    at = bilinear(TABLE_SOC, seen.soc, seen.temperature_c)
-    for chemistry in priors.CHEMISTRIES:
-        top_v = charge_v or (seen.voltage_v.max() if chemistry == priors.OTHER else None)
-        ocv = priors.curves(chemistry, top_v, fitted)
-        tables_v = np.exp(priors.usual_tables(chemistry, circuit, ocv.scale, fitted))
-        tables_v[list(SIGNED_TERMS)] = 0.0
-        loaded_v = (at @ tables_v.reshape(len(tables_v), -1).T * seen.terms).sum(axis=1)
-        for share in _CAPACITY_SHARES:
-            # Data sheets are mostly right, and now and then far off.
-            surprise = 1.5 * np.log1p((np.log(share) / priors.CAPACITY_SPREAD) ** 2 / 2)
-            soc = 1 - (1 - seen.soc) / share
-            found[chemistry, top_v, share] = _log_evidence(seen, soc, ocv, loaded_v) - surprise
-    chemistry, top_v, share = max(found, key=lambda case: found[case])
-    prior = priors.prior(chemistry, circuit, top_v, fitted)
-    prior.mean[CAPACITY] = np.log(share)
-    return prior
-
-
-def _log_evidence(seen: Observations, soc: Array, ocv: priors.Curves, loaded_v: Array) -> float:
-    on_curve = bilinear(OCV_SOC, soc, 0 * soc + REFERENCE_C)
-    on_curve = on_curve[:, np.tile(TEMPERATURE_C == REFERENCE_C, len(OCV_SOC))]
-    shapes = [
-        np.ones(len(soc)),
-        (seen.temperature_c - REFERENCE_C) / 30,
-        np.exp(-soc.clip(0) / 0.1),
-    ]
-    design = np.c_[on_curve.toarray(), (loaded_v * shapes).T]
-    slope_v = np.interp(soc, OCV_SOC, np.gradient(ocv.mean_v, OCV_SOC))
-    variance = (0.015 * ocv.scale) ** 2 + (0.3 * loaded_v) ** 2 + (0.02 * slope_v) ** 2
-    residual_v = seen.voltage_v - design @ np.r_[ocv.mean_v, 1, 0, 0]
-    covariance = scipy.linalg.block_diag(ocv.covariance, 0.7**2 * np.eye(len(shapes)))
-    weighted = design.T * (seen.weight / variance)
-    spread = np.eye(len(covariance)) + covariance @ weighted @ design
-    right = weighted @ residual_v
-    squares = seen.weight @ (residual_v**2 / variance + np.log(variance))
-    squares -= right @ np.linalg.solve(spread, covariance @ right)
-    return -float(squares + np.linalg.slogdet(spread)[1]) / 2
+# Without a label, a stretch may begin anywhere. It is from the field, whose sensors are worse.
+_UNLABELLED_SOC, _UNLABELLED_ZERO_C_RATE, _UNLABELLED_RESISTANCE = 0.3, 0.003, 0.05
 
 
 def identify(prior: CellModel, seen: Observations) -> CellModel:
+    """Stretches without a label must have been placed, near enough for these steps."""
     fit = _Fit(prior, seen)
     for done in range(_ROUNDS):
         # Far from the mode every residual is large, and none may be taken for an outlier.
         fit.step(scatter=max(8 * 0.4**done, 1.0))
         if done >= 3:
             fit.learn_mismatch()
-    size = len(prior.mean)
-    return replace(fit.model, covariance=_inverse(fit.factor)[:size, :size])
+    size, covariance = len(prior.mean), _inverse(fit.factor)
+    fit.learn_mismatch(covariance)
+    return replace(fit.model, covariance=covariance[:size, :size], sisters=fit.sisters)
 
 
 def usual_mismatch_v(cell: CellModel) -> tuple[Array, Array]:
@@ -121,23 +68,29 @@ class _Fit:
 
     def __init__(self, prior: CellModel, seen: Observations) -> None:
         self.model, self.seen = prior, seen
-        ones, rows = np.ones(len(seen.soc)), np.arange(len(seen.soc))
+        known, rows = seen.is_labelled, np.arange(len(seen))
         # One cell alone is the type.
-        sisters = 1.0 if seen.cell.any() else 0.01
+        sisters = np.full(len(seen), 1.0 if seen.cell.any() else 0.01)
         unknowns = [
-            (seen.stretch, ones, _LABEL_SOC),
-            (seen.stretch, seen.hours, _ZERO_C_RATE),
-            (seen.stretch, seen.charged, _CHARGE_SHARE),
-            (seen.cell, 1 - seen.soc, sisters * _CELL_CAPACITY),
-            (seen.cell, ones, sisters * _CELL_RESISTANCE),
-            (seen.stretch, ones, _STRETCH_RESISTANCE),
+            (seen.stretch, np.where(known, _LABEL_SOC, _UNLABELLED_SOC)),
+            (seen.stretch, np.where(known, _ZERO_C_RATE, _UNLABELLED_ZERO_C_RATE) * seen.hours),
+            (seen.stretch, _CHARGE_SHARE * seen.charged),
+            (seen.cell, sisters * _CELL_CAPACITY * (1 - seen.soc)),
+            (seen.cell, sisters * _CELL_RESISTANCE),
+            (seen.stretch, np.where(known, _STRETCH_RESISTANCE, _UNLABELLED_RESISTANCE)),
         ]
-        blocks = [sparse.csr_array((size * by, (rows, whose))) for whose, by, size in unknowns]
+        blocks = [sparse.csr_array((by, (rows, whose))) for whose, by in unknowns]
         self.moves, self.scales = (sparse.hstack(part).tocsr() for part in (blocks[:4], blocks[4:]))
         self.own = np.zeros(self.moves.shape[1] + self.scales.shape[1])
         self.centre = np.r_[prior.mean, self.own]
         precision = _inverse(scipy.linalg.cholesky(prior.covariance, check_finite=False))
         self.precision = scipy.linalg.block_diag(precision, np.eye(len(self.own)))
+
+    @property
+    def sisters(self) -> Array:
+        cells, middle = int(self.seen.cell.max()) + 1, self.moves.shape[1]
+        own = self.own[middle - cells : middle + cells].reshape(2, cells).T
+        return np.asarray(own * [_CELL_CAPACITY, _CELL_RESISTANCE] * (cells > 1))
 
     def step(self, scatter: float) -> None:
         seen, model, size = self.seen, self.model, len(self.model.mean)
@@ -166,8 +119,12 @@ class _Fit:
         self.residual_v = seen.voltage_v - parts_v.sum(axis=1) - ocv_v
 
         at_rest_v, per_load_v = (self.on_tables @ x.ravel() for x in usual_mismatch_v(model))
-        self.usual = at_rest_v**2 + (per_load_v * seen.load) ** 2 + (_MISMATCH_SOC * slope_v) ** 2
-        variance = self.usual * (self.on_tables @ model.mismatch.ravel()) ** 2
+        self.usual = np.square(
+            [np.hypot(at_rest_v, _MISMATCH_SOC * slope_v), per_load_v * seen.load]
+        )
+        variance = (self.usual * (model.mismatch.reshape(2, -1) @ self.on_tables.T) ** 2).sum(
+            axis=0
+        )
         of_change = 0.05 * variance + (0.1 * polarisation_v) ** 2 + (0.3 * drift_v) ** 2
         variance = np.where(seen.is_level, variance, of_change) * scatter**2
         # Student's t, so that a stretch that is wrong cannot bend the tables.
@@ -177,7 +134,7 @@ class _Fit:
         columns, slopes = self._slopes(soc, terms, by_capacity_v)
         by_own = [self.moves * (slope_v / share)[:, None], self.scales * polarisation_v[:, None]]
         own = sparse.hstack(by_own).tocsr()
-        normal = self.precision.copy()
+        self.derivatives, normal = (columns, slopes, own), self.precision.copy()
         right = self.precision @ (self.centre - np.r_[model.mean, self.own])
         own_rows = (own.indptr.astype(np.intp), own.indices.astype(np.intp) + size, own.data)
         _accumulate(columns, slopes, *own_rows, weight, self.residual_v, normal, right)
@@ -201,17 +158,31 @@ class _Fit:
         columns = np.c_[ocv_knots, in_tables, np.full(len(soc), len(model.mean) - 1)]
         return columns, np.c_[ocv_shares * seen.is_level[:, None], by_tables, by_capacity_v]
 
-    def learn_mismatch(self) -> None:
-        """A weighted mean of the squared errors near each knot, pulled towards the overall one."""
-        weight = self.seen.weight * self.seen.is_level
-        squares = np.minimum(self.residual_v**2 / self.usual, 100)
+    def learn_mismatch(self, covariance: Array | None = None) -> None:
+        """A weighted mean of the squared errors near each knot, pulled towards the overall one.
+
+        A few tests are fitted more closely than the next will be. `covariance` says by how much.
+        """
+        squares, total = self.residual_v**2, self.usual.sum(axis=0)
+        if covariance is not None:
+            columns, slopes, own = self.derivatives
+            starts, shape = np.arange(0, columns.size + 1, columns.shape[1]), len(self.model.mean)
+            ours = sparse.csr_array((slopes.ravel(), columns.ravel(), starts), (len(total), shape))
+            rows = np.flatnonzero(self.seen.is_level)[:: len(total) // _MOST_DOUBTED + 1]
+            jacobian = sparse.hstack([ours, own]).tocsr()[rows]
+            doubts = (jacobian * (jacobian @ covariance)).sum(axis=1) / total[rows]
+            squares += np.interp(np.arange(len(total)), rows, doubts) * total
+        squares, found = np.minimum(squares / total, 100), []
         distances = (np.arange(len(TABLE_SOC)), TEMPERATURE_C / 10)
         near = np.kron(*(np.exp(-(np.subtract.outer(x, x) ** 2) / 2) for x in distances))
-        overall = (weight @ squares + 10) / (weight.sum() + 10)
-        local = near @ (self.on_tables.T @ (weight * squares)) + 5 * overall
-        local /= near @ (self.on_tables.T @ weight) + 5
-        mismatch = np.sqrt(local + _LEAST_MISMATCH**2).reshape(self.model.mismatch.shape)
-        self.model = replace(self.model, mismatch=mismatch)
+        # A stated curve shows no error of the circuit.
+        is_measured = self.seen.is_level & self.seen.terms.any(axis=1)
+        for weight in self.seen.weight * is_measured * self.usual / total:
+            overall = (weight @ squares + 5) / (weight.sum() + 5)
+            local = near @ (self.on_tables.T @ (weight * squares)) + 5 * overall
+            found.append(local / (near @ (self.on_tables.T @ weight) + 5))
+        mismatch = np.sqrt(np.array(found) + _LEAST_MISMATCH**2)
+        self.model = replace(self.model, mismatch=mismatch.reshape(self.model.mismatch.shape))
 
 
 def _inverse(factor: Array) -> Array:

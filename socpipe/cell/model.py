@@ -37,7 +37,10 @@ class CellModel:
     mean: Array
     covariance: Array
     mismatch: Array
-    """(TABLE_SOC, TEMPERATURE_C): what the circuit cannot explain, as a multiple of the usual."""
+    """(2, TABLE_SOC, TEMPERATURE_C): what the circuit cannot explain at rest and under load, as
+    multiples of the usual."""
+    sisters: Array
+    """(cell, 2): the logarithms of each tested cell's capacity and resistance, over the type's."""
 
     @property
     def terms(self) -> int:

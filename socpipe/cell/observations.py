@@ -51,7 +51,6 @@ _MOST_LEVELS, _MOST_CHANGES, _MOST_STRETCHES = 8000, 4000, 100
 _YOUNG_FADE, _RESISTANCE_PER_FADE = 0.08, 2.0
 _THIN_S, _SETTLED_C_RATE, _FORGOTTEN_S = 15.0, 0.05, 300.0
 FULL_SOC = 0.98
-_STATED_POINTS, _STATED_WEIGHT = 200, 10.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,8 @@ class Observations:
     """Of a change, these two are differences."""
     is_level: Mask
     soc: Array
-    """In mid-step."""
+    """In mid-step. In a stretch without a label it is counted from zero, until it is placed."""
+    is_labelled: Mask
     soc_change: Array
     weight: Array
     """The independent observations that it stands for."""
@@ -83,9 +83,22 @@ class Observations:
     def __getitem__(self, rows: Rows | Mask) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def __len__(self) -> int:
+        return len(self.soc)
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    @classmethod
+    def at_rest(cls, circuit: Circuit, soc: Array, voltage_v: Array, weight: float) -> Self:
+        """Of a cell at 25 °C, without hysteresis."""
+        zero, yes, first = 0 * soc, np.ones(len(soc), bool), np.zeros(len(soc), np.intp)
+        return cls(
+            *(voltage_v, np.zeros((len(soc), term_count(circuit))), yes, soc, yes, zero),
+            *(zero + weight, zero + REFERENCE_C, zero, zero, np.outer(soc, rested_state(circuit))),
+            *(first, first, zero, zero),
+        )
 
     def sample(self, most: int) -> Self:
         """Evenly, each with a chance that goes with its weight."""
@@ -94,42 +107,37 @@ class Observations:
         return replace(self[rows], weight=self.weight[rows] / chance[rows])
 
 
+def cell_names(tests: Sequence[LabelledTest]) -> list[str]:
+    return sorted({test.cell or "" for test in tests})
+
+
 def observe(tests: Sequence[LabelledTest], sampling: Sampling, circuit: Circuit) -> Observations:
-    cells = sorted({test.cell or "" for test in tests})
-    levels, changes, stretches = [], [], 0
+    none = Observations.at_rest(circuit, np.empty(0), np.empty(0), 0.0)
+    cells, levels, changes, stretches = cell_names(tests), [none], [none], 0
     for test in tests:
         level, change = _observe(test, sampling, circuit, cells.index(test.cell or ""), stretches)
-        stretches = int(level.stretch[-1]) + 1
+        stretches = int(level.stretch.max(initial=stretches)) + 1
         levels.append(level.sample(_MOST_LEVELS))
         changes.append(change.sample(_MOST_CHANGES))
-    both = zip((levels, changes), (_MOST_LEVELS, _MOST_CHANGES), strict=True)
-    seen = Observations.joined([Observations.joined(parts).sample(most) for parts, most in both])
-    return replace(seen, cell=_in_groups(seen.cell), stretch=_in_groups(seen.stretch))
-
-
-def with_stated_ocv(seen: Observations, table: Sequence[tuple[float, float]]) -> Observations:
-    """A curve that the user states is a test of its own, at rest and without hysteresis."""
-    if not table:
-        return seen
-    soc = np.linspace(table[0][0], table[-1][0], _STATED_POINTS)
-    like = seen[np.zeros(_STATED_POINTS, np.intp)]
-    nothing = Observations(*(np.zeros_like(column) for column in vars(like).values()))
-    stated = replace(
-        nothing,
-        voltage_v=np.interp(soc, *np.transpose(table)),
-        is_level=~nothing.is_level,
-        soc=soc,
-        weight=nothing.weight + _STATED_WEIGHT,
-        temperature_c=nothing.temperature_c + REFERENCE_C,
-        stretch=nothing.stretch + seen.stretch.max() + 1,
+    level, change = Observations.joined(levels), Observations.joined(changes)
+    # Each stretch without a label has an unknown of its own, so only the weightiest are kept.
+    weights = np.bincount(level.stretch, level.weight * ~level.is_labelled, stretches)
+    kept = np.argsort(-weights)[: min(_MOST_STRETCHES, np.count_nonzero(weights >= 1))]
+    seen = Observations.joined(
+        [
+            part[part.is_labelled | np.isin(part.stretch, kept)].sample(most)
+            for part, most in ((level, _MOST_LEVELS), (change, _MOST_CHANGES))
+        ]
     )
-    return Observations.joined([seen, stated])
+    for rows, first in ((seen.is_labelled, 0), (~seen.is_labelled, _MOST_STRETCHES)):
+        seen.stretch[rows] = first + _in_groups(seen.stretch[rows])
+    return replace(seen, stretch=np.unique(seen.stretch, return_inverse=True)[1])
 
 
 def _in_groups(numbers: Rows) -> Rows:
     """Each has unknowns of its own in the fit. If there are many, neighbours share them."""
     distinct, rank = np.unique(numbers, return_inverse=True)
-    return rank * min(len(distinct), _MOST_STRETCHES) // len(distinct)
+    return rank * min(len(distinct), _MOST_STRETCHES) // max(len(distinct), 1)
 
 
 def _observe(
@@ -139,11 +147,16 @@ def _observe(
     steps, label = resampled.steps, resampled.at_step_ends(test.reference_soc, test.capacity_ah)
     current = steps[:, CURRENT] / circuit.capacity_ah
     rise = steps[:, CURRENT] * steps[:, ELAPSED] / (3600 * test.capacity_ah)
-    terms, state, load = run_circuit(circuit, steps, label)
+    stretch, starts = np.cumsum(steps[:, AGE] == 0) - 1, np.flatnonzero(steps[:, AGE] == 0)
+    is_labelled = np.bincount(stretch, np.isfinite(label))[stretch] > 0
+    soc = np.where(is_labelled, label, np.cumsum(rise) - np.cumsum(rise)[starts][stretch])
+    # What went before a start under load is unknown, unless the cell was full.
+    is_busy = ((np.abs(current[starts]) > IDLE_C_RATE) & ~(label[starts] > FULL_SOC))[stretch]
+    usual = is_busy * (np.bincount(stretch, current) / np.bincount(stretch))[stretch]
+    terms, state, load = run_circuit(circuit, steps, label, usual)
     fade = max(1 - test.capacity_share, 0.0)
     terms[:, OHMIC:] *= 1 + _RESISTANCE_PER_FADE * fade
 
-    stretch, starts = np.cumsum(steps[:, AGE] == 0) - 1, np.flatnonzero(steps[:, AGE] == 0)
     fullness = np.split(np.nan_to_num(label.clip(max=0.995), nan=-np.inf), starts[1:])
     anchors = starts + np.array([np.argmax(part) for part in fullness])
     is_charge = terms[:, FIRST_PAIR + 2 * lasting_pair(circuit)] > 0
@@ -154,20 +167,13 @@ def _observe(
     row = np.searchsorted(resampled.step_of_row, np.arange(len(steps)))
     thinness = np.maximum((time_s[row] - time_s[np.maximum(row - 1, 0)]) / _THIN_S - 1, 0)
     unsettled = np.abs(current[:, None] - state[:, FIRST_OWN:][:, :2]).sum(axis=1)
-    trust = np.isfinite(label) / (1 + (thinness * unsettled / _SETTLED_C_RATE) ** 2)
+    trust = np.isfinite(soc) / (1 + (thinness * unsettled / _SETTLED_C_RATE) ** 2)
     trust /= (1 + (fade / _YOUNG_FADE) ** 2) ** 2
-    # What went before a start under load is unknown, unless the cell was full.
-    is_busy = (np.abs(current[starts]) > IDLE_C_RATE) & ~(label[starts] > FULL_SOC)
-    trust *= np.where(is_busy[stretch], -np.expm1(-steps[:, AGE] / _FORGOTTEN_S), 1.0)
+    trust *= np.where(is_busy | ~is_labelled, -np.expm1(-steps[:, AGE] / _FORGOTTEN_S), 1.0)
     weight = steps[:, ELAPSED] / _ERROR_S + np.abs(rise) / _ERROR_SOC + 0.3 * (steps[:, AGE] == 0)
     level = Observations(
-        *(
-            steps[:, VOLTAGE],
-            terms,
-            np.ones(len(steps), bool),
-            label - (1 - circuit.read_at) * rise,
-            0 * rise,
-        ),
+        *(steps[:, VOLTAGE], terms, np.ones(len(steps), bool)),
+        *(soc - (1 - circuit.read_at) * rise, is_labelled, 0 * rise),
         *(np.minimum(weight, 1.0) * trust, steps[:, TEMPERATURE], current, load, state),
         *(np.full(len(steps), cell), stretch + first_stretch, hours, charged),
     )
@@ -183,10 +189,16 @@ def _observe(
     return level, replace(change, is_level=~level.is_level)
 
 
-def run_circuit(circuit: Circuit, steps: Array, soc: Array) -> tuple[Array, Array, Array]:
-    """For each step: the terms, the state at its start, and the recent load."""
+def run_circuit(
+    circuit: Circuit, steps: Array, soc: Array, earlier: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
+    """For each step: the terms, the state at its start, and the recent load.
+
+    `earlier` is the C-rate that is taken to have gone before a cold start.
+    """
     terms, states = np.empty((len(steps), term_count(circuit))), rested_state(circuit)
     states, load = np.tile(states, (len(steps), 1)), np.empty(len(steps))
+    states[:, FIRST_OWN:] = np.reshape(earlier, (-1, 1))
     _run_circuit(circuit, steps, soc, terms, states, load)
     return terms, states, load
 
@@ -200,8 +212,9 @@ def _run_circuit(
         if step[GAP] > 0:
             write_gap(circuit, step, gap)
             advance_state(circuit, state, gap)
-        if step[AGE] == 0 and not (step[GAP] > 0 and abs(soc[row] - soc[row - 1]) < 0.02):
-            state[:] = 0.0
+        if step[AGE] == 0 and (step[GAP] == 0 or abs(soc[row] - soc[row - 1]) >= 0.02):
+            for k in range(len(state)):
+                state[k] = states[row, k]
             state[HYSTERESIS] = 1.0 if soc[row] > FULL_SOC else -1.0
         write_terms(circuit, state, step, terms[row])
         load[row], state[SOC] = recent_load(circuit, state, step), soc[row]

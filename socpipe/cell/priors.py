@@ -124,8 +124,8 @@ def prior(
         _table_covariance(circuit, tables),
         np.array([[CAPACITY_SPREAD**2]]),
     )
-    mismatch = np.ones((len(TABLE_SOC), len(TEMPERATURE_C)))
-    return CellModel(chemistry, circuit, mean, covariance, mismatch)
+    mismatch = np.ones((2, len(TABLE_SOC), len(TEMPERATURE_C)))
+    return CellModel(chemistry, circuit, mean, covariance, mismatch, np.zeros((0, 2)))
 
 
 def _groups(circuit: Circuit) -> Array:

@@ -77,7 +77,7 @@ def to_ecm(cell: CellModel, seen: Observations | None = None) -> Ecm:
     """`seen` says which loads are usual, for a cold start."""
     steps = service_steps(cell.circuit)
     terms, states, _ = run_circuit(cell.circuit, steps, np.zeros(len(steps)))
-    by_parameter, by_soc = _derivatives(cell)
+    by_parameter, by_soc = knot_derivatives(cell)
     to_loads, typical = _in_service(cell, terms)
 
     shapes = np.array([np.interp(_SOC, WARP_SOC, x) for x in np.eye(len(WARP_SOC))[:-1]]).T
@@ -86,8 +86,8 @@ def to_ecm(cell: CellModel, seen: Observations | None = None) -> Ecm:
     warp, to_warp = _warp(cell, np.einsum("kt,ktp->kp", typical, by_parameter), by_warp)
     errors = to_loads @ by_parameter - to_loads @ by_soc[:, :, None] * (shapes @ to_warp)[:, None]
     spread = (errors.reshape(-1, len(cell.mean)) @ cell.covariance).reshape(errors.shape)
-    local = (spread @ errors.swapaxes(1, 2)).reshape(*cell.mismatch.shape, LOADS, LOADS)
-    at_rest_v, per_load_v = (usual_v * cell.mismatch for usual_v in usual_mismatch_v(cell))
+    local = (spread @ errors.swapaxes(1, 2)).reshape(*cell.mismatch.shape[1:], LOADS, LOADS)
+    at_rest_v, per_load_v = cell.mismatch * usual_mismatch_v(cell)
 
     return Ecm(
         cell.circuit,
@@ -132,7 +132,7 @@ def parts_of_polarisation(circuit: Circuit) -> Array:
     return parts
 
 
-def _derivatives(cell: CellModel) -> tuple[Array, Array]:
+def knot_derivatives(cell: CellModel) -> tuple[Array, Array]:
     """Of each knot's open-circuit voltage and tables: by the parameters, and by SoC."""
     on_ocv, (ocv_slopes_v, table_slopes_v) = bilinear(OCV_SOC, _SOC, _CELSIUS), cell.slopes_v
     by_soc = np.c_[on_ocv @ ocv_slopes_v.ravel(), table_slopes_v.reshape(cell.terms, -1).T]

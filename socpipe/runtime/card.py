@@ -42,6 +42,27 @@ class DeepestPoint(BaseModel):
     temperature_c: float | None
 
 
+class Sister(BaseModel):
+    """One of several tested cells."""
+
+    name: str
+    capacity_ah: float
+    """From full to truly empty."""
+    resistance_ratio: float
+    """Over the type's."""
+
+
+class Findings(BaseModel):
+    """What identification found, besides the tables."""
+
+    chemistry: str
+    """Of the prior: as stated, or as the logs chose it."""
+    next_test: str
+    next_test_narrows: float
+    """The share by which that test would narrow the interval from an unknown start."""
+    sisters: list[Sister]
+
+
 class Card(BaseModel):
     model_config = ConfigDict(frozen=True)
 
@@ -61,6 +82,7 @@ class Card(BaseModel):
     device: str
     fit_seconds: float
     libraries: dict[str, str]
+    findings: Findings | None = None
     deepest_points: list[DeepestPoint] = []
     learning_curve: list[Progress] = []
     input_importance: dict[str, float] = {}

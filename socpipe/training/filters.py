@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.cell.identification import identify, likeliest_prior
-from socpipe.cell.observations import Observations, observe, with_stated_ocv
+from socpipe.cell.findings import findings
+from socpipe.cell.learning import learn
+from socpipe.cell.observations import cell_names, observe
 from socpipe.cell.tables import to_ecm, without_temperature
 from socpipe.runtime.belief import Fused
+from socpipe.runtime.card import Findings
 from socpipe.runtime.chain import run_stages
 from socpipe.runtime.coulomb import Coulomb
 from socpipe.runtime.ecm import MISMATCH_AT_REST, OHMIC, REFERENCE_C, Circuit, Ecm
@@ -31,28 +33,30 @@ _NOISE_DRAWS = 10_007
 _TEXTBOOK_ITERATIONS = 3
 _NETWORK_MUST_GAIN = 0.03
 """Validation tests resemble the training tests more than the next drive will, which flatters it."""
-_last_identified: dict[tuple[object, ...], Ecm] = {}
+_last_identified: dict[tuple[object, ...], tuple[Ecm, Findings]] = {}
 _identifying = threading.Lock()
 
 
 def identified_circuit(job: Job[Any]) -> Ecm:
+    return identified(job)[0]
+
+
+def identified(job: Job[Any]) -> tuple[Ecm, Findings]:
     """The last answer is kept, since the estimators of one run all ask the same question."""
-    circuit = Circuit(float(job.data.capacity_ah))
-    seen = observe(job.data.training, job.sampling, circuit)
+    circuit, tests = Circuit(float(job.data.capacity_ah)), job.data.training
+    seen = observe(tests, job.sampling, circuit)
     if not job.has_temperature:
         seen.temperature_c[:] = REFERENCE_C
     digest = hashlib.sha256(b"".join(column.tobytes() for column in vars(seen).values())).digest()
-    key = (digest, circuit.capacity_ah, job.stated_ocv)
+    key = (digest, circuit.capacity_ah, job.sheet, job.has_temperature, *cell_names(tests))
     with _identifying:
         if key not in _last_identified:
             _last_identified.clear()
-            _last_identified[key] = _identified(with_stated_ocv(seen, job.stated_ocv), circuit)
-        ecm = _last_identified[key]
-    return ecm if job.has_temperature else without_temperature(ecm)
-
-
-def _identified(seen: Observations, circuit: Circuit) -> Ecm:
-    return to_ecm(identify(likeliest_prior(seen, circuit), seen), seen)
+            cell = learn(job.sheet, circuit, seen)
+            ecm = to_ecm(cell, seen)
+            ecm = ecm if job.has_temperature else without_temperature(ecm)
+            _last_identified[key] = ecm, findings(cell, tests, job.has_temperature)
+        return _last_identified[key]
 
 
 def fit_fused(job: Job[FusedSettings]) -> Fit:

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from socpipe.cell.learning import DataSheet
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.card import Card, DeepestPoint, Progress, ValidRange
@@ -130,7 +131,7 @@ def fit_estimator(
         checkpoint=checkpoint,
         report=report,
         base=spec_of(base).core if base else (),
-        stated_ocv=settings.ocv_table,
+        sheet=DataSheet(ocv_table=settings.ocv_table),
     )
     fit_kind = _fitter(kind)
     with one_thread():

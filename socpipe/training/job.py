@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from socpipe.cell.learning import DataSheet
 from socpipe.history import TrainingData
 from socpipe.runtime.card import Progress
 from socpipe.runtime.resample import Sampling
@@ -36,7 +37,7 @@ class Job(Generic[Options]):
     report: Callable[[Progress], None]
     base: Core = ()
     """The fitted estimator that this one builds on."""
-    stated_ocv: tuple[tuple[float, float], ...] = ()
+    sheet: DataSheet = field(default_factory=DataSheet)
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)

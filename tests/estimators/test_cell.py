@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from socpipe.cell.identification import identify, likeliest_prior
+from socpipe.cell.identification import identify
+from socpipe.cell.learning import DataSheet, learn
 from socpipe.cell.model import OCV_SOC
 from socpipe.cell.observations import observe
 from socpipe.cell.priors import CHEMISTRIES, curves, prior, shipped
@@ -27,7 +28,18 @@ AT_25_C = 5
 
 def identified(tests, stated_ocv=()):
     data = replace(training_data(), training=tests)
-    job = Job(data, None, SAMPLING, True, 0, 1.0, "cpu", None, print, stated_ocv=stated_ocv)
+    job = Job(
+        data,
+        None,
+        SAMPLING,
+        True,
+        0,
+        1.0,
+        "cpu",
+        None,
+        print,
+        sheet=DataSheet(ocv_table=stated_ocv),
+    )
     return identified_circuit(job)
 
 
@@ -72,7 +84,7 @@ def test_a_posterior_serves_as_the_next_prior_and_each_test_narrows_it():
 )
 def test_the_logs_choose_the_prior_and_a_strange_cell_gets_a_wide_one(gain, chemistries):
     test = labelled().with_signals(voltage_v=gain * labelled().signals.voltage_v)
-    assert likeliest_prior(observe([test], SAMPLING, CIRCUIT), CIRCUIT).chemistry in chemistries
+    assert learn(DataSheet(), CIRCUIT, observe([test], SAMPLING, CIRCUIT)).chemistry in chemistries
 
 
 def test_a_cell_that_holds_a_quarter_less_than_stated_is_identified_as_such():
@@ -80,9 +92,7 @@ def test_a_cell_that_holds_a_quarter_less_than_stated_is_identified_as_such():
     test = replace(labelled(), capacity_ah=stated.capacity_ah)
     test = replace(test, reference_soc=1 - 0.75 * (1 - test.reference_soc))
     seen = observe([test], SAMPLING, stated)
-    assert identify(likeliest_prior(seen, stated), seen).capacity_share == pytest.approx(
-        0.75, abs=0.05
-    )
+    assert learn(DataSheet(), stated, seen).capacity_share == pytest.approx(0.75, abs=0.05)
 
 
 def test_the_same_tests_are_identified_once_and_a_stated_curve_holds_where_none_went():

@@ -4,6 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from socpipe.settings.cell import reaches_cut_off, usual_limits_v
+
 FORMAT = 3
 CARD_FILE, WEIGHTS_FILE = "card.json", "weights.safetensors"
 
@@ -29,6 +31,12 @@ class ValidRange(BaseModel):
     current_a: tuple[float, float]
     temperature_c: tuple[float, float] | None
     """None for a model that does without temperature."""
+    is_tested: bool = True
+    """False if there were no tests. The range is then the data sheet's, or the chemistry's."""
+
+    @property
+    def needs_temperature(self) -> bool:
+        return self.is_tested and self.temperature_c is not None
 
 
 class DeepestPoint(BaseModel):
@@ -77,6 +85,8 @@ class Card(BaseModel):
     cells_in_series: int = 1
     """A log's voltage is divided by this. All else on the card is of one cell."""
     valid_range: ValidRange
+    voltage_limits_v: tuple[float, float] | None = None
+    """The cell's own: as stated, else as its logs reached them, else its chemistry's."""
     settings: dict[str, Any]
     seed: int
     device: str
@@ -87,3 +97,11 @@ class Card(BaseModel):
     learning_curve: list[Progress] = []
     input_importance: dict[str, float] = {}
     """Input name -> its share of the whole, where the estimator can tell."""
+
+    @property
+    def limits_v(self) -> tuple[float, float]:
+        """For a card that is older than `voltage_limits_v`, as far as its range shows them."""
+        lowest_v, highest_v = self.valid_range.voltage_v
+        usual_v = usual_limits_v(None, highest_v)
+        cut_off_v = lowest_v if reaches_cut_off(lowest_v, usual_v) else usual_v[0]
+        return self.voltage_limits_v or (cut_off_v, highest_v)

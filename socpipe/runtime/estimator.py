@@ -58,7 +58,7 @@ class Estimator:
         """One row for each row of the log, from a cold start. The state of `step` is untouched.
 
         `health`, `gauge` and `pack` add the columns of `socpipe predict`'s flags. The gauge works
-        between a cell's `voltage_limits_v`, by default the lowest and highest in training.
+        between a cell's `voltage_limits_v`, by default those on the card.
         """
         frame, spec, card = as_polars(log), spec_of(self), self.card
         signals = Signals.from_frame(frame, card.cells_in_series)
@@ -164,7 +164,7 @@ def require_usable(card: Card, signals: Signals, log: str = "", counts_cells: bo
             f"({valid.voltage_v[0]:.3g} to {valid.voltage_v[1]:.3g} V). "
             + (by_flag if log else f"Scale {columns.VOLTAGE} to that number of cells.")
         )
-    if valid.temperature_c is not None and not signals.has_temperature:
+    if valid.needs_temperature and not signals.has_temperature:
         in_file = "State it in socpipe.toml, as in ambient_temperature_celsius = 25."
         raise LogError(
             f"{log or 'The log'} has no temperature, and {card.name} needs one. "
@@ -184,6 +184,6 @@ def outside_training_range(estimator: Estimator, signals: Signals) -> Mask:
     lowest, highest, extent = spec_of(estimator).interval.ranges.T[:, :, None]
     margin = _RANGE_MARGIN * extent
     outside: Mask = (values < lowest - margin) | (values > highest + margin)
-    if estimator.card.valid_range.temperature_c is not None:
+    if estimator.card.valid_range.needs_temperature:
         outside[2] |= np.isnan(signals.temperature_c)
     return outside

@@ -27,11 +27,8 @@ _NEAR_CUT_OFF_V, _SAME_CHAMBER_C = 0.15, 5.0
 
 
 def with_gauge(spec: Spec, card: Card, limits_v: tuple[float, float] | None = None) -> Spec:
-    """Without a cell's `limits_v`, the lowest and highest voltage in training stand in."""
-    (cut_off_v, highest_v), (lowest_a, highest_a) = (
-        limits_v or card.valid_range.voltage_v,
-        card.valid_range.current_a,
-    )
+    cut_off_v, highest_v = limits_v or card.limits_v
+    lowest_a, highest_a = card.valid_range.current_a
     if not cut_off_v < highest_v:
         raise UsageError(
             f"The cut-off, {cut_off_v:g} V, must lie below the limit, {highest_v:g} V."

@@ -1,15 +1,15 @@
 """How well a cell's life is forecast from its sisters, leaving one cell out within each family.
 
-    python benchmarks/fleet.py            accuracy, beside the sisters' median and a tree model
-    python benchmarks/fleet.py --scarce   accuracy with few, unfinished or no sisters
-    python benchmarks/fleet.py --speed    `socpipe fleet` on a hundred tables
+    python -m benchmarks.fleet            accuracy, beside the sisters' median and a tree model
+    python -m benchmarks.fleet --scarce   accuracy with few, unfinished or no sisters
+    python -m benchmarks.fleet --speed    `socpipe fleet` on a hundred tables
 
+Each family is scored with a prior that is fitted without its laboratory, which takes some minutes.
 Data, in SOCPIPE_DATA/fade: Ma et al. 2022 (hust), Severson et al. 2019, Zhu et al. 2022 (tju) and
 Wang et al. 2024 (xjtu), as prepared by Wang et al. 2024.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -21,12 +21,12 @@ import numpy as np
 import polars as pl
 from sklearn.ensemble import ExtraTreesRegressor
 
-from socpipe.ageing import read_capacity_table
+from benchmarks.datasets import located
+from benchmarks.fade_prior import prior_without, read_cells
 from socpipe.ageing.curve import FadeCurve
 from socpipe.ageing.forecast import Forecast
 from socpipe.ageing.trend import Fade
 
-DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[2] / "shared" / "data")) / "fade"
 # Family -> rated capacity in Ah, and the share of it at which life ends.
 FAMILIES = {
     "hust": (1.1, 0.82),
@@ -63,11 +63,18 @@ SCARCE: dict[str, Sisters] = {
 }
 
 
+def life_scores(forecast: Forecast, origin: int, life: int) -> dict[str, object]:
+    left = forecast.remaining_life(origin, MOST_LIVES * life - origin)
+    median, lower, upper = (
+        (origin + (cycles or left.horizon)) / life
+        for cycles in (left.median, left.lower, left.upper)
+    )
+    return {"error": abs(median - 1), "covered": lower <= 1 <= upper, "width": upper - lower}
+
+
 def cases(chosen: Sisters | None = None) -> Iterator[dict[str, object]]:
     for family, (rated_ah, end_of_life) in FAMILIES.items():
-        tables = sorted((DATA / family).glob("*.csv"))
-        cells = [Fade(read_capacity_table(path, rated_ah).curve(), rated_ah) for path in tables]
-        threshold_ah = rated_ah * end_of_life
+        cells, threshold_ah = read_cells(f"fade/{family}/*", rated_ah), rated_ah * end_of_life
         lives = {cell: life for cell in cells if (life := cell.curve.passed_at(threshold_ah))}
         for cell, life in lives.items():
             place = cells.index(cell)
@@ -76,24 +83,12 @@ def cases(chosen: Sisters | None = None) -> Iterator[dict[str, object]]:
             for name, origin in zip(ORIGINS, (100, life // 2), strict=True):
                 if origin >= life:
                     continue
-                past = until(cell, origin)
-                forecast = Forecast(
-                    past, chosen(others, origin) if chosen else others, threshold_ah
-                )
-                left = forecast.remaining_life(origin, MOST_LIVES * life - origin)
-                median, lower, upper = (
-                    (origin + (cycles or left.horizon)) / life
-                    for cycles in (left.median, left.lower, left.upper)
-                )
-                yield {
+                past, sisters = until(cell, origin), chosen(others, origin) if chosen else others
+                with prior_without(family):
+                    scores = life_scores(Forecast(past, sisters, threshold_ah), origin, life)
+                yield scores | {
                     "family": family,
                     "origin": name,
-                    # Every third cell of a family had no say in the design.
-                    "unseen": place % 3 == 2,
-                    "error": abs(median - 1),
-                    "covered": lower <= 1 <= upper,
-                    "width": upper - lower,
-                    "unlike": forecast.times.is_unlike,
                     "median": abs(np.median([each for _, each in ended]) / life - 1),
                     "trees": 0.0 if chosen else abs(trees(past.curve, ended) / life - 1),
                 }
@@ -141,14 +136,18 @@ def print_table(parts: dict[str, pl.DataFrame], heading: str, baselines: bool) -
                 "Interval covers": f"{mean['covered']:.0%}",
                 "Its width": f"{mean['width']:.2f}",
             }
-            lines.append(line | {"Flagged unlike": str(part["unlike"].sum())})
+            lines.append(line)
+    print_lines(lines)
+
+
+def print_lines(lines: list[dict[str, str]]) -> None:
     for cells in (lines[0], ["---"] * len(lines[0]), *(line.values() for line in lines)):
         print("|", " | ".join(cells), "|")
 
 
 def time_a_hundred_tables() -> None:
     """Half of them are cut short, as cells still on test are. The workspace is new."""
-    tables = [path for family in list(FAMILIES)[:4] for path in sorted((DATA / family).glob("*"))]
+    tables = sorted(located("fade").glob("*/*.csv"))
     with tempfile.TemporaryDirectory() as scratch:
         (cells := Path(scratch, "cells")).mkdir()
         for place, path in enumerate(tables[:100]):
@@ -172,8 +171,6 @@ def main() -> None:
     parser.add_argument("--scarce", action="store_true")
     parser.add_argument("--speed", action="store_true")
     arguments = parser.parse_args()
-    if not DATA.is_dir():
-        sys.exit(f"There is no {DATA}. Set SOCPIPE_DATA.")
     if arguments.speed:
         time_a_hundred_tables()
     elif arguments.scarce:
@@ -181,8 +178,7 @@ def main() -> None:
         print_table(parts, "Sisters", baselines=False)
     else:
         results = pl.DataFrame(cases())
-        parts = {"all": results, "all, unseen in design": results.filter("unseen")}
-        parts |= {family: results.filter(family=family) for family in FAMILIES}
+        parts = {"all": results} | {family: results.filter(family=family) for family in FAMILIES}
         print_table(parts, "Family", baselines=True)
 
 

@@ -37,7 +37,7 @@ def assess_health(
     if origin < (settings.last_cycle or 0):
         warnings.append(f"There is no cycle {settings.last_cycle:,}; the last is {origin:,}.")
 
-    capacity_ah = past.levels_ah()[-1]
+    capacity_ah = past.present_ah()
     efficiencies = up_to(cycles.frame, origin)[EFFICIENCY].drop_nulls().to_numpy()
     soh = pl.when(COMPLETE).then(pl.col(DISCHARGE) / rated_ah)
     whole = cycles.curve()
@@ -101,7 +101,7 @@ def _backtest(forecast: Forecast) -> record.BacktestScores:
     """The cell's own past, forecast from several origins. It shows the model, and tunes nothing."""
     past, sisters = forecast.cell.curve, forecast.sisters
     models = {("sisters", "Matérn 3/2 across cells"): sisters} if sisters else {}
-    models["own trend", "none"] = []
+    models["own curve and the prior", "none"] = []
     counts = sorted({max(int(at * len(past)), FEWEST_CYCLES - 3) for at in _BACKTEST_ORIGINS})
     errors_ah, traces = [], []
     for seen in counts:

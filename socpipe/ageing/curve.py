@@ -86,22 +86,20 @@ class FadeCurve:
         rate = np.median(rates) if len(self) >= LEVEL_CYCLES else 0.0
         recent = self[-LEVEL_CYCLES:]
         final_ah = np.median(recent.capacity_ah + rate * (self.cycles[-1] - recent.cycles))
+        final_ah = np.clip(final_ah, recent.capacity_ah.min(), recent.capacity_ah.max())
         padded = np.r_[self.capacity_ah, np.full(LEVEL_CYCLES // 2, final_ah)]
         levels_ah = median_filter(padded, LEVEL_CYCLES, mode="nearest")[: len(self) - 1]
         return np.append(levels_ah, final_ah)
+
+    def present_ah(self) -> float:
+        """The median of the last five cycles. Of rarer check-ups, that is the last alone."""
+        return float(np.median(self.capacity_ah[self.cycles > self.cycles[-1] - LEVEL_CYCLES]))
 
     def passed_at(self, threshold_ah: float) -> int | None:
         """The cycle from which the level has stayed below the threshold."""
         above = np.flatnonzero(self.levels_ah() > threshold_ah)
         first = above[-1] + 1 if len(above) else 0
         return int(self.cycles[first]) if first < len(self) else None
-
-    def scatter_ah(self) -> float:
-        """The noise of one measurement, from second differences over the later half."""
-        recent = self.capacity_ah[-max(len(self) // 2, 20) :]
-        scatter = np.sqrt(np.mean(np.diff(recent, n=2) ** 2) / 6)
-        # No cycler repeats better than this, and a perfectly smooth table must stay solvable.
-        return float(max(scatter, 1e-4 * recent.max()))
 
 
 def _resolution_ah(capacity_ah: Array) -> float:

@@ -134,7 +134,7 @@ def _entry(
     cell, life = forecast.cell, forecast.remaining_life(origin, settings.horizon)
     reach = 0 if life.status == "passed" else life.median or life.horizon
     ahead = origin + np.unique(np.linspace(1, reach, _FORECAST_POINTS if reach else 0).round())
-    capacity_ah = cell.curve.levels_ah()[-1]
+    capacity_ah = cell.curve.present_ah()
     return record.FleetCell(
         last_cycle=origin,
         capacity_ah=capacity_ah,

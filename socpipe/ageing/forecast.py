@@ -7,14 +7,11 @@ import numpy as np
 from socpipe.ageing.curve import FEWEST_CYCLES
 from socpipe.ageing.population import loss_times
 from socpipe.ageing.record import RemainingLife
-from socpipe.ageing.trend import Fade
+from socpipe.ageing.trend import LOSSES, Fade
 from socpipe.arrays import Array
 
-# Shares of the rating. The loss that ends the life takes the place of the one nearest to it.
-_LOSSES = np.geomspace(0.002, 2, 19)
 _LEAST_HORIZON, _LONGEST_HORIZON = 100, 20_000
 _WELL_LEARNED = 0.3
-_RECOVERY_TIME = 0.015
 _FEW_SISTERS = 5
 
 
@@ -30,8 +27,9 @@ class Forecast:
             late = (each.curve[each.curve.cycles >= first] for each in sisters)
             sisters = [Fade(curve, cell.rated_ah) for curve in late if len(curve) >= FEWEST_CYCLES]
         last_loss = max(cell.floor[-1] - threshold_ah / cell.rated_ah, 1e-4)
-        self._end = abs(np.log(_LOSSES / last_loss)).argmin()
-        self._losses = np.where(np.arange(len(_LOSSES)) == self._end, last_loss, _LOSSES)
+        # The loss that ends the life takes the place of the one nearest to it.
+        self._end = abs(np.log(LOSSES / last_loss)).argmin()
+        self._losses = np.where(np.arange(len(LOSSES)) == self._end, last_loss, LOSSES)
         self.times = loss_times(cell, sisters, self._losses)
         self.sisters = [] if self.times.is_unlike else sisters
         self.sisters_foresee_the_end = bool(self.times.learned[self._end] > _WELL_LEARNED)
@@ -47,12 +45,9 @@ class Forecast:
 
         median = floor(self.times.median)
         below, above = median - floor(self.times.lower), floor(self.times.upper) - median
-        # A new cell may go on gaining for a while.
-        gain = max(cell.floor[-1] - np.interp(0.8 * age, cell.ages, cell.floor), 0)
-        above += 5 * gain * np.minimum(time, 1) * np.exp(-np.maximum(time - 1, 0) / 3)
-        recovery, scatter = self._recovery(time)
-        scatter = np.hypot(scatter, self._margin_ah / cell.rated_ah)
-        offsets = [0 * time, -np.hypot(below, scatter), np.hypot(above, scatter)]
+        recovery, *ends = self._recovery(time)
+        scatter = np.hypot(ends - recovery, self._margin_ah / cell.rated_ah)
+        offsets = [0 * time, -np.hypot(below, scatter[0]), np.hypot(above, scatter[1])]
         return np.asarray(cell.rated_ah * np.maximum(median + recovery + offsets, 0))
 
     def remaining_life(self, origin: int, horizon: int | None = None) -> RemainingLife:
@@ -82,7 +77,7 @@ class Forecast:
             return []
         if self.times.is_unlike:
             return [
-                "This cell is unlike all its sisters, so it is forecast from its own curve alone. "
+                "This cell is unlike all its sisters, so it is forecast as if it had none. "
                 "A knee that has not begun cannot be foreseen."
             ]
         if self.sisters_foresee_the_end:
@@ -95,8 +90,8 @@ class Forecast:
             "be foreseen without --sister cells that have faded that far."
         ]
 
-    def _recovery(self, time: Array) -> tuple[Array, float]:
-        """Capacity above the floor, and half its 95% band. Today's recovery decays to the usual.
+    def _recovery(self, time: Array) -> Array:
+        """Capacity above the floor: its median, and its 95% band.
 
         Cells on one schedule rest at the same cycles. As far as the past shows that, the sisters'
         later recoveries are expected of this cell too.
@@ -111,9 +106,6 @@ class Forecast:
         # The slope is shrunk by the correlation: recoveries last, so they often agree by chance.
         slope = max(before @ own, 0) / (before @ before + 1e-12)
         shared = slope**2 * before.std() / (own.std() + 1e-12)
-        own = own - shared * before
-        # Recoveries grow as a cell ages, and their tail is long.
-        usual, noise = 1.4 * own.mean(), cell.curve.scatter_ah() / cell.rated_ah
-        scatter = np.hypot(2 * noise, 4.2 * np.sqrt(max(own.var() - noise**2, 0)))
-        now = cell.levels[-1] - cell.floor[-1] - shared * before[-1]
-        return usual + (now - usual) * np.exp(-time / _RECOVERY_TIME) + shared * later, scatter
+        median, *_ = band = cell.final.recovered(time)
+        unexplained = ((own - shared * before).std() + 1e-12) / (own.std() + 1e-12)
+        return np.asarray(median + shared * later + unexplained * (band - median))

@@ -1,10 +1,10 @@
 """How long a cell will take to lose more capacity, learned from sisters that have been there.
 
 Each sister, at several ages, is an example: its features then, and how long it took to lose as
-much. The logarithm of that time is a Gaussian process over the features, whose prior mean is the
-cell's own trend. So with no sister the trend stands, with the prior's wide spread, and a sister
-counts as far as it is like the cell. The process's scale is integrated out, which makes it a
-Student-t process: a uniform family gives narrow intervals, and a motley one wide ones.
+much. The logarithm of that time is a Gaussian process over the features, with the mean and the
+spread of the shipped prior. So with no sister the prior stands, and a sister counts as far as it is
+like the cell. The process's scale is integrated out, which makes it a Student-t process: a uniform
+family gives narrow intervals, and a motley one wide ones.
 """
 
 from collections.abc import Sequence
@@ -18,14 +18,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import erfcx, stdtrit
 
 from socpipe.ageing.curve import LEVEL_CYCLES
-from socpipe.ageing.trend import Fade, Trend, time_to_lose
+from socpipe.ageing.trend import Fade, Trend, prior
 from socpipe.arrays import Array
 
 _AGE_RATIOS = 2 ** np.arange(-1.5, 3, 0.5)
 _MOST_EXAMPLES = 80
-# For each of a trend's features, and last for the time with a knee.
-_INVERSE_LENGTHS = np.array([1.6, 15.5, 0.2, 0.25, 0.16, 0.29, 0.32, 0.27, 0.25])
-_SLOPE_SPREADS = np.array([0.3, 1.8, 0.22, 0.25, 0.1, 0.15, 0.15, 0.075, 0.65])
 # By which a cell is told from all its sisters. A noisier cycler makes no other kind of cell.
 _KINSHIP = np.array([1.9, 15.5, 0.33, 0.47, 0.16, 0, 0.32, 0.27])
 _PRIOR_EXAMPLES = 5
@@ -47,19 +44,21 @@ class LossTimes:
 
 
 @dataclass(frozen=True)
-class _Examples:
-    """A row for each sister and age. From `log_knee_time` on, each has a column for each loss."""
+class Examples:
+    """A row for each sister and age. From `log_prior_time` on, each has a column for each loss."""
 
     sister: Array
     features: Array
-    """Less the cell's own, as is `log_knee_time`."""
-    log_knee_time: Array
+    """Less the cell's own, as is `log_prior_time`."""
+    log_prior_time: Array
     log_time: Array
     """Where `censored`, the time until the sister's record ends."""
     censored: NDArray[np.bool_]
     measured: NDArray[np.bool_]
     """Neither censored nor extrapolated."""
-    noise: Array
+    spread: Array
+    extrapolated: Array
+    """The share of the time that lies past the sister's record."""
 
     def telling(self, at: int) -> NDArray[np.intp]:
         """The nearest rows, less those of records that end before any sister lost as much."""
@@ -71,10 +70,8 @@ class _Examples:
 def loss_times(cell: Fade, sisters: Sequence[Fade], losses: Array) -> LossTimes:
     """`losses` rise, and are shares of the rating below the cell's present level."""
     trend = cell.final
-    own, noise = time_to_lose(losses, trend.rate, trend.exponent)[0], _noise(trend, losses)[0]
-    itself = np.zeros((1, len(_SLOPE_SPREADS)))
-    prior = np.sqrt(noise + [_covariance(itself, np.zeros(1), time).item() for time in own])
-    examples = _examples(cell, sisters, losses)
+    own, *ends = trend.times(losses)[:, 0]
+    examples = examples_for(cell, sisters, losses)
     count = len(np.unique(examples.sister)) if examples else 0
     # A few sisters show little of their family's spread, and a rough curve's features are noisy.
     is_unlike = examples is not None and bool(
@@ -83,17 +80,17 @@ def loss_times(cell: Fade, sisters: Sequence[Fade], losses: Array) -> LossTimes:
     )
     median, share, last_seen = own, np.ones(len(own)), -1
     if examples and not is_unlike:
-        median, share = _learn(examples, own, noise, prior)
+        median, share = _learn(examples, own, trend.spread(losses)[0])
         censored = [examples.censored[examples.telling(at), at].mean() for at in range(len(own))]
         last_seen = max((at for at, part in enumerate(censored) if part < 0.5), default=-1)
     # Errors keep heavy tails however many sisters there are.
-    width = stdtrit(_PRIOR_EXAMPLES + min(count / 4, 3) * (not is_unlike), 0.975) * share * prior
+    tails = stdtrit(_PRIOR_EXAMPLES + np.array([0, min(count / 4, 3) * (not is_unlike)]), 0.975)
+    lower, upper = median * (ends / own) ** (share * tails[1] / tails[0])
     # A knee may begin where most sisters' records end, but even the worst one takes time.
-    steps = np.diff([_knee_time(trend, losses)[0], median], prepend=0)
-    least = np.cumsum(steps.min(axis=0)) / 2
-    lead = np.maximum.accumulate(median * np.exp(-width) - least)
+    least = np.cumsum(np.diff([ends[0], median / 2], prepend=0).min(axis=0))
+    lead = np.maximum.accumulate(lower - least)
     lower = np.minimum(least + np.minimum(lead, lead[last_seen]), median)
-    upper = np.maximum.accumulate(median * np.exp(width))
+    upper = np.maximum.accumulate(upper)
     return LossTimes(median, lower, upper, 1 - share, is_unlike)
 
 
@@ -121,7 +118,7 @@ def condition_censored(covariance: Array, values: Array, seen: int) -> tuple[flo
     return float(mean[-1]), float(rest[-1, -1] * surprise / count)
 
 
-def _examples(cell: Fade, sisters: Sequence[Fade], losses: Array) -> _Examples | None:
+def examples_for(cell: Fade, sisters: Sequence[Fade], losses: Array) -> Examples | None:
     """The nearest first."""
     wanted = cell.ages[-1] * _AGE_RATIOS
     lived = [(s, wanted[(s.ages[LEVEL_CYCLES] <= wanted) & (wanted < s.ages[-1])]) for s in sisters]
@@ -139,17 +136,20 @@ def _examples(cell: Fade, sisters: Sequence[Fade], losses: Array) -> _Examples |
     columns: tuple[NDArray[Any], ...] = (
         sister,
         features,
-        np.log(_knee_time(trend, losses) / _knee_time(cell.final, losses)),
+        np.log(trend.times(losses)[0] / cell.final.times(losses)[0]),
         np.log(np.maximum(np.where(censored, seen, taken), 1e-4)),
         censored,
         taken <= seen,
-        _noise(trend, losses) + (1.5 * extrapolated) ** 2,
+        trend.spread(losses),
+        extrapolated,
     )
-    nearest = np.argsort(np.linalg.norm(features * _INVERSE_LENGTHS[:-1], axis=1), kind="stable")
-    return _Examples(*(column[nearest] for column in columns))
+    nearest = np.argsort(
+        np.linalg.norm(features * prior()["inverse_lengths"][:-1], axis=1), kind="stable"
+    )
+    return Examples(*(column[nearest] for column in columns))
 
 
-def _learn(examples: _Examples, own: Array, noise: Array, prior: Array) -> tuple[Array, Array]:
+def _learn(examples: Examples, own: Array, spread: Array) -> tuple[Array, Array]:
     """The median time to each loss, and the share of the prior's spread that is left."""
     median, share, pace = np.zeros(len(own)), np.ones(len(own)), 1.0
     for at, step in enumerate(np.diff(own, prepend=0)):
@@ -158,44 +158,33 @@ def _learn(examples: _Examples, own: Array, noise: Array, prior: Array) -> tuple
             median[at] = median[at - 1] + pace * step
             share[at] = 1 - (1 - share[at - 1]) * (median[at - 1] / median[at]) ** 2
             continue
-        shift, variance = _posterior(examples, at, own[at], noise[at])
-        median[at], share[at] = own[at] * np.exp(shift), np.sqrt(variance) / prior[at]
+        shift, variance = posterior(examples, at, own[at], spread[at])
+        median[at], share[at] = own[at] * np.exp(shift), np.sqrt(variance) / spread[at]
         if at and median[at] > median[at - 1]:
             pace = (median[at] - median[at - 1]) / step
     return np.maximum.accumulate(median), share
 
 
-def _posterior(examples: _Examples, at: int, own: float, noise: float) -> tuple[float, float]:
-    """Mean and variance of log(time / own), for one loss."""
-    censored, log_time = examples.censored[:, at], examples.log_time[:, at]
+def posterior(examples: Examples, at: int, own: float, spread: float) -> tuple[float, float]:
+    """Mean and variance of log(time / own), for one loss.
+
+    The covariance is the family's + linear + Matérn 3/2 + each sister's own + noise.
+    """
+    censored, log_time, fitted = examples.censored[:, at], examples.log_time[:, at], prior()
     rows = examples.telling(at)
     rows = rows[np.argsort(censored[rows], kind="stable")]
-    features = np.zeros((len(rows) + 1, len(_SLOPE_SPREADS)))
-    features[:-1] = np.column_stack([examples.features[rows], examples.log_knee_time[rows, at]])
-    covariance = _covariance(features, np.append(examples.sister[rows], -1), own)
-    covariance += np.diag(np.append(examples.noise[rows, at], noise))
-    values = log_time[rows] - features[:-1, -1] - np.log(own)
-    return condition_censored(covariance, values, int((~censored[rows]).sum()))
-
-
-def _covariance(features: Array, sister: Array, own_time: float) -> Array:
-    """The family's + linear + Matérn 3/2 + each sister's own. Far ahead, less is known."""
-    far = np.log1p(own_time)
-    scaled, sloped = features * _INVERSE_LENGTHS, features * _SLOPE_SPREADS
+    features = np.column_stack([examples.features[rows], examples.log_prior_time[rows, at]])
+    values = log_time[rows] - fitted["trust"] * features[:, -1] - np.log(own)
+    features, sister = np.pad(features, [(0, 1), (0, 0)]), np.append(examples.sister[rows], -1)
+    scaled, sloped = features * fitted["inverse_lengths"], features * fitted["slopes"]
     distance = np.sqrt(3) * cdist(scaled, scaled)
     same_sister = (sister[:, None] == sister) * np.exp(-1.5 * abs(features[:, :1] - features[:, 0]))
-    local = 0.15**2 * (1 + distance) * np.exp(-distance) + 0.034**2 * same_sister
-    return np.asarray((0.125 + 0.4 * far) ** 2 + sloped @ sloped.T + (1 + 0.53 * far) ** 2 * local)
-
-
-def _knee_time(trend: Trend, losses: Array) -> Array:
-    """If a usual knee set in now. Unlike the trend's own time, this is steady on a plateau."""
-    return time_to_lose(losses, trend.rate + 0.038, np.full(len(trend.rate), 2.5))
-
-
-def _noise(trend: Trend, losses: Array) -> Array:
-    """A rough curve's features are noisy, and the time to a loss within its roughness is chance."""
-    roughness = trend.roughness[:, None]
-    return np.asarray(
-        0.043**2 + (10 * roughness) ** 2 + (0.9 * roughness / (roughness + losses)) ** 2
+    noise = np.polyval(fitted["noise"], np.append(examples.spread[rows, at], spread))
+    covariance = (
+        spread**2
+        + sloped @ sloped.T
+        + np.polyval(fitted["local"], spread) ** 2 * (1 + distance) * np.exp(-distance)
+        + np.polyval(fitted["sister"], spread) ** 2 * same_sister
+        + np.diag(noise**2 + np.append(1.5 * examples.extrapolated[rows, at], 0) ** 2)
     )
+    return condition_censored(covariance, values, int((~censored[rows]).sum()))

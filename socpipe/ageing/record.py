@@ -26,7 +26,7 @@ class RemainingLife(_Plain):
 
     def in_words(self) -> str:
         if self.status == "passed":
-            return f"none: the cell passed its end of life at cycle {self.passed_at_cycle:,}"
+            return f"none: past its end of life since cycle {self.passed_at_cycle:,}"
         median, lower, upper = map(self.count_in_words, (self.median, self.lower, self.upper))
         interval = "" if self.lower is None else f" (95% interval: {lower} to {upper})"
         return f"{median} {'cycle' if self.median == 1 else 'cycles'}{interval}"

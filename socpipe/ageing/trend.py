@@ -1,15 +1,18 @@
-"""What a cell's own curve says at a given age: its rate of fade, and how that rate is changing.
+"""What a cell's own curve says at a given age: how long cells like it took to lose more.
 
 Time is counted in units of that age, and capacity as a share of the rating. So the same figures
-describe a cell that lives 200 cycles and one that lives 2,000. docs/health.md says on which cells
-the constants were fitted.
+describe a cell that lives 200 cycles and one that lives 2,000. The prior is a small network and a
+power law, which benchmarks/fade_prior.py fits to other families of cells.
 """
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from importlib.resources import files
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from socpipe.ageing.curve import FadeCurve
 from socpipe.arrays import Array
@@ -17,10 +20,14 @@ from socpipe.arrays import Array
 _BINS = 40
 _EDGES = np.linspace(0, 1, _BINS + 1)
 _CENTRES = _EDGES[1:] - 0.5 / _BINS - 1
-# A cell that has not begun to fade is still taken to lose this much in as many cycles again.
-_LEAST_RATE = 0.0036
-_EXPONENTS = (-0.4, 5.0)
-_USUAL_EXPONENT = 1.4
+# Windows of bins, which are shortest where the curve is newest or changes fastest.
+_WINDOWS = np.array([0, 1, 2, 4, 8, 14, 20, 25, 29, 32, 34, 36, 38, 39, 40])
+LOSSES = np.geomspace(0.002, 2, 19)
+"""Those whose times are forecast, as shares of the rating."""
+TIMES = np.geomspace(0.003, 3, 7)
+"""Those at which the capacity above the floor is forecast."""
+RECOVERY_UNIT = 3e-4
+"""A share of the rating. The prior counts larger recoveries by their ratio."""
 
 
 def _loss_term(weights: Array, degree: int) -> Array:
@@ -29,7 +36,7 @@ def _loss_term(weights: Array, degree: int) -> Array:
     return np.asarray(-np.linalg.solve(basis.T * weights @ basis, basis.T * weights)[0])
 
 
-_FLOOR_RATES = np.array([_loss_term(np.exp(_CENTRES / memory), 1) for memory in (0.056, 0.41)])
+_FLOOR_RATES = np.array([_loss_term(np.exp(_CENTRES / memory), 1) for memory in (0.05, 0.4)])
 _SHAPES = np.array(
     [
         _loss_term(np.exp(-((_CENTRES / memory) ** 2)), degree) / unit
@@ -53,10 +60,10 @@ class Fade:
         self.floor: Array = np.minimum.accumulate(self.levels - 10 * peaks) + 10 * peaks
         self.recovered: Array = curve.capacity_ah / rated_ah - self.floor
         self._knots = np.append(0, self.ages)
-        heights = np.array([self.floor, self.floor + self.recovered])
+        heights = np.array([self.floor, self.floor + self.recovered, self.recovered**2])
         self._heights = np.hstack([heights[:, :1], heights])
         strips = np.diff(self._knots) * (self._heights[:, 1:] + self._heights[:, :-1]) / 2
-        self._areas = np.hstack([np.zeros((2, 1)), np.cumsum(strips, axis=1)])
+        self._areas = np.hstack([np.zeros((3, 1)), np.cumsum(strips, axis=1)])
 
     @cached_property
     def final(self) -> "Trend":
@@ -66,11 +73,12 @@ class Fade:
         """When the floor fell to each level. Below the record's end, by the trend at that end."""
         peak = self.floor.argmax()
         unseen = np.maximum(self.floor[-1] - levels, 0)
-        beyond = time_to_lose(unseen, self.final.rate, self.final.exponent) * self.ages[-1]
+        beyond = np.interp(unseen, [0, *LOSSES], [0, *self.final.times(LOSSES)[0, 0]])
+        beyond *= self.ages[-1]
         return np.asarray(np.interp(-levels, -self.floor[peak:], self.ages[peak:]) + beyond)
 
     def binned(self, ages: Array) -> Array:
-        """(floor or capacity, age, bin): exact means over equal parts of the life to each age."""
+        """(floor or capacity or their squared difference, age, bin): means over parts of a life."""
         edges = np.outer(ages, _EDGES)
         before = np.searchsorted(self._knots, edges, "right") - 1
         heights = [np.interp(edges, self._knots, each) for each in self._heights]
@@ -80,10 +88,12 @@ class Fade:
 
 @dataclass(frozen=True)
 class Trend:
-    """An entry for each age. Ahead, the rate of fade is `rate * (1 + time) ** exponent`."""
+    """An entry for each age."""
 
-    rate: Array
-    exponent: Array
+    history: Array
+    """The network's inputs: past rates of the floor and of the capacity, and how noisy they are."""
+    rates: Array
+    """Of the floor: recent, and over longer."""
     roughness: Array
     features: Array
     """By which cells are compared: log age, level, recent rate, long rate, curvature, roughness,
@@ -92,12 +102,13 @@ class Trend:
     @classmethod
     def of(cls, cells: Sequence[tuple[Fade, Array]]) -> "Trend":
         """Each cell at each of its ages."""
-        floor, capacity = np.concatenate([cell.binned(ages) for cell, ages in cells], axis=1)
-        ages, level, points = np.hstack(
+        floor, capacity, squares = np.hstack([cell.binned(ages) for cell, ages in cells])
+        ages, level, now, points = np.hstack(
             [
                 [
                     ages,
                     np.interp(ages, cell.ages, cell.floor),
+                    np.interp(ages, cell.ages, cell.recovered),
                     cell.ages.searchsorted(ages, "right"),
                 ]
                 for cell, ages in cells
@@ -106,13 +117,17 @@ class Trend:
         # Where bins outnumber measurements they are smoother than those, and are scaled up.
         roughness = np.sqrt(np.mean(np.diff(capacity[:, _BINS // 4 :], n=2) ** 2, axis=1))
         roughness *= np.maximum(_BINS / points, 1) ** 1.5
-        recent, long = rates = _FLOOR_RATES @ floor.T
-        # A change of rate is believed as far as it stands out from the curve's roughness. Where
-        # even the rate hardly does, the cell is taken to speed up as most do.
-        belief = 1 / (1 + (12.5 * roughness / (abs(recent - long) + 1e-9)) ** 2)
-        blur = 1 - 1 / (1 + (30 * roughness / (abs(recent) + abs(long) + 1e-9)) ** 2)
-        rate = long + (recent - long) * (0.16 + 1.07 * belief)
-        speeding_up = np.log(np.divide(*np.maximum(rates, 0) + 2 * _LEAST_RATE))
+        means = np.add.reduceat([floor, capacity], _WINDOWS[:-1], axis=2) / np.diff(_WINDOWS)
+        rates = np.diff(means) / (_WINDOWS[:-2] - _WINDOWS[2:]) * 2 * _BINS
+        newest = (means[:, :, -1] - level) * 2 * _BINS
+        above = now, (capacity - floor)[:, _BINS // 2 :].mean(axis=1), roughness
+        scatter = [np.sqrt(abs(squares[:, start:].mean(axis=1))) for start in (10, 32)]
+        history = [
+            *np.arcsinh(rates / 0.01),
+            *np.arcsinh(newest / 0.01),
+            *np.arcsinh(np.array([*above, *scatter]) / RECOVERY_UNIT),
+            np.log(points) - 5,
+        ]
         shapes = [
             *_SHAPES @ capacity.T,
             roughness / 0.0005,
@@ -120,14 +135,62 @@ class Trend:
             (capacity[:, :2].mean(axis=1) - capacity[:, 8:12].mean(axis=1)) / 0.01,
         ]
         return cls(
-            (rate + np.hypot(rate, 2 * _LEAST_RATE)) / 2,
-            np.clip(2.5 * belief * speeding_up + blur * _USUAL_EXPONENT, *_EXPONENTS),
+            np.column_stack(history) / 2,
+            floor @ _FLOOR_RATES.T,
             roughness,
             np.column_stack([np.log(ages), level, *np.arcsinh(shapes)]),
         )
 
+    def times(self, losses: Array) -> Array:
+        """(median or 2.5% or 97.5%, age, loss): the time until the floor has fallen so far.
 
-def time_to_lose(losses: Array, rate: Array, exponent: Array) -> Array:
-    """Inverts the integral of a `Trend`'s rate: a row for each age, a column for each loss."""
-    power = exponent[:, None] + 1
-    return np.asarray(np.expm1(np.log1p(power * losses / rate[:, None]) / power))
+        The network alone is erratic on rough curves, so the median is half-way to the power law's.
+        Where the two disagree, the interval widens.
+        """
+        times = np.cumsum(LOSSES * np.exp(self._quantiles[..., : len(LOSSES)]), axis=2)
+        halfway = np.sqrt(times[0] * power_law_times(self.rates, self.roughness))
+        ends = times[1:] * halfway / times[0]
+        times = np.array([halfway, np.minimum(times[1], ends[0]), np.maximum(times[2], ends[1])])
+        between = make_interp_spline(np.log(LOSSES), np.log(times), k=1, axis=2)
+        return np.asarray(np.exp(between(np.log(losses))))
+
+    def spread(self, losses: Array) -> Array:
+        """The scale of the log time. A 95% interval of Student's t with 5 degrees is 5.14 wide."""
+        return np.asarray(np.ptp(np.log(self.times(losses)), axis=0) / 5.14)
+
+    def recovered(self, times: Array) -> Array:
+        """(median or 2.5% or 97.5%, time): the capacity that will be measured above the floor."""
+        known = RECOVERY_UNIT * np.sinh(self._quantiles[:, -1, len(LOSSES) :])
+        return np.array([np.interp(np.log(times), np.log(TIMES), each) for each in known])
+
+    @property
+    def _quantiles(self) -> Array:
+        state = self.history
+        for name in ("first", "second", "last"):  # A layer's last row is its bias.
+            outputs = state @ prior()[name][:-1] + prior()[name][-1]
+            state = np.tanh(outputs)
+        median, *spreads = np.split(outputs, 3, axis=1)
+        below, above = np.logaddexp(0, spreads)
+        return np.array([median, median - below, median + above])
+
+
+def power_law_times(rates: Array, roughness: Array) -> Array:
+    """(age, loss), if the rate of fade goes on as `rate * (1 + time) ** exponent`."""
+    least_rate, noise, gain, speeding_up, usual_exponent = prior()["power_law"]
+    recent, long = rates.T
+    # A change of rate is believed as far as it stands out from the curve's roughness. Only where
+    # the rate itself hardly does is the cell taken to speed up as most do.
+    belief, clarity = 1 / (1 + (noise * roughness / (np.abs([recent - long, long]) + 1e-9)) ** 2)
+    rate = long + gain * belief * (recent - long)
+    rate = (rate + np.hypot(rate, least_rate))[:, None] / 2
+    ratio = np.divide(*np.maximum(rates.T, 0) + least_rate)
+    exponent = speeding_up * belief * np.log(ratio) + usual_exponent * (1 - clarity)
+    power = 1 + np.clip(exponent, -0.4, 5)[:, None]
+    return np.asarray(np.expm1(np.log1p(power * LOSSES / rate) / power))
+
+
+@cache
+def prior() -> dict[str, Array]:
+    """The network's layers, and the constants of the power law and of the sisters' covariance."""
+    shipped = json.loads(files("socpipe.ageing").joinpath("prior.json").read_bytes())
+    return {name: np.array(values) for name, values in shipped["fitted"].items()}

@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import quad
 from scipy.stats import truncnorm
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
 from socpipe.ageing.curve import FadeCurve, fit_curves
 from socpipe.ageing.population import condition_censored
-from socpipe.ageing.trend import Fade, time_to_lose
+from socpipe.ageing.trend import LOSSES, Fade, power_law_times
 from tests.ageing.cycling import noisy
 
 CYCLES = np.arange(1.0, 101)
@@ -32,10 +31,10 @@ def test_one_lower_bound_moves_the_mean_as_a_truncated_normal_does(bound):
     assert variance >= 1 - 0.6**2
 
 
-@given(st.floats(1e-3, 1), st.floats(0.01, 1), st.floats(-0.4, 5))
-def test_the_time_to_a_loss_is_that_at_which_the_rate_has_added_up_to_it(loss, rate, exponent):
-    time = time_to_lose(np.array([loss]), np.array([rate]), np.array([exponent])).item()
-    assert quad(lambda t: rate * (1 + t) ** exponent, 0, time)[0] == pytest.approx(loss, rel=1e-5)
+@pytest.mark.parametrize("rate", [0.1, 0.5])
+def test_the_power_law_carries_a_clean_and_steady_rate_straight_on(rate):
+    times = power_law_times(np.array([[rate, rate]]), np.zeros(1))
+    assert times[0] == pytest.approx(LOSSES / rate, rel=0.01)
 
 
 @given(st.lists(st.integers(50, 100), min_size=10, max_size=40))
@@ -51,13 +50,20 @@ def test_the_floor_is_the_lowest_level_since_the_highest(percents):
 def test_a_lines_trend_is_its_slope_however_often_it_is_measured(every):
     cycles = np.arange(1.0, 702, every)
     trend = Fade(FadeCurve(cycles, 2 - 4e-4 * cycles), 2.0).final
-    assert (trend.rate[0], trend.exponent[0]) == pytest.approx((2e-4 * 701, 0), abs=1e-3)
+    assert trend.rates[0] == pytest.approx(2e-4 * 701, abs=1e-3)
 
 
 def test_the_level_neither_lags_a_line_nor_follows_one_odd_cycle():
     line_ah = 1 - CYCLES / 1000
     assert FadeCurve(CYCLES, line_ah).levels_ah() == pytest.approx(line_ah)
     assert FadeCurve(CYCLES, np.r_[line_ah[:-1], 0.5]).levels_ah()[-1] == pytest.approx(0.9)
+
+
+def test_the_present_capacity_is_the_median_of_five_cycles_or_the_last_of_rare_check_ups():
+    capacity_ah = np.r_[np.linspace(1.4, 1.3, 20), 1.293, 1.288, 1.287, 1.309, 1.325]
+    assert FadeCurve(CYCLES[:25], capacity_ah).present_ah() == 1.293
+    assert FadeCurve(CYCLES[:25], capacity_ah).levels_ah()[-1] >= 1.287
+    assert FadeCurve(100 * CYCLES[:25], capacity_ah).present_ah() == 1.325
 
 
 @pytest.mark.parametrize(

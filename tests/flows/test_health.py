@@ -69,7 +69,7 @@ def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):
     workspace.settings_path.write_text('sister = ["old.csv"]')
     outcome = health(tmp_path, write_table(tmp_path / "cell.csv", noisy(np.linspace(2, 1.5, 60))))
     assert outcome.exit_code == 0, outcome.stderr
-    assert "passed its end of life" in outcome.stdout
+    assert "past its end of life" in outcome.stdout
     report = Path(outcome.stdout.split("Report:")[1].strip())
     assert "The sisters (old)" in report.read_text(encoding="utf-8")
 

@@ -62,6 +62,7 @@ def assess_health(
         ],
         forecast=record.ForecastCycle.rows(ahead, forecast.capacity_ah(ahead)),
         unlike_sisters=forecast.times.is_unlike,
+        simulated=settings.simulated,
     )
 
 

@@ -69,6 +69,7 @@ def assess_fleet(
         sisters=[record.Trace.of(each.name, each.curve) for each in others],
         accuracy=list(leave_each_out(population, threshold_ah)),
         warnings=warnings,
+        simulated=settings.simulated,
     )
 
 

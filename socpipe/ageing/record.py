@@ -123,7 +123,8 @@ class HealthRecord(_Plain):
     cycles: list[MeasuredCycle]
     forecast: list[ForecastCycle]
     unlike_sisters: bool = False
-    """Whether they were set aside, and the cell forecast from its own curve."""
+    """Whether they were set aside, and the cell forecast as if it had none."""
+    simulated: bool = False
 
 
 class FleetCell(_Plain):
@@ -177,3 +178,4 @@ class FleetRecord(_Plain):
     left_out: dict[str, str] = {}
     """A cell that could not be forecast -> why."""
     warnings: list[str]
+    simulated: bool = False

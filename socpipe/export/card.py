@@ -32,6 +32,7 @@ class Origin(BaseModel):
     validation_scores: Evaluation | None = None
     held_out_scores: Evaluation | None = None
     unfit_because: list[str] = []
+    simulated: bool = False
 
 
 def model_card(

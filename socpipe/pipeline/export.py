@@ -28,6 +28,7 @@ def export(
         **workspace.models.lineage(model_id).model_dump(),
         validation_scores=scores.validation if scores else None,
         held_out_scores=scores.held_out if scores else None,
+        simulated=workspace.settings().simulated,
         unfit_because=unfit_to_ship(workspace, model_id, workspace.settings()),
     )
     if options.gauge:
@@ -51,7 +52,7 @@ def write_cell(
     tables = cell_tables(ecm, card.valid_range, conditions_of(training))
     thevenin = fit_thevenin(ecm, tables, card.valid_range)
     fits = [fit for test in tests if (fit := voltage_fit(ecm, thevenin, sampling, test))]
-    files = cell_files(model_id, card, tables, thevenin, fits)
+    files = cell_files(model_id, card, tables, thevenin, fits, workspace.settings().simulated)
     return Outputs("`socpipe cell`", force).write(folder, files), fits
 
 

@@ -84,6 +84,7 @@ def picture_of(
 ) -> LogPicture:
     """Without a capacity there are no labels or contracts."""
     picture, thinner = LogPicture(name, log.format, list(log.notes)), Thinner(most_points)
+    picture.simulated = settings.simulated
     with ThreadPoolExecutor(1) as meanwhile:
         meanwhile.submit(scripts)
         batches = log.batches() if estimates is None else _beside(log.batches(), estimates)

@@ -209,7 +209,9 @@ def _on_leaks(plan: Plan, champion_id: str | None) -> Iterator[str]:
 
 
 def save_run(plan: Plan, record: RunRecord) -> RunSummary:
-    report = plan.workspace.runs.save_report(record.run_id, record, render_report(record))
+    links, read = (log.picture for log in record.logs if log.picture), plan.workspace.store.read
+    page = render_report(record, ((link, read(f"reports/{link}") or b"") for link in links))
+    report = plan.workspace.runs.save_report(record.run_id, record, page)
     roles = [log.role for log in record.logs]
     summary = RunSummary(
         run_id=record.run_id,

@@ -14,7 +14,12 @@ from socpipe.runtime.card import Card
 
 
 def cell_files(
-    model_id: str, card: Card, tables: CellTables, thevenin: Thevenin, fits: Sequence[VoltageFit]
+    model_id: str,
+    card: Card,
+    tables: CellTables,
+    thevenin: Thevenin,
+    fits: Sequence[VoltageFit],
+    simulated: bool = False,
 ) -> dict[str, str]:
     """Name -> text."""
     facts = {"model_id": model_id, "card": card, "taus_s": TIME_CONSTANTS_S}
@@ -22,6 +27,7 @@ def cell_files(
     return {
         "cell.html": render_page(
             "cell.html.jinja",
+            simulated,
             tables=tables,
             fits=sorted(fits, key=lambda fit: -fit.rmse_mv[0]),
             mean_rmse_mv=np.mean([fit.rmse_mv for fit in fits], axis=0) if fits else None,

@@ -17,6 +17,7 @@ _MOST_NAMED = 5
 def render_fleet_report(record: FleetRecord) -> str:
     return render_page(
         "fleet.html.jinja",
+        record.simulated,
         record=record,
         remarks=remarks,
         notes=notes(record),

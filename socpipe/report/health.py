@@ -16,6 +16,7 @@ _MOST_POINTS = 1500
 def render_health_report(record: HealthRecord) -> str:
     return render_page(
         "health.html.jinja",
+        record.simulated,
         record=record,
         exclusions=exclusions(record),
         fade=fade(record),

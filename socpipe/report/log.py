@@ -61,6 +61,7 @@ class LogPicture:
     """Test time and SoC."""
     model_id: str | None = None
     checked: bool = False
+    simulated: bool = False
     quarantined_because: str = ""
 
 
@@ -71,6 +72,7 @@ def render_log_page(picture: LogPicture) -> str:
     duration_s = float(np.nanmax(times_s, initial=0) - np.nanmin(times_s, initial=np.inf))
     return render_page(
         "log.html.jinja",
+        picture.simulated,
         picture=picture,
         flagged=flagged,
         duration_s=duration_s,

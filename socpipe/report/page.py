@@ -6,8 +6,9 @@ A chart goes on a page as the JSON that Plotly draws. `templates/page.js` hands 
 import gzip
 import html
 import math
+import re
 from base64 import b64encode
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from hashlib import sha256
 from importlib.resources import files
@@ -28,6 +29,9 @@ _Json = dict[str, Any]
 _MARGIN_PX = {"l": 56, "r": 12, "t": 28, "b": 44}
 _PANEL_GAP_PX = 16
 _LONGEST_LABEL = 40
+_MOST_HELD_BYTES = 1_000_000
+# Plotly would label every digit of a decade, and those overlap.
+_LOG_TICKS = [digit * 10.0**decade for decade in range(-9, 9) for digit in (1, 3)]
 
 
 class Scripts(NamedTuple):
@@ -38,9 +42,19 @@ class Scripts(NamedTuple):
     """The hashes of the two. The browser runs no other script."""
 
 
-def render_page(template: str, **values: object) -> str:
+def render_page(template: str, simulated: bool = False, **values: object) -> str:
     """Fill in a file of `templates/`. A page extends `base.html.jinja`, and may call `figure`."""
-    return printable(_environment().get_template(template).render(values))
+    return printable(_environment().get_template(template).render(values, simulated=simulated))
+
+
+def charts_of(pages: Iterable[tuple[str, bytes]]) -> Iterator[tuple[str, str]]:
+    """The chart of each page that we made, for another page to hold, while there is room."""
+    room = _MOST_HELD_BYTES
+    for name, page in pages:
+        if chart := re.search(b"<figure>.*?</figure>", page, re.DOTALL):
+            if (room := room - len(chart[0])) < 0:
+                return
+            yield name, chart[0].decode()
 
 
 @cache
@@ -105,7 +119,7 @@ def plotly_figure(panels: Sequence[Chart], legend: bool = True) -> _Json:
     for number, panel in enumerate(panels, 1):
         y = f"y{number}" if number > 1 else "y"
         domain = [(top_px - panel.height_px) / plot_px, top_px / plot_px]
-        layout[y.replace("y", "yaxis")] = _axis(panel.y) | {"domain": domain}
+        layout[y.replace("y", "yaxis")] = _axis(panel.y) | {"domain": domain, "fixedrange": True}
         top_px -= panel.height_px + _PANEL_GAP_PX
         for mark in panel.marks:
             # Marks of one label share one entry in the legend, which hides them together.
@@ -233,12 +247,13 @@ def _axis(axis: Axis) -> _Json:
         "zeroline": False,
         "automargin": True,
         "exponentformat": "none",
-        "minorloglabels": "complete",
         "rangemode": "tozero" if axis.from_zero else "normal",
     }
     if names := axis.categories:
         ticks = {"tickvals": list(range(len(names))), "ticktext": [_text(n) for n in names]}
-        found |= ticks | {"range": [-0.5, len(names) - 0.5], "fixedrange": True, "showgrid": False}
+        found |= ticks | {"range": [-0.5, len(names) - 0.5], "showgrid": False}
+    if axis.logarithmic:
+        found |= {"tickvals": _LOG_TICKS, "ticktext": [f"{tick:g}" for tick in _LOG_TICKS]}
     if axis.limits:
         found["range"] = (
             np.log10(axis.limits) if axis.logarithmic else plottable(axis.limits)

@@ -15,7 +15,7 @@ from socpipe.evaluation.record import (
 from socpipe.evaluation.results import Evaluation, Metrics, ScoredTest
 from socpipe.history.phases import PHASES
 from socpipe.report import cell_figures, run_charts
-from socpipe.report.page import render_page
+from socpipe.report.page import charts_of, render_page
 from socpipe.report.wording import (
     celsius,
     counted,
@@ -41,11 +41,13 @@ class Answer:
     details: list[str]
 
 
-def render_report(record: RunRecord) -> str:
+def render_report(record: RunRecord, pictures: Iterable[tuple[str, bytes]] = ()) -> str:
+    """`pictures` are the links and the pages of quarantined logs."""
     models, unused = ranked_models(record), [log for log in record.logs if not log.used]
     return render_page(
         "run.html.jinja",
         record=record,
+        faults=dict(charts_of(pictures)),
         models=models,
         answers=answers(record),
         cautions=cautions(record),

@@ -82,9 +82,15 @@ def test_a_knee_is_found_where_the_fade_speeds_up_and_nowhere_else(capacity_ah, 
 def test_the_page_fits_a_phone_and_shows_names_as_text(fleet, browser):
     browser.open(render_fleet_report(fleet), "phone", unfold=True)
     assert browser.faults() == []
-    assert "<b>fast</b>" in browser.text
+    assert "Next to fail\n<b>fast</b>" in browser.text
     assert "dud early failure knee at" in browser.text
     assert summarise_fleet(fleet)["Early failures"] == "dud"
+
+
+def test_the_page_of_a_simulated_fleet_says_so(fleet):
+    record = assess_fleet("lab", CELLS[:1], Settings(capacity_ah=2.0, simulated=True))
+    said = ["data is simulated" in render_fleet_report(each) for each in (record, fleet)]
+    assert said == [True, False]
 
 
 def test_real_cells_left_out_are_forecast_far_better_than_by_their_sisters_median(real_data):

@@ -34,3 +34,9 @@ def test_a_cells_name_stays_text():
     page = render_health_report(record("<b>7</b>"))
     assert "&lt;b&gt;7" in page
     assert "<b>7" not in page
+
+
+def test_the_page_says_that_a_cell_is_past_its_end_of_life_and_that_it_is_simulated():
+    page = render_health_report(record(end_of_life=0.95, simulated=True))
+    assert "past its end of life" in page
+    assert "The data is simulated" in page

@@ -222,7 +222,7 @@ def trained(logs, tmp_path, monkeypatch):
 
     fitting = remembered(retraining.fit_estimator, lambda *a: a[2].seed)
     monkeypatch.setattr(retraining, "fit_estimator", fitting)
-    monkeypatch.setattr(retraining, "render_report", lambda _: "<html>")
+    monkeypatch.setattr(retraining, "render_report", lambda *_: "<html>")
     for name in ("score_held_out", "score_validation"):
         scoring = remembered(getattr(retraining, name), of_model)
         for module in (retraining, gate):

@@ -25,6 +25,30 @@
       await Plotly.relayout(plot, wanted);
       await fit(plot, layout);
     }
+    // Nothing is drawn again for print, so there the chart is scaled to the paper.
+    const {width, height} = plot.layout;
+    plot.style.setProperty("--shape", width / height);
+    plot.querySelectorAll(".main-svg").forEach(svg => svg.setAttribute("viewBox", `0 0 ${width} ${height}`));
+  }
+
+  // Each vertical axis spans what a zoom leaves in view, and returns home with the horizontal one.
+  function follow(plot, home) {
+    const [from, to] = plot.layout.xaxis.range, ranges = {};
+    for (const name of Object.keys(home).filter(name => name.startsWith("yaxis") && home[name].showgrid !== false)) {
+      let low = Infinity, high = -Infinity;
+      for (const {x, y, type, mode, visible, yaxis} of plot._fullData) {
+        if (type !== "scatter" || visible !== true || yaxis !== name.replace("axis", "")) continue;
+        const reach = mode === "lines" ? 1 : 0;
+        y.forEach((value, at) => {
+          if (!((x[at + reach] ?? x[at]) >= from && (x[at - reach] ?? x[at]) <= to)) return;
+          if (home[name].type === "log") value = Math.log10(value);
+          if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+        });
+      }
+      const margin = (high - low || Math.abs(high) || 1) / 15, zoomed = from > home.xaxis.range[0] || to < home.xaxis.range[1];
+      ranges[`${name}.range`] = zoomed && low <= high ? [low - margin, high + margin] : [...home[name].range];
+    }
+    Plotly.relayout(plot, ranges);
   }
 
   async function draw(plot) {
@@ -32,6 +56,8 @@
     const asked = {height: layout.height, top: layout.margin.t};
     await Plotly.newPlot(plot, data, {...layout, dragmode, width: plot.clientWidth}, config);
     await fit(plot, asked);
+    const home = JSON.parse(JSON.stringify(plot.layout));
+    plot.on("plotly_relayout", change => Object.keys(change).some(key => key.startsWith("xaxis")) && follow(plot, home));
     new ResizeObserver(() => requestAnimationFrame(() => fit(plot, asked))).observe(plot.parentElement);
   }
 

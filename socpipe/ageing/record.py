@@ -102,46 +102,42 @@ class Hindsight(_Plain):
     coverage: float
 
 
-class HealthRecord(_Plain):
+class _Cell(_Plain):
+    last_cycle: int
+    capacity_ah: float
+    soh: float
+    remaining_life: RemainingLife
+    forecast: list[ForecastCycle]
+    unlike_sisters: bool = False
+    """Whether they were set aside, and the cell forecast as if it had none."""
+    warnings: list[str]
+
+
+class HealthRecord(_Cell):
     cell: str
     rated_capacity_ah: float
     end_of_life_ah: float
-    last_cycle: int
-    capacity_ah: float
-    """The level at `last_cycle`."""
-    soh: float
     coulombic_efficiency: float | None
     """The median up to `last_cycle`."""
     excluded: dict[str, int]
     """Why -> how many cycles up to `last_cycle`."""
-    remaining_life: RemainingLife
     hindsight: Hindsight | None
-    warnings: list[str]
     backtest: BacktestScores
     curve_fits: list[CurveFit]
     sisters: list[Trace]
     cycles: list[MeasuredCycle]
-    forecast: list[ForecastCycle]
-    unlike_sisters: bool = False
-    """Whether they were set aside, and the cell forecast as if it had none."""
     simulated: bool = False
 
 
-class FleetCell(_Plain):
-    last_cycle: int
-    capacity_ah: float
-    soh: float
+class FleetCell(_Cell):
+    """Its forecast has only some cycles, down to the end of life."""
+
     remaining_cycles: int | None
-    remaining_life: RemainingLife
     life_cycles: int | None
     """The whole life: as it was, or the median of its forecast."""
     early_failure: bool
     knee_cycle: int | None
-    unlike_sisters: bool
-    warnings: list[str]
     measured: Trace
-    forecast: list[ForecastCycle]
-    """Some cycles of it, down to the end of life."""
 
 
 class LifeTrial(_Plain):

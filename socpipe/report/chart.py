@@ -172,8 +172,6 @@ def render_image(*charts: Chart) -> str:
 
 
 def _draw(chart: Chart, axes: Any) -> None:
-    from matplotlib.ticker import LogLocator
-
     listed: dict[str, Any] = {}
     for order, mark in enumerate(chart.marks):
         drawn = _draw_mark(mark, axes)
@@ -186,10 +184,10 @@ def _draw(chart: Chart, axes: Any) -> None:
     axes.set(xlabel=chart.x.title, ylabel=chart.y.title, axisbelow=True)
     if chart.y.logarithmic:
         axes.set_yscale("log")
+        if np.ptp(np.log10(axes.get_ylim())) < 2.5:
+            axes.locator_params("y", subs=(1, 2, 5))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")
-        if np.ptp(np.log10(axes.get_ylim())) < 2.5:
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     for axis, limit in ((chart.x, axes.set_xlim), (chart.y, axes.set_ylim)):
         limit(*axis.limits or (0 if axis.from_zero else None, None))
 

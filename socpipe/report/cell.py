@@ -37,7 +37,8 @@ def cell_files(
         "ocv.csv": _csv(tables, ocv_volt=tables.ocv_v, hysteresis_volt=tables.hysteresis_v),
         "resistance.csv": _csv(tables, **{name: getattr(tables, name) for name in resistances}),
         "thevenin.csv": _thevenin_csv(thevenin),
-        "pybamm_parameters.py": render_page("pybamm_parameters.py.jinja", **facts) + "\n",
+        "pybamm_parameters.py": render_page("pybamm_parameters.py.jinja", simulated, **facts)
+        + "\n",
     }
 
 

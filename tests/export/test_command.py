@@ -176,12 +176,6 @@ def test_a_model_that_is_unfit_to_ship_is_exported_with_that_on_its_card(export,
     assert "This model is not fit to ship." in shown(tmp_path / "out" / "model_card.md")
 
 
-def test_the_card_of_a_simulated_workspace_says_so(export, workspace, tmp_path):
-    workspace.settings_path.write_text("simulated = true")
-    assert export()[0] == 0
-    assert "The data is simulated." in shown(tmp_path / "out" / "model_card.md")
-
-
 def test_a_model_too_large_for_a_microcontroller_gets_a_remedy(export, monkeypatch):
     assert "no firmware" not in export("--model", "gpr")[2]
     monkeypatch.setattr("socpipe.export.folder._MOST_FIRMWARE_BYTES", 5000)

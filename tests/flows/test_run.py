@@ -285,9 +285,11 @@ def test_the_demo_runs_on_raw_logs_and_its_report_says_that_they_are_simulated(t
     assert result["logs"]["quarantined"] == 1
     report = Path(result["report"])
     assert "The data is simulated" in report.read_text()
+    assert "The fault in" in report.read_text()
 
     browser.open(report)
     assert browser.faults() == []
     browser.driver.find_element("link text", "See the fault").click()
     browser.wait_for("document.querySelector('.bars .point') && document.title.includes('loose')")
     assert "Quarantined. Breaks" in browser.text
+    assert "The data is simulated" in browser.text

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from statistics import mode
 
 import polars as pl
 
@@ -42,16 +41,18 @@ def _table(tests: Mapping[Part, str]) -> pl.DataFrame:
                 "labelled_rows": part.labelled_rows,
                 "duration_s": part.end_s - part.start_s,
                 "temperature_c": part.test.temperature_c,
-                "soc_min": part.soc_range[0],
-                "soc_max": part.soc_range[1],
-                "charge_limit_v": part.test.limits.max_v,
+                "soc_min": part.soc_range[0] if part.is_labelled else None,
+                "soc_max": part.soc_range[1] if part.is_labelled else None,
+                "charge_limit_v": part.test.limits.max_v if part.is_labelled else None,
                 "twins_on_other_sides": sum(
                     bool(sides[key] - {role}) for key in [part.content_id, *part.related_ids]
                 ),
             }
             for part, role in tests.items()
         ],
-        schema_overrides={"temperature_c": pl.Float64},
+        schema_overrides=dict.fromkeys(
+            ("temperature_c", "soc_min", "soc_max", "charge_limit_v"), pl.Float64
+        ),
     )
     training = pl.col("role") == "training"
     temperature_c = pl.col("temperature_c")
@@ -61,7 +62,9 @@ def _table(tests: Mapping[Part, str]) -> pl.DataFrame:
         soc_beyond_training=_beyond(pl.col("soc_min"), pl.col("soc_max"), training),
         degrees_beyond_training=_beyond(temperature_c, temperature_c, training),
         lacks_temperature=(temperature_c.is_null() & temperature_c.is_not_null().any()).cast(int),
-        charge_limit_off_v=(pl.col("charge_limit_v") - mode(table["charge_limit_v"])).abs(),
+        charge_limit_off_v=(
+            pl.col("charge_limit_v") - pl.col("charge_limit_v").quantile(0.5)
+        ).abs(),
     )
 
 

@@ -83,7 +83,7 @@ def _publish_scores(models: Sequence[ModelEntry]) -> None:
             **_scores(model.held_out.overall),
             "stressed_rmse_pct": model.held_out.stressed_rmse_pct,
             "long_run_rmse_pct": model.held_out.long_run_rmse_pct,
-            "validation_score_pct": model.validation.selection_score_pct,
+            "validation_score_pct": model.validation_score_pct,
             "model_id": model.model_id,
         }
         for model in models

@@ -104,7 +104,7 @@ def _train(plan: Plan) -> dict[str, str]:
     cores = len(allowed(0)) if allowed else os.cpu_count() or 1
     threads = min(cores, _MOST_THREADS) + bool(bases)  # A task holds a thread while it waits.
     if not on_dask():
-        import_fitters(plan.settings)  # Threads must not import torch at once.
+        import_fitters(plan.settings, plan.names)  # Threads must not import torch at once.
     # A worker's own stages do not reach this terminal.
     around = stage("Fitting and scoring on Dask") if on_dask() else one_thread_each()
     with around, submitting(threads) as submit:
@@ -137,6 +137,8 @@ def _needs_fit(plan: Plan, name: str) -> bool:
 def check_training_set(plan: Plan) -> list[ContractOutcome]:
     tests = {p: plan.roles[p.id] for p in [*plan.training, *plan.validation, *plan.held_out]}
     suites = data_contracts.Suites(plan.workspace.contracts_path)
+    if not tests:
+        return []
     with stage("Checking the split"):
         outcomes = data_contracts.check_training_set(tests, plan.settings, suites)
     if broken := [each for each in outcomes if not each.passed and each.severity == "error"]:

@@ -39,7 +39,7 @@ def run(
 def _tell_of(result: IngestResult, must_give: Sequence[Location] = ()) -> None:
     left_out = [f"Left out {log.name}: {log.reason}" for log in result.quarantined]
     stored = [*result.ingested, *result.unchanged]
-    if result.tests < 2 or not stored:
+    if not result.tests or not stored:
         left_out += [f"Left out {log.name}: {log.reason}" for log in stored if log.reason]
         left_out += [f"Left out {log.name}: {log.reason}" for log in result.skipped]
     left_out = at_most(left_out, _MOST_LINES, "`socpipe status`")

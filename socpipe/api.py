@@ -82,8 +82,9 @@ class _ShownRun(RunSummary):
         facts = [
             ("Champion", self.champion_id or "none"),
             ("Fit to ship", " ".join(["Yes." if self.fit_to_ship else "No.", *self.unfit_because])),
+            ("Shown for", self.shown_for or "nothing"),
             ("Logs", ", ".join(f"{count:,} {role}" for role, count in self.logs.items())),
-            *(("Training has", gap) for gap in self.missing_tests[:3]),
+            *(("Next test", test) for test in self.missing_tests),
             *((f"{name} failed", why) for name, why in self.failed_models.items()),
             *(("Note", remark) for remark in self.remarks),
             ("Report", self.report),
@@ -91,6 +92,7 @@ class _ShownRun(RunSummary):
         scores = [
             (name, model.rmse_pct, model.mae_pct, model.max_error_pct, f"{model.coverage:.0%}")
             for name, model in self.models.items()
+            if model.rmse_pct is not None
         ]
         header = ("Held-out error, in points", "RMSE", "MAE", "Maximum", "Coverage")
         return html_table(scores, header) + html_table(facts)

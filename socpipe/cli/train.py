@@ -32,7 +32,9 @@ _DEMO_WORKSPACE = Path("demo")
 
 _LogsArgument = Annotated[
     list[Path] | None,
-    typer.Argument(help="Log files or folders. Without them, train on what is already stored."),
+    typer.Argument(
+        help="Log files or folders. Without them, use what is stored, or the data sheet."
+    ),
 ]
 _ModelsOption = Annotated[
     list[str] | None,
@@ -82,6 +84,13 @@ def run(
     call: typer.Context,
     logs: _LogsArgument = None,
     capacity_ah: CapacityOption = None,
+    chemistry: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="nmc, nca, lco, lmo, lfp, lmfp, lto, sodium or lead-acid. Else the logs choose.",
+        ),
+    ] = None,
     holdout: HoldoutOption = None,
     model: _ModelsOption = None,
     leave_out_temperature_c: Annotated[
@@ -132,8 +141,8 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, overrides: dict[str, 
     from socpipe.training.fitting import import_fitters
 
     def import_if_first_run() -> None:
-        if not Workspace(workspace).store.keys("reports"):
-            import_fitters(settings)
+        if (logs or settings.watch) and not Workspace(workspace).store.keys("reports"):
+            import_fitters(settings, settings.model)
 
     try:
         with serving(workspace, import_if_first_run):
@@ -151,7 +160,9 @@ def _show_run(summary: "RunSummary", as_json: bool) -> None:
         print_json(summary)
         return
     counts = ", ".join(f"{count} {role}" for role, count in summary.logs.items())
-    print(f"\nHeld-out errors, in points of SoC (logs: {counts}):")
+    scored = {name: model for name, model in summary.models.items() if model.rmse_pct is not None}
+    heading = "Held-out errors, in points of SoC" if scored else "No held-out errors of SoC"
+    print(f"\n{heading} (logs: {counts or 'none'}){':' if scored else '.'}")
     print_table(
         ["model", "RMSE", "MAE", "maximum", "95% covers", "validation score", ""],
         [
@@ -164,18 +175,24 @@ def _show_run(summary: "RunSummary", as_json: bool) -> None:
                 model.validation_score_pct,
                 "champion" if model.model_id == summary.champion_id else "",
             ]
-            for name, model in summary.models.items()
+            for name, model in scored.items()
         ],
     )
+    for name, model in summary.models.items():
+        if model.consistency and model.model_id == summary.champion_id:
+            print(f"{name}: {model.consistency}")
     for remark in summary.remarks:
         say(f"Note: {remark}")
     if summary.champion_id:
         print(f"Champion: {summary.champion_id} ({'new' if summary.promoted else 'unchanged'})")
-    print(f"Fit to ship: {'yes' if summary.fit_to_ship else 'no'}")
+    answer = {"fit to ship": "yes", "not fit to ship": "no"}.get(summary.verdict, summary.verdict)
+    print(f"Fit to ship: {answer}")
     for reason in summary.unfit_because:
-        print(f"  {reason}")
-    if summary.missing_tests:
-        print(f"More tests would help. Training has {'; '.join(summary.missing_tests[:3])}.")
+        say(f"  {reason}")
+    if summary.shown_for:
+        print(f"Shown for: {summary.shown_for}.")
+    for test in summary.missing_tests:
+        print(f"Next test: {test}.")
     print(f"Report: {summary.report}")
 
 

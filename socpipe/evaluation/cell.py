@@ -3,14 +3,16 @@
 Every table comes from a simulated rest or pulse, so it holds for any form of the ECM.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from socpipe.arrays import Array
-from socpipe.evaluation.results import ROOM_C, SOC_BANDS, CellTables, Condition
+from socpipe.evaluation.results import C_RATE_EDGES, ROOM_C, SOC_BANDS, CellTables, Condition
+from socpipe.history import LabelledTest
 from socpipe.runtime.card import ValidRange
 from socpipe.runtime.compiled import compiled
 from socpipe.runtime.ecm import (
@@ -22,19 +24,26 @@ from socpipe.runtime.ecm import (
     voltage_of,
     write_terms,
 )
-from socpipe.runtime.estimator import Estimator, spec_of
+from socpipe.runtime.estimator import Estimator, estimate_signals, spec_of
 from socpipe.runtime.resample import CURRENT, ELAPSED, STEP_WIDTH, TEMPERATURE
 
 PULSE_S = 10.0
 _LONG_PULSE_S = 600.0
 _SOC_STEP = 0.025
 _USUAL_C = (-40.0, -30.0, -20.0, -10.0, 0.0, 10.0, ROOM_C, 40.0, 50.0, 60.0)
-_NEAR_C = 5.0
+_NEAR_C, _LIGHT_C_RATE = 5.0, 0.1
 
 
 def ecm_of(estimator: Estimator) -> Ecm | None:
     """None for an estimator that only learns, such as gru."""
     return next((stage.ecm for stage in spec_of(estimator).core if hasattr(stage, "ecm")), None)
+
+
+def as_estimated(estimator: Estimator, tests: Iterable[LabelledTest]) -> Iterator[LabelledTest]:
+    """Tests without labels get the model's own SoC, to say where they lie. It scores nothing."""
+    for test in tests:
+        soc = None if test.labelled.any() else estimate_signals(estimator, test.signals)[0]
+        yield test if soc is None else replace(test, reference_soc=soc)
 
 
 def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> CellTables:
@@ -63,10 +72,13 @@ def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> C
     discharge_a, charge_a = np.clip([-capacity_ah, capacity_ah], *valid.current_a)
     discharge_a, charge_a = min(discharge_a, 0.0), max(charge_a, 0.0)
     charged_v, discharged_v = ocv_v(True), ocv_v(False)
+    shown = [[_shown(at, c, training) for at in soc.tolist()] for c in temperatures_c]
+    tested = {name: [[each[name] for each in row] for row in shown] for name in shown[0][0]}
     return CellTables(
         soc=soc.tolist(),
         temperatures_c=temperatures_c if valid.temperature_c else [None],
-        tested=[[_is_tested(at, c, training) for at in soc.tolist()] for c in temperatures_c],
+        tested=tested.pop("ocv_v"),
+        tested_by_table=tested,
         ocv_v=table((charged_v + discharged_v) / 2),
         hysteresis_v=table((charged_v - discharged_v) / 2),
         discharge_a=discharge_a,
@@ -87,16 +99,31 @@ def _temperatures_c(valid: ValidRange) -> list[float]:
     return sorted(chosen_c)
 
 
-def _is_tested(soc: float, temperature_c: float, training: Sequence[Condition]) -> bool:
-    """Whether training spent a minute under load near this point."""
-    near = (
-        each.duration_s
+def _shown(soc: float, temperature_c: float, training: Sequence[Condition]) -> dict[str, bool]:
+    """For each table: whether training had, near this point, a load that can measure it."""
+    near = [
+        each
         for each in training
-        if each.phase != "resting"
-        and abs(soc * SOC_BANDS - each.soc_band - 0.5) <= 0.501
+        if abs(soc * SOC_BANDS - each.soc_band - 0.5) <= 0.501
         and (each.temperature_c is None or abs(each.temperature_c - temperature_c) <= _NEAR_C)
-    )
-    return sum(near) >= 60
+    ]
+    given = [each for each in near if C_RATE_EDGES[each.c_rate_band + 1] <= -_LIGHT_C_RATE]
+    taken = [each for each in near if C_RATE_EDGES[each.c_rate_band] >= _LIGHT_C_RATE]
+
+    def met(conditions: Iterable[Condition], least_s: float = 60.0) -> bool:
+        return sum(each.duration_s for each in conditions) >= least_s
+
+    # A steady load cannot tell the open-circuit voltage from the drop that it causes.
+    heavy = set(map(id, given + taken))
+    ocv = met(each for each in near if each.follows_a_step or id(each) not in heavy)
+    both_ways = (met(e for e in near if e.phase == phase) for phase in ("driving", "charging"))
+    return {
+        "ocv_v": ocv,
+        "hysteresis_v": ocv and all(both_ways),
+        "discharge_10s_ohm": met((each for each in given if each.follows_a_step), PULSE_S / 2),
+        "charge_10s_ohm": met((each for each in taken if each.follows_a_step), PULSE_S / 2),
+        "discharge_600s_ohm": ocv and met(given),
+    }
 
 
 def pulse_ohm(

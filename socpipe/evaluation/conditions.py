@@ -1,20 +1,20 @@
-"""The conditions that a set of tests covers, and which further test would help most."""
+"""The conditions that a set of tests covers."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
-from socpipe.evaluation.results import C_RATE_EDGES, SOC_BANDS, TEMPERATURE_BAND_C, Condition
+from socpipe.evaluation.results import C_RATE_EDGES, SOC_BANDS, TEMPERATURE_BAND_C, Condition, Load
 from socpipe.history import LabelledTest
-from socpipe.history.phases import PHASES, SHORTEST_PHASE_S, phase_rows, time_weights_s
+from socpipe.history.cycles import LEAST_SWING
+from socpipe.history.phases import PHASES, phase_rows, time_weights_s
 
 _UNKNOWN_BAND = -99
 # So that a test at 1C, or at 10 °C, does not count as one beyond it.
 _C_RATE_SLACK = 1.05
-_ENOUGH_S = 60.0
-
-_Region = Callable[[Condition], bool]
+_LEAST_STEP_C_RATE = 0.1
+_LOOK_S, _CHANGE_SHARE, _LEAST_CHANGE_C_RATE, _FEWEST_CHANGES = 10.0, 0.2, 0.03, 12
 
 
 def conditions_of(tests: Iterable[LabelledTest]) -> list[Condition]:
@@ -26,16 +26,19 @@ def conditions_of(tests: Iterable[LabelledTest]) -> list[Condition]:
         c_rate = signals.current_a * test.capacity_share / test.capacity_ah
         temperature_band = np.round(signals.temperature_c.clip(-100, 200) / TEMPERATURE_BAND_C)
         rows = test.labelled & np.isfinite(c_rate)
+        before = np.searchsorted(signals.time_s, signals.time_s - _LOOK_S * 1.01)
+        has_stepped = np.abs(c_rate - c_rate[before]) > _LEAST_STEP_C_RATE
         bands = np.array(
             [
                 np.argmax(list(phase_rows(c_rate, weights_s).values()), axis=0)[rows],
                 (test.reference_soc[rows] * SOC_BANDS).clip(0, SOC_BANDS - 1),
                 np.nan_to_num(temperature_band[rows], nan=_UNKNOWN_BAND) - _UNKNOWN_BAND,
                 np.searchsorted(C_RATE_EDGES[1:-1], c_rate[rows] / _C_RATE_SLACK),
+                has_stepped[rows],
             ],
             dtype=np.int64,
         )
-        shape = (len(PHASES), SOC_BANDS, -2 * _UNKNOWN_BAND, len(C_RATE_EDGES) - 1)
+        shape = (len(PHASES), SOC_BANDS, -2 * _UNKNOWN_BAND, len(C_RATE_EDGES) - 1, 2)
         totals_s = np.bincount(np.ravel_multi_index(tuple(bands), shape), weights_s[rows])
         for cell in np.flatnonzero(totals_s):
             seconds[tuple(map(int, np.unravel_index(cell, shape)))] += totals_s[cell]
@@ -45,65 +48,22 @@ def conditions_of(tests: Iterable[LabelledTest]) -> list[Condition]:
             soc_band=soc,
             temperature_c=(warmth + _UNKNOWN_BAND) * TEMPERATURE_BAND_C if warmth else None,
             c_rate_band=current,
+            follows_a_step=bool(stepped),
             duration_s=round(duration_s, 1),
         )
-        for (phase, soc, warmth, current), duration_s in sorted(seconds.items())
+        for (phase, soc, warmth, current, stepped), duration_s in sorted(seconds.items())
     ]
 
 
-def missing_tests(training: Sequence[Condition], held_out: Sequence[Condition] = ()) -> list[str]:
-    """What training lacks, the most useful first: above all, what the held-out tests do meet."""
-
-    def met(region: _Region, conditions: Sequence[Condition], least_s: float) -> bool:
-        return sum(each.duration_s for each in conditions if region(each)) >= least_s
-
-    missing = []
-    for ladder in _ladders(training):
-        # The first rung that is missing says it all: no charge below 10 °C, so none below 0 °C.
-        for words, region, least_s in ladder:
-            if not met(region, training, least_s):
-                missing.append((not met(region, held_out, least_s), words))
-                break
-    return [words for _, words in sorted(missing, key=lambda each: each[0])]
-
-
-def _ladders(training: Sequence[Condition]) -> Iterator[list[tuple[str, _Region, float]]]:
-    """In order of use to an estimator. Each ladder leads from mild conditions to harsh ones."""
-
-    def phase(name: str, words: str) -> tuple[str, _Region, float]:
-        return words, lambda c: c.phase == name, SHORTEST_PHASE_S
-
-    def colder(name: str, noun: str, limit_c: int) -> tuple[str, _Region, float]:
-        return (
-            f"no {noun} below {limit_c} °C",
-            lambda c: c.phase == name and c.temperature_c is not None and c.temperature_c < limit_c,
-            SHORTEST_PHASE_S,
-        )
-
-    def heavier(c_rate: int) -> tuple[str, _Region, float]:
-        return (
-            f"no discharge current above {c_rate}C",
-            lambda c: C_RATE_EDGES[c.c_rate_band + 1] <= -c_rate,
-            _ENOUGH_S,
-        )
-
-    def emptier(band: int) -> tuple[str, _Region, float]:
-        return f"no SoC below {band / SOC_BANDS:.0%}", lambda c: c.soc_band < band, _ENOUGH_S
-
-    has_temperature = any(c.temperature_c is not None for c in training)
-    cold = (20, 10) if has_temperature else ()
-    yield [phase("charging", "no charge"), *(colder("charging", "charge", c) for c in cold)]
-    yield [phase("driving", "no discharge"), *(colder("driving", "discharge", c) for c in cold)]
-    yield [heavier(1), heavier(2)]
-    yield [emptier(5), emptier(2)]
-    yield [
-        (
-            "no rest of five minutes between 20% and 80% SoC",
-            lambda c: c.phase == "resting" and 2 <= c.soc_band < 8,
-            SHORTEST_PHASE_S,
-        )
-    ]
-    yield [
-        ("no log with a temperature", lambda c: c.temperature_c is not None, _ENOUGH_S),
-        ("no test above 35 °C", lambda c: (c.temperature_c or 0) > 35, SHORTEST_PHASE_S),
-    ]
+def load_of(test: LabelledTest) -> Load:
+    """A load varies if it changes often with no rest or charge between, unlike a pulse test's."""
+    time_s, c_rate = test.signals.time_s, np.nan_to_num(test.signals.current_a) / test.capacity_ah
+    weights_s = time_weights_s(time_s)
+    driving = phase_rows(c_rate, weights_s)["driving"] & test.labelled
+    if (weights_s * driving) @ np.maximum(-c_rate, 0) < 3600 * LEAST_SWING:
+        return "charges"
+    rows = np.flatnonzero(driving & (np.diff(time_s // _LOOK_S, prepend=-1) > 0))
+    least = max(_CHANGE_SHARE * np.abs(c_rate[rows]).mean(), _LEAST_CHANGE_C_RATE)
+    has_changed = np.abs(np.diff(c_rate[rows], prepend=0)) > least
+    changes = np.bincount(np.cumsum(~driving)[rows], has_changed).max()
+    return "varying loads" if changes >= _FEWEST_CHANGES else "steady or pulsed discharges"

@@ -5,9 +5,16 @@ from typing import Literal
 
 from pydantic import Field
 
-from socpipe.evaluation.results import CellTables, Condition, Evaluation, Result
+from socpipe.evaluation.results import (
+    CellTables,
+    Condition,
+    Consistency,
+    Evaluation,
+    Result,
+    ShownFor,
+)
 from socpipe.notes import Note
-from socpipe.runtime.card import Card
+from socpipe.runtime.card import Card, Findings
 
 
 class ContractOutcome(Result):
@@ -57,10 +64,19 @@ class LogEntry(Result):
         return unmet or any(note.kind == "warning" for note in self.notes)
 
 
-class ModelEntry(Result):
+class FittedModel(Result):
     model_id: str
     card: Card
-    validation: Evaluation
+    validation: Evaluation | None
+    """None if no test that it learnt from has labels."""
+    consistency: Consistency | None = None
+
+    @property
+    def validation_score_pct(self) -> float | None:
+        return self.validation.selection_score_pct if self.validation else None
+
+
+class ModelEntry(FittedModel):
     held_out: Evaluation
 
 
@@ -72,6 +88,9 @@ class GateDecision(Result):
     reasons: list[str]
     unfit_because: list[str] | None = None
     """Empty if the champion is fit to ship; None in a record from before that was judged."""
+    shown_for: ShownFor | None = None
+    findings: Findings | None = None
+    """Of the champion."""
 
 
 class DriftEntry(Result):
@@ -97,6 +116,8 @@ class RunRecord(Result):
     logs: list[LogEntry]
     training_set_contracts: list[ContractOutcome] = Field(default_factory=list)
     models: list[ModelEntry]
+    unscored: list[FittedModel] = Field(default_factory=list)
+    """The run's models are here instead, if no held-out test has labels."""
     failed_models: dict[str, str] = Field(default_factory=dict)
     """Name -> why it could not be trained."""
     gate: GateDecision
@@ -105,5 +126,3 @@ class RunRecord(Result):
     cell: CellTables | None = None
     """Of the champion, if this run made it and it has an ECM."""
     training_conditions: list[Condition] = Field(default_factory=list)
-    missing_tests: list[str] = Field(default_factory=list)
-    """What the training data lacks, such as "no charge below 10 °C"; the most useful first."""

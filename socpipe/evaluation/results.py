@@ -5,6 +5,7 @@ Every `_pct` is in percentage points of SoC; SoC itself and coverage are fractio
 
 import math
 from statistics import fmean
+from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -12,9 +13,10 @@ from pydantic import BaseModel, ConfigDict
 from socpipe.arrays import Array, Rows
 from socpipe.history.phases import Phase
 
-SCORING_METHOD = 3
+SCORING_METHOD = 4
 """Scores compare only within one method. Raise it when a stored model would score otherwise."""
-LONG_RUN = "long run"
+LONG_RUN, UNKNOWN_START = "long run", "unknown start"
+Load = Literal["varying loads", "steady or pulsed discharges", "charges"]
 ROOM_C = 25.0
 SOC_BANDS = 10
 TEMPERATURE_BAND_C = 5.0
@@ -60,6 +62,9 @@ class ScoredTest(Result):
     outside_training_range: float
     """The share of time with an input beyond what the model was trained on."""
     trace: Trace
+    load: Load | None = None
+    """None in the scores of an earlier method."""
+    c_rate: tuple[float, float] = (0.0, 0.0)
 
 
 class TemperatureScore(Result):
@@ -85,6 +90,8 @@ class Condition(Result):
     c_rate_band: int
     """From this place in `C_RATE_EDGES` to the next."""
     duration_s: float
+    follows_a_step: bool = False
+    """Whether the current has just changed, which alone shows the fast resistance."""
 
 
 class SocBandScore(Result):
@@ -104,6 +111,49 @@ class StressScore(Result):
     family: str
     """What the case varies, such as "unknown start" or "current offset"."""
     metrics: Metrics
+
+
+class ShownFor(Result):
+    """What held-out tests cover. The ranges are those of the loads that vary, if there are any."""
+
+    loads: list[Load]
+    c_rate: tuple[float, float]
+    temperatures_c: list[float]
+    """Empty if the logs have none."""
+    soc: tuple[float, float]
+    unknown_starts: bool
+    reference: str
+
+    def __str__(self) -> str:
+        ends_c = dict.fromkeys(f"{c:g}" for c in self.temperatures_c[:1] + self.temperatures_c[-1:])
+        return (
+            f"{' and '.join(self.loads)}, {self.c_rate[0]:+z.2g}C to {self.c_rate[1]:+z.2g}C, "
+            f"at {' to '.join(ends_c) + ' °C' if ends_c else 'an unknown temperature'}, "
+            f"from {self.soc[1]:z.0%} to {self.soc[0]:z.0%} SoC, "
+            f"{'with' if self.unknown_starts else 'without'} unknown starts, "
+            f"against {self.reference}"
+        )
+
+
+class Consistency(Result):
+    """How a model's circuit agrees with held-out logs that have no label. It is no error of SoC."""
+
+    tests: int
+    voltage_rmse_mv: float
+    count_miss_pct: float | None
+    """Between the counted charge and what the voltage shows, from a stretch's start to its end."""
+
+    def __str__(self) -> str:
+        miss = self.count_miss_pct
+        return (
+            f"On held-out logs without labels ({self.tests:,}), its voltage is off by "
+            f"{self.voltage_rmse_mv:.1f} mV RMS"
+            + (
+                ". They are too flat or too short to check its counts."
+                if miss is None
+                else f", and its counts close within {miss:.1f} points RMS."
+            )
+        )
 
 
 class Evaluation(Result):
@@ -149,7 +199,9 @@ class CellTables(Result):
     temperatures_c: list[float | None]
     """One None for a model that does without temperature."""
     tested: list[list[bool]]
-    """False where training had no load nearby, so that the other tables extrapolate."""
+    """False where no test showed the open-circuit voltage, so that it is the prior's."""
+    tested_by_table: dict[str, list[list[bool]]] = {}
+    """The same for the hysteresis and each resistance."""
     ocv_v: list[list[float]]
     hysteresis_v: list[list[float]]
     """A rested cell is this much above `ocv_v` after a charge, and below it after a discharge."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from socpipe.arrays import Array
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import metrics
+from socpipe.evaluation.conditions import load_of
 from socpipe.evaluation.results import (
     LONG_RUN,
     SCORING_METHOD,
@@ -86,6 +87,10 @@ def evaluate(
                 metrics=run.metrics,
                 outside_training_range=run.share(outside),
                 trace=_trace(np.array(run[:-1]), _TRACE_POINTS[1]),
+                load=load_of(test),
+                c_rate=np.nanquantile(test.signals.current_a / test.capacity_ah, [0, 1])
+                .round(2)
+                .tolist(),
             )
         )
     if not scored:

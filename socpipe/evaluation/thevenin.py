@@ -15,6 +15,7 @@ from scipy.signal import lfilter
 
 from socpipe.arrays import Array
 from socpipe.evaluation.cell import pulse_ohm, respond, state_after
+from socpipe.evaluation.consistency import placed
 from socpipe.evaluation.results import ROOM_C, CellTables, extreme_rows
 from socpipe.history import LabelledTest
 from socpipe.runtime.card import ValidRange
@@ -92,12 +93,15 @@ def voltage_fit(
 ) -> VoltageFit | None:
     """Both models get the test's current, temperature and reference SoC, and never its voltage.
 
-    They start rested, at the test's start and after each gap. None if no step has a label.
+    They start rested, at the test's start and after each gap. In a test without labels, the SoC
+    at which each stretch begins is the one thing that is fitted to the voltage.
     """
     episodes = to_episodes([test], sampling)
     steps, modelled_v = episodes.steps, np.full((2, len(episodes.steps)), np.nan)
     for start, stop in pairwise([*episodes.starts, len(steps)]):
         own, soc = steps[start:stop], np.nan_to_num(episodes.soc[start:stop], nan=0.5)
+        if not test.labelled.any():
+            episodes.soc[start:stop] = soc = placed(ecm, own, test.capacity_ah).soc
         rise = own[:, CURRENT] * own[:, ELAPSED] / (3600 * test.capacity_ah)
         state = state_after(ecm, a_charge=soc[0] > 0.95)
         modelled_v[0, start:stop] = respond(

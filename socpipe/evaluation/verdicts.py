@@ -4,12 +4,24 @@ The choice of champion sees validation scores and no others. Held-out scores say
 is fit to ship.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from statistics import fmean
+from typing import get_args
 
-from socpipe.evaluation.results import LONG_RUN, Evaluation, ScoredTest
+from socpipe.evaluation.results import (
+    LONG_RUN,
+    UNKNOWN_START,
+    Evaluation,
+    Load,
+    ScoredTest,
+    ShownFor,
+)
 from socpipe.settings.operations import ShipSettings
 
+NOT_VALIDATED = "It is not validated: "
+_PART_FULL = 0.9
 _LEAST_WORSENING_PCT = 0.1
 """A temperature is never "much worse" by less than this, however small its error."""
 _LEAST_DRIFT_PCT = 0.5
@@ -84,8 +96,34 @@ def _much_worse(champion: Evaluation, contender: Evaluation, tolerance: float) -
     return worse
 
 
-def unfit_because(held_out: Evaluation, limits: ShipSettings) -> list[str]:
-    """A sentence for each limit that is broken; empty for a model that is fit to ship."""
+def shown_for(held_out: Evaluation | None, label_from: object) -> ShownFor | None:
+    """None if no held-out test was scored, or only by an earlier method."""
+    if not (held_out and (tests := [test for test in held_out.tests if test.load])):
+        return None
+    main = [test for test in tests if test.load == "varying loads"] or tests
+    socs = [soc for test in main for soc in test.trace.reference_soc]
+    return ShownFor(
+        loads=[load for load in get_args(Load) if any(test.load == load for test in tests)],
+        c_rate=(min(test.c_rate[0] for test in main), max(test.c_rate[1] for test in main)),
+        temperatures_c=sorted({t.temperature_c for t in main if t.temperature_c is not None}),
+        soc=(round(min(socs), 2), round(max(socs), 2)),
+        # A test that gets so low either began there, or is cut there by a stress case.
+        unknown_starts=min(socs) < _PART_FULL,
+        reference="the logs' own SoC column" if label_from == "log" else "counted charge",
+    )
+
+
+def verdict_of(unfit_because: Sequence[str]) -> str:
+    if not unfit_because:
+        return "fit to ship"
+    lacks_tests = all(reason.startswith(NOT_VALIDATED) for reason in unfit_because)
+    return "not validated" if lacks_tests else "not fit to ship"
+
+
+def unfit_because(held_out: Evaluation | None, limits: ShipSettings) -> list[str]:
+    """A sentence for each limit that is broken, and for what no held-out test has shown."""
+    if held_out is None:
+        return [f"{NOT_VALIDATED}no held-out test has a reference SoC."]
     reasons = []
     for key, errors in _errors_by_limit(held_out):
         limit_pct = getattr(limits, key)
@@ -97,6 +135,25 @@ def unfit_because(held_out: Evaluation, limits: ShipSettings) -> list[str]:
         reasons.append(
             f"Its 95% interval covers {overall.coverage:.1%} of the held-out time; "
             f"ship.min_coverage asks for {100 * limits.min_coverage:g}%."
+        )
+    if not overall.interval_width_pct <= limits.max_interval_width_pct:
+        reasons.append(
+            f"Its 95% interval is {overall.interval_width_pct:.1f} points wide; "
+            f"ship.max_interval_width_pct allows {limits.max_interval_width_pct:g}."
+        )
+    discharges = (test for test in held_out.tests if test.load != "charges")
+    worst = max(discharges, key=lambda test: test.metrics.max_error_pct, default=None)
+    if worst and worst.metrics.max_error_pct > limits.max_error_pct:
+        reasons.append(
+            f"Its error reaches {worst.metrics.max_error_pct:.1f} points on {worst.name}; "
+            f"ship.max_error_pct allows {limits.max_error_pct:g}."
+        )
+    if not (shown := shown_for(held_out, None)):
+        reasons.append(f"{NOT_VALIDATED}an earlier socpipe scored it. `socpipe run` does so again.")
+    elif "varying loads" not in shown.loads or not shown.unknown_starts:
+        reasons.append(
+            f"{NOT_VALIDATED}no held-out test has a varying load, such as a drive cycle, "
+            f"below {_PART_FULL:.0%} SoC."
         )
     return reasons
 
@@ -110,6 +167,10 @@ def _errors_by_limit(held_out: Evaluation) -> Iterator[tuple[str, list[tuple[str
         for score in held_out.by_temperature
         if score.temperature_c is not None
     ]
+    drives = [test.metrics.rmse_pct for test in held_out.tests if test.load == "varying loads"]
+    starts = [score.metrics.rmse_pct for score in held_out.stress if score.family == UNKNOWN_START]
+    means = {"under varying loads": drives, "from an unknown start": starts}
+    groups += [(where, fmean(each)) for where, each in means.items() if each]
     yield "max_group_rmse_pct", groups
 
     stressed = [
@@ -122,10 +183,11 @@ def _errors_by_limit(held_out: Evaluation) -> Iterator[tuple[str, list[tuple[str
     yield "max_stressed_rmse_pct", stressed
 
 
-def signs_of_drift(test: ScoredTest, validation: Evaluation, factor: float) -> list[str]:
+def signs_of_drift(test: ScoredTest, validation: Evaluation | None, factor: float) -> list[str]:
     """Empty if the champion does on `test` about as its `validation` promised."""
     signs = []
-    rmse_pct, usual_pct = test.metrics.rmse_pct, _usual_rmse_pct(test.temperature_c, validation)
+    rmse_pct = test.metrics.rmse_pct
+    usual_pct = _usual_rmse_pct(test.temperature_c, validation) if validation else math.inf
     if rmse_pct > max(factor * usual_pct, usual_pct + _LEAST_DRIFT_PCT):
         signs.append(f"RMSE is {rmse_pct:.2f} points, against {usual_pct:.2f} in validation")
     if test.metrics.coverage < _LOWEST_COVERAGE:

@@ -5,7 +5,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from socpipe.evaluation.results import Evaluation, Metrics
+from socpipe.evaluation.results import Consistency, Evaluation, Metrics, ShownFor
+from socpipe.evaluation.verdicts import verdict_of
 from socpipe.export.c.program import Footprint
 from socpipe.export.rendering import render
 from socpipe.report.wording import celsius, number, percent
@@ -31,8 +32,10 @@ class Origin(BaseModel):
     files: dict[str, str] = {}
     validation_scores: Evaluation | None = None
     held_out_scores: Evaluation | None = None
+    consistency: Consistency | None = None
     unfit_because: list[str] = []
     simulated: bool = False
+    shown_for: ShownFor | None = None
 
 
 def model_card(
@@ -51,6 +54,7 @@ def model_card(
         CARD_FILE,
         card=estimator.card,
         origin=origin,
+        verdict=verdict_of(origin.unfit_because),
         format=format,
         c=c,
         footprint=footprint,
@@ -88,8 +92,9 @@ def _ranges(estimator: Estimator) -> Rows:
     kept_v = limits.lowest_voltage_v, limits.highest_voltage_v
     kept_a = -limits.highest_current_a, limits.highest_current_a
     kept_c = limits.lowest_temperature_c, limits.highest_temperature_c
+    basis = "Trained on" if valid.is_tested else "Prior is for"
     return [
-        {"Signal": name, "Trained on": span(trained, *form), "Absurd outside": span(kept, *form)}
+        {"Signal": name, basis: span(trained, *form), "Absurd outside": span(kept, *form)}
         for name, trained, kept, form in (
             ("Voltage (V)", valid.voltage_v, kept_v, (2, card.cells_in_series)),
             ("Current (A)", valid.current_a, kept_a, (2, 1)),

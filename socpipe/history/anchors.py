@@ -3,7 +3,7 @@
 Each kind of anchor is a function in `_KINDS`. Labels count from all alike, forwards and backwards.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -18,16 +18,21 @@ _TYPICAL_DROP_V_PER_C = 0.1
 # Resistance that was not measured near the start explains no more than this.
 _LARGEST_ASSUMED_DROP_V = 0.12
 _MOST_ROOM = 0.02
+# A log that gives this share of the rating may have begun a little lower, or under a heavy load.
+_WHOLE_DEPTH, _LOWEST_WHOLE_SHARE, _LARGEST_DROP_V_PER_C = 0.975, 0.995, 0.25
 
 
 class Anchor(NamedTuple):
     at: Sample
     soc: float
+    is_borrowed: bool = False
+    """Its SoC is a sister's in the same state, or 0 at empty. It shows nothing of the capacity."""
 
 
-def find_anchors(survey: Survey, limits: VoltageLimits) -> list[Anchor]:
-    """In order of their rows. On one row, the kind that is listed later wins."""
-    by_row = {anchor.at.row: anchor for kind in _KINDS for anchor in kind(survey, limits)}
+def find_anchors(survey: Survey, limits: VoltageLimits, told: Sequence[Anchor]) -> list[Anchor]:
+    """With those that its sisters tell, in order. On one row, the kind listed later wins."""
+    own = (anchor for kind in _KINDS for anchor in kind(survey, limits))
+    by_row = {anchor.at.row: anchor for anchor in (*told, *own)}
     return [by_row[row] for row in sorted(by_row)]
 
 
@@ -79,10 +84,9 @@ def why_not_full(survey: Survey, limits: VoltageLimits) -> str | None:
     if limits.basis == UNKNOWN_CHEMISTRY and survey.span < 0.95:
         return "its voltages fit no known chemistry, and voltage_max_v is not set"
 
-    rest_v, is_loaded = voltage_v + _drop_v(survey, limits), c_rate < -LIGHT_LOAD_C_RATE
-    # Full LFP relaxes almost to its plateau, and then only the charge that it gives can tell.
-    is_relaxed_phosphate = limits.is_phosphate and rest_v >= 3.35 and survey.depth >= 0.98
-    if rest_v < limits.full_at_rest_v and not is_relaxed_phosphate:
+    rest_v, is_loaded = _first_rest_v(survey, limits), c_rate < -LIGHT_LOAD_C_RATE
+    gives_all = survey.depth >= _WHOLE_DEPTH and may_begin_full(survey, limits)
+    if rest_v < limits.full_at_rest_v and not gives_all:
         load = f" under load (about {rest_v:.2f} V at rest)" if is_loaded else ""
         return (
             f"it begins at {voltage_v:.3f} V{load}, and a cell charged to "
@@ -98,12 +102,33 @@ def why_not_full(survey: Survey, limits: VoltageLimits) -> str | None:
     return None
 
 
-def _drop_v(survey: Survey, limits: VoltageLimits) -> float:
-    """How far the first row's load pulls the voltage below its value at rest."""
-    load_a = max(-survey.first.current_a, 0.0)
-    if survey.opening.nearby_ohm:
-        return load_a * survey.opening.nearby_ohm
+def may_begin_full(survey: Survey, limits: VoltageLimits) -> bool:
+    """Whether it begins so nearly as a full cell does that only the charge it gives can tell."""
+    rest_v = _first_rest_v(survey, limits)
     if limits.is_phosphate:
-        return 0.0  # The plateau lies too close below a full cell for a guess.
-    ohm = survey.opening.later_ohm or _TYPICAL_DROP_V_PER_C / survey.capacity_ah
-    return min(load_a * ohm, _LARGEST_ASSUMED_DROP_V)
+        return rest_v >= 3.35  # Full LFP relaxes almost to its plateau.
+    if begins_with_its_load(survey):
+        c_rate = -survey.first.current_a / survey.capacity_ah
+        rest_v = max(rest_v, survey.first.voltage_v + _LARGEST_DROP_V_PER_C * c_rate)
+    return rest_v >= _LOWEST_WHOLE_SHARE * limits.full_at_rest_v
+
+
+def begins_with_its_load(survey: Survey) -> bool:
+    """A steady load that has just been switched on, so that the voltage falls fastest at first."""
+    first_v, second_v, third_v = (*survey.voltage_by_depth, None, None)[:3]
+    load = survey.segments[0].load
+    if not (load and load.is_steady and first_v and second_v and third_v):
+        return False
+    return first_v - second_v > 1.5 * (second_v - third_v)
+
+
+def _first_rest_v(survey: Survey, limits: VoltageLimits) -> float:
+    """The first voltage, without the drop that its load causes."""
+    opening, load_a = survey.opening, max(-survey.first.current_a, 0.0)
+    drop_v = load_a * (opening.nearby_ohm or 0.0)
+    if limits.is_phosphate:
+        return survey.first.voltage_v + drop_v  # The plateau lies too close for a guess.
+    if not opening.nearby_ohm:
+        ohm = opening.later_ohm or _TYPICAL_DROP_V_PER_C / survey.capacity_ah
+        drop_v = min(load_a * ohm, _LARGEST_ASSUMED_DROP_V)
+    return max(survey.first.voltage_v + drop_v, opening.second_rest_v or 0.0)

@@ -10,7 +10,8 @@ import numpy as np
 
 from socpipe.columns import REFERENCE_SOC
 from socpipe.history.capacity import Curve, at_present_capacity, on_capacity
-from socpipe.history.catalogue import History
+from socpipe.history.catalogue import History, limits_shown_v
+from socpipe.history.copies import LEAST_SOC_SPAN
 from socpipe.history.groups import fair_sample, grouped
 from socpipe.history.join import CellTest, RowsOf
 from socpipe.history.labels import Labels
@@ -61,9 +62,11 @@ class Campaign:
         earlier = Ledger(given)
         finest = _finest(history.tests, earlier)
         rests = [Part.of(Part.each_cycle(test)) for test in history.rests]
-        labelled = [part for parts in finest for part in parts if part.labelled_rows]
-        worn = self._worn_out(labelled, earlier)
-        split = self._split([part for part in labelled if part not in worn], rests, earlier)
+        usable = [
+            p for own in finest for p in own if p.is_labelled or p.throughput >= LEAST_SOC_SPAN
+        ]
+        worn = self._worn_out([part for part in usable if part.is_labelled], earlier)
+        split = self._split([part for part in usable if part not in worn], rests, earlier)
 
         labels = labelled_by_role(history, Ledger(split.roles).role_of, stated_ah)
         self.parts = {
@@ -71,7 +74,7 @@ class Campaign:
             for parts in finest
             for part, role in _merged(parts, split.roles)
         }
-        """Every part of every test. One that is worn out, or has no label, has no role."""
+        """Every part of every test. One that is worn out, or too short, has no role."""
         # Old tests keep their places in the list, and with them their validation blocks.
         places = {id: place for place, id in enumerate(given)}
         parts = [part for part, role in self.parts.items() if role]
@@ -86,9 +89,9 @@ class Campaign:
         }
         """Those of the history's that joined a day."""
         self._days = {
-            "training": self._sampled(days["training"], 1),
+            "training": self._sampled(days.get("training", []), 1),
             "validation": self._sampled(days.get("validation", []), _SCORING_BUDGET),
-            "held-out": days["held-out"],
+            "held-out": days.get("held-out", []),
         }
         sampled = {part for days in self._days.values() for day in days for part in day}
         self.training, self.validation, self.held_out = (
@@ -108,7 +111,7 @@ class Campaign:
     @property
     def validating(self) -> tuple[Part, ...]:
         """The tests that validate, whole or in blocks."""
-        return self.validation or self.training
+        return tuple(part for part in self.validation or self.training if part.is_labelled)
 
     def day_contents(self, role: Role) -> list[list[tuple[str, str]]]:
         """Stands for how the tests of a role are joined, and for the cells that they are of."""
@@ -130,7 +133,7 @@ class Campaign:
             yield LabelledTest(
                 part.name,
                 signals[rows],
-                soc[rows],
+                soc[rows] if part.is_labelled else np.full(part.rows, np.nan),
                 part.capacity_ah,
                 part.test.temperature_c,
                 capacity_share=part.capacity_ah / self.capacity_ah,
@@ -171,6 +174,7 @@ class Campaign:
             self.validated_on_blocks,
             list(self.days(self.validation)),
             self.settings.cells_in_series,
+            limits_shown_v([part.test for part in self.training]),
         )
 
     def validation_tests(self, only: Sequence[Part] | None = None) -> list[LabelledTest]:
@@ -215,7 +219,9 @@ class Campaign:
             )
             for part in parts
         ]
-        return split_tests(candidates, self.settings.holdout, self.settings.leave_out_temperature_c)
+        settings = self.settings
+        named = settings.holdout, settings.leave_out_temperature_c
+        return split_tests(candidates, *named, has_data_sheet=bool(settings.chemistry))
 
     def _days_of(self, parts: Sequence[Part], rests: Sequence[Part]) -> Iterator[Day]:
         """Every part once, with others of its role. A rest goes with the test after it."""
@@ -253,6 +259,8 @@ class Campaign:
         With that, it is the newest training test's, or the median if none has a date.
         """
         capacities_ah = [part.capacity_ah for part in self.training]
+        if not capacities_ah:
+            return self.settings.rated_capacity_ah()
         stated_ah = self.training[0].test.survey.capacity_ah
         if self.settings.label_capacity == "rated":
             return stated_ah if max(capacities_ah) > 0.8 * stated_ah else max(capacities_ah)
@@ -270,6 +278,11 @@ class Campaign:
             yield (
                 "The reference is the logs' own SoC column. Scores measure agreement with it, "
                 "and not with the true state of charge."
+            )
+        if unlabelled := sum(not part.is_labelled for part in self.training):
+            yield (
+                f"No label reaches {unlabelled:,} of the {len(self.training):,} training tests. "
+                "Their SoC is inferred along with the cell, and scores nothing."
             )
         if worn_cycles:
             yield (

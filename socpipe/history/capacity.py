@@ -142,9 +142,10 @@ def _measure(tests: Sequence[CellTest], rank_of: RankOf) -> Iterator[_Measuremen
         cycles_before = 0
         for test in sorted(own, key=lambda test: test.survey.began_unix_s or 0):
             rows, rated_ah = [cycle.peak.row for cycle in test.cycles], test.survey.capacity_ah
-            for at, facts in [*_cut_offs(test), *_rests(test)]:
+            for at, facts in [*cut_offs(test), *_rests(test)]:
                 depth_ah = float(1 - test.labels.at([at])[0]) * rated_ah
-                if depth_ah >= _LEAST_DEPTH * rated_ah:
+                anchor = test.labels.stretches[test.labels.stretch_at(at.row)].anchor
+                if depth_ah >= _LEAST_DEPTH * rated_ah and not (anchor and anchor.is_borrowed):
                     cycle = cycles_before + bisect_right(rows, at.row)
                     rank = rank_of(test, at.row, at.row + 1)
                     yield _Measurement(test, _time_s(test, at), cycle, rank, depth_ah, *facts)
@@ -152,9 +153,10 @@ def _measure(tests: Sequence[CellTest], rank_of: RankOf) -> Iterator[_Measuremen
 
 
 _Facts = tuple[float, float | None, float, bool, bool]
+"""The last five fields of a measurement."""
 
 
-def _cut_offs(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
+def cut_offs(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
     rated_ah, limit_v = test.survey.capacity_ah, test.limits.max_v
     emptiest_ah = [stretch.emptiest.charge_ah for stretch in test.labels.stretches]
     for cycle in test.cycles:

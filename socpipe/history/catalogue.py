@@ -14,15 +14,15 @@ from socpipe.history.copies import find_copies, is_usable, once_shared
 from socpipe.history.counting import Batches
 from socpipe.history.fingerprint import Fingerprint
 from socpipe.history.join import CellTest, SurveyedLog, join_tests
-from socpipe.history.labels import Labels
+from socpipe.history.labels import MOST_CAPACITIES, Labels
+from socpipe.history.sisters import label_with_sisters
 from socpipe.history.survey import Survey, survey_log
 from socpipe.notes import listed
 from socpipe.settings import LogFacts
-from socpipe.settings.cell import CellSettings
+from socpipe.settings.cell import CellSettings, reaches_cut_off, usual_limits_v
 
 _LARGEST_STEP_C, _WIDEST_GROUP_C, _USUAL_SETTING_C = 2.0, 4.0, 5
 _FEWEST_TESTS_OF_A_CELLS_FILE = 5
-_SAME_CUT_OFF_V = 0.55
 _CELL_IN_NAME = re.compile(r"(?<![a-z])cell[ _-]?(\d+|[a-z])(?![a-z\d]|\.\d)", re.IGNORECASE)
 _OF_ANOTHER_TYPE = (
     "It seems to be of another type of cell, since {}. Give that type its own --workspace. "
@@ -48,7 +48,7 @@ class History:
         gone: Mapping[str, Fingerprint] | None = None,
         had_roles: Collection[str] = (),
     ) -> None:
-        joined = join_tests(logs)
+        label_with_sisters(joined := join_tests(logs))
         copies = find_copies(joined)
         originals = [test for test in joined if test not in copies]
         for copy, twins in copies.items():
@@ -63,8 +63,7 @@ class History:
         _give_temperatures(usable)
         _give_cells(originals)
         others = of_other_types(usable, had_roles)
-        cut_off_v = min((test.limits.min_v for test in usable), default=0.0)
-        self.left_out = {t: _unlabelled(t, cut_off_v) for t in originals if not is_usable(t)}
+        self.left_out = {t: _too_little(t) for t in originals if not is_usable(t)}
         """What no model learns from, in `rests` too."""
         for test, twins in copies.items():
             named = listed([twin.name for twin in twins])
@@ -77,11 +76,18 @@ class History:
 
     @property
     def voltage_limits_v(self) -> tuple[float, float] | None:
-        """The commonest upper limit. Many tests stop short of the lower, so its lower quartile."""
-        if not (limits := [test.limits for test in self.tests]):
-            return None
-        upper_v = Counter(limit.max_v for limit in limits).most_common(1)[0][0]
-        return sorted(limit.min_v for limit in limits)[len(limits) // 4], upper_v
+        return limits_shown_v(self.tests)
+
+
+def limits_shown_v(tests: Sequence[CellTest]) -> tuple[float, float] | None:
+    """None if no test is ever full. A cut-off that none reaches is the chemistry's."""
+    if not (full := [test.limits for test in tests if test.soc_range[1] >= 1]):
+        return None
+    upper_v, chemistry = Counter((each.max_v, each.chemistry) for each in full).most_common(1)[0][0]
+    usual_v = usual_limits_v(chemistry, upper_v)
+    reached_v = sorted(t.limits.min_v for t in tests if reaches_cut_off(t.limits.min_v, usual_v))
+    lower_v = reached_v[len(reached_v) // 4] if reached_v else usual_v[0]
+    return tests[0].survey.cell.voltage_min_v or lower_v, upper_v
 
 
 class Alone(NamedTuple):
@@ -93,6 +99,7 @@ class Alone(NamedTuple):
     @classmethod
     def of(cls, survey: Survey) -> "Alone":
         test = CellTest.of(SurveyedLog(id="", file_name="this log", survey=survey))
+        label_with_sisters([test])
         return cls(test, at_present_capacity([test])[test])
 
     @property
@@ -115,20 +122,16 @@ def label_log(
     return pl.concat(label_alone(lambda: [frame], cell, facts).rows(lambda: [frame]))
 
 
-def _unlabelled(test: CellTest, cut_off_v: float) -> LeftOut:
-    """A log of another type of cell gets no labels if the stated capacity is far from its own."""
-    lowest, highest = test.soc_range
-    too_little = (
-        f"Its {test.labelled_rows:,} labelled rows span {highest - lowest:.1%} of the capacity, "
-        "too little to learn from. If it holds a whole discharge, check capacity_ah."
+def _too_little(test: CellTest) -> LeftOut:
+    survey = test.survey
+    amount = (
+        "more than a cell holds" if survey.span > MOST_CAPACITIES else "too little to learn from"
     )
-    reason = test.labels.unlabelled_because or too_little
-    if 1 < test.limits.min_v < cut_off_v - _SAME_CUT_OFF_V:
-        reason += (
-            f" It runs down to {test.limits.min_v:g} V and no labelled log below {cut_off_v:g} V, "
-            "so it may be of another type of cell, which needs its own --workspace."
-        )
-    return LeftOut("unlabelled", reason)
+    return LeftOut(
+        "unlabelled",
+        f"Its {survey.rows:,} rows span {survey.span:.1%} of the capacity, {amount}. "
+        "If it holds a whole discharge, check capacity_ah.",
+    )
 
 
 def _give_temperatures(tests: Sequence[CellTest]) -> None:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _DEPTHS = np.linspace(0, 1, 21)
 _STEP_S, _TIME_CONSTANTS_S = 10.0, (30.0, 300.0)
 _LEAST_DEPTH, _LEAST_C_RATE_SPREAD, _LARGEST_RESIDUAL_V = 0.4, 0.12, 0.015
-_SAME_LIMIT_V = 0.08
+_SAME_LIMIT_V, _SAME_CUT_OFF_V = 0.08, 0.55
 _WARM_C, _LIKE_TEMPERATURE_C = 25.0, 7.5
 # Cold lowers a fitted curve, since diffusion passes for OCV: by up to 40 mV from 25 °C to 0 °C.
 _V_PER_C, _WIDEST_GAP_C = 0.001, 25.0
@@ -77,14 +77,29 @@ def of_other_types(
     """Each with the evidence. The type is that of earlier runs, or else of the commonest rig."""
     earlier = [test for test in tests if any(id in had_roles for id in test.related_ids)]
     vouched = [test for test in tests if test.logs[0].facts.same_type]
-    own = [*(earlier or max(grouped(tests, _rig).values(), key=len, default=[])), *vouched]
+    # Labels show a type best, so they decide which is the commonest.
+    by_rig = grouped([test for test in tests if _is_ever_full(test)] or tests, rig_of)
+    own = [*(earlier or max(by_rig.values(), key=len, default=[])), *vouched]
     others = {}
-    if limits_v := [test.limits.max_v for test in own if _is_ever_full(test)]:
-        usual_v = mode(limits_v)
-        accepted_v = {usual_v, *(t.limits.max_v for t in earlier + vouched if _is_ever_full(t))}
-        for test in filter(_is_ever_full, tests):
-            if all(abs(test.limits.max_v - each) > _SAME_LIMIT_V for each in accepted_v):
-                others[test] = f"it is full at {test.limits.max_v:g} V, and not {usual_v:g} V"
+    if full := [test.limits for test in own if _is_ever_full(test)]:
+        usual_v, cut_off_v = mode(each.max_v for each in full), min(each.min_v for each in full)
+        accepted = {each for each in full if each.max_v == usual_v}
+        accepted |= {test.limits for test in earlier + vouched if _is_ever_full(test)}
+        kinds = {(each.max_v, each.is_phosphate) for each in accepted}
+        for test in (test for test in tests if test not in earlier and test not in vouched):
+            limits, top_v = test.limits, test.survey.highest_v
+            if _is_ever_full(test) or limits.is_phosphate:
+                if not any(
+                    limits.is_phosphate if is_lfp else abs(limits.max_v - v) <= _SAME_LIMIT_V
+                    for v, is_lfp in kinds
+                ):
+                    others[test] = f"it is full at {limits.max_v:g} V, and not {usual_v:g} V"
+            elif top_v > max(v for v, _ in kinds) + 2 * _SAME_LIMIT_V:
+                others[test] = f"it reaches {top_v:.2f} V, and the others {usual_v:g} V"
+            elif limits.min_v + _SAME_CUT_OFF_V < cut_off_v < 0.75 * usual_v:
+                others[test] = (
+                    f"it runs down to {limits.min_v:g} V, and no other to below {cut_off_v:g} V"
+                )
 
     judged = {*own, *others}
     newcomers = [test for test in tests if test not in judged]
@@ -95,12 +110,12 @@ def _with_other_curves(
     newcomers: "Sequence[CellTest]", own: "Sequence[CellTest]"
 ) -> "dict[CellTest, str]":
     """A folder's tests from one rig are judged together, since a single curve may be a poor one."""
-    rigs, by_warmth = set(map(_rig, own)), grouped(filter(_has_a_curve, own), _warmth_c)
+    rigs, by_warmth = set(map(rig_of, own)), grouped(filter(_has_a_curve, own), _warmth_c)
     curves = [test for alike in by_warmth.values() for test in alike[:_MOST_COMPARED]]
     formats = {test.logs[0].format for test in own}
     others: dict[CellTest, str] = {}
     uncleared = []
-    for (rig, _), batch in grouped(newcomers, lambda t: (_rig(t), t.logs[0].folder)).items():
+    for (rig, _), batch in grouped(newcomers, lambda t: (rig_of(t), t.logs[0].folder)).items():
         scales, allowed_v = _KNOWN_RIG if rig in rigs else _NEW_RIG
         some = list(islice(filter(_has_a_curve, batch), _MOST_COMPARED))
         gap_c = min((_gap_c(*pair) for pair in product(some, curves)), default=np.inf)
@@ -121,7 +136,7 @@ def _with_other_curves(
     } | others
 
 
-def _rig(test: "CellTest") -> tuple[str, ...]:
+def rig_of(test: "CellTest") -> tuple[str, ...]:
     """A rig is known by the format and the columns of its logs, with dates or without."""
     return test.logs[0].format, *(name for name in test.survey.columns if name != UNIX_TIME)
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from socpipe.history.fingerprint import Fingerprint, overlap, recurring_landmarks
 from socpipe.history.join import CellTest, SurveyedLog
+from socpipe.history.labels import MOST_CAPACITIES
 
-_LEAST_SOC_SPAN, _FEWEST_LABELLED_ROWS = 0.05, 20
+LEAST_SOC_SPAN, _FEWEST_ROWS = 0.05, 20
 # A test with this share of another's labelled rows is as good as the whole of it.
 _NEARLY_ALL = 0.8
 # A landmark that more different tests than this have is part of their protocol.
@@ -19,8 +20,12 @@ _LEAST_RANGE_V = 0.05
 
 
 def is_usable(test: CellTest) -> bool:
-    lowest, highest = test.soc_range
-    return test.labelled_rows >= _FEWEST_LABELLED_ROWS and highest - lowest >= _LEAST_SOC_SPAN
+    """Whether enough charge flows to learn from, with labels or without."""
+    survey, (lowest, highest) = test.survey, test.soc_range
+    if test.labelled_rows >= _FEWEST_ROWS and highest - lowest >= LEAST_SOC_SPAN:
+        return True
+    unlabelled_rows = survey.rows - test.labelled_rows
+    return unlabelled_rows >= _FEWEST_ROWS and LEAST_SOC_SPAN <= survey.span <= MOST_CAPACITIES
 
 
 def find_copies(tests: Sequence[CellTest]) -> dict[CellTest, list[CellTest]]:
@@ -124,10 +129,11 @@ def _copies(
     return {test: kept.twins_of(original) for test, original in recognised_as.items()}
 
 
-def _preference(test: CellTest) -> tuple[bool, int, bool, int, str]:
+def _preference(test: CellTest) -> tuple[bool, int, int, bool, int, str]:
     """Smallest first. The shorter name is more often the original than "copy of" it."""
     no_temperature = test.survey.ambient_c is None and test.survey.coolest_surface_c is None
-    return not is_usable(test), -test.labelled_rows, no_temperature, len(test.name), test.name
+    rows = -test.labelled_rows, 0 if test.labelled_rows else -test.survey.rows
+    return not is_usable(test), *rows, no_temperature, len(test.name), test.name
 
 
 def _ran_apart(one: CellTest, other: CellTest) -> bool:

@@ -115,13 +115,13 @@ class CellTest:
     def cycles(self) -> list[Cycle]:
         return list(find_cycles(self.survey.segments, self.survey.capacity_ah))
 
-    @cached_property
+    @property
     def labelled_rows(self) -> int:
-        return int(self.labels.labelled_rows(self.survey.segments).sum())
+        return self.labels.extent[0]
 
-    @cached_property
+    @property
     def soc_range(self) -> tuple[float, float]:
-        return soc_range(self.labels, self.survey.segments)
+        return self.labels.extent[1]
 
     def labelled_rows_of(self, log: SurveyedLog) -> int:
         names = [piece.log.name for piece in self.pieces for _ in piece.segments]
@@ -147,13 +147,6 @@ class CellTest:
 
     def frame(self, rows_of: RowsOf, labels: Labels) -> pl.DataFrame:
         return pl.concat(self.rows(rows_of, labels), how="diagonal_relaxed")
-
-
-def soc_range(labels: Labels, segments: Sequence[Segment]) -> tuple[float, float]:
-    """Zeros if no row has a label."""
-    soc = labels.at([sample for segment in segments for sample in segment.samples])
-    known = soc[np.isfinite(soc)].tolist() or [0.0]
-    return min(known), max(known)
 
 
 def _joined(pieces: Sequence[Piece]) -> tuple[Survey, list[Sample]]:

@@ -19,7 +19,7 @@ from socpipe.history.survey import Survey
 
 _LARGEST_SHORTFALL, _LARGEST_MISS = 0.03, 0.05
 # Cells give up to a fifth more than their rating, at a slow rate.
-_MOST_CAPACITIES = 1.3
+MOST_CAPACITIES = 1.3
 _HIGHEST_CELL_V = 5.5
 _LEAST_LOGGED_SPAN, _LARGEST_CAPACITY_RATIO = 0.1, 1.4
 
@@ -65,10 +65,12 @@ class Labels:
     """What each stretch counts against."""
 
     @classmethod
-    def of(cls, survey: Survey) -> Self:
+    def of(
+        cls, survey: Survey, limits: VoltageLimits | None = None, told: Sequence[Anchor] = ()
+    ) -> Self:
         """Against the stated capacity. `history.capacity` gives those of the present one."""
-        limits = voltage_limits(survey)
-        stretches = tuple(_stretches(survey.segments, find_anchors(survey, limits)))
+        limits = limits or voltage_limits(survey)
+        stretches = tuple(_stretches(survey.segments, find_anchors(survey, limits, told)))
         return cls(survey, limits, stretches, (survey.capacity_ah,) * len(stretches))
 
     @property
@@ -104,6 +106,18 @@ class Labels:
         rows = np.array([segment.last.row + 1 - segment.first.row for segment in segments])
         return np.asarray(rows * np.isfinite(self.at([segment.first for segment in segments])))
 
+    def soc_range(self, segments: Sequence[Segment]) -> tuple[float, float]:
+        """Zeros if no row has a label."""
+        soc = self.at([sample for segment in segments for sample in segment.samples])
+        known = soc[np.isfinite(soc)].tolist() or [0.0]
+        return min(known), max(known)
+
+    @cached_property
+    def extent(self) -> tuple[int, tuple[float, float]]:
+        """The rows that have a label, and their range of SoC."""
+        segments = self.survey.segments
+        return int(self.labelled_rows(segments).sum()), self.soc_range(segments)
+
     @cached_property
     def lines(self) -> Array:
         """The fields of `_Line`, each as a row."""
@@ -114,7 +128,7 @@ class Labels:
     def unlabelled_because(self) -> str:
         """Why some or all rows have no label; empty if none lacks one."""
         survey = self.survey
-        if not (count := survey.rows - int(self.labelled_rows(survey.segments).sum())):
+        if not (count := survey.rows - self.extent[0]):
             return ""
         some = f"{count:,} of {survey.rows:,} rows have no label"
         extent = "No row has a label" if count == survey.rows else some
@@ -143,7 +157,7 @@ class Labels:
 
     def doubts(self) -> Iterator[str]:
         survey = self.survey
-        if survey.span > _MOST_CAPACITIES:
+        if survey.span > MOST_CAPACITIES:
             yield (
                 f"The log holds {survey.span:.2f} times the stated capacity: "
                 f"{survey.span * survey.capacity_ah:.3g} Ah flow in one go, and capacity_ah is "
@@ -153,6 +167,12 @@ class Labels:
             yield (
                 f"The voltage reaches {survey.highest_v:.4g} V a cell, which no cell does. "
                 "For a pack, set cells_in_series in socpipe.toml, or give `run` --cells-in-series."
+            )
+        anchors = (stretch.anchor for stretch in self.stretches)
+        if empty := next((a for a in anchors if a and a.is_borrowed and not a.soc), None):
+            yield (
+                f"The cell is never full, so SoC is counted from 0 at row {empty.at.row + 1:,}, "
+                "where it is empty. Labels are off by as much as its capacity is off capacity_ah."
             )
         yield from self._on_logged_soc() if self.are_logged else self._on_misses()
 

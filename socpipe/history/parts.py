@@ -11,9 +11,10 @@ from typing import get_args
 
 import numpy as np
 
+from socpipe.history.copies import LEAST_SOC_SPAN
 from socpipe.history.cycles import LEAST_SWING, load_of, recharged_rows
 from socpipe.history.groups import grouped
-from socpipe.history.join import DAY_S, CellTest, soc_range
+from socpipe.history.join import DAY_S, CellTest
 from socpipe.history.labels import Labels
 from socpipe.history.segments import Segment
 from socpipe.history.split import ROLES, Duty, Role
@@ -114,7 +115,7 @@ class Part:
 
     @cached_property
     def soc_range(self) -> tuple[float, float]:
-        return soc_range(self.labels, self.segments)
+        return self.labels.soc_range(self.segments)
 
     @cached_property
     def capacity_ah(self) -> float:
@@ -125,12 +126,21 @@ class Part:
 
     @cached_property
     def throughput(self) -> float:
-        """The labelled charge that flows in and out, in capacities."""
-        return sum(segment.moved_ah for segment in self._labelled) / self.test.survey.capacity_ah
+        """The charge that flows in and out, in capacities. If it has labels, only under those."""
+        segments = self._labelled if self.is_labelled else self.segments
+        return sum(segment.moved_ah for segment in segments) / self.test.survey.capacity_ah
+
+    @cached_property
+    def is_labelled(self) -> bool:
+        """A few labels, as on a rest before a gap, do not make it so."""
+        spans_enough = np.ptp(self.soc_range) >= LEAST_SOC_SPAN
+        return bool(self.labelled_rows and (spans_enough or self.labelled_rows == self.rows))
 
     @cached_property
     def duty(self) -> Duty:
         """That of the cycle which is most like real use."""
+        if not self.is_labelled:
+            return "unlabelled"
         if self.cycles > 1:
             own = Part.each_cycle(self.test)[self.first_cycle : self.first_cycle + self.cycles]
             return min((part.duty for part in own), key=get_args(Duty).index)

@@ -15,14 +15,14 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Literal, get_args
 
-from socpipe.errors import SocpipeError, UsageError
+from socpipe.errors import UsageError
 from socpipe.history.groups import grouped
 from socpipe.notes import listed
 from socpipe.settings import glob_matches
 
 Role = Literal["training", "validation", "held-out"]
-Duty = Literal["drive", "steady discharge", "pulses", "slow discharge", "charge"]
-"""From the most like a cell's real use to the least."""
+Duty = Literal["drive", "steady discharge", "pulses", "slow discharge", "charge", "unlabelled"]
+"""From the best to score on to the worst."""
 
 ROLES: tuple[Role, ...] = get_args(Role)
 HELD_OUT_SHARE = 0.2
@@ -85,31 +85,30 @@ def split_tests(
     tests: Sequence[Candidate],
     holdout: Sequence[str] = (),
     leave_out_temperature_c: float | None = None,
+    has_data_sheet: bool = False,
 ) -> Split:
     """The same tests give the same split, in whatever order they come."""
     tests = sorted(tests, key=lambda test: hashlib.sha256(test.id.encode()).digest())
     roles: dict[str, Role] = {test.id: test.earlier_role or "training" for test in tests}
     named = _named(tests, holdout, leave_out_temperature_c)
-    if len(tests) < 2:
-        found = f"{tests[0].names[0]} is the only one" if tests else "there is none"
-        raise SocpipeError(
-            f"Training needs two usable tests, one to learn from and one to hold out, and {found}. "
-            "Add logs that reach or begin at full charge."
-        )
-
     roles.update({test.id: "held-out" for test in named})
-    if not named and not _top_up_with_cells(tests, roles, "held-out", HELD_OUT_SHARE):
-        _top_up(tests, roles, "held-out", HELD_OUT_SHARE)
+    # Labelled tests are split among themselves, so that scores never go short of them.
+    labelled = [test for test in tests if test.duty != "unlabelled"]
+    for own in () if named else (labelled, [test for test in tests if test.duty == "unlabelled"]):
+        if own[1:] and not _top_up_with_cells(own, roles, "held-out", HELD_OUT_SHARE):
+            _top_up(own, roles, "held-out", HELD_OUT_SHARE)
     rest = [test for test in tests if roles[test.id] != "held-out"]
-    if not rest:
+    if tests and not (rest or has_data_sheet):
         raise UsageError(
             f"All {len(tests)} usable tests are held out, so none is left to learn from. Hold out "
-            "fewer. Tests that an earlier run held out stay so: to undo that, use a new workspace."
+            "fewer, or give --chemistry to score the data sheet's model. Tests that an earlier run "
+            "held out stay so: to undo that, use a new workspace."
         )
+    rest = [test for test in rest if test.duty != "unlabelled"]
     enough = sum(test.duty != "charge" for test in rest) >= FEWEST_TESTS_FOR_VALIDATION
     if not _top_up_with_cells(rest, roles, "validation", VALIDATION_SHARE) and enough:
         _top_up(rest, roles, "validation", VALIDATION_SHARE)
-    if "training" not in roles.values():
+    if not any(roles[test.id] == "training" for test in rest):
         roles.update({test.id: "training" for test in rest})
     return Split(roles, _remarks(tests, named, roles))
 
@@ -175,6 +174,10 @@ def _top_up(tests: Sequence[Candidate], roles: dict[str, Role], role: Role, shar
     duties = [duty for duty in _DUTIES if duty in by_duty]
     # Scores must rest on the duty that is most like real use, if some of it can be spared.
     main = next((duty for duty in duties if duty != "charge" and len(by_duty[duty]) > 1), None)
+    # A verdict needs a drive. The only one is spared if other discharges can teach the cell.
+    can_teach = set(duties) - {"drive", "charge"}
+    if role == "held-out" and can_teach and "drive" in duties:
+        main = "drive" if by_duty["drive"][0].is_new else main
     for duty in duties:
         _take_share(by_duty[duty], roles, role, share)
     needed = by_duty[main] if main else days
@@ -263,7 +266,8 @@ def _remarks(
         whole = [cell for cell, own in cells.items() if all(roles[t.id] == role for t in own)]
         if names := [cell for cell in whole if cell]:
             remarks.append(f"{verb} as whole cells: {listed(names)}.")
-    if "validation" not in roles.values():
+    trained = (test.duty != "unlabelled" for test in tests if roles[test.id] == "training")
+    if any(trained) and "validation" not in roles.values():
         remarks.append(
             "There are too few tests to spare whole ones for validation, so it uses blocks of the "
             "training tests. Validation scores are optimistic; held-out scores are not."

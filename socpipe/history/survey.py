@@ -19,7 +19,7 @@ from socpipe.signals import REST_C_RATE
 DEPTH_STEP = 0.025
 _DEPTH_STEPS = 60
 _OPENING_ROWS, _EDGE_ROWS = 20_000, 8
-_NEAR_START = 0.05
+_NEAR_START, _FIRST_MOMENTS_S = 0.05, 5.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Opening:
     later_ohm: float | None
     room_ah: float
     """The most charge that the cell takes before it has given 5%."""
+    second_rest_v: float | None = None
+    """The second row's voltage at rest. A first row may have its voltage from another moment."""
 
 
 @dataclass(frozen=True)
@@ -191,7 +193,11 @@ def _opening(signals: Array, capacity_ah: float) -> Opening:
     near = np.maximum.accumulate(abs(charge_ah)) < _NEAR_START * capacity_ah
     before_discharge = np.minimum.accumulate(charge_ah) > -_NEAR_START * capacity_ah
     room_ah = float(charge_ah[before_discharge].max())
-    return Opening(_step_ohm(*signals[:3, near]), _step_ohm(*signals[:3]), room_ah)
+    second_rest_v, (time_s, voltage_v, current_a) = None, (nearby := signals[:3, near])[:, 1:]
+    if len(time_s) and time_s[0] - signals[0, 0] <= _FIRST_MOMENTS_S:
+        ohm = _step_ohm(time_s, voltage_v, current_a)
+        second_rest_v = ohm and float(voltage_v[0] - ohm * current_a[0])
+    return Opening(_step_ohm(*nearby), _step_ohm(*signals[:3]), room_ah, second_rest_v)
 
 
 def _step_ohm(time_s: Array, voltage_v: Array, current_a: Array) -> float | None:
@@ -202,7 +208,7 @@ def _step_ohm(time_s: Array, voltage_v: Array, current_a: Array) -> float | None
     later = np.searchsorted(time_s, time_s + 1.0 - 1e-6)
     rows = np.flatnonzero(later < len(time_s))
     step_a = current_a[later[rows]] - current_a[rows]
-    large = abs(step_a) > max(-0.6 * current_a[0], 1e-9)
+    large = abs(step_a) > max(0.6 * abs(current_a[0]), 1e-9)
     ohm = (voltage_v[later[rows]] - voltage_v[rows])[large] / step_a[large]
     return float(np.median(ohm[ohm > 0])) if (ohm > 0).any() else None
 

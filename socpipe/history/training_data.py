@@ -68,7 +68,7 @@ class TrainingData:
     """Held-out tests never get in here. Voltages are those of one cell."""
 
     training: Sequence[LabelledTest]
-    """Each row once: tests that follow one another are joined into days."""
+    """Each row once: tests that follow one another are joined into days. Labels may be absent."""
     validation: Sequence[LabelledTest]
     capacity_ah: float
     """The young cell's."""
@@ -76,6 +76,8 @@ class TrainingData:
     validation_days: Sequence[LabelledTest] = ()
     """Those validation tests that follow one another, again, joined."""
     cells_in_series: int = 1
+    voltage_limits_v: tuple[float, float] | None = None
+    """The cell's own, if the training tests show them."""
 
     @classmethod
     def with_validation_blocks(cls, tests: Sequence[LabelledTest], capacity_ah: float) -> Self:

@@ -15,6 +15,7 @@ from socpipe.history.labels import Labels
 from socpipe.history.parts import Ledger
 from socpipe.history.split import Role
 from socpipe.notes import Note
+from socpipe.runtime.card import Card
 from socpipe.settings import Settings
 from socpipe.storage import Workspace, local_copy, locate
 from socpipe.storage.lake import Lake
@@ -69,7 +70,7 @@ class Catalogue(History):
         """One for each part, and for each log that is no test. A test's notes go with its first."""
         worn = f"By then the cell holds less than {WORN_OUT_SHARE:.0%} of its young capacity."
         for part, role in campaign.parts.items():
-            reason = "" if role else worn if part.labelled_rows else "No row has a label."
+            reason = "" if role else worn if part.is_labelled else "Too little charge flows."
             own: dict[str, Any] = {"name": part.name, "rows": part.rows}
             own |= {"duration_s": part.end_s - part.start_s, "start_unix_s": part.began_unix_s}
             own |= {"notes": [], "contracts": []} if part.first_cycle else {}
@@ -109,9 +110,8 @@ def notes_on(log: StoredLog, test: CellTest) -> Iterator[Note]:
         yield from (Note("warning", warning) for warning in warnings)
 
 
-def cell_limits_v(workspace: Workspace) -> tuple[float, float] | None:
-    """One cell's cut-off and charge voltage: as the settings state them, or as the logs show."""
+def cell_limits_v(workspace: Workspace, card: Card) -> tuple[float, float]:
+    """One cell's cut-off and charge voltage. What is stated today wins over the card."""
     settings = workspace.settings()
-    shown_v = Catalogue(workspace.lake).voltage_limits_v or (None, None)
-    low_v, high_v = settings.voltage_min_v or shown_v[0], settings.voltage_max_v or shown_v[1]
-    return (low_v, high_v) if low_v and high_v else None
+    known_v = card.voltage_limits_v or Catalogue(workspace.lake).voltage_limits_v or card.limits_v
+    return settings.voltage_min_v or known_v[0], settings.voltage_max_v or known_v[1]

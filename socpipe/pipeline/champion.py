@@ -1,11 +1,14 @@
 """Whether a model is fit to ship, and the user's own choice of champion."""
 
 from itertools import pairwise
+from typing import Any
 
 from socpipe.errors import SocpipeError
-from socpipe.evaluation.verdicts import unfit_because
+from socpipe.evaluation.record import GateDecision
+from socpipe.evaluation.verdicts import shown_for, unfit_because, verdict_of
 from socpipe.settings import Settings
 from socpipe.storage import Workspace
+from socpipe.storage.models import name_of
 from socpipe.storage.runs import Champion, Promotion
 
 
@@ -20,6 +23,29 @@ def unfit_to_ship(workspace: Workspace, model_id: str | None, settings: Settings
     if (scores := workspace.models.scores(model_id)) is None:
         return ["It has no scores on held-out tests."]
     return unfit_because(scores.held_out, settings.ship)
+
+
+def standing(workspace: Workspace, model_id: str | None, settings: Settings) -> dict[str, Any]:
+    """What a `GateDecision` says of its champion."""
+    facts: dict[str, Any] = {"champion": model_id and name_of(model_id), "champion_id": model_id}
+    if model_id and workspace.models.is_whole(model_id):
+        scores, cell = workspace.models.scores(model_id), workspace.models.lineage(model_id).cell
+        facts["shown_for"] = shown_for(scores.held_out if scores else None, cell.get("label_from"))
+        facts["findings"] = workspace.models.card(model_id).findings
+    return facts | {"unfit_because": unfit_to_ship(workspace, model_id, settings)}
+
+
+def summarised(gate: GateDecision) -> dict[str, Any]:
+    """What a `RunSummary` says of the champion."""
+    findings, unfit = gate.findings, gate.unfit_because or []
+    return {
+        **{key: getattr(gate, key) for key in ("champion", "champion_id", "promoted", "shown_for")},
+        "fit_to_ship": not unfit,
+        "unfit_because": unfit,
+        "verdict": verdict_of(unfit),
+        "chemistry": findings and findings.chemistry,
+        "missing_tests": [findings.next_test] if findings else [],
+    }
 
 
 def other_facts(workspace: Workspace, model_id: str, settings: Settings) -> str:

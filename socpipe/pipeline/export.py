@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from socpipe.errors import SocpipeError
-from socpipe.evaluation.cell import cell_tables, ecm_of
+from socpipe.evaluation.cell import as_estimated, cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of
 from socpipe.evaluation.thevenin import VoltageFit, fit_thevenin, voltage_fit
 from socpipe.export import Exported, Options, Origin, export_model
@@ -13,7 +13,7 @@ from socpipe.export.folder import Format
 from socpipe.history import LabelledTest
 from socpipe.outputs import Outputs
 from socpipe.pipeline.catalogue import Catalogue, cell_limits_v
-from socpipe.pipeline.champion import unfit_to_ship
+from socpipe.pipeline.champion import standing
 from socpipe.report.cell import cell_files
 from socpipe.runtime.estimator import spec_of
 from socpipe.storage import Workspace
@@ -29,10 +29,11 @@ def export(
         validation_scores=scores.validation if scores else None,
         held_out_scores=scores.held_out if scores else None,
         simulated=workspace.settings().simulated,
-        unfit_because=unfit_to_ship(workspace, model_id, workspace.settings()),
+        consistency=scores.consistency if scores else None,
+        **standing(workspace, model_id, workspace.settings()),
     )
     if options.gauge:
-        options = replace(options, voltage_limits_v=cell_limits_v(workspace))
+        options = replace(options, voltage_limits_v=cell_limits_v(workspace, estimator.card))
     exported = export_model(estimator, origin, format, folder, options, force)
     return exported, spec_of(estimator).sampling.step_s
 
@@ -49,7 +50,7 @@ def write_cell(
             "Name a model that has one, as in --model ekf or --model fused."
         )
     training, tests = _training_and_unseen(workspace, model_id)
-    tables = cell_tables(ecm, card.valid_range, conditions_of(training))
+    tables = cell_tables(ecm, card.valid_range, conditions_of(as_estimated(estimator, training)))
     thevenin = fit_thevenin(ecm, tables, card.valid_range)
     fits = [fit for test in tests if (fit := voltage_fit(ecm, thevenin, sampling, test))]
     files = cell_files(model_id, card, tables, thevenin, fits, workspace.settings().simulated)

@@ -6,11 +6,17 @@ from socpipe.evaluation.record import GateDecision
 from socpipe.evaluation.verdicts import Contender, Verdict, best_of, challenge
 from socpipe.history.parts import Part
 from socpipe.notes import listed
-from socpipe.pipeline.champion import is_comparable, other_facts, replaced_by_user, unfit_to_ship
+from socpipe.pipeline.champion import (
+    is_comparable,
+    other_facts,
+    replaced_by_user,
+    standing,
+    unfit_to_ship,
+)
 from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.retraining import score_held_out, score_validation
 from socpipe.settings.training import DEFAULT_MODELS
-from socpipe.storage.models import Lineage, name_of
+from socpipe.storage.models import Lineage, Scores, name_of
 from socpipe.storage.runs import Promotion
 
 
@@ -26,10 +32,8 @@ def decide(plan: Plan, failed: Mapping[str, str]) -> GateDecision:
         champion_id = champion.model_id
     return GateDecision(
         promoted=verdict.winner_id is not None,
-        champion=name_of(champion_id) if champion_id else None,
-        champion_id=champion_id,
         reasons=[*verdict.reasons, *moved],
-        unfit_because=unfit_to_ship(plan.workspace, champion_id, plan.settings),
+        **standing(plan.workspace, champion_id, plan.settings),
     )
 
 
@@ -42,21 +46,22 @@ def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> list[str]:
     if not (champion_id and is_comparable(plan.workspace, champion_id, plan.settings)):
         return []
     stored, seen = models.scores(champion_id), models.lineage(champion_id).seen_ids
-    if not stored or (
-        stored.held_out.is_current and stored.held_out_digest == plan.held_out_digest
-    ):
+    if not stored or (stored.held_out_digest == plan.held_out_digest and _is_current(stored)):
         return []
     if unseen := [test for test in plan.held_out if seen.isdisjoint(test.related_ids)]:
-        held_out = score_held_out(plan, models.load(champion_id), unseen)
-        fresh = {"held_out": held_out, "held_out_digest": plan.held_out_digest}
-        models.save_scores(champion_id, stored.model_copy(update=fresh))
-        if not stored.held_out.is_current:
+        fresh = stored.model_copy(update=score_held_out(plan, models.load(champion_id), unseen))
+        models.save_scores(champion_id, fresh)
+        if stored.held_out and fresh.held_out and not _is_current(stored):
             then, now = (
                 f"{each.overall.rmse_pct:.2f} points on {len(each.tests)} tests"
-                for each in (stored.held_out, held_out)
+                for each in (stored.held_out, fresh.held_out)
             )
             return [f"An earlier socpipe scored {champion_id} at {then}. It now scores {now}."]
     return []
+
+
+def _is_current(scores: Scores) -> bool:
+    return scores.held_out is None or scores.held_out.is_current
 
 
 def _unless_unfit(plan: Plan, verdict: Verdict) -> Verdict:
@@ -86,7 +91,9 @@ def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
     ids = [plan.model_ids[name] for name in plan.names if name not in failed]
     if not ids:
         return Verdict(None, ["No model could be trained."])
-    best = best_of([_as_validated(plan, id) for id in ids])
+    best = Verdict(ids[0], ["No test has labels to validate on."])
+    if plan.validating:
+        best = best_of([_as_validated(plan, id) for id in ids])
     if plan.settings.model == DEFAULT_MODELS and "fused" not in failed:
         ids = [plan.model_ids["fused"]]
         why = f"{ids[0]} is the candidate of a default run, since it tracks the cell's health."
@@ -112,6 +119,8 @@ def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
 
 def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
     fair = _unseen_by(champion, plan)
+    if succession := _succession(plan, champion, ids, fair):
+        return succession
     if not fair:
         reason = (
             f"{champion.model_id} trained on all of today's validation data, so nothing can be "
@@ -123,10 +132,15 @@ def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
     contenders = []
     for id in [champion.model_id, *ids]:
         stored = models.scores(id) if id in plan.model_ids.values() else None
-        if stored and stored.validation.is_current and fair == plan.validating:
-            contenders.append(_as_validated(plan, id))
-        else:
-            contenders.append(Contender(id, score_validation(plan, models.load(id), fair)))
+        if (
+            stored
+            and stored.validation
+            and stored.validation.is_current
+            and fair == plan.validating
+        ):
+            contenders.append(Contender(id, stored.validation))
+        elif validation := score_validation(plan, models.load(id), fair):
+            contenders.append(Contender(id, validation))
     settings = plan.settings
     verdict = challenge(
         contenders[0], contenders[1:], settings.promotion_margin, settings.temperature_tolerance
@@ -134,6 +148,33 @@ def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
     what = "blocks" if plan.validated_on_blocks else "tests"
     names = listed([test.name for test in fair])
     return verdict.after(f"Compared on validation {what} that neither side trained on: {names}.")
+
+
+def _succession(
+    plan: Plan, champion: Lineage, ids: Sequence[str], fair: Sequence[Part]
+) -> Verdict | None:
+    """Blocks of a few tests are a poor judge, and without labels there is none.
+
+    There a model replaces its like that knew less, unless it is clearly worse.
+    """
+    had = {source.id.partition("@")[0] for source in champion.training}
+    heir = next((id for id in ids if name_of(id) == champion.name), None)
+    has_all = had <= {id for part in plan.parts for id in part.related_ids}
+    has_more = len(plan.training) > len(champion.training) and not plan.validation
+    if not (heir and (has_more or not fair) and (has_all or not plan.validating)):
+        return None
+    models, figures = plan.workspace.models, []
+    for id in champion.model_id, heir:
+        scores = models.scores(id)
+        if had and fair and (found := score_validation(plan, models.load(id), fair)):
+            figures.append((found.selection_score_pct, "points in validation"))
+        elif had and scores and scores.consistency:
+            figures.append((scores.consistency.voltage_rmse_mv, "mV on held-out logs"))
+    if figures[1:] and figures[1][0] > (1 + plan.settings.temperature_tolerance) * figures[0][0]:
+        (old, unit), (new, _) = figures
+        why = f"{heir} is off by {new:.2f} {unit}, against {old:.2f} for {champion.model_id}."
+        return Verdict(None, [why])
+    return Verdict(heir, [f"{heir} replaces {champion.model_id}, which knew less of the cell."])
 
 
 def _unseen_by(champion: Lineage, plan: Plan) -> tuple[Part, ...]:
@@ -150,4 +191,6 @@ def _unseen_by(champion: Lineage, plan: Plan) -> tuple[Part, ...]:
 
 
 def _as_validated(plan: Plan, model_id: str) -> Contender:
-    return Contender(model_id, plan.workspace.models.checked_scores(model_id).validation)
+    validation = plan.workspace.models.checked_scores(model_id).validation
+    assert validation, "it was scored on the plan's validating tests"
+    return Contender(model_id, validation)

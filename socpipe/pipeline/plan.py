@@ -9,6 +9,8 @@ from functools import cached_property
 from importlib.metadata import version
 from typing import Self
 
+from socpipe.errors import SocpipeError
+from socpipe.evaluation.record import GateDecision
 from socpipe.evaluation.results import SCORING_METHOD
 from socpipe.evaluation.search import FoldScore, deal_folds, score_fold
 from socpipe.evaluation.search_space import Choice, Space
@@ -16,13 +18,18 @@ from socpipe.history.campaign import Campaign
 from socpipe.history.parts import Part
 from socpipe.notes import listed, placed
 from socpipe.pipeline.catalogue import Catalogue
-from socpipe.pipeline.champion import unfit_to_ship
+from socpipe.pipeline.champion import standing, summarised
+from socpipe.pipeline.setup import with_ocv_table
 from socpipe.settings import Settings
+from socpipe.settings.training import DEFAULT_MODELS
 from socpipe.storage import Workspace
-from socpipe.storage.models import name_of
 from socpipe.storage.runs import RunSummary
 from socpipe.storage.store import DamagedFileError
-from socpipe.training import TRAINING_VERSION, prerequisites, recipe
+from socpipe.training import KINDS, TRAINING_VERSION, needs_labels, prerequisites, recipe
+from socpipe.training.data_sheet import data_sheet
+
+_FEWEST_DRIVES = 2
+"""With fewer, and no whole tests to validate on, a network learns its tests and not the cell."""
 
 
 class Plan(Campaign):
@@ -33,6 +40,7 @@ class Plan(Campaign):
     """
 
     def __init__(self, workspace: Workspace, settings: Settings) -> None:
+        settings = with_ocv_table(settings, workspace)
         catalogue, settings_path = Catalogue(workspace.lake), workspace.where_to_state
         super().__init__(
             catalogue, workspace.lake.batches, settings, catalogue.given, catalogue.stated_ah
@@ -45,11 +53,38 @@ class Plan(Campaign):
         if aside := [log for log in self.logs if log.role == "set aside"]:
             names, first = listed([log.name for log in aside]), aside[0]
             self.remarks += (f"Set aside: {names}. {first.name}: {first.reason}",)
+        if not (self.training or settings.chemistry):
+            raise SocpipeError(
+                "There is no usable test to learn from; `socpipe status` says why. "
+                "For a model from the data sheet alone, give --chemistry."
+            )
+        self.labelled = [part for part in self.training if part.is_labelled]
+        """Those of the training tests that have labels."""
+        self.names = self._supported()
 
-    @property
-    def names(self) -> list[str]:
-        """The models that were asked for."""
-        return list(dict.fromkeys(self.settings.model))
+    def _supported(self) -> list[str]:
+        """Those of the models asked for that the tests can support. It says which they cannot."""
+        settings, asked = self.settings, list(dict.fromkeys(self.settings.model))
+        labelled = self.labelled
+        drives = sum(part.cycles for part in labelled if part.duty == "drive")
+        is_thin = drives < _FEWEST_DRIVES and not self.validation
+        if not labelled or (is_thin and not settings.fused.keep_base):
+            alone = settings.fused.model_copy(update={"base": "none"})
+            self.settings = settings.model_copy(update={"fused": alone})
+        names, why = asked, f"Fewer than {_FEWEST_DRIVES} training tests are drives with labels"
+        if not labelled:
+            names = ["fused"] if settings.model == DEFAULT_MODELS else asked
+            names = [name for name in names if not needs_labels(name, self.settings)]
+            why = "No training test has labels"
+        elif is_thin and settings.model == DEFAULT_MODELS:
+            names = [name for name in asked if KINDS[name] == "filters"]
+        if not names:
+            raise SocpipeError(f"{why}, and {listed(asked)} needs them. Use --model fused.")
+        bases = (base for name in asked for base in prerequisites(name, settings))
+        used = {*names, *(base for name in names for base in self.bases(name))}
+        if skipped := [name for name in dict.fromkeys([*asked, *bases]) if name not in used]:
+            self.remarks += (f"{why}, so these were not trained: {', '.join(skipped)}.",)
+        return names
 
     def bases(self, name: str) -> tuple[str, ...]:
         return prerequisites(name, self.settings)
@@ -59,7 +94,7 @@ class Plan(Campaign):
         """What every fit depends on, besides its tests and its own options."""
         settings = self.settings
         versions = [version("socpipe"), TRAINING_VERSION]
-        options = [settings.seed, settings.effort, settings.ocv_table]
+        options = [settings.seed, settings.effort, settings.max_c_rate, data_sheet(settings)]
         return [settings.meaning_of_soc(), *options, versions]
 
     @cached_property
@@ -107,10 +142,10 @@ class Plan(Campaign):
         if not all(map(workspace.models.is_whole, {champion_id, *self.model_ids.values()})):
             return None
         # The user may have promoted another model since.
-        unfit = unfit_to_ship(workspace, champion_id, self.settings)
-        champion = {"champion": name_of(champion_id), "champion_id": champion_id}
-        verdict = {"fit_to_ship": not unfit, "unfit_because": unfit}
-        return last.model_copy(update={"nothing_new": True, "promoted": False} | champion | verdict)
+        gate = GateDecision(
+            promoted=False, reasons=[], **standing(workspace, champion_id, self.settings)
+        )
+        return last.model_copy(update={"nothing_new": True} | summarised(gate))
 
 
 def contents_of(parts: Sequence[Part]) -> list[tuple[str, float | None]]:
@@ -134,7 +169,7 @@ class CrossValidation:
 
     @classmethod
     def of(cls, plan: Plan, space: Space) -> Self:
-        temperatures_c = [part.test.temperature_c for part in plan.training]
+        temperatures_c = [part.test.temperature_c for part in plan.labelled]
         folds = deal_folds(temperatures_c, plan.settings.search.folds, plan.settings.seed)
         return cls(plan, space, folds)
 
@@ -146,13 +181,13 @@ class CrossValidation:
     def measure(self, choice: Choice, fold: int) -> FoldScore:
         plan, kind = self.plan, self.space.kind
         settings = plan.settings.model_copy(update={kind: self.space.options(choice)})
-        score = score_fold(kind, settings, plan.read(plan.training), self.folds[fold])
+        score = score_fold(kind, settings, plan.read(plan.labelled), self.folds[fold])
         plan.workspace.store.write_record(self._key(choice, fold), score)
         return score
 
     def _key(self, choice: Choice, fold: int) -> str:
         depends_on = [
-            contents_of(self.plan.training),
+            contents_of(self.plan.labelled),
             self.folds[fold],
             self.space.options(choice).model_dump(mode="json"),
             self.plan.fit_conditions,

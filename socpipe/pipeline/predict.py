@@ -50,7 +50,7 @@ def predict(
         health=health or spec_of(estimator).tracks_health,
         gauge=gauge,
         pack=pack,
-        voltage_limits_v=cell_limits_v(workspace) if gauge else None,
+        voltage_limits_v=cell_limits_v(workspace, estimator.card) if gauge else None,
     )
     warnings += misfit_of(estimates)
     estimates = estimates if health else estimates.drop(HEALTH, strict=False)

@@ -1,17 +1,21 @@
 """The steps of a training run, as plain functions. Each is safe to kill and to do again."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from typing import Any
 from weakref import WeakValueDictionary
 
+from socpipe.cell.priors import OTHER
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import Evaluation, evaluate
-from socpipe.evaluation.cell import cell_tables, ecm_of
-from socpipe.evaluation.conditions import conditions_of, missing_tests
+from socpipe.evaluation.cell import as_estimated, cell_tables, ecm_of
+from socpipe.evaluation.conditions import conditions_of
+from socpipe.evaluation.consistency import consistency
 from socpipe.evaluation.record import (
     ContractOutcome,
     DriftEntry,
+    FittedModel,
     GateDecision,
     LogEntry,
     ModelEntry,
@@ -19,14 +23,15 @@ from socpipe.evaluation.record import (
 )
 from socpipe.evaluation.results import CellTables, Condition
 from socpipe.evaluation.verdicts import signs_of_drift
-from socpipe.history import TrainingData
+from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.parts import Part
 from socpipe.notes import listed
-from socpipe.pipeline.champion import is_comparable
+from socpipe.pipeline.champion import is_comparable, summarised
 from socpipe.pipeline.plan import Plan
 from socpipe.report import render_report
 from socpipe.runtime import Estimator
 from socpipe.runtime.card import Progress
+from socpipe.runtime.estimator import spec_of
 from socpipe.storage.models import Lineage, Scores, Source
 from socpipe.storage.runs import ModelSummary, RunSummary
 from socpipe.training import fit_estimator
@@ -42,17 +47,15 @@ def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None
     workspace = plan.workspace
     champion_id = workspace.champion.model_id
     scored = workspace.runs.drift()
-    waiting = [test for test in plan.new if test.id not in scored]
+    waiting = [test for test in plan.new if test.is_labelled and test.id not in scored]
     if not (waiting and champion_id and is_comparable(workspace, champion_id, plan.settings)):
         return
 
     champion = workspace.models.load(champion_id)
     promised = workspace.models.scores(champion_id)
-    validation = (
-        promised.validation
-        if promised and promised.validation.is_current
-        else evaluate(champion, plan.validation_tests(), stress=False)
-    )
+    validation = promised.validation if promised else None
+    if plan.validating and not (promised and promised.are_current):
+        validation = evaluate(champion, plan.validation_tests(), stress=False)
     entries = {}
     for test in waiting:
         (score,) = evaluate(champion, plan.read([test]), stress=False).tests
@@ -105,32 +108,35 @@ def score_model(plan: Plan, name: str) -> None:
     """Store a fitted model's validation and held-out scores."""
     models, model_id = plan.workspace.models, plan.model_ids[name]
     stored = models.scores(model_id)
-    if stored and not stored.validation.is_current:
+    if not (stored and stored.are_current):
         stored = None
-    if stored and stored.held_out_digest == plan.held_out_digest:
-        validation, held_out = stored.validation, stored.held_out
-    else:
+    if not (stored and stored.held_out_digest == plan.held_out_digest):
         estimator = models.load(model_id)
-        held_out = score_held_out(plan, estimator, plan.held_out)
         validation = stored.validation if stored else score_validation(plan, estimator)
-    scores = Scores(
-        validation=validation,
-        held_out=held_out,
-        held_out_digest=plan.held_out_digest,
-        reported_at=datetime.now(UTC),
-    )
-    models.save_scores(model_id, scores)
+        held_out = score_held_out(plan, estimator, plan.held_out)
+        stored = Scores(validation=validation, reported_at=datetime.now(UTC), **held_out)
+    models.save_scores(model_id, stored.model_copy(update={"reported_at": datetime.now(UTC)}))
 
 
-def score_held_out(plan: Plan, estimator: Estimator, tests: Sequence[Part]) -> Evaluation:
-    return evaluate(estimator, plan.stream(tests), sample=plan.sample(tests), days=plan.days(tests))
+def score_held_out(plan: Plan, estimator: Estimator, tests: Sequence[Part]) -> dict[str, Any]:
+    """Those fields of `Scores`. Tests without labels judge the circuit, and never the SoC."""
+    scored, ecm, evaluation = [test for test in tests if test.is_labelled], ecm_of(estimator), None
+    if scored:
+        sample, days = plan.sample(scored), plan.days(scored)
+        evaluation = evaluate(estimator, plan.stream(scored), sample=sample, days=days)
+    unlabelled = plan.sample([test for test in tests if not test.is_labelled])
+    return {
+        "held_out": evaluation,
+        "consistency": consistency(ecm, spec_of(estimator).sampling, unlabelled) if ecm else None,
+        "held_out_digest": plan.held_out_digest,
+    }
 
 
 def score_validation(
     plan: Plan, estimator: Estimator, only: Sequence[Part] | None = None
-) -> Evaluation:
+) -> Evaluation | None:
     days = plan.days(plan.validation if only is None else only)
-    return evaluate(estimator, plan.validation_tests(only), days=days)
+    return evaluate(estimator, plan.validation_tests(only), days=days) if plan.validating else None
 
 
 def _sources(parts: Sequence[Part]) -> list[Source]:
@@ -142,29 +148,40 @@ def record_run(
 ) -> RunRecord:
     settings, now = plan.settings, datetime.now(UTC)
     models = [_entry(plan, plan.model_ids[name]) for name in plan.names if name not in failed]
-    conditions = conditions_of(plan.training_data().training)
+    training: Iterable[LabelledTest] = plan.training_data().training
+    if models and len(plan.labelled) < len(plan.training):
+        training = as_estimated(plan.workspace.models.load(models[0].model_id), training)
+    conditions = conditions_of(training)
     return RunRecord(
         run_id=f"{now:%Y%m%d-%H%M%S}-{plan.digest[:6]}",
         finished_at=now,
         capacity_ah=settings.rated_capacity_ah(),
-        voltage_limits_v=plan.history.voltage_limits_v,
+        voltage_limits_v=models[0].card.limits_v if models else plan.history.voltage_limits_v,
         simulated=settings.simulated,
-        validated_on_blocks=plan.validated_on_blocks,
+        validated_on_blocks=plan.validated_on_blocks and bool(plan.validating),
         logs=_with_pictures(plan),
         training_set_contracts=list(contracts),
-        models=models,
+        models=[model for model in models if isinstance(model, ModelEntry)],
+        unscored=[model for model in models if not isinstance(model, ModelEntry)],
         failed_models=dict(failed),
         gate=gate,
         drift=list(plan.workspace.runs.drift().values()),
-        remarks=[*plan.remarks, *_on_device(plan, models), *_on_leaks(plan, gate.champion_id)],
+        remarks=[
+            *_on_prior(plan, models),
+            *plan.remarks,
+            *_on_device(plan, models),
+            *_on_leaks(plan, gate.champion_id),
+        ],
         cell=_cell(plan, gate.champion_id, models, conditions),
         training_conditions=conditions,
-        missing_tests=missing_tests(conditions, conditions_of(plan.stream(plan.held_out))),
     )
 
 
 def _cell(
-    plan: Plan, champion_id: str | None, models: Sequence[ModelEntry], training: Sequence[Condition]
+    plan: Plan,
+    champion_id: str | None,
+    models: Sequence[FittedModel],
+    training: Sequence[Condition],
 ) -> CellTables | None:
     for model in models:
         if model.model_id == champion_id:
@@ -179,18 +196,22 @@ def _with_pictures(plan: Plan) -> list[LogEntry]:
     return [log.model_copy(update={"picture": links.get(log.name)}) for log in plan.logs]
 
 
-def _entry(plan: Plan, model_id: str) -> ModelEntry:
+def _entry(plan: Plan, model_id: str) -> FittedModel:
     models = plan.workspace.models
     scores = models.checked_scores(model_id)
-    return ModelEntry(
-        model_id=model_id,
-        card=models.card(model_id),
-        validation=scores.validation,
-        held_out=scores.held_out,
-    )
+    kind = ModelEntry if scores.held_out else FittedModel
+    return kind(model_id=model_id, card=models.card(model_id), **dict(scores))
 
 
-def _on_device(plan: Plan, models: Sequence[ModelEntry]) -> Iterator[str]:
+def _on_prior(plan: Plan, models: Sequence[FittedModel]) -> Iterator[str]:
+    if not plan.settings.chemistry and models and (found := models[0].card.findings):
+        yield (
+            f"The logs chose the prior for {found.chemistry.replace(OTHER, 'no known chemistry')}. "
+            "If the cell is of another chemistry, give --chemistry."
+        )
+
+
+def _on_device(plan: Plan, models: Sequence[FittedModel]) -> Iterator[str]:
     devices = {model.card.device for model in models if model.card.kind in _TRAINED_BY_TORCH}
     if plan.settings.device == "auto" and devices == {"cpu"}:
         yield "No CUDA GPU was found, so training ran on the CPU."
@@ -216,24 +237,20 @@ def save_run(plan: Plan, record: RunRecord) -> RunSummary:
     summary = RunSummary(
         run_id=record.run_id,
         report=report,
-        champion=record.gate.champion,
-        champion_id=record.gate.champion_id,
-        promoted=record.gate.promoted,
         reasons=record.gate.reasons,
         models={
             model.card.name: ModelSummary(
                 model_id=model.model_id,
-                validation_score_pct=model.validation.selection_score_pct,
-                **model.held_out.overall.model_dump(),
+                validation_score_pct=model.validation_score_pct,
+                consistency=model.consistency,
+                **(model.held_out.overall.model_dump() if isinstance(model, ModelEntry) else {}),
             )
-            for model in record.models
+            for model in [*record.models, *record.unscored]
         },
         failed_models=record.failed_models,
         logs={role: roles.count(role) for role in dict.fromkeys(roles)},
         remarks=record.remarks,
-        fit_to_ship=record.gate.unfit_because == [],
-        unfit_because=record.gate.unfit_because or [],
-        missing_tests=record.missing_tests,
+        **summarised(record.gate),
     )
     plan.workspace.runs.save_last(summary, plan.digest)
     return summary

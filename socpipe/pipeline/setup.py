@@ -15,7 +15,7 @@ from socpipe.settings import LogFacts, Settings, load_settings
 from socpipe.settings.cell import CellSettings
 from socpipe.settings.operations import HealthSettings, OperationSettings
 from socpipe.settings.training import TrainingSettings
-from socpipe.storage import Location, Workspace
+from socpipe.storage import Location, Workspace, local_copy, locate
 from socpipe.storage.sources import MARKER, check_exists, find_files
 
 _DEMO_EFFORT = 0.2
@@ -77,13 +77,31 @@ def check_call(
     settings = place.settings(**overrides)
     for path in logs or place.watched(settings.watch):
         check_exists(path)
-    if not (logs or settings.watch or place.exists):
-        raise UsageError(f"There is no workspace at {place.root} yet, so name the LOGS to read.")
+    if not (logs or settings.watch or place.exists or settings.chemistry):
+        raise UsageError(
+            f"There is no workspace at {place.root} yet, so name the LOGS to read, "
+            "or give --chemistry for a model from the data sheet alone."
+        )
+    with_ocv_table(settings, place)
     settings.rated_capacity_ah()
     check_models(settings)
     if logs:
         check_files_exist(logs)
     return settings
+
+
+def with_ocv_table(settings: Settings, workspace: Workspace) -> Settings:
+    """The file that `ocv_table` names is read, so that a model depends on what it holds.
+
+    Its path starts in the workspace, or else here, as in a ./socpipe.toml.
+    """
+    from socpipe.training.data_sheet import read_ocv_table
+
+    if not isinstance(named := settings.ocv_table, Path):
+        return settings
+    path = local_copy(locate(named, workspace.root))
+    pairs = read_ocv_table(named if named.exists() and not path.exists() else path)
+    return settings.model_copy(update={"ocv_table": pairs})
 
 
 def check_files_exist(logs: Sequence[Location]) -> None:

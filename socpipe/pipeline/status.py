@@ -6,13 +6,14 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from socpipe.evaluation import Evaluation
 from socpipe.evaluation.record import DriftEntry
 from socpipe.history.parts import Ledger
 from socpipe.notes import placed
 from socpipe.pipeline.catalogue import Catalogue
 from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location, Workspace
-from socpipe.storage.models import Lineage, Scores, name_of
+from socpipe.storage.models import Lineage, name_of
 from socpipe.storage.raw_files import StoredLog
 from socpipe.storage.runs import Promotion
 from socpipe.storage.store import DamagedFileError
@@ -110,21 +111,22 @@ def _model_status(workspace: Workspace, model_id: str, champion_id: str | None) 
     except DamagedFileError:
         lineage = None
     scores = workspace.models.scores(model_id)
+    validation, held_out = (scores.validation, scores.held_out) if scores else (None, None)
     return ModelStatus(
         model_id=model_id,
         name=name_of(model_id),
         champion=model_id == champion_id,
         trained_at=lineage.trained_at if lineage else None,
-        validation_score_pct=scores.validation.selection_score_pct if scores else None,
-        rmse_pct=scores.held_out.overall.rmse_pct if scores else None,
-        coverage=scores.held_out.overall.coverage if scores else None,
-        held_out_tests=len(scores.held_out.tests) if scores else None,
-        held_out_set=_set_of(scores) if scores else None,
+        validation_score_pct=validation.selection_score_pct if validation else None,
+        rmse_pct=held_out.overall.rmse_pct if held_out else None,
+        coverage=held_out.overall.coverage if held_out else None,
+        held_out_tests=len(held_out.tests) if held_out else None,
+        held_out_set=_set_of(scores.held_out_digest, held_out) if scores and held_out else None,
         lineage=lineage,
     )
 
 
-def _set_of(scores: Scores) -> str:
+def _set_of(digest: str, held_out: Evaluation) -> str:
     """An earlier champion is scored only on those of a run's tests that it never saw."""
-    tests = f"{scores.held_out_digest} {len(scores.held_out.tests)}"
+    tests = f"{digest} {len(held_out.tests)}"
     return hashlib.sha256(tests.encode()).hexdigest()[:8]

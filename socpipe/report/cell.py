@@ -46,7 +46,11 @@ def _csv(tables: CellTables, **values: list[list[float]] | None) -> str:
     grid = product(tables.temperatures_c, tables.soc)
     frame = pl.DataFrame(list(grid), {"temperature_celsius": float, "soc": float}, orient="row")
     columns = {name: np.ravel(table) for name, table in values.items() if table}
-    return frame.with_columns(**columns, tested=np.ravel(tables.tested)).write_csv()
+    own = {name.replace("_volt", "_v"): name for name in columns}
+    tested = {
+        f"{own[k]}_tested": np.ravel(v) for k, v in tables.tested_by_table.items() if k in own
+    }
+    return frame.with_columns(**columns, tested=np.ravel(tables.tested), **tested).write_csv()
 
 
 def _thevenin_csv(thevenin: Thevenin) -> str:

@@ -21,13 +21,14 @@ def open_circuit(tables: CellTables) -> list[Chart]:
     ocv_v, hysteresis_v = np.array(tables.ocv_v[row]), np.array(tables.hysteresis_v[row])
     marks: list[Mark] = [
         Band(soc, ocv_v - hysteresis_v, ocv_v + hysteresis_v, "after a discharge or a charge"),
-        Line(soc, ocv_v, "mean"),
+        Line(soc, np.where(tables.tested[row], ocv_v, np.nan), "mean"),
+        Line(soc, ocv_v, "mean", chart.BLUE, chart.DOTTED, width=1),
     ]
     known_c = tables.temperatures_c[row]
     title = "Open-circuit voltage" + ("" if known_c is None else f" at {celsius(known_c)}")
     if not np.any(tables.hysteresis_v):
-        return [Chart(title, _SOC, Axis("Voltage", "V"), [Line(soc, ocv_v)], 220)]
-    hysteresis = _by_temperature(tables, tables.hysteresis_v)
+        return [Chart(title, _SOC, Axis("Voltage", "V"), marks[1:], 220)]
+    hysteresis = _by_temperature(tables, "hysteresis_v")
     return [
         Chart(title, _SOC, Axis("Voltage", "V"), marks, 220),
         Chart("Hysteresis", _SOC, Axis("Half the gap", "mV", from_zero=True), hysteresis, 220),
@@ -36,15 +37,15 @@ def open_circuit(tables: CellTables) -> list[Chart]:
 
 def resistances(tables: CellTables) -> list[Chart]:
     pulses = (
-        (f"10 s of discharge at {-tables.discharge_a:.2g} A", tables.discharge_10s_ohm),
-        (f"10 s of charge at {tables.charge_a:.2g} A", tables.charge_10s_ohm),
-        (f"10 min of discharge at {-tables.discharge_a:.2g} A", tables.discharge_600s_ohm),
+        (f"10 s of discharge at {-tables.discharge_a:.2g} A", "discharge_10s_ohm"),
+        (f"10 s of charge at {tables.charge_a:.2g} A", "charge_10s_ohm"),
+        (f"10 min of discharge at {-tables.discharge_a:.2g} A", "discharge_600s_ohm"),
     )
     axis = Axis("Resistance", "mΩ", from_zero=True)
     return [
         Chart(f"Resistance over {pulse}", _SOC, axis, _by_temperature(tables, table), 220)
         for pulse, table in pulses
-        if table
+        if getattr(tables, table)
     ]
 
 
@@ -66,8 +67,9 @@ def voltage(fit: "VoltageFit") -> tuple[Chart, Chart]:
     )
 
 
-def _by_temperature(tables: CellTables, table: list[list[float]]) -> list[Mark]:
-    """In thousandths of the table's unit, from blue to red, and dotted where it extrapolates."""
+def _by_temperature(tables: CellTables, name: str) -> list[Mark]:
+    """In thousandths of the table's unit, from blue to red, and dotted where no test showed it."""
+    table, tested = getattr(tables, name), tables.tested_by_table.get(name, tables.tested)
     marks: list[Mark] = []
     for place, (known_c, row) in enumerate(zip(tables.temperatures_c, table, strict=True)):
         share = place / max(len(table) - 1, 1)
@@ -75,6 +77,6 @@ def _by_temperature(tables: CellTables, table: list[list[float]]) -> list[Mark]:
         colour = "#" + "".join(f"{round(value):02x}" for value in rgb)
         label = "" if known_c is None else celsius(known_c)
         soc, values = 100 * np.array(tables.soc), 1000 * np.array(row)
-        marks.append(Line(soc, np.where(tables.tested[place], values, np.nan), label, colour))
+        marks.append(Line(soc, np.where(tested[place], values, np.nan), label, colour))
         marks.append(Line(soc, values, label, colour, chart.DOTTED, width=1))
     return marks

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from socpipe.evaluation.record import (
     ContractOutcome,
     ContractTally,
+    FittedModel,
     GateDecision,
     LogEntry,
     ModelEntry,
     RunRecord,
 )
 from socpipe.evaluation.results import Evaluation, Metrics, ScoredTest
+from socpipe.evaluation.verdicts import verdict_of
 from socpipe.history.phases import PHASES
 from socpipe.report import cell_figures, run_charts
 from socpipe.report.page import charts_of, render_page
@@ -51,6 +53,7 @@ def render_report(record: RunRecord, pictures: Iterable[tuple[str, bytes]] = ())
         models=models,
         answers=answers(record),
         cautions=cautions(record),
+        shown=what_was_shown(record.gate),
         counted_charge=COUNTED_CHARGE,
         verdict=gate_verdict(record.gate),
         rmse=rmse_tables(models),
@@ -67,7 +70,7 @@ def ranked_models(record: RunRecord) -> list[ModelEntry]:
     """The champion if this run made it, then by validation score: held-out tests choose nothing."""
     return sorted(
         record.models,
-        key=lambda m: (m.model_id != record.gate.champion_id, m.validation.selection_score_pct),
+        key=lambda m: (m.model_id != record.gate.champion_id, m.validation_score_pct or 0),
     )
 
 
@@ -78,7 +81,7 @@ def worst_first(evaluation: Evaluation) -> list[ScoredTest]:
 def answers(record: RunRecord) -> list[Answer]:
     """To the four questions that a report opens with."""
     if not record.models:
-        return [_which_model(record, None), _data(record)]
+        return [_which_model(record, None), *map(_unscored, record.unscored[-1:]), _data(record)]
     first = ranked_models(record)[0]
     # The figures are this run's, and must not pass for those of an earlier champion.
     subject = f"the new {first.card.name}"
@@ -90,6 +93,17 @@ def answers(record: RunRecord) -> list[Answer]:
         _where_worst(subject, first.held_out),
         _data(record),
     ]
+
+
+def what_was_shown(gate: GateDecision) -> dict[str, str]:
+    """Of the champion, by heading."""
+    lines = {"Shown for": f"{gate.shown_for}."} if gate.shown_for else {}
+    if found := gate.findings:
+        lines["Next test"] = (
+            f"{found.next_test}. It should narrow the interval from an unknown start by about "
+            f"{percent(found.next_test_narrows)}."
+        )
+    return lines
 
 
 def cautions(record: RunRecord) -> list[str]:
@@ -114,6 +128,7 @@ def cautions(record: RunRecord) -> list[str]:
                 f"No held-out test has five minutes of {' or '.join(unscored)}, so these figures "
                 "and the verdict do not cover that."
             )
+    found += [str(model.consistency) for model in ranked_models(record)[:1] if model.consistency]
     if drifted := sum(entry.drifted for entry in record.drift):
         found.append(f"Drift was found in {drifted} of {counted(len(record.drift), 'new test')}.")
     return found
@@ -132,6 +147,9 @@ def _which_model(record: RunRecord, first: ModelEntry | None) -> Answer:
     if gate.champion is None:
         return Answer(question, "None yet", "", gate.reasons[:1] or ["No model passed the gate."])
     if gate.unfit_because:
+        if verdict_of(gate.unfit_because) == "not validated":
+            usable = "It can be exported and tried."
+            return Answer(question, gate.champion, "not validated", [*gate.unfit_because, usable])
         unfit = f"The champion, {gate.champion}, is not fit to ship."
         return Answer(question, "None yet", "", [unfit, gate.unfit_because[0]])
     if first is None or first.model_id != gate.champion_id:
@@ -164,6 +182,14 @@ def _how_wrong(subject: str, held_out: Evaluation) -> Answer:
     )
 
 
+def _unscored(model: FittedModel) -> Answer:
+    question = f"How wrong is {model.card.name}?"
+    if found := model.consistency:
+        no_error = "No log gives the true SoC, so its error is not known."
+        return Answer(question, number(found.voltage_rmse_mv, 1), "mV RMS", [str(found), no_error])
+    return Answer(question, "Not known", "", ["Its 95% interval is all that there is to go by."])
+
+
 def _where_worst(subject: str, held_out: Evaluation) -> Answer:
     test = worst_first(held_out)[0]
     details = [f"On {test.name}."]
@@ -190,9 +216,8 @@ def _data(record: RunRecord) -> Answer:
     if unmet := sum(not outcome.passed for outcome in record.training_set_contracts):
         details.append(f"The training set misses {counted(unmet, 'expectation')}.")
     details = details or ["None was quarantined, needed a repair or drew a warning."]
-    details += [
-        f"The test that would help most: training has {gap}." for gap in record.missing_tests[:1]
-    ]
+    if not record.logs:
+        return Answer("Can I trust the data?", "No logs", "", ["The model is the data sheet's."])
     return Answer(
         "Can I trust the data?",
         f"{len(used):,} of {len(record.logs):,}",
@@ -275,6 +300,7 @@ def render_summary(record: RunRecord) -> str:
             f"**{markdown_text(answer.headline)}** {markdown_text(answer.unit)}",
             markdown_list(answer.details),
         ]
+    parts += [f"**{k}:** {markdown_text(v)}" for k, v in what_was_shown(record.gate).items()]
     notes = ["Errors are in percentage points of SoC.", COUNTED_CHARGE, *record.remarks]
     return "\n\n".join([*parts, "### Notes", markdown_list(notes)])
 

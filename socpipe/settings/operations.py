@@ -57,10 +57,16 @@ class ShipSettings(Section):
 
     max_rmse_pct: float = Field(3.0, gt=0, description="The highest RMSE, in points of SoC.")
     max_group_rmse_pct: float = Field(
-        5.0, gt=0, description="The highest RMSE at any one temperature, and in any one phase."
+        5.0,
+        gt=0,
+        description="The highest RMSE in a temperature, a phase, drives, or unknown starts.",
     )
     max_stressed_rmse_pct: float = Field(
         10.0, gt=0, description="The highest RMSE of each long run, and of the stress cases' mean."
+    )
+    max_error_pct: float = Field(10.0, gt=0, description="The largest error in any discharge.")
+    max_interval_width_pct: float = Field(
+        10.0, gt=0, description="The greatest mean width of the 95% interval."
     )
     min_coverage: float = Field(
         0.8, ge=0, le=1, description="The least share of time that the 95% interval must cover."

@@ -1,6 +1,7 @@
 """Which estimators are trained, and how: keys at the top of `socpipe.toml`, and a table each."""
 
 from itertools import pairwise
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field, field_validator
@@ -29,8 +30,11 @@ class TrainingSettings(Section):
     )
     seed: int = Field(0, ge=0, description="Seeds every random choice in training.")
     effort: float = Field(1.0, gt=0, description="How long to train, as a multiple of the default.")
-    ocv_table: tuple[tuple[float, float], ...] = Field(
-        (), description="A stated open-circuit voltage at 25 °C, as rising pairs of SoC and volts."
+    resistance_ohm: float | None = Field(
+        None, gt=0, description="One cell's resistance, as its data sheet gives it."
+    )
+    ocv_table: tuple[tuple[float, float], ...] | Path = Field(
+        (), description="The open-circuit voltage at 25 °C: pairs of SoC and volts, or a CSV file."
     )
     training_rows: int = Field(
         4_000_000,
@@ -52,7 +56,9 @@ class TrainingSettings(Section):
 
     @field_validator("ocv_table")
     @classmethod
-    def _rises(cls, table: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    def _rises(cls, table: tuple[tuple[float, float], ...] | Path) -> object:
+        if isinstance(table, Path):
+            return table
         rises = all(a[0] < b[0] and a[1] <= b[1] for a, b in pairwise(table))
         if len(table) == 1 or not rises or not all(-0.2 <= soc <= 1.2 for soc, _ in table):
             raise ValueError(

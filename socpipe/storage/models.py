@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel
 
 from socpipe.errors import SocpipeError
-from socpipe.evaluation.results import Evaluation
+from socpipe.evaluation.results import Consistency, Evaluation
 from socpipe.runtime.card import Card
 from socpipe.storage.folder import Folder
 from socpipe.storage.store import DamagedFileError, Store, file_sha256
@@ -50,11 +50,17 @@ class Lineage(BaseModel):
 
 
 class Scores(BaseModel):
-    validation: Evaluation
-    held_out: Evaluation
+    validation: Evaluation | None
+    held_out: Evaluation | None
+    """None where no test of that role has labels."""
+    consistency: Consistency | None = None
     held_out_digest: str
     """Stands for the set of held-out tests, which can grow."""
     reported_at: datetime
+
+    @property
+    def are_current(self) -> bool:
+        return all(each.is_current for each in (self.validation, self.held_out) if each)
 
 
 @dataclass(frozen=True)

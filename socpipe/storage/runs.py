@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field, model_validator
 
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import DriftEntry
+from socpipe.evaluation.results import Consistency, ShownFor
 from socpipe.history.split import Role
 from socpipe.storage.location import Location
 from socpipe.storage.models import Models
@@ -25,15 +26,17 @@ _CHAMPION = "champion.json"
 
 
 class ModelSummary(BaseModel):
-    """Errors on the held-out tests, in points of SoC."""
+    """Errors on the held-out tests, in points of SoC. None if none of them has labels."""
 
     model_id: str
-    rmse_pct: float
-    mae_pct: float
-    max_error_pct: float
-    coverage: float
-    validation_score_pct: float
+    rmse_pct: float | None = None
+    mae_pct: float | None = None
+    max_error_pct: float | None = None
+    coverage: float | None = None
+    validation_score_pct: float | None = None
+    interval_width_pct: float | None = None
     interval_score_pct: float | None = None
+    consistency: Consistency | None = None
 
 
 class RunSummary(BaseModel):
@@ -50,8 +53,13 @@ class RunSummary(BaseModel):
     remarks: list[str]
     fit_to_ship: bool = False
     unfit_because: list[str] = []
+    verdict: str = ""
+    """ "fit to ship", "not fit to ship" or "not validated"."""
+    shown_for: ShownFor | None = None
+    chemistry: str | None = None
+    """Of the champion's prior."""
     missing_tests: list[str] = []
-    """What the training data lacks, the most useful first."""
+    """The one test that would narrow the champion's interval most."""
     nothing_new: bool = False
     """True if no work was done, and this tells of the last run."""
 

@@ -5,8 +5,17 @@ from socpipe.training.fitting import (
     TRAINING_VERSION,
     check_models,
     fit_estimator,
+    needs_labels,
     prerequisites,
     recipe,
 )
 
-__all__ = ["KINDS", "TRAINING_VERSION", "check_models", "fit_estimator", "prerequisites", "recipe"]
+__all__ = [
+    "KINDS",
+    "TRAINING_VERSION",
+    "check_models",
+    "fit_estimator",
+    "needs_labels",
+    "prerequisites",
+    "recipe",
+]

@@ -25,6 +25,7 @@ from socpipe.training.filters import identified_circuit
 from socpipe.training.job import Job
 
 COVERAGE, _LEAST_COVERAGE = 0.95, 0.9
+_NORMAL_SCALE = NormalDist().inv_cdf((1 + COVERAGE) / 2)
 _DISAGREEMENT_WEIGHT = 0.6
 _COLD_START_SIZES: Sequence[float] = (0.5, 1, 2, 4, 8)
 _LEAST_SHIFT_V, _RESISTANCE_SHIFT = 0.004, 0.03
@@ -44,6 +45,21 @@ def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> I
     """`fused` allows for shifts, drift and a cold start itself, so its interval is only widened,
     and only if it clearly covers too little."""
     tests, runs, stage = job.data.validation, [], stage_of(core[-1])
+    lowest_labels = (float(np.nanmin(test.reference_soc)) for test in job.data.training)
+    own = Interval(
+        capacity_ah=float(job.data.capacity_ah),
+        ranges=range_table(valid_range),
+        scale=_NORMAL_SCALE,
+        cold_start=0.0,
+        lowest_soc=min([*lowest_labels, 0.0]),
+        disagreement_weight=0.0 if stage is FUSED else _DISAGREEMENT_WEIGHT,
+        least_half_width=_LEAST_HALF_WIDTH_OF_ONE_TEST / max(len(job.data.training), 1),
+    )
+    if stage is FUSED and len(core) == 1:
+        # The cell model already knows what no test has shown. Only a network does not.
+        own = own._replace(widening=0.0)
+    if not tests:
+        return own
     variants = [*tests, *job.data.validation_days]
     variants += random_starts(tests, 2 * len(tests), np.inf, job.random())
     for test in chain(variants, () if stage is FUSED else _shifted(job)):
@@ -55,25 +71,15 @@ def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> I
             "The fitted model gives no finite estimate on the validation tests. "
             "Check that they are longer than step_s, or lower the learning rate."
         )
-    lowest_label = min(float(np.nanmin(test.reference_soc)) for test in job.data.training)
-    unscaled = Interval(
-        capacity_ah=float(job.data.capacity_ah),
-        ranges=range_table(valid_range),
-        scale=1.0,
-        cold_start=0.0,
-        lowest_soc=min(lowest_label, 0.0),
-        disagreement_weight=0.0 if stage is FUSED else _DISAGREEMENT_WEIGHT,
-        least_half_width=1e-9,
-    )
+    unscaled = own._replace(scale=1.0, least_half_width=1e-9)
     # As conformal prediction does for a small sample; a test is taken as twenty draws.
     level, sizes = min(COVERAGE * (1 + 1 / (20 * len(tests))), 0.99), _COLD_START_SIZES
     if stage is FUSED:
         level, sizes = _LEAST_COVERAGE, (0.0,)
     scale, cold_start = _scale_and_cold_start(runs, level, unscaled, sizes)
     if stage in (FUSED, EKF, UKF, PF):
-        scale = max(scale, NormalDist().inv_cdf((1 + COVERAGE) / 2))
-    least = _LEAST_HALF_WIDTH_OF_ONE_TEST / len(job.data.training)
-    return unscaled._replace(scale=scale, cold_start=cold_start, least_half_width=least)
+        scale = max(scale, _NORMAL_SCALE)
+    return own._replace(scale=scale, cold_start=cold_start)
 
 
 def _shifted(job: Job[Any]) -> Iterator[LabelledTest]:

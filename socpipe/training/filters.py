@@ -43,7 +43,7 @@ def identified_circuit(job: Job[Any]) -> Ecm:
 
 def identified(job: Job[Any]) -> tuple[Ecm, Findings]:
     """The last answer is kept, since the estimators of one run all ask the same question."""
-    circuit, tests = Circuit(float(job.data.capacity_ah)), job.data.training
+    circuit, tests = Circuit(float(job.data.capacity_ah)), [*job.data.training, *job.unlabelled]
     seen = observe(tests, job.sampling, circuit)
     if not job.has_temperature:
         seen.temperature_c[:] = REFERENCE_C

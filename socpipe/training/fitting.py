@@ -10,18 +10,21 @@ from typing import Any, cast
 
 import numpy as np
 
-from socpipe.cell.learning import DataSheet
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.card import Card, DeepestPoint, Progress, ValidRange
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.resample import Sampling
 from socpipe.runtime.spec import Spec
-from socpipe.settings.estimators import EstimatorSettings, FusedSettings
+from socpipe.settings import Settings
+from socpipe.settings.cell import reaches_cut_off, usual_limits_v
+from socpipe.settings.estimators import EstimatorSettings, FilterSettings, FusedSettings
 from socpipe.settings.section import Section
 from socpipe.settings.training import TrainingSettings
 from socpipe.training.calibration import calibrated_interval
+from socpipe.training.data_sheet import data_sheet
 from socpipe.training.faults import REST_C_RATE
+from socpipe.training.filters import identified
 from socpipe.training.job import Fit, Job
 from socpipe.training.presets import PRESETS
 from socpipe.training.threads import one_thread
@@ -43,6 +46,8 @@ SMALL = "gru-small"
 """A GRU whose C fits 16 KB of flash."""
 _LIBRARIES = ("socpipe", "numpy", "numba", "scipy", "scikit-learn", "torch", "polars")
 _ROOM_TEMPERATURE_C = 25.0
+# The range of a model without tests: what most cells are rated for.
+_USUAL_C_RATES, _USUAL_TEMPERATURES_C = (-3.0, 1.0), (-20.0, 50.0)
 
 
 def recipe(name: str, settings: TrainingSettings) -> tuple[str, Section]:
@@ -65,6 +70,14 @@ def prerequisites(name: str, settings: TrainingSettings) -> tuple[str, ...]:
     return (settings.fused.base,) if has_base else ()
 
 
+def needs_labels(name: str, settings: TrainingSettings) -> bool:
+    """The filter of `fused` has its interval from the cell model. All else is fitted to labels."""
+    kind, options = recipe(name, settings)
+    if isinstance(options, FilterSettings):
+        return kind != "ekf" or options.is_textbook
+    return not isinstance(options, FusedSettings) or options.base != "none"
+
+
 def check_models(settings: TrainingSettings) -> None:
     """Refuse an unknown name or an absent device, before any work is done."""
     for name in settings.model:
@@ -75,9 +88,9 @@ def check_models(settings: TrainingSettings) -> None:
         choose_device(settings.device)
 
 
-def import_fitters(settings: TrainingSettings) -> None:
-    """Of the models that are asked for, and of those that they build on."""
-    for name in settings.model:
+def import_fitters(settings: TrainingSettings, names: Sequence[str]) -> None:
+    """Of these models, and of those that they build on."""
+    for name in names:
         for each in (name, *prerequisites(name, settings)):
             _fitter(recipe(each, settings)[0])
 
@@ -91,7 +104,7 @@ def _fitter(kind: str) -> Callable[[Job[Any]], Fit]:
 def fit_estimator(
     name: str,
     data: TrainingData,
-    settings: TrainingSettings,
+    settings: Settings,
     *,
     fitted: Mapping[str, Estimator] | None = None,
     checkpoint: Path | None = None,
@@ -99,19 +112,21 @@ def fit_estimator(
 ) -> Estimator:
     """`fitted` holds prerequisites that need no second fit. `checkpoint` is a folder to resume."""
     kind, options = recipe(name, settings)
-    data, has_temperature = _usable(data)
-    valid_range = _valid_range(data.training, has_temperature)
+    data, unlabelled, has_temperature = _usable(data)
+    if needs_labels(name, settings) and not (data.training and data.validation):
+        raise SocpipeError(
+            f"{name} needs labelled rows to train on and others to validate on. "
+            "Add logs that include a full charge, or state their start_soc in socpipe.toml."
+        )
     base = None
     for needed in prerequisites(name, settings):
         base = (fitted or {}).get(needed) or fit_estimator(
             needed, data, settings, checkpoint=checkpoint, on_progress=on_progress
         )
-    if base is None:
-        step_s = (options if isinstance(options, EstimatorSettings) else settings.ekf).step_s
-        sampling = _sampling(step_s, valid_range, data.capacity_ah)
-    else:
-        sampling = spec_of(base).sampling
-
+    step_s = (options if isinstance(options, EstimatorSettings) else settings.ekf).step_s
+    step_s = spec_of(base).sampling.step_s if base else step_s
+    tests = [*data.training, *unlabelled]
+    valid = _valid_range(tests, has_temperature, settings)
     started = time.perf_counter()
     curve: list[Progress] = []
 
@@ -123,7 +138,7 @@ def fit_estimator(
     job = Job(
         data=data,
         options=options,
-        sampling=sampling,
+        sampling=_sampling(step_s, valid, valid.voltage_v, settings, data.capacity_ah),
         has_temperature=has_temperature,
         seed=settings.seed,
         effort=settings.effort,
@@ -131,19 +146,26 @@ def fit_estimator(
         checkpoint=checkpoint,
         report=report,
         base=spec_of(base).core if base else (),
-        sheet=DataSheet(ocv_table=settings.ocv_table),
+        sheet=data_sheet(settings),
+        unlabelled=unlabelled,
     )
     fit_kind = _fitter(kind)
     with one_thread():
+        findings = identified(job)[1]
+        limits_v = _limits_v(settings, findings.chemistry, data.voltage_limits_v, valid)
+        sampling = _sampling(step_s, valid, limits_v, settings, data.capacity_ah)
+        job = replace(job, sampling=sampling)
         fit = fit_kind(job)
-        interval = calibrated_interval(fit.core, job, valid_range)
+        interval = calibrated_interval(fit.core, job, valid)
     card = Card(
         name=name,
         kind=kind,
         summary=fit.summary,
         capacity_ah=data.capacity_ah,
         cells_in_series=data.cells_in_series,
-        valid_range=valid_range,
+        valid_range=valid,
+        voltage_limits_v=limits_v,
+        findings=findings,
         settings=options.model_dump(mode="json") | {"effort": settings.effort},
         seed=settings.seed,
         device=fit.device,
@@ -153,34 +175,61 @@ def fit_estimator(
         learning_curve=curve,
         input_importance=fit.input_importance,
     )
-    return Estimator(card, Spec(sampling, fit.core, interval))
+    return Estimator(card, Spec(job.sampling, fit.core, interval))
 
 
-def _usable(data: TrainingData) -> tuple[TrainingData, bool]:
-    """Models use temperature if most training tests have it, and then learn from those alone."""
-    training = [test for test in data.training if test.labelled.any()]
-    validation = [test for test in data.validation if test.labelled.any()]
-    if not training or not validation:
-        raise SocpipeError(
-            "Fitting needs labelled rows to train on and others to validate on. "
-            "Add logs that include a full charge, or state their start_soc in socpipe.toml."
+def _usable(data: TrainingData) -> tuple[TrainingData, list[LabelledTest], bool]:
+    """The labelled tests, and the others. Models use temperature unless half of the training
+    tests lack it, and then learn from those alone that have it."""
+    training, validation = (
+        [test for test in side if test.labelled.any()] for side in (data.training, data.validation)
+    )
+    voters = training or data.training
+    if has_temperature := not voters or 2 * len(_with_temperature(voters)) > len(voters):
+        data = replace(data, training=_with_temperature(data.training))
+        training, validation = (
+            _with_temperature(training),
+            _with_temperature(validation) or validation,
         )
-    measured = [test for test in training if test.signals.has_temperature]
-    if 2 * len(measured) > len(training):
-        validation = [test for test in validation if test.signals.has_temperature] or validation
-        return replace(data, training=measured, validation=validation), True
-    return replace(data, training=training, validation=validation), False
+    unlabelled = [test for test in data.training if not test.labelled.any()]
+    return replace(data, training=training, validation=validation), unlabelled, has_temperature
 
 
-def _valid_range(tests: Sequence[LabelledTest], has_temperature: bool) -> ValidRange:
+def _with_temperature(tests: Sequence[LabelledTest]) -> list[LabelledTest]:
+    return [test for test in tests if test.signals.has_temperature]
+
+
+def _valid_range(
+    tests: Sequence[LabelledTest], has_temperature: bool, settings: Settings
+) -> ValidRange:
     def extent(signal: str) -> tuple[float, float]:
         values = [getattr(test.signals, signal) for test in tests]
         return float(min(map(np.nanmin, values))), float(max(map(np.nanmax, values)))
 
+    if not tests:
+        lowest_v, highest_v = usual_limits_v(settings.chemistry, np.inf)
+        return ValidRange(
+            voltage_v=(settings.voltage_min_v or lowest_v, settings.voltage_max_v or highest_v),
+            current_a=np.multiply(_USUAL_C_RATES, settings.rated_capacity_ah()).tolist(),
+            temperature_c=_USUAL_TEMPERATURES_C,
+            is_tested=False,
+        )
     return ValidRange(
         voltage_v=extent("voltage_v"),
         current_a=extent("current_a"),
         temperature_c=extent("temperature_c") if has_temperature else None,
+    )
+
+
+def _limits_v(
+    settings: Settings, chemistry: str, shown_v: tuple[float, float] | None, valid: ValidRange
+) -> tuple[float, float]:
+    """As stated, else as the logs reach them, else the chemistry's."""
+    lowest_v, highest_v = (round(each, 2) for each in shown_v or valid.voltage_v)
+    usual_v = usual_limits_v(chemistry, highest_v)
+    return (
+        settings.voltage_min_v or (lowest_v if reaches_cut_off(lowest_v, usual_v) else usual_v[0]),
+        settings.voltage_max_v or (highest_v if shown_v else usual_v[1]),
     )
 
 
@@ -194,12 +243,23 @@ def deepest_point(test: LabelledTest) -> DeepestPoint:
     )
 
 
-def _sampling(step_s: float, valid: ValidRange, capacity_ah: float) -> Sampling:
+def _sampling(
+    step_s: float,
+    valid: ValidRange,
+    limits_v: tuple[float, float],
+    settings: Settings,
+    capacity_ah: float,
+) -> Sampling:
+    """A reading is absurd only far beyond both what the tests met and what the cell allows."""
+    highest_v = max(*valid.voltage_v, *limits_v)
+    tested_c = valid.temperature_c if valid.is_tested else None
     return Sampling(
         step_s=step_s,
-        lowest_voltage_v=valid.voltage_v[0] - 0.4 * abs(valid.voltage_v[1]),
-        highest_voltage_v=valid.voltage_v[1] + 0.15 * abs(valid.voltage_v[1]),
-        highest_current_a=max(3 * max(map(abs, valid.current_a)), 10 * capacity_ah),
+        lowest_voltage_v=min(*valid.voltage_v, *limits_v) - 0.4 * highest_v,
+        highest_voltage_v=1.15 * highest_v,
+        highest_current_a=max(
+            3 * max(map(abs, valid.current_a)), settings.max_c_rate * capacity_ah
+        ),
         rest_current_a=REST_C_RATE * capacity_ah,
-        assumed_temperature_c=float(np.mean(valid.temperature_c or _ROOM_TEMPERATURE_C)),
+        assumed_temperature_c=float(np.mean(tested_c or _ROOM_TEMPERATURE_C)),
     )

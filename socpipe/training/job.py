@@ -1,6 +1,6 @@
 """What each estimator's fit is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from socpipe.cell.learning import DataSheet
-from socpipe.history import TrainingData
+from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.card import Progress
 from socpipe.runtime.resample import Sampling
 from socpipe.runtime.spec import Core
@@ -38,6 +38,8 @@ class Job(Generic[Options]):
     base: Core = ()
     """The fitted estimator that this one builds on."""
     sheet: DataSheet = field(default_factory=DataSheet)
+    unlabelled: Sequence[LabelledTest] = ()
+    """Further training tests, which only identification can learn from."""
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)

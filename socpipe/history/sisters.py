@@ -1,0 +1,159 @@
+"""What a test's sisters tell of its limits and its SoC, where its own rows cannot.
+
+Sisters are the tests from one rig. They only label rows that no anchor of the test's own reaches.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from statistics import median, mode
+from typing import NamedTuple
+
+from socpipe.history.anchors import Anchor, begins_with_its_load, may_begin_full
+from socpipe.history.capacity import at_present_capacity, cut_offs
+from socpipe.history.cell_type import rig_of
+from socpipe.history.groups import grouped
+from socpipe.history.join import CellTest
+from socpipe.history.labels import Labels
+from socpipe.history.limits import HELD, USUAL
+from socpipe.history.segments import Sample
+from socpipe.signals import LIGHT_LOAD_C_RATE
+
+_NEAR_LIMIT_V, _LIKE_TEMPERATURE_C, _WARM_C = 0.2, 5.0, 20.0
+_LONG_REST_S, _SAME_REST_V, _SAME_CUT_OFF_V = 1800.0, 0.007, 0.06
+# Below this SoC, hysteresis sets rests at one voltage points apart.
+_EMPTIEST_REST = 0.3
+_MILD_C_RATE, _KNEE_V, _MOST_SOC = 0.55, 0.25, 1.02
+# A heavier load gives at most this much less: in any case, and for each further C-rate.
+_SCATTER, _LOSS_PER_C = 0.015, 0.03
+
+
+class _State(NamedTuple):
+    """A moment whose voltage, load and temperature fix the SoC."""
+
+    at: Sample
+    voltage_v: float
+    c_rate: float
+    """0 at rest."""
+    temperature_c: float | None
+
+    def is_like(self, other: "_State") -> bool:
+        allowed_v = _SAME_CUT_OFF_V if self.c_rate else _SAME_REST_V
+        return (
+            abs(self.voltage_v - other.voltage_v) <= allowed_v
+            and abs(self.c_rate - other.c_rate) <= 0.5 * min(self.c_rate, other.c_rate)
+            and _are_as_warm(self.temperature_c, other.temperature_c)
+        )
+
+
+def label_with_sisters(tests: Sequence[CellTest]) -> None:
+    counted = [test for test in tests if not test.labels.are_logged]
+    is_never_full = all(test.soc_range[1] < 1 for test in counted)
+    for sisters in grouped(counted, rig_of).values():
+        _share_limit(sisters)
+        _share_starts(sisters)
+        _share_states(sisters, is_never_full)
+
+
+def _share_limit(sisters: Sequence[CellTest]) -> None:
+    """A log that begins at 4.1 V is full if its sisters are charged to that, and at 4.2 V it is
+    not if they are charged to 4.35 V."""
+    guessed = [test for test in sisters if test.limits.basis == USUAL]
+    held_v = [test.limits.max_v for test in sisters if test.limits.basis == HELD]
+    limits_v = sorted(test.limits.max_v for test in guessed)
+    limit_v = mode(held_v) if held_v else limits_v[3 * len(limits_v) // 4] if guessed else 0.0
+    near = [test for test in guessed if abs(test.limits.max_v - limit_v) <= _NEAR_LIMIT_V]
+    if not any(
+        test.survey.highest_v > limit_v + 0.03
+        or (test.survey.depth > 0.95 and test.survey.highest_v < limit_v - 0.1)
+        for test in near
+    ):
+        for test in (test for test in near if test.limits.max_v != limit_v):
+            test.labels = Labels.of(test.survey, replace(test.limits, max_v=limit_v))
+
+
+def _share_starts(sisters: Sequence[CellTest]) -> None:
+    """A discharge that may begin full does, if it gives as much as a sister that began so."""
+
+    def c_rate(test: CellTest) -> float:
+        steady_a = begins_with_its_load(test.survey) * -test.survey.first.current_a
+        return steady_a / test.survey.capacity_ah
+
+    def follows(test: CellTest, full: CellTest) -> bool:
+        own, other = test.survey, full.survey
+        loss = _LOSS_PER_C * (c_rate(test) - c_rate(full))
+        drop_v, other_v = (test.limits.max_v - each.first.voltage_v for each in (own, other))
+        return (
+            -_SCATTER <= other.depth - own.depth <= _SCATTER + loss
+            and drop_v * c_rate(full) <= (1.1 * other_v + 0.01) * c_rate(test)
+            and _are_as_warm(own.coolest_surface_c, other.coolest_surface_c)
+        )
+
+    emptied = [test for test in sisters if test.survey.lowest_v <= 0.75 * test.limits.max_v]
+    full = [test for test in emptied if test.labels.at([test.survey.first])[0] > 0.995]
+    for test in sorted((t for t in emptied if not t.labels.stretches[0].anchor), key=c_rate):
+        has_room = test.survey.opening.room_ah > _SCATTER * test.survey.capacity_ah
+        may_be = may_begin_full(test.survey, test.limits) and not test.limits.is_phosphate
+        if may_be and not has_room and any(follows(test, each) for each in full):
+            _tell(test, [Anchor(test.survey.first, 1.0)])
+            full += [test] * (c_rate(test) > LIGHT_LOAD_C_RATE)  # It vouches for a heavier one.
+
+
+def _share_states(sisters: Sequence[CellTest], is_never_full: bool) -> None:
+    """A long rest or an empty cell has the SoC that its sisters have in the same state."""
+    if all(test.labelled_rows == test.survey.rows for test in sisters):
+        return
+    known = [
+        (state, float(soc))
+        for test, labels in at_present_capacity([t for t in sisters if t.labelled_rows]).items()
+        for states in [list(_states(test))]
+        for state, soc in zip(states, labels.at([each.at for each in states]), strict=True)
+        if soc >= (-1 if state.c_rate else _EMPTIEST_REST)
+    ]
+    for test in (test for test in sisters if test.labelled_rows < test.survey.rows):
+        labels, told = test.labels, dict[int, Anchor]()
+        for state in sorted(_states(test), key=lambda state: -state.at.charge_ah):
+            stretch = labels.stretches[place := labels.stretch_at(state.at.row)]
+            if stretch.anchor or place in told:
+                continue
+            socs = [soc for other, soc in known if state.is_like(other)]
+            socs = socs or [0.0] * (is_never_full and _is_plainly_empty(state, test))
+            room_ah = max(sample.charge_ah for sample in stretch.samples) - state.at.charge_ah
+            if socs and max(socs) - min(socs) <= 2 * _SCATTER:
+                soc = 1.0 if median(socs) > 0.995 else median(socs)
+                if soc + room_ah / test.survey.capacity_ah <= _MOST_SOC:
+                    told[place] = Anchor(state.at, soc, is_borrowed=soc < 1)
+        if told:
+            _tell(test, list(told.values()))
+
+
+def _states(test: CellTest) -> Iterator[_State]:
+    survey = test.survey
+    for at, (voltage_v, celsius, c_rate, is_steady, is_mild) in cut_offs(test):
+        if is_steady and is_mild and c_rate <= _MILD_C_RATE:
+            yield _State(at, voltage_v, c_rate, celsius)
+    if test.limits.chemistry in ("lfp", "lmfp", "lto", "lead-acid"):
+        return  # Their rests are too flat, or too slow to settle.
+    for rest in survey.segments:
+        if rest.is_settled and rest.logged_s >= _LONG_REST_S:
+            yield _State(rest.last, rest.last.voltage_v, 0.0, rest.temperature_c)
+    # Nothing shows how long a cell rested before its log, but a full one has always been charged.
+    first = survey.first
+    is_idle = abs(first.current_a) <= LIGHT_LOAD_C_RATE * survey.capacity_ah / 2
+    if is_idle and first.voltage_v >= 0.99 * test.limits.full_at_rest_v:
+        yield _State(first, first.voltage_v, 0.0, survey.coolest_surface_c or survey.ambient_c)
+
+
+def _is_plainly_empty(state: _State, test: CellTest) -> bool:
+    """A warm cell that a mild load has taken over its knee."""
+    before_v = (None, None, *test.survey.voltage_by_depth)[-3] or 0.0
+    is_warm = state.temperature_c is None or state.temperature_c >= _WARM_C
+    return bool(state.c_rate) and is_warm and before_v - state.voltage_v >= _KNEE_V
+
+
+def _are_as_warm(one_c: float | None, other_c: float | None) -> bool:
+    return one_c is None or other_c is None or abs(one_c - other_c) <= _LIKE_TEMPERATURE_C
+
+
+def _tell(test: CellTest, anchors: Sequence[Anchor]) -> None:
+    had = [stretch.since for stretch in test.labels.stretches if stretch.since]
+    test.labels = Labels.of(test.survey, test.limits, [*had, *anchors])

@@ -65,6 +65,8 @@ class ScoredTest(Result):
     load: Load | None = None
     """None in the scores of an earlier method."""
     c_rate: tuple[float, float] = (0.0, 0.0)
+    settled_error_pct: float = 0.0
+    """The largest error after the first minute. Before that, the interval alone is judged."""
 
 
 class TemperatureScore(Result):

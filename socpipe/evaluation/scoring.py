@@ -34,6 +34,7 @@ from socpipe.training.threads import one_thread
 
 _TRACE_POINTS = (200, 2000)
 _ALL_TRACES_POINTS = 20_000
+_FIRST_MINUTE_S = 60.0
 _NOMINAL_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -80,6 +81,8 @@ def evaluate(
         outside = outside_training_range(estimator, test.signals)[:, test.labelled].max(axis=0)
         band_squares.append(_mean_square_by_band(run))
         covered.append([_coverage_at(run, level) for level in _NOMINAL_LEVELS])
+        settled = np.abs(run.soc - run.reference)[run.time_s >= _FIRST_MINUTE_S]
+        c_rate = test.signals.current_a / test.capacity_ah
         scored.append(
             ScoredTest(
                 name=test.name,
@@ -87,10 +90,9 @@ def evaluate(
                 metrics=run.metrics,
                 outside_training_range=run.share(outside),
                 trace=_trace(np.array(run[:-1]), _TRACE_POINTS[1]),
+                settled_error_pct=100 * settled.max(initial=0),
                 load=load_of(test),
-                c_rate=np.nanquantile(test.signals.current_a / test.capacity_ah, [0, 1])
-                .round(2)
-                .tolist(),
+                c_rate=(round(np.nanmin(c_rate), 2), round(np.nanmax(c_rate), 2)),
             )
         )
     if not scored:

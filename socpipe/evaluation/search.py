@@ -18,8 +18,8 @@ from socpipe.evaluation.scoring import evaluate
 from socpipe.evaluation.search_space import Choice, Point, Space, are_numbers
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.split import Candidate, split_tests
+from socpipe.settings import Settings
 from socpipe.settings.operations import Method, SearchSettings
-from socpipe.settings.training import TrainingSettings
 from socpipe.training import fit_estimator
 
 _BAYESIAN_TRIALS = 30
@@ -54,7 +54,7 @@ def deal_folds(temperatures_c: Sequence[float | None], folds: int, seed: int) ->
 
 
 def score_fold(
-    name: str, settings: TrainingSettings, tests: Sequence[LabelledTest], fold: Sequence[int]
+    name: str, settings: Settings, tests: Sequence[LabelledTest], fold: Sequence[int]
 ) -> FoldScore:
     """Fit on the tests outside `fold`, and score on those in it."""
     estimator = fit_estimator(name, _outside(tests, fold), settings)

@@ -142,10 +142,10 @@ def unfit_because(held_out: Evaluation | None, limits: ShipSettings) -> list[str
             f"ship.max_interval_width_pct allows {limits.max_interval_width_pct:g}."
         )
     discharges = (test for test in held_out.tests if test.load != "charges")
-    worst = max(discharges, key=lambda test: test.metrics.max_error_pct, default=None)
-    if worst and worst.metrics.max_error_pct > limits.max_error_pct:
+    worst = max(discharges, key=lambda test: test.settled_error_pct, default=None)
+    if worst and worst.settled_error_pct > limits.max_error_pct:
         reasons.append(
-            f"Its error reaches {worst.metrics.max_error_pct:.1f} points on {worst.name}; "
+            f"Its error reaches {worst.settled_error_pct:.1f} points on {worst.name}; "
             f"ship.max_error_pct allows {limits.max_error_pct:g}."
         )
     if not (shown := shown_for(held_out, None)):

@@ -279,11 +279,6 @@ class Campaign:
                 "The reference is the logs' own SoC column. Scores measure agreement with it, "
                 "and not with the true state of charge."
             )
-        if unlabelled := sum(not part.is_labelled for part in self.training):
-            yield (
-                f"No label reaches {unlabelled:,} of the {len(self.training):,} training tests. "
-                "Their SoC is inferred along with the cell, and scores nothing."
-            )
         if worn_cycles:
             yield (
                 f"Left out: {worn_cycles:,} of the cycles, in which the cell holds less than "

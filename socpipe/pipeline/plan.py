@@ -60,6 +60,13 @@ class Plan(Campaign):
             )
         self.labelled = [part for part in self.training if part.is_labelled]
         """Those of the training tests that have labels."""
+        if unlabelled := [part for part in self.training if not part.is_labelled]:
+            name = unlabelled[0].test.name
+            why = placed(unlabelled[0].labels.unlabelled_because, name, settings_path)
+            self.remarks += (
+                f"SoC is inferred, and scores nothing, in {len(unlabelled):,} of "
+                f"{len(self.training):,} training tests. {name}: {why}",
+            )
         self.names = self._supported()
 
     def _supported(self) -> list[str]:

@@ -64,7 +64,9 @@ class ShipSettings(Section):
     max_stressed_rmse_pct: float = Field(
         10.0, gt=0, description="The highest RMSE of each long run, and of the stress cases' mean."
     )
-    max_error_pct: float = Field(10.0, gt=0, description="The largest error in any discharge.")
+    max_error_pct: float = Field(
+        10.0, gt=0, description="The largest error in a discharge, after its first minute."
+    )
     max_interval_width_pct: float = Field(
         10.0, gt=0, description="The greatest mean width of the 95% interval."
     )

@@ -225,12 +225,12 @@ def _limits_v(
     settings: Settings, chemistry: str, shown_v: tuple[float, float] | None, valid: ValidRange
 ) -> tuple[float, float]:
     """As stated, else as the logs reach them, else the chemistry's."""
-    lowest_v, highest_v = (round(each, 2) for each in shown_v or valid.voltage_v)
-    usual_v = usual_limits_v(chemistry, highest_v)
-    return (
-        settings.voltage_min_v or (lowest_v if reaches_cut_off(lowest_v, usual_v) else usual_v[0]),
-        settings.voltage_max_v or (highest_v if shown_v else usual_v[1]),
+    lowest_v, usual_v = round(valid.voltage_v[0], 2), usual_limits_v(chemistry, valid.voltage_v[1])
+    known_v = shown_v or (
+        lowest_v if reaches_cut_off(lowest_v, usual_v) else usual_v[0],
+        usual_v[1],
     )
+    return settings.voltage_min_v or known_v[0], settings.voltage_max_v or known_v[1]
 
 
 def deepest_point(test: LabelledTest) -> DeepestPoint:

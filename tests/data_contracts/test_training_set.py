@@ -22,12 +22,10 @@ def part(id, lowest_soc=0.1, temperature_c=25.0, shares_rows_with=(), **cell):
 # A test to learn from and some to hold out, which together break the expectation.
 FAULTS = {
     "each test appears once": [part("a"), part("b"), part("b")],
-    "there are tests to learn from and to hold out": [part("a")],
     "no test shares rows with another side of the split": [
         part("a"),
         part("b", shares_rows_with="a"),
     ],
-    "every test has labels": [part("a", 0), part("b", 0.8, soc=0.5)],
     "no test runs far below empty": [part(id, -0.3, capacity_ah=2.8) for id in "ab"],
     "training covers at least half of the SoC range": [part("a", 0.7), part("b", 0.7)],
     "tests that are scored stay within the SoC of training": [part("a", 0.4), part("b")],
@@ -53,6 +51,10 @@ def test_there_is_a_fault_here_for_every_expectation():
 @pytest.mark.parametrize("temperature_c", [25.0, None])
 def test_a_sound_split_passes_with_temperatures_or_without(temperature_c):
     assert broken([part(id, temperature_c=temperature_c) for id in "ab"]) == []
+
+
+def test_a_lone_test_passes_and_so_does_one_without_labels():
+    assert broken([part("a")]) == broken([part("a"), part("b", 0.8, soc=0.5)]) == []
 
 
 @pytest.mark.parametrize("claim", FAULTS)

@@ -63,7 +63,7 @@ def test_one_short_test_is_enough_to_fit_on(kind):
 def test_tests_without_labels_get_a_remedy():
     data = changed(training_data(), lambda t: replace(t, reference_soc=t.reference_soc * np.nan))
     with pytest.raises(SocpipeError, match="start_soc"):
-        fit_estimator("ekf", data, Settings())
+        fit_estimator("gru", data, Settings())
 
 
 def test_an_unknown_name_lists_the_known_ones():

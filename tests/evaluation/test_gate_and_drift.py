@@ -4,18 +4,28 @@ import pytest
 
 from socpipe.evaluation.results import (
     LONG_RUN,
+    UNKNOWN_START,
     Evaluation,
     Metrics,
     ScoredTest,
     StressScore,
     TemperatureScore,
+    Trace,
 )
-from socpipe.evaluation.verdicts import Contender, best_of, challenge, signs_of_drift, unfit_because
+from socpipe.evaluation.verdicts import (
+    Contender,
+    best_of,
+    challenge,
+    shown_for,
+    signs_of_drift,
+    unfit_because,
+    verdict_of,
+)
 from socpipe.settings.operations import ShipSettings
 
 
 def metrics(rmse_pct, coverage=0.95):
-    return Metrics.model_construct(rmse_pct=rmse_pct, coverage=coverage)
+    return Metrics.model_construct(rmse_pct=rmse_pct, coverage=coverage, interval_width_pct=2)
 
 
 def evaluation(cold_pct, warm_pct, stressed_pct=None):
@@ -32,7 +42,14 @@ def evaluation(cold_pct, warm_pct, stressed_pct=None):
             for c, pct in groups
         ],
         stress=stress,
+        tests=[scored()],
     )
+
+
+def scored(load="varying loads", lowest_soc=0.1, **changes):
+    trace = Trace.model_construct(reference_soc=[1, lowest_soc])
+    facts = {"name": "a.csv", "temperature_c": 25, "metrics": metrics(1), "trace": trace}
+    return ScoredTest.model_construct(load=load, **facts | changes)
 
 
 def verdict(*contenders, champion=(2.0, 1.0)):
@@ -70,6 +87,39 @@ def test_a_model_is_unfit_for_each_limit_that_it_breaks(scores, coverage, reason
     found = found.model_copy(update={"overall": metrics(found.overall.rmse_pct, coverage)})
     reasons = unfit_because(found, ShipSettings())
     assert [reason in each for each in reasons] == ([True] if reason else [])
+
+
+@pytest.mark.parametrize(
+    ("change", "verdict", "reason"),
+    [
+        ({"tests": [scored("steady or pulsed discharges")]}, "not validated", "a varying load"),
+        ({"tests": [scored(lowest_soc=0.95)]}, "not validated", "below 90% SoC"),
+        ({"tests": [scored(load=None)]}, "not validated", "an earlier socpipe"),
+        ({"tests": [scored(settled_error_pct=18)]}, "not fit to ship", "18.0 points on a.csv"),
+        ({"tests": [scored(metrics=metrics(6))]}, "not fit to ship", "under varying loads"),
+        (
+            {"overall": metrics(1).model_copy(update={"interval_width_pct": 13})},
+            "not fit to ship",
+            "13.0 points wide",
+        ),
+        (
+            {"stress": [StressScore.model_construct(family=UNKNOWN_START, metrics=metrics(6))]},
+            "not fit to ship",
+            "6.00 points from an unknown start",
+        ),
+    ],
+)
+def test_a_low_rmse_alone_does_not_make_a_model_fit_to_ship(change, verdict, reason):
+    [said] = unfit_because(evaluation(1, 1).model_copy(update=change), ShipSettings())
+    assert (verdict_of([said]), reason in said) == (verdict, True)
+
+
+def test_a_steady_test_does_not_widen_the_range_that_was_shown():
+    steady = scored("steady or pulsed discharges", 0, temperature_c=-20, c_rate=(-5, 0))
+    tests = [scored(lowest_soc=0.4, c_rate=(-2, 1)), steady]
+    shown = shown_for(evaluation(1, 1).model_copy(update={"tests": tests}), "log")
+    assert (shown.temperatures_c, shown.soc, shown.c_rate) == ([25], (0.4, 1), (-2, 1))
+    assert "own SoC column" in shown.reference
 
 
 def test_a_model_that_is_better_by_the_margin_wins():

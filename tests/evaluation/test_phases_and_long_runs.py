@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from socpipe.evaluation import long_runs
-from socpipe.evaluation.conditions import conditions_of, missing_tests
+from socpipe.evaluation.conditions import conditions_of, load_of
 from socpipe.history import LabelledTest
 from socpipe.history.phases import phase_rows, time_weights_s
 from socpipe.signals import Signals
@@ -87,18 +87,21 @@ def test_conditions_add_up_to_the_time_of_the_tests():
     assert seconds == {("driving", 25): 3590, ("charging", None): 3590}
 
 
-def test_the_missing_test_that_the_held_out_tests_needed_comes_first():
-    cool_charge = steps((0.8, HOUR_S), start_soc=0.2, temperature_c=10.0)
-    training = conditions_of([steps((-1, 3400)), cool_charge])
-    assert missing_tests(training)[:3] == [
-        "no charge below 10 °C",
-        "no discharge below 20 °C",
-        "no discharge current above 1C",
-    ]
-    heavy = conditions_of([steps((-3, 600))])
-    assert missing_tests(training, heavy)[0] == "no discharge current above 1C"
+@pytest.mark.parametrize(
+    ("loads", "kind"),
+    [
+        ([(-1, 3000)], "steady or pulsed discharges"),
+        ([(-1, 1800), (1, 1800)] * 20, "steady or pulsed discharges"),
+        ([(-2, 10), (0, 40), (2, 10), (-1, 300), (0, 1800)] * 10, "steady or pulsed discharges"),
+        ([(-1.5, 30), (-0.2, 20), (0.3, 10)] * 20, "varying loads"),
+        ([(0.5, 3000), (0, 600)], "charges"),
+    ],
+)
+def test_only_a_load_that_changes_often_without_rests_varies(loads, kind):
+    assert load_of(steps(*loads)) == kind
 
 
 def test_a_1c_discharge_of_a_faded_cell_is_no_heavier_a_test():
     faded = replace(steps((-1, 2700)), capacity_ah=1.6, capacity_share=0.8)
-    assert "no discharge current above 1C" in missing_tests(conditions_of([faded]))
+    bands = [{each.c_rate_band for each in conditions_of([t])} for t in (faded, steps((-1, 2700)))]
+    assert bands[0] == bands[1]

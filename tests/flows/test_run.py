@@ -1,7 +1,6 @@
 import json
 import logging
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -34,7 +33,8 @@ def test_a_run_prints_one_json_object_and_few_other_lines(first_run):
     assert 0 <= ekf["coverage"] <= 1
     assert ekf["interval_score_pct"] > 0
     assert result["fit_to_ship"] is (result["unfit_because"] == [])
-    assert "no charge" in result["missing_tests"]
+    assert len(result["missing_tests"]) == 1
+    assert result["shown_for"]["loads"] == ["varying loads"]
     assert "blocks of the training tests" in Path(result["report"]).read_text()
     assert len(outcome.stderr.splitlines()) < 12
 
@@ -144,7 +144,7 @@ def test_held_out_errors_only_keep_an_unfit_model_from_displacing_a_fit_one(
     plan = Plan(workspace, workspace.settings(ship={"min_coverage": 0}))
     for name, rmse_pct in (("coulomb", champion_pct), ("ekf", winner_pct)):
         scores = workspace.models.scores(plan.model_ids[name])
-        held_out = evaluation(rmse_pct).model_copy(update={"method": SCORING_METHOD})
+        held_out = evaluation(rmse_pct, ["a"]).model_copy(update={"method": SCORING_METHOD})
         workspace.models.save_scores(
             plan.model_ids[name], scores.model_copy(update={"held_out": held_out})
         )
@@ -227,6 +227,7 @@ def test_a_new_test_is_scored_by_the_old_champion_and_drift_is_announced(trained
         (["logs", "--capacity-ah", -3], 2, "--capacity-ah"),
         (["logs", "--capacity-ah", 3, "--model", "lstm"], 2, "no model 'lstm'"),
         (["--capacity-ah", 3], 2, "name the LOGS"),
+        (["--capacity-ah", 3, "--chemistry", "nimh"], 2, "choose from nmc"),
     ],
 )
 def test_a_wrong_call_is_refused_before_a_workspace_is_made(
@@ -263,14 +264,13 @@ def test_a_holdout_that_matches_nothing_changes_nothing(trained, lab_logs, undis
     assert lab.what_is_stored(trained) == undisturbed
 
 
-def test_a_single_test_is_refused_and_kept_for_the_next_run(lab_logs, tmp_path):
-    log = shutil.copy(min(lab_logs.iterdir()), tmp_path)
-    workspace = lab.new_workspace(tmp_path / "workspace")
-    outcome = socpipe("run", log, "--workspace", workspace)
-    assert outcome.exit_code == 1
-    assert "two usable tests" in outcome.stderr.splitlines()[-1]
-    (kept,) = socpipe("status", "--workspace", workspace, "--json").result["logs"]
-    assert kept["role"] == "new"
+def test_a_data_sheet_gives_a_champion_that_a_single_test_then_replaces(lab_logs, tmp_path):
+    flags = ("--capacity-ah", lab.CELL.capacity_ah, "--chemistry", "nmc")
+    outcome = socpipe("run", *flags, "--workspace", tmp_path / "w")
+    assert (outcome.exit_code, "Fit to ship: not validated" in outcome.stdout) == (0, True)
+    result = socpipe("run", min(lab_logs.iterdir()), "--workspace", tmp_path / "w", "--json").result
+    assert (result["champion"], result["promoted"], result["chemistry"]) == ("fused", True, "nmc")
+    assert (result["verdict"], result["shown_for"]) == ("not validated", None)
 
 
 def test_the_demo_keeps_out_of_a_workspace_of_real_logs(trained):

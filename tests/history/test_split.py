@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from socpipe.errors import SocpipeError, UsageError
+from socpipe.errors import UsageError
 from socpipe.history.split import Candidate, split_tests
 
 
@@ -84,8 +84,6 @@ def test_holding_out_every_training_test_turns_validation_tests_to_training():
 @pytest.mark.parametrize(
     ("tests", "asked", "error", "words"),
     [
-        ([], {}, SocpipeError, "there is none"),
-        (lab([25], "a"), {}, SocpipeError, "25C/a.csv is the only one"),
         (lab([25]), {"holdout": ["*udds*", "*FUDS*"]}, UsageError, r"'\*FUDS\*' matches no"),
         (lab([25]), {"holdout": ["*"]}, UsageError, "none is left to learn from"),
         (lab([0, 25]), {"leave_out_temperature_c": 40}, UsageError, "are 0, 25"),
@@ -94,6 +92,33 @@ def test_holding_out_every_training_test_turns_validation_tests_to_training():
 def test_a_split_that_cannot_be_made_says_why(tests, asked, error, words):
     with pytest.raises(error, match=words):
         split_tests(tests, **asked)
+
+
+def test_a_lone_test_trains_and_a_data_sheet_may_be_scored_on_everything():
+    assert split_tests([]).roles == {}
+    assert split_tests(lab([25], "a")).roles == {"25a": "training"}
+    assert set(split_tests(lab([25]), ["*"], has_data_sheet=True).roles.values()) == {"held-out"}
+
+
+def of_duty(duty, count):
+    return [Candidate(f"{duty}{n}", (f"{duty}{n}",), 25, duty=duty) for n in range(count)]
+
+
+def test_logs_without_labels_are_held_out_beside_the_labelled_and_never_validate():
+    tests = [*of_duty("drive", 10), *of_duty("unlabelled", 20)]
+    split = split_tests(tests)
+    assert Counter(t.duty for t in with_role(split, "held-out", tests)) == {
+        "drive": 2,
+        "unlabelled": 4,
+    }
+    assert {t.duty for t in with_role(split, "validation", tests)} == {"drive"}
+
+
+@pytest.mark.parametrize(
+    ("other", "role"), [("steady discharge", "held-out"), ("unlabelled", "training")]
+)
+def test_the_only_drive_is_held_out_if_other_labelled_discharges_can_teach(other, role):
+    assert split_tests([*of_duty("drive", 1), *of_duty(other, 3)]).roles["drive0"] == role
 
 
 temperatures = st.lists(st.sampled_from([None, -10, 0, 25, 40]), min_size=2, max_size=40)

@@ -47,6 +47,7 @@ def evaluation(rmse_pct, names=(), coverage=0.95):
             metrics=metrics(rmse_pct * 2 * (index + 1) / len(names)),
             outside_training_range=0,
             trace=trace(rmse_pct, index),
+            load="varying loads",
         )
         for index, name in enumerate(names)
     ]

@@ -44,11 +44,10 @@ def test_figures_of_a_refused_model_do_not_pass_for_the_earlier_champions():
 
 def test_an_unfit_champion_is_not_recommended():
     gate = run_record().gate.model_copy(update={"unfit_because": ["It is 44 off.", "And sure."]})
-    record = run_record(gate=gate, missing_tests=["no charge below 10 °C"])
+    record = run_record(gate=gate)
     ship, wrong, *_ = run.answers(record)
     assert (ship.headline, wrong.question) == ("None yet", "How wrong is fused?")
     assert "Why fused is not fit to ship It is 44 off. And sure." in words(record)
-    assert "The test that would help most: training has no charge below 10 °C." in words(record)
 
 
 def test_held_out_errors_do_not_rank_the_models():

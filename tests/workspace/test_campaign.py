@@ -343,10 +343,10 @@ def test_ingest_doubts_a_stated_capacity_or_a_mix_of_cells(folder, other, stated
     assert words in remarks[-1] if words else remarks == []
 
 
-def test_an_unlabelled_log_that_runs_far_below_the_others_is_doubted(folder):
+def test_an_unlabelled_log_that_runs_far_below_the_others_is_set_aside(folder):
     folder.write("a.parquet", cycle(cell()), dated=False)
     folder.write("b.parquet", cell(soc=0.2, curve=LFP).discharge_to(2.0), dated=False)
-    assert "may be of another type" in folder.ingest()[1].ingested[1].reason
+    assert "of another type of cell, since it runs down to" in folder.ingest()[1].ingested[1].reason
 
 
 def test_label_convert_the_lake_training_and_health_agree_on_a_faded_cell(folder, command):

@@ -39,7 +39,7 @@ def test_files_whose_clock_runs_on_are_one_test_whatever_their_names(lab):
 def test_files_whose_clock_restarts_are_joined_by_their_dates_in_any_order_of_arrival(lab):
     log = dated(drive(0))
     lab.write("second.csv", restarted(log[800:]))
-    assert lab.ingest().tests == 0
+    assert lab.ingest().ingested[0].labelled_rows == 0
     lab.write("first.csv", log[:800])
     lab.ingest()
     assert_is_whole(lab.read("first.csv"), log)

@@ -211,11 +211,11 @@ def test_tests_with_only_a_surface_sensor_go_by_their_chambers_setting(lab):
     assert [test.temperature_c for test in lab.tests().values()] == [-10, -10, 25, 25]
 
 
-def test_a_part_full_log_is_kept_with_its_reason_and_used_once_its_start_is_stated(lab):
+def test_a_part_full_log_is_kept_with_its_reason_and_labelled_once_its_start_is_stated(lab):
     late = drive(0)[900:]
     lab.write("late.csv", late)
-    assert "does not begin full" in lab.ingest().ingested[0].reason
-    assert lab.tests() == {}
+    assert "does not begin full" in lab.ingest().ingested[0].unlabelled_because
+    assert lab.read("late.csv")[SOC].null_count() == len(late)
     lab.ingest(facts={"late*": {"start_soc": late[SOC][0]}})
     assert lab.read("late.csv")[SOC].to_numpy() == pytest.approx(late[SOC], abs=1e-6)
 

@@ -79,7 +79,9 @@ def test_its_interval_holds_most_of_the_truth_and_is_not_idle(estimator):
 
 def test_its_interval_widens_outside_the_training_range(estimator):
     inside, outside = (estimator.estimate(log("mixed", celsius)) for celsius in (25, 50))
-    assert np.median(width(outside)) > 2 * np.median(width(inside))
+    # The filter alone widens by what its cell model does not know, and not by a fixed factor.
+    factor = 2 if spec_of(estimator).interval.widening else 1.3
+    assert np.median(width(outside)) > factor * np.median(width(inside))
 
 
 def test_its_interval_is_wider_after_a_cold_start_than_with_history(estimator):

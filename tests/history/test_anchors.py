@@ -65,7 +65,7 @@ def test_discharges_that_begin_under_a_heavy_load_are_full_as_their_lighter_sist
 
 
 def test_a_steady_discharge_that_is_cut_short_of_its_start_is_not_full():
-    assert starts(Cycler(0.94, capacity_ah=2.15).discharge_to(2.7)) == near(np.nan)
+    assert starts(Cycler(0.94, 2.15, ohm=0.06).discharge_to(2.7)) == near(np.nan)
 
 
 @pytest.mark.parametrize("volts", [4.1, 4.28, 4.35])

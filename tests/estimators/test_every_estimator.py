@@ -13,6 +13,7 @@ from polars.testing import assert_frame_equal
 import socpipe
 from socpipe import columns
 from socpipe.evaluation import evaluate
+from socpipe.runtime.estimator import spec_of
 from socpipe.training import KINDS
 from tests.estimators.simulated import labelled, log
 

@@ -113,6 +113,7 @@ def test_flows_can_be_called_from_python(trained, lab_logs):
 
 
 LENIENT = {"max_rmse_pct": 99, "max_group_rmse_pct": 99, "max_stressed_rmse_pct": 99}
+LENIENT |= {"max_error_pct": 99, "max_interval_width_pct": 99}
 
 
 def test_the_verdict_follows_the_limits_and_the_users_own_choice_of_champion(trained):
@@ -134,7 +135,7 @@ def test_the_verdict_follows_the_limits_and_the_users_own_choice_of_champion(tra
 
 @pytest.mark.parametrize(
     ("champion_pct", "winner_pct", "crowned"),
-    [(1, 44, "coulomb"), (40, 44, "ekf"), (1, 2, "ekf")],
+    [(1, 44, "coulomb"), (40, 44, "ekf"), (1, 1.5, "ekf")],
 )
 def test_held_out_errors_only_keep_an_unfit_model_from_displacing_a_fit_one(
     trained, champion_pct, winner_pct, crowned

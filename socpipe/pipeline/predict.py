@@ -97,12 +97,12 @@ def doubts_about(estimator: Estimator, signals: Signals, log: Path) -> list[str]
         ("current", valid.current_a, "A"),
         ("temperature", valid.temperature_c, "°C"),
     ]
-    doubts = []
+    doubts, basis = [], "training" if valid.is_tested else "usual"
     outside_by_signal = outside_training_range(estimator, signals)
     for (name, limits, unit), outside in zip(ranges, outside_by_signal, strict=True):
         if limits and outside.any():
             doubts.append(
-                f"{name} is outside the training range ({limits[0]:.3g} to {limits[1]:.3g} {unit}) "
+                f"{name} is outside the {basis} range ({limits[0]:.3g} to {limits[1]:.3g} {unit}) "
                 f"or missing in {outside.sum():,} of {len(outside):,} rows, first at "
                 f"{signals.time_s[outside.argmax()]:g} s. Trust the estimates less there."
             )

@@ -120,7 +120,8 @@ def plot(
         place = Workspace.open(workspace)  # Says what to do about a misspelt name.
     settings = settings_for_now(place, capacity_ah=capacity_ah, cells_in_series=cells_in_series)
     drawn = plot(log, out, place, settings, model, part, force)
-    conclude(drawn, as_json, f"Drew {drawn['rows']:,} rows in {out}.", about=log)
+    text = f"Drew {drawn['rows']:,} rows in {out}. {drawn['logged_soc'] or ''}".strip()
+    conclude(drawn, as_json, text, about=log)
 
 
 def check(

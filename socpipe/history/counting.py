@@ -82,6 +82,11 @@ def integrate_intervals_ah(
         turns, interval_s = np.flatnonzero(opens_step), np.diff(time_s)
         before, own, after = (interval_s.take(turns + n, mode="clip") for n in (-1, 0, 1))
         opens_step[turns] = _paces_differ(before, own) & ~_paces_differ(own, after)
+        # Some cyclers write a row only once the load has changed, so the old one ran until then.
+        late = turns[~_paces_differ(before, own) & _paces_differ(own, after)]
+        charge_ah = interval_charge_ah(time_s, current_a, opens_step)
+        charge_ah[late] = current_a[late] * interval_s[late] / 3600
+        return np.concatenate([[0.0], charge_ah])
     return np.concatenate([[0.0], interval_charge_ah(time_s, current_a, opens_step)])
 
 

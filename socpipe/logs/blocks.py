@@ -18,7 +18,7 @@ ROW = "row"
 ROWS_IN_MEMORY = 4_000_000
 """Of ten columns. A wider table keeps fewer."""
 BLOCK_ROWS = 250_000
-_SAMPLE_RUNS, _SAMPLE_RUN_ROWS = 50, 4_000
+_SAMPLE_RUNS, _SAMPLE_RUN_ROWS = 25, 4_000
 _START = attrgetter("start")
 
 
@@ -97,7 +97,7 @@ class BlockTable:
 
     def sample(self, name: str) -> Array:
         """The column or, if it is long, runs from all over it with a NaN after each."""
-        if self.rows <= _SAMPLE_RUNS * _SAMPLE_RUN_ROWS:
+        if self.rows <= 2 * _SAMPLE_RUNS * _SAMPLE_RUN_ROWS:
             return self._slice(name, 0, self.rows)
         starts = np.linspace(0, self.rows - _SAMPLE_RUN_ROWS, _SAMPLE_RUNS, dtype=np.intp)
         runs = np.array([self._slice(name, start, start + _SAMPLE_RUN_ROWS) for start in starts])
@@ -115,6 +115,9 @@ class BlockTable:
         return np.concatenate(
             [block.start + np.flatnonzero(test(*map(np.diff, each))) for block, each in found]
         )
+
+    def decreases(self, name: str) -> Rows:
+        return self.find_changes(lambda change: change < 0, name)
 
     def padded(self, *names: str, margin: int) -> Iterator[tuple[int, slice, list[Array]]]:
         """Each block's first row, its place within the margins, and a copy of it with them."""

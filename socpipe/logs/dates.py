@@ -77,6 +77,10 @@ def is_date(text: str) -> bool:
     return bool(_formats(text))
 
 
+def orders_of(text: str) -> list[str]:
+    return list(_formats(text))
+
+
 def has_zone(text: str) -> bool:
     return any(re.search("%#z|Z|UTC|GMT", each) for each in _formats(text).values())
 

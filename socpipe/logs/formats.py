@@ -7,6 +7,8 @@ from socpipe import columns as c
 from socpipe.logs import quantities as q
 from socpipe.logs.headers import Header, key
 
+Names = Mapping[str, Sequence[str]]
+
 
 @dataclass(frozen=True, eq=False)
 class Format:
@@ -17,12 +19,15 @@ class Format:
     """Sets of headers. A file that has all of any one set is of this format."""
     spellings: Set[str] = frozenset()
     """Like a set of marks, for a format that only its punctuation tells from a plain table."""
-    columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    columns: Names = field(default_factory=dict)
     """Quantity -> its headers, best first, where they differ from a plain table's."""
     not_columns: Sequence[str] = ()
     """Headers that do not mean here what they would in a plain table."""
     is_cycler: bool = True
-    """Its bare headers are in volts and amperes, and a probe that is not plugged in reads 0."""
+    """Its bare headers are in volts and amperes."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Of whole numbers under headers that give none."""
+    positive_current: str | None = "charge"
     date_order: str | None = None
     """Set only if the software ignores the computer's locale."""
     counter_is_exact: bool = False
@@ -33,6 +38,11 @@ class Format:
     """What stands before the date of time zero, in the lines above the header."""
     rest_only_mark: str | None = None
     """A header that, with no current beside it, marks a technique that draws none."""
+
+    @property
+    def is_plain(self) -> bool:
+        """It declares nothing, so the rows must show how to read it."""
+        return not self.marks
 
     def recognises(self, headers: Sequence[Header]) -> bool:
         if self.spellings and self.spellings <= {header.text for header in headers}:
@@ -204,8 +214,35 @@ NOVONIX = Format(
     not_columns=["Step Type"],
 )
 
+# Flight controllers: ArduPilot's BAT messages, PX4's battery_status, and MAVLink's SYS_STATUS.
+ARDUPILOT = Format(
+    name="ardupilot",
+    marks=[{"TimeUS", "Volt", "Curr"}],
+    columns={c.TIME: ["TimeUS"], q.CAPACITY: ["CurrTot"], c.LOGGED_SOC: ["RemPct"]},
+    is_cycler=False,
+    positive_current="discharge",
+)
+PX4 = Format(
+    name="px4",
+    marks=[{"timestamp", "voltage_v", "current_a", "discharged_mah"}],
+    columns={c.TIME: ["timestamp"], q.CAPACITY: ["discharged"], c.LOGGED_SOC: ["remaining"]},
+    is_cycler=False,
+    units={c.TIME: "us"},
+    positive_current="discharge",
+)
+MAVLINK = Format(
+    name="mavlink",
+    marks=[{"voltage_battery", "current_battery", "battery_remaining"}],
+    is_cycler=False,
+    units={c.VOLTAGE: "mV", c.CURRENT: "10 mA"},
+    positive_current="discharge",
+)
+
 # The first that recognises a header has it.
-FORMATS = (BDF, BIOLOGIC, BASYTEC, BITRODE, DIGATRON, GAMRY, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE)
+FORMATS = (
+    *(BDF, BIOLOGIC, BASYTEC, BITRODE, DIGATRON, GAMRY, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE),
+    *(ARDUPILOT, PX4, MAVLINK),
+)
 
 _PLAIN_NAMES = {
     c.VOLTAGE: """voltage, cell voltage, battery voltage, terminal voltage, voltage measured,
@@ -216,21 +253,25 @@ _PLAIN_NAMES = {
         current cell, amps, amp, amperes, cur, curr, i, icell, ibat, ibatt, a, ma, mamps,
         we1 current, amperage, strom, courant, corriente, corrente, 电流, 電流, 总电流, 电池电流,
         전류, ток""",
-    q.CHARGE_CURRENT: "charge current, charging current, chg current, current charge, 充电电流",
+    q.CHARGE_CURRENT: """charge current, charging current, chg current, current charge, 充电电流,
+        battery charge current, battery charging current""",
     q.DISCHARGE_CURRENT: """discharge current, discharging current, dchg current, dsg current,
-        current discharge, 放电电流""",
+        current discharge, 放电电流, battery discharge current, battery discharging current""",
     q.FREQUENCY: "freq, frequency, freq hz, frequency hz",
     c.CYCLE: """cycle count, cycle index, cycle number, cycle no, cycle id, cycle, cyc, zyklus,
         循环, 循環, 循环号""",
     c.STEP_ID: "step id, step index, step, step no, step number, schritt, 工步, 工步号",
     c.STEP_COUNT: "step count",
     q.STATE: """state, status, step type, step name, step mode, step state, mode, direction,
-        command, zustand, 状态, 狀態, 工步状态, 工步種類""",
+        command, zustand, 状态, 狀態, 工步状态, 工步種類, battery status, battery state,
+        charging status, charge status""",
     q.CHANNEL: """channel, channel id, channel index, channel number, channel no, cell id, cell,
-        battery id, test id""",
+        battery id, test id, instance, inst, pack id, bms id, device id, vehicle id, veh id,
+        battery number, battery no, battery name, serial number""",
     c.UNIX_TIME: """unix time second, unix time s, unix time, date time, date and time, timestamp,
         absolute time, real time, system time, wall time, wall clock, epoch, epoch time,
-        date stamp, date, datum, zeitstempel, fecha, 日期, unix, utc, time utc, datenum""",
+        date stamp, date, datum, zeitstempel, fecha, 日期, unix, utc, time utc, datenum,
+        device time""",
     c.TIME: """test time, total time, elapsed time, time elapsed, elapsed, run time, time,
         relative time, timestamp, t, seconds, secs, minutes, hours, duration, zeit, testzeit,
         gesamtzeit, uhrzeit, temps, tiempo, tempo, 时间, 時間, 测试时间, 測試時間, 執行時間, 总时间,
@@ -242,17 +283,19 @@ _PLAIN_NAMES = {
         env temp*, temp*env*, outside*temp*, tenv, tair, umgebung*temp*, 环境温度, 環境溫度,
         oat, tf""",
     c.SURFACE_TEMPERATURE: """surface temp*, cell temp*, cell surface temp*, batt*temp*,
-        temperature, temp, temperature*, temp*, aux*temp*, *temperature, tcell, tsurf*, tbat*, t1,
-        t, aux*t (unit), *cell*temp*, *batt*temp*, *pack*temp*, *temp*, *温度*, *溫度*, 온도,
-        температура, thermocouple*, thermistor*""",
+        temperature, temp, temperature*, temp*, aux*temp*, *temperature, tcell, tsurf*, tbat*,
+        aux*t (unit), *cell*temp*, *batt*temp*, *pack*temp*, *bms*temp*, t1, t, *temp*, *温度*,
+        *溫度*, 온도, температура, thermocouple*, thermistor*""",
     c.NET_CAPACITY: "net capacity, net charge, ah, mah",
     q.CHARGED: "charge capacity, charging capacity, chg capacity, chg cap, q charge, chg ah",
     q.DISCHARGED: """discharge capacity, discharging capacity, dchg capacity, dchg cap,
         q discharge, dis ah""",
-    q.CAPACITY: "capacity, cap, charge (unit), q, amphr, mamphr, amphours, 容量, 電量, 电量 (unit)",
+    q.CAPACITY: """capacity, cap, capa, charge (unit), q, amphr, mamphr, amphours, 容量, 電量,
+        电量 (unit)""",
     c.LOGGED_SOC: """logged soc, true soc, real soc, actual soc, soc true, soc real, soc actual,
         soc, state of charge, bms soc, soc bms, battery soc, batt soc, pack soc, cell soc, hv soc,
-        reference soc, soc ref, bcell soc, ladezustand""",
+        reference soc, soc ref, bcell soc, ladezustand, battery level, battery percent,
+        battery remaining, capacity (unit), bat (unit), battery (unit)""",
 }
 
 # Any table whose headers say what they hold. Every vendor falls back on these names.
@@ -261,6 +304,7 @@ PLAIN = Format(
     columns={quantity: names.split(",") for quantity, names in _PLAIN_NAMES.items()},
     not_columns=["circuit temperature", "cpu temperature", "set temperature", "temperature set"],
     is_cycler=False,
+    positive_current=None,
 )
 
 

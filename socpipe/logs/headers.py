@@ -59,10 +59,15 @@ _UNITS = {
 
 # What is left of µ and ° after a wrong code page.
 _GARBLED = r"(?:[^\x00-\x7f]|\?)+"
-_MULTIPLE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e-?\d)?)(?:/([1-9]\d*))?\s+(\S+)\s*")
+_MULTIPLE = re.compile(
+    r"\s*(?:(\d+(?:\.\d+)?(?:e-?\d)?)(?:/([1-9]\d*))?\s*)?(\D+?)(?:\s*\+\s*(\d+))?\s*"
+)
 _BRACKETED = re.compile(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]([^/]*)")
 _BEFORE_UNIT = re.compile(r"[\s_]in[\s_]|[\s/#_,.:-]")
-_TIME_IN_CAPITALS = re.compile(r"(\w*[Tt]ime(?:stamp)?)(US|Us|MS|Ms|Secs?|Millis)")
+_JOINED = re.compile(
+    r"(.*[Tt]ime(?:stamp)?(?=[UMS])|.*[a-z](?!Ms|Us|US|MS|Sec|Millis))"
+    r"(US|Us|MS|Ms|Secs?|Millis|[Mm]i(?:lli|cro)(?:[Aa]mp|[Vv]olt)s?|M[av]|U[av]|m[AV])"
+)
 _WIDE_BRACKETS = str.maketrans("（）［］【】／", "()[][]/")
 _LONGEST = 200
 
@@ -78,14 +83,19 @@ def parse_unit(text: str) -> Unit | None:
     return _UNITS.get(spelling)
 
 
+@lru_cache(maxsize=8192)
 def parse_multiple(text: str) -> Unit | None:
-    """A unit, or a multiple of one: `mV`, `0.1 mV`, `1/3600 s`."""
+    """A unit, a multiple of one, or one with an offset: `mV`, `0.1 mV`, `1/3600 s`, `C + 40`."""
     match = _MULTIPLE.fullmatch(text)
-    unit = parse_unit(match[3] if match else text)
-    if unit is None or match is None:
-        return unit
-    factor = float(match[1]) / int(match[2] or 1)
-    return replace(unit, scale=unit.scale * factor) if factor else None
+    if not (match and (unit := parse_unit(match[3]))):
+        return parse_unit(text)
+    scale = unit.scale * float(match[1] or 1) / int(match[2] or 1)
+    return Unit(unit.dimension, scale, unit.offset - scale * int(match[4] or 0)) if scale else None
+
+
+def unit_of(text: str) -> Unit:
+    """Of a spelling that is known to be one."""
+    return parse_multiple(text) or Unit("")
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,7 @@ class Header:
 
     @property
     def unit(self) -> Unit | None:
-        return parse_unit(self.unit_text)
+        return parse_multiple(self.unit_text)
 
     def matches(self, pattern: str, dimension: str | None) -> bool:
         """`*` in a pattern stands for anything; a closing `(unit)` demands that there is one."""
@@ -133,8 +143,8 @@ def parse_header(text: str) -> Header:
         return Header(text, key(before + after), unit.strip(" -"))
     if parse_unit(bare) and not re.match(r"[uU][\W_]", bare):  # `U_V` is not microvolts.
         return Header(text, key(bare), bare)
-    if clock := _TIME_IN_CAPITALS.fullmatch(bare):
-        return Header(text, key(clock[1]), clock[2])
+    if joined := _JOINED.fullmatch(bare):
+        return Header(text, key(joined[1]), joined[2])
     for joint in _BEFORE_UNIT.finditer(bare):
         name, unit = key(bare[: joint.start()]), bare[joint.end() :].strip(" /")
         if name and parse_unit(unit):

@@ -3,18 +3,24 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Literal
-
-import polars as pl
 
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.errors import UsageError
 from socpipe.logs import naming
 from socpipe.logs.dates import is_date, serial_clock
 from socpipe.logs.formats import Format
-from socpipe.logs.headers import UNNAMED, Header, Unit, parse_header, parse_multiple, parse_unit
-from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number, parse_numbers, unit_after
+from socpipe.logs.headers import (
+    UNNAMED,
+    Header,
+    Unit,
+    key,
+    parse_header,
+    parse_multiple,
+    parse_unit,
+)
+from socpipe.logs.numbers import PADDING, is_number, unit_after
 from socpipe.logs.quantities import (
     CAPACITY,
     CHANNEL,
@@ -26,7 +32,6 @@ from socpipe.logs.quantities import (
     ELAPSED_CLOCKS,
     STATE,
     STEP_TIME,
-    TEMPERATURES,
     TIME_OF_DAY,
     Stated,
 )
@@ -50,6 +55,8 @@ class Column:
     """One of its first cells."""
     is_stated: bool = False
     """The user gave the unit, so no evidence overrules it."""
+    doubt: float = 0
+    """That its header leaves, as a cost of `reading.choice`."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,7 @@ class Layout:
     header_row: int
     first_row: int
     columns: dict[str, Column]
+    """By quantity. Its rivals are under its name and a number, until one is chosen."""
     channel: str = ""
 
     @property
@@ -123,6 +131,8 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
     if is_numeric(head[row]):
         return _layout(head, [UNNAMED] * len(head[row]), row - 1, row, stated)
     headers = [parse_header(cell) for cell in head[row]]
+    if row and len(set(head[row])) < len(head[row]) and 2 < _count_filled(head[row - 1]):
+        headers = _under_devices(headers, head[row - 1])
     first_row = _next_filled(head, row + 1)
     if first_row < len(head) and _holds_units(head[first_row], fewest=1):
         units = [cell.strip(PADDING + "[]()-") for cell in head[first_row]] + [""] * len(headers)
@@ -136,6 +146,18 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
         if n and headers[n].name in ("unit", "units") and not headers[n - 1].unit_text:
             headers[n - 1] = replace(headers[n - 1], unit_text=unit.strip(PADDING))
     return _layout(head, headers, row, first_row, stated, vendor)
+
+
+def _under_devices(headers: list[Header], above: Sequence[str]) -> list[Header]:
+    """Several columns are called `Voltage`, and the row above says of what. Its cells may span."""
+    devices = accumulate((cell.strip(PADDING) for cell in above), lambda last, own: own or last)
+    named = [
+        Header(f"{device} {header.text}", key(device) + header.name, header.unit_text)
+        for header, device in zip(headers, devices, strict=False)
+    ]
+    return (
+        named if len(named) == len(headers) and re.search("(?i)batt", "".join(above)) else headers
+    )
 
 
 def is_row_of_units(head: Grid, row: int) -> bool:
@@ -157,68 +179,49 @@ def _layout(
     vendor: Format | None = None,
 ) -> Layout:
     vendor = vendor or naming.recognise(headers)
-    found = naming.name_columns(headers, vendor, stated)
+    rivals = naming.name_columns(headers, vendor, stated)
+    found = {quantity: next(iter(indices)) for quantity, indices in rivals.items()}
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
-        _prefer_live_columns(found, headers, vendor, rows, stated)
         _settle_clocks(found, examples, stated)
     if TIME in found:
         found.pop(STEP_TIME, None)
     units = {name: _stated_unit(name, text) for name, text in stated.units.items()}
     if NET_CAPACITY in units:
         units[CAPACITY] = units[NET_CAPACITY]
+    found |= {f"{name} {n}": n for name, indices in rivals.items() for n in list(indices)[1:]}
     columns = {}
     for name, index in found.items():
-        header, writing = headers[index], _writing(name, examples[index])
-        suffix = unit_after(examples[index]) if writing == "number" else ""
-        written = parse_unit(suffix) or header.unit
-        unit = written if written and written.dimension == DIMENSIONS.get(name) else None
-        unit = Unit("time") if writing in ("duration", "time of day") else units.get(name, unit)
-        columns[name] = Column(index, header, writing, unit, suffix, examples[index], name in units)
+        quantity, header, example = name.split()[0], headers[index], examples[index]
+        writing = _writing(quantity, example)
+        suffix = unit_after(example) if writing == "number" else ""
+        usual = (
+            parse_multiple(vendor.units.get(quantity, ""))
+            if not re.search(r"[.,]\d*[1-9]", example)
+            else None
+        )
+        written = parse_unit(suffix) or header.unit or usual
+        unit = written if written and written.dimension == DIMENSIONS.get(quantity) else None
+        unit = Unit("time") if writing in ("duration", "time of day") else units.get(quantity, unit)
+        doubt = rivals.get(quantity, {}).get(index, 0)
+        columns[name] = Column(
+            index, header, writing, unit, suffix, example, quantity in units, doubt
+        )
     for number, index in enumerate(naming.cells_of_pack(headers, found.values()), 1):
         columns[cell_voltage(number)] = Column(index, headers[index], "number", headers[index].unit)
     return Layout(vendor, headers, row, first, columns)
 
 
-def _prefer_live_columns(
-    found: dict[str, int], headers: Sequence[Header], vendor: Format, rows: Grid, stated: Stated
-) -> None:
-    """Exports list every channel that the cycler has, in use or not."""
-    for name in {VOLTAGE, *TEMPERATURES} & found.keys() - stated.columns.keys():
-        left, index = list(headers), found.get(name)
-        while index is not None and not _is_live(name, rows, index):
-            left[index] = UNNAMED
-            named = naming.name_columns(left, vendor, stated)
-            index = named.get(name)
-        if index is not None and index != found[name]:
-            # Only a vendor's own list says that another voltage is the cell's too.
-            if name != VOLTAGE or VOLTAGE in vendor.columns:
-                found[name] = index
-        elif index is None and name != VOLTAGE and headers[found[name]].name in ("ts", "tf"):
-            del found[name]
-
-
-def _is_live(name: str, rows: Grid, index: int) -> bool:
-    texts = [cells[index].strip(PADDING) for cells in rows if index < len(cells)]
-    values = parse_numbers(pl.Series(texts, dtype=pl.String), has_decimal_comma(texts)).drop_nulls()
-    if values.is_empty():
-        return any(map(unit_after, texts))
-    is_live = values != 0
-    if name in TEMPERATURES:
-        # One that only ever rises is a clock.
-        is_live &= values.is_between(-60, 400) & (
-            len(values) < 10 or not (values.diff() >= 0.1).all()
-        )
-    return bool(is_live.any())
-
-
 def _settle_clocks(found: dict[str, int], examples: list[str], stated: Stated) -> None:
     """`Time` and `Timestamp` are used for every kind of clock, so the cells decide."""
-    if UNIX_TIME in found and not _is_moment(examples[found[UNIX_TIME]]):
-        index = found.pop(UNIX_TIME)
-        if examples[index] and not any(clock in found for clock in CLOCKS):
-            found[TIME] = index
+    if UNIX_TIME in found and not is_date(text := examples[found[UNIX_TIME]]):
+        serial, is_alone = serial_clock(text), found.keys().isdisjoint(ELAPSED_CLOCKS)
+        # Only the whole column shows whether a large number counts from an epoch.
+        if not serial or (is_alone and not serial.counts_days and UNIX_TIME not in stated.columns):
+            index = found.pop(UNIX_TIME)
+            if text and is_alone:
+                found[TIME] = index
     for clock in ELAPSED_CLOCKS:
         if clock in found and is_date(examples[found[clock]]):
             index = found.pop(clock)
@@ -244,10 +247,6 @@ def _settle_clocks(found: dict[str, int], examples: list[str], stated: Stated) -
             del found[UNIX_TIME]
 
 
-def _is_moment(text: str) -> bool:
-    return is_date(text) or serial_clock(text) is not None
-
-
 def _is_day(text: str) -> bool:
     """With no time of day."""
     if serial := serial_clock(text):
@@ -271,7 +270,7 @@ def _stated_unit(name: str, text: str) -> Unit:
     if unit is None or unit.dimension != DIMENSIONS[name]:
         raise UsageError(
             f'socpipe.toml gives "{text}" as the unit of {name}, which is no unit of '
-            f"{DIMENSIONS[name]}. Write it like ms, min, mV, mA, mAh, K or 0.1 mV."
+            f"{DIMENSIONS[name]}. Write it like ms, min, mV, mA, mAh, K, 0.1 mV or C + 40."
         )
     return unit
 

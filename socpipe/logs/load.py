@@ -189,11 +189,5 @@ def _report(log: Log, lost_lines: int, first_lost: int) -> None:
             f"{counted(lost_lines, 'line')} held no sample and went unread; "
             f"the first is line {first_lost}."
         )
-    for name in (VOLTAGE, CURRENT):
-        if name in log.table and log.table.is_blank(name):
-            raise RowError(
-                f"line {first_line}: there is no number under {log.header(name)}, here or below. "
-                "Export the log again, or name the right column in socpipe.toml."
-            )
     for name, header in naming.stated_but_absent(log.layout.headers, log.stated).items():
         log.warn(f'socpipe.toml names "{header}", which is not there, as {name}.')

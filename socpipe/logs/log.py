@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array, Rows
@@ -14,12 +15,14 @@ from socpipe.columns import (
     OPTIONAL,
     REQUIRED,
     TIME,
+    UNIX_TIME,
+    VOLTAGE,
     cell_voltages,
 )
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.headers import Unit
 from socpipe.logs.layout import Layout
-from socpipe.logs.quantities import COUNTS, DROPPED, Stated
+from socpipe.logs.quantities import COUNTS, DROPPED, STEP_TIME, Stated
 from socpipe.notes import Note
 
 BATCH_ROWS = 500_000
@@ -49,6 +52,11 @@ class Log:
     @property
     def rows(self) -> int:
         return self.table.rows
+
+    @property
+    def clock(self) -> str:
+        """The one that orders the rows best, before the others are made into test time."""
+        return next(name for name in (TIME, UNIX_TIME, STEP_TIME) if name in self.table)
 
     @property
     def columns(self) -> list[str]:
@@ -97,6 +105,27 @@ class Log:
     def warn(self, message: str) -> None:
         self.notes += (Note("warning", message),)
 
+    def explain(self, message: str) -> None:
+        self.assumptions += (message,)
+
+    def rivals(self, quantity: str) -> list[str]:
+        """The table's columns that may hold it, likeliest first."""
+        return [n for n in self.layout.columns if n.split()[0] == quantity and n in self.table]
+
+    def take(self, quantity: str, chosen: str | None) -> None:
+        """Keep one of the rivals, or none."""
+        table, columns = self.table, dict(self.layout.columns)
+        for name in set(self.rivals(quantity)) - {chosen}:
+            if self.row_is_reading and quantity in (VOLTAGE, CURRENT):
+                table.remove(table.find(np.isfinite, name))
+            table.drop(name)
+            del columns[name]
+        if chosen and chosen != quantity:
+            table.compute(quantity, np.asarray, chosen)
+            table.drop(chosen)
+            columns[quantity] = columns.pop(chosen)
+        self.layout = replace(self.layout, columns=columns)
+
     def header(self, name: str) -> str:
         """As the file writes it, in quotes."""
         column = self.layout.columns.get(name)
@@ -106,9 +135,6 @@ class Log:
         """What the unit that the column was loaded in is worth in ours; None if it had none."""
         column = self.layout.columns.get(name)
         return column.unit.scale if column and column.unit else None
-
-    def unit_is_stated(self, name: str) -> bool:
-        return name in self.layout.columns and self.layout.columns[name].is_stated
 
     def rescale(self, factor: float, *names: str) -> None:
         for name in self.table.names.intersection(names):

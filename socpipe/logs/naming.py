@@ -1,9 +1,9 @@
-"""Which header stands for which quantity."""
+"""Which headers may stand for which quantity, and how much doubt their words leave."""
 
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from itertools import accumulate
+from functools import lru_cache
 
 from socpipe.columns import (
     AMBIENT_TEMPERATURE,
@@ -13,49 +13,67 @@ from socpipe.columns import (
     TIME,
     VOLTAGE,
 )
-from socpipe.logs.formats import FORMATS, PLAIN, Format
-from socpipe.logs.headers import UNNAMED, Header, key, parse_header
+from socpipe.logs.formats import FORMATS, PLAIN, Format, Names
+from socpipe.logs.headers import UNNAMED, Header, key
 from socpipe.logs.quantities import (
     CHARGE_CURRENT,
     CLOCKS,
-    COUNTER_ELECTRODE,
     DIMENSIONS,
     DISCHARGE_CURRENT,
     FREQUENCY,
+    TEMPERATURES,
     Stated,
 )
 
-_TAGGED = re.compile(r"(?:ch|channel|cell)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)")
-_NOT_MEASURED = re.compile(
-    r"set|lim|max|min(?!al)|nominal|control|range|aux|ocv|end|start|av[eg]|mean|delta|interval|^d|\|"
+UNKNOWN_WORD = 5.0
+_BARE = 2.0
+_MOST_RIVALS = 8
+_NAMES = {
+    VOLTAGE: "voltage volts volt vol spannung tension v u",
+    CURRENT: "current amperage amperes amps amp curr cur strom shunt i",
+    TIME: "timestamps timestamp time zeit millis uptime seconds ts t",
+    SURFACE_TEMPERATURE: "aux mtv ntc tc ts t",
+    LOGGED_SOC: "rsoc soc stateofcharge",
+}
+_OF_THE_BATTERY = """bms bmu bcm bmv ev hv hvb traction pack stack string module battery batterie
+    bateria akku accu batt bat terminal term total sum main"""
+_OF_A_BRANCH = "load output out charge charging chg discharge discharging input in bus"
+_OF_OTHERS = """set setpoint limit lim max maximum min minimum high highest low lowest nominal rated
+    design control cmd command request requested target ref reference range aux auxiliary auxillary
+    ocv open end start cutoff delta diff difference d interval peak ripple offset error display
+    displayed dash predicted estimated remaining left go empty full allowed available motor phase
+    pv solar panel array wind grid ac mains inverter charger alternator starter midpoint mid usb
+    adapter obd tx servo fan heater pump balance balancing throttle shunt cpu mcu vcc"""
+_DOUBTS = {
+    **dict.fromkeys(
+        """data meas measured actual act ist real value val exp log vec raw inst instant now latest
+        instantaneous dc net rel test sample record monitor sensor status cell zell boot since
+        elapsed""".split(),  # noqa: SIM905
+        _BARE,
+    ),
+    **dict.fromkeys(_OF_THE_BATTERY.split(), _BARE),
+    **dict.fromkeys(f"avg average mean filtered filt {_OF_A_BRANCH}".split(), _BARE + 1),
+    **dict.fromkeys(("bus", "input", "in"), _BARE + 1.4),
+    **dict.fromkeys(_OF_OTHERS.split(), float("inf")),
+}
+"""What each word beside a quantity's name adds, as a cost of `reading.choice`."""
+_WORD = re.compile(r"12 ?[vV]|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_]+")
+_DEGREES = re.compile("°|℃|℉|deg.?[cf]|celsius", re.IGNORECASE)
+_SOURCE = re.compile("solar|pv|panel|mppt|alternator")
+_TAGGED = re.compile(
+    r"(?:ch|channel|cell|bat|batt|battery|pack)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)"
 )
 _CELL_VOLTAGE = re.compile(
     r"(?:bms|aux)?(?:cellv|cellvolts?|cellvoltage|voltagecell|vcell|ucell|cell|zelle|v|u|voltage)"
     r"[a-z]?(\d{1,3})(?:v|volts?|voltage)?"
 )
 _NOT_THE_CELL = re.compile(
-    r"board|pcb|mos|fet|cds|circuit|cpu|mcu|chip|shunt|coolant|cabin|heat|motor|inverter|controller|"
-    r"engine|oil|water|[nt]let|intake|charger|station|device|warm|set|request|target|limit|attempt|"
-    r"delta|diff|rise|status|flag|alarm|fault|count|num|index|phase|^temps$|^tempo$"
+    r"board|pcb|mos|fet|cds|circuit|[cg]pu|mcu|chip|shunt|coolant|cabin|heat|motor|inverter|baro|"
+    r"controller|engine|oil|water|[nt]let|intake|charger|station|device|warm|set|request|target|"
+    r"limit|attempt|delta|diff|rise|status$|flag|alarm|fault|count|num|index|phase|imu|^esc|panel|"
+    r"^temps$|^tempo$"
 )
 _IMPEDANCE = re.compile(r"rez|imz|zreal|zimag|zre|zim|zmod|\|z\||zohm|impedance")
-_QUANTITIES = {
-    VOLTAGE: "voltage|volts?|spannung|tension|v|u",
-    CURRENT: "current|amps?|amperes|curr?|strom|i",
-    TIME: "time|timestamps?|zeit|t|ts|millis|uptime|seconds",
-    SURFACE_TEMPERATURE: r"(?:aux|mtv)?(?:t|tc|ntc|ts)\d{0,2}",
-    LOGGED_SOC: "soc|stateofcharge",
-}
-# The words that may stand around a quantity's name. Each line is taken only if none above it is.
-_QUALIFIERS = (
-    "data|meas|measured|actual|act|ist|real|value|val|exp|log|vec|raw|inst|dc|rel|test|sample|bms|"
-    "bmu|bcm|ev|hv|hvb|traction|pack|stack|string|module|battery|batterie|batt|bat|terminal|term|"
-    "total|main|record",
-    "cell|zell|sum|filtered|filt",
-    "avg|average|mean",
-    "load|output|out",
-    "bus",
-)
 _VOLTAGES = {
     key(name.removesuffix("(unit)"))
     for vendor in (*FORMATS, PLAIN)
@@ -67,71 +85,115 @@ def recognise(headers: Sequence[Header]) -> Format:
     return next((each for each in FORMATS if each.recognises(headers)), PLAIN)
 
 
-def name_columns(headers: Sequence[Header], vendor: Format, stated: Stated) -> dict[str, int]:
-    """Each quantity's column: by the user's word, else the vendor's, else a plain name."""
+def name_columns(
+    headers: Sequence[Header], vendor: Format, stated: Stated
+) -> dict[str, dict[int, float]]:
+    """Each quantity's columns with their doubts, likeliest first.
+
+    The user's word comes before the vendor's, and that before a plain name.
+    """
     given = {quantity: _stated_column(headers, name) for quantity, name in stated.columns.items()}
-    found: dict[str, int] = {quantity: n for quantity, n in given.items() if n is not None}
+    found: dict[str, dict[int, float]] = {q: {n: 0.0} for q, n in given.items() if n is not None}
     barred = {key(name) for name in (*vendor.not_columns, *PLAIN.not_columns)}
+    taken = {*given.values(), *cells_of_pack(headers, given.values())}
     free = {
-        index: header
-        for index, header in enumerate(headers)
-        if header.name and header.name not in barred and index not in found.values()
+        n: h for n, h in enumerate(headers) if h.name and h.name not in barred and n not in taken
     }
     for names in (vendor.columns, PLAIN.columns):
-        for quantity in DIMENSIONS:
-            if quantity not in found and quantity not in given:
-                index = next(_matching(free, names.get(quantity, ()), quantity), None)
-                if index is not None:
-                    found[quantity] = index
-                    del free[index]
-    for quantity in (VOLTAGE, CURRENT, TIME, SURFACE_TEMPERATURE, LOGGED_SOC):
-        is_named = set(CLOCKS if quantity == TIME else [quantity]) & {*found, *given}
-        if not is_named and (guess := _guess(free, quantity, found)) is not None:
-            found[quantity] = guess
-            del free[guess]
-    if CURRENT in found or not {CHARGE_CURRENT, DISCHARGE_CURRENT} <= found.keys():
-        alone = [found.pop(each) for each in (CHARGE_CURRENT, DISCHARGE_CURRENT) if each in found]
-        if alone and CURRENT not in {*found, *given}:
-            found[CURRENT] = alone[0]
-    if VOLTAGE in given or VOLTAGE not in found or headers[found[VOLTAGE]].name != "ewe":
-        found.pop(COUNTER_ELECTRODE, None)
+        for quantity in (each for each in DIMENSIONS if each not in {*found, *given}):
+            if (index := next(_matching(free, names, quantity), None)) is not None:
+                found[quantity] = {index: _BARE}
+                del free[index]
+    pair = {CHARGE_CURRENT, DISCHARGE_CURRENT}
+    if not (has_pair := CURRENT not in found and pair <= found.keys()):
+        free |= {n: headers[n] for each in pair - given.keys() for n in found.pop(each, ())}
+
+    for quantity in (each for each in (*_NAMES, AMBIENT_TEMPERATURE) if each not in given):
+        own = found.get(quantity, {})
+        if quantity in TEMPERATURES or (own and quantity in vendor.columns and quantity == VOLTAGE):
+            lists = (vendor.columns, PLAIN.columns)[: 1 + (quantity in TEMPERATURES)]
+            own = own | {n: _BARE for names in lists for n in _matching(free, names, quantity)}
+        is_settled = {
+            CURRENT: has_pair or (own and not vendor.is_plain),
+            VOLTAGE: own and not vendor.is_plain,
+            TIME: set(CLOCKS) & {*found, *given},
+            SURFACE_TEMPERATURE: False,
+        }.get(quantity, own or quantity not in _NAMES)
+        if own := own if is_settled else _by_words(headers, free, own, quantity):
+            found[quantity] = dict(list(own.items())[:_MOST_RIVALS])
+            free = {n: header for n, header in free.items() if n not in found[quantity]}
     if not any(_IMPEDANCE.match(key(header.text)) for header in headers):
         found.pop(FREQUENCY, None)
     return found
 
 
-def _guess(free: dict[int, Header], quantity: str, found: Collection[str]) -> int | None:
-    """A column with no known name: the only one in the right unit, or the plainest by its words."""
-    if quantity == CURRENT and CHARGE_CURRENT in found and DISCHARGE_CURRENT in found:
-        return None
-    if quantity != SURFACE_TEMPERATURE and quantity != LOGGED_SOC:
-        measured = [n for n, header in free.items() if _measures(header, quantity)]
-        if len(measured) == 1:
-            return measured[0]
-    ranks = {n: rank for n, header in free.items() if (rank := _rank(header, quantity)) is not None}
-    best = [n for n, rank in ranks.items() if rank == min(ranks.values())]
-    # Of several probes any will do, but two voltages may be of different things.
-    return best[0] if len(best) == 1 or (best and quantity == SURFACE_TEMPERATURE) else None
+def _by_words(
+    headers: Sequence[Header], free: Collection[int], named: dict[int, float], quantity: str
+) -> dict[int, float]:
+    """Those that are `named`, and the free ones whose words allow it."""
+    doubts = {n: _doubt(headers[n], quantity) for n in (*named, *free)}
+    if quantity == SURFACE_TEMPERATURE:
+        return named | {n: doubt for n, doubt in doubts.items() if doubt <= UNKNOWN_WORD}
+    doubts |= {n: min(doubts[n], _BARE) for n in named}
+    ranked = sorted((n for n in doubts if doubts[n] <= UNKNOWN_WORD), key=doubts.__getitem__)
+    if quantity in (VOLTAGE, CURRENT):
+        branches = [n for n in ranked if set(_words(headers[n])) & set(_OF_A_BRANCH.split())]
+        # One branch's current is not the battery's if another, or a source, is logged beside it.
+        is_part = len(branches) > 1 or any(_SOURCE.search(header.name) for header in headers)
+        if (is_part and quantity == CURRENT) or any(
+            doubts[n] <= _BARE for n in {*ranked} - {*branches}
+        ):
+            ranked = [n for n in ranked if n not in branches]
+    else:  # No evidence will choose between these, so the words must.
+        ranked = [n for n in ranked if doubts[n] < UNKNOWN_WORD or headers[n].unit]
+        ranked = ranked[:1] if len(ranked) < 2 or doubts[ranked[0]] < doubts[ranked[1]] else []
+    return {n: doubts[n] for n in ranked}
 
 
-def _rank(header: Header, quantity: str) -> int | None:
-    """How far the words around the quantity's name lead from the battery's own; None if too far."""
-    is_of_kind = (
-        header.unit.dimension == DIMENSIONS[quantity] if header.unit else not header.unit_text
+@lru_cache(maxsize=8192)
+def _doubt(header: Header, quantity: str) -> float:
+    """By the worst word in it. It is infinite if the header does not name the quantity."""
+    unit, names = header.unit, _NAMES[quantity].split()
+    is_other_kind = unit.dimension != DIMENSIONS[quantity] if unit else "/" in header.unit_text
+    if is_other_kind or "|" in header.text or _is_other(header, quantity):
+        return float("inf")
+    words = [part for word in _words(header) for part in _parted(word, quantity)]
+    # A bare C may be a C-rate, an F a farad, and a percentage be of anything.
+    has_unit = unit and (
+        unit.dimension not in ("share", "temperature") or _DEGREES.search(header.text)
     )
-    if not is_of_kind or _is_other(header, quantity):
-        return None
-    # A signal from a CAN bus may carry the name of its message.
-    own = parse_header(re.split(r"::|\.(?=[A-Za-z]{2})", header.text)[-1]).name
-    for rank, words in enumerate(accumulate(_QUALIFIERS, "{}|{}".format)):
-        pattern = f"(?:{words})*(?:{_QUANTITIES[quantity]})(?:{words})*"
-        if re.fullmatch(pattern, header.name) or re.fullmatch(pattern, own):
-            return rank
-    is_in_degrees = re.search("°|℃|℉|deg.?[cf]|celsius", header.unit_text, re.IGNORECASE)
-    return len(_QUALIFIERS) if quantity == SURFACE_TEMPERATURE and is_in_degrees else None
+    if not (has_unit or set(words) & set(names) or "stateofcharge" in header.name):
+        return float("inf")
+    names += ["state", "of", "charge"] * (quantity == LOGGED_SOC)
+    doubt = max((_DOUBTS.get(w, UNKNOWN_WORD) for w in words if w not in names), default=_BARE)
+    if not unit and any(word not in _DOUBTS for word in _WORD.findall(header.unit_text.lower())):
+        return float("inf")  # It may be a unit that is not known.
+    return doubt - bool(set(words) & set(_OF_THE_BATTERY.split())) * (1 + (doubt < UNKNOWN_WORD))
 
 
-def cells_of_pack(headers: Sequence[Header], taken: Collection[int]) -> list[int]:
+def _words(header: Header) -> list[str]:
+    """Less its unit. A signal from a CAN bus may carry the name of its message."""
+    text = header.text
+    if header.unit:
+        text = re.sub(rf"([\s_]in[\s_])?{re.escape(header.unit_text)}(?=[\W\d]*$)", "", text)
+    *message, signal = re.split(r"::|\.(?=[A-Za-z]{2})", text)
+    known = [word for word in _WORD.findall(" ".join(message)) if word.lower() in _DOUBTS]
+    return [word.lower() for word in known + _WORD.findall(signal)]
+
+
+def _parted(word: str, quantity: str) -> list[str]:
+    """`vbatlatest` is three words."""
+    parts = _vocabulary(quantity).findall(word)
+    return parts if "".join(parts) == word else [word]
+
+
+@lru_cache
+def _vocabulary(quantity: str) -> re.Pattern[str]:
+    words = {*_DOUBTS, *_NAMES[quantity].split()} - {"d"}
+    return re.compile("|".join(sorted(words, key=len, reverse=True)))
+
+
+def cells_of_pack(headers: Sequence[Header], taken: Collection[int | None]) -> list[int]:
     """The columns that are named like `Cell Voltage 1`, `Cell Voltage 2`, in the cells' order."""
     series: dict[str, list[tuple[int, int]]] = defaultdict(list)
     for index, header in enumerate(headers):
@@ -147,8 +209,7 @@ def might_be_header(headers: Sequence[Header], stated: Stated) -> bool:
     if VOLTAGE in stated.columns:
         return _stated_column(headers, stated.columns[VOLTAGE]) is not None
     return bool(cells_of_pack(headers, ())) or any(
-        _untagged(h)[1].name in _VOLTAGES or _measures(h, VOLTAGE) or _rank(h, VOLTAGE) is not None
-        for h in headers
+        _untagged(h)[1].name in _VOLTAGES or _doubt(h, VOLTAGE) <= UNKNOWN_WORD for h in headers
     )
 
 
@@ -162,11 +223,11 @@ def stated_but_absent(headers: Sequence[Header], stated: Stated) -> dict[str, st
 
 def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
     """For `Voltage 1, Current 1, Voltage 2, Current 2`: the headers as each channel sees them."""
-    names = [header.name for header in headers]
+    texts = [header.text for header in headers]
     tagged = [_untagged(header) for header in headers]
     for index, header in enumerate(headers):
-        if header.name and names.count(header.name) > 1:
-            tagged[index] = str(names[: index + 1].count(header.name)), header
+        if header.name and texts.count(header.text) > 1:
+            tagged[index] = str(texts[: index + 1].count(header.text)), header
     views = {}
     for tag in dict.fromkeys(tag for tag, header in tagged if tag and header.name in _VOLTAGES):
         own = [header if each == tag else UNNAMED for each, header in tagged]
@@ -183,12 +244,6 @@ def _stated_column(headers: Sequence[Header], name: str | int) -> int | None:
     return next(exact, next(alike, None)) if name else None
 
 
-def _measures(header: Header, quantity: str) -> bool:
-    """By its unit, unless its name makes it a setting or a summary."""
-    has_unit = header.unit is not None and header.unit.dimension == DIMENSIONS[quantity]
-    return has_unit and not _NOT_MEASURED.search(header.name)
-
-
 def _untagged(header: Header) -> tuple[str, Header]:
     match = _TAGGED.fullmatch(header.name)
     if match is None:
@@ -196,9 +251,9 @@ def _untagged(header: Header) -> tuple[str, Header]:
     return match[1] or match[4], Header(header.text, match[2] or match[3], header.unit_text)
 
 
-def _matching(free: dict[int, Header], patterns: Sequence[str], quantity: str) -> Iterator[int]:
+def _matching(free: dict[int, Header], names: Names, quantity: str) -> Iterator[int]:
     present = {header.name for header in free.values()} | {key(h.text) for h in free.values()}
-    for pattern in patterns:
+    for pattern in names.get(quantity, ()):
         if "*" in pattern or key(pattern.removesuffix("(unit)")) in present:
             for index, header in free.items():
                 is_named = header.matches(pattern, DIMENSIONS[quantity])

@@ -1,6 +1,6 @@
 """What a file's column can hold, besides the standard columns, and what a user can state of it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -74,14 +74,9 @@ DIMENSIONS: dict[str, str | None] = {
 }
 
 
-def first_clock(names: Collection[str]) -> str:
-    """The one that orders the rows best, before the others are made into test time."""
-    return next(name for name in (TIME, UNIX_TIME, STEP_TIME) if name in names)
-
-
 @dataclass(frozen=True)
 class Stated:
-    """A plain copy of `LogFacts`: loading the settings takes longer than reading most logs."""
+    """A plain copy of `LogFacts` and `CellSettings`, which load slower than most logs are read."""
 
     columns: Mapping[str, str | int] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
@@ -91,6 +86,10 @@ class Stated:
     ambient_temperature_celsius: float | None = None
     current_wraps_at_a: float | None = None
     max_bad_share: float | None = None
+    capacity_ah: float | None = None
+    cells_in_series: int = 1
+    voltage_min_v: float | None = None
+    voltage_max_v: float | None = None
 
     @property
     def left_out(self) -> set[str]:

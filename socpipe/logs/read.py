@@ -1,7 +1,8 @@
 """Read a file into logs: find its sheets' tables, load them, join and part them, repair them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,17 +17,18 @@ from socpipe.logs import limits
 from socpipe.logs.blocks import ROW
 from socpipe.logs.containers import Readings, opened
 from socpipe.logs.containers.sheet import Sheet
-from socpipe.logs.layout import Layout, find_layouts, layout_at
+from socpipe.logs.layout import Column, Layout, find_layouts, layout_at
 from socpipe.logs.load import load, read_numbers
 from socpipe.logs.log import Log
 from socpipe.logs.numbers import is_number
 from socpipe.logs.quantities import CHANNEL, MARKS, Stated
-from socpipe.logs.repairs import repair
-from socpipe.logs.repairs.clock import settle_dates
+from socpipe.logs.reading.clock import settle_dates
 from socpipe.logs.reshape import shapes
+from socpipe.logs.settle import settle
 from socpipe.logs.unmapped import why_unmapped
 
 if TYPE_CHECKING:
+    from socpipe.settings.cell import CellSettings
     from socpipe.settings.logs import LogFacts
 
 
@@ -35,24 +37,35 @@ _STEPS_OR_CYCLES = re.compile(r"^(step|cycle)s?($|[_\d])|^工步|^循环", re.IG
 _SHEET_CHANNEL = re.compile(r"channel[_ ]?(\d+(?:-\d+)?)", re.IGNORECASE)
 _PROBES = re.compile("temp|温度", re.IGNORECASE)
 _LONGEST_PAUSE_S = 3600
+_MOST_NEIGHBOURS = 16
 
 
-def read_logs(path: Path | str, facts: "LogFacts | None" = None) -> list[Log]:
-    """One log for each channel or test in the file.
+def read_logs(
+    path: Path | str, facts: "LogFacts | None" = None, cell: "CellSettings | None" = None
+) -> list[Log]:
+    """One log for each channel or test in the file. `cell` helps where units are left open.
 
     A fault of the file is a `LogError`. A fault of the disk stays an `OSError`: it may pass.
     """
-    stated = Stated(*(getattr(facts, each.name) for each in fields(Stated))) if facts else Stated()
+    known = dict(facts or ()) | dict(cell or ())
+    stated = Stated(
+        **{each.name: known[each.name] for each in fields(Stated) if each.name in known}
+    )
     with opened(Path(path)) as sheets, np.errstate(all="ignore"):
-        channels = _load_sheets(sheets, Path(path).name, stated)
-        tests = [test for channel in channels for test in repair(channel)]
+        channels = _load_sheets(sheets, Path(path), stated)
+        tests = [test for channel in channels for test in settle(channel)]
         limits.check_parts(len(tests))
     return tests
 
 
-def read_log(path: Path | str, facts: "LogFacts | None" = None, part: str | None = None) -> Log:
+def read_log(
+    path: Path | str,
+    facts: "LogFacts | None" = None,
+    part: str | None = None,
+    cell: "CellSettings | None" = None,
+) -> Log:
     """The one log in the file, or the one whose `part` has this name or number."""
-    logs = read_logs(path, facts)
+    logs = read_logs(path, facts, cell)
     for number, log in enumerate(logs, 1):
         if (part is None and len(logs) == 1) or (part and part in (log.part, str(number))):
             return log
@@ -65,7 +78,7 @@ def read_log(path: Path | str, facts: "LogFacts | None" = None, part: str | None
     )
 
 
-def _load_sheets(sheets: Iterable[Readings], file_name: str, stated: Stated) -> list[Log]:
+def _load_sheets(sheets: Iterable[Readings], path: Path, stated: Stated) -> list[Log]:
     logs: list[Log] = []
     summaries: list[tuple[Sheet, Layout]] = []
     unread: list[Sheet] = []
@@ -77,7 +90,9 @@ def _load_sheets(sheets: Iterable[Readings], file_name: str, stated: Stated) -> 
                 if _SUMMARY.search(sheet.name) or _STEPS_OR_CYCLES.search(sheet.name):
                     summaries += [(sheet, layout) for layout in layouts]
                 else:
-                    logs += [log for each in layouts for log in _channels(sheet, each, stated)]
+                    logs += [
+                        log for each in layouts for log in _channels(path, sheet, each, stated)
+                    ]
                 break
             tried.append(sheet)
         else:
@@ -86,18 +101,18 @@ def _load_sheets(sheets: Iterable[Readings], file_name: str, stated: Stated) -> 
     headers = [log.layout.headers for log in logs]
     for sheet, layout in summaries:
         if not headers or (layout.headers in headers and not _SUMMARY.search(sheet.name)):
-            logs += _channels(sheet, layout, stated)
+            logs += _channels(path, sheet, layout, stated)
     if not logs:
-        raise why_unmapped(unread, file_name, stated)
+        raise why_unmapped(unread, path.name, stated)
     if len(logs := _joined(logs)) == 1:
         logs[0].part = None
         _add_probe(logs[0], unread)
     return logs
 
 
-def _channels(sheet: Sheet, layout: Layout, stated: Stated) -> list[Log]:
+def _channels(path: Path, sheet: Sheet, layout: Layout, stated: Stated) -> list[Log]:
     log, channels = load(sheet, layout, stated)
-    settle_dates(log, sheet.head)
+    settle_dates(log, sheet.head, _dates_beside(path, layout, stated))
     names = [*(name.removesuffix(".0") for name in channels), "unnamed"]
     # A column that is new in nearly every row counts rows, whatever its header says.
     if len(channels) < 2 or len(channels) > log.rows / 2:
@@ -108,6 +123,17 @@ def _channels(sheet: Sheet, layout: Layout, stated: Stated) -> list[Log]:
         replace(log.piece(table, f"channel {names[code]}"), channel=names[code])
         for code, table in log.table.split(CHANNEL).items()
     ]
+
+
+def _dates_beside(path: Path, layout: Layout, stated: Stated) -> Iterator[str]:
+    """A date from each of a few files in the same folder that have the same headers."""
+    others = [each for each in path.parent.iterdir() if path.suffix and each.suffix == path.suffix]
+    for other in sorted(others)[:: 1 + len(others) // _MOST_NEIGHBOURS]:
+        with suppress(LogError, UsageError, OSError), opened(other) as sheets:
+            is_small = other.stat().st_size < 5_000_000 or other.suffix.lower() in (".csv", ".txt")
+            for sheet in (next(iter(readings)) for readings in (sheets if is_small else ())):
+                alike = (n for n in find_layouts(sheet.head, stated) if n.headers == layout.headers)
+                yield from (n.columns[UNIX_TIME].example for n in alike if UNIX_TIME in n.columns)
 
 
 def _joined(logs: list[Log]) -> list[Log]:
@@ -137,21 +163,22 @@ def _continues(earlier: Log, later: Log) -> bool:
 
 def _add_probe(log: Log, sheets: list[Sheet]) -> None:
     """Neware's workbooks keep temperature on sheets of its own, with a row for each record."""
-    if SURFACE_TEMPERATURE in log.table:
+    if log.rivals(SURFACE_TEMPERATURE):
         return
     found = [_probe(sheet, log.stated) for sheet in sheets if _PROBES.search(sheet.name)]
-    celsius = np.concatenate([[], *found])
+    celsius = np.concatenate([[], *(values for _, values in filter(None, found))])
     if len(celsius) == log.rows:
+        log.layout.columns[SURFACE_TEMPERATURE] = next(filter(None, found))[0]
         log.table.compute(SURFACE_TEMPERATURE, lambda rows: celsius[rows.astype(int)], ROW)
     elif len(celsius):
         log.warn("Its sheet of temperatures has other rows than the log, and is not used.")
 
 
-def _probe(sheet: Sheet, stated: Stated) -> Array:
+def _probe(sheet: Sheet, stated: Stated) -> tuple[Column, Array] | None:
     for row in range(min(3, len(sheet.head) - 1)):
         layout = layout_at(sheet.head, row, Stated(units=stated.units))
         column = layout.columns.get(SURFACE_TEMPERATURE)
         if column and any(is_number(r[column.index]) for r in sheet.head[layout.first_row :][:1]):
             cells = pl.concat(sheet.frames(layout.first_row, {column.index: True})).to_series()
-            return read_numbers(cells, column, decimal_comma=False)
-    return np.empty(0)
+            return column, read_numbers(cells, column, decimal_comma=False)
+    return None

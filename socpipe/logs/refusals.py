@@ -12,6 +12,10 @@ IMPEDANCE_SWEEP = (
     "it is an impedance sweep, with a row for each frequency, and no log of a cell under load. "
     "There is no state of charge to learn from it."
 )
+BY_CYCLE = (
+    "it lists capacity by cycle, and is no log of time, voltage and current. "
+    "Give it to `socpipe health`."
+)
 
 
 class NotALogError(LogError):

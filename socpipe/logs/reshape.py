@@ -6,15 +6,15 @@ import polars as pl
 
 from socpipe.columns import CYCLE, STEP_ID
 from socpipe.logs import limits, naming
-from socpipe.logs.containers.sheet import Sheet
+from socpipe.logs.containers.sheet import FrameSheet, Sheet
 from socpipe.logs.formats import NEWARE
 from socpipe.logs.headers import key, parse_header
 from socpipe.logs.numbers import PADDING
 from socpipe.logs.quantities import STATE, Stated
 
 _NAMES = """signal signalname pid parameter variable field metric tag name key quantity sensor item
-    measurement channelname channel""".split()  # noqa: SIM905
-_VALUES = ["physicalvalue", "physvalue", "value", "signalvalue", "val", "reading", "wert"]
+    entityid measurement channelname channel""".split()  # noqa: SIM905
+_VALUES = ["physicalvalue", "physvalue", "value", "signalvalue", "val", "reading", "wert", "state"]
 _UNITS = ["unit", "units", "einheit"]
 _FIRST_READINGS = 50
 
@@ -22,9 +22,22 @@ _FIRST_READINGS = 50
 def shapes(readings: Iterable[Sheet]) -> Iterator[Sheet]:
     """Each reading in each shape that it might have, likeliest first."""
     for sheet in readings:
+        yield from _battery_messages(sheet)
         yield from _flattened(sheet)
         yield sheet
         yield from _pivoted(sheet)
+
+
+def _battery_messages(sheet: Sheet) -> Iterator[Sheet]:
+    """Of ArduPilot's text log. Each line begins with its kind, and an FMT line names its cells."""
+    for row, cells in enumerate(sheet.head):
+        if [cell.strip() for cell in cells[:4:3]] in (["FMT", "BAT"], ["FMT", "CURR"]):
+            names = {str(n): name.strip() for n, name in enumerate(cells[5:], 1)}
+            frames = sheet.frames(row, dict.fromkeys(range(len(names) + 1), False))
+            own = (
+                each.filter(pl.col("0").str.strip_chars() == cells[3].strip()) for each in frames
+            )
+            yield FrameSheet("", pl.concat(n.select(*names) for n in own).rename(names).lazy())
 
 
 def _flattened(sheet: Sheet) -> Iterator[Sheet]:
@@ -50,7 +63,7 @@ class _FlatSheet(Sheet):
         super().__init__(source.name, head)
         self.notes, self._source, self._width = source.notes, source, len(header)
         named = naming.name_columns([*map(parse_header, step_header)], NEWARE, Stated())
-        self._state = named.get(STATE, 1)
+        self._state = next(iter(named.get(STATE, [1])))
         # The first line of a cycle may carry the line of its first step at its end.
         self._carried = max(n for n, cell in enumerate(cycle_header) if cell.strip(PADDING))
 

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable
 
-from socpipe.columns import CURRENT, CYCLE, TIME, VOLTAGE
+from socpipe.columns import CURRENT, CYCLE, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import limits, naming
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.layout import Layout, is_numeric, is_row_of_units, layout_at
 from socpipe.logs.numbers import PADDING
 from socpipe.logs.quantities import COUNTERS, DIMENSIONS, FREQUENCY, Stated
-from socpipe.logs.refusals import IMPEDANCE_SWEEP, NotALogError
+from socpipe.logs.refusals import BY_CYCLE, IMPEDANCE_SWEEP, NotALogError
 
-_UNITS = {TIME: "s", VOLTAGE: "V", CURRENT: "A"}
 _SHOWN_COLUMNS = 40
 
 
@@ -31,10 +30,7 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> Log
     if FREQUENCY in layout.columns:
         return NotALogError(IMPEDANCE_SWEEP)
     if len(layout.missing) == 3 and CYCLE in layout.columns and layout.columns.keys() & COUNTERS:
-        return NotALogError(
-            "it lists capacity by cycle, and is no log of time, voltage and current. "
-            "Give it to `socpipe health`."
-        )
+        return NotALogError(BY_CYCLE)
     lacking = " or ".join(str(DIMENSIONS[quantity]) for quantity in layout.missing)
     absent = [
         f" socpipe.toml names {_quoted(name)}, which is not there."
@@ -45,17 +41,15 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> Log
         f"{n}: {cell.strip()}" for n, cell in enumerate(sheet.head[layout.first_row], 1)
     ]
     found = ", ".join(shown[:_SHOWN_COLUMNS]) + ", …" * (len(shown) > _SHOWN_COLUMNS)
-    guesses = {each: _guess(layout, each) for each in layout.missing}
-    columns = ", ".join(f"{each} = {column}" for each, (column, _) in guesses.items())
-    units = ", ".join(f'{each} = "{unit}"' for each, (_, unit) in guesses.items())
-    is_log = {VOLTAGE, CURRENT} & layout.columns.keys()
+    blank = '"HEADER"' if texts else "NUMBER"
+    columns = ", ".join(f"{each} = {blank}" for each in layout.missing)
+    is_log = {VOLTAGE, CURRENT} & layout.columns.keys() and layout.first_row < len(sheet.head)
     return (LogError if is_log else NotALogError)(
         f"no column is recognised as {lacking}.{''.join(absent)}\n"
         + f"Its columns {'are' if texts else 'have no headers; by number they begin'} {found}.\n"
-        + "To name them, by header or by number, complete these lines in socpipe.toml:\n\n"
+        + "If the battery's own are among them, complete these lines in socpipe.toml:\n\n"
         + f"    [logs.{_quoted(file_name.replace('[', '[[]'))}]\n"
-        + f"    columns = {{ {columns} }}\n"
-        + f"    units = {{ {units} }}"
+        + f"    columns = {{ {columns} }}"
     )
 
 
@@ -74,15 +68,6 @@ def _tables(sheet: Sheet, stated: Stated) -> Iterable[Layout]:
         layout = layout_at(sheet.head, row, stated)
         if len(layout.headers) > 1 and (layout.first_row in numeric or len(layout.missing) < 2):
             yield layout
-
-
-def _guess(layout: Layout, quantity: str) -> tuple[str, str]:
-    """The first free column whose unit is of the right kind, and that unit; else placeholders."""
-    taken = {column.index for column in layout.columns.values()}
-    for index, header in enumerate(layout.headers):
-        if index not in taken and header.unit and header.unit.dimension == DIMENSIONS[quantity]:
-            return _quoted(header.text), header.unit_text
-    return '"HEADER"' if any(each.text for each in layout.headers) else "NUMBER", _UNITS[quantity]
 
 
 def _quoted(text: str | int) -> str:

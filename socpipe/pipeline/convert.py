@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 
 
 def inspect(file: Path, workspace: "Workspace | None") -> list[Log]:
+    settings = workspace.settings() if workspace else None
     with remedies_for(file, workspace) as in_place:
-        logs = read_logs(file, workspace.settings().facts_about_file(file) if workspace else None)
+        logs = read_logs(file, settings.facts_about_file(file) if settings else None, settings)
     for log in logs:
         log.notes = tuple(Note(note.kind, in_place(note.message)) for note in log.notes)
     return logs
@@ -36,7 +37,7 @@ def convert(
     outputs.check(out, TABLE_SUFFIXES, file)
     facts = settings.facts_about_file(file) if settings else None
     with remedies_for(file, workspace) as in_place:
-        log = read_log(file, facts, part)
+        log = read_log(file, facts, part, settings)
     batches, warnings = log.batches(), [note.message for note in log.notes]
     if settings and settings.capacity_ah is not None:
         from socpipe.history import label_alone

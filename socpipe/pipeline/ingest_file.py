@@ -88,7 +88,7 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> RawFile | Non
         with ThreadPoolExecutor(1) as thread:
             hashing = thread.submit(file_sha256, local)
             try:
-                logs = read_logs(local, job.facts)
+                logs = read_logs(local, job.facts, settings)
             finally:
                 file = unread.replace(sha256=hashing.result(), stamp=if_reliable(job.path, stamp))
         source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}

@@ -24,7 +24,7 @@ from socpipe.pipeline.ingest import FileResult, IngestResult
 from socpipe.report.log import ERRORS, SIGNALS, FlaggedRows, LogPicture, render_log_page
 from socpipe.report.page import scripts
 from socpipe.settings import LogFacts, Settings
-from socpipe.signals import Signals, find_gaps
+from socpipe.signals import Runs, Signals, find_gaps
 from socpipe.storage import Workspace, local_copy, locate
 from socpipe.storage.sources import fetch
 
@@ -35,6 +35,8 @@ _POINTS_IN_QUARANTINE = 6000
 _MOST_IN_ONE_INGEST = 20
 # Fewer missing rows than this are a sensor that is logged slowly, and the line goes on.
 _HOLE_ROWS = 100
+# Less than this, or for less long, is a BMS's rounding and smoothing.
+_APART_SOC, _APART_S = 0.05, 60
 
 
 def plot(
@@ -51,7 +53,7 @@ def plot(
     outputs.check(out, (".html", ".htm"), file)
     model_id = workspace.model_id(model) if model or workspace.champion.model_id else None
     with remedies_for(file, workspace) as in_place:
-        log = read_log(local_copy(locate(file)), facts, part)
+        log = read_log(local_copy(locate(file)), facts, part, settings)
     name = file.name if log.part is None else f"{file.name} [{log.part}]"
     estimates, doubts = None, []
     if model_id:
@@ -67,10 +69,35 @@ def plot(
     picture = picture_of(name, log, settings, facts, Suites(workspace.contracts_path), estimates)
     picture.notes += [Note("warning", doubt) for doubt in doubts]
     picture.model_id = None if estimates is None else model_id
+    if estimates is not None and columns.LOGGED_SOC in log.columns:
+        compare_with_logged_soc(picture, log.frame, estimates)
     outputs.write(out.parent, {out.name: render_log_page(picture)})
     warnings = [in_place(note.message) for note in picture.notes]
     warnings += [in_place(f"{each.what}: {each.detail}") for each in picture.flagged if each.detail]
-    return {"out": out, "rows": log.rows, "model_id": picture.model_id, "warnings": warnings}
+    found = {"model_id": picture.model_id, "logged_soc": picture.against_logged_soc or None}
+    return {"out": out, "rows": log.rows, **found, "warnings": warnings}
+
+
+def compare_with_logged_soc(
+    picture: LogPicture, log: pl.DataFrame, estimates: pl.DataFrame
+) -> None:
+    """They part where the log's SoC is both far from the estimate and outside its interval."""
+    time_s, logged = log[columns.TIME].to_numpy(), log[columns.LOGGED_SOC].forward_fill().to_numpy()
+    soc, lower, upper = (estimates[name].to_numpy() for name in ERRORS)
+    runs = Runs.of((np.abs(logged - soc) > _APART_SOC) & ((logged < lower) | (logged > upper)))
+    runs = runs.where(time_s[runs.stops - 1] - time_s[runs.starts] >= _APART_S)
+    start_s, end_s = time_s[runs.starts], time_s[runs.stops - 1]
+    picture.flagged.append(
+        FlaggedRows("apart", "The log's own SoC parts from the estimate", start_s, end_s)
+    )
+    picture.against_logged_soc = "The log's own SoC does not part from the estimate."
+    if (apart := runs.mask(len(soc))).any():
+        worst = np.argmax(np.where(apart, np.abs(logged - soc), 0))
+        picture.against_logged_soc = (
+            f"The log's own SoC parts from the estimate at {start_s[0]:,.0f} s, and is apart in "
+            f"{apart.mean():.0%} of the rows. It is furthest at {time_s[worst]:,.0f} s, where it "
+            f"reads {logged[worst]:.0%} and the estimate is {soc[worst]:.0%}."
+        )
 
 
 def picture_of(
@@ -110,7 +137,7 @@ def add_pictures(
     def page_of(log: FileResult) -> str:
         facts = settings.facts_about(log.file)
         with workspace.store.scratch() as scratch:
-            read = read_log(fetch(log.path, scratch), facts, log.part)
+            read = read_log(fetch(log.path, scratch), facts, log.part, settings)
             picture = picture_of(
                 log.name, read, settings, facts, suites, None, _POINTS_IN_QUARANTINE
             )

@@ -64,14 +64,14 @@ def read_recording(
 ) -> tuple[pl.DataFrame, list[str]]:
     """One log, or all the logs in a folder on one clock, each row with the name of its log."""
     if not path.is_dir():
-        log = read_log(path, settings.facts_about_file(path), part)
+        log = read_log(path, settings.facts_about_file(path), part, settings)
         return log.frame, [note.message for note in log.notes]
     if part:
         raise UsageError(f"{path} is a folder, and --part is for one file. Leave it out.")
     frames, logs, warnings = {}, [], []
     for found in find_logs([path]):
         try:
-            parts = read_logs(found.path, settings.facts_about_file(found.path))
+            parts = read_logs(found.path, settings.facts_about_file(found.path), settings)
         except NotALogError:
             warnings.append(f"{found.name} is not a log, and is left out.")
             continue

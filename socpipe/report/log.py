@@ -28,6 +28,7 @@ _MOST_MARKS = 500
 _LANE_COLOURS = {
     "error": chart.VERMILION,
     "warning": chart.ORANGE,
+    "apart": chart.BLUE,
     "dropped": chart.PURPLE,
     "gap": chart.GREY,
 }
@@ -38,7 +39,7 @@ class FlaggedRows:
     """One kind of finding, and the stretches of test time that it covers."""
 
     kind: str
-    """error, warning, dropped or gap."""
+    """error, warning, apart, dropped or gap."""
     what: str
     start_s: Array
     end_s: Array
@@ -60,6 +61,7 @@ class LogPicture:
     anchors: list[tuple[float, float]] = field(default_factory=list)
     """Test time and SoC."""
     model_id: str | None = None
+    against_logged_soc: str = ""
     checked: bool = False
     simulated: bool = False
     quarantined_because: str = ""

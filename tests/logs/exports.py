@@ -176,6 +176,28 @@ EXPORTS = {
         preamble='[Summary]\nCapacity (Ah): 5\n[End Summary]\n[Protocol]\n{"Version":"2","A":[]}\n'
         "[End Protocol]\n[Data]\n",
     ),
+    "ardupilot": Export(
+        "ardupilot",
+        "TimeUS|Inst|Volt|VoltR|Curr|CurrTot|EnrgTot|Temp|Res|RemPct",
+        [col("seconds") * 1e6, pl.lit(0), "volts", col("volts") - 0.04 * col("amps"), -col("amps"),
+         col("ah") * -1000, "record", pl.lit(0), pl.lit(0.04), (90 + 50 * col("ah")).round()],
+        has="net_capacity_ah logged_soc",
+    ),
+    "px4": Export(
+        "px4",
+        "timestamp|voltage_v|voltage_filtered_v|current_a|current_filtered_a|discharged_mah|"
+        "remaining|temperature|voltage_cell_v[0]",
+        [(col("seconds") * 1e6).cast(int), "volts", col("volts").ewm_mean(span=9), -col("amps"),
+         -col("amps").ewm_mean(span=9), col("ah") * -1000, 0.9 + col("ah") / 2, "celsius", "volts"],
+        has="net_capacity_ah logged_soc surface_temperature_celsius",
+    ),
+    "mavlink": Export(
+        "mavlink",
+        "time_boot_ms|load|voltage_battery|current_battery|battery_remaining",
+        [col("seconds") * 1000, "record", col("volts") * 1000, (col("amps") * -100).cast(int),
+         (90 + 50 * col("ah")).round()],
+        has="logged_soc",
+    ),
     "table, from PEC": Export(
         "table",
         "Test|Cell|Rack|Cell ID|Step|Cycle|Total Time (Seconds)|Load On Time (Seconds)|"

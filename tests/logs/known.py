@@ -96,7 +96,9 @@ def assert_reads_as(log, known, *also, rebased=False):
 
 
 def said(log, kind=None):
-    return " ".join(note.message for note in log.notes if kind in (None, note.kind))
+    """Its notes of a kind; or all of them, and its assumptions."""
+    notes = [note.message for note in log.notes if kind in (None, note.kind)]
+    return " ".join([*notes, *(() if kind else log.assumptions)])
 
 
 class Folder:
@@ -113,5 +115,5 @@ class Folder:
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path
 
-    def read(self, content, **facts):
-        return read_log(self.write(content), LogFacts(**facts) if facts else None)
+    def read(self, content, cell=None, **facts):
+        return read_log(self.write(content), LogFacts(**facts) if facts else None, cell=cell)

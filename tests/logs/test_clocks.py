@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from socpipe.errors import LogError
+from socpipe.logs import read_log
+from socpipe.settings.cell import CellSettings
 from tests.logs.known import BASIC, assert_reads_as, clock, date, known_log, said, state, text
 
 col = pl.col
@@ -16,7 +18,8 @@ TIME = "test_time_second"
 def test_step_time_is_added_up_while_step_numbers_repeat_in_a_loop(folder, known, header):
     log = folder.read(text(known, {header: "step_s", "Step": "step", **SIGNALS}))
     assert_reads_as(log, known)
-    assert "restarts at each step" in said(log, "repair")
+    assert "restarts at each step" in said(log)
+    assert bool(log.notes) == (header == "Time (s)")
 
 
 def test_step_time_is_added_up_when_one_step_follows_itself(folder):
@@ -66,18 +69,43 @@ def test_dates_or_the_counter_tell_the_unit_of_time(folder, known, header, facto
     assert f"is in {unit}" in said(log, "repair")
 
 
-def test_time_with_no_unit_and_no_evidence_is_not_assumed_in_silence(folder, known):
-    content = text(known, {"Time": col("seconds") / 60, **SIGNALS})
-    assert "units.test_time_second" in said(folder.read(content), "warning")
-    stated = folder.read(content, units={TIME: "min"})
-    assert_reads_as(stated, known)
+@pytest.mark.parametrize("unit_s", [1e-6, 1e-3, 1, 60, 3600])
+def test_the_battery_tells_the_unit_of_a_bare_time(folder, unit_s):
+    known = known_log([(1, 0.0, 8), (2, -2.0, 300), (3, 0.0, 8)], cycles=1)
+    log = folder.read(text(known, {"time": col("seconds") / unit_s, **SIGNALS}))
+    assert_reads_as(log, known)
+    assert [note.kind for note in log.notes] == ["repair"] * (unit_s != 1)
+
+
+def test_a_bare_time_that_may_be_in_minutes_is_refused_with_a_line_for_each_reading(folder):
+    known = known_log([(1, 0.0, 8), (2, -1.0, 100), (3, 0.0, 8)], cycles=1, pace_s=60.0)
+    content = text(known, {"time": col("seconds") / 60, **SIGNALS})
+    with pytest.raises(LogError, match=r'(?s)"min"  # it lasts 1.92 h.*"s"  # it lasts 0.0319 h'):
+        folder.read(content)
+    assert_reads_as(folder.read(content, cell=CellSettings(capacity_ah=2)), known)
+    assert_reads_as(stated := folder.read(content, units={TIME: "min"}), known)
     assert not stated.notes
 
 
-def test_a_log_of_many_years_is_doubted_and_can_be_scaled(folder, known):
+def test_a_log_of_many_years_is_refused_until_it_is_scaled(folder):
+    known = known_log([(1, 0.0, 8), (2, -2.0, 300), (3, 0.0, 8)])
     content = text(known, {**BASIC, "Time (s)": col("seconds") * 3600})
-    assert "probably wrong" in said(folder.read(content), "warning")
+    with pytest.raises(LogError, match=r"(?s)probably wrong.*1/3600 s"):
+        folder.read(content)
     assert_reads_as(folder.read(content, units={TIME: "1/3600 s"}), known)
+
+
+@pytest.mark.parametrize("pattern", ["%m%d%H%M%S", "%y%m%d%H%M%S", "%H%M%S"])
+@pytest.mark.parametrize("start", [datetime(2023, 12, 31, 23, 50), datetime(2024, 2, 29, 23, 50)])
+def test_a_clock_that_is_packed_into_one_number_is_unpacked(folder, pattern, start):
+    known = known_log(start=start)
+    log = folder.read(text(known, {"time": date(pattern).cast(int), **SIGNALS}))
+    assert_allclose(log.frame[TIME].diff()[1:], 10)
+
+
+def test_seconds_that_could_be_the_digits_of_a_clock_stay_seconds(folder):
+    known = known_log([(1, 0.0, 8), (2, -1.0, 100)], cycles=1, pace_s=50.0)
+    assert_reads_as(folder.read(text(known, {"time": "seconds", **SIGNALS})), known)
 
 
 @pytest.mark.parametrize("elapsed", [{}, {"Time (s)": "seconds"}])
@@ -166,15 +194,24 @@ def test_midnight_tells_whether_the_day_comes_first(folder, pattern):
     assert not log.notes
 
 
-def test_one_ambiguous_day_is_reported_until_its_order_is_stated(folder):
+def test_one_ambiguous_day_is_left_out_until_its_order_is_stated(folder):
     known = known_log(start=datetime(2024, 3, 4, 9))
     content = text(known, {"Date": date("%d/%m/%Y %T"), **BASIC})
-    assert "04/03/2024 could have its day or its month first" in said(folder.read(content))
+    log = folder.read(content)
+    assert "04/03/2024 could have its day or its month first" in said(log)
+    assert (log.notes, "unix_time_second" in log.columns) == ((), False)
     assert_reads_as(folder.read(content, date_order="day-first"), known, "unix_time_second")
 
 
+def test_the_folders_other_logs_tell_whether_the_day_comes_first(tmp_path):
+    for day in (4, 26):
+        known = known_log(start=datetime(2024, 3, 30 - day, 9))
+        (tmp_path / f"{day}.csv").write_text(text(known, {"Date": date("%d/%m/%Y %T"), **BASIC}))
+    assert_reads_as(read_log(tmp_path / "26.csv"), known, "unix_time_second")
+
+
 def test_ambiguous_dates_that_decide_the_length_are_refused(folder):
-    content = "Date,V,I\n01/02/2024 10:00:00,4.1,0\n01/05/2024 10:00:00,4.1,0\n"
+    content = "Date,V,I\n01/02/2024 10:00:00,4.1,0\n03/05/2024 10:00:00,4.1,0\n"
     with pytest.raises(LogError, match="date_order"):
         folder.read(content)
 
@@ -228,20 +265,6 @@ def test_time_that_falls_for_no_known_reason_is_refused_with_its_row(folder, kno
 
 def test_rows_from_newest_to_oldest_are_turned_round(folder, known):
     assert_reads_as(folder.read(text(known.reverse(), BASIC)), known)
-
-
-@pytest.mark.parametrize(("factor", "unit"), [(1e3, "milliseconds"), (1e6, "microseconds")])
-def test_the_size_of_the_cell_tells_a_bare_time_that_is_too_long(folder, factor, unit):
-    known = known_log([(1, 0.0, 8), (2, -2.0, 120), (3, 0.0, 8)])
-    log = folder.read(text(known, {"time": col("seconds") * factor, **SIGNALS}))
-    assert_reads_as(log, known)
-    assert unit in said(log, "repair")
-
-
-def test_a_whole_discharge_in_a_bare_time_of_one_is_refused(folder):
-    known = known_log([(1, 0.0, 8), (2, -2.0, 340), (3, 0.0, 8)], cycles=1)
-    with pytest.raises(LogError, match=r'units\.test_time_second = "min" or "h"'):
-        folder.read(text(known, {"time": col("seconds") / 3600, **SIGNALS}))
 
 
 @pytest.mark.parametrize(

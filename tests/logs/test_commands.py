@@ -40,7 +40,8 @@ def test_inspect_gives_the_figures_and_the_repairs(socpipe):
         KNOWN["volts"].min(),
         KNOWN["volts"].max(),
     )
-    assert found["warnings"][0] in socpipe("inspect", "cell.001")[1]
+    assert found["warnings"] == []
+    assert found["assumptions"][-1] in socpipe("inspect", "cell.001")[1]
 
 
 @pytest.mark.parametrize("name", ["out.csv", "new/out.parquet"])

@@ -51,7 +51,7 @@ def test_a_net_count_that_passes_through_zero_is_not_taken_for_reset(folder):
 def test_a_counter_that_does_not_start_at_zero_is_counted_from_zero(folder, known):
     log = folder.read(text(known, {**BASIC, "Ah": col("ah") + 0.88}))
     assert_reads_as(log, known, NET)
-    assert "starts at 0.88 Ah" in said(log, "repair")
+    assert "starts at 0.88 Ah" in said(log)
 
 
 def test_a_jump_that_no_current_could_cause_is_bridged_by_the_current(folder, known):

@@ -28,7 +28,8 @@ def test_a_sound_log_gets_no_note(folder, known):
 def test_a_magnitude_takes_its_direction_from_a_state_or_the_counters(folder, known, evidence):
     log = folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs(), **evidence}))
     assert_reads_as(log, known)
-    assert "positive in discharge too" in said(log, "repair")
+    assert "positive in discharge too" in said(log)
+    assert not log.notes
 
 
 @pytest.mark.parametrize(
@@ -118,7 +119,6 @@ def test_a_stated_sign_wins_over_the_voltage_but_is_questioned(folder, known):
         ({"Current (A)": col("amps") * 1000, **PAIR}, "milliamperes"),
         ({"Current (A)": col("amps") * 1000, "Capacity (Ah)": col("ah") * 1000}, "milliamperes"),
         ({"Capacity (Ah)": col("ah") * 1000}, "another unit"),
-        ({"Capacity": col("ah") * 1000}, "another unit"),
         ({"Capacity (mAh)": "ah"}, "another unit"),
         ({"Temperature": col("celsius") + 273.15}, "kelvin"),
     ],
@@ -191,8 +191,9 @@ def test_a_displayed_soc_is_not_the_logs_own(folder, known):
     assert "logged_soc" not in folder.read(text(known, columns)).frame.columns
 
 
-def test_a_bare_counter_may_be_in_ampere_seconds(folder, known):
-    log = folder.read(text(known, {**BASIC, "Q": col("ah") * 3600}))
+@pytest.mark.parametrize("factor", [1000, 3600])
+def test_a_bare_counter_may_be_in_mah_or_ampere_seconds(folder, known, factor):
+    log = folder.read(text(known, {**BASIC, "Q": col("ah") * factor}))
     assert_reads_as(log, known, "net_capacity_ah")
 
 
@@ -212,11 +213,24 @@ def test_spare_voltage_probes_on_one_cell_are_no_cells(folder, known):
     assert folder.read(text(known, BASIC | probes)).frame.width == 3
 
 
-def test_a_temperature_in_kelvin_or_tenths_is_left_out_until_its_unit_is_stated(folder, known):
-    content = text(known, {**BASIC, "Temp": (col("celsius") * 10).round()})
-    assert "left out" in said(log := folder.read(content), "warning")
+@pytest.mark.parametrize(
+    "written", [col("celsius") * 1.8 + 32, (col("celsius") * 10).round(), col("celsius") * 1000]
+)
+def test_a_bare_temperature_is_in_the_unit_that_makes_it_a_usual_one(folder, known, written):
+    log = folder.read(text(known, {**BASIC, "Temperature": written}))
+    assert log.frame[SURFACE].to_list() == pytest.approx(known["celsius"].to_list(), abs=0.06)
+
+
+def test_a_temperature_that_may_have_an_offset_is_left_out_until_its_unit_is_stated(folder, known):
+    content = text(known, {**BASIC, "Temp": col("celsius").round() + 40})
+    assert '"C + 40"' in said(log := folder.read(content), "warning")
     assert SURFACE not in log.frame.columns
-    assert folder.read(content, units={SURFACE: "0.1 C"}).frame[SURFACE][0] == 25
+    assert folder.read(content, units={SURFACE: "C + 40"}).frame[SURFACE][0] == 25
+
+
+def test_a_probe_that_reads_exactly_zero_throughout_is_left_out(folder, known):
+    log = folder.read(text(known, {**BASIC, "T-Batt": pl.lit(0)}))
+    assert (SURFACE in log.columns, "no probe" in said(log, "warning")) == (False, True)
 
 
 def test_a_temperature_that_wraps_round_below_zero_is_unwrapped(folder, known):
@@ -225,7 +239,7 @@ def test_a_temperature_that_wraps_round_below_zero_is_unwrapped(folder, known):
     assert_reads_as(log, cold, SURFACE)
 
 
-def test_a_soc_in_tenths_of_a_percent_is_left_out_until_its_unit_is_stated(folder, known):
-    content = text(known, {**BASIC, "SOC": 900 + 500 * col("ah")})
-    assert "logged_soc" not in folder.read(content).frame.columns
-    assert folder.read(content, units={"logged_soc": "0.1 %"}).frame["logged_soc"][0] == 0.9
+@pytest.mark.parametrize("full", [1000, 10_000, 1_000_000])
+def test_a_soc_in_finer_parts_than_percent_becomes_a_fraction(folder, known, full):
+    content = text(known, {**BASIC, "SOC": (full * (0.9 + col("ah") / 2)).round()})
+    assert folder.read(content).frame["logged_soc"][0] == pytest.approx(0.9)

@@ -205,9 +205,20 @@ def test_a_pack_with_no_total_has_the_sum_of_its_cells(folder, known):
     assert_reads_as(log, known.with_columns(pl.col("volts") * 4), "cell_4_voltage_volt")
 
 
-def test_two_voltages_that_are_as_likely_as_each_other_are_not_guessed_between(folder, known):
-    with pytest.raises(LogError, match="recognised as voltage"):
-        folder.read(text(known, SECONDS | AMPS | {"hv_volts": "volts", "batt_volts": pl.lit(12)}))
+def test_of_two_voltages_the_one_that_answers_the_current_is_taken(folder, known):
+    voltages = {"batt_volts": 12 + pl.col("celsius") / 50, "hv_volts": "volts"}
+    assert_reads_as(folder.read(text(known, SECONDS | AMPS | voltages)), known)
+
+
+def test_two_currents_that_are_as_likely_as_each_other_are_not_guessed_between(folder, known):
+    currents = {"pack_amps": "amps", "string_amps": pl.col("amps") / 2, "U (V)": "volts"}
+    with pytest.raises(LogError, match=r'= "pack_amps"\n.*columns.current_ampere = "string_amps"'):
+        folder.read(text(known, SECONDS | currents))
+
+
+def test_a_cells_own_voltage_is_taken_before_that_of_its_pack_with_the_leads(folder, known):
+    voltages = {"Pack Voltage": pl.col("volts") + pl.col("amps") / 20, "Cell Voltage": "volts"}
+    assert_reads_as(folder.read(text(known, SECONDS | AMPS | voltages)), known)
 
 
 @pytest.mark.parametrize("others", [SECONDS | AMPS | {"<Ewe>/V": "volts"}, {"Phase/deg": "ah"}])
@@ -294,8 +305,8 @@ def test_millions_may_be_grouped_by_spaces(folder, known):
 
 
 def test_a_row_of_units_is_no_header_when_the_names_above_it_are_unknown(folder, known):
-    with pytest.raises(LogError, match="recognised as voltage"):
-        folder.read(EXPORTS["gamry"].text(known).replace("Vf", "k1"))
+    with pytest.raises(LogError, match=r'recognised as time(?s:.*)"k1", "Im"'):
+        folder.read(EXPORTS["gamry"].text(known).replace("T\tVf", "End\tk1"))
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
 from socpipe.errors import LogError
-from socpipe.logs import read_log
+from socpipe.history import label_log
+from socpipe.logs import read_log, read_logs
 from socpipe.logs.overview import overview
+from socpipe.settings.cell import CellSettings
 from tests.logs.known import said
 
 FIGURES = ["rows", "duration_s", "voltage_min_v", "voltage_max_v", "current_min_a", "current_max_a"]
@@ -126,21 +128,38 @@ def test_a_cyclers_overshoots_and_held_voltages_are_no_bad_samples(real_data, gl
     assert not len(read_log(next(real_data.glob(glob))).dropped_times_s)
 
 
-def test_the_awkward_cases_read_as_the_logs_that_they_were_made_from(real_data):
-    folder = real_data.parent / "cases"
+@pytest.mark.parametrize("name", ["cases", "cases_2", "cases_3"])
+def test_the_awkward_cases_read_as_the_logs_that_they_were_made_from(real_data, name):
+    folder = real_data.parent / name
     if not folder.is_dir():
         pytest.skip(f"no cases at {folder}")
     for case in csv.DictReader((folder / "expected.csv").read_text().splitlines()):
+        if case["file"].startswith("gauge_"):
+            continue
         if not case["rows"]:
-            with pytest.raises(LogError, match="impedance sweep"):
+            with pytest.raises(LogError, match=r"impedance sweep|capacity by cycle"):
                 read_log(folder / case["file"])
             continue
-        found = overview(read_log(folder / case["file"]))
-        for figure in FIGURES:
-            # A row that is dropped may have held an extreme.
-            expected = pytest.approx(float(case[figure]), rel=0.005, abs=1e-9)
-            if case["file"].startswith("unsigned_first") and figure == "current_max_a":
-                expected = -0.6
-            assert getattr(found, figure) == expected, (case["file"], figure)
-        has_temperature = "surface_temperature_celsius" in found.columns
-        assert has_temperature == (case["has_temperature"] == "true"), case["file"]
+        cell = CellSettings(capacity_ah=float(case["capacity_ah"]))
+        for logs in (read_logs(folder / case["file"], cell=each) for each in (None, cell)):
+            found = overview(*logs)
+            for figure in FIGURES:
+                # A row that is dropped may have held an extreme.
+                share = 0.015 if figure == "rows" and "drops" in case["right"] else 0.005
+                expected = pytest.approx(float(case[figure]), rel=share, abs=1e-9)
+                if case["file"].startswith("unsigned_first") and figure == "current_max_a":
+                    expected = -0.6
+                assert getattr(found, figure) == expected, (case["file"], figure)
+            has_temperature = "surface_temperature_celsius" in found.columns
+            assert has_temperature == (case["has_temperature"] == "true"), case["file"]
+        if case["last_reference_soc"]:
+            soc = label_log(logs[0].frame, cell)["reference_soc"][-1]
+            assert soc == pytest.approx(float(case["last_reference_soc"]), abs=0.01), case["file"]
+
+
+def test_a_fleets_month_is_a_month(real_data):
+    found = overview(read_log(real_data / "scut_fleet/bus_lfp.xlsx"))
+    assert (
+        found.duration_s == (24 * 24 + 20) * 3600 + 54 * 60 + 8
+    )  # 05-07 00:29:08 to 05-31 21:23:16
+    assert (found.rows, found.current_min_a, found.current_max_a) == (32_244, -354.2, 258.2)

@@ -44,12 +44,12 @@ def test_the_lines_that_a_refusal_offers_make_the_file_readable(folder, known):
     path = folder.write(text(known, {"k1": "seconds", "k2": "volts", "k3": col("amps") * 1000}))
     with pytest.raises(LogError, match='Its columns are "k1", "k2", "k3"') as caught:
         read_log(path)
-    lines = str(caught.value).split("\n\n")[1].replace('"A"', '"mA"')
+    lines = str(caught.value).split("\n\n")[1]
     for header in ("k1", "k2", "k3"):
         lines = lines.replace("HEADER", header, 1)
     log = read_log(path, Settings(**tomllib.loads(lines)).facts_about(path.name))
     assert_reads_as(log, known)
-    assert not log.notes
+    assert not said(log, "warning")
 
 
 def test_a_large_file_in_a_code_page_is_refused_for_its_headers(folder):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -13,19 +12,12 @@ from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, T
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.log import Log, counted
 from socpipe.logs.quantities import CAPACITY, CHARGED, COUNTERS, DISCHARGED
-from socpipe.logs.repairs.evidence import (
-    changes,
-    gap_rows,
-    last_digit,
-    longest_burst,
-    quantile,
-    with_bursts,
-)
-from socpipe.logs.repairs.sensors import blank
+from socpipe.logs.reading.evidence import gap_rows, last_digit, quantile
+from socpipe.logs.repairs.sensors import blank_where
 from socpipe.signals import (
     SPIKE_ROWS,
     Runs,
-    excursions,
+    find_spikes,
     interpolated,
     interval_charge_ah,
     is_sparse,
@@ -50,7 +42,7 @@ class Integral:
     def __init__(self, time_s: Array, current_a: Array, *steps: Array) -> None:
         self.time_s, self.current_a = time_s, current_a
         self.opens_step: Mask = (
-            changes(*map(np.diff, steps)) if steps else np.zeros(len(time_s) - 1, bool)
+            np.abs(np.diff(steps[0])) > 0 if steps else np.zeros(len(time_s) - 1, bool)
         )
         self.charge_ah = interval_charge_ah(time_s, current_a, self.opens_step)
 
@@ -119,42 +111,22 @@ def choose_counters(log: Log) -> None:
     log.counters = next((choice for choice in choices if filled.issuperset(choice)), ())
     table.drop(*set(COUNTERS).difference(log.counters))
     for name in log.counters:
-        _blank_spikes(log, name)
+        moves_ah = np.abs(np.diff(count := table.sample(name)))
+        usual_ah, high_ah = quantile(moves_ah[moves_ah > 0], 0.95), quantile(np.abs(count), 0.95)
+        jumps = table.find_changes(lambda move_ah: np.abs(move_ah) > 2 * usual_ah, name)  # noqa: B023
+        # A lone jump between likely values is a reset, which spares a sound log the search.
+        is_wild = max(np.abs(table.extremes(name))) > _WILD_RATIO * high_ah
+        if is_wild or (np.diff(jumps, prepend=0, append=table.rows) <= SPIKE_ROWS).any():
+            blank_where(log, name, partial(_is_false, usual_ah, high_ah))
 
 
-def _blank_spikes(log: Log, name: str) -> None:
-    """Where a counter leaps away and back, further than the current could take it."""
-    table, burst = log.table, longest_burst(log.rows)
-    moves_ah = np.abs(np.diff(count := table.sample(name)))
-    usual_ah, high_ah = quantile(moves_ah[moves_ah > 0], 0.75), quantile(np.abs(count), 0.95)
-    jumps = table.find_changes(lambda move_ah: ~(np.abs(move_ah) <= 1.5 * usual_ah), name)
-    # A lone jump between likely values is a reset, which spares a sound log the search.
-    is_wild = np.abs(table.at(name, np.union1d(jumps - 1, jumps))) > _WILD_RATIO * high_ah
-    if is_wild.any() or (np.diff(jumps, prepend=0, append=table.rows - 1) <= burst).any():
-        find = partial(_is_spike, usual_ah, high_ah, burst)
-        blank(log, name, table.find(find, name, TIME, CURRENT, margin=burst + 5))
-
-
-def _is_spike(
-    usual_ah: float, high_ah: float, burst: int, count: Array, time_s: Array, load_a: Array
-) -> Mask:
-    rows, count = len(count), interpolated(count, np.isnan(count))
-    bad = np.zeros(rows, bool)
+def _is_false(usual_ah: float, high_ah: float, count: Array) -> Mask:
+    """Where a counter leaps away and back."""
     wild = Runs.of(np.abs(count) > (_WILD_RATIO * high_ah or np.inf))
-    wild = wild.where(wild.heights(count) > 10 * high_ah)
-    for runs in chain([wild], *(excursions(count, n * usual_ah, burst) for n in (1.5, 50))):
-        before, after = runs.beside(rows)
-        peak_a = np.abs([load_a[at] for at in (before, runs.starts, runs.stops - 1, after)]).max(0)
-        longest_s = np.maximum(
-            time_s[runs.starts] - time_s[before], time_s[after] - time_s[runs.stops - 1]
-        )
-        # Some cyclers bring the counter up to date in fits and starts.
-        least_ah = np.where(runs.lengths > SPIKE_ROWS, 50, 1) * usual_ah
-        is_far = runs.heights(count) > np.maximum(1.5 * peak_a * np.abs(longest_s) / 3600, least_ah)
-        if (is_spike := is_far & runs.returns(count)).any():
-            bad |= runs.where(is_spike).mask(rows)
-            count[:] = interpolated(count, bad)
-    return with_bursts(bad) if bad.any() else bad
+    bad = wild.where(wild.heights(count) > 10 * high_ah).mask(len(count))
+    is_spike = find_spikes(interpolated(count, bad), 2 * usual_ah)
+    is_spike[[0, -1]] = False  # A reset may fall there.
+    return bad | is_spike
 
 
 def count_from_current(log: Log, dropped: Rows, unknown: Rows) -> None:
@@ -197,7 +169,9 @@ def unify_counter(log: Log) -> None:
     is_dead = apart > 0.99 and not any(counter.range_ah for counter in counters)
     if is_dead or (names == (CAPACITY,) and apart > _NO_COUNTER):
         table.drop(*COUNTERS)
-        log.repaired(f"{header} does not follow the current, so it is not used as a counter.")
+        (log.repaired if log.scale(names[0]) else log.explain)(
+            f"{header} does not follow the current, so it is not used as a counter."
+        )
         return
     if apart > _AT_ODDS:
         log.warn(f"{header} and the integral of the current differ by {apart:.0%}.")
@@ -249,7 +223,12 @@ def _disagreement(
     moved_ah = np.abs(integral.charge_ah[known]).sum()
     if moved_ah == 0:
         return 0.0
-    counted_ah, flow_ah = counted_ah[known], integral.charge_ah[known]
+    # The load may have changed at any moment between two rows.
+    hours = np.diff(integral.time_s) / 3600
+    early_ah, late_ah = integral.current_a[:-1] * hours, integral.current_a[1:] * hours
+    flow_ah = np.clip(counted_ah, np.minimum(early_ah, late_ah), np.maximum(early_ah, late_ah))
+    is_step = np.abs(early_ah - late_ah) > np.abs(early_ah + late_ah) / 2
+    counted_ah, flow_ah = counted_ah[known], np.where(is_step, flow_ah, integral.charge_ah)[known]
     resolution_ah = min(each.resolution_ah or np.inf for each in counters)
     if not np.isfinite(resolution_ah):
         return 1.0
@@ -269,6 +248,8 @@ def _report(log: Log, header: str, counters: list[ChargeCounter], offset_ah: flo
         "has the opposite sign": counters[0].counting in ("reversed", "discharge"),
     }
     if found := [finding for finding, holds in findings.items() if holds]:
-        log.repaired(
+        # A cycler resets its counters as its schedule says, and a device counts the charge used.
+        is_routine = not jumps and (log.layout.format.is_cycler or not resets)
+        (log.explain if is_routine else log.repaired)(
             f"The counter ({header}) {' and '.join(found)}. {NET_CAPACITY} counts on from zero."
         )

@@ -11,14 +11,9 @@ from socpipe.logs.blocks import ROW, BlockTable
 from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.quantities import BAD_VALUE, ELAPSED_CLOCKS, FAULT, STATE, STEP_TIME, Fault
+from socpipe.logs.reading.evidence import median_positive
 from socpipe.logs.refusals import RowError
-from socpipe.logs.repairs.evidence import (
-    among_numbers,
-    changes,
-    find_decreases,
-    longest_burst,
-    pace_s,
-)
+from socpipe.logs.repairs.spikes import among_numbers, longest_burst
 from socpipe.signals import SPIKE_ROWS
 
 _WRAPS = {
@@ -36,7 +31,7 @@ def repair_stray_dates(log: Log) -> None:
     if table.names.isdisjoint(ELAPSED_CLOCKS):
         _drop_strays(log, UNIX_TIME)
     elif len(rows := _find_strays(table, UNIX_TIME, SPIKE_ROWS)):
-        decrease_s = -table.change(UNIX_TIME, find_decreases(table, UNIX_TIME))
+        decrease_s = -table.change(UNIX_TIME, table.decreases(UNIX_TIME))
         _interpolate(table, UNIX_TIME, rows)
         # A computer's clock is set back by a second now and then.
         if not 0 < decrease_s.max(initial=0) < 5:
@@ -49,18 +44,18 @@ def repair_stray_dates(log: Log) -> None:
 def make_test_time(log: Log) -> list[Log]:
     """The tests in the log, each with a time that never falls."""
     table = log.table
-    if STEP_TIME in table or (TIME in table and len(find_decreases(table, TIME))):
+    if STEP_TIME in table or (TIME in table and len(table.decreases(TIME))):
         _join_step_times(log, STEP_TIME if STEP_TIME in table else TIME)
     if TIME not in table:
         start_s = table.at(UNIX_TIME, [0])[0]
         table.compute(TIME, lambda unix_s: np.round(unix_s - start_s, 6), UNIX_TIME)
     _drop_strays(log, TIME)
     _unwrap(log)
-    if not len(rows := find_decreases(table, TIME)):
+    if not len(rows := table.decreases(TIME)):
         return [log]
     before_s, after_s = table.at(TIME, rows - 1), table.at(TIME, rows)
     wall_s = table.change(UNIX_TIME, rows) if TIME in log.layout.columns else np.nan * rows
-    runs_on = (wall_s >= 0) & (wall_s <= max(5 * pace_s(table, TIME), 60))
+    runs_on = (wall_s >= 0) & (wall_s <= max(5 * _pace_s(table, TIME), 60))
     is_new = ~runs_on & (_is_new_test(table, rows) | np.isfinite(wall_s))
     if not (runs_on | is_new).all():
         first = int((runs_on | is_new).argmin())
@@ -83,7 +78,7 @@ def _join_step_times(log: Log, clock: str) -> None:
     """Make test time of a clock that restarts at each step, whatever its header says."""
     table, steps = log.table, _step_starts(log.table)
     _drop_strays_within_steps(table, clock, steps)
-    decreases = find_decreases(table, clock)
+    decreases = table.decreases(clock)
     # A wrong step number in one row makes two starts, at neither of which time falls.
     runs_on = np.setdiff1d(steps, decreases)
     wrong = np.intersect1d(runs_on, runs_on - 1)
@@ -100,15 +95,23 @@ def _join_step_times(log: Log, clock: str) -> None:
     table.drop(STEP_TIME)
     if len(rows := np.union1d(decreases, steps) if restarts >= len(steps) / 2 else decreases):
         _carry_on(table, rows)
-        log.repaired(
+        (log.repaired if clock == TIME else log.explain)(
             f"{log.header(clock)} restarts at each step ({counted(len(rows), 'time')}). "
             "The steps were added up to test time."
         )
 
 
+def _pace_s(table: BlockTable, clock: str) -> float:
+    return median_positive(np.diff(table.sample(clock)))
+
+
 def _step_starts(table: BlockTable) -> Rows:
     names = table.names & {STEP_ID, STEP_COUNT} or table.names & {STATE, CYCLE}
-    return table.find_changes(changes, *names) if names else np.empty(0, np.intp)
+    return (
+        table.find_changes(lambda *each: (np.abs(each) > 0).any(axis=0), *names)
+        if names
+        else np.empty(0, np.intp)
+    )
 
 
 def _carry_on(table: BlockTable, rows: Rows) -> None:
@@ -143,13 +146,13 @@ def _drop_strays(log: Log, clock: str) -> None:
 
 def _drop_strays_within_steps(table: BlockTable, clock: str, steps: Rows) -> None:
     """Single rows out of line inside a step, which would pass for the start of another."""
-    decreases = find_decreases(table, clock)
+    decreases = table.decreases(clock)
     rows = np.setdiff1d(np.union1d(decreases - 1, decreases), np.union1d(steps - 1, steps))
     rows = rows[(rows > 0) & (rows < table.rows - 1)]
     earlier_s, before_s, own_s, after_s = (table.at(clock, rows + n) for n in (-2, -1, 0, 1))
     # The row beside a stray one looks out of line too, but its neighbours are not a pace apart.
     span_s, last_s = after_s - before_s, before_s - earlier_s
-    usual_s = np.fmax(np.abs(last_s), pace_s(table, clock))
+    usual_s = np.fmax(np.abs(last_s), _pace_s(table, clock))
     is_stray = (span_s > 0) & ((own_s < before_s) | (own_s > after_s))
     is_stray &= (span_s <= 3 * usual_s) & (span_s > 1.2 * np.minimum(usual_s, last_s))
     if len(steps):
@@ -171,7 +174,7 @@ def _interpolate(table: BlockTable, clock: str, rows: Rows) -> None:
 def _find_strays(table: BlockTable, clock: str, longest: int) -> Rows:
     ends_s = table.at(clock, [0, 1, table.rows - 2, table.rows - 1])
     far = np.array([0, table.rows - 1])[_are_far(ends_s) & (table.rows > 20)]
-    if not len(find_decreases(table, clock)):
+    if not len(table.decreases(clock)):
         return far
 
     def find(time_s: Array) -> Mask:
@@ -216,7 +219,7 @@ def _are_far(time_s: Array) -> Mask:
 def _unwrap(log: Log) -> None:
     """A time of day wraps at midnight, a spreadsheet's mm:ss at the hour, a local one in autumn."""
     table, column = log.table, log.layout.columns.get(TIME)
-    rows = find_decreases(table, TIME)
+    rows = table.decreases(TIME)
     before_s, decrease_s = table.at(TIME, rows - 1), -table.change(TIME, rows)
     usual_s = np.maximum(table.change(TIME, rows - 1), table.change(TIME, rows + 1))
     is_clock = column is not None and column.writing != "number"

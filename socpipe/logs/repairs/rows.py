@@ -9,8 +9,8 @@ from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs.blocks import BLOCK_ROWS, ROW, BlockTable
 from socpipe.logs.log import Log, counted
-from socpipe.logs.quantities import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME, first_clock
-from socpipe.logs.repairs.evidence import find_decreases, median_positive, quantile
+from socpipe.logs.quantities import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME
+from socpipe.logs.reading.evidence import median_positive, peak, quantile
 from socpipe.signals import Runs
 
 _LONGEST_DROPOUT = 10
@@ -28,7 +28,7 @@ def put_oldest_first(log: Log) -> None:
 
 def align_signals(log: Log) -> None:
     """Where signals are logged at rates of their own, as on a CAN bus, keep the current's rows."""
-    table, clock = log.table, first_clock(log.table.names)
+    table, clock = log.table, log.clock
     signals = sorted(table.names - {*CLOCKS, *MARKS})
     if not (log.row_is_reading or _has_own_rates(table, clock, signals)):
         return
@@ -51,7 +51,7 @@ def align_signals(log: Log) -> None:
     for start in range(first, last + 1, BLOCK_ROWS):
         stop = min(start + BLOCK_ROWS, last + 1)
         log.table.append({name: values[start:stop] for name, values in columns.items()})
-    log.repaired(
+    log.explain(
         f"Its signals are logged in rows of their own. Each reading of {log.header(CURRENT)} "
         "was given the latest reading of the others."
     )
@@ -97,9 +97,13 @@ def _held(own_times: Array, values: Array, times: Array, may_rest: bool) -> Arra
 
 
 def drop_rows_that_are_no_samples(log: Log) -> None:
-    table, clock = log.table, first_clock(log.table.names)
-    if any(np.isnan(voltage_v).any() for (voltage_v,) in table.blocks(VOLTAGE)):
-        rows = table.find(_is_empty, VOLTAGE, CURRENT, margin=2 * _LONGEST_DROPOUT)
+    table, clock = log.table, log.clock
+    usual_v = quantile(table.sample(VOLTAGE), 0.9)
+    if not all(voltage_v.min() > usual_v / 10 for (voltage_v,) in table.blocks(VOLTAGE)):
+        is_empty = partial(
+            _is_empty, usual_v / 10 * (usual_v > 2.5), peak(table.sample(CURRENT)) / 20
+        )
+        rows = table.find(is_empty, VOLTAGE, CURRENT, margin=2 * _LONGEST_DROPOUT)
         _drop(log, rows, "with neither a voltage nor a current")
 
     lowest_v = min(quantile(table.sample(VOLTAGE), 0.9) / 5, 1)
@@ -108,7 +112,7 @@ def drop_rows_that_are_no_samples(log: Log) -> None:
         rows = table.find(is_auxiliary, clock, VOLTAGE, margin=50)
         _drop(log, rows, "of an auxiliary channel, with no cell voltage")
 
-    if len(find_decreases(table, clock)):
+    if len(table.decreases(clock)):
         others = table.names - {clock, *MARKS}
         rows = table.find(partial(_is_resent, clock), clock, *others, margin=_LONGEST_RESEND)
         _drop(log, rows, "that had been sent before")
@@ -122,9 +126,10 @@ def _drop(log: Log, rows: Rows, which: str) -> None:
         )
 
 
-def _is_empty(voltage_v: Array, current_a: Array) -> Mask:
-    """Before or after the test, or in a pause of it."""
-    runs = Runs.of(np.isnan(voltage_v) & np.isnan(current_a))
+def _is_empty(lowest_v: float, idle_a: float, voltage_v: Array, current_a: Array) -> Mask:
+    """Before or after the test, or in a pause of it; or while no battery is plugged in."""
+    runs = Runs.of(~((np.abs(voltage_v) >= lowest_v) | (np.abs(current_a) > idle_a)))
+    runs = runs.where(~(runs.heights(voltage_v) < 3 * lowest_v))
     at_end = (runs.starts == 0) | (runs.stops == len(voltage_v))
     return runs.where(at_end | (runs.lengths > _LONGEST_DROPOUT)).mask(len(voltage_v))
 

@@ -10,10 +10,10 @@ from socpipe.arrays import Rows
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.log import Log, counted
-from socpipe.logs.quantities import BAD_VALUE, DROPPED, FAULT, Fault, first_clock
+from socpipe.logs.quantities import BAD_VALUE, DROPPED, FAULT, Fault
+from socpipe.logs.reading.evidence import last_digit, quantile
 from socpipe.logs.repairs.counter import count_from_current
-from socpipe.logs.repairs.evidence import last_digit, longest_burst, quantile, runs_of_rows
-from socpipe.logs.repairs.spikes import SpikeSearch, Usual
+from socpipe.logs.repairs.spikes import SpikeSearch, Usual, longest_burst, runs_of_rows
 from socpipe.signals import SHORTEST_GAP_S, SPIKE_ROWS
 
 MAX_BAD_SHARE = 0.05
@@ -21,7 +21,7 @@ MAX_BAD_SHARE = 0.05
 
 def mask_bad_samples(log: Log) -> None:
     """Mark the rows with a bad voltage or current, and put estimates in place of the values."""
-    table, clock = log.table, first_clock(log.table.names)
+    table, clock = log.table, log.clock
     current_a = table.sample(CURRENT)
     usual = Usual(
         quantile(np.abs(table.sample(VOLTAGE)), 0.5),
@@ -57,7 +57,9 @@ def drop_bad_samples(log: Log) -> None:
     """Drop the marked rows. The charge that flowed during them stays in the count."""
     table = log.table
     if FAULT in table and len(rows := table.find(np.isfinite, FAULT)):
-        _report(log, rows)
+        log.repaired(
+            f"Dropped {counted(len(rows), 'bad sample')} of {table.rows:,}: {_findings(log, rows)}."
+        )
         if NET_CAPACITY not in table and NET_CAPACITY not in log.stated.left_out:
             count_from_current(log, rows, unknown=_unknown_charge(log, rows))
         table.assign(DROPPED, runs_of_rows(rows).beside(table.rows)[0], 1.0)
@@ -98,7 +100,7 @@ def _unknown_charge(log: Log, rows: Rows) -> Rows:
     return runs.where(is_long & ~is_steady & (runs.stops < table.rows)).stops
 
 
-def _report(log: Log, rows: Rows) -> None:
+def _findings(log: Log, rows: Rows) -> str:
     table = log.table
     faults, values, time_s = (table.at(name, rows) for name in (FAULT, BAD_VALUE, TIME))
     faults[faults == Fault.BOTH] = Fault.VOLTAGE
@@ -112,14 +114,17 @@ def _report(log: Log, rows: Rows) -> None:
                     f"{log.header(name)} is {what} in {counted(len(own), 'row')}, "
                     f"first at {time_s[own[0]]:,.10g} s{value}"
                 )
+    return "; ".join(findings)
+
+
+def refuse_too_many(log: Log) -> None:
+    table = log.table
+    rows = table.find(np.isfinite, FAULT) if FAULT in table else np.empty(0, np.intp)
     share, limit = len(rows) / table.rows, log.stated.max_bad_share
     limit, allowed = (MAX_BAD_SHARE, SPIKE_ROWS) if limit is None else (limit, 0)
     if (share > limit and len(rows) > allowed) or len(rows) == table.rows:
         raise LogError(
             f"{len(rows):,} of its {table.rows:,} samples are bad ({share:.1%}), and the limit is "
-            f"{100 * limit:g}%: {'; '.join(findings)}.\n"
+            f"{100 * limit:g}%: {_findings(log, rows)}.\n"
             "Check the sensor and its leads. To use the rest, raise max_bad_share in socpipe.toml."
         )
-    log.repaired(
-        f"Dropped {counted(len(rows), 'bad sample')} of {table.rows:,}: {'; '.join(findings)}."
-    )

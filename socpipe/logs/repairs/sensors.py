@@ -1,4 +1,4 @@
-"""The columns besides time: those made from others, and false readings in the optional ones."""
+"""False readings in the optional columns."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,13 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from socpipe.arrays import Array, Mask, Rows
+from socpipe.arrays import Array, Mask
 from socpipe.columns import (
     AMBIENT_TEMPERATURE,
-    CURRENT,
     CYCLE,
     LOGGED_SOC,
-    NET_CAPACITY,
     OPTIONAL,
     STEP_ID,
     TIME,
@@ -21,105 +19,31 @@ from socpipe.columns import (
     cell_voltages,
 )
 from socpipe.logs.log import Log, counted, in_rows
-from socpipe.logs.quantities import (
-    CHARGE_CURRENT,
-    CHARGE_STEP,
-    COUNTER_ELECTRODE,
-    COUNTS,
-    DISCHARGE_CURRENT,
-    DROPPED,
-    FREQUENCY,
-    TEMPERATURES,
-    first_clock,
-)
-from socpipe.logs.refusals import IMPEDANCE_SWEEP, NotALogError
-from socpipe.logs.repairs.evidence import (
-    among_numbers,
-    find_decreases,
-    median_positive,
-    quantile,
-    runs_of_rows,
-)
-from socpipe.logs.repairs.units import (
+from socpipe.logs.quantities import COUNTS, DROPPED, TEMPERATURES
+from socpipe.logs.reading.evidence import median_positive, quantile
+from socpipe.logs.reading.probes import (
     COLDEST_C,
+    DEAD_PROBE_C,
     HIGHEST_SOC,
     HOTTEST_C,
+    choose_probe,
     settle_soc_unit,
-    settle_temperature_unit,
 )
+from socpipe.logs.repairs.spikes import among_numbers, runs_of_rows
 from socpipe.signals import SPIKE_ROWS, Runs, find_spikes, interpolated
 
 _HOTTEST_FIRE_C = 1_400
-_DEAD_PROBE_C = (0, -40, -50, -55, -99, -99.9, 85, 99, 99.9, 127, 215, 255, 327.67)
 _SHORTEST_DEATH = 5
 _LEAST_LEAP_C, _SPIKE_C = 3, 8
 _MARGIN_ROWS = 20_000
 
 
-def refuse_impedance_sweep(log: Log) -> None:
-    """A few sweeps within a cycling test are part of it."""
-    table = log.table
-    if (
-        FREQUENCY in table
-        and len(table.find(lambda hertz: hertz > 0, FREQUENCY)) > 0.9 * table.rows
-    ):
-        raise NotALogError(IMPEDANCE_SWEEP)
-    table.drop(FREQUENCY)
-
-
 def drop_empty_columns(log: Log) -> None:
     table = log.table
-    table.drop(*filter(table.is_blank, table.names.intersection(OPTIONAL)))
+    table.drop(*filter(table.is_blank, table.names & {*OPTIONAL} - {*TEMPERATURES}))
     # Some writers number the rows under the name of the step.
     if STEP_ID in table and table.rows > 20 and np.mean(np.diff(table.sample(STEP_ID)) == 1) > 0.9:
         table.drop(STEP_ID)
-
-
-def derive_voltage(log: Log) -> None:
-    table = log.table
-    if VOLTAGE not in table:
-        cells = cell_voltages(table.names)
-        table.compute(VOLTAGE, lambda *cells_v: np.sum(cells_v, axis=0).round(9), *cells)
-        log.repaired(f"It has no total voltage, so that is the sum of its {len(cells)} cells.")
-    elif COUNTER_ELECTRODE in table and table.extremes(COUNTER_ELECTRODE) != (0, 0):
-        table.compute(VOLTAGE, np.subtract, VOLTAGE, COUNTER_ELECTRODE)
-        log.repaired(
-            f"The cell has a reference electrode. Its voltage is {log.header(VOLTAGE)} less "
-            f"{log.header(COUNTER_ELECTRODE)}."
-        )
-    table.drop(COUNTER_ELECTRODE)
-
-
-def derive_current(log: Log) -> None:
-    table, sources = log.table, log.layout.current_sources
-    if sources == (CHARGE_CURRENT, DISCHARGE_CURRENT):
-        table.compute(CURRENT, _net_current_a, *sources)
-        log.repaired(f"The current is {' less '.join(map(log.header, sources))}.")
-    elif sources in ((CHARGE_STEP,), (NET_CAPACITY,)):
-        mean_a = partial(_mean_current_a, sources[0])
-        table.compute_intervals(CURRENT, mean_a, first_clock(table.names), *sources)
-        log.repaired(
-            f"It has no current column, so the current is worked out from "
-            f"{log.header(sources[0])} and the time."
-        )
-    elif not sources:
-        table.compute(CURRENT, np.zeros_like, VOLTAGE)
-        log.repaired("It has no current column, as in an open-circuit technique. Current is 0.")
-    table.drop(CHARGE_CURRENT, DISCHARGE_CURRENT, CHARGE_STEP)
-
-
-def _net_current_a(charge_a: Array, discharge_a: Array) -> Array:
-    """The one that is not flowing may be left blank."""
-    net_a = np.nan_to_num(np.abs(charge_a)) - np.nan_to_num(np.abs(discharge_a))
-    return np.where(np.isnan(charge_a) & np.isnan(discharge_a), np.nan, net_a)
-
-
-def _mean_current_a(name: str, time_s: Array, charge_ah: Array) -> Array:
-    """Over the interval before each row. A row with no interval takes after its neighbours."""
-    moved_ah = np.diff(charge_ah) if name == NET_CAPACITY else charge_ah[1:]
-    interval_s = np.diff(time_s)
-    has_none = ~(interval_s > 0)
-    return interpolated(3600 * moved_ah / np.where(has_none, np.inf, interval_s), has_none)
 
 
 def check_optional_columns(log: Log) -> None:
@@ -127,14 +51,15 @@ def check_optional_columns(log: Log) -> None:
     # The user may leave out one that other columns, or the lines above the header, could make.
     table.drop(*log.stated.left_out.intersection(OPTIONAL))
     for name in TEMPERATURES:
-        if name in table:
-            settle_temperature_unit(log, name)
-        if name in table:
-            _blank_false_temperatures(log, name)
+        choose_probe(log, name)
+        if name in table and np.ptp(table.extremes(name)) > _LEAST_LEAP_C:
+            blank_where(log, name, partial(_false_temperatures, name))
     if (stated_c := log.stated.ambient_temperature_celsius) is not None:
         table.compute(AMBIENT_TEMPERATURE, lambda time_s: np.full_like(time_s, stated_c), TIME)
-    if LOGGED_SOC in table and settle_soc_unit(log):
-        _blank_where(log, LOGGED_SOC, _false_states_of_charge)
+    if LOGGED_SOC in table:
+        settle_soc_unit(log)
+    if LOGGED_SOC in table:
+        blank_where(log, LOGGED_SOC, _false_states_of_charge)
     if cell_voltage(1) in table:
         _check_cell_voltages(log)
     if CYCLE in table:
@@ -164,7 +89,7 @@ def _check_cell_voltages(log: Log) -> None:
     table.drop(*list(taps)[number:])
     log.layout = replace(log.layout, columns=columns)
     for name in list(taps)[:number]:
-        _blank_where(log, name, lambda v: (v <= 0) | (v > 6) | find_spikes(v, 1.5))
+        blank_where(log, name, lambda v: (v <= 0) | (v > 6) | find_spikes(v, 1.5))
 
 
 def repair_counts(log: Log) -> None:
@@ -201,7 +126,7 @@ def _check_cycle_count(log: Log) -> None:
             f"If another column counts cycles, state columns.{CYCLE} in socpipe.toml."
         )
         table.drop(CYCLE)
-    elif not log.layout.format.cycle_counts_loops and len(rows := find_decreases(table, CYCLE)):
+    elif not log.layout.format.cycle_counts_loops and len(rows := table.decreases(CYCLE)):
         before, after = table.at(CYCLE, [rows[0] - 1, rows[0]])
         log.warn(
             f"The cycle count ({log.header(CYCLE)}) falls {counted(len(rows), 'time')}, first "
@@ -209,22 +134,11 @@ def _check_cycle_count(log: Log) -> None:
         )
 
 
-def _blank_false_temperatures(log: Log, name: str) -> None:
-    table = log.table
-    low, high = table.extremes(name)
-    could_be_set = name == AMBIENT_TEMPERATURE or not log.layout.format.is_cycler
-    if high < COLDEST_C or low > HOTTEST_C or (low == high == 0 and not could_be_set):
-        table.drop(name)
-        log.repaired(f"{log.header(name)} reads {high:g} throughout: there is no probe.")
-    elif low < COLDEST_C or high - low > _LEAST_LEAP_C:
-        _blank_where(log, name, partial(_false_temperatures, name))
-
-
 def _false_temperatures(name: str, celsius: Array) -> Mask:
     """An open probe leaps to a fixed value. A cell that runs away climbs, and is believed."""
     rows, bad = len(celsius), (celsius < COLDEST_C) | (celsius > _HOTTEST_FIRE_C)
     celsius = interpolated(celsius, bad)
-    for code in (*_DEAD_PROBE_C, *np.unique(celsius[celsius > HOTTEST_C])[:20]):
+    for code in (*DEAD_PROBE_C, *np.unique(celsius[celsius > HOTTEST_C])[:20]):
         runs = Runs.of(celsius == code)
         lasts = (runs.stops == rows) & (runs.lengths >= _SHORTEST_DEATH)
         leaps = runs.heights(celsius) > np.where(lasts, _LEAST_LEAP_C, _SPIKE_C)
@@ -237,13 +151,9 @@ def _false_temperatures(name: str, celsius: Array) -> Mask:
     return bad | find_spikes(interpolated(celsius, bad), _SPIKE_C)
 
 
-def _blank_where(log: Log, name: str, find: Callable[[Array], Mask]) -> None:
-    blank(log, name, log.table.find(partial(among_numbers, find), name, margin=_MARGIN_ROWS))
-
-
-def blank(log: Log, name: str, rows: Rows) -> None:
+def blank_where(log: Log, name: str, find: Callable[[Array], Mask]) -> None:
     """A bad reading of an optional column costs that reading, and not its row."""
-    if len(rows):
+    if len(rows := log.table.find(partial(among_numbers, find), name, margin=_MARGIN_ROWS)):
         log.table.assign(name, rows, np.nan)
         log.table.assign(DROPPED, runs_of_rows(rows).starts, 1.0)
         log.repaired(

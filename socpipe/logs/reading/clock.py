@@ -1,6 +1,8 @@
 """The wall clock and the log's own: the order of dates, epochs, time zones, ticks and gaps."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 from datetime import UTC, datetime
 from time import gmtime, strftime
 
@@ -11,11 +13,21 @@ from socpipe.arrays import Array
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.blocks import ROW
-from socpipe.logs.dates import DAY_S, HOUR_S, has_zone, is_date, parse_dates, serial_clock
+from socpipe.logs.dates import (
+    DAY_S,
+    HOUR_S,
+    has_zone,
+    is_date,
+    orders_of,
+    parse_dates,
+    serial_clock,
+)
+from socpipe.logs.headers import Unit
 from socpipe.logs.layout import Grid
 from socpipe.logs.log import Log, counted
 from socpipe.logs.quantities import DAY_FIRST, ELAPSED_CLOCKS
-from socpipe.logs.repairs.evidence import gap_rows, median_positive
+from socpipe.logs.reading.choice import contenders
+from socpipe.logs.reading.evidence import gap_rows, median_positive, peak, quantile
 
 _REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'
 _TICKS = {1.0: "seconds", 60.0: "minutes"}
@@ -23,12 +35,14 @@ _CHANGEOVER_MONTHS = (3, 4, 9, 10, 11)
 _SHORTEST_PAUSE_S = 600
 
 
-def settle_dates(log: Log, head: Grid) -> None:
+def settle_dates(log: Log, head: Grid, neighbours: Iterable[str]) -> None:
+    """`neighbours` are dates from the folder's other logs, which are read only if need be."""
+    _unpack(log)
     table, column = log.table, log.layout.columns.get(UNIX_TIME)
     example = column.example if column else _date_from_time(log, head)
     if example is None:
         return
-    if DAY_FIRST in table and _is_day_first(log, example):
+    if DAY_FIRST in table and _is_day_first(log, example, neighbours):
         table.compute(UNIX_TIME, np.asarray, DAY_FIRST)
     table.drop(DAY_FIRST)
     serial = serial_clock(example)
@@ -36,6 +50,42 @@ def settle_dates(log: Log, head: Grid) -> None:
     says_utc = column and re.search("utc|gmt", column.header.text, re.IGNORECASE)
     if is_local and not says_utc and UNIX_TIME not in log.stated.left_out:
         _from_local_time(log)
+
+
+def _unpack(log: Log) -> None:
+    """A clock whose digits are the hour, minute and second, perhaps after a month and a day."""
+    column, digits = log.layout.columns.get(TIME), log.table.sample(TIME)
+    if not column or column.unit or log.rows < 10:
+        return
+    digits = digits[np.isfinite(digits)]
+    month, day = digits // 1e8 % 100, digits // 1e6 % 100
+    is_clock = (digits % 100 < 60) & (digits % 1e4 < 6000) & (digits % 1e6 < 240_000)
+    is_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    if is_clock.mean() < 0.98 or not digits.min() >= 0 or digits.max() > 1e13:
+        return
+    is_leap, turns_year = ((month == 2) & (day == 29)).any(), {1, 12} <= set(np.unique(month))
+
+    def seconds(digits: Array) -> Array:
+        months = 12 * (digits // 1e10 + (digits < 1e10) * (not is_leap)) + digits // 1e8 % 100 - 1
+        months += 12 * (turns_year & (digits < 7e8))
+        days = (np.datetime64("2000-01") + months.astype(int)).astype("M8[D]").astype(float)
+        hours = 24 * (days + digits // 1e6 % 100) + digits // 1e4 % 100
+        return HOUR_S * hours + 60 * (digits // 100 % 100) + digits % 100
+
+    # Read as a plain number, it leaps at each new minute or hour.
+    plain, packed = (
+        np.mean(np.abs(steps - np.median(steps)) > 0.1 * np.median(steps) + 2)
+        for steps in (np.diff(digits), np.diff(seconds(digits)))
+    )
+    is_dated = bool(is_date.mean() > 0.98)
+    if packed < plain or (is_dated and packed == plain and np.ptp(digits) > 100):
+        start_s = seconds(digits[:1] // 1e10 * 1e10 + 1.01e8 if is_dated else digits[:1] * 0)
+        log.table.compute(TIME, lambda digits: seconds(digits) - start_s)
+        log.layout.columns[TIME] = replace(column, writing="duration", unit=Unit("time"))
+        log.repaired(
+            f"{log.header(TIME)} packs {'a date and ' * is_dated}hours, minutes and seconds into "
+            "one number, and was unpacked."
+        )
 
 
 def _date_from_time(log: Log, head: Grid) -> str | None:
@@ -50,11 +100,23 @@ def _date_from_time(log: Log, head: Grid) -> str | None:
     pace = 1e4 * median_positive(np.diff(counts))
     is_round = pace > 0.9 and abs(pace - round(pace)) < 0.02
     may_be_days = scale == DAY_S or (scale is None and 0 < pace < 70 and not is_round)
-    if serial and (may_be_days if serial.counts_days else np.median(counts) > 9e8):
+    # Microseconds since a start may be as large as seconds since 1970, but then rows are days apart.
+    is_epoch = (
+        serial
+        and np.median(counts) > 9e8
+        and median_positive(np.diff(serial.unix_s(counts))) < 4000
+    )
+    if serial and (may_be_days if serial.counts_days else is_epoch):
         table.compute(UNIX_TIME, lambda time_s: serial.unix_s(time_s / count_s), TIME)
+        if (serial.per_second, serial.at_epoch, serial.is_local) != (1, 0, False):
+            tell = (
+                log.explain
+                if re.search("(?i)stamp|date|epoch|unix", log.header(TIME))
+                else log.repaired
+            )
+            tell(f"{log.header(TIME)} holds {serial.name}, and is read as dates.")
+        log.layout.columns[UNIX_TIME] = log.layout.columns.pop(TIME)
         table.drop(TIME)
-        if serial.per_second != 1 or serial.at_epoch or serial.is_local:
-            log.repaired(f"{log.header(TIME)} holds {serial.name}, and is read as dates.")
         return str(np.median(counts))
     for line in map(" ".join, head[: log.layout.header_row]):
         if label and line.startswith(label) and is_date(start := line[len(label) :].strip(" :")):
@@ -65,7 +127,7 @@ def _date_from_time(log: Log, head: Grid) -> str | None:
     return None
 
 
-def _is_day_first(log: Log, example: str) -> bool:
+def _is_day_first(log: Log, example: str, neighbours: Iterable[str]) -> bool:
     month_only = _first_day(log, UNIX_TIME, DAY_FIRST, "%m/%d/%Y")
     day_only = _first_day(log, DAY_FIRST, UNIX_TIME, "%d/%m/%Y")
     if order := log.stated.date_order:
@@ -86,18 +148,23 @@ def _is_day_first(log: Log, example: str) -> bool:
 
     # Both readings are dates. The right one goes from each day to the next.
     by_month, by_day = _longest_step_days(log, UNIX_TIME), _longest_step_days(log, DAY_FIRST)
-    if min(by_month, by_day) == 1 < max(by_month, by_day):
-        return by_day < by_month
+    costs = {"month-first": 1.5 * np.log(by_month or 1), "day-first": 1.5 * np.log(by_day or 1)}
     if order := log.layout.format.date_order:
-        return order == "day-first"
-    # Points go with the European order, and AM and PM with the American.
-    if (has_points := bool(re.search(r"\d\.\d+\.", example))) or example.upper().endswith("M"):
-        return has_points
+        costs[order] -= 3.5
+    elif re.search(r"\d\.\d+\.", example):  # Points go with the European order.
+        costs["day-first"] -= 3.5
+    elif len(contenders(costs)) > 1:
+        shown = next((each for each in map(orders_of, neighbours) if len(each) == 1), [])
+        for order in shown or ["month-first"] * example.upper().endswith("M"):
+            costs[order] -= 3.5
+    if len(orders := contenders(costs)) == 1:
+        return orders == ["day-first"]
     doubt = f"{strftime('%m/%d/%Y', gmtime(doubtful_s))} could have its day or its month first"
     if by_month != by_day and log.table.names.isdisjoint(ELAPSED_CLOCKS):
         raise LogError(f"{doubt}, and the log's length depends on it. {_REMEDY}")
-    first = "day" if by_day < by_month else "month"
-    log.warn(f"{doubt}. It is read {first} first, which affects only {UNIX_TIME}. {_REMEDY}")
+    # A wrong date would put the logs of a folder out of order.
+    log.stated = replace(log.stated, columns={**log.stated.columns, UNIX_TIME: ""})
+    log.explain(f"{doubt}, so {UNIX_TIME} is left out. {_REMEDY}")
     return by_day < by_month
 
 
@@ -118,9 +185,9 @@ def _from_local_time(log: Log) -> None:
     table, zone = log.table, log.stated.time_zone
     if zone is None:
         # The zone of this computer would make the same file read differently elsewhere.
-        log.assumptions += (
+        log.explain(
             f"Its dates are local time in no stated zone, so {UNIX_TIME} takes them as UTC. "
-            'State time_zone in socpipe.toml, as in "Europe/Berlin", to place them.',
+            'State time_zone in socpipe.toml, as in "Europe/Berlin", to place them.'
         )
     elif zone[0] in "+-":
         epoch_s = datetime.fromisoformat(f"1970-01-01T00:00{zone}").timestamp()
@@ -187,7 +254,7 @@ def spread_coarse_ticks(log: Log) -> None:
         )
     repeated = float(np.mean(intervals == 0)) if len(intervals) > 20 else 0
     if repeated < 0.3 or tick_s not in _TICKS:
-        if repeated > 0.05:
+        if repeated >= 0.3:
             log.warn(f"{repeated:.0%} of its rows have the same time as the row before.")
         return
     firsts = np.append(0, table.find_changes(lambda interval_s: interval_s > 0, TIME))
@@ -212,8 +279,10 @@ def report_gaps(log: Log) -> None:
     table = log.table
     rows = gap_rows(table)
     gap_s = table.change(TIME, rows)
-    loaded = (table.at(CURRENT, rows - 1) != 0) & (table.at(CURRENT, rows) != 0)
-    moved = np.abs(table.change(VOLTAGE, rows)) > 0.05
+    # A vehicle's logger is off while it is parked, and its sensor never reads exactly nothing.
+    idle_a, usual_v = peak(table.sample(CURRENT)) / 20, quantile(table.sample(VOLTAGE), 0.5)
+    loaded = np.abs([table.at(CURRENT, rows - 1), table.at(CURRENT, rows)]).min(axis=0) > idle_a
+    moved = np.abs(table.change(VOLTAGE, rows)) > max(0.015 * usual_v, 0.05)
     if (matters := loaded | (moved & (gap_s > HOUR_S))).any():
         longest = int(np.argmax(gap_s * matters))
         log.warn(

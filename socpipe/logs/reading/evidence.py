@@ -1,0 +1,182 @@
+"""How well a battery explains a log's rows, in whatever units and sign they are.
+
+The battery is the plainest one: V = OCV(q) + R I, where q is the charge that has entered it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from socpipe.arrays import Array, Mask, Rows
+from socpipe.columns import TIME
+from socpipe.logs.blocks import BlockTable
+from socpipe.signals import GAP_NEIGHBOURS, find_gaps, interval_charge_ah
+
+STEP_SHARE = 0.1
+"""A change of this share of the peak load is a step."""
+_OCV_SPAN = 0.25
+"""From empty to full, as a share of the voltage. On the plateau of LFP it is a tenth of this."""
+_STRETCHES = 24
+
+
+@dataclass(frozen=True)
+class BatteryFit:
+    """Each agreement is 1 if positive current surely charges, -1 if it surely discharges."""
+
+    at_steps: float
+    """The voltage steps the way that the current does."""
+    with_charge: float
+    """The open-circuit voltage follows the counted charge."""
+    with_soc: float
+    """So does the log's own SoC."""
+    explained: float
+    """The share of the voltage's quick changes that the resistance accounts for."""
+    ohm: float
+    capacity_ah: float
+    """This and the resistance are NaN if the log does not show them."""
+    is_deep: bool
+    """If not, polarisation may have passed for charge, and the capacity be far too small."""
+    swings_both_ways: bool
+    """The battery is seen both to fill and to empty."""
+
+
+def fit_battery(
+    time_s: Array, voltage_v: Array, current_a: Array, soc: Array | None = None
+) -> BatteryFit:
+    # Gaps are judged in the log's own pace, since the unit of time may still be open.
+    interval = np.diff(time_s) / (median_positive(np.diff(time_s)) or 1)
+    is_break = ~(interval >= 0)
+    is_break[find_gaps(interval)] = True
+    flow_ah = interval_charge_ah(time_s, current_a)
+    flow_ah[is_break | np.isnan(flow_ah)] = 0
+    # A voltage that is brought up to date only now and then says nothing in between.
+    rows = np.flatnonzero(is_fresh(voltage_v) & np.isfinite(voltage_v + current_a))
+    if len(rows) < 3 or not flow_ah.any():
+        return BatteryFit(0, 0, 0, 0, np.nan, np.nan, False, False)
+    session = np.append(0, np.cumsum(is_break))[rows]
+    usual_v, peak_a = quantile(np.abs(voltage_v), 0.5), peak(current_a)
+    at_steps, explained, ohm = _response(voltage_v[rows], current_a[rows], session, peak_a, usual_v)
+
+    # Stretches of equal throughput, so that noise cancels within each.
+    passed_ah = np.append(0, np.cumsum(np.abs(flow_ah)))
+    stretch = (passed_ah[rows[:-1]] * (_STRETCHES / passed_ah[-1])).astype(np.intp)
+    is_joined = np.diff(session) == 0
+
+    def changes(values: Array) -> Array:
+        change = np.diff(values[rows])
+        return np.bincount(stretch, np.where(is_joined & np.isfinite(change), change, 0))
+
+    charge_ah = changes(np.append(0, np.cumsum(flow_ah)))
+    by_voltage = changes(voltage_v - np.nan_to_num(ohm) * current_a) / (_OCV_SPAN * usual_v)
+    by_soc = 0 * charge_ah if soc is None else changes(soc)
+    agreements, capacity_ah, is_deep, swings = [], np.nan, False, False
+    for gained in by_voltage, by_soc:
+        share, moved = agreement(gained * charge_ah), np.abs(gained).sum()
+        agreements.append(share * abs(share) * min(moved / 0.04, 1))
+        if abs(share) > 0.7 and moved > 0.03:
+            capacity_ah = np.abs(charge_ah).sum() / moved
+            is_deep = gained is by_soc or moved > 0.3
+        swings |= all((n > 0.01).sum() >= 4 and n[n > 0].sum() > 0.3 for n in (gained, -gained))
+    # A resting cell relaxes, and the noise of its current sensor has nothing to do with that.
+    if peak_a < 0.002 and quantile(np.abs(np.diff(current_a)), 0.5) > STEP_SHARE * peak_a:
+        agreements[0], capacity_ah = 0, np.nan
+    return BatteryFit(at_steps, *agreements[:2], explained, abs(ohm), capacity_ah, is_deep, swings)
+
+
+def _response(
+    voltage_v: Array, current_a: Array, session: Rows, peak_a: float, usual_v: float
+) -> tuple[float, float, float]:
+    """The agreement at steps in load, the share that they explain, and the resistance.
+
+    The voltage may lag, and a fast logger spreads a step over many rows, so wider ones are tried.
+    """
+    best = 0.0, 0.0, np.nan
+    for rows, lag in (1, 0), (1, 1), (3, 0), (12, 0), (50, 0):
+        if abs(best[0]) > (0.5 if rows > 3 else 0.9) and (rows > 3 or best[1] > 0.6):
+            break
+        is_joined = session[rows + lag :] == session[: -rows - lag]
+        late_v, early_a = voltage_v[lag:], current_a[: len(current_a) - lag]
+        rise_v, rise_a = ((x[rows:] - x[:-rows]) * is_joined for x in (late_v, early_a))
+        is_step = np.abs(rise_a) > STEP_SHARE * peak_a
+        step_v, step_a = rise_v[is_step], rise_a[is_step]
+        ohm = (step_v @ step_a) / (step_a @ step_a)
+        # A resistor's current follows the voltage too, but then it accounts for all of it.
+        if 0 < abs(ohm) * peak_a < 0.7 * usual_v:
+            explained = ohm * (step_v @ step_a) / (rise_v @ rise_v)
+            certainty = min(explained * len(rise_v) / rows / 25, 1)  # At five standard errors.
+            found = agreement(step_v * step_a) * certainty, explained, ohm
+            best = found if abs(found[0]) * explained > 1.3 * abs(best[0]) * best[1] else best
+    return best if abs(best[0]) > 0.3 else (best[0], best[1], np.nan)
+
+
+def is_fresh(values: Array) -> Mask:
+    return np.append(True, values[1:] != values[:-1])
+
+
+def tamed(values: Array) -> Array:
+    """With NaN for what lies far beyond the rest, before bad samples have been looked for."""
+    low, high = quantile(values, 0.02), quantile(values, 0.98)
+    reach = 2 * (high - low) or np.inf
+    return np.where((values > low - reach) & (values < high + reach), values, np.nan)
+
+
+def agreement(products: Array) -> float:
+    """1 if all are positive, -1 if all are negative, by weight."""
+    return float(np.nansum(products) / (np.nansum(np.abs(products)) or 1))
+
+
+def quantile(values: Array, share: float) -> float:
+    """Of those that are numbers; 0 if none is. A long column is thinned first."""
+    values = values[:: 1 + 2 * (len(values) // 20_000)]
+    values = values[np.isfinite(values)]
+    place = round(share * (len(values) - 1))
+    return float(np.partition(values, place)[place]) if len(values) else 0.0
+
+
+def median_positive(values: Array) -> float:
+    return quantile(values[values > 0], 0.5)
+
+
+def peak(values: Array) -> float:
+    """The size that few exceed, of those that are not zero."""
+    return quantile(np.abs(values[values != 0]), 0.98)
+
+
+def is_whole(values: Array) -> bool:
+    return not (np.abs(values - values.round()) > 1e-6).any()
+
+
+def last_digit(values: Array) -> float:
+    """What the last decimal place that is written is worth; at most 0.01."""
+    some = values[np.abs(values) > 0][:: 1 + len(values) // 1000]
+    for worth in 10.0 ** -np.arange(2, 14):
+        digits = np.round(some / worth)
+        is_exact = (np.abs(some / worth - digits) <= 0.01) & (digits != 0)
+        if np.count_nonzero(~is_exact) <= len(some) // 50:
+            return float(worth)
+    return 1e-14
+
+
+def typical_ratio(coarse: Array, fine: Array) -> float:
+    """The median over stretches of sum(coarse) / sum(fine), given the increments of each.
+
+    Stretches end where `coarse` moves, so that its rounding cancels. NaN if it hardly does.
+    """
+    known = np.isfinite(coarse + fine)
+    coarse, fine = coarse[known], fine[known]
+    moves = np.flatnonzero(coarse)
+    ends = moves[:: max(1, len(moves) // _STRETCHES)]
+    above, below = (np.diff(np.cumsum(each)[ends]) for each in (coarse, fine))
+    usable = below > 0
+    return float(np.median(above[usable] / below[usable])) if usable.sum() >= 2 else np.nan
+
+
+def follows_gap(time_s: Array) -> Mask:
+    """After a gap, anything may have been done to the cell."""
+    follows = np.zeros(len(time_s), bool)
+    follows[find_gaps(np.diff(time_s)) + 1] = True
+    return follows
+
+
+def gap_rows(table: BlockTable) -> Rows:
+    return table.find(follows_gap, TIME, margin=GAP_NEIGHBOURS + 1)

@@ -1,0 +1,223 @@
+"""The units of voltage, time, current and the counter: those in which the battery is a usual one."""
+
+from collections.abc import Mapping
+from itertools import product
+
+import numpy as np
+
+from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from socpipe.logs.headers import unit_of
+from socpipe.logs.log import Log
+from socpipe.logs.quantities import CAPACITY, COUNTERS, STEP_TIME
+from socpipe.logs.reading.choice import AGAINST_HEADER, CLEAR, choose, surprise
+from socpipe.logs.reading.evidence import (
+    BatteryFit,
+    is_whole,
+    median_positive,
+    peak,
+    quantile,
+    typical_ratio,
+)
+from socpipe.signals import interval_charge_ah
+
+# What each unit is called, and its cost under a header that gives none.
+_VOLTAGE_UNITS = {"V": 0, "mV": 1, "uV": 2, "10 mV": 5, "0.1 V": 5.5, "0.1 mV": 5}
+_CURRENT_UNITS = {"A": 0, "mA": 2, "uA": 3, "10 mA": 6, "0.1 A": 6}
+_TIME_UNITS = {"s": 0, "ms": 2.7, "us": 3.5, "ns": 5, "min": 3.3, "h": 4, "d": 6, "1/3600 s": 9}
+_COUNTER_UNITS = {"Ah": 0, "mAh": 1, "uAh": 2, "As": 2}
+_WORDS = {
+    **{"V": "volts", "mV": "millivolts", "uV": "microvolts"},
+    **{"A": "amperes", "mA": "milliamperes", "uA": "microamperes"},
+    **{"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"},
+    **{"min": "minutes", "h": "hours", "d": "days"},
+}
+_CELL_V = 3.7
+_ROUND_PACES_S = np.append(
+    np.outer([1, 2, 2.5, 4, 5], 10.0 ** np.arange(-4, 1)),
+    [3, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600],
+)
+
+
+class _Units:
+    """Those that a column may be in, with their costs before the rows are looked at."""
+
+    def __init__(self, log: Log, name: str, usual: Mapping[str, float], is_sure: bool = False):
+        self._log, self._name, column = log, name, log.layout.columns.get(name)
+        # A cycler's bare headers are in volts and amperes, but its time may be in anything.
+        own = log.scale(name) or float(log.layout.format.is_cycler and usual is not _TIME_UNITS)
+        self.factors = {unit: unit_of(unit).scale / (own or 1) for unit in usual}
+        self.declared = next(
+            (n for n, f in self.factors.items() if own and abs(f - 1) < 1e-9), None
+        )
+        self.costs = dict(usual)
+        if is_sure or not column or column.is_stated or (own and not self.declared):
+            self.factors, self.costs, self.declared = {"": 1.0}, {"": 0.0}, ""
+        elif self.declared:
+            self.costs = dict.fromkeys(usual, AGAINST_HEADER + 4 * (usual is _TIME_UNITS))
+            self.costs[self.declared], self.factors[self.declared] = 0, 1
+        if own or not is_whole(log.table.sample(name)):
+            # A multiple of a unit is a register's count.
+            for unit in {"10 mV", "0.1 V", "0.1 mV", "10 mA", "0.1 A"} - {self.declared}:
+                self.costs.pop(unit, None)
+
+    def settle(self, costs: Mapping[str, float], size: float, outcome: str, evidence: str) -> str:
+        """Take the unit that wins, and convert the column. `outcome` tells the user of `size`."""
+        log, header = self._log, self._log.header(self._name)
+        unit = choose(
+            log,
+            f"units.{self._name}",
+            costs,
+            f"the unit of {header} is "
+            + ("probably wrong" if self.declared else "not given, and the rows leave it open"),
+            self.declared,
+            lambda unit: outcome.format(size * self.factors[unit]),
+        )
+        if self.factors[unit] != 1:
+            log.rescale(self.factors[unit], self._name if self._name in log.table else TIME)
+            log.repaired(f"{header} is in {_WORDS.get(unit, f'units of {unit}')}, as {evidence}.")
+        return unit
+
+
+def settle_voltage_unit(log: Log) -> float:
+    """Gives what the file's unit is worth, since a logger that counts mV counts no amperes."""
+    name = VOLTAGE if VOLTAGE in log.layout.columns else "cell_1_voltage_volt"
+    units, stated = _Units(log, name, _VOLTAGE_UNITS), log.stated
+    size = quantile(np.abs(log.table.sample(name)), 0.9)
+    costs = {}
+    for unit, cost in units.costs.items():
+        volts = size * units.factors[unit]
+        if units.factors[unit] == 1 or 0.9 < volts < 1600:
+            cost += 0 if 2.4 < volts < 4.5 else 1 if 6 < volts < 900 else 2.5 + 3 * (volts > 1000)
+            cost += 0 if 0.02 < volts < 1600 else 12
+            if name == VOLTAGE and (stated.cells_in_series > 1 or stated.voltage_max_v):
+                low_v, high_v = stated.voltage_min_v or 1, stated.voltage_max_v or 4.5
+                cost += min(surprise(volts / stated.cells_in_series, low_v, high_v, 1.2), 5)
+            costs[unit] = cost
+    factor = units.factors[units.settle(costs, size, "about {:.4g} V", "its size shows")]
+    if name != VOLTAGE:
+        log.rescale(factor, VOLTAGE)
+    return factor * (log.scale(name) or 1)
+
+
+def settle_time_by_dates(log: Log) -> bool:
+    """The wall clock tells what a count of elapsed time is worth. Gives whether that is certain."""
+    table = log.table
+    clock = TIME if TIME in table else STEP_TIME
+    if clock not in table or log.layout.columns[clock].is_stated:
+        return True
+    elapsed, wall = np.diff(table.sample(clock)), np.diff(table.sample(UNIX_TIME))
+    # A stray time is a leap beside a decrease, and neither counts.
+    is_back = (elapsed < 0) | (wall < 0)
+    elapsed[is_back | np.roll(is_back, 1) | np.roll(is_back, -1)] = np.nan
+    ratio, units = typical_ratio(wall, elapsed), _Units(log, clock, _TIME_UNITS)
+    if fitting := {n: 0.0 for n, factor in units.factors.items() if 0.67 < ratio / factor < 1.5}:
+        units.settle(fitting, 0, "", "the dates show")
+    elif (
+        ratio > 0
+        and clock == TIME
+        and not log.scale(TIME)
+        and log.layout.columns[UNIX_TIME].writing == "date"
+    ):
+        log.take(TIME, None)  # It counts something else, such as rows.
+        return True
+    elif ratio > 0:
+        log.warn(
+            f"The dates run {ratio:.3g} times as fast as {log.header(clock)}, which is believed. "
+            f"If its unit is wrong, state units.{clock} in socpipe.toml."
+        )
+    return bool(fitting) or log.layout.columns[clock].writing != "number"
+
+
+def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt: float) -> None:
+    """Together, since the counter and the capacity show only their product.
+
+    `volt` is what the unit of the file's voltage is worth.
+    """
+    table, rated_ah = log.table, log.stated.capacity_ah or np.nan
+    time_s, current_a = table.sample(TIME), table.sample(CURRENT)
+    pace_s, span_s = median_positive(np.diff(time_s)), float(np.ptp(table.extremes(TIME)))
+    peak_a, usual_v = peak(current_a), quantile(table.sample(VOLTAGE), 0.5)
+    load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
+    source = next(iter(log.layout.current_sources), CURRENT)
+    times = _Units(
+        log, TIME if TIME in log.layout.columns else STEP_TIME, _TIME_UNITS, time_is_sure
+    )
+    currents = _Units(log, source, _CURRENT_UNITS, not peak_a or source != CURRENT)
+    counters = _Units(log, next(iter(log.counters), ""), _COUNTER_UNITS)
+    counted = _counter_over_integral(log) if log.counters else np.nan
+    # Whole amperes are too coarse for a small battery.
+    is_count = is_whole(current_a) and len(np.unique(current_a)) > 10 and usual_v < 30
+
+    def counter_costs(seconds: float, amperes: float) -> dict[str, float]:
+        """Of the units in which it agrees. One slip may have put both it and the current out."""
+        return {
+            unit: min(cost, 1) if counters.factors[unit] == amperes else cost
+            for unit, cost in counters.costs.items()
+            if 0.8 < counted * counters.factors[unit] / (seconds * amperes) < 1.25
+        }
+
+    def cost(time_unit: str, current_unit: str) -> float:
+        seconds, amperes = times.factors[time_unit], currents.factors[current_unit]
+        capacity_ah, ohm = fit.capacity_ah * seconds * amperes, fit.ohm / amperes
+        total = times.costs[time_unit] + currents.costs[current_unit]
+        if currents.declared is None:
+            total += 2.5 * (amperes > 1500 * volt or (amperes == 1 and (is_count or volt < 1)))
+            total -= 5 * (" " in current_unit and 0.001 < volt < 1)
+        # Loggers are set to a round pace, of about a second.
+        total += surprise(pace_s * seconds, 0.005, 60, 6)
+        total += 2 * (np.abs(pace_s * seconds / _ROUND_PACES_S - 1).min() > 0.02)
+        total += surprise(span_s * seconds, 1, 1e6, 8)
+        # These two hold for a battery of any size, and so tell of the time alone.
+        c_rate, hours = load_a * amperes / capacity_ah, ohm * capacity_ah / usual_v
+        total += min(surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, 0.04, 3.2), 6)
+        too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.02, np.inf, 3.2)
+        total += min(too_quick, 6) if fit.is_deep else min(too_quick / 4, 1.5)
+        # These tell of its size. Loads grow with the voltage, but a header may well say otherwise.
+        unusual = np.nan_to_num(np.log10(2 * load_a * amperes / usual_v) ** 2 / 2.4, posinf=0)
+        unusual += surprise(capacity_ah, 0.05 * fit.is_deep, np.inf, 5)
+        unusual += min(surprise(capacity_ah / rated_ah, 0.3 * fit.is_deep, 5, 2), 6)
+        unusual += min(surprise(peak_a * amperes / rated_ah, 0.01, 15, 2), 1)
+        total += unusual if currents.declared is None else min(unusual, 4)
+        total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
+        total += surprise(ohm * _CELL_V / max(usual_v, _CELL_V), 1.5e-4, np.inf, 1.7)
+        total += surprise(peak_a * amperes, 0, 600, 1.7)
+        unused = 7 if log.counters == (CAPACITY,) and not counters.declared else 14
+        return total + min(counter_costs(seconds, amperes).values(), default=unused)
+
+    costs = {pair: cost(*pair) for pair in product(times.costs, currents.costs)}
+    evidence = "the battery's behaviour shows"
+    by_time = {n: min(costs[n, other] for other in currents.costs) for n in times.costs}
+    if times.declared and not counted > 0:  # Nothing else shows which unit is meant instead.
+        by_time[times.declared] = min(by_time[times.declared], min(by_time.values()) + CLEAR / 2)
+    time_unit = times.settle(by_time, span_s / 3600, "it lasts {:.3g} h", evidence)
+    by_current = {n: costs[time_unit, n] for n in currents.costs}
+    current_unit = currents.settle(by_current, peak_a, "up to {:.3g} A", evidence)
+    seconds, amperes = times.factors[time_unit], currents.factors[current_unit]
+
+    fitting = counter_costs(seconds, amperes)
+    if fitting and (factor := counters.factors[unit := min(fitting, key=fitting.__getitem__)]) != 1:
+        log.rescale(factor, *COUNTERS)
+        tell = log.repaired if counters.declared else log.explain
+        tell(f"{log.header(log.counters[0])} is in another unit, {unit}, as the current shows.")
+    if (
+        abs(np.log10((capacity_ah := fit.capacity_ah * seconds * amperes) / rated_ah)) > 2.3
+        and fit.is_deep
+    ):
+        log.warn(
+            f"Its voltage moves as that of a battery of about {capacity_ah:.1g} Ah, and the stated "
+            f"capacity is {rated_ah:g} Ah. If that is right, the unit of {log.header(source)} is "
+            f"not: state units.{CURRENT} in socpipe.toml."
+        )
+
+
+def _counter_over_integral(log: Log) -> float:
+    table = log.table
+    flow_ah = np.abs(interval_charge_ah(table.sample(TIME), current_a := table.sample(CURRENT)))
+    # Within an interval that holds a step in load, the integral is a guess.
+    if (is_step := np.abs(np.diff(current_a)) > peak(current_a) / 2).mean() < 0.5:
+        flow_ah[is_step] = np.nan
+    moved_ah = np.zeros_like(flow_ah)
+    for count in map(table.sample, log.counters):
+        is_reset = np.abs(count[1:]) < np.abs(count[:-1]) / 2
+        moved_ah += np.where(is_reset, np.nan, np.abs(np.diff(count)))
+    return typical_ratio(moved_ah, flow_ah)

@@ -1,0 +1,231 @@
+"""Logs in the shapes that cars, drones, solar kits, phones, BMS apps and rigs write them."""
+
+from datetime import datetime
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+from socpipe.errors import LogError
+from socpipe.logs import read_logs
+from socpipe.settings.cell import CellSettings
+from tests.logs.known import date, said, state, text
+
+col, lit = pl.col, pl.lit
+V, A, SOC, SECONDS = col("volts"), col("amps"), col("soc"), col("seconds")
+ROWS = 900
+NMC, LFP = [3.0, 3.45, 3.65, 3.9, 4.18], [2.9, 3.2, 3.29, 3.33, 3.4]
+
+
+def battery(c_rate, capacity_ah, cells, pace_s, ocv=NMC, soc=0.9, ohm_ah=0.07, late=0.0):
+    """One RC pair. `late` is the share of a row by which the voltage is read after the current."""
+    rng, amps = np.random.default_rng(1), c_rate * capacity_ah
+    socs = soc + np.cumsum(c_rate) * pace_s / 3600
+    kept = np.exp(-pace_s / 60)
+    seen = np.where(rng.random(len(amps)) < late, np.roll(c_rate, -1), c_rate)
+    drop_v = ohm_ah * (seen + lfilter([0.6 * (1 - kept)], [1, -kept], c_rate))
+    cell_v = np.interp(socs, [0, 0.1, 0.4, 0.75, 1], ocv) + drop_v + rng.normal(0, 1e-3, len(amps))
+    seconds = pace_s * np.arange(len(amps))
+    log = pl.DataFrame({"seconds": seconds, "volts": cells * cell_v, "amps": amps, "soc": socs})
+    start = lit(datetime(2024, 5, 17, 8))
+    noise = rng.normal(size=len(amps))
+    return log.with_columns(date=start + pl.duration(milliseconds=SECONDS * 1e3), noise=noise)
+
+
+def varying(mean, spread, rows_alike=5, seed=0):
+    noise = lfilter([1], [1, 1 / rows_alike - 1], np.random.default_rng(seed).normal(size=ROWS))
+    return mean + spread * noise / noise.std()
+
+
+SUN = np.sin(np.arange(ROWS) * 2 * np.pi / 288)
+CAR = battery(varying(-0.4, 0.7, 2), 60, 96, 5, late=0.4)
+DRONE = battery(np.append(np.full(60, -0.05), varying(-7, 1.2)[60:]), 5, 4, 0.2, ohm_ah=0.02)
+SOLAR = battery(0.07 * SUN + varying(0, 0.015), 200, 16, 300, LFP, soc=0.35, ohm_ah=0.2)
+PHONE = battery(-np.abs(varying(0.1, 0.05, 2)), 4, 1, 20, ohm_ah=0.3, late=0.8)
+LAPTOP = battery(np.where(np.arange(ROWS) < 600, varying(-0.3, 0.05), 0.5), 4.4, 3, 10)
+BIKE = battery(np.minimum(varying(-0.6, 0.5, 8), 0), 14, 13, 2)
+RIG = battery(varying(-0.5, 0.002), 2.5, 1, 5)
+MILLIS = col("date").dt.epoch("ms")
+PERCENT, CELSIUS = (100 * SOC).round(), (28 - 4 * SOC).round(1)
+
+# fmt: off
+DEVICES = {
+    "LeafSpy": (CAR, {
+        "Date/Time": date("%m/%d/%Y %T"), "Speed": col("noise"), "SOC": (SOC * 1e6).round(),
+        "AHr": lit(601234), "Pack Volts": V, "Pack Amps": -A, "Max CP mV": V / 0.095,
+        "Avg CP mV": V / 0.096, "Pack T1 F": CELSIUS * 1.8 + 32, "Pack T1 C": CELSIUS,
+        "12v Bat Amps": col("noise"), "12v Bat Volts": 13 + col("noise") / 9,
+        "Charge Mode": lit(0)}),
+    "Torque": (CAR, {
+        "GPS Time": date("%a %b %d %T GMT+02:00 %Y"), " Device Time": date("%d-%b-%Y %T%.3f"),
+        "Voltage (OBD Adapter)(V)": 14 + col("noise") / 9, "000_Battery DC Voltage(V)": V,
+        "000_Auxillary Battery Voltage(V)": lit(14.2), "000_Battery Current(A)": -A,
+        "000_State of Charge BMS(%)": PERCENT, "000_State of Charge Display(%)": PERCENT + 3,
+        "000_Battery Max Temperature(°C)": CELSIUS}),
+    "a fleet's table": (CAR, {
+        "VehId": lit(10), "Timestamp(ms)": SECONDS * 1000, "OAT[DegC]": lit(5.0),
+        "HV Battery Current[A]": A, "HV Battery SOC[%]": PERCENT, "HV Battery Voltage[V]": V}),
+    "EdgeTX": (DRONE, {
+        "Date": date("%F"), "Time": date("%T%.3f"), "RQly(%)": lit(100), "RxBt(V)": V.round(1),
+        "Curr(A)": -A, "Bat%(%)": PERCENT, "TxBat(V)": lit(7.9)}),
+    "Betaflight": (DRONE, {
+        "loopIteration": SECONDS, " time (us)": SECONDS * 1e6 + 4e7, " vbatLatest (V)": V,
+        " amperageLatest (A)": -A, " motor[0]": col("noise")}),
+    "DJI": (DRONE, {
+        "time(millisecond)": SECONDS * 1000, "datetime(utc)": date(), "voltage(v)": V,
+        "battery_percent": PERCENT, "voltageCell1": V / 4, "voltageCell2": V / 4,
+        "current(A)": -A, "battery_temperature(f)": CELSIUS * 1.8 + 32}),
+    "microseconds as large as Unix time": (DRONE, {
+        "timestamp": (SECONDS * 1e6 + 1.2e9).round(), "voltage": V, "current": -A}),
+    "a solar monitor": (SOLAR, {
+        "Time": date(), "PV Voltage (V)": 90 + A, "PV Current (A)": A.clip(0),
+        "Battery Voltage (V)": V.round(2), "Battery Current (A)": A, "Load Current (A)": -A / 3,
+        "Grid Voltage (V)": 230 + col("noise"), "SOC (%)": PERCENT, "Time to go (h)": 9 * SOC}),
+    "VE.Direct": (SOLAR, {
+        "ts": MILLIS // 1000, "V": (V * 1000).round(), "VS": lit(12800), "I": (A * 1000).round(),
+        "P": V * A, "SOC": (SOC * 1000).round(), "TTG": lit(-1)}),
+    "an inverter": (SOLAR, {
+        "Time": date(), "AC output voltage": 230 + col("noise"), "Battery voltage": V.round(1),
+        "Battery charging current": A.clip(0), "Battery discharge current": (-A).clip(0)}),
+    "JK": (SOLAR, {
+        "Time": date(), "Total Voltage": V, "Current": A, "Balance Current": col("noise") / 9,
+        "Average Cell Voltage": V / 16, "Delta Cell Voltage": lit(0.004), "MOS Temp": lit(41),
+        "Battery T1": CELSIUS, "Cell Voltage 1": V / 16, "Cell Voltage 2": V / 16}),
+    "JBD": (BIKE, {
+        "Date Time": date(), "PackVoltage": V.round(2).cast(str) + "V",
+        "current": A.round(2).cast(str) + "A", "RSOC": PERCENT.cast(str) + "%",
+        "Remain cap": 14_000 * SOC, "temp1": CELSIUS}),
+    "VESC": (BIKE, {
+        "ms_today": SECONDS * 1000 + 3e7, "input_voltage": V, "temp_mos_max": lit(50),
+        "current_motor": -2 * A + col("noise"), "current_in": -A, "time_ms": SECONDS * 1000}),
+    "Android": (PHONE, {
+        "timestamp": MILLIS, "level": PERCENT, "voltage": (V * 1000).round(),
+        "current": (A * -1e6).round(), "temperature": (CELSIUS * 10).round()}),
+    "Android, in mA": (PHONE, {
+        "time": date(), "battery_level": PERCENT, "voltage": (V * 1000).round(),
+        "current": (A * 1e3).round()}),
+    "Linux": (LAPTOP, {
+        "time": MILLIS // 1000, "status": state("Charging", "Discharging", "Full"),
+        "capacity": PERCENT, "voltage_now": (V * 1e3).round() * 1e3,
+        "current_now": (A.abs() * 1e3).round() * 1e3, "voltage_min_design": lit(11_100_000)}),
+    "a UPS": (LAPTOP, {"Date": date(), "Runtime": (90 * SOC).round(), "Vbat": V, "Ibat": A}),
+    "INA219": (RIG, {
+        "Time": SECONDS * 1007, "BusVoltage_V": V, "ShuntVoltage_mV": -100 * A,
+        "Current_mA": -1000 * A, "Power_mW": -1000 * V * A}),
+    "Arduino": (RIG, {"millis": SECONDS * 1000, "voltage": V, "current": -1000 * A}),
+}
+# fmt: on
+
+
+def assert_is(log, known):
+    assert log.rows == len(known)
+    assert_allclose(log.frame["test_time_second"].diff()[1:], known["seconds"][1], rtol=0.01)
+    assert_allclose(log.frame["voltage_volt"], known["volts"], rtol=0.005)
+    assert_allclose(log.frame["current_ampere"], known["amps"], atol=0.006)
+    if "logged_soc" in log.columns:
+        assert_allclose(log.frame["logged_soc"], known["soc"], atol=0.006)
+    if "surface_temperature_celsius" in log.columns:
+        assert_allclose(log.frame["surface_temperature_celsius"], 28 - 4 * known["soc"], atol=0.1)
+    assert not said(log, "warning")
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_devices_log_is_read_with_no_setting_and_no_warning(folder, device):
+    known, columns = DEVICES[device]
+    assert_is(folder.read(text(known, columns)), known)
+
+
+def test_victrons_columns_are_told_apart_by_the_device_above_them(folder):
+    head = """timestamp,Solar Charger [279],,Battery Monitor [512],,,,VE.Bus System [276],
+Europe/Berlin (+02:00),Voltage,Current,Voltage,Current,Starter battery voltage,State of charge,Voltage,Current
+,V,A,V,A,V,%,V,A
+"""
+    values = [date(), V + 0.1, A.clip(0) + 2, V, A, lit(12.6), PERCENT, V, A.clip(None, 0) - 2]
+    rows = text(SOLAR, dict(zip("abcdefghi", values, strict=True))).partition("\n")[2]
+    assert_is(folder.read(head + rows), SOLAR)
+
+
+def test_ardupilots_text_log_gives_each_of_its_batteries(folder):
+    lines = ["FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns"]
+    lines += ["FMT, 133, 40, BAT, QBfff, TimeUS,Inst,Volt,VoltR,Curr"]
+    lines += [f"PARM, 9000, PARAMETER_{n}, 0" for n in range(1200)]
+    for seconds, volts, amps in DRONE.select("seconds", "volts", "amps").rows():
+        lines += [f"BAT, {seconds * 1e6:.0f}, {n}, {volts}, 16, {-amps}" for n in (0, 1)]
+        lines += [f"ATT, {seconds * 1e6:.0f}, 1, 2, 3, 4, 5, 6, 7, 8"]
+    first, second = read_logs(folder.write("\n".join([*lines, ""])))
+    assert_is(first, DRONE)
+    assert_is(second, DRONE)
+
+
+def test_a_history_with_a_row_for_each_sensors_state_is_read(folder):
+    sensors = {"sensor.battery_current": A, "sensor.battery_voltage": V, "sensor.pv_current": A + 9}
+    sensors["sensor.shed_voltage"] = 230 + col("noise")
+    long = SOLAR.select(last_changed=date("%FT%T.000Z"), **sensors)
+    long = long.unpivot(index="last_changed", variable_name="entity_id", value_name="state")
+    assert_is(folder.read(long.select("entity_id", "state", "last_changed").write_csv()), SOLAR)
+
+
+def test_the_rows_before_a_battery_is_plugged_in_are_left_out(folder):
+    unplugged = DRONE[:200].with_columns(SECONDS - 40, volts=0.02 + col("noise") / 500, amps=0.0)
+    columns = {"Time (s)": SECONDS, "Volt": V, "Curr": -A}
+    assert_is(folder.read(text(pl.concat([unplugged, DRONE]), columns)), DRONE)
+
+
+@pytest.mark.parametrize(
+    "currents",
+    [
+        {"Wind_A": 180 + 40 * col("noise")},
+        {"AWA (A)": 180 + 40 * col("noise")},
+        {"PV Current (A)": A.clip(0), "Load Current (A)": (-A).clip(0)},
+        {"Charge Current (A)": A.clip(0) + 1, "Load Current (A)": lit(1)},
+    ],
+)
+def test_what_is_not_the_batterys_current_is_neither_taken_nor_suggested(folder, currents):
+    with pytest.raises(LogError, match='recognised as current(?s:.*)current_ampere = "HEADER"'):
+        folder.read(text(SOLAR, {"Time": date(), "Battery Voltage (V)": V, **currents}))
+
+
+def test_a_registers_counts_are_refused_until_each_unit_is_stated(folder):
+    small = battery(varying(-0.3, 0.3), 20, 4, 5, LFP)
+    content = text(
+        small, {"Time": date(), "volts": (V * 100).round(), "current": (A * 100).round()}
+    )
+    with pytest.raises(LogError, match=r'units.voltage_volt = "10 mV"  # about 13'):
+        folder.read(content.replace("volts", "voltage"))
+    with pytest.raises(LogError, match=r'units.current_ampere = "10 mA"'):
+        folder.read(content, units={"voltage_volt": "10 mV"})
+    units = {"voltage_volt": "10 mV", "current_ampere": "10 mA"}
+    assert_is(folder.read(content, units=units), small)
+
+
+def test_the_stated_capacity_tells_a_large_cell_from_a_small_one(folder):
+    large = battery(varying(-0.5, 0.3), 150, 1, 5)
+    content = text(large, {"Time (s)": SECONDS, "voltage": V, "current": A})
+    with pytest.raises(LogError, match=r'(?s)current_ampere = "m?A".*current_ampere = "m?A"'):
+        folder.read(content)
+    assert_is(folder.read(content, CellSettings(capacity_ah=150)), large)
+    assert_is(folder.read(content, CellSettings(capacity_ah=0.15)), large.with_columns(A / 1000))
+
+
+def test_a_wrong_capacity_draws_a_warning_and_overrules_no_header(folder):
+    content = text(BIKE, {"Time (s)": SECONDS, "U (V)": V, "I (mA)": A, "SOC": PERCENT})
+    log = folder.read(content, CellSettings(capacity_ah=14))
+    assert_allclose(log.frame["current_ampere"], BIKE["amps"] / 1000)
+    assert "units.current_ampere" in said(log, "warning")
+
+
+def test_batteries_that_take_turns_under_an_unknown_column_are_refused(folder):
+    both = pl.concat([BIKE.with_columns(k=1), BIKE.with_columns(V - 2, k=2)]).sort("seconds", "k")
+    content = text(both, {"Time (s)": SECONDS, "k": "k", "U (V)": V, "I (A)": A})
+    with pytest.raises(LogError, match=r"several batteries.*columns\.channel"):
+        folder.read(content)
+
+
+def test_a_sign_on_which_steps_and_trend_conflict_is_left_to_the_soc_or_the_user(folder):
+    columns = {"Time (s)": SECONDS, "U (V)": V - 0.15 * A, "I (A)": A}
+    with pytest.raises(LogError, match=r'(?s)positive_current = "\w+".*positive_current = "\w+"'):
+        folder.read(text(BIKE, columns))
+    log = folder.read(text(BIKE, columns | {"SOC": PERCENT}))
+    assert_allclose(log.frame["current_ampere"], BIKE["amps"])

@@ -131,7 +131,7 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
     if is_numeric(head[row]):
         return _layout(head, [UNNAMED] * len(head[row]), row - 1, row, stated)
     headers = [parse_header(cell) for cell in head[row]]
-    if row and len(set(head[row])) < len(head[row]) and 2 < _count_filled(head[row - 1]):
+    if row and len(set(head[row])) < len(head[row]) and _count_filled(head[row - 1]) > 2:
         headers = _under_devices(headers, head[row - 1])
     first_row = _next_filled(head, row + 1)
     if first_row < len(head) and _holds_units(head[first_row], fewest=1):
@@ -184,7 +184,7 @@ def _layout(
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
-        _settle_clocks(found, examples, stated)
+        _settle_clocks(found, headers, examples, stated)
     if TIME in found:
         found.pop(STEP_TIME, None)
     units = {name: _stated_unit(name, text) for name, text in stated.units.items()}
@@ -213,12 +213,15 @@ def _layout(
     return Layout(vendor, headers, row, first, columns)
 
 
-def _settle_clocks(found: dict[str, int], examples: list[str], stated: Stated) -> None:
+def _settle_clocks(
+    found: dict[str, int], headers: Sequence[Header], examples: list[str], stated: Stated
+) -> None:
     """`Time` and `Timestamp` are used for every kind of clock, so the cells decide."""
     if UNIX_TIME in found and not is_date(text := examples[found[UNIX_TIME]]):
         serial, is_alone = serial_clock(text), found.keys().isdisjoint(ELAPSED_CLOCKS)
         # Only the whole column shows whether a large number counts from an epoch.
-        if not serial or (is_alone and not serial.counts_days and UNIX_TIME not in stated.columns):
+        is_open = UNIX_TIME not in stated.columns and "unix" not in headers[found[UNIX_TIME]].name
+        if not serial or (is_alone and is_open and not serial.counts_days):
             index = found.pop(UNIX_TIME)
             if text and is_alone:
                 found[TIME] = index

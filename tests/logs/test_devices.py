@@ -139,7 +139,7 @@ def test_a_devices_log_is_read_with_no_setting_and_no_warning(folder, device):
 
 def test_victrons_columns_are_told_apart_by_the_device_above_them(folder):
     head = """timestamp,Solar Charger [279],,Battery Monitor [512],,,,VE.Bus System [276],
-Europe/Berlin (+02:00),Voltage,Current,Voltage,Current,Starter battery voltage,State of charge,Voltage,Current
+Europe/Berlin (+02:00),Voltage,Current,Voltage,Current,Starter voltage,SOC,Voltage,Current
 ,V,A,V,A,V,%,V,A
 """
     values = [date(), V + 0.1, A.clip(0) + 2, V, A, lit(12.6), PERCENT, V, A.clip(None, 0) - 2]
@@ -183,7 +183,7 @@ def test_the_rows_before_a_battery_is_plugged_in_are_left_out(folder):
     ],
 )
 def test_what_is_not_the_batterys_current_is_neither_taken_nor_suggested(folder, currents):
-    with pytest.raises(LogError, match='recognised as current(?s:.*)current_ampere = "HEADER"'):
+    with pytest.raises(LogError, match=r'recognised as current(?s:.*)current_ampere = "HEADER"'):
         folder.read(text(SOLAR, {"Time": date(), "Battery Voltage (V)": V, **currents}))
 
 

@@ -100,7 +100,7 @@ def _date_from_time(log: Log, head: Grid) -> str | None:
     pace = 1e4 * median_positive(np.diff(counts))
     is_round = pace > 0.9 and abs(pace - round(pace)) < 0.02
     may_be_days = scale == DAY_S or (scale is None and 0 < pace < 70 and not is_round)
-    # Microseconds since a start may be as large as seconds since 1970, but then rows are days apart.
+    # Microseconds since a start may look like seconds since 1970, with rows that are days apart.
     is_epoch = (
         serial
         and np.median(counts) > 9e8

@@ -53,7 +53,7 @@ def refuse_mixed_batteries(log: Log) -> None:
         if last_v > max(2.5 * min(others_v), 0.002 * quantile(voltage_v, 0.5)):
             raise LogError(
                 "its rows seem to be of several batteries in turn. Name the column that tells them "
-                f'apart, as in columns.{CHANNEL} = "HEADER", in socpipe.toml; or "" if they are not.'
+                f'apart, as in columns.{CHANNEL} = "HEADER", in socpipe.toml; or "" if none does.'
             )
 
 
@@ -148,18 +148,22 @@ def _distinct(log: Log, quantity: str, held: Callable[[str], Array]) -> dict[str
 
 
 def derive_voltage(log: Log) -> None:
-    table = log.table
+    table, column = log.table, log.layout.columns.get(VOLTAGE)
+    is_electrode = column and column.header.name == "ewe" and VOLTAGE not in log.stated.columns
     if VOLTAGE not in table:
         cells = cell_voltages(table.names)
         table.compute(VOLTAGE, lambda *cells_v: np.sum(cells_v, axis=0).round(9), *cells)
         log.explain(f"It has no total voltage, so that is the sum of its {len(cells)} cells.")
-    elif log.layout.columns[VOLTAGE].header.name == "ewe" and VOLTAGE not in log.stated.columns:
-        if COUNTER_ELECTRODE in table and table.extremes(COUNTER_ELECTRODE) != (0, 0):
-            table.compute(VOLTAGE, np.subtract, VOLTAGE, COUNTER_ELECTRODE)
-            log.repaired(
-                f"The cell has a reference electrode. Its voltage is {log.header(VOLTAGE)} less "
-                f"{log.header(COUNTER_ELECTRODE)}."
-            )
+    elif (
+        is_electrode
+        and not table.is_blank(COUNTER_ELECTRODE)
+        and any(table.extremes(COUNTER_ELECTRODE))
+    ):
+        table.compute(VOLTAGE, np.subtract, VOLTAGE, COUNTER_ELECTRODE)
+        log.repaired(
+            f"The cell has a reference electrode. Its voltage is {log.header(VOLTAGE)} less "
+            f"{log.header(COUNTER_ELECTRODE)}."
+        )
     table.drop(COUNTER_ELECTRODE)
 
 

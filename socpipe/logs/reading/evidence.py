@@ -130,7 +130,7 @@ def quantile(values: Array, share: float) -> float:
     values = values[:: 1 + 2 * (len(values) // 20_000)]
     values = values[np.isfinite(values)]
     place = round(share * (len(values) - 1))
-    return float(np.partition(values, place)[place]) if len(values) else 0.0
+    return np.float64(np.partition(values, place)[place] if len(values) else 0)
 
 
 def median_positive(values: Array) -> float:

@@ -59,10 +59,9 @@ def choose_probe(log: Log, name: str) -> None:
 def _is_dead(log: Log, name: str, values: Array) -> bool:
     """A chamber's setting may well be 0, and so may a cell's temperature that someone typed."""
     vendor, low, high = log.layout.format, values.min(), values.max()
-    if low == high and name != AMBIENT_TEMPERATURE and name not in log.stated.columns:
-        if (low == 0 and vendor.name != "bdf") or (low in DEAD_PROBE_C and vendor.is_plain):
-            return True
-    return bool(high < -60 or (low == high > HOTTEST_C))
+    is_code = low in DEAD_PROBE_C if vendor.is_plain else low == 0 and vendor.name != "bdf"
+    is_code &= name != AMBIENT_TEMPERATURE and name not in log.stated.columns
+    return bool(high < -60 or (low == high and (is_code or low > HOTTEST_C)))
 
 
 def _temperature_units(log: Log, name: str, values: Array) -> list[str]:

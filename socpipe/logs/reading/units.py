@@ -1,4 +1,4 @@
-"""The units of voltage, time, current and the counter: those in which the battery is a usual one."""
+"""The units of voltage, time, current and the counter: those that make the battery a usual one."""
 
 from collections.abc import Mapping
 from itertools import product

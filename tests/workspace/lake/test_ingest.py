@@ -86,7 +86,7 @@ def test_a_file_is_read_again_once_its_missing_library_is_installed(lab, monkeyp
     pytest.importorskip("fastnda")
     read_logs, readable = ingest_file.read_logs, lab.logs.with_name("readable.csv")
     drive(0).drop(SOC).write_csv(readable)
-    monkeypatch.setattr(ingest_file, "read_logs", lambda _, facts: read_logs(readable, facts))
+    monkeypatch.setattr(ingest_file, "read_logs", lambda _, *known: read_logs(readable, *known))
     assert lab.ingest(lab.logs if named_again else other).new_tests == ["cell.nda"]
 
 
@@ -180,7 +180,7 @@ def test_an_unforeseen_error_in_one_file_does_not_stop_the_others(lab, monkeypat
     monkeypatch.setattr(
         ingest_file,
         "read_logs",
-        lambda path, facts: read_logs(path, facts) if path.stem == "b" else 1 / 0,
+        lambda path, *known: read_logs(path, *known) if path.stem == "b" else 1 / 0,
     )
     result = lab.ingest()
     assert (names(result.quarantined), names(result.ingested)) == (["a.csv"], ["b.csv"])

@@ -16,16 +16,15 @@ from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day, serial_clock
 from socpipe.logs.headers import parse_header
 from socpipe.logs.layout import Column, Layout
-from socpipe.logs.log import Log, counted
+from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.numbers import PADDING, is_number, parse_numbers
 from socpipe.logs.quantities import (
+    BAD,
     CHANNEL,
     DAY_FIRST,
     DROPPED,
-    FAULT,
     STATE,
     TIME_OF_DAY,
-    Fault,
     Stated,
 )
 from socpipe.logs.refusals import RowError
@@ -132,7 +131,7 @@ def _lacks_time(values: dict[str, Array], clock: str) -> Mask:
         is_sample = runs.mask(len(lacks)) & np.isfinite(values.get(VOLTAGE, np.nan))
         for name in clocks:
             values[name] = np.where(is_sample, interpolated(values[name], lacks), values[name])
-        values[FAULT] = np.where(is_sample, Fault.TIME, np.nan)
+        values[BAD] = np.where(is_sample, 0, np.nan)
         lacks &= ~is_sample
     if dates and STEP_ID in values and (is_sum := np.isnan(values[STEP_ID])).any():
         # A spreadsheet's row of sums or means has a number for time, but no date and no step.
@@ -184,6 +183,8 @@ def _report(log: Log, lost_lines: int, first_lost: int) -> None:
             f"with no time under {log.header(log.layout.clock)}, against {log.rows:,} with one. "
             "Export the log again, or name the right columns in socpipe.toml."
         )
+    if BAD in log.table and len(rows := log.table.find(np.isfinite, BAD)):
+        log.faults += (f"{log.header(log.layout.clock)} is no number {in_rows(rows)}",)
     if lost_lines:
         log.repaired(
             f"{counted(lost_lines, 'line')} held no sample and went unread; "

@@ -22,7 +22,7 @@ from socpipe.columns import (
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.headers import Unit
 from socpipe.logs.layout import Layout
-from socpipe.logs.quantities import COUNTS, DROPPED, STEP_TIME, Stated
+from socpipe.logs.quantities import BAD, COUNTS, DROPPED, STEP_TIME, Stated
 from socpipe.notes import Note
 
 BATCH_ROWS = 500_000
@@ -41,6 +41,8 @@ class Log:
     """What the file's channel column calls these rows."""
     counters: tuple[str, ...] = ()
     """The columns that the net count of charge is made from."""
+    faults: tuple[str, ...] = ()
+    """What is wrong in the rows that are to be dropped."""
     notes: tuple[Note, ...] = ()
     assumptions: tuple[str, ...] = ()
     """What a sound file leaves open, and how it was taken. These are no faults."""
@@ -99,14 +101,26 @@ class Log:
         if gathered:
             yield pl.concat(gathered).with_columns(counts)
 
-    def repaired(self, message: str) -> None:
-        self.notes += (Note("repair", message),)
+    def repaired(self, message: str, is_routine: bool = False) -> None:
+        """What is routine for such a file is no fault of it."""
+        self.notes += (Note("repair", message),) * (not is_routine)
+        self.assumptions += (message,) * bool(is_routine)
 
     def warn(self, message: str) -> None:
         self.notes += (Note("warning", message),)
 
     def explain(self, message: str) -> None:
         self.assumptions += (message,)
+
+    def mark_bad(self, name: str, rows: Rows, what: str) -> None:
+        """Before the column is given estimates in these rows."""
+        values = self.table.at(name, rows)
+        for own, cause in (np.isnan(values), "no number"), (~np.isnan(values), what):
+            if own.any():
+                first = f" ({values[own][0]:.6g})" * (cause == what)
+                self.faults += (f"{self.header(name)} is {cause} {in_rows(rows[own])}{first}",)
+        is_blind = np.isfinite(self.table.at(BAD, rows))
+        self.table.assign(BAD, rows, (name == CURRENT) * (1.0 + is_blind))
 
     def rivals(self, quantity: str) -> list[str]:
         """The table's columns that may hold it, likeliest first."""

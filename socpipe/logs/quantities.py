@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import IntEnum
 
 from socpipe.columns import (
     AMBIENT_TEMPERATURE,
@@ -38,22 +37,10 @@ COMPLETE = "complete"
 """A capacity table's verdict on each cycle."""
 DROPPED = "dropped"
 """1 in a row next to which bad samples were dropped, or in which one was blanked."""
-FAULT = "fault"
-BAD_VALUE = "bad_value"
-"""What stood in a row that has a fault."""
+BAD = "bad"
+"""In a row that is to be dropped: 0 if its current is sound, 2 if neither it nor its voltage is."""
 
-
-class Fault(IntEnum):
-    """The signal that is bad in a row which is to be dropped."""
-
-    TIME = 1
-    VOLTAGE = 2
-    CURRENT = 3
-    BOTH = 4
-    """Voltage and current."""
-
-
-MARKS = {DROPPED, FAULT, BAD_VALUE}
+MARKS = {DROPPED, BAD}
 ELAPSED_CLOCKS = (TIME, STEP_TIME)
 CLOCKS = (*ELAPSED_CLOCKS, UNIX_TIME)
 COUNTS = (CYCLE, STEP_ID, STEP_COUNT)

@@ -143,6 +143,7 @@ def _joined(logs: list[Log]) -> list[Log]:
         if earlier := next((each for each in reversed(joined) if _continues(each, log)), None):
             earlier.table.extend(log.table)
             earlier.notes = tuple(dict.fromkeys(earlier.notes + log.notes))
+            earlier.faults += log.faults
         else:
             joined.append(log)
     return joined

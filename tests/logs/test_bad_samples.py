@@ -206,7 +206,7 @@ def test_a_word_in_place_of_a_number_costs_its_row(folder, known, word):
     broken = pl.when(col("record") == 7).then(pl.lit("WORD")).otherwise(col("volts").cast(str))
     log = folder.read(text(known, {**BASIC, "Voltage (V)": broken}).replace("WORD", word))
     assert_reads_as(log, without(known, [6]))
-    assert "no number in 1 row, first at 70 s" in said(log, "repair")
+    assert "no number in 1 row, first in row 7" in said(log, "repair")
 
 
 @pytest.mark.parametrize(

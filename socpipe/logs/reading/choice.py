@@ -27,7 +27,7 @@ def contenders(costs: Mapping[Value, float], declared: Value | None = None) -> l
     What the file itself declares needs no lead.
     """
     ranked = sorted(costs, key=costs.__getitem__)
-    near = [each for each in ranked if costs[each] < costs[ranked[0]] + CLEAR]
+    near = [each for each in ranked if not costs[each] >= costs[ranked[0]] + CLEAR]
     return near[:1] if ranked[0] == declared else near
 
 

@@ -3,35 +3,27 @@
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from time import gmtime, strftime
 
 import numpy as np
 import polars as pl
 
-from socpipe.arrays import Array
+from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
+from socpipe.logs import dates
 from socpipe.logs.blocks import ROW
-from socpipe.logs.dates import (
-    DAY_S,
-    HOUR_S,
-    has_zone,
-    is_date,
-    orders_of,
-    parse_dates,
-    serial_clock,
-)
+from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.headers import Unit
 from socpipe.logs.layout import Grid
 from socpipe.logs.log import Log, counted
 from socpipe.logs.quantities import DAY_FIRST, ELAPSED_CLOCKS
 from socpipe.logs.reading.choice import contenders
-from socpipe.logs.reading.evidence import gap_rows, median_positive, peak, quantile
+from socpipe.logs.reading.evidence import gap_rows, is_fresh, median_positive, peak, quantile
 
 _REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'
 _TICKS = {1.0: "seconds", 60.0: "minutes"}
-_CHANGEOVER_MONTHS = (3, 4, 9, 10, 11)
 _SHORTEST_PAUSE_S = 600
 
 
@@ -45,8 +37,8 @@ def settle_dates(log: Log, head: Grid, neighbours: Iterable[str]) -> None:
     if DAY_FIRST in table and _is_day_first(log, example, neighbours):
         table.compute(UNIX_TIME, np.asarray, DAY_FIRST)
     table.drop(DAY_FIRST)
-    serial = serial_clock(example)
-    is_local = serial.is_local if serial else not has_zone(example)
+    serial = dates.serial_clock(example)
+    is_local = serial.is_local if serial else not dates.has_zone(example)
     says_utc = column and re.search("utc|gmt", column.header.text, re.IGNORECASE)
     if is_local and not says_utc and UNIX_TIME not in log.stated.left_out:
         _from_local_time(log)
@@ -95,41 +87,45 @@ def _date_from_time(log: Log, head: Grid) -> str | None:
         return None
     count_s = DAY_S if scale == DAY_S else 1
     counts = table.at(TIME, np.arange(min(table.rows, 21))) / count_s
-    serial = serial_clock(counts)
-    # Elapsed seconds may be as large as a count of days, but then they go in round steps.
-    pace = 1e4 * median_positive(np.diff(counts))
-    is_round = pace > 0.9 and abs(pace - round(pace)) < 0.02
-    may_be_days = scale == DAY_S or (scale is None and 0 < pace < 70 and not is_round)
-    # Microseconds since a start may look like seconds since 1970, with rows that are days apart.
-    is_epoch = (
-        serial
-        and np.median(counts) > 9e8
-        and median_positive(np.diff(serial.unix_s(counts))) < 4000
-    )
-    if serial and (may_be_days if serial.counts_days else is_epoch):
+    if (serial := dates.serial_clock(counts)) and _runs_as(serial, counts, scale):
         table.compute(UNIX_TIME, lambda time_s: serial.unix_s(time_s / count_s), TIME)
         if (serial.per_second, serial.at_epoch, serial.is_local) != (1, 0, False):
-            tell = (
-                log.explain
-                if re.search("(?i)stamp|date|epoch|unix", log.header(TIME))
-                else log.repaired
-            )
-            tell(f"{log.header(TIME)} holds {serial.name}, and is read as dates.")
+            is_routine = bool(re.search("(?i)stamp|date|epoch|unix", header := log.header(TIME)))
+            log.repaired(f"{header} holds {serial.name}, and is read as dates.", is_routine)
         log.layout.columns[UNIX_TIME] = log.layout.columns.pop(TIME)
         table.drop(TIME)
         return str(np.median(counts))
     for line in map(" ".join, head[: log.layout.header_row]):
-        if label and line.startswith(label) and is_date(start := line[len(label) :].strip(" :")):
-            starts_s = parse_dates(pl.Series([start]))
+        if (
+            label
+            and line.startswith(label)
+            and dates.is_date(start := line[len(label) :].strip(" :"))
+        ):
+            starts_s = dates.parse_dates(pl.Series([start]))
             table.compute(UNIX_TIME, starts_s["month-first"].__add__, TIME)
             table.compute(DAY_FIRST, starts_s["day-first"].__add__, TIME)
             return start
     return None
 
 
+def _runs_as(serial: dates.SerialClock, counts: Array, scale: float | None) -> bool:
+    """An elapsed time may be as large as a date, but its rows would then be oddly far apart."""
+    pace_s = median_positive(np.diff(serial.unix_s(counts)))
+    if not serial.counts_days:
+        return bool(np.median(counts) > 9e8 and pace_s < 4000)
+    is_round = pace_s > 8 and abs(pace_s / 8.64 - round(pace_s / 8.64)) < 0.02  # In seconds.
+    return scale == DAY_S or (scale is None and 0 < pace_s < 605 and not is_round)
+
+
 def _is_day_first(log: Log, example: str, neighbours: Iterable[str]) -> bool:
-    month_only = _first_day(log, UNIX_TIME, DAY_FIRST, "%m/%d/%Y")
-    day_only = _first_day(log, DAY_FIRST, UNIX_TIME, "%d/%m/%Y")
+    def is_new_day(*readings_s: Array) -> Mask:
+        month_first, day_first = (np.floor(np.nan_to_num(each) / DAY_S) for each in readings_s)
+        return is_fresh(month_first) | is_fresh(day_first)
+
+    rows = log.table.find(is_new_day, UNIX_TIME, DAY_FIRST)
+    by_month, by_day = (np.floor(log.table.at(n, rows) / DAY_S) for n in (UNIX_TIME, DAY_FIRST))
+    month_only = _written(by_month[np.isnan(by_day)], "%m/%d/%Y")
+    day_only = _written(by_day[np.isnan(by_month)], "%d/%m/%Y")
     if order := log.stated.date_order:
         if other := month_only if order == "day-first" else day_only:
             raise LogError(f"{other} is no {order} date. {_REMEDY}")
@@ -139,46 +135,34 @@ def _is_day_first(log: Log, example: str, neighbours: Iterable[str]) -> bool:
             f"{day_only} has its day first and {month_only} its month, as when a spreadsheet has "
             "converted some dates. Export the log again."
         )
-    if month_only or day_only:
+    if (
+        month_only
+        or day_only
+        or not (doubtful := _written(by_month[by_month != by_day], "%m/%d/%Y"))
+    ):
         return bool(day_only)
-    pairs = log.table.blocks(UNIX_TIME, DAY_FIRST)
-    doubtful_s = next((a[abs(a - b) > 0][0] for a, b in pairs if (abs(a - b) > 0).any()), None)
-    if doubtful_s is None:
-        return False
 
     # Both readings are dates. The right one goes from each day to the next.
-    by_month, by_day = _longest_step_days(log, UNIX_TIME), _longest_step_days(log, DAY_FIRST)
-    costs = {"month-first": 1.5 * np.log(by_month or 1), "day-first": 1.5 * np.log(by_day or 1)}
-    if order := log.layout.format.date_order:
-        costs[order] -= 3.5
-    elif re.search(r"\d\.\d+\.", example):  # Points go with the European order.
-        costs["day-first"] -= 3.5
-    elif len(contenders(costs)) > 1:
-        shown = next((each for each in map(orders_of, neighbours) if len(each) == 1), [])
-        for order in shown or ["month-first"] * example.upper().endswith("M"):
-            costs[order] -= 3.5
-    if len(orders := contenders(costs)) == 1:
-        return orders == ["day-first"]
-    doubt = f"{strftime('%m/%d/%Y', gmtime(doubtful_s))} could have its day or its month first"
-    if by_month != by_day and log.table.names.isdisjoint(ELAPSED_CLOCKS):
-        raise LogError(f"{doubt}, and the log's length depends on it. {_REMEDY}")
-    # A wrong date would put the logs of a folder out of order.
-    log.stated = replace(log.stated, columns={**log.stated.columns, UNIX_TIME: ""})
-    log.explain(f"{doubt}, so {UNIX_TIME} is left out. {_REMEDY}")
-    return by_day < by_month
+    leaps = [np.nanmax(np.diff(np.unique(days)), initial=1) for days in (by_month, by_day)]
+    costs = dict(zip(dates.ORDERS, 1.5 * np.log(leaps), strict=True))
+    # Points go with the European order, and AM and PM mostly with the American.
+    hint = log.layout.format.date_order or (re.search(r"\d\.\d+\.", example) and "day-first")
+    if not hint and len(contenders(costs)) > 1:
+        shown = (each[0] for each in map(dates.orders_of, neighbours) if len(each) == 1)
+        hint = next(shown, "month-first" * example.upper().endswith("M"))
+    if len(orders := contenders({n: cost - 3.5 * (n == hint) for n, cost in costs.items()})) > 1:
+        doubt = f"{doubtful} could have its day or its month first"
+        if leaps[0] != leaps[1] and log.table.names.isdisjoint(ELAPSED_CLOCKS):
+            raise LogError(f"{doubt}, and the log's length depends on it. {_REMEDY}")
+        # A wrong date would put the logs of a folder out of order.
+        log.stated = replace(log.stated, columns={**log.stated.columns, UNIX_TIME: ""})
+        log.explain(f"{doubt}, so {UNIX_TIME} is left out. {_REMEDY}")
+    return orders[0] == "day-first"
 
 
-def _first_day(log: Log, reading: str, other: str, written: str) -> str | None:
-    """That is a date in one reading and not in the other."""
-    for own_s, other_s in log.table.blocks(reading, other):
-        if (is_only := np.isnan(other_s) & ~np.isnan(own_s)).any():
-            return strftime(written, gmtime(own_s[is_only.argmax()]))
-    return None
-
-
-def _longest_step_days(log: Log, reading: str) -> float:
-    days = [np.unique(np.floor(unix_s / DAY_S)) for (unix_s,) in log.table.blocks(reading)]
-    return float(np.nanmax(np.diff(np.unique(np.concatenate(days))), initial=0))
+def _written(days: Array, pattern: str) -> str | None:
+    """The first of them."""
+    return next((strftime(pattern, gmtime(DAY_S * day)) for day in days[np.isfinite(days)]), None)
 
 
 def _from_local_time(log: Log) -> None:
@@ -223,23 +207,16 @@ def undo_daylight_saving(log: Log) -> None:
         pace_s = np.fmax(table.change(UNIX_TIME, rows - 1), table.change(UNIX_TIME, rows + 1))
         rest_s = jump_s - np.sign(jump_s) * HOUR_S
         is_change = (rest_s >= 0) & (rest_s <= 2 * pace_s + 1) & (pace_s < HOUR_S / 4)
-    is_change &= (jump_s < 0) | np.array(
-        [*map(_is_changeover, table.at(UNIX_TIME, rows - 1))], bool
-    )
+    # Clocks change in the small hours of a Sunday, in spring or autumn.
+    when = pl.from_epoch(pl.Series(table.at(UNIX_TIME, rows - 1)).cast(pl.Int64, strict=False)).dt
+    is_due = when.month().is_in([3, 4, 9, 10, 11]) & (when.weekday() == 7) & (when.hour() < 4)
+    is_change &= (jump_s < 0) | is_due.fill_null(False).to_numpy()
     if is_change.any():
         table.offset(UNIX_TIME, rows[is_change], -np.sign(jump_s[is_change]) * HOUR_S)
         log.repaired(
             f"The dates jump by an hour at row {rows[is_change][0] + 1:,}, for daylight saving. "
             "They were made to run on."
         )
-
-
-def _is_changeover(wall_s: float) -> bool:
-    """Clocks change in the small hours of a Sunday, in spring or autumn."""
-    if not 0 < wall_s < 4e9:
-        return False
-    moment = datetime.fromtimestamp(wall_s, UTC)
-    return moment.month in _CHANGEOVER_MONTHS and moment.weekday() == 6 and moment.hour < 4
 
 
 def spread_coarse_ticks(log: Log) -> None:

@@ -3,6 +3,7 @@
 The battery is the plainest one: V = OCV(q) + R I, where q is the charge that has entered it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,10 +52,10 @@ def fit_battery(
     flow_ah[is_break | np.isnan(flow_ah)] = 0
     # A voltage that is brought up to date only now and then says nothing in between.
     rows = np.flatnonzero(is_fresh(voltage_v) & np.isfinite(voltage_v + current_a))
-    if len(rows) < 3 or not flow_ah.any():
+    usual_v, peak_a = quantile(np.abs(voltage_v), 0.5), peak(current_a)
+    if len(rows) < 3 or not (usual_v and flow_ah.any()):
         return BatteryFit(0, 0, 0, 0, np.nan, np.nan, False, False)
     session = np.append(0, np.cumsum(is_break))[rows]
-    usual_v, peak_a = quantile(np.abs(voltage_v), 0.5), peak(current_a)
     at_steps, explained, ohm = _response(voltage_v[rows], current_a[rows], session, peak_a, usual_v)
 
     # Stretches of equal throughput, so that noise cancels within each.
@@ -118,6 +119,14 @@ def tamed(values: Array) -> Array:
     low, high = quantile(values, 0.02), quantile(values, 0.98)
     reach = 2 * (high - low) or np.inf
     return np.where((values > low - reach) & (values < high + reach), values, np.nan)
+
+
+def among_numbers(find: Callable[[Array], Mask], values: Array) -> Mask:
+    """The rows that `find` picks when it is shown no blanks."""
+    is_picked = np.isfinite(values)
+    if is_picked.any():
+        is_picked[is_picked] = find(values[is_picked])
+    return is_picked
 
 
 def agreement(products: Array) -> float:

@@ -99,10 +99,10 @@ def settle_sign(log: Log) -> BatteryFit:
     doubt = f"the evidence is weak or conflicts on whether positive {log.header(CURRENT)} charges"
     if (stated or choose(log, "positive_current", costs, doubt, declared)) == "discharge":
         table.compute(CURRENT, lambda current_a: 0 - current_a)
-        evidence = f"{min(witnesses)[1]} shows" if declared != "discharge" else "in its format"
-        tell = log.explain if stated or declared == "discharge" else log.repaired
-        evidence = "socpipe.toml states" if stated else evidence
-        tell(f"Positive current discharges the cell, as {evidence}. Its sign was turned.")
+        source = "its format declares" if declared == "discharge" else f"{min(witnesses)[1]} shows"
+        source = "socpipe.toml states" if stated else source
+        message = f"Positive current discharges the cell, as {source}. Its sign was turned."
+        log.repaired(message, is_routine=not source.endswith("shows"))
     return fit
 
 

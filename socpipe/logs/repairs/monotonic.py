@@ -10,10 +10,10 @@ from socpipe.logs import limits
 from socpipe.logs.blocks import ROW, BlockTable
 from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.log import Log, counted, in_rows
-from socpipe.logs.quantities import BAD_VALUE, ELAPSED_CLOCKS, FAULT, STATE, STEP_TIME, Fault
-from socpipe.logs.reading.evidence import median_positive
+from socpipe.logs.quantities import ELAPSED_CLOCKS, STATE, STEP_TIME
+from socpipe.logs.reading.evidence import among_numbers, median_positive
 from socpipe.logs.refusals import RowError
-from socpipe.logs.repairs.spikes import among_numbers, longest_burst
+from socpipe.logs.repairs.spikes import longest_burst
 from socpipe.signals import SPIKE_ROWS
 
 _WRAPS = {
@@ -77,7 +77,8 @@ def make_test_time(log: Log) -> list[Log]:
 def _join_step_times(log: Log, clock: str) -> None:
     """Make test time of a clock that restarts at each step, whatever its header says."""
     table, steps = log.table, _step_starts(log.table)
-    _drop_strays_within_steps(table, clock, steps)
+    if len(steps):
+        _drop_strays_within_steps(log, clock, steps)
     decreases = table.decreases(clock)
     # A wrong step number in one row makes two starts, at neither of which time falls.
     runs_on = np.setdiff1d(steps, decreases)
@@ -95,9 +96,10 @@ def _join_step_times(log: Log, clock: str) -> None:
     table.drop(STEP_TIME)
     if len(rows := np.union1d(decreases, steps) if restarts >= len(steps) / 2 else decreases):
         _carry_on(table, rows)
-        (log.repaired if clock == TIME else log.explain)(
+        log.repaired(
             f"{log.header(clock)} restarts at each step ({counted(len(rows), 'time')}). "
-            "The steps were added up to test time."
+            "The steps were added up to test time.",
+            is_routine=clock != TIME,
         )
 
 
@@ -135,7 +137,8 @@ def _drop_strays(log: Log, clock: str) -> None:
     # Some cyclers give the first row of every step a wrong time. That row is sound otherwise.
     opens_step = np.isin(rows, _step_starts(table)) & ~np.isin(rows - 1, rows)
     opens_step &= opens_step.mean() >= 0.5
-    _mask(table, clock, rows[~opens_step], rows)
+    log.mark_bad(clock, rows[~opens_step], "out of order")
+    _interpolate(table, clock, rows)
     if len(held := rows[opens_step]):
         table.assign(clock, held, table.at(clock, held - 1))
         log.repaired(
@@ -144,9 +147,9 @@ def _drop_strays(log: Log, clock: str) -> None:
         )
 
 
-def _drop_strays_within_steps(table: BlockTable, clock: str, steps: Rows) -> None:
+def _drop_strays_within_steps(log: Log, clock: str, steps: Rows) -> None:
     """Single rows out of line inside a step, which would pass for the start of another."""
-    decreases = table.decreases(clock)
+    table, decreases = log.table, log.table.decreases(clock)
     rows = np.setdiff1d(np.union1d(decreases - 1, decreases), np.union1d(steps - 1, steps))
     rows = rows[(rows > 0) & (rows < table.rows - 1)]
     earlier_s, before_s, own_s, after_s = (table.at(clock, rows + n) for n in (-2, -1, 0, 1))
@@ -155,19 +158,13 @@ def _drop_strays_within_steps(table: BlockTable, clock: str, steps: Rows) -> Non
     usual_s = np.fmax(np.abs(last_s), _pace_s(table, clock))
     is_stray = (span_s > 0) & ((own_s < before_s) | (own_s > after_s))
     is_stray &= (span_s <= 3 * usual_s) & (span_s > 1.2 * np.minimum(usual_s, last_s))
-    if len(steps):
-        _mask(table, clock, rows[is_stray], rows[is_stray])
-
-
-def _mask(table: BlockTable, clock: str, bad: Rows, strays: Rows) -> None:
-    table.assign(FAULT, bad, Fault.TIME)
-    table.assign(BAD_VALUE, bad, table.at(clock, bad))
-    _interpolate(table, clock, strays)
+    log.mark_bad(clock, rows[is_stray], "out of order")
+    _interpolate(table, clock, rows[is_stray])
 
 
 def _interpolate(table: BlockTable, clock: str, rows: Rows) -> None:
     beside = np.setdiff1d(np.union1d(rows - 1, rows + 1).clip(0, table.rows - 1), rows)
-    if len(beside):
+    if len(rows) and len(beside):
         table.assign(clock, rows, np.interp(rows, beside, table.at(clock, beside)))
 
 

@@ -18,9 +18,9 @@ from socpipe.columns import (
     cell_voltage,
     cell_voltages,
 )
-from socpipe.logs.log import Log, counted, in_rows
+from socpipe.logs.log import Log, in_rows
 from socpipe.logs.quantities import COUNTS, DROPPED, TEMPERATURES
-from socpipe.logs.reading.evidence import median_positive, quantile
+from socpipe.logs.reading.evidence import among_numbers, median_positive, quantile
 from socpipe.logs.reading.probes import (
     COLDEST_C,
     DEAD_PROBE_C,
@@ -29,7 +29,6 @@ from socpipe.logs.reading.probes import (
     choose_probe,
     settle_soc_unit,
 )
-from socpipe.logs.repairs.spikes import among_numbers, runs_of_rows
 from socpipe.signals import SPIKE_ROWS, Runs, find_spikes, interpolated
 
 _HOTTEST_FIRE_C = 1_400
@@ -97,8 +96,8 @@ def repair_counts(log: Log) -> None:
     table = log.table
     for name in filter(table.__contains__, COUNTS):
         if len(rows := table.find(partial(_is_wild_count, name), name, margin=2 * SPIKE_ROWS)):
-            runs = runs_of_rows(rows)
-            table.assign(name, rows, np.repeat(table.at(name, runs.starts - 1), runs.lengths))
+            above = np.setdiff1d(rows - 1, rows)
+            table.assign(name, rows, table.at(name, above[above.searchsorted(rows) - 1]))
             log.repaired(
                 f"{log.header(name)} is out of line {in_rows(rows)}. "
                 "They were given the number of the row above."
@@ -118,20 +117,15 @@ def _is_wild_count(name: str, count: Array) -> Mask:
 
 
 def _check_cycle_count(log: Log) -> None:
-    table = log.table
+    table, header = log.table, log.header(CYCLE)
     if len(rows := table.find(lambda count: np.abs(count - count.round()) > 1e-6, CYCLE)):
         log.warn(
-            f"{log.header(CYCLE)} is not a whole number in {counted(len(rows), 'row')} (first "
-            f"{table.at(CYCLE, rows[:1])[0]:g}, in row {rows[0] + 1:,}), so it is left out. "
+            f"{header} is not a whole number {in_rows(rows)}, so it is left out. "
             f"If another column counts cycles, state columns.{CYCLE} in socpipe.toml."
         )
         table.drop(CYCLE)
     elif not log.layout.format.cycle_counts_loops and len(rows := table.decreases(CYCLE)):
-        before, after = table.at(CYCLE, [rows[0] - 1, rows[0]])
-        log.warn(
-            f"The cycle count ({log.header(CYCLE)}) falls {counted(len(rows), 'time')}, first "
-            f"from {before:g} to {after:g} at row {rows[0] + 1:,}. Cycles may share a number."
-        )
+        log.warn(f"The cycle count ({header}) falls {in_rows(rows)}. Cycles may share a number.")
 
 
 def _false_temperatures(name: str, celsius: Array) -> Mask:
@@ -155,7 +149,7 @@ def blank_where(log: Log, name: str, find: Callable[[Array], Mask]) -> None:
     """A bad reading of an optional column costs that reading, and not its row."""
     if len(rows := log.table.find(partial(among_numbers, find), name, margin=_MARGIN_ROWS)):
         log.table.assign(name, rows, np.nan)
-        log.table.assign(DROPPED, runs_of_rows(rows).starts, 1.0)
+        log.table.assign(DROPPED, np.setdiff1d(rows, rows + 1), 1.0)
         log.repaired(
             f"{log.header(name)} is an error code or a spike {in_rows(rows)}. "
             "Those readings were blanked."

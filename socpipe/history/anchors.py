@@ -107,10 +107,12 @@ def may_begin_full(survey: Survey, limits: VoltageLimits) -> bool:
     rest_v = _first_rest_v(survey, limits)
     if limits.is_phosphate:
         return rest_v >= 3.35  # Full LFP relaxes almost to its plateau.
-    if begins_with_its_load(survey):
-        c_rate = -survey.first.current_a / survey.capacity_ah
-        rest_v = max(rest_v, survey.first.voltage_v + _LARGEST_DROP_V_PER_C * c_rate)
-    return rest_v >= _LOWEST_WHOLE_SHARE * limits.full_at_rest_v
+    c_rate, load = -survey.first.current_a / survey.capacity_ah, survey.segments[0].load
+    if c_rate > LIGHT_LOAD_C_RATE and load and load.is_steady:
+        drop_v = _LARGEST_DROP_V_PER_C * c_rate
+        rest_v = survey.first.voltage_v + drop_v if begins_with_its_load(survey) else 0.0
+    # Lead-acid gives far more than its rating under a light load, so the charge proves nothing.
+    return rest_v >= _LOWEST_WHOLE_SHARE * limits.full_at_rest_v and limits.chemistry != "lead-acid"
 
 
 def begins_with_its_load(survey: Survey) -> bool:
@@ -126,9 +128,10 @@ def _first_rest_v(survey: Survey, limits: VoltageLimits) -> float:
     """The first voltage, without the drop that its load causes."""
     opening, load_a = survey.opening, max(-survey.first.current_a, 0.0)
     drop_v = load_a * (opening.nearby_ohm or 0.0)
-    if limits.is_phosphate:
-        return survey.first.voltage_v + drop_v  # The plateau lies too close for a guess.
+    if limits.chemistry in ("lfp", "lead-acid"):
+        return survey.first.voltage_v + drop_v  # Their curves are too flat for a guess.
     if not opening.nearby_ohm:
         ohm = opening.later_ohm or _TYPICAL_DROP_V_PER_C / survey.capacity_ah
+        ohm = min(ohm, _LARGEST_DROP_V_PER_C / survey.capacity_ah)
         drop_v = min(load_a * ohm, _LARGEST_ASSUMED_DROP_V)
     return max(survey.first.voltage_v + drop_v, opening.second_rest_v or 0.0)

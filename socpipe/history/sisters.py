@@ -22,7 +22,7 @@ _NEAR_LIMIT_V, _LIKE_TEMPERATURE_C, _WARM_C = 0.2, 5.0, 20.0
 _LONG_REST_S, _SAME_REST_V, _SAME_CUT_OFF_V = 1800.0, 0.007, 0.06
 # Below this SoC, hysteresis sets rests at one voltage points apart.
 _EMPTIEST_REST = 0.3
-_MILD_C_RATE, _KNEE_V, _MOST_SOC = 0.55, 0.25, 1.02
+_MILD_C_RATE, _KNEE_V, _MOST_SOC, _NOT_FULL = 0.55, 0.25, 1.02, 0.97
 # A heavier load gives at most this much less: in any case, and for each further C-rate.
 _SCATTER, _LOSS_PER_C = 0.015, 0.03
 
@@ -120,7 +120,8 @@ def _share_states(sisters: Sequence[CellTest], is_never_full: bool) -> None:
             room_ah = max(sample.charge_ah for sample in stretch.samples) - state.at.charge_ah
             if socs and max(socs) - min(socs) <= 2 * _SCATTER:
                 soc = 1.0 if median(socs) > 0.995 else median(socs)
-                if soc + room_ah / test.survey.capacity_ah <= _MOST_SOC:
+                # From 0, a count that reaches full shows only that the cell exceeds its rating.
+                if soc + room_ah / test.survey.capacity_ah <= (_MOST_SOC if soc else _NOT_FULL):
                     told[place] = Anchor(state.at, soc, is_borrowed=soc < 1)
         if told:
             _tell(test, list(told.values()))

@@ -1,22 +1,27 @@
 """A stored model for use elsewhere: as C, ONNX or an FMU, or as the cell that it has identified."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from socpipe.cell.learning import DataSheet
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.cell import as_estimated, cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of
 from socpipe.evaluation.thevenin import VoltageFit, fit_thevenin, voltage_fit
 from socpipe.export import Exported, Options, Origin, export_model
 from socpipe.export.folder import Format
-from socpipe.history import LabelledTest
+from socpipe.history import TrainingData
+from socpipe.history.campaign import Campaign
 from socpipe.outputs import Outputs
 from socpipe.pipeline.catalogue import Catalogue, cell_limits_v
 from socpipe.pipeline.champion import standing
 from socpipe.report.cell import cell_files
+from socpipe.runtime.card import Sister
 from socpipe.runtime.estimator import spec_of
+from socpipe.runtime.resample import Sampling
 from socpipe.storage import Workspace
+from socpipe.training.filters import identified
+from socpipe.training.job import Job
 
 
 def export(
@@ -49,22 +54,23 @@ def write_cell(
             f"{model_id} learns SoC without a circuit, so it has no cell to show. "
             "Name a model that has one, as in --model ekf or --model fused."
         )
-    training, tests = _training_and_unseen(workspace, model_id)
+    settings, seen = workspace.settings(), workspace.models.lineage(model_id).seen_ids
+    campaign = Catalogue(workspace.lake).campaign(settings)
+    training = campaign.stream(part for part in campaign.training if seen & part.related_ids)
+    tests = campaign.stream(part for part in campaign.held_out if not seen & part.related_ids)
     tables = cell_tables(ecm, card.valid_range, conditions_of(as_estimated(estimator, training)))
     thevenin = fit_thevenin(ecm, tables, card.valid_range)
     fits = [fit for test in tests if (fit := voltage_fit(ecm, thevenin, sampling, test))]
-    files = cell_files(model_id, card, tables, thevenin, fits, workspace.settings().simulated)
+    sisters = _sisters(campaign, sampling, card.valid_range.temperature_c is not None)
+    files = cell_files(model_id, card, tables, thevenin, fits, settings.simulated, sisters)
     return Outputs("`socpipe cell`", force).write(folder, files), fits
 
 
-def _training_and_unseen(
-    workspace: Workspace, model_id: str
-) -> tuple[Iterable[LabelledTest], Iterable[LabelledTest]]:
-    if not (catalogue := Catalogue(workspace.lake)).tests:
-        return (), ()
-    campaign = catalogue.campaign(workspace.settings())
-    seen = workspace.models.lineage(model_id).seen_ids
-    return (
-        campaign.stream(part for part in campaign.training if seen & part.related_ids),
-        campaign.stream(part for part in campaign.held_out if not seen & part.related_ids),
-    )
+def _sisters(campaign: Campaign, sampling: Sampling, has_temperature: bool) -> list[Sister]:
+    """From a fit to all the cells, the held-out ones too. It is only shown, and makes no model."""
+    parts = [part for part, role in campaign.parts.items() if role]
+    if len({part.test.cell for part in parts}) < 2:
+        return []
+    data = TrainingData(campaign.sample(parts), (), campaign.capacity_ah)
+    job = Job(data, None, sampling, has_temperature, 0, 1.0, "cpu", None, lambda _: None)
+    return identified(replace(job, sheet=DataSheet(campaign.settings.chemistry)))[1].sisters

@@ -10,7 +10,7 @@ from socpipe.evaluation.results import CellTables
 from socpipe.evaluation.thevenin import TIME_CONSTANTS_S, Thevenin, VoltageFit
 from socpipe.report import cell_figures
 from socpipe.report.page import render_page
-from socpipe.runtime.card import Card
+from socpipe.runtime.card import Card, Sister
 
 
 def cell_files(
@@ -20,6 +20,7 @@ def cell_files(
     thevenin: Thevenin,
     fits: Sequence[VoltageFit],
     simulated: bool = False,
+    sisters: Sequence[Sister] = (),
 ) -> dict[str, str]:
     """Name -> text."""
     facts = {"model_id": model_id, "card": card, "taus_s": TIME_CONSTANTS_S}
@@ -29,6 +30,7 @@ def cell_files(
             "cell.html.jinja",
             simulated,
             tables=tables,
+            sisters=sisters,
             fits=sorted(fits, key=lambda fit: -fit.rmse_mv[0]),
             mean_rmse_mv=np.mean([fit.rmse_mv for fit in fits], axis=0) if fits else None,
             cell_figures=cell_figures,

@@ -129,3 +129,18 @@ def test_real_discharges_are_full_without_their_first_rest_but_not_without_a_ten
     assert [test.soc_range[1] for test in history(loaded, 3)[1][1:]] == [1] * 4
     cut = history([*loaded[:2], *(log[len(log) // 10 :] for log in loaded[2:])], 3)[1]
     assert [test.labelled_rows for test in cut[2:]] == [0] * 3
+
+
+@pytest.mark.parametrize(
+    ("files", "capacity_ah", "cells"), [("lead_acid/*", 17, 6), ("about_energy/nmc/*Co2*", 12.5, 1)]
+)
+def test_a_cell_that_gives_more_than_its_rating_is_not_full_where_its_log_is_cut(
+    real_data, files, capacity_ah, cells
+):
+    logs = [read_log(path).frame for path in real_data.glob(files)]
+    loaded = [log.filter(log[columns.CURRENT] < -0.1) for log in logs]
+    _, tests = history(
+        [log[len(log) // 25 :] for log in loaded], capacity_ah, cells_in_series=cells
+    )
+    assert len(tests) > 1
+    assert all(test.soc_range[1] < 1 for test in tests)

@@ -1,5 +1,8 @@
 """From a data sheet to a verdict, through the pipeline's plain functions."""
 
+import re
+
+import numpy as np
 import polars as pl
 import pytest
 
@@ -111,6 +114,21 @@ def test_a_steady_discharge_trains_no_network_and_shows_no_pulse_resistance(lab,
     write_cell(lab.workspace, summary.champion_id, tmp_path, False)
     table = pl.read_csv(tmp_path / "resistance.csv").filter(pl.col("soc").is_between(0.2, 0.8))
     assert not table["discharge_10s_ohm_tested"].any()
+
+
+def test_the_cells_page_compares_sisters_though_one_is_held_out(lab, tmp_path):
+    for name, capacity_ah, ohm in ("cell1", 3.0, 0.03), ("cell2", 2.88, 0.039):
+        cycler = Cycler(capacity_ah=capacity_ah, ohm=ohm).rest(60)
+        for _ in range(9):
+            cycler.current(-3, 380 * capacity_ah / 3).rest(600)
+        lab.write(f"{name}.csv", cycler.discharge_to(2.7, -1).log())
+    summary = run(lab, model=["fused"])
+    assert summary.logs == {"training": 1, "held-out": 1}
+    write_cell(lab.workspace, summary.champion_id, tmp_path, False)
+    rows = re.findall(r"cell \d</th>(.*)", (tmp_path / "cell.html").read_text())
+    first, second = (np.array(re.findall(r">([\d.]+)%?<", row), float) for row in rows)
+    assert 1.15 < second[2] / first[2] <= 1.3  # The prior draws sisters together.
+    assert second[0] / first[0] == pytest.approx(0.96, abs=0.015)
 
 
 def test_a_stated_curve_is_read_from_its_file_and_a_change_of_it_makes_a_new_model(lab):

@@ -28,8 +28,8 @@ from socpipe.storage.store import DamagedFileError
 from socpipe.training import KINDS, TRAINING_VERSION, needs_labels, prerequisites, recipe
 from socpipe.training.data_sheet import data_sheet
 
-_FEWEST_DRIVES = 2
-"""With fewer, and no whole tests to validate on, a network learns its tests and not the cell."""
+_FEWEST_DRIVES, _LEAST_SOC_SPAN = 2, 0.2
+"""With less, a network learns its tests and not the cell. Many steady tests make up for drives."""
 
 
 class Plan(Campaign):
@@ -73,12 +73,14 @@ class Plan(Campaign):
         """Those of the models asked for that the tests can support. It says which they cannot."""
         settings, asked = self.settings, list(dict.fromkeys(self.settings.model))
         labelled = self.labelled
-        drives = sum(part.cycles for part in labelled if part.duty == "drive")
-        is_thin = drives < _FEWEST_DRIVES and not self.validation
+        drives = [part for part in labelled if part.duty == "drive"]
+        socs = [soc for part in drives for soc in part.soc_range]
+        are_few = sum(part.cycles for part in drives) < _FEWEST_DRIVES
+        is_thin = (are_few or max(socs) - min(socs) < _LEAST_SOC_SPAN) and not self.validation
         if not labelled or (is_thin and not settings.fused.keep_base):
             alone = settings.fused.model_copy(update={"base": "none"})
             self.settings = settings.model_copy(update={"fused": alone})
-        names, why = asked, f"Fewer than {_FEWEST_DRIVES} training tests are drives with labels"
+        names, why = asked, "Training has too few drives with labels for a network"
         if not labelled:
             names = ["fused"] if settings.model == DEFAULT_MODELS else asked
             names = [name for name in names if not needs_labels(name, self.settings)]

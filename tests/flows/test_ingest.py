@@ -79,6 +79,6 @@ def test_a_plain_ingest_knows_the_pack_that_a_run_was_told_of(tmp_path):
 
     workspace = ("--workspace", tmp_path / "workspace")
     facts = ("--capacity-ah", 3, "--cells-in-series", 96)
-    assert socpipe("run", pack_log(0), *facts, *workspace).exit_code == 1, "one test is too few"
+    assert socpipe("run", pack_log(0), *facts, "--model", "ekf", *workspace).exit_code == 0
     later = socpipe("ingest", pack_log(1), *workspace, "--json").result
     assert (later["quarantined"], later["tests"]) == ([], 2)

@@ -19,6 +19,7 @@ from tests.flows.commands import socpipe
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 ANY_IS_FIT = "[ship]\nmax_stressed_rmse_pct = 99\nmax_group_rmse_pct = 99\nmin_coverage = 0"
+ANY_IS_FIT += "\nmax_interval_width_pct = 99"
 
 
 @pytest.fixture

@@ -75,6 +75,7 @@ PANASONIC_STEADY = Folder(
 )
 CS2_START = Folder(("calce_cs2/CS2_37/CS2_37_8_*",), 1.1)
 CS2_LIFE = Folder(("calce_cs2/CS2_37",), 1.1, ("*CS2_37_9_*", "*CS2_37_1*", "*CS2_37_2_*"))
+DRESDEN_OLD = Folder(("dresden",), 3.14, ("*old*",), {"logs": {"*": {"start_soc": 1.0}}})
 ABOUT_NMC = Folder(("about_energy/nmc",), 12.5, ("*Drive*",))
 ABOUT_LFP = Folder(("about_energy/lfp",), 2.0, ("*Drive*",))
 _CHAMBERS = {"N25": -25, "N15": -15, "N05": -5, "P05": 5, "P15": 15, "P35": 35, "P45": 45}

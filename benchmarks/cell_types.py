@@ -57,6 +57,15 @@ class CellType:
         return self.family or self.folder
 
     @property
+    def group(self) -> str:
+        """Whose figures are averaged together."""
+        if self.logs_own_soc and self.cells_in_series > 1:
+            return "a car, against its BMS"
+        return {"lfp": "LFP", **dict.fromkeys(("nmc", "nca"), "NMC and NCA")}.get(
+            self.chemistry, "others"
+        )
+
+    @property
     def sampling(self) -> Sampling:
         lowest_v, highest_v, capacity_ah = *self.voltage_v, self.capacity_ah
         limits = (lowest_v / 2, 1.2 * highest_v, 30 * capacity_ah, IDLE_C_RATE * capacity_ah)

@@ -126,17 +126,19 @@ def lab_tests() -> list[Log]:
     return logs
 
 
-def month(seed: int = 1, days: int = 30) -> Log:
+def month(seed: int = 1, days: int = 30, within: tuple[float, float] = (0.15, 0.85)) -> Log:
     """Two trips and a partial charge a day, never to full, and a sleep each night."""
     cell, random = Cell(seed), np.random.default_rng(seed)
-    cell.drive(0.7, 0.5)
+    (lowest, highest), span = within, (within[1] - within[0]) / 0.7
+    cell.drive(highest - 0.15 * span, 0.5)
     cell.sleep(3600)
     cell.log()
     for _ in range(days):
         for rest_s in (7200, 1200):
-            cell.drive(max(cell.soc - random.uniform(0.1, 0.3), 0.15), random.uniform(0.3, 0.7))
+            to_soc = max(cell.soc - span * random.uniform(0.1, 0.3), lowest)
+            cell.drive(to_soc, random.uniform(0.3, 0.7))
             cell.rest(rest_s)
-        cell.charge(random.uniform(0.2, 0.5), to_soc=random.uniform(0.65, 0.85))
+        cell.charge(random.uniform(0.2, 0.5), to_soc=random.uniform(highest - 0.2 * span, highest))
         cell.rest(600)
         cell.sleep(12 * 3600)
     return cell.log()

@@ -8,29 +8,29 @@ runs a textbook EKF on the same circuit, with the best of three process noises f
 
 import argparse
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from benchmarks import priors
-from benchmarks.cell_types import TYPES, CellType
-from socpipe.cell.learning import DataSheet, learn
+from benchmarks import priors, studies
+from benchmarks.cell_types import TYPES
+from benchmarks.studies import Study
+from socpipe.cell.learning import learn
 from socpipe.cell.observations import observe
 from socpipe.cell.tables import to_ecm
 from socpipe.history import LabelledTest
 from socpipe.runtime.belief import Fused
 from socpipe.runtime.chain import run_stages
 from socpipe.runtime.ecm import Circuit, Ecm
+from socpipe.runtime.resample import UNWATCHED, Sampling
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.runtime.textbook import Ekf, Tuning
-from socpipe.training import faults
 from socpipe.training.episodes import to_episodes
 
-PRIOR_ALONE = "the prior alone"
-FROM_FULL, UNKNOWN = "as tested", "unknown"
+HEADER = ("RMSE", "Covers, %", "Width", "Score", "Within 3, %", "EKF's RMSE", "EKF covers, %")
 
 
 @dataclass(frozen=True)
@@ -39,57 +39,59 @@ class Runs:
 
     steps: np.ndarray
     soc: np.ndarray
-    weight: np.ndarray
-    """(tests, steps): what makes a mean over each test's labelled steps."""
+    test: np.ndarray
 
     @classmethod
-    def of(cls, cell: CellType, tests: Sequence[LabelledTest]) -> "Runs":
-        each = [to_episodes([test], cell.sampling) for test in tests]
-        soc = np.concatenate([one.soc for one in each])
+    def of(cls, tests: Sequence[LabelledTest], sampling: Sampling) -> "Runs":
+        each = [to_episodes([test], sampling) for test in tests]
         test = np.repeat(np.arange(len(each)), [len(one.soc) for one in each])
-        weight = (test == np.unique(test[np.isfinite(soc)])[:, None]) & np.isfinite(soc)
         steps = np.vstack([one.steps for one in each])
-        return cls(steps, np.nan_to_num(soc), weight / weight.sum(axis=1, keepdims=True))
+        return cls(steps, np.concatenate([one.soc for one in each]), test)
 
     def figures(self, stage: Any) -> np.ndarray:
-        """RMSE, coverage, width and the interval score, as means over the tests."""
-        outputs = run_stages((stage,), self.steps)
-        error = 100 * np.abs(outputs[:, OUT_SOC].clip(max=1) - self.soc.clip(max=1))
-        half = 196 * outputs[:, OUT_DEVIATION]
+        """RMSE, coverage, width and the interval score, as means over the tests. Then the share of
+        the stretches between gaps that stay within 3 points throughout."""
+        rows = np.isfinite(self.soc)
+        outputs, soc = run_stages((stage,), self.steps)[rows], self.soc[rows].clip(max=1)
+        error = 100 * np.abs(outputs[:, OUT_SOC].clip(max=1) - soc)
+        half = (196 * outputs[:, OUT_DEVIATION]).clip(max=50)
         score = 2 * half + 40 * np.maximum(error - half, 0)
-        means = self.weight @ np.c_[error**2, 100 * (error <= half), 2 * half, score]
-        return np.c_[np.sqrt(means[:, 0]), means[:, 1:]].mean(axis=0)
+        _, starts, counts = np.unique(self.test[rows], return_index=True, return_counts=True)
+        each = np.c_[error**2, 100 * (error <= half), 2 * half, score]
+        means = np.add.reduceat(each, starts) / counts[:, None]
+        stretch = (self.test + np.cumsum(self.steps[:, UNWATCHED]))[rows]
+        worst = np.maximum.reduceat(error, np.unique(stretch, return_index=True)[1])
+        return np.r_[
+            np.sqrt(means[:, 0]).mean(), means[:, 1:].mean(axis=0), 100 * np.mean(worst < 3)
+        ]
 
 
-def identified(cell: CellType, tests: Sequence[LabelledTest]) -> Ecm:
-    circuit, fitted = Circuit(cell.capacity_ah), _priors_without(cell.left_out_as)
-    sheet = DataSheet(None if tests else cell.chemistry, *cell.voltage_v)
-    seen = observe(tests, cell.sampling, circuit)
-    return to_ecm(learn(sheet, circuit, seen, fitted), seen)
+@dataclass(frozen=True)
+class Trial:
+    title: str
+    regime: str
+    scored_on: str
+    ecm: Ecm
+    runs: Runs
+
+    def textbook_figures(self) -> np.ndarray:
+        tunings = (Tuning(per_s, 600.0, 1.0, 0.5, 0.0, False, 0.0) for per_s in (3e-10, 3e-9, 3e-8))
+        found = (self.runs.figures(Ekf(self.ecm, tuning, 3)) for tuning in tunings)
+        return min(found, key=lambda figures: figures[0])
+
+
+def trials(of: Iterable[Study]) -> Iterator[Trial]:
+    for study in of:
+        circuit, sampling = Circuit(study.cell.capacity_ah), study.cell.sampling
+        seen = observe(study.learning, sampling, circuit)
+        cell = learn(study.sheet, circuit, seen, _priors_without(study.cell.left_out_as))
+        ecm = to_ecm(cell, seen)
+        for name, tests in study.sets.items():
+            if tests:
+                yield Trial(study.title, study.regime, name, ecm, Runs.of(tests, sampling))
 
 
 _priors_without = cache(priors.fitted)
-
-
-def unknown_starts(
-    tests: Sequence[LabelledTest], socs: Sequence[float] = (0.9, 0.6, 0.3)
-) -> list[LabelledTest]:
-    return [start for test in tests for soc in socs if (start := faults.starting_at(test, soc))]
-
-
-def cases(cell: CellType) -> Iterator[tuple[str, str, Ecm, Runs]]:
-    """What it learns from, how the scored tests start, the circuit, and the runs."""
-    scored = cell.tests(cell.scored)
-    starts = {FROM_FULL: scored, UNKNOWN: unknown_starts(scored)}
-    runs = {start: Runs.of(cell, tests) for start, tests in starts.items() if tests}
-    for regime, globs in {PRIOR_ALONE: (), **cell.learns_from}.items():
-        ecm = identified(cell, cell.tests(globs))
-        yield from ((regime, start, ecm, each) for start, each in runs.items())
-
-
-def textbook_figures(ecm: Ecm, runs: Runs) -> np.ndarray:
-    tunings = (Tuning(per_s, 600.0, 1.0, 0.5, 0.0, False, 0.0) for per_s in (3e-10, 3e-9, 3e-8))
-    return min((runs.figures(Ekf(ecm, tuning, 3)) for tuning in tunings), key=lambda f: f[0])
 
 
 def print_row(*cells: object) -> None:
@@ -97,21 +99,27 @@ def print_row(*cells: object) -> None:
     print("| " + " | ".join(texts) + " |", flush=True)
 
 
+def shown(trial: Trial) -> np.ndarray:
+    figures = np.r_[trial.runs.figures(Fused(trial.ecm)), trial.textbook_figures()[:2]]
+    print_row(trial.title, trial.regime, trial.scored_on, *figures)
+    return figures
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sealed", action="store_true", help="Also the types kept for last.")
-    header = ("RMSE", "Covers, %", "Width", "Score", "EKF's RMSE", "EKF covers, %")
-    print_row("Cell", "Learns from", "Start", *header)
+    print_row("Cell", "Learns from", "Scored on", *HEADER)
     groups, wants_sealed = defaultdict(list), parser.parse_args().sealed
     for title, cell in TYPES.items():
-        for regime, start, ecm, runs in cases(cell) if wants_sealed or not cell.sealed else ():
-            figures = np.r_[runs.figures(Fused(ecm)), textbook_figures(ecm, runs)[:2]]
-            print_row(title, regime, start, *figures)
-            role = "sealed" if cell.sealed else "tuned" if cell.tunes else "left out"
-            groups[role, regime, start].append(figures)
-    print_row("\nCell types", "Learns from", "Start", "Types", *header)
+        for trial in trials(studies.of_type(title)) if wants_sealed or not cell.sealed else ():
+            groups["sealed" if cell.sealed else cell.group, trial.regime, trial.scored_on].append(
+                shown(trial)
+            )
+    for trial in trials(studies.of_long_runs()):
+        shown(trial)
+    print_row("\nCell types", "Learns from", "Scored on", "Types", *HEADER, "Least covered, %")
     for group, rows in sorted(groups.items()):
-        print_row(*group, len(rows), *np.mean(rows, axis=0))
+        print_row(*group, len(rows), *np.mean(rows, axis=0), np.min(rows, axis=0)[1])
 
 
 if __name__ == "__main__":

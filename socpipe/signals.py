@@ -40,6 +40,8 @@ class Signals:
     current_a: Array
     temperature_c: Array
     """The cell's surface, else the ambient; NaN where neither is known."""
+    counter_ah: Array | None = None
+    """The net charge that the product's own counter has seen, if it has one."""
 
     @classmethod
     def from_frame(cls, frame: pl.DataFrame, cells_in_series: int = 1) -> Self:
@@ -67,9 +69,7 @@ class Signals:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Signals":
-        return Signals(
-            self.time_s[rows], self.voltage_v[rows], self.current_a[rows], self.temperature_c[rows]
-        )
+        return Signals(**{k: one[rows] for k, one in vars(self).items() if one is not None})
 
 
 def _column(frame: pl.DataFrame, name: str) -> Array:

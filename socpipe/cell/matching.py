@@ -34,7 +34,7 @@ def matches(
 ) -> list[Match]:
     """Each chemistry with its likeliest true capacity, the likeliest chemistry first."""
     is_full = seen.is_level & seen.is_labelled & (seen.soc > FULL_SOC) & (abs(seen.current) < 0.15)
-    charge_v = float(seen.voltage_v[is_full].max()) if is_full.any() else charge_v
+    charge_v = charge_v or (float(seen.voltage_v[is_full].max()) if is_full.any() else None)
     if seen.weight @ (seen.is_level & seen.is_labelled) > _MOST_EVIDENCE / 2:
         seen = seen[seen.is_labelled]
     changes, seen, found = seen[~seen.is_level], seen[seen.is_level].sample(_MOST_ROWS), []

@@ -36,6 +36,8 @@ from socpipe.runtime.resample import (
     CURRENT,
     ELAPSED,
     GAP,
+    NO_CURRENT,
+    NO_VOLTAGE,
     TEMPERATURE,
     VOLTAGE,
     Sampling,
@@ -73,6 +75,8 @@ class Observations:
     """C-rates: the step's mean, and the recent root mean square."""
     state: Array
     """The circuit's, at the step's start."""
+    fade: Array
+    """The share of its capacity that the tested cell had lost."""
     cell: Rows
     stretch: Rows
     """A run of steps through which charge was counted, without a gap."""
@@ -97,7 +101,7 @@ class Observations:
         return cls(
             *(voltage_v, np.zeros((len(soc), term_count(circuit))), yes, soc, yes, zero),
             *(zero + weight, zero + REFERENCE_C, zero, zero, np.outer(soc, rested_state(circuit))),
-            *(first, first, zero, zero),
+            *(zero, first, first, zero, zero),
         )
 
     def sample(self, most: int) -> Self:
@@ -168,6 +172,7 @@ def _observe(
     thinness = np.maximum((time_s[row] - time_s[np.maximum(row - 1, 0)]) / _THIN_S - 1, 0)
     unsettled = np.abs(current[:, None] - state[:, FIRST_OWN:][:, :2]).sum(axis=1)
     trust = np.isfinite(soc) / (1 + (thinness * unsettled / _SETTLED_C_RATE) ** 2)
+    trust *= steps[:, NO_VOLTAGE] + steps[:, NO_CURRENT] == 0
     trust /= (1 + (fade / _YOUNG_FADE) ** 2) ** 2
     trust *= np.where(is_busy | ~is_labelled, -np.expm1(-steps[:, AGE] / _FORGOTTEN_S), 1.0)
     weight = steps[:, ELAPSED] / _ERROR_S + np.abs(rise) / _ERROR_SOC + 0.3 * (steps[:, AGE] == 0)
@@ -175,7 +180,13 @@ def _observe(
         *(steps[:, VOLTAGE], terms, np.ones(len(steps), bool)),
         *(soc - (1 - circuit.read_at) * rise, is_labelled, 0 * rise),
         *(np.minimum(weight, 1.0) * trust, steps[:, TEMPERATURE], current, load, state),
-        *(np.full(len(steps), cell), stretch + first_stretch, hours, charged),
+        *(
+            np.full(len(steps), fade),
+            np.full(len(steps), cell),
+            stretch + first_stretch,
+            hours,
+            charged,
+        ),
     )
 
     by_v, by_terms, by_soc = (
@@ -210,7 +221,7 @@ def _run_circuit(
     state, gap = np.zeros(states.shape[1]), np.empty(steps.shape[1])
     for row, step in enumerate(steps):
         if step[GAP] > 0:
-            write_gap(circuit, step, gap)
+            write_gap(step, gap)
             advance_state(circuit, state, gap)
         if step[AGE] == 0 and (step[GAP] == 0 or abs(soc[row] - soc[row - 1]) >= 0.02):
             for k in range(len(state)):

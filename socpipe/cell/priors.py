@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from socpipe.arrays import Array
-from socpipe.cell.electrodes import open_circuit_curves
+from socpipe.cell.electrodes import ageing_shifts, open_circuit_curves
 from socpipe.cell.model import OCV_SOC, SIGNED_TERMS, TABLE_SOC, TEMPERATURE_C, CellModel
 from socpipe.runtime.ecm import (
     BUTLER_VOLMER,
@@ -58,17 +58,19 @@ CHEMISTRIES = {
     "lmo": Chemistry(("lmo", "lmo", "lmo", "nca"), _GRAPHITE, 2.75, 4.2, spread_v=0.05),
     "lfp": Chemistry(("lfp",), _GRAPHITE, 2.5, 3.6, 0.1, 0.008, hysteresis_v=0.016),
     "lmfp": Chemistry(("lmfp",), _GRAPHITE, 2.5, 4.2, 0.15, 0.05, hysteresis_v=0.016),
-    "lto": Chemistry(("nmc532", "lco_ai", "lco_marquis"), ("lto",), 1.8, 2.8, 0.04, 0.04, 0.003),
+    "lto": Chemistry(("lmo", "nmc532", "lco_ai"), ("lto",), 1.8, 2.8, 0.04, 0.04, 0.003),
     "sodium": Chemistry(("layered_oxide",), ("hard_carbon",), 1.6, 4.1, 0.04, 0.12),
-    "lead-acid": Chemistry(("lead_acid",), ("none",), 1.9, 2.2, 0.03, 0.03, resistance=3.0),
+    "lead-acid": Chemistry(("lead_acid",), ("none",), 1.9, 2.4, 0.26, 0.03, resistance=3.0),
     OTHER: Chemistry(("nmc532", "lco_ai", "lfp"), _GRAPHITE, 2.75, 4.2, 0.05, 0.5, 0.016),
 }
+_SURFACE_V = 0.1
+"""A cell that relaxes so far is full well below its limit, wherever that is set."""
 CAPACITY_SPREAD = 0.05
 """Of the logarithm of the true capacity over the stated one."""
 # Of a resistance's logarithm: its level (shared by all terms, by its group, and its own), its shape
 # over SoC, its slope for each degree, and what is left.
-_LEVEL, _ALONG_SOC, _PER_C, _LEFT = (0.42, 0.3, 0.75), 0.6, 0.016, 0.55
-_SIGNED_SHARE = 0.15
+_LEVEL, _ALONG_SOC, _PER_C, _LEFT = (0.4, 0.22, 0.42), 0.35, 0.013, 0.3
+_SIGNED_SHARE = 0.11
 _COLDNESS_C = (REFERENCE_C - TEMPERATURE_C) * (REFERENCE_C + 273.15) / (TEMPERATURE_C + 273.15)
 """Degrees below 25 °C, as Arrhenius's law counts them."""
 
@@ -93,8 +95,12 @@ def curves(chemistry: str, charge_v: float | None, fitted: Fitted) -> Curves:
     own = CHEMISTRIES[chemistry]
     scale = charge_v / own.charge_v if charge_v and chemistry == OTHER else 1.0
     top_v = own.charge_v
-    if charge_v and abs(charge_v / scale - top_v) > 2 * own.relaxation_v:
-        top_v = float(np.clip(charge_v, 0.97 * top_v, 1.05 * top_v))
+    if (
+        charge_v
+        and own.relaxation_v < _SURFACE_V
+        and abs(charge_v / scale - top_v) > 2 * own.relaxation_v
+    ):
+        top_v = float(np.clip(charge_v, 0.95 * top_v, 1.07 * top_v))
     positive, negative = ([fitted["electrodes"][name] for name in side] for side in own[:2])
     curves_v = open_circuit_curves(positive, negative, own.empty_v, top_v - own.relaxation_v)
     by_soc_v, at_full_v = _doubts_v(own, curves_v.mean(axis=0))
@@ -103,6 +109,15 @@ def curves(chemistry: str, charge_v: float | None, fitted: Fitted) -> Curves:
     for rough_v in (0.7 * at_full_v, max(0.003, own.spread_v / 10) + 0.003 * by_soc_v):
         covariance += _scaled(rough_v, _matern(np.arange(len(OCV_SOC), dtype=float), 2))
     return Curves(scale * curves_v.mean(axis=0), scale**2 * covariance, scale)
+
+
+@cache
+def ageing(chemistry: str) -> Array:
+    """(TABLE_SOC, 2), as `Ecm.ageing`."""
+    own = CHEMISTRIES[chemistry]
+    positive, negative = ([shipped()["electrodes"][name] for name in side] for side in own[:2])
+    shifts = ageing_shifts(positive, negative, own.empty_v, own.charge_v - own.relaxation_v)
+    return np.column_stack([np.interp(TABLE_SOC, OCV_SOC, column) for column in shifts.T])
 
 
 def usual_tables(chemistry: str, circuit: Circuit, scale: float, fitted: Fitted) -> Array:
@@ -181,7 +196,7 @@ def _doubts_v(own: Chemistry, curve_v: Array) -> tuple[Array, Array]:
     """What an error of SoC makes of a curve, and what an unfinished relaxation does."""
     # Full is where the charge ends, so there no SoC is in doubt.
     by_soc_v = np.gradient(curve_v, OCV_SOC) * np.minimum((1 - OCV_SOC) / 0.1, 1)
-    return by_soc_v, own.relaxation_v * np.exp((OCV_SOC - 1) / 0.01)
+    return by_soc_v, min(own.relaxation_v, _SURFACE_V) * np.exp((OCV_SOC - 1) / 0.01)
 
 
 def _ocv_covariance(own: Chemistry, ocv: Curves) -> Array:

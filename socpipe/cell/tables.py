@@ -24,7 +24,10 @@ from socpipe.cell.model import (
     term_count,
 )
 from socpipe.cell.observations import Observations, run_circuit
+from socpipe.cell.priors import ageing
 from socpipe.runtime.ecm import (
+    BY_FAST,
+    BY_SLOW,
     CHARGING,
     FIRST_OWN,
     FIRST_PAIR,
@@ -83,11 +86,17 @@ def to_ecm(cell: CellModel, seen: Observations | None = None) -> Ecm:
     shapes = np.array([np.interp(_SOC, WARP_SOC, x) for x in np.eye(len(WARP_SOC))[:-1]]).T
     shapes /= cell.capacity_share
     by_warp = (typical * by_soc).sum(axis=1, keepdims=True) * shapes
-    warp, to_warp = _warp(cell, np.einsum("kt,ktp->kp", typical, by_parameter), by_warp)
+    warp, to_warp = _warp(cell, np.einsum("kt,ktp->kp", typical, by_parameter), by_warp, seen)
     errors = to_loads @ by_parameter - to_loads @ by_soc[:, :, None] * (shapes @ to_warp)[:, None]
     spread = (errors.reshape(-1, len(cell.mean)) @ cell.covariance).reshape(errors.shape)
     local = (spread @ errors.swapaxes(1, 2)).reshape(*cell.mismatch.shape[1:], LOADS, LOADS)
     at_rest_v, per_load_v = cell.mismatch * usual_mismatch_v(cell)
+    spreads = np.sqrt(np.median(np.diagonal(local, axis1=2, axis2=3), axis=0).min(axis=0))
+    fade = np.sqrt(np.average(seen.fade**2, weights=seen.weight)) if seen else 0.0
+    sisters = np.vstack([cell.sisters, np.zeros(2)])
+    capacity_spread, resistance_spread = np.sqrt(
+        (sisters**2).sum(axis=0) / max(len(sisters) - 2, 1)
+    )
 
     return Ecm(
         cell.circuit,
@@ -98,7 +107,9 @@ def to_ecm(cell: CellModel, seen: Observations | None = None) -> Ecm:
         np.ascontiguousarray(cell.tables_v.transpose(1, 2, 0)),
         error_table(at_rest_v, per_load_v, local),
         1 - (1 - WARP_SOC) * cell.capacity_share,
-        warp,
+        warp + capacity_spread**2 * np.outer(*[1 - WARP_SOC[:-1]] * 2),
+        ageing(cell.chemistry),
+        np.array([fade, spreads[BY_SLOW], np.hypot(spreads[BY_FAST], resistance_spread)]),
         *_usual_history(steps[:, CURRENT] / cell.circuit.capacity_ah, states, seen),
     )
 
@@ -158,19 +169,26 @@ def _in_service(cell: CellModel, terms: Array) -> tuple[Array, Array]:
     return np.array(to_loads), np.array(typical)
 
 
-def _warp(cell: CellModel, by_parameter: Array, by_warp: Array) -> tuple[Array, Array]:
+def _warp(
+    cell: CellModel, by_parameter: Array, by_warp: Array, seen: Observations | None
+) -> tuple[Array, Array]:
     """The warp's covariance, and its best estimate from the parameters' error.
 
-    It is the shift that a discharge could not tell from that error, at the best-known temperature.
+    It is the shift that a discharge could not tell from that error, at the least known of the
+    temperatures that were well tested.
     """
     found: list[tuple[Array, Array]] = []
-    for column in range(len(TEMPERATURE_C)):
+    tested = 1e-9 * (TEMPERATURE_C == REFERENCE_C)
+    if seen:
+        at = bilinear(TABLE_SOC, seen.soc, seen.temperature_c)
+        tested += (seen.weight @ at).reshape(-1, len(TEMPERATURE_C)).sum(axis=0)
+    for column in np.flatnonzero(tested >= tested.max() / 2):
         errors, design = (x[column :: len(TEMPERATURE_C)] for x in (by_parameter, by_warp))
         spread = errors @ cell.covariance @ errors.T
         weighted = np.linalg.solve(spread + np.diag(0.0005**2 + 0.02 * np.diag(spread)), design)
         warp = np.linalg.inv(design.T @ weighted + np.eye(design.shape[1]) / _WIDEST_WARP**2)
         found.append((np.asarray(warp, float), warp @ weighted.T @ errors))
-    return min(found, key=lambda each: float(np.linalg.det(each[0])))
+    return max(found, key=lambda each: float(np.linalg.det(each[0])))
 
 
 def _usual_history(

@@ -113,9 +113,16 @@ def misfit_of(estimates: pl.DataFrame) -> list[str]:
     """A sentence, if the model says of any row that it does not fit."""
     if columns.MODEL_FITS not in estimates.columns or estimates[columns.MODEL_FITS].all():
         return []
-    unfit_s = estimates.filter(~pl.col(columns.MODEL_FITS))[columns.TIME]
+    unfit = estimates.filter(~pl.col(columns.MODEL_FITS))
+    missing = [name for name in ("voltage", "current") if unfit[f"{name}_missing"].any()]
+    remedy = (
+        "Check that the log is of the trained type of cell, and the sign and scale of its current."
+    )
+    if missing:
+        remedy = (
+            f"The {' and the '.join(missing)} reading is missing or stands still in some of them."
+        )
     return [
-        f"the model does not fit {len(unfit_s):,} of {estimates.height:,} rows, first at "
-        f"{unfit_s[0]:g} s, and its interval is wide there. Check that the log is of the trained "
-        "type of cell, and the sign and scale of its current."
+        f"the model does not fit {len(unfit):,} of {estimates.height:,} rows, first at "
+        f"{unfit[columns.TIME][0]:g} s, and its interval is wider there. {remedy}"
     ]

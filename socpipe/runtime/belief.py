@@ -9,31 +9,40 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.arrays import Array
+from socpipe.runtime import kalman
 from socpipe.runtime.cold_start import ColdStart
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import FIRST_OWN, Ecm, rested_state
-from socpipe.runtime.resample import CURRENT, CURRENT_SPREAD
-from socpipe.signals import REST_C_RATE
+from socpipe.runtime.ecm import FIRST_OWN, SOC, Ecm, rested_state
 
-# Each of these is either zero or free. The present capacity is the rated one over 1 + fade. All
-# resistances exceed the tables' by one share, and those of diffusion by another. The current
-# sensor's offset is a C-rate. The jump is how far SoC moved unseen at the last re-initialisation.
-FADE, DIFFUSION, RESISTANCE, OFFSET, JUMP = range(FIRST_OWN, FIRST_OWN + 5)
-HYPOTHESES = JUMP + 1 - FADE
-LITHIUM = JUMP + 1
-"""Over its mean: the share of the fade that cuts the curve short. The rest shrinks it."""
-# Correlated errors, in their own deviations: the network's, the circuit's, and the tables'.
-NETWORK_ERROR, MISMATCH, FIRST_TABLE_ERROR = range(LITHIUM + 1, LITHIUM + 4)
+UNIFORM_VARIANCE = 1 / 12
+
+# Each of these is either as small as usual, or a fault. The voltage reads high by a share. The
+# leads add volts for each C-rate. The present capacity is the rated one over 1 + fade. Diffusion
+# exceeds the tables' by one share, and all resistances by another. The current sensor's offset is
+# a C-rate. The jump is how far SoC moved unseen at the last re-initialisation.
+VOLTAGE_GAIN, LEADS, FADE, DIFFUSION, RESISTANCE, OFFSET, JUMP = range(FIRST_OWN, FIRST_OWN + 7)
+HYPOTHESES = JUMP + 1 - FIRST_OWN
+# Correlated errors, in their own deviations: how the electrodes have aged, and the network's, the
+# circuit's and the tables' errors.
+BALANCE, NETWORK_ERROR, MISMATCH, FIRST_TABLE_ERROR = range(JUMP + 1, JUMP + 5)
 TABLE_ERRORS = 4
 FIRST_WARP = FIRST_TABLE_ERROR + TABLE_ERRORS
 """How far along SoC the tables are off, at each of their warp knots."""
 
-SOC_VARIANCE, CYCLED, JUMP_LOG_ODDS, IMPLAUSIBLE, SURPRISES, SUMMARY_WIDTH = range(6)
-"""The last two: the running share of implausible steps, and the surprises in a row."""
+# The summary. The jump's two cases are merged by a measurement with a variance, and a doubt of SoC.
+SOC_VARIANCE, CYCLED, JUMP_LOG_ODDS, JUMP_NEARNESS, JUMP_DOUBT, SURPRISES = range(6)
+# The running share of implausible steps. The current reading and how long it has not changed; the
+# leaps of the voltage meanwhile, and the way of the last; the last voltage and its polarisation.
+IMPLAUSIBLE, STEADY_A, STEADY_S, LEAPS, LEAP_SIGN, LAST_V, LAST_POLARISATION_V = range(6, 13)
+# The fade as it was when all was last well: its mean, variance and averaged value, and the cycles.
+KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED = range(13, 17)
+# 1 while the voltage reading stands still, and once it has been higher than any cell's.
+# While the resistance ratio is absurdly low: its least, and how far it has risen from that. Then
+# the variance of the voltage's lasting errors, over that of the mismatch alone.
+IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR, SUMMARY_WIDTH = range(17, 23)
 
 
 class Noise(NamedTuple):
-    count_per_root_hour: float = 0.0005
     count_per_root_cycle: float = 0.0043
     """The random walk of the counted SoC."""
     full_soc: float = 0.002
@@ -41,49 +50,62 @@ class Noise(NamedTuple):
 
     mismatch: float = 0.62
     tables: float = 2.0
-    """The circuit's error and the tables', over their identified sizes."""
+    spreads: float = 0.3
+    """The circuit's error, the tables' and this cell's own resistances, over their identified
+    sizes."""
     mismatch_s: float = 710.0
     error_soc: float = 0.1
     """The mismatch is renewed in this time, and every error while SoC moves by this much."""
-    shape_cycles: float = 1.0
-    """The shape of the curve is forgotten in this many, or its errors would add up as evidence."""
+    shape_cycles: float = 2.0
+    """The shape of the curve is forgotten in this many."""
     white: float = 6.0
     """A measurement's white error, over its usual one: for the voltage, the identified mismatch."""
     sister_soc: float = 0.01
-    sister_share: float = 0.0072
-    """How a sister cell differs: along SoC at empty, and as a share of a polarisation."""
+    sister_share: float = 0.02
+    """How a sister cell differs: along SoC at empty, and as a share of its resistances."""
     aged_v: float = 0.046
     """The tables' further error for each unit of fade."""
     network_per_fade: float = 0.5
     """The network's further error for each unit of fade."""
 
-    offset_c_rate: float = 0.05
+    voltage_gain: float = 0.03
+    leads_v: float = 0.16
     fade: float = 0.12
+    diffusion: float = 0.3
     resistance: float = 0.25
-    diffusion: float = 0.5
-    """The prior deviations of these four, where they are not zero. Fade's is also its mean."""
+    offset_c_rate: float = 0.05
+    """The deviations of these six, where they are faults. Fade's is also its mean."""
+    gain_odds: float = 1e-4
+    wiring_odds: float = 0.003
+    ageing_odds: float = 0.03
     offset_odds: float = 0.11
-    ageing_odds: float = 0.012
     jump_odds: float = 0.26
-    """The odds that they are not zero, and that SoC has jumped at a gap or a surprise."""
-    fade_odds_per_cycle: float = 1.7
-    """The logarithm of fade's odds rises as the cell is cycled."""
+    """The odds of each kind of fault, and that SoC has jumped at a gap or a surprise."""
+    least_chance: float = 0.1
+    """A fault that is less likely than this fades out, as the interval leaves out 5% anyway."""
     freedom: float = 7.0
     """Of the Student's t that weighs the evidence."""
     offset_per_root_hour: float = 0.0003
     fade_per_root_cycle: float = 0.0064
     resistance_per_root_cycle: float = 0.0065
     resistance_per_fade: float = 2.0
-    lithium_share: float = 0.3
-    """The mean and the deviation of that state."""
 
     outlier: float = 4.0
     """What lies so many deviations out is a surprise."""
     most_faults: float = 2.5
-    least_resistance_ratio: float = 0.66
-    """No cell of the type has more faults, added up in their deviations, or less resistance."""
+    """No cell of the type has more faults, added up in their deviations."""
     misfit_s: float = 300.0
     """The time constant of the share of implausible steps."""
+
+
+class Sensors(NamedTuple):
+    """The usual errors of the product's own sensors, as deviations."""
+
+    current_offset_c_rate: float = 0.001
+    current_gain: float = 0.003
+    voltage_gain: float = 0.0004
+    voltage_noise_v: float = 0.0
+    """Of a step's mean."""
 
 
 class Fused(NamedTuple):
@@ -91,12 +113,13 @@ class Fused(NamedTuple):
     has_network: bool = False
     noise: Noise = Noise()
     start: ColdStart = ColdStart()
+    sensors: Sensors = Sensors()
 
 
 class Belief(NamedTuple):
     mean: Array
     covariance: Array
-    """With every hypothesis free."""
+    """With every fault allowed."""
     averaged: Array
     """The mean, averaged over the hypotheses."""
     summary: Array
@@ -111,17 +134,16 @@ def new_belief(fused: Fused) -> Belief:
 
 
 @compiled
-def has_offset(fused: Fused, step: Array) -> bool:
-    """A sensor that reads a steady zero is taken to be right."""
-    least_a = REST_C_RATE * fused.ecm.circuit.capacity_ah
-    return bool(abs(step[CURRENT]) + step[CURRENT_SPREAD] > least_a)
-
-
-@compiled
 def warp_covariance(fused: Fused, j: int, k: int) -> float:
     """Before any measurement. A sister cell's warp is a random walk down from full."""
     depth = 1 - fused.ecm.warp_soc_axis[max(j, k)]
     return float(fused.ecm.warp_covariance[j, k] + fused.noise.sister_soc**2 * depth)
+
+
+@compiled
+def restart_soc(belief: Belief, soc: float, variance: float) -> None:
+    kalman.decay(belief.covariance, SOC, 0.0)
+    belief.mean[SOC], belief.covariance[SOC, SOC] = soc, min(variance, UNIFORM_VARIANCE)
 
 
 @compiled

@@ -54,14 +54,21 @@ class Runtime:
         return {name: outputs.item(OUTPUTS.index(name)) for name in self.spec.further_outputs}
 
     def step(
-        self, voltage_v: float, current_a: float, temperature_c: float, dt_s: float
+        self,
+        voltage_v: float,
+        current_a: float,
+        temperature_c: float,
+        dt_s: float,
+        charge_ah: float = np.nan,
     ) -> Estimate:
         take, advances = self._compiled
-        complete, soc, lower, upper = take(True, voltage_v, current_a, temperature_c, dt_s)
+        complete, soc, lower, upper = take(
+            True, voltage_v, current_a, temperature_c, dt_s, charge_ah
+        )
         while complete:
             for advance in advances:
                 advance()
-            complete, soc, lower, upper = take(False, 0.0, 0.0, 0.0, 0.0)
+            complete, soc, lower, upper = take(False, 0.0, 0.0, 0.0, 0.0, 0.0)
         return Estimate(soc, lower, upper)
 
     def run(self, signals: Signals, first_dt_s: float = 0.0) -> dict[str, Array]:
@@ -86,7 +93,7 @@ class Runtime:
     def _compiled(self) -> tuple[Callable[..., Any], list[Callable[[], None]]]:
         spec, state = self.spec, self._state
         given = (spec.sampling, spec.interval, state["resampler"], self._step, state["outputs"])
-        return partial(specialised(_take, *given, True, 0.0, 0.0, 0.0, 0.0), *given), [
+        return partial(specialised(_take, *given, True, *[0.0] * 5), *given), [
             bound(stage.advance, parameters, state[stage.name], self._step, state["outputs"])
             for stage, parameters in spec.stages
         ]
@@ -107,10 +114,11 @@ def _take(
     current_a: float,
     temperature_c: float,
     dt_s: float,
+    charge_ah: float,
 ) -> tuple[bool, float, float, float]:
     """Whether a step is complete, and the estimate. It is one call, as each has its price."""
     if is_new:
-        accept_sample(sampling, resampler, voltage_v, current_a, temperature_c, dt_s)
+        accept_sample(sampling, resampler, voltage_v, current_a, temperature_c, dt_s, charge_ah)
     complete = has_work(resampler) and fill_step(sampling, resampler, step)
     soc, lower, upper = present_estimate(interval, outputs, open_step_charge_as(resampler))
     return complete, soc, lower, upper

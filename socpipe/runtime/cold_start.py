@@ -34,7 +34,7 @@ class ColdStart(NamedTuple):
     rested_odds: float = 0.13
     full_odds: float = 0.3
     """That it has rested, and that it is just charged, before the sample is seen."""
-    rc_scale: float = 0.61
+    rc_scale: float = 1.1
     """Of the RC currents' deviation: the past load may have been unlike the tests'."""
     hysteresis: float = 0.5
     """The deviation of h."""

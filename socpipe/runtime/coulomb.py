@@ -14,8 +14,8 @@ from socpipe.runtime.cold_start import (
     total_variance,
 )
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import Ecm, advance_state, copy_circuit, rested_state
-from socpipe.runtime.resample import AGE, CURRENT, ELAPSED
+from socpipe.runtime.ecm import Ecm, advance_state, copy_circuit, mean_c_rate, rested_state
+from socpipe.runtime.resample import AGE, ELAPSED
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, Stage
 
 COUNTED_SOC, START_VARIANCE, ROUNDED_OFF = range(3)
@@ -50,7 +50,7 @@ def advance(coulomb: Coulomb, state: CountState, step: Array, outputs: Array) ->
         assume_history(coulomb.ecm, step, counter[COUNTED_SOC], guess.in_use, state.circuit)
     advance_state(coulomb.ecm.circuit, state.circuit, step)
     copy_circuit(coulomb.ecm.circuit, state.circuit, outputs)
-    charge = step[CURRENT] * step[ELAPSED] / (3600 * coulomb.ecm.circuit.capacity_ah)
+    charge = mean_c_rate(coulomb.ecm.circuit, step) * step[ELAPSED] / 3600
     # Kahan's summation, or single precision would lose a small current.
     added = (coulomb.efficiency * charge if charge > 0 else charge) + counter[ROUNDED_OFF]
     before = counter[COUNTED_SOC]

@@ -18,15 +18,15 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.resample import (
-    AGE,
     CURRENT,
     CURRENT_SPREAD,
     CURRENT_TREND,
     ELAPSED,
     GAP,
+    GAP_CURRENT,
+    HIDDEN_CURRENT,
     TEMPERATURE,
 )
-from socpipe.signals import IDLE_C_RATE
 
 REFERENCE_C = 25.0
 # A state begins with SoC, h and the recent mean square current, and ends with the RC currents.
@@ -74,6 +74,11 @@ class Ecm(NamedTuple):
     warp_soc_axis: Array
     warp_covariance: Array
     """Of how far along SoC the tables are off, at each knot but the last, which is full."""
+    ageing: Array
+    """(soc, 2): how far along SoC the tables move for each unit of fade: the mean over the ways in
+    which electrodes age, and the deviation."""
+    spreads: Array
+    """How far this cell's capacity, diffusion and resistance may be from the tables', as shares."""
     usual_rc: Array
     """(pair, 2): an RC current in use is the first column, plus the second times the current."""
     rc_covariance: Array
@@ -115,7 +120,7 @@ def copy_circuit(circuit: Circuit, source: Array, target: Array) -> None:
 @compiled
 def advance_state(circuit: Circuit, state: Array, step: Array) -> None:
     """From the step's start to its end, for a current that is a straight line over it."""
-    current, trend = step[CURRENT] / circuit.capacity_ah, step[CURRENT_TREND] / circuit.capacity_ah
+    current, trend = mean_c_rate(circuit, step), step[CURRENT_TREND] / circuit.capacity_ah
     first_rc = len(state) - len(circuit.time_constants_s)
     state[SOC] += current * step[ELAPSED] / 3600
     for k in prange(len(circuit.time_constants_s)):
@@ -131,17 +136,21 @@ def advance_state(circuit: Circuit, state: Array, step: Array) -> None:
 
 @compiled
 def hysteresis_kept(circuit: Circuit, step: Array) -> float:
-    charge = abs(step[CURRENT]) * step[ELAPSED] / (3600 * circuit.capacity_ah)
-    return math.exp(-circuit.hysteresis_per_soc * charge)
+    return math.exp(
+        -circuit.hysteresis_per_soc * abs(mean_c_rate(circuit, step)) * step[ELAPSED] / 3600
+    )
 
 
 @compiled
-def write_gap(circuit: Circuit, step: Array, gap: Array) -> None:
-    """The gap before a step, as a step: a rest, or more of a charge at constant voltage."""
+def mean_c_rate(circuit: Circuit, step: Array) -> float:
+    return float(step[CURRENT] + step[HIDDEN_CURRENT]) / circuit.capacity_ah
+
+
+@compiled
+def write_gap(step: Array, gap: Array) -> None:
+    """The gap before a step, as a step."""
     gap[:] = 0.0
-    gap[ELAPSED] = step[GAP]
-    if step[AGE] > 0 and step[CURRENT] > IDLE_C_RATE * circuit.capacity_ah:
-        gap[CURRENT] = step[CURRENT]
+    gap[ELAPSED], gap[CURRENT] = step[GAP], step[GAP_CURRENT]
 
 
 @compiled

@@ -19,7 +19,7 @@ from socpipe.runtime.card import CARD_FILE, FORMAT, WEIGHTS_FILE, Card
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.interval import Estimate as Estimate
 from socpipe.runtime.spec import Spec, require_health
-from socpipe.runtime.stage import HEALTH
+from socpipe.runtime.stage import FLAGS, HEALTH
 from socpipe.signals import Signals
 
 if TYPE_CHECKING:
@@ -37,6 +37,9 @@ class Health(NamedTuple):
     resistance_ratio: float
     model_fits: bool
     """Whether the readings still look like a cell of the trained type."""
+    voltage_missing: bool
+    current_missing: bool
+    """Whether it is going on without that sensor, which reads nothing or stands still."""
 
 
 class Estimator:
@@ -78,22 +81,31 @@ class Estimator:
                 pl.col("discharge_limit_watt", "charge_limit_watt") * card.cells_in_series,
             )
         if health:
-            return table.with_columns(pl.col(columns.MODEL_FITS) > 0.5)
+            return table.with_columns(pl.col(FLAGS) > 0.5)
         return table.drop(HEALTH, strict=False)
 
     def step(
-        self, voltage_v: float, current_a: float, temperature_c: float | None, dt_s: float
+        self,
+        voltage_v: float,
+        current_a: float,
+        temperature_c: float | None,
+        dt_s: float,
+        charge_ah: float | None = None,
     ) -> Estimate:
-        """Take one sample, `dt_s` after the last. A NaN or absurd reading counts as dropped."""
+        """Take one sample, `dt_s` after the last. A NaN or absurd reading counts as missing.
+
+        `charge_ah` is the net charge that a hardware counter saw enter since the last call.
+        """
+        charge_ah = math.nan if charge_ah is None else float(charge_ah)
         temperature_c = math.nan if temperature_c is None else float(temperature_c)
         cell_v = float(voltage_v) / self.card.cells_in_series
-        return self._runtime.step(cell_v, float(current_a), temperature_c, float(dt_s))
+        return self._runtime.step(cell_v, float(current_a), temperature_c, float(dt_s), charge_ah)
 
     def health(self) -> Health:
         """What the steps so far have shown of the cell."""
         require_health(spec_of(self), self.card.name)
-        *figures, model_fits = (self._runtime.further_outputs[name] for name in HEALTH)
-        return Health._make([*figures, bool(model_fits)])
+        found = self._runtime.further_outputs
+        return Health._make(bool(found[k]) if k in FLAGS else found[k] for k in HEALTH)
 
     def reset(self) -> None:
         """Forget all history: the next `step` is a cold start."""

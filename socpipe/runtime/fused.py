@@ -1,10 +1,4 @@
-"""The filter: it counts charge, tracks the cell's health, and is corrected by its measurements.
-
-A filter that always allows for an offset mistakes the circuit's errors for one. So each fault is a
-hypothesis: its state is either zero or free. The filter runs with all free. Conditioning its belief
-on a zero gives the other case, and the belief's density at zero, over the prior's, is the evidence
-for it (Dickey 1971).
-"""
+"""The filter: it counts charge, tracks the cell's health, and is corrected by its measurements."""
 
 import math
 
@@ -13,175 +7,267 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.runtime import kalman
 from socpipe.runtime.belief import (
+    BALANCE,
     CYCLED,
     DIFFUSION,
     FADE,
     FIRST_WARP,
-    HYPOTHESES,
     IMPLAUSIBLE,
+    IS_FROZEN,
     JUMP,
     JUMP_LOG_ODDS,
-    LITHIUM,
+    KEPT_CYCLED,
+    KEPT_FADE,
+    KEPT_MEAN,
+    KEPT_VARIANCE,
+    LEAP_SIGN,
+    LEAPS,
     MISMATCH,
     NETWORK_ERROR,
     OFFSET,
+    RECOVERED,
     RESISTANCE,
     SOC_VARIANCE,
+    STEADY_S,
     SURPRISES,
+    UNIFORM_VARIANCE,
     Belief,
     Fused,
-    Noise,
-    has_offset,
     new_belief,
     resistance_ratio,
+    restart_soc,
     warp_covariance,
 )
-from socpipe.runtime.cold_start import first_guess, forget_history
+from socpipe.runtime.cold_start import FirstGuess, first_guess, forget_history
 from socpipe.runtime.compiled import compiled, prange
-from socpipe.runtime.ecm import SOC, advance_state, copy_circuit, write_gap
-from socpipe.runtime.measurements import measure_network, measure_taper, measure_voltage
-from socpipe.runtime.resample import AGE, CURRENT, ELAPSED, GAP, STEP_WIDTH
+from socpipe.runtime.ecm import (
+    FIRST_OWN,
+    SOC,
+    advance_state,
+    copy_circuit,
+    instant_slope_v,
+    locate,
+    mean_c_rate,
+    write_gap,
+)
+from socpipe.runtime.hypotheses import (
+    ANYWHERE_VARIANCE,
+    average,
+    fault_variance,
+    log_evidence,
+    settle_jump,
+)
+from socpipe.runtime.interval import DEVIATIONS_TO_BOUND
+from socpipe.runtime.measurements import at_cell_v, measure_full, measure_network, measure_zero
+from socpipe.runtime.monitor import CONFIRMED, MOST_LEAPS, fits, is_idle, keep_fade, watch_sensors
+from socpipe.runtime.resample import (
+    AGE,
+    COUNT_VARIANCE,
+    CURRENT,
+    ELAPSED,
+    GAP,
+    NO_CURRENT,
+    NO_VOLTAGE,
+    STEP_WIDTH,
+    TEMPERATURE,
+    UNWATCHED,
+    VOLTAGE,
+)
 from socpipe.runtime.stage import (
     HEALTH,
     OUT_CAPACITY_AH,
     OUT_CAPACITY_LOWER_AH,
     OUT_CAPACITY_UPPER_AH,
+    OUT_CURRENT_MISSING,
     OUT_DEVIATION,
     OUT_MODEL_FITS,
     OUT_RESISTANCE_RATIO,
     OUT_SOC,
+    OUT_VOLTAGE_MISSING,
     Stage,
 )
-from socpipe.signals import IDLE_C_RATE
+from socpipe.runtime.voltage import infer_current, measure_voltage
 
-DEVIATIONS_TO_BOUND = 1.96
-UNIFORM_VARIANCE = 1 / 12
-UNIFORM_DEVIATION = 1 / math.sqrt(2 * math.pi)
-"""Of the normal prior whose density at its centre is that of a SoC that may be anywhere."""
-GUESS_WIDENING = 4.0
-"""The first guess only says where to linearise. Its sample is then measured like any other."""
+LONG_LIFE_CYCLES, THIN_S = 1e3, 60.0
+RISEN_RATIO = 0.25
+"""An absurd resistance that has risen by this much shows that a wrong sign or scale has ended."""
 
 
 @compiled
-def advance(fused: Fused, belief: Belief, step: Array, outputs: Array) -> None:
+def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
     """The outputs come with the network's estimate, if there is one, and leave as the filter's."""
+    step, summary, is_first = given.copy(), belief.summary, given[AGE] + given[GAP] == 0
+    if is_first:
+        summary[:] = 0.0
+        _meet_cell(fused, belief)
+        keep_fade(belief)
     if step[GAP] > 0:
         gap = np.empty(STEP_WIDTH)
-        write_gap(fused.ecm.circuit, step, gap)
-        _predict(fused, belief, gap)
-    elif step[AGE] == 0:
-        _set_priors(fused, belief)
-    if step[AGE] == 0 or belief.summary[SURPRISES] == 1:
-        _reinitialise(fused, belief, step)
-    unfamiliar = measure_voltage(fused, belief, step)
-    _predict(fused, belief, step)
-    measure_taper(fused, belief, step)
-    if fused.has_network:
-        measure_network(fused, belief, step, outputs, unfamiliar)
+        write_gap(step, gap)
+        _predict(fused, belief, gap, step[UNWATCHED] == 0)
+    if step[COUNT_VARIANCE] > 0:
+        _doubt_count(fused, belief, step)
+    _recover(fused, belief, step, is_first)
+
+    has_voltage = step[NO_VOLTAGE] == 0 and summary[IS_FROZEN] == 0
+    has_current = step[NO_CURRENT] == 0 and summary[LEAPS] <= MOST_LEAPS
+    if has_voltage and has_current:
+        measure_voltage(fused, belief, step)
+        measure_zero(fused, belief, step)
+    elif has_voltage:
+        infer_current(fused, belief, step)
+    elif not has_current:
+        # The cell may be giving 1C.
+        deviation = math.sqrt(summary[SOC_VARIANCE]) + (step[ELAPSED] + step[GAP]) / 3600
+        restart_soc(belief, belief.averaged[SOC], deviation**2)
+    _predict(fused, belief, step, has_current)
+    if has_voltage and has_current:
+        measure_full(fused, belief, step)
+        if fused.has_network:
+            measure_network(fused, belief, step, outputs)
+    else:
+        # The missing sensor explains what did not fit.
+        summary[IMPLAUSIBLE] *= math.exp(-(step[ELAPSED] + step[GAP]) / fused.noise.misfit_s)
     _hold_below_full(belief)
-    _average(fused.noise, belief)
+    average(fused, belief)
+    outputs[OUT_VOLTAGE_MISSING] = 0.0 if has_voltage else 1.0
+    outputs[OUT_CURRENT_MISSING] = 0.0 if has_current else 1.0
     _report(fused, belief, outputs)
 
 
 @compiled
-def _set_priors(fused: Fused, belief: Belief) -> None:
-    """A full cell. Wherever it really is, it has jumped there."""
+def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
+    """Forget as much as the readings call for: nothing, SoC, all since a fault, or the cell."""
+    summary, is_surprised = belief.summary, belief.summary[SURPRISES] == CONFIRMED
+    is_back = watch_sensors(fused, belief, step)
+    is_stuck = summary[LEAPS] == MOST_LEAPS + 1
+    # The voltage leapt once at rest, and stayed there.
+    is_swapped = (
+        is_surprised and summary[LEAPS] == 1 and summary[LEAP_SIGN] != 0 and is_idle(fused, step)
+    )
+    is_faulty = (
+        is_back
+        or is_stuck
+        or ((is_surprised or summary[RECOVERED] > RISEN_RATIO) and not fits(belief))
+    )
+    if is_swapped or is_faulty:
+        _meet_cell(fused, belief)
+        summary[LEAPS] += 1.0 if is_stuck else 0.0
+        summary[STEADY_S], summary[RECOVERED] = 0.0, 0.0
+    if is_faulty:
+        belief.mean[FADE], belief.covariance[FADE, FADE] = (
+            summary[KEPT_MEAN],
+            summary[KEPT_VARIANCE],
+        )
+        summary[CYCLED] = summary[KEPT_CYCLED]
+    is_unknown = is_first or is_swapped or is_faulty
+    is_blind = step[UNWATCHED] > 0 or (step[GAP] > 0 and step[NO_CURRENT] > 0)
+    if is_unknown or is_surprised or (step[AGE] == 0 and is_blind):
+        if not is_unknown:
+            settle_jump(belief)
+        _free_soc(fused, belief, step, is_unknown)
+    if is_surprised or is_stuck:
+        # Until more readings agree, it may as well be a sensor that has failed.
+        summary[IMPLAUSIBLE] += (1 - summary[IMPLAUSIBLE]) * (0.7 if summary[LEAPS] > 0 else 0.3)
+
+
+@compiled
+def _meet_cell(fused: Fused, belief: Belief) -> None:
+    """The prior, for a cell of which nothing is known but perhaps its capacity."""
     mean, covariance, warps = belief.mean, belief.covariance, len(fused.ecm.warp_covariance)
     mean[:] = 0.0
     covariance[:] = 0.0
-    belief.summary[:] = 0.0
-    mean[SOC], covariance[SOC, SOC] = 1.0, fused.noise.full_soc**2
-    for k in range(FADE, JUMP):
-        covariance[k, k] = _prior_deviation(fused.noise, k) ** 2
-    mean[FADE] = fused.noise.fade
-    covariance[LITHIUM, LITHIUM] = fused.noise.lithium_share**2
-    for k in prange(NETWORK_ERROR, FIRST_WARP):
+    belief.averaged[:] = 0.0
+    for k in range(FIRST_OWN, JUMP):
+        covariance[k, k] = fault_variance(fused, k)
+    for k in prange(BALANCE, FIRST_WARP):
         covariance[k, k] = 1.0
     for j in prange(warps):
         for k in prange(warps):
             covariance[FIRST_WARP + j, FIRST_WARP + k] = warp_covariance(fused, j, k)
-    capacity_ah = belief.inherited_capacity[0]
-    if capacity_ah > 0:
-        mean[FADE] = fused.ecm.circuit.capacity_ah / capacity_ah - 1
-        covariance[FADE, FADE] = (
-            (1 + mean[FADE]) * belief.inherited_capacity[1] / capacity_ah
-        ) ** 2
-        # A cell with a past may well have faded.
-        belief.summary[CYCLED] = 1e3
-    _average(fused.noise, belief)
+    mean[FADE], belief.summary[CYCLED] = fused.noise.fade, 0.0
+    capacity_ah, deviation_ah = belief.inherited_capacity[0], belief.inherited_capacity[1]
+    if capacity_ah > 0 and belief.summary[KEPT_VARIANCE] == 0:
+        mean[FADE] = belief.averaged[FADE] = fused.ecm.circuit.capacity_ah / capacity_ah - 1
+        covariance[FADE, FADE] = ((1 + mean[FADE]) * deviation_ah / capacity_ah) ** 2 + 1e-9
+        belief.summary[CYCLED] = LONG_LIFE_CYCLES
 
 
 @compiled
-def _reinitialise(fused: Fused, belief: Belief, step: Array) -> None:
-    """Free SoC from its past. The hypothesis that it has not jumped keeps all that was known."""
-    mean, covariance, is_first = belief.mean, belief.covariance, step[AGE] + step[GAP] == 0
-    if not is_first:
-        _settle_jump(fused.noise, belief)
-    before, guess = mean[SOC], first_guess(fused.ecm, fused.start, step)
-    is_idle = abs(step[CURRENT]) <= IDLE_C_RATE * fused.ecm.circuit.capacity_ah
-    if is_first or (step[AGE] == 0 and not is_idle):
+def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> None:
+    """SoC may be anywhere. The hypothesis of no jump says that it is where it was, or else full."""
+    mean, covariance, summary, point = (
+        belief.mean,
+        belief.covariance,
+        belief.summary,
+        belief.averaged,
+    )
+    guess, log_odds = _guess(fused, point, step), math.log(fused.noise.jump_odds)
+    apart, variance = guess.soc - point[SOC], guess.variance + summary[SOC_VARIANCE]
+    against_stay = log_odds + log_evidence(fused, apart, variance, ANYWHERE_VARIANCE)
+    against_full = math.log((1.01 - guess.full) / (guess.full + 1e-9))
+    is_full = is_unknown or against_full < against_stay
+    if is_full or (step[AGE] == 0 and (against_stay > 0 or not is_idle(fused, step))):
+        before = mean[SOC]
         forget_history(fused.ecm, fused.start, step, guess, mean, covariance)
+        mean[SOC] = before
+    if is_full:
+        restart_soc(belief, 1.0, fused.noise.full_soc**2)
     kalman.decay(covariance, JUMP, 0.0)
-    mean[SOC], mean[JUMP] = before, 0.0
+    mean[JUMP] = 0.0
     kalman.couple(mean, covariance, JUMP, SOC, -1.0)
-    kalman.decay(covariance, SOC, 0.0)
-    variance = GUESS_WIDENING * (guess.variance + warp_covariance(fused, 0, 0))
-    mean[SOC], covariance[SOC, SOC] = guess.soc, min(variance, UNIFORM_VARIANCE)
+    # The guess only says where to linearise. Its sample is then measured like any other.
+    restart_soc(belief, guess.soc, UNIFORM_VARIANCE)
     kalman.couple(mean, covariance, JUMP, SOC, 1.0)
-    belief.summary[JUMP_LOG_ODDS] = math.log(fused.noise.jump_odds)
-    if is_first:
+    if is_full:
         # The guess knows that a full cell has rested, so its odds stand for this sample.
-        evidence = _log_evidence(fused.noise, JUMP, mean[JUMP], covariance[JUMP, JUMP])
-        belief.summary[JUMP_LOG_ODDS] = (
-            math.log((1.01 - guess.full) / (guess.full + 1e-9)) - evidence
-        )
-    # This step is linearised about the guess.
-    copy_circuit(fused.ecm.circuit, mean, belief.averaged)
-    belief.averaged[SOC], belief.summary[SOC_VARIANCE] = guess.soc, guess.variance
-    belief.summary[SURPRISES] = 2.0
+        evidence = log_evidence(fused, mean[JUMP], covariance[JUMP, JUMP], ANYWHERE_VARIANCE)
+        log_odds = against_full - evidence
+    summary[JUMP_LOG_ODDS], summary[SURPRISES] = log_odds, CONFIRMED + 1.0
+    copy_circuit(fused.ecm.circuit, mean, point)
+    point[SOC], summary[SOC_VARIANCE] = guess.soc, guess.variance
 
 
 @compiled
-def _settle_jump(noise: Noise, belief: Belief) -> None:
-    """Merge the two cases of the last jump into one belief, to make room for the next."""
-    cross, jump = np.empty(len(belief.mean)), belief.mean[JUMP]
-    for k in prange(len(cross)):
-        cross[k] = belief.covariance[k, JUMP]
-    variance = max(cross[JUMP], 1e-12)
-    chance = _chance_of_zero(noise, belief.summary, JUMP, jump, variance)
-    gain = _merged_gain(chance, jump, variance)
-    for j in prange(len(cross)):
-        belief.mean[j] -= chance * jump / variance * cross[j]
-        for k in prange(j + 1):
-            merged = belief.covariance[j, k] - gain * cross[j] * cross[k]
-            belief.covariance[j, k] = belief.covariance[k, j] = merged
+def _guess(fused: Fused, point: Array, step: Array) -> FirstGuess:
+    """From the voltage that the cell in the tables would have shown."""
+    ecm, young = fused.ecm, step.copy()
+    at = locate(ecm.soc_axis, ecm.temperature_axis, 0.5, step[TEMPERATURE])
+    instant_v = instant_slope_v(ecm, at, step) * step[CURRENT] / ecm.circuit.capacity_ah
+    aged_v = (resistance_ratio(fused.noise, point) - 1) * instant_v
+    young[VOLTAGE] = at_cell_v(fused, point, step) - aged_v
+    guess = first_guess(ecm, fused.start, young)
+    if step[NO_VOLTAGE] > 0:
+        return FirstGuess(0.5, UNIFORM_VARIANCE, 0.0, 1.0)
+    return guess
 
 
 @compiled
-def _predict(fused: Fused, belief: Belief, step: Array) -> None:
+def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     """SoC rises by (current - offset) * (1 + fade) * time / rated capacity."""
     noise, mean, covariance, point = fused.noise, belief.mean, belief.covariance, belief.averaged
     circuit, hours = fused.ecm.circuit, step[ELAPSED] / 3600
-    by_offset = -hours if has_offset(fused, step) else 0.0
-    by_fade = hours * step[CURRENT] / circuit.capacity_ah + by_offset * point[OFFSET]
+    by_offset = -hours if is_read else 0.0
+    by_fade = hours * mean_c_rate(circuit, step) + by_offset * point[OFFSET]
     kalman.advance_circuit(circuit, mean, covariance, step)
     kalman.couple(mean, covariance, SOC, OFFSET, by_offset)
     kalman.couple(mean, covariance, SOC, FADE, by_fade)
     advance_state(circuit, point, step)
     point[SOC] += by_offset * point[OFFSET] + by_fade * point[FADE]
 
-    moved = abs(by_fade)
+    moved = min(abs(by_fade), 1.0)
     cycles = moved / 2
-    covariance[SOC, SOC] += noise.count_per_root_hour**2 * hours
     covariance[SOC, SOC] += noise.count_per_root_cycle**2 * cycles
     belief.summary[CYCLED] += cycles
-    _random_walk(noise, covariance, OFFSET, noise.offset_per_root_hour**2 * hours)
-    _random_walk(noise, covariance, FADE, noise.fade_per_root_cycle**2 * cycles)
-    _random_walk(noise, covariance, RESISTANCE, noise.resistance_per_root_cycle**2 * cycles)
-    _random_walk(noise, covariance, DIFFUSION, noise.resistance_per_root_cycle**2 * cycles)
+    _random_walk(fused, covariance, OFFSET, noise.offset_per_root_hour**2 * hours)
+    _random_walk(fused, covariance, FADE, noise.fade_per_root_cycle**2 * cycles)
+    _random_walk(fused, covariance, RESISTANCE, noise.resistance_per_root_cycle**2 * cycles)
+    _random_walk(fused, covariance, DIFFUSION, noise.resistance_per_root_cycle**2 * cycles)
 
     renewed, warps = cycles / noise.shape_cycles, len(fused.ecm.warp_covariance)
-    kalman.gauss_markov(mean, covariance, LITHIUM, renewed, noise.lithium_share**2)
+    kalman.gauss_markov(mean, covariance, BALANCE, renewed, 1.0)
+    # What the tests left unknown of the type is the same in every cycle.
+    renewed *= 1 - fused.ecm.warp_covariance[0, 0] / warp_covariance(fused, 0, 0)
     for k in range(warps):
         kalman.gauss_markov(mean, covariance, FIRST_WARP + k, renewed, 0.0)
     for j in prange(warps):
@@ -195,9 +281,22 @@ def _predict(fused: Fused, belief: Belief, step: Array) -> None:
 
 
 @compiled
-def _random_walk(noise: Noise, covariance: Array, index: int, variance: float) -> None:
+def _doubt_count(fused: Fused, belief: Belief, step: Array) -> None:
+    """Charge that the samples missed has moved the RC currents too."""
+    circuit, moved = fused.ecm.circuit, np.zeros(len(belief.mean))
+    lasted_s, pairs = max(step[ELAPSED] + step[GAP], THIN_S), len(circuit.time_constants_s)
+    moved[SOC] = 1.0
+    for k in prange(pairs):
+        moved[len(moved) - pairs + k] = 3600 / (circuit.time_constants_s[k] + lasted_s)
+    variance = min(step[COUNT_VARIANCE] / (3600 * circuit.capacity_ah) ** 2, UNIFORM_VARIANCE)
+    kalman.add_noise(belief.covariance, moved, variance)
+    belief.summary[SOC_VARIANCE] += variance
+
+
+@compiled
+def _random_walk(fused: Fused, covariance: Array, index: int, variance: float) -> None:
     """It never leaves less known than before any data."""
-    room = max(_prior_deviation(noise, index) ** 2 - covariance[index, index], 0.0)
+    room = max(fault_variance(fused, index) - covariance[index, index], 0.0)
     covariance[index, index] += min(variance, room)
 
 
@@ -210,80 +309,25 @@ def _hold_below_full(belief: Belief) -> None:
 
 
 @compiled
-def _average(noise: Noise, belief: Belief) -> None:
-    """Merge each hypothesis's two cases in turn, from the least likely fault to the most.
-
-    Each merger takes gain * cross * cross' from the covariance, of which only these columns matter.
-    """
-    point, variance = belief.averaged, belief.covariance[SOC, SOC]
-    cross, gains = np.zeros((HYPOTHESES, len(point))), np.zeros(HYPOTHESES)
-    column = np.empty(len(point))
-    for k in prange(len(point)):
-        point[k] = belief.mean[k]
-    for turn in range(HYPOTHESES):
-        index = FADE + turn
-        for k in prange(len(point)):
-            taken = 0.0
-            for earlier in prange(HYPOTHESES):
-                taken += gains[earlier] * cross[earlier, index] * cross[earlier, k]
-            column[k] = belief.covariance[k, index] - taken
-        value, own_variance = point[index], max(column[index], 1e-12)
-        chance = _chance_of_zero(noise, belief.summary, index, value, own_variance)
-        gains[turn] = _merged_gain(chance, value, own_variance)
-        for k in prange(len(point)):
-            cross[turn, k] = column[k]
-            point[k] -= chance * value / own_variance * column[k]
-        variance -= gains[turn] * column[SOC] ** 2
-    belief.summary[SOC_VARIANCE] = max(variance, 0.0)
-
-
-@compiled
-def _chance_of_zero(
-    noise: Noise, summary: Array, index: int, value: float, variance: float
-) -> float:
-    odds = noise.offset_odds if index == OFFSET else noise.ageing_odds
-    log_odds = summary[JUMP_LOG_ODDS] if index == JUMP else math.log(odds)
-    log_odds += noise.fade_odds_per_cycle * summary[CYCLED] if index == FADE else 0.0
-    return 1 / (1 + math.exp(min(log_odds + _log_evidence(noise, index, value, variance), 60.0)))
-
-
-@compiled
-def _log_evidence(noise: Noise, index: int, value: float, variance: float) -> float:
-    """Against a zero. The density is Student's t, since no error of a real cell is quite normal."""
-    freedom, narrowed = noise.freedom, variance / _prior_deviation(noise, index) ** 2
-    return (math.log(narrowed) + (freedom + 1) * math.log1p(value**2 / (freedom * variance))) / 2
-
-
-@compiled
-def _merged_gain(chance: float, value: float, variance: float) -> float:
-    """Conditioning narrows the belief, and the distance between the two cases widens it."""
-    return chance / variance * (1 - (1 - chance) * value**2 / variance)
-
-
-@compiled
-def _prior_deviation(noise: Noise, index: int) -> float:
-    deviation = noise.fade if index == FADE else noise.diffusion
-    deviation = noise.resistance if index == RESISTANCE else deviation
-    deviation = noise.offset_c_rate if index == OFFSET else deviation
-    return UNIFORM_DEVIATION if index == JUMP else deviation
-
-
-@compiled
 def _report(fused: Fused, belief: Belief, outputs: Array) -> None:
-    point, implausible = belief.averaged, belief.summary[IMPLAUSIBLE]
+    point, summary = belief.averaged, belief.summary
     copy_circuit(fused.ecm.circuit, point, outputs)
+    is_sound = fits(belief) and outputs[OUT_VOLTAGE_MISSING] + outputs[OUT_CURRENT_MISSING] == 0
     # If it is another cell, SoC may be anywhere. A few odd steps do not say so.
-    variance = belief.summary[SOC_VARIANCE] + UNIFORM_VARIANCE * max(2 * implausible - 1, 0.0)
+    variance = summary[SOC_VARIANCE] + UNIFORM_VARIANCE * max(2 * summary[IMPLAUSIBLE] - 1, 0.0)
     outputs[OUT_SOC], outputs[OUT_DEVIATION] = point[SOC], math.sqrt(variance)
-    outputs[OUT_MODEL_FITS] = 1.0 if implausible < 0.5 else 0.0
+    outputs[OUT_MODEL_FITS] = 1.0 if is_sound else 0.0
     outputs[OUT_RESISTANCE_RATIO] = resistance_ratio(fused.noise, point)
 
     # The capacity's interval assumes nothing of the cell's youth.
-    rated_ah, fade = fused.ecm.circuit.capacity_ah, belief.mean[FADE]
-    half_width = DEVIATIONS_TO_BOUND * math.sqrt(max(belief.covariance[FADE, FADE], 0.0))
-    outputs[OUT_CAPACITY_AH] = _capacity_ah(rated_ah, point[FADE])
-    outputs[OUT_CAPACITY_LOWER_AH] = _capacity_ah(rated_ah, max(fade + half_width, point[FADE]))
-    outputs[OUT_CAPACITY_UPPER_AH] = _capacity_ah(rated_ah, min(fade - half_width, point[FADE]))
+    rated_ah, is_kept = fused.ecm.circuit.capacity_ah, not fits(belief) and summary[LEAPS] != 1
+    best = summary[KEPT_FADE] if is_kept else point[FADE]
+    fade = summary[KEPT_MEAN] if is_kept else belief.mean[FADE]
+    fade_variance = summary[KEPT_VARIANCE] if is_kept else belief.covariance[FADE, FADE]
+    half_width = DEVIATIONS_TO_BOUND * math.sqrt(max(fade_variance, 0.0))
+    outputs[OUT_CAPACITY_AH] = _capacity_ah(rated_ah, best)
+    outputs[OUT_CAPACITY_LOWER_AH] = _capacity_ah(rated_ah, max(fade + half_width, best))
+    outputs[OUT_CAPACITY_UPPER_AH] = _capacity_ah(rated_ah, min(fade - half_width, best))
 
 
 @compiled

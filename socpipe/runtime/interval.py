@@ -8,9 +8,17 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.runtime.card import ValidRange
 from socpipe.runtime.compiled import compiled, prange
-from socpipe.runtime.resample import AGE, CURRENT, ELAPSED, VOLTAGE
-from socpipe.runtime.stage import OUT_DEVIATION, OUT_HALF_WIDTH, OUT_SOC, Stage
+from socpipe.runtime.resample import AGE, CURRENT, ELAPSED, NO_CURRENT, NO_VOLTAGE, VOLTAGE
+from socpipe.runtime.stage import (
+    OUT_CURRENT_MISSING,
+    OUT_DEVIATION,
+    OUT_HALF_WIDTH,
+    OUT_SOC,
+    OUT_VOLTAGE_MISSING,
+    Stage,
+)
 
+DEVIATIONS_TO_BOUND = 1.96
 COUNT_SOC, COUNT_VARIANCE = range(2)
 LOWEST, HIGHEST, EXTENT = range(3)
 # A model of one chamber setting still holds a few degrees off; that is the least range.
@@ -71,6 +79,12 @@ def advance(interval: Interval, state: IntervalState, step: Array, outputs: Arra
     variance = deviation**2 + unsettled**2 + (interval.disagreement_weight * apart) ** 2
     half_width = max(interval.scale * math.sqrt(variance), interval.least_half_width)
     outputs[OUT_HALF_WIDTH] = half_width * (1 + interval.widening * excess)
+    if (
+        step[NO_VOLTAGE] > outputs[OUT_VOLTAGE_MISSING]
+        or step[NO_CURRENT] > outputs[OUT_CURRENT_MISSING]
+    ):
+        # This estimator cannot do without a sensor.
+        outputs[OUT_HALF_WIDTH] = 1.0
 
 
 @compiled

@@ -67,8 +67,15 @@ def correct(
     mean: Array, covariance: Array, cross: Array, innovation: float, variance: float
 ) -> None:
     """The measurement update: x += cross * innovation / variance; P -= cross cross' / variance."""
-    precision = 1 / variance
-    for j in prange(len(cross)):
-        mean[j] += cross[j] * innovation * precision
+    for k in prange(len(cross)):
+        mean[k] += cross[k] * (innovation / variance)
+    add_noise(covariance, cross, -1 / variance)
+
+
+@compiled
+def add_noise(covariance: Array, direction: Array, variance: float) -> None:
+    """P += variance * direction direction'"""
+    for j in prange(len(direction)):
         for k in prange(j + 1):
-            covariance[j, k] = covariance[k, j] = covariance[j, k] - cross[j] * cross[k] * precision
+            added = covariance[j, k] + variance * direction[j] * direction[k]
+            covariance[j, k] = covariance[k, j] = added

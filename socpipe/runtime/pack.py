@@ -264,9 +264,8 @@ def run(
     table, step, taken = np.empty((len(samples), 3 + pack.cells)), np.empty(STEP_WIDTH), 0
     for row in range(len(samples)):
         mean_v = take_voltages(pack, state, voltages_v[row])
-        accept_sample(
-            pack.sampling, resampler, mean_v, samples[row, 0], samples[row, 1], samples[row, 2]
-        )
+        current_a, temperature_c, dt_s = samples[row, 0], samples[row, 1], samples[row, 2]
+        accept_sample(pack.sampling, resampler, mean_v, current_a, temperature_c, dt_s, math.nan)
         while has_work(resampler):
             integrate(pack, state, resampler)
             if fill_step(pack.sampling, resampler, step):

@@ -23,21 +23,25 @@ from socpipe.signals import Signals
 # A step's columns. Voltage, current and temperature are means, and the covariance is that of
 # voltage and current. The step at a cold start is one sample: its AGE and ELAPSED are 0.
 AGE, ELAPSED, VOLTAGE, CURRENT, TEMPERATURE, CURRENT_SPREAD, CURRENT_TREND, COVARIANCE = range(8)
-GAP = 8
-"""The seconds just before this step that no step covers.
-
-With AGE 0 they are a gap in which anything may have happened, or 0 at the very first sample.
-Otherwise the cell rested or was held at its voltage, and they are the part beyond `max_gap_s`.
-"""
-STEP_WIDTH = 9
+# What the samples do not show: the mean current that only a hardware counter saw, the variance of
+# the count in (As)², and how far the current may have strayed between them. Then 1 for each sensor
+# that gave no reading.
+HIDDEN_CURRENT, COUNT_VARIANCE, ALIASING, NO_VOLTAGE, NO_CURRENT = range(8, 13)
+# The seconds just before this step that no step covers, and their mean current. They are unwatched
+# (1) if the device was off, and not just waiting for its next sample. With AGE 0 the gap is the
+# whole silence. Otherwise the cell rested or was held, and it is the part beyond `max_gap_s`.
+GAP, GAP_CURRENT, UNWATCHED, STEP_WIDTH = range(13, 17)
 
 # The resampler's state: the last usable sample, how far along the line to it the steps have come,
-# and integrals over the open step. Those are of the signals less their values at its start, so
-# that a small spread keeps its digits in single precision.
-STARTED, STARTS_COLD, STEPS, SKIPPED_S, PENDING_S, FILLED_S, GAP_S = range(7)
-SAMPLE_V, SAMPLE_I, SAMPLE_T, REACHED_V, REACHED_I, REACHED_T, START_V, START_I = range(7, 15)
-SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I, ROUNDED_OFF_S = range(15, 22)
-RESAMPLER_WIDTH = 22
+# and what holds on that line. Then the next step's gap, and integrals over the open step. Those are
+# of the signals less their values at its start, so that a small spread keeps its digits.
+STARTED, STARTS_COLD, STEPS, SKIPPED_S, PENDING_S, FILLED_S, COUNTED_AS, UNCOUNTED = range(8)
+SAMPLE_V, SAMPLE_I, SAMPLE_T, REACHED_V, REACHED_I, REACHED_T, START_V, START_I = range(8, 16)
+LAST_SILENCE_S, LAST_CHANGE_A, HIDDEN_A, ALIASING_A2, LACKS_V, LACKS_I = range(16, 22)
+GAP_S, GAP_AS, GAP_UNWATCHED, UNTOLD_VARIANCE, SUM_HIDDEN, SUM_LACKS_V, SUM_LACKS_I = range(22, 29)
+SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I, ROUNDED_OFF_S, RESAMPLER_WIDTH = range(29, 37)
+_SAME_PACE = 3.0
+"""A silence that is no more than this times the one before it is the device's own period."""
 _LONGEST_SILENCE_S = 1e9
 _STEPS_AT_ONCE = 1024
 
@@ -47,7 +51,7 @@ class Sampling(NamedTuple):
     lowest_voltage_v: float
     highest_voltage_v: float
     highest_current_a: float
-    """Beyond these three a reading is absurd, and its sample counts as dropped."""
+    """Beyond these three a reading is absurd, and counts as missing."""
     rest_current_a: float
     assumed_temperature_c: float
     """Stands in until the first plausible temperature; after that the last one is held."""
@@ -64,6 +68,9 @@ class Sampling(NamedTuple):
     jump_share: float = 0.4
     """Cyclers log the end of each step. So if the current changes by this share between samples
     this far apart, it did so just after the first."""
+    longest_dropout_s: float = 30.0
+    wake_period_s: float = 0.0
+    """A silence of this length is usual for the device, whatever went before it."""
 
     @property
     def most_steps(self) -> int:
@@ -83,7 +90,9 @@ class Resampled:
     def at_step_ends(self, soc_by_row: Array, capacity_ah: float) -> Array:
         """SoC at the end of each step: that of the row that completed it, counted back."""
         row = np.searchsorted(self.step_of_row, np.arange(len(self.steps)))
-        counted_as = np.cumsum(self.steps[:, CURRENT] * self.steps[:, ELAPSED])
+        counted_as = np.cumsum(
+            self.steps[:, [CURRENT, HIDDEN_CURRENT]].sum(1) * self.steps[:, ELAPSED]
+        )
         later_as = counted_as[self.step_of_row[row]] - counted_as + self.charge_since_step_as[row]
         soc: Array = soc_by_row[row] - later_as / (3600 * capacity_ah)
         return soc
@@ -97,7 +106,8 @@ def resample(
     voltage_v, current_a, temperature_c = map(
         np.ascontiguousarray, (signals.voltage_v, signals.current_a, signals.temperature_c)
     )
-    readings = (voltage_v, current_a, temperature_c, dt_s)
+    counter_ah = np.nan * dt_s if signals.counter_ah is None else signals.counter_ah
+    readings = (voltage_v, current_a, temperature_c, dt_s, np.diff(counter_ah, prepend=np.nan))
     state = np.zeros(RESAMPLER_WIDTH) if state is None else state
     step_of_row, charge_as = np.empty(len(dt_s), np.int64), np.empty(len(dt_s))
     room = np.empty((_STEPS_AT_ONCE + 2 * sampling.most_steps, STEP_WIDTH))
@@ -116,41 +126,90 @@ def accept_sample(
     current_a: float,
     temperature_c: float,
     dt_s: float,
+    charge_ah: float,
 ) -> None:
-    """A sample with an absurd voltage or current is dropped, but its time counts.
+    """`charge_ah` is what a hardware counter saw since the last call, or NaN.
 
-    NaN fails every comparison, and so is absurd too.
+    A sample with an absurd voltage or current is dropped, but its time counts. After the longest
+    dropout, the steps go on without that sensor. NaN fails every comparison, so it is absurd.
     """
-    if 0.0 < dt_s < math.inf:
-        state[SKIPPED_S] = min(state[SKIPPED_S] + dt_s, _LONGEST_SILENCE_S)
-    plausible = sampling.lowest_voltage_v <= voltage_v <= sampling.highest_voltage_v
-    if plausible and abs(current_a) <= sampling.highest_current_a:
-        state[SAMPLE_V], state[SAMPLE_I] = voltage_v, current_a
+    elapsed_s = min(dt_s, _LONGEST_SILENCE_S) if 0.0 < dt_s < math.inf else 0.0
+    state[SKIPPED_S] = min(state[SKIPPED_S] + elapsed_s, _LONGEST_SILENCE_S)
+    if abs(3600 * charge_ah) <= sampling.highest_current_a * elapsed_s:
+        state[COUNTED_AS] += 3600 * charge_ah
+    elif elapsed_s > 0:
+        state[UNCOUNTED] = 1.0
+    has_voltage = max(sampling.lowest_voltage_v, 0.1) <= voltage_v <= sampling.highest_voltage_v
+    has_current = abs(current_a) <= sampling.highest_current_a
+    is_lasting = (
+        state[SKIPPED_S] > sampling.longest_dropout_s or state[LACKS_V] + state[LACKS_I] > 1
+    )
+    if (has_voltage and has_current) or (is_lasting and not has_work(state)):
+        # The line to the next sample begins at this one, and so lacks that sensor too.
+        state[LACKS_V] = max(state[LACKS_V] - 1, 0.0) if has_voltage else 2.0
+        state[LACKS_I] = max(state[LACKS_I] - 1, 0.0) if has_current else 2.0
+        state[SAMPLE_V] = voltage_v if has_voltage else state[SAMPLE_V]
+        state[SAMPLE_I] = current_a if has_current else 0.0
         if sampling.lowest_temperature_c <= temperature_c <= sampling.highest_temperature_c:
             state[SAMPLE_T] = temperature_c
         elif state[STARTED] == 0:
             state[SAMPLE_T] = sampling.assumed_temperature_c
-
-        silence_s = state[PENDING_S] + state[SKIPPED_S]
-        is_gap = silence_s > sampling.max_gap_s + sampling.clock_tolerance_s
-        quiet = max(abs(state[REACHED_I]), abs(current_a)) <= sampling.rest_current_a
-        rested = quiet and abs(voltage_v - state[REACHED_V]) <= sampling.rested_drift_v
-        held = min(state[REACHED_I], current_a) > 0 and silence_s <= sampling.longest_hold_s
-        held = held and abs(voltage_v - state[REACHED_V]) <= sampling.held_drift_v
-        larger_a = max(abs(state[REACHED_I]), abs(current_a))
-        jumps = abs(current_a - state[REACHED_I]) > sampling.jump_share * larger_a
-        if jumps and silence_s > sampling.jump_after_s and not quiet and not held:
-            state[REACHED_V], state[REACHED_I] = voltage_v, current_a
-        state[PENDING_S], state[SKIPPED_S] = min(silence_s, sampling.max_gap_s), 0.0
         if state[STARTED] == 0:
             state[STARTED], state[STARTS_COLD] = 1.0, 1.0
-        elif is_gap and not rested and not held:
-            state[STARTS_COLD], state[GAP_S] = 1.0, state[FILLED_S] + silence_s
-        elif is_gap:
-            state[GAP_S] += silence_s - sampling.max_gap_s
-        elif silence_s == 0:
+        elif state[PENDING_S] + state[SKIPPED_S] > 0:
+            _bridge(sampling, state, state[PENDING_S] + state[SKIPPED_S])
+        else:
             for signal in prange(3):
                 state[REACHED_V + signal] = state[SAMPLE_V + signal]
+        state[SKIPPED_S], state[COUNTED_AS], state[UNCOUNTED] = 0.0, 0.0, 0.0
+
+
+@compiled
+def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
+    """Say what happened between the last two samples, and how well that is known."""
+    before_a, now_a = state[REACHED_I], state[SAMPLE_I]
+    change_a, larger_a = abs(now_a - before_a), max(abs(before_a), abs(now_a))
+    drift_v, quiet = abs(state[SAMPLE_V] - state[REACHED_V]), larger_a <= sampling.rest_current_a
+    held = min(before_a, now_a) > 0 and silence_s <= sampling.longest_hold_s
+    held = held and drift_v <= sampling.held_drift_v
+    is_gap = silence_s > sampling.max_gap_s + sampling.clock_tolerance_s
+    jumps = change_a > sampling.jump_share * larger_a and silence_s > sampling.jump_after_s
+    if jumps and not (quiet or held or is_gap):
+        state[REACHED_V], state[REACHED_I] = state[SAMPLE_V], now_a
+
+    # One change may have come at any moment. Changes in a row mean a load that thin samples miss.
+    last_s = state[LAST_SILENCE_S] if state[LAST_SILENCE_S] > 0 else silence_s
+    lively_a2 = (state[ALIASING_A2] + change_a * state[LAST_CHANGE_A] / 2) / 2
+    state[ALIASING_A2] = 0.0 if quiet else lively_a2 * min(last_s / silence_s, 1.0)
+    state[LAST_SILENCE_S], state[LAST_CHANGE_A], state[HIDDEN_A] = silence_s, change_a, 0.0
+    variance_a2 = _unsampled_a2(sampling, state)
+    line_a = mean_a = (state[REACHED_I] + now_a) / 2
+    is_counted = state[UNCOUNTED] + state[PENDING_S] == 0
+    is_usual = silence_s <= _SAME_PACE * max(last_s, sampling.wake_period_s)
+    if is_counted:
+        mean_a, variance_a2 = state[COUNTED_AS] / silence_s, 0.0
+        state[HIDDEN_A] = mean_a - line_a
+        state[ALIASING_A2] = max(state[ALIASING_A2], state[HIDDEN_A] ** 2)
+    elif is_gap and not (is_usual or held):
+        # The device was off. A load that is there at both ends may have gone on.
+        goes_on = before_a * now_a > 0 and not quiet
+        mean_a, variance_a2 = 0.0, min(before_a**2, now_a**2) if goes_on else 0.0
+        state[GAP_UNWATCHED] = 1.0
+    state[UNTOLD_VARIANCE] += variance_a2 * silence_s**2
+    state[PENDING_S] = min(silence_s, sampling.max_gap_s)
+    if is_gap and (held or (quiet and drift_v <= sampling.rested_drift_v)):
+        state[GAP_S] += silence_s - sampling.max_gap_s
+        state[GAP_AS] += mean_a * (silence_s - sampling.max_gap_s)
+    elif is_gap:
+        state[STARTS_COLD], state[GAP_S] = 1.0, state[FILLED_S] + silence_s
+        state[GAP_AS] = open_step_charge_as(state) + mean_a * silence_s
+
+
+@compiled
+def _unsampled_a2(sampling: Sampling, state: Array) -> float:
+    """The variance of the mean current between the last two samples. Close ones miss little."""
+    thinness = state[LAST_SILENCE_S] / (state[LAST_SILENCE_S] + sampling.jump_after_s)
+    return float(thinness**2 * (state[ALIASING_A2] + state[LAST_CHANGE_A] ** 2 / 8))
 
 
 @compiled
@@ -180,6 +239,10 @@ def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
         for signal in prange(3):
             step[VOLTAGE + signal] = state[SAMPLE_V + signal]
             state[REACHED_V + signal] = state[SAMPLE_V + signal]
+        step[NO_VOLTAGE], step[NO_CURRENT] = (
+            max(state[LACKS_V] - 1, 0.0),
+            max(state[LACKS_I] - 1, 0.0),
+        )
         state[STARTS_COLD], state[STEPS], state[PENDING_S] = 0.0, 0.0, 0.0
     else:
         _integrate(state, next_piece_s(sampling, state))
@@ -187,19 +250,23 @@ def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
         if complete:
             _summarise(state, step, sampling.step_s)
     if complete:
-        # A rest's length goes with its last step, whose voltage is the one that it came to.
-        step[GAP] = 0.0
+        # What a silence hid goes with its last step, whose voltage is the one that it came to.
+        step[GAP], step[GAP_CURRENT], step[UNWATCHED], step[COUNT_VARIANCE] = 0.0, 0.0, 0.0, 0.0
         if state[PENDING_S] < sampling.step_s - sampling.clock_tolerance_s:
-            step[GAP], state[GAP_S] = state[GAP_S], 0.0
+            step[GAP], step[UNWATCHED] = state[GAP_S], state[GAP_UNWATCHED]
+            step[GAP_CURRENT] = state[GAP_AS] / max(state[GAP_S], sampling.clock_tolerance_s)
+            state[GAP_S], state[GAP_AS], state[GAP_UNWATCHED] = 0.0, 0.0, 0.0
+            step[COUNT_VARIANCE], state[UNTOLD_VARIANCE] = state[UNTOLD_VARIANCE], 0.0
+        step[ALIASING] = math.sqrt(_unsampled_a2(sampling, state))
         state[FILLED_S], state[START_V], state[START_I] = 0.0, state[REACHED_V], state[REACHED_I]
-        for k in prange(SUM_V, RESAMPLER_WIDTH):
+        for k in prange(SUM_HIDDEN, RESAMPLER_WIDTH):
             state[k] = 0.0
     return complete
 
 
 @compiled
 def open_step_charge_as(state: Array) -> float:
-    return float(state[START_I] * state[FILLED_S] + state[SUM_I])
+    return float(state[START_I] * state[FILLED_S] + state[SUM_I] + state[SUM_HIDDEN])
 
 
 @compiled
@@ -218,6 +285,9 @@ def _integrate(state: Array, piece_s: float) -> None:
     state[SUM_II] += half_s * (i0 * i0 + i1 * i1)
     state[SUM_VI] += half_s * (v0 * i0 + v1 * i1)
     state[SUM_TIME_I] += half_s * (state[FILLED_S] + half_s) * (i0 + i1)
+    state[SUM_HIDDEN] += piece_s * state[HIDDEN_A]
+    state[SUM_LACKS_V] += piece_s * state[LACKS_V]
+    state[SUM_LACKS_I] += piece_s * state[LACKS_I]
     # Kahan's summation, or a clock in single precision would drift from step to step.
     before_s, added_s = state[FILLED_S], piece_s + state[ROUNDED_OFF_S]
     state[FILLED_S] = before_s + added_s
@@ -237,6 +307,9 @@ def _summarise(state: Array, step: Array, step_s: float) -> None:
     # The rise of the current over the step, by least squares.
     step[CURRENT_TREND] = 12 * (state[SUM_TIME_I] / filled_s**2 - i / 2)
     step[COVARIANCE] = state[SUM_VI] / filled_s - v * i
+    step[HIDDEN_CURRENT] = state[SUM_HIDDEN] / filled_s
+    step[NO_VOLTAGE] = 1.0 if state[SUM_LACKS_V] > 0 else 0.0
+    step[NO_CURRENT] = 1.0 if state[SUM_LACKS_I] > 0 else 0.0
 
 
 @compiled
@@ -247,6 +320,7 @@ def _take_rows(
     current_a: Array,
     temperature_c: Array,
     dt_s: Array,
+    counted_ah: Array,
     row: int,
     steps: Array,
     step_of_row: NDArray[np.int64],
@@ -255,9 +329,8 @@ def _take_rows(
     """From `row` on, until there are `_STEPS_AT_ONCE`. Returns the next row, and how many."""
     count, last_step = 0, step_of_row[row - 1] if row else -1
     while row < len(dt_s) and count < _STEPS_AT_ONCE:
-        accept_sample(
-            sampling, state, voltage_v[row], current_a[row], temperature_c[row], dt_s[row]
-        )
+        volts, amperes, celsius = voltage_v[row], current_a[row], temperature_c[row]
+        accept_sample(sampling, state, volts, amperes, celsius, dt_s[row], counted_ah[row])
         while has_work(state):
             count += fill_step(sampling, state, steps[count])
         step_of_row[row], charge_as[row] = last_step + count, open_step_charge_as(state)

@@ -17,7 +17,11 @@ from typing import Any
 from socpipe.arrays import Array
 from socpipe.runtime.compiled import compiled
 
-HEALTH = ("capacity_ah", "capacity_lower_ah", "capacity_upper_ah", "resistance_ratio", "model_fits")
+FLAGS = ("model_fits", "voltage_missing", "current_missing")
+HEALTH = (
+    *("capacity_ah", "capacity_lower_ah", "capacity_upper_ah"),
+    *("resistance_ratio", *FLAGS),
+)
 GAUGE_OUTPUTS = (
     "displayed_soc",
     "time_to_empty_second",
@@ -35,9 +39,9 @@ OUTPUTS = (
 )
 OUT_SOC, OUT_DEVIATION, OUT_HALF_WIDTH = 0, 3, 4
 OUT_CAPACITY_AH, OUT_CAPACITY_LOWER_AH, OUT_CAPACITY_UPPER_AH = range(5, 8)
-OUT_RESISTANCE_RATIO, OUT_MODEL_FITS = range(8, 10)
-OUT_DISPLAYED, OUT_TIME_TO_EMPTY_S, OUT_DISCHARGE_LIMIT_W, OUT_CHARGE_LIMIT_W = range(10, 14)
-OUT_FALL_PER_AS, OUT_RISE_PER_AS = range(14, 16)
+OUT_RESISTANCE_RATIO, OUT_MODEL_FITS, OUT_VOLTAGE_MISSING, OUT_CURRENT_MISSING = range(8, 12)
+OUT_DISPLAYED, OUT_TIME_TO_EMPTY_S, OUT_DISCHARGE_LIMIT_W, OUT_CHARGE_LIMIT_W = range(12, 16)
+OUT_FALL_PER_AS, OUT_RISE_PER_AS = range(16, 18)
 
 Advance = Callable[[Any, Any, Array, Array], None]
 

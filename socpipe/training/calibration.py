@@ -55,9 +55,9 @@ def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> I
         disagreement_weight=0.0 if stage is FUSED else _DISAGREEMENT_WEIGHT,
         least_half_width=_LEAST_HALF_WIDTH_OF_ONE_TEST / max(len(job.data.training), 1),
     )
-    if stage is FUSED and len(core) == 1:
-        # The cell model already knows what no test has shown. Only a network does not.
-        own = own._replace(widening=0.0)
+    if stage is FUSED:
+        # The cell model already knows what no test has shown, and tells any network.
+        own = own._replace(widening=0.0, least_half_width=1e-9)
     if not tests:
         return own
     variants = [*tests, *job.data.validation_days]

@@ -3,14 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 
+from socpipe import columns
 from socpipe.cell.identification import identify
 from socpipe.cell.learning import DataSheet, learn
-from socpipe.cell.model import OCV_SOC
+from socpipe.cell.model import OCV_SOC, TABLE_SOC
 from socpipe.cell.observations import observe
-from socpipe.cell.priors import CHEMISTRIES, curves, prior, shipped
+from socpipe.cell.priors import CHEMISTRIES, ageing, curves, prior, shipped
 from socpipe.cell.tables import to_ecm
+from socpipe.errors import UsageError
 from socpipe.evaluation.cell import pulse_ohm
 from socpipe.runtime.ecm import Circuit, error_variance
 from socpipe.runtime.resample import STEP_WIDTH, Sampling
@@ -119,3 +122,39 @@ def test_the_model_knows_that_it_never_saw_a_charge_or_such_cold(cell):
         return np.sqrt(error_variance(cell, state, step))
 
     assert deviation_v(1.0, 25) > 4 * deviation_v(-0.5, 25) < deviation_v(-0.5, -20)
+
+
+def test_the_electrodes_foresee_how_a_real_cells_curve_changes_with_age(real_data):
+    curves = []
+    for cycles in ("000", "800"):
+        frame = pl.read_parquet(next(real_data.glob(f"molicel_p45b_aged/*_{cycles}_*")))
+        time_s, voltage_v, current_a = frame.select(columns.REQUIRED).to_numpy().T
+        charge = np.cumsum(np.gradient(time_s) * current_a)
+        curves.append((charge / charge[-1], np.maximum.accumulate(voltage_v), charge[-1]))
+    (young_soc, young_v, young), (old_soc, old_v, old) = curves
+    same_v = np.interp(np.interp(TABLE_SOC, old_soc, old_v), young_v, young_soc)
+    shift, (mean, deviation) = (same_v - TABLE_SOC) / (young / old - 1), ageing("nca").T
+    assert np.corrcoef(shift, mean)[0, 1] > 0.8
+    assert (np.abs(shift - mean) < 2 * deviation + 0.02).all()
+
+
+def test_logs_that_are_never_full_give_the_curve_within_three_points(cell):
+    pieces = [test[abs(test.reference_soc - 0.5) < 0.37] for test in training_data().training]
+    unlabelled = [replace(piece, reference_soc=piece.reference_soc * np.nan) for piece in pieces]
+    found, soc = identified(unlabelled), np.array([0.25, 0.5, 0.75])
+    labelled_v = np.interp(soc, cell.ocv_soc_axis, cell.ocv_v[:, AT_25_C])
+    found_soc = np.interp(labelled_v, found.ocv_v[:, AT_25_C], found.ocv_soc_axis)
+    assert np.sqrt(np.mean((found_soc - soc) ** 2)) < 0.03
+
+
+def test_a_stated_resistance_moves_the_prior_to_it_and_narrows_it():
+    sheets = (DataSheet("nmc"), DataSheet("nmc", resistance_ohm=0.08))
+    usual, stated = (to_ecm(learn(s, CIRCUIT, observe([], SAMPLING, CIRCUIT))) for s in sheets)
+    ohms = [pulse_ohm(ecm, 0.5, 25.0, -0.1, [0.1])[0] for ecm in (usual, stated)]
+    assert ohms[0] < 0.04 and 0.05 < ohms[1] < 0.08
+    assert stated.spreads[2] < usual.spreads[2]
+
+
+def test_a_chemistry_that_the_voltages_rule_out_is_refused():
+    with pytest.raises(UsageError, match="not those of one lfp cell"):
+        learn(DataSheet("lfp"), CIRCUIT, observe([labelled()], SAMPLING, CIRCUIT))

@@ -7,7 +7,7 @@ from scipy import stats
 from socpipe.cell.priors import prior
 from socpipe.cell.tables import to_ecm
 from socpipe.runtime import kalman
-from socpipe.runtime.belief import FADE, JUMP, OFFSET, RESISTANCE, Fused, Noise
+from socpipe.runtime.belief import FADE, JUMP, OFFSET, RESISTANCE, Fused, Noise, Sensors
 from socpipe.runtime.cold_start import ColdStart, first_guess
 from socpipe.runtime.ecm import (
     HYSTERESIS,
@@ -35,7 +35,7 @@ def known():
     ecm = to_ecm(prior("nmc", CIRCUIT))
     errors = np.zeros_like(ecm.errors)
     errors[:, :, 0] = 0.001
-    return ecm._replace(errors=errors, warp_covariance=0 * ecm.warp_covariance)
+    return ecm._replace(errors=errors, warp_covariance=0 * ecm.warp_covariance, spreads=np.zeros(3))
 
 
 def step_of(current=0.0, elapsed_s=10.0, voltage_v=3.7, trend=0.0):
@@ -122,13 +122,13 @@ def test_the_kalman_steps_equal_their_matrix_forms(seed):
 def test_one_open_hypothesis_gives_the_mixture_of_its_two_cases(known):
     """With a flat curve and no error, a step measures nothing, and only averages the belief."""
     flat = known._replace(ocv_v=0 * known.ocv_v + 3.7)
-    fused = Fused(flat, noise=Noise(count_per_root_hour=0.0))
+    fused = Fused(flat, noise=Noise(least_chance=1e-9), sensors=Sensors(current_offset_c_rate=0.0))
     state = FUSED.new_state(fused)
     state.mean[[SOC, OFFSET]] = state.averaged[[SOC, OFFSET]] = 0.5, 0.03
     joint = np.array([[4e-4, -1.5e-4], [-1.5e-4, 1e-4]])
     state.covariance[np.ix_([SOC, OFFSET], [SOC, OFFSET])] = joint
     outputs = np.zeros(len(OUTPUTS))
-    FUSED.advance(fused, state, step_of(elapsed_s=1e-9), outputs)
+    FUSED.advance(fused, state, step_of(0.01, 1e-9), outputs)
 
     noise, t = fused.noise, stats.t(fused.noise.freedom)
     evidence = t.pdf(0.03 / 0.01) / t.pdf(0) * noise.offset_c_rate / 0.01

@@ -15,7 +15,7 @@ from socpipe import columns
 from socpipe.export import Options, export_model
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.chain import Runtime
-from socpipe.runtime.estimator import Estimator, spec_of
+from socpipe.runtime.estimator import Estimator, Health, spec_of
 from socpipe.runtime.gaussian_process import KERNELS
 from socpipe.settings import Settings
 from socpipe.training import fit_estimator
@@ -233,10 +233,9 @@ def test_the_gauge_and_the_health_are_the_same_in_c_and_onnx(tmp_path):
     expected = model.estimate(frame, **wanted).drop(columns.TIME).cast(float).fill_null(np.inf)
     for format in ("c", "onnx"):
         export_model(model, origin(), format, tmp_path, Options(**wanted))
-    health = "capacity_ah capacity_lower_ah capacity_upper_ah resistance_ratio model_fits"
     gauge = "displayed_soc time_to_empty_s discharge_limit_w charge_limit_w"
     shown = [f"now.{name}" for name in ("soc", "soc_lower", "soc_upper")]
-    shown += [f"socpipe_read_health(&state).{name}" for name in health.split() * wanted["health"]]
+    shown += [f"socpipe_read_health(&state).{name}" for name in Health._fields]
     shown += [f"socpipe_read_gauge(&state).{name}" for name in gauge.split()]
     by_c = run_driver(tmp_path, "state", "socpipe_step(&state, row[0]", shown, samples_of(frame))
     for found in (by_c, run_onnx(tmp_path, samples_of(frame))):

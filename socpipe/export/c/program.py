@@ -21,7 +21,7 @@ from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import present_estimate
 from socpipe.runtime.pack import Pack
 from socpipe.runtime.spec import STAGES, Spec
-from socpipe.runtime.stage import HEALTH, OUTPUTS, Stage
+from socpipe.runtime.stage import FLAGS, HEALTH, OUTPUTS, Stage
 
 Precision = Literal["mixed", "single"]
 DEFAULT_PREFIX = "socpipe"
@@ -144,6 +144,7 @@ class Program:
             "shared": self.shared,
             "states": self.states,
             "health": HEALTH if self.spec.tracks_health else (),
+            "flags": FLAGS,
             "gauge": self.spec.after[-1] if "gauge" in self.states else None,
             "pack": self.pack,
             "cells": self.cells,
@@ -179,7 +180,9 @@ class Program:
         charge_as = call(resample.open_step_charge_as, resampler)
         interval = unit.parameter("interval", spec.interval, real)
         calls = {
-            "accept_sample": call(resample.accept_sample, sampling, resampler, *readings),
+            "accept_sample": call(
+                resample.accept_sample, sampling, resampler, *readings, "charge_ah"
+            ),
             "has_work": call(resample.has_work, resampler),
             "completes_step": call(resample.completes_step, sampling, resampler),
             "fill_step": call(resample.fill_step, sampling, resampler, step),

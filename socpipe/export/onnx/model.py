@@ -1,5 +1,6 @@
 """`Estimator.step` as a whole ONNX model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
@@ -105,7 +106,7 @@ def _step(
     outputs: arrays.Array,
     sample: arrays.Array,
 ) -> Estimate:
-    accept_sample(sampling, resampler, sample[0], sample[1], sample[2], sample[3])
+    accept_sample(sampling, resampler, sample[0], sample[1], sample[2], sample[3], math.nan)
     while has_work(resampler):
         step = np.empty(STEP_WIDTH)
         if fill_step(sampling, resampler, step):

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from socpipe.arrays import Array
-from socpipe.cell.model import temperature_gains
+from socpipe.cell.model import TABLE_SOC, temperature_gains
 from socpipe.cell.observations import run_circuit
+from socpipe.cell.priors import ageing
 from socpipe.cell.tables import WARP_SOC, error_table, parts_of_polarisation, service_steps
 from socpipe.runtime.card import Card
 from socpipe.runtime.ecm import (
@@ -97,6 +98,8 @@ def _ecm(old: SimpleNamespace, step_s: float) -> Ecm:
             at_rest_v, np.sqrt(loaded_v**2 - at_rest_v**2).clip(_LEAST_PER_LOAD_V), covariance
         ),
         *(WARP_SOC, np.zeros((len(WARP_SOC) - 1,) * 2)),
+        np.column_stack([np.interp(soc_axis, TABLE_SOC, shifts) for shifts in ageing("nmc").T]),
+        np.zeros(3),
         *(np.c_[old.rc_without_current, old.rc_per_current], old.rc_covariance, old.typical_heat),
         usual_hysteresis=-1.0,
     )

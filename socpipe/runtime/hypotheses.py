@@ -1,0 +1,137 @@
+"""Each fault is a hypothesis: its state is either as small as usual, or far larger.
+
+A filter that always allows for an offset mistakes the circuit's errors for one. This one runs with
+every fault allowed. The usual case follows from that belief by one more measurement, which says
+that the state is near zero. How well the belief foresaw it is the evidence (Dickey 1971).
+"""
+
+import math
+
+import numpy as np
+
+from socpipe.arrays import Array
+from socpipe.runtime import kalman
+from socpipe.runtime.belief import (
+    CYCLED,
+    DIFFUSION,
+    FADE,
+    HYPOTHESES,
+    JUMP,
+    JUMP_DOUBT,
+    JUMP_LOG_ODDS,
+    JUMP_NEARNESS,
+    OFFSET,
+    READS_HIGH,
+    RESISTANCE,
+    SOC_VARIANCE,
+    VOLTAGE_GAIN,
+    Belief,
+    Fused,
+)
+from socpipe.runtime.compiled import compiled, prange
+from socpipe.runtime.ecm import FIRST_OWN, SOC
+
+ANYWHERE_VARIANCE = 1 / (2 * math.pi)
+"""Of the normal prior whose density at its centre is that of a SoC that may be anywhere."""
+
+
+@compiled
+def average(fused: Fused, belief: Belief) -> None:
+    """Merge each hypothesis's two cases in turn, from the least likely fault to the most.
+
+    Each merger takes gain * cross * cross' from the covariance, of which only these columns matter.
+    """
+    point, variance = belief.averaged, belief.covariance[SOC, SOC]
+    cross, gains = np.zeros((HYPOTHESES, len(point))), np.zeros(HYPOTHESES)
+    column, value, own_variance, chance = np.empty(len(point)), 0.0, 1.0, 0.0
+    for k in prange(len(point)):
+        point[k] = belief.mean[k]
+    for turn in range(HYPOTHESES):
+        index = FIRST_OWN + turn
+        for k in prange(len(point)):
+            column[k] = belief.covariance[k, index]
+        for earlier in range(turn):
+            for k in prange(len(point)):
+                column[k] -= gains[earlier] * cross[earlier, index] * cross[earlier, k]
+        nearness = _nearness(fused, index, belief.summary[CYCLED])
+        value, own_variance = point[index], max(column[index], 1e-12) + nearness
+        log_odds = _log_odds(fused, belief.summary, index)
+        log_odds += log_evidence(
+            fused, value, own_variance, fault_variance(fused, index) + nearness
+        )
+        chance = 1 / (1 + math.exp(min(log_odds, 60.0)))
+        chance = 1 - (1 - chance) * min((1 - chance) / fused.noise.least_chance, 1.0)
+        # Conditioning narrows the belief, and the distance between the two cases widens it.
+        gains[turn] = chance / own_variance * (1 - (1 - chance) * value**2 / own_variance)
+        for k in prange(len(point)):
+            cross[turn, k] = column[k]
+            point[k] -= chance * value / own_variance * column[k]
+        variance -= gains[turn] * column[SOC] ** 2
+    belief.summary[SOC_VARIANCE] = max(variance, 0.0)
+    belief.summary[JUMP_NEARNESS] = own_variance * (1 - chance) / (chance + 1e-12)
+    belief.summary[JUMP_DOUBT] = chance * (1 - chance) * (value * column[SOC] / own_variance) ** 2
+
+
+@compiled
+def settle_jump(belief: Belief) -> None:
+    """Make room for the next jump, by the measurement that merges the last one's two cases."""
+    cross = np.empty(len(belief.mean))
+    for k in prange(len(cross)):
+        cross[k] = belief.covariance[k, JUMP]
+    variance = max(cross[JUMP], 1e-12) + belief.summary[JUMP_NEARNESS]
+    kalman.correct(belief.mean, belief.covariance, cross, -belief.mean[JUMP], variance)
+    belief.covariance[SOC, SOC] += belief.summary[JUMP_DOUBT]
+
+
+@compiled
+def fault_variance(fused: Fused, index: int) -> float:
+    """The prior's, with every fault allowed."""
+    noise = fused.noise
+    deviation = noise.voltage_gain if index == VOLTAGE_GAIN else noise.leads_v
+    deviation = noise.fade if index == FADE else deviation
+    deviation = noise.diffusion if index == DIFFUSION else deviation
+    deviation = noise.resistance if index == RESISTANCE else deviation
+    deviation = noise.offset_c_rate if index == OFFSET else deviation
+    variance = deviation**2 + 2 * _usual_variance(fused, index, 0.0)
+    return ANYWHERE_VARIANCE if index == JUMP else variance
+
+
+@compiled
+def log_evidence(fused: Fused, value: float, variance: float, prior_variance: float) -> float:
+    """For a fault. The density is Student's t, since no error of a real cell is quite normal."""
+    freedom, narrowed = fused.noise.freedom, variance / prior_variance
+    return (math.log(narrowed) + (freedom + 1) * math.log1p(value**2 / (freedom * variance))) / 2
+
+
+@compiled
+def _usual_variance(fused: Fused, index: int, cycles: float) -> float:
+    """Of a cell that was like the tested ones when the filter met it, and has aged since."""
+    noise, sensors, variance = fused.noise, fused.sensors, 0.0
+    if index == VOLTAGE_GAIN:
+        variance = sensors.voltage_gain**2
+    elif index == OFFSET:
+        variance = sensors.current_offset_c_rate**2
+    elif index == FADE:
+        variance = sensors.current_gain**2 + fused.ecm.spreads[0] ** 2
+        variance += noise.fade_per_root_cycle**2 * cycles
+    elif DIFFUSION <= index <= RESISTANCE:
+        spread = fused.ecm.spreads[1] if index == DIFFUSION else fused.ecm.spreads[2]
+        variance = (noise.spreads * spread) ** 2 + noise.sister_share**2
+        variance += noise.resistance_per_root_cycle**2 * cycles
+    return variance
+
+
+@compiled
+def _nearness(fused: Fused, index: int, cycles: float) -> float:
+    """The variance of the measurement that would narrow the fault's prior to the usual one."""
+    usual = _usual_variance(fused, index, cycles)
+    return usual / max(1 - usual / fault_variance(fused, index), 0.01)
+
+
+@compiled
+def _log_odds(fused: Fused, summary: Array, index: int) -> float:
+    odds = fused.noise.wiring_odds if index < FADE else fused.noise.ageing_odds
+    odds = fused.noise.gain_odds if index == VOLTAGE_GAIN else odds
+    odds = 1.0 if index == VOLTAGE_GAIN and summary[READS_HIGH] > 0 else odds
+    odds = fused.noise.offset_odds if index == OFFSET else odds
+    return float(summary[JUMP_LOG_ODDS]) if index == JUMP else math.log(odds)

@@ -1,0 +1,153 @@
+"""Whether the readings are those of a cell like the model's, from sensors that work."""
+
+import math
+
+from socpipe.arrays import Array
+from socpipe.runtime.belief import (
+    CYCLED,
+    FADE,
+    IMPLAUSIBLE,
+    IS_FROZEN,
+    KEPT_CYCLED,
+    KEPT_FADE,
+    KEPT_MEAN,
+    KEPT_VARIANCE,
+    LAST_POLARISATION_V,
+    LAST_V,
+    LEADS,
+    LEAP_SIGN,
+    LEAPS,
+    LEAST_RATIO,
+    OFFSET,
+    READS_HIGH,
+    RECOVERED,
+    RESISTANCE,
+    STEADY_A,
+    STEADY_S,
+    SURPRISES,
+    VOLTAGE_GAIN,
+    Belief,
+    Fused,
+    resistance_ratio,
+)
+from socpipe.runtime.compiled import compiled
+from socpipe.runtime.ecm import open_circuit_v
+from socpipe.runtime.hypotheses import fault_variance
+from socpipe.runtime.resample import (
+    CURRENT,
+    CURRENT_SPREAD,
+    ELAPSED,
+    GAP,
+    TEMPERATURE,
+    UNWATCHED,
+    VOLTAGE,
+)
+from socpipe.signals import IDLE_C_RATE, REST_C_RATE
+
+LEAST_LEAP_V = 0.02
+FELT_C_RATE = 0.4
+"""A change of load that no working voltage sensor can miss."""
+MOST_LEAPS = 2
+"""A glitch makes two. More, while the current reading stands still, mean that it is stuck."""
+CONFIRMED = 2
+"""So many surprises in a row mean that SoC is not where it was believed to be."""
+
+
+@compiled
+def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
+    """True if the current reading has come back to life, after a time in which nothing fitted."""
+    summary, capacity_ah = belief.summary, fused.ecm.circuit.capacity_ah
+    change = (abs(step[CURRENT] - summary[STEADY_A]) + step[CURRENT_SPREAD]) / capacity_ah
+    is_same = abs(step[VOLTAGE] - summary[LAST_V]) < 1e-6 and step[GAP] == 0
+    summary[IS_FROZEN] = (
+        1.0 if is_same and (summary[IS_FROZEN] > 0 or change > FELT_C_RATE) else 0.0
+    )
+    full_v = open_circuit_v(fused.ecm, 1.0, step[TEMPERATURE])
+    if step[CURRENT] <= 0 and step[VOLTAGE] > (1 + fused.noise.voltage_gain) * full_v:
+        summary[READS_HIGH] = 1.0
+
+    was_stuck = summary[STEADY_S] > fused.noise.misfit_s and not fits(belief)
+    has_changed = change > 2 * REST_C_RATE
+    summary[STEADY_S] += step[ELAPSED] + step[GAP]
+    if has_changed:
+        if (
+            summary[LEAPS] <= MOST_LEAPS
+            and not was_stuck
+            and (summary[IMPLAUSIBLE] < 0.1 or summary[LEAPS] == 1)
+        ):
+            keep_fade(belief)
+        summary[STEADY_A], summary[STEADY_S], summary[LEAPS] = step[CURRENT], 0.0, 0.0
+    return bool(has_changed and was_stuck)
+
+
+@compiled
+def keep_fade(belief: Belief) -> None:
+    summary = belief.summary
+    summary[KEPT_MEAN], summary[KEPT_VARIANCE] = belief.mean[FADE], belief.covariance[FADE, FADE]
+    summary[KEPT_FADE], summary[KEPT_CYCLED] = belief.averaged[FADE], summary[CYCLED]
+
+
+@compiled
+def watch_leaps(
+    fused: Fused, belief: Belief, step: Array, polarised_v: float, usual_v: float
+) -> None:
+    """At a steady current the voltage cannot leap, except the current's own way at a knee.
+
+    A leap that goes on for several steps is one. At rest, a lasting surprise counts as one too.
+    """
+    summary, moved_v = belief.summary, step[VOLTAGE] - belief.summary[LAST_V]
+    most_v = LEAST_LEAP_V + fused.noise.outlier * usual_v
+    most_v += 2 * abs(polarised_v - summary[LAST_POLARISATION_V])
+    is_watched = summary[STEADY_S] > step[ELAPSED] + step[GAP] and step[UNWATCHED] == 0
+    sign = 1.0 if moved_v > most_v else -1.0 if moved_v < -most_v else 0.0
+    sign = sign if is_watched and (is_idle(fused, step) or sign * step[CURRENT] < 0) else 0.0
+    has_crept = is_watched and summary[SURPRISES] == CONFIRMED and summary[LEAP_SIGN] == 0
+    if (sign != 0 and sign != summary[LEAP_SIGN]) or (has_crept and is_idle(fused, step)):
+        summary[LEAPS] += 1
+    if sign != 0 or summary[SURPRISES] == 0:
+        summary[LEAP_SIGN] = sign
+    summary[LAST_V], summary[LAST_POLARISATION_V] = step[VOLTAGE], polarised_v
+
+
+@compiled
+def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> bool:
+    """Given the voltage's residual over its deviation. True if the step may teach."""
+    noise, point, summary = fused.noise, belief.averaged, belief.summary
+    is_surprise = abs(deviations) > noise.outlier
+    summary[SURPRISES] = min(summary[SURPRISES] + 1, CONFIRMED + 1.0) if is_surprise else 0.0
+
+    # Any one fault may be large in a sound log, but another kind of cell needs several.
+    faults = max(-point[FADE] / noise.fade, point[FADE] / (2 * noise.fade) - 1, 0.0)
+    faults += _in_deviations(fused, point, OFFSET) + _in_deviations(fused, point, VOLTAGE_GAIN)
+    faults += _in_deviations(fused, point, RESISTANCE) + _in_deviations(fused, point, LEADS)
+    # No cell has far less resistance than a new one.
+    ratio = resistance_ratio(noise, point) + min(point[LEADS], 0.0) / noise.leads_v
+    is_absurd = ratio < math.exp(-1.6 * math.sqrt(fault_variance(fused, RESISTANCE)))
+    is_implausible = (
+        is_absurd or (deviations / noise.outlier) ** 2 + (faults / noise.most_faults) ** 2 > 1
+    )
+    lasted = min((step[ELAPSED] + step[GAP]) / noise.misfit_s, 0.3)
+    summary[LEAST_RATIO] = min(summary[LEAST_RATIO], ratio) if is_absurd else 1.0
+    summary[RECOVERED] = ratio - summary[LEAST_RATIO] if is_absurd else 0.0
+    summary[IMPLAUSIBLE] -= math.expm1(-lasted) * (
+        (1.0 if is_implausible else 0.0) - summary[IMPLAUSIBLE]
+    )
+
+    # Until it is confirmed, a surprise teaches only if more resistance to a new load explains it.
+    is_resistance = summary[STEADY_S] == 0 and deviations * step[CURRENT] > 0
+    return bool(not 0 < summary[SURPRISES] <= CONFIRMED or is_resistance)
+
+
+@compiled
+def fits(belief: Belief) -> bool:
+    return bool(belief.summary[IMPLAUSIBLE] < 0.5)
+
+
+@compiled
+def is_idle(fused: Fused, step: Array) -> bool:
+    return bool(abs(step[CURRENT]) <= IDLE_C_RATE * fused.ecm.circuit.capacity_ah)
+
+
+@compiled
+def _in_deviations(fused: Fused, point: Array, index: int) -> float:
+    return float(abs(point[index]) / math.sqrt(fault_variance(fused, index)))

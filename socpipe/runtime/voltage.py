@@ -1,0 +1,186 @@
+"""What the voltage says: of the filter's states, or of the current if that has no sensor."""
+
+import math
+
+import numpy as np
+
+from socpipe.arrays import Array
+from socpipe.runtime import kalman
+from socpipe.runtime.belief import (
+    BALANCE,
+    DIFFUSION,
+    FADE,
+    FIRST_TABLE_ERROR,
+    FIRST_WARP,
+    LEADS,
+    MISMATCH,
+    OFFSET,
+    RESISTANCE,
+    SOC_VARIANCE,
+    TABLE_ERRORS,
+    UNFAMILIAR,
+    VOLTAGE_GAIN,
+    Belief,
+    Fused,
+    Noise,
+    resistance_ratio,
+    restart_soc,
+    warp_covariance,
+)
+from socpipe.runtime.compiled import compiled, prange
+from socpipe.runtime.ecm import (
+    LOADS,
+    SOC,
+    Ecm,
+    Voltage,
+    error_variance,
+    expected_voltage,
+    instant_slope_v,
+    interval_of,
+    lerp,
+    locate,
+    mid_step_soc,
+    mismatch_v,
+    open_circuit_v,
+    polarisation_v,
+    voltage_of,
+    write_error_slopes,
+    write_slopes,
+    write_terms,
+)
+from socpipe.runtime.measurements import at_cell_v, update, warp_at, white_variance
+from socpipe.runtime.monitor import watch_fit, watch_leaps
+from socpipe.runtime.resample import (
+    AGE,
+    ALIASING,
+    CURRENT,
+    CURRENT_SPREAD,
+    CURRENT_TREND,
+    ELAPSED,
+    GAP_CURRENT,
+    TEMPERATURE,
+    VOLTAGE,
+)
+
+LEAST_SPAN_SOC = 0.005
+REACH, JUST_WOKEN_S = 0.8, 300.0
+"""A chord goes this share of the way to the curve's ends, since little SoC lies on a knee. But a
+cell that has just woken may be full."""
+LASTING_CURVATURE = 0.2
+KNEE_V, KNEE_SOC = 0.1, 0.15
+
+
+@compiled
+def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
+    ecm, noise, point = fused.ecm, fused.noise, belief.averaged
+    jacobian, cross = np.zeros(len(point)), np.empty(len(point))
+    terms, slopes_v = np.empty(ecm.tables_v.shape[2]), np.empty(LOADS)
+    write_terms(ecm.circuit, point, step, terms)
+    soc = _soc_in_tables(ecm, point, mid_step_soc(ecm.circuit, point, step), jacobian)
+    young = voltage_of(ecm, soc, step[TEMPERATURE], terms)
+    expected_v = _aged_v(noise, point, young)
+
+    # A chord across the spread of SoC, so that on a plateau a knee within reach still counts.
+    spread = belief.summary[SOC_VARIANCE] + warp_covariance(fused, 0, 0)
+    spread = min(spread, max(kalman.project(belief.covariance, jacobian, cross), 0.0))
+    span, reach = math.sqrt(3 * spread), REACH if step[AGE] > JUST_WOKEN_S else 1.0
+    high = soc + min(span, reach * max(ecm.ocv_soc_axis[-1] - soc, 0.0)) + LEAST_SPAN_SOC
+    low = soc - min(span, REACH * max(soc - ecm.ocv_soc_axis[0], 0.0)) - LEAST_SPAN_SOC
+    low_v = _aged_v(noise, point, voltage_of(ecm, low, step[TEMPERATURE], terms))
+    high_v = _aged_v(noise, point, voltage_of(ecm, high, step[TEMPERATURE], terms))
+    slope_v = (high_v - low_v) / (high - low)
+    curvature_v = low_v + slope_v * (soc - low) - expected_v
+    for k in prange(len(point)):
+        jacobian[k] *= slope_v
+
+    at = locate(ecm.soc_axis, ecm.temperature_axis, soc, step[TEMPERATURE])
+    by_current_v = resistance_ratio(noise, point) * write_slopes(ecm, at, point, step, jacobian)
+    jacobian[VOLTAGE_GAIN], jacobian[OFFSET] = step[VOLTAGE], -by_current_v
+    jacobian[LEADS] = step[CURRENT] / ecm.circuit.capacity_ah
+    jacobian[RESISTANCE], jacobian[DIFFUSION] = polarisation_v(young), young.slow_v
+    jacobian[FADE] += noise.resistance_per_fade * polarisation_v(young)
+    cell_v = at_cell_v(fused, point, step) + by_current_v * point[OFFSET]
+
+    usual_v = mismatch_v(ecm, at, point, step)
+    mismatch = (noise.mismatch * usual_v) ** 2
+    jacobian[MISMATCH] = math.sqrt(mismatch + LASTING_CURVATURE * curvature_v**2)
+    write_error_slopes(ecm, at, young, terms, slopes_v)
+    # The last state stands for all further errors, and for those of age.
+    pooled = (noise.aged_v * point[FADE]) ** 2
+    for k in prange(TABLE_ERRORS - 1, LOADS):
+        pooled += (noise.tables * slopes_v[k]) ** 2
+    for k in prange(TABLE_ERRORS - 1):
+        jacobian[FIRST_TABLE_ERROR + k] = noise.tables * slopes_v[k]
+    jacobian[FIRST_WARP - 1] = math.sqrt(pooled)
+    lasting = explained_v = 0.0
+    for k in prange(MISMATCH, FIRST_WARP):
+        lasting += jacobian[k] ** 2
+        explained_v += jacobian[k] * point[k]
+
+    # The RC currents follow the load between samples, and a lone sample's voltage and current may
+    # not be of one moment.
+    lagging_v = (by_current_v - instant_slope_v(ecm, at, step)) / ecm.circuit.capacity_ah
+    white = (
+        curvature_v**2 + 2 * (lagging_v * step[ALIASING]) ** 2 + fused.sensors.voltage_noise_v**2
+    )
+    if step[ELAPSED] == 0:
+        unsteady = abs(step[CURRENT] - step[GAP_CURRENT]) / (abs(step[CURRENT]) + 1e-9)
+        white += (young.fast_v * min(unsteady, 1.0)) ** 2
+    deviations = (cell_v - expected_v) / math.sqrt(lasting + white + slope_v**2 * spread)
+    if cell_v > expected_v + KNEE_V:
+        # At the knee the errors are large, but none lifts the voltage above the curve further up.
+        above = point.copy()
+        above[SOC] = min(high + KNEE_SOC, 1.0)
+        beyond_v = cell_v - _aged_v(noise, point, expected_voltage(ecm, above, step))
+        variance = noise.tables**2 * error_variance(ecm, above, step) + white
+        deviations = max(deviations, beyond_v / math.sqrt(variance))
+    teaches = watch_fit(fused, belief, step, deviations)
+    watch_leaps(fused, belief, step, polarisation_v(young), usual_v)
+    if teaches:
+        white += white_variance(noise, step, usual_v)
+        update(noise, belief, jacobian, cell_v - expected_v - explained_v, white)
+    belief.summary[UNFAMILIAR] = lasting / mismatch
+
+
+@compiled
+def infer_current(fused: Fused, belief: Belief, step: Array) -> None:
+    """Write the current that explains the voltage into the step, by Newton's method from zero.
+
+    SoC then follows the voltage, and its error settles to the circuit's, over the curve's slope.
+    """
+    ecm, noise, point, soc = fused.ecm, fused.noise, belief.averaged, belief.averaged[SOC]
+    step[CURRENT], step[CURRENT_SPREAD], step[CURRENT_TREND] = 0.0, 0.0, 0.0
+    at = locate(ecm.soc_axis, ecm.temperature_axis, soc, step[TEMPERATURE])
+    per_c_rate_v, error_v = 1.0, 0.0
+    for _ in range(3):
+        expected = expected_voltage(ecm, point, step)
+        # The fast pairs add about half to the instant resistance.
+        per_c_rate_v = 1.5 * instant_slope_v(ecm, at, step) + max(point[LEADS], 0.0)
+        apart_v = at_cell_v(fused, point, step) - _aged_v(noise, point, expected)
+        step[CURRENT] += min(max(apart_v / per_c_rate_v, -2.0), 2.0) * ecm.circuit.capacity_ah
+        error_v = noise.resistance * polarisation_v(expected)
+    error_v = math.sqrt(error_v**2 + noise.tables**2 * error_variance(ecm, point, step))
+    deviation = math.sqrt(belief.summary[SOC_VARIANCE])
+    high_v = open_circuit_v(ecm, min(soc + deviation, 1.0), step[TEMPERATURE])
+    low_v = open_circuit_v(ecm, max(soc - deviation, 0.0), step[TEMPERATURE])
+    drift = (error_v - (high_v - low_v) / 2) / per_c_rate_v * step[ELAPSED] / 3600
+    restart_soc(belief, soc, max(deviation + drift, deviation / 2) ** 2)
+
+
+@compiled
+def _soc_in_tables(ecm: Ecm, point: Array, soc: float, jacobian: Array) -> float:
+    """Age moves the electrodes against each other, and so reshapes the curve."""
+    knots, row = ecm.soc_axis, interval_of(ecm.soc_axis, soc)
+    up = min(max((soc - knots[row]) / (knots[row + 1] - knots[row]), 0.0), 1.0)
+    deviation = lerp(ecm.ageing[row, 1], ecm.ageing[row + 1, 1], up)
+    jacobian[SOC], jacobian[BALANCE] = 1.0, deviation * point[FADE]
+    jacobian[FADE] = (
+        lerp(ecm.ageing[row, 0], ecm.ageing[row + 1, 0], up) + deviation * point[BALANCE]
+    )
+    return float(soc + jacobian[FADE] * point[FADE] + warp_at(ecm, point, soc, jacobian))
+
+
+@compiled
+def _aged_v(noise: Noise, point: Array, young: Voltage) -> float:
+    polarised_v = resistance_ratio(noise, point) * polarisation_v(young)
+    return float(young.open_circuit_v + polarised_v + point[DIFFUSION] * young.slow_v)

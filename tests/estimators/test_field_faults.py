@@ -1,0 +1,133 @@
+"""What a gauge meets in a product: it is right, or it says that it is not, and it recovers."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from socpipe import columns
+from tests.estimators.simulated import CAPACITY_AH, constant_load, log
+from tests.estimators.test_whole_life import FADED, TRUTH, YOUNG, covered, days, errors, outing
+
+TIME, VOLTAGE, CURRENT = columns.REQUIRED
+
+
+@pytest.fixture(scope="module")
+def model(fitted):
+    return fitted("ekf")
+
+
+def spoiled(frame, first_s, last_s, **readings):
+    within = pl.col(TIME).is_between(first_s, last_s)
+    return frame.with_columns(
+        pl.when(within).then(value).otherwise(name).alias(name) for name, value in readings.items()
+    )
+
+
+def rmse(found, frame):
+    return np.sqrt(np.mean(errors(found, frame) ** 2))
+
+
+def sure_and_wrong(found, frame):
+    """The share of rows that fit, and are over three points off and outside their interval."""
+    truth = frame[TRUTH].clip(upper_bound=1)
+    missed = (truth < found["soc_lower"]) | (truth > found["soc_upper"])
+    return (found["model_fits"] & missed & ((found["soc"] - truth).abs() > 0.03)).mean()
+
+
+@pytest.mark.parametrize("period_s", [200, 301, 900, 7200])
+def test_a_steady_load_is_followed_at_any_period(model, period_s):
+    frame = constant_load(-0.15)[25::period_s]
+    found = model.estimate(frame, health=True)
+    assert frame[TRUTH][-1] < 0.15 and np.abs(errors(found, frame)).max() < 0.02
+    assert found["model_fits"].all()
+
+
+@pytest.mark.parametrize("period_s", [60, 310])
+def test_a_thinly_sampled_drive_is_covered_and_a_hardware_counter_makes_it_exact(model, period_s):
+    frame = log()[::period_s]
+    assert covered(model.estimate(frame), frame) > 0.85
+    steps = frame.select(
+        *(VOLTAGE, CURRENT, columns.SURFACE_TEMPERATURE),
+        *(pl.col(TIME).diff().fill_null(0), pl.col(TRUTH).diff() * CAPACITY_AH),
+    )
+    model.reset()
+    soc = [model.step(*row[:4], charge_ah=row[4]).soc for row in steps.rows()]
+    model.reset()
+    assert np.sqrt(np.mean((soc - frame[TRUTH].to_numpy()) ** 2)) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("sensor", "reading"),
+    [(VOLTAGE, np.nan), (VOLTAGE, 0.0), (VOLTAGE, 3.9), (CURRENT, np.nan), (CURRENT, 0.0)],
+)
+def test_it_goes_on_with_the_other_sensor_and_says_which_is_missing(model, sensor, reading):
+    frame = spoiled(log(), 600, 3000, **{sensor: reading})
+    found = model.estimate(frame, health=True)
+    late, after = slice(1200, 3000), slice(3400, None)
+    for name in (VOLTAGE, CURRENT):
+        assert (found[late][f"{name[:7]}_missing"] == (name == sensor)).all()
+    assert rmse(found[late], frame[late]) < 0.04 and covered(found[late], frame[late]) > 0.9
+    assert found[after]["model_fits"].all() and rmse(found[after], frame[after]) < 0.02
+
+
+def test_with_no_sensor_at_all_the_interval_grows_with_time(model):
+    frame = spoiled(log(), 600, 1e9, **{VOLTAGE: np.nan, CURRENT: np.nan})[:3000]
+    assert covered(model.estimate(frame), frame) > 0.95
+
+
+def test_a_network_alone_knows_nothing_without_a_sensor(fitted):
+    last = fitted("gru").estimate(spoiled(log()[:900], 600, 900, **{VOLTAGE: np.nan}))[-1]
+    assert last["soc_upper"].item() - last["soc_lower"].item() > 0.99
+
+
+def test_low_voltages_at_power_up_are_forgotten_in_two_minutes(model):
+    frame = outing(YOUNG, 0.95, 0.4, 0)
+    frame[[0, 1, 2], VOLTAGE] = pl.Series([2.2, 3.0, 3.6])
+    assert np.abs(errors(model.estimate(frame), frame)[24:]).max() < 0.03
+
+
+def test_a_cell_that_is_swapped_with_the_power_on_starts_afresh(model):
+    old = days(FADED, (1.0, 0.08, 1.0, 0.4))
+    new = outing(YOUNG, 1.0, 0.5, 7).with_columns(pl.col(TIME) + old[TIME][-1] + 5)
+    found = model.estimate(pl.concat([old, new]), health=True)
+    assert found["capacity_ah"][len(old) - 1] < 2.7
+    assert found["capacity_ah"][len(old) + 20 :].to_numpy() == pytest.approx(3.0, rel=0.02)
+    assert np.abs(errors(found[len(old) :], new)[12:]).max() < 0.02
+
+
+def test_nothing_is_learned_from_a_current_that_is_stuck_for_a_day(model):
+    frame = spoiled(
+        days(FADED, (1.0, *(0.08, 1.0) * 4)), 3.9 * 43_200, 5.9 * 43_200, **{CURRENT: -1.0}
+    )
+    found, later = model.estimate(frame, health=True), frame[TIME] > 3 * 43_200
+    assert found["capacity_ah"].filter(later).to_numpy() == pytest.approx(2.55, rel=0.04)
+    last = frame[TIME] > 6 * 43_200 + 600
+    assert rmse(found.filter(last), frame.filter(last)) < 0.015
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [pl.col(VOLTAGE) + 0.01, pl.col(VOLTAGE) * 1.06, pl.col(VOLTAGE) + 0.15 * pl.col(CURRENT)],
+)
+def test_a_voltage_that_reads_high_or_through_leads_is_learned_or_flagged(model, reading):
+    frame = log().with_columns(reading)
+    assert sure_and_wrong(model.estimate(frame, health=True), frame) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_after_any_mix_of_faults_it_is_seldom_sure_and_wrong_and_it_recovers(model, seed):
+    random, frame = np.random.default_rng(seed), log(seed=seed % 3)
+    length_s = frame[TIME][-1]
+    faults = [
+        *({name: reading} for name in (VOLTAGE, CURRENT) for reading in (np.nan, 0.0)),
+        *({VOLTAGE: 3.8}, {CURRENT: -1.0}, {CURRENT: -pl.col(CURRENT)}),
+        {columns.SURFACE_TEMPERATURE: np.nan},
+    ]
+    for fault in random.choice(faults, 3):
+        frame = spoiled(frame, *np.sort(random.uniform(0, 0.6 * length_s, 2)), **fault)
+    silent_s = random.uniform(0, 0.5 * length_s)
+    frame = frame.filter(~pl.col(TIME).is_between(silent_s, silent_s + random.uniform(0, 500)))
+    frame = frame[:: random.choice([1, 2, 7])]
+    found, late = model.estimate(frame, health=True), frame[TIME] > 0.6 * length_s + 900
+    assert sure_and_wrong(found, frame) < 0.1
+    assert rmse(found.filter(late), frame.filter(late)) < 0.03

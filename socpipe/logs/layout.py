@@ -131,7 +131,7 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
     if is_numeric(head[row]):
         return _layout(head, [UNNAMED] * len(head[row]), row - 1, row, stated)
     headers = [parse_header(cell) for cell in head[row]]
-    if row and len(set(head[row])) < len(head[row]) and _count_filled(head[row - 1]) > 2:
+    if row and [each.name for each in headers].count("voltage") > 1:
         headers = _under_devices(headers, head[row - 1])
     first_row = _next_filled(head, row + 1)
     if first_row < len(head) and _holds_units(head[first_row], fewest=1):
@@ -150,14 +150,13 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
 
 def _under_devices(headers: list[Header], above: Sequence[str]) -> list[Header]:
     """Several columns are called `Voltage`, and the row above says of what. Its cells may span."""
-    devices = accumulate((cell.strip(PADDING) for cell in above), lambda last, own: own or last)
-    named = [
+    cells = [cell.strip(PADDING) for cell in above]
+    if len(cells) != len(headers) or sum(map(bool, cells)) < 3 or "batt" not in key("".join(cells)):
+        return headers
+    return [
         Header(f"{device} {header.text}", key(device) + header.name, header.unit_text)
-        for header, device in zip(headers, devices, strict=False)
+        for header, device in zip(headers, accumulate(cells, lambda a, b: b or a), strict=True)
     ]
-    return (
-        named if len(named) == len(headers) and re.search("(?i)batt", "".join(above)) else headers
-    )
 
 
 def is_row_of_units(head: Grid, row: int) -> bool:
@@ -196,18 +195,13 @@ def _layout(
         quantity, header, example = name.split()[0], headers[index], examples[index]
         writing = _writing(quantity, example)
         suffix = unit_after(example) if writing == "number" else ""
-        usual = (
-            parse_multiple(vendor.units.get(quantity, ""))
-            if not re.search(r"[.,]\d*[1-9]", example)
-            else None
-        )
+        is_count = not re.search(r"[.,]\d*[1-9]", example)
+        usual = parse_multiple(vendor.units.get(quantity, "")) if is_count else None
         written = parse_unit(suffix) or header.unit or usual
         unit = written if written and written.dimension == DIMENSIONS.get(quantity) else None
         unit = Unit("time") if writing in ("duration", "time of day") else units.get(quantity, unit)
-        doubt = rivals.get(quantity, {}).get(index, 0)
-        columns[name] = Column(
-            index, header, writing, unit, suffix, example, quantity in units, doubt
-        )
+        doubt, is_stated = rivals.get(quantity, {}).get(index, 0), quantity in units
+        columns[name] = Column(index, header, writing, unit, suffix, example, is_stated, doubt)
     for number, index in enumerate(naming.cells_of_pack(headers, found.values()), 1):
         columns[cell_voltage(number)] = Column(index, headers[index], "number", headers[index].unit)
     return Layout(vendor, headers, row, first, columns)

@@ -40,10 +40,11 @@ _OF_THE_BATTERY = """bms bmu bcm bmv ev hv hvb traction pack stack string module
 _OF_A_BRANCH = "load output out charge charging chg discharge discharging input in bus"
 _OF_OTHERS = """set setpoint limit lim max maximum min minimum high highest low lowest nominal rated
     design control cmd command request requested target ref reference range aux auxiliary auxillary
-    ocv open end start cutoff delta diff difference d interval peak ripple offset error display
+    ocv open end start cutoff delta diff difference interval peak ripple offset error display
     displayed dash predicted estimated remaining left go empty full allowed available motor phase
     pv solar panel array wind grid ac mains inverter charger alternator starter midpoint mid usb
-    adapter obd tx servo fan heater pump balance balancing throttle shunt cpu mcu vcc"""
+    adapter obd tx servo fan heater pump balance balancing throttle shunt cpu mcu vcc
+    speed power energy capacity mode step resistance rpm level"""
 _DOUBTS = {
     **dict.fromkeys(
         """data meas measured actual act ist real value val exp log vec raw inst instant now latest
@@ -70,7 +71,7 @@ _CELL_VOLTAGE = re.compile(
 _NOT_THE_CELL = re.compile(
     r"board|pcb|mos|fet|cds|circuit|[cg]pu|mcu|chip|shunt|coolant|cabin|heat|motor|inverter|baro|"
     r"controller|engine|oil|water|[nt]let|intake|charger|station|device|warm|set|request|target|"
-    r"limit|attempt|delta|diff|rise|status$|flag|alarm|fault|count|num|index|phase|imu|^esc|panel|"
+    r"limit|attempt|delta|diff|rise|status$|flag|alarm|fault|count|num|index|phase|^imu|^esc|panel|"
     r"^temps$|^tempo$"
 )
 _IMPEDANCE = re.compile(r"rez|imz|zreal|zimag|zre|zim|zmod|\|z\||zohm|impedance")
@@ -155,9 +156,9 @@ def _doubt(header: Header, quantity: str) -> float:
     """By the worst word in it. It is infinite if the header does not name the quantity."""
     unit, names = header.unit, _NAMES[quantity].split()
     is_other_kind = unit.dimension != DIMENSIONS[quantity] if unit else "/" in header.unit_text
-    if is_other_kind or "|" in header.text or _is_other(header, quantity):
+    if is_other_kind or re.match(r"\||d[A-Z]", header.text) or _is_other(header, quantity):
         return float("inf")
-    words = [part for word in _words(header) for part in _parted(word, quantity)]
+    words = [part for word in _words(header) for part in _parted(word, {*_DOUBTS, *names})]
     # A bare C may be a C-rate, an F a farad, and a percentage be of anything.
     has_unit = unit and (
         unit.dimension not in ("share", "temperature") or _DEGREES.search(header.text)
@@ -181,16 +182,12 @@ def _words(header: Header) -> list[str]:
     return [word.lower() for word in known + _WORD.findall(signal)]
 
 
-def _parted(word: str, quantity: str) -> list[str]:
+def _parted(word: str, known: Collection[str]) -> list[str]:
     """`vbatlatest` is three words."""
-    parts = _vocabulary(quantity).findall(word)
-    return parts if "".join(parts) == word else [word]
-
-
-@lru_cache
-def _vocabulary(quantity: str) -> re.Pattern[str]:
-    words = {*_DOUBTS, *_NAMES[quantity].split()} - {"d"}
-    return re.compile("|".join(sorted(words, key=len, reverse=True)))
+    for cut in range(len(word) - 1, 0, -1) if word not in known and len(word) < 25 else ():
+        if word[:cut] in known and (rest := _parted(word[cut:], known))[-1] in known:
+            return [word[:cut], *rest]
+    return [word]
 
 
 def cells_of_pack(headers: Sequence[Header], taken: Collection[int | None]) -> list[int]:

@@ -1,9 +1,11 @@
 """Read a file into logs: find its sheets' tables, load them, join and part them, repair them."""
 
+import glob
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,9 +50,7 @@ def read_logs(
     A fault of the file is a `LogError`. A fault of the disk stays an `OSError`: it may pass.
     """
     known = dict(facts or ()) | dict(cell or ())
-    stated = Stated(
-        **{each.name: known[each.name] for each in fields(Stated) if each.name in known}
-    )
+    stated = Stated(**{name: known[name] for name in known.keys() & vars(Stated())})
     with opened(Path(path)) as sheets, np.errstate(all="ignore"):
         channels = _load_sheets(sheets, Path(path), stated)
         tests = [test for channel in channels for test in settle(channel)]
@@ -90,9 +90,7 @@ def _load_sheets(sheets: Iterable[Readings], path: Path, stated: Stated) -> list
                 if _SUMMARY.search(sheet.name) or _STEPS_OR_CYCLES.search(sheet.name):
                     summaries += [(sheet, layout) for layout in layouts]
                 else:
-                    logs += [
-                        log for each in layouts for log in _channels(path, sheet, each, stated)
-                    ]
+                    logs += chain(*(_channels(path, sheet, each, stated) for each in layouts))
                 break
             tried.append(sheet)
         else:
@@ -127,8 +125,8 @@ def _channels(path: Path, sheet: Sheet, layout: Layout, stated: Stated) -> list[
 
 def _dates_beside(path: Path, layout: Layout, stated: Stated) -> Iterator[str]:
     """A date from each of a few files in the same folder that have the same headers."""
-    others = [each for each in path.parent.iterdir() if path.suffix and each.suffix == path.suffix]
-    for other in sorted(others)[:: 1 + len(others) // _MOST_NEIGHBOURS]:
+    others = sorted(path.parent.glob(f"*{glob.escape(path.suffix)}")) if path.suffix else []
+    for other in others[:: 1 + len(others) // _MOST_NEIGHBOURS]:
         with suppress(LogError, UsageError, OSError), opened(other) as sheets:
             is_small = other.stat().st_size < 5_000_000 or other.suffix.lower() in (".csv", ".txt")
             for sheet in (next(iter(readings)) for readings in (sheets if is_small else ())):

@@ -213,7 +213,7 @@ def test_a_wrong_capacity_draws_a_warning_and_overrules_no_header(folder):
     content = text(BIKE, {"Time (s)": SECONDS, "U (V)": V, "I (mA)": A, "SOC": PERCENT})
     log = folder.read(content, CellSettings(capacity_ah=14))
     assert_allclose(log.frame["current_ampere"], BIKE["amps"] / 1000)
-    assert "units.current_ampere" in said(log, "warning")
+    assert 'units.current_ampere = "1 A"' in said(log, "warning")
 
 
 def test_batteries_that_take_turns_under_an_unknown_column_are_refused(folder):
@@ -229,3 +229,46 @@ def test_a_sign_on_which_steps_and_trend_conflict_is_left_to_the_soc_or_the_user
         folder.read(text(BIKE, columns))
     log = folder.read(text(BIKE, columns | {"SOC": PERCENT}))
     assert_allclose(log.frame["current_ampere"], BIKE["amps"])
+
+
+def test_a_flight_mode_that_sounds_like_a_discharge_gives_no_direction(folder):
+    mode = pl.when(SECONDS < 12).then(lit("Disarmed")).otherwise(lit("Loiter"))
+    columns = {"Time (s)": SECONDS, "Mode": mode, "U (V)": V, "I (A)": -A}
+    assert_is(folder.read(text(DRONE, columns)), DRONE)
+
+
+def test_a_positive_load_that_nothing_answers_is_not_taken_for_a_charge(folder):
+    columns = {"Time (s)": SECONDS, "U (V)": lit(3.9), "I (A)": -A}
+    with pytest.raises(LogError, match="positive_current"):
+        folder.read(text(PHONE, columns))
+
+
+def carelessly_logged(seed):
+    """A sound log of any battery, by a logger that is slow, coarse, late or noisy."""
+    rng = np.random.default_rng(seed)
+    pace_s = rng.choice([0.1, 1, 5, 60])
+    c_rate = min(3600 / (ROWS * pace_s) * rng.uniform(0.1, 0.6), 6)
+    load = c_rate * varying(-1, rng.choice([0.02, 0.3, 1]), rng.choice([1, 3, 30]), seed)
+    load = np.minimum(load, 0) if rng.random() < 0.6 else load
+    cells, ocv = rng.choice([1, 4, 14, 96]), [NMC, LFP][rng.integers(2)]
+    capacity_ah, ohm_ah = 2 * cells**0.7, min(0.08, 0.3 / np.abs(load).max())
+    log = battery(load, capacity_ah, cells, pace_s, ocv, 0.9, ohm_ah, rng.choice([0, 0.5]))
+    rows, digit_v = rng.choice([1, 1, 5]), cells * rng.choice([0.001, 0.01])
+    volts = (V.shift(rng.choice([0, 1])).backward_fill() / digit_v).round() * digit_v
+    amps = A + np.abs(load).max() * capacity_ah * rng.choice([0, 0.01]) * col("noise")
+    return log.with_columns(
+        volts=volts.gather(pl.int_range(ROWS) // rows * rows), amps=amps.round(3)
+    )
+
+
+def test_no_careless_but_sound_log_is_misread_and_few_are_refused(folder):
+    refused = 0
+    for seed in range(40):
+        known, sign = carelessly_logged(seed), (-1) ** seed
+        try:
+            log = folder.read(text(known, {"time": SECONDS, "voltage": V, "current": sign * A}))
+        except LogError:
+            refused += 1
+        else:
+            assert_is(log, known)
+    assert refused <= 6

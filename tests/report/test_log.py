@@ -18,7 +18,7 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.evaluation.results import extreme_rows
 from socpipe.history import label_alone
 from socpipe.notes import Note
-from socpipe.pipeline.plot import Thinner
+from socpipe.pipeline.plot import Thinner, compare_with_logged_soc
 from socpipe.report.log import LogPicture, render_log_page
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
@@ -142,6 +142,18 @@ def test_a_logs_name_and_notes_stay_text_on_a_phone(faulty, browser):
     assert browser.open(render_log_page(picture), "phone").faults() == []
     assert browser.text.count(HOSTILE) == 2
     assert "Give --capacity-ah" in browser.text
+
+
+@pytest.mark.parametrize(("width", "parts"), [(0.02, True), (0.3, False)])
+def test_the_logs_own_soc_parts_from_the_estimate_where_it_leaves_the_interval(width, parts):
+    time_s = np.arange(3000.0)
+    soc = 0.9 - time_s / 5000
+    log = pl.DataFrame({columns.TIME: time_s, columns.LOGGED_SOC: soc + 0.2 * (time_s >= 2000)})
+    estimates = pl.DataFrame({"soc": soc, "soc_lower": soc - width, "soc_upper": soc + width})
+    picture = thinned([log.hstack(estimates)])
+    compare_with_logged_soc(picture, log, estimates)
+    assert picture.flagged[-1].start_s.tolist() == [2000] * parts
+    assert ("parts from the estimate at 2,000 s" in render_log_page(picture)) == parts
 
 
 def test_a_wrong_call_is_refused_and_writes_nothing(faulty, tmp_path):

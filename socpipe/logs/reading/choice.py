@@ -43,7 +43,7 @@ def choose(
     rivals = contenders(costs, declared)
     if len(rivals) == 1:
         return rivals[0]
-    lines = [
+    lines: list[str] = [
         f"    {setting} = {json.dumps(each, ensure_ascii=False)}"
         + (f"  # {outcome(each)}" if outcome else "")
         for each in rivals

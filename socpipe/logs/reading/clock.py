@@ -62,7 +62,7 @@ def _unpack(log: Log) -> None:
         months += 12 * (turns_year & (digits < 7e8))
         days = (np.datetime64("2000-01") + months.astype(int)).astype("M8[D]").astype(float)
         hours = 24 * (days + digits // 1e6 % 100) + digits // 1e4 % 100
-        return HOUR_S * hours + 60 * (digits // 100 % 100) + digits % 100
+        return np.asarray(HOUR_S * hours + 60 * (digits // 100 % 100) + digits % 100)
 
     # Read as a plain number, it leaps at each new minute or hour.
     plain, packed = (

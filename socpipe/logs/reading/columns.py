@@ -8,7 +8,16 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array
-from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cell_voltages
+from socpipe.columns import (
+    CURRENT,
+    CYCLE,
+    NET_CAPACITY,
+    TIME,
+    UNIX_TIME,
+    VOLTAGE,
+    cell_voltage,
+    cell_voltages,
+)
 from socpipe.errors import LogError
 from socpipe.logs.log import Log
 from socpipe.logs.naming import UNKNOWN_WORD
@@ -22,10 +31,11 @@ from socpipe.logs.quantities import (
     FREQUENCY,
 )
 from socpipe.logs.reading.choice import choose
-from socpipe.logs.reading.evidence import agreement, fit_battery, quantile, tamed
+from socpipe.logs.reading.evidence import agreement, fit_battery, peak, quantile, tamed
 from socpipe.logs.refusals import BY_CYCLE, IMPEDANCE_SWEEP, NotALogError, RowError
 from socpipe.signals import interpolated
 
+_UNSURE = UNKNOWN_WORD - 1
 _ANSWER = 5.0
 """What it is worth that a voltage answers a current, against the doubt in their headers."""
 
@@ -46,11 +56,12 @@ def refuse_other_tables(log: Log) -> None:
 def refuse_mixed_batteries(log: Log) -> None:
     """Where batteries take turns, each row is more like one further up than like the last."""
     if log.layout.format.is_plain and log.rows > 50 and CHANNEL not in log.stated.columns:
-        voltage_v = log.table.sample(VOLTAGE)
-        last_v, *others_v = (
-            quantile(np.abs(voltage_v[n:] - voltage_v[:-n]), 0.5) for n in range(1, 17)
+        voltage_v = log.table.sample(VOLTAGE)[:10_000]
+        last_v, *others_v = (np.abs(voltage_v[n:] - voltage_v[:-n]) for n in range(1, 17))
+        least_v = max(
+            min(quantile(each, 0.75) for each in others_v), 1e-3 * quantile(voltage_v, 0.5)
         )
-        if last_v > max(2.5 * min(others_v), 0.002 * quantile(voltage_v, 0.5)):
+        if quantile(last_v, 0.4) > 1.5 * least_v:
             raise LogError(
                 "its rows seem to be of several batteries in turn. Name the column that tells them "
                 f'apart, as in columns.{CHANNEL} = "HEADER", in socpipe.toml; or "" if none does.'
@@ -64,9 +75,8 @@ def choose_columns(log: Log) -> None:
         together = np.sign(np.diff(table.sample(TIME)) * np.diff(table.sample(UNIX_TIME)))
         if agreement(together) < 0.3 < np.ptp(table.extremes(UNIX_TIME)):
             log.take(TIME, None)
-    names = [log.rivals(VOLTAGE), log.rivals(CURRENT)]
-    is_sure = all(len(each) < 2 for each in names)
-    if not (is_sure and all(columns[n].doubt < UNKNOWN_WORD - 1 for each in names for n in each)):
+    rivals = [*log.rivals(VOLTAGE), *log.rivals(CURRENT)]
+    if any(" " in name or columns[name].doubt >= _UNSURE for name in rivals):
         _choose_pair(log)
     for name in filter(table.__contains__, (VOLTAGE, CURRENT)):
         if table.is_blank(name):
@@ -85,66 +95,61 @@ def _choose_pair(log: Log) -> None:
         values = pl.Series(tamed(table.sample(name))[order], nan_to_null=True)
         return values.forward_fill().to_numpy()
 
-    rivals = {each: _distinct(log, each, held) for each in (VOLTAGE, CURRENT)}
+    voltages, currents = (_distinct(log, each, held) for each in (VOLTAGE, CURRENT))
+    # The sum of the cells has no rival, and nor has a current that is made of two.
+    voltages, currents = voltages or {"": held(cell_voltage(1))}, currents or {"": 0 * time_s}
+    doubts = {"": 0.0} | {name: columns[name].doubt for name in columns}
     answers = {
-        (v, a): abs(fit_battery(time_s[order], rivals[VOLTAGE][v], rivals[CURRENT][a]).at_steps)
-        for v, a in product(*rivals.values())
+        (v, a): abs(fit_battery(time_s[order], voltages[v], currents[a]).at_steps)
+        for v, a in product(voltages, currents)
     }
-    for place, (quantity, names) in enumerate(rivals.items()):
-        if not names:
-            continue
-        costs = {columns[name].header.text: columns[name].doubt for name in names}
-        for pair, answer in answers.items():
-            other = columns[pair[1 - place]].doubt - min(
-                columns[n[1 - place]].doubt for n in answers
-            )
-            own = columns[pair[place]]
-            costs[own.header.text] = min(
-                costs[own.header.text], own.doubt + other - _ANSWER * answer
-            )
+    for place, quantity in enumerate((VOLTAGE, CURRENT)):
+        # Each column counts with its best partner. Unknown words need the rows to bear them out.
+        borne_out = [
+            n for n, answer in answers.items() if answer > 0.6 or doubts[n[place]] < _UNSURE
+        ]
+        costs = {n: doubts[n[0]] + doubts[n[1]] - _ANSWER * answers[n] for n in borne_out}
+        best = {n[place]: costs[n] for n in sorted(costs, key=costs.__getitem__, reverse=True)}
         word = quantity.partition("_")[0]
-        # A header that says little is believed only if the rows bear it out.
-        if min(costs.values()) >= UNKNOWN_WORD - 1.5:
+        if not best:
             raise LogError(
-                f"no column is recognised as {word}: {' or '.join(map(log.header, names))} may be "
-                "of something else, since no voltage answers a current. If it is the battery's, "
-                f'state columns.{quantity} = "HEADER" in socpipe.toml.'
+                f"no column is recognised as {word}: {log.header(quantity)} may be of something "
+                "else, since no voltage answers a current. If the battery's own is there, state "
+                f'columns.{quantity} = "HEADER" in socpipe.toml.'
             )
+        names = {log.header(name)[1:-1]: name for name in best}
         doubt = f"several columns could be the battery's {word}"
-        header = choose(log, f"columns.{quantity}", costs, doubt)
-        chosen = next(name for name in names if columns[name].header.text == header)
+        chosen = names[
+            choose(log, f"columns.{quantity}", {h: best[n] for h, n in names.items()}, doubt)
+        ]
         answers = {pair: answer for pair, answer in answers.items() if pair[place] == chosen}
-        rivals[quantity] = {chosen: names[chosen]}
-    for quantity, names in rivals.items():
-        log.take(quantity, next(iter(names), None))
+        log.take(quantity, chosen)
 
 
 def _distinct(log: Log, quantity: str, held: Callable[[str], Array]) -> dict[str, Array]:
     """The rivals that are in use. Of those that tell the same, the one with the best header."""
     every = {name: held(name) for name in log.rivals(quantity)}
-    live = {name: values for name, values in every.items() if (np.abs(values) > 0).any()}
-    if quantity == CURRENT or not live:  # A battery may rest throughout.
-        live = {n: v for n, v in every.items() if n in live or n == quantity}
-    kept: dict[str, Array] = {}
-    for name, values in live.items():
-        for other, others in list(kept.items()):
-            both = np.isfinite(values + others)
-            ratio = quantile(np.abs(values), 0.9) / (quantile(np.abs(others), 0.9) or np.nan)
-            is_as_large = abs((np.log10(ratio) + 1.5) % 3 - 1.5) < 0.06
-            is_cell = ["cell" in log.layout.columns[n].header.name for n in (other, name)]
-            if quantity == VOLTAGE and is_as_large and is_cell == [False, True]:
-                # A pack of one cell, whose own voltage is free of the leads' drop.
-                kept[name] = values
-                del kept[other]
-                break
-            is_alike = both.sum() > 2 and abs(np.corrcoef(values[both], others[both])[0, 1]) > 0.9
-            if not log.layout.format.is_plain or (
-                is_alike and (is_as_large or quantity == VOLTAGE)
-            ):
-                break
-        else:
-            kept[name] = values
-    return kept
+    sizes = {name: peak(values) for name, values in every.items()}
+    # A battery may rest throughout.
+    live = [n for n in every if sizes[n] or n == CURRENT] or list(every)[:1]
+    kept: list[str] = live[:1]
+
+    def is_as_large(name: str, other: str) -> bool:
+        """In the same unit or in a thousandth of it."""
+        return bool(abs((np.log10(sizes[name] / sizes[other]) + 1.5) % 3 - 1.5) < 0.06)
+
+    def tells_the_same(name: str, other: str) -> bool:
+        both = np.ma.masked_invalid([every[name], every[other]])
+        is_alike = abs(np.ma.filled(np.ma.corrcoef(both), 0)[0, 1]) > 0.9
+        return is_alike and (quantity == VOLTAGE or is_as_large(name, other))
+
+    for name in live[1:] if log.layout.format.is_plain else ():
+        is_cell = ["cell" in log.header(each).lower() for each in (kept[0], name)]
+        if quantity == VOLTAGE and is_cell == [False, True] and is_as_large(name, kept[0]):
+            kept[0] = name  # A pack of one cell, whose own voltage is free of the leads' drop.
+        elif not any(tells_the_same(name, other) for other in kept):
+            kept.append(name)
+    return {name: every[name] for name in kept}
 
 
 def derive_voltage(log: Log) -> None:

@@ -61,11 +61,13 @@ def fit_battery(
     # Stretches of equal throughput, so that noise cancels within each.
     passed_ah = np.append(0, np.cumsum(np.abs(flow_ah)))
     stretch = (passed_ah[rows[:-1]] * (_STRETCHES / passed_ah[-1])).astype(np.intp)
-    is_joined = np.diff(session) == 0
+    is_joined, sizes = np.diff(session) == 0, np.bincount(stretch)
 
     def changes(values: Array) -> Array:
+        """Of the mean from one stretch to the next, less what happened in gaps."""
         change = np.diff(values[rows])
-        return np.bincount(stretch, np.where(is_joined & np.isfinite(change), change, 0))
+        level = np.cumsum(np.where(is_joined & np.isfinite(change), change, 0))
+        return np.diff((np.bincount(stretch, level) / sizes)[sizes > 0])
 
     charge_ah = changes(np.append(0, np.cumsum(flow_ah)))
     by_voltage = changes(voltage_v - np.nan_to_num(ohm) * current_a) / (_OCV_SPAN * usual_v)
@@ -81,7 +83,10 @@ def fit_battery(
     # A resting cell relaxes, and the noise of its current sensor has nothing to do with that.
     if peak_a < 0.002 and quantile(np.abs(np.diff(current_a)), 0.5) > STEP_SHARE * peak_a:
         agreements[0], capacity_ah = 0, np.nan
-    return BatteryFit(at_steps, *agreements[:2], explained, abs(ohm), capacity_ah, is_deep, swings)
+    with_charge, with_soc = agreements
+    return BatteryFit(
+        at_steps, with_charge, with_soc, explained, abs(ohm), capacity_ah, is_deep, swings
+    )
 
 
 def _response(

@@ -78,8 +78,8 @@ def _temperature_units(log: Log, name: str, values: Array) -> list[str]:
     costs = _DEGREES | (counts if is_whole(values) else {})
     costs["K"] += 4.2 * (is_whole(values) and np.ptp(values) > 0)
     for unit in costs:
-        celsius = unit_of(unit).convert(np.array(coolest))
-        costs[unit] += float(max((celsius - 30) / 12, (10 - celsius) / 15, 0) ** 2 / 2)
+        celsius = float(unit_of(unit).convert(np.array(coolest)))
+        costs[unit] += max((celsius - 30) / 12, (10 - celsius) / 15, 0) ** 2 / 2
     return contenders(costs, "C")
 
 

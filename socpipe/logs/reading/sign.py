@@ -84,7 +84,7 @@ def settle_sign(log: Log) -> BatteryFit:
         (8 * fit.at_steps, "the voltage"),
         (6 * fit.with_charge, "the voltage"),
         (8 * fit.with_soc, log.header(LOGGED_SOC)),
-        (10 * agreement(state * current_a) ** 3, witness),
+        (10 * (np.nansum(state * current_a) / (np.nansum(np.abs(current_a)) or 1)) ** 3, witness),
     ]
     costs = {
         "charge": sum(max(-weight, 0) for weight, _ in witnesses),
@@ -94,8 +94,10 @@ def settle_sign(log: Log) -> BatteryFit:
         log.warn("The voltage shows the other sign of current, against what socpipe.toml states.")
     if declared:
         costs[declared] -= _AGAINST_FORMAT
-    elif costs["charge"] < 1:  # Nothing speaks against the file as it stands.
-        costs["charge"] -= CLEAR + 1
+    elif costs["charge"] < 1:
+        # A load that is only ever negative is a discharge, and the sign of a rest does not matter.
+        is_safe = agreement(current_a) < -0.9 or peak(current_a) < 0.005 or log.rows < 20
+        costs["charge"] -= CLEAR + 1 if is_safe else CLEAR / 2
     doubt = f"the evidence is weak or conflicts on whether positive {log.header(CURRENT)} charges"
     if (stated or choose(log, "positive_current", costs, doubt, declared)) == "discharge":
         table.compute(CURRENT, lambda current_a: 0 - current_a)
@@ -142,11 +144,14 @@ def _is_never_negative(current_a: Array) -> bool:
 
 
 def _is_magnitude(state: Array, current_a: Array) -> bool:
-    """Positive while discharging, and not negative while charging."""
-    is_reversed = agreement(current_a[state > 0]) < -0.5
-    if not (state > 0).any():
-        is_reversed = np.nanmin(current_a, initial=0) < -0.01 * peak(current_a)
-    return agreement(current_a[state < 0]) > 0.9 and not is_reversed
+    """Positive in discharge and not negative in charge, which between them have most of the load."""
+    is_covered = np.nansum(np.abs(current_a * state)) > 0.8 * np.nansum(np.abs(current_a))
+    is_reversed = (
+        agreement(current_a[state > 0]) < -0.5
+        if (state > 0).any()
+        else not _is_never_negative(current_a)
+    )
+    return bool(is_covered and agreement(current_a[state < 0]) > 0.9 and not is_reversed)
 
 
 def _direct_by_voltage(log: Log, fit: BatteryFit) -> bool:
@@ -214,11 +219,13 @@ def _directions(time_s: Array, voltage_v: Array, current_a: Array) -> tuple[Mask
     way = int(costs[:, 1, 1].sum() < costs[:, 0, 0].sum())
     differs = (path[:-1] != way) | (path[1:] != way)
     share = np.nansum(current_a[is_discharge]) / np.nansum(current_a)
-    if not 0.015 < share < 0.985 or two_ways_v.sum() > 0.3 * np.abs(rise_v).sum():
+    if not 0.015 < share < 0.985:
         return unknown
     floor_v = 0.002 * quantile(voltage_v, 0.5) + noise_v * differs.sum() / 2
     gain = (costs[differs, way, way].sum() + floor_v) / (two_ways_v[differs].sum() + floor_v)
-    return is_discharge, float(np.log(gain))
+    # A fit that is poor all the same can raise a doubt, but not settle it.
+    is_poor = two_ways_v.sum() > 0.3 * np.abs(rise_v).sum()
+    return is_discharge, min(np.log(gain) - 0.8, 1) if is_poor else np.log(gain)
 
 
 def _cheapest_path(costs: Array) -> Array:

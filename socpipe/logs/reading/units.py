@@ -23,8 +23,8 @@ from socpipe.signals import interval_charge_ah
 # What each unit is called, and its cost under a header that gives none.
 _VOLTAGE_UNITS = {"V": 0, "mV": 1, "uV": 2, "10 mV": 5, "0.1 V": 5.5, "0.1 mV": 5}
 _CURRENT_UNITS = {"A": 0, "mA": 2, "uA": 3, "10 mA": 6, "0.1 A": 6}
-_TIME_UNITS = {"s": 0, "ms": 2.7, "us": 3.5, "ns": 5, "min": 3.3, "h": 4, "d": 6, "1/3600 s": 9}
-_COUNTER_UNITS = {"Ah": 0, "mAh": 1, "uAh": 2, "As": 2}
+_TIME_UNITS = {"s": 0, "ms": 3.1, "us": 3.5, "ns": 5, "min": 3.3, "h": 4, "d": 6, "1/3600 s": 9}
+_COUNTER_UNITS = {"Ah": 0, "mAh": 1, "uAh": 2, "As": 2, "kAh": 9}
 _WORDS = {
     **{"V": "volts", "mV": "millivolts", "uV": "microvolts"},
     **{"A": "amperes", "mA": "milliamperes", "uA": "microamperes"},
@@ -182,7 +182,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         total += surprise(ohm * _CELL_V / max(usual_v, _CELL_V), 1.5e-4, np.inf, 1.7)
         total += surprise(peak_a * amperes, 0, 600, 1.7)
         unused = 7 if log.counters == (CAPACITY,) and not counters.declared else 14
-        return total + min(counter_costs(seconds, amperes).values(), default=unused)
+        return float(total + min(counter_costs(seconds, amperes).values(), default=unused))
 
     costs = {pair: cost(*pair) for pair in product(times.costs, currents.costs)}
     evidence = "the battery's behaviour shows"
@@ -199,14 +199,13 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         log.rescale(factor, *COUNTERS)
         tell = log.repaired if counters.declared else log.explain
         tell(f"{log.header(log.counters[0])} is in another unit, {unit}, as the current shows.")
-    if (
-        abs(np.log10((capacity_ah := fit.capacity_ah * seconds * amperes) / rated_ah)) > 2.3
-        and fit.is_deep
-    ):
+    capacity_ah = fit.capacity_ah * seconds * amperes
+    if fit.is_deep and abs(digits := np.log10(rated_ah / capacity_ah)) > 2.3:
+        meant_a = (log.scale(source) or 1) * amperes * 1000 ** np.sign(digits)
         log.warn(
             f"Its voltage moves as that of a battery of about {capacity_ah:.1g} Ah, and the stated "
             f"capacity is {rated_ah:g} Ah. If that is right, the unit of {log.header(source)} is "
-            f"not: state units.{CURRENT} in socpipe.toml."
+            f'not: state units.{CURRENT} = "{meant_a:g} A" in socpipe.toml.'
         )
 
 

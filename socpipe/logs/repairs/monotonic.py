@@ -110,7 +110,7 @@ def _pace_s(table: BlockTable, clock: str) -> float:
 def _step_starts(table: BlockTable) -> Rows:
     names = table.names & {STEP_ID, STEP_COUNT} or table.names & {STATE, CYCLE}
     return (
-        table.find_changes(lambda *each: (np.abs(each) > 0).any(axis=0), *names)
+        table.find_changes(lambda *each: np.nansum(np.abs(each), axis=0) > 0, *names)
         if names
         else np.empty(0, np.intp)
     )

@@ -42,8 +42,8 @@ def refuse_too_many(log: Log) -> None:
     limit, allowed = (MAX_BAD_SHARE, SPIKE_ROWS) if limit is None else (limit, 0)
     if count > max(limit * log.rows, allowed) or count == log.rows:
         raise LogError(
-            f"{count:,} of its {log.rows:,} samples are bad ({count / log.rows:.1%}), and the limit "
-            f"is {100 * limit:g}%: {'; '.join(log.faults)}.\n"
+            f"{count:,} of its {log.rows:,} samples are bad ({count / log.rows:.1%}), and the "
+            f"limit is {100 * limit:g}%: {'; '.join(log.faults)}.\n"
             "Check the sensor and its leads. To use the rest, raise max_bad_share in socpipe.toml."
         )
 

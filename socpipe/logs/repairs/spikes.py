@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 
 from socpipe.arrays import Array, Mask
-from socpipe.logs.reading.evidence import STEP_SHARE, follows_gap, quantile
+from socpipe.logs.reading.evidence import follows_gap, quantile
 from socpipe.signals import SPIKE_ROWS, Runs, excursions, interpolated
 
 # Loggers write these for no reading, times whatever the last digit is worth.
@@ -93,7 +93,7 @@ class SpikeSearch:
         """A low, a usual and a high resistance; the noise; and if the voltage answers each step."""
         rise_v, rise_a = np.diff(voltage_v), np.diff(current_a)
         size_v, size_a = np.abs(rise_v), np.abs(rise_a)
-        is_step = size_a > max(STEP_SHARE * self.usual_a, 10 * quantile(size_a, 0.25))
+        is_step = size_a > self.least_a
         finest_v = np.min(size_v, where=size_v > 1e-7, initial=0.02 * self.usual_v)
         noise_v = max(quantile(size_v[~is_step], 0.5), finest_v / 2, 2e-4)
         steps = np.flatnonzero(is_step)
@@ -103,7 +103,7 @@ class SpikeSearch:
         sign = np.sign(quantile(ohm, 0.5)) or np.nan
         ohms = sign * np.array([quantile(np.abs(ohm), share) for share in (0.2, 0.5, 0.98)])
         is_steady = len(steps) <= max(0.02 * len(size_a), 2 * SPIKE_ROWS)
-        return ohms, noise_v, is_steady or np.mean(sign * answer_v * rise_a[steps] > 0) > 0.9
+        return ohms, noise_v, is_steady or bool(np.mean(sign * answer_v * rise_a[steps] > 0) > 0.95)
 
     def _impossible(self, voltage_v: Array, may_be_short: Mask) -> Runs:
         """Reached by a leap. A voltage that climbs out of bounds is real, and so is a short."""
@@ -117,8 +117,8 @@ class SpikeSearch:
         """The first and the last voltage, if they lie far from their one neighbour."""
         runs = Runs(np.array([0, len(time_s) - 1]), np.array([1, len(time_s)]))
         # Under load, the knees at full and at empty are steep.
-        shares = [0.12, 0.15 if voltage_v[-1] > voltage_v[-2] else 0.4]
-        shares = np.where(np.abs(current_a[[0, -1]]) <= 0.02 * self.usual_a, 0.03, shares)
+        loaded = [0.12, 0.15 if voltage_v[-1] > voltage_v[-2] else 0.4]
+        shares = np.where(np.abs(current_a[[0, -1]]) <= 0.02 * self.usual_a, 0.03, loaded)
         next_v = np.abs(voltage_v[[1, -2]] - voltage_v[[2, -3]])
         is_far = runs.heights(voltage_v) > np.maximum(shares * max(self.usual_v, 3), 10 * next_v)
         return runs.where(is_far & ~follows_gap(time_s)[[1, -1]])
@@ -129,8 +129,8 @@ class SpikeSearch:
         load_a = around.ranges(current_a)
         most_v = ohm * load_a if ohm > 0 else self.usual_v / 2 * (load_a > self.usual_a / 20)
         before_v, after_v = voltage_v.take(runs.beside(len(voltage_v)))
-        goes_on = np.abs(after_v - before_v) < most_v + 0.05 * self.usual_v
-        is_far = (runs.heights(voltage_v) > most_v) & (load_a <= 3 * self.usual_a)
+        goes_on: Mask = np.abs(after_v - before_v) < most_v + 0.05 * self.usual_v
+        is_far: Mask = (runs.heights(voltage_v) > most_v) & (load_a <= 3 * self.usual_a)
         return is_far & goes_on & runs.returns(voltage_v)
 
     def _is_ignored(self, voltage_v: Array, current_a: Array, runs: Runs, ohm: float) -> Mask:

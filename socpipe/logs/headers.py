@@ -77,7 +77,7 @@ def parse_unit(text: str) -> Unit | None:
     """Letter case is ignored: no cycler logs megavolts."""
     spelling = re.sub(r"[\s.·*_\-()\[\]]", "", text.replace("℃", "C").replace("℉", "F").casefold())
     if re.search("h:m|(m|min):s", spelling):
-        return _UNITS["s"]
+        return _UNITS["s" if "s" in spelling else "min"]
     spelling = re.sub(f"^{_GARBLED}(?=[avs])", "u", spelling)
     spelling = re.sub(f"^{_GARBLED}(?=[cfk]$)", "", spelling)
     return _UNITS.get(spelling)

@@ -199,7 +199,12 @@ def _layout(
         usual = parse_multiple(vendor.units.get(quantity, "")) if is_count else None
         written = parse_unit(suffix) or header.unit or usual
         unit = written if written and written.dimension == DIMENSIONS.get(quantity) else None
-        unit = Unit("time") if writing in ("duration", "time of day") else units.get(quantity, unit)
+        unit = units.get(quantity, unit)
+        # Only 08:15 leaves open whether it counts seconds or minutes.
+        if writing in ("duration", "time of day") and not re.fullmatch(
+            r"(1?\d|0\d|2[0-3]):\d\d", example
+        ):
+            unit = Unit("time")
         doubt, is_stated = rivals.get(quantity, {}).get(index, 0), quantity in units
         columns[name] = Column(index, header, writing, unit, suffix, example, is_stated, doubt)
     for number, index in enumerate(naming.cells_of_pack(headers, found.values()), 1):

@@ -14,7 +14,7 @@ from socpipe.logs import naming
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day, serial_clock
-from socpipe.logs.headers import parse_header
+from socpipe.logs.headers import Unit, parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.numbers import PADDING, is_number, parse_numbers
@@ -92,7 +92,7 @@ def _parse(
         elif column.writing == "time of day":
             values[name] = parse_times_of_day(cells)
         elif column.writing == "duration" or cells.dtype.is_temporal():
-            values[name] = parse_durations(cells)
+            values[name] = (column.unit or Unit("time")).convert(parse_durations(cells))
         else:
             values[name] = read_numbers(cells, column, comma)
             if name == UNIX_TIME and (clock := serial_clock(values[name])):

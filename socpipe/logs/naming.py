@@ -95,11 +95,9 @@ def name_columns(
     """
     given = {quantity: _stated_column(headers, name) for quantity, name in stated.columns.items()}
     found: dict[str, dict[int, float]] = {q: {n: 0.0} for q, n in given.items() if n is not None}
-    barred = {key(name) for name in (*vendor.not_columns, *PLAIN.not_columns)}
+    barred = {key(name) for name in ("", *vendor.not_columns, *PLAIN.not_columns)}
     taken = {*given.values(), *cells_of_pack(headers, given.values())}
-    free = {
-        n: h for n, h in enumerate(headers) if h.name and h.name not in barred and n not in taken
-    }
+    free = {n: h for n, h in enumerate(headers) if h.name not in barred and n not in taken}
     for names in (vendor.columns, PLAIN.columns):
         for quantity in (each for each in DIMENSIONS if each not in {*found, *given}):
             if (index := next(_matching(free, names, quantity), None)) is not None:
@@ -109,18 +107,17 @@ def name_columns(
     if not (has_pair := CURRENT not in found and pair <= found.keys()):
         free |= {n: headers[n] for each in pair - given.keys() for n in found.pop(each, ())}
 
+    # A format has settled its voltage and current, and the first clock that is named will do.
+    settled = {VOLTAGE, CURRENT} & found.keys() if not vendor.is_plain else set()
+    settled |= {LOGGED_SOC} & found.keys() | {AMBIENT_TEMPERATURE, CURRENT * has_pair}
+    settled |= {TIME} if set(CLOCKS) & {*found, *given} else set()
     for quantity in (each for each in (*_NAMES, AMBIENT_TEMPERATURE) if each not in given):
         own = found.get(quantity, {})
-        if quantity in TEMPERATURES or (own and quantity in vendor.columns and quantity == VOLTAGE):
-            lists = (vendor.columns, PLAIN.columns)[: 1 + (quantity in TEMPERATURES)]
-            own = own | {n: _BARE for names in lists for n in _matching(free, names, quantity)}
-        is_settled = {
-            CURRENT: has_pair or (own and not vendor.is_plain),
-            VOLTAGE: own and not vendor.is_plain,
-            TIME: set(CLOCKS) & {*found, *given},
-            SURFACE_TEMPERATURE: False,
-        }.get(quantity, own or quantity not in _NAMES)
-        if own := own if is_settled else _by_words(headers, free, own, quantity):
+        # A probe, or a voltage that the vendor lists, may be out of use.
+        has_spares = quantity in TEMPERATURES or (quantity == VOLTAGE and VOLTAGE in vendor.columns)
+        for each in (vendor, PLAIN)[: 1 + (quantity in TEMPERATURES)] * has_spares:
+            own = own | dict.fromkeys(_matching(free, each.columns, quantity), _BARE)
+        if own := own if quantity in settled else _by_words(headers, free, own, quantity):
             found[quantity] = dict(list(own.items())[:_MOST_RIVALS])
             free = {n: header for n, header in free.items() if n not in found[quantity]}
     if not any(_IMPEDANCE.match(key(header.text)) for header in headers):
@@ -141,9 +138,8 @@ def _by_words(
         branches = [n for n in ranked if set(_words(headers[n])) & set(_OF_A_BRANCH.split())]
         # One branch's current is not the battery's if another, or a source, is logged beside it.
         is_part = len(branches) > 1 or any(_SOURCE.search(header.name) for header in headers)
-        if (is_part and quantity == CURRENT) or any(
-            doubts[n] <= _BARE for n in {*ranked} - {*branches}
-        ):
+        has_whole = any(doubts[n] <= _BARE for n in ranked if n not in branches)
+        if has_whole or (is_part and quantity == CURRENT):
             ranked = [n for n in ranked if n not in branches]
     else:  # No evidence will choose between these, so the words must.
         ranked = [n for n in ranked if doubts[n] < UNKNOWN_WORD or headers[n].unit]
@@ -160,14 +156,12 @@ def _doubt(header: Header, quantity: str) -> float:
         return float("inf")
     words = [part for word in _words(header) for part in _parted(word, {*_DOUBTS, *names})]
     # A bare C may be a C-rate, an F a farad, and a percentage be of anything.
-    has_unit = unit and (
-        unit.dimension not in ("share", "temperature") or _DEGREES.search(header.text)
-    )
+    has_unit = unit and (quantity in (VOLTAGE, CURRENT, TIME) or _DEGREES.search(header.text))
     if not (has_unit or set(words) & set(names) or "stateofcharge" in header.name):
         return float("inf")
     names += ["state", "of", "charge"] * (quantity == LOGGED_SOC)
     doubt = max((_DOUBTS.get(w, UNKNOWN_WORD) for w in words if w not in names), default=_BARE)
-    if not unit and any(word not in _DOUBTS for word in _WORD.findall(header.unit_text.lower())):
+    if not unit and {*_WORD.findall(header.unit_text.lower())} - {*_DOUBTS, *names}:
         return float("inf")  # It may be a unit that is not known.
     return doubt - bool(set(words) & set(_OF_THE_BATTERY.split())) * (1 + (doubt < UNKNOWN_WORD))
 

@@ -103,6 +103,13 @@ def test_a_clock_that_is_packed_into_one_number_is_unpacked(folder, pattern, sta
     assert_allclose(log.frame[TIME].diff()[1:], 10)
 
 
+@pytest.mark.parametrize(("pattern", "pace_s"), [("%H:%M", 300.0), ("%M:%S", 5.0)])
+def test_the_battery_tells_whether_a_clock_with_one_colon_counts_minutes(folder, pattern, pace_s):
+    known = known_log([(1, 0.0, 4), (2, -1.0, 4)], cycles=5, pace_s=pace_s)
+    log = folder.read(text(known, {"Time": date(pattern), **SIGNALS}))
+    assert_allclose(log.frame[TIME].diff()[1:], pace_s)
+
+
 def test_seconds_that_could_be_the_digits_of_a_clock_stay_seconds(folder):
     known = known_log([(1, 0.0, 8), (2, -1.0, 100)], cycles=1, pace_s=50.0)
     assert_reads_as(folder.read(text(known, {"time": "seconds", **SIGNALS})), known)

@@ -47,7 +47,7 @@ def settle_dates(log: Log, head: Grid, neighbours: Iterable[str]) -> None:
 def _unpack(log: Log) -> None:
     """A clock whose digits are the hour, minute and second, perhaps after a month and a day."""
     column, digits = log.layout.columns.get(TIME), log.table.sample(TIME)
-    if not column or column.unit or log.rows < 10:
+    if not column or column.unit or column.writing != "number" or log.rows < 10:
         return
     digits = digits[np.isfinite(digits)]
     month, day = digits // 1e8 % 100, digits // 1e6 % 100

@@ -109,7 +109,8 @@ def _response(
         # A resistor's current follows the voltage too, but then it accounts for all of it.
         if 0 < abs(ohm) * peak_a < 0.7 * usual_v:
             explained = ohm * (step_v @ step_a) / (rise_v @ rise_v)
-            certainty = min(explained * len(rise_v) / rows / 25, 1)  # At five standard errors.
+            # It is whole at five standard errors.
+            certainty = min(explained / (1.2 - explained) * len(rise_v) / rows / 25, 1)
             found = agreement(step_v * step_a) * certainty, explained, ohm
             best = found if abs(found[0]) * explained > 1.3 * abs(best[0]) * best[1] else best
     return best if abs(best[0]) > 0.3 else (best[0], best[1], np.nan)

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.logs.headers import unit_of
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CAPACITY, COUNTERS, STEP_TIME
@@ -31,7 +31,6 @@ _WORDS = {
     **{"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"},
     **{"min": "minutes", "h": "hours", "d": "days"},
 }
-_CELL_V = 3.7
 _ROUND_PACES_S = np.append(
     np.outer([1, 2, 2.5, 4, 5], 10.0 ** np.arange(-4, 1)),
     [3, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600],
@@ -49,7 +48,7 @@ class _Units:
         self.declared = next(
             (n for n, f in self.factors.items() if own and abs(f - 1) < 1e-9), None
         )
-        self.costs = dict(usual)
+        self.costs = dict(usual) if not column or column.writing == "number" else {"s": 0, "min": 0}
         if is_sure or not column or column.is_stated or (own and not self.declared):
             self.factors, self.costs, self.declared = {"": 1.0}, {"": 0.0}, ""
         elif self.declared:
@@ -80,7 +79,7 @@ class _Units:
 
 def settle_voltage_unit(log: Log) -> float:
     """Gives what the file's unit is worth, since a logger that counts mV counts no amperes."""
-    name = VOLTAGE if VOLTAGE in log.layout.columns else "cell_1_voltage_volt"
+    name = VOLTAGE if VOLTAGE in log.layout.columns else cell_voltage(1)
     units, stated = _Units(log, name, _VOLTAGE_UNITS), log.stated
     size = quantile(np.abs(log.table.sample(name)), 0.9)
     costs = {}
@@ -110,22 +109,18 @@ def settle_time_by_dates(log: Log) -> bool:
     is_back = (elapsed < 0) | (wall < 0)
     elapsed[is_back | np.roll(is_back, 1) | np.roll(is_back, -1)] = np.nan
     ratio, units = typical_ratio(wall, elapsed), _Units(log, clock, _TIME_UNITS)
+    has_dates = UNIX_TIME in log.layout.columns and log.layout.columns[UNIX_TIME].writing == "date"
     if fitting := {n: 0.0 for n, factor in units.factors.items() if 0.67 < ratio / factor < 1.5}:
         units.settle(fitting, 0, "", "the dates show")
-    elif (
-        ratio > 0
-        and clock == TIME
-        and not log.scale(TIME)
-        and log.layout.columns[UNIX_TIME].writing == "date"
-    ):
-        log.take(TIME, None)  # It counts something else, such as rows.
+    elif ratio > 0 and log.layout.format.is_plain and not log.scale(clock) and has_dates:
+        log.take(clock, None)  # It counts something else, such as rows.
         return True
     elif ratio > 0:
         log.warn(
             f"The dates run {ratio:.3g} times as fast as {log.header(clock)}, which is believed. "
             f"If its unit is wrong, state units.{clock} in socpipe.toml."
         )
-    return bool(fitting) or log.layout.columns[clock].writing != "number"
+    return bool(fitting) or bool(log.scale(clock) and log.layout.columns[clock].writing != "number")
 
 
 def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt: float) -> None:
@@ -134,19 +129,20 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     `volt` is what the unit of the file's voltage is worth.
     """
     table, rated_ah = log.table, log.stated.capacity_ah or np.nan
-    time_s, current_a = table.sample(TIME), table.sample(CURRENT)
-    pace_s, span_s = median_positive(np.diff(time_s)), float(np.ptp(table.extremes(TIME)))
-    peak_a, usual_v = peak(current_a), quantile(table.sample(VOLTAGE), 0.5)
+    current_a, usual_v = table.sample(CURRENT), quantile(table.sample(VOLTAGE), 0.5)
+    pace_s, span_s = median_positive(np.diff(table.sample(TIME))), np.ptp(table.extremes(TIME))
+    peak_a, source = peak(current_a), next(iter(log.layout.current_sources), CURRENT)
     load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
-    source = next(iter(log.layout.current_sources), CURRENT)
-    times = _Units(
-        log, TIME if TIME in log.layout.columns else STEP_TIME, _TIME_UNITS, time_is_sure
-    )
+    times = _Units(log, log.layout.clock, _TIME_UNITS, time_is_sure)
     currents = _Units(log, source, _CURRENT_UNITS, not peak_a or source != CURRENT)
     counters = _Units(log, next(iter(log.counters), ""), _COUNTER_UNITS)
     counted = _counter_over_integral(log) if log.counters else np.nan
-    # Whole amperes are too coarse for a small battery.
-    is_count = is_whole(current_a) and len(np.unique(current_a)) > 10 and usual_v < 30
+    if currents.declared is None:
+        # Whole amperes are too coarse for a small battery, and units come in families.
+        is_count = is_whole(current_a) and len(np.unique(current_a)) > 10 and usual_v < 30
+        currents.costs["A"] += 2.5 * (is_count or volt < 1)
+        currents.costs["mA"] += 2.5 * (volt < 1e-4 / 2)
+        currents.costs |= {n: 1 for n in currents.costs if " " in n and 0.001 < volt < 1}
 
     def counter_costs(seconds: float, amperes: float) -> dict[str, float]:
         """Of the units in which it agrees. One slip may have put both it and the current out."""
@@ -160,27 +156,21 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         seconds, amperes = times.factors[time_unit], currents.factors[current_unit]
         capacity_ah, ohm = fit.capacity_ah * seconds * amperes, fit.ohm / amperes
         total = times.costs[time_unit] + currents.costs[current_unit]
-        if currents.declared is None:
-            total += 2.5 * (amperes > 1500 * volt or (amperes == 1 and (is_count or volt < 1)))
-            total -= 5 * (" " in current_unit and 0.001 < volt < 1)
-        # Loggers are set to a round pace, of about a second.
-        total += surprise(pace_s * seconds, 0.005, 60, 6)
-        total += 2 * (np.abs(pace_s * seconds / _ROUND_PACES_S - 1).min() > 0.02)
-        total += surprise(span_s * seconds, 1, 1e6, 8)
-        # These two hold for a battery of any size, and so tell of the time alone.
-        c_rate, hours = load_a * amperes / capacity_ah, ohm * capacity_ah / usual_v
-        total += min(surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, 0.04, 3.2), 6)
-        too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.02, np.inf, 3.2)
-        total += min(too_quick, 6) if fit.is_deep else min(too_quick / 4, 1.5)
-        # These tell of its size. Loads grow with the voltage, but a header may well say otherwise.
+        total += _clock_surprise(pace_s * seconds, span_s * seconds)
+        total += _rate_surprise(
+            load_a * amperes / capacity_ah, ohm * capacity_ah / usual_v, fit.is_deep
+        )
+        # No battery is this large: in capacity, in the resistance of a cell, or in current.
+        total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
+        total += surprise(ohm * min(3.7 / usual_v, 1), 1.5e-4, np.inf, 1.7)
+        total += surprise(peak_a * amperes, 0, 600, 1.7)
+        # Loads grow with the voltage and fit the stated cell, but a header may well say otherwise.
         unusual = np.nan_to_num(np.log10(2 * load_a * amperes / usual_v) ** 2 / 2.4, posinf=0)
         unusual += surprise(capacity_ah, 0.05 * fit.is_deep, np.inf, 5)
         unusual += min(surprise(capacity_ah / rated_ah, 0.3 * fit.is_deep, 5, 2), 6)
         unusual += min(surprise(peak_a * amperes / rated_ah, 0.01, 15, 2), 1)
         total += unusual if currents.declared is None else min(unusual, 4)
-        total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
-        total += surprise(ohm * _CELL_V / max(usual_v, _CELL_V), 1.5e-4, np.inf, 1.7)
-        total += surprise(peak_a * amperes, 0, 600, 1.7)
+        # A bare `capacity` may be no counter at all.
         unused = 7 if log.counters == (CAPACITY,) and not counters.declared else 14
         return float(total + min(counter_costs(seconds, amperes).values(), default=unused))
 
@@ -197,8 +187,8 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     fitting = counter_costs(seconds, amperes)
     if fitting and (factor := counters.factors[unit := min(fitting, key=fitting.__getitem__)]) != 1:
         log.rescale(factor, *COUNTERS)
-        tell = log.repaired if counters.declared else log.explain
-        tell(f"{log.header(log.counters[0])} is in another unit, {unit}, as the current shows.")
+        message = f"{log.header(log.counters[0])} is in another unit, {unit}, as the current shows."
+        log.repaired(message, is_routine=not counters.declared)
     capacity_ah = fit.capacity_ah * seconds * amperes
     if fit.is_deep and abs(digits := np.log10(rated_ah / capacity_ah)) > 2.3:
         meant_a = (log.scale(source) or 1) * amperes * 1000 ** np.sign(digits)
@@ -207,6 +197,22 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
             f"capacity is {rated_ah:g} Ah. If that is right, the unit of {log.header(source)} is "
             f'not: state units.{CURRENT} = "{meant_a:g} A" in socpipe.toml.'
         )
+
+
+def _clock_surprise(pace_s: float, span_s: float) -> float:
+    """Loggers are set to a round pace, and a log lasts for up to some weeks."""
+    is_odd = np.abs(pace_s / _ROUND_PACES_S - 1).min() > 0.02
+    return surprise(pace_s, 0.005, 60, 6) + 2 * bool(is_odd) + surprise(span_s, 1, 1e6, 8)
+
+
+def _rate_surprise(c_rate: float, hours: float, is_deep: bool) -> float:
+    """`hours` is resistance times capacity over voltage. Both are alike in batteries of any size.
+
+    So they tell of the unit of time alone.
+    """
+    too_slow = surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, 0.04, 3.2)
+    too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.02, np.inf, 3.2)
+    return min(too_slow, 6) + (min(too_quick, 6) if is_deep else min(too_quick / 4, 1.5))
 
 
 def _counter_over_integral(log: Log) -> float:

@@ -1,6 +1,6 @@
 """Non-monotonic time: a step's clock, a stray value, a clock that wraps, or the next test."""
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from socpipe.signals import SPIKE_ROWS
 _WRAPS = {
     DAY_S: "a day",
     HOUR_S: "an hour",
+    DAY_S / 60: "a day",  # Of hours and minutes, until their unit is settled.
     2**32 / 1e3: "2³² milliseconds",
     2**32 / 1e6: "2³² microseconds",
 }
@@ -109,11 +110,8 @@ def _pace_s(table: BlockTable, clock: str) -> float:
 
 def _step_starts(table: BlockTable) -> Rows:
     names = table.names & {STEP_ID, STEP_COUNT} or table.names & {STATE, CYCLE}
-    return (
-        table.find_changes(lambda *each: np.nansum(np.abs(each), axis=0) > 0, *names)
-        if names
-        else np.empty(0, np.intp)
-    )
+    starts = (table.find_changes(lambda change: np.abs(change) > 0, name) for name in names)
+    return reduce(np.union1d, starts, np.empty(0, np.intp))
 
 
 def _carry_on(table: BlockTable, rows: Rows) -> None:
@@ -222,7 +220,7 @@ def _unwrap(log: Log) -> None:
     is_clock = column is not None and column.writing != "number"
     for period_s, name in _WRAPS.items():
         wraps = (decrease_s <= period_s) & (period_s - decrease_s <= 2 * usual_s)
-        wraps &= is_clock | (before_s > 1.1 * period_s) | (period_s % HOUR_S > 0)
+        wraps &= is_clock | (before_s > 1.1 * period_s) | (period_s % 60 > 0)
         if wraps.any():
             table.offset(TIME, rows[wraps], np.full(wraps.sum(), period_s))
             log.repaired(

@@ -146,8 +146,10 @@ class SpikeSearch:
             own_a = np.abs(current_a[inside] - current_a[outside]) - height_a
             for lag in range(-1, 3):
                 inside_v, outside_v = voltage_v.take([inside + lag, outside + lag], mode="clip")
-                answer_a = direction * (inside_v - outside_v) / abs(ohm) - own_a
-                is_ignored &= answer_a < np.where(is_large, 0.4, 0.12) * height_a
+                answer_a = direction * (inside_v - outside_v) / abs(ohm)
+                # The current may lack its sign, so a large one may be answered either way.
+                answer_a = np.where(is_large, np.abs(answer_a) / 0.3, answer_a / 0.12)
+                is_ignored &= answer_a - own_a / 0.12 < height_a
         return is_ignored
 
 

@@ -1,7 +1,7 @@
 """Where a sheet's table begins, what its columns hold, and in which units."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Literal
@@ -153,9 +153,10 @@ def _under_devices(headers: list[Header], above: Sequence[str]) -> list[Header]:
     cells = [cell.strip(PADDING) for cell in above]
     if len(cells) != len(headers) or sum(map(bool, cells)) < 3 or "batt" not in key("".join(cells)):
         return headers
+    devices: Iterable[str] = accumulate(cells, lambda last, own: own or last)
     return [
         Header(f"{device} {header.text}", key(device) + header.name, header.unit_text)
-        for header, device in zip(headers, accumulate(cells, lambda a, b: b or a), strict=True)
+        for header, device in zip(headers, devices, strict=True)
     ]
 
 

@@ -139,9 +139,11 @@ def _distinct(log: Log, quantity: str, held: Callable[[str], Array]) -> dict[str
         return bool(abs((np.log10(sizes[name] / sizes[other]) + 1.5) % 3 - 1.5) < 0.06)
 
     def tells_the_same(name: str, other: str) -> bool:
-        both = np.ma.masked_invalid([every[name], every[other]])
-        is_alike = abs(np.ma.filled(np.ma.corrcoef(both), 0)[0, 1]) > 0.9
-        return is_alike and (quantity == VOLTAGE or is_as_large(name, other))
+        both = np.isfinite(every[name] + every[other])
+        is_alike = (
+            both.sum() > 2 and abs(np.corrcoef(every[name][both], every[other][both])[0, 1]) > 0.9
+        )
+        return bool(is_alike) and (quantity == VOLTAGE or is_as_large(name, other))
 
     for name in live[1:] if log.layout.format.is_plain else ():
         is_cell = ["cell" in log.header(each).lower() for each in (kept[0], name)]

@@ -144,7 +144,7 @@ def _is_never_negative(current_a: Array) -> bool:
 
 
 def _is_magnitude(state: Array, current_a: Array) -> bool:
-    """Positive in discharge and not negative in charge, which between them have most of the load."""
+    """Positive in discharge and not negative in charge, and these states have most of the load."""
     is_covered = np.nansum(np.abs(current_a * state)) > 0.8 * np.nansum(np.abs(current_a))
     is_reversed = (
         agreement(current_a[state > 0]) < -0.5

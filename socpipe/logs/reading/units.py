@@ -48,7 +48,8 @@ class _Units:
         self.declared = next(
             (n for n, f in self.factors.items() if own and abs(f - 1) < 1e-9), None
         )
-        self.costs = dict(usual) if not column or column.writing == "number" else {"s": 0, "min": 0}
+        is_clock = column and column.writing != "number"
+        self.costs = {"s": 0.0, "min": 0.0} if is_clock else dict(usual)
         if is_sure or not column or column.is_stated or (own and not self.declared):
             self.factors, self.costs, self.declared = {"": 1.0}, {"": 0.0}, ""
         elif self.declared:

@@ -65,7 +65,7 @@ _MULTIPLE = re.compile(
 _BRACKETED = re.compile(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]([^/]*)")
 _BEFORE_UNIT = re.compile(r"[\s_]in[\s_]|[\s/#_,.:-]")
 _JOINED = re.compile(
-    r"(.*[Tt]ime(?:stamp)?(?=[UMS])|.*[a-z](?!Ms|Us|US|MS|Sec|Millis))"
+    r"(.*(?:[Tt]ime(?:stamp)?|lapsed)(?=[UMS])|.*[a-z](?!Ms|Us|US|MS|Sec|Millis))"
     r"(US|Us|MS|Ms|Secs?|Millis|[Mm]i(?:lli|cro)(?:[Aa]mp|[Vv]olt)s?|M[av]|U[av]|m[AV])"
 )
 _WIDE_BRACKETS = str.maketrans("（）［］【】／", "()[][]/")

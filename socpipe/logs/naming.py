@@ -30,11 +30,12 @@ _BARE = 2.0
 _MOST_RIVALS = 8
 _NAMES = {
     VOLTAGE: "voltage volts volt vol spannung tension v u",
-    CURRENT: "current amperage amperes amps amp curr cur strom shunt i",
+    CURRENT: "current amperage amperes amps amp curr cur strom i",
     TIME: "timestamps timestamp time zeit millis uptime seconds ts t",
-    SURFACE_TEMPERATURE: "aux mtv ntc tc ts t",
+    SURFACE_TEMPERATURE: "ntc tc ts t",
     LOGGED_SOC: "rsoc soc stateofcharge",
 }
+_ALLOWED = {CURRENT: "shunt", SURFACE_TEMPERATURE: "aux mtv", LOGGED_SOC: "state of charge"}
 _OF_THE_BATTERY = """bms bmu bcm bmv ev hv hvb traction pack stack string module battery batterie
     bateria akku accu batt bat terminal term total sum main"""
 _OF_A_BRANCH = "load output out charge charging chg discharge discharging input in bus"
@@ -44,7 +45,7 @@ _OF_OTHERS = """set setpoint limit lim max maximum min minimum high highest low 
     displayed dash predicted estimated remaining left go empty full allowed available motor phase
     pv solar panel array wind grid ac mains inverter charger alternator starter midpoint mid usb
     adapter obd tx servo fan heater pump balance balancing throttle shunt cpu mcu vcc
-    speed power energy capacity mode step resistance rpm level"""
+    speed power energy capacity mode step resistance rpm level voltage volts current"""
 _DOUBTS = {
     **dict.fromkeys(
         """data meas measured actual act ist real value val exp log vec raw inst instant now latest
@@ -131,7 +132,8 @@ def _by_words(
     """Those that are `named`, and the free ones whose words allow it."""
     doubts = {n: _doubt(headers[n], quantity) for n in (*named, *free)}
     if quantity == SURFACE_TEMPERATURE:
-        return named | {n: doubt for n, doubt in doubts.items() if doubt <= UNKNOWN_WORD}
+        most = {n: UNKNOWN_WORD if headers[n].unit else _BARE + 1 for n in doubts}
+        return named | {n: doubt for n, doubt in doubts.items() if doubt <= most[n]}
     doubts |= {n: min(doubts[n], _BARE) for n in named}
     ranked = sorted((n for n in doubts if doubts[n] <= UNKNOWN_WORD), key=doubts.__getitem__)
     if quantity in (VOLTAGE, CURRENT):
@@ -159,11 +161,12 @@ def _doubt(header: Header, quantity: str) -> float:
     has_unit = unit and (quantity in (VOLTAGE, CURRENT, TIME) or _DEGREES.search(header.text))
     if not (has_unit or set(words) & set(names) or "stateofcharge" in header.name):
         return float("inf")
-    names += ["state", "of", "charge"] * (quantity == LOGGED_SOC)
+    names += _ALLOWED.get(quantity, "").split()
     doubt = max((_DOUBTS.get(w, UNKNOWN_WORD) for w in words if w not in names), default=_BARE)
     if not unit and {*_WORD.findall(header.unit_text.lower())} - {*_DOUBTS, *names}:
         return float("inf")  # It may be a unit that is not known.
-    return doubt - bool(set(words) & set(_OF_THE_BATTERY.split())) * (1 + (doubt < UNKNOWN_WORD))
+    is_of_battery = not set(words).isdisjoint(_OF_THE_BATTERY.split())
+    return doubt - is_of_battery * (3.5 if doubt < UNKNOWN_WORD else 1)
 
 
 def _words(header: Header) -> list[str]:

@@ -34,10 +34,9 @@ def _battery_messages(sheet: Sheet) -> Iterator[Sheet]:
         if [cell.strip() for cell in cells[:4:3]] in (["FMT", "BAT"], ["FMT", "CURR"]):
             names = {str(n): name.strip() for n, name in enumerate(cells[5:], 1)}
             frames = sheet.frames(row, dict.fromkeys(range(len(names) + 1), False))
-            own = (
-                each.filter(pl.col("0").str.strip_chars() == cells[3].strip()) for each in frames
-            )
-            yield FrameSheet("", pl.concat(n.select(*names) for n in own).rename(names).lazy())
+            is_own = pl.col("0").str.strip_chars() == cells[3].strip()
+            own = pl.concat(each.filter(is_own).select(*names) for each in frames)
+            yield FrameSheet("", own.rename(names).lazy())
 
 
 def _flattened(sheet: Sheet) -> Iterator[Sheet]:

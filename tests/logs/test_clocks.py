@@ -210,11 +210,12 @@ def test_one_ambiguous_day_is_left_out_until_its_order_is_stated(folder):
     assert_reads_as(folder.read(content, date_order="day-first"), known, "unix_time_second")
 
 
-def test_the_folders_other_logs_tell_whether_the_day_comes_first(tmp_path):
-    for day in (4, 26):
-        known = known_log(start=datetime(2024, 3, 30 - day, 9))
+@pytest.mark.parametrize("other", [26, 11])
+def test_the_folders_other_logs_tell_whether_the_day_comes_first(tmp_path, other):
+    for day in (other, 4):
+        known = known_log(start=datetime(2024, 3, day, 9))
         (tmp_path / f"{day}.csv").write_text(text(known, {"Date": date("%d/%m/%Y %T"), **BASIC}))
-    assert_reads_as(read_log(tmp_path / "26.csv"), known, "unix_time_second")
+    assert_reads_as(read_log(tmp_path / "4.csv"), known, "unix_time_second")
 
 
 def test_ambiguous_dates_that_decide_the_length_are_refused(folder):

@@ -106,6 +106,8 @@ DEVICES = {
     "Android, in mA": (PHONE, {
         "time": date(), "battery_level": PERCENT, "voltage": (V * 1000).round(),
         "current": (A * 1e3).round()}),
+    "Android, in microamperes under mA": (PHONE[:100], {
+        "time": date(), "Voltage (V)": V, "Current (mA)": (A * 1e6).round()}),
     "Linux": (LAPTOP, {
         "time": MILLIS // 1000, "status": state("Charging", "Discharging", "Full"),
         "capacity": PERCENT, "voltage_now": (V * 1e3).round() * 1e3,
@@ -167,6 +169,14 @@ def test_a_history_with_a_row_for_each_sensors_state_is_read(folder):
     assert_is(folder.read(long.select("entity_id", "state", "last_changed").write_csv()), SOLAR)
 
 
+def test_rows_that_only_another_device_fills_are_no_bad_samples(folder):
+    others = SOLAR.filter(col("noise") > 0.5).with_columns(SECONDS + 7, volts=None, amps=None)
+    both = pl.concat([SOLAR, others], how="vertical_relaxed").sort("seconds")
+    log = folder.read(text(both, {"Time (s)": SECONDS, "U (V)": V, "I (A)": A, "Relay": "noise"}))
+    assert_is(log, SOLAR)
+    assert not log.notes
+
+
 def test_the_rows_before_a_battery_is_plugged_in_are_left_out(folder):
     unplugged = DRONE[:200].with_columns(SECONDS - 40, volts=0.02 + col("noise") / 500, amps=0.0)
     columns = {"Time (s)": SECONDS, "Volt": V, "Curr": -A}
@@ -177,6 +187,7 @@ def test_the_rows_before_a_battery_is_plugged_in_are_left_out(folder):
     "currents",
     [
         {"Wind_A": 180 + 40 * col("noise")},
+        {"ShuntVoltage": A / 2},
         {"AWA (A)": 180 + 40 * col("noise")},
         {"PV Current (A)": A.clip(0), "Load Current (A)": (-A).clip(0)},
         {"Charge Current (A)": A.clip(0) + 1, "Load Current (A)": lit(1)},

@@ -252,7 +252,13 @@ def test_the_cells_temperature_is_found_under_other_names(folder, known, probes)
 
 
 @pytest.mark.parametrize(
-    "other", [{"Ts": "seconds"}, {"Motor Temp (C)": "celsius"}, {"Rate (C)": "amps"}]
+    "other",
+    [
+        {"Ts": "seconds"},
+        {"Motor Temp (C)": "celsius"},
+        {"Rate (C)": "amps"},
+        {"aux_battery_voltage": "celsius"},
+    ],
 )
 def test_other_things_are_not_taken_for_the_cells_temperature(folder, known, other):
     assert folder.read(text(known, BASIC | other)).frame.width == 3

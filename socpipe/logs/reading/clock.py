@@ -148,8 +148,16 @@ def _is_day_first(log: Log, example: str, neighbours: Iterable[str]) -> bool:
     # Points go with the European order, and AM and PM mostly with the American.
     hint = log.layout.format.date_order or (re.search(r"\d\.\d+\.", example) and "day-first")
     if not hint and len(contenders(costs)) > 1:
-        shown = (each[0] for each in map(dates.orders_of, neighbours) if len(each) == 1)
-        hint = next(shown, "month-first" * example.upper().endswith("M"))
+        seen = []
+        for text in neighbours:
+            seen.append(text)
+            if len(dates.orders_of(text)) == 1:
+                break
+        # The folder's dates are all dates in the right order, and lie closer together in it.
+        for order, unix_s in dates.parse_dates(pl.Series(seen, dtype=pl.String)).items():
+            span = np.ptp(unix_s) / DAY_S if seen else 0
+            costs[order] += 20 if np.isnan(span) else 1.5 * np.log(max(span, 1))
+        hint = "month-first" * example.upper().endswith("M")
     if len(orders := contenders({n: cost - 3.5 * (n == hint) for n, cost in costs.items()})) > 1:
         doubt = f"{doubtful} could have its day or its month first"
         if leaps[0] != leaps[1] and log.table.names.isdisjoint(ELAPSED_CLOCKS):

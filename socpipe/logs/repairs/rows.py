@@ -63,6 +63,9 @@ def _has_own_rates(table: BlockTable, clock: str, signals: list[str]) -> bool:
     time_s = table.sample(clock)
     if not (has_v & has_a)[np.isfinite(time_s)].mean() < 0.999 or not has_a.any():
         return False
+    # Many rows with neither are of signals that are not read.
+    if np.mean(is_other := ~(has_v | has_a)) > 0.05 and len(Runs.of(is_other).starts) > 10:
+        return True
     for name in signals:
         has = np.isfinite(table.sample(name))
         if min(has.sum(), has_a.sum()) > 5 * (has & has_a).sum() and has.sum() > 1:
@@ -71,9 +74,8 @@ def _has_own_rates(table: BlockTable, clock: str, signals: list[str]) -> bool:
     intervals_s = np.diff(time_s[sparse])
     is_regular = quantile(intervals_s, 0.9) <= 1.6 * quantile(intervals_s, 0.5)
     spread = np.ptp(np.flatnonzero(sparse)) + 1 if sparse.any() else 0
-    return bool(
-        is_regular and 10 < sparse.sum() < 0.7 * spread and len(Runs.of(sparse).starts) > 10
-    )
+    is_sparse = 10 < sparse.sum() < 0.7 * spread and len(Runs.of(sparse).starts) > 10
+    return bool(is_regular and is_sparse)
 
 
 def _is_of_current(row_is_reading: bool, current_a: Array, *signals: Array) -> Mask:
@@ -100,13 +102,12 @@ def drop_rows_that_are_no_samples(log: Log) -> None:
     table, clock = log.table, log.clock
     usual_v = quantile(table.sample(VOLTAGE), 0.9)
     if not all(voltage_v.min() > usual_v / 10 for (voltage_v,) in table.blocks(VOLTAGE)):
-        is_empty = partial(
-            _is_empty, usual_v / 10 * (usual_v > 2.5), peak(table.sample(CURRENT)) / 20
-        )
+        lowest_v, idle_a = usual_v / 10 * (usual_v > 2.5), peak(table.sample(CURRENT)) / 20
+        is_empty = partial(_is_empty, lowest_v, idle_a)
         rows = table.find(is_empty, VOLTAGE, CURRENT, margin=2 * _LONGEST_DROPOUT)
         _drop(log, rows, "with neither a voltage nor a current")
 
-    lowest_v = min(quantile(table.sample(VOLTAGE), 0.9) / 5, 1)
+    lowest_v = min(usual_v / 5, 1)
     is_auxiliary = partial(_is_auxiliary, lowest_v)
     if lowest_v > 0.1 and is_auxiliary(table.sample(clock), table.sample(VOLTAGE)).mean() > 0.2:
         rows = table.find(is_auxiliary, clock, VOLTAGE, margin=50)

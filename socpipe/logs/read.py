@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -110,7 +111,7 @@ def _load_sheets(sheets: Iterable[Readings], path: Path, stated: Stated) -> list
 
 def _channels(path: Path, sheet: Sheet, layout: Layout, stated: Stated) -> list[Log]:
     log, channels = load(sheet, layout, stated)
-    settle_dates(log, sheet.head, _dates_beside(path, layout, stated))
+    settle_dates(log, sheet.head, _dates_beside(path, layout))
     names = [*(name.removesuffix(".0") for name in channels), "unnamed"]
     # A column that is new in nearly every row counts rows, whatever its header says.
     if len(channels) < 2 or len(channels) > log.rows / 2:
@@ -123,15 +124,22 @@ def _channels(path: Path, sheet: Sheet, layout: Layout, stated: Stated) -> list[
     ]
 
 
-def _dates_beside(path: Path, layout: Layout, stated: Stated) -> Iterator[str]:
+def _dates_beside(path: Path, layout: Layout) -> Iterator[str]:
     """A date from each of a few files in the same folder that have the same headers."""
     others = sorted(path.parent.glob(f"*{glob.escape(path.suffix)}")) if path.suffix else []
     for other in others[:: 1 + len(others) // _MOST_NEIGHBOURS]:
-        with suppress(LogError, UsageError, OSError), opened(other) as sheets:
-            is_small = other.stat().st_size < 5_000_000 or other.suffix.lower() in (".csv", ".txt")
-            for sheet in (next(iter(readings)) for readings in (sheets if is_small else ())):
-                alike = (n for n in find_layouts(sheet.head, stated) if n.headers == layout.headers)
+        with suppress(LogError, UsageError, OSError):
+            status = other.stat()
+            if status.st_size < 5_000_000 or other.suffix.lower() in (".csv", ".txt"):
+                layouts = _layouts_of(other, status.st_mtime_ns)
+                alike = (n for n in layouts if n.headers == layout.headers)
                 yield from (n.columns[UNIX_TIME].example for n in alike if UNIX_TIME in n.columns)
+
+
+@lru_cache(maxsize=256)
+def _layouts_of(path: Path, _version: int) -> list[Layout]:
+    with opened(path) as sheets:
+        return [n for readings in sheets for n in find_layouts(next(iter(readings)).head, Stated())]
 
 
 def _joined(logs: list[Log]) -> list[Log]:

@@ -14,7 +14,8 @@ from scipy.io import savemat
 from socpipe.errors import LogError
 from socpipe.logs import read_logs
 from tests.logs.exports import EXPORTS
-from tests.logs.known import BASIC, assert_reads_as, known_log, table
+from tests.logs.known import BASIC, assert_reads_as, known_log, table, text
+from tests.logs.test_devices import DEVICES
 from tests.logs.test_formats import workbook
 
 QUANTITIES = {
@@ -75,6 +76,7 @@ def sound_files(known):
     fields = dict(zip("tVI", frame.to_numpy().T, strict=True))
     savemat(matlab := io.BytesIO(), {"meas": fields})
     texts = [export.text(known[:45]).encode() for export in EXPORTS.values()]
+    texts += [text(log[:60], columns).encode() for log, columns in DEVICES.values()]
     packed = [workbook(frame.write_csv(), ","), gzip.compress(texts[0])]
     return [*texts, *packed, parquet.getvalue(), matlab.getvalue()]
 

@@ -28,7 +28,7 @@ def contenders(costs: Mapping[Value, float], declared: Value | None = None) -> l
     """
     ranked = sorted(costs, key=costs.__getitem__)
     near = [each for each in ranked if not costs[each] >= costs[ranked[0]] + CLEAR]
-    return near[:1] if ranked[0] == declared else near
+    return near[:1] if near[:1] == [declared] else near
 
 
 def choose(

@@ -222,7 +222,7 @@ def _counter_over_integral(log: Log) -> float:
     table = log.table
     flow_ah = np.abs(interval_charge_ah(table.sample(TIME), current_a := table.sample(CURRENT)))
     # Within an interval that holds a step in load, the integral is a guess.
-    if (is_step := np.abs(np.diff(current_a)) > peak(current_a) / 2).mean() < 0.5:
+    if (is_step := np.abs(np.diff(current_a)) > peak(current_a) / 2).sum() < len(flow_ah) / 2:
         flow_ah[is_step] = np.nan
     moved_ah = np.zeros_like(flow_ah)
     for count in map(table.sample, log.counters):

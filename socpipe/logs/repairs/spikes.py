@@ -62,7 +62,7 @@ class SpikeSearch:
         for runs in chain(
             [self._ends(time_s, voltage_v, current_a)], excursions(voltage_v, least_v)
         ):
-            most_ohm = 3 * abs(ohms[2]) if is_prompt else np.nan
+            most_ohm = 5 * abs(ohms[2]) if is_prompt else np.nan
             _mask(
                 voltage_v,
                 bad_v,

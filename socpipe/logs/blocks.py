@@ -18,7 +18,7 @@ ROW = "row"
 ROWS_IN_MEMORY = 4_000_000
 """Of ten columns. A wider table keeps fewer."""
 BLOCK_ROWS = 250_000
-_SAMPLE_RUNS, _SAMPLE_RUN_ROWS = 25, 4_000
+_SAMPLE_RUNS, _SAMPLE_RUN_ROWS, _WHOLE_ROWS = 15, 4_000, 200_000
 _START = attrgetter("start")
 
 
@@ -97,7 +97,7 @@ class BlockTable:
 
     def sample(self, name: str) -> Array:
         """The column or, if it is long, runs from all over it with a NaN after each."""
-        if self.rows <= 2 * _SAMPLE_RUNS * _SAMPLE_RUN_ROWS:
+        if self.rows <= _WHOLE_ROWS:
             return self._slice(name, 0, self.rows)
         starts = np.linspace(0, self.rows - _SAMPLE_RUN_ROWS, _SAMPLE_RUNS, dtype=np.intp)
         runs = np.array([self._slice(name, start, start + _SAMPLE_RUN_ROWS) for start in starts])

@@ -203,9 +203,9 @@ def _from_local_time(log: Log) -> None:
 
 def undo_daylight_saving(log: Log) -> None:
     table = log.table
-    if UNIX_TIME not in table:
-        return
     rows = table.find_changes(lambda jump_s: np.abs(jump_s) > HOUR_S / 2, UNIX_TIME)
+    if not len(rows):
+        return
     jump_s = table.change(UNIX_TIME, rows)
     if TIME in table:
         elapsed_s = np.maximum(table.change(TIME, rows), 0)

@@ -39,7 +39,9 @@ class _Counter:
         """The net charge of each interval. Where the counter cannot say, the current does."""
         (inward, outward), is_signed = self.gains, -1 in self.gains
         count = count if is_signed else np.abs(count)
-        expected = flow_ah * np.where(flow_ah > 0, inward, -outward)
+        expected = (
+            flow_ah * inward if is_signed else np.maximum(flow_ah * inward, flow_ah * -outward)
+        )
         rise = np.diff(count)
         rows = np.flatnonzero(~(np.abs(rise - expected) <= 1.5 * self.digit_ah))
         old, new, due = count[rows], count[rows + 1], expected[rows]

@@ -90,7 +90,9 @@ def test_a_fleet_of_tables_and_logs_is_forecast_though_one_cell_is_unusable(tmp_
     # Their lines fall below 1.5 Ah at cycles 30 and 49.
     left = [cell["remaining_cycles"] for cell in result["cells"].values()]
     assert left == pytest.approx([6, 29], rel=0.2)
-    assert result["cells"]["young"]["soh"] == pytest.approx(0.9, abs=0.003)
+    # On a falling line, the median of the last five cycles is the third from the end.
+    median_ah = np.linspace(2, 1.8, 20)[-3]
+    assert result["cells"]["young"]["soh"] == pytest.approx(median_ah / 2, abs=0.003)
     assert [sister["name"] for sister in result["sisters"]] == ["35", "45"]
     assert "too few cycles" in result["left_out"]["new"]
     assert "new is left out" in Path(result["report"]).read_text(encoding="utf-8")

@@ -22,9 +22,10 @@ from scipy.signal import lfilter
 from scipy.stats import t
 
 from benchmarks.datasets import located
-from socpipe.ageing import read_capacity_table, trend
+from socpipe.ageing import trend
 from socpipe.ageing.curve import FEWEST_CYCLES, FadeCurve
 from socpipe.ageing.population import Examples, examples_for, posterior
+from socpipe.ageing.tables import read_capacity_table
 from socpipe.ageing.trend import LOSSES, RECOVERY_UNIT, TIMES, Fade, Trend, power_law_times
 from socpipe.arrays import Array
 

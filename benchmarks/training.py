@@ -28,7 +28,7 @@ from socpipe.settings import Settings
 from socpipe.settings.estimators import GprSettings, GruSettings, LearnedSettings
 from socpipe.training import fit_estimator
 from socpipe.training.episodes import Episodes, to_episodes
-from socpipe.training.gaussian.regression import fit_posterior
+from socpipe.training.gaussian.fit import fit_posterior
 from socpipe.training.presets import PRESETS
 from socpipe.training.windows import consecutive_windows
 

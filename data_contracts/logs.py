@@ -9,7 +9,6 @@ columns only where one of them fails. Expectations of any other kind always see 
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,7 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.data_contracts.physics import with_physics
-from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner, outcome
+from socpipe.data_contracts.runner import LISTED_ROWS, MOST_LISTED, Finding, Runner, outcome
 from socpipe.data_contracts.suites import (
     Rule,
     Suites,
@@ -27,7 +26,7 @@ from socpipe.data_contracts.suites import (
     parameters,
 )
 from socpipe.evaluation.record import ContractOutcome
-from socpipe.history.counting import Batches
+from socpipe.history.counting import Batches, with_holes
 from socpipe.history.limits import VoltageLimits
 from socpipe.settings.cell import CellSettings
 
@@ -37,6 +36,11 @@ _MAY_BE_ABSENT = {
     "throughput_at_one_temperature",
 }
 _CELL_VOLTAGE = re.compile(r"cell_\d+_voltage_volt")
+_DECIDED_KINDS = {"expect_column_values_to_be_between", "expect_column_values_to_not_be_null"}
+_ABSENT = (np.nan, np.nan, np.nan)
+
+_Extremes = dict[str, tuple[float, float, float]]
+"""By column: its least value, its greatest, and NaN if it has a null (else the least again)."""
 
 
 def check_logs(
@@ -47,14 +51,16 @@ def check_logs(
         return [[] for _ in logs]
     runner = Runner(parameters(cell))
     tables = [partial(tables_with_physics, batches, cell, each) for batches, each in logs]
-    extremes = [find_extremes(table(), rules) for table in tables]
-    all_cleared = rules_cleared(runner, rules, extremes)
+    extremes = [_extremes(table()) for table in tables]
+    all_cleared = _cleared(runner, rules, extremes)
 
     outcomes = []
     for table, found, cleared in zip(tables, extremes, all_cleared, strict=True):
-        own = [rule for rule in rules if applies(rule, found.columns)]
+        own = [rule for rule in rules if applies(rule, found)]
         in_doubt = [rule for rule in own if rule not in cleared]
-        outcomes.append(_outcomes(own, _problems(runner, in_doubt, table()) if in_doubt else {}))
+        problems = _problems(runner, in_doubt, table()) if in_doubt else {}
+        silent = repeating(problems)
+        outcomes.append([outcome(r, problems.get(r, "")) for r in own if r not in silent])
     return outcomes
 
 
@@ -85,11 +91,10 @@ def applies(rule: Rule, present: Collection[str]) -> bool:
     return not (absent & _MAY_BE_ABSENT or any(map(_CELL_VOLTAGE.fullmatch, absent)))
 
 
-def _outcomes(rules: list[Rule], problems: dict[Rule, str]) -> list[ContractOutcome]:
+def repeating(broken: Collection[Rule]) -> set[Rule]:
     """Where a column breaks an error's wide bounds, its warning has nothing to add."""
-    condemned = {rule.column for rule in problems if rule.severity == "error" and rule.column}
-    repeats = {rule for rule in problems if rule.severity == "warning" and rule.column in condemned}
-    return [outcome(rule, problems.get(rule, "")) for rule in rules if rule not in repeats]
+    condemned = {rule.column for rule in broken if rule.severity == "error" and rule.column}
+    return {rule for rule in broken if rule.severity == "warning" and rule.column in condemned}
 
 
 def _problems(
@@ -148,57 +153,32 @@ def _shown(value: Any) -> str:
     return f" ({value:.4g})" if isinstance(value, int | float) and not np.isnan(value) else ""
 
 
-_DECIDED_KINDS = {"expect_column_values_to_be_between", "expect_column_values_to_not_be_null"}
-_ABSENT = (np.nan, np.nan, np.nan)
-# Great Expectations lists no more than 200 broken rows.
-_LOGS_AT_ONCE = 64
-
-
-@dataclass(frozen=True)
-class Extremes:
-    """Of one log."""
-
-    columns: list[str]
-    """All that it has."""
-    values: dict[str, tuple[float, float, float]]
-    """By column: its least value, its greatest, and NaN if it has a null (else the least again)."""
-
-
 def extremes_decide(rule: Rule) -> bool:
     return rule.kind in _DECIDED_KINDS and not rule.kwargs.get("row_condition")
 
 
-def find_extremes(batches: Iterable[pl.DataFrame], rules: list[Rule]) -> Extremes:
-    names = {rule.column for rule in rules if extremes_decide(rule)}
-    found: dict[str, tuple[float, float, float]] = {}
-    columns, with_null = [], set()
+def _extremes(batches: Iterable[pl.DataFrame]) -> _Extremes:
+    found: _Extremes = {}
     for batch in batches:
-        columns = batch.columns
-        for name in (name for name in columns if name in names):
-            values = batch[name].cast(pl.Float64).to_numpy()
-            least, greatest, _ = found.get(name, _ABSENT)
+        for name in batch.columns:
+            values = with_holes(batch, name)
+            least, greatest, null = found.get(name, (np.nan, np.nan, np.inf))
             least = np.fmin.reduce(values, initial=least)
-            greatest = np.fmax.reduce(values, initial=greatest)
-            if np.isnan(values).any():
-                with_null.add(name)
-            found[name] = least, greatest, np.nan if name in with_null else least
-    return Extremes(columns, found)
+            found[name] = least, np.fmax.reduce(values, initial=greatest), values.min(initial=null)
+    return found
 
 
-def rules_cleared(runner: Runner, rules: list[Rule], logs: list[Extremes]) -> list[set[Rule]]:
+def _cleared(runner: Runner, rules: list[Rule], logs: list[_Extremes]) -> list[set[Rule]]:
     """For each log, the rules that hold on every row because they hold on its extremes."""
-    cleared: list[set[Rule]] = []
-    for start in range(0, len(logs), _LOGS_AT_ONCE):
-        cleared += _cleared(runner, rules, logs[start : start + _LOGS_AT_ONCE])
-    return cleared
-
-
-def _cleared(runner: Runner, rules: list[Rule], logs: list[Extremes]) -> list[set[Rule]]:
-    names = {name for log in logs for name in log.values}
-    table = pl.DataFrame({n: np.ravel([log.values.get(n, _ABSENT) for log in logs]) for n in names})
+    names = {name for log in logs for name in log}
+    table = pl.DataFrame({n: np.ravel([log.get(n, _ABSENT) for log in logs]) for n in names})
     asked = [rule for rule in rules if extremes_decide(rule) and rule.column in names]
-    cleared = [{rule for rule in asked if rule.column in log.values} for log in logs]
-    for rule, finding in zip(asked, runner.validate(table, asked, listed=len(table)), strict=True):
+    findings = runner.validate(table, asked, MOST_LISTED)
+    if len(table) > MOST_LISTED and any(len(each.rows) < each.broken for each in findings):
+        half = len(logs) // 2
+        return _cleared(runner, rules, logs[:half]) + _cleared(runner, rules, logs[half:])
+    cleared = [{rule for rule in asked if rule.column in log} for log in logs]
+    for rule, finding in zip(asked, findings, strict=True):
         all_listed = not finding.remark and len(finding.rows) == finding.broken
         for row in finding.rows if all_listed else range(len(table)):
             cleared[row // len(_ABSENT)].discard(rule)

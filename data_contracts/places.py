@@ -12,17 +12,14 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.data_contracts.logs import applies, extremes_decide, tables_with_physics
-from socpipe.data_contracts.runner import Runner
+from socpipe.data_contracts.logs import applies, extremes_decide, repeating, tables_with_physics
+from socpipe.data_contracts.runner import MOST_LISTED, Runner
 from socpipe.data_contracts.suites import Rule, Suites, parameters
-from socpipe.history.counting import floats
+from socpipe.history.counting import floats, with_holes
 from socpipe.history.limits import VoltageLimits
 from socpipe.report.log import FlaggedRows
 from socpipe.settings.cell import CellSettings
 from socpipe.signals import Runs
-
-# Great Expectations lists no more broken rows than this.
-_MOST_LISTED = 200
 
 
 def broken_places(
@@ -43,8 +40,6 @@ def broken_places(
         for rule in stretches_s
         if 1 - broken[rule] / judged[rule] < float(rule.kwargs.get("mostly", 1))
     ]
-    # Where a column breaks an error's wide bounds, its warning has nothing to add.
-    condemned = {rule.column for rule in failed if rule.severity == "error" and rule.column}
     return [
         FlaggedRows(
             rule.severity,
@@ -54,7 +49,7 @@ def broken_places(
             detail=f"{broken[rule]:,} of {judged[rule]:,} rows. {rule.remedy}".strip(),
         )
         for rule in failed
-        if rule.severity == "error" or rule.column not in condemned
+        if rule not in repeating(failed)
     ]
 
 
@@ -68,7 +63,7 @@ def _judge(
         if not extremes_decide(rule) or rule.column not in names or low is None or high is None:
             others.append(rule)
             continue
-        values = table[str(rule.column)].cast(pl.Float64).to_numpy()
+        values = with_holes(table, str(rule.column))
         holes = np.isnan(values)
         if rule.kind.endswith("not_be_null"):
             yield rule, holes, len(values)
@@ -76,7 +71,7 @@ def _judge(
             below = values <= low if rule.kwargs.get("strict_min") else values < low
             above = values >= high if rule.kwargs.get("strict_max") else values > high
             yield rule, below | above, len(values) - int(np.count_nonzero(holes))
-    findings = Runner(known).validate(table, others, _MOST_LISTED) if others else []
+    findings = Runner(known).validate(table, others, MOST_LISTED) if others else []
     for rule, finding in zip(others, findings, strict=True):
         rows = np.zeros(len(table), bool)
         if not finding.passed:

@@ -14,6 +14,8 @@ from socpipe.errors import UsageError
 from socpipe.evaluation.record import ContractOutcome
 
 LISTED_ROWS = 3
+MOST_LISTED = 200
+"""Great Expectations lists no more broken rows."""
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -47,7 +48,7 @@ class Rule:
     def column(self) -> str | None:
         return self.kwargs.get("column")
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """Those whose values it judges."""
         if is_about_the_header(self.kind):
@@ -56,7 +57,7 @@ class Rule:
         named = [kwargs.get(key) for key in ("column", "column_A", "column_B")]
         return [name for name in (*named, *(kwargs.get("column_list") or ())) if name]
 
-    @property
+    @cached_property
     def condition_words(self) -> set[str]:
         """Among them are the columns that its `row_condition` names, in any of its syntaxes."""
         return set(re.findall(r"\w+", json.dumps(self.kwargs.get("row_condition") or "")))

@@ -5,8 +5,8 @@ from typing import Any
 
 from prefect import flow
 
-from socpipe.ageing import HealthRecord
 from socpipe.ageing.cycles import DISCHARGE
+from socpipe.ageing.record import HealthRecord
 from socpipe.columns import CYCLE
 from socpipe.flows.artifacts import (
     MOST_LISTED,

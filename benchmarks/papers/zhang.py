@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.papers.zhang_gp import score_split, split
-from socpipe.ageing import assess_health, read_capacity_table
+from socpipe.ageing.assess import assess_health
 from socpipe.ageing.curve import CurveFit, FadeCurve, fit_curves, fit_family
+from socpipe.ageing.tables import read_capacity_table
 from socpipe.settings import Settings
 
 DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[3] / "shared" / "data"))

@@ -20,7 +20,7 @@ from socpipe.cli.options import (
     StoredModelOption,
     WorkspaceOption,
 )
-from socpipe.cli.output import conclude, print_json, print_table, warn
+from socpipe.cli.output import conclude, print_json, print_table, show, warn
 from socpipe.errors import SocpipeError
 from socpipe.notes import at_most
 
@@ -199,23 +199,16 @@ def status(
     place = Workspace.open(workspace)
     if model:
         lineage = place.models.lineage(place.model_id(model))
-        if as_json:
-            print_json(lineage)
-        else:
-            _show_lineage(lineage)
+        show(lineage, as_json, _show_lineage)
         place.models.check(lineage.model_id)
         return
     found = status_of(place, verify)
-    if as_json:
-        print_json(found)
-    else:
-        _show_logs(found)
-        _show_models(found)
+    show(found, as_json, _show_status)
     if found.damaged:
         raise SocpipeError("\n".join(found.damaged))
 
 
-def _show_logs(found: "Status") -> None:
+def _show_status(found: "Status") -> None:
     counts = ", ".join(f"{n} {role}" for role, n in Counter(x.role for x in found.logs).items())
     facts = ", ".join(f"{key} = {value}" for key, value in found.cell.items())
     print(f"Workspace: {found.workspace}\nCell: {facts or 'not stated'}\nLogs: {counts or 'none'}")
@@ -230,6 +223,7 @@ def _show_logs(found: "Status") -> None:
                 for entry in drifted
             ]
         )
+    _show_models(found)
 
 
 def _show_models(found: "Status") -> None:

@@ -2,8 +2,8 @@
 
 import json
 import sys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from socpipe.notes import printable
 
@@ -11,11 +11,16 @@ if TYPE_CHECKING:
     from pydantic import BaseModel
 
 Cell = str | int | float | None
+Shown = TypeVar("Shown", bound="BaseModel")
 
 
 def print_json(result: "dict[str, Any] | BaseModel") -> None:
     plain = result if isinstance(result, dict) else result.model_dump(mode="json")
     print(json.dumps(plain, indent=2, allow_nan=False, default=str))
+
+
+def show(result: Shown, as_json: bool, as_text: Callable[[Shown], None]) -> None:
+    (print_json if as_json else as_text)(result)
 
 
 def say(message: str) -> None:

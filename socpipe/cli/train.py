@@ -20,7 +20,7 @@ from socpipe.cli.options import (
     given,
     serving,
 )
-from socpipe.cli.output import print_json, print_table, say, warn
+from socpipe.cli.output import print_json, print_table, say, show, warn
 
 if TYPE_CHECKING:
     from socpipe.evaluation.search import SearchResult
@@ -150,15 +150,12 @@ def _run(logs: list[Path], workspace: Path, as_json: bool, overrides: dict[str, 
 
             summary = run([locate(log) for log in logs], resolved(workspace), overrides)
     except IncompleteRunError as error:
-        _show_run(error.summary, as_json)
+        show(error.summary, as_json, _show_run)
         raise
-    _show_run(summary, as_json)
+    show(summary, as_json, _show_run)
 
 
-def _show_run(summary: "RunSummary", as_json: bool) -> None:
-    if as_json:
-        print_json(summary)
-        return
+def _show_run(summary: "RunSummary") -> None:
     counts = ", ".join(f"{count} {role}" for role, count in summary.logs.items())
     scored = {name: model for name, model in summary.models.items() if model.rmse_pct is not None}
     heading = "Held-out errors, in points of SoC" if scored else "No held-out errors of SoC"
@@ -234,10 +231,7 @@ def search(
     for trial in result.trials:
         if trial.failure:
             warn(f"trial {trial.number} failed: {trial.failure}")
-    if as_json:
-        print_json(result)
-    else:
-        _show_search(result, model, kind)
+    show(result, as_json, lambda found: _show_search(found, model, kind))
 
 
 def _show_search(result: "SearchResult", model: str, kind: str) -> None:

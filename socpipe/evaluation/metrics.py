@@ -6,7 +6,6 @@ import numpy as np
 
 from socpipe.arrays import Array
 from socpipe.evaluation.results import Metrics
-from socpipe.runtime.compiled import compiled
 
 # Relative errors have no meaning near an empty cell.
 _LEAST_RELATIVE_SOC = 0.01
@@ -17,68 +16,28 @@ def score(
     reference: Array, soc: Array, lower: Array, upper: Array, weights: Array | None = None
 ) -> Metrics:
     """Every figure but the maximum error is a mean under `weights`; rows count alike without."""
-
-    if {len(reference), len(lower), len(upper), len(soc if weights is None else weights)} != {
-        len(soc)
-    }:
-        raise ValueError("The columns to score differ in length.")  # Compiled code checks no index.
     weights = np.ones(len(soc)) if weights is None or not weights.any() else weights
-    reference, soc, lower, upper, weights = (
-        np.ascontiguousarray(column, float) for column in (reference, soc, lower, upper, weights)
-    )
-    square, absolute, largest, missed, missed_by, width, variance = _means(
-        reference, soc, lower, upper, weights
-    )
-    relative = _relative_means(reference, soc, weights)
-    if np.isnan(relative[0]):
-        relative = _relative_means(reference, soc, np.ones(len(soc)))
-    has_relative = not np.isnan(relative[0])
+    shares, error = weights / weights.sum(), abs(soc - reference)
+    outside = np.maximum(lower - reference, reference - upper).clip(min=0)
+    square, width = shares @ error**2, shares @ (upper - lower)
+    variance = shares @ (reference - shares @ reference) ** 2
+    nrmse_pct = mape_pct = None
+    if (rows := reference > _LEAST_RELATIVE_SOC).any():
+        relative, own = error[rows] / reference[rows], shares[rows]
+        own = own if own.any() else np.ones(len(own))
+        nrmse_pct = 100 * (own @ relative**2 / own.sum()) ** 0.5
+        mape_pct = 100 * (own @ relative) / own.sum()
     return Metrics(
         rmse_pct=100 * square**0.5,
-        mae_pct=100 * absolute,
-        max_error_pct=100 * (square if np.isnan(square) else largest),
+        mae_pct=100 * (shares @ error),
+        max_error_pct=100 * error.max(initial=0),
         r2=1 - square / variance if variance > 1e-12 else None,
-        nrmse_pct=100 * relative[0] ** 0.5 if has_relative else None,
-        mape_pct=100 * relative[1] if has_relative else None,
-        coverage=max(1 - missed, 0.0),
+        nrmse_pct=nrmse_pct,
+        mape_pct=mape_pct,
+        coverage=max(1 - shares @ (outside != 0), 0.0),
         interval_width_pct=100 * width,
-        interval_score_pct=100 * (width + 2 / _MISS_RATE * missed_by),
+        interval_score_pct=100 * (width + 2 / _MISS_RATE * (shares @ outside)),
     )
-
-
-@compiled
-def _means(
-    reference: Array, soc: Array, lower: Array, upper: Array, weights: Array
-) -> tuple[float, float, float, float, float, float, float]:
-    """A run scores tens of millions of rows, so this makes no array."""
-    total = weights.sum()
-    square = absolute = largest = missed = missed_by = width = mean = variance = 0.0
-    for row in range(len(soc)):
-        share, error = weights[row] / total, abs(soc[row] - reference[row])
-        outside = max(lower[row] - reference[row], reference[row] - upper[row], 0.0)
-        square += share * error**2
-        absolute += share * error
-        largest = max(largest, error)
-        missed += share * (outside != 0)
-        missed_by += share * outside
-        width += share * (upper[row] - lower[row])
-        mean += share * reference[row]
-    for row in range(len(soc)):
-        variance += weights[row] / total * (reference[row] - mean) ** 2
-    return square, absolute, largest, missed, missed_by, width, variance
-
-
-@compiled
-def _relative_means(reference: Array, soc: Array, weights: Array) -> tuple[float, float]:
-    """The mean square and the mean size of the relative error; NaN if no row counts."""
-    total = square = absolute = 0.0
-    for row in range(len(soc)):
-        if reference[row] > _LEAST_RELATIVE_SOC:
-            relative = abs(soc[row] / reference[row] - 1)
-            total += weights[row]
-            square += weights[row] * relative**2
-            absolute += weights[row] * relative
-    return square / total, absolute / total
 
 
 def mean_of(tests: Sequence[Metrics], weights: Sequence[float] | None = None) -> Metrics:

@@ -1,7 +1,9 @@
 """Everything that a run's report says, as plain data."""
 
+from collections.abc import Iterable
 from datetime import datetime
-from typing import Literal
+from operator import attrgetter
+from typing import Literal, Self
 
 from pydantic import Field
 
@@ -13,6 +15,7 @@ from socpipe.evaluation.results import (
     Result,
     ShownFor,
 )
+from socpipe.history.groups import grouped
 from socpipe.notes import Note
 from socpipe.runtime.card import Card, Findings
 
@@ -31,6 +34,15 @@ class ContractTally(Result):
     severity: str
     passed: int
     failed: int
+
+    @classmethod
+    def of(cls, outcomes: Iterable[ContractOutcome]) -> list[Self]:
+        """How often each expectation held, those that failed somewhere first."""
+        tallies = []
+        for own in grouped(outcomes, attrgetter("suite", "expectation", "severity")).values():
+            passed = sum(outcome.passed for outcome in own)
+            tallies.append(cls(**dict(own[0]) | {"passed": passed, "failed": len(own) - passed}))
+        return sorted(tallies, key=lambda tally: not tally.failed)
 
 
 class LogEntry(Result):

@@ -51,14 +51,10 @@ RankOf = Callable[[CellTest, int, int], int]
 
 
 @dataclass(frozen=True)
-class _Measurement:
-    """The charge that is missing from a full cell, at a cut-off or at the end of a settled rest."""
+class State:
+    """A cut-off or a settled rest: a moment whose voltage, load and temperature fix the SoC."""
 
-    test: CellTest
-    time_s: float
-    cycle: int
-    rank: int
-    depth_ah: float
+    at: Sample
     voltage_v: float
     temperature_c: float | None
     c_rate: float = 0.0
@@ -66,6 +62,16 @@ class _Measurement:
     is_steady: bool = False
     is_mild: bool = False
     """Whether it ends far below the knee under a light enough load, so that the cell is empty."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Measurement(State):
+    test: CellTest
+    time_s: float
+    cycle: int
+    rank: int
+    depth_ah: float
+    """The charge that is missing from a full cell."""
 
 
 def at_present_capacity(
@@ -142,21 +148,23 @@ def _measure(tests: Sequence[CellTest], rank_of: RankOf) -> Iterator[_Measuremen
         cycles_before = 0
         for test in sorted(own, key=lambda test: test.survey.began_unix_s or 0):
             rows, rated_ah = [cycle.peak.row for cycle in test.cycles], test.survey.capacity_ah
-            for at, facts in [*cut_offs(test), *_rests(test)]:
+            for state in [*cut_offs(test), *_rests(test)]:
+                at = state.at
                 depth_ah = float(1 - test.labels.at([at])[0]) * rated_ah
                 anchor = test.labels.stretches[test.labels.stretch_at(at.row)].anchor
                 if depth_ah >= _LEAST_DEPTH * rated_ah and not (anchor and anchor.is_borrowed):
-                    cycle = cycles_before + bisect_right(rows, at.row)
-                    rank = rank_of(test, at.row, at.row + 1)
-                    yield _Measurement(test, _time_s(test, at), cycle, rank, depth_ah, *facts)
+                    yield _Measurement(
+                        **vars(state),
+                        test=test,
+                        time_s=_time_s(test, at),
+                        cycle=cycles_before + bisect_right(rows, at.row),
+                        rank=rank_of(test, at.row, at.row + 1),
+                        depth_ah=depth_ah,
+                    )
             cycles_before += len(rows)
 
 
-_Facts = tuple[float, float | None, float, bool, bool]
-"""The last five fields of a measurement."""
-
-
-def cut_offs(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
+def cut_offs(test: CellTest) -> Iterator[State]:
     rated_ah, limit_v = test.survey.capacity_ah, test.limits.max_v
     emptiest_ah = [stretch.emptiest.charge_ah for stretch in test.labels.stretches]
     for cycle in test.cycles:
@@ -169,7 +177,7 @@ def cut_offs(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
             is_mild = is_light and load.lowest.voltage_v <= _empty_v(test)
             is_steady = load.is_steady and load.given_ah >= _LEAST_DEPTH * rated_ah
             facts = main.temperature_c, load.mean_a / rated_ah, is_steady, is_mild
-            yield cycle.trough, (load.lowest.voltage_v, *facts)
+            yield State(cycle.trough, load.lowest.voltage_v, *facts)
 
 
 def _empty_v(test: CellTest) -> float:
@@ -180,7 +188,7 @@ def _empty_v(test: CellTest) -> float:
     return 0.0 if limits.may_be_sodium else _EMPTY_SHARE * limits.max_v
 
 
-def _rests(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
+def _rests(test: CellTest) -> Iterator[State]:
     """None that follows a charge, since hysteresis sets those apart."""
     least_ah = 0.0
     for segment in test.survey.segments:
@@ -197,7 +205,7 @@ def _rests(test: CellTest) -> Iterator[tuple[Sample, _Facts]]:
             and (celsius is None or celsius >= _COLDEST_REST_C)
             and test.labels.at([end])[0] < _FULLEST_REST
         ):
-            yield end, (end.voltage_v, celsius, 0.0, False, False)
+            yield State(end, end.voltage_v, celsius)
 
 
 def _shares(tests: Sequence[CellTest], seen: Sequence[_Measurement]) -> dict[CellTest, Curve]:

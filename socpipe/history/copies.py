@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class _Index:
         self._recurring = recurring_landmarks(fingerprints)
         self._by_landmark: dict[int, list[CellTest]] = defaultdict(list)
         self._by_identity: dict[str, CellTest] = {}
-        self._by_minutes: dict[int, list[CellTest]] = defaultdict(list)
+        self._rates_hz_by_minutes: dict[int, dict[CellTest, float]] = defaultdict(dict)
 
     def add(self, test: CellTest) -> None:
         for log in test.logs:
@@ -77,7 +77,7 @@ class _Index:
                 self._by_landmark[landmark].append(test)
             self._by_identity.update(dict.fromkeys(_identities(log), test))
         if _has_a_shape(test.logs[0]):
-            self._by_minutes[_minutes(test.logs[0])].append(test)
+            self._rates_hz_by_minutes[_minutes(test.logs[0])][test] = _rate_hz(test.logs[0])
 
     def sharing(self, fingerprint: Fingerprint) -> list[CellTest]:
         met = (self._by_landmark[each] for each in self._by_landmark.keys() & fingerprint.hashes)
@@ -90,10 +90,11 @@ class _Index:
 
     def at_other_rates(self, test: CellTest) -> list[CellTest]:
         """At the same rate, logs with one outline are repeats of a protocol and not copies."""
-        log = test.logs[0]
-        near = (self._by_minutes[_minutes(log) + more] for more in (-1, 0, 1))
-        others = [other for alike in near for other in alike] if _has_a_shape(log) else []
-        ratios = np.abs(np.log([_rate_hz(each.logs[0]) / _rate_hz(log) for each in others]))
+        if not _has_a_shape(log := test.logs[0]):
+            return []
+        near = [self._rates_hz_by_minutes[_minutes(log) + more] for more in (-1, 0, 1)]
+        others, rates_hz = list(chain(*near)), np.fromiter(chain(*map(dict.values, near)), float)
+        ratios = np.abs(np.log(rates_hz / _rate_hz(log)))
         if not len(differing := np.flatnonzero(ratios >= np.log(1.01))):
             return []
         # Thinning a drive cycle moves its means a little; the loss of a few rows hardly does.

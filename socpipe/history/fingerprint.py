@@ -8,6 +8,7 @@ A copy at another rate shares no landmark. It is known by its outline: the mean 
 in each of 32 equal parts.
 """
 
+import math
 from collections.abc import Iterable
 from itertools import chain
 
@@ -18,7 +19,7 @@ from pydantic import BaseModel
 
 from socpipe.arrays import Array, Rows
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, VOLTAGE
-from socpipe.history.counting import floats
+from socpipe.history.counting import floats, with_holes
 
 Hashes = NDArray[np.uint64]
 
@@ -32,7 +33,6 @@ _CHANCE_ROWS = 100
 _OTHER_TEST_C = 4
 _OUTLINE_PARTS = 32
 _MIXER = 0x9E3779B97F4A7C15
-_LANDMARKS = pl.Schema({"hash": pl.UInt64, "row": pl.Int64, "temperature_c": pl.Float64})
 
 
 class Fingerprint(BaseModel, frozen=True):
@@ -49,7 +49,8 @@ class Fingerprinter:
     """Takes a log's batches in order. A few landmarks are lost at each batch's start."""
 
     def __init__(self, span_s: tuple[float, float]) -> None:
-        self._landmarks = pl.DataFrame(schema=_LANDMARKS)
+        self._landmarks = np.empty((3, 0))
+        """Hash, row and temperature, in order of hash. A float holds 48 bits exactly."""
         self._ceiling = 2**48
         self._next_row = 0
         self._edges_s = np.linspace(*span_s, _OUTLINE_PARTS + 1)
@@ -58,22 +59,22 @@ class Fingerprinter:
 
     def add(self, batch: pl.DataFrame) -> pl.DataFrame:
         """Returns the batch, for the next stage."""
-        voltage_v = floats(batch, VOLTAGE)
+        voltage_v, temperature_c = floats(batch, VOLTAGE), with_holes(batch, SURFACE_TEMPERATURE)
         for offset_v in _OFFSETS_V:
-            self._add_landmarks(batch, *_landmarks(voltage_v + offset_v))
+            self._add_landmarks(*_landmarks(voltage_v + offset_v), temperature_c)
         self._add_to_outline(floats(batch, TIME), voltage_v)
         self._next_row += len(batch)
         return batch
 
     def result(self) -> Fingerprint:
-        landmarks = self._landmarks.sort("row")
+        hashes, rows, warmth_c = self._landmarks[:, self._landmarks[1].argsort(kind="stable")]
         part_s = self._edges_s[1] - self._edges_s[0]
         has_outline = part_s > 0 and np.isfinite(self._areas_vs).all()
-        temperatures_c = landmarks["temperature_c"].fill_nan(None).round(0).clip(-999, 999)
+        known_c = [None if math.isnan(c) else round(c) for c in warmth_c.clip(-999, 999).tolist()]
         return Fingerprint(
-            hashes=landmarks["hash"].to_list(),
-            rows=landmarks["row"].to_list(),
-            temperatures_c=temperatures_c.cast(int).to_list(),
+            hashes=hashes.astype(np.int64).tolist(),
+            rows=rows.astype(np.int64).tolist(),
+            temperatures_c=known_c,
             ceiling=self._ceiling,
             outline_v=(self._areas_vs / part_s).round(5).tolist() if has_outline else [],
         )
@@ -85,31 +86,21 @@ class Fingerprinter:
         self._areas_vs += np.diff(np.interp(self._edges_s, time_s, area_vs))
         self._last_row = time_s[-1], voltage_v[-1]
 
-    def _add_landmarks(self, batch: pl.DataFrame, changes: Rows, hashes: Hashes) -> None:
-        kept = np.flatnonzero(hashes <= self._ceiling)
+    def _add_landmarks(self, changes: Rows, hashes: Hashes, temperature_c: Array) -> None:
         plenty = 4 * _FEWEST_LANDMARKS
-        if len(kept) > plenty:
+        if np.count_nonzero(hashes <= self._ceiling) > plenty:
             bound = max(np.partition(hashes, plenty)[plenty], _USUAL_CEILING)
             self._ceiling = min(self._ceiling, int(bound))
-            kept = np.flatnonzero(hashes <= self._ceiling)
-        rows = changes[kept]
-        temperature_c = batch.get_column(SURFACE_TEMPERATURE, default=None)
-        found = {
-            "hash": hashes[kept],
-            "row": self._next_row + rows,
-            "temperature_c": None if temperature_c is None else temperature_c.gather(rows),
-        }
-        self._keep_smallest(pl.concat([self._landmarks, pl.DataFrame(found).cast(_LANDMARKS)]))
-
-    def _keep_smallest(self, landmarks: pl.DataFrame) -> None:
-        usual = landmarks.filter(pl.col("hash") <= _USUAL_CEILING)
-        if usual["hash"].n_unique() >= _FEWEST_LANDMARKS:
-            landmarks, self._ceiling = usual, min(self._ceiling, _USUAL_CEILING)
-        landmarks = landmarks.unique("hash", keep="first").sort("hash")
+        rows = changes[kept := np.flatnonzero(hashes <= self._ceiling)]
+        new = hashes[kept], self._next_row + rows, temperature_c[rows]
+        known = np.hstack([self._landmarks, new])
+        known = known[:, np.unique(known[0], return_index=True)[1]]
+        if (usual := np.count_nonzero(known[0] <= _USUAL_CEILING)) >= _FEWEST_LANDMARKS:
+            known, self._ceiling = known[:, :usual], min(self._ceiling, _USUAL_CEILING)
         most = _MOST_LANDMARKS if self._ceiling <= _USUAL_CEILING else _FEWEST_LANDMARKS
-        if len(landmarks) > most:
-            landmarks, self._ceiling = landmarks[:most], landmarks["hash"][most - 1]
-        self._landmarks = landmarks
+        if known.shape[1] > most:
+            self._ceiling = int(known[0, most - 1])
+        self._landmarks = known[:, :most]
 
 
 def _landmarks(voltage_v: Array) -> tuple[Rows, Hashes]:

@@ -6,16 +6,14 @@ Sisters are the tests from one rig. They only label rows that no anchor of the t
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from statistics import median, mode
-from typing import NamedTuple
 
 from socpipe.history.anchors import Anchor, begins_with_its_load, may_begin_full
-from socpipe.history.capacity import at_present_capacity, cut_offs
+from socpipe.history.capacity import State, at_present_capacity, cut_offs
 from socpipe.history.cell_type import rig_of
 from socpipe.history.groups import grouped
 from socpipe.history.join import CellTest
 from socpipe.history.labels import Labels
 from socpipe.history.limits import HELD, USUAL
-from socpipe.history.segments import Sample
 from socpipe.signals import LIGHT_LOAD_C_RATE
 
 _NEAR_LIMIT_V, _LIKE_TEMPERATURE_C, _WARM_C = 0.2, 5.0, 20.0
@@ -25,24 +23,6 @@ _EMPTIEST_REST = 0.3
 _MILD_C_RATE, _KNEE_V, _MOST_SOC, _NOT_FULL = 0.55, 0.25, 1.02, 0.97
 # A heavier load gives at most this much less: in any case, and for each further C-rate.
 _SCATTER, _LOSS_PER_C = 0.015, 0.03
-
-
-class _State(NamedTuple):
-    """A moment whose voltage, load and temperature fix the SoC."""
-
-    at: Sample
-    voltage_v: float
-    c_rate: float
-    """0 at rest."""
-    temperature_c: float | None
-
-    def is_like(self, other: "_State") -> bool:
-        allowed_v = _SAME_CUT_OFF_V if self.c_rate else _SAME_REST_V
-        return (
-            abs(self.voltage_v - other.voltage_v) <= allowed_v
-            and abs(self.c_rate - other.c_rate) <= 0.5 * min(self.c_rate, other.c_rate)
-            and _are_as_warm(self.temperature_c, other.temperature_c)
-        )
 
 
 def label_with_sisters(tests: Sequence[CellTest]) -> None:
@@ -115,7 +95,7 @@ def _share_states(sisters: Sequence[CellTest], is_never_full: bool) -> None:
             stretch = labels.stretches[place := labels.stretch_at(state.at.row)]
             if stretch.anchor or place in told:
                 continue
-            socs = [soc for other, soc in known if state.is_like(other)]
+            socs = [soc for other, soc in known if _are_alike(state, other)]
             socs = socs or [0.0] * (is_never_full and _is_plainly_empty(state, test))
             room_ah = max(sample.charge_ah for sample in stretch.samples) - state.at.charge_ah
             if socs and max(socs) - min(socs) <= 2 * _SCATTER:
@@ -127,28 +107,35 @@ def _share_states(sisters: Sequence[CellTest], is_never_full: bool) -> None:
             _tell(test, list(told.values()))
 
 
-def _states(test: CellTest) -> Iterator[_State]:
+def _states(test: CellTest) -> Iterator[State]:
     survey = test.survey
-    for at, (voltage_v, celsius, c_rate, is_steady, is_mild) in cut_offs(test):
-        if is_steady and is_mild and c_rate <= _MILD_C_RATE:
-            yield _State(at, voltage_v, c_rate, celsius)
+    steady = (end for end in cut_offs(test) if end.is_steady)
+    yield from (end for end in steady if end.is_mild and end.c_rate <= _MILD_C_RATE)
     if test.limits.chemistry in ("lfp", "lmfp", "lto", "lead-acid"):
         return  # Their rests are too flat, or too slow to settle.
     for rest in survey.segments:
         if rest.is_settled and rest.logged_s >= _LONG_REST_S:
-            yield _State(rest.last, rest.last.voltage_v, 0.0, rest.temperature_c)
+            yield State(rest.last, rest.last.voltage_v, rest.temperature_c)
     # Nothing shows how long a cell rested before its log, but a full one has always been charged.
     first = survey.first
     is_idle = abs(first.current_a) <= LIGHT_LOAD_C_RATE * survey.capacity_ah / 2
     if is_idle and first.voltage_v >= 0.99 * test.limits.full_at_rest_v:
-        yield _State(first, first.voltage_v, 0.0, survey.coolest_surface_c or survey.ambient_c)
+        yield State(first, first.voltage_v, survey.coolest_surface_c or survey.ambient_c)
 
 
-def _is_plainly_empty(state: _State, test: CellTest) -> bool:
+def _is_plainly_empty(state: State, test: CellTest) -> bool:
     """A warm cell that a mild load has taken over its knee."""
     before_v = (None, None, *test.survey.voltage_by_depth)[-3] or 0.0
     is_warm = state.temperature_c is None or state.temperature_c >= _WARM_C
     return bool(state.c_rate) and is_warm and before_v - state.voltage_v >= _KNEE_V
+
+
+def _are_alike(one: State, other: State) -> bool:
+    return (
+        abs(one.voltage_v - other.voltage_v) <= (_SAME_CUT_OFF_V if one.c_rate else _SAME_REST_V)
+        and abs(one.c_rate - other.c_rate) <= 0.5 * min(one.c_rate, other.c_rate)
+        and _are_as_warm(one.temperature_c, other.temperature_c)
+    )
 
 
 def _are_as_warm(one_c: float | None, other_c: float | None) -> bool:

@@ -11,7 +11,7 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import Literal, get_args
 
@@ -47,27 +47,9 @@ class Candidate:
     day: str | None = None
     """New tests of one day get the same role, unless the user names some."""
 
-
-@dataclass(frozen=True, eq=False)
-class _Day:
-    tests: list[Candidate]
-    """The first has the day's main duty."""
-
-    @property
-    def id(self) -> str:
-        return self.tests[0].id
-
-    @property
-    def temperature_c(self) -> float | None:
-        return self.tests[0].temperature_c
-
     @property
     def is_new(self) -> bool:
-        return self.tests[0].earlier_role is None
-
-    @property
-    def amount(self) -> float:
-        return _amount(self.tests)
+        return self.earlier_role is None
 
 
 @dataclass(frozen=True)
@@ -155,7 +137,7 @@ def _top_up_with_cells(
     for cell, own in cells.items():
         others = [test for test in tests if test.cell != cell and roles[test.id] == "training"]
         if (
-            all(test.earlier_role is None and roles[test.id] == "training" for test in own)
+            all(test.is_new and roles[test.id] == "training" for test in own)
             and (not taken or taken + _amount(own) / 2 <= share * total)
             and _amount(own) <= _LARGEST_SHARE * total
             # Some labs give each temperature a cell of its own.
@@ -168,9 +150,11 @@ def _top_up_with_cells(
 
 def _top_up(tests: Sequence[Candidate], roles: dict[str, Role], role: Role, share: float) -> None:
     """Give `role` to days that nothing has trained on, until it has its share of each duty."""
-    alike = grouped(tests, lambda t: (t.day or t.id, roles[t.id], t.earlier_role is None))
-    days = [_Day(sorted(own, key=lambda t: _DUTIES.index(t.duty))) for own in alike.values()]
-    by_duty = grouped(days, lambda day: day.tests[0].duty)
+    alike = grouped(tests, lambda t: (t.day or t.id, roles[t.id], t.is_new)).values()
+    # The test with a day's main duty stands for all of it.
+    mains = (min(own, key=lambda test: _DUTIES.index(test.duty)) for own in alike)
+    days = [replace(main, amount=_amount(own)) for main, own in zip(mains, alike, strict=True)]
+    by_duty = grouped(days, lambda day: day.duty)
     duties = [duty for duty in _DUTIES if duty in by_duty]
     # Scores must rest on the duty that is most like real use, if some of it can be spared.
     main = next((duty for duty in duties if duty != "charge" and len(by_duty[duty]) > 1), None)
@@ -183,11 +167,13 @@ def _top_up(tests: Sequence[Candidate], roles: dict[str, Role], role: Role, shar
     needed = by_duty[main] if main else days
     if not any(roles[day.id] == role for day in needed):
         _take_one(needed, roles, role)
+    for day, own in zip(days, alike, strict=True):
+        roles.update({test.id: roles[day.id] for test in own})
     if not any(roles[day.id] == role for day in needed) and role == "validation":
         roles.update({test.id: "training" for test in tests if test.earlier_role != role})
 
 
-def _take_share(days: Sequence[_Day], roles: dict[str, Role], role: Role, share: float) -> None:
+def _take_share(days: list[Candidate], roles: dict[str, Role], role: Role, share: float) -> None:
     groups = grouped(days, lambda day: day.temperature_c)
     totals = {c: _amount(group) for c, group in groups.items()}
     taken = {c: _amount(d for d in group if roles[d.id] == role) for c, group in groups.items()}
@@ -203,12 +189,12 @@ def _take_share(days: Sequence[_Day], roles: dict[str, Role], role: Role, share:
         if not choices:
             return
         day = choices[_least_covered(list(choices), {c: taken[c] / totals[c] for c in groups})]
-        roles.update({test.id: role for test in day.tests})
+        roles[day.id] = role
         taken[day.temperature_c] += day.amount
         training[day.temperature_c].remove(day)
 
 
-def _take_one(days: Sequence[_Day], roles: dict[str, Role], role: Role) -> None:
+def _take_one(days: list[Candidate], roles: dict[str, Role], role: Role) -> None:
     """There must be something to score on, even if that costs a day that has trained."""
     training = [day for day in days if roles[day.id] == "training"]
     count = Counter(day.temperature_c for day in training)
@@ -222,7 +208,7 @@ def _take_one(days: Sequence[_Day], roles: dict[str, Role], role: Role) -> None:
     if choices:
         groups = grouped(choices, lambda day: day.temperature_c)
         day = groups[_least_covered(list(groups), dict.fromkeys(count, 0.0))][0]
-        roles.update({test.id: role for test in day.tests})
+        roles[day.id] = role
 
 
 def _least_covered(
@@ -243,7 +229,7 @@ def _least_covered(
     return min(choices, key=priority)
 
 
-def _amount(tests: Iterable[Candidate | _Day]) -> float:
+def _amount(tests: Iterable[Candidate]) -> float:
     return sum(test.amount for test in tests)
 
 

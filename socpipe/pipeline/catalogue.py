@@ -49,7 +49,7 @@ class Catalogue(History):
 
     def stated_ah(self, test: CellTest) -> Curve:
         """The capacity of its cell by date, from the table that is stated for it."""
-        from socpipe.ageing import read_capacity_table  # It loads SciPy, which ingest does without.
+        from socpipe.ageing.tables import read_capacity_table  # It loads SciPy.
 
         store, facts = self.lake.store, test.logs[0].facts
         stated = facts.capacity_table and local_copy(locate(facts.capacity_table, store.root))

@@ -9,15 +9,11 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from socpipe.ageing import (
-    Cycles,
-    FleetRecord,
-    HealthRecord,
-    assess_fleet,
-    assess_health,
-    measure_cycles,
-)
-from socpipe.ageing.cycles import DISCHARGE
+from socpipe.ageing.assess import assess_health
+from socpipe.ageing.cycles import DISCHARGE, Cycles
+from socpipe.ageing.fleet import assess_fleet
+from socpipe.ageing.measure import measure_cycles
+from socpipe.ageing.record import FleetRecord, HealthRecord
 from socpipe.ageing.tables import is_capacity_table, read_capacity_table
 from socpipe.columns import CYCLE
 from socpipe.errors import SocpipeError, UsageError

@@ -1,9 +1,7 @@
 """One ingest from start to end, and what became of each file that it was given."""
 
-import atexit
 import hashlib
 import json
-import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
@@ -17,7 +15,6 @@ from pydantic import BaseModel, Field
 from socpipe.data_contracts import Suites
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import ContractTally
-from socpipe.history.campaign import Campaign
 from socpipe.history.capacity import on_capacity
 from socpipe.history.groups import grouped
 from socpipe.history.join import CellTest
@@ -32,7 +29,6 @@ from socpipe.pipeline.ingest_plan import (
     installed_extras,
     shared_recipe,
 )
-from socpipe.report.run import tally_contracts
 from socpipe.report.wording import counted
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS
@@ -42,7 +38,7 @@ from socpipe.storage.raw_files import RawFile, StoredLog
 from socpipe.storage.sources import Found, find_files
 
 _LAST_INGEST = "last-ingest.json"
-_BATCH_FILES, _BATCH_BYTES, _SHARES = 64, 32_000_000, 8
+_BATCH_FILES, _BATCH_BYTES, _SHARES = 256, 32_000_000, 8
 
 BatchRunner = Callable[[list[list[Job]]], list[Location]]
 """Calls `take_in` for each batch, here or elsewhere, and joins what they return."""
@@ -184,7 +180,7 @@ def fill_lake(
         lake.store.write(_LAST_INGEST, last.model_dump_json(exclude_defaults=True).encode())
 
     checked = [log for file in files if file.path in done for log in file.logs]
-    result.contracts = tally_contracts(each for log in checked for each in log.contracts)
+    result.contracts = ContractTally.of(each for log in checked for each in log.contracts)
     if done:
         were_there = {test.survey for test in Catalogue(lake, before).tests}
         result.new_tests = [test.name for test in catalogue.tests if test.survey not in were_there]
@@ -201,14 +197,6 @@ def check_files(logs: Sequence[Location], settings: Settings, suites: Suites) ->
     if not (result.ingested or result.quarantined):
         raise SocpipeError(f"There is no log in {', '.join(map(str, logs))}. Check the path.")
     return result
-
-
-def read_campaign(logs: Sequence[Location], settings: Settings) -> Campaign:
-    """Read, check, join, label and split logs as `socpipe run` does, without a workspace."""
-    folder = tempfile.mkdtemp(prefix="socpipe-campaign-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    fill_lake(lake := Lake(Store(Path(folder))), logs, settings, Suites())
-    return Catalogue(lake).campaign(settings)
 
 
 def _as_last_time(lake: Lake, digest: str, found: dict[Location, Found]) -> IngestResult | None:

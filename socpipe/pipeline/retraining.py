@@ -21,14 +21,13 @@ from socpipe.evaluation.record import (
     ModelEntry,
     RunRecord,
 )
-from socpipe.evaluation.results import CellTables, Condition
 from socpipe.evaluation.verdicts import signs_of_drift
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.parts import Part
 from socpipe.notes import listed
 from socpipe.pipeline.champion import is_comparable, summarised
 from socpipe.pipeline.plan import Plan
-from socpipe.report import render_report
+from socpipe.report.run import render_report
 from socpipe.runtime import Estimator
 from socpipe.runtime.card import Progress
 from socpipe.runtime.estimator import spec_of
@@ -151,7 +150,10 @@ def record_run(
     training: Iterable[LabelledTest] = plan.training_data().training
     if models and len(plan.labelled) < len(plan.training):
         training = as_estimated(plan.workspace.models.load(models[0].model_id), training)
-    conditions = conditions_of(training)
+    conditions, cell = conditions_of(training), None
+    for champion in (model for model in models if model.model_id == gate.champion_id):
+        if ecm := ecm_of(plan.workspace.models.load(champion.model_id)):
+            cell = cell_tables(ecm, champion.card.valid_range, conditions)
     return RunRecord(
         run_id=f"{now:%Y%m%d-%H%M%S}-{plan.digest[:6]}",
         finished_at=now,
@@ -172,22 +174,9 @@ def record_run(
             *_on_device(plan, models),
             *_on_leaks(plan, gate.champion_id),
         ],
-        cell=_cell(plan, gate.champion_id, models, conditions),
+        cell=cell,
         training_conditions=conditions,
     )
-
-
-def _cell(
-    plan: Plan,
-    champion_id: str | None,
-    models: Sequence[FittedModel],
-    training: Sequence[Condition],
-) -> CellTables | None:
-    for model in models:
-        if model.model_id == champion_id:
-            ecm = ecm_of(plan.workspace.models.load(champion_id))
-            return cell_tables(ecm, model.card.valid_range, training) if ecm else None
-    return None
 
 
 def _with_pictures(plan: Plan) -> list[LogEntry]:

@@ -111,7 +111,7 @@ def plotly_figure(panels: Sequence[Chart], legend: bool = True) -> _Json:
         "hoverlabel": {"bgcolor": "#fff", "font": {"color": INK}, "align": "left"},
         "barmode": "overlay",
         "shapes": [],
-        "xaxis": _axis(panels[0].x) | {"anchor": f"y{len(panels)}", "showline": True},
+        "xaxis": _axis(panels[0].x) | {"showline": True},
     }
     if len(panels) > 1:
         layout["xaxis"] |= {"showspikes": True, "spikemode": "across", "spikethickness": 1}

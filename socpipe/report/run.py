@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from socpipe.evaluation.record import (
-    ContractOutcome,
     ContractTally,
     FittedModel,
     GateDecision,
@@ -256,27 +255,9 @@ def _scores(found: Evaluation) -> Iterator[tuple[str, str, str, Metrics]]:
         yield "stress", stress.case, stress.family, stress.metrics
 
 
-def tally_contracts(outcomes: Iterable[ContractOutcome]) -> list[ContractTally]:
-    """How often each expectation held, those that failed somewhere first."""
-    results = defaultdict(list)
-    for outcome in outcomes:
-        results[outcome.suite, outcome.expectation, outcome.severity].append(outcome.passed)
-    tallies = [
-        ContractTally(
-            suite=suite,
-            expectation=expectation,
-            severity=severity,
-            passed=passed.count(True),
-            failed=passed.count(False),
-        )
-        for (suite, expectation, severity), passed in results.items()
-    ]
-    return sorted(tallies, key=lambda tally: not tally.failed)
-
-
 def contract_tallies(record: RunRecord) -> list[ContractTally]:
     of_logs = [outcome for log in record.logs for outcome in log.contracts]
-    return tally_contracts(of_logs + record.training_set_contracts)
+    return ContractTally.of(of_logs + record.training_set_contracts)
 
 
 def log_findings(log: LogEntry) -> list[tuple[str, str]]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from socpipe.errors import UsageError
 from socpipe.notes import printable
-from socpipe.storage.backend import Backend, Stamp
+from socpipe.storage.backend import Stamp
 from socpipe.storage.location import Location, Url, locate, resolved
 from socpipe.storage.store import WORK_IN_PROGRESS, backend_at
 
@@ -74,12 +74,12 @@ def stamp_of(file: Location) -> Stamp | None:
     """None if it is gone. If that cannot be told, an error."""
     if isinstance(file, Path):
         return backend_at(file.parent).stamp(file.name)
-    return _bucket(file).stamp(file.key) if file.key else None
+    return backend_at(file.bucket).stamp(file.key) if file.key else None
 
 
 def fetch(file: Location, scratch: Path) -> Path:
     """The file itself if it is local, or else a copy of the same name below `scratch`."""
-    copy = file if isinstance(file, Path) else _bucket(file).fetch(file.key, scratch)
+    copy = file if isinstance(file, Path) else backend_at(file.bucket).fetch(file.key, scratch)
     if copy is None:
         raise FileNotFoundError(f"{file} is not there.")
     return copy
@@ -92,7 +92,7 @@ def local_copy(place: Location) -> Path:
     """
     if isinstance(place, Path):
         return place
-    bucket = _bucket(place)
+    bucket = backend_at(place.bucket)
     copies = bucket.local_root / "copies"
     copy = copies / place.key
     keys = [place.key] if stamp_of(place) else list(bucket.list(place.key))
@@ -101,10 +101,6 @@ def local_copy(place: Location) -> Path:
         if path.is_file():
             path.unlink(missing_ok=True)
     return copy
-
-
-def _bucket(place: Url) -> Backend:
-    return backend_at(place.bucket)
 
 
 def _below(place: Url) -> Iterator[tuple[Url, Found]]:

@@ -41,6 +41,10 @@ class Workspace:
         if isinstance(self.root, Path) and self.root.exists() and not self.root.is_dir():
             raise UsageError(f"{self.root} is a file. Give --workspace a folder.")
         self.store = Store(self.root)
+        self.name = re.sub(r"[^\w-]+", "-", self.root.name).strip("-") or "workspace"
+        """What tells this workspace's deployments and events from others' on one server."""
+        self.settings_path = self.store.path("socpipe.toml")
+        self.deployments_path = self.store.path("prefect.yaml")
         self.models = Models(self.store)
         self.champion = Champion(self.store)
         self.roles = Roles(self.store)
@@ -109,19 +113,6 @@ class Workspace:
     def contracts_path(self) -> Path:
         """The user's own suites, on this machine."""
         return local_copy(self.store.path("contracts"))
-
-    @property
-    def settings_path(self) -> Location:
-        return self.store.path("socpipe.toml")
-
-    @property
-    def deployments_path(self) -> Location:
-        return self.store.path("prefect.yaml")
-
-    @property
-    def name(self) -> str:
-        """What tells this workspace's deployments and events from others' on one server."""
-        return re.sub(r"[^\w-]+", "-", self.root.name).strip("-") or "workspace"
 
     @property
     def prefect_home(self) -> Path:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from socpipe.ageing import Cycles
+from socpipe.ageing.cycles import Cycles
 
 RATED_AH = 2.0
 START_S = 1_700_000_000.0

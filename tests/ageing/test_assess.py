@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from socpipe.ageing import Cycles, assess_health, read_capacity_table
+from socpipe.ageing.assess import assess_health
+from socpipe.ageing.cycles import Cycles
+from socpipe.ageing.tables import read_capacity_table
 from socpipe.errors import SocpipeError
 from socpipe.settings import Settings
 from tests.ageing.cycling import cycles_of, noisy

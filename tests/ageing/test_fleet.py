@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from socpipe.ageing import assess_fleet, assess_health, read_capacity_table
-from socpipe.ageing.fleet import find_knee
+from socpipe.ageing.assess import assess_health
+from socpipe.ageing.fleet import assess_fleet, find_knee
+from socpipe.ageing.tables import read_capacity_table
 from socpipe.ageing.trend import Fade
 from socpipe.report.fleet import render_fleet_report, summarise_fleet
 from socpipe.settings import Settings

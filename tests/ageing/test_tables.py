@@ -5,9 +5,8 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from socpipe.ageing import read_capacity_table
 from socpipe.ageing.curve import find_outliers
-from socpipe.ageing.tables import is_capacity_table
+from socpipe.ageing.tables import is_capacity_table, read_capacity_table
 from socpipe.errors import SocpipeError
 from tests.ageing.cycling import cycling_log, noisy
 

@@ -2,7 +2,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from socpipe.ageing import assess_health, read_capacity_table
+from socpipe.ageing.assess import assess_health
+from socpipe.ageing.tables import read_capacity_table
 from socpipe.errors import SocpipeError
 from socpipe.settings import Settings
 

@@ -116,6 +116,16 @@ def test_among_a_hundred_logs_exactly_the_faulty_ones_fail():
     assert [index for index, each in enumerate(check(logs)) if failures(each)] == [3, 98]
 
 
+def test_more_broken_rows_than_great_expectations_lists_put_no_sound_log_in_doubt(monkeypatch):
+    doubted = []
+    monkeypatch.setattr(
+        "socpipe.data_contracts.logs._problems", lambda _, rules, __: doubted.append(rules) or {}
+    )
+    sound = SOUND.head(100)
+    check([sound.with_columns(AMBIENT + 200), sound] * 70)
+    assert sum(columns.AMBIENT_TEMPERATURE in {r.column for r in own} for own in doubted) == 70
+
+
 @pytest.mark.parametrize("stage", ["read_log", "labelled_log", "training_set"])
 def test_a_suite_opens_in_great_expectations_itself(stage):
     import great_expectations as gx

@@ -7,6 +7,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
 
 from socpipe.settings.estimators import GprSettings
+from socpipe.training.gaussian.fit import fit_posterior, on_device, starts, to_posterior
 from socpipe.training.gaussian.inference import (
     exact_loss,
     exact_posterior,
@@ -14,7 +15,6 @@ from socpipe.training.gaussian.inference import (
     sparse_posterior,
 )
 from socpipe.training.gaussian.kernels import KERNELS, covariance, embed
-from socpipe.training.gaussian.regression import fit_posterior, on_device, starts, to_posterior
 
 CPU = torch.device("cpu")
 PLAIN = {"directions": 0, "varying_noise": False}

@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import pytest
 
-from socpipe.report import render_report
 from socpipe.report.log import render_log_page
+from socpipe.report.run import render_report
 from socpipe.simulation import simulate
 from tests.report.browser import SCREENS
 from tests.report.records import HOSTILE, hostile_record, model, run_record

@@ -1,7 +1,8 @@
 import numpy as np
 import polars as pl
 
-from socpipe.ageing import Cycles, assess_health
+from socpipe.ageing.assess import assess_health
+from socpipe.ageing.cycles import Cycles
 from socpipe.report.health import fade, render_health_report, summarise_health
 from socpipe.settings import Settings
 from tests.ageing.cycling import cycles_of, noisy

@@ -6,7 +6,8 @@ import pytest
 
 from socpipe.evaluation.record import GateDecision, LogEntry
 from socpipe.evaluation.results import PhaseScore
-from socpipe.report import render_report, run, run_charts
+from socpipe.report import run, run_charts
+from socpipe.report.run import render_report
 from tests.report.records import metrics, model, run_record
 
 EIGHT_MODELS = ("fused", "gru", "gpr", "fnn", "ekf", "ukf", "pf", "coulomb")

@@ -10,11 +10,11 @@ import pytest
 
 import socpipe
 from socpipe import columns
-from socpipe.ageing import HealthRecord
+from socpipe.ageing.record import HealthRecord
+from socpipe.evaluation.record import RunRecord
 from socpipe.pipeline.catalogue import Catalogue
 from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.status import status_of
-from socpipe.report import RunRecord
 from socpipe.storage import Workspace
 from tests.workspace.test_format_2 import rise_of_held_out_rmse_pct
 

@@ -8,7 +8,7 @@ import pytest
 
 import socpipe
 from socpipe import columns
-from socpipe.ageing import FleetRecord, HealthRecord
+from socpipe.ageing.record import FleetRecord, HealthRecord
 from socpipe.data_contracts import Suites
 from socpipe.evaluation.record import RunRecord
 from socpipe.pipeline import retraining

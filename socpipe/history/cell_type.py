@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.columns import UNIX_TIME
+from socpipe.columns import NET_CAPACITY, UNIX_TIME
 from socpipe.history.counting import Counted
 from socpipe.history.groups import grouped
 
@@ -137,8 +137,12 @@ def _with_other_curves(
 
 
 def rig_of(test: "CellTest") -> tuple[str, ...]:
-    """A rig is known by the format and the columns of its logs, with dates or without."""
-    return test.logs[0].format, *(name for name in test.survey.columns if name != UNIX_TIME)
+    """A rig is known by the format and the columns of its logs, with dates or without.
+
+    A counter tells nothing either: the reader adds one to a log from which it drops a row.
+    """
+    own = (name for name in test.survey.columns if name not in (UNIX_TIME, NET_CAPACITY))
+    return test.logs[0].format, *own
 
 
 def _is_ever_full(test: "CellTest") -> bool:

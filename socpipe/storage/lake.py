@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -197,11 +198,11 @@ def read_batches(path: Path) -> Iterator[pl.DataFrame]:
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(path) as file, ThreadPoolExecutor(1) as thread:
-        ahead = thread.submit(file.read_row_group, 0, use_threads=False)
-        for group in range(1, file.num_row_groups + 1):
-            table = ahead.result()
-            if group < file.num_row_groups:
-                ahead = thread.submit(file.read_row_group, group, use_threads=False)
+        read, ahead = partial(file.read_row_group, use_threads=False), None
+        for following in range(1, file.num_row_groups + 1):
+            # To start a thread takes longer than to read a short log.
+            table = ahead.result() if ahead else read(0)
+            ahead = thread.submit(read, following) if following < file.num_row_groups else None
             yield pl.DataFrame(table).drop(migration.DROPPED_COLUMNS, strict=False)
 
 

@@ -52,6 +52,7 @@ _MOST_LEVELS, _MOST_CHANGES, _MOST_STRETCHES = 8000, 4000, 100
 # The model is the young cell's: a faded one counts for less, and has more resistance.
 _YOUNG_FADE, _RESISTANCE_PER_FADE = 0.08, 2.0
 _THIN_S, _SETTLED_C_RATE, _FORGOTTEN_S = 15.0, 0.05, 300.0
+_MOST_LEADS = 6.0
 FULL_SOC = 0.98
 
 
@@ -123,7 +124,11 @@ def observe(tests: Sequence[LabelledTest], sampling: Sampling, circuit: Circuit)
         stretches = int(level.stretch.max(initial=stretches)) + 1
         levels.append(level.sample(_MOST_LEVELS))
         changes.append(change.sample(_MOST_CHANGES))
-    level, change = Observations.joined(levels), Observations.joined(changes)
+    # Tests through long leads, beside others without, show the rig and not the cell.
+    steps_v = np.array([_step_v(change) for change in changes])
+    usual_v = np.nanquantile(steps_v, 0.25, method="lower") if (steps_v > 0).any() else np.inf
+    sound = np.flatnonzero(~(steps_v > _MOST_LEADS * usual_v))
+    level, change = (Observations.joined([parts[k] for k in sound]) for parts in (levels, changes))
     # Each stretch without a label has an unknown of its own, so only the weightiest are kept.
     weights = np.bincount(level.stretch, level.weight * ~level.is_labelled, stretches)
     kept = np.argsort(-weights)[: min(_MOST_STRETCHES, np.count_nonzero(weights >= 1))]
@@ -136,6 +141,13 @@ def observe(tests: Sequence[LabelledTest], sampling: Sampling, circuit: Circuit)
     for rows, first in ((seen.is_labelled, 0), (~seen.is_labelled, _MOST_STRETCHES)):
         seen.stretch[rows] = first + _in_groups(seen.stretch[rows])
     return replace(seen, stretch=np.unique(seen.stretch, return_inverse=True)[1])
+
+
+def _step_v(changes: Observations) -> float:
+    """How far the voltage steps for each C-rate, at 25 °C. NaN if the load never steps."""
+    steps = changes[np.abs(changes.terms[:, OHMIC]) > _SETTLED_C_RATE / 2]
+    step_v = np.median(steps.voltage_v / steps.terms[:, OHMIC]) if len(steps) else np.nan
+    return float(step_v if step_v > 0 else np.nan)
 
 
 def _in_groups(numbers: Rows) -> Rows:

@@ -158,3 +158,10 @@ def test_a_stated_resistance_moves_the_prior_to_it_and_narrows_it():
 def test_a_chemistry_that_the_voltages_rule_out_is_refused():
     with pytest.raises(UsageError, match="not those of one lfp cell"):
         learn(DataSheet("lfp"), CIRCUIT, observe([labelled()], SAMPLING, CIRCUIT))
+
+
+def test_a_test_through_long_leads_does_not_bend_the_cell_that_others_show(cell):
+    signals = (test := labelled()).signals
+    through_leads = test.with_signals(voltage_v=signals.voltage_v + 0.3 * signals.current_a)
+    found = identified([*training_data().training, *[through_leads] * 7])
+    np.testing.assert_allclose(found.ocv_v, cell.ocv_v, atol=0.002)

@@ -11,8 +11,7 @@ from statistics import mean
 from tempfile import TemporaryDirectory
 
 from benchmarks import datasets
-from benchmarks.cases import CASES as CAMPAIGNS
-from benchmarks.cases import fitted
+from benchmarks.cases import LG_DRIVES, PANASONIC_DRIVES, fitted, read
 from socpipe.evaluation import Evaluation, evaluate
 from socpipe.history import TrainingData
 from socpipe.settings import Settings
@@ -48,12 +47,11 @@ class Outcome:
     held_out: Evaluation
 
 
-def training_data(key: str, seed: int) -> tuple[TrainingData, str]:
-    """With the label under which its networks are kept. `shifts` shares two of the cells."""
-    if key in CAMPAIGNS:
-        return CAMPAIGNS[key].data(), key
+def training_data(key: str, seed: int) -> TrainingData:
+    if folder := {"lg": LG_DRIVES, "panasonic": PANASONIC_DRIVES}.get(key):
+        return read(folder).training_data()
     case = CASES[key]
-    return datasets.split(datasets.load(case.cell), *case.holdout(seed))[0], f"table-{key}"
+    return datasets.split(datasets.load(case.cell), *case.holdout(seed))[0]
 
 
 def run_case(key: str, seed: int, results: Path) -> dict[str, Outcome]:
@@ -62,10 +60,10 @@ def run_case(key: str, seed: int, results: Path) -> dict[str, Outcome]:
     for name in case.models:
         paths[name] = [results / f"{key}-{seed}-{name}-{side}.json" for side in ("val", "held")]
     if not all(path.exists() for pair in paths.values() for path in pair):
-        data, label = training_data(key, seed)
+        data = training_data(key, seed)
         held_out = datasets.load(case.cell, *case.holdout(seed), profile_only=True)
         for name in case.models:
-            estimator = fitted(name, data, Settings(seed=seed), results, label)[name]
+            estimator = fitted(name, data, Settings(seed=seed), results, key)[name]
             for path, tests in zip(paths[name], (data.validation, held_out), strict=True):
                 path.write_text(evaluate(estimator, tests).model_dump_json())
     return {

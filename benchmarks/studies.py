@@ -55,7 +55,7 @@ def of_type(title: str) -> Iterator[Study]:
 def of_long_runs() -> Iterator[Study]:
     """Logs are read, joined and split as `socpipe run` does it."""
     lg, panasonic, dresden = (TYPES[k] for k in ("LG HG2", "Panasonic 18650PF", "Dresden"))
-    drives = cases.LG_FOLDER.held_out(cases.is_drive)
+    drives = cases.LG_STEADY.held_out()
     charges = {"charges": cases.LG_FOLDER.held_out(cases.is_charge)}
     aged = {"the aged chain": cases.panasonic_aged()}
     days = {"days": cases.panasonic_days()}

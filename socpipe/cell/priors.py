@@ -105,7 +105,7 @@ def curves(chemistry: str, charge_v: float | None, fitted: Fitted) -> Curves:
     curves_v = open_circuit_curves(positive, negative, own.empty_v, top_v - own.relaxation_v)
     by_soc_v, at_full_v = _doubts_v(own, curves_v.mean(axis=0))
     covariance = np.cov(curves_v.T) + own.spread_v**2 * _matern(OCV_SOC, 0.3)
-    covariance += _scaled(0.015 * by_soc_v, _matern(OCV_SOC, 0.1))
+    covariance += _scaled(0.015 * by_soc_v, _matern(OCV_SOC, 0.1) + _matern(OCV_SOC, 2))
     for rough_v in (0.7 * at_full_v, max(0.003, own.spread_v / 10) + 0.003 * by_soc_v):
         covariance += _scaled(rough_v, _matern(np.arange(len(OCV_SOC), dtype=float), 2))
     return Curves(scale * curves_v.mean(axis=0), scale**2 * covariance, scale)

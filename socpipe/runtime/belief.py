@@ -35,35 +35,36 @@ SOC_VARIANCE, CYCLED, JUMP_LOG_ODDS, JUMP_NEARNESS, JUMP_DOUBT, SURPRISES = rang
 # leaps of the voltage meanwhile, and the way of the last; the last voltage and its polarisation.
 IMPLAUSIBLE, STEADY_A, STEADY_S, LEAPS, LEAP_SIGN, LAST_V, LAST_POLARISATION_V = range(6, 13)
 # The fade as it was when all was last well: its mean, variance and averaged value, and the cycles.
-KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED = range(13, 17)
+# Then SoC, as it was when the current reading last changed.
+KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED, KEPT_SOC = range(13, 18)
 # 1 while the voltage reading stands still, and once it has been higher than any cell's.
 # While the resistance ratio is absurdly low: its least, and how far it has risen from that. Then
 # the variance of the voltage's lasting errors, over that of the mismatch alone.
-IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR, SUMMARY_WIDTH = range(17, 23)
+IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR, SUMMARY_WIDTH = range(18, 24)
 
 
 class Noise(NamedTuple):
-    count_per_root_cycle: float = 0.0043
+    count_per_root_cycle: float = 0.0026
     """The random walk of the counted SoC."""
     full_soc: float = 0.002
     """How far from 1 a full cell is."""
 
-    mismatch: float = 0.62
-    tables: float = 2.0
-    spreads: float = 0.3
+    mismatch: float = 1.5
+    tables: float = 1.9
+    spreads: float = 0.2
     """The circuit's error, the tables' and this cell's own resistances, over their identified
     sizes."""
-    mismatch_s: float = 710.0
+    mismatch_s: float = 410.0
     error_soc: float = 0.1
     """The mismatch is renewed in this time, and every error while SoC moves by this much."""
-    shape_cycles: float = 2.0
+    shape_cycles: float = 4.3
     """The shape of the curve is forgotten in this many."""
     white: float = 6.0
     """A measurement's white error, over its usual one: for the voltage, the identified mismatch."""
-    sister_soc: float = 0.01
-    sister_share: float = 0.02
+    sister_soc: float = 0.0041
+    sister_share: float = 0.023
     """How a sister cell differs: along SoC at empty, and as a share of its resistances."""
-    aged_v: float = 0.046
+    aged_v: float = 0.075
     """The tables' further error for each unit of fade."""
     network_per_fade: float = 0.5
     """The network's further error for each unit of fade."""
@@ -76,18 +77,18 @@ class Noise(NamedTuple):
     offset_c_rate: float = 0.05
     """The deviations of these six, where they are faults. Fade's is also its mean."""
     gain_odds: float = 1e-4
-    wiring_odds: float = 0.003
-    ageing_odds: float = 0.03
-    offset_odds: float = 0.11
-    jump_odds: float = 0.26
+    wiring_odds: float = 0.01
+    ageing_odds: float = 0.023
+    offset_odds: float = 0.067
+    jump_odds: float = 0.29
     """The odds of each kind of fault, and that SoC has jumped at a gap or a surprise."""
-    least_chance: float = 0.1
+    least_chance: float = 0.13
     """A fault that is less likely than this fades out, as the interval leaves out 5% anyway."""
     freedom: float = 7.0
     """Of the Student's t that weighs the evidence."""
     offset_per_root_hour: float = 0.0003
-    fade_per_root_cycle: float = 0.0064
-    resistance_per_root_cycle: float = 0.0065
+    fade_per_root_cycle: float = 0.0061
+    resistance_per_root_cycle: float = 0.035
     resistance_per_fade: float = 2.0
 
     outlier: float = 4.0

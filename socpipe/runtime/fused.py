@@ -19,6 +19,7 @@ from socpipe.runtime.belief import (
     KEPT_CYCLED,
     KEPT_FADE,
     KEPT_MEAN,
+    KEPT_SOC,
     KEPT_VARIANCE,
     LEAP_SIGN,
     LEAPS,
@@ -38,7 +39,7 @@ from socpipe.runtime.belief import (
     restart_soc,
     warp_covariance,
 )
-from socpipe.runtime.cold_start import FirstGuess, first_guess, forget_history
+from socpipe.runtime.cold_start import FirstGuess, first_guess, forget_history, likeliest_soc
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.ecm import (
     FIRST_OWN,
@@ -141,6 +142,7 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
     summary, is_surprised = belief.summary, belief.summary[SURPRISES] == CONFIRMED
     is_back = watch_sensors(fused, belief, step)
     is_stuck = summary[LEAPS] == MOST_LEAPS + 1
+    unseen = min((summary[STEADY_S] + fused.noise.misfit_s) / 3600, 0.3)
     # The voltage leapt once at rest, and stayed there.
     is_swapped = (
         is_surprised and summary[LEAPS] == 1 and summary[LEAP_SIGN] != 0 and is_idle(fused, step)
@@ -162,7 +164,10 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
         summary[CYCLED] = summary[KEPT_CYCLED]
     is_unknown = is_first or is_swapped or is_faulty
     is_blind = step[UNWATCHED] > 0 or (step[GAP] > 0 and step[NO_CURRENT] > 0)
-    if is_unknown or is_surprised or (step[AGE] == 0 and is_blind):
+    if is_stuck:
+        # The voltage is under a load that nothing shows, so it cannot say where to start.
+        belief.averaged[SOC], summary[SOC_VARIANCE] = summary[KEPT_SOC], unseen**2
+    elif is_unknown or is_surprised or (step[AGE] == 0 and is_blind):
         if not is_unknown:
             settle_jump(belief)
         _free_soc(fused, belief, step, is_unknown)
@@ -226,6 +231,8 @@ def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> No
     summary[JUMP_LOG_ODDS], summary[SURPRISES] = log_odds, CONFIRMED + 1.0
     copy_circuit(fused.ecm.circuit, mean, point)
     point[SOC], summary[SOC_VARIANCE] = guess.soc, guess.variance
+    if step[AGE] == 0:
+        summary[KEPT_SOC] = likeliest_soc(guess)
 
 
 @compiled

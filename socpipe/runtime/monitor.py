@@ -11,6 +11,7 @@ from socpipe.runtime.belief import (
     KEPT_CYCLED,
     KEPT_FADE,
     KEPT_MEAN,
+    KEPT_SOC,
     KEPT_VARIANCE,
     LAST_POLARISATION_V,
     LAST_V,
@@ -31,7 +32,7 @@ from socpipe.runtime.belief import (
     resistance_ratio,
 )
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import open_circuit_v
+from socpipe.runtime.ecm import SOC, open_circuit_v
 from socpipe.runtime.hypotheses import fault_variance
 from socpipe.runtime.resample import (
     CURRENT,
@@ -49,7 +50,8 @@ FELT_C_RATE = 0.4
 """A change of load that no working voltage sensor can miss."""
 MOST_LEAPS = 2
 """A glitch makes two. More, while the current reading stands still, mean that it is stuck."""
-CONFIRMED = 2
+NEW_LOAD_S = 90.0
+CONFIRMED = 2.0
 """So many surprises in a row mean that SoC is not where it was believed to be."""
 
 
@@ -67,6 +69,7 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
         summary[READS_HIGH] = 1.0
 
     was_stuck = summary[STEADY_S] > fused.noise.misfit_s and not fits(belief)
+    was_stuck = was_stuck and belief.averaged[LEADS] < fused.noise.leads_v
     has_changed = change > 2 * REST_C_RATE
     summary[STEADY_S] += step[ELAPSED] + step[GAP]
     if has_changed:
@@ -77,6 +80,7 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
         ):
             keep_fade(belief)
         summary[STEADY_A], summary[STEADY_S], summary[LEAPS] = step[CURRENT], 0.0, 0.0
+        summary[KEPT_SOC] = belief.averaged[SOC]
     return bool(has_changed and was_stuck)
 
 
@@ -114,12 +118,17 @@ def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> b
     """Given the voltage's residual over its deviation. True if the step may teach."""
     noise, point, summary = fused.noise, belief.averaged, belief.summary
     is_surprise = abs(deviations) > noise.outlier
-    summary[SURPRISES] = min(summary[SURPRISES] + 1, CONFIRMED + 1.0) if is_surprise else 0.0
+    # More resistance to a new load may explain it, and that takes a few steps to learn.
+    is_resistance = summary[STEADY_S] < NEW_LOAD_S and deviations * step[CURRENT] > 0
+    most = CONFIRMED if summary[SURPRISES] < CONFIRMED else CONFIRMED + 1.0
+    more = summary[SURPRISES] + (0.25 if is_resistance else 1.0)
+    summary[SURPRISES] = min(more, most) if is_surprise else 0.0
 
     # Any one fault may be large in a sound log, but another kind of cell needs several.
     faults = max(-point[FADE] / noise.fade, point[FADE] / (2 * noise.fade) - 1, 0.0)
     faults += _in_deviations(fused, point, OFFSET) + _in_deviations(fused, point, VOLTAGE_GAIN)
-    faults += _in_deviations(fused, point, RESISTANCE) + _in_deviations(fused, point, LEADS)
+    faults += _in_deviations(fused, point, RESISTANCE)
+    faults += 1.33 * _in_deviations(fused, point, LEADS) / (1 + fused.ecm.spreads[2])
     # No cell has far less resistance than a new one.
     ratio = resistance_ratio(noise, point) + min(point[LEADS], 0.0) / noise.leads_v
     is_absurd = ratio < math.exp(-1.6 * math.sqrt(fault_variance(fused, RESISTANCE)))
@@ -133,8 +142,7 @@ def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> b
         (1.0 if is_implausible else 0.0) - summary[IMPLAUSIBLE]
     )
 
-    # Until it is confirmed, a surprise teaches only if more resistance to a new load explains it.
-    is_resistance = summary[STEADY_S] == 0 and deviations * step[CURRENT] > 0
+    # Any other surprise teaches nothing until it is confirmed.
     return bool(not 0 < summary[SURPRISES] <= CONFIRMED or is_resistance)
 
 

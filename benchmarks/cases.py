@@ -53,11 +53,6 @@ def is_charge(part: Part) -> bool:
 
 LG_DRIVES = Folder(("lg_hg2/drive_cycles",), 3.0, ("*UDDS*", "*US06*"))
 LG_FOLDER = Folder(("lg_hg2",), 3.0, ("*UDDS*", "*US06*", "*Charge[46].csv", "*Charge14.csv"))
-LG_STEADY = Folder(
-    ("lg_hg2/between_drives", "lg_hg2/digatron/*/*C20*", "lg_hg2/drive_cycles/*/*_U[DS]*"),
-    3.0,
-    ("*UDDS*", "*US06*"),
-)
 PANASONIC_DRIVES = Folder(
     ("panasonic_18650pf/drive_cycles",), 2.9, ("*UDDS*", "*US06*", "*HWF*", "*LA92*", "*_NN_*")
 )

@@ -55,18 +55,19 @@ def of_type(title: str) -> Iterator[Study]:
 def of_long_runs() -> Iterator[Study]:
     """Logs are read, joined and split as `socpipe run` does it."""
     lg, panasonic, dresden = (TYPES[k] for k in ("LG HG2", "Panasonic 18650PF", "Dresden"))
-    drives = cases.LG_STEADY.held_out()
+    drives = cases.LG_DRIVES.held_out()
     charges = {"charges": cases.LG_FOLDER.held_out(cases.is_charge)}
     aged = {"the aged chain": cases.panasonic_aged()}
     days = {"days": cases.panasonic_days()}
     for title, cell, regime, folder, sets in (
         ("LG HG2", lg, "mixed drives", cases.LG_DRIVES, charges),
-        ("LG HG2", lg, "no drives", cases.LG_STEADY, {UNKNOWN: _unknown_starts(drives, (0.6,))}),
         ("Panasonic", panasonic, "young drives", cases.PANASONIC_DRIVES, aged),
         ("Panasonic", panasonic, "its whole folder", cases.PANASONIC_FOLDER, days | aged),
         ("CS2", _CS2, "50 cycles", cases.CS2_START, {"its life, to 80%": cases.cs2_life()}),
     ):
         yield Study(title, cell, regime, cases.read(folder).training_data().training, sets)
+    steady = cases.LG_FOLDER.training(lambda part: part.duty != "drive")
+    yield Study("LG HG2", lg, "all but drives", steady, {UNKNOWN: _unknown_starts(drives, (0.6,))})
     old = {"the cell at 64%": _one_after_another(cases.DRESDEN_OLD.held_out())}
     yield Study("Dresden", dresden, "the young cell", dresden.training_tests(), old)
     yield _simulated(seed=11)

@@ -1,6 +1,6 @@
 """Find the filter's constants again, from round values and on training tests alone.
 
-    python -m benchmarks.tune [--rounds 180]
+    python -m benchmarks.tune [--rounds 150]
 
 It runs on `studies.for_tuning`, which holds no scored test. The loss is the mean over its sets of
 the logarithms of RMSE and of the interval score, with a price for covering under 93%.
@@ -25,7 +25,7 @@ NEUTRAL = {
 }
 # `white` and `error_soc` are not among them. Tuned, the first makes a wrong cell slow to show,
 # and the second gives narrow intervals on the cell types that are left out.
-LONG_RUNS = ("charges", "days", "aged days", "a month", "a life")
+RARE = ("charges", "days", "aged days", "a month", "a life", "offset")
 PROBE, STEP, PULL = 0.25, 0.12, 0.002
 
 
@@ -38,8 +38,8 @@ def fused_with(trial: Trial, constants: dict[str, float]) -> Fused:
 
 
 def weights(tried: Sequence[Trial]) -> list[float]:
-    """A product lives in long runs, and there are few sets of those."""
-    return [4.0 if trial.scored_on.startswith(LONG_RUNS) else 1.0 for trial in tried]
+    """A product lives in long runs and meets faults, and there are few sets of those."""
+    return [3.0 if trial.scored_on.startswith(RARE) else 1.0 for trial in tried]
 
 
 def losses(tried: Sequence[Trial], constants: Sequence[dict[str, float]]) -> np.ndarray:
@@ -82,7 +82,7 @@ def tuned(tried: Sequence[Trial], start: dict[str, float], rounds: int) -> dict[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=180)
+    parser.add_argument("--rounds", type=int, default=150)
     arguments = parser.parse_args()
     tried = list(trials(studies.for_tuning()))
     for name, value in tuned(tried, NEUTRAL, arguments.rounds).items():

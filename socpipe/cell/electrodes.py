@@ -77,7 +77,7 @@ def ageing_shifts(
             capacity / left - 1, _AGED / 2
         )
         shifts.append(shift.clip(-1, 1) * slope_v**2 / (slope_v**2 + _FLAT_V**2))
-    return np.c_[np.mean(shifts, axis=0), np.std(shifts, axis=0)]
+    return np.column_stack([np.mean(shifts, axis=0), np.std(shifts, axis=0)])
 
 
 def _cells(positive: Sequence[Curve], negative: Sequence[Curve], full_v: float) -> Iterator[_Cell]:

@@ -170,9 +170,9 @@ class _Fit:
             ours = sparse.csr_array((slopes.ravel(), columns.ravel(), starts), (len(total), shape))
             rows = np.flatnonzero(self.seen.is_level)[:: len(total) // _MOST_DOUBTED + 1]
             jacobian = sparse.hstack([ours, own]).tocsr()[rows]
-            doubts = (jacobian * (jacobian @ covariance)).sum(axis=1) / total[rows]
+            doubts = (jacobian.toarray() * (jacobian @ covariance)).sum(axis=1) / total[rows]
             squares += np.interp(np.arange(len(total)), rows, doubts) * total
-        squares, found = np.minimum(squares / total, 100), []
+        squares, found = np.minimum(squares / total, 100), list[Array]()
         distances = (np.arange(len(TABLE_SOC)), TEMPERATURE_C / 10)
         near = np.kron(*(np.exp(-(np.subtract.outer(x, x) ** 2) / 2) for x in distances))
         # A stated curve shows no error of the circuit.

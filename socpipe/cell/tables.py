@@ -108,9 +108,9 @@ def to_ecm(cell: CellModel, seen: Observations | None = None) -> Ecm:
         error_table(at_rest_v, per_load_v, local),
         1 - (1 - WARP_SOC) * cell.capacity_share,
         warp + capacity_spread**2 * np.outer(*[1 - WARP_SOC[:-1]] * 2),
+        *_usual_history(steps[:, CURRENT] / cell.circuit.capacity_ah, states, seen),
         ageing(cell.chemistry),
         np.array([fade, spreads[BY_SLOW], np.hypot(spreads[BY_FAST], resistance_spread)]),
-        *_usual_history(steps[:, CURRENT] / cell.circuit.capacity_ah, states, seen),
     )
 
 

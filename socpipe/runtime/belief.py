@@ -35,12 +35,12 @@ SOC_VARIANCE, CYCLED, JUMP_LOG_ODDS, JUMP_NEARNESS, JUMP_DOUBT, SURPRISES = rang
 # leaps of the voltage meanwhile, and the way of the last; the last voltage and its polarisation.
 IMPLAUSIBLE, STEADY_A, STEADY_S, LEAPS, LEAP_SIGN, LAST_V, LAST_POLARISATION_V = range(6, 13)
 # The fade as it was when all was last well: its mean, variance and averaged value, and the cycles.
-# Then SoC, as it was when the current reading last changed.
-KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED, KEPT_SOC = range(13, 18)
+# Then SoC when the current reading last changed, and the leads when SoC was last guessed.
+KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED, KEPT_SOC, GUESSED_LEADS = range(13, 19)
 # 1 while the voltage reading stands still, and once it has been higher than any cell's.
 # While the resistance ratio is absurdly low: its least, and how far it has risen from that. Then
 # the variance of the voltage's lasting errors, over that of the mismatch alone.
-IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR, SUMMARY_WIDTH = range(18, 24)
+IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR, SUMMARY_WIDTH = range(19, 25)
 
 
 class Noise(NamedTuple):
@@ -74,7 +74,7 @@ class Noise(NamedTuple):
     fade: float = 0.12
     diffusion: float = 0.3
     resistance: float = 0.25
-    offset_c_rate: float = 0.05
+    offset_c_rate: float = 0.06
     """The deviations of these six, where they are faults. Fade's is also its mean."""
     gain_odds: float = 1e-4
     wiring_odds: float = 0.01

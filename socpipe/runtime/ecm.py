@@ -74,17 +74,17 @@ class Ecm(NamedTuple):
     warp_soc_axis: Array
     warp_covariance: Array
     """Of how far along SoC the tables are off, at each knot but the last, which is full."""
-    ageing: Array
-    """(soc, 2): how far along SoC the tables move for each unit of fade: the mean over the ways in
-    which electrodes age, and the deviation."""
-    spreads: Array
-    """How far this cell's capacity, diffusion and resistance may be from the tables', as shares."""
     usual_rc: Array
     """(pair, 2): an RC current in use is the first column, plus the second times the current."""
     rc_covariance: Array
     usual_heat: float
     usual_hysteresis: float
     """These four say what to expect of a cell whose past is unknown."""
+    ageing: Array = np.zeros((16, 2))
+    """(soc, 2): how far along SoC the tables move for each unit of fade: the mean over the ways in
+    which electrodes age, and the deviation."""
+    spreads: Array = np.zeros(3)
+    """How far this cell's capacity, diffusion and resistance may be from the tables', as shares."""
 
 
 class Voltage(NamedTuple):

@@ -12,6 +12,7 @@ from socpipe.runtime.belief import (
     DIFFUSION,
     FADE,
     FIRST_WARP,
+    GUESSED_LEADS,
     IMPLAUSIBLE,
     IS_FROZEN,
     JUMP,
@@ -21,6 +22,7 @@ from socpipe.runtime.belief import (
     KEPT_MEAN,
     KEPT_SOC,
     KEPT_VARIANCE,
+    LEADS,
     LEAP_SIGN,
     LEAPS,
     MISMATCH,
@@ -162,7 +164,10 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
             summary[KEPT_VARIANCE],
         )
         summary[CYCLED] = summary[KEPT_CYCLED]
-    is_unknown = is_first or is_swapped or is_faulty
+    # A guess that knew nothing of the leads is void.
+    has_leads = belief.averaged[LEADS] > summary[GUESSED_LEADS] + fused.noise.leads_v / 2
+    is_void = has_leads and abs(belief.averaged[JUMP]) > 0.1
+    is_unknown = is_first or is_swapped or is_faulty or is_void
     is_blind = step[UNWATCHED] > 0 or (step[GAP] > 0 and step[NO_CURRENT] > 0)
     if is_stuck:
         # The voltage is under a load that nothing shows, so it cannot say where to start.
@@ -228,6 +233,7 @@ def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> No
         # The guess knows that a full cell has rested, so its odds stand for this sample.
         evidence = log_evidence(fused, mean[JUMP], covariance[JUMP, JUMP], ANYWHERE_VARIANCE)
         log_odds = against_full - evidence
+    summary[GUESSED_LEADS] = point[LEADS]
     summary[JUMP_LOG_ODDS], summary[SURPRISES] = log_odds, CONFIRMED + 1.0
     copy_circuit(fused.ecm.circuit, mean, point)
     point[SOC], summary[SOC_VARIANCE] = guess.soc, guess.variance

@@ -98,10 +98,9 @@ def _ecm(old: SimpleNamespace, step_s: float) -> Ecm:
             at_rest_v, np.sqrt(loaded_v**2 - at_rest_v**2).clip(_LEAST_PER_LOAD_V), covariance
         ),
         *(WARP_SOC, np.zeros((len(WARP_SOC) - 1,) * 2)),
-        np.column_stack([np.interp(soc_axis, TABLE_SOC, shifts) for shifts in ageing("nmc").T]),
-        np.zeros(3),
         *(np.c_[old.rc_without_current, old.rc_per_current], old.rc_covariance, old.typical_heat),
         usual_hysteresis=-1.0,
+        ageing=np.column_stack([np.interp(soc_axis, TABLE_SOC, by) for by in ageing("nmc").T]),
     )
 
 

@@ -4,6 +4,9 @@ Each case reads, labels, joins and splits its logs with the code of `socpipe run
 credited in docs/benchmarks.md.
 """
 
+import atexit
+import shutil
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,12 +15,15 @@ from typing import Any
 
 import socpipe
 from benchmarks import datasets
+from socpipe.data_contracts import Suites
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.campaign import Campaign
 from socpipe.history.parts import Part, joined
-from socpipe.pipeline.ingest import read_campaign
+from socpipe.pipeline.catalogue import Catalogue
+from socpipe.pipeline.ingest import fill_lake
 from socpipe.runtime import Estimator
 from socpipe.settings import Settings
+from socpipe.storage import Workspace
 from socpipe.training import fit_estimator
 
 
@@ -44,7 +50,10 @@ class Folder:
 def read(folder: Folder) -> Campaign:
     paths = [path for glob in folder.globs for path in sorted(datasets.located("").glob(glob))]
     stated = {"capacity_ah": folder.capacity_ah, "holdout": folder.holdout, **folder.settings}
-    return read_campaign(paths, Settings(**stated))
+    atexit.register(shutil.rmtree, root := tempfile.mkdtemp(), ignore_errors=True)
+    lake, settings = Workspace(root).lake, Settings(**stated)
+    fill_lake(lake, paths, settings, Suites())
+    return Catalogue(lake).campaign(settings)
 
 
 def is_charge(part: Part) -> bool:

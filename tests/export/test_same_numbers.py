@@ -191,6 +191,34 @@ def test_single_precision_counts_a_current_too_small_for_one_steps_rounding(prog
     assert soc[0] - soc[-1] == pytest.approx(2e-5 * time_s[-1] / 3600 / CAPACITY_AH, abs=2e-6)
 
 
+ESTIMATE = [f"now.{name}" for name in ("soc", "soc_lower", "soc_upper")]
+
+
+def test_c_takes_a_hardware_counters_charge_as_python_does(tmp_path):
+    model, frame = fitted("fused alone"), log()[::60]
+    charge_ah = frame[columns.REFERENCE_SOC].diff().to_numpy(writable=True) * CAPACITY_AH
+    charge_ah[[20, 30]] = np.nan, 1e6
+    samples = np.c_[samples_of(frame), charge_ah]
+    export_model(model, origin(), "c", tmp_path)
+    call = "socpipe_step_counted(&state, row[0], row[1]"
+    found = run_driver(tmp_path, "state", call, ESTIMATE, samples)
+    model.reset()
+    expected = [model.step(*sample[:4], charge_ah=sample[4]) for sample in samples]
+    np.testing.assert_allclose(found, expected, atol=CLOSE)
+    assert np.abs(found - predicted(model, frame)).max() > POINT
+
+
+def test_the_fmu_follows_a_load_that_is_sampled_every_15_minutes(tmp_path):
+    fmpy = pytest.importorskip("fmpy")
+    frame = constant_load(-0.15)[25::900].with_columns(pl.col(columns.TIME) - 25)
+    export_model(fitted("fused alone"), origin(), "fmu", tmp_path)
+    unit, last_s = str(tmp_path / "socpipe.fmu"), frame[columns.TIME][-1]
+    found = fmpy.simulate_fmu(unit, input=fmu_inputs(frame), stop_time=last_s, output_interval=900)
+    truth = frame[columns.REFERENCE_SOC].to_numpy()
+    assert truth[-1] < 0.15
+    np.testing.assert_allclose(found["soc"], truth, atol=3 * POINT)
+
+
 def in_series(cells, model, frame):
     """The same cell, had its logs been of a pack."""
     card = model.card.model_copy(update={"cells_in_series": cells})
@@ -234,8 +262,7 @@ def test_the_gauge_and_the_health_are_the_same_in_c_and_onnx(tmp_path):
     for format in ("c", "onnx"):
         export_model(model, origin(), format, tmp_path, Options(**wanted))
     gauge = "displayed_soc time_to_empty_s discharge_limit_w charge_limit_w"
-    shown = [f"now.{name}" for name in ("soc", "soc_lower", "soc_upper")]
-    shown += [f"socpipe_read_health(&state).{name}" for name in Health._fields]
+    shown = ESTIMATE + [f"socpipe_read_health(&state).{name}" for name in Health._fields]
     shown += [f"socpipe_read_gauge(&state).{name}" for name in gauge.split()]
     by_c = run_driver(tmp_path, "state", "socpipe_step(&state, row[0]", shown, samples_of(frame))
     for found in (by_c, run_onnx(tmp_path, samples_of(frame))):
@@ -249,8 +276,7 @@ def test_a_pack_is_the_same_in_c(tmp_path):
     cells.append(pl.when(pl.row_index() % 100 < 80).then(voltage_v - 0.03))
     frame = frame.with_columns(**dict(zip(names, cells, strict=True)))
     export_model(model, origin(), "c", tmp_path, Options(cells=3))
-    shown = [f"now.{name}" for name in ("soc", "soc_lower", "soc_upper")]
-    shown += [f"socpipe_pack_cell(&state, {cell}).soc" for cell in range(3)]
+    shown = ESTIMATE + [f"socpipe_pack_cell(&state, {cell}).soc" for cell in range(3)]
     samples = np.c_[frame.select(names).to_numpy(), samples_of(frame)[:, 1:]]
     call = "socpipe_pack_step(&state, (float[]){row[0], row[1], row[2]}"
     expected = model.estimate(frame, pack=True).drop(columns.TIME)

@@ -154,7 +154,7 @@ def test_what_is_outside_the_subset_is_refused_by_file_and_line(
 @pytest.mark.parametrize(("dtype", "bits"), [(np.float32, 12), (np.float64, 16)])
 def test_a_packed_table_is_within_half_a_step_and_takes_its_bits(dtype, bits):
     weights = np.random.default_rng(0).uniform(-1, 1, (60, 61)).astype(dtype)
-    table = new_table("W", weights, "float", 12)
+    table = new_table("WEIGHT" if bits == 12 else "OCV_V", weights, "float", 8)
     assert 0 < np.abs(table.as_read - weights).max() < 1.01 / 2**bits
     assert table.bytes == pytest.approx(weights.size * bits / 8, rel=0.08)
 

@@ -12,6 +12,7 @@ import numpy as np
 from socpipe.export.c.unit import Function, Unit
 from socpipe.export.c.values import (
     INT,
+    LENGTH,
     Arithmetic,
     Array,
     Parameters,
@@ -25,6 +26,7 @@ from socpipe.export.subset import OPERATORS, Source, is_compiled, is_named_tuple
 
 _IN_C = {"//": "/", "and": "&&", "or": "||"}
 _CHAINS = ({"+", "-"}, {"*", "/"}, {"&&"}, {"||"})
+_OWN_MATH = ("asinh", "exp", "expm1", "log", "log1p")
 _CONVERSIONS = {float: float, int: int, bool: bool, np.float32: float, np.uintp: int}
 
 
@@ -126,7 +128,7 @@ class Expressions:
             if not isinstance(whole, Array) or not whole.shape or index.kind != INT:
                 raise self.refusal(node, f"{ast.unparse(node)} is no element or row of an array")
             if index.value is not None and index.value < 0:
-                index = literal(index.value + whole.shape[0], INT)
+                index = self.binary(node, ast.Sub(), whole.length, literal(-index.value, INT))
             whole = whole.row(index)
         if whole.is_symmetric and whole.shape:
             raise self.refusal(node, "it takes a row of a covariance")
@@ -167,9 +169,9 @@ class Expressions:
         self.operations += self.turns * function.operations
         self.size += 1 + len(function.passed)
         self.deepest_call_bytes = max(self.deepest_call_bytes, function.stack_bytes)
-        for position, _ in function.passed:
+        for position, kind in function.passed:
             given = arguments[position]
-            if isinstance(given, Array | State):
+            if isinstance(given, Array | State) and kind != LENGTH:
                 name = given.name if isinstance(given, Array) else given.text
                 self.reads.append(Array(name, given.kind, ()))
                 # C99 passes no rows to a function of constant rows, so those never count as such.
@@ -227,7 +229,9 @@ class Expressions:
         self.count()
         kind = self.real if name == "fabs" else self.arithmetic.libm
         passed = ", ".join(argument.cast(kind).text for argument in arguments)
-        return Scalar(f"{name}{'f' * (kind == 'float')}({passed})", kind).cast(self.real)
+        if kind == "float":
+            name = f"small_{name}" if name in _OWN_MATH else f"{name}f"
+        return Scalar(f"{name}({passed})", kind).cast(self.real)
 
     def _extreme(self, node: ast.Call, pick: Any, first: Scalar, second: Scalar) -> Any:
         if self._common(first, second) != INT:
@@ -243,9 +247,7 @@ class Expressions:
             return self.call(callee, list(map(self.value, node.args)))
         if callee is len:
             whole = self.value(node.args[0])
-            return literal(
-                len(whole.value) if isinstance(whole, Parameters) else whole.shape[0], INT
-            )
+            return literal(len(whole.value), INT) if isinstance(whole, Parameters) else whole.length
         if not (is_named_tuple(callee) or callee in (min, max, *_CONVERSIONS)):
             name = self.source.math_name(node, callee)
             return self._libm("fabs" if callee is abs else name, *map(self.scalar, node.args))

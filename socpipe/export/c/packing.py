@@ -7,6 +7,7 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.export import vectors
 from socpipe.export.c.program import Program
+from socpipe.export.c.tables import step_of
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.spec import Spec
 
@@ -57,11 +58,9 @@ def rounded_to_8_bits(weights: Array, inputs: Array) -> Array:
     products = inputs.T @ inputs
     products += (_DAMPING * products.diagonal().mean() + 1e-12) * np.eye(len(products))
     amends = np.linalg.cholesky(np.linalg.inv(products)).T
-    largest = np.abs(weights).max(axis=1)
-    step, left = np.maximum(largest / 127, 1e-30), weights.astype(float)
+    left = weights.astype(float)
     for k in range(len(amends)):
-        rounded = step * np.round(left[:, k] / step).clip(-127, 127)
-        # A row's largest weight sets its scale, so it stays.
-        rounded = np.where(np.abs(weights[:, k]) == largest, weights[:, k], rounded)
+        step = step_of(left[:, k], 8)
+        rounded = step * np.round(left[:, k] / step)
         left[:, k:] -= np.outer((left[:, k] - rounded) / amends[k, k], amends[k, k:])
     return left

@@ -30,10 +30,10 @@ _COVARIANCE = "covariance"
 _SINGLE_IN_ANY_CASE = "gpr.posterior.explained"
 
 # Fitted to what arm-none-eabi-gcc makes at -Os, with newlib. `benchmarks/export.py` compares.
-_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 600, 5.0, 420
+_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 1000, 5.0, 420
 _LIBM_BYTES = {"exp": 900, "expm1": 800, "log": 800, "log1p": 800, "asinh": 1000, "sqrt": 150}
 _LIBM_BYTES |= {"pow": 1900, "tanh": 300, "sin": 2200, "cos": 2200}
-_DOUBLE_BYTES, _DOUBLE_GROWTH = 2500, 2.0
+_DOUBLE_BYTES, _DOUBLE_GROWTH = 2500, 1.7
 
 
 @dataclass(frozen=True)
@@ -248,14 +248,16 @@ class Footprint:
 
 def footprint_of(program: Program) -> Footprint:
     code, functions = program.translation
-    libm_bytes = _DOUBLE_BYTES * ("double" in code.words) + sum(
+    has_double = "double" in "".join(code.functions)
+    own_bytes = _BYTES_PER_OPERATION * code.size * (_DOUBLE_GROWTH if has_double else 1)
+    libm_bytes = _DOUBLE_BYTES * has_double + sum(
         size * ((f"{name}f" in code.words) + _DOUBLE_GROWTH * (name in code.words))
         for name, size in _LIBM_BYTES.items()
     )
     outer_bytes = _OUTER_STACK_BYTES * (2 if program.pack else 1)
     return Footprint(
         table_bytes=sum(table.bytes for table in code.tables),
-        code_bytes=round(_INTERFACE_BYTES + _BYTES_PER_OPERATION * code.size + libm_bytes),
+        code_bytes=round(_INTERFACE_BYTES + own_bytes + libm_bytes),
         libm_bytes=round(libm_bytes),
         state_bytes=program.state_bytes,
         stack_bytes=outer_bytes + max(function.stack_bytes for function in functions),

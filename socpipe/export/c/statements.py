@@ -14,6 +14,7 @@ from socpipe.export.c.layout import comment, indented
 from socpipe.export.c.unit import Function, Unit
 from socpipe.export.c.values import (
     INT,
+    LENGTH,
     Arithmetic,
     Array,
     Parameters,
@@ -62,7 +63,7 @@ def _signature(argument: Any) -> Hashable:
     if isinstance(argument, Parameters):
         return argument.path
     if isinstance(argument, Array):
-        return argument if argument.is_table else replace(argument, name="", indices=())
+        return argument if argument.is_table else replace(_passed(argument), name="")
     return None if isinstance(argument, Scalar) else argument.kind
 
 
@@ -118,12 +119,10 @@ class _Writer(Expressions):
         lines = _without_unused(lines)
         code = " ".join(line for line in lines if "/*" not in line)
         roots = {name.partition("->")[0] for name in self.written}
-        passed = {
-            position: one
-            for position, one in enumerate(taken)
-            if not _is_constant(one) and _mentions(code, one.text)
-        }
-        declared = ", ".join(_parameter(one, one.text in roots) for one in passed.values())
+        offered = [(k, one, one.kind) for k, one in enumerate(taken) if not _is_constant(one)]
+        offered += [(k, one.length, LENGTH) for k, one, _ in offered if isinstance(one, Array)]
+        passed = [each for each in offered if _mentions(code, each[1].text)]
+        declared = ", ".join(_parameter(one, one.text in roots) for _, one, _ in passed)
         paths = [
             one.path if isinstance(one, Parameters) else one.name
             for one in taken
@@ -140,8 +139,8 @@ class _Writer(Expressions):
                 *("{", *indented(lines), "}"),
             ),
             result=self._result,
-            passed=tuple((position, one.kind) for position, one in passed.items()),
-            written=frozenset(position for position, one in passed.items() if one.text in roots),
+            passed=tuple((position, kind) for position, _, kind in passed),
+            written=frozenset(position for position, one, _ in passed if one.text in roots),
             operations=self.operations,
             size=self.size,
             stack_bytes=0
@@ -180,7 +179,7 @@ class _Writer(Expressions):
         if isinstance(given, Scalar):
             return Scalar(_c_name(name), kind_of(self.source.annotations[name], self.real))
         if isinstance(given, Array):
-            return replace(given, name=_c_name(name), indices=())
+            return replace(_passed(given), name=_c_name(name))
         return replace(given, text=_c_name(name))
 
     def _block(self, body: list[ast.stmt]) -> list[str]:
@@ -425,12 +424,16 @@ def _c_name(name: str) -> str:
     return "turn" if name == "_" else f"{name}_" if name in _RESERVED else name
 
 
+def _passed(array: Array) -> Array:
+    return replace(array, indices=(), is_argument=True)
+
+
 def _is_constant(value: Any) -> bool:
     return isinstance(value, Parameters) or (isinstance(value, Array) and value.is_table)
 
 
 def _mentions(code: str, name: str) -> int:
-    return len(re.findall(rf"(?<![\w.>]){name}\b", code))
+    return 0 if name.isdigit() else len(re.findall(rf"(?<![\w.>]){name}\b", code))
 
 
 def _parameter(one: Scalar | Record | Array | State, is_written: bool) -> str:

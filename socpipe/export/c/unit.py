@@ -11,7 +11,17 @@ from numpy.typing import NDArray
 
 from socpipe.export.c import layout
 from socpipe.export.c.tables import Table
-from socpipe.export.c.values import Array, Parameters, Real, Record, Scalar, kind_of, literal
+from socpipe.export.c.values import (
+    INT,
+    LENGTH,
+    Array,
+    Parameters,
+    Real,
+    Record,
+    Scalar,
+    kind_of,
+    literal,
+)
 from socpipe.export.subset import is_named_tuple
 
 _WORD = re.compile(r"[A-Za-z_]\w*")
@@ -62,6 +72,7 @@ class Unit:
 
     def call_text(self, function: Function, arguments: Sequence[Any]) -> str:
         given = [(arguments[position], kind) for position, kind in function.passed]
+        given = [(one.length, INT) if kind == LENGTH else (one, kind) for one, kind in given]
         texts = [
             one.cast(kind).text if isinstance(one, Scalar) else one.text for one, kind in given
         ]

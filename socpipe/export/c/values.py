@@ -10,6 +10,8 @@ from socpipe.errors import SocpipeError
 
 Real = Literal["float", "double"]
 INT = "int32_t"
+LENGTH = "length"
+"""Stands for the type of an argument that is the length of an array."""
 _LEAST_FLOAT = float(np.finfo(np.float32).tiny)
 
 
@@ -76,6 +78,14 @@ class Array:
     is_table: bool = False
     is_symmetric: bool = False
     """Then only its lower triangle is stored."""
+    is_argument: bool = False
+
+    @property
+    def length(self) -> Scalar:
+        """That of an argument is passed with it, so that one function serves states of any size."""
+        if self.is_argument and len(self.shape) == 1 and not self.indices:
+            return Scalar(f"{self.name}_length", INT, value=self.shape[0])
+        return literal(self.shape[0], INT)
 
     @property
     def text(self) -> str:

@@ -22,12 +22,12 @@ UNIFORM_VARIANCE = 1 / 12
 # a C-rate. The jump is how far SoC moved unseen at the last re-initialisation.
 VOLTAGE_GAIN, LEADS, FADE, DIFFUSION, RESISTANCE, OFFSET, JUMP = range(FIRST_OWN, FIRST_OWN + 7)
 HYPOTHESES = JUMP + 1 - FIRST_OWN
-# Correlated errors, in their own deviations: how the electrodes have aged, and the network's, the
-# circuit's and the tables' errors.
-BALANCE, NETWORK_ERROR, MISMATCH, FIRST_TABLE_ERROR = range(JUMP + 1, JUMP + 5)
-TABLE_ERRORS = 4
-FIRST_WARP = FIRST_TABLE_ERROR + TABLE_ERRORS
-"""How far along SoC the tables are off, at each of their warp knots."""
+# Correlated errors, in their own deviations: the circuit's, and the tables' all pooled. The filter
+# of a reduced circuit has no more. Otherwise the tables' largest errors have states of their own,
+# and so have the network's error and how the electrodes have aged.
+MISMATCH, POOLED_ERROR, FIRST_TABLE_ERROR = range(JUMP + 1, JUMP + 4)
+TABLE_ERRORS = 3
+NETWORK_ERROR, BALANCE = FIRST_TABLE_ERROR + TABLE_ERRORS, FIRST_TABLE_ERROR + TABLE_ERRORS + 1
 
 # The summary. The jump's two cases are merged by a measurement with a variance, and a doubt of SoC.
 SOC_VARIANCE, CYCLED, JUMP_LOG_ODDS, JUMP_NEARNESS, JUMP_DOUBT, SURPRISES = range(6)
@@ -129,9 +129,15 @@ class Belief(NamedTuple):
 
 
 def new_belief(fused: Fused) -> Belief:
-    own = FIRST_WARP + len(fused.ecm.warp_covariance) - FIRST_OWN
+    own = first_warp(fused.ecm) + len(fused.ecm.warp_covariance) - FIRST_OWN
     mean = rested_state(fused.ecm.circuit, own)
     return Belief(mean, np.diag(mean), mean.copy(), np.zeros(SUMMARY_WIDTH), np.zeros(2))
+
+
+@compiled
+def first_warp(ecm: Ecm) -> int:
+    """The states from here say how far along SoC the tables are off, at each warp knot."""
+    return FIRST_TABLE_ERROR if ecm.circuit.is_reduced else BALANCE + 1
 
 
 @compiled

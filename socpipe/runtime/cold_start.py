@@ -20,11 +20,14 @@ from socpipe.runtime.ecm import (
     SOC,
     Ecm,
     error_variance,
+    error_variance_at,
     expected_voltage,
     lerp,
     locate,
     terminal_v,
+    voltage_from,
     write_slopes,
+    write_terms,
 )
 from socpipe.runtime.resample import CURRENT, TEMPERATURE, VOLTAGE
 from socpipe.signals import IDLE_C_RATE
@@ -67,15 +70,16 @@ def first_guess(ecm: Ecm, start: ColdStart, step: Array) -> FirstGuess:
         assume_history(ecm, step, (low + high) / 2, busy, trial)
         at = locate(ecm.soc_axis, ecm.temperature_axis, trial[SOC], step[TEMPERATURE])
         write_slopes(ecm, at, trial, step, jacobian)
-        variance = error_variance(ecm, trial, step) + (start.hysteresis * jacobian[HYSTERESIS]) ** 2
+        terms = np.empty(ecm.tables_v.shape[2])
+        write_terms(ecm.circuit, trial, step, terms)
+        variance = error_variance_at(ecm, trial[SOC], trial, step, terms)
+        variance += (start.hysteresis * jacobian[HYSTERESIS]) ** 2
         for j in prange(pairs):
             for k in prange(pairs):
                 both = jacobian[FIRST_OWN + j] * jacobian[FIRST_OWN + k]
                 variance += busy * start.rc_scale**2 * both * ecm.rc_covariance[j, k]
-        trial[SOC] = low
-        low_v = terminal_v(expected_voltage(ecm, trial, step))
-        trial[SOC] = high
-        half_v = (terminal_v(expected_voltage(ecm, trial, step)) - low_v) / 2
+        low_v = terminal_v(voltage_from(ecm, low, step, terms))
+        half_v = (terminal_v(voltage_from(ecm, high, step, terms)) - low_v) / 2
         innovation_v, half = voltage_v - low_v - half_v, (high - low) / 2
         variance += half_v**2
         weight = (

@@ -55,6 +55,9 @@ class Circuit(NamedTuple):
     """h covers 63% of its way while SoC moves by the inverse of this."""
     read_at: float = 0.5
     """The tables are read at the SoC that this share of the step has reached."""
+    is_reduced: bool = False
+    """For the smallest chips. Its pairs are linear, and it has no term for heat or charging. The
+    tables' error has two parts: a voltage, and a share of the polarisation."""
 
 
 class Ecm(NamedTuple):
@@ -161,17 +164,23 @@ def write_terms(circuit: Circuit, state: Array, step: Array, terms: Array) -> No
     spread = step[CURRENT_SPREAD] / circuit.capacity_ah
     terms[HYSTERESIS_TERM], terms[OHMIC] = state[HYSTERESIS], gain * current
     # Averaged over the step by two points, one deviation either side.
-    high, low = butler_volmer(circuit, current + spread), butler_volmer(circuit, current - spread)
-    terms[BUTLER_VOLMER], terms[TREND] = gain * (high + low) / 2, gain * trend
+    curved = butler_volmer(circuit, current + spread)
+    curved = (curved + butler_volmer(circuit, current - spread)) / 2 if spread > 0 else curved
+    terms[BUTLER_VOLMER], terms[TREND] = gain * curved, gain * trend
     for k in prange(pairs):
-        lengths = max(step[ELAPSED] / circuit.time_constants_s[k], 1e-9)
-        kept = -math.expm1(-lengths) / lengths
-        rc = current + kept * (state[len(state) - pairs + k] - current)
-        rc += trend * (kept / 2 - (1 - kept) / lengths)
+        rc = state[len(state) - pairs + k]
+        if step[ELAPSED] > 0:
+            lengths = step[ELAPSED] / circuit.time_constants_s[k]
+            kept = -math.expm1(-lengths) / lengths
+            rc = current + kept * (rc - current) + trend * (kept / 2 - (1 - kept) / lengths)
         terms[FIRST_PAIR + 2 * k] = gain * rc
-        terms[FIRST_PAIR + 2 * k + 1] = gain * butler_volmer(circuit, rc)
-    lasting = terms[FIRST_PAIR + 2 * lasting_pair(circuit)]
-    terms[HEATED], terms[CHARGING] = lasting * math.log1p(state[HEAT]), max(lasting, 0.0)
+        terms[FIRST_PAIR + 2 * k + 1] = (
+            0.0 if circuit.is_reduced else gain * butler_volmer(circuit, rc)
+        )
+    terms[HEATED] = terms[CHARGING] = 0.0
+    if not circuit.is_reduced:
+        lasting = terms[FIRST_PAIR + 2 * lasting_pair(circuit)]
+        terms[HEATED], terms[CHARGING] = lasting * math.log1p(state[HEAT]), max(lasting, 0.0)
 
 
 @compiled
@@ -179,39 +188,48 @@ def expected_voltage(ecm: Ecm, state: Array, step: Array) -> Voltage:
     """The mean over the step that begins in this state."""
     terms = np.empty(ecm.tables_v.shape[2])
     write_terms(ecm.circuit, state, step, terms)
-    return voltage_of(ecm, mid_step_soc(ecm.circuit, state, step), step[TEMPERATURE], terms)
+    return voltage_from(ecm, state[SOC], step, terms)
 
 
 @compiled
-def mid_step_soc(circuit: Circuit, state: Array, step: Array) -> float:
+def voltage_from(ecm: Ecm, soc: float, step: Array, terms: Array) -> Voltage:
+    return voltage_of(ecm, mid_step_soc(ecm.circuit, soc, step), step[TEMPERATURE], terms)
+
+
+@compiled
+def mid_step_soc(circuit: Circuit, soc: float, step: Array) -> float:
     rise = step[CURRENT] * step[ELAPSED] / (3600 * circuit.capacity_ah)
-    return float(state[SOC] + circuit.read_at * rise)
+    return float(soc + circuit.read_at * rise)
 
 
 @compiled
 def voltage_of(ecm: Ecm, soc: float, temperature_c: float, terms: Array) -> Voltage:
     at = locate(ecm.soc_axis, ecm.temperature_axis, soc, temperature_c)
-    fast_v = middle_v = 0.0
-    for k in prange(OHMIC, HEATED):
-        fast_v += look_up(ecm.tables_v, at, k) * terms[k]
-    slow_v = look_up(ecm.tables_v, at, HEATED) * terms[HEATED]
-    slow_v += look_up(ecm.tables_v, at, CHARGING) * terms[CHARGING]
-    for k in prange(len(ecm.circuit.time_constants_s)):
-        first = FIRST_PAIR + 2 * k
-        pair_v = look_up(ecm.tables_v, at, first) * terms[first]
-        pair_v += look_up(ecm.tables_v, at, first + 1) * terms[first + 1]
-        middle_v += pair_v if k < lasting_pair(ecm.circuit) else 0.0
-        slow_v += 0.0 if k < lasting_pair(ecm.circuit) else pair_v
-    hysteresis_v = look_up(ecm.tables_v, at, HYSTERESIS_TERM) * terms[HYSTERESIS_TERM]
-    return Voltage(open_circuit_v(ecm, soc, temperature_c) + hysteresis_v, fast_v, middle_v, slow_v)
+    hysteresis_v = fast_v = middle_v = slow_v = 0.0
+    for k in prange(ecm.tables_v.shape[2]):
+        part_v = look_up(ecm.tables_v, at, k) * terms[k] if terms[k] != 0 else 0.0
+        if k == HYSTERESIS_TERM:
+            hysteresis_v += part_v
+        elif k < HEATED:
+            fast_v += part_v
+        elif FIRST_PAIR <= k < FIRST_PAIR + 2 * lasting_pair(ecm.circuit):
+            middle_v += part_v
+        else:
+            slow_v += part_v
+    return Voltage(_curve_v(ecm, soc, at) + hysteresis_v, fast_v, middle_v, slow_v)
 
 
 @compiled
 def open_circuit_v(ecm: Ecm, soc: float, temperature_c: float) -> float:
-    row, up, column, right = locate(ecm.ocv_soc_axis, ecm.temperature_axis, soc, temperature_c)
-    below_v = lerp(ecm.ocv_v[row, column], ecm.ocv_v[row, column + 1], right)
-    above_v = lerp(ecm.ocv_v[row + 1, column], ecm.ocv_v[row + 1, column + 1], right)
-    return lerp(below_v, above_v, up)
+    return _curve_v(ecm, soc, locate(ecm.soc_axis, ecm.temperature_axis, soc, temperature_c))
+
+
+@compiled
+def _curve_v(ecm: Ecm, soc: float, at: GridPoint) -> float:
+    knots, row = ecm.ocv_soc_axis, interval_of(ecm.ocv_soc_axis, soc)
+    below_v = lerp(ecm.ocv_v[row, at.column], ecm.ocv_v[row, at.column + 1], at.right)
+    above_v = lerp(ecm.ocv_v[row + 1, at.column], ecm.ocv_v[row + 1, at.column + 1], at.right)
+    return lerp(below_v, above_v, (soc - knots[row]) / (knots[row + 1] - knots[row]))
 
 
 @compiled
@@ -233,10 +251,11 @@ def write_slopes(ecm: Ecm, at: GridPoint, state: Array, step: Array, jacobian: A
     jacobian[HYSTERESIS] = look_up(tables_v, at, HYSTERESIS_TERM)
     first_rc = len(state) - len(circuit.time_constants_s)
     for k in prange(len(circuit.time_constants_s)):
-        rc = state[first_rc + k]
-        by_rc_v = look_up(tables_v, at, FIRST_PAIR + 2 * k + 1) * butler_volmer_slope(circuit, rc)
-        by_rc_v += look_up(tables_v, at, FIRST_PAIR + 2 * k)
-        if k == lasting_pair(circuit):
+        rc, by_rc_v = state[first_rc + k], look_up(tables_v, at, FIRST_PAIR + 2 * k)
+        if not circuit.is_reduced:
+            curved_v = look_up(tables_v, at, FIRST_PAIR + 2 * k + 1)
+            by_rc_v += curved_v * butler_volmer_slope(circuit, rc)
+        if k == lasting_pair(circuit) and not circuit.is_reduced:
             by_rc_v += look_up(tables_v, at, HEATED) * math.log1p(state[HEAT])
             by_rc_v += look_up(tables_v, at, CHARGING) if rc > 0 else 0.0
         lengths = max(step[ELAPSED] / circuit.time_constants_s[k], 1e-9)
@@ -260,11 +279,15 @@ def write_error_slopes(
     ecm: Ecm, at: GridPoint, voltage: Voltage, terms: Array, slopes_v: Array
 ) -> None:
     """The tables' error is the sum of `slopes_v` times independent standard normal errors."""
+    slopes_v[:] = 0.0
+    if ecm.circuit.is_reduced:
+        slopes_v[0] = look_up(ecm.errors, at, FIRST_FACTOR)
+        slopes_v[1] = look_up(ecm.errors, at, FIRST_FACTOR + 1) * polarisation_v(voltage)
+        return
     loads = np.empty(LOADS)
     loads[BY_FAST], loads[BY_MIDDLE] = voltage.fast_v, voltage.middle_v
     loads[BY_SLOW], loads[BY_ONE] = voltage.slow_v, 1.0
     loads[BY_HYSTERESIS], loads[BY_CHARGING] = terms[HYSTERESIS_TERM], terms[CHARGING]
-    slopes_v[:] = 0.0
     for j in range(LOADS):
         for k in prange(j + 1):
             slopes_v[k] += loads[j] * look_up(ecm.errors, at, FIRST_FACTOR + j * (j + 1) // 2 + k)
@@ -280,10 +303,15 @@ def mismatch_v(ecm: Ecm, at: GridPoint, state: Array, step: Array) -> float:
 @compiled
 def error_variance(ecm: Ecm, state: Array, step: Array) -> float:
     """Of the expected voltage: the mismatch and the tables' errors together, in V²."""
-    terms, slopes_v = np.empty(ecm.tables_v.shape[2]), np.empty(LOADS)
+    terms = np.empty(ecm.tables_v.shape[2])
     write_terms(ecm.circuit, state, step, terms)
-    at = locate(ecm.soc_axis, ecm.temperature_axis, state[SOC], step[TEMPERATURE])
-    voltage = voltage_of(ecm, state[SOC], step[TEMPERATURE], terms)
+    return error_variance_at(ecm, state[SOC], state, step, terms)
+
+
+@compiled
+def error_variance_at(ecm: Ecm, soc: float, state: Array, step: Array, terms: Array) -> float:
+    at = locate(ecm.soc_axis, ecm.temperature_axis, soc, step[TEMPERATURE])
+    voltage, slopes_v = voltage_of(ecm, soc, step[TEMPERATURE], terms), np.empty(LOADS)
     write_error_slopes(ecm, at, voltage, terms, slopes_v)
     variance = mismatch_v(ecm, at, state, step) ** 2
     for k in prange(LOADS):
@@ -328,7 +356,7 @@ def lerp(start: float, end: float, fraction: float) -> float:
 def look_up(table: Array, at: GridPoint, k: int) -> float:
     below = lerp(table[at.row, at.column, k], table[at.row, at.column + 1, k], at.right)
     above = lerp(table[at.row + 1, at.column, k], table[at.row + 1, at.column + 1, k], at.right)
-    return lerp(below, above, min(max(at.up, 0.0), 1.0))
+    return lerp(below, above, at.up)
 
 
 @compiled
@@ -337,7 +365,7 @@ def locate(soc_axis: Array, temperature_axis: Array, soc: float, temperature_c: 
     up = (soc - soc_axis[row]) / (soc_axis[row + 1] - soc_axis[row])
     right = temperature_c - temperature_axis[column]
     right /= temperature_axis[column + 1] - temperature_axis[column]
-    return GridPoint(row, up, column, min(max(right, 0.0), 1.0))
+    return GridPoint(row, min(max(up, 0.0), 1.0), column, min(max(right, 0.0), 1.0))
 
 
 @compiled

@@ -11,7 +11,6 @@ from socpipe.runtime.belief import (
     CYCLED,
     DIFFUSION,
     FADE,
-    FIRST_WARP,
     GUESSED_LEADS,
     IMPLAUSIBLE,
     IS_FROZEN,
@@ -36,6 +35,7 @@ from socpipe.runtime.belief import (
     UNIFORM_VARIANCE,
     Belief,
     Fused,
+    first_warp,
     new_belief,
     resistance_ratio,
     restart_soc,
@@ -105,9 +105,7 @@ def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
         _meet_cell(fused, belief)
         keep_fade(belief)
     if step[GAP] > 0:
-        gap = np.empty(STEP_WIDTH)
-        write_gap(step, gap)
-        _predict(fused, belief, gap, step[UNWATCHED] == 0)
+        _predict_gap(fused, belief, step)
     if step[COUNT_VARIANCE] > 0:
         _doubt_count(fused, belief, step)
     _recover(fused, belief, step, is_first)
@@ -131,7 +129,8 @@ def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
     else:
         # The missing sensor explains what did not fit.
         summary[IMPLAUSIBLE] *= math.exp(-(step[ELAPSED] + step[GAP]) / fused.noise.misfit_s)
-    _hold_below_full(belief)
+    if belief.mean[SOC] > 1:
+        _hold_at_full(belief)
     average(fused, belief)
     outputs[OUT_VOLTAGE_MISSING] = 0.0 if has_voltage else 1.0
     outputs[OUT_CURRENT_MISSING] = 0.0 if has_current else 1.0
@@ -185,16 +184,17 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
 def _meet_cell(fused: Fused, belief: Belief) -> None:
     """The prior, for a cell of which nothing is known but perhaps its capacity."""
     mean, covariance, warps = belief.mean, belief.covariance, len(fused.ecm.warp_covariance)
+    first = first_warp(fused.ecm)
     mean[:] = 0.0
     covariance[:] = 0.0
     belief.averaged[:] = 0.0
     for k in range(FIRST_OWN, JUMP):
         covariance[k, k] = fault_variance(fused, k)
-    for k in prange(BALANCE, FIRST_WARP):
+    for k in prange(MISMATCH, first):
         covariance[k, k] = 1.0
     for j in prange(warps):
         for k in prange(warps):
-            covariance[FIRST_WARP + j, FIRST_WARP + k] = warp_covariance(fused, j, k)
+            covariance[first + j, first + k] = warp_covariance(fused, j, k)
     mean[FADE], belief.summary[CYCLED] = fused.noise.fade, 0.0
     capacity_ah, deviation_ah = belief.inherited_capacity[0], belief.inherited_capacity[1]
     if capacity_ah > 0 and belief.summary[KEPT_VARIANCE] == 0:
@@ -277,20 +277,28 @@ def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     _random_walk(fused, covariance, RESISTANCE, noise.resistance_per_root_cycle**2 * cycles)
     _random_walk(fused, covariance, DIFFUSION, noise.resistance_per_root_cycle**2 * cycles)
 
-    renewed, warps = cycles / noise.shape_cycles, len(fused.ecm.warp_covariance)
-    kalman.gauss_markov(mean, covariance, BALANCE, renewed, 1.0)
+    first, warps = first_warp(fused.ecm), len(fused.ecm.warp_covariance)
+    reshaped = cycles / noise.shape_cycles
     # What the tests left unknown of the type is the same in every cycle.
-    renewed *= 1 - fused.ecm.warp_covariance[0, 0] / warp_covariance(fused, 0, 0)
-    for k in range(warps):
-        kalman.gauss_markov(mean, covariance, FIRST_WARP + k, renewed, 0.0)
+    warped = reshaped * (1 - fused.ecm.warp_covariance[0, 0] / warp_covariance(fused, 0, 0))
+    for k in range(MISMATCH, first + warps):
+        is_brief = k == MISMATCH or k == NETWORK_ERROR
+        by_time = step[ELAPSED] / noise.mismatch_s if is_brief else 0.0
+        renewed = reshaped if k == BALANCE else moved / noise.error_soc + by_time
+        renewed, variance = renewed if k < first else warped, 1.0 if k < first else 0.0
+        kalman.gauss_markov(mean, covariance, k, renewed, variance)
+    renewed = -math.expm1(-2 * warped)
     for j in prange(warps):
         for k in prange(j + 1):
-            row, column = FIRST_WARP + j, FIRST_WARP + k
-            added = -math.expm1(-2 * renewed) * warp_covariance(fused, j, k)
-            covariance[row, column] = covariance[column, row] = covariance[row, column] + added
-    for k in range(NETWORK_ERROR, FIRST_WARP):
-        by_time = step[ELAPSED] / noise.mismatch_s if k <= MISMATCH else 0.0
-        kalman.gauss_markov(mean, covariance, k, moved / noise.error_soc + by_time, 1.0)
+            added = covariance[first + j, first + k] + renewed * warp_covariance(fused, j, k)
+            covariance[first + j, first + k] = covariance[first + k, first + j] = added
+
+
+@compiled
+def _predict_gap(fused: Fused, belief: Belief, step: Array) -> None:
+    gap = np.empty(STEP_WIDTH)
+    write_gap(step, gap)
+    _predict(fused, belief, gap, step[UNWATCHED] == 0)
 
 
 @compiled
@@ -314,9 +322,9 @@ def _random_walk(fused: Fused, covariance: Array, index: int, variance: float) -
 
 
 @compiled
-def _hold_below_full(belief: Belief) -> None:
-    """Move the mean to the likeliest state in which SoC is at most 1."""
-    excess = max(belief.mean[SOC] - 1, 0.0) / max(belief.covariance[SOC, SOC], 1e-12)
+def _hold_at_full(belief: Belief) -> None:
+    """Move the mean to the likeliest state in which SoC is 1."""
+    excess = (belief.mean[SOC] - 1) / max(belief.covariance[SOC, SOC], 1e-12)
     for k in prange(len(belief.mean)):
         belief.mean[k] -= excess * belief.covariance[k, SOC]
 

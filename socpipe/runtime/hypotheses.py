@@ -39,22 +39,25 @@ ANYWHERE_VARIANCE = 1 / (2 * math.pi)
 def average(fused: Fused, belief: Belief) -> None:
     """Merge each hypothesis's two cases in turn, from the least likely fault to the most.
 
-    Each merger takes gain * cross * cross' from the covariance, of which only these columns matter.
+    Each merger takes gain * cross * cross' from the covariance, and pull * cross from the mean. Of
+    cross only the rows of SoC and of the later hypotheses matter, as in an LDL' factorisation.
     """
-    point, variance = belief.averaged, belief.covariance[SOC, SOC]
-    cross, gains = np.zeros((HYPOTHESES, len(point))), np.zeros(HYPOTHESES)
-    column, value, own_variance, chance = np.empty(len(point)), 0.0, 1.0, 0.0
-    for k in prange(len(point)):
-        point[k] = belief.mean[k]
+    mean, covariance, cross = belief.mean, belief.covariance, np.empty((HYPOTHESES, HYPOTHESES))
+    gains, pulls, with_soc = np.empty(HYPOTHESES), np.empty(HYPOTHESES), np.empty(HYPOTHESES)
+    variance, value, own_variance, chance = covariance[SOC, SOC], 0.0, 1.0, 0.0
     for turn in range(HYPOTHESES):
         index = FIRST_OWN + turn
-        for k in prange(len(point)):
-            column[k] = belief.covariance[k, index]
+        value, with_soc[turn] = mean[index], covariance[SOC, index]
+        for k in prange(turn, HYPOTHESES):
+            cross[turn, k] = covariance[FIRST_OWN + k, index]
         for earlier in range(turn):
-            for k in prange(len(point)):
-                column[k] -= gains[earlier] * cross[earlier, index] * cross[earlier, k]
+            share = gains[earlier] * cross[earlier, turn]
+            value -= pulls[earlier] * cross[earlier, turn]
+            with_soc[turn] -= share * with_soc[earlier]
+            for k in prange(turn, HYPOTHESES):
+                cross[turn, k] -= share * cross[earlier, k]
         nearness = _nearness(fused, index, belief.summary[CYCLED])
-        value, own_variance = point[index], max(column[index], 1e-12) + nearness
+        own_variance = max(cross[turn, turn], 1e-12) + nearness
         log_odds = _log_odds(fused, belief.summary, index)
         log_odds += log_evidence(
             fused, value, own_variance, fault_variance(fused, index) + nearness
@@ -62,14 +65,20 @@ def average(fused: Fused, belief: Belief) -> None:
         chance = 1 / (1 + math.exp(min(log_odds, 60.0)))
         chance = 1 - (1 - chance) * min((1 - chance) / fused.noise.least_chance, 1.0)
         # Conditioning narrows the belief, and the distance between the two cases widens it.
-        gains[turn] = chance / own_variance * (1 - (1 - chance) * value**2 / own_variance)
-        for k in prange(len(point)):
-            cross[turn, k] = column[k]
-            point[k] -= chance * value / own_variance * column[k]
-        variance -= gains[turn] * column[SOC] ** 2
+        pulls[turn] = chance * value / own_variance
+        gains[turn] = chance / own_variance - (1 - chance) * pulls[turn] * value / own_variance
+        variance -= gains[turn] * with_soc[turn] ** 2
+    for k in prange(len(mean)):
+        belief.averaged[k] = mean[k]
+    for back in range(HYPOTHESES):
+        turn = HYPOTHESES - 1 - back
+        for earlier in prange(turn):
+            pulls[earlier] -= gains[earlier] * cross[earlier, turn] * pulls[turn]
+        for k in prange(len(mean)):
+            belief.averaged[k] -= pulls[turn] * covariance[k, FIRST_OWN + turn]
     belief.summary[SOC_VARIANCE] = max(variance, 0.0)
     belief.summary[JUMP_NEARNESS] = own_variance * (1 - chance) / (chance + 1e-12)
-    belief.summary[JUMP_DOUBT] = chance * (1 - chance) * (value * column[SOC] / own_variance) ** 2
+    belief.summary[JUMP_DOUBT] = chance * (1 - chance) * (value * with_soc[-1] / own_variance) ** 2
 
 
 @compiled

@@ -43,22 +43,23 @@ def gauss_markov(
     mean: Array, covariance: Array, index: int, time_constants: float, variance: float
 ) -> None:
     """Age a correlated error of this variance: x = a x + noise, with a = exp(-time_constants)."""
-    kept = math.exp(-time_constants)
-    mean[index] *= kept
-    decay(covariance, index, kept)
-    covariance[index, index] -= variance * math.expm1(-2 * time_constants)
+    lost = -math.expm1(-time_constants)
+    mean[index] -= lost * mean[index]
+    decay(covariance, index, 1 - lost)
+    covariance[index, index] += variance * lost * (2 - lost)
 
 
 @compiled
 def project(covariance: Array, jacobian: Array, cross: Array) -> float:
     """Set cross = P h, and return h' P h."""
-    variance = 0.0
+    cross[:] = 0.0
     for j in prange(len(cross)):
-        total = 0.0
-        for k in prange(len(cross)):
-            total += covariance[j, k] * jacobian[k]
-        cross[j] = total
-        variance += jacobian[j] * total
+        if jacobian[j] != 0:
+            for k in prange(len(cross)):
+                cross[k] += covariance[j, k] * jacobian[j]
+    variance = 0.0
+    for k in prange(len(cross)):
+        variance += jacobian[k] * cross[k]
     return variance
 
 
@@ -76,6 +77,7 @@ def correct(
 def add_noise(covariance: Array, direction: Array, variance: float) -> None:
     """P += variance * direction direction'"""
     for j in prange(len(direction)):
+        scaled = variance * direction[j]
         for k in prange(j + 1):
-            added = covariance[j, k] + variance * direction[j] * direction[k]
+            added = covariance[j, k] + scaled * direction[k]
             covariance[j, k] = covariance[k, j] = added

@@ -11,7 +11,6 @@ from socpipe.arrays import Array
 from socpipe.runtime import kalman
 from socpipe.runtime.belief import (
     FADE,
-    FIRST_WARP,
     LEADS,
     NETWORK_ERROR,
     OFFSET,
@@ -21,6 +20,7 @@ from socpipe.runtime.belief import (
     Belief,
     Fused,
     Noise,
+    first_warp,
 )
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.ecm import SOC, Ecm, lasting_pair, open_circuit_v
@@ -102,12 +102,12 @@ def at_cell_v(fused: Fused, point: Array, step: Array) -> float:
 @compiled
 def warp_at(ecm: Ecm, point: Array, soc: float, jacobian: Array) -> float:
     """A straight line between each two knots, which ends at zero where the cell is full."""
-    knots, warp = ecm.warp_soc_axis, 0.0
+    knots, first, warp = ecm.warp_soc_axis, first_warp(ecm), 0.0
     for k in prange(len(knots) - 1):
         falling = (knots[k + 1] - soc) / (knots[k + 1] - knots[k])
         rising = (soc - knots[max(k - 1, 0)]) / max(knots[k] - knots[max(k - 1, 0)], 1e-9)
-        jacobian[FIRST_WARP + k] = max(min(falling, rising if k > 0 else 1.0), 0.0)
-        warp += jacobian[FIRST_WARP + k] * point[FIRST_WARP + k]
+        jacobian[first + k] = max(min(falling, rising if k > 0 else 1.0), 0.0)
+        warp += jacobian[first + k] * point[first + k]
     return warp
 
 

@@ -19,7 +19,7 @@ from socpipe.runtime.interval import INTERVAL, Interval
 from socpipe.runtime.network import FNN, GRU
 from socpipe.runtime.pf import PF
 from socpipe.runtime.resample import RESAMPLER_WIDTH, Sampling
-from socpipe.runtime.stage import HEALTH, OUTPUTS, Stage
+from socpipe.runtime.stage import HEALTH, MOST_PAIRS, OUTPUTS, Stage
 from socpipe.runtime.textbook import EKF, UKF
 
 STAGES = {
@@ -48,6 +48,11 @@ class Spec:
     interval: Interval
     after: tuple[Any, ...] = ()
     """Stages that build on the estimate."""
+
+    def __post_init__(self) -> None:
+        for ecm in filter(None, (getattr(one, "ecm", None) for one in self.core)):
+            if (pairs := len(ecm.circuit.time_constants_s)) > MOST_PAIRS:
+                raise SocpipeError(f"The circuit has {pairs} RC pairs. Use {MOST_PAIRS} at most.")
 
     @property
     def stages(self) -> list[tuple[Stage, Any]]:

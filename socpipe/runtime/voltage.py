@@ -11,10 +11,11 @@ from socpipe.runtime.belief import (
     DIFFUSION,
     FADE,
     FIRST_TABLE_ERROR,
-    FIRST_WARP,
     LEADS,
     MISMATCH,
+    NETWORK_ERROR,
     OFFSET,
+    POOLED_ERROR,
     RESISTANCE,
     SOC_VARIANCE,
     TABLE_ERRORS,
@@ -23,6 +24,7 @@ from socpipe.runtime.belief import (
     Belief,
     Fused,
     Noise,
+    first_warp,
     resistance_ratio,
     restart_soc,
     warp_covariance,
@@ -32,8 +34,10 @@ from socpipe.runtime.ecm import (
     LOADS,
     SOC,
     Ecm,
+    GridPoint,
     Voltage,
     error_variance,
+    error_variance_at,
     expected_voltage,
     instant_slope_v,
     interval_of,
@@ -43,6 +47,7 @@ from socpipe.runtime.ecm import (
     mismatch_v,
     open_circuit_v,
     polarisation_v,
+    voltage_from,
     voltage_of,
     write_error_slopes,
     write_slopes,
@@ -73,16 +78,15 @@ KNEE_V, KNEE_SOC = 0.1, 0.15
 @compiled
 def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     ecm, noise, point = fused.ecm, fused.noise, belief.averaged
-    jacobian, cross = np.zeros(len(point)), np.empty(len(point))
-    terms, slopes_v = np.empty(ecm.tables_v.shape[2]), np.empty(LOADS)
+    jacobian, terms = np.zeros(len(point)), np.empty(ecm.tables_v.shape[2])
     write_terms(ecm.circuit, point, step, terms)
-    soc = _soc_in_tables(ecm, point, mid_step_soc(ecm.circuit, point, step), jacobian)
+    soc = _soc_in_tables(ecm, point, mid_step_soc(ecm.circuit, point[SOC], step), jacobian)
     young = voltage_of(ecm, soc, step[TEMPERATURE], terms)
     expected_v = _aged_v(noise, point, young)
 
     # A chord across the spread of SoC, so that on a plateau a knee within reach still counts.
     spread = belief.summary[SOC_VARIANCE] + warp_covariance(fused, 0, 0)
-    spread = min(spread, max(kalman.project(belief.covariance, jacobian, cross), 0.0))
+    spread = min(spread, _variance_along(belief.covariance, jacobian))
     span, reach = math.sqrt(3 * spread), REACH if step[AGE] > JUST_WOKEN_S else 1.0
     high = soc + min(span, reach * max(ecm.ocv_soc_axis[-1] - soc, 0.0)) + LEAST_SPAN_SOC
     low = soc - min(span, REACH * max(soc - ecm.ocv_soc_axis[0], 0.0)) - LEAST_SPAN_SOC
@@ -104,16 +108,9 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     usual_v = mismatch_v(ecm, at, point, step)
     mismatch = (noise.mismatch * usual_v) ** 2
     jacobian[MISMATCH] = math.sqrt(mismatch + LASTING_CURVATURE * curvature_v**2)
-    write_error_slopes(ecm, at, young, terms, slopes_v)
-    # The last state stands for all further errors, and for those of age.
-    pooled = (noise.aged_v * point[FADE]) ** 2
-    for k in prange(TABLE_ERRORS - 1, LOADS):
-        pooled += (noise.tables * slopes_v[k]) ** 2
-    for k in prange(TABLE_ERRORS - 1):
-        jacobian[FIRST_TABLE_ERROR + k] = noise.tables * slopes_v[k]
-    jacobian[FIRST_WARP - 1] = math.sqrt(pooled)
+    _write_table_errors(fused, point, at, young, terms, jacobian)
     lasting = explained_v = 0.0
-    for k in prange(MISMATCH, FIRST_WARP):
+    for k in prange(MISMATCH, min(NETWORK_ERROR, first_warp(ecm))):
         lasting += jacobian[k] ** 2
         explained_v += jacobian[k] * point[k]
 
@@ -129,10 +126,9 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     deviations = (cell_v - expected_v) / math.sqrt(lasting + white + slope_v**2 * spread)
     if cell_v > expected_v + KNEE_V:
         # At the knee the errors are large, but none lifts the voltage above the curve further up.
-        above = point.copy()
-        above[SOC] = min(high + KNEE_SOC, 1.0)
-        beyond_v = cell_v - _aged_v(noise, point, expected_voltage(ecm, above, step))
-        variance = noise.tables**2 * error_variance(ecm, above, step) + white
+        above = min(high + KNEE_SOC, 1.0)
+        beyond_v = cell_v - _aged_v(noise, point, voltage_from(ecm, above, step, terms))
+        variance = noise.tables**2 * error_variance_at(ecm, above, point, step, terms) + white
         deviations = max(deviations, beyond_v / math.sqrt(variance))
     teaches = watch_fit(fused, belief, step, deviations)
     watch_leaps(fused, belief, step, polarisation_v(young), usual_v)
@@ -168,15 +164,37 @@ def infer_current(fused: Fused, belief: Belief, step: Array) -> None:
 
 
 @compiled
+def _variance_along(covariance: Array, jacobian: Array) -> float:
+    cross = np.empty(len(jacobian))
+    return max(kalman.project(covariance, jacobian, cross), 0.0)
+
+
+@compiled
+def _write_table_errors(
+    fused: Fused, point: Array, at: GridPoint, young: Voltage, terms: Array, jacobian: Array
+) -> None:
+    """One state stands for all that have none of their own, and for the errors of age."""
+    noise, slopes_v = fused.noise, np.empty(LOADS)
+    own = 0 if fused.ecm.circuit.is_reduced else TABLE_ERRORS
+    write_error_slopes(fused.ecm, at, young, terms, slopes_v)
+    pooled = (noise.aged_v * point[FADE]) ** 2
+    for k in prange(own, LOADS):
+        pooled += (noise.tables * slopes_v[k]) ** 2
+    for k in prange(own):
+        jacobian[FIRST_TABLE_ERROR + k] = noise.tables * slopes_v[k]
+    jacobian[POOLED_ERROR] = math.sqrt(pooled)
+
+
+@compiled
 def _soc_in_tables(ecm: Ecm, point: Array, soc: float, jacobian: Array) -> float:
     """Age moves the electrodes against each other, and so reshapes the curve."""
     knots, row = ecm.soc_axis, interval_of(ecm.soc_axis, soc)
     up = min(max((soc - knots[row]) / (knots[row + 1] - knots[row]), 0.0), 1.0)
-    deviation = lerp(ecm.ageing[row, 1], ecm.ageing[row + 1, 1], up)
-    jacobian[SOC], jacobian[BALANCE] = 1.0, deviation * point[FADE]
-    jacobian[FADE] = (
-        lerp(ecm.ageing[row, 0], ecm.ageing[row + 1, 0], up) + deviation * point[BALANCE]
-    )
+    jacobian[SOC], jacobian[FADE] = 1.0, lerp(ecm.ageing[row, 0], ecm.ageing[row + 1, 0], up)
+    if not ecm.circuit.is_reduced:
+        deviation = lerp(ecm.ageing[row, 1], ecm.ageing[row + 1, 1], up)
+        jacobian[BALANCE] = deviation * point[FADE]
+        jacobian[FADE] += deviation * point[BALANCE]
     return float(soc + jacobian[FADE] * point[FADE] + warp_at(ecm, point, soc, jacobian))
 
 

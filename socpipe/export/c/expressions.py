@@ -158,6 +158,9 @@ class Expressions:
         value = None if left.value is None or right.value is None else guess
         left, right = left.cast(kind), right.cast(kind)
         self.count(value is None, kind != INT)
+        if (symbol, kind) == ("/", "float") and value is None and right.value not in (None, 2):
+            # On a small chip a division takes three times as long.
+            symbol, right = "*", Scalar(f"1.0f / {right.operand}", kind, "/")
         chained = any({left.operator, symbol} <= chain for chain in _CHAINS)
         text = f"{left.text if chained else left.operand} {symbol} {right.operand}"
         return Scalar(

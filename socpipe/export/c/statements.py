@@ -35,7 +35,7 @@ from socpipe.export.subset import (
 )
 
 _FRAME_BYTES = {"float": 32, "double": 88}
-_SMALL_FRAME_BYTES = 96
+_SMALL_FRAME_BYTES = 32
 _COLD_START = "step[AGE] == 0"
 _RESERVED = {
     *("auto", "case", "char", "const", "default", "do", "double", "enum", "extern", "goto"),

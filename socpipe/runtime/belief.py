@@ -22,12 +22,12 @@ UNIFORM_VARIANCE = 1 / 12
 # a C-rate. The jump is how far SoC moved unseen at the last re-initialisation.
 VOLTAGE_GAIN, LEADS, FADE, DIFFUSION, RESISTANCE, OFFSET, JUMP = range(FIRST_OWN, FIRST_OWN + 7)
 HYPOTHESES = JUMP + 1 - FIRST_OWN
-# Correlated errors, in their own deviations: the circuit's, and the tables' all pooled. The filter
-# of a reduced circuit has no more. Otherwise the tables' largest errors have states of their own,
-# and so have the network's error and how the electrodes have aged.
-MISMATCH, POOLED_ERROR, FIRST_TABLE_ERROR = range(JUMP + 1, JUMP + 4)
+# Correlated errors, in their own deviations: the tables' all pooled, and the circuit's. The filter
+# of a reduced circuit has no more. Others also have the network's error, the tables' largest, and
+# how the electrodes have aged.
+POOLED_ERROR, MISMATCH, NETWORK_ERROR, FIRST_TABLE_ERROR = range(JUMP + 1, JUMP + 5)
 TABLE_ERRORS = 3
-NETWORK_ERROR, BALANCE = FIRST_TABLE_ERROR + TABLE_ERRORS, FIRST_TABLE_ERROR + TABLE_ERRORS + 1
+BALANCE = FIRST_TABLE_ERROR + TABLE_ERRORS
 
 # The summary. The jump's two cases are merged by a measurement with a variance, and a doubt of SoC.
 SOC_VARIANCE, CYCLED, JUMP_LOG_ODDS, JUMP_NEARNESS, JUMP_DOUBT, SURPRISES = range(6)
@@ -137,7 +137,7 @@ def new_belief(fused: Fused) -> Belief:
 @compiled
 def first_warp(ecm: Ecm) -> int:
     """The states from here say how far along SoC the tables are off, at each warp knot."""
-    return FIRST_TABLE_ERROR if ecm.circuit.is_reduced else BALANCE + 1
+    return (MISMATCH if ecm.circuit.is_reduced else BALANCE) + 1
 
 
 @compiled

@@ -27,6 +27,7 @@ from socpipe.runtime.belief import (
     MISMATCH,
     NETWORK_ERROR,
     OFFSET,
+    POOLED_ERROR,
     RECOVERED,
     RESISTANCE,
     SOC_VARIANCE,
@@ -190,7 +191,7 @@ def _meet_cell(fused: Fused, belief: Belief) -> None:
     belief.averaged[:] = 0.0
     for k in range(FIRST_OWN, JUMP):
         covariance[k, k] = fault_variance(fused, k)
-    for k in prange(MISMATCH, first):
+    for k in prange(POOLED_ERROR, first):
         covariance[k, k] = 1.0
     for j in prange(warps):
         for k in prange(warps):
@@ -244,12 +245,13 @@ def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> No
 @compiled
 def _guess(fused: Fused, point: Array, step: Array) -> FirstGuess:
     """From the voltage that the cell in the tables would have shown."""
-    ecm, young = fused.ecm, step.copy()
+    ecm, read_v = fused.ecm, step[VOLTAGE]
     at = locate(ecm.soc_axis, ecm.temperature_axis, 0.5, step[TEMPERATURE])
     instant_v = instant_slope_v(ecm, at, step) * step[CURRENT] / ecm.circuit.capacity_ah
     aged_v = (resistance_ratio(fused.noise, point) - 1) * instant_v
-    young[VOLTAGE] = at_cell_v(fused, point, step) - aged_v
-    guess = first_guess(ecm, fused.start, young)
+    step[VOLTAGE] = at_cell_v(fused, point, step) - aged_v
+    guess = first_guess(ecm, fused.start, step)
+    step[VOLTAGE] = read_v
     if step[NO_VOLTAGE] > 0:
         return FirstGuess(0.5, UNIFORM_VARIANCE, 0.0, 1.0)
     return guess
@@ -281,9 +283,8 @@ def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     reshaped = cycles / noise.shape_cycles
     # What the tests left unknown of the type is the same in every cycle.
     warped = reshaped * (1 - fused.ecm.warp_covariance[0, 0] / warp_covariance(fused, 0, 0))
-    for k in range(MISMATCH, first + warps):
-        is_brief = k == MISMATCH or k == NETWORK_ERROR
-        by_time = step[ELAPSED] / noise.mismatch_s if is_brief else 0.0
+    for k in range(POOLED_ERROR, first + warps):
+        by_time = step[ELAPSED] / noise.mismatch_s if MISMATCH <= k <= NETWORK_ERROR else 0.0
         renewed = reshaped if k == BALANCE else moved / noise.error_soc + by_time
         renewed, variance = renewed if k < first else warped, 1.0 if k < first else 0.0
         kalman.gauss_markov(mean, covariance, k, renewed, variance)

@@ -13,7 +13,6 @@ from socpipe.runtime.belief import (
     FIRST_TABLE_ERROR,
     LEADS,
     MISMATCH,
-    NETWORK_ERROR,
     OFFSET,
     POOLED_ERROR,
     RESISTANCE,
@@ -110,7 +109,7 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     jacobian[MISMATCH] = math.sqrt(mismatch + LASTING_CURVATURE * curvature_v**2)
     _write_table_errors(fused, point, at, young, terms, jacobian)
     lasting = explained_v = 0.0
-    for k in prange(MISMATCH, min(NETWORK_ERROR, first_warp(ecm))):
+    for k in prange(POOLED_ERROR, first_warp(ecm) if ecm.circuit.is_reduced else BALANCE):
         lasting += jacobian[k] ** 2
         explained_v += jacobian[k] * point[k]
 

@@ -21,7 +21,7 @@ from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import present_estimate
 from socpipe.runtime.pack import Pack
 from socpipe.runtime.spec import STAGES, Spec
-from socpipe.runtime.stage import FLAGS, HEALTH, OUTPUTS, Stage
+from socpipe.runtime.stage import FLAGS, HEALTH, MOST_PAIRS, OUT_DISPLAYED, OUTPUTS, Stage
 
 Precision = Literal["mixed", "single"]
 DEFAULT_PREFIX = "socpipe"
@@ -68,7 +68,11 @@ class Program:
     @property
     def shared(self) -> dict[str, Array]:
         """The arrays of the state that belong to no stage."""
-        sizes = {"resampler": resample.RESAMPLER_WIDTH, "outputs": len(OUTPUTS)}
+        # The outputs end with the RC currents. Those before them that no stage writes are left out.
+        ecm = getattr(self.spec.core[-1], "ecm", None)
+        outputs = len(OUTPUTS) - MOST_PAIRS if self.spec.after else OUT_DISPLAYED
+        outputs += len(ecm.circuit.time_constants_s) if ecm else 0
+        sizes = {"resampler": resample.RESAMPLER_WIDTH, "outputs": outputs}
         return {name: Array(f"state->{name}", self.real, (size,)) for name, size in sizes.items()}
 
     @property

@@ -128,7 +128,8 @@ class _Writer(Expressions):
             for one in taken
             if _is_constant(one)
         ]
-        frame = "OWN_FRAME " * (self._array_bytes > _SMALL_FRAME_BYTES)
+        # Beneath a stage's first function lies the deepest stack, so it gets no frame.
+        frame = "OWN_FRAME " * (self._array_bytes > _SMALL_FRAME_BYTES and source.name != "advance")
         is_helper = source.module == "expressions"
         return Function(
             name=source.name if is_helper else f"{source.module}_{source.name}",

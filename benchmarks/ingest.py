@@ -3,6 +3,7 @@
 python -m venv PEERS && PEERS/bin/pip install PyProBE-Data
 python benchmarks/ingest.py rows --peers PEERS/bin/python    needs 7 GB of temporary disk
 python benchmarks/ingest.py files [--bucket]               10,000 logs; --bucket needs MinIO
+python benchmarks/ingest.py short --files 600 --peers OLD/bin/python    beside an earlier socpipe
 """
 
 import argparse
@@ -29,7 +30,7 @@ from socpipe.storage import Location, Store, Url, Workspace
 
 WATCHED = "import sys; from socpipe.flows.ingest import ingest; ingest(sys.argv[1])"
 # A first call on this few rows pays for the imports. A second gives what any call costs.
-FEW_ROWS = 12_000
+FEW_ROWS, FEW_FILES = 12_000, 2
 TIMED = """import sys, time
 {imports}
 ends = []
@@ -41,6 +42,9 @@ with open("timed", "w") as file:
 OURS = TIMED.format(
     imports="from socpipe.flows.ingest import ingest",
     call=f"ingest(name, [name + '.csv'], {CAPACITY_AH})",
+)
+OURS_ON_FOLDERS = TIMED.format(
+    imports="from socpipe.flows.ingest import ingest", call="ingest(name, [name + '-logs'], 3.0)"
 )
 PYPROBE = TIMED.format(
     imports="from pyprobe import process_cycler_data as convert",
@@ -79,6 +83,26 @@ def by_rows(folder: Path, sizes: list[int], runs: int, peers: Path | None) -> No
         cost, times_s = median(each), [one.wall_s for one in each]
         figures = f"{cost.wall_s:.2f} | {min(times_s):.2f} to {max(times_s):.2f} | {cost.cpu_s:.2f}"
         print(f"| {tool} | {rows:,} | {figures} | {cost.peak_mb:,.0f} |")
+
+
+def by_short_logs(folder: Path, files: int, runs: int, earlier: Path | None) -> None:
+    for name, count in {"first": FEW_FILES, "few": FEW_FILES, "many": files}.items():
+        in_own_process(write_drive_cycles, folder / f"{name}-logs", count)
+    pythons = {"socpipe": Path(sys.executable)} | ({"Earlier socpipe": earlier} if earlier else {})
+    costs: dict[str, list[Cost]] = defaultdict(list)
+    with running_server(folder):
+        for _ in range(runs):
+            for tool, python in pythons.items():
+                for workspace in "first", "few", "many":
+                    shutil.rmtree(folder / workspace, ignore_errors=True)
+                costs[tool].append(timed(python.absolute(), OURS_ON_FOLDERS, folder))
+                if len(list(folder.glob("many/lake/logs/*.parquet"))) != files:
+                    raise SystemExit("Not every file was stored.")
+
+    print("| Tool | Time for each log (ms) | CPU (ms) |\n|---|---|---|")
+    for tool, each in costs.items():
+        cost, per_log = median(each), 1000 / (files - FEW_FILES)
+        print(f"| {tool} | {cost.wall_s * per_log:.1f} | {cost.cpu_s * per_log:.1f} |")
 
 
 def by_files(folder: Path, files: int, runs: int, in_bucket: bool) -> None:
@@ -170,11 +194,11 @@ def median(costs: list[Cost]) -> Cost:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=["rows", "files"])
+    parser.add_argument("what", choices=["rows", "files", "short"])
     parser.add_argument("--rows", type=int, nargs="+", default=[3_000_000, 30_000_000])
     parser.add_argument("--files", type=int, default=10_000)
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--peers", type=Path, help="a Python that has PyProBE")
+    parser.add_argument("--peers", type=Path, help="a Python that has the other tool")
     parser.add_argument("--bucket", action="store_true", help="keep logs and lake in MinIO")
     options = parser.parse_args()
 
@@ -188,6 +212,8 @@ def main() -> None:
         )
         if options.what == "rows":
             by_rows(folder, options.rows, options.runs, options.peers)
+        elif options.what == "short":
+            by_short_logs(folder, options.files, options.runs, options.peers)
         else:
             by_files(folder, options.files, options.runs, options.bucket)
 

@@ -23,7 +23,7 @@ from socpipe.export.rendering import plain, render
 from socpipe.outputs import Outputs
 from socpipe.runtime.card import Card
 from socpipe.runtime.estimator import Estimator, spec_of
-from socpipe.runtime.extras import NO_GAUGE_FOR_A_PACK, pack_of, with_gauge
+from socpipe.runtime.extras import pack_of, with_gauge
 from socpipe.runtime.spec import Spec, require_health
 from socpipe.runtime.stage import GAUGE_OUTPUTS, HEALTH
 
@@ -115,8 +115,6 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
         raise UsageError(
             "--pack is for --format c. In a simulator, run one instance for each cell."
         )
-    if options.cells and options.gauge:
-        raise UsageError(NO_GAUGE_FOR_A_PACK)
     if format == "fmu" and (options.health or options.gauge):
         raise UsageError("An FMU gives SoC and its interval. For more, use --format c or onnx.")
     if options.health:

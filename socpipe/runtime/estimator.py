@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,7 +12,7 @@ from safetensors.numpy import save
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.errors import LogError, UsageError
+from socpipe.errors import LogError
 from socpipe.notebook import as_polars, html_table
 from socpipe.outputs import Outputs
 from socpipe.runtime import extras, saved_state
@@ -65,20 +66,23 @@ class Estimator:
         """
         frame, spec, card = as_polars(log), spec_of(self), self.card
         signals = Signals.from_frame(frame, card.cells_in_series)
-        # A pack is run on its cells' own voltages.
-        require_usable(card, signals, counts_cells=not pack)
         if health:
             require_health(spec, card.name)
-        if gauge and pack:
-            raise UsageError(extras.NO_GAUGE_FOR_A_PACK)
         if gauge:
             spec = extras.with_gauge(spec, card, voltage_limits_v)
-        found = extras.run_pack(spec, card, frame) if pack else Runtime(spec).run(signals)
+        if pack:
+            voltages_v = extras.cell_voltages_v(frame)
+            card = card.model_copy(update={"cells_in_series": 1})
+            require_usable(card, replace(signals, voltage_v=voltages_v), name="cell_N_voltage_volt")
+            found, cells = extras.run_pack(spec, card, signals, voltages_v), voltages_v.shape[1]
+        else:
+            require_usable(card, signals)
+            found, cells = Runtime(spec).run(signals), card.cells_in_series
         table = pl.DataFrame({columns.TIME: signals.time_s} | found)
         if gauge:
             table = table.with_columns(
                 pl.col("time_to_empty_second").replace(math.inf, None),
-                pl.col("discharge_limit_watt", "charge_limit_watt") * card.cells_in_series,
+                pl.col("discharge_limit_watt", "charge_limit_watt") * cells,
             )
         if health:
             return table.with_columns(pl.col(FLAGS) > 0.5)
@@ -157,24 +161,27 @@ def spec_of(estimator: Estimator) -> Spec:
     return estimator._runtime.spec
 
 
-def require_usable(card: Card, signals: Signals, log: str = "", counts_cells: bool = True) -> None:
+def require_usable(
+    card: Card, signals: Signals, log: str = "", name: str = columns.VOLTAGE
+) -> None:
     """A model is not run on another number of cells, nor blind to an input.
 
-    `log` is the name of a file. Without one, the remedies are those for a table in Python.
+    `log` is the name of a file. Without one, the remedies are those for a table in Python,
+    whose voltage stands in the column `name`.
     """
     valid, cells = card.valid_range, card.cells_in_series
     read_v = signals.voltage_v[np.isfinite(signals.voltage_v)]
     if not len(read_v):
         return
     typical_v = float(np.median(read_v))
-    is_too_low = cells > 1 and typical_v < 0.6 * valid.voltage_v[0]
-    if counts_cells and (typical_v > 1.4 * valid.voltage_v[1] or is_too_low):
+    is_too_low = (cells > 1 or name != columns.VOLTAGE) and typical_v < 0.6 * valid.voltage_v[0]
+    if typical_v > 1.4 * valid.voltage_v[1] or is_too_low:
         by_flag = "Give the number of cells in this log with --cells-in-series."
         raise LogError(
             f"{log or 'The log'}: its {typical_v * cells:.4g} V cannot be the voltage of "
             f"{f'{cells} cells' if cells > 1 else 'one cell'} like those that trained the model "
             f"({valid.voltage_v[0]:.3g} to {valid.voltage_v[1]:.3g} V). "
-            + (by_flag if log else f"Scale {columns.VOLTAGE} to that number of cells.")
+            + (by_flag if log else f"Scale {name} to that number of cells, in volts.")
         )
     if valid.needs_temperature and not signals.has_temperature:
         in_file = "State it in socpipe.toml, as in ambient_temperature_celsius = 25."

@@ -12,17 +12,13 @@ from socpipe.runtime import pack
 from socpipe.runtime.card import Card
 from socpipe.runtime.chain import run_stages
 from socpipe.runtime.ecm import Ecm
-from socpipe.runtime.gauge import Gauge
+from socpipe.runtime.gauge import GAUGE, Gauge
 from socpipe.runtime.interval import Estimate
 from socpipe.runtime.resample import RESAMPLER_WIDTH, resample
 from socpipe.runtime.spec import Spec
 from socpipe.runtime.stage import OUTPUTS
 from socpipe.signals import Signals
 
-NO_GAUGE_FOR_A_PACK = (
-    "The gauge describes one cell, and a pack ends with its weakest. Ask for one or the other, "
-    "or run the gauge on the lowest cell voltage."
-)
 _NEAR_CUT_OFF_V, _SAME_CHAMBER_C = 0.15, 5.0
 
 
@@ -39,7 +35,6 @@ def with_gauge(spec: Spec, card: Card, limits_v: tuple[float, float] | None = No
         ecm,
         cut_off_v=float(cut_off_v),
         highest_v=float(highest_v),
-        step_s=spec.sampling.step_s,
         most_discharge_a=max(-lowest_a, least_a),
         most_charge_a=max(highest_a, least_a),
         tracks_health=spec.tracks_health,
@@ -63,25 +58,32 @@ def pack_of(spec: Spec, card: Card, cells: int) -> pack.Pack:
     return pack.Pack(ecm, spec.sampling, spec.interval, cells, spec.tracks_health)
 
 
-def run_pack(spec: Spec, card: Card, log: pl.DataFrame) -> dict[str, Array]:
-    """The pack's estimate, the mean cell's further outputs, and `cell_N_soc`."""
+def cell_voltages_v(log: pl.DataFrame) -> Array:
+    """(rows, cells)"""
     if len(names := columns.cell_voltages(log.columns)) < 2:
         raise LogError(
             f"A pack needs each cell's voltage, in the columns {columns.cell_voltage(1)}, "
             f"{columns.cell_voltage(2)} and so on. With only their sum, give --cells-in-series."
         )
-    cells, signals = pack_of(spec, card, len(names)), Signals.from_frame(log)
-    voltages_v = log.select(pl.col(names).cast(pl.Float64)).to_numpy(order="c", writable=True)
+    return log.select(pl.col(names).cast(pl.Float64)).to_numpy(order="c", writable=True)
+
+
+def run_pack(spec: Spec, card: Card, signals: Signals, voltages_v: Array) -> dict[str, Array]:
+    """The pack's estimate and any gauge, the mean cell's health, and `cell_N_soc`."""
+    cells = pack_of(spec, card, voltages_v.shape[1])
     means_v = pack.mean_voltages(cells, pack.new_state(cells), voltages_v)
     resampled = resample(replace(signals, voltage_v=means_v), spec.sampling)
     outputs = np.pad(run_stages((*spec.core, spec.interval), resampled.steps), ((1, 0), (0, 0)))
     dt_s = np.diff(signals.time_s, prepend=signals.time_s[:1])
     samples = np.column_stack([signals.current_a, signals.temperature_c, dt_s])
     state, resampler = pack.new_state(cells), np.zeros(RESAMPLER_WIDTH)
-    soc, lower, upper, *each = pack.run(cells, state, resampler, samples, voltages_v, outputs).T
+    gauged = next(((gauge, GAUGE.new_state(gauge)) for gauge in spec.after), None)
+    table = pack.run(cells, state, resampler, samples, voltages_v, outputs, gauged)
+    soc, lower, upper, displayed, *each = table.T
     return {
         **Estimate(soc, lower, upper)._asdict(),
         **{k: outputs[resampled.step_of_row + 1, OUTPUTS.index(k)] for k in spec.further_outputs},
+        **({"displayed_soc": displayed} if gauged else {}),
         **{f"cell_{number}_soc": own for number, own in enumerate(each, start=1)},
     }
 

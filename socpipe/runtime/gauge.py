@@ -20,17 +20,20 @@ from socpipe.runtime.ecm import (
     expected_voltage,
     lerp,
     locate,
+    open_circuit_v,
     polarisation_v,
     rested_state,
     terminal_v,
 )
 from socpipe.runtime.resample import (
     AGE,
-    COVARIANCE,
     CURRENT,
     CURRENT_SPREAD,
     ELAPSED,
     GAP,
+    GAP_CURRENT,
+    HIDDEN_CURRENT,
+    NO_VOLTAGE,
     STEP_WIDTH,
     TEMPERATURE,
     VOLTAGE,
@@ -39,6 +42,7 @@ from socpipe.runtime.stage import (
     GAUGE_OUTPUTS,
     OUT_CAPACITY_AH,
     OUT_CHARGE_LIMIT_W,
+    OUT_CURRENT_MISSING,
     OUT_DISCHARGE_LIMIT_W,
     OUT_DISPLAYED,
     OUT_FALL_PER_AS,
@@ -46,24 +50,26 @@ from socpipe.runtime.stage import (
     OUT_RISE_PER_AS,
     OUT_SOC,
     OUT_TIME_TO_EMPTY_S,
+    OUT_VOLTAGE_MISSING,
     Stage,
 )
 
-# What the gauge remembers of the load. The first three are sums that fade, and so give its means.
-LOADED_S, DRAWN_AS, DRAWN_WS, STEADY_S, STEADY_A, IDLE_S, PEAK_A, PEAK_V = range(8)
+# What the gauge remembers of the load: its mean and how long it has lasted, the same since it last
+# changed, and the current of its hardest moment, with how that will have grown at the cut-off.
+LOADED_S, MEAN_A, STEADY_S, STEADY_A, PEAK_A, PEAK_GROWTH = range(6)
 # Of the ECM's error: the last step's, with its polarisation; the sums of their regression; and the
 # resistance ratio and lasting voltage error that follow.
-LAST_ERROR_V, LAST_POLARISATION_V, SUM_PRODUCT_V2, SUM_SQUARE_V2, PULSE_RATIO, BIAS_V = range(8, 14)
-# Of the display: its level, and its change for each ampere-second drawn and returned.
-LEVEL, FALL_PER_AS, RISE_PER_AS, GAUGE_MEMORY = range(14, 18)
-_BISECTIONS, _SECANT_STEPS = 6, 3
+LAST_ERROR_V, LAST_POLARISATION_V, SUM_PRODUCT_V2, SUM_SQUARE_V2, PULSE_RATIO, BIAS_V = range(6, 12)
+# The last step's SoC. Its displayed level, and how that moves for each ampere-second either way.
+LAST_SOC, LEVEL, FALL_PER_AS, RISE_PER_AS, GAUGE_MEMORY = range(12, 17)
+_BISECTIONS, _SECANT_STEPS, _MOST_PACE, _FAR_AHEAD = 6, 3, 4.0, 3.0
+LEAST_LOAD_C_RATE = 0.0005
 
 
 class Gauge(NamedTuple):
     ecm: Ecm
     cut_off_v: float
     highest_v: float
-    step_s: float
     most_discharge_a: float
     most_charge_a: float
     """Of the training tests. Beyond them, resistance is taken to stay as it is there."""
@@ -73,29 +79,39 @@ class Gauge(NamedTuple):
     knee_width: float = 0.045
     """The tables end before the knee of the curve. Below it, polarisation grows e-fold in this."""
     pulse_s: float = 10.0
-    idle_c_rate: float = 0.01
     load_time_constant_s: float = 3600.0
     peak_time_constant_s: float = 10_000.0
     peak_deviations: float = 1.5
     """A step's strongest current is its mean and so many of its standard deviations."""
     settled_after_s: float = 180.0
-    """A load that is steady or off for so long has replaced the one before it."""
     steady_share: float = 0.05
+    steady_c_rate: float = 0.01
+    """A load or rest that stays within the sum of these for so long has replaced the one before."""
     power_share: float = 0.65
     """How far a changing load is taken to draw a given power, and not a given current."""
     bias_time_constant_s: float = 20.0
-    ratio_soc_constant: float = 0.03
-    ratio_time_constant_s: float = 7200.0
+    ratio_soc_constant: float = 0.02
     ratio_prior_v: float = 0.1
-    """The cell's present resistance is learned over so much charge or time, and takes hold once
-    the load has moved the voltage by about so much."""
+    """The filter's resistance is that of the whole cycle. A pulse meets that of this SoC, which is
+    learned over so much charge, and takes hold once the load has moved the voltage by so much."""
     reserve: float = 0.02
-    """The display reaches 0 this much SoC before the expected cut-off."""
-    least_pace: float = 0.3
-    most_pace: float = 4.0
-    cut_off_pace: float = 20.0
-    """The display moves at these multiples of SoC's pace; at the last once the cell is empty."""
-    most_apart_after_gap: float = 0.1
+    """The display reaches 0 and 1 this much SoC before the cell does."""
+    slack: float = 0.03
+    display_time_constant_s: float = 120.0
+    """The display may be this far off at half charge, and less towards the ends. What is more, it
+    makes up in this time."""
+
+
+class Weakest(NamedTuple):
+    """The cell that ends a discharge. A single cell is its own weakest."""
+
+    soc: float
+    capacity_ah: float
+    aged_ratio: float
+    voltage_v: float
+    full_soc: float
+    below_highest_v: float
+    """A charge is ended by another cell: when this one is at that SoC, or that far below it."""
 
 
 class GaugeState(NamedTuple):
@@ -112,27 +128,48 @@ def new_state(gauge: Gauge) -> GaugeState:
 
 @compiled
 def advance(gauge: Gauge, state: GaugeState, step: Array, outputs: Array) -> None:
-    memory, circuit = state.memory, state.circuit
+    follow(gauge, state, step, outputs, one_cell(gauge, step, outputs))
+
+
+@compiled
+def one_cell(gauge: Gauge, step: Array, outputs: Array) -> Weakest:
     capacity_ah, aged_ratio = gauge.ecm.circuit.capacity_ah, 1.0
     if gauge.tracks_health:
         capacity_ah, aged_ratio = outputs[OUT_CAPACITY_AH], outputs[OUT_RESISTANCE_RATIO]
-    soc = min(outputs[OUT_SOC], 1.0)
-    _follow_error(gauge, state, step, outputs, aged_ratio)
-    _follow_load(gauge, memory, step)
-    _follow_peak(gauge, state, step, aged_ratio)
-    empty_soc = _soc_at_cut_off(gauge, state, step[TEMPERATURE], aged_ratio)
-    if step[VOLTAGE] <= gauge.cut_off_v and step[CURRENT] < 0:
-        empty_soc = max(empty_soc, soc)
-    _display(gauge, memory, step, soc, empty_soc, capacity_ah, outputs)
-    outputs[OUT_TIME_TO_EMPTY_S] = _time_to_empty_s(gauge, state, step, empty_soc, capacity_ah)
-    resting_v = _after_pulse_v(gauge, circuit, step[TEMPERATURE], 0.0) + memory[BIAS_V]
-    down_v, up_v = gauge.cut_off_v - resting_v, gauge.highest_v - resting_v
-    ratio = memory[PULSE_RATIO]
+    return Weakest(min(outputs[OUT_SOC], 1.0), capacity_ah, aged_ratio, step[VOLTAGE], 1.0, 0.0)
+
+
+@compiled
+def follow(gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: Weakest) -> None:
+    memory, circuit, temperature_c = state.memory, state.circuit, step[TEMPERATURE]
+    lasted_s = max(step[ELAPSED] + step[GAP], 1e-3)
+    current_a = lerp(step[CURRENT] + step[HIDDEN_CURRENT], step[GAP_CURRENT], step[GAP] / lasted_s)
+    counted_as, peak_a = (
+        current_a * lasted_s,
+        current_a - gauge.peak_deviations * step[CURRENT_SPREAD],
+    )
+    if outputs[OUT_CURRENT_MISSING] > 0 and step[AGE] + step[GAP] > 0:
+        inferred_a = (cell.soc - memory[LAST_SOC]) * 3600 * cell.capacity_ah / lasted_s
+        current_a = min(max(inferred_a, -gauge.most_discharge_a), gauge.most_charge_a)
+        peak_a = memory[MEAN_A]
+    has_voltage = step[NO_VOLTAGE] + outputs[OUT_VOLTAGE_MISSING] == 0
+    _follow_error(gauge, state, step, outputs, cell, has_voltage)
+    _follow_load(gauge, memory, current_a, step[CURRENT_SPREAD], lasted_s)
+    _follow_peak(gauge, state, temperature_c, min(peak_a, 0.0), lasted_s, cell.aged_ratio)
+    empty_soc = _soc_at_cut_off(gauge, state, temperature_c, cell.aged_ratio)
+    if has_voltage and cell.voltage_v <= gauge.cut_off_v and current_a < 0:
+        empty_soc = max(empty_soc, cell.soc)
+    outputs[OUT_TIME_TO_EMPTY_S] = _time_to_empty_s(gauge, state, temperature_c, empty_soc, cell)
+    _display(gauge, memory, step[ELAPSED] + step[GAP], counted_as, empty_soc, cell, outputs)
+
+    resting_v = _after_pulse_v(gauge, circuit, temperature_c, 0.0) + memory[BIAS_V]
+    down_v = min(gauge.cut_off_v - resting_v, 0.0) / memory[PULSE_RATIO]
+    up_v = max(gauge.highest_v - cell.below_highest_v - resting_v, 0.0) / memory[PULSE_RATIO]
     outputs[OUT_DISCHARGE_LIMIT_W] = gauge.cut_off_v * _most_current_a(
-        gauge, circuit, step[TEMPERATURE], min(down_v, 0.0) / ratio, -gauge.most_discharge_a
+        gauge, circuit, temperature_c, down_v, -gauge.most_discharge_a
     )
     outputs[OUT_CHARGE_LIMIT_W] = gauge.highest_v * _most_current_a(
-        gauge, circuit, step[TEMPERATURE], max(up_v, 0.0) / ratio, gauge.most_charge_a
+        gauge, circuit, temperature_c, up_v, gauge.most_charge_a
     )
 
 
@@ -160,84 +197,95 @@ def voltage_after_pulse_v(
 
 @compiled
 def _follow_error(
-    gauge: Gauge, state: GaugeState, step: Array, outputs: Array, aged_ratio: float
+    gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: Weakest, has_voltage: bool
 ) -> None:
     """Read the filter's circuit, and learn its present error as a resistance ratio and a voltage.
 
     The ratio is the regression of the error's changes on the polarisation's changes.
     """
     ecm, memory, circuit = gauge.ecm, state.memory, state.circuit
-    if step[AGE] == 0:
-        for k in prange(LEVEL):
-            memory[k] = 0.0
     if step[AGE] == 0 or step[GAP] > 0:
         copy_circuit(ecm.circuit, outputs, circuit)
-    soc = min(outputs[OUT_SOC], 1.0)
-    circuit[SOC] = soc - step[CURRENT] * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah)
+    circuit[SOC] = cell.soc - step[CURRENT] * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah)
     expected = expected_voltage(ecm, circuit, step)
     copy_circuit(ecm.circuit, outputs, circuit)
-    circuit[SOC], polarised_v = soc, polarisation_v(expected)
-    error_v, share = step[VOLTAGE] - terminal_v(expected), 1.0
-    if step[AGE] > 0:
-        moved = abs(step[CURRENT]) * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah)
-        renewed = (step[ELAPSED] + step[GAP]) / gauge.ratio_time_constant_s
-        kept = math.exp(-renewed - moved / gauge.ratio_soc_constant)
-        change_v = polarised_v - memory[LAST_POLARISATION_V]
-        product_v2 = change_v * (error_v - memory[LAST_ERROR_V])
-        memory[SUM_PRODUCT_V2] = kept * memory[SUM_PRODUCT_V2] + product_v2
-        memory[SUM_SQUARE_V2] = kept * memory[SUM_SQUARE_V2] + change_v**2
+    circuit[SOC], polarised_v = cell.soc, polarisation_v(expected)
+    error_v, share = cell.voltage_v - terminal_v(expected), 1.0
+    kept = math.exp(-abs(cell.soc - memory[LAST_SOC]) / gauge.ratio_soc_constant)
+    change_v = polarised_v - memory[LAST_POLARISATION_V] if step[AGE] > 0 else 0.0
+    if not has_voltage or outputs[OUT_CURRENT_MISSING] > 0:
+        error_v, change_v = (memory[PULSE_RATIO] - 1) * polarised_v, 0.0
+    elif step[AGE] > 0:
         share = -math.expm1(-step[ELAPSED] / gauge.bias_time_constant_s)
+    product_v2 = change_v * (error_v - memory[LAST_ERROR_V])
+    memory[SUM_PRODUCT_V2] = kept * memory[SUM_PRODUCT_V2] + product_v2
+    memory[SUM_SQUARE_V2] = kept * memory[SUM_SQUARE_V2] + change_v**2
     memory[LAST_ERROR_V], memory[LAST_POLARISATION_V] = error_v, polarised_v
     prior_v2 = gauge.ratio_prior_v**2
-    excess = (memory[SUM_PRODUCT_V2] + prior_v2 * (aged_ratio - 1)) / (
+    excess = (memory[SUM_PRODUCT_V2] + prior_v2 * (cell.aged_ratio - 1)) / (
         memory[SUM_SQUARE_V2] + prior_v2
     )
-    memory[PULSE_RATIO] = min(max(1 + excess, 0.3), 5.0)
+    memory[PULSE_RATIO], memory[LAST_SOC] = min(max(1 + excess, 0.3), 5.0), cell.soc
     memory[BIAS_V] += share * (error_v - (memory[PULSE_RATIO] - 1) * polarised_v - memory[BIAS_V])
 
 
 @compiled
-def _follow_load(gauge: Gauge, memory: Array, step: Array) -> None:
-    """The mean current and power of the present use, short stops and braking included."""
-    drawn_a, elapsed_s = -step[CURRENT], max(step[ELAPSED], gauge.step_s / 10)
-    idle_a = gauge.idle_c_rate * gauge.ecm.circuit.capacity_ah
-    unsteady_a = abs(drawn_a - memory[STEADY_A]) + step[CURRENT_SPREAD]
-    is_steady = drawn_a > idle_a and unsteady_a < gauge.steady_share * drawn_a
-    memory[STEADY_S] = memory[STEADY_S] + elapsed_s if is_steady else 0.0
-    memory[STEADY_A] = drawn_a
-    is_idle = drawn_a + step[CURRENT_SPREAD] <= idle_a
-    memory[IDLE_S] = memory[IDLE_S] + elapsed_s + step[GAP] if is_idle else 0.0
-    kept = math.exp(-elapsed_s / gauge.load_time_constant_s)
-    if memory[STEADY_S] >= gauge.settled_after_s:
-        kept = 1 - elapsed_s / max(gauge.settled_after_s, elapsed_s)
-        kept = min(kept, gauge.settled_after_s / max(memory[LOADED_S], 1.0))
-    if not is_idle or (memory[LOADED_S] > 0 and memory[IDLE_S] < gauge.settled_after_s):
-        memory[LOADED_S] = kept * memory[LOADED_S] + elapsed_s
-        memory[DRAWN_AS] = kept * memory[DRAWN_AS] + elapsed_s * drawn_a
-        drawn_w = drawn_a * step[VOLTAGE] - step[COVARIANCE]
-        memory[DRAWN_WS] = kept * memory[DRAWN_WS] + elapsed_s * drawn_w
+def _follow_load(
+    gauge: Gauge, memory: Array, current_a: float, spread_a: float, lasted_s: float
+) -> None:
+    """The mean current of the present use, short stops and braking included."""
+    least_a = gauge.steady_c_rate * gauge.ecm.circuit.capacity_ah
+    change_a = abs(current_a - memory[STEADY_A]) + spread_a
+    is_same = change_a < least_a + gauge.steady_share * abs(current_a)
+    memory[STEADY_S] = min(memory[STEADY_S] + lasted_s, gauge.settled_after_s) if is_same else 0.0
+    share = lasted_s / max(memory[STEADY_S], lasted_s)
+    memory[STEADY_A] = lerp(memory[STEADY_A], current_a, share)
+    kept = math.exp(-lasted_s / gauge.load_time_constant_s)
+    memory[LOADED_S] = kept * memory[LOADED_S] + lasted_s
+    memory[MEAN_A] = lerp(memory[MEAN_A], current_a, lasted_s / memory[LOADED_S])
+    if memory[STEADY_S] >= min(gauge.settled_after_s, memory[LOADED_S]):
+        # A rest or a charge says nothing of the load that comes next.
+        memory[MEAN_A] = memory[STEADY_A]
+        memory[LOADED_S] = memory[STEADY_S] if memory[STEADY_A] < -least_a else 0.0
 
 
 @compiled
-def _is_steady(gauge: Gauge, memory: Array) -> bool:
-    return bool(memory[STEADY_S] >= min(gauge.settled_after_s, memory[LOADED_S] / 2))
+def _power_share(gauge: Gauge, memory: Array) -> float:
+    """A steady load is taken to keep its current."""
+    return 0.0 if memory[STEADY_S] >= memory[LOADED_S] / 2 else gauge.power_share
 
 
 @compiled
-def _follow_peak(gauge: Gauge, state: GaugeState, step: Array, aged_ratio: float) -> None:
-    """Keep the moment at which the voltage sank furthest. It fades only while the cell is used."""
-    memory, at_peak, temperature_c = state.memory, state.at_peak, step[TEMPERATURE]
-    if memory[IDLE_S] == 0:
-        kept = math.exp(-step[ELAPSED] / gauge.peak_time_constant_s)
+def _is_loaded(gauge: Gauge, memory: Array) -> bool:
+    return bool(memory[MEAN_A] < -LEAST_LOAD_C_RATE * gauge.ecm.circuit.capacity_ah)
+
+
+@compiled
+def _follow_peak(
+    gauge: Gauge,
+    state: GaugeState,
+    temperature_c: float,
+    peak_a: float,
+    lasted_s: float,
+    aged_ratio: float,
+) -> None:
+    """Keep the moment at which the voltage sank furthest. It fades only while the cell is used.
+
+    A dip below the cut-off is not kept: if the load goes on, it was not what ends the discharge.
+    """
+    memory, at_peak = state.memory, state.at_peak
+    if _is_loaded(gauge, memory):
+        kept = math.exp(-lasted_s / gauge.peak_time_constant_s)
         memory[PEAK_A] *= kept
         for k in prange(HEAT, len(at_peak)):
             at_peak[k] *= kept
     at_peak[SOC] = state.circuit[SOC]
-    peak_a = min(step[CURRENT] - gauge.peak_deviations * step[CURRENT_SPREAD], 0.0)
     now_v = _voltage_v(gauge, state.circuit, temperature_c, peak_a, aged_ratio)
-    is_harder = now_v < _voltage_v(gauge, at_peak, temperature_c, memory[PEAK_A], aged_ratio)
-    if is_harder or step[AGE] == 0 or memory[STEADY_S] >= gauge.settled_after_s:
-        memory[PEAK_A], memory[PEAK_V] = peak_a, now_v
+    before_v = _voltage_v(gauge, at_peak, temperature_c, memory[PEAK_A], aged_ratio)
+    is_settled = min(memory[STEADY_S], memory[LOADED_S]) >= gauge.settled_after_s
+    if is_settled or gauge.cut_off_v < now_v <= before_v:
+        growth = 1 + _power_share(gauge, memory) * (now_v / gauge.cut_off_v - 1)
+        memory[PEAK_A], memory[PEAK_GROWTH] = peak_a, growth
         copy_circuit(gauge.ecm.circuit, state.circuit, at_peak)
 
 
@@ -249,9 +297,7 @@ def _soc_at_cut_off(
     memory, at_peak, soc = state.memory, state.at_peak, state.circuit[SOC]
     at = locate(gauge.ecm.soc_axis, gauge.ecm.temperature_axis, soc, temperature_c)
     knee_soc = lerp(gauge.knee_soc[at.column], gauge.knee_soc[at.column + 1], at.right)
-    peak_a = memory[PEAK_A]
-    if not _is_steady(gauge, memory):
-        peak_a *= 1 + gauge.power_share * max(memory[PEAK_V] / gauge.cut_off_v - 1, 0.0)
+    peak_a = memory[PEAK_A] * memory[PEAK_GROWTH]
     low, high = min(gauge.ecm.ocv_soc_axis[0], 0.0), max(soc, 0.05)
     below_v = above_v = 0.0
     for _ in range(_BISECTIONS):
@@ -273,51 +319,57 @@ def _soc_at_cut_off(
 def _display(
     gauge: Gauge,
     memory: Array,
-    step: Array,
-    soc: float,
+    lasted_s: float,
+    counted_as: float,
     empty_soc: float,
-    capacity_ah: float,
+    cell: Weakest,
     outputs: Array,
 ) -> None:
-    """The level is not set but paced, to reach 0 at the cut-off and 1 when the cell is full."""
-    usable = max(soc - empty_soc - gauge.reserve, 0.0)
-    outputs[OUT_DISPLAYED] = memory[LEVEL]
-    outputs[OUT_FALL_PER_AS], outputs[OUT_RISE_PER_AS] = memory[FALL_PER_AS], memory[RISE_PER_AS]
-    level = displayed_soc(outputs, step[CURRENT] * step[ELAPSED])
-    if step[AGE] == 0:
-        true_level = usable / max(usable + 1 - soc, 1e-6)
-        if step[GAP] == 0 or abs(true_level - level) > gauge.most_apart_after_gap:
-            level = true_level
-    most_pace = gauge.most_pace if usable > 0 else gauge.cut_off_pace
-    falling = min(max(level / max(usable, 1e-6), gauge.least_pace), most_pace)
-    rising = (1 - level) / max(1 - soc - gauge.reserve, 1e-6)
-    memory[LEVEL], memory[FALL_PER_AS] = level, falling / (3600 * capacity_ah)
-    memory[RISE_PER_AS] = min(max(rising, gauge.least_pace), gauge.most_pace) / (3600 * capacity_ah)
+    """The level moves with the current, at the pace that ends at 0 or at 1 when the cell does.
+
+    If it is ahead of what is believed, it waits, and if it is behind, it catches up. Only when
+    far ahead does it turn back.
+    """
+    usable = max(cell.soc - empty_soc - gauge.reserve, 0.0)
+    room = max(cell.full_soc - cell.soc - gauge.reserve, 0.0)
+    believed = usable / max(usable + room, 1e-6)
+    slack = 2 * gauge.slack * math.sqrt(believed * (1 - believed))
+    lowest = believed - slack * (_FAR_AHEAD if memory[MEAN_A] < 0 else 1.0)
+    highest = believed + slack * (_FAR_AHEAD if memory[MEAN_A] > 0 else 1.0)
+    _show(memory, outputs)
+    level = displayed_soc(outputs, counted_as) if lasted_s > 0 else believed
+    kept = math.exp(-lasted_s / gauge.display_time_constant_s)
+    level = lerp(min(max(level, lowest), highest), level, kept)
+    falling = min(level / (usable + 1e-6), _MOST_PACE) if level > believed - slack else 0.0
+    rising = min((1 - level) / (room + 1e-6), _MOST_PACE) if level < believed + slack else 0.0
+    memory[LEVEL], memory[FALL_PER_AS] = level, falling / (3600 * cell.capacity_ah)
+    memory[RISE_PER_AS] = rising / (3600 * cell.capacity_ah)
+    _show(memory, outputs)
+
+
+@compiled
+def _show(memory: Array, outputs: Array) -> None:
     outputs[OUT_DISPLAYED] = memory[LEVEL]
     outputs[OUT_FALL_PER_AS], outputs[OUT_RISE_PER_AS] = memory[FALL_PER_AS], memory[RISE_PER_AS]
 
 
 @compiled
 def _time_to_empty_s(
-    gauge: Gauge, state: GaugeState, step: Array, empty_soc: float, capacity_ah: float
+    gauge: Gauge, state: GaugeState, temperature_c: float, empty_soc: float, cell: Weakest
 ) -> float:
     """The charge left over the mean current, which rises as the voltage falls if power is drawn.
 
     Infinite while the cell rests or charges.
     """
-    memory, at_peak, soc = state.memory, state.at_peak, state.circuit[SOC]
-    if memory[DRAWN_AS] <= 0 or memory[IDLE_S] >= gauge.settled_after_s:
+    memory, ecm, capacity_as = state.memory, gauge.ecm, 3600 * cell.capacity_ah
+    if not _is_loaded(gauge, memory):
         return math.inf
-    drawn_a = memory[DRAWN_AS] / memory[LOADED_S]
-    if _is_steady(gauge, memory):
-        drawn_a = memory[STEADY_A]
-    else:
-        at_peak[SOC] = (soc + empty_soc) / 2
-        later_v = _open_circuit_v(gauge, at_peak, step)
-        # The mean's discharge lies half its charge behind.
-        at_peak[SOC] = min(soc + memory[DRAWN_AS] / (2 * 3600 * capacity_ah), 1.0)
-        drawn_a *= 1 + gauge.power_share * (_open_circuit_v(gauge, at_peak, step) / later_v - 1)
-    return float(max(soc - empty_soc, 0.0) * 3600 * capacity_ah / drawn_a)
+    # The mean's discharge lies half its charge behind.
+    earlier_soc = min(cell.soc - memory[MEAN_A] * memory[LOADED_S] / (2 * capacity_as), 1.0)
+    later_v = open_circuit_v(ecm, (cell.soc + empty_soc) / 2, temperature_c)
+    rise = open_circuit_v(ecm, earlier_soc, temperature_c) / later_v - 1
+    drawn_a = -memory[MEAN_A] * (1 + _power_share(gauge, memory) * rise)
+    return float(max(cell.soc - empty_soc, 0.0) * capacity_as / drawn_a)
 
 
 @compiled
@@ -350,11 +402,6 @@ def _voltage_v(
     step[CURRENT], step[TEMPERATURE] = current_a, temperature_c
     expected = expected_voltage(gauge.ecm, circuit, step)
     return expected.open_circuit_v + aged_ratio * polarisation_v(expected)
-
-
-@compiled
-def _open_circuit_v(gauge: Gauge, circuit: Array, step: Array) -> float:
-    return _voltage_v(gauge, circuit, step[TEMPERATURE], 0.0, 0.0)
 
 
 GAUGE = Stage("gauge", Gauge, new_state, advance, further_outputs=GAUGE_OUTPUTS)

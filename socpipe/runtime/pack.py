@@ -15,19 +15,22 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.runtime import kalman
+from socpipe.runtime import gauge, kalman
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.ecm import Ecm, lerp, terminal_v, voltage_of, write_terms
+from socpipe.runtime.gauge import Gauge, GaugeState, Weakest
 from socpipe.runtime.interval import Estimate, Interval, present_estimate
 from socpipe.runtime.resample import (
     AGE,
     CURRENT,
     ELAPSED,
     GAP,
+    GAP_CURRENT,
     PENDING_S,
     STARTS_COLD,
     STEP_WIDTH,
     TEMPERATURE,
+    UNWATCHED,
     Sampling,
     accept_sample,
     fill_step,
@@ -41,8 +44,11 @@ SOC_SHIFT, SOC_GAIN, FAST_SHARE, SLOW_SHARE, CELL_STATES = range(5)
 # A cell's voltage less the mean: at the last sample, as far as the steps have come, and its
 # integral over the open step. Then whether that step has lacked a reading.
 SAMPLE_APART_V, REACHED_APART_V, APART_VS, UNREAD, CELL_READINGS = range(5)
-# The charge that the pack can give and take, as shares of the mean cell's capacity.
-CAN_GIVE, CAN_TAKE, PACK_HALF_WIDTH, PACK_SUMMARY = range(4)
+# The charge that the pack can give and take, as shares of the mean cell's capacity, and the
+# capacity of the cell that gives least. The extremes of the cells' voltages, less the mean, and of
+# their resistance shares. The mean cell's last half width.
+CAN_GIVE, CAN_TAKE, WEAKEST_CAPACITY, PACK_HALF_WIDTH = range(4)
+LOWEST_APART_V, HIGHEST_APART_V, HIGHEST_SHARE, MEAN_HALF_WIDTH, PACK_SUMMARY = range(4, 9)
 CURVE_POINTS = 13
 _DEVIATIONS_IN_HALF_WIDTH = 1.96
 
@@ -68,6 +74,8 @@ class Pack(NamedTuple):
     soc_error: float = 0.004
     relative_error: float = 0.3
     """The ECM's error: as so much SoC, and as a share of the difference that it explains."""
+    relearning: float = 0.5
+    """As the mean cell's interval narrows, each shift regains this share of the doubt that goes."""
     least_deviation: float = 0.003
 
 
@@ -130,15 +138,38 @@ def advance(pack: Pack, state: PackState, step: Array, outputs: Array) -> None:
     expected = voltage_of(ecm, outputs[OUT_SOC], step[TEMPERATURE], terms)
     fast_v, slow_v = expected.fast_v, expected.middle_v + expected.slow_v
     capacity_ah = outputs[OUT_CAPACITY_AH] if pack.tracks_health else ecm.circuit.capacity_ah
-    rise = step[CURRENT] * step[ELAPSED] / (3600 * capacity_ah)
+    rise = (step[CURRENT] * step[ELAPSED] + step[GAP_CURRENT] * step[GAP]) / (3600 * capacity_ah)
+    # While the mean cell's SoC was in doubt, so was the slope by which the cells were told apart.
+    summary, half_width = state.summary, min(outputs[OUT_HALF_WIDTH], 0.1)
+    settled = pack.relearning**2 * max(summary[MEAN_HALF_WIDTH] ** 2 - half_width**2, 0.0)
+    summary[:] = 0.0
+    summary[MEAN_HALF_WIDTH] = half_width
     for cell in range(pack.cells):
         own, mean, covariance = state.readings[cell], state.means[cell], state.covariances[cell]
+        covariance[SOC_SHIFT, SOC_SHIFT] += settled
         _predict(pack, mean, covariance, step, rise)
+        apart_v = own[REACHED_APART_V] if step[AGE] == 0 else own[APART_VS] / step[ELAPSED]
         if own[UNREAD] == 0:
-            apart_v = own[REACHED_APART_V] if step[AGE] == 0 else own[APART_VS] / step[ELAPSED]
             _measure(pack, mean, covariance, curve_v, apart_v, fast_v, slow_v)
         own[APART_VS], own[UNREAD] = 0.0, 0.0
-    _summarise(pack, state, outputs)
+        _summarise(pack, state, outputs, cell, apart_v)
+
+
+@compiled
+def advance_gauge(
+    state: PackState, of_pack: Gauge, gauged: GaugeState, step: Array, outputs: Array
+) -> None:
+    """On the cell that gives least, with the lowest voltage and the highest resistance of any."""
+    summary, mean = state.summary, gauge.one_cell(of_pack, step, outputs)
+    weakest = Weakest(
+        summary[CAN_GIVE] / summary[WEAKEST_CAPACITY],
+        mean.capacity_ah * summary[WEAKEST_CAPACITY],
+        mean.aged_ratio * (1 + summary[HIGHEST_SHARE]),
+        mean.voltage_v + summary[LOWEST_APART_V],
+        (summary[CAN_GIVE] + summary[CAN_TAKE]) / summary[WEAKEST_CAPACITY],
+        summary[HIGHEST_APART_V] - summary[LOWEST_APART_V],
+    )
+    gauge.follow(of_pack, gauged, step, outputs, weakest)
 
 
 @compiled
@@ -151,7 +182,7 @@ def _predict(pack: Pack, mean: Array, covariance: Array, step: Array, rise: floa
         mean[:] = 0.0
         covariance[:] = 0.0
         covariance[SOC_SHIFT, SOC_SHIFT], renewed = pack.shift_deviation**2, 1.0
-    elif step[AGE] == 0:
+    elif step[AGE] == 0 and step[UNWATCHED] > 0:
         covariance[SOC_SHIFT, SOC_SHIFT] += pack.gap_variance
     if covariance[SOC_GAIN, SOC_GAIN] < pack.capacity_deviation**2:
         covariance[SOC_GAIN, SOC_GAIN] += renewed * pack.capacity_deviation**2
@@ -190,17 +221,18 @@ def _measure(
 
 
 @compiled
-def _summarise(pack: Pack, state: PackState, outputs: Array) -> None:
+def _summarise(pack: Pack, state: PackState, outputs: Array, cell: int, apart_v: float) -> None:
     """The pack can give what its emptiest cell can, and take what its fullest cell can."""
-    summary = state.summary
-    for cell in range(pack.cells):
-        capacity = 1 / _pace(state, cell)
-        soc = outputs[OUT_SOC] + state.means[cell, SOC_SHIFT]
-        if cell == 0 or capacity * soc < summary[CAN_GIVE]:
-            summary[CAN_GIVE] = capacity * soc
-            summary[PACK_HALF_WIDTH] = _half_width(pack, state, outputs, cell)
-        if cell == 0 or capacity * (1 - soc) < summary[CAN_TAKE]:
-            summary[CAN_TAKE] = capacity * (1 - soc)
+    summary, capacity = state.summary, 1 / _pace(state, cell)
+    soc = outputs[OUT_SOC] + state.means[cell, SOC_SHIFT]
+    if cell == 0 or capacity * soc < summary[CAN_GIVE]:
+        summary[CAN_GIVE], summary[WEAKEST_CAPACITY] = capacity * soc, capacity
+        summary[PACK_HALF_WIDTH] = _half_width(pack, state, outputs, cell)
+    if cell == 0 or capacity * (1 - soc) < summary[CAN_TAKE]:
+        summary[CAN_TAKE] = capacity * (1 - soc)
+    summary[LOWEST_APART_V] = min(summary[LOWEST_APART_V], apart_v)
+    summary[HIGHEST_APART_V] = max(summary[HIGHEST_APART_V], apart_v)
+    summary[HIGHEST_SHARE] = max(summary[HIGHEST_SHARE], state.means[cell, FAST_SHARE])
 
 
 @compiled
@@ -256,12 +288,14 @@ def run(
     samples: Array,
     voltages_v: Array,
     outputs: Array,
+    gauged: tuple[Gauge, GaugeState] | None,
 ) -> Array:
-    """(rows, the pack's estimate and then each cell's SoC), given the mean cell's steps.
+    """(rows, the pack's estimate, its displayed level and each cell's SoC).
 
-    `samples` are rows of current, temperature and time step. `outputs` begins with a row of zeros.
+    `samples` are rows of current, temperature and time step. `outputs` are the mean cell's at each
+    step, after a row of zeros. A gauge adds its own to them.
     """
-    table, step, taken = np.empty((len(samples), 3 + pack.cells)), np.empty(STEP_WIDTH), 0
+    table, step, taken = np.empty((len(samples), 4 + pack.cells)), np.empty(STEP_WIDTH), 0
     for row in range(len(samples)):
         mean_v = take_voltages(pack, state, voltages_v[row])
         current_a, temperature_c, dt_s = samples[row, 0], samples[row, 1], samples[row, 2]
@@ -271,8 +305,11 @@ def run(
             if fill_step(pack.sampling, resampler, step):
                 taken += 1
                 advance(pack, state, step, outputs[taken])
+                if gauged is not None:
+                    advance_gauge(state, gauged[0], gauged[1], step, outputs[taken])
         charge_as = open_step_charge_as(resampler)
         table[row, 0], table[row, 1], table[row, 2] = pack_estimate(pack, state, charge_as)
+        table[row, 3] = gauge.displayed_soc(outputs[taken], charge_as)
         for cell in range(pack.cells):
-            table[row, 3 + cell] = cell_estimate(pack, state, outputs[taken], cell, charge_as).soc
+            table[row, 4 + cell] = cell_estimate(pack, state, outputs[taken], cell, charge_as).soc
     return table

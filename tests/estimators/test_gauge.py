@@ -8,6 +8,7 @@ from socpipe import SocpipeError, columns
 from socpipe.simulation import SimulatedCell
 from socpipe.simulation.cell import respond
 from tests.estimators.simulated import constant_load, log
+from tests.estimators.test_field_faults import TRUTH, spoiled
 
 # Well above the simulator's own cut-off, so that load and cold decide where the cell is empty.
 LIMITS_V = (3.2, 4.2)
@@ -31,14 +32,54 @@ def test_it_foretells_the_cut_off_from_half_way_and_shows_0_there(fitted, curren
     assert found["displayed_soc"][-1] == 0 < found[columns.SOC][-1] - 0.05
 
 
-def test_the_display_moves_only_with_the_current_though_the_estimate_jumps(fitted):
-    step_v = pl.when(pl.row_index() > 300).then(0.1).otherwise(0.0)
-    found = gauged(fitted, log()[500:2500].with_columns(pl.col(columns.VOLTAGE) + step_v))
+def test_on_a_sound_drive_the_display_moves_only_with_the_current(fitted):
+    found = gauged(fitted, log())
     current_a = found[columns.CURRENT].to_numpy()
     charge = (current_a[1:] + current_a[:-1]) / 2 / (3600 * 3.0)
-    pace = np.diff(found["displayed_soc"]) / np.where(charge == 0, 1e-12, charge)
-    assert pace.min() > -1e-3 and pace.max() < 5
-    assert (np.diff(found[columns.SOC]) * charge < -1e-9).any()
+    moved = np.diff(found["displayed_soc"])
+    assert moved[charge <= 0].max() < 1e-9 and np.abs(moved).max() < 0.01
+    assert (np.diff(found[columns.SOC])[charge <= 0] > 1e-4).any()
+
+
+def standby(true_a, read_a, days, start_soc=0.9):
+    demand_a = np.full(days * 360, true_a)
+    cell = respond(SimulatedCell(), demand_a, 240.0, 25, start_soc)
+    signals = np.c_[240 * np.arange(len(demand_a)), cell.voltage_v, 0 * demand_a + read_a]
+    frame = pl.DataFrame(signals, columns.REQUIRED, orient="row")
+    return frame.with_columns(**{columns.SURFACE_TEMPERATURE: 25.0, TRUTH: cell.soc})
+
+
+FAULTS = {
+    "an offset in standby": lambda: standby(0.0, -0.003, 28, 0.6),
+    "an offset when full": lambda: standby(0.0, -0.02, 5, 1.0),
+    "an unseen drain": lambda: standby(-0.012, 0.0, 6),
+    "samples hours apart": lambda: constant_load(-0.15)[25:55_000:7200],
+    "a dead current sensor": lambda: spoiled(log()[:3000], 600, 1e9, **{columns.CURRENT: np.nan}),
+    "a swapped cell": lambda: pl.concat(
+        [
+            one := standby(0.0, 0.0, 1, 0.3),
+            standby(0.0, 0.0, 1)[:4].with_columns(
+                pl.col(columns.TIME) + one[columns.TIME][-1] + 10
+            ),
+        ]
+    ),
+    "a dip to the cut-off": lambda: spoiled(
+        constant_load(-1.0)[:5000], 4000, 4006, **{columns.CURRENT: -30.0, columns.VOLTAGE: 2.4}
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_display_follows_the_estimate(fitted, fault):
+    frame = FAULTS[fault]()
+    last = fitted("ekf").estimate(frame, gauge=True).row(-1, named=True)
+    assert last["displayed_soc"] == pytest.approx(last["soc"], abs=0.08)
+    assert last["displayed_soc"] == pytest.approx(frame[TRUTH][-1], abs=0.1)
+
+
+def test_a_load_of_a_thousand_hours_has_a_time_to_empty(fitted):
+    found = fitted("ekf").estimate(standby(-0.003, -0.003, 1), gauge=True)
+    assert found["time_to_empty_second"].to_numpy() / 3600 == pytest.approx(890, rel=0.1)
 
 
 def test_a_charge_brings_the_display_to_full_and_has_no_time_to_empty(fitted):

@@ -159,7 +159,6 @@ def test_what_cannot_be_exported_is_refused_with_a_remedy(export, tmp_path, flag
         (("--health",), 1, "socpipe run --model fused"),
         (("--prefix", "../up"), 2, "Use a letter"),
         (("--format", "onnx", "--precision", "single"), 2, "are for C"),
-        (("--model", "ekf", "--pack", "4", "--gauge"), 2, "lowest cell voltage"),
     ],
 )
 def test_a_request_that_cannot_be_met_says_what_can(export, tmp_path, flags, code, remedy):

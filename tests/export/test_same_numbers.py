@@ -275,13 +275,17 @@ def test_a_pack_is_the_same_in_c(tmp_path):
     cells = [voltage_v + 0.02, voltage_v + 0.002 * pl.col(columns.CURRENT).clip(-9, 9).fill_nan(0)]
     cells.append(pl.when(pl.row_index() % 100 < 80).then(voltage_v - 0.03))
     frame = frame.with_columns(**dict(zip(names, cells, strict=True)))
-    export_model(model, origin(), "c", tmp_path, Options(cells=3))
-    shown = ESTIMATE + [f"socpipe_pack_cell(&state, {cell}).soc" for cell in range(3)]
+    export_model(model, origin(), "c", tmp_path, Options(cells=3, gauge=True))
+    gauge = "displayed_soc time_to_empty_s discharge_limit_w charge_limit_w"
+    shown = ESTIMATE + [f"socpipe_pack_read_gauge(&state).{name}" for name in gauge.split()]
+    shown += [f"socpipe_pack_cell(&state, {cell}).soc" for cell in range(3)]
     samples = np.c_[frame.select(names).to_numpy(), samples_of(frame)[:, 1:]]
     call = "socpipe_pack_step(&state, (float[]){row[0], row[1], row[2]}"
-    expected = model.estimate(frame, pack=True).drop(columns.TIME)
+    expected = model.estimate(frame, pack=True, gauge=True).drop(columns.TIME).fill_null(np.inf)
+    found = run_driver(tmp_path, "pack", call, shown, samples)
+    np.testing.assert_allclose(found[:, 3:7], expected[:, 3:7], rtol=2e-3, atol=PROMISED)
     np.testing.assert_allclose(
-        run_driver(tmp_path, "pack", call, shown, samples), expected, atol=PROMISED
+        found[:, [0, 1, 2, 7, 8, 9]], expected[:, [0, 1, 2, 7, 8, 9]], atol=PROMISED
     )
 
 

@@ -215,6 +215,9 @@ class Program:
                     pack.cell_estimate, *own, outputs, Scalar("cell", INT), charge_as
                 ),
             }
+        if self.pack and "gauge" in self.states:
+            gauged = (unit.parameter("gauge", spec.after[-1], real), self.states["gauge"])
+            calls["advance_gauge"] = call(pack.advance_gauge, self.cells, *gauged, step, outputs)
         helpers = {"constant": constant, "output": output, "step": step, "advances": advances}
         callers = render("interface.c", **self.facts, **calls, **helpers)
         return unit.finish(callers), called

@@ -50,6 +50,11 @@ def drifting_month(tests: Sequence[LabelledTest], offset_c_rate: float = 0.02) -
     return month.with_signals(current_a=month.signals.current_a + offset_a)
 
 
+def swapped(test: LabelledTest) -> LabelledTest:
+    """The test again, ten seconds after its end."""
+    return _joined([test, test], [0.0, _duration_s(test) + 10.0])
+
+
 def _outings(tests: Sequence[LabelledTest], longest_s: float) -> list[LabelledTest]:
     """From cold to warm, so that the temperature changes as little as it can between two."""
     tests = sorted(tests, key=lambda test: (test.temperature_c or 0.0, test.name))

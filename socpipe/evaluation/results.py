@@ -16,6 +16,7 @@ from socpipe.history.phases import Phase
 SCORING_METHOD = 4
 """Scores compare only within one method. Raise it when a stored model would score otherwise."""
 LONG_RUN, UNKNOWN_START = "long run", "unknown start"
+OWN_SENSORS, ALL_STATED, FIELD_FAULT = "your sensors", "all of [sensors] together", "field fault"
 Load = Literal["varying loads", "steady or pulsed discharges", "charges"]
 ROOM_C = 25.0
 SOC_BANDS = 10
@@ -43,6 +44,8 @@ class Metrics(Result):
     interval_width_pct: float
     interval_score_pct: float | None = None
     """The width, plus 40 times the distance by which it misses (Gneiting and Raftery 2007)."""
+    sure_and_wrong: float | None = None
+    """The share of time over 3 points off and outside the interval, with no flag raised."""
 
 
 class Trace(Result):
@@ -167,6 +170,8 @@ class Evaluation(Result):
     by_soc: list[SocBandScore]
     calibration: list[CalibrationPoint]
     stress: list[StressScore]
+    field: list[StressScore] = []
+    """The product's own sensors, and faults in the field. No mean or selection score has them."""
     by_phase: list[PhaseScore] = []
     method: int = 1
 

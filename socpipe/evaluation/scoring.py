@@ -1,6 +1,6 @@
 """Score one estimator on whole tests: overall, by test, temperature, phase and SoC, stressed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -26,15 +26,24 @@ from socpipe.evaluation.results import (
     Trace,
     extreme_rows,
 )
-from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
+from socpipe.evaluation.stress import (
+    FIELD_FAULTS,
+    LONG_RUNS,
+    STRESS_CASES,
+    StressCase,
+    error_budget,
+)
 from socpipe.history import LabelledTest
 from socpipe.history.phases import PHASES, phase_rows, time_weights_s
-from socpipe.runtime.estimator import Estimator, estimate_signals, outside_training_range
+from socpipe.runtime.chain import Runtime
+from socpipe.runtime.estimator import Estimator, outside_training_range, spec_of
 from socpipe.training.threads import one_thread
 
 _TRACE_POINTS = (200, 2000)
 _ALL_TRACES_POINTS = 20_000
 _FIRST_MINUTE_S = 60.0
+_WRONG_SOC = 0.03
+_FIELD_TESTS = 2
 _NOMINAL_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -47,6 +56,7 @@ class _Run(NamedTuple):
     lower: Array
     upper: Array
     weights_s: Array
+    fits: NDArray[np.bool_]
 
     @property
     def metrics(self) -> Metrics:
@@ -67,10 +77,12 @@ def evaluate(
     *,
     sample: Sequence[LabelledTest] | None = None,
     days: Iterable[LabelledTest] = (),
+    field: bool = False,
 ) -> Evaluation:
     """With a `sample` for the stress cases, only one of `tests` is in memory at a time.
 
-    `days` are those of the tests that were measured one after another, joined.
+    `days` are those of the tests that were measured one after another, joined. `field` adds
+    the product's error budget and the faults of the field.
     """
     if sample is None:
         tests = sample = list(tests)
@@ -89,7 +101,7 @@ def evaluate(
                 temperature_c=test.temperature_c,
                 metrics=run.metrics,
                 outside_training_range=run.share(outside),
-                trace=_trace(np.array(run[:-1]), _TRACE_POINTS[1]),
+                trace=_trace(np.array(run[:5]), _TRACE_POINTS[1]),
                 settled_error_pct=100 * settled.max(initial=0),
                 load=load_of(test),
                 c_rate=(round(np.nanmin(c_rate), 2), round(np.nanmax(c_rate), 2)),
@@ -97,6 +109,7 @@ def evaluate(
         )
     if not scored:
         raise SocpipeError("There is no labelled test to score. Hold out at least one.")
+    sample = list(filter(_has_labels, sample))
     return Evaluation(
         overall=metrics.mean_of([test.metrics for test in scored]),
         tests=_with_thinner_traces(scored),
@@ -106,7 +119,8 @@ def evaluate(
             CalibrationPoint(nominal=nominal, observed=observed)
             for nominal, observed in zip(_NOMINAL_LEVELS, np.mean(covered, axis=0), strict=True)
         ],
-        stress=_stress(estimator, list(filter(_has_labels, sample)), days) if stress else [],
+        stress=_stress(estimator, sample, days) if stress else [],
+        field=_field(estimator, sample) if field else [],
         by_phase=_by_phase(phases),
         method=SCORING_METHOD,
     )
@@ -114,13 +128,18 @@ def evaluate(
 
 def score_test(estimator: Estimator, test: LabelledTest) -> Metrics:
     """One run from a cold start, scored on the labelled rows and weighed by time."""
-    return _run(estimator, test).metrics
+    run = _run(estimator, test)
+    missed = (run.reference < run.lower) | (run.reference > run.upper)
+    is_wrong = missed & (np.abs(run.soc - run.reference) > _WRONG_SOC)
+    return run.metrics.model_copy(update={"sure_and_wrong": run.share(is_wrong & run.fits)})
 
 
 def _run(estimator: Estimator, test: LabelledTest) -> _Run:
-    soc, lower, upper = estimate_signals(estimator, test.signals)
+    found = Runtime(spec_of(estimator)).run(test.signals)
+    soc, lower, upper = found["soc"], found["soc_lower"], found["soc_upper"]
+    fits = found.get("model_fits", np.ones(len(soc))) > 0.5
     time_s = test.signals.time_s - test.signals.time_s[0]
-    run = _Run(time_s, test.reference_soc, soc, lower, upper, time_weights_s(time_s))
+    run = _Run(time_s, test.reference_soc, soc, lower, upper, time_weights_s(time_s), fits)
     run = run.only(test.labelled)
     return run if run.weights_s.any() else run._replace(weights_s=np.ones_like(run.weights_s))
 
@@ -129,16 +148,34 @@ def _has_labels(test: LabelledTest) -> bool:
     return bool(test.labelled.any())
 
 
-def _stress(
-    estimator: Estimator, tests: Sequence[LabelledTest], days: Iterable[LabelledTest]
-) -> list[StressScore]:
-    scores = []
-    for case in STRESS_CASES:
+def _scores(
+    estimator: Estimator, tests: Sequence[LabelledTest], cases: Iterable[StressCase]
+) -> Iterator[StressScore]:
+    for case in cases:
         stressed = (case.apply(test) for test in tests)
         each = [score_test(estimator, test) for test in stressed if test and test.labelled.any()]
         if each:
-            mean = metrics.mean_of(each)
-            scores.append(StressScore(case=case.name, family=case.family, metrics=mean))
+            yield StressScore(case=case.name, family=case.family, metrics=metrics.mean_of(each))
+
+
+def _field(estimator: Estimator, tests: Sequence[LabelledTest]) -> list[StressScore]:
+    """A stated error counts with its worse sign. For speed, faults meet only a few drives."""
+    card = estimator.card
+    budgets = (error_budget(card.sensors, card.cells_in_series, sign) for sign in (1, -1))
+    either_way = zip(*(_scores(estimator, tests, cases) for cases in budgets), strict=True)
+    drives = sorted(
+        tests, key=lambda t: (load_of(t) != "varying loads", np.nanmin(t.reference_soc))
+    )
+    return [
+        *(max(both, key=lambda score: score.metrics.rmse_pct) for both in either_way),
+        *_scores(estimator, drives[:_FIELD_TESTS], FIELD_FAULTS),
+    ]
+
+
+def _stress(
+    estimator: Estimator, tests: Sequence[LabelledTest], days: Iterable[LabelledTest]
+) -> list[StressScore]:
+    scores = list(_scores(estimator, tests, STRESS_CASES))
     for name, make in LONG_RUNS.items():
         if (long_run := make(tests)).labelled.any():
             found = score_test(estimator, long_run)

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.evaluation import long_runs
+from socpipe.evaluation.results import ALL_STATED, FIELD_FAULT, OWN_SENSORS
 from socpipe.history import LabelledTest
+from socpipe.settings.sensors import SensorSettings
 from socpipe.training import faults
 
 
@@ -24,6 +26,24 @@ def _sensor(family: str, name: str, **error: float) -> StressCase:
 
 def _noisy(test: LabelledTest) -> LabelledTest:
     return faults.with_noise(test, np.random.default_rng(0))
+
+
+def _failed(test: LabelledTest, signal: str, reading: float) -> LabelledTest:
+    """For the middle third of the test."""
+    time_s = test.signals.time_s
+    within = np.abs(time_s - (time_s[0] + time_s[-1]) / 2) < np.ptp(time_s) / 6
+    return test.with_signals(**{signal: np.where(within, reading, getattr(test.signals, signal))})
+
+
+def _voltage_times(test: LabelledTest, *shares: float) -> LabelledTest:
+    """One for each row. The last goes on."""
+    row = np.arange(len(test.signals))
+    return test.with_signals(voltage_v=test.signals.voltage_v * np.take(shares, row, mode="clip"))
+
+
+def _through_leads(test: LabelledTest) -> LabelledTest:
+    leads_v = 0.15 * test.signals.current_a / test.capacity_ah
+    return test.with_signals(voltage_v=test.signals.voltage_v + leads_v)
 
 
 STRESS_CASES = (
@@ -50,6 +70,33 @@ STRESS_CASES = (
         for share in (0.9, 1.1)
     ),
 )
+
+_FIELD_FAULTS: dict[str, Callable[[LabelledTest], LabelledTest]] = {
+    "a sample a minute": partial(faults.sampled_every, period_s=60.0),
+    "a sample every ten minutes": partial(faults.sampled_every, period_s=600.0),
+    "no voltage": lambda test: _failed(test, "voltage_v", np.nan),
+    "current reads 0": lambda test: _failed(test, "current_a", 0.0),
+    "current stuck at -0.4C": lambda test: _failed(test, "current_a", -0.4 * test.capacity_ah),
+    "low voltages at power-up": lambda test: _voltage_times(test, 0.55, 0.75, 0.9, 1.0),
+    "a cell swapped with the power on": long_runs.swapped,
+    "voltage +6%": lambda test: _voltage_times(test, 1.06),
+    "leads that drop 0.15 V at 1C": _through_leads,
+}
+FIELD_FAULTS = tuple(StressCase(FIELD_FAULT, *case) for case in _FIELD_FAULTS.items())
+
+
+def error_budget(sensors: SensorSettings, cells_in_series: int, sign: int) -> list[StressCase]:
+    """Each stated error alone, and then all together."""
+    own = sensors.of_one_cell(cells_in_series)
+    cases = {
+        f"{key} = {size:g}": SensorSettings(**{key: getattr(own, key)})
+        for key, size in sensors.stated.items()
+    }
+    return [
+        StressCase(OWN_SENSORS, name, partial(faults.as_read_by, sensors=each, sign=sign))
+        for name, each in (cases and cases | {ALL_STATED: own}).items()
+    ]
+
 
 LONG_RUNS: dict[str, Callable[[Sequence[LabelledTest]], LabelledTest]] = {
     "a day": long_runs.day,

@@ -11,10 +11,12 @@ from statistics import fmean
 from typing import get_args
 
 from socpipe.evaluation.results import (
+    ALL_STATED,
     LONG_RUN,
     UNKNOWN_START,
     Evaluation,
     Load,
+    Metrics,
     ScoredTest,
     ShownFor,
 )
@@ -130,17 +132,17 @@ def unfit_because(held_out: Evaluation | None, limits: ShipSettings) -> list[str
         # Written so that an error that is no number breaks the limit too.
         if over := [f"{pct:.2f} points {where}" for where, pct in errors if not pct <= limit_pct]:
             reasons.append(f"Its RMSE is {', '.join(over)}; ship.{key} allows {limit_pct:g}.")
-    overall = held_out.overall
-    if overall.coverage < limits.min_coverage and overall.rmse_pct >= limits.negligible_rmse_pct:
-        reasons.append(
-            f"Its 95% interval covers {overall.coverage:.1%} of the held-out time; "
-            f"ship.min_coverage asks for {100 * limits.min_coverage:g}%."
-        )
-    if not overall.interval_width_pct <= limits.max_interval_width_pct:
-        reasons.append(
-            f"Its 95% interval is {overall.interval_width_pct:.1f} points wide; "
-            f"ship.max_interval_width_pct allows {limits.max_interval_width_pct:g}."
-        )
+    for where, found in _as_shipped(held_out).items():
+        if found.coverage < limits.min_coverage and found.rmse_pct >= limits.negligible_rmse_pct:
+            reasons.append(
+                f"Its 95% interval covers {found.coverage:.1%} of the held-out time{where}; "
+                f"ship.min_coverage asks for {100 * limits.min_coverage:g}%."
+            )
+        if not found.interval_width_pct <= limits.max_interval_width_pct:
+            reasons.append(
+                f"Its 95% interval is {found.interval_width_pct:.1f} points wide{where}; "
+                f"ship.max_interval_width_pct allows {limits.max_interval_width_pct:g}."
+            )
     discharges = (test for test in held_out.tests if test.load != "charges")
     worst = max(discharges, key=lambda test: test.settled_error_pct, default=None)
     if worst and worst.settled_error_pct > limits.max_error_pct:
@@ -158,8 +160,15 @@ def unfit_because(held_out: Evaluation | None, limits: ShipSettings) -> list[str
     return reasons
 
 
+def _as_shipped(held_out: Evaluation) -> dict[str, Metrics]:
+    """On the tests as they were logged, and as the product would have read them."""
+    own = {f" with {one.case}": one.metrics for one in held_out.field if one.case == ALL_STATED}
+    return {"": held_out.overall} | own
+
+
 def _errors_by_limit(held_out: Evaluation) -> Iterator[tuple[str, list[tuple[str, float]]]]:
-    yield "max_rmse_pct", [("on the held-out tests", held_out.overall.rmse_pct)]
+    shipped = _as_shipped(held_out).items()
+    yield "max_rmse_pct", [(f"on the held-out tests{how}", one.rmse_pct) for how, one in shipped]
 
     groups = [(f"while {score.phase}", score.metrics.rmse_pct) for score in held_out.by_phase]
     groups += [

@@ -124,7 +124,9 @@ def _details(scores: Evaluation) -> dict[str, Rows]:
             for b in scores.by_soc
         ],
         "by_test": [{"Test": test.name, **_figures(test.metrics)} for test in scores.tests],
-        "stress": [{"Case": case.case, **_figures(case.metrics)} for case in scores.stress],
+        "stress": [
+            {"Case": case.case, **_figures(case.metrics)} for case in scores.stress + scores.field
+        ],
     }
 
 

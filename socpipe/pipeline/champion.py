@@ -53,9 +53,10 @@ def other_facts(workspace: Workspace, model_id: str, settings: Settings) -> str:
     on_card = {"cells_in_series", *["capacity_ah"] * (settings.label_capacity == "rated")}
     then = workspace.models.lineage(model_id).cell
     then = then or workspace.models.card(model_id).model_dump(include=on_card)
+    then = then | workspace.models.card(model_id).sensors.model_dump()
     return ", and ".join(
         f"{key} = {then[key]}, where the workspace has {now}"
-        for key, now in settings.meaning_of_soc().items()
+        for key, now in (settings.meaning_of_soc() | settings.sensors.model_dump()).items()
         if settings.capacity_ah and then.get(key, now) != now
     )
 

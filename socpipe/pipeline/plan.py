@@ -104,7 +104,7 @@ class Plan(Campaign):
         settings = self.settings
         versions = [version("socpipe"), TRAINING_VERSION]
         options = [settings.seed, settings.effort, settings.max_c_rate, data_sheet(settings)]
-        return [settings.meaning_of_soc(), *options, versions]
+        return [settings.meaning_of_soc(), *options, settings.sensors.stated, versions]
 
     @cached_property
     def model_ids(self) -> dict[str, str]:

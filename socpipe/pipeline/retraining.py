@@ -122,7 +122,7 @@ def score_held_out(plan: Plan, estimator: Estimator, tests: Sequence[Part]) -> d
     scored, ecm, evaluation = [test for test in tests if test.is_labelled], ecm_of(estimator), None
     if scored:
         sample, days = plan.sample(scored), plan.days(scored)
-        evaluation = evaluate(estimator, plan.stream(scored), sample=sample, days=days)
+        evaluation = evaluate(estimator, plan.stream(scored), sample=sample, days=days, field=True)
     unlabelled = plan.sample([test for test in tests if not test.is_labelled])
     return {
         "held_out": evaluation,

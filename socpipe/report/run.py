@@ -253,6 +253,8 @@ def _scores(found: Evaluation) -> Iterator[tuple[str, str, str, Metrics]]:
         yield "test", test.name, celsius(test.temperature_c), test.metrics
     for stress in found.stress:
         yield "stress", stress.case, stress.family, stress.metrics
+    for fault in found.field:
+        yield fault.family, fault.case, fault.family, fault.metrics
 
 
 def contract_tallies(record: RunRecord) -> list[ContractTally]:

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 from socpipe.settings.cell import reaches_cut_off, usual_limits_v
+from socpipe.settings.sensors import SensorSettings
 
 FORMAT = 3
 CARD_FILE, WEIGHTS_FILE = "card.json", "weights.safetensors"
@@ -87,6 +88,7 @@ class Card(BaseModel):
     valid_range: ValidRange
     voltage_limits_v: tuple[float, float] | None = None
     """The cell's own: as stated, else as its logs reached them, else its chemistry's."""
+    sensors: SensorSettings = SensorSettings()
     settings: dict[str, Any]
     seed: int
     device: str

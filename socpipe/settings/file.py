@@ -16,12 +16,14 @@ from socpipe.settings.operations import (
     SearchSettings,
     ShipSettings,
 )
+from socpipe.settings.sensors import SensorSettings
 from socpipe.settings.training import TrainingSettings
 
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*"|'[^'\n]*')[ \t]*){50}""")
 
 
 class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings):
+    sensors: SensorSettings = SensorSettings()
     ship: ShipSettings = ShipSettings()
     search: SearchSettings = SearchSettings()
     logs: dict[str, LogFacts] = Field(default_factory=dict)

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.history.training_data import LabelledTest
+from socpipe.settings.sensors import SensorSettings
 
 REST_C_RATE = 0.05
 _REST_SAMPLE_S = 10.0
@@ -43,6 +45,31 @@ def with_noise(test: LabelledTest, random: np.random.Generator, size: float = 1.
         voltage_v=signals.voltage_v + 0.005 * noise[0],
         current_a=signals.current_a + 0.02 * test.capacity_ah * noise[1],
         temperature_c=signals.temperature_c + 0.5 * noise[2],
+    )
+
+
+def as_read_by(test: LabelledTest, sensors: SensorSettings, sign: int = 1) -> LabelledTest:
+    """With `sign` 1, every offset and gain makes a discharging cell look fuller."""
+    test = sampled_every(test, sensors.wake_period_s) if sensors.wake_period_s else test
+    random = np.random.default_rng(0)
+
+    def read(true: Array, offset: float, gain_pct: float, noise: float, step: float) -> Array:
+        found: Array = true * (1 + sign * gain_pct / 100) + random.normal(
+            sign * offset, noise, len(true)
+        )
+        return np.round(found / step) * step if step else found
+
+    return test.with_signals(
+        current_a=read(
+            test.signals.current_a,
+            *(sensors.current_offset_a, -sensors.current_gain_pct),
+            *(sensors.current_noise_a, sensors.current_resolution_a),
+        ),
+        voltage_v=read(
+            test.signals.voltage_v,
+            *(sensors.voltage_offset_v, sensors.voltage_gain_pct),
+            *(sensors.voltage_noise_v, sensors.voltage_resolution_v),
+        ),
     )
 
 

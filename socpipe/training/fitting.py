@@ -1,5 +1,6 @@
 """Fit any estimator by name, then calibrate its interval on the validation tests."""
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -12,10 +13,11 @@ import numpy as np
 
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.history import LabelledTest, TrainingData
+from socpipe.runtime.belief import Sensors
 from socpipe.runtime.card import Card, DeepestPoint, Progress, ValidRange
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.resample import Sampling
-from socpipe.runtime.spec import Spec
+from socpipe.runtime.spec import Spec, leaves
 from socpipe.settings import Settings
 from socpipe.settings.cell import reaches_cut_off, usual_limits_v
 from socpipe.settings.estimators import EstimatorSettings, FilterSettings, FusedSettings
@@ -167,6 +169,7 @@ def fit_estimator(
         voltage_limits_v=limits_v,
         findings=findings,
         settings=options.model_dump(mode="json") | {"effort": settings.effort},
+        sensors=settings.sensors,
         seed=settings.seed,
         device=fit.device,
         fit_seconds=time.perf_counter() - started,
@@ -175,7 +178,25 @@ def fit_estimator(
         learning_curve=curve,
         input_importance=fit.input_importance,
     )
-    return Estimator(card, Spec(job.sampling, fit.core, interval))
+    spec = Spec(job.sampling, fit.core, interval)
+    return Estimator(card, spec.with_values(_for_the_product(card, step_s)))
+
+
+def _for_the_product(card: Card, step_s: float) -> dict[str, float]:
+    """The stated errors add to the usual ones, which the cycler's logs had too."""
+    own, usual = card.sensors.of_one_cell(card.cells_in_series), Sensors()
+    # Rounding is an offset under a steady load. Its error is uniform.
+    offset_a = math.hypot(own.current_offset_a, own.current_resolution_a / 12**0.5)
+    samples = max(step_s / (own.wake_period_s or 1.0), 1.0)
+    sensors = Sensors(
+        math.hypot(usual.current_offset_c_rate, offset_a / card.capacity_ah),
+        math.hypot(usual.current_gain, own.current_gain_pct / 100),
+        math.hypot(
+            usual.voltage_gain, own.voltage_gain_pct / 100, own.voltage_offset_v / card.limits_v[0]
+        ),
+        math.hypot(own.voltage_noise_v / samples**0.5, own.voltage_resolution_v / 12**0.5),
+    )
+    return {"sampling.wake_period_s": own.wake_period_s, **dict(leaves("fused.sensors", sensors))}
 
 
 def _usable(data: TrainingData) -> tuple[TrainingData, list[LabelledTest], bool]:

@@ -60,7 +60,10 @@ class _Run(NamedTuple):
 
     @property
     def metrics(self) -> Metrics:
-        return metrics.score(self.reference, self.soc, self.lower, self.upper, self.weights_s)
+        found = metrics.score(self.reference, self.soc, self.lower, self.upper, self.weights_s)
+        missed = (self.reference < self.lower) | (self.reference > self.upper)
+        is_wrong = missed & (np.abs(self.soc - self.reference) > _WRONG_SOC)
+        return found.model_copy(update={"sure_and_wrong": self.share(is_wrong & self.fits)})
 
     def only(self, rows: NDArray[np.bool_]) -> "_Run":
         return self if rows.all() else _Run(*(values[rows] for values in self))
@@ -128,10 +131,7 @@ def evaluate(
 
 def score_test(estimator: Estimator, test: LabelledTest) -> Metrics:
     """One run from a cold start, scored on the labelled rows and weighed by time."""
-    run = _run(estimator, test)
-    missed = (run.reference < run.lower) | (run.reference > run.upper)
-    is_wrong = missed & (np.abs(run.soc - run.reference) > _WRONG_SOC)
-    return run.metrics.model_copy(update={"sure_and_wrong": run.share(is_wrong & run.fits)})
+    return _run(estimator, test).metrics
 
 
 def _run(estimator: Estimator, test: LabelledTest) -> _Run:

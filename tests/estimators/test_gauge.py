@@ -38,7 +38,13 @@ def test_on_a_sound_drive_the_display_moves_only_with_the_current(fitted):
     charge = (current_a[1:] + current_a[:-1]) / 2 / (3600 * 3.0)
     moved = np.diff(found["displayed_soc"])
     assert moved[charge <= 0].max() < 1e-9 and np.abs(moved).max() < 0.01
-    assert (np.diff(found[columns.SOC])[charge <= 0] > 1e-4).any()
+
+
+def test_the_display_does_not_jump_with_the_estimate(fitted):
+    step_v = pl.when(pl.row_index() > 300).then(0.1).otherwise(0.0)
+    found = gauged(fitted, log()[500:2500].with_columns(pl.col(columns.VOLTAGE) + step_v))
+    soc, shown = (found[name].diff().abs().max() for name in (columns.SOC, "displayed_soc"))
+    assert shown < 0.01 and shown < soc / 2
 
 
 def standby(true_a, read_a, days, start_soc=0.9):

@@ -1,10 +1,13 @@
 """The product's own sensors, and the faults of the field."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from socpipe.evaluation import evaluate
 from socpipe.evaluation.results import ALL_STATED, FIELD_FAULT
+from socpipe.evaluation.scoring import score_test
 from socpipe.evaluation.stress import FIELD_FAULTS
 from socpipe.evaluation.verdicts import unfit_because
 from socpipe.runtime.estimator import Estimator, spec_of
@@ -50,9 +53,15 @@ def test_faults_are_shown_but_enter_no_score_and_no_verdict():
     ]
     assert found.selection_score_pct == without.selection_score_pct
     assert unfit_because(found, ShipSettings()) == unfit_because(without, ShipSettings())
-    # It counts on through a swap, and so is wrong for the second half.
-    swapped = next(one for one in found.field if "swapped" in one.case)
-    assert swapped.metrics.sure_and_wrong == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_model_that_raises_a_flag_is_not_sure_and_wrong():
+    model, test = fit_estimator("ekf", training_data(), Settings()), labelled()[:1000]
+    row = np.arange(1000)
+    mislabelled = replace(test, reference_soc=test.reference_soc - 0.2 * (row >= 500))
+    blind = mislabelled.with_signals(voltage_v=np.where(row < 700, test.signals.voltage_v, np.nan))
+    assert score_test(model, mislabelled).sure_and_wrong == pytest.approx(0.5, abs=0.01)
+    assert score_test(model, blind).sure_and_wrong == pytest.approx(0.23, abs=0.02)
 
 
 def test_readings_have_the_stated_noise_resolution_and_period():

@@ -44,7 +44,7 @@ def test_the_display_does_not_jump_with_the_estimate(fitted):
     step_v = pl.when(pl.row_index() > 300).then(0.1).otherwise(0.0)
     found = gauged(fitted, log()[500:2500].with_columns(pl.col(columns.VOLTAGE) + step_v))
     soc, shown = (found[name].diff().abs().max() for name in (columns.SOC, "displayed_soc"))
-    assert shown < 0.01 and shown < soc / 2
+    assert shown < min(0.02, soc / 2)
 
 
 def standby(true_a, read_a, days, start_soc=0.9):

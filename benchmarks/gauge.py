@@ -22,7 +22,7 @@ from socpipe.logs import read_log
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.extras import with_gauge
-from socpipe.runtime.gauge import GaugeState, voltage_after_pulse_v
+from socpipe.runtime.gauge import BIAS_V, PULSE_RATIO, after_pulse_v
 from socpipe.runtime.spec import Spec
 from socpipe.settings import LogFacts, Settings
 from socpipe.signals import Signals
@@ -78,18 +78,27 @@ def discharge_errors(spec: Spec, signals: Signals, cut_off_v: float) -> tuple[fl
     return float(error), float(found["displayed_soc"][last])
 
 
+def foretell_v(runtime: Runtime, temperature_c: float, current_a: float) -> float:
+    """At the end of a pulse that begins now. The power limits solve this for the current."""
+    gauge, memory = runtime.spec.after[-1], runtime.arrays["gauge.memory"]
+    known_a = min(max(current_a, -gauge.most_discharge_a), gauge.most_charge_a)
+    resting_v, loaded_v = (
+        after_pulse_v(gauge, runtime.arrays["gauge.circuit"], temperature_c, pulse_a)
+        for pulse_a in (0.0, known_a)
+    )
+    moved_v = (loaded_v - resting_v) * current_a / known_a
+    return float(resting_v + memory[BIAS_V] + memory[PULSE_RATIO] * moved_v)
+
+
 def pulse_errors_v(spec: Spec, signals: Signals) -> Iterator[tuple[float, float]]:
     """Each whole 10 s pulse's current, and the error of the voltage foretold before it began."""
-    runtime, gauge, done, time_s = Runtime(spec), spec.after[-1], 0, signals.time_s
+    runtime, done, time_s = Runtime(spec), 0, signals.time_s
     edges = np.flatnonzero(np.diff(np.abs(signals.current_a) > 0.5))
     for before, end in zip(edges[::2], edges[1::2], strict=False):
         if 9.5 < time_s[end] - time_s[before + 1] < 10.5:
             runtime.run(signals[done : before + 1], time_s[done] - time_s[max(done - 1, 0)])
             done, current_a = before + 1, float(np.median(signals.current_a[before + 1 : end]))
-            state = GaugeState(*(runtime.arrays[f"gauge.{name}"] for name in GaugeState._fields))
-            foretold_v = voltage_after_pulse_v(
-                gauge, state, signals.temperature_c[before], current_a
-            )
+            foretold_v = foretell_v(runtime, signals.temperature_c[before], current_a)
             yield current_a, foretold_v - signals.voltage_v[end]
 
 

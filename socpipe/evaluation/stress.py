@@ -93,7 +93,7 @@ def error_budget(sensors: SensorSettings, cells_in_series: int, sign: int) -> li
         for key, size in sensors.stated.items()
     }
     return [
-        StressCase(OWN_SENSORS, name, partial(faults.as_read_by, sensors=each, sign=sign))
+        StressCase(OWN_SENSORS, name, partial(faults.as_read_by, own=each, sign=sign))
         for name, each in (cases and cases | {ALL_STATED: own}).items()
     ]
 

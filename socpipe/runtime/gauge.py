@@ -58,7 +58,7 @@ from socpipe.runtime.stage import (
 # changed, and the current of its hardest moment, with how that will have grown at the cut-off.
 LOADED_S, MEAN_A, STEADY_S, STEADY_A, PEAK_A, PEAK_GROWTH = range(6)
 # Of the ECM's error: the last step's, with its polarisation; the sums of their regression; and the
-# resistance ratio and lasting voltage error that follow.
+# resistance ratio and remaining voltage error that follow.
 LAST_ERROR_V, LAST_POLARISATION_V, SUM_PRODUCT_V2, SUM_SQUARE_V2, PULSE_RATIO, BIAS_V = range(6, 12)
 # The last step's SoC. Its displayed level, and how that moves for each ampere-second either way.
 LAST_SOC, LEVEL, FALL_PER_AS, RISE_PER_AS, GAUGE_MEMORY = range(12, 17)
@@ -79,8 +79,7 @@ class Gauge(NamedTuple):
     knee_width: float = 0.045
     """The tables end before the knee of the curve. Below it, polarisation grows e-fold in this."""
     pulse_s: float = 10.0
-    load_time_constant_s: float = 3600.0
-    peak_time_constant_s: float = 10_000.0
+    load_time_constant_s: float = 10_000.0
     peak_deviations: float = 1.5
     """A step's strongest current is its mean and so many of its standard deviations."""
     settled_after_s: float = 180.0
@@ -89,7 +88,6 @@ class Gauge(NamedTuple):
     """A load or rest that stays within the sum of these for so long has replaced the one before."""
     power_share: float = 0.65
     """How far a changing load is taken to draw a given power, and not a given current."""
-    bias_time_constant_s: float = 20.0
     ratio_soc_constant: float = 0.02
     ratio_prior_v: float = 0.1
     """The filter's resistance is that of the whole cycle. A pulse meets that of this SoC, which is
@@ -144,10 +142,8 @@ def follow(gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: W
     memory, circuit, temperature_c = state.memory, state.circuit, step[TEMPERATURE]
     lasted_s = max(step[ELAPSED] + step[GAP], 1e-3)
     current_a = lerp(step[CURRENT] + step[HIDDEN_CURRENT], step[GAP_CURRENT], step[GAP] / lasted_s)
-    counted_as, peak_a = (
-        current_a * lasted_s,
-        current_a - gauge.peak_deviations * step[CURRENT_SPREAD],
-    )
+    counted_as = current_a * lasted_s
+    peak_a = current_a - gauge.peak_deviations * step[CURRENT_SPREAD]
     if outputs[OUT_CURRENT_MISSING] > 0 and step[AGE] + step[GAP] > 0:
         inferred_a = (cell.soc - memory[LAST_SOC]) * 3600 * cell.capacity_ah / lasted_s
         current_a = min(max(inferred_a, -gauge.most_discharge_a), gauge.most_charge_a)
@@ -155,14 +151,16 @@ def follow(gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: W
     has_voltage = step[NO_VOLTAGE] + outputs[OUT_VOLTAGE_MISSING] == 0
     _follow_error(gauge, state, step, outputs, cell, has_voltage)
     _follow_load(gauge, memory, current_a, step[CURRENT_SPREAD], lasted_s)
-    _follow_peak(gauge, state, temperature_c, min(peak_a, 0.0), lasted_s, cell.aged_ratio)
+    _follow_peak(gauge, state, step, min(peak_a, 0.0), cell.aged_ratio)
     empty_soc = _soc_at_cut_off(gauge, state, temperature_c, cell.aged_ratio)
     if has_voltage and cell.voltage_v <= gauge.cut_off_v and current_a < 0:
         empty_soc = max(empty_soc, cell.soc)
     outputs[OUT_TIME_TO_EMPTY_S] = _time_to_empty_s(gauge, state, temperature_c, empty_soc, cell)
-    _display(gauge, memory, step[ELAPSED] + step[GAP], counted_as, empty_soc, cell, outputs)
+    _show(memory, outputs)
+    _display(gauge, memory, step, displayed_soc(outputs, counted_as), empty_soc, cell)
+    _show(memory, outputs)
 
-    resting_v = _after_pulse_v(gauge, circuit, temperature_c, 0.0) + memory[BIAS_V]
+    resting_v = after_pulse_v(gauge, circuit, temperature_c, 0.0) + memory[BIAS_V]
     down_v = min(gauge.cut_off_v - resting_v, 0.0) / memory[PULSE_RATIO]
     up_v = max(gauge.highest_v - cell.below_highest_v - resting_v, 0.0) / memory[PULSE_RATIO]
     outputs[OUT_DISCHARGE_LIMIT_W] = gauge.cut_off_v * _most_current_a(
@@ -181,21 +179,6 @@ def displayed_soc(outputs: Array, charge_as: float) -> float:
 
 
 @compiled
-def voltage_after_pulse_v(
-    gauge: Gauge, state: GaugeState, temperature_c: float, current_a: float
-) -> float:
-    """At the end of a pulse that begins now. The power limits solve this for the current."""
-    resting_v = _after_pulse_v(gauge, state.circuit, temperature_c, 0.0)
-    known_a = min(max(current_a, -gauge.most_discharge_a), gauge.most_charge_a)
-    moved_v = (
-        (_after_pulse_v(gauge, state.circuit, temperature_c, known_a) - resting_v)
-        * current_a
-        / known_a
-    )
-    return float(resting_v + state.memory[BIAS_V] + state.memory[PULSE_RATIO] * moved_v)
-
-
-@compiled
 def _follow_error(
     gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: Weakest, has_voltage: bool
 ) -> None:
@@ -210,13 +193,11 @@ def _follow_error(
     expected = expected_voltage(ecm, circuit, step)
     copy_circuit(ecm.circuit, outputs, circuit)
     circuit[SOC], polarised_v = cell.soc, polarisation_v(expected)
-    error_v, share = cell.voltage_v - terminal_v(expected), 1.0
+    error_v = cell.voltage_v - terminal_v(expected)
     kept = math.exp(-abs(cell.soc - memory[LAST_SOC]) / gauge.ratio_soc_constant)
     change_v = polarised_v - memory[LAST_POLARISATION_V] if step[AGE] > 0 else 0.0
     if not has_voltage or outputs[OUT_CURRENT_MISSING] > 0:
         error_v, change_v = (memory[PULSE_RATIO] - 1) * polarised_v, 0.0
-    elif step[AGE] > 0:
-        share = -math.expm1(-step[ELAPSED] / gauge.bias_time_constant_s)
     product_v2 = change_v * (error_v - memory[LAST_ERROR_V])
     memory[SUM_PRODUCT_V2] = kept * memory[SUM_PRODUCT_V2] + product_v2
     memory[SUM_SQUARE_V2] = kept * memory[SUM_SQUARE_V2] + change_v**2
@@ -226,7 +207,7 @@ def _follow_error(
         memory[SUM_SQUARE_V2] + prior_v2
     )
     memory[PULSE_RATIO], memory[LAST_SOC] = min(max(1 + excess, 0.3), 5.0), cell.soc
-    memory[BIAS_V] += share * (error_v - (memory[PULSE_RATIO] - 1) * polarised_v - memory[BIAS_V])
+    memory[BIAS_V] = error_v - (memory[PULSE_RATIO] - 1) * polarised_v
 
 
 @compiled
@@ -261,27 +242,20 @@ def _is_loaded(gauge: Gauge, memory: Array) -> bool:
 
 
 @compiled
-def _follow_peak(
-    gauge: Gauge,
-    state: GaugeState,
-    temperature_c: float,
-    peak_a: float,
-    lasted_s: float,
-    aged_ratio: float,
-) -> None:
+def _follow_peak(gauge: Gauge, state: GaugeState, step: Array, peak_a: float, ratio: float) -> None:
     """Keep the moment at which the voltage sank furthest. It fades only while the cell is used.
 
     A dip below the cut-off is not kept: if the load goes on, it was not what ends the discharge.
     """
-    memory, at_peak = state.memory, state.at_peak
+    memory, at_peak, temperature_c = state.memory, state.at_peak, step[TEMPERATURE]
     if _is_loaded(gauge, memory):
-        kept = math.exp(-lasted_s / gauge.peak_time_constant_s)
+        kept = math.exp(-(step[ELAPSED] + step[GAP]) / gauge.load_time_constant_s)
         memory[PEAK_A] *= kept
         for k in prange(HEAT, len(at_peak)):
             at_peak[k] *= kept
     at_peak[SOC] = state.circuit[SOC]
-    now_v = _voltage_v(gauge, state.circuit, temperature_c, peak_a, aged_ratio)
-    before_v = _voltage_v(gauge, at_peak, temperature_c, memory[PEAK_A], aged_ratio)
+    now_v = _voltage_v(gauge, state.circuit, temperature_c, peak_a, ratio)
+    before_v = _voltage_v(gauge, at_peak, temperature_c, memory[PEAK_A], ratio)
     is_settled = min(memory[STEADY_S], memory[LOADED_S]) >= gauge.settled_after_s
     if is_settled or gauge.cut_off_v < now_v <= before_v:
         growth = 1 + _power_share(gauge, memory) * (now_v / gauge.cut_off_v - 1)
@@ -317,13 +291,7 @@ def _soc_at_cut_off(
 
 @compiled
 def _display(
-    gauge: Gauge,
-    memory: Array,
-    lasted_s: float,
-    counted_as: float,
-    empty_soc: float,
-    cell: Weakest,
-    outputs: Array,
+    gauge: Gauge, memory: Array, step: Array, counted: float, empty_soc: float, cell: Weakest
 ) -> None:
     """The level moves with the current, at the pace that ends at 0 or at 1 when the cell does.
 
@@ -336,15 +304,13 @@ def _display(
     slack = 2 * gauge.slack * math.sqrt(believed * (1 - believed))
     lowest = believed - slack * (_FAR_AHEAD if memory[MEAN_A] < 0 else 1.0)
     highest = believed + slack * (_FAR_AHEAD if memory[MEAN_A] > 0 else 1.0)
-    _show(memory, outputs)
-    level = displayed_soc(outputs, counted_as) if lasted_s > 0 else believed
-    kept = math.exp(-lasted_s / gauge.display_time_constant_s)
+    level = counted if step[AGE] + step[GAP] > 0 else believed
+    kept = math.exp(-(step[ELAPSED] + step[GAP]) / gauge.display_time_constant_s)
     level = lerp(min(max(level, lowest), highest), level, kept)
     falling = min(level / (usable + 1e-6), _MOST_PACE) if level > believed - slack else 0.0
     rising = min((1 - level) / (room + 1e-6), _MOST_PACE) if level < believed + slack else 0.0
     memory[LEVEL], memory[FALL_PER_AS] = level, falling / (3600 * cell.capacity_ah)
     memory[RISE_PER_AS] = rising / (3600 * cell.capacity_ah)
-    _show(memory, outputs)
 
 
 @compiled
@@ -377,17 +343,17 @@ def _most_current_a(
     gauge: Gauge, circuit: Array, temperature_c: float, room_v: float, most_known_a: float
 ) -> float:
     """The size of the current whose pulse moves the voltage by `room_v`, by the secant method."""
-    resting_v = _after_pulse_v(gauge, circuit, temperature_c, 0.0)
+    resting_v = after_pulse_v(gauge, circuit, temperature_c, 0.0)
     share = 1.0
     for _ in range(_SECANT_STEPS):
         tried = min(max(share, 0.02), 1.0)
-        moved_v = _after_pulse_v(gauge, circuit, temperature_c, tried * most_known_a) - resting_v
+        moved_v = after_pulse_v(gauge, circuit, temperature_c, tried * most_known_a) - resting_v
         share = tried * abs(room_v) / max(abs(moved_v), 1e-4)
     return float(share * abs(most_known_a))
 
 
 @compiled
-def _after_pulse_v(gauge: Gauge, circuit: Array, temperature_c: float, current_a: float) -> float:
+def after_pulse_v(gauge: Gauge, circuit: Array, temperature_c: float, current_a: float) -> float:
     later, pulse = circuit.copy(), np.zeros(STEP_WIDTH)
     pulse[ELAPSED], pulse[CURRENT] = gauge.pulse_s, current_a
     advance_state(gauge.ecm.circuit, later, pulse)

@@ -48,28 +48,21 @@ def with_noise(test: LabelledTest, random: np.random.Generator, size: float = 1.
     )
 
 
-def as_read_by(test: LabelledTest, sensors: SensorSettings, sign: int = 1) -> LabelledTest:
+def as_read_by(test: LabelledTest, own: SensorSettings, sign: int = 1) -> LabelledTest:
     """With `sign` 1, every offset and gain makes a discharging cell look fuller."""
-    test = sampled_every(test, sensors.wake_period_s) if sensors.wake_period_s else test
+    test = sampled_every(test, own.wake_period_s) if own.wake_period_s else test
     random = np.random.default_rng(0)
 
-    def read(true: Array, offset: float, gain_pct: float, noise: float, step: float) -> Array:
-        found: Array = true * (1 + sign * gain_pct / 100) + random.normal(
-            sign * offset, noise, len(true)
-        )
-        return np.round(found / step) * step if step else found
+    def read(true: Array, noise: float, step: float) -> Array:
+        noisy: Array = random.normal(true, noise)
+        return np.round(noisy / step) * step if step else noisy
 
+    true_v, true_a = test.signals.voltage_v, test.signals.current_a
+    off_v = true_v + sign * (own.voltage_offset_v + true_v * own.voltage_gain_pct / 100)
+    off_a = true_a + sign * (own.current_offset_a - true_a * own.current_gain_pct / 100)
     return test.with_signals(
-        current_a=read(
-            test.signals.current_a,
-            *(sensors.current_offset_a, -sensors.current_gain_pct),
-            *(sensors.current_noise_a, sensors.current_resolution_a),
-        ),
-        voltage_v=read(
-            test.signals.voltage_v,
-            *(sensors.voltage_offset_v, sensors.voltage_gain_pct),
-            *(sensors.voltage_noise_v, sensors.voltage_resolution_v),
-        ),
+        voltage_v=read(off_v, own.voltage_noise_v, own.voltage_resolution_v),
+        current_a=read(off_a, own.current_noise_a, own.current_resolution_a),
     )
 
 

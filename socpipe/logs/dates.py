@@ -31,8 +31,8 @@ _RESPELLINGS = {
 _DIRECTIVES = {
     r"(?i)(:\d\d(\.\d+)?\s*([AP]M)?\s*(UTC|GMT)?)[-+]\d\d(:?\d\d)?(?![-\d])": r"\1%#z",
     r"(?i)(?<!\d)\d?\d:\d\d([:.\d\s]*)[AP]M": r"%I:%M\1%p",
-    r"(?<!\d)\d?\d:\d\d": "%H:%M",
-    r"%M:\d\d": "%M:%S",
+    r"(?<!\d)\d?\d:\d?\d": "%H:%M",
+    r"%M:\d?\d": "%M:%S",
     "|".join(names[:3] for names in _MONTHS.split()): "%b",
     r"%S\.\d+": "%S%.f",
     r"\d{8}": "%Y%m%d",

@@ -145,6 +145,8 @@ def parse_header(text: str) -> Header:
         return Header(text, key(bare), bare)
     if joined := _JOINED.fullmatch(bare):
         return Header(text, key(joined[1]), joined[2])
+    if leading := re.match(r"(ms|millis|secs?|seconds)[ _]", bare):
+        return Header(text, key(bare), leading[1])
     for joint in _BEFORE_UNIT.finditer(bare):
         name, unit = key(bare[: joint.start()]), bare[joint.end() :].strip(" /")
         if name and parse_unit(unit):

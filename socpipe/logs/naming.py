@@ -31,7 +31,7 @@ _MOST_RIVALS = 8
 _NAMES = {
     VOLTAGE: "voltage volts volt vol spannung tension v u",
     CURRENT: "current amperage amperes amps amp curr cur strom i",
-    TIME: "timestamps timestamp time zeit millis uptime seconds ts t",
+    TIME: "timestamps timestamp time zeit millis uptime seconds secs sec ms ts t",
     SURFACE_TEMPERATURE: "ntc tc ts t",
     LOGGED_SOC: "rsoc soc stateofcharge",
 }
@@ -45,12 +45,12 @@ _OF_OTHERS = """set setpoint limit lim max maximum min minimum high highest low 
     displayed dash predicted estimated remaining left go empty full allowed available motor phase
     pv solar panel array wind grid ac mains inverter charger alternator starter midpoint mid usb
     adapter obd tx servo fan heater pump balance balancing throttle shunt cpu mcu vcc
-    speed power energy capacity mode step resistance rpm level voltage volts current"""
+    axis speed power energy capacity mode step resistance rpm level voltage volts current"""
 _DOUBTS = {
     **dict.fromkeys(
         """data meas measured actual act ist real value val exp log vec raw inst instant now latest
         instantaneous dc net rel test sample record monitor sensor status cell zell boot since
-        elapsed""".split(),  # noqa: SIM905
+        elapsed today""".split(),  # noqa: SIM905
         _BARE,
     ),
     **dict.fromkeys(_OF_THE_BATTERY.split(), _BARE),
@@ -139,10 +139,13 @@ def _by_words(
     if quantity in (VOLTAGE, CURRENT):
         branches = [n for n in ranked if set(_words(headers[n])) & set(_OF_A_BRANCH.split())]
         # One branch's current is not the battery's if another, or a source, is logged beside it.
-        is_part = len(branches) > 1 or any(_SOURCE.search(header.name) for header in headers)
+        is_part = sum(doubts[n] < UNKNOWN_WORD for n in branches) > 1
+        is_part |= bool(branches) and any(_SOURCE.search(header.name) for header in headers)
         has_whole = any(doubts[n] <= _BARE for n in ranked if n not in branches)
         if has_whole or (is_part and quantity == CURRENT):
-            ranked = [n for n in ranked if n not in branches]
+            ranked = [
+                n for n in ranked if n not in branches and doubts[n] < UNKNOWN_WORD + has_whole
+            ]
     else:  # No evidence will choose between these, so the words must.
         ranked = [n for n in ranked if doubts[n] < UNKNOWN_WORD or headers[n].unit]
         ranked = ranked[:1] if len(ranked) < 2 or doubts[ranked[0]] < doubts[ranked[1]] else []

@@ -97,6 +97,18 @@ def test_a_bad_value_costs_its_row_and_is_reported(folder, drive, name, value, r
     assert not said(log, "warning")
 
 
+@pytest.mark.parametrize("volts", [3.0, 4.15, 4.3])
+@pytest.mark.parametrize("rows", [[0, 1], [0, 1, 2]])
+def test_plausible_but_wrong_first_voltages_are_dropped(folder, drive, rows, volts):
+    log = folder.read(text(corrupted(drive, "volts", rows, volts), BASIC))
+    assert_allclose(log.frame["voltage_volt"], without(drive, rows)["volts"])
+
+
+def test_a_sound_first_voltage_is_kept_beside_wrong_ones(folder, drive):
+    log = folder.read(text(corrupted(drive, "volts", [1, 2, 3], 3.0), BASIC))
+    assert_allclose(log.frame["voltage_volt"], without(drive, [1, 2, 3])["volts"])
+
+
 def test_the_times_of_dropped_samples_stay_with_the_log(folder, drive):
     log = corrupted(corrupted(drive, "volts", [700, 701], 0), "celsius", [2000], -127)
     assert folder.read(text(log, COLUMNS)).dropped_times_s.tolist() == [699, 2000]

@@ -87,6 +87,21 @@ def test_a_bare_time_that_may_be_in_minutes_is_refused_with_a_line_for_each_read
     assert not stated.notes
 
 
+def test_a_rest_with_a_row_each_minute_does_not_pass_for_one_in_seconds(folder):
+    known = known_log([(1, 0.0, 60)], cycles=1, pace_s=60.0)
+    assert_reads_as(folder.read(text(known, {"time": "seconds", **SIGNALS})), known)
+    with pytest.raises(LogError, match='"min"'):
+        folder.read(text(known, {"time": col("seconds") / 60, **SIGNALS}))
+
+
+def test_a_slow_test_in_minutes_does_not_pass_for_a_fast_one_in_seconds(folder):
+    known = known_log([(1, 0.0, 8), (2, -0.05, 2000), (3, 0.0, 8)], cycles=1, pace_s=60.0)
+    # Its resistance is so high that the voltage drops as a sound cell's does at 1.5C.
+    known = known.with_columns(col("volts") + 2 * col("amps"), col("seconds") + col("step") / 10)
+    with pytest.raises(LogError, match='"min"'):
+        folder.read(text(known, {"time": col("seconds") / 60, **SIGNALS}))
+
+
 def test_a_log_of_many_years_is_refused_until_it_is_scaled(folder):
     known = known_log([(1, 0.0, 8), (2, -2.0, 300), (3, 0.0, 8)])
     content = text(known, {**BASIC, "Time (s)": col("seconds") * 3600})
@@ -148,6 +163,7 @@ def test_an_hours_pause_on_a_weekday_is_kept(folder, known):
         date("%F %H:%M:%S %p"),
         date("%Y/%-m/%-d %p %I:%M:%S").str.replace_many({"AM": "上午", "PM": "下午"}),
         date("%d/%b/%Y:%T"),
+        date("%Y/%-m/%-d  %-H:%-M:%-S"),
         date().str.strip_suffix(" 00:00:00"),
         pl.when(col("record") > 50).then(date("%m/%d/%y %T")).otherwise(date("%m/%d/%Y %T%.3f")),
         date("%Y-%m-%dT%H:%M:%SZ"),

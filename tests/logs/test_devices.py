@@ -99,7 +99,8 @@ DEVICES = {
         "Remain cap": 14_000 * SOC, "temp1": CELSIUS}),
     "VESC": (BIKE, {
         "ms_today": SECONDS * 1000 + 3e7, "input_voltage": V, "temp_mos_max": lit(50),
-        "current_motor": -2 * A + col("noise"), "current_in": -A, "time_ms": SECONDS * 1000}),
+        "current_motor": -2 * A + col("noise"), "current_in": -A, "ms_today_imu": lit(-1),
+        "q_axis_current": -2 * A, "current_in_setup": -A}),
     "Android": (PHONE, {
         "timestamp": MILLIS, "level": PERCENT, "voltage": (V * 1000).round(),
         "current": (A * -1e6).round(), "temperature": (CELSIUS * 10).round()}),
@@ -191,6 +192,7 @@ def test_the_rows_before_a_battery_is_plugged_in_are_left_out(folder):
         {"AWA (A)": 180 + 40 * col("noise")},
         {"PV Current (A)": A.clip(0), "Load Current (A)": (-A).clip(0)},
         {"Charge Current (A)": A.clip(0) + 1, "Load Current (A)": lit(1)},
+        {"Input Current": A.clip(0), "Load Current": (-A).clip(0), "Winding Current": 2 * A},
     ],
 )
 def test_what_is_not_the_batterys_current_is_neither_taken_nor_suggested(folder, currents):
@@ -209,6 +211,16 @@ def test_a_registers_counts_are_refused_until_each_unit_is_stated(folder):
         folder.read(content, units={"voltage_volt": "10 mV"})
     units = {"voltage_volt": "10 mV", "current_ampere": "10 mA"}
     assert_is(folder.read(content, units=units), small)
+
+
+@pytest.mark.parametrize(
+    ("cells", "header"), [(1, "vbat"), (6, "vbatLatest"), (10, "Pack Voltage")]
+)
+def test_hundredths_of_a_volt_do_not_pass_for_another_battery(folder, cells, header):
+    pack = battery(varying(-0.3, 0.3), 5, cells, 5)
+    content = text(pack, {"Time": date(), header: (V * 100).round(), "I": (A * 100).round()})
+    with pytest.raises(LogError, match='"10 mV"'):
+        folder.read(content)
 
 
 def test_the_stated_capacity_tells_a_large_cell_from_a_small_one(folder):

@@ -1,5 +1,6 @@
 """The units of voltage, time, current and the counter: those that make the battery a usual one."""
 
+import re
 from collections.abc import Mapping
 from itertools import product
 
@@ -13,6 +14,7 @@ from socpipe.logs.reading.choice import AGAINST_HEADER, CLEAR, choose, surprise
 from socpipe.logs.reading.evidence import (
     BatteryFit,
     is_whole,
+    last_digit,
     median_positive,
     peak,
     quantile,
@@ -21,9 +23,9 @@ from socpipe.logs.reading.evidence import (
 from socpipe.signals import interval_charge_ah
 
 # What each unit is called, and its cost under a header that gives none.
-_VOLTAGE_UNITS = {"V": 0, "mV": 1, "uV": 2, "10 mV": 5, "0.1 V": 5.5, "0.1 mV": 5}
+_VOLTAGE_UNITS = {"V": 0, "mV": 1, "uV": 2, "10 mV": 5, "0.1 V": 5.5, "0.1 mV": 6.6}
 _CURRENT_UNITS = {"A": 0, "mA": 2, "uA": 3, "10 mA": 6, "0.1 A": 6}
-_TIME_UNITS = {"s": 0, "ms": 3.1, "us": 3.5, "ns": 5, "min": 3.3, "h": 4, "d": 6, "1/3600 s": 9}
+_TIME_UNITS = {"s": 0, "ms": 3.1, "us": 3.5, "ns": 5, "min": 3.3, "h": 4.5, "d": 6, "1/3600 s": 9}
 _COUNTER_UNITS = {"Ah": 0, "mAh": 1, "uAh": 2, "As": 2, "kAh": 9}
 _WORDS = {
     **{"V": "volts", "mV": "millivolts", "uV": "microvolts"},
@@ -83,11 +85,14 @@ def settle_voltage_unit(log: Log) -> float:
     name = VOLTAGE if VOLTAGE in log.layout.columns else cell_voltage(1)
     units, stated = _Units(log, name, _VOLTAGE_UNITS), log.stated
     size = quantile(np.abs(log.table.sample(name)), 0.9)
+    is_pack = re.search("(?i)pack|total|sum|hv", log.header(name))
     costs = {}
     for unit, cost in units.costs.items():
         volts = size * units.factors[unit]
         if units.factors[unit] == 1 or 0.9 < volts < 1600:
-            cost += 0 if 2.4 < volts < 4.5 else 1 if 6 < volts < 900 else 2.5 + 3 * (volts > 1000)
+            is_cell = 3 < volts < 4.5 and not is_pack
+            cost += 0 if is_cell else 2.5 if 6 < volts < 900 else 4 + 3 * (volts > 1000)
+            cost += " " in unit and not is_whole(log.table.sample(CURRENT))  # Counts come in pairs.
             cost += 0 if 0.02 < volts < 1600 else 12
             if name == VOLTAGE and (stated.cells_in_series > 1 or stated.voltage_max_v):
                 low_v, high_v = stated.voltage_min_v or 1, stated.voltage_max_v or 4.5
@@ -131,13 +136,18 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     """
     table, rated_ah = log.table, log.stated.capacity_ah or np.nan
     current_a, usual_v = table.sample(CURRENT), quantile(table.sample(VOLTAGE), 0.5)
-    pace_s, span_s = median_positive(np.diff(table.sample(TIME))), np.ptp(table.extremes(TIME))
+    time_s = table.sample(TIME)
+    pace_s, span_s = median_positive(np.diff(time_s)), np.ptp(table.extremes(TIME))
     peak_a, source = peak(current_a), next(iter(log.layout.current_sources), CURRENT)
     load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
     times = _Units(log, log.layout.clock, _TIME_UNITS, time_is_sure)
     currents = _Units(log, source, _CURRENT_UNITS, not peak_a or source != CURRENT)
     counters = _Units(log, next(iter(log.counters), ""), _COUNTER_UNITS)
     counted = _counter_over_integral(log) if log.counters else np.nan
+    for unit in (unit for unit in times.costs if times.factors[unit] > 1 and not times.declared):
+        # A clock counts seconds, so minutes and hours have digits that a division left.
+        seconds = times.factors[unit]
+        times.costs[unit] -= 3 * (last_digit(time_s * seconds) > 2 * seconds * last_digit(time_s))
     if currents.declared is None:
         # Whole amperes are too coarse for a small battery, and units come in families.
         is_count = is_whole(current_a) and peak_a > 100 and usual_v < 30
@@ -159,10 +169,13 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         seconds, amperes = times.factors[time_unit], currents.factors[current_unit]
         capacity_ah, ohm = fit.capacity_ah * seconds * amperes, fit.ohm / amperes
         total = times.costs[time_unit] + currents.costs[current_unit]
-        total += _clock_surprise(pace_s * seconds, span_s * seconds)
+        total += _clock_surprise(pace_s * seconds, span_s * seconds, is_rest=not peak_a)
+        hours = ohm * capacity_ah / usual_v
         total += _rate_surprise(
-            load_a * amperes / capacity_ah, ohm * capacity_ah / usual_v, fit.is_deep
+            load_a * amperes / capacity_ah, hours, pace_s * seconds, fit.is_deep
         )
+        # A pack is seldom made of tiny cells.
+        total += min(surprise(capacity_ah, 2 * (fit.is_deep and usual_v > 6), np.inf, 2), 2)
         # No battery is this large: in capacity, in the resistance of a cell, or in current.
         total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
         total += surprise(ohm * min(3.7 / usual_v, 1), 1.5e-4, np.inf, 1.7)
@@ -202,18 +215,20 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         )
 
 
-def _clock_surprise(pace_s: float, span_s: float) -> float:
-    """Loggers are set to a round pace, and a log lasts for up to some weeks."""
-    is_odd = np.abs(pace_s / _ROUND_PACES_S - 1).min() > 0.02
-    return surprise(pace_s, 0.005, 60, 6) + 2 * bool(is_odd) + surprise(span_s, 1, 1e6, 8)
+def _clock_surprise(pace_s: float, span_s: float, is_rest: bool) -> float:
+    """Loggers are set to a round pace, which slow ones keep. A log lasts for up to some weeks."""
+    is_odd = bool(np.abs(pace_s / _ROUND_PACES_S - 1).min() > 0.02)
+    pace = surprise(pace_s, 0.005, 60, 6) + is_odd * (3 if pace_s > 60 else 2)
+    return pace + surprise(span_s, 1000 if is_rest else 1, 1e6, 8)
 
 
-def _rate_surprise(c_rate: float, hours: float, is_deep: bool) -> float:
+def _rate_surprise(c_rate: float, hours: float, pace_s: float, is_deep: bool) -> float:
     """`hours` is resistance times capacity over voltage. Both are alike in batteries of any size.
 
-    So they tell of the unit of time alone.
+    So they tell of the unit of time alone. Diffusion adds to the resistance as the root of time.
     """
-    too_slow = surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, 0.04, 3.2)
+    most_hours = 0.04 * np.clip(pace_s, 1, 60) ** 0.5
+    too_slow = surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, most_hours, 3.2)
     too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.02, np.inf, 3.2)
     return min(too_slow, 6) + (min(too_quick, 6) if is_deep else min(too_quick / 4, 1.5))
 

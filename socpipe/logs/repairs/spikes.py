@@ -4,6 +4,7 @@ A cell's voltage and current move together. A jump in one that the other does no
 sensor's; one that it answers is an event.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 
@@ -18,6 +19,8 @@ _ERROR_CODES = np.outer(
     [999, 9999, 99999, 999999, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1],
     10.0 ** -np.arange(7),
 ).ravel()
+_LEAST_SHARE = 0.005
+"""Of the voltage. In the first rows, an error this small decides whether the cell began full."""
 
 
 def longest_burst(rows: int) -> int:
@@ -44,6 +47,7 @@ class SpikeSearch:
         least_v, is_far = max(0.02 * self.usual_v, 0.05), np.abs(current_a) > 3 * self.usual_a
         steps = np.flatnonzero(~(np.abs(np.diff(current_a)) <= self.least_a))
         is_calm = np.abs(np.diff(voltage_v)).max(initial=0) <= least_v and not is_far.any()
+        is_calm &= np.ptp(voltage_v[: SPIKE_ROWS + 1]) <= _LEAST_SHARE * self.usual_v
         # This spares most blocks of a sound log the search.
         if is_calm and not bad_a.any() and (np.diff(steps) > SPIKE_ROWS).all():
             return bad_v, bad_a
@@ -59,15 +63,11 @@ class SpikeSearch:
         _mask(current_a, bad_a, far.where(_is_code(current_a, far, 300)))
 
         ohms, noise_v, is_prompt = self._response(voltage_v, current_a)
-        for runs in chain(
-            [self._ends(time_s, voltage_v, current_a)], excursions(voltage_v, least_v)
-        ):
-            most_ohm = 5 * abs(ohms[2]) if is_prompt else np.nan
-            _mask(
-                voltage_v,
-                bad_v,
-                runs.where(self._is_uncaused(voltage_v, current_a, runs, most_ohm)),
-            )
+        ends = self._ends(time_s, voltage_v, current_a, noise_v)
+        most_ohm = 5 * abs(ohms[2]) if is_prompt else np.nan
+        for runs in chain(excursions(voltage_v, least_v), ends):
+            is_uncaused = self._is_uncaused(voltage_v, current_a, runs, most_ohm)
+            _mask(voltage_v, bad_v, runs.where(is_uncaused))
 
         # Where no step shows the resistance, the usual load costs a hundredth of the voltage.
         ohm = ohms[0] if np.isfinite(ohms[0]) else 0.01 * self.usual_v / (self.usual_a or np.inf)
@@ -76,11 +76,8 @@ class SpikeSearch:
         for runs in chain([far.where(far.lengths <= self.burst)], excursions(current_a, least_a)):
             is_spike = (runs.heights(current_a) > least_a) & runs.returns(current_a)
             is_spike &= ~bad_v.take(runs.beside(len(bad_v))).any(axis=0)
-            _mask(
-                current_a,
-                bad_a,
-                runs.where(is_spike & self._is_ignored(voltage_v, current_a, runs, ohm)),
-            )
+            is_spike &= self._is_ignored(voltage_v, current_a, runs, ohm)
+            _mask(current_a, bad_a, runs.where(is_spike))
         if (bad_a & ~were_bad).sum() > 2 * self.burst:  # So many are the logger's way.
             current_a[:], bad_a = kept_a, were_bad
         if np.isfinite(ohms[1]) and (rows := bad_a & ~bad_v).any():
@@ -113,15 +110,20 @@ class SpikeSearch:
         is_false = (runs.lengths <= self.burst) | _is_code(voltage_v, runs, 0)
         return runs.where(is_false & (runs.heights(voltage_v) > 0.25 * self.usual_v))
 
-    def _ends(self, time_s: Array, voltage_v: Array, current_a: Array) -> Runs:
-        """The first and the last voltage, if they lie far from their one neighbour."""
-        runs = Runs(np.array([0, len(time_s) - 1]), np.array([1, len(time_s)]))
-        # Under load, the knees at full and at empty are steep.
+    def _ends(
+        self, time_s: Array, voltage_v: Array, current_a: Array, noise_v: float
+    ) -> Iterator[Runs]:
+        """The first voltages and the last, if they lie far from their one neighbour."""
+        # Under load, the knees at full and at empty are steep. At rest, only the first step is.
         loaded = [0.12, 0.15 if voltage_v[-1] > voltage_v[-2] else 0.4]
-        shares = np.where(np.abs(current_a[[0, -1]]) <= 0.02 * self.usual_a, 0.03, loaded)
-        next_v = np.abs(voltage_v[[1, -2]] - voltage_v[[2, -3]])
-        is_far = runs.heights(voltage_v) > np.maximum(shares * max(self.usual_v, 3), 10 * next_v)
-        return runs.where(is_far & ~follows_gap(time_s)[[1, -1]])
+        rests, after_gap = np.abs(current_a[[0, -1]]) <= 0.02 * self.usual_a, follows_gap(time_s)
+        for n in range(1, SPIKE_ROWS + 1):
+            shares = np.where(rests, [0.03 if n == 1 else _LEAST_SHARE, 0.03], loaded)
+            least_v = np.maximum(shares * max(self.usual_v, 3), 10 * noise_v * (n > 1))
+            runs = Runs(np.array([0, len(time_s) - n]), np.array([n, len(time_s)]))
+            next_v = np.abs(voltage_v[[n, -n - 1]] - voltage_v[[n + 1, -n - 2]])
+            is_far = runs.heights(voltage_v) > np.maximum(least_v, 10 * next_v)
+            yield runs.where(is_far & ~after_gap[[n, -n]])
 
     def _is_uncaused(self, voltage_v: Array, current_a: Array, runs: Runs, ohm: float) -> Mask:
         """Of runs of voltage. A cycler may log the current a row early or late."""

@@ -32,7 +32,10 @@ from socpipe.storage import Store, Url, Workspace, lake, lease
 from tests.workspace.lake.lab import NoSuites
 
 EVERY_CALL = bool(os.environ.get("SOCPIPE_TEST_EVERY_FAULT"))
-SETTINGS = Settings(capacity_ah=3.0, model=["coulomb"], effort=0.02, holdout=["held*"])
+# No model is fit to ship here, so the verdict never keeps a champion in its place.
+SETTINGS = Settings(
+    capacity_ah=3.0, model=["coulomb"], effort=0.02, holdout=["held*"], ship={"max_rmse_pct": 1e-6}
+)
 CALLS = {
     os: ("stat", "lstat", "scandir", "open", "mkdir", "replace", "unlink", "chmod", "fsync"),
     io: ("open",),

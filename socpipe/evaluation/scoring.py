@@ -66,7 +66,7 @@ class _Run(NamedTuple):
         return found.model_copy(update={"sure_and_wrong": self.share(is_wrong & self.fits)})
 
     def only(self, rows: NDArray[np.bool_]) -> "_Run":
-        return self if rows.all() else _Run(*(values[rows] for values in self))
+        return self if rows.all() else _Run._make(values[rows] for values in self)
 
     def share(self, rows: NDArray[np.bool_]) -> float:
         return float(np.average(rows, weights=self.weights_s))

@@ -85,8 +85,8 @@ def export(
     force: ForceOption = False,
     precision: Annotated[
         Precision,
-        typer.Option(case_sensitive=False, help="single has no double, and packs tables."),
-    ] = Precision.MIXED,
+        typer.Option(case_sensitive=False, help="single packs tables; mixed is in double."),
+    ] = Precision.SINGLE,
     prefix: Annotated[
         str, typer.Option(metavar="NAME", help="Names the C files and their symbols.")
     ] = "socpipe",

@@ -16,7 +16,6 @@ from pathlib import Path
 from socpipe.errors import SocpipeError
 from socpipe.export.c.program import Program
 from socpipe.export.rendering import render
-from socpipe.export.vectors import TOLERANCE
 
 # Each folder with the macros of a compiler that builds for it. FMI 2.0.5 keeps its own names for
 # x86, and takes those of FMI 3 for other processors.
@@ -39,7 +38,7 @@ def fmu(program: Program, card: str) -> tuple[bytes, list[str]]:
     guid = uuid.uuid5(uuid.NAMESPACE_OID, f"{name} {program.facts['fingerprint']}")
     assumed_c = round(program.spec.sampling.assumed_temperature_c, 1)
     values = {**program.facts, "assumed_temperature_c": assumed_c, "guid": f"{{{guid}}}"}
-    written = program.files(TOLERANCE)
+    written = program.files()
     sources = {file: written[file] for file in (f"{name}.h", f"{name}.c", f"{name}_model.h")}
     sources[f"{name}_fmi.c"] = render("fmi.c", **values)
     members: dict[str, str | bytes] = {

@@ -8,7 +8,7 @@ from typing import Literal
 
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.export import vectors
-from socpipe.export.c.packing import packed
+from socpipe.export.c.packing import with_fewest_bits
 from socpipe.export.c.program import (
     DEFAULT_PREFIX,
     Footprint,
@@ -37,7 +37,7 @@ _MOST_FIRMWARE_BYTES = 256 * 1024
 @dataclass(frozen=True)
 class Options:
     prefix: str = DEFAULT_PREFIX
-    precision: Precision = "mixed"
+    precision: Precision = "single"
     health: bool = False
     gauge: bool = False
     voltage_limits_v: tuple[float, float] | None = None
@@ -63,7 +63,6 @@ def export_model(
 ) -> Exported:
     options, model_id = options or Options(), origin.model_id
     _check(estimator, model_id, format, options)
-    tolerance = vectors.SINGLE_TOLERANCE if options.precision == "single" else vectors.TOLERANCE
     warnings = [f"{model_id} is not fit to ship. {reason}" for reason in origin.unfit_because]
     program = None if format == "onnx" else _program(estimator, model_id, options)
     footprint = footprint_of(program) if program and format == "c" else None
@@ -77,10 +76,12 @@ def export_model(
         further |= {"gauge": GAUGE_OUTPUTS} if options.gauge else {}
         spec = _with_requests(spec_of(estimator), estimator.card, options)
         contents[_ONNX_FILE] = _onnx(spec, estimator.card, model_id, further)
-        contents["example.py"] = render("example.py", model_id=model_id, tolerance=tolerance)
+        contents["example.py"] = render(
+            "example.py", model_id=model_id, tolerance=vectors.TOLERANCE
+        )
     elif footprint:
-        contents |= program.files(tolerance)
-        warnings += _firmware_warnings(program, footprint)
+        contents |= program.files()
+        warnings += _firmware_warnings(program, footprint, options)
     else:
         contents[f"{options.prefix}.fmu"], lacks = fmu(program, str(contents[CARD_FILE]))
         warnings += lacks
@@ -109,7 +110,7 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
             f"{model_id} is of the kind {kind}, which has no export to {format}. "
             f"{remedy} one of these with --model: {', '.join(KINDS[format])}."
         )
-    if format == "onnx" and (options.prefix, options.precision) != (DEFAULT_PREFIX, "mixed"):
+    if format == "onnx" and (options.prefix, options.precision) != (DEFAULT_PREFIX, "single"):
         raise UsageError("--prefix and --precision are for C. The ONNX graph is all in double.")
     if options.cells and format != "c":
         raise UsageError(
@@ -119,18 +120,13 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
         raise UsageError("An FMU gives SoC and its interval. For more, use --format c or onnx.")
     if options.health:
         require_health(spec, model_id)
-    if options.precision == "single" and any(stage.name == "gpr" for stage, _ in spec.stages):
-        raise SocpipeError(
-            f"{model_id} has no form in single precision: a GP's sums cancel to a small part of "
-            "their terms. For firmware, export fused on a GRU, which is the default."
-        )
 
 
 def _program(estimator: Estimator, model_id: str, options: Options) -> Program:
     card = estimator.card
     program = Program(spec_of(estimator), card, model_id, options.prefix, options.precision)
     if options.precision == "single":
-        program = packed(program, vectors.probe(estimator))
+        program = with_fewest_bits(program, vectors.probe(estimator))
     spec = _with_requests(program.spec, card, options)
     cells = pack_of(spec, card, options.cells) if options.cells else None
     return replace(program, spec=spec, pack=cells)
@@ -140,18 +136,18 @@ def _with_requests(spec: Spec, card: Card, options: Options) -> Spec:
     return with_gauge(spec, card, options.voltage_limits_v) if options.gauge else spec
 
 
-def _firmware_warnings(program: Program, footprint: Footprint) -> list[str]:
+def _firmware_warnings(program: Program, footprint: Footprint, options: Options) -> list[str]:
     warnings, names = [], [stage.name for stage, _ in program.spec.stages]
     if footprint.flash_bytes > _MOST_FIRMWARE_BYTES:
         smaller = "[gpr] inducing_points = 256" if "gpr" in names else "fewer [gru] units"
         warnings.append(
             f"At {footprint.flash_bytes / 2**20:.1f} MB this is no firmware for a microcontroller. "
-            f"Export the default fused with --precision single, or retrain with {smaller}."
+            f"Export the default fused, or retrain with {smaller}."
         )
-    if program.precision == "single" and "ekf" in names:
+    if program.precision != options.precision:
         warnings.append(
-            "An iterated EKF magnifies rounding. Where it is unsure, single precision can move it "
-            "by more than 0.1 point, and fail the test vectors. fused does not."
+            f"Single precision could move {program.model_id} by more than 0.1 point, so its C is "
+            "in double, arguments included. Export fused, fitted to more tests, to do without."
         )
     return warnings
 

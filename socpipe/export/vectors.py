@@ -9,9 +9,8 @@ from socpipe.runtime.estimator import Estimate, Estimator, spec_of
 from socpipe.runtime.spec import Spec
 
 SAMPLE_COLUMNS = ("voltage_v", "current_a", "temperature_c", "dt_s")
-TOLERANCE = 0.0005
-"""How far an export may be from Python: 0.05 point."""
-SINGLE_TOLERANCE = 0.001
+TOLERANCE = 0.001
+"""How far an export may be from Python: 0.1 point."""
 
 _ROWS, _ROWS_PER_PULSE, _ROWS_PER_STEP = 1200, 15, 5
 _VOLTAGE, _CURRENT, _TEMPERATURE, _DT = range(4)

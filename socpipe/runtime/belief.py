@@ -40,7 +40,8 @@ KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED, KEPT_SOC, GUESSED_LEADS = rang
 # 1 while the voltage reading stands still, and once it has been higher than any cell's.
 # While the resistance ratio is absurdly low: its least, and how far it has risen from that. Then
 # the variance of the voltage's lasting errors, over that of the mismatch alone.
-IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR, SUMMARY_WIDTH = range(19, 25)
+IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR = range(19, 24)
+ROUNDED_OFF, SUMMARY_WIDTH = range(24, 26)
 
 
 class Noise(NamedTuple):

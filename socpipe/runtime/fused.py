@@ -30,6 +30,7 @@ from socpipe.runtime.belief import (
     POOLED_ERROR,
     RECOVERED,
     RESISTANCE,
+    ROUNDED_OFF,
     SOC_VARIANCE,
     STEADY_S,
     SURPRISES,
@@ -264,9 +265,14 @@ def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     circuit, hours = fused.ecm.circuit, step[ELAPSED] / 3600
     by_offset = -hours if is_read else 0.0
     by_fade = hours * mean_c_rate(circuit, step) + by_offset * point[OFFSET]
+    before, added = mean[SOC], hours * mean_c_rate(circuit, step) + belief.summary[ROUNDED_OFF]
     kalman.advance_circuit(circuit, mean, covariance, step)
     kalman.couple(mean, covariance, SOC, OFFSET, by_offset)
     kalman.couple(mean, covariance, SOC, FADE, by_fade)
+    # Once more by Kahan's summation, or single precision would lose a standby current.
+    added += by_offset * mean[OFFSET] + by_fade * mean[FADE]
+    mean[SOC] = before + added
+    belief.summary[ROUNDED_OFF] = added - (mean[SOC] - before)
     advance_state(circuit, point, step)
     point[SOC] += by_offset * point[OFFSET] + by_fade * point[FADE]
 

@@ -29,7 +29,7 @@ AGE, ELAPSED, VOLTAGE, CURRENT, TEMPERATURE, CURRENT_SPREAD, CURRENT_TREND, COVA
 HIDDEN_CURRENT, COUNT_VARIANCE, ALIASING, NO_VOLTAGE, NO_CURRENT = range(8, 13)
 # The seconds just before this step that no step covers, and their mean current. They are unwatched
 # (1) if the device was off, and not just waiting for its next sample. With AGE 0 the gap is the
-# whole silence. Otherwise the cell rested or was held, and it is the part beyond `max_gap_s`.
+# whole silence. Otherwise the cell rested or was held, and it is the part that is not bridged.
 GAP, GAP_CURRENT, UNWATCHED, STEP_WIDTH = range(13, 17)
 
 # The resampler's state: the last usable sample, how far along the line to it the steps have come,
@@ -71,11 +71,13 @@ class Sampling(NamedTuple):
     longest_dropout_s: float = 30.0
     wake_period_s: float = 0.0
     """A silence of this length is usual for the device, whatever went before it."""
+    longest_bridge_s: float = 1e9
+    """A longer silence is no gap until `max_gap_s`, but costs as few steps as one."""
 
     @property
     def most_steps(self) -> int:
         """How many steps one sample can complete."""
-        return math.ceil(self.max_gap_s / self.step_s) + 1
+        return math.ceil(min(self.max_gap_s, self.longest_bridge_s) / self.step_s) + 1
 
 
 @dataclass(frozen=True)
@@ -196,11 +198,13 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
         mean_a, variance_a2 = 0.0, min(before_a**2, now_a**2) if goes_on else 0.0
         state[GAP_UNWATCHED] = 1.0
     state[UNTOLD_VARIANCE] += variance_a2 * silence_s**2
-    state[PENDING_S] = min(silence_s, sampling.max_gap_s)
-    if is_gap and (held or (quiet and drift_v <= sampling.rested_drift_v)):
-        state[GAP_S] += silence_s - sampling.max_gap_s
-        state[GAP_AS] += mean_a * (silence_s - sampling.max_gap_s)
-    elif is_gap:
+    bridged_s = min(sampling.max_gap_s, sampling.longest_bridge_s)
+    state[PENDING_S] = min(silence_s, bridged_s)
+    is_long = silence_s > bridged_s + sampling.clock_tolerance_s
+    if is_long and (held or (quiet and drift_v <= sampling.rested_drift_v)):
+        state[GAP_S] += silence_s - bridged_s
+        state[GAP_AS] += mean_a * (silence_s - bridged_s)
+    elif is_long:
         state[STARTS_COLD], state[GAP_S] = 1.0, state[FILLED_S] + silence_s
         state[GAP_AS] = open_step_charge_as(state) + mean_a * silence_s
 

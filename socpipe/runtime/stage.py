@@ -55,7 +55,7 @@ class Stage:
     further_outputs: tuple[str, ...] = ()
     """Which of `OUTPUTS` it gives to the user, besides SoC and its interval."""
     magnifies_rounding: bool = False
-    """If so, the C has it in double precision, and a single-precision form comes with a warning."""
+    """If so, the C of its model is in double precision."""
     run_in_batches: Advance | None = None
 
     @cached_property

@@ -12,6 +12,7 @@ from socpipe.arrays import Array
 from socpipe.cell.findings import findings
 from socpipe.cell.learning import learn
 from socpipe.cell.observations import cell_names, observe
+from socpipe.cell.reduction import reduced
 from socpipe.cell.tables import to_ecm, without_temperature
 from socpipe.runtime.belief import Fused
 from socpipe.runtime.card import Findings
@@ -59,7 +60,14 @@ def identified(job: Job[Any]) -> tuple[Ecm, Findings]:
         return _last_identified[key]
 
 
+class SmallFused(FusedSettings):
+    """The options of `fused-small`."""
+
+
 def fit_fused(job: Job[FusedSettings]) -> Fit:
+    if isinstance(job.options, SmallFused):
+        small = Fused(reduced(identified_circuit(job)))
+        return Fit((small,), "a reduced circuit and counted charge in one filter")
     alone = Fused(identified_circuit(job))
     core = (*job.base, alone._replace(has_network=True))
     if job.base and (job.options.keep_base or _gains_by_its_network(job, core, alone)):

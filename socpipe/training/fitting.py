@@ -26,7 +26,7 @@ from socpipe.settings.training import TrainingSettings
 from socpipe.training.calibration import calibrated_interval
 from socpipe.training.data_sheet import data_sheet
 from socpipe.training.faults import REST_C_RATE
-from socpipe.training.filters import identified
+from socpipe.training.filters import SmallFused, identified
 from socpipe.training.job import Fit, Job
 from socpipe.training.presets import PRESETS
 from socpipe.training.threads import one_thread
@@ -44,8 +44,8 @@ KINDS = {
     "gpr": "gaussian.fit",
     "fused": "filters",
 }
-SMALL = "gru-small"
-"""A GRU whose C fits 16 KB of flash."""
+SMALL_GRU, SMALL_FUSED = "gru-small", "fused-small"
+"""For the smallest chips."""
 _LIBRARIES = ("socpipe", "numpy", "numba", "scipy", "scikit-learn", "torch", "polars")
 _ROOM_TEMPERATURE_C = 25.0
 # The range of a model without tests: what most cells are rated for.
@@ -56,12 +56,14 @@ def recipe(name: str, settings: TrainingSettings) -> tuple[str, Section]:
     """The kind of estimator that `name` stands for, and its options."""
     if name in PRESETS:
         return PRESETS[name]
-    if name == SMALL:
+    if name == SMALL_GRU:
         return "gru", settings.gru.model_copy(update={"units": (20,), "dense_units": 12})
+    if name == SMALL_FUSED:
+        return "fused", SmallFused(base="none")
     if name in KINDS:
         return name, getattr(settings, name)
     raise UsageError(
-        f"There is no model {name!r}. Choose from {', '.join(KINDS)}, {SMALL}, "
+        f"There is no model {name!r}. Choose from {', '.join(KINDS)}, {SMALL_GRU}, {SMALL_FUSED}, "
         f"or a paper's recipe: {', '.join(PRESETS)}."
     )
 
@@ -158,6 +160,8 @@ def fit_estimator(
         sampling = _sampling(step_s, valid, limits_v, settings, data.capacity_ah)
         job = replace(job, sampling=sampling)
         fit = fit_kind(job)
+        if name == SMALL_FUSED:
+            job = replace(job, sampling=sampling._replace(longest_bridge_s=1.5 * step_s))
         interval = calibrated_interval(fit.core, job, valid)
     card = Card(
         name=name,

@@ -11,9 +11,9 @@ from tests.estimators.test_whole_life import FADED, TRUTH, YOUNG, covered, days,
 TIME, VOLTAGE, CURRENT = columns.REQUIRED
 
 
-@pytest.fixture(scope="module")
-def model(fitted):
-    return fitted("ekf")
+@pytest.fixture(scope="module", params=["ekf", "fused-small"])
+def model(fitted, request):
+    return fitted(request.param)
 
 
 def spoiled(frame, first_s, last_s, **readings):

@@ -66,11 +66,9 @@ def tricky(x: Array) -> None:
 
 
 def in_c(function):
-    unit = Unit(lambda path, table, real: new_table(path, table, real, None))
+    unit = Unit("double", lambda path, table: new_table(path, table, "double", None))
     x = values.Array("x", "double", (SIZE,))
-    call = unit.call_text(
-        translated(unit, function, [x], values.Arithmetic("double", "double")), [x]
-    )
+    call = unit.call_text(translated(unit, function, [x]), [x])
     return unit.finish(f"void run(double x[]) {{ {call}; }}")
 
 

@@ -13,7 +13,6 @@ from socpipe.export.c.unit import Function, Unit
 from socpipe.export.c.values import (
     INT,
     LENGTH,
-    Arithmetic,
     Array,
     Parameters,
     Record,
@@ -45,9 +44,8 @@ def larger(first: float, second: float) -> float:
 class Expressions:
     """Scalars are of the type `real`, whatever that of the array that they come from."""
 
-    def __init__(self, unit: Unit, source: Source, arithmetic: Arithmetic) -> None:
-        self.unit, self.source, self.arithmetic = unit, source, arithmetic
-        self.real, self.refusal = arithmetic.real, source.refusal
+    def __init__(self, unit: Unit, source: Source) -> None:
+        self.unit, self.source, self.real, self.refusal = unit, source, unit.real, source.refusal
         self.reads: list[Array | Scalar] = []
         self.written: set[str] = set()
         self.turns, self.operations, self.size, self.deepest_call_bytes = 1.0, 0.0, 0, 0
@@ -113,14 +111,14 @@ class Expressions:
 
     def of_module(self, name: str, value: Any) -> Any:
         if isinstance(value, int | float):
-            return self.unit.module_constant(self.source.module, name, value, self.real)
+            return self.unit.module_constant(self.source.module, name, value)
         return value
 
     def indexed(self, node: ast.Subscript) -> Any:
         whole = self.value(node.value)
         if isinstance(whole, Parameters):
             position = self.known(node.slice) % len(whole.value)
-            return self.unit.parameter(f"{whole.path}.{position}", whole.value[position], self.real)
+            return self.unit.parameter(f"{whole.path}.{position}", whole.value[position])
         if isinstance(whole, tuple):
             return whole[self.known(node.slice)]
         for part in items(node.slice):
@@ -191,9 +189,7 @@ class Expressions:
 
     def _member(self, node: ast.expr, whole: Any, name: str) -> Any:
         if isinstance(whole, Parameters):
-            return self.unit.parameter(
-                f"{whole.path}.{name}", getattr(whole.value, name), self.real
-            )
+            return self.unit.parameter(f"{whole.path}.{name}", getattr(whole.value, name))
         if isinstance(whole, Record | State):
             return whole.member(name)
         if isinstance(whole, Array) and name == "shape":
@@ -230,11 +226,10 @@ class Expressions:
 
     def _libm(self, name: str, *arguments: Scalar) -> Scalar:
         self.count()
-        kind = self.real if name == "fabs" else self.arithmetic.libm
-        passed = ", ".join(argument.cast(kind).text for argument in arguments)
-        if kind == "float":
+        if self.real == "float":
             name = f"small_{name}" if name in _OWN_MATH else f"{name}f"
-        return Scalar(f"{name}({passed})", kind).cast(self.real)
+        passed = ", ".join(argument.cast(self.real).text for argument in arguments)
+        return Scalar(f"{name}({passed})", self.real)
 
     def _extreme(self, node: ast.Call, pick: Any, first: Scalar, second: Scalar) -> Any:
         if self._common(first, second) != INT:
@@ -259,7 +254,7 @@ class Expressions:
             return reduce(lambda first, second: self._extreme(node, callee, first, second), given)
         if callee in _CONVERSIONS:
             return given[0].cast(kind_of(_CONVERSIONS[callee], self.real))
-        record = self.unit.record(callee, self.real)
+        record = self.unit.record(callee)
         members = zip(given, record.fields.values(), strict=True)
         text = ", ".join(member.cast(kind).text for member, kind in members)
         return Record(f"({record.kind}){{{text}}}", record.kind, record.fields)

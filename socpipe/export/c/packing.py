@@ -1,28 +1,58 @@
-"""How few bits a model's weights need, judged by its answers to the test vectors."""
+"""How few bits a model needs, judged by its answers with rounded tables."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from socpipe.arrays import Array
+from socpipe.cell.tables import service_steps
 from socpipe.export import vectors
 from socpipe.export.c.program import Program
 from socpipe.export.c.tables import step_of
-from socpipe.runtime.chain import Runtime
+from socpipe.runtime.chain import Runtime, run_stages
+from socpipe.runtime.resample import STEP_WIDTH, TEMPERATURE, VOLTAGE
 from socpipe.runtime.spec import Spec
+from socpipe.runtime.stage import OUT_HALF_WIDTH, OUT_SOC
+from socpipe.training.episodes import Episodes
+from socpipe.training.simulated_drives import simulate_episodes
 
 _PIECES, _PIECE_ROWS, _DAMPING = 60, 150, 0.01
-_MOST_MOVED = 0.4 * vectors.SINGLE_TOLERANCE
+_DRIVES, _DRIVE_STEPS = 60, 400
+_MOST_MOVED = 0.5 * vectors.TOLERANCE
 
 
-def packed(program: Program, samples: Array) -> Program:
-    exact = vectors.answers(program.spec, samples)
-    for bits in (8, 12, 16):
-        spec = _with_recurrence_rounded(program.spec, samples) if bits == 8 else program.spec
-        trial = replace(program, spec=spec, weight_bits=bits)
-        if np.abs(vectors.answers(trial.spec_as_read, samples) - exact).max() < _MOST_MOVED:
-            return trial
-    return program
+def with_fewest_bits(program: Program, samples: Array) -> Program:
+    """Packed tables, or else floats, or else mixed precision."""
+    drives = _simulated_drives(program)
+
+    def answers(spec: Spec) -> Array:
+        outputs = run_stages((*spec.core, spec.interval), drives)
+        estimates = outputs[:, [OUT_SOC]] + outputs[:, [OUT_HALF_WIDTH]] * (0, -1, 1)
+        return np.vstack([vectors.answers(spec, samples), estimates.clip(0, 1)])
+
+    if not any(stage.magnifies_rounding for stage, _ in program.spec.stages):
+        exact = answers(program.spec)
+        for bits in (8, 12, 16, None):
+            spec = _with_recurrence_rounded(program.spec, samples) if bits == 8 else program.spec
+            trial = replace(program, spec=spec, weight_bits=bits)
+            if np.abs(answers(trial.spec_as_read) - exact).max() < _MOST_MOVED:
+                return trial
+    return replace(program, precision="mixed")
+
+
+def _simulated_drives(program: Program) -> Array:
+    """Steps from unknown starts, all over the valid range, of cells that differ from the circuit as
+    much as it allows. A filter that is unsure there magnifies what the test vectors do not show."""
+    ecm, valid = getattr(program.spec.core[-1], "ecm", None), program.card.valid_range
+    if ecm is None:
+        return np.zeros((0, STEP_WIDTH))
+    steps = service_steps(ecm.circuit, step_s := program.spec.sampling.step_s)
+    known_c = valid.temperature_c or [program.spec.sampling.assumed_temperature_c] * 2
+    steps[:, VOLTAGE] = np.linspace(*valid.voltage_v, len(steps))
+    steps[:, TEMPERATURE] = np.linspace(*known_c, len(steps))
+    usual, lasting_s = Episodes(steps, np.linspace(0, 1, len(steps))), step_s * _DRIVE_STEPS
+    random = np.random.default_rng(0)
+    return simulate_episodes(ecm, usual, np.full(_DRIVES, lasting_s), step_s, random).steps
 
 
 def _with_recurrence_rounded(spec: Spec, samples: Array) -> Spec:

@@ -13,15 +13,16 @@ from socpipe.errors import UsageError
 from socpipe.export.c.statements import translated
 from socpipe.export.c.tables import Table, new_table
 from socpipe.export.c.unit import Finished, Function, Unit, macro_name
-from socpipe.export.c.values import INT, Arithmetic, Array, Real, Scalar, State
+from socpipe.export.c.values import INT, Array, Real, Scalar, State
 from socpipe.export.rendering import render
+from socpipe.export.vectors import TOLERANCE
 from socpipe.runtime import pack, resample, saved_state
 from socpipe.runtime.card import Card
 from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import present_estimate
 from socpipe.runtime.pack import Pack
-from socpipe.runtime.spec import STAGES, Spec
-from socpipe.runtime.stage import FLAGS, HEALTH, MOST_PAIRS, OUT_DISPLAYED, OUTPUTS, Stage
+from socpipe.runtime.spec import Spec
+from socpipe.runtime.stage import FLAGS, HEALTH, MOST_PAIRS, OUT_DISPLAYED, OUTPUTS
 
 Precision = Literal["mixed", "single"]
 DEFAULT_PREFIX = "socpipe"
@@ -42,28 +43,26 @@ class Program:
     card: Card
     model_id: str
     prefix: str = DEFAULT_PREFIX
-    precision: Precision = "mixed"
+    precision: Precision = "single"
     weight_bits: int | None = None
     pack: Pack | None = None
 
     @property
     def real(self) -> Real:
-        """Of the interface, the resampler and the steps."""
-        return self._real_of(self.spec.stages[0][0]) if self.card.kind == "ekf" else "float"
+        """In mixed precision only a network's weights and memory are floats, as in Python."""
+        return "float" if self.precision == "single" else "double"
 
     @cached_property
     def states(self) -> dict[str, State]:
         return {
-            stage.name: self._state(
-                f"state->{stage.name}", stage.new_state(one), self._real_of(stage)
-            )
+            stage.name: self._state(f"state->{stage.name}", stage.new_state(one))
             for stage, one in self.spec.stages
         }
 
     @cached_property
     def cells(self) -> State | None:
         """What a pack's state holds besides the mean cell's."""
-        return self.pack and self._state("pack->cells", pack.new_state(self.pack), self.real)
+        return self.pack and self._state("pack->cells", pack.new_state(self.pack))
 
     @property
     def shared(self) -> dict[str, Array]:
@@ -91,21 +90,21 @@ class Program:
         """With its tables as packing leaves them."""
         tables = {k: one for k, one in self.spec.values.items() if isinstance(one, np.ndarray)}
         return self.spec.with_values(
-            {path: self._new_table(path, one, "float").as_read for path, one in tables.items()}
+            {path: self._new_table(path, one).as_read for path, one in tables.items()}
         )
 
-    def files(self, tolerance: float) -> dict[str, str]:
-        values = {**self.facts, "code": self.translation[0], "tolerance": tolerance}
+    def files(self) -> dict[str, str]:
+        values = {**self.facts, "code": self.translation[0], "tolerance": TOLERANCE}
         names = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c", "CMakeLists.txt")
         return {name.replace("socpipe", self.prefix): render(name, **values) for name in names}
 
-    def _state(self, member: str, arrays: Any, real: Real) -> State:
+    def _state(self, member: str, arrays: Any) -> State:
         fields = tuple(
             (
                 name,
                 Array(
                     name,
-                    "float" if one.dtype == np.float32 else real,
+                    "float" if one.dtype == np.float32 else self.real,
                     one.shape,
                     is_symmetric=name == _COVARIANCE,
                 ),
@@ -114,20 +113,9 @@ class Program:
         )
         return State(f"&{member}", f"{self.prefix}_{member.partition('->')[2]}_state", fields)
 
-    def _real_of(self, stage: Stage) -> Real:
-        """In mixed precision a Kalman filter is in double: its covariance cancels much."""
-        parameters = dict(self.spec.stages)[stage]
-        is_delicate = stage.magnifies_rounding or hasattr(stage.new_state(parameters), _COVARIANCE)
-        return "double" if self.precision == "mixed" and is_delicate else "float"
-
-    def _arithmetic(self, stage: Stage) -> Arithmetic:
-        real = self._real_of(stage)
-        return Arithmetic(real, real if stage.magnifies_rounding else "float")
-
-    def _new_table(self, path: str, values: NDArray[Any], real: Real) -> Table:
-        stage = STAGES.get(path.partition(".")[0])
-        is_exact = stage and stage.magnifies_rounding and path != _SINGLE_IN_ANY_CASE
-        return new_table(macro_name(path), values, real if is_exact else "float", self.weight_bits)
+    def _new_table(self, path: str, values: NDArray[Any]) -> Table:
+        real = "float" if path == _SINGLE_IN_ANY_CASE else self.real
+        return new_table(macro_name(path), values, real, self.weight_bits)
 
     @cached_property
     def facts(self) -> dict[str, Any]:
@@ -144,7 +132,6 @@ class Program:
             "p": self.prefix,
             "P": self.prefix.upper(),
             "real": self.real,
-            "dt_type": "float" if self.precision == "single" else "double",
             "shared": self.shared,
             "states": self.states,
             "health": HEALTH if self.spec.tracks_health else (),
@@ -162,27 +149,25 @@ class Program:
     @cached_property
     def translation(self) -> tuple[Finished, list[Function]]:
         """The code, and those of its functions that the hand-written C calls."""
-        unit, spec, real, called = Unit(self._new_table), self.spec, self.real, []
+        unit, spec, real, called = Unit(self.real, self._new_table), self.spec, self.real, []
         resampler, outputs = self.shared.values()
         step = Array("step", real, (resample.STEP_WIDTH,))
-        sampling = unit.parameter("sampling", spec.sampling, real)
+        sampling = unit.parameter("sampling", spec.sampling)
 
-        plain = Arithmetic(real, real)
-
-        def call(callee: Any, *arguments: Any, within: Arithmetic = plain) -> str:
+        def call(callee: Any, *arguments: Any) -> str:
             given = [Scalar(one, real) if isinstance(one, str) else one for one in arguments]
-            called.append(translated(unit, callee, given, within))
+            called.append(translated(unit, callee, given))
             return unit.call_text(called[-1], given)
 
         def constant(name: str, value: float) -> str:
-            return unit.module_constant("interface", name, value, real).text
+            return unit.module_constant("interface", name, value).text
 
         def output(name: str) -> str:
             return f"state->outputs[{constant(f'OUT_{name.upper()}', OUTPUTS.index(name))}]"
 
-        readings = ("usable_v", "current_a", "temperature_c", Scalar("dt_s", self.facts["dt_type"]))
+        readings = ("usable_v", "current_a", "temperature_c", "dt_s")
         charge_as = call(resample.open_step_charge_as, resampler)
-        interval = unit.parameter("interval", spec.interval, real)
+        interval = unit.parameter("interval", spec.interval)
         calls = {
             "accept_sample": call(
                 resample.accept_sample, sampling, resampler, *readings, "charge_ah"
@@ -195,16 +180,15 @@ class Program:
         advances = [
             call(
                 stage.advance,
-                *(unit.parameter(stage.name, parameters, real), self.states[stage.name]),
+                *(unit.parameter(stage.name, parameters), self.states[stage.name]),
                 *(step, outputs),
-                within=self._arithmetic(stage) if real == "float" else plain,
             )
             for stage, parameters in spec.stages
         ]
         if "gauge" in self.states:
             calls["displayed_soc"] = call(displayed_soc, outputs, charge_as)
         if self.pack:
-            own = (unit.parameter("pack", self.pack, real), self.cells)
+            own = (unit.parameter("pack", self.pack), self.cells)
             voltages_v = Array("voltages_v", real, (self.pack.cells,))
             calls |= {
                 "take_voltages": call(pack.take_voltages, *own, voltages_v),
@@ -255,7 +239,7 @@ class Footprint:
 
 def footprint_of(program: Program) -> Footprint:
     code, functions = program.translation
-    has_double = "double" in "".join(code.functions)
+    has_double = program.real == "double"
     own_bytes = _BYTES_PER_OPERATION * code.size * (_DOUBLE_GROWTH if has_double else 1)
     libm_bytes = _DOUBLE_BYTES * has_double + sum(
         size * ((f"{name}f" in code.words) + _DOUBLE_GROWTH * (name in code.words))

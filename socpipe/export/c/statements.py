@@ -15,7 +15,6 @@ from socpipe.export.c.unit import Function, Unit
 from socpipe.export.c.values import (
     INT,
     LENGTH,
-    Arithmetic,
     Array,
     Parameters,
     Record,
@@ -45,14 +44,12 @@ _RESERVED = {
 }
 
 
-def translated(
-    unit: Unit, callee: Any, arguments: Sequence[Any], arithmetic: Arithmetic
-) -> Function:
-    key = (callee, arithmetic, *map(_signature, arguments))
+def translated(unit: Unit, callee: Any, arguments: Sequence[Any]) -> Function:
+    key = (callee, *map(_signature, arguments))
     findings = _Findings()
     while key not in unit.by_arguments:
         try:
-            function = _Writer(unit, source_of(callee), arithmetic, findings).write(arguments)
+            function = _Writer(unit, source_of(callee), findings).write(arguments)
         except _StartAgain:
             continue
         unit.by_arguments[key] = unit.add(function)
@@ -84,10 +81,8 @@ class _StartAgain(Exception):
 
 
 class _Writer(Expressions):
-    def __init__(
-        self, unit: Unit, source: Source, arithmetic: Arithmetic, findings: _Findings
-    ) -> None:
-        super().__init__(unit, source, arithmetic)
+    def __init__(self, unit: Unit, source: Source, findings: _Findings) -> None:
+        super().__init__(unit, source)
         self._findings = findings
         self._scopes: list[dict[str, Any]] = [{}]
         self._closed: dict[str, Any] = {}
@@ -97,7 +92,7 @@ class _Writer(Expressions):
         self._assignments = Counter([*source.arguments, *assigned_names(source.tree)])
         annotation = source.annotations["return"]
         if is_named_tuple(annotation):
-            self._result: Record | str = unit.record(annotation, self.real)
+            self._result: Record | str = unit.record(annotation)
         elif annotation in (type(None), float, int, bool):
             self._result = "void" if annotation is type(None) else kind_of(annotation, self.real)
         else:
@@ -133,7 +128,7 @@ class _Writer(Expressions):
         is_helper = source.module == "expressions"
         return Function(
             name=source.name if is_helper else f"{source.module}_{source.name}",
-            variant=(*re.split(r"[._]", "_".join([*paths, self.real]).lower()),),
+            variant=(*re.split(r"[._]", "_".join(paths).lower()),),
             lines=(
                 *(comment(source.docstring) if source.docstring else ()),
                 f"static {frame}{result} @({declared or 'void'})",
@@ -150,7 +145,7 @@ class _Writer(Expressions):
         )
 
     def function(self, callee: Any, arguments: Sequence[Any]) -> Function:
-        return translated(self.unit, callee, arguments, self.arithmetic)
+        return translated(self.unit, callee, arguments)
 
     def lookup(self, node: ast.Name) -> Any:
         if (found := self._local(node.id)) is not None:
@@ -314,7 +309,7 @@ class _Writer(Expressions):
             members = [whole.member(name) for name, _ in whole.fields]
         elif isinstance(whole, Parameters):
             pairs = whole.value._asdict().items()
-            members = [self.unit.parameter(f"{whole.path}.{k}", v, self.real) for k, v in pairs]
+            members = [self.unit.parameter(f"{whole.path}.{k}", v) for k, v in pairs]
         else:
             members = list(whole)
         for target, member in zip(targets, members, strict=True):

@@ -54,7 +54,8 @@ def new_table(name: str, values: NDArray[Any], real: Real, weight_bits: int | No
         is_coarse = weight_bits == 8 and name.endswith(("WEIGHT", "ERRORS"))
         return _packed(name, values, 12 if is_coarse else 16)
     kind = "float" if values.dtype == np.float32 else real
-    return Table(name, kind, values, {"": (values, kind)})
+    as_read = values.astype(np.float32) if kind == "float" else values
+    return Table(name, kind, as_read, {"": (values, kind)})
 
 
 def step_of(values: NDArray[Any], bits: int) -> NDArray[Any]:

@@ -49,7 +49,8 @@ class Function:
 
 
 class Unit:
-    def __init__(self, new_table: Callable[[str, NDArray[Any], Real], Table]) -> None:
+    def __init__(self, real: Real, new_table: Callable[[str, NDArray[Any]], Table]) -> None:
+        self.real = real
         self.functions: list[Function] = []
         self.by_arguments: dict[Hashable, Function] = {}
         self.tables: dict[str, Table] = {}
@@ -78,31 +79,28 @@ class Unit:
         ]
         return f"{self.token(function)}({', '.join(texts)})"
 
-    def parameter(self, path: str, value: Any, real: Real) -> Scalar | Array | Parameters:
+    def parameter(self, path: str, value: Any) -> Scalar | Array | Parameters:
         name = macro_name(path)
         if is_named_tuple(value) or (isinstance(value, tuple) and is_named_tuple(value[0])):
             # Stages may share a part, such as the ECM. It is written once, under its first name.
             return self._parts.setdefault(id(value), Parameters(path, value))
         if isinstance(value, np.ndarray | tuple):
             if name not in self.tables:
-                self.tables[name] = self._new_table(path, np.asarray(value), real)
+                self.tables[name] = self._new_table(path, np.asarray(value))
             return Array(name, self.tables[name].kind, np.shape(value), is_table=True)
-        return self._define(self._constants, [name, f"{name}_{real.upper()}"], value, real)
+        return self._define(self._constants, [name], value)
 
-    def module_constant(self, module: str, name: str, value: Any, real: Real) -> Scalar:
+    def module_constant(self, module: str, name: str, value: Any) -> Scalar:
         name = name.lstrip("_")
-        qualified = f"{module.upper()}_{name}"
-        names = [name, qualified, f"{qualified}_{real.upper()}"]
-        return self._define(self._indices, names, value, real)
+        return self._define(self._indices, [name, f"{module.upper()}_{name}"], value)
 
-    def record(self, python_type: type, real: Real) -> Record:
-        fields = {name: kind_of(hint, real) for name, hint in get_type_hints(python_type).items()}
+    def record(self, python_type: type) -> Record:
         words = re.sub(r"(?<!^)(?=[A-Z])", "_", python_type.__name__.lstrip("_")).lower()
         kind = f"{python_type.__module__.rpartition('.')[2]}_{words}_t"
-        if self._types.setdefault(kind, fields) != fields:
-            kind = f"{kind[:-1]}{real}_t"
-            self._types[kind] = fields
-        return Record("", kind, fields)
+        self._types[kind] = {
+            k: kind_of(v, self.real) for k, v in get_type_hints(python_type).items()
+        }
+        return Record("", kind, self._types[kind])
 
     def finish(self, callers: str) -> "Finished":
         """`callers` is the hand-written C. What it does not need is left out."""
@@ -137,9 +135,9 @@ class Unit:
             words=words,
         )
 
-    def _define(self, group: dict[str, Scalar], names: list[str], value: Any, real: Real) -> Scalar:
+    def _define(self, group: dict[str, Scalar], names: list[str], value: Any) -> Scalar:
         python_type = bool if isinstance(value, bool) else int if isinstance(value, int) else float
-        written = literal(value, kind_of(python_type, real))
+        written = literal(value, kind_of(python_type, self.real))
         taken = self._indices | self._constants
         name = next(n for n in names if taken.get(n, written) == written and n not in self.tables)
         group[name] = written

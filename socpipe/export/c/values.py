@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,13 +13,6 @@ INT = "int32_t"
 LENGTH = "length"
 """Stands for the type of an argument that is the length of an array."""
 _LEAST_FLOAT = float(np.finfo(np.float32).tiny)
-
-
-class Arithmetic(NamedTuple):
-    """The type of scalars, and that in which libm's functions are worked out."""
-
-    real: Real
-    libm: Real
 
 
 @dataclass(frozen=True)

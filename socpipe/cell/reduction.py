@@ -1,0 +1,92 @@
+"""A circuit for the smallest chips: of those with few pairs and knots, the nearest to a full one.
+
+What its pairs cannot follow is added to its mismatch, and what its knots miss to its tables' error.
+"""
+
+import numpy as np
+
+from socpipe.arrays import Array, Rows
+from socpipe.cell.model import temperature_gains
+from socpipe.cell.observations import run_circuit
+from socpipe.cell.tables import parts_of_polarisation, service_steps
+from socpipe.runtime.ecm import CHARGING, FIRST_FACTOR, HYSTERESIS_TERM, LOADS, OHMIC, Ecm
+
+TIME_CONSTANTS_S = np.array([40.0, 1000.0])
+OCV_KNOTS, SOC_KNOTS, TEMPERATURE_KNOTS = 14, 8, 5
+_FLAT_V = 0.1
+"""Knots are placed for the least error of SoC, but no slope counts as less than this."""
+
+
+def reduced(ecm: Ecm) -> Ecm:
+    circuit = ecm.circuit._replace(time_constants_s=TIME_CONSTANTS_S, is_reduced=True)
+    steps = service_steps(circuit)
+    (full, full_states, _), (terms, states, load) = (
+        run_circuit(each, steps, np.zeros(len(steps))) for each in (ecm.circuit, circuit)
+    )
+    tables_v = ecm.tables_v @ np.linalg.lstsq(terms, full)[0].T
+    to_rc = np.linalg.lstsq(full_states[:, -len(ecm.usual_rc) :], states[:, -2:])[0].T
+
+    # These are all (soc, temperature, step).
+    gains = temperature_gains(circuit, ecm.temperature_axis)[:, None]
+    polarised_v = gains * (tables_v[..., OHMIC:] @ terms[:, OHMIC:].T)
+    lost_v = gains * (ecm.tables_v @ full.T - tables_v @ terms.T)
+    mismatch_v2 = ecm.errors[..., :1] ** 2 + (ecm.errors[..., 1:2] * load) ** 2 + lost_v**2
+    unknown_v2 = _unknown_v2(ecm, full, gains)
+
+    weights = 1 / np.sqrt((mismatch_v2 + unknown_v2).mean(axis=2, keepdims=True))
+    rows = _best_knots(ecm.soc_axis, polarised_v, weights, SOC_KNOTS)
+    by_column = (each.swapaxes(0, 1) for each in (polarised_v / gains, weights * gains))
+    columns = _best_knots(ecm.temperature_axis, *by_column, TEMPERATURE_KNOTS)
+    slopes_v = np.gradient(ecm.ocv_v, ecm.ocv_soc_axis, axis=0)
+    points = _best_knots(ecm.ocv_soc_axis, ecm.ocv_v, 1 / (_FLAT_V + slopes_v), OCV_KNOTS)
+    unknown_v2 += _missed(ecm.soc_axis, polarised_v, rows).mean(axis=0) ** 2
+    unknown_v2 += np.median(_missed(ecm.ocv_soc_axis, ecm.ocv_v, points) ** 2)
+    errors = np.dstack([_two_parts(mismatch_v2, load), _two_parts(unknown_v2, polarised_v)])
+
+    depths = (1 - ecm.warp_soc_axis) / (1 - ecm.warp_soc_axis[0])
+    return ecm._replace(
+        circuit=circuit,
+        ocv_soc_axis=ecm.ocv_soc_axis[points],
+        soc_axis=ecm.soc_axis[rows],
+        temperature_axis=ecm.temperature_axis[columns],
+        ocv_v=ecm.ocv_v[np.ix_(points, columns)],
+        tables_v=tables_v[np.ix_(rows, columns)],
+        errors=errors[np.ix_(rows, columns)],
+        warp_soc_axis=ecm.warp_soc_axis[[0, -1]],
+        warp_covariance=np.array([[np.trace(ecm.warp_covariance) / (depths @ depths)]]),
+        ageing=ecm.ageing[rows],
+        usual_rc=to_rc @ ecm.usual_rc,
+        rc_covariance=to_rc @ ecm.rc_covariance @ to_rc.T,
+    )
+
+
+def _unknown_v2(ecm: Ecm, terms: Array, gains: Array) -> Array:
+    """The variance of the tables' error, at each knot and in each step."""
+    parts = [ecm.tables_v * part @ terms.T for part in parts_of_polarisation(ecm.circuit)]
+    loads = [*(gains * parts), 1, terms[:, HYSTERESIS_TERM], gains * terms[:, CHARGING]]
+    factor = np.zeros((*ecm.errors.shape[:2], LOADS, LOADS))
+    factor[..., *np.tril_indices(LOADS)] = ecm.errors[..., FIRST_FACTOR:]
+    slopes_v = factor.swapaxes(2, 3) @ np.stack(np.broadcast_arrays(*loads), axis=2)
+    return np.asarray((slopes_v**2).sum(axis=2))
+
+
+def _two_parts(variance: Array, size: Array) -> Array:
+    """a and b, so that variance = a² + (b size)² holds for the smallest sizes and on average."""
+    square = np.broadcast_to(size**2, variance.shape)
+    constant = variance.mean(axis=2, where=square <= np.quantile(square, 0.1, 2, keepdims=True))
+    rest = np.maximum(variance.mean(axis=2) - constant, 0)
+    return np.sqrt(np.dstack([constant, rest / square.mean(axis=2)]))
+
+
+def _best_knots(axis: Array, values: Array, weights: Array, count: int) -> Rows:
+    """The ends, and those between them that straight lines would miss most."""
+    kept = np.arange(len(axis))
+    while len(kept) > count:
+        fewer = [np.delete(kept, k) for k in range(1, len(kept) - 1)]
+        kept = min(fewer, key=lambda each: ((weights * _missed(axis, values, each)) ** 2).sum())
+    return kept
+
+
+def _missed(axis: Array, values: Array, kept: Rows) -> Array:
+    shares = np.array([np.interp(axis, axis[kept], one) for one in np.eye(len(kept))]).T
+    return np.asarray(np.abs(np.tensordot(shares, values[kept], 1) - values))

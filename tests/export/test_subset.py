@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 from socpipe.arrays import Array
 from socpipe.export.c import values
-from socpipe.export.c.packing import rounded_to_8_bits
 from socpipe.export.c.statements import translated
 from socpipe.export.c.tables import new_table
 from socpipe.export.c.unit import Unit
@@ -161,7 +160,7 @@ def test_rounding_that_heeds_the_inputs_errs_far_less_and_fits_8_bits_exactly():
     random = np.random.default_rng(0)
     weights = random.normal(size=(40, 32)).astype(np.float32)
     inputs = random.normal(size=(500, 4)) @ random.normal(size=(4, 32))
-    heedful = rounded_to_8_bits(weights, inputs).astype(np.float32)
-    plain, stored = (new_table("STATE_WEIGHT", w, "float", 8).as_read for w in (weights, heedful))
-    np.testing.assert_allclose(stored, heedful, atol=1e-6)
-    assert np.std(inputs @ (stored - weights).T) < np.std(inputs @ (plain - weights).T) / 2
+    plain, heedful = (new_table("STATE_WEIGHT", weights, "float", 8, met) for met in (None, inputs))
+    assert np.abs(heedful.arrays["_STEPS"][0]).max() <= 127
+    errors = [np.std(inputs @ (table.as_read - weights).T) for table in (plain, heedful)]
+    assert errors[1] < errors[0] / 2

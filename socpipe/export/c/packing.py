@@ -8,7 +8,6 @@ from socpipe.arrays import Array
 from socpipe.cell.tables import service_steps
 from socpipe.export import vectors
 from socpipe.export.c.program import Program
-from socpipe.export.c.tables import step_of
 from socpipe.runtime.chain import Runtime, run_stages
 from socpipe.runtime.resample import STEP_WIDTH, TEMPERATURE, VOLTAGE
 from socpipe.runtime.spec import Spec
@@ -16,9 +15,10 @@ from socpipe.runtime.stage import OUT_HALF_WIDTH, OUT_SOC
 from socpipe.training.episodes import Episodes
 from socpipe.training.simulated_drives import simulate_episodes
 
-_PIECES, _PIECE_ROWS, _DAMPING = 60, 150, 0.01
+_PIECES, _PIECE_ROWS = 60, 150
 _DRIVES, _DRIVE_STEPS = 60, 400
-_MOST_MOVED = 0.5 * vectors.TOLERANCE
+# The last leaves room for arithmetic in floats, which rounds far more often than the tables do.
+_MOST_MOVED = dict.fromkeys((8, 12, 16), 0.6 * vectors.TOLERANCE) | {None: 0.05 * vectors.TOLERANCE}
 
 
 def with_fewest_bits(program: Program, samples: Array) -> Program:
@@ -31,11 +31,10 @@ def with_fewest_bits(program: Program, samples: Array) -> Program:
         return np.vstack([vectors.answers(spec, samples), estimates.clip(0, 1)])
 
     if not any(stage.magnifies_rounding for stage, _ in program.spec.stages):
-        exact = answers(program.spec)
-        for bits in (8, 12, 16, None):
-            spec = _with_recurrence_rounded(program.spec, samples) if bits == 8 else program.spec
-            trial = replace(program, spec=spec, weight_bits=bits)
-            if np.abs(answers(trial.spec_as_read) - exact).max() < _MOST_MOVED:
+        exact, met = answers(program.spec), _recurrent_inputs(program.spec, samples)
+        for bits, most_moved in _MOST_MOVED.items():
+            trial = replace(program, weight_bits=bits, typical_inputs=met)
+            if np.abs(answers(trial.spec_as_read) - exact).max() < most_moved:
                 return trial
     return replace(program, precision="mixed")
 
@@ -55,19 +54,18 @@ def _simulated_drives(program: Program) -> Array:
     return simulate_episodes(ecm, usual, np.full(_DRIVES, lasting_s), step_s, random).steps
 
 
-def _with_recurrence_rounded(spec: Spec, samples: Array) -> Spec:
+def _recurrent_inputs(spec: Spec, samples: Array) -> dict[str, Array]:
     runtime, hidden = Runtime(replace(spec, core=spec.core[:1])), []
     if "gru.hidden" not in runtime.arrays:
-        return spec
+        return {}
     state = runtime.arrays["gru.hidden"]
     for sample in _varied(samples, spec).tolist():
         runtime.step(*sample)
         hidden.append(state.astype(float))
-    changed = {}
-    for layer, states in enumerate(np.stack(hidden, axis=1)):
-        weights = spec.values[name := f"gru.layers.{layer}.state.weight"]
-        changed[name] = rounded_to_8_bits(weights, states[:, : weights.shape[1]])
-    return spec.with_values(changed)
+    names = (f"gru.layers.{layer}.state.weight" for layer in range(len(state)))
+    layers = zip(names, np.stack(hidden, axis=1), strict=True)
+    met = {name: states[:, : spec.values[name].shape[1]] for name, states in layers}
+    return met | {"gru.head.dense.weight": [*met.values()][-1]}
 
 
 def _varied(samples: Array, spec: Spec) -> Array:
@@ -80,17 +78,3 @@ def _varied(samples: Array, spec: Spec) -> Array:
         piece[:, 2], piece[0, 3] = random.uniform(lowest[2], highest[2]), 1e5
         pieces.append(piece)
     return np.vstack(pieces)
-
-
-def rounded_to_8_bits(weights: Array, inputs: Array) -> Array:
-    """Column by column. The columns still to come make up for each one's rounding error, as far as
-    their `inputs` go together with its own (Frantar et al. 2023)."""
-    products = inputs.T @ inputs
-    products += (_DAMPING * products.diagonal().mean() + 1e-12) * np.eye(len(products))
-    amends = np.linalg.cholesky(np.linalg.inv(products)).T
-    left = weights.astype(float)
-    for k in range(len(amends)):
-        step = step_of(left[:, k], 8)
-        rounded = step * np.round(left[:, k] / step)
-        left[:, k:] -= np.outer((left[:, k] - rounded) / amends[k, k], amends[k, k:])
-    return left

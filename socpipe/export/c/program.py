@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -45,6 +45,8 @@ class Program:
     prefix: str = DEFAULT_PREFIX
     precision: Precision = "single"
     weight_bits: int | None = None
+    typical_inputs: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    """To some layers, by the name of their weights. Those are rounded to suit them."""
     pack: Pack | None = None
 
     @property
@@ -115,7 +117,8 @@ class Program:
 
     def _new_table(self, path: str, values: NDArray[Any]) -> Table:
         real = "float" if path == _SINGLE_IN_ANY_CASE else self.real
-        return new_table(macro_name(path), values, real, self.weight_bits)
+        met = self.typical_inputs.get(path)
+        return new_table(macro_name(path), values, real, self.weight_bits, met)
 
     @cached_property
     def facts(self) -> dict[str, Any]:

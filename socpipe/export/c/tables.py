@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.export.c.layout import WIDTH, filled, indented
+from socpipe.arrays import Array
+from socpipe.export.c.layout import WIDTH, filled, indented, wrapped
 from socpipe.export.c.values import INT, Real, Scalar, number
 
 _BYTES = {"double": 8, "float": 4, INT: 4, "int16_t": 2, "int8_t": 1, "uint8_t": 1}
-_FEWEST_TO_PACK = 100
+_FEWEST_TO_PACK, _DAMPING = 100, 0.01
 
 
 @dataclass(frozen=True)
@@ -41,53 +42,75 @@ class Table:
         return "\n\n".join(filter(None, [*arrays, self.reader]))
 
 
-def new_table(name: str, values: NDArray[Any], real: Real, weight_bits: int | None) -> Table:
-    """With `weight_bits`, large tables are packed: a GRU's recurrent weights in so many bits.
-
-    Estimates depend more on the other weights and on the circuit's errors, and most on the rest.
+def new_table(
+    name: str, values: NDArray[Any], real: Real, weight_bits: int | None, met: Array | None = None
+) -> Table:
+    """With `weight_bits`, large tables are packed: in so many bits, if `met` has typical rows
+    of the inputs that they weigh. Other weights and the circuit's errors need more, the rest most.
     """
     if values.dtype.kind == "i":
         return Table(name, INT, values, {"": (values, INT)})
     if weight_bits and values.size >= _FEWEST_TO_PACK:
-        if name.endswith("STATE_WEIGHT"):
-            return _packed(name, values, weight_bits)
-        is_coarse = weight_bits == 8 and name.endswith(("WEIGHT", "ERRORS"))
-        return _packed(name, values, 12 if is_coarse else 16)
+        bits = 12 if weight_bits == 8 and name.endswith(("WEIGHT", "ERRORS")) else 16
+        return _packed(name, values, bits if met is None else weight_bits, met)
     kind = "float" if values.dtype == np.float32 else real
     as_read = values.astype(np.float32) if kind == "float" else values
     return Table(name, kind, as_read, {"": (values, kind)})
 
 
-def step_of(values: NDArray[Any], bits: int) -> NDArray[Any]:
-    """For each place along the last axis, such as a term of the ECM or an input of a layer."""
-    largest = np.abs(values).max(tuple(range(values.ndim - 1)) or None)
-    return np.atleast_1d(np.maximum(largest / (2 ** (bits - 1) - 1), 1e-30))
+def _packed(name: str, values: NDArray[Any], bits: int, met: Array | None) -> Table:
+    """In whole steps, of a size for each place along the last axis: a term of the ECM, for one.
 
-
-def _packed(name: str, values: NDArray[Any], bits: int) -> Table:
-    """In whole steps. Those of a table that is far from zero count from its middle."""
+    A table that is far from zero counts from its middle. Each unit of a network has a factor. The
+    circuit's errors are far smaller where it was tested than elsewhere, so their roots are stored.
+    """
     middle = np.float32((values.min() + values.max()) / 2 if values.min() > 1 else 0)
-    step, indices = step_of(values - middle, bits), "ijk"[: values.ndim]
-    steps, place = np.round((values - middle) / step), f"[{']['.join(indices)}]"
-    arrays = {"_STEP": (step, "float"), "_STEPS": (steps, f"int{bits}_t")}
-    body = [f"const {INT} steps = {name}_STEPS{place};"]
+    power, indices, most = 1 + name.endswith("ERRORS"), "ijk"[: values.ndim], 2 ** (bits - 1) - 1
+    stored, factors = np.sign(values - middle) * np.abs(values - middle) ** (1 / power), np.ones(1)
+    if name.endswith("WEIGHT"):
+        sizes = np.abs(stored / (stored.std(axis=0) + 1e-30)).max(axis=1, keepdims=True) + 1e-30
+        factors = np.ceil(255 * (sizes / sizes.max()))
+    largest = np.abs(stored / factors).max(tuple(range(values.ndim - 1)) or None)
+    step = np.atleast_1d(np.maximum(largest / most, 1e-15))
+    steps = np.round(stored / factors / step)
+    if met is not None:
+        steps = _rounded_heedfully(stored / factors / step, met * step, most)
+    as_read = middle + factors * step**power * steps * np.abs(steps) ** (power - 1)
+
+    arrays = {"_STEP": (step**power, "float"), "_STEPS": (steps, f"int{bits}_t")}
+    body, count = [], f"{name}_STEPS[{']['.join(indices)}]"
     if bits == 12:
         high, low = np.divmod(np.nan_to_num(steps), 16)
         nibbles = np.append(low, [0] * (low.size % 2)).reshape(-1, 2) @ (1, 16)
         arrays |= {"_STEPS": (high, "int8_t"), "_SIXTEENTHS": (nibbles, "uint8_t")}
         strides = np.cumprod(values.shape[:0:-1])[::-1]
         flat = " + ".join([*map("({} * {})".format, indices, strides), indices[-1]])
+        count = f"((16 * {count}) + ({INT})own)"
         body = [
             f"const {INT} place = {flat};",
             f"const uint8_t both = {name}_SIXTEENTHS[place / 2];",
             "const uint8_t own = ((place % 2) == 0) ? (both & 15u) : (both >> 4u);",
-            f"const {INT} steps = (16 * {name}_STEPS{place}) + ({INT})own;",
         ]
+    if factors.ndim > 1:
+        arrays["_FACTOR"], count = (factors[:, 0], "uint8_t"), f"{count} * ({INT}){name}_FACTOR[i]"
     value = f"{name}_STEP[{indices[-1] if len(step) > 1 else 0}] * (float)steps"
-    body.append(f"return {number(middle, 'float')} + ({value});" if middle else f"return {value};")
-    arguments = ", ".join(f"{INT} {index}" for index in indices)
-    reader = "\n".join([f"static float {name}({arguments})", "{", *indented(body), "}"])
-    return Table(name, "float", middle + step * steps, arrays, reader)
+    value += " * fabsf((float)steps)" * (power - 1)
+    value = f"{number(middle, 'float')} + ({value})" if middle else value
+    body = indented([*body, f"const {INT} steps = {count};", f"return {value};"])
+    head = f"static float {name}({', '.join(f'{INT} {index}' for index in indices)})"
+    return Table(name, "float", as_read, arrays, "\n".join([head, "{", *map(wrapped, body), "}"]))
+
+
+def _rounded_heedfully(weights: Array, inputs: Array, most: int) -> Array:
+    """Column by column. The columns still to come make up for each one's rounding error, as far as
+    their `inputs` go together with its own (Frantar et al. 2023)."""
+    products = inputs.T @ inputs
+    products += (_DAMPING * products.diagonal().mean() + 1e-40) * np.eye(len(products))
+    amends, left = np.linalg.cholesky(np.linalg.inv(products)).T, weights.astype(float)
+    for k in range(len(amends)):
+        error = left[:, k] - np.round(left[:, k]).clip(-most, most)
+        left[:, k:] -= np.outer(error / amends[k, k], amends[k, k:])
+    return np.round(left)
 
 
 def _braced(values: NDArray[Any], kind: str, indent: str) -> str:

@@ -33,16 +33,14 @@ from socpipe.settings import Settings
 from socpipe.signals import Signals
 from socpipe.training import fit_estimator
 
-SINGLE = Options(precision="single")
 BUILDS = [
     ("fused", "", Options(), "M4F"),
-    ("fused", "single", SINGLE, "M4F"),
-    ("fused", "single, gauge", Options(precision="single", gauge=True), "M4F"),
-    ("fused", "single, 96 cells", Options(precision="single", cells=96), "M4F"),
-    ("fused", "single", SINGLE, "M0+"),
-    ("gru-small", "single", SINGLE, "M0+"),
-    ("ekf", "single", SINGLE, "M4F"),
-    *((name, "", Options(), "M4F") for name in ("gru", "fnn", "coulomb")),
+    ("fused", "gauge", Options(gauge=True), "M4F"),
+    ("fused", "96 cells", Options(cells=96), "M4F"),
+    ("fused", "mixed", Options(precision="mixed"), "M4F"),
+    *((name, "", Options(), "M4F") for name in ("ekf", "gru", "fnn", "coulomb")),
+    ("fused-small", "gauge", Options(gauge=True), "M0+"),
+    *((name, "", Options(), "M0+") for name in ("fused-small", "gru-small")),
 ]
 REPEATS = 5
 RUN_ALL = """
@@ -141,9 +139,9 @@ def print_target(folder: Path) -> None:
     signals = load(LG_HG2, "25degC/*US06*")[0].signals[:12_000]
     signals = replace(signals, time_s=signals.time_s + 299 * (np.arange(len(signals)) >= 6000))
     samples = samples_of(signals)
-    print("| Model | Core | Flash, KB | With libm | State, bytes | Stack ", end="")
+    print("| Model | Core | Linked, KB | State, bytes | Stack ", end="")
     print("| Sample | Step | First | After a gap | From `predict`, points |")
-    print("|---" * 11 + "|")
+    print("|---" * 10 + "|")
     for name, title, options, core in BUILDS:
         stated = export(name, "c", folder, options).footprint
         built = cortex_m.build(folder, core)
@@ -152,7 +150,7 @@ def print_target(folder: Path) -> None:
         first, *usual = ran.instructions[:6000]
         counts = (np.median(usual), np.sort(usual)[-30], first, ran.instructions[6000])
         print(
-            f"| `{name}`{title and ', '}{title} | {core} | {built.own_bytes / 1024:.1f} "
+            f"| `{name}`{title and ', '}{title} | {core} "
             f"| {built.flash_bytes / 1024:.1f} | {built.state_bytes:,} | {ran.stack_bytes:,} | "
             + " | ".join(f"{float(f'{count:.2g}'):,.0f}" for count in counts)
             + f" | {100 * apart:.3f} |"
@@ -166,25 +164,28 @@ def print_year(folder: Path) -> None:
     day = np.vstack([drive, drive[::-1] * (1, -1, 1, 1)])
     day[0, 3] = 86_400 - day[:, 3].sum()
     year = np.tile(day, (365, 1))
-    export("fused", "c", folder, SINGLE)
     expected, _, _ = estimate_signals(fitted("fused"), Signals(year[:, 3].cumsum(), *year.T[:3]))
-    apart = 100 * np.abs(in_c(folder)(year) - expected)
-    print(f"A year in single precision: at most {apart.max():.3f} points from predict")
+    for precision in ("single", "mixed"):
+        export("fused", "c", folder / precision, Options(precision=precision))
+        apart = 100 * np.abs(in_c(folder / precision)(year) - expected)
+        print(f"{precision}: {np.mean(apart > 0.1):.2%} over 0.1 point, at most {apart.max():.3f}")
 
 
 def print_host(folder: Path) -> None:
     for format in ("c", "onnx"):
-        export("fused", format, folder)
+        export("fused", format, folder, Options(precision="mixed") if format == "c" else None)
     print_speed(folder, Settings().gru.step_s)
 
 
 def print_small(folder: Path) -> None:
     """What the small variant loses, on LG's held-out tests."""
     data, held_out = split(load(LG_HG2), "*UDDS*", "*US06*")
-    for name in ("gru-small", "fused"):
-        scores = evaluate(fit_estimator(name, data, Settings(effort=0.5)), held_out)
+    for name in ("fused-small", "ekf"):
+        scores = evaluate(fit_estimator(name, data, Settings()), held_out)
+        from_60 = next(case for case in scores.stress if case.case == "start at 60%")
         print(
-            f"{name}: RMSE {scores.overall.rmse_pct:.2f}, stressed {scores.stressed_rmse_pct:.2f}"
+            f"{name}: RMSE {scores.overall.rmse_pct:.2f}, from 60% {from_60.metrics.rmse_pct:.2f}, "
+            f"stressed {scores.stressed_rmse_pct:.2f}"
         )
 
 

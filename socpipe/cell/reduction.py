@@ -12,7 +12,7 @@ from socpipe.cell.tables import parts_of_polarisation, service_steps
 from socpipe.runtime.ecm import CHARGING, FIRST_FACTOR, HYSTERESIS_TERM, LOADS, OHMIC, Ecm
 
 TIME_CONSTANTS_S = np.array([40.0, 1000.0])
-OCV_KNOTS, SOC_KNOTS, TEMPERATURE_KNOTS = 14, 8, 5
+OCV_KNOTS, SOC_KNOTS, TEMPERATURE_KNOTS = 14, 6, 5
 _FLAT_V = 0.1
 """Knots are placed for the least error of SoC, but no slope counts as less than this."""
 

@@ -39,7 +39,7 @@ RECIPES = {
     "coulomb": ("coulomb", {"coulombic_efficiency": 0.95}),
     "aryal-coulomb": ("aryal-coulomb", None),
 }
-_SMALL = {"gru-small": ("gru-small", None)}
+_SMALL = {name: (name, None) for name in ("gru-small", "fused-small")}
 LEARNED = [label for label, (name, _) in RECIPES.items() if name in ("gru", "fnn", "gpr", "fused")]
 
 

@@ -95,7 +95,7 @@ def test_the_champion_is_written_as_c_with_its_costs(export, tmp_path):
         value.size for name, value in spec_of(fitted("fnn")).values.items() if ".weight" in name
     )
     assert result["model_id"] == "fnn-0123"
-    assert 4 * weights < result["table_bytes"] < result["flash_bytes"]
+    assert 1.5 * weights < result["table_bytes"] < result["flash_bytes"]
     assert 2 * weights < result["operations_per_step"] < 3 * weights
 
 
@@ -154,11 +154,10 @@ def test_what_cannot_be_exported_is_refused_with_a_remedy(export, tmp_path, flag
 @pytest.mark.parametrize(
     ("flags", "code", "remedy"),
     [
-        (("--model", "gpr", "--precision", "single"), 1, "export fused"),
         (("--gauge",), 1, "Use --model fused"),
         (("--health",), 1, "socpipe run --model fused"),
         (("--prefix", "../up"), 2, "Use a letter"),
-        (("--format", "onnx", "--precision", "single"), 2, "are for C"),
+        (("--format", "onnx", "--precision", "mixed"), 2, "are for C"),
     ],
 )
 def test_a_request_that_cannot_be_met_says_what_can(export, tmp_path, flags, code, remedy):
@@ -173,6 +172,12 @@ def test_a_model_that_is_unfit_to_ship_is_exported_with_that_on_its_card(export,
     assert "fnn-0123 is not fit to ship. Its RMSE" in complaint
     assert json.loads(printed)["warnings"]
     assert "This model is not fit to ship." in shown(tmp_path / "out" / "model_card.md")
+
+
+def test_single_precision_is_the_default_unless_the_model_needs_more(export, tmp_path):
+    for model, is_double in (("fnn", False), ("gpr", True), ("ekf", True)):
+        assert ("its C is in double" in export("--model", model)[2]) == is_double
+        assert ("double" in (tmp_path / "out" / "socpipe.h").read_text()) == is_double
 
 
 def test_a_model_too_large_for_a_microcontroller_gets_a_remedy(export, monkeypatch):

@@ -17,7 +17,7 @@ from tests.export.models import fitted
 from tests.export.running import POINT, STRICT, origin, predicted, samples_of
 
 LIBM = "asinh|cos|exp|expm1|fabs|log|log1p|pow|sin|sincos|sqrt|tanh"
-SINGLE = Options(precision="single")
+SINGLE, MIXED = Options(), Options(precision="mixed")
 SIGNALS = (*columns.REQUIRED, columns.SURFACE_TEMPERATURE)
 MANUAL = Path(__file__).parents[2] / "docs" / "export.md"
 on_target = pytest.mark.skipif(
@@ -47,7 +47,7 @@ def exported(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("label", "options"),
-    [("fused", None), ("fused on gpr", None), ("ekf", Options(cells=5)), ("fnn", SINGLE)],
+    [("fused", MIXED), ("fused on gpr", None), ("ekf", Options(cells=5)), ("fnn", SINGLE)],
 )
 def test_it_needs_only_libm_has_no_global_state_and_states_its_own_size(exported, label, options):
     folder, export = exported(label, options)
@@ -72,7 +72,7 @@ def test_fast_math_is_refused_because_it_would_let_a_nan_in(exported):
 
 
 def test_single_precision_has_no_double_in_any_file(exported):
-    folder, _ = exported("fused", Options(precision="single", gauge=True))
+    folder, _ = exported("fused", Options(gauge=True))
     for path in folder.glob("[se]*.[ch]"):
         assert "double" not in path.read_text(), path
     run(
@@ -113,7 +113,7 @@ def test_two_models_with_their_own_prefixes_link_into_one_cmake_project(tmp_path
     assert found == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("options", [Options(gauge=True), Options(precision="single", cells=7)])
+@pytest.mark.parametrize("options", [Options(precision="mixed", gauge=True), Options(cells=7)])
 def test_random_input_trips_no_sanitizer_and_leaves_the_estimate_in_order(exported, options):
     folder, _ = exported("fused", options)
     checks = "-fsanitize=address,undefined,float-cast-overflow,bounds-strict"
@@ -127,7 +127,7 @@ def test_random_input_trips_no_sanitizer_and_leaves_the_estimate_in_order(export
 @needs("cppcheck")
 def test_misra_finds_only_the_deviations_that_the_manual_lists(exported):
     found = set()
-    for options in (Options(gauge=True), Options(precision="single", cells=7)):
+    for options in (Options(precision="mixed", gauge=True), Options(cells=7)):
         folder, _ = exported("fused on fnn" if options.gauge else "fused", options)
         # The add-on takes minutes over the numbers in the tables. A first row of each will do.
         tables = folder / "socpipe_model.h"
@@ -149,7 +149,7 @@ def test_misra_finds_only_the_deviations_that_the_manual_lists(exported):
 @pytest.mark.parametrize(
     ("core", "label", "options", "tolerance"),
     [
-        ("M4F", "fused", None, 0.05),
+        ("M4F", "fused", MIXED, 0.05),
         ("M4F", "fused", SINGLE, 0.1),
         ("M0+", "gru-small", SINGLE, 0.1),
     ],
@@ -172,6 +172,26 @@ def test_a_real_drive_cycle_runs_on_the_target(
 
 
 @on_target
+@pytest.mark.parametrize(
+    ("gauge", "flash_kb", "state_bytes", "step", "cold_start"),
+    [(True, 29, 1064, 1.1e6, 3.7e6), (False, 26, 936, 5.2e5, 3.2e6)],
+)
+def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
+    exported, real_data, gauge, flash_kb, state_bytes, step, cold_start
+):
+    folder, _ = exported("fused-small", Options(gauge=gauge), real_data)
+    log = pl.read_parquet(real_data / "lg_hg2/drive_cycles/n20degC/610_US06.bdf.parquet")[:6000]
+    row = pl.row_index()
+    log = log.with_columns(pl.col(columns.TIME) + 299 * (row >= 2000) + 9000 * (row >= 4000))
+    built, ran = cortex_m.build(folder, "M0+"), cortex_m.run(folder, "M0+", samples_of(log))
+    expected = predicted(fitted("fused-small", real_data), log)
+    assert np.abs(ran.estimates - expected).max() <= 0.1 * POINT
+    assert built.flash_bytes <= flash_kb * 1024 and built.state_bytes <= state_bytes
+    assert np.sort(ran.instructions)[-10] <= step and ran.instructions[2000] <= 2 * step
+    assert ran.instructions.max() <= cold_start
+
+
+@on_target
 def test_a_bounded_call_after_a_gap_does_one_steps_work_and_drops_what_it_must(exported):
     folder, _ = exported("fused", SINGLE)
     samples = np.tile([3.7, -1.0, 20.0, 0.1], (300, 1))
@@ -189,7 +209,7 @@ def test_a_bounded_call_after_a_gap_does_one_steps_work_and_drops_what_it_must(e
 def test_96_cells_fit_16_kb_of_ram_at_under_five_times_one_cells_work(exported):
     samples, costs = np.tile([3.7, -1.0, 20.0, 0.1], (1000, 1)), []
     for cells in (None, 96):
-        folder, _ = exported("fused", Options(precision="single", cells=cells))
+        folder, _ = exported("fused", Options(cells=cells))
         built = cortex_m.build(folder, "M4F")
         ran = cortex_m.run(folder, "M4F", samples[:, [0] * (cells or 1) + [1, 2, 3]])
         costs.append(ran.instructions[1:].sum())

@@ -14,6 +14,7 @@ import pytest
 from socpipe import columns
 from socpipe.export import Options, export_model
 from socpipe.history import LabelledTest, TrainingData
+from socpipe.logs import read_log
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.estimator import Estimator, Health, spec_of
 from socpipe.runtime.gaussian_process import KERNELS
@@ -36,6 +37,7 @@ SIGNALS = (*columns.REQUIRED, columns.SURFACE_TEMPERATURE)
 PROMISED = 0.05 * POINT
 # Far below the promise, so that a term that is lost in translation cannot hide.
 CLOSE = 0.003 * POINT
+MIXED = Options(precision="mixed")
 # LG's mixed cycle with a gap of 416 s, and its hardest one.
 REAL_CYCLES = ("n10degC/602_Mixed4", "n20degC/610_US06")
 
@@ -43,9 +45,9 @@ REAL_CYCLES = ("n10degC/602_Mixed4", "n20degC/610_US06")
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
     @cache
-    def build(estimator, **options):
+    def build(estimator, precision="mixed"):
         folder = tmp_path_factory.mktemp("c")
-        export_model(estimator, origin(), "c", folder, Options(**options))
+        export_model(estimator, origin(), "c", folder, Options(precision=precision))
         return compile_example(folder, "-O1")
 
     return build
@@ -96,12 +98,12 @@ def assert_follows(run, exported, estimator, frame, tolerance):
     np.testing.assert_allclose(found, predicted(estimator, frame), rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("label", RECIPES)
+@pytest.mark.parametrize("label", [*RECIPES, "fused-small"])
 def test_c_follows_a_log_with_bad_readings_gaps_and_uneven_sampling(program, label):
     assert_follows(run_c, program(fitted(label)), fitted(label), troubled_log(), CLOSE)
 
 
-@pytest.mark.parametrize("label", LEARNED)
+@pytest.mark.parametrize("label", [*LEARNED, "fused-small"])
 def test_onnx_follows_a_log_with_bad_readings_gaps_and_uneven_sampling(graph, label):
     assert_follows(run_onnx, graph(fitted(label)), fitted(label), troubled_log(), CLOSE)
 
@@ -110,7 +112,8 @@ def test_onnx_follows_a_log_with_bad_readings_gaps_and_uneven_sampling(graph, la
 def test_c_follows_whole_real_drive_cycles(program, real_data, label):
     estimator = fitted(label, real_data)
     for name in REAL_CYCLES:
-        assert_follows(run_c, program(estimator), estimator, real_cycle(real_data, name), PROMISED)
+        example = program(estimator, "single")
+        assert_follows(run_c, example, estimator, real_cycle(real_data, name), PROMISED)
 
 
 def test_onnx_follows_a_whole_real_drive_cycle(graph, real_data):
@@ -150,7 +153,7 @@ def test_c_keeps_its_digits_over_minutes_at_a_kilohertz(program):
     frame = pl.DataFrame(
         {name: np.interp(time_s, second[columns.TIME], second[name]) for name in second.columns}
     )
-    assert_follows(run_c, program(fitted("fused")), fitted("fused"), frame, CLOSE)
+    assert_follows(run_c, program(fitted("fused"), "single"), fitted("fused"), frame, PROMISED)
 
 
 def test_c_does_not_drift_over_a_week_of_cycles(program):
@@ -177,7 +180,7 @@ def a_year():
 def test_single_precision_stays_within_a_tenth_of_a_point_for_a_year(program):
     label, year = "fused on fnn", a_year()
     frame = pl.DataFrame(np.c_[year[:, 3].cumsum(), year[:, :3]], SIGNALS, orient="row")
-    example = program(fitted(label), precision="single")
+    example = program(fitted(label), "single")
     assert_follows(run_c, example, fitted(label), frame, 0.1 * POINT)
 
 
@@ -199,13 +202,55 @@ def test_c_takes_a_hardware_counters_charge_as_python_does(tmp_path):
     charge_ah = frame[columns.REFERENCE_SOC].diff().to_numpy(writable=True) * CAPACITY_AH
     charge_ah[[20, 30]] = np.nan, 1e6
     samples = np.c_[samples_of(frame), charge_ah]
-    export_model(model, origin(), "c", tmp_path)
+    export_model(model, origin(), "c", tmp_path, MIXED)
     call = "socpipe_step_counted(&state, row[0], row[1]"
     found = run_driver(tmp_path, "state", call, ESTIMATE, samples)
     model.reset()
     expected = [model.step(*sample[:4], charge_ah=sample[4]) for sample in samples]
     np.testing.assert_allclose(found, expected, atol=CLOSE)
     assert np.abs(found - predicted(model, frame)).max() > POINT
+
+
+def test_the_integer_call_is_the_float_call_in_thousandths(tmp_path):
+    samples = np.round(1000 * samples_of(log()[:900:3]))
+    samples[50, 0] = samples[60, 1] = samples[70, 2] = np.nan
+    export_model(fitted("fused-small"), origin(), "c", tmp_path)
+    assert "#define SOCPIPE_NO_READING INT32_MIN" in (tmp_path / "socpipe.h").read_text()
+    whole = np.nan_to_num(samples, nan=-(2**31))
+    found = run_driver(tmp_path, "state", "socpipe_step_milli(&state, row[0]", ESTIMATE, whole)
+    expected = run_driver(
+        tmp_path, "state", "socpipe_step(&state, row[0]", ESTIMATE, samples / 1000
+    )
+    assert np.ptp(expected[:, 0]) > POINT
+    np.testing.assert_array_equal(found, expected)
+
+
+@cache
+def from_data_sheet(name, chemistry):
+    settings = Settings(capacity_ah=1.1, chemistry=chemistry, fused={"base": "none"})
+    return fit_estimator(name, TrainingData([], [], 1.1), settings)
+
+
+@pytest.mark.parametrize("name", ["fused", "fused-small"])
+def test_an_unsure_filter_takes_more_bits_and_stays_within_a_tenth_of_a_point(
+    program, real_data, name
+):
+    sure, unsure = fitted("fused alone"), from_data_sheet(name, "lfp")
+    tables = [program(each, "single").with_name("socpipe_model.h") for each in (sure, unsure)]
+    assert ["TABLES_V_STEPS" in each.read_text() for each in tables] == [True, False]
+    frames = [read_log(path).frame for path in sorted(real_data.glob("calce_a123/*/*FUDS*"))[:3]]
+    for frame in (each[len(each) * third // 3 :] for each in frames for third in range(3)):
+        assert_follows(run_c, program(unsure, "single"), unsure, frame, 0.1 * POINT)
+
+
+def test_single_precision_follows_a_month_of_standby_on_a_flat_curve(program):
+    model = from_data_sheet("fused-small", "lfp")
+    frame = pl.DataFrame({columns.TIME: np.arange(0, 30 * 86_400, 20.0)}).with_columns(
+        voltage_volt=3.29, current_ampere=-1e-5, surface_temperature_celsius=25.0
+    )
+    example = program(model, "single")
+    assert "double" not in example.with_name("socpipe.h").read_text()
+    assert_follows(run_c, example, model, frame, 0.1 * POINT)
 
 
 def test_the_fmu_follows_a_load_that_is_sampled_every_15_minutes(tmp_path):
@@ -294,7 +339,7 @@ def test_fmpy_finds_the_fmu_valid_and_runs_it_to_the_same_numbers(tmp_path):
     from fmpy.validation import validate_fmu
 
     model, frame = fitted("fused"), log()[:600]
-    export_model(model, origin(), "fmu", tmp_path)
+    export_model(model, origin(), "fmu", tmp_path, MIXED)
     (unit,) = map(str, tmp_path.glob("*.fmu"))
     assert validate_fmu(unit) == []
     assert [each.dependencies for each in fmpy.read_model_description(unit).outputs] == [[]] * 3
@@ -339,9 +384,9 @@ def check_vectors(example, vectors):
     return subprocess.run([example], input=vectors, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("label", RECIPES)
+@pytest.mark.parametrize("label", [*RECIPES, "fused-small"])
 def test_the_c_example_passes_its_own_test_vectors(program, label):
-    example = program(fitted(label))
+    example = program(fitted(label), "single")
     ran = check_vectors(example, example.with_name("test_vectors.csv").read_text())
     assert (ran.returncode, ran.stderr) == (0, "model-0123abcd: 1200 of 1200 rows match.\n")
 

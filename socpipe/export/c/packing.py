@@ -18,7 +18,9 @@ from socpipe.training.simulated_drives import simulate_episodes
 _PIECES, _PIECE_ROWS = 60, 150
 _DRIVES, _DRIVE_STEPS = 60, 400
 # The last leaves room for arithmetic in floats, which rounds far more often than the tables do.
-_MOST_MOVED = dict.fromkeys((8, 12, 16), 0.6 * vectors.TOLERANCE) | {None: 0.05 * vectors.TOLERANCE}
+_MOST_MOVED = dict.fromkeys((8, 12, 16), 0.75 * vectors.TOLERANCE) | {
+    None: 0.05 * vectors.TOLERANCE
+}
 
 
 def with_fewest_bits(program: Program, samples: Array) -> Program:
@@ -64,8 +66,7 @@ def _recurrent_inputs(spec: Spec, samples: Array) -> dict[str, Array]:
         hidden.append(state.astype(float))
     names = (f"gru.layers.{layer}.state.weight" for layer in range(len(state)))
     layers = zip(names, np.stack(hidden, axis=1), strict=True)
-    met = {name: states[:, : spec.values[name].shape[1]] for name, states in layers}
-    return met | {"gru.head.dense.weight": [*met.values()][-1]}
+    return {name: states[:, : spec.values[name].shape[1]] for name, states in layers}
 
 
 def _varied(samples: Array, spec: Spec) -> Array:

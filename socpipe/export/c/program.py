@@ -203,7 +203,7 @@ class Program:
                 ),
             }
         if self.pack and "gauge" in self.states:
-            gauged = (unit.parameter("gauge", spec.after[-1], real), self.states["gauge"])
+            gauged = (unit.parameter("gauge", spec.after[-1]), self.states["gauge"])
             calls["advance_gauge"] = call(pack.advance_gauge, self.cells, *gauged, step, outputs)
         helpers = {"constant": constant, "output": output, "step": step, "advances": advances}
         callers = render("interface.c", **self.facts, **calls, **helpers)

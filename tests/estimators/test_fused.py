@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 from socpipe.cell.priors import prior
+from socpipe.cell.reduction import reduced
 from socpipe.cell.tables import to_ecm
+from socpipe.errors import SocpipeError
 from socpipe.runtime import kalman
 from socpipe.runtime.belief import FADE, JUMP, OFFSET, RESISTANCE, Fused, Noise, Sensors
 from socpipe.runtime.cold_start import ColdStart, first_guess
@@ -22,6 +24,7 @@ from socpipe.runtime.ecm import (
     terminal_v,
     write_slopes,
 )
+from socpipe.runtime.estimator import spec_of
 from socpipe.runtime.fused import FUSED
 from socpipe.runtime.resample import AGE, CURRENT, CURRENT_TREND, ELAPSED, GAP, STEP_WIDTH, VOLTAGE
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, OUTPUTS
@@ -189,6 +192,18 @@ def test_the_covariance_stays_positive_through_gaps_and_nonsense(known, seed):
     state, outputs = run(Fused(known), steps)
     assert np.isfinite(outputs).all()
     assert np.linalg.eigvalsh(state.covariance).min() > -1e-9
+
+
+def test_a_circuit_of_five_pairs_is_refused(fitted):
+    with pytest.raises(SocpipeError, match="has 5 RC pairs"):
+        spec_of(fitted("ekf")).with_values({"fused.ecm.circuit.time_constants_s": np.ones(5)})
+
+
+def test_a_reduced_circuit_knows_how_far_it_is_from_the_full_one():
+    full = to_ecm(prior("nmc", CIRCUIT))
+    steps, soc = driven(full)
+    _, outputs = run(Fused(reduced(full)), steps)
+    assert abs(outputs[-1, OUT_SOC] - soc[-1]) < min(0.02, 2 * outputs[-1, OUT_DEVIATION])
 
 
 def test_a_circuit_of_two_pairs_runs_in_the_same_filter():

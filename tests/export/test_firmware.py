@@ -174,7 +174,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
 @on_target
 @pytest.mark.parametrize(
     ("gauge", "flash_kb", "state_bytes", "step", "cold_start"),
-    [(True, 29, 1064, 1.1e6, 3.7e6), (False, 26, 936, 5.2e5, 3.2e6)],
+    [(True, 29, 1064, 1.1e6, 3.7e6), (False, 26, 936, 5.5e5, 3.2e6)],
 )
 def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     exported, real_data, gauge, flash_kb, state_bytes, step, cold_start

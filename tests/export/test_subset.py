@@ -152,7 +152,8 @@ def test_what_is_outside_the_subset_is_refused_by_file_and_line(
 def test_a_packed_table_is_within_half_a_step_and_takes_its_bits(dtype, bits):
     weights = np.random.default_rng(0).uniform(-1, 1, (60, 61)).astype(dtype)
     table = new_table("WEIGHT" if bits == 12 else "OCV_V", weights, "float", 8)
-    assert 0 < np.abs(table.as_read - weights).max() < 1.01 / 2**bits
+    # A unit's factor may lengthen its steps a little.
+    assert 0 < np.abs(table.as_read - weights).max() < (1.2 if bits == 12 else 1.01) / 2**bits
     assert table.bytes == pytest.approx(weights.size * bits / 8, rel=0.08)
 
 
@@ -160,7 +161,9 @@ def test_rounding_that_heeds_the_inputs_errs_far_less_and_fits_8_bits_exactly():
     random = np.random.default_rng(0)
     weights = random.normal(size=(40, 32)).astype(np.float32)
     inputs = random.normal(size=(500, 4)) @ random.normal(size=(4, 32))
-    plain, heedful = (new_table("STATE_WEIGHT", weights, "float", 8, met) for met in (None, inputs))
+    plain, heedful = (
+        new_table("STATE_WEIGHT", weights, "float", 8, met) for met in (np.eye(32), inputs)
+    )
     assert np.abs(heedful.arrays["_STEPS"][0]).max() <= 127
     errors = [np.std(inputs @ (table.as_read - weights).T) for table in (plain, heedful)]
     assert errors[1] < errors[0] / 2

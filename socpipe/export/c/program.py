@@ -248,7 +248,7 @@ def footprint_of(program: Program) -> Footprint:
         size * ((f"{name}f" in code.words) + _DOUBLE_GROWTH * (name in code.words))
         for name, size in _LIBM_BYTES.items()
     )
-    outer_bytes = _OUTER_STACK_BYTES * (2 if program.pack else 1)
+    outer_bytes = _OUTER_STACK_BYTES * (1 + has_double + bool(program.pack))
     return Footprint(
         table_bytes=sum(table.bytes for table in code.tables),
         code_bytes=round(_INTERFACE_BYTES + own_bytes + libm_bytes),

@@ -63,7 +63,13 @@ from socpipe.runtime.hypotheses import (
     settle_jump,
 )
 from socpipe.runtime.interval import DEVIATIONS_TO_BOUND
-from socpipe.runtime.measurements import at_cell_v, measure_full, measure_network, measure_zero
+from socpipe.runtime.measurements import (
+    at_cell_v,
+    is_misread,
+    measure_full,
+    measure_network,
+    measure_zero,
+)
 from socpipe.runtime.monitor import CONFIRMED, MOST_LEAPS, fits, is_idle, keep_fade, watch_sensors
 from socpipe.runtime.resample import (
     AGE,
@@ -126,7 +132,8 @@ def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
     _predict(fused, belief, step, has_current)
     if has_voltage and has_current:
         measure_full(fused, belief, step)
-        if fused.has_network:
+        # The network is given the reading, and knows nothing of a gain or of leads.
+        if fused.has_network and not is_misread(fused, belief, step):
             measure_network(fused, belief, step, outputs)
     else:
         # The missing sensor explains what did not fit.

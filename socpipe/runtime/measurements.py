@@ -38,6 +38,7 @@ from socpipe.signals import LIGHT_LOAD_C_RATE, REST_C_RATE
 WHITE_STEP_S = 10.0
 """White noise is stated for a mean over this long."""
 NEAR_FULL_V = 0.02
+MISREAD_V = 0.02
 LONGEST_TAPER_S = 3600.0
 
 
@@ -90,6 +91,11 @@ def measure_network(fused: Fused, belief: Belief, step: Array, learned: Array) -
     update(
         noise, belief, jacobian, innovation, white_variance(noise, step, jacobian[NETWORK_ERROR])
     )
+
+
+@compiled
+def is_misread(fused: Fused, belief: Belief, step: Array) -> bool:
+    return bool(abs(step[VOLTAGE] - at_cell_v(fused, belief.averaged, step)) > MISREAD_V)
 
 
 @compiled

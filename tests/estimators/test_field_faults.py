@@ -114,6 +114,11 @@ def test_a_voltage_that_reads_high_or_through_leads_is_learned_or_flagged(model,
     assert sure_and_wrong(model.estimate(frame, health=True), frame) < 0.02
 
 
+def test_a_network_is_not_heard_while_the_voltage_reads_high(fitted):
+    frame = constant_load(-0.15)[25::60].with_columns(pl.col(VOLTAGE) * 1.06)
+    assert sure_and_wrong(fitted("fused").estimate(frame, health=True), frame) < 0.02
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_after_any_mix_of_faults_it_is_seldom_sure_and_wrong_and_it_recovers(model, seed):
     random, frame = np.random.default_rng(seed), log(seed=seed % 3)

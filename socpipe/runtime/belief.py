@@ -45,27 +45,27 @@ ROUNDED_OFF, SUMMARY_WIDTH = range(24, 26)
 
 
 class Noise(NamedTuple):
-    count_per_root_cycle: float = 0.0026
+    count_per_root_cycle: float = 0.0027
     """The random walk of the counted SoC."""
     full_soc: float = 0.002
     """How far from 1 a full cell is."""
 
-    mismatch: float = 1.5
-    tables: float = 1.9
-    spreads: float = 0.2
+    mismatch: float = 0.94
+    tables: float = 2.0
+    spreads: float = 0.11
     """The circuit's error, the tables' and this cell's own resistances, over their identified
     sizes."""
-    mismatch_s: float = 410.0
+    mismatch_s: float = 550.0
     error_soc: float = 0.1
     """The mismatch is renewed in this time, and every error while SoC moves by this much."""
-    shape_cycles: float = 4.3
+    shape_cycles: float = 2.0
     """The shape of the curve is forgotten in this many."""
     white: float = 6.0
     """A measurement's white error, over its usual one: for the voltage, the identified mismatch."""
-    sister_soc: float = 0.0041
-    sister_share: float = 0.023
+    sister_soc: float = 0.0027
+    sister_share: float = 0.025
     """How a sister cell differs: along SoC at empty, and as a share of its resistances."""
-    aged_v: float = 0.075
+    aged_v: float = 0.063
     """The tables' further error for each unit of fade."""
     network_per_fade: float = 0.5
     """The network's further error for each unit of fade."""
@@ -79,17 +79,17 @@ class Noise(NamedTuple):
     """The deviations of these six, where they are faults. Fade's is also its mean."""
     gain_odds: float = 1e-4
     wiring_odds: float = 0.01
-    ageing_odds: float = 0.023
-    offset_odds: float = 0.067
-    jump_odds: float = 0.29
+    ageing_odds: float = 0.022
+    offset_odds: float = 0.2
+    jump_odds: float = 0.093
     """The odds of each kind of fault, and that SoC has jumped at a gap or a surprise."""
-    least_chance: float = 0.13
+    least_chance: float = 0.086
     """A fault that is less likely than this fades out, as the interval leaves out 5% anyway."""
-    freedom: float = 7.0
+    freedom: float = 12.0
     """Of the Student's t that weighs the evidence."""
     offset_per_root_hour: float = 0.0003
-    fade_per_root_cycle: float = 0.0061
-    resistance_per_root_cycle: float = 0.035
+    fade_per_root_cycle: float = 0.0044
+    resistance_per_root_cycle: float = 0.022
     resistance_per_fade: float = 2.0
 
     outlier: float = 4.0

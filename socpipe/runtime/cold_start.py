@@ -34,10 +34,10 @@ from socpipe.signals import IDLE_C_RATE
 
 
 class ColdStart(NamedTuple):
-    rested_odds: float = 0.073
-    full_odds: float = 0.13
+    rested_odds: float = 0.15
+    full_odds: float = 0.17
     """That it has rested, and that it is just charged, before the sample is seen."""
-    rc_scale: float = 1.7
+    rc_scale: float = 1.9
     """Of the RC currents' deviation: the past load may have been unlike the tests'."""
     hysteresis: float = 0.5
     """The deviation of h."""

@@ -20,11 +20,11 @@ NEUTRAL = {
     **dict.fromkeys(("mismatch", "tables", "spreads", "rc_scale"), 1.0),
     **dict.fromkeys(("offset_odds", "ageing_odds", "jump_odds", "full_odds", "rested_odds"), 0.1),
     **dict.fromkeys(("sister_share", "fade_per_root_cycle", "resistance_per_root_cycle"), 0.01),
-    **{"mismatch_s": 1000.0, "freedom": 10.0, "shape_cycles": 3.0, "sister_soc": 0.01},
+    **{"mismatch_s": 1000.0, "freedom": 10.0, "shape_cycles": 3.0},
     **{"least_chance": 0.05, "count_per_root_cycle": 0.003, "aged_v": 0.1},
 }
-# `white` and `error_soc` are not among them. Tuned, the first makes a wrong cell slow to show,
-# and the second gives narrow intervals on the cell types that are left out.
+# `white`, `error_soc` and `sister_soc` are not among them. Tuned, the first makes a wrong cell slow
+# to show, and the others give narrow intervals on sisters and on the cell types that are left out.
 RARE = ("charges", "days", "aged days", "a month", "a life", "offset")
 PROBE, STEP, PULL = 0.25, 0.12, 0.002
 

@@ -58,7 +58,7 @@ CHEMISTRIES = {
     "lmo": Chemistry(("lmo", "lmo", "lmo", "nca"), _GRAPHITE, 2.75, 4.2, spread_v=0.05),
     "lfp": Chemistry(("lfp",), _GRAPHITE, 2.5, 3.6, 0.1, 0.008, hysteresis_v=0.016),
     "lmfp": Chemistry(("lmfp",), _GRAPHITE, 2.5, 4.2, 0.15, 0.05, hysteresis_v=0.016),
-    "lto": Chemistry(("lmo", "nmc532", "lco_ai"), ("lto",), 1.8, 2.8, 0.04, 0.04, 0.003),
+    "lto": Chemistry(("lmo", "nmc532", "lco_ai"), ("lto",), 1.8, 2.8, 0.04, 0.08, 0.003),
     "sodium": Chemistry(("layered_oxide",), ("hard_carbon",), 1.6, 4.1, 0.04, 0.12),
     "lead-acid": Chemistry(("lead_acid",), ("none",), 1.9, 2.4, 0.26, 0.03, resistance=3.0),
     OTHER: Chemistry(("nmc532", "lco_ai", "lfp"), _GRAPHITE, 2.75, 4.2, 0.05, 0.5, 0.016),

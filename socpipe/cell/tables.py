@@ -54,6 +54,8 @@ from socpipe.runtime.resample import (
 
 WARP_SOC = np.array([0.0, 0.3, 0.65, 1.0])
 _WIDEST_WARP = 0.1
+_UNANCHORED_WARP = 0.02
+"""With no label, only the prior's shape says where full is, and real cells stray from it."""
 # A product's use in brief: the mean C-rate of each spell, and how lively its load is.
 _SPELLS = (
     *((-0.5, 1), (0, 0), (-1, 0), (-0.2, 0.5), (0.5, 0)),
@@ -93,6 +95,7 @@ def to_ecm(cell: CellModel, seen: Observations | None = None) -> Ecm:
     at_rest_v, per_load_v = cell.mismatch * usual_mismatch_v(cell)
     spreads = np.sqrt(np.median(np.diagonal(local, axis1=2, axis2=3), axis=0).min(axis=0))
     fade = np.sqrt(np.average(seen.fade**2, weights=seen.weight)) if seen else 0.0
+    warp += _UNANCHORED_WARP**2 if seen and not seen.is_labelled.any() else 0.0
     sisters = np.vstack([cell.sisters, np.zeros(2)])
     capacity_spread, resistance_spread = np.sqrt(
         (sisters**2).sum(axis=0) / max(len(sisters) - 2, 1)

@@ -62,7 +62,7 @@ class Noise(NamedTuple):
     """The shape of the curve is forgotten in this many."""
     white: float = 6.0
     """A measurement's white error, over its usual one: for the voltage, the identified mismatch."""
-    sister_soc: float = 0.0027
+    sister_soc: float = 0.007
     sister_share: float = 0.025
     """How a sister cell differs: along SoC at empty, and as a share of its resistances."""
     aged_v: float = 0.063

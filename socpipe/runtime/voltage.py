@@ -11,6 +11,7 @@ from socpipe.runtime.belief import (
     DIFFUSION,
     FADE,
     FIRST_TABLE_ERROR,
+    JUMP_LOG_ODDS,
     LEADS,
     MISMATCH,
     OFFSET,
@@ -67,7 +68,7 @@ from socpipe.runtime.resample import (
 )
 
 LEAST_SPAN_SOC = 0.005
-REACH, JUST_WOKEN_S = 0.8, 300.0
+REACH, JUST_WOKEN_S, LONG_LOG_ODDS = 0.8, 300.0, 6.0
 """A chord goes this share of the way to the curve's ends, since little SoC lies on a knee. But a
 cell that has just woken may be full."""
 LASTING_CURVATURE = 0.2
@@ -86,7 +87,8 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     # A chord across the spread of SoC, so that on a plateau a knee within reach still counts.
     spread = belief.summary[SOC_VARIANCE] + warp_covariance(fused, 0, 0)
     spread = min(spread, _variance_along(belief.covariance, jacobian))
-    span, reach = math.sqrt(3 * spread), REACH if step[AGE] > JUST_WOKEN_S else 1.0
+    may_be_full = step[AGE] <= JUST_WOKEN_S and belief.summary[JUMP_LOG_ODDS] < LONG_LOG_ODDS
+    span, reach = math.sqrt(3 * spread), 1.0 if may_be_full else REACH
     high = soc + min(span, reach * max(ecm.ocv_soc_axis[-1] - soc, 0.0)) + LEAST_SPAN_SOC
     low = soc - min(span, REACH * max(soc - ecm.ocv_soc_axis[0], 0.0)) - LEAST_SPAN_SOC
     low_v = _aged_v(noise, point, voltage_of(ecm, low, step[TEMPERATURE], terms))

@@ -26,7 +26,7 @@ class Anchor(NamedTuple):
     at: Sample
     soc: float
     is_borrowed: bool = False
-    """Its SoC is a sister's in the same state, or 0 at empty. It shows nothing of the capacity."""
+    """Its SoC is a sister's in the same state, so it shows nothing of the capacity."""
 
 
 def find_anchors(survey: Survey, limits: VoltageLimits, told: Sequence[Anchor]) -> list[Anchor]:

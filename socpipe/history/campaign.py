@@ -16,6 +16,7 @@ from socpipe.history.groups import fair_sample, grouped
 from socpipe.history.join import CellTest, RowsOf
 from socpipe.history.labels import Labels
 from socpipe.history.parts import Ledger, Part, in_days, joined, main_part, sequences
+from socpipe.history.sisters import share_anchors
 from socpipe.history.split import ROLES, Candidate, Role, Split, split_tests
 from socpipe.history.training_data import LabelledTest, TrainingData, in_blocks
 from socpipe.settings import Settings, glob_matches
@@ -44,6 +45,7 @@ def labelled_by_role(
         own = slice(bisect_right(starts[test], start) - 1, bisect_left(starts[test], stop))
         return min(ranks[test][own])
 
+    share_anchors(tests, rank_of)
     return at_present_capacity(tests, rank_of, stated_ah)
 
 

@@ -63,6 +63,8 @@ class Labels:
     stretches: tuple[Stretch, ...]
     capacities_ah: tuple[float, ...]
     """What each stretch counts against."""
+    told: Sequence[Anchor] = ()
+    """The anchors that its sisters gave."""
 
     @classmethod
     def of(
@@ -71,7 +73,7 @@ class Labels:
         """Against the stated capacity. `history.capacity` gives those of the present one."""
         limits = limits or voltage_limits(survey)
         stretches = tuple(_stretches(survey.segments, find_anchors(survey, limits, told)))
-        return cls(survey, limits, stretches, (survey.capacity_ah,) * len(stretches))
+        return cls(survey, limits, stretches, (survey.capacity_ah,) * len(stretches), told)
 
     @property
     def are_logged(self) -> bool:
@@ -167,12 +169,6 @@ class Labels:
             yield (
                 f"The voltage reaches {survey.highest_v:.4g} V a cell, which no cell does. "
                 "For a pack, set cells_in_series in socpipe.toml, or give `run` --cells-in-series."
-            )
-        anchors = (stretch.anchor for stretch in self.stretches)
-        if empty := next((a for a in anchors if a and a.is_borrowed and not a.soc), None):
-            yield (
-                f"The cell is never full, so SoC is counted from 0 at row {empty.at.row + 1:,}, "
-                "where it is empty. Labels are off by as much as its capacity is off capacity_ah."
             )
         yield from self._on_logged_soc() if self.are_logged else self._on_misses()
 

@@ -3,12 +3,12 @@
 Sisters are the tests from one rig. They only label rows that no anchor of the test's own reaches.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from statistics import median, mode
 
 from socpipe.history.anchors import Anchor, begins_with_its_load, may_begin_full
-from socpipe.history.capacity import State, at_present_capacity, cut_offs
+from socpipe.history.capacity import RankOf, State, at_present_capacity, cut_offs
 from socpipe.history.cell_type import rig_of
 from socpipe.history.groups import grouped
 from socpipe.history.join import CellTest
@@ -16,22 +16,33 @@ from socpipe.history.labels import Labels
 from socpipe.history.limits import HELD, USUAL
 from socpipe.signals import LIGHT_LOAD_C_RATE
 
-_NEAR_LIMIT_V, _LIKE_TEMPERATURE_C, _WARM_C = 0.2, 5.0, 20.0
+_NEAR_LIMIT_V, _LIKE_TEMPERATURE_C = 0.2, 5.0
 _LONG_REST_S, _SAME_REST_V, _SAME_CUT_OFF_V = 1800.0, 0.007, 0.06
 # Below this SoC, hysteresis sets rests at one voltage points apart.
 _EMPTIEST_REST = 0.3
-_MILD_C_RATE, _KNEE_V, _MOST_SOC, _NOT_FULL = 0.55, 0.25, 1.02, 0.97
+_MILD_C_RATE, _MOST_SOC = 0.55, 1.02
 # A heavier load gives at most this much less: in any case, and for each further C-rate.
 _SCATTER, _LOSS_PER_C = 0.015, 0.03
 
 
 def label_with_sisters(tests: Sequence[CellTest]) -> None:
-    counted = [test for test in tests if not test.labels.are_logged]
-    is_never_full = all(test.soc_range[1] < 1 for test in counted)
-    for sisters in grouped(counted, rig_of).values():
+    """Before the split. The charge limit is a fact of the rig, so it holds on every side of it."""
+    for sisters in _sisters(tests):
         _share_limit(sisters)
-        _share_starts(sisters)
-        _share_states(sisters, is_never_full)
+    share_anchors(tests, lambda *_: 0)
+
+
+def share_anchors(tests: Sequence[CellTest], rank_of: RankOf) -> None:
+    """In place of any that were shared before. None comes from a higher rank than its rows'."""
+    for sisters in _sisters(tests):
+        for test in (test for test in sisters if test.labels.told):
+            test.labels = Labels.of(test.survey, test.limits)
+        _share_starts(sisters, rank_of)
+        _share_states(sisters, rank_of)
+
+
+def _sisters(tests: Sequence[CellTest]) -> Iterable[list[CellTest]]:
+    return grouped((test for test in tests if not test.labels.are_logged), rig_of).values()
 
 
 def _share_limit(sisters: Sequence[CellTest]) -> None:
@@ -51,7 +62,7 @@ def _share_limit(sisters: Sequence[CellTest]) -> None:
             test.labels = Labels.of(test.survey, replace(test.limits, max_v=limit_v))
 
 
-def _share_starts(sisters: Sequence[CellTest]) -> None:
+def _share_starts(sisters: Sequence[CellTest], rank_of: RankOf) -> None:
     """A discharge that may begin full does, if it gives as much as a sister that began so."""
 
     def c_rate(test: CellTest) -> float:
@@ -60,12 +71,14 @@ def _share_starts(sisters: Sequence[CellTest]) -> None:
 
     def follows(test: CellTest, full: CellTest) -> bool:
         own, other = test.survey, full.survey
+        rows = (segment.first.row for segment in other.segments)
         loss = _LOSS_PER_C * (c_rate(test) - c_rate(full))
         drop_v, other_v = (test.limits.max_v - each.first.voltage_v for each in (own, other))
         return (
             -_SCATTER <= other.depth - own.depth <= _SCATTER + loss
             and drop_v * c_rate(full) <= (1.1 * other_v + 0.01) * c_rate(test)
             and _are_as_warm(own.coolest_surface_c, other.coolest_surface_c)
+            and max(rank_of(full, row, row + 1) for row in rows) <= rank_of(test, 0, 1)
         )
 
     emptied = [test for test in sisters if test.survey.lowest_v <= 0.75 * test.limits.max_v]
@@ -78,13 +91,14 @@ def _share_starts(sisters: Sequence[CellTest]) -> None:
             full += [test] * (c_rate(test) > LIGHT_LOAD_C_RATE)  # It vouches for a heavier one.
 
 
-def _share_states(sisters: Sequence[CellTest], is_never_full: bool) -> None:
+def _share_states(sisters: Sequence[CellTest], rank_of: RankOf) -> None:
     """A long rest or an empty cell has the SoC that its sisters have in the same state."""
     if all(test.labelled_rows == test.survey.rows for test in sisters):
         return
+    labelled = at_present_capacity([test for test in sisters if test.labelled_rows], rank_of)
     known = [
-        (state, float(soc))
-        for test, labels in at_present_capacity([t for t in sisters if t.labelled_rows]).items()
+        (state, float(soc), rank_of(test, state.at.row, state.at.row + 1))
+        for test, labels in labelled.items()
         for states in [list(_states(test))]
         for state, soc in zip(states, labels.at([each.at for each in states]), strict=True)
         if soc >= (-1 if state.c_rate else _EMPTIEST_REST)
@@ -95,13 +109,12 @@ def _share_states(sisters: Sequence[CellTest], is_never_full: bool) -> None:
             stretch = labels.stretches[place := labels.stretch_at(state.at.row)]
             if stretch.anchor or place in told:
                 continue
-            socs = [soc for other, soc in known if _are_alike(state, other)]
-            socs = socs or [0.0] * (is_never_full and _is_plainly_empty(state, test))
+            own = rank_of(test, stretch.samples[0].row, stretch.samples[-1].row + 1)
+            socs = [soc for other, soc, rank in known if rank <= own and _are_alike(state, other)]
             room_ah = max(sample.charge_ah for sample in stretch.samples) - state.at.charge_ah
             if socs and max(socs) - min(socs) <= 2 * _SCATTER:
                 soc = 1.0 if median(socs) > 0.995 else median(socs)
-                # From 0, a count that reaches full shows only that the cell exceeds its rating.
-                if soc + room_ah / test.survey.capacity_ah <= (_MOST_SOC if soc else _NOT_FULL):
+                if soc + room_ah / test.survey.capacity_ah <= _MOST_SOC:
                     told[place] = Anchor(state.at, soc, is_borrowed=soc < 1)
         if told:
             _tell(test, list(told.values()))
@@ -123,13 +136,6 @@ def _states(test: CellTest) -> Iterator[State]:
         yield State(first, first.voltage_v, survey.coolest_surface_c or survey.ambient_c)
 
 
-def _is_plainly_empty(state: State, test: CellTest) -> bool:
-    """A warm cell that a mild load has taken over its knee."""
-    before_v = (None, None, *test.survey.voltage_by_depth)[-3] or 0.0
-    is_warm = state.temperature_c is None or state.temperature_c >= _WARM_C
-    return bool(state.c_rate) and is_warm and before_v - state.voltage_v >= _KNEE_V
-
-
 def _are_alike(one: State, other: State) -> bool:
     return (
         abs(one.voltage_v - other.voltage_v) <= (_SAME_CUT_OFF_V if one.c_rate else _SAME_REST_V)
@@ -143,5 +149,4 @@ def _are_as_warm(one_c: float | None, other_c: float | None) -> bool:
 
 
 def _tell(test: CellTest, anchors: Sequence[Anchor]) -> None:
-    had = [stretch.since for stretch in test.labels.stretches if stretch.since]
-    test.labels = Labels.of(test.survey, test.limits, [*had, *anchors])
+    test.labels = Labels.of(test.survey, test.limits, [*test.labels.told, *anchors])

@@ -272,7 +272,8 @@ def _tally(
 
 
 def _facts_of(log: StoredLog, test: CellTest, catalogue: Catalogue) -> dict[str, object]:
-    labelled_rows, why = test.labelled_rows_of(log), test.labels.unlabelled_because
+    labels = catalogue.labels.get(test, test.labels)
+    labelled_rows, why = test.labelled_rows_of(log), labels.unlabelled_because
     left_out = catalogue.left_out.get(test)
     return {
         "part": log.part,
@@ -280,7 +281,7 @@ def _facts_of(log: StoredLog, test: CellTest, catalogue: Catalogue) -> dict[str,
         "rows": log.survey.rows,
         "labelled_rows": labelled_rows,
         "unlabelled_because": why if labelled_rows < log.survey.rows else "",
-        "capacity_ah": round(median(catalogue.labels.get(test, test.labels).capacities_ah), 6),
+        "capacity_ah": round(median(labels.capacities_ah), 6),
         "notes": [note.message for note in notes_on(log, test) if note.message != why],
         "warnings": log.breaches("warning"),
     }

@@ -72,7 +72,7 @@ class Plan(Campaign):
     def _supported(self) -> list[str]:
         """Those of the models asked for that the tests can support. It says which they cannot."""
         settings, asked = self.settings, list(dict.fromkeys(self.settings.model))
-        labelled = self.labelled
+        labelled = self.labelled if self.validating else []
         drives = [part for part in labelled if part.duty == "drive"]
         socs = [soc for part in drives for soc in part.soc_range]
         are_few = sum(part.cycles for part in drives) < _FEWEST_DRIVES

@@ -89,9 +89,8 @@ def test_lead_acid_is_told_from_half_full_lto_by_its_charge_or_by_its_name():
     assert starts(short, chemistry="lead-acid") == near(1)
 
 
-@pytest.mark.parametrize(("amperes", "start"), [(-0.4, 0.6), (-4, np.nan)])
-def test_a_cell_that_is_never_full_is_counted_back_from_empty_under_a_mild_load(amperes, start):
-    assert starts(Cycler(0.6).rest(60).discharge_to(2.7, amperes)) == near(start)
+def test_empty_alone_is_no_anchor_since_a_cell_may_exceed_its_rating():
+    assert starts(Cycler(0.6, 2.1).rest(60).discharge_to(2.7, -0.4)) == near(np.nan)
 
 
 def test_empty_has_the_soc_at_which_a_sister_ends():

@@ -19,6 +19,7 @@ from socpipe.storage import Store
 from socpipe.storage.lake import Lake
 from socpipe.training import fit_estimator
 from tests.history.cycler import LFP, Cycler
+from tests.history.test_anchors import under_load
 from tests.workspace.lake.lab import NoSuites
 
 DAY_S = 86_400
@@ -236,6 +237,25 @@ def test_no_held_out_test_informs_a_training_label(tmp_path):
     (training, held_out), (again, other) = labels(1.95), labels(1.75)
     assert training == again == pytest.approx([1, 1, 0.8875, 0.85, 0.85], abs=0.01)
     assert (held_out, other) == pytest.approx((0.975, 0.875), abs=0.01)
+
+
+SISTERS = {
+    "empty": [Cycler(soc).rest(60).discharge_to(2.7, -0.4) for soc in (1, 0.6)],
+    "rest": [Cycler(soc).rest(60).current(-2, s).rest(3600) for soc, s in ((1, 1800), (0.75, 900))],
+    "start": [under_load(1, -3, 0.01), under_load(1, -5, 0.04)],
+}
+
+
+@pytest.mark.parametrize("anchor", SISTERS)
+@pytest.mark.parametrize(("held_out", "is_labelled"), [("taker", True), ("giver", False)])
+def test_a_held_out_test_takes_an_anchor_from_a_sister_but_gives_none(
+    folder, anchor, held_out, is_labelled
+):
+    for name, cycler in zip(("giver", "taker"), SISTERS[anchor], strict=True):
+        folder.write(f"{name}.parquet", cycler, dated=False)
+    campaign = folder.campaign(holdout=[f"{held_out}*"])
+    [taker] = [test for test in all_tests(campaign) if test.name == "taker.parquet"]
+    assert taker.labelled.any() == is_labelled
 
 
 @pytest.mark.parametrize(("celsius", "amperes"), [(0, -2), (None, -2), (25, -5)])

@@ -6,7 +6,8 @@ In those pages, what stands between `<!-- generated: NAME -->` and `<!-- end -->
 import inspect
 import json
 import re
-from collections import defaultdict
+import textwrap
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
 from pathlib import Path
@@ -38,18 +39,38 @@ def current_pages() -> dict[Path, str]:
 
 
 def _command_parts() -> dict[str, str]:
+    """A flag that several commands take is explained once, by its commonest meaning."""
     commands = typer.main.get_command(app).commands
-    helps = {name: inspect.cleandoc(command.help) for name, command in commands.items()}
-    overview = [(f"[`{name}`](#{name})", text.split("\n\n")[0]) for name, text in helps.items()]
-    sections = [_table(("Command", "What it does"), overview)]
-    for name, command in commands.items():
-        shown = [each for each in command.params if not each.hidden]
-        needed = [_called(p) for p in shown if p.required or p.param_type_name == "argument"]
-        rows = [(f"`{_called(each)}`", _default(each), each.help or "") for each in shown]
-        usage = " ".join(["    socpipe", name, *needed, "[OPTIONS]"])
-        table = _table(("Argument or flag", "Default", "Meaning"), rows)
-        sections += [f"## {name}", helps[name], usage, table]
+    shown = {name: [p for p in each.params if not p.hidden] for name, each in commands.items()}
+    uses = Counter(_row(p) for each in shown.values() for p in each if not _is_needed(p))
+    shared: dict[str, tuple[str, str]] = {}
+    for row, count in uses.most_common():
+        if count > 1:
+            shared.setdefault(row[0], row)
+    sections = ["## Shared flags", _table(("Flag", "Meaning"), shared.values())]
+    for name, parameters in shown.items():
+        needed = [_called(p) for p in parameters if _is_needed(p)]
+        flags = [f"[{max(p.opts, key=len)}]" for p in parameters if not _is_needed(p)]
+        usage = textwrap.fill(
+            " ".join(["socpipe", name, *needed, *flags]),
+            width=88,
+            initial_indent=" " * 4,
+            subsequent_indent=" " * 8,
+            break_on_hyphens=False,
+        )
+        own = [row for row in map(_row, parameters) if row not in shared.values()]
+        sections += [f"## {name}", inspect.cleandoc(commands[name].help), usage]
+        if own:
+            sections.append("\n".join(f"- {called}: {meaning}" for called, meaning in own))
     return {"commands": "\n\n".join(sections)}
+
+
+def _is_needed(parameter: Any) -> bool:
+    return bool(parameter.required or parameter.param_type_name == "argument")
+
+
+def _row(parameter: Any) -> tuple[str, str]:
+    return f"`{_called(parameter)}`", f"{parameter.help or ''} {_default(parameter)}".strip()
 
 
 def _called(parameter: Any) -> str:
@@ -64,12 +85,10 @@ def _called(parameter: Any) -> str:
 
 
 def _default(parameter: Any) -> str:
-    if parameter.required:
-        return "required"
     if getattr(parameter, "multiple", False):
-        return "may be repeated"
+        return "" if "Repeatable" in parameter.help else "Repeatable."
     value = parameter.default.value if isinstance(parameter.default, Enum) else parameter.default
-    return "" if value is None or value is False else f"`{value}`"
+    return "" if parameter.required or value is None or value is False else f"Default: `{value}`."
 
 
 def _settings_parts() -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Run the papers' experiments on one thread, and write their tables into docs/papers.md.
+"""Run the papers' experiments on one thread, and write their tables into docs/benchmarks.md.
 
 python -m benchmarks.papers
 python -m benchmarks.papers --only yang     the other papers' tables stay as they are
@@ -14,7 +14,7 @@ from pathlib import Path
 
 from benchmarks.papers.table import Row, markdown, with_table
 
-PAGE = Path(__file__).parents[2] / "docs" / "papers.md"
+PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 PAPERS = ("ozcan", "vinoth", "aryal", "yang", "zhang")
 
 

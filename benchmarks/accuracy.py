@@ -12,7 +12,8 @@ from tempfile import TemporaryDirectory
 
 from benchmarks import datasets
 from benchmarks.cases import LG_DRIVES, PANASONIC_DRIVES, fitted, read
-from socpipe.evaluation import Evaluation, evaluate
+from socpipe.evaluation.results import Evaluation
+from socpipe.evaluation.scoring import evaluate
 from socpipe.history import TrainingData
 from socpipe.settings import Settings
 

@@ -24,7 +24,7 @@ from socpipe.pipeline.ingest import fill_lake
 from socpipe.runtime import Estimator
 from socpipe.settings import Settings
 from socpipe.storage import Workspace
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 
 
 @dataclass(frozen=True, eq=False)

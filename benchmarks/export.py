@@ -24,14 +24,14 @@ from onnx import TensorProto, helper
 
 from benchmarks import cortex_m
 from benchmarks.datasets import LG_HG2, load, split
-from socpipe.evaluation import evaluate
+from socpipe.evaluation.scoring import evaluate
 from socpipe.export import Options, Origin, export_model
 from socpipe.export.vectors import TOLERANCE
 from socpipe.history import TrainingData
 from socpipe.runtime.estimator import Estimator, estimate_signals
 from socpipe.settings import Settings
 from socpipe.signals import Signals
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 
 BUILDS = [
     ("fused", "", Options(), "M4F"),

@@ -28,7 +28,7 @@ from socpipe.settings import LogFacts, Settings
 from socpipe.signals import Signals
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.simulation.cell import Branch, respond
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 
 NEAR_CUT_OFF_V = 0.012
 LEAF_AH = 30.5

@@ -15,7 +15,7 @@ from benchmarks import datasets
 from socpipe.runtime.inputs import Inputs
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 
 
 def main() -> None:

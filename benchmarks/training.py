@@ -20,14 +20,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets
 from socpipe.arrays import Array
-from socpipe.evaluation import evaluate
+from socpipe.evaluation.scoring import evaluate
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.inputs import Inputs
 from socpipe.runtime.resample import Sampling
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GprSettings, GruSettings, LearnedSettings
-from socpipe.training import fit_estimator
 from socpipe.training.episodes import Episodes, to_episodes
+from socpipe.training.fitting import fit_estimator
 from socpipe.training.gaussian.fit import fit_posterior
 from socpipe.training.presets import PRESETS
 from socpipe.training.windows import consecutive_windows

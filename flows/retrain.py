@@ -26,8 +26,7 @@ from socpipe.pipeline.tracking import track
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, Workspace
 from socpipe.storage.runs import RunSummary
-from socpipe.training import check_models
-from socpipe.training.fitting import import_fitters
+from socpipe.training.fitting import check_models, import_fitters
 from socpipe.training.threads import one_thread_each
 
 # Each thread holds a fit's memory, and a run has few jobs that can go at once.

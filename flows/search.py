@@ -17,7 +17,7 @@ from socpipe.flows.retrain import only_trainer, prepare, retrain
 from socpipe.flows.upkeep import deployment_id, retraining_due
 from socpipe.pipeline.plan import CrossValidation, Plan
 from socpipe.storage import Location, Workspace
-from socpipe.training import check_models
+from socpipe.training.fitting import check_models
 
 
 @flow(timeout_seconds=7 * 24 * 3600)

@@ -5,13 +5,13 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from socpipe.evaluation import evaluate
 from socpipe.evaluation.results import Metrics
+from socpipe.evaluation.scoring import evaluate
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime import Estimator
 from socpipe.runtime.card import Card
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from socpipe.training.presets import PRESETS
 
 

@@ -212,7 +212,7 @@ def search(
     """Cross-validate an estimator's settings on the stored training tests, and print the best."""
     from socpipe.evaluation.search_space import space_of
     from socpipe.storage import Workspace
-    from socpipe.training import check_models
+    from socpipe.training.fitting import check_models
 
     if minutes is not None and not minutes > 0:
         raise typer.BadParameter("it must be above 0.", param_hint="--minutes")

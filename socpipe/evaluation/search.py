@@ -20,7 +20,7 @@ from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.split import Candidate, split_tests
 from socpipe.settings import Settings
 from socpipe.settings.operations import Method, SearchSettings
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 
 _BAYESIAN_TRIALS = 30
 

@@ -12,7 +12,7 @@ from socpipe.settings import Settings
 from socpipe.settings.estimators import FusedSettings, KernelName
 from socpipe.settings.operations import Method
 from socpipe.settings.section import Section
-from socpipe.training import recipe
+from socpipe.training.fitting import recipe
 
 Choice = dict[str, JsonValue]
 """A value for each setting that is searched."""

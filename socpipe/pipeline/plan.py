@@ -25,8 +25,8 @@ from socpipe.settings.training import DEFAULT_MODELS
 from socpipe.storage import Workspace
 from socpipe.storage.runs import RunSummary
 from socpipe.storage.store import DamagedFileError
-from socpipe.training import KINDS, TRAINING_VERSION, needs_labels, prerequisites, recipe
 from socpipe.training.data_sheet import data_sheet
+from socpipe.training.fitting import KINDS, TRAINING_VERSION, needs_labels, prerequisites, recipe
 
 _FEWEST_DRIVES, _LEAST_SOC_SPAN = 2, 0.2
 """With less, a network learns its tests and not the cell. Many steady tests make up for drives."""

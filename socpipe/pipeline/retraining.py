@@ -8,7 +8,6 @@ from weakref import WeakValueDictionary
 
 from socpipe.cell.priors import OTHER
 from socpipe.errors import SocpipeError
-from socpipe.evaluation import Evaluation, evaluate
 from socpipe.evaluation.cell import as_estimated, cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of
 from socpipe.evaluation.consistency import consistency
@@ -21,6 +20,8 @@ from socpipe.evaluation.record import (
     ModelEntry,
     RunRecord,
 )
+from socpipe.evaluation.results import Evaluation
+from socpipe.evaluation.scoring import evaluate
 from socpipe.evaluation.verdicts import signs_of_drift
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.history.parts import Part
@@ -33,7 +34,7 @@ from socpipe.runtime.card import Progress
 from socpipe.runtime.estimator import spec_of
 from socpipe.storage.models import Lineage, Scores, Source
 from socpipe.storage.runs import ModelSummary, RunSummary
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 
 # Fits that run side by side share their rows.
 _in_use: WeakValueDictionary[str, TrainingData] = WeakValueDictionary()

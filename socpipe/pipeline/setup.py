@@ -71,7 +71,7 @@ def check_call(
     logs: Sequence[Location], workspace: Location, overrides: Mapping[str, Any]
 ) -> Settings:
     """What is wrong with a call of `run`, before a server starts. Returns its settings."""
-    from socpipe.training import check_models
+    from socpipe.training.fitting import check_models
 
     place = Workspace(workspace)
     settings = place.settings(**overrides)

@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from socpipe.evaluation import Evaluation
 from socpipe.evaluation.record import DriftEntry
+from socpipe.evaluation.results import Evaluation
 from socpipe.history.parts import Ledger
 from socpipe.notes import placed
 from socpipe.pipeline.catalogue import Catalogue

@@ -3,7 +3,7 @@ from functools import cache
 import pytest
 
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import QUICK, training_data
 
 

@@ -8,8 +8,8 @@ import torch
 from polars.testing import assert_frame_equal
 
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
 from socpipe.training.device import choose_device
+from socpipe.training.fitting import fit_estimator
 from socpipe.training.networks import recurrence
 from socpipe.training.networks.learner import Learner
 from tests.estimators.fake_gpu import DEVICE, fake_gpu

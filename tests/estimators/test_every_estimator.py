@@ -12,9 +12,9 @@ from polars.testing import assert_frame_equal
 
 import socpipe
 from socpipe import columns
-from socpipe.evaluation import evaluate
+from socpipe.evaluation.scoring import evaluate
 from socpipe.runtime.estimator import spec_of
-from socpipe.training import KINDS
+from socpipe.training.fitting import KINDS
 from tests.estimators.simulated import labelled, log
 
 SIGNALS = (columns.VOLTAGE, columns.CURRENT, columns.SURFACE_TEMPERATURE)

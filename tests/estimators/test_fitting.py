@@ -8,7 +8,7 @@ from socpipe import SocpipeError, columns
 from socpipe.history import TrainingData
 from socpipe.runtime.estimator import spec_of
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, QUICK, labelled, log, training_data
 
 

@@ -10,8 +10,8 @@ from socpipe.runtime.resample import Sampling
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
-from socpipe.training import check_models, fit_estimator
 from socpipe.training.episodes import to_episodes
+from socpipe.training.fitting import check_models, fit_estimator
 from socpipe.training.networks.learner import Learner
 from socpipe.training.networks.network import Network
 from socpipe.training.networks.recurrence import run_layer

@@ -4,7 +4,7 @@ from socpipe.history import LabelledTest, TrainingData
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.storage.migrations.models import load_estimator
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from socpipe.training.presets import PRESETS
 
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from socpipe.evaluation import evaluate
 from socpipe.evaluation.results import ALL_STATED, FIELD_FAULT
-from socpipe.evaluation.scoring import score_test
+from socpipe.evaluation.scoring import evaluate, score_test
 from socpipe.evaluation.stress import FIELD_FAULTS
 from socpipe.evaluation.verdicts import unfit_because
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.settings import Settings
 from socpipe.settings.operations import ShipSettings
 from socpipe.settings.sensors import SensorSettings
-from socpipe.training import faults, fit_estimator
+from socpipe.training import faults
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import labelled, training_data
 from tests.workspace.lake.lab import Lab, drive
 from tests.workspace.test_ladder import run

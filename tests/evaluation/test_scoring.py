@@ -6,12 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics as oracle
 
-from socpipe.evaluation import evaluate, metrics
+from socpipe.evaluation import metrics
+from socpipe.evaluation.scoring import evaluate
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
 from socpipe.history import LabelledTest
 from socpipe.settings import Settings
 from socpipe.signals import Signals
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import labelled, training_data
 
 

@@ -9,7 +9,7 @@ from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.inputs import STEP_INPUTS
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, labelled
 
 _PLAIN = {"augment": False}

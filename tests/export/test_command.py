@@ -16,7 +16,7 @@ from markdown_it import MarkdownIt
 from socpipe import columns
 from socpipe.cli import app, main
 from socpipe.errors import SocpipeError
-from socpipe.evaluation import evaluate
+from socpipe.evaluation.scoring import evaluate
 from socpipe.export import export_model
 from socpipe.pipeline.champion import promote
 from socpipe.runtime import Estimator

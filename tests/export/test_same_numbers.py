@@ -19,7 +19,7 @@ from socpipe.runtime.chain import Runtime
 from socpipe.runtime.estimator import Estimator, Health, spec_of
 from socpipe.runtime.gaussian_process import KERNELS
 from socpipe.settings import Settings
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, constant_load, log
 from tests.export.models import LEARNED, RECIPES, fitted, with_values
 from tests.export.running import (

@@ -14,7 +14,7 @@ from socpipe.runtime import ecm as circuit
 from socpipe.runtime.estimator import spec_of
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import labelled, training_data
 
 

@@ -17,7 +17,7 @@ from socpipe.pipeline.ingest import fill_lake
 from socpipe.settings import Settings
 from socpipe.storage import Store
 from socpipe.storage.lake import Lake
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 from tests.history.cycler import LFP, Cycler
 from tests.history.test_anchors import under_load
 from tests.workspace.lake.lab import NoSuites

@@ -9,7 +9,7 @@ from socpipe.evaluation.search import deal_folds, score_fold
 from socpipe.history import LabelledTest
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
-from socpipe.training import fit_estimator
+from socpipe.training.fitting import fit_estimator
 
 TEMPERATURES = st.lists(st.sampled_from([None, -10.0, 0.0, 25.0]), min_size=2, max_size=40)
 

@@ -181,8 +181,9 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
 
     # One change may have come at any moment. Changes in a row mean a load that thin samples miss.
     last_s = state[LAST_SILENCE_S] if state[LAST_SILENCE_S] > 0 else silence_s
-    lively_a2 = (state[ALIASING_A2] + change_a * state[LAST_CHANGE_A] / 2) / 2
-    state[ALIASING_A2] = 0.0 if quiet else lively_a2 * min(last_s / silence_s, 1.0)
+    lively_a2 = change_a * state[LAST_CHANGE_A] / 2
+    lively_a2 = max(lively_a2 / 2, lively_a2 + 0.75 * (state[ALIASING_A2] - lively_a2))
+    state[ALIASING_A2] = lively_a2 * min(last_s / silence_s, 1.0)
     state[LAST_SILENCE_S], state[LAST_CHANGE_A], state[HIDDEN_A] = silence_s, change_a, 0.0
     variance_a2 = _unsampled_a2(sampling, state)
     line_a = mean_a = (state[REACHED_I] + now_a) / 2

@@ -72,6 +72,8 @@ REACH, JUST_WOKEN_S, LONG_LOG_ODDS = 0.8, 300.0, 6.0
 """A chord goes this share of the way to the curve's ends, since little SoC lies on a knee. But a
 cell that has just woken may be full."""
 LASTING_CURVATURE = 0.2
+ALIASED = 3.0
+"""One thin sample is drawn out over several steps, which share its error."""
 KNEE_V, KNEE_SOC = 0.1, 0.15
 
 
@@ -119,7 +121,9 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     # not be of one moment.
     lagging_v = (by_current_v - instant_slope_v(ecm, at, step)) / ecm.circuit.capacity_ah
     white = (
-        curvature_v**2 + 2 * (lagging_v * step[ALIASING]) ** 2 + fused.sensors.voltage_noise_v**2
+        curvature_v**2
+        + (ALIASED * lagging_v * step[ALIASING]) ** 2
+        + fused.sensors.voltage_noise_v**2
     )
     if step[ELAPSED] == 0:
         unsteady = abs(step[CURRENT] - step[GAP_CURRENT]) / (abs(step[CURRENT]) + 1e-9)

@@ -27,32 +27,31 @@ markdown_extensions:
   - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
 
 nav:
-  - Start:
-      - Overview: index.md
+  - Overview: index.md
+  - Guides:
       - A first run: first-run.md
-      - Tests for a new cell: new-cell.md
       - Notebook: walkthrough.md
+      - Tests for a new cell: new-cell.md
       - Reports and pictures: pages.md
-  - Data:
-      - Formats: formats.md
-      - Ingest: ingest.md
-      - Contracts: contracts.md
-      - Labels: labels.md
-  - Models:
-      - Estimators: estimators.md
-      - Method: method.md
-      - Papers: papers.md
-      - Health: health.md
-      - Benchmarks: benchmarks.md
-  - Shipping:
       - Export: export.md
       - Gauge and pack: gauge.md
+      - Health: health.md
       - Deployment: deployment.md
   - Reference:
       - Commands: commands.md
       - Settings: settings.md
       - Python: python.md
+      - Formats: formats.md
+      - Ingest: ingest.md
+      - Contracts: contracts.md
+      - Labels: labels.md
+      - Estimators: estimators.md
       - Glossary: glossary.md
+  - Method and evidence:
+      - Method: method.md
+      - Papers: papers.md
+      - Benchmarks: benchmarks.md
+  - The project:
+      - Changelog: changelog.md
       - Architecture: architecture.md
       - Contributing: contributing.md
-      - Changelog: changelog.md

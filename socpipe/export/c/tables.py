@@ -74,7 +74,9 @@ def _packed(name: str, values: NDArray[Any], bits: int, met: Array | None) -> Ta
     step = np.atleast_1d(np.maximum(largest / most, 1e-15))
     steps = np.round(stored / factors / step)
     if met is not None:
-        steps = _rounded_heedfully(stored / factors / step, met * step, most)
+        order = np.argsort(-((met * step) ** 2).sum(axis=0))
+        exact, inputs = (stored / factors / step)[:, order], (met * step)[:, order]
+        steps[:, order] = _rounded_heedfully(exact, inputs, most)
     as_read = middle + factors * step**power * steps * np.abs(steps) ** (power - 1)
 
     arrays = {"_STEP": (step**power, "float"), "_STEPS": (steps, f"int{bits}_t")}

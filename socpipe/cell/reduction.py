@@ -35,8 +35,8 @@ def reduced(ecm: Ecm) -> Ecm:
 
     weights = 1 / np.sqrt((mismatch_v2 + unknown_v2).mean(axis=2, keepdims=True))
     rows = _best_knots(ecm.soc_axis, polarised_v, weights, SOC_KNOTS)
-    by_column = (each.swapaxes(0, 1) for each in (polarised_v / gains, weights * gains))
-    columns = _best_knots(ecm.temperature_axis, *by_column, TEMPERATURE_KNOTS)
+    along_v, weights = (polarised_v / gains).swapaxes(0, 1), (weights * gains).swapaxes(0, 1)
+    columns = _best_knots(ecm.temperature_axis, along_v, weights, TEMPERATURE_KNOTS)
     slopes_v = np.gradient(ecm.ocv_v, ecm.ocv_soc_axis, axis=0)
     points = _best_knots(ecm.ocv_soc_axis, ecm.ocv_v, 1 / (_FLAT_V + slopes_v), OCV_KNOTS)
     unknown_v2 += _missed(ecm.soc_axis, polarised_v, rows).mean(axis=0) ** 2
@@ -75,7 +75,7 @@ def _two_parts(variance: Array, size: Array) -> Array:
     square = np.broadcast_to(size**2, variance.shape)
     constant = variance.mean(axis=2, where=square <= np.quantile(square, 0.1, 2, keepdims=True))
     rest = np.maximum(variance.mean(axis=2) - constant, 0)
-    return np.sqrt(np.dstack([constant, rest / square.mean(axis=2)]))
+    return np.dstack([np.sqrt(constant), np.sqrt(rest / square.mean(axis=2))])
 
 
 def _best_knots(axis: Array, values: Array, weights: Array, count: int) -> Rows:

@@ -49,7 +49,7 @@ def _simulated_drives(program: Program) -> Array:
     if ecm is None:
         return np.zeros((0, STEP_WIDTH))
     steps = service_steps(ecm.circuit, step_s := program.spec.sampling.step_s)
-    known_c = valid.temperature_c or [program.spec.sampling.assumed_temperature_c] * 2
+    known_c = valid.temperature_c or (program.spec.sampling.assumed_temperature_c,) * 2
     steps[:, VOLTAGE] = np.linspace(*valid.voltage_v, len(steps))
     steps[:, TEMPERATURE] = np.linspace(*known_c, len(steps))
     usual, lasting_s = Episodes(steps, np.linspace(0, 1, len(steps))), step_s * _DRIVE_STEPS

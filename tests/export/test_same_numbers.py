@@ -13,6 +13,7 @@ import pytest
 
 from socpipe import columns
 from socpipe.export import Options, export_model
+from socpipe.export.c.program import Program
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.logs import read_log
 from socpipe.runtime.chain import Runtime
@@ -243,13 +244,15 @@ def test_an_unsure_filter_takes_more_bits_and_stays_within_a_tenth_of_a_point(
         assert_follows(run_c, program(unsure, "single"), unsure, frame, 0.1 * POINT)
 
 
-def test_single_precision_follows_a_month_of_standby_on_a_flat_curve(program):
+def test_single_precision_follows_a_month_of_standby_on_a_flat_curve(tmp_path):
     model = from_data_sheet("fused-small", "lfp")
     frame = pl.DataFrame({columns.TIME: np.arange(0, 30 * 86_400, 20.0)}).with_columns(
         voltage_volt=3.29, current_ampere=-1e-5, surface_temperature_celsius=25.0
     )
-    example = program(model, "single")
-    assert "double" not in example.with_name("socpipe.h").read_text()
+    # Without the export's check, which may give this model double precision.
+    for name, text in Program(spec_of(model), model.card, "standby").files().items():
+        (tmp_path / name).write_text(text)
+    example = compile_example(tmp_path, "-O1")
     expected = predicted(model, frame)
     apart = np.abs(run_c(example, samples_of(frame)) - expected)
     assert apart[:, 0].max() < 0.1 * POINT

@@ -42,8 +42,11 @@ def ecm_of(estimator: Estimator) -> Ecm | None:
 def as_estimated(estimator: Estimator, tests: Iterable[LabelledTest]) -> Iterator[LabelledTest]:
     """Tests without labels get the model's own SoC, to say where they lie. It scores nothing."""
     for test in tests:
-        soc = None if test.labelled.any() else estimate_signals(estimator, test.signals)[0]
-        yield test if soc is None else replace(test, reference_soc=soc)
+        if not test.labelled.any():
+            soc, lower, upper = estimate_signals(estimator, test.signals)
+            # While the filter is still searching, it passes through SoC that the cell never had.
+            test = replace(test, reference_soc=np.where(upper - lower < 2 / SOC_BANDS, soc, np.nan))
+        yield test
 
 
 def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> CellTables:

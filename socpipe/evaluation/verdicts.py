@@ -193,7 +193,10 @@ def _errors_by_limit(held_out: Evaluation) -> Iterator[tuple[str, list[tuple[str
 
 
 def signs_of_drift(test: ScoredTest, validation: Evaluation | None, factor: float) -> list[str]:
-    """Empty if the champion does on `test` about as its `validation` promised."""
+    """Empty if the champion does on `test` about as its `validation` promised.
+
+    One that was never validated has promised nothing but its interval.
+    """
     signs = []
     rmse_pct = test.metrics.rmse_pct
     usual_pct = _usual_rmse_pct(test.temperature_c, validation) if validation else math.inf
@@ -201,7 +204,7 @@ def signs_of_drift(test: ScoredTest, validation: Evaluation | None, factor: floa
         signs.append(f"RMSE is {rmse_pct:.2f} points, against {usual_pct:.2f} in validation")
     if test.metrics.coverage < _LOWEST_COVERAGE:
         signs.append(f"the 95% interval covers {test.metrics.coverage:.0%} of the time")
-    if test.outside_training_range > _MOST_OUTSIDE_RANGE:
+    if validation and test.outside_training_range > _MOST_OUTSIDE_RANGE:
         signs.append(f"{test.outside_training_range:.0%} of the time is outside the training range")
     return signs
 

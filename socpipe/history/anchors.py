@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from socpipe.history.limits import UNKNOWN_CHEMISTRY, VoltageLimits, is_small
+from socpipe.history.limits import UNKNOWN_CHEMISTRY, USUAL, VoltageLimits, is_small
 from socpipe.history.segments import Sample, Segment
 from socpipe.history.survey import Survey
 from socpipe.signals import LIGHT_LOAD_C_RATE
@@ -88,9 +88,10 @@ def why_not_full(survey: Survey, limits: VoltageLimits) -> str | None:
     gives_all = survey.depth >= _WHOLE_DEPTH and may_begin_full(survey, limits)
     if rest_v < limits.full_at_rest_v and not gives_all:
         load = f" under load (about {rest_v:.2f} V at rest)" if is_loaded else ""
+        guess = " (assumed, since voltage_max_v is not set)" * (limits.basis == USUAL)
         return (
             f"it begins at {voltage_v:.3f} V{load}, and a cell charged to "
-            f"{limits.max_v:g} V rests above {limits.full_at_rest_v:.2f} V"
+            f"{limits.max_v:g} V{guess} rests above {limits.full_at_rest_v:.2f} V"
         )
 
     # Under a heavy load a half-full oxide cell is as flat as LFP, but it shows no knee.

@@ -20,7 +20,7 @@ from socpipe.history.segments import Segment
 from socpipe.history.split import ROLES, Duty, Role
 from socpipe.history.training_data import LabelledTest
 
-_SLOW_C_RATE, _LOADED_SHARE_OF_PULSES = 0.11, 0.25
+_SLOW_C_RATE, _LOADED_SHARE_OF_PULSES, _MANY_RESTS = 0.11, 0.25, 5
 # A count from full and a count back from the next full differ by a point or two.
 _SAME_SOC = 0.03
 _SAME_DURATION_S, _SLIVER = 60.0, 0.05
@@ -154,7 +154,9 @@ class Part:
         between = self._labelled[places[0] : places[-1] + 1]
         charging_s = sum(segment.logged_s for segment in between if segment.kind == "charge")
         between_s = sum(segment.logged_s for segment in between)
-        if load.duration_s + charging_s < _LOADED_SHARE_OF_PULSES * between_s:
+        # An HPPC test that moves on at C/3 is loaded for longer, but rests after every step.
+        has_steps = sum(segment.is_settled for segment in between) >= _MANY_RESTS
+        if load.duration_s + charging_s < (1 + has_steps) * _LOADED_SHARE_OF_PULSES * between_s:
             return "pulses"
         if load.mean_a < _SLOW_C_RATE * rated_ah:
             return "slow discharge"

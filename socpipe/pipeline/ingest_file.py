@@ -106,9 +106,11 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> RawFile | Non
         with suppress(OSError):
             if stamp and stamp_of(job.path) != stamp:
                 return None
+        is_curve = isinstance(curve := settings.ocv_table, Path) and curve.name == job.path.name
+        is_stray = isinstance(error, NotALogError) and not _DATA_ENDING.search(local.name)
         return (unread if isinstance(error, OSError) else file).replace(
             refusal=_refusal(local, error),
-            stray=isinstance(error, NotALogError) and not _DATA_ENDING.search(local.name),
+            stray=is_stray or is_curve,
             libraries=installed_extras(),
         )
 

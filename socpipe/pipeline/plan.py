@@ -91,7 +91,8 @@ class Plan(Campaign):
             raise SocpipeError(f"{why}, and {listed(asked)} needs them. Use --model fused.")
         bases = (base for name in asked for base in prerequisites(name, settings))
         used = {*names, *(base for name in names for base in self.bases(name))}
-        if skipped := [name for name in dict.fromkeys([*asked, *bases]) if name not in used]:
+        skipped = [name for name in dict.fromkeys([*asked, *bases]) if name not in used]
+        if skipped and (self.training or settings.model != DEFAULT_MODELS):
             self.remarks += (f"{why}, so these were not trained: {', '.join(skipped)}.",)
         return names
 

@@ -53,7 +53,7 @@ def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None
 
     champion = workspace.models.load(champion_id)
     promised = workspace.models.scores(champion_id)
-    validation = promised.validation if promised else None
+    validation = promised.validation if promised and promised.held_out else None
     if plan.validating and not (promised and promised.are_current):
         validation = evaluate(champion, plan.validation_tests(), stress=False)
     entries = {}

@@ -55,6 +55,7 @@ def render_report(record: RunRecord, pictures: Iterable[tuple[str, bytes]] = ())
         shown=what_was_shown(record.gate),
         counted_charge=COUNTED_CHARGE,
         verdict=gate_verdict(record.gate),
+        is_unfit=verdict_of(record.gate.unfit_because or []) == "not fit to ship",
         rmse=rmse_tables(models),
         tallies=contract_tallies(record),
         left_out=sorted(unused, key=lambda log: (log.role != "quarantined", log.role)),
@@ -159,8 +160,6 @@ def _which_model(record: RunRecord, first: ModelEntry | None) -> Answer:
         details.append("It meets every limit for shipping.")
     if not gate.promoted:
         details.append("It was the champion before this run, and stays so.")
-    elif len(record.models) > 1:
-        details.append(f"Chosen from {len(record.models)} on validation data.")
     return Answer(question, gate.champion, "", details)
 
 
@@ -184,7 +183,7 @@ def _how_wrong(subject: str, held_out: Evaluation) -> Answer:
 def _unscored(model: FittedModel) -> Answer:
     question = f"How wrong is {model.card.name}?"
     if found := model.consistency:
-        no_error = "No log gives the true SoC, so its error is not known."
+        no_error = "No held-out log has a reference SoC, so the error of SoC is not known."
         return Answer(question, number(found.voltage_rmse_mv, 1), "mV RMS", [str(found), no_error])
     return Answer(question, "Not known", "", ["Its 95% interval is all that there is to go by."])
 

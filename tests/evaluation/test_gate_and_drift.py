@@ -163,3 +163,4 @@ def test_drift_is_error_coverage_or_range_beyond_what_validation_promised(
     )
     signs = signs_of_drift(test, evaluation(2.0, 1.0), factor=2)
     assert [sign in found for found in signs] == ([True] if sign else [])
+    assert len(signs_of_drift(test, None, factor=2)) == (coverage < 0.6)

@@ -239,6 +239,16 @@ def test_no_held_out_test_informs_a_training_label(tmp_path):
     assert (held_out, other) == pytest.approx((0.975, 0.875), abs=0.01)
 
 
+def test_a_pulse_test_that_moves_on_slowly_is_no_drive_to_hold_out(folder):
+    hppc = Cycler(interval_s=5).rest(60)
+    for _ in range(9):
+        hppc.current(-4, 30).rest(40).current(-2 / 3, 900).rest(1800)
+    folder.write("hppc.parquet", hppc, dated=False)
+    folder.write("drive.parquet", drive(cell()), dated=False)
+    campaign = folder.campaign()
+    assert [part.duty for part in (*campaign.training, *campaign.held_out)] == ["pulses", "drive"]
+
+
 SISTERS = {
     "empty": [Cycler(soc).rest(60).discharge_to(2.7, -0.4) for soc in (1, 0.6)],
     "rest": [Cycler(soc).rest(60).current(-2, s).rest(3600) for soc, s in ((1, 1800), (0.75, 900))],

@@ -57,6 +57,8 @@ def test_every_command_works_on_a_data_sheet_alone(lab, tmp_path):
     assert (list(summary.models), summary.verdict) == (["fused"], "not validated")
     assert workspace.load_model().card.limits_v == (2.9, 4.2)
     assert "not validated" in summary.report.read_text()
+    assert "not fit to ship" not in summary.report.read_text()
+    assert summary.remarks == []
     assert [model.rmse_pct for model in status_of(workspace).models] == [None]
 
     for log in drive(0), drive(0).select(columns.REQUIRED):
@@ -80,6 +82,7 @@ def test_each_rung_replaces_the_last_and_only_a_held_out_drive_validates(lab):
         lab.write(name, log)
         rungs.append(run(lab))
     assert [(each.promoted, each.verdict) for each in rungs] == [(True, "not validated")] * 3
+    assert [entry.drifted for entry in lab.workspace.runs.drift().values()] == [False]
     assert "not trained: gpr, gru" in " ".join(rungs[2].remarks)
     lab.write("b.csv", drive(3))
     last = run(lab, holdout=["b.csv"])
@@ -97,6 +100,10 @@ def test_logs_that_are_never_full_teach_but_give_neither_a_score_nor_a_cut_off(l
     assert estimator.card.limits_v[0] <= 3.0 < estimator.card.valid_range.voltage_v[0]
     assert model.consistency.voltage_rmse_mv < 15
     assert model.consistency.count_miss_pct < 2
+
+    write_cell(lab.workspace, summary.champion_id, folder := lab.logs.parent / "cell", False)
+    tested = pl.read_csv(folder / "ocv.csv").filter("tested")["soc"]
+    assert 0.2 <= tested.min() < 0.5 < tested.max() <= 0.9
 
     # A sensor that reads a third too much overcounts by a third of the 30 points between the ends.
     test = LabelledTest.from_frame("new", in_service(7), 3.0)
@@ -139,6 +146,12 @@ def test_a_stated_curve_is_read_from_its_file_and_a_change_of_it_makes_a_new_mod
         ecm = ecm_of(lab.workspace.load_model())
         found_v.append(ecm.ocv_v[abs(ecm.ocv_soc_axis - 0.5).argmin(), 5])
     assert found_v == pytest.approx([3.66, 3.78], abs=0.025)
+
+
+def test_a_stated_curve_among_the_logs_is_not_quarantined(lab):
+    (lab.logs / "ocv.csv").write_text("soc,voltage_volt\n0,3.0\n1,4.2\n")
+    result = lab.ingest(ocv_table="../logs/ocv.csv")
+    assert (result.quarantined, [file.file for file in result.skipped]) == ([], ["ocv.csv"])
 
 
 @pytest.mark.parametrize(

@@ -111,9 +111,8 @@ class BlockTable:
 
     def find_changes(self, test: Callable[..., Mask], *names: str) -> Rows:
         """The rows that pass `test`, which is given each column's change from the row before."""
-        found = zip(self._blocks, self._windows(*names), strict=True)
-        return np.concatenate(
-            [block.start + np.flatnonzero(test(*map(np.diff, each))) for block, each in found]
+        return self.find(
+            lambda *each: np.append(False, test(*map(np.diff, each))), *names, margin=1
         )
 
     def decreases(self, name: str) -> Rows:

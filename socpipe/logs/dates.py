@@ -57,7 +57,7 @@ def parse_dates(cells: pl.Series, spellings: int = 30) -> dict[str, Array]:
         return dict.fromkeys(ORDERS, cells.dt.epoch("us").to_numpy() / 1e6)
     cells = cells.cast(pl.String)
     example = next(filter(is_date, cells.drop_nulls().gather_every(len(cells) // 200 + 1)), "")
-    respelled, formats = _respelled(cells, example), _formats(example)
+    respelled, formats = _respelled(cells, example), formats_of(example)
     unix_s = {each: _strptime(respelled, each) for each in set(formats.values())}
     blank = np.broadcast_to(np.nan, len(cells))
     readings = {order: unix_s[formats[order]] if order in formats else blank for order in ORDERS}
@@ -74,19 +74,15 @@ def parse_times_of_day(cells: pl.Series) -> Array:
 
 
 def is_date(text: str) -> bool:
-    return bool(_formats(text))
-
-
-def orders_of(text: str) -> list[str]:
-    return list(_formats(text))
+    return bool(formats_of(text))
 
 
 def has_zone(text: str) -> bool:
-    return any(re.search("%#z|Z|UTC|GMT", each) for each in _formats(text).values())
+    return any(re.search("%#z|Z|UTC|GMT", each) for each in formats_of(text).values())
 
 
 @lru_cache(maxsize=4096)
-def _formats(text: str) -> dict[str, str]:
+def formats_of(text: str) -> dict[str, str]:
     """The strptime format of a text, for each order of day and month in which it is a date."""
     if len(text) > 64 or not re.search(r"\d", text) or _NO_DATE.match(text.strip(PADDING)):
         return {}
@@ -94,11 +90,8 @@ def _formats(text: str) -> dict[str, str]:
     written = re.sub("[%{}]", "%%", example[0])
     for pattern, directive in _DIRECTIVES.items():
         written = re.sub(pattern, directive, written, count=1)
-    if (
-        re.search(r"\d", written)
-        or not re.search("%[Yy]", written)
-        or not re.search("%d|{", written)
-    ):
+    has_day = re.search("%[Yy]", written) and re.search("%d|{", written)
+    if re.search(r"\d", written) or not has_day:
         return {}
     # polars is six times as fast when it is told how many decimals there are.
     if decimals := re.search(r":\d\d\.(\d{3}|\d{6}|\d{9})(?!\d)", example[0]):

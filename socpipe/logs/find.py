@@ -70,7 +70,6 @@ def natural_order(name: str) -> list[str]:
 
 def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog]:
     visited.add(target := folder.resolve())
-    is_resolved = target == folder
     with os.scandir(folder) as entries:
         kept = [entry for entry in entries if not is_clutter(entry.name)]
     # A folder is found under its own name before a link to it is followed.
@@ -80,8 +79,9 @@ def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog]:
             if entry.is_symlink():
                 entry.stat()  # Raises for a link that leads nowhere.
             if entry.is_file():
-                own = path if is_resolved else target / entry.name
-                yield FoundLog(path, name, path.resolve() if entry.is_symlink() else own)
+                yield FoundLog(
+                    path, name, path.resolve() if entry.is_symlink() else target / entry.name
+                )
             elif entry.is_dir() and path.resolve() not in visited and not _is_workspace(path):
                 yield from _below(path, f"{name}/", visited)
         except OSError as error:

@@ -11,15 +11,7 @@ from socpipe.errors import UsageError
 from socpipe.logs import naming
 from socpipe.logs.dates import is_date, serial_clock
 from socpipe.logs.formats import Format
-from socpipe.logs.headers import (
-    UNNAMED,
-    Header,
-    Unit,
-    key,
-    parse_header,
-    parse_multiple,
-    parse_unit,
-)
+from socpipe.logs.headers import UNNAMED, Header, Unit, parse_header, parse_multiple, parse_unit
 from socpipe.logs.numbers import PADDING, is_number, unit_after
 from socpipe.logs.quantities import (
     CAPACITY,
@@ -37,6 +29,7 @@ from socpipe.logs.quantities import (
 )
 
 _TIME_OF_DAY = re.compile(r"[012]?\d:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?$", re.IGNORECASE)
+_ONE_COLON = re.compile(r"(1?\d|0\d|2[0-3]):\d\d")
 _HALF_DAY_OR_ZONE = re.compile(r"(m\.?|z|utc|gmt|:\d\d[\d. ]*[-+][\d:]+)$", re.IGNORECASE)
 
 Grid = Sequence[Sequence[str]]
@@ -151,13 +144,14 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
 def _under_devices(headers: list[Header], above: Sequence[str]) -> list[Header]:
     """Several columns are called `Voltage`, and the row above says of what. Its cells may span."""
     cells = [cell.strip(PADDING) for cell in above]
-    if len(cells) != len(headers) or sum(map(bool, cells)) < 3 or "batt" not in key("".join(cells)):
+    if (
+        len(cells) != len(headers)
+        or sum(map(bool, cells)) < 3
+        or "batt" not in "".join(cells).lower()
+    ):
         return headers
     devices: Iterable[str] = accumulate(cells, lambda last, own: own or last)
-    return [
-        Header(f"{device} {header.text}", key(device) + header.name, header.unit_text)
-        for header, device in zip(headers, devices, strict=True)
-    ]
+    return [parse_header(f"{name} {own.text}") for name, own in zip(devices, headers, strict=True)]
 
 
 def is_row_of_units(head: Grid, row: int) -> bool:
@@ -202,9 +196,7 @@ def _layout(
         unit = written if written and written.dimension == DIMENSIONS.get(quantity) else None
         unit = units.get(quantity, unit)
         # Only 08:15 leaves open whether it counts seconds or minutes.
-        if writing in ("duration", "time of day") and not re.fullmatch(
-            r"(1?\d|0\d|2[0-3]):\d\d", example
-        ):
+        if writing in ("duration", "time of day") and not _ONE_COLON.fullmatch(example):
             unit = Unit("time")
         doubt, is_stated = rivals.get(quantity, {}).get(index, 0), quantity in units
         columns[name] = Column(index, header, writing, unit, suffix, example, is_stated, doubt)
@@ -232,13 +224,9 @@ def _settle_clocks(
                 found[UNIX_TIME] = index
     if UNIX_TIME not in found and UNIX_TIME not in stated.columns:
         # With its time of day, in the cell or in the next.
-        timed = [
-            ":" in text or bool(_TIME_OF_DAY.match(after))
-            for text, after in pairwise([*examples, ""])
-        ]
-        dated = (n for n, text in enumerate(examples) if timed[n] and is_date(text))
-        if (dates := next(dated, None)) is not None:
-            found[UNIX_TIME] = dates
+        for n, (text, after) in enumerate(pairwise([*examples, ""])):
+            if (":" in text or _TIME_OF_DAY.match(after)) and is_date(text):
+                found.setdefault(UNIX_TIME, n)
     day = examples[found[UNIX_TIME]] if UNIX_TIME in found else ""
     if _is_day(day):
         beside = found[UNIX_TIME] + 1

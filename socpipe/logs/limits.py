@@ -1,73 +1,44 @@
 """How large a file may be. Past a limit it is refused, before the memory or the time is spent."""
 
-from typing import NoReturn
+from dataclasses import dataclass
 
 from socpipe.errors import LogError
 
 GB = 10**9
-
-STREAMED_BYTES = 50 * GB
-"""Text and Parquet, which are read a piece at a time. It holds for their unpacked size too."""
-LOADED_BYTES = 2 * GB
-"""MATLAB files and vendors' binaries, which libraries load whole, once unpacked."""
-WORKBOOK_BYTES = GB
-"""Unpacked. A full worksheet of twenty columns takes about this much, and half a minute."""
-WORKBOOK_CELLS = 30_000_000
-"""In all sheets, to the furthest cell of each. The library takes 32 bytes even for an empty one."""
-MATLAB_DEPTH = 32
-MATLAB_ELEMENTS = 20_000
-"""Of cell and struct arrays in version 7.3, where each is a data set of its own."""
-PACKING_RATIO = 300
-"""Logs shrink about tenfold, and a long rest fiftyfold."""
-COLUMNS = 2_000
 LINE_BYTES = 1_000_000
 HEAD_ROWS = 1_000
 """The header must be among these."""
-PARTS = 256
 
 
-def check_size(size_bytes: int, limit_bytes: int, what: str = "it") -> None:
-    if size_bytes > limit_bytes:
-        raise LogError(
-            f"{what} takes {size_bytes / GB:,.1f} GB, and the limit for this kind of file is "
-            f"{limit_bytes / GB:g} GB. Export the test as CSV, in several files if need be."
-        )
+@dataclass
+class Limit:
+    most: int
+    finding: str
+    """With a place for the count."""
+    remedy: str
+    unit: int = 1
+
+    def check(self, count: float) -> None:
+        if count > self.most:
+            finding, most = self.finding.format(count / self.unit), self.most / self.unit
+            raise LogError(f"{finding}, and the limit is {most:,.0f}. {self.remedy}.")
 
 
-def check_unpacked(unpacked_bytes: int, packed_bytes: int, limit_bytes: int) -> None:
-    if unpacked_bytes > max(PACKING_RATIO * packed_bytes, GB // 10):
-        raise LogError(
-            f"it unpacks to over {PACKING_RATIO} times its size, which is the limit. "
-            "If it is a log, unpack it yourself."
-        )
-    check_size(unpacked_bytes, limit_bytes, "unpacked, it")
+_SIZE, _AS_CSV = "unpacked, it takes {:,.1f} GB", "Export it as CSV, in several files if need be"
+_ALONE = "Save the log by itself, as a table or as a struct of vectors"
 
-
-def check_columns(count: int) -> None:
-    if count > COLUMNS:
-        raise LogError(
-            f"it has {count:,} columns, and the limit is {COLUMNS:,}. "
-            "Export one row for each sample, with fewer columns."
-        )
-
-
-def check_parts(count: int) -> None:
-    if count > PARTS:
-        raise LogError(
-            f"it holds {count:,} tests or channels, and the limit is {PARTS}. Split the file."
-        )
-
-
-def check_depth(depth: int) -> None:
-    if depth > MATLAB_DEPTH:
-        raise LogError(
-            f"it nests structs or cell arrays over {MATLAB_DEPTH} deep, which is the limit. "
-            "Save the log by itself, as a table or as a struct of vectors."
-        )
-
-
-def refuse_matlab_elements() -> NoReturn:
-    raise LogError(
-        f"its structs and cell arrays have over {MATLAB_ELEMENTS:,} elements, which is the limit "
-        "for version 7.3. Save the log by itself, or with -v7."
-    )
+STREAMED_BYTES = Limit(50 * GB, _SIZE, _AS_CSV, GB)
+"""Text and Parquet, which are read a piece at a time."""
+LOADED_BYTES = Limit(2 * GB, _SIZE, _AS_CSV, GB)
+"""MATLAB files and vendors' binaries, which libraries load whole."""
+WORKBOOK_BYTES = Limit(GB, _SIZE, _AS_CSV, GB)
+"""A full worksheet of twenty columns takes about this much, and half a minute."""
+WORKBOOK_CELLS = Limit(30_000_000, "its sheets reach over {:,.0f} cells", _AS_CSV)
+"""To the furthest cell of each. The library takes 32 bytes even for an empty one."""
+PACKING_RATIO = Limit(300, "it unpacks to over {:,.0f} times its size", "Unpack it yourself")
+"""Logs shrink about tenfold, and a long rest fiftyfold."""
+MATLAB_DEPTH = Limit(32, "it nests structs or cell arrays {:.0f} deep", _ALONE)
+MATLAB_ELEMENTS = Limit(20_000, "its arrays have over {:,.0f} elements", f"{_ALONE}, or with -v7")
+"""Of cell and struct arrays in version 7.3, where each is a data set of its own."""
+COLUMNS = Limit(2_000, "it has {:,.0f} columns", "Export a row for each sample, with fewer columns")
+PARTS = Limit(256, "it holds {:,.0f} tests or channels", "Split the file")

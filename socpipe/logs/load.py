@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array, Mask
-from socpipe.columns import CURRENT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
+from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import naming
 from socpipe.logs.blocks import BlockTable
@@ -133,10 +133,6 @@ def _lacks_time(values: dict[str, Array], clock: str) -> Mask:
             values[name] = np.where(is_sample, interpolated(values[name], lacks), values[name])
         values[BAD] = np.where(is_sample, 0, np.nan)
         lacks &= ~is_sample
-    if dates and STEP_ID in values and (is_sum := np.isnan(values[STEP_ID])).any():
-        # A spreadsheet's row of sums or means has a number for time, but no date and no step.
-        is_sum &= np.isnan([values[name] for name in dates]).all(axis=0)
-        lacks |= is_sum & (is_sum.sum() < 10)
     return lacks
 
 

@@ -25,8 +25,6 @@ from socpipe.logs.layout import Layout
 from socpipe.logs.quantities import BAD, COUNTS, DROPPED, STEP_TIME, Stated
 from socpipe.notes import Note
 
-BATCH_ROWS = 500_000
-
 
 @dataclass(eq=False)
 class Log:
@@ -92,14 +90,8 @@ class Log:
         """The rows in order, a bounded number at a time. The file is not read again."""
         names = self.columns
         counts = [pl.col(name).cast(pl.Int64, strict=False) for name in COUNTS if name in names]
-        gathered: list[pl.DataFrame] = []
         for arrays in self.table.blocks(*names):
-            gathered.append(pl.DataFrame(arrays, schema=names, orient="col", nan_to_null=True))
-            if sum(map(len, gathered)) >= BATCH_ROWS:
-                yield pl.concat(gathered).with_columns(counts)
-                gathered = []
-        if gathered:
-            yield pl.concat(gathered).with_columns(counts)
+            yield pl.DataFrame(arrays, names, orient="col", nan_to_null=True).with_columns(counts)
 
     def repaired(self, message: str, is_routine: bool = False) -> None:
         """What is routine for such a file is no fault of it."""

@@ -44,7 +44,7 @@ def overview(*logs: Log) -> Overview:
         voltage_max_v=float(voltage_v.max()),
         current_min_a=float(current_a.min()),
         current_max_a=float(current_a.max()),
-        repeated_times=sum(len(rows[rows > 0]) for rows in repeats),
+        repeated_times=sum(map(len, repeats)),
         columns=list(dict.fromkeys(name for log in logs for name in log.columns)),
         headers=logs[0].headers,
         warnings=[several] * (len(logs) > 1) + [note.message for note in notes],

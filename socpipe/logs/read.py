@@ -55,7 +55,7 @@ def read_logs(
     with opened(Path(path)) as sheets, np.errstate(all="ignore"):
         channels = _load_sheets(sheets, Path(path), stated)
         tests = [test for channel in channels for test in settle(channel)]
-        limits.check_parts(len(tests))
+        limits.PARTS.check(len(tests))
     return tests
 
 
@@ -84,18 +84,15 @@ def _load_sheets(sheets: Iterable[Readings], path: Path, stated: Stated) -> list
     summaries: list[tuple[Sheet, Layout]] = []
     unread: list[Sheet] = []
     for readings in sheets:
-        tried = []
         for sheet in shapes(readings):
             if layouts := find_layouts(sheet.head, stated):
-                limits.check_parts(len(layouts))
+                limits.PARTS.check(len(layouts))
                 if _SUMMARY.search(sheet.name) or _STEPS_OR_CYCLES.search(sheet.name):
                     summaries += [(sheet, layout) for layout in layouts]
                 else:
                     logs += chain(*(_channels(path, sheet, each, stated) for each in layouts))
                 break
-            tried.append(sheet)
-        else:
-            unread += tried
+            unread.append(sheet)
     # `Cycle2` is no summary if it has the very headers of a sheet that is a log.
     headers = [log.layout.headers for log in logs]
     for sheet, layout in summaries:
@@ -111,13 +108,13 @@ def _load_sheets(sheets: Iterable[Readings], path: Path, stated: Stated) -> list
 
 def _channels(path: Path, sheet: Sheet, layout: Layout, stated: Stated) -> list[Log]:
     log, channels = load(sheet, layout, stated)
-    settle_dates(log, sheet.head, _dates_beside(path, layout))
+    settle_dates(log, sheet, _dates_beside(path, layout))
     names = [*(name.removesuffix(".0") for name in channels), "unnamed"]
     # A column that is new in nearly every row counts rows, whatever its header says.
     if len(channels) < 2 or len(channels) > log.rows / 2:
         log.table.drop(CHANNEL)
         return [replace(log, channel=names[0] if len(channels) == 1 else "")]
-    limits.check_parts(len(channels))
+    limits.PARTS.check(len(channels))
     return [
         replace(log.piece(table, f"channel {names[code]}"), channel=names[code])
         for code, table in log.table.split(CHANNEL).items()

@@ -132,7 +132,7 @@ class _PivotedSheet(Sheet):
                 signal, text = each[str(name)], each.get(str(unit), "").strip(PADDING)
                 readings.setdefault(signal, []).append(each[str(value)])
                 headers.setdefault(signal, f"{signal} [{text}]" if text else signal)
-            limits.check_columns(len(readings))
+            limits.COLUMNS.check(len(readings))
         # Of two signals with like names, a stray spelling must not be the one that is taken.
         self._signals = sorted(readings, key=lambda signal: -min(len(readings[signal]), 10))
         header, *rows = (

@@ -19,7 +19,7 @@ def settle(log: Log) -> list[Log]:
     columns.refuse_mixed_batteries(log)
     sign.unwrap_current(log)
     samples.mask_bad_samples(log)
-    sensors.repair_counts(log)
+    sensors.blank_wild_counts(log)
 
     clock.undo_daylight_saving(log)
     monotonic.repair_stray_dates(log)

@@ -1,6 +1,8 @@
 """The refusal of a table that lacks a column: what was found, and the settings to add."""
 
+import json
 from collections.abc import Iterable
+from functools import partial
 
 from socpipe.columns import CURRENT, CYCLE, VOLTAGE
 from socpipe.errors import LogError
@@ -12,6 +14,7 @@ from socpipe.logs.quantities import COUNTERS, DIMENSIONS, FREQUENCY, Stated
 from socpipe.logs.refusals import BY_CYCLE, IMPEDANCE_SWEEP, NotALogError
 
 _SHOWN_COLUMNS = 40
+_quoted = partial(json.dumps, ensure_ascii=False)
 
 
 def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> LogError:
@@ -68,9 +71,3 @@ def _tables(sheet: Sheet, stated: Stated) -> Iterable[Layout]:
         layout = layout_at(sheet.head, row, stated)
         if len(layout.headers) > 1 and (layout.first_row in numeric or len(layout.missing) < 2):
             yield layout
-
-
-def _quoted(text: str | int) -> str:
-    import tomlkit
-
-    return tomlkit.item(text).as_string()

@@ -174,7 +174,6 @@ def test_a_log_reads_the_same_in_small_pieces_spilled_to_disk(folder, monkeypatc
     monkeypatch.setattr("socpipe.logs.containers.text.PIECE_BYTES", 6_002)
     monkeypatch.setattr("socpipe.logs.containers.text.END_BYTES", 500)
     monkeypatch.setattr("socpipe.logs.blocks.ROWS_IN_MEMORY", 100)
-    monkeypatch.setattr("socpipe.logs.log.BATCH_ROWS", 50)
     pieces = read_log(path)
     path.unlink()
     assert len(list(pieces.batches())) > 3

@@ -110,14 +110,14 @@ def test_endless_nesting_is_refused(folder, kind):
         else:
             cells = file.create_dataset("c", (2, 1), h5py.ref_dtype)
             cells[0, 0] = cells[1, 0] = cells.ref
-    with pytest.raises(LogError, match="over 32 deep"):
+    with pytest.raises(LogError, match="deep, and the limit is 32"):
         read_log(path)
 
 
 def test_too_many_elements_are_refused_unless_vectors_stand_beside_them(folder, known, monkeypatch):
-    monkeypatch.setattr(limits, "MATLAB_ELEMENTS", 20)
+    monkeypatch.setattr(limits.MATLAB_ELEMENTS, "most", 20)
     texts = cell_array([["text"]] * 30)
-    with pytest.raises(LogError, match="over 20 elements"):
+    with pytest.raises(LogError, match="elements, and the limit is 20"):
         read_log(saved(folder, {"texts": texts}, "v7.3"))
     vectors = {each.name: each.to_numpy() for each in table(known, FIELDS)}
     assert_reads_as(read_log(saved(folder, {"texts": texts, **vectors}, "v7.3")), known)

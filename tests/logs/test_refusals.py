@@ -144,14 +144,16 @@ def test_an_endless_line_is_refused(folder, known, monkeypatch):
 
 
 def test_a_file_past_the_size_limit_is_refused(folder, known, monkeypatch):
-    monkeypatch.setattr(limits, "STREAMED_BYTES", 1000)
+    monkeypatch.setattr(limits.STREAMED_BYTES, "most", 1000)
     content = text(known, BASIC).encode()
     assert "it takes" in refusal(folder, content)
     assert "unpacked, it takes" in refusal(folder, gzip.compress(content))
 
 
 def test_a_file_that_unpacks_out_of_all_proportion_is_refused(folder):
-    assert "300 times" in refusal(folder, gzip.compress(b"0\n" * 2_000_000) * 30)
+    assert "times its size, and the limit is 300" in refusal(
+        folder, gzip.compress(b"0\n" * 2_000_000) * 30
+    )
 
 
 @pytest.mark.parametrize("dimension", [rb"\g<0>", b"", b'<dimension ref="A1"/>'])
@@ -179,7 +181,7 @@ def test_far_cells_that_are_only_formatted_do_not_count(folder, known):
 @pytest.mark.parametrize("limit", ["WORKBOOK_CELLS", "WORKBOOK_BYTES"])
 def test_a_workbook_past_a_limit_is_refused_before_it_is_loaded(folder, known, monkeypatch, limit):
     table(known, BASIC).write_excel(file := io.BytesIO())
-    monkeypatch.setattr(limits, limit, 400)
+    monkeypatch.setattr(getattr(limits, limit), "most", 400)
     monkeypatch.setattr("fastexcel.read_excel", None)
     assert "the limit" in refusal(folder, file.getvalue())
 

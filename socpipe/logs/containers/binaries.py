@@ -14,7 +14,6 @@ import numpy as np
 import polars as pl
 
 from socpipe.errors import LogError
-from socpipe.logs import limits
 from socpipe.logs.containers.sheet import FrameSheet
 from socpipe.logs.refusals import opening_as
 from socpipe.notes import Note
@@ -25,7 +24,6 @@ _MOST_UNKNOWN = 8
 
 def neware_sheet(path: Path, ending: str, scratch: Path) -> FrameSheet:
     fastnda = import_extra("fastnda", f"a Neware {ending} file", "CSV from BTSDA")
-    limits.check_size(path.stat().st_size, limits.LOADED_BYTES)
     if path.suffix.lower() != ending:  # The library goes by the ending.
         path = shutil.copyfile(path, scratch / f"log{ending}")
     with opening_as(f"a Neware {ending} file"):
@@ -35,7 +33,6 @@ def neware_sheet(path: Path, ending: str, scratch: Path) -> FrameSheet:
 
 def biologic_sheet(path: Path) -> FrameSheet:
     galvani = import_extra("galvani.BioLogic", _MPR, "text from EC-Lab")
-    limits.check_size(path.stat().st_size, limits.LOADED_BYTES)
     content = path.read_bytes()
     notes: list[Note] = []
     with opening_as(_MPR):
@@ -46,11 +43,8 @@ def biologic_sheet(path: Path) -> FrameSheet:
             content, names, notes = _with_stand_ins(galvani, content)
             log = galvani.MPRfile(io.BytesIO(content))
         frame = pl.DataFrame({name: log.data[own].astype(float) for name, own in names.items()})
-        frame = frame.rename({"flags": "mode"}, strict=False)
-        if (started := getattr(log, "timestamp", None)) and "time/s" in names:
-            elapsed = pl.duration(microseconds=pl.col("time/s") * 1e6)
-            frame = frame.with_columns((pl.lit(started) + elapsed).alias("Date Time"))
-    sheet = FrameSheet("", frame.lazy())
+    sheet = FrameSheet("", frame.rename({"flags": "mode"}, strict=False).lazy())
+    sheet.start = str(getattr(log, "timestamp", ""))
     sheet.notes += notes
     return sheet
 
@@ -114,11 +108,7 @@ def _with_stand_ins(galvani: Any, content: bytes) -> tuple[bytes, dict[str, str]
         )
     ids = readings[0][0]
     message = f"Columns that the library galvani does not know (ID {listed}) are left out"
-    note = (
-        Note("warning", f"{message}, and so are {', '.join(lost)}.")
-        if lost
-        else Note("repair", f"{message}.")
-    )
+    note = Note("warning" if lost else "repair", f"{', and so is '.join([message, *lost])}.")
     place = offset + first
     content = content[:place] + ids.tobytes() + content[place + ids.nbytes :]
     return content, sure, [note]

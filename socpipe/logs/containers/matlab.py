@@ -32,8 +32,7 @@ _COMPLEX = 0x800
 Tables = Iterator[tuple[str, pl.DataFrame]]
 
 
-def matlab_sheets(path: Path, start: bytes) -> list[FrameSheet]:
-    limits.check_size(path.stat().st_size, limits.LOADED_BYTES)
+def matlab_sheets(path: Path, start: bytes) -> list[list[FrameSheet]]:
     with opening_as("a MATLAB file"), warnings.catch_warnings(action="ignore"):
         is_hdf5 = HDF5 in (start[:8], start[512:520])
         tables = list(_tables("", _load_hdf5(path) if is_hdf5 else _load_v5(path, start)))
@@ -42,7 +41,7 @@ def matlab_sheets(path: Path, start: bytes) -> list[FrameSheet]:
             "it holds no table and no vectors of one length. A single sample is no log; if the "
             "log is an object of another class, save it as a table or as a struct of vectors."
         )
-    return [FrameSheet(name, frame.lazy()) for name, frame in tables]
+    return [[FrameSheet(name, frame.lazy())] for name, frame in tables]
 
 
 def _load_v5(path: Path, start: bytes) -> Any:
@@ -70,10 +69,9 @@ def _load_hdf5(path: Path) -> Any:
     with h5py.File(path, "r") as file:
         references = _count_references(file)
         # Each reference is slow to follow, and a great many are a column of texts.
-        if not 0 < references <= limits.MATLAB_ELEMENTS:
-            variables = numbers(file)
-            if references and not any(_tables("", variables)):
-                limits.refuse_matlab_elements()
+        if not 0 < references <= limits.MATLAB_ELEMENTS.most:
+            if not any(_tables("", variables := numbers(file))):
+                limits.MATLAB_ELEMENTS.check(references)
             return variables
     return _load_objects(path)
 
@@ -221,12 +219,9 @@ def _numbers_or_texts(cells: Any) -> Any:
 
 
 def _are_headers(value: Any) -> bool:
-    is_vector = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "OUT"
-    return (
-        is_vector
-        and 3 <= len(value) <= limits.COLUMNS
-        and all(isinstance(each, str) for each in value)
-    )
+    is_vector = isinstance(value, np.ndarray) and value.ndim == 1
+    fits = is_vector and 3 <= len(value) <= limits.COLUMNS.most
+    return fits and all(isinstance(each, str) for each in value)
 
 
 def _is_numeric(value: Any, dimensions: int) -> bool:
@@ -246,7 +241,7 @@ def _check_elements(data: bytes) -> None:
                     raise ValueError("a compressed variable ends early")
                 body = memoryview(stream.unconsumed_tail)
                 unpacked_bytes += len(piece)
-                limits.check_size(unpacked_bytes, limits.LOADED_BYTES, "unpacked, it")
+                limits.LOADED_BYTES.check(unpacked_bytes)
         else:
             _check_matrix(body, order, 0)
 
@@ -262,17 +257,16 @@ def _count_references(file: Any) -> int:
     waiting = [(node, 1) for name, node in file.items() if name != "#refs#"]
     while waiting:
         node, depth = waiting.pop()
-        limits.check_depth(depth)
-        if (nodes := nodes + 1) > 2 * limits.MATLAB_ELEMENTS:
-            limits.refuse_matlab_elements()
+        limits.MATLAB_DEPTH.check(depth)
+        limits.MATLAB_ELEMENTS.check((nodes := nodes + 1) / 2)
         if isinstance(node, h5py.Group):
             waiting += [(inner, depth + 1) for inner in node.values()]
         elif isinstance(node, h5py.Dataset):
             size_bytes += node.nbytes
-            limits.check_size(size_bytes, limits.LOADED_BYTES, "unpacked, it")
+            limits.LOADED_BYTES.check(size_bytes)
             if h5py.check_ref_dtype(node.dtype):
                 references += node.size
-                if references <= limits.MATLAB_ELEMENTS:
+                if references <= limits.MATLAB_ELEMENTS.most:
                     waiting += [(file[each], depth + 1) for each in node[()].flat if each]
     return references
 
@@ -291,7 +285,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _check_matrix(body: memoryview, order: str, depth: int) -> None:
-    limits.check_depth(depth)
+    limits.MATLAB_DEPTH.check(depth)
     parts = list(_elements(body, order))
     if not parts:
         return

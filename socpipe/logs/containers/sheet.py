@@ -28,6 +28,8 @@ _SUMMARY = re.compile(
 class Sheet(ABC):
     row_is_reading = False
     """Each row holds one reading of one signal."""
+    start = ""
+    """The date of time zero, if the file keeps it apart from the rows."""
 
     def __init__(self, name: str, head: list[list[str]]) -> None:
         self.name = name
@@ -64,7 +66,7 @@ class FrameSheet(Sheet):
     """Columns that have names and types already. The names are its first row."""
 
     def __init__(self, name: str, rows: pl.LazyFrame) -> None:
-        limits.check_columns(len(rows.collect_schema()))
+        limits.COLUMNS.check(len(rows.collect_schema()))
         self._rows = rows.select(~(cs.nested() | cs.binary() | cs.object())).with_columns(
             (cs.categorical() | cs.enum()).cast(pl.String)
         )

@@ -34,7 +34,9 @@ _SAMPLE_BYTES, _HEAD_BYTES = 250_000, 2_000_000
 _PIECES_AHEAD = 2
 _QUOTED_LINE = re.compile(r'^"((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
 _SPACES = re.compile(r"(?<=\S) ++(?![(\[\r\n])")
-_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
+_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"[^"\n]*+(\n[^"\n]*+){0,29}"')
+_BREAK = "\udfff"
+"""Stands for a line end within a cell, as in `Voltage⏎(V)`. No decoded text holds it."""
 
 
 class _TextFile(NamedTuple):
@@ -100,11 +102,12 @@ class _TextSheet(Sheet):
         last = _last_lines(head)
         # A spreadsheet may have taken each line for one cell, and saved it so.
         self._is_quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
-        groups = list(_cell_spanning(self._plain(_unquoted("\n".join(head))).split("\n")))
-        rows = [_split(" ".join(group), self._separator) for group in groups]
-        limits.check_columns(0 if self._is_spaced else max(map(len, rows)))
+        text = self._plain(_unquoted("\n".join(head)))
+        lines = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", _BREAK), text).split("\n")
+        rows = [_split(line.replace(_BREAK, " "), self._separator) for line in lines]
+        limits.COLUMNS.check(0 if self._is_spaced else max(map(len, rows)))
         super().__init__(name, _in_line(rows) if self._is_spaced else rows)
-        self._lines_above = [0, *accumulate(map(len, groups))]
+        self._lines_above = [0, *accumulate(1 + line.count(_BREAK) for line in lines)]
 
     def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
         rows = [row for row in self.head[first_row : first_row + 100] if any(row)]
@@ -245,10 +248,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _count(piece: bytes, character: str) -> int:
     """Several times faster than `bytes.count`."""
-    codes = np.frombuffer(piece, np.uint8)
-    step = 1 << 18
-    starts = range(0, len(codes), step)
-    return sum(int(np.count_nonzero(codes[n : n + step] == ord(character))) for n in starts)
+    return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord(character)))
 
 
 def _last_lines(head: list[str]) -> list[str]:
@@ -273,19 +273,3 @@ def _numbers_in(ending: list[str], separator: str) -> float:
     """Commas count for less, since they may be decimal ones."""
     count = sum(is_number(cell) for line in ending for cell in _split(line, separator)[:50])
     return count * {",": 0.4, " ": 0.01}.get(separator, 1) * (separator in "".join(ending))
-
-
-def _cell_spanning(head: list[str]) -> Iterator[list[str]]:
-    """The lines of each row. A header such as `Voltage⏎(V)` takes several."""
-    start = 0
-    while start < len(head):
-        stop = start + 1
-        while stop < len(head) and _is_open("".join(head[start:stop])) and stop - start < 30:
-            stop += 1
-        stop = start + 1 if stop > start + 1 and _is_open("".join(head[start:stop])) else stop
-        yield head[start:stop]
-        start = stop
-
-
-def _is_open(line: str) -> bool:
-    return line.count('"') % 2 == 1 and _OPEN_QUOTE.search(line) is not None

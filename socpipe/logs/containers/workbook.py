@@ -3,7 +3,7 @@
 import logging
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -14,6 +14,7 @@ from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
 from socpipe.logs.containers.sheet import ENDING_ROWS, Sheet, rows_as_text
+from socpipe.logs.containers.text import text_readings
 from socpipe.logs.refusals import opening_as
 
 if TYPE_CHECKING:
@@ -27,10 +28,10 @@ _CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,8})"[^>/]*>')
 _FAR_CELL = re.compile(rb' r="([A-Z]{2,3})\d+"[^>/]*>')
 
 
-class WorkbookSheet(Sheet):
-    def __init__(self, book: "ExcelReader", name: str) -> None:
-        self._book, self._body = book, _below(book, name, 0)
-        limits.check_columns(self._body.width)
+class _WorkbookSheet(Sheet):
+    def __init__(self, book: "ExcelReader", name: str, body: pl.DataFrame) -> None:
+        self._book, self._body = book, body
+        limits.COLUMNS.check(self._body.width)
         rows = rows_as_text(self._body.head(_HEAD_ROWS))
         super().__init__(name, [_as_written(self._body.columns), *rows])
 
@@ -42,25 +43,25 @@ class WorkbookSheet(Sheet):
         chosen = body.select(pl.nth(index).alias(str(index)) for index in columns)
         return chosen.iter_slices(BLOCK_ROWS)
 
-    def lines(self) -> list[str] | None:
-        """Its text, if it is a CSV file that was opened with the wrong separator."""
-        if self._body.dtypes != [pl.String]:
-            return None
-        return [*self.head[0], *self._body.to_series().fill_null("")]
 
-
-def workbook_sheets(path: Path) -> Iterator[WorkbookSheet]:
+def workbook_sheets(path: Path, scratch: Path) -> Iterator[Iterable[Sheet]]:
     import fastexcel
 
     # It warns of every empty column.
     logging.getLogger("fastexcel").setLevel(logging.ERROR)
-    limits.check_size(path.stat().st_size, limits.WORKBOOK_BYTES)
     with opening_as("a workbook"):
         if zipfile.is_zipfile(path):
             _check_extents(path)
         # Given a path, the library would go by its ending.
         book = fastexcel.read_excel(path.read_bytes())
-    return (WorkbookSheet(book, name) for name in book.sheet_names)
+    for number, name in enumerate(book.sheet_names):
+        if (body := _below(book, name, 0)).dtypes == [pl.String]:
+            # It is a CSV file that was opened with the wrong separator.
+            lines = [*_as_written(body.columns), *body.to_series().fill_null(""), ""]
+            (text := scratch / f"sheet{number}.txt").write_bytes("\n".join(lines).encode())
+            yield text_readings(text, name)
+        else:
+            yield [_WorkbookSheet(book, name, body)]
 
 
 def _below(book: "ExcelReader", name: str, skipped_rows: int) -> pl.DataFrame:
@@ -73,22 +74,17 @@ def _check_extents(path: Path) -> None:
     total_cells = 0
     with zipfile.ZipFile(path) as archive:
         sheets = [name for name in archive.namelist() if _WORKSHEET.fullmatch(name)]
-        limits.check_parts(len(sheets))
+        limits.PARTS.check(len(sheets))
         for name in sheets:
             with archive.open(name) as member:
                 column, row, filled = _extent(member)
             cells = reduce(lambda total, letter: total * 26 + letter - 64, column, 0) * row
-            total_cells += cells
             if cells > max(_SMALL_SHEET_CELLS, 50 * filled):
                 raise LogError(
                     f"a sheet reaches to {column.decode()}{row}, and is nearly all empty. "
                     "Delete the stray cells, or save it as CSV."
                 )
-            if total_cells > limits.WORKBOOK_CELLS:
-                raise LogError(
-                    f"a sheet reaches to {column.decode()}{row}, and the limit is "
-                    f"{limits.WORKBOOK_CELLS:,} cells in a workbook. Save it as CSV."
-                )
+            limits.WORKBOOK_CELLS.check(total_cells := total_cells + cells)
 
 
 def _extent(sheet: IO[bytes]) -> tuple[bytes, int, int]:

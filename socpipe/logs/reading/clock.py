@@ -14,9 +14,9 @@ from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs import dates
 from socpipe.logs.blocks import ROW
+from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.headers import Unit
-from socpipe.logs.layout import Grid
 from socpipe.logs.log import Log, counted
 from socpipe.logs.quantities import DAY_FIRST, ELAPSED_CLOCKS
 from socpipe.logs.reading.choice import contenders
@@ -27,11 +27,11 @@ _TICKS = {1.0: "seconds", 60.0: "minutes"}
 _SHORTEST_PAUSE_S = 600
 
 
-def settle_dates(log: Log, head: Grid, neighbours: Iterable[str]) -> None:
+def settle_dates(log: Log, sheet: Sheet, neighbours: Iterable[str]) -> None:
     """`neighbours` are dates from the folder's other logs, which are read only if need be."""
     _unpack(log)
     table, column = log.table, log.layout.columns.get(UNIX_TIME)
-    example = column.example if column else _date_from_time(log, head)
+    example = column.example if column else _date_from_time(log, sheet)
     if example is None:
         return
     if DAY_FIRST in table and _is_day_first(log, example, neighbours):
@@ -80,8 +80,8 @@ def _unpack(log: Log) -> None:
         )
 
 
-def _date_from_time(log: Log, head: Grid) -> str | None:
-    """From a time that counts from an epoch, or a start above the header. Gives an example."""
+def _date_from_time(log: Log, sheet: Sheet) -> str | None:
+    """From a time that counts from an epoch, or the date of time zero. Gives an example."""
     table, label, scale = log.table, log.layout.format.start_label, log.scale(TIME)
     if TIME not in table:
         return None
@@ -95,17 +95,13 @@ def _date_from_time(log: Log, head: Grid) -> str | None:
         log.layout.columns[UNIX_TIME] = log.layout.columns.pop(TIME)
         table.drop(TIME)
         return str(np.median(counts))
-    for line in map(" ".join, head[: log.layout.header_row]):
-        if (
-            label
-            and line.startswith(label)
-            and dates.is_date(start := line[len(label) :].strip(" :"))
-        ):
-            starts_s = dates.parse_dates(pl.Series([start]))
-            table.compute(UNIX_TIME, starts_s["month-first"].__add__, TIME)
-            table.compute(DAY_FIRST, starts_s["day-first"].__add__, TIME)
-            return start
-    return None
+    lines = map(" ".join, sheet.head[: log.layout.header_row])
+    labelled = (n.removeprefix(label).strip(" :") for n in lines if label and n.startswith(label))
+    if start := next(filter(dates.is_date, (sheet.start, *labelled)), None):
+        starts_s = dates.parse_dates(pl.Series([start]))
+        table.compute(UNIX_TIME, starts_s["month-first"].__add__, TIME)
+        table.compute(DAY_FIRST, starts_s["day-first"].__add__, TIME)
+    return start
 
 
 def _runs_as(serial: dates.SerialClock, counts: Array, scale: float | None) -> bool:
@@ -135,11 +131,8 @@ def _is_day_first(log: Log, example: str, neighbours: Iterable[str]) -> bool:
             f"{day_only} has its day first and {month_only} its month, as when a spreadsheet has "
             "converted some dates. Export the log again."
         )
-    if (
-        month_only
-        or day_only
-        or not (doubtful := _written(by_month[by_month != by_day], "%m/%d/%Y"))
-    ):
+    doubtful = _written(by_month[by_month != by_day], "%m/%d/%Y")
+    if month_only or day_only or not doubtful:
         return bool(day_only)
 
     # Both readings are dates. The right one goes from each day to the next.
@@ -151,7 +144,7 @@ def _is_day_first(log: Log, example: str, neighbours: Iterable[str]) -> bool:
         seen = []
         for text in neighbours:
             seen.append(text)
-            if len(dates.orders_of(text)) == 1:
+            if len(dates.formats_of(text)) == 1:
                 break
         # The folder's dates are all dates in the right order, and lie closer together in it.
         for order, unix_s in dates.parse_dates(pl.Series(seen, dtype=pl.String)).items():

@@ -239,7 +239,7 @@ def _is_new_test(table: BlockTable, rows: Rows) -> Mask:
 
 
 def _split(log: Log, rows: Rows) -> list[Log]:
-    limits.check_parts(len(rows) + 1)
+    limits.PARTS.check(len(rows) + 1)
     log.repaired(
         f"Time starts afresh at row {rows[0] + 1:,}, so the file was split into "
         f"{len(rows) + 1} tests."

@@ -35,11 +35,11 @@ _PREFIXED = {
     "as": Unit("charge", 1 / 3600),
 }
 _BARE = {
-    "m mn min mins minute minutes": Unit("time", 60),
-    "秒 sek": Unit("time"),
+    "m mn min mins minute minutes minutos minuten": Unit("time", 60),
+    "秒 sek sekunden segundos secondes": Unit("time"),
     "毫秒": Unit("time", 1e-3),
     "分 分钟 分鐘": Unit("time", 60),
-    "时 時 小时 小時 std": Unit("time", 3600),
+    "时 時 小时 小時 std stunden horas heures": Unit("time", 3600),
     "millis": Unit("time", 1e-3),
     "micros": Unit("time", 1e-6),
     "h hr hrs hour hours": Unit("time", 3600),
@@ -65,8 +65,8 @@ _MULTIPLE = re.compile(
 _BRACKETED = re.compile(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]([^/]*)")
 _BEFORE_UNIT = re.compile(r"[\s_]in[\s_]|[\s/#_,.:-]")
 _JOINED = re.compile(
-    r"(.*(?:[Tt]ime(?:stamp)?|lapsed)(?=[UMS])|.*[a-z](?!Ms|Us|US|MS|Sec|Millis))"
-    r"(US|Us|MS|Ms|Secs?|Millis|[Mm]i(?:lli|cro)(?:[Aa]mp|[Vv]olt)s?|M[av]|U[av]|m[AV])"
+    r"(.*(?:[Tt]ime(?:stamp)?|lapsed)(?=[UMS])|.*[a-z](?!Ms|Us|US|MS|Sec|Millis|Min))"
+    r"(US|Us|MS|Ms|Secs?|Min(?:ute)?s?|Millis|[Mm]i(?:lli|cro)(?:[Aa]mp|[Vv]olt)s?|M[av]|U[av]|m[AV])"
 )
 _WIDE_BRACKETS = str.maketrans("（）［］【】／", "()[][]/")
 _LONGEST = 200
@@ -145,7 +145,7 @@ def parse_header(text: str) -> Header:
         return Header(text, key(bare), bare)
     if joined := _JOINED.fullmatch(bare):
         return Header(text, key(joined[1]), joined[2])
-    if leading := re.match(r"(ms|millis|secs?|seconds)[ _]", bare):
+    if leading := re.match(r"(ms|millis|sec|seconds|mins|minutes|hours)[ _]", bare):
         return Header(text, key(bare), leading[1])
     for joint in _BEFORE_UNIT.finditer(bare):
         name, unit = key(bare[: joint.start()]), bare[joint.end() :].strip(" /")

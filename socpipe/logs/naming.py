@@ -31,7 +31,7 @@ _MOST_RIVALS = 8
 _NAMES = {
     VOLTAGE: "voltage volts volt vol spannung tension v u",
     CURRENT: "current amperage amperes amps amp curr cur strom i",
-    TIME: "timestamps timestamp time zeit millis uptime seconds secs sec ms ts t",
+    TIME: "timestamps timestamp time zeit millis uptime seconds sec ms mins minutes hours ts t",
     SURFACE_TEMPERATURE: "ntc tc ts t",
     LOGGED_SOC: "rsoc soc stateofcharge",
 }
@@ -45,7 +45,8 @@ _OF_OTHERS = """set setpoint limit lim max maximum min minimum high highest low 
     displayed dash predicted estimated remaining left go empty full allowed available motor phase
     pv solar panel array wind grid ac mains inverter charger alternator starter midpoint mid usb
     adapter obd tx servo fan heater pump balance balancing throttle shunt cpu mcu vcc
-    axis speed power energy capacity mode step resistance rpm level voltage volts current"""
+    axis torque stator speed power energy capacity mode step resistance rpm level voltage volts
+    current"""
 _DOUBTS = {
     **dict.fromkeys(
         """data meas measured actual act ist real value val exp log vec raw inst instant now latest
@@ -137,10 +138,13 @@ def _by_words(
     doubts |= {n: min(doubts[n], _BARE) for n in named}
     ranked = sorted((n for n in doubts if doubts[n] <= UNKNOWN_WORD), key=doubts.__getitem__)
     if quantity in (VOLTAGE, CURRENT):
-        branches = [n for n in ranked if set(_words(headers[n])) & set(_OF_A_BRANCH.split())]
+        branches = [n for n in ranked if _branch(headers[n], quantity)]
         # One branch's current is not the battery's if another, or a source, is logged beside it.
         is_part = sum(doubts[n] < UNKNOWN_WORD for n in branches) > 1
         is_part |= bool(branches) and any(_SOURCE.search(header.name) for header in headers)
+        # Nor is it if the branch has a voltage of its own, as behind a converter.
+        sides = [_branch(h, VOLTAGE) for h in headers if _doubt(h, VOLTAGE) < UNKNOWN_WORD]
+        is_part |= set() in sides and any(_branch(headers[n], quantity) in sides for n in branches)
         has_whole = any(doubts[n] <= _BARE for n in ranked if n not in branches)
         if has_whole or (is_part and quantity == CURRENT):
             ranked = [
@@ -159,7 +163,7 @@ def _doubt(header: Header, quantity: str) -> float:
     is_other_kind = unit.dimension != DIMENSIONS[quantity] if unit else "/" in header.unit_text
     if is_other_kind or re.match(r"\||d[A-Z]", header.text) or _is_other(header, quantity):
         return float("inf")
-    words = [part for word in _words(header) for part in _parted(word, {*_DOUBTS, *names})]
+    words = _words(header, quantity)
     # A bare C may be a C-rate, an F a farad, and a percentage be of anything.
     has_unit = unit and (quantity in (VOLTAGE, CURRENT, TIME) or _DEGREES.search(header.text))
     if not (has_unit or set(words) & set(names) or "stateofcharge" in header.name):
@@ -172,14 +176,19 @@ def _doubt(header: Header, quantity: str) -> float:
     return doubt - is_of_battery * (3.5 if doubt < UNKNOWN_WORD else 1)
 
 
-def _words(header: Header) -> list[str]:
+def _branch(header: Header, quantity: str) -> set[str]:
+    return set(_words(header, quantity)).intersection(_OF_A_BRANCH.split())
+
+
+def _words(header: Header, quantity: str) -> list[str]:
     """Less its unit. A signal from a CAN bus may carry the name of its message."""
     text = header.text
     if header.unit:
         text = re.sub(rf"([\s_]in[\s_])?{re.escape(header.unit_text)}(?=[\W\d]*$)", "", text)
     *message, signal = re.split(r"::|\.(?=[A-Za-z]{2})", text)
     known = [word for word in _WORD.findall(" ".join(message)) if word.lower() in _DOUBTS]
-    return [word.lower() for word in known + _WORD.findall(signal)]
+    words, parts = known + _WORD.findall(signal), {*_DOUBTS, *_NAMES[quantity].split()}
+    return [part for word in words for part in _parted(word.lower(), parts)]
 
 
 def _parted(word: str, known: Collection[str]) -> list[str]:

@@ -16,6 +16,7 @@ BY_CYCLE = (
     "it lists capacity by cycle, and is no log of time, voltage and current. "
     "Give it to `socpipe health`."
 )
+_OF_DAMAGE = (None, errno.EINVAL, errno.EOVERFLOW)
 
 
 class NotALogError(LogError):
@@ -38,8 +39,12 @@ def opening_as(kind: str) -> Iterator[None]:
         panicked = type(error).__name__ == pl.exceptions.PanicException.__name__
         if not (panicked or isinstance(error, Exception)):
             raise
-        if fault := _disk_fault(error):
-            raise fault from None
+        # A library may wrap the disk's own error. For damage it gives no number, or a bad seek's.
+        inner: BaseException | None = error
+        while inner:
+            if isinstance(inner, OSError) and inner.errno not in _OF_DAMAGE:
+                raise inner from None
+            inner = inner.__cause__ or inner.__context__
         if isinstance(error, MemoryError):
             raise LogError(
                 f"there is not enough memory to open it as {kind}. Export the test as CSV, "
@@ -50,15 +55,3 @@ def opening_as(kind: str) -> Iterator[None]:
             f"it begins like {kind}, but is damaged or cut short ({cause}). "
             "Copy or export it again."
         ) from None
-
-
-def _disk_fault(error: BaseException | None) -> OSError | None:
-    """The operating system's own error, however a library has wrapped it.
-
-    Libraries also raise OSError for damage: with no number, or for a seek to nowhere.
-    """
-    while error:
-        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW):
-            return error
-        error = error.__cause__ or error.__context__
-    return None

@@ -193,6 +193,8 @@ def test_the_rows_before_a_battery_is_plugged_in_are_left_out(folder):
         {"PV Current (A)": A.clip(0), "Load Current (A)": (-A).clip(0)},
         {"Charge Current (A)": A.clip(0) + 1, "Load Current (A)": lit(1)},
         {"Input Current": A.clip(0), "Load Current": (-A).clip(0), "Winding Current": 2 * A},
+        {"Output Voltage": 12 + A / 100, "Output Current": 4 * A},
+        {"vbus": 5 + A / 100, "ibus": 10 * A},
     ],
 )
 def test_what_is_not_the_batterys_current_is_neither_taken_nor_suggested(folder, currents):

@@ -67,6 +67,14 @@ def test_a_file_that_is_cut_short_is_called_damaged(folder, known):
         folder.read(content[:300])
 
 
+def test_a_file_whose_groups_link_in_a_circle_is_called_damaged(folder, known):
+    content = bytearray(saved(folder, [(known, {"U": ("volts", {})})]).read_bytes())
+    group = content.index(b"##DG")
+    struct.pack_into("<Q", content, group + 24, group)
+    with pytest.raises(LogError, match="MDF file, but is damaged"):
+        folder.read(bytes(content))
+
+
 SIGNALS = {"Voltage": ("volts", {"unit": "V"}), "Current": ("amps", {"unit": "A"})}
 
 

@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,8 +33,22 @@ def mdf_sheets(path: Path, start: bytes, scratch: Path) -> Iterator[list[Sheet]]
     asammdf, mode = import_extra("asammdf", _KIND, "CSV"), "rb"
     if start.startswith(_UNFINALISED):  # The library finalises a file by writing into it.
         path, mode = shutil.copyfile(path, scratch / "finalised"), "r+b"
-    with path.open(mode) as stream, opening_as(_KIND), _open(asammdf, stream) as file:
-        yield [_MdfSheet(file)]
+    with path.open(mode) as stream, opening_as(_KIND):
+        _limit_seeks(stream, 200_000 + path.stat().st_size // 8)
+        with _open(asammdf, stream) as file:
+            yield [_MdfSheet(file)]
+
+
+def _limit_seeks(stream: Any, most: int) -> None:
+    """The library would follow a damaged file's links round and round for ever."""
+    seek, seeks = stream.seek, count()
+
+    def limited(*place: int) -> Any:
+        if next(seeks) > most:
+            raise ValueError("its blocks link in a circle")
+        return seek(*place)
+
+    stream.seek = limited
 
 
 class _MdfSheet(Sheet):

@@ -76,7 +76,8 @@ def fit_battery(
     for gained in by_voltage, by_soc:
         share, moved = agreement(gained * charge_ah), np.abs(gained).sum()
         agreements.append(share * abs(share) * min(moved / 0.04, 1))
-        if abs(share) > 0.7 and moved > 0.03:
+        # After a deep discharge, the voltage rebounds against the charge.
+        if abs(share) > (0.5 if moved > 0.6 else 0.7) and moved > 0.03:
             capacity_ah = np.abs(charge_ah).sum() / moved
             is_deep = gained is by_soc or moved > 0.3
         swings |= all((n > 0.01).sum() >= 4 and n[n > 0].sum() > 0.3 for n in (gained, -gained))

@@ -91,8 +91,9 @@ def settle_voltage_unit(log: Log) -> float:
         volts = size * units.factors[unit]
         if units.factors[unit] == 1 or 0.9 < volts < 1600:
             is_cell = 3 < volts < 4.5 and not is_pack
-            cost += 0 if is_cell else 2.5 if 6 < volts < 900 else 4 + 3 * (volts > 1000)
-            cost += " " in unit and not is_whole(log.table.sample(CURRENT))  # Counts come in pairs.
+            cost += 0 if is_cell else 2.5 if 6 < volts < 900 else 4.4 + 3 * (volts > 1000)
+            # A logger that writes a register's count does so for the current too.
+            cost += 0.6 * (" " in unit and not is_whole(log.table.sample(CURRENT)))
             cost += 0 if 0.02 < volts < 1600 else 12
             if name == VOLTAGE and (stated.cells_in_series > 1 or stated.voltage_max_v):
                 low_v, high_v = stated.voltage_min_v or 1, stated.voltage_max_v or 4.5
@@ -140,6 +141,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     pace_s, span_s = median_positive(np.diff(time_s)), np.ptp(table.extremes(TIME))
     peak_a, source = peak(current_a), next(iter(log.layout.current_sources), CURRENT)
     load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
+    least_ah = (2 if usual_v > 6 else 0.2) * (fit.is_deep and np.isnan(rated_ah))
     times = _Units(log, log.layout.clock, _TIME_UNITS, time_is_sure)
     currents = _Units(log, source, _CURRENT_UNITS, not peak_a or source != CURRENT)
     counters = _Units(log, next(iter(log.counters), ""), _COUNTER_UNITS)
@@ -174,8 +176,8 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         total += _rate_surprise(
             load_a * amperes / capacity_ah, hours, pace_s * seconds, fit.is_deep
         )
-        # A pack is seldom made of tiny cells.
-        total += min(surprise(capacity_ah, 2 * (fit.is_deep and usual_v > 6), np.inf, 2), 2)
+        # A slow test whose minutes are taken for seconds shows a battery that is oddly small.
+        total += min(surprise(capacity_ah, least_ah, np.inf, 2), 2)
         # No battery is this large: in capacity, in the resistance of a cell, or in current.
         total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
         total += surprise(ohm * min(3.7 / usual_v, 1), 1.5e-4, np.inf, 1.7)
@@ -227,9 +229,9 @@ def _rate_surprise(c_rate: float, hours: float, pace_s: float, is_deep: bool) ->
 
     So they tell of the unit of time alone. Diffusion adds to the resistance as the root of time.
     """
-    most_hours = 0.04 * np.clip(pace_s, 1, 60) ** 0.5
+    most_hours = 0.04 * np.clip(pace_s, 1, 10) ** 0.5
     too_slow = surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, most_hours, 3.2)
-    too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.02, np.inf, 3.2)
+    too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.01, np.inf, 3.2)
     return min(too_slow, 6) + (min(too_quick, 6) if is_deep else min(too_quick / 4, 1.5))
 
 

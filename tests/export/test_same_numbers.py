@@ -236,7 +236,7 @@ def from_data_sheet(name, chemistry):
 def test_an_unsure_filter_takes_more_bits_and_stays_within_a_tenth_of_a_point(
     program, real_data, name
 ):
-    sure, unsure = fitted("fused alone"), from_data_sheet(name, "lfp")
+    sure, unsure = fitted("fused"), from_data_sheet(name, "lfp")
     tables = [program(each, "single").with_name("socpipe_model.h") for each in (sure, unsure)]
     assert ["TABLES_V_STEPS" in each.read_text() for each in tables] == [True, False]
     frames = [read_log(path).frame for path in sorted(real_data.glob("calce_a123/*/*FUDS*"))[:3]]

@@ -18,8 +18,8 @@ from socpipe.training.simulated_drives import simulate_episodes
 _PIECES, _PIECE_ROWS = 60, 150
 _DRIVES, _DRIVE_STEPS = 60, 400
 # Bits, every how many of the typical inputs the rounding heeds, and the share of the tolerance that
-# it may use. The first three are for a GRU: some roundings are luckier than others. The last leaves
-# room for arithmetic in floats, which rounds far more often than the tables do.
+# it may use. Some roundings are luckier than others. The last leaves room for arithmetic in floats.
+# Packing can tip a filter's close decisions, so only a model with a GRU, which is large, tries it.
 _TRIALS = ((8, 1, 0.7), (8, 2, 0.7), (8, 3, 0.7), (12, 1, 0.7), (16, 1, 0.7), (None, 1, 0.05))
 
 
@@ -34,7 +34,7 @@ def with_fewest_bits(program: Program, samples: Array) -> Program:
 
     if not any(stage.magnifies_rounding for stage, _ in program.spec.stages):
         exact, met = answers(program.spec), _recurrent_inputs(program.spec, samples)
-        for bits, every, share in _TRIALS if met else _TRIALS[3:]:
+        for bits, every, share in _TRIALS if met else _TRIALS[-1:]:
             heeded = {name: rows[::every] for name, rows in met.items()}
             trial = replace(program, weight_bits=bits, typical_inputs=heeded)
             if np.abs(answers(trial.spec_as_read) - exact).max() < share * vectors.TOLERANCE:

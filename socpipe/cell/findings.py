@@ -57,7 +57,7 @@ def _best_test(cell: CellModel, service_c: dict[float, float]) -> tuple[float, s
     drive = terms[steps[:, CURRENT_SPREAD] > 0]
     tests = {"a discharge and a charge at C/20, at 25 °C": voltages(slow, REFERENCE_C)}
     for c in service_c:
-        tests[f"a drive cycle from full to empty, at {c:g} °C"] = voltages(drive, c)
+        tests[f"a drive cycle to train on, from full to empty, at {c:g} °C"] = voltages(drive, c)
         tests[f"a charge from empty to full, at {c:g} °C"] = voltages(terms[is_charge], c)
     in_service = zip(*(voltages(terms, c) for c in service_c), strict=True)
     used, mismatch, slope_v = map(np.concatenate, in_service)
@@ -73,4 +73,6 @@ def _best_test(cell: CellModel, service_c: dict[float, float]) -> tuple[float, s
         left = variance - (shared * np.linalg.solve(own, shared.T).T).sum(axis=1)
         return float(1 - weight @ np.sqrt(left) / (weight @ np.sqrt(variance)))
 
-    return max((narrowed(*test), name) for name, test in tests.items())
+    # A test at room temperature needs no chamber, so another must be clearly better.
+    found = [(narrowed(*test), name) for name, test in tests.items()]
+    return max(found, key=lambda each: each[0] * (1.1 if each[1].endswith(" 25 °C") else 1))

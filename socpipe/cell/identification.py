@@ -170,7 +170,7 @@ class _Fit:
             ours = sparse.csr_array((slopes.ravel(), columns.ravel(), starts), (len(total), shape))
             rows = np.flatnonzero(self.seen.is_level)[:: len(total) // _MOST_DOUBTED + 1]
             jacobian = sparse.hstack([ours, own]).tocsr()[rows]
-            doubts = (jacobian.toarray() * (jacobian @ covariance)).sum(axis=1) / total[rows]
+            doubts = (np.asarray(jacobian @ covariance) * jacobian.toarray()).sum(1) / total[rows]
             squares += np.interp(np.arange(len(total)), rows, doubts) * total
         squares, found = np.minimum(squares / total, 100), list[Array]()
         distances = (np.arange(len(TABLE_SOC)), TEMPERATURE_C / 10)

@@ -10,6 +10,7 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.runtime import kalman
 from socpipe.runtime.belief import (
+    CYCLED,
     FADE,
     LEADS,
     NETWORK_ERROR,
@@ -84,7 +85,11 @@ def measure_network(fused: Fused, belief: Belief, step: Array, learned: Array) -
     # Student's t: one that strays far has a larger error, and so cannot hold the estimate still.
     strayed = max((learned[OUT_SOC] - point[SOC]) ** 2 - belief.summary[SOC_VARIANCE], 0.0)
     variance = (noise.freedom * variance + strayed) / (noise.freedom + 1)
-    jacobian[SOC], jacobian[NETWORK_ERROR] = 1.0, math.sqrt(variance)
+    # It makes the same errors in every cycle, and they must not add up as evidence.
+    jacobian[SOC], jacobian[NETWORK_ERROR] = (
+        1.0,
+        math.sqrt(variance) * max(belief.summary[CYCLED], 1.0),
+    )
     # It learned from the same tests, so it shares their error along SoC.
     soc = point[SOC] + warp_at(fused.ecm, point, point[SOC], jacobian)
     innovation = learned[OUT_SOC] - soc - jacobian[NETWORK_ERROR] * point[NETWORK_ERROR]

@@ -81,8 +81,8 @@ def test_real_workers_ingest_a_dropped_log_and_retrain_on_it(trained, workers, s
 
     artifacts = server.artifacts(retrain)
     gate = artifacts["run-gate"].replace("\\", "")
-    assert re.search(rf"scores [\d.]+ points against [\d.]+ for {old_champion}", gate)
-    assert dropped.name in gate
+    assert f"replaces {old_champion}, which knew less" in gate
+    assert dropped.name in artifacts["run-drift"].replace("\\", "")
     assert {"run-summary", "run-metrics", "run-trace-ekf", "run-drift"} <= set(artifacts)
     assert Workspace(workspace).runs.last().champion_id in gate
     assert retrain["empirical_policy"]["retries"] == 2

@@ -70,7 +70,7 @@ def test_every_command_works_on_a_data_sheet_alone(lab, tmp_path):
         assert (estimates["soc_upper"] - estimates["soc_lower"]).mean() < 0.25
 
     export(workspace, summary.champion_id, "c", tmp_path / "c", Options(gauge=True), False)
-    assert "This model is not validated" in (tmp_path / "c/model_card.md").read_text()
+    assert "It is not validated" in (tmp_path / "c/model_card.md").read_text()
     write_cell(workspace, summary.champion_id, tmp_path / "cell", False)
     for name in "ocv.csv", "resistance.csv":
         assert not pl.read_csv(tmp_path / "cell" / name, columns=["tested"])["tested"].any()

@@ -47,5 +47,7 @@ def test_a_copy_is_harmless_but_a_second_cell_at_the_same_time_is_refused(tmp_pa
 
 def test_rows_that_do_not_fit_are_counted_and_the_first_is_named():
     table = pl.DataFrame({columns.TIME: [0.0, 10, 20], columns.MODEL_FITS: [True, False, False]})
+    table = table.with_columns(voltage_missing=False, current_missing=False)
     assert "2 of 3 rows, first at 10 s" in misfit_of(table)[0]
+    assert "current reading is missing" in misfit_of(table.with_columns(current_missing=True))[0]
     assert misfit_of(table[:1]) == []

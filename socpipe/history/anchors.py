@@ -18,6 +18,8 @@ _TYPICAL_DROP_V_PER_C = 0.1
 # Resistance that was not measured near the start explains no more than this.
 _LARGEST_ASSUMED_DROP_V = 0.12
 _MOST_ROOM = 0.02
+_STEEPEST_TOP_V = 3.0
+"""For each unit of SoC, just below full."""
 # A log that gives this share of the rating may have begun a little lower, or under a heavy load.
 _WHOLE_DEPTH, _LOWEST_WHOLE_SHARE, _LARGEST_DROP_V_PER_C = 0.975, 0.995, 0.25
 
@@ -93,6 +95,14 @@ def why_not_full(survey: Survey, limits: VoltageLimits) -> str | None:
             f"it begins at {voltage_v:.3f} V{load}, and a cell charged to "
             f"{limits.max_v:g} V{guess} rests above {limits.full_at_rest_v:.2f} V"
         )
+
+    # The drop under a load is a guess, and a rest soon after it is not.
+    rest = next((segment.last for segment in survey.segments if segment.is_settled), None)
+    if rest and is_loaded and not limits.is_phosphate and limits.chemistry != "lead-acid":
+        given = max(survey.first.charge_ah - rest.charge_ah, 0.0) / survey.capacity_ah
+        is_soon = not any(s.lost_s for s in survey.segments if s.first.row <= rest.row)
+        if is_soon and rest.voltage_v < 0.995 * limits.full_at_rest_v - _STEEPEST_TOP_V * given:
+            return f"it rests at {rest.voltage_v:.3f} V after giving only {given:.0%}"
 
     # Under a heavy load a half-full oxide cell is as flat as LFP, but it shows no knee.
     first_v, second_v = (*survey.voltage_by_depth, None)[:2]

@@ -153,3 +153,9 @@ def test_an_aged_cell_empties_to_zero_in_every_cycle_only_by_its_measured_capaci
     assert cycles["rated"].to_numpy() == pytest.approx(1 - cycles["ah"].max() / 1.1, abs=0.015)
     assert cycles["rated"].min() > 0.15
     assert cycles["own"].abs().max() < 0.001
+
+
+def test_a_start_under_load_is_not_full_if_the_cell_soon_rests_far_below_that(real_data):
+    """The pulses before it are in another file, and took 4% out."""
+    path = next(real_data.glob("panasonic_18650pf/between_drives/25degC/*3390_dis5_10p*"))
+    assert np.isnan(labels(read_log(path).frame, 2.9)[0])

@@ -82,7 +82,9 @@ def test_real_workers_ingest_a_dropped_log_and_retrain_on_it(trained, workers, s
     artifacts = server.artifacts(retrain)
     gate = artifacts["run-gate"].replace("\\", "")
     assert f"replaces {old_champion}, which knew less" in gate
-    assert dropped.name in artifacts["run-drift"].replace("\\", "")
+    place = Workspace(workspace)
+    learned_from = place.models.lineage(place.champion.model_id).training
+    assert any(dropped.name in source.name for source in learned_from)
     assert {"run-summary", "run-metrics", "run-trace-ekf", "run-drift"} <= set(artifacts)
     assert Workspace(workspace).runs.last().champion_id in gate
     assert retrain["empirical_policy"]["retries"] == 2

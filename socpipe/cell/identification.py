@@ -26,7 +26,7 @@ from socpipe.cell.model import (
 )
 from socpipe.cell.observations import Observations
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import BUTLER_VOLMER, FIRST_PAIR, OHMIC, REFERENCE_C
+from socpipe.runtime.ecm import BUTLER_VOLMER, FIRST_PAIR, OHMIC
 
 _ROUNDS, _FREEDOM, _MOST_DOUBTED = 9, 5.0, 1500
 # The deviations of a stretch's unknowns, and of a cell's.
@@ -54,7 +54,7 @@ def identify(prior: CellModel, seen: Observations) -> CellModel:
 
 def usual_mismatch_v(cell: CellModel) -> tuple[Array, Array]:
     """(TABLE_SOC, TEMPERATURE_C), twice: at rest, and for each C-rate of recent load."""
-    ocv_v, tables_v = cell.ocv_v[:, TEMPERATURE_C == REFERENCE_C].ravel(), cell.tables_v
+    ocv_v, tables_v = cell.room_ocv_v, cell.tables_v
     above_v, below_v = (np.interp(TABLE_SOC + side, OCV_SOC, ocv_v) for side in (0.02, -0.02))
     at_rest_v = np.hypot(_MISMATCH_V, _MISMATCH_SOC * (above_v - below_v) / 0.04)
     gain = temperature_gains(cell.circuit, TEMPERATURE_C)

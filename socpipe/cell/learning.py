@@ -50,8 +50,8 @@ def learn(
         socs, volts = np.transpose(sheet.ocv_table)
         soc = np.linspace(socs[0], socs[-1], _STATED_POINTS)
         stated = Observations.at_rest(circuit, soc, np.interp(soc, socs, volts), _STATED_WEIGHT)
-        stated.stretch[:] += seen.stretch.max(initial=-1) + 1
-        seen = Observations.joined([seen, replace(stated, cell=0 * stated.cell)])
+        stretch = stated.stretch + seen.stretch.max(initial=-1) + 1
+        seen = Observations.joined([seen, replace(stated, stretch=stretch)])
     match = _match(sheet, circuit, seen, fitted)
     prior = priors.prior(match.chemistry, circuit, match.charge_v, fitted)
     prior.mean[CAPACITY] = np.log(match.capacity_share)
@@ -64,7 +64,7 @@ def learn(
     cell = identify(prior, seen[seen.is_labelled]) if seen.is_labelled.any() else prior
     if seen.is_labelled.all():
         return cell
-    return identify(prior, placed(seen, cell.ocv_v, cell.tables_v, cell.capacity_share))
+    return identify(prior, placed(seen, cell))
 
 
 def _match(sheet: DataSheet, circuit: Circuit, seen: Observations, fitted: priors.Fitted) -> Match:

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from socpipe.arrays import Array
 from socpipe.cell import priors
-from socpipe.cell.model import OCV_SOC, SIGNED_TERMS, TABLE_SOC, TEMPERATURE_C, bilinear
+from socpipe.cell.model import OCV_SOC, SIGNED_TERMS, TABLE_SOC, TEMPERATURE_C, CellModel, bilinear
 from socpipe.cell.observations import FULL_SOC, Observations
 from socpipe.runtime.ecm import OHMIC, REFERENCE_C, Circuit
 
@@ -57,11 +57,10 @@ def matches(
     return sorted(found, reverse=True)
 
 
-def placed(seen: Observations, ocv_v: Array, tables_v: Array, share: float) -> Observations:
+def placed(seen: Observations, cell: CellModel) -> Observations:
     """Each unlabelled stretch at the SoC that its voltages suggest, on a cell model's tables."""
-    loaded_v = _loaded_v(seen, tables_v, seen[~seen.is_level])
-    curve_v = ocv_v[:, TEMPERATURE_C == REFERENCE_C].ravel()
-    return replace(seen, soc=_placed_soc(seen, curve_v, loaded_v, share))
+    loaded_v = _loaded_v(seen, cell.tables_v, seen[~seen.is_level])
+    return replace(seen, soc=_placed_soc(seen, cell.room_ocv_v, loaded_v, cell.capacity_share))
 
 
 def _loaded_v(seen: Observations, tables_v: Array, changes: Observations) -> Array:

@@ -61,6 +61,10 @@ class CellModel:
         return self.mean[OCV].reshape(len(OCV_SOC), len(TEMPERATURE_C))
 
     @property
+    def room_ocv_v(self) -> Array:
+        return self.ocv_v[:, TEMPERATURE_C == REFERENCE_C].ravel()
+
+    @property
     def tables_v(self) -> Array:
         """(term, TABLE_SOC, TEMPERATURE_C)"""
         return self.values[TABLES].reshape(self.terms, len(TABLE_SOC), len(TEMPERATURE_C))

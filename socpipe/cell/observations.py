@@ -15,6 +15,7 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.cell.model import term_count
 from socpipe.history import LabelledTest
+from socpipe.runtime.belief import Noise
 from socpipe.runtime.compiled import compiled
 from socpipe.runtime.ecm import (
     FIRST_OWN,
@@ -50,7 +51,7 @@ from socpipe.signals import IDLE_C_RATE
 _ERROR_S, _ERROR_SOC, _CHANGE_C_RATE, _CHANGE_WEIGHT = 3000.0, 0.05, 0.1, 0.05
 _MOST_LEVELS, _MOST_CHANGES, _MOST_STRETCHES = 8000, 4000, 100
 # The model is the young cell's: a faded one counts for less, and has more resistance.
-_YOUNG_FADE, _RESISTANCE_PER_FADE = 0.08, 2.0
+_YOUNG_FADE = 0.08
 _THIN_S, _SETTLED_C_RATE, _FORGOTTEN_S = 15.0, 0.05, 300.0
 _MOST_LEADS = 6.0
 FULL_SOC = 0.98
@@ -171,7 +172,7 @@ def _observe(
     usual = is_busy * (np.bincount(stretch, current) / np.bincount(stretch))[stretch]
     terms, state, load = run_circuit(circuit, steps, label, usual)
     fade = max(1 - test.capacity_share, 0.0)
-    terms[:, OHMIC:] *= 1 + _RESISTANCE_PER_FADE * fade
+    terms[:, OHMIC:] *= 1 + Noise().resistance_per_fade * fade
 
     fullness = np.split(np.nan_to_num(label.clip(max=0.995), nan=-np.inf), starts[1:])
     anchors = starts + np.array([np.argmax(part) for part in fullness])

@@ -19,7 +19,7 @@ from socpipe.runtime import gauge, kalman
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.ecm import Ecm, lerp, terminal_v, voltage_of, write_terms
 from socpipe.runtime.gauge import Gauge, GaugeState, Weakest
-from socpipe.runtime.interval import Estimate, Interval, present_estimate
+from socpipe.runtime.interval import DEVIATIONS_TO_BOUND, Estimate, Interval, present_estimate
 from socpipe.runtime.resample import (
     AGE,
     CURRENT,
@@ -50,7 +50,6 @@ SAMPLE_APART_V, REACHED_APART_V, APART_VS, UNREAD, CELL_READINGS = range(5)
 CAN_GIVE, CAN_TAKE, WEAKEST_CAPACITY, PACK_HALF_WIDTH = range(4)
 LOWEST_APART_V, HIGHEST_APART_V, HIGHEST_SHARE, MEAN_HALF_WIDTH, PACK_SUMMARY = range(4, 9)
 CURVE_POINTS = 13
-_DEVIATIONS_IN_HALF_WIDTH = 1.96
 
 
 class Pack(NamedTuple):
@@ -269,7 +268,7 @@ def _half_width(pack: Pack, state: PackState, outputs: Array, cell: int) -> floa
     shift = state.means[cell, SOC_SHIFT]
     variance = max(state.covariances[cell, SOC_SHIFT, SOC_SHIFT], 0.0) + pack.least_deviation**2
     variance += (pack.relative_error * shift / 2) ** 2
-    return math.sqrt(outputs[OUT_HALF_WIDTH] ** 2 + _DEVIATIONS_IN_HALF_WIDTH**2 * variance)
+    return math.sqrt(outputs[OUT_HALF_WIDTH] ** 2 + DEVIATIONS_TO_BOUND**2 * variance)
 
 
 @compiled

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socpipe.runtime.chain import Runtime
+from socpipe.runtime.interval import DEVIATIONS_TO_BOUND
 from socpipe.runtime.spec import Spec
 
 MAGIC = int.from_bytes(b"SoC1", "little")
@@ -21,7 +22,7 @@ INHERITED = "inherited_capacity"
 """The array of a stage's state from which it takes a first capacity and its deviation."""
 PLAUSIBLE_CAPACITY = (0.3, 1.5)
 """As shares of the trained cell's. Beyond them the state is of another kind of cell."""
-DEVIATIONS_IN_INTERVAL = 3.92
+DEVIATIONS_IN_INTERVAL = 2 * DEVIATIONS_TO_BOUND
 
 
 class _Header(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.history.training_data import LabelledTest
 from socpipe.settings.sensors import SensorSettings
+from socpipe.signals import IDLE_C_RATE
 
-REST_C_RATE = 0.05
 _REST_SAMPLE_S = 10.0
 
 
@@ -79,7 +79,7 @@ def with_rest(test: LabelledTest, duration_s: float) -> LabelledTest | None:
     end of the test is preferred, so that what follows it is scored too.
     """
     time_s = test.signals.time_s
-    resting = np.abs(test.signals.current_a) <= REST_C_RATE * test.capacity_ah
+    resting = np.abs(test.signals.current_a) <= IDLE_C_RATE * test.capacity_ah
     if not resting.any():
         return None
     rested_s = time_s - np.maximum.accumulate(np.where(resting, -np.inf, time_s))

@@ -23,9 +23,9 @@ from socpipe.settings.cell import reaches_cut_off, usual_limits_v
 from socpipe.settings.estimators import EstimatorSettings, FilterSettings, FusedSettings
 from socpipe.settings.section import Section
 from socpipe.settings.training import TrainingSettings
+from socpipe.signals import IDLE_C_RATE
 from socpipe.training.calibration import calibrated_interval
 from socpipe.training.data_sheet import data_sheet
-from socpipe.training.faults import REST_C_RATE
 from socpipe.training.filters import SmallFused, identified
 from socpipe.training.job import Fit, Job
 from socpipe.training.presets import PRESETS
@@ -285,6 +285,6 @@ def _sampling(
         highest_current_a=max(
             3 * max(map(abs, valid.current_a)), settings.max_c_rate * capacity_ah
         ),
-        rest_current_a=REST_C_RATE * capacity_ah,
+        rest_current_a=IDLE_C_RATE * capacity_ah,
         assumed_temperature_c=float(np.mean(tested_c or _ROOM_TEMPERATURE_C)),
     )

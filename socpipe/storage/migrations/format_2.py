@@ -32,6 +32,7 @@ from socpipe.runtime.ecm import (
     Circuit,
     Ecm,
 )
+from socpipe.runtime.interval import DEVIATIONS_TO_BOUND
 from socpipe.runtime.resample import CURRENT, CURRENT_SPREAD, CURRENT_TREND
 from socpipe.runtime.spec import leaves
 
@@ -40,7 +41,6 @@ _ON_A_CIRCUIT = ("coulomb", "ekf", "ukf", "pf", "fused")
 _KNOTS = 13
 """Its polarisations were identified on so many, evenly spaced."""
 _BEYOND_SOC, _BEYOND_C = 0.2, 30.0
-_NORMAL_SCALE = 1.96
 _LEAST_PER_LOAD_V = 0.004
 """Today's noise is tuned for a mismatch that grows with the load, as an identified one does."""
 
@@ -55,7 +55,11 @@ def upgraded(card: Card, stages: list[str], values: Values) -> tuple[list[str], 
     new = "fused" if is_plain and card.settings["iterations"] == 3 else old
     ecm = _ecm(_below(f"{old}.ecm.", values), values["sampling.step_s"])
     if new == "fused":
-        scale = max(values["interval.scale"], _NORMAL_SCALE) if old == new else _NORMAL_SCALE
+        scale = (
+            max(values["interval.scale"], DEVIATIONS_TO_BOUND)
+            if old == new
+            else DEVIATIONS_TO_BOUND
+        )
         values = {name: one for name, one in values.items() if not name.startswith(f"{old}.")}
         values |= {"fused.has_network": len(stages) > 2, "interval.scale": scale}
         values |= {"interval.cold_start": 0.0, "interval.disagreement_weight": 0.0}

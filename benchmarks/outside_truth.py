@@ -20,8 +20,8 @@ from benchmarks.pybamm_cell import CAPACITY_AH, Log
 from socpipe import columns
 from socpipe.evaluation import metrics
 from socpipe.history import LabelledTest, TrainingData
-from socpipe.history.phases import time_weights_s
 from socpipe.settings import Settings
+from socpipe.signals import time_weights_s
 
 HEADER = ["Run", "Estimator", "RMSE", "First third", "Last third", "Covers, %", "Capacity error, %"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from socpipe.evaluation.results import C_RATE_EDGES, SOC_BANDS, TEMPERATURE_BAND_C, Condition, Load
 from socpipe.history import LabelledTest
 from socpipe.history.cycles import LEAST_SWING
-from socpipe.history.phases import PHASES, phase_rows, time_weights_s
+from socpipe.signals import PHASES, phase_rows, time_weights_s
 
 _UNKNOWN_BAND = -99
 # So that a test at 1C, or at 10 °C, does not count as one beyond it.

@@ -13,7 +13,7 @@ from itertools import cycle
 import numpy as np
 
 from socpipe.history import LabelledTest
-from socpipe.history.phases import time_weights_s
+from socpipe.signals import time_weights_s
 from socpipe.training import faults
 
 _DAY_S = 86_400.0

@@ -7,6 +7,7 @@ from typing import Literal, Self
 
 from pydantic import Field
 
+from socpipe.arrays import grouped
 from socpipe.evaluation.results import (
     CellTables,
     Condition,
@@ -15,7 +16,6 @@ from socpipe.evaluation.results import (
     Result,
     ShownFor,
 )
-from socpipe.history.groups import grouped
 from socpipe.notes import Note
 from socpipe.runtime.card import Card, Findings
 

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from socpipe.arrays import Array, Rows
-from socpipe.history.phases import Phase
+from socpipe.signals import Phase
 
 SCORING_METHOD = 4
 """Scores compare only within one method. Raise it when a stored model would score otherwise."""

@@ -34,9 +34,9 @@ from socpipe.evaluation.stress import (
     error_budget,
 )
 from socpipe.history import LabelledTest
-from socpipe.history.phases import PHASES, phase_rows, time_weights_s
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.estimator import Estimator, outside_training_range, spec_of
+from socpipe.signals import PHASES, phase_rows, time_weights_s
 from socpipe.training.threads import one_thread
 
 _TRACE_POINTS = (200, 2000)

@@ -1,6 +1,7 @@
 """A history's tests, split, labelled at their present capacity, and read singly or as days."""
 
 import hashlib
+import heapq
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,15 +9,15 @@ from statistics import median
 
 import numpy as np
 
+from socpipe.arrays import grouped
 from socpipe.columns import REFERENCE_SOC
 from socpipe.history.capacity import Curve, at_present_capacity, on_capacity
 from socpipe.history.catalogue import History, limits_shown_v
 from socpipe.history.copies import LEAST_SOC_SPAN
-from socpipe.history.groups import fair_sample, grouped
 from socpipe.history.join import CellTest, RowsOf
 from socpipe.history.labels import Labels
 from socpipe.history.parts import Ledger, Part, in_days, joined, main_part, sequences
-from socpipe.history.sisters import share_anchors
+from socpipe.history.sisters import label_with_sisters, share_anchors
 from socpipe.history.split import ROLES, Candidate, Role, Split, split_tests
 from socpipe.history.training_data import LabelledTest, TrainingData, in_blocks
 from socpipe.settings import Settings, glob_matches
@@ -115,6 +116,12 @@ class Campaign:
         """The tests that validate, whole or in blocks."""
         return tuple(part for part in self.validation or self.training if part.is_labelled)
 
+    @property
+    def voltage_limits_v(self) -> tuple[float, float] | None:
+        """For a model and its card. Unlike those that labels use, they rest on training alone."""
+        label_with_sisters(tests := [part.as_a_test() for part in self.training])
+        return limits_shown_v(tests)
+
     def day_contents(self, role: Role) -> list[list[tuple[str, str]]]:
         """Stands for how the tests of a role are joined, and for the cells that they are of."""
         return sorted([(p.content_id, p.test.cell or "") for p in day] for day in self._days[role])
@@ -176,7 +183,7 @@ class Campaign:
             self.validated_on_blocks,
             list(self.days(self.validation)),
             self.settings.cells_in_series,
-            limits_shown_v([part.test for part in self.training]),
+            self.voltage_limits_v,
         )
 
     def validation_tests(self, only: Sequence[Part] | None = None) -> list[LabelledTest]:
@@ -240,19 +247,34 @@ class Campaign:
             yield from (day for day in days if any(part in self.parts for part in day))
 
     def _sampled(self, days: Sequence[Day], budget: float) -> list[Day]:
-        """Within a share of both budgets. Each duty at each temperature and age has a fair part."""
-        rows, hours = budget * self.settings.training_rows, budget * self.settings.training_hours
+        """As many as fit in a share of both budgets, and at least one.
+
+        The duty, temperature and age that has cost least so far goes next. So a rare one is taken
+        whole, and the common ones share the rest (dominant resource fairness, Ghodsi et al. 2011).
+        """
+        limits = budget * np.array(
+            [self.settings.training_rows, 3600 * self.settings.training_hours]
+        )
 
         def condition(day: Day) -> tuple[object, ...]:
             main = main_part(day)
             share = main.capacity_ah / main.test.survey.capacity_ah
             return main.duty, main.test.temperature_c, round(share / _AGE_BAND)
 
-        def cost(day: Day) -> tuple[float, float]:
-            return sum(p.rows for p in day) / rows, sum(p.logged_s for p in day) / (3600 * hours)
-
         shuffled = sorted(days, key=lambda day: hashlib.sha256(day[-1].id.encode()).digest())
-        kept = {day[0] for day in fair_sample(grouped(shuffled, condition).values(), cost)}
+        waiting = [
+            (0.0, n, own[::-1]) for n, own in enumerate(grouped(shuffled, condition).values())
+        ]
+        kept, spent = set[Part](), np.zeros(2)
+        while waiting:
+            cost, place, own = heapq.heappop(waiting)
+            day = own.pop()
+            shares = np.sum([(p.rows, p.logged_s) for p in day], axis=0) / limits
+            if not kept or (spent + shares <= 1).all():
+                kept.add(day[0])
+                spent, cost = spent + shares, cost + shares.max()
+            if own:
+                heapq.heappush(waiting, (cost, place, own))
         return [day for day in days if day[0] in kept]
 
     def _young_ah(self) -> float:

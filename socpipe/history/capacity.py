@@ -13,8 +13,7 @@ from statistics import median
 
 import numpy as np
 
-from socpipe.arrays import Array
-from socpipe.history.groups import grouped
+from socpipe.arrays import Array, grouped
 from socpipe.history.join import DAY_S, CellTest
 from socpipe.history.labels import Labels
 from socpipe.history.segments import Sample

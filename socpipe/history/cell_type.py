@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from socpipe.arrays import Array
+from socpipe.arrays import Array, grouped
 from socpipe.columns import NET_CAPACITY, UNIX_TIME
 from socpipe.history.counting import Counted
-from socpipe.history.groups import grouped
 
 if TYPE_CHECKING:
     from socpipe.history.join import CellTest

@@ -12,11 +12,11 @@ import polars as pl
 from pydantic import BaseModel
 
 from socpipe import columns
+from socpipe.arrays import grouped
 from socpipe.errors import LogError
 from socpipe.history.counting import Batches, count_charge
 from socpipe.history.cycles import Cycle, find_cycles
 from socpipe.history.fingerprint import Fingerprint, Fingerprinter, overlap
-from socpipe.history.groups import grouped
 from socpipe.history.labels import Labels
 from socpipe.history.limits import VoltageLimits
 from socpipe.history.segments import Sample, Segment

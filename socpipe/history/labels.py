@@ -212,7 +212,7 @@ def _stretches(segments: Sequence[Segment], anchors: Sequence[Anchor]) -> Iterat
     rows = [sample.row for sample in samples]
     lost_s = {segment.first.row: segment.lost_s for segment in segments if segment.lost_s}
     by_row = {anchor.at.row: anchor for anchor in anchors}
-    for start, stop in pairwise([*sorted({0, *lost_s, *by_row}), rows[-1] + 1]):
+    for start, stop in pairwise([*sorted({rows[0], *lost_s, *by_row}), rows[-1] + 1]):
         own = tuple(samples[bisect_left(rows, start) : bisect_left(rows, stop)])
         until = None if stop in lost_s else by_row.get(stop)
         yield Stretch(own, by_row.get(start), until, lost_s.get(start, 0.0))

@@ -11,9 +11,9 @@ from typing import get_args
 
 import numpy as np
 
+from socpipe.arrays import grouped
 from socpipe.history.copies import LEAST_SOC_SPAN
 from socpipe.history.cycles import LEAST_SWING, load_of, recharged_rows
-from socpipe.history.groups import grouped
 from socpipe.history.join import DAY_S, CellTest
 from socpipe.history.labels import Labels
 from socpipe.history.segments import Segment
@@ -50,6 +50,17 @@ class Part:
         """Consecutive ones as one."""
         segments = [segment for part in parts for segment in part.segments]
         return replace(parts[0], segments=segments, cycles=sum(part.cycles for part in parts))
+
+    def as_a_test(self) -> CellTest:
+        """As if it were logged alone: the voltages that its test reaches elsewhere are unknown."""
+        survey, segments = self.test.survey, tuple(self.segments)
+        if not self.is_whole:
+            samples = [sample for each in segments for sample in each.samples]
+            samples += [each.load.lowest for each in segments if each.load]
+            lowest_v = min(sample.voltage_v for sample in samples)
+            highest_v = max((s.voltage_v for s in samples if s.current_a <= 0), default=lowest_v)
+            survey = replace(survey, segments=segments, lowest_v=lowest_v, highest_v=highest_v)
+        return CellTest.of(self.test.logs[0].replace(survey=survey))
 
     @property
     def is_whole(self) -> bool:

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from statistics import median, mode
 
+from socpipe.arrays import grouped
 from socpipe.history.anchors import Anchor, begins_with_its_load, may_begin_full
 from socpipe.history.capacity import RankOf, State, at_present_capacity, cut_offs
 from socpipe.history.cell_type import rig_of
-from socpipe.history.groups import grouped
 from socpipe.history.join import CellTest
 from socpipe.history.labels import Labels
 from socpipe.history.limits import HELD, USUAL

@@ -15,8 +15,8 @@ from dataclasses import dataclass, replace
 from statistics import median
 from typing import Literal, get_args
 
+from socpipe.arrays import grouped
 from socpipe.errors import UsageError
-from socpipe.history.groups import grouped
 from socpipe.notes import listed
 from socpipe.settings import glob_matches
 

@@ -71,7 +71,7 @@ class Survey:
 
     @property
     def rows(self) -> int:
-        return self.last.row + 1
+        return self.last.row + 1 - self.first.row
 
     @property
     def duration_s(self) -> float:

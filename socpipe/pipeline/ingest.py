@@ -12,11 +12,11 @@ from statistics import median
 
 from pydantic import BaseModel, Field
 
+from socpipe.arrays import grouped
 from socpipe.data_contracts import Suites
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import ContractTally
 from socpipe.history.capacity import on_capacity
-from socpipe.history.groups import grouped
 from socpipe.history.join import CellTest
 from socpipe.notes import listed, placed
 from socpipe.pipeline.catalogue import Catalogue, notes_on

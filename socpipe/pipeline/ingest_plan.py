@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from socpipe import data_contracts, signals
-from socpipe.history.groups import grouped
+from socpipe.arrays import grouped
 from socpipe.settings import LogFacts, Settings
 from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location, Url

@@ -14,7 +14,6 @@ from socpipe.evaluation.record import (
 )
 from socpipe.evaluation.results import Evaluation, Metrics, ScoredTest
 from socpipe.evaluation.verdicts import verdict_of
-from socpipe.history.phases import PHASES
 from socpipe.report import cell_figures, run_charts
 from socpipe.report.page import charts_of, render_page
 from socpipe.report.wording import (
@@ -26,6 +25,7 @@ from socpipe.report.wording import (
     number,
     percent,
 )
+from socpipe.signals import PHASES
 
 COUNTED_CHARGE = (
     "The reference SoC is itself counted charge, so clean figures flatter any estimator that "

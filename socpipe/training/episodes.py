@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.arrays import Array
-from socpipe.history.groups import grouped
-from socpipe.history.phases import PHASES, phase_rows, time_weights_s
+from socpipe.arrays import Array, grouped
 from socpipe.history.training_data import LabelledTest
 from socpipe.runtime.resample import AGE, Sampling, resample
+from socpipe.signals import PHASES, phase_rows, time_weights_s
 from socpipe.training import faults
 
 # Starts in each phase, at most, for each start in a drive.

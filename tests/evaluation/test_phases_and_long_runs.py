@@ -6,8 +6,7 @@ import pytest
 from socpipe.evaluation import long_runs
 from socpipe.evaluation.conditions import conditions_of, load_of
 from socpipe.history import LabelledTest
-from socpipe.history.phases import phase_rows, time_weights_s
-from socpipe.signals import Signals
+from socpipe.signals import Signals, phase_rows, time_weights_s
 
 HOUR_S, DAY_S = 3600, 86_400
 

@@ -10,7 +10,7 @@ import socpipe
 from socpipe import columns
 from socpipe.ageing.measure import measure_cycles
 from socpipe.history.capacity import at_present_capacity
-from socpipe.history.parts import Ledger
+from socpipe.history.parts import Ledger, Part
 from socpipe.logs import read_log
 from socpipe.pipeline.catalogue import Catalogue
 from socpipe.pipeline.ingest import fill_lake
@@ -19,7 +19,7 @@ from socpipe.storage import Store
 from socpipe.storage.lake import Lake
 from socpipe.training.fitting import fit_estimator
 from tests.history.cycler import LFP, Cycler
-from tests.history.test_anchors import under_load
+from tests.history.test_anchors import charged_to, under_load
 from tests.workspace.lake.lab import NoSuites
 
 DAY_S = 86_400
@@ -237,6 +237,35 @@ def test_no_held_out_test_informs_a_training_label(tmp_path):
     (training, held_out), (again, other) = labels(1.95), labels(1.75)
     assert training == again == pytest.approx([1, 1, 0.8875, 0.85, 0.85], abs=0.01)
     assert (held_out, other) == pytest.approx((0.975, 0.875), abs=0.01)
+
+
+@pytest.mark.parametrize("volts", [4.2, 4.22, 4.25])
+def test_a_held_out_charge_does_not_set_the_limits_of_a_model(folder, volts):
+    for number in range(3):
+        folder.write(
+            f"{number}.parquet", cell().rest(60).discharge_to(2.8, -1 - number), dated=False
+        )
+    folder.write("exam.parquet", cycle(cell(curve=charged_to(volts)), volts=2.7), dated=False)
+    campaign = folder.campaign(holdout=["exam*"])
+    assert campaign.training_data().voltage_limits_v == pytest.approx((2.8, 4.2), abs=0.06)
+    assert campaign.training_data().voltage_limits_v[1] == 4.2
+
+
+def test_a_held_out_cycle_of_a_long_log_does_not_set_the_limits_of_a_model(tmp_path):
+    def campaign(odd_cycle):
+        cycler, folder = cell(), Folder(tmp_path / str(odd_cycle))
+        for number in range(10):
+            is_odd = number == odd_cycle
+            cycler.rest(60).discharge_to(2.65 if is_odd else 2.9).charge(4.2 + 0.03 * is_odd)
+        folder.write("long.parquet", cycler)
+        folder.ingest()
+        [test] = Catalogue(folder.lake).tests
+        cycles = Part.each_cycle(test)
+        roles = {part.id: "held-out" if part.first_cycle >= 8 else "training" for part in cycles}
+        return folder.campaign(roles)
+
+    assert campaign(9).history.voltage_limits_v[1] == 4.23
+    assert campaign(9).voltage_limits_v == pytest.approx(campaign(None).voltage_limits_v, abs=0.011)
 
 
 def test_a_pulse_test_that_moves_on_slowly_is_no_drive_to_hold_out(folder):

@@ -216,13 +216,65 @@ def test_a_registers_counts_are_refused_until_each_unit_is_stated(folder):
 
 
 @pytest.mark.parametrize(
-    ("cells", "header"), [(1, "vbat"), (6, "vbatLatest"), (10, "Pack Voltage")]
+    ("cells", "header", "unit", "counts"),
+    [
+        (1, "vbat", "10 mV", 100),
+        (6, "vbatLatest", "10 mV", 100),
+        (10, "Pack Voltage", "10 mV", 100),
+        (10, "voltage", "10 mV", 100),
+        (3, "voltage", "0.1 V", 10),
+        (13, "voltage", "0.1 V", 10),
+        (96, "voltage", "0.1 V", 10),
+        (1, "voltage", "0.1 mV", 10_000),
+    ],
 )
-def test_hundredths_of_a_volt_do_not_pass_for_another_battery(folder, cells, header):
+def test_a_count_of_volts_does_not_pass_for_another_battery(folder, cells, header, unit, counts):
     pack = battery(varying(-0.3, 0.3), 5, cells, 5)
-    content = text(pack, {"Time": date(), header: (V * 100).round(), "I": (A * 100).round()})
-    with pytest.raises(LogError, match='"10 mV"'):
+    content = text(pack, {"Time": date(), header: (V * counts).round(), "I (A)": A})
+    with pytest.raises(LogError, match=f'units.voltage_volt = "{unit}"'):
         folder.read(content)
+    assert_is(folder.read(content, units={"voltage_volt": unit}), pack)
+
+
+def test_the_number_of_cells_tells_a_pack_in_hundredths_from_a_cell_in_millivolts(folder):
+    pack = battery(varying(-0.3, 0.3), 14, 10, 5)
+    content = text(pack, {"Time": date(), "voltage": (V * 100).round(), "I (A)": A})
+    assert_is(folder.read(content, CellSettings(cells_in_series=10)), pack)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_short_log_in_whole_minutes_is_read_as_seconds(folder, seed):
+    rng = np.random.default_rng(seed)
+    rows, pace_s = rng.choice([20, 80, 300]), rng.choice([30, 60, 120, 300])
+    c_rate = min(rng.choice([0.05, 0.2, 1]), 2800 / rows / pace_s)
+    load = -c_rate * (np.arange(rows) % rng.choice([8, rows]) >= rng.choice([0, 4]))
+    cells, ocv = rng.choice([1, 4]), [NMC, LFP][seed % 2]
+    known = battery(load, rng.choice([2, 50]), cells, pace_s, ocv)
+    try:
+        log = folder.read(text(known, {"time": SECONDS / 60, "U (V)": V, "I (A)": A}))
+    except LogError as refusal:
+        assert 'units.test_time_second = "min"' in str(refusal)
+    else:
+        assert_is(log, known)
+
+
+def test_readings_that_rise_together_as_the_logger_starts_do_not_settle_the_sign(folder):
+    settled = pl.int_range(pl.len()).clip(0, 3) / 3
+    columns = {"Time (s)": SECONDS, "U (V)": V - 0.4 * (1 - settled), "I (A)": -A * settled}
+    with pytest.raises(LogError, match='positive_current = "discharge"'):
+        folder.read(text(RIG[:200].with_columns(A + col("noise") / 99), columns))
+
+
+def test_seconds_since_1970_are_taken_before_dates_that_stop_at_the_minute(folder):
+    clocks = {"Date/Time": date("%d/%m/%Y %H:%M"), "epoch time": MILLIS // 1000}
+    log = folder.read(text(CAR, {**clocks, "Pack Volts": V, "Pack Amps": A}))
+    assert_is(log, CAR)
+    assert not log.notes
+
+
+def test_a_current_that_was_never_logged_is_named_as_the_fault(folder):
+    with pytest.raises(LogError, match=r'no number under "电池电流HAL\(mA\)"'):
+        folder.read(text(PHONE, {"时间": date(), "电池电流HAL(mA)": lit(None), "端电压(V)": V}))
 
 
 def test_the_stated_capacity_tells_a_large_cell_from_a_small_one(folder):

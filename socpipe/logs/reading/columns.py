@@ -75,15 +75,15 @@ def choose_columns(log: Log) -> None:
         together = np.sign(np.diff(table.sample(TIME)) * np.diff(table.sample(UNIX_TIME)))
         if agreement(together) < 0.3 < np.ptp(table.extremes(UNIX_TIME)):
             log.take(TIME, None)
-    rivals = [*log.rivals(VOLTAGE), *log.rivals(CURRENT)]
-    if any(" " in name or columns[name].doubt >= _UNSURE for name in rivals):
-        _choose_pair(log)
     for name in filter(table.__contains__, (VOLTAGE, CURRENT)):
-        if table.is_blank(name):
+        if all(map(table.is_blank, log.rivals(name))):
             raise RowError(
                 f"line {log.layout.first_row + 1}: there is no number under {log.header(name)}, "
                 "here or below. Export the log again, or name the right column in socpipe.toml."
             )
+    rivals = [*log.rivals(VOLTAGE), *log.rivals(CURRENT)]
+    if any(" " in name or columns[name].doubt >= _UNSURE for name in rivals):
+        _choose_pair(log)
 
 
 def _choose_pair(log: Log) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import TIME
 from socpipe.logs.blocks import BlockTable
-from socpipe.signals import GAP_NEIGHBOURS, find_gaps, interval_charge_ah
+from socpipe.signals import GAP_NEIGHBOURS, SPIKE_ROWS, find_gaps, interval_charge_ah
 
 STEP_SHARE = 0.1
 """A change of this share of the peak load is a step."""
@@ -57,6 +57,8 @@ def fit_battery(
         return BatteryFit(0, 0, 0, 0, np.nan, np.nan, False, False)
     session = np.append(0, np.cumsum(is_break))[rows]
     at_steps, explained, ohm = _response(voltage_v[rows], current_a[rows], session, peak_a, usual_v)
+    # In its first rows a logger's readings may still be settling, and rise together.
+    at_steps /= 1 if (np.abs(np.diff(current_a[SPIKE_ROWS:])) > STEP_SHARE * peak_a).any() else 2
 
     # Stretches of equal throughput, so that noise cancels within each.
     passed_ah = np.append(0, np.cumsum(np.abs(flow_ah)))

@@ -23,7 +23,7 @@ from socpipe.logs.reading.evidence import (
 from socpipe.signals import interval_charge_ah
 
 # What each unit is called, and its cost under a header that gives none.
-_VOLTAGE_UNITS = {"V": 0, "mV": 1, "uV": 2, "10 mV": 5, "0.1 V": 5.5, "0.1 mV": 6.6}
+_VOLTAGE_UNITS = {"V": 0, "mV": 1, "uV": 2, "10 mV": 1.2, "0.1 V": 1.2, "0.1 mV": 1.2}
 _CURRENT_UNITS = {"A": 0, "mA": 2, "uA": 3, "10 mA": 6, "0.1 A": 6}
 _TIME_UNITS = {"s": 0, "ms": 3.1, "us": 3.5, "ns": 5, "min": 3.3, "h": 4.5, "d": 6, "1/3600 s": 9}
 _COUNTER_UNITS = {"Ah": 0, "mAh": 1, "uAh": 2, "As": 2, "kAh": 9}
@@ -33,6 +33,8 @@ _WORDS = {
     **{"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"},
     **{"min": "minutes", "h": "hours", "d": "days"},
 }
+_OF_A_PHONE = {"level", "batterylevel", "plugged", "technology"}
+"""Android's own names. It gives the voltage in millivolts."""
 _ROUND_PACES_S = np.append(
     np.outer([1, 2, 2.5, 4, 5], 10.0 ** np.arange(-4, 1)),
     [3, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600],
@@ -85,19 +87,24 @@ def settle_voltage_unit(log: Log) -> float:
     name = VOLTAGE if VOLTAGE in log.layout.columns else cell_voltage(1)
     units, stated = _Units(log, name, _VOLTAGE_UNITS), log.stated
     size = quantile(np.abs(log.table.sample(name)), 0.9)
-    is_pack = re.search("(?i)pack|total|sum|hv", log.header(name))
+    header = log.header(name).lower()
+    is_pack, least_v = re.search("pack|total|sum|hv", header), 60 if "hv" in header else 6
+    # A count of 3600 is a cell in millivolts or a 36 V pack in hundredths, and no row can tell.
+    is_milli = "cell" in header or (log.scale(CURRENT) or 1) < 0.01
+    is_milli |= peak(log.table.sample(CURRENT)) > 2**16
+    is_milli |= any(each.name in _OF_A_PHONE for each in log.layout.headers)
     costs = {}
     for unit, cost in units.costs.items():
         volts = size * units.factors[unit]
         if units.factors[unit] == 1 or 0.9 < volts < 1600:
             is_cell = 3 < volts < 4.5 and not is_pack
-            cost += 0 if is_cell else 2.5 if 6 < volts < 900 else 4.4 + 3 * (volts > 1000)
-            # A logger that writes a register's count does so for the current too.
-            cost += 0.6 * (" " in unit and not is_whole(log.table.sample(CURRENT)))
+            cost += 0 if is_cell else 2.5 if least_v < volts < 900 else 4.4 + 3 * (volts > 1000)
+            # A register is scaled to hold three or four digits.
+            cost += 4 * (" " in unit and (is_milli or size > 10_000))
             cost += 0 if 0.02 < volts < 1600 else 12
             if name == VOLTAGE and (stated.cells_in_series > 1 or stated.voltage_max_v):
                 low_v, high_v = stated.voltage_min_v or 1, stated.voltage_max_v or 4.5
-                cost += min(surprise(volts / stated.cells_in_series, low_v, high_v, 1.2), 5)
+                cost += surprise(volts / stated.cells_in_series, low_v, high_v, 1.2)
             costs[unit] = cost
     factor = units.factors[units.settle(costs, size, "about {:.4g} V", "its size shows")]
     if name != VOLTAGE:
@@ -141,6 +148,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     pace_s, span_s = median_positive(np.diff(time_s)), np.ptp(table.extremes(TIME))
     peak_a, source = peak(current_a), next(iter(log.layout.current_sources), CURRENT)
     load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
+    swing_ah = np.ptp(np.nancumsum(np.append(0, interval_charge_ah(time_s, current_a))))
     least_ah = (2 if usual_v > 6 else 0.2) * (fit.is_deep and np.isnan(rated_ah))
     times = _Units(log, log.layout.clock, _TIME_UNITS, time_is_sure)
     currents = _Units(log, source, _CURRENT_UNITS, not peak_a or source != CURRENT)
@@ -187,6 +195,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         unusual += surprise(capacity_ah, 0.05 * fit.is_deep, np.inf, 5)
         unusual += min(surprise(capacity_ah / rated_ah, 0.3 * fit.is_deep, 5, 2), 6)
         unusual += min(surprise(peak_a * amperes / rated_ah, 0.01, 15, 2), 1)
+        unusual += min(surprise(swing_ah * seconds * amperes / rated_ah, 0, 1.2, 1.3), 3)
         total += unusual if currents.declared is None else min(unusual, 4)
         # A bare `capacity` may be no counter at all.
         unused = 7 if log.counters == (CAPACITY,) and not counters.declared else 14
@@ -197,6 +206,13 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     by_time = {n: min(costs[n, other] for other in currents.costs) for n in times.costs}
     if times.declared and not counted > 0:  # Nothing else shows which unit is meant instead.
         by_time[times.declared] = min(by_time[times.declared], min(by_time.values()) + CLEAR / 2)
+    elif times.declared is None and is_whole(4 * time_s) and table.rows > 10:
+        # A clock of 0, 1, 2 is as likely to count minutes, unless it goes on for long.
+        # On the plateau of LFP, the voltage hides how much of the capacity has moved.
+        may_be_lfp = usual_v // 3.15 >= usual_v / 3.42
+        doubt = np.interp(table.rows, [400, 1000], [CLEAR if may_be_lfp else CLEAR / 2, 0])
+        for unit in by_time.keys() & {"min", "h"}:
+            by_time[unit] = np.clip(by_time["s"], by_time[unit] - doubt, by_time[unit])
     time_unit = times.settle(by_time, span_s / 3600, "it lasts {:.3g} h", evidence)
     by_current = {n: costs[time_unit, n] for n in currents.costs}
     current_unit = currents.settle(by_current, peak_a, "up to {:.3g} A", evidence)

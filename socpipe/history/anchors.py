@@ -1,11 +1,10 @@
-"""The rows at which the state of charge is known.
-
-Each kind of anchor is a function in `_KINDS`. Labels count from all alike, forwards and backwards.
-"""
+"""The rows at which the state of charge is known. Labels count from them in both directions."""
 
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from typing import NamedTuple
+
+import numpy as np
 
 from socpipe.history.limits import UNKNOWN_CHEMISTRY, USUAL, VoltageLimits, is_small
 from socpipe.history.segments import Sample, Segment
@@ -14,14 +13,13 @@ from socpipe.signals import LIGHT_LOAD_C_RATE
 
 _TAPER_TOLERANCE, _SLOW_CHARGE_TOLERANCE = 0.008, 0.003
 _SHORTEST_RECHARGE_S = 600.0
-_TYPICAL_DROP_V_PER_C = 0.1
+_TYPICAL_DROP_V_PER_C, _LARGEST_DROP_V_PER_C = 0.1, 0.25
 # Resistance that was not measured near the start explains no more than this.
 _LARGEST_ASSUMED_DROP_V = 0.12
-_MOST_ROOM = 0.02
 _STEEPEST_TOP_V = 3.0
 """For each unit of SoC, just below full."""
-# A log that gives this share of the rating may have begun a little lower, or under a heavy load.
-_WHOLE_DEPTH, _LOWEST_WHOLE_SHARE, _LARGEST_DROP_V_PER_C = 0.975, 0.995, 0.25
+_DECISIVE = -3.0
+"""The weight of a sign that no others outweigh."""
 
 
 class Anchor(NamedTuple):
@@ -32,32 +30,20 @@ class Anchor(NamedTuple):
 
 
 def find_anchors(survey: Survey, limits: VoltageLimits, told: Sequence[Anchor]) -> list[Anchor]:
-    """With those that its sisters tell, in order. On one row, the kind listed later wins."""
-    own = (anchor for kind in _KINDS for anchor in kind(survey, limits))
-    by_row = {anchor.at.row: anchor for anchor in (*told, *own)}
-    return [by_row[row] for row in sorted(by_row)]
-
-
-def _start(survey: Survey, limits: VoltageLimits) -> Iterator[Anchor]:
+    """With those that its sisters tell, in order. On one row, its own and the later kind win."""
+    anchors = list(told)
     if survey.start_soc is not None:
-        yield Anchor(survey.first, survey.start_soc)
+        anchors.append(Anchor(survey.first, survey.start_soc))
     elif not why_not_full(survey, limits):
-        yield Anchor(survey.first, 1.0)
+        anchors.append(Anchor(survey.first, 1.0))
+    anchors += [Anchor(at, 1.0) for at in _full_moments(survey, limits)]
+    return sorted({anchor.at.row: anchor for anchor in anchors}.values())
 
 
-def _resumed_full(survey: Survey, limits: VoltageLimits) -> Iterator[Anchor]:
-    """A log that resumes with a full cell at rest is as good as one that begins so."""
-    for segment in survey.segments:
-        if (
-            segment.lost_s >= _SHORTEST_RECHARGE_S
-            and abs(segment.first.current_a) <= LIGHT_LOAD_C_RATE * survey.capacity_ah
-            and segment.first.voltage_v >= limits.full_at_rest_v
-            and limits.basis != UNKNOWN_CHEMISTRY
-        ):
-            yield Anchor(segment.first, 1.0)
+def _full_moments(survey: Survey, limits: VoltageLimits) -> Iterator[Sample]:
+    """Where a full charge ends, and where the log resumes with a full cell at rest."""
+    is_known = limits.basis != UNKNOWN_CHEMISTRY
 
-
-def _full_charges(survey: Survey, limits: VoltageLimits) -> Iterator[Anchor]:
     def fills_the_cell(segment: Segment | None) -> bool:
         if not (segment and (taper := segment.taper) and is_small(taper, survey)):
             return False
@@ -66,64 +52,73 @@ def _full_charges(survey: Survey, limits: VoltageLimits) -> Iterator[Anchor]:
             return taper.voltage_v >= (3.45 if taper.is_held else 3.55)
         if taper.is_held:
             return taper.voltage_v >= limits.max_v * (1 - _TAPER_TOLERANCE)
-        at_limit = taper.voltage_v >= limits.max_v * (1 - _SLOW_CHARGE_TOLERANCE)
-        return at_limit and limits.basis != UNKNOWN_CHEMISTRY
+        return is_known and taper.voltage_v >= limits.max_v * (1 - _SLOW_CHARGE_TOLERANCE)
 
-    # A taper may go on in the next file.
     for segment, following in zip_longest(survey.segments, survey.segments[1:]):
+        is_idle = abs(segment.first.current_a) <= LIGHT_LOAD_C_RATE * survey.capacity_ah
+        is_high = is_known and segment.first.voltage_v >= limits.full_at_rest_v
+        if segment.lost_s >= _SHORTEST_RECHARGE_S and is_idle and is_high:
+            yield segment.first
+        # A taper may go on in the next file.
         if fills_the_cell(segment) and not (fills_the_cell(following) and not following.lost_s):
-            yield Anchor(segment.last, 1.0)
+            yield segment.last
 
 
-_KINDS = (_start, _resumed_full, _full_charges)
+def why_not_full(survey: Survey, limits: VoltageLimits, gives_all: bool = False) -> str | None:
+    """None if the signs add up to a start from full; else the one that speaks most against it.
+
+    `gives_all` says that the log gives as much charge as a sister does from full.
+    """
+    weights, words = zip(*_signs(survey, limits, gives_all), strict=True)
+    bounded = np.clip(weights, _DECISIVE, 1)
+    return None if bounded.sum() >= 0 else str(words[bounded.argmin()])
 
 
-def why_not_full(survey: Survey, limits: VoltageLimits) -> str | None:
-    """None if the log begins with a full cell, at rest or already under load."""
-    voltage_v, c_rate = survey.first.voltage_v, survey.first.current_a / survey.capacity_ah
-    if c_rate > LIGHT_LOAD_C_RATE:
-        return f"it begins on charge, at {voltage_v:.3f} V"
+def _signs(survey: Survey, limits: VoltageLimits, gives_all: bool) -> Iterator[tuple[float, str]]:
+    """Each with its weight: its margin, over the doubt in that. Only two can speak for full."""
+    first, rated_ah, full_v = survey.first, survey.capacity_ah, limits.full_at_rest_v
+    c_rate, load = -first.current_a / rated_ah, survey.segments[0].load
+    is_loaded, is_lead_acid = c_rate > LIGHT_LOAD_C_RATE, limits.chemistry == "lead-acid"
+    if c_rate < -LIGHT_LOAD_C_RATE:
+        yield _DECISIVE, f"it begins on charge, at {first.voltage_v:.3f} V"
     if limits.basis == UNKNOWN_CHEMISTRY and survey.span < 0.95:
-        return "its voltages fit no known chemistry, and voltage_max_v is not set"
+        yield _DECISIVE, "its voltages fit no known chemistry, and voltage_max_v is not set"
 
-    rest_v, is_loaded = _first_rest_v(survey, limits), c_rate < -LIGHT_LOAD_C_RATE
-    gives_all = survey.depth >= _WHOLE_DEPTH and may_begin_full(survey, limits)
-    if rest_v < limits.full_at_rest_v and not gives_all:
-        load = f" under load (about {rest_v:.2f} V at rest)" if is_loaded else ""
-        guess = " (assumed, since voltage_max_v is not set)" * (limits.basis == USUAL)
-        return (
-            f"it begins at {voltage_v:.3f} V{load}, and a cell charged to "
-            f"{limits.max_v:g} V{guess} rests above {limits.full_at_rest_v:.2f} V"
-        )
+    # Full cells rest lower than is usual by this much. LFP relaxes almost to its plateau.
+    rest_v, slack_v = _first_rest_v(survey, limits), 0.03 if limits.is_phosphate else 0.005 * full_v
+    is_steady = bool(is_loaded and load and load.is_steady and not limits.is_phosphate)
+    # A load that has just been switched on may hide a larger drop, since no step measures it.
+    hidden_v = first.voltage_v + _LARGEST_DROP_V_PER_C * c_rate - rest_v
+    doubt_v = slack_v + max(hidden_v, 0) * (is_steady and begins_with_its_load(survey))
+    under_load = f" under load (about {rest_v:.2f} V at rest)" * is_loaded
+    guess = " (assumed, since voltage_max_v is not set)" * (limits.basis == USUAL)
+    usual = f"a cell charged to {limits.max_v:g} V{guess} rests above {full_v:.2f} V"
+    yield (
+        (rest_v - full_v) / doubt_v,
+        f"it begins at {first.voltage_v:.3f} V{under_load}, and {usual}",
+    )
 
-    # The drop under a load is a guess, and a rest soon after it is not.
-    rest = next((segment.last for segment in survey.segments if segment.is_settled), None)
-    if rest and is_loaded and not limits.is_phosphate and limits.chemistry != "lead-acid":
-        given = max(survey.first.charge_ah - rest.charge_ah, 0.0) / survey.capacity_ah
-        is_soon = not any(s.lost_s for s in survey.segments if s.first.row <= rest.row)
-        if is_soon and rest.voltage_v < 0.995 * limits.full_at_rest_v - _STEEPEST_TOP_V * given:
-            return f"it rests at {rest.voltage_v:.3f} V after giving only {given:.0%}"
+    # Cells exceed their rating, lead-acid by far. So a log that was cut may still give it all.
+    if not is_lead_acid and (not is_steady or begins_with_its_load(survey)):
+        yield max((survey.depth - 0.96) / 0.015, gives_all), ""
+
+    room = survey.opening.room_ah / rated_ah
+    yield min((0.01 - room) / 0.005, 0), f"the cell goes on to take {room:.0%} more charge"
 
     # Under a heavy load a half-full oxide cell is as flat as LFP, but it shows no knee.
-    first_v, second_v = (*survey.voltage_by_depth, None)[:2]
-    if limits.is_phosphate and is_loaded and second_v and (first_v or 0) < second_v + 0.04:
-        return f"it begins under load at {voltage_v:.3f} V, without the knee of full LFP"
-    if (room := survey.opening.room_ah / survey.capacity_ah) > _MOST_ROOM:
-        return f"the cell goes on to take {room:.0%} more charge"
-    return None
+    first_v, second_v = (*survey.voltage_by_depth, None, None)[:2]
+    if limits.is_phosphate and is_loaded and second_v:
+        no_knee = f"it begins under load at {first.voltage_v:.3f} V, without the knee of full LFP"
+        yield min(((first_v or 0) - second_v - 0.06) / 0.01, 0), no_knee
 
-
-def may_begin_full(survey: Survey, limits: VoltageLimits) -> bool:
-    """Whether it begins so nearly as a full cell does that only the charge it gives can tell."""
-    rest_v = _first_rest_v(survey, limits)
-    if limits.is_phosphate:
-        return rest_v >= 3.35  # Full LFP relaxes almost to its plateau.
-    c_rate, load = -survey.first.current_a / survey.capacity_ah, survey.segments[0].load
-    if c_rate > LIGHT_LOAD_C_RATE and load and load.is_steady:
-        drop_v = _LARGEST_DROP_V_PER_C * c_rate
-        rest_v = survey.first.voltage_v + drop_v if begins_with_its_load(survey) else 0.0
-    # Lead-acid gives far more than its rating under a light load, so the charge proves nothing.
-    return rest_v >= _LOWEST_WHOLE_SHARE * limits.full_at_rest_v and limits.chemistry != "lead-acid"
+    # The drop under a load is a guess, and a rest soon after it is not.
+    unbroken = takewhile(lambda segment: not segment.lost_s, survey.segments)
+    rest = next((segment.last for segment in unbroken if segment.is_settled), None)
+    if rest and is_loaded and not (limits.is_phosphate or is_lead_acid):
+        given = max(first.charge_ah - rest.charge_ah, 0.0) / rated_ah
+        margin_v = rest.voltage_v + _STEEPEST_TOP_V * given - full_v
+        too_low = f"it rests at {rest.voltage_v:.3f} V after giving only {given:.0%}"
+        yield min(2 * margin_v / slack_v, 0), too_low
 
 
 def begins_with_its_load(survey: Survey) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from statistics import median, mode
 
 from socpipe.arrays import grouped
-from socpipe.history.anchors import Anchor, begins_with_its_load, may_begin_full
+from socpipe.history.anchors import Anchor, begins_with_its_load, why_not_full
 from socpipe.history.capacity import RankOf, State, at_present_capacity, cut_offs
 from socpipe.history.cell_type import rig_of
 from socpipe.history.join import CellTest
@@ -84,9 +84,8 @@ def _share_starts(sisters: Sequence[CellTest], rank_of: RankOf) -> None:
     emptied = [test for test in sisters if test.survey.lowest_v <= 0.75 * test.limits.max_v]
     full = [test for test in emptied if test.labels.at([test.survey.first])[0] > 0.995]
     for test in sorted((t for t in emptied if not t.labels.stretches[0].anchor), key=c_rate):
-        has_room = test.survey.opening.room_ah > _SCATTER * test.survey.capacity_ah
-        may_be = may_begin_full(test.survey, test.limits) and not test.limits.is_phosphate
-        if may_be and not has_room and any(follows(test, each) for each in full):
+        may_be = not (test.limits.is_phosphate or why_not_full(test.survey, test.limits, True))
+        if may_be and any(follows(test, each) for each in full):
             _tell(test, [Anchor(test.survey.first, 1.0)])
             full += [test] * (c_rate(test) > LIGHT_LOAD_C_RATE)  # It vouches for a heavier one.
 

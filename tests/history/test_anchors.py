@@ -44,6 +44,17 @@ def test_a_cell_that_rests_low_is_full_only_if_it_gives_its_whole_capacity(secon
     assert starts(Cycler(curve=charged_to(4.145)).rest(60).current(-2, seconds)) == near(start)
 
 
+@pytest.mark.parametrize(("volts", "start"), [(4.19, 1.0), (4.162, np.nan)])
+def test_a_little_room_for_charge_outweighs_a_doubtful_voltage_but_not_a_clear_one(volts, start):
+    cycler = Cycler(curve=charged_to(volts)).rest(60).current(1, 95).current(-2, 1800)
+    assert starts(cycler, voltage_max_v=4.2) == near(start)
+
+
+def test_a_start_is_counted_back_from_a_top_up_that_shows_it_was_not_quite_full():
+    cycler = Cycler(0.983).rest(60).charge(until_a=0.01).rest(60).current(-2, 1800)
+    assert starts(cycler) == pytest.approx([0.983], abs=0.001)
+
+
 def test_a_sister_that_rests_at_the_same_voltage_is_full_too():
     curve = charged_to(4.145)
     whole, short = (Cycler(curve=curve).rest(60).current(a, s) for a, s in ((-2, 3560), (-4, 900)))

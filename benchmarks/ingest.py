@@ -113,7 +113,7 @@ def by_files(folder: Path, files: int, runs: int, in_bucket: bool) -> None:
             server, variables = minio(folder / "minio")
             stack.enter_context(server)
             stack.enter_context(environment(variables))
-            place, bucket = Url("s3://lab"), Store(Url("s3://lab/logs"))
+            place, bucket = Url("s3://lab"), Store.at(Url("s3://lab/logs"))
             for path in (folder / "logs").iterdir():
                 bucket.write(path.name, path)
         workspace = Workspace.create(place / "workspace")

@@ -77,7 +77,7 @@ def run_at_scale(folder: Path, logs: int, flags: list[str]) -> None:
         figures = f"{cost.wall_s:,.0f} s | {cost.cpu_s:,.0f} s | {cost.peak_mb:,.0f} MB"
         print(f"| {name} | {figures} |", flush=True)
     for kept in ("lake", "models", "scores", "reports"):
-        sizes = (stamp.size for stamp in workspace.store.backend.list(kept).values())
+        sizes = (stamp.size for stamp in workspace.store.listing(kept).values())
         print(f"{kept}: {sum(sizes) / 1e6:,.1f} MB")
     if last := workspace.runs.last():
         print(last.logs, {name: round(model.rmse_pct, 2) for name, model in last.models.items()})

@@ -7,179 +7,208 @@ columns only where one of them fails. Expectations of any other kind always see 
 """
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from socpipe import columns
-from socpipe.data_contracts.physics import with_physics
-from socpipe.data_contracts.runner import LISTED_ROWS, MOST_LISTED, Finding, Runner, outcome
-from socpipe.data_contracts.suites import (
-    Rule,
-    Suites,
-    is_about_the_header,
-    is_row_by_row,
-    parameters,
-)
+from socpipe.arrays import Array
+from socpipe.data_contracts.physics import physics
+from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner
+from socpipe.data_contracts.suites import NOT_NULL, Rule, Suites, for_cell
 from socpipe.evaluation.record import ContractOutcome
-from socpipe.history.counting import Batches, with_holes
+from socpipe.history.counting import Batches, floats, with_holes
 from socpipe.history.limits import VoltageLimits
 from socpipe.settings.cell import CellSettings
+from socpipe.signals import Runs
+from socpipe.storage.lake import ahead
 
-_MAY_BE_ABSENT = {
-    *columns.OPTIONAL,
-    "counter_drift",
-    "throughput_at_one_temperature",
-}
-_CELL_VOLTAGE = re.compile(r"cell_\d+_voltage_volt")
-_DECIDED_KINDS = {"expect_column_values_to_be_between", "expect_column_values_to_not_be_null"}
+_MAY_BE_ABSENT = re.compile(
+    "|".join(columns.OPTIONAL)
+    + r"|counter_drift|throughput_at_one_temperature|cell_\d+_voltage_volt"
+)
 _ABSENT = (np.nan, np.nan, np.nan)
 
-_Extremes = dict[str, tuple[float, float, float]]
-"""By column: its least value, its greatest, and NaN if it has a null (else the least again)."""
+_Judge = Callable[[pl.DataFrame, list[Rule]], dict[Rule, Finding]]
+
+
+class LabelledLog:
+    """Making one takes a pass over its rows. Only a log that is in doubt is read `again`."""
+
+    def __init__(
+        self,
+        rows: Iterable[pl.DataFrame],
+        again: Batches,
+        limits: VoltageLimits,
+        cell: CellSettings,
+    ) -> None:
+        self.tables = lambda: _tables(again(), limits, cell)
+        self.extremes: dict[str, tuple[float, float, float]] = {}
+        """By column: its least value, its greatest, and NaN if it has a null (else the least)."""
+        for batch, facts in _with_physics(rows, limits, cell):
+            for name, values in ({n: with_holes(batch, n) for n in batch.columns} | facts).items():
+                least, greatest, null = self.extremes.get(name, (np.nan, np.nan, np.inf))
+                least = np.fmin.reduce(values, initial=least)
+                greatest = np.fmax.reduce(values, initial=greatest)
+                self.extremes[name] = least, greatest, values.min(initial=null)
+
+
+@dataclass
+class Breach:
+    """What a rule has found in all the batches of a log."""
+
+    rule: Rule
+    passed: bool = True
+    broken: int = 0
+    judged: int = 0
+    remark: str = ""
+    examples: list[str] = field(default_factory=list)
+    stretches_s: list[Array] = field(default_factory=list)
+    """The first and last time of each run of rows that is listed."""
+
+    def add(self, finding: Finding, table: pl.DataFrame, first_row: int) -> None:
+        self.broken, self.judged = self.broken + finding.broken, self.judged + finding.judged
+        self.passed &= finding.passed
+        listed = np.zeros(len(table), bool)
+        listed[np.asarray(finding.rows, int)] = True
+        if not finding.passed and finding.remark:  # It is about the whole of a column.
+            self.remark, listed = self.remark or finding.remark, ~listed
+        if listed.any():
+            ends = np.column_stack(Runs.of(listed)) - np.arange(2)
+            self.stretches_s.append(floats(table, columns.TIME)[ends])
+        for row in finding.rows[: LISTED_ROWS - len(self.examples)]:
+            value = with_holes(table, self.rule.kwargs.column or "")[row]
+            self.examples.append(f"{first_row + row:,}" + f" ({value:.4g})" * (not np.isnan(value)))
+
+    @property
+    def stands(self) -> bool:
+        sound = (self.judged - self.broken) / max(self.judged, 1)
+        return not self.passed and bool(self.remark or sound < self.rule.kwargs.mostly)
+
+    def __str__(self) -> str:
+        rows = f"row{'s' * (len(self.examples) > 1)} {', '.join(self.examples)}"
+        counted = f"{self.broken:,} of {self.judged:,} rows, first at {rows}{self.rule.allowed}"
+        return self.remark or counted
 
 
 def check_logs(
-    logs: Sequence[tuple[Batches, VoltageLimits]], cell: CellSettings, suites: Suites
+    logs: Sequence[LabelledLog], cell: CellSettings, suites: Suites
 ) -> list[list[ContractOutcome]]:
-    """The outcomes for each labelled log. A rule about a column that it may lack is left out."""
-    if not (logs and (rules := suites.rules_for_logs())):
-        return [[] for _ in logs]
-    runner = Runner(parameters(cell))
-    tables = [partial(tables_with_physics, batches, cell, each) for batches, each in logs]
-    extremes = [_extremes(table()) for table in tables]
-    all_cleared = _cleared(runner, rules, extremes)
-
-    outcomes = []
-    for table, found, cleared in zip(tables, extremes, all_cleared, strict=True):
-        own = [rule for rule in rules if applies(rule, found)]
+    """The outcomes for each log. A rule about a column that it may lack is left out."""
+    rules, runner, outcomes = for_cell(suites.rules_for_logs(), cell), Runner(), []
+    applying = {names: _applying(rules, names) for names in {tuple(log.extremes) for log in logs}}
+    for log, cleared in zip(logs, _cleared(rules, logs), strict=True):
+        own = applying[tuple(log.extremes)]
         in_doubt = [rule for rule in own if rule not in cleared]
-        problems = _problems(runner, in_doubt, table()) if in_doubt else {}
-        silent = repeating(problems)
-        outcomes.append([outcome(r, problems.get(r, "")) for r in own if r not in silent])
+        found = _breaches(runner.validate, in_doubt, log.tables()) if in_doubt else {}
+        said = [rule for rule in own if not (rule in found and _repeats(rule, found))]
+        outcomes.append([r.failed(str(found[r])) if r in found else r.passed for r in said])
     return outcomes
 
 
-def tables_with_physics(
-    batches: Batches, cell: CellSettings, limits: VoltageLimits
+def locate_breaches(
+    batches: Iterable[pl.DataFrame], limits: VoltageLimits, cell: CellSettings, suites: Suites
+) -> list[Breach]:
+    """With every broken row, for a picture and not for a verdict.
+
+    So ranges and holes are found here: Great Expectations takes longer to load than a log to draw.
+    """
+    runner = Runner(every_row=True)
+
+    def judge(table: pl.DataFrame, rules: list[Rule]) -> dict[Rule, Finding]:
+        found = {rule: each for rule in rules if (each := _out_of_range(rule, table))}
+        return found | runner.validate(table, [rule for rule in rules if rule not in found])
+
+    rules = for_cell(suites.rules_for_logs(), cell)
+    found = _breaches(judge, rules, _tables(batches, limits, cell))
+    return [breach for rule, breach in found.items() if not _repeats(rule, found)]
+
+
+def _with_physics(
+    batches: Iterable[pl.DataFrame], limits: VoltageLimits, cell: CellSettings
+) -> Iterator[tuple[pl.DataFrame, dict[str, Array]]]:
+    """Each batch is given the last rows before it."""
+    before = None
+    for batch in batches:
+        if cell.cells_in_series > 1:
+            batch = batch.with_columns(pl.col(columns.VOLTAGE) / cell.cells_in_series)
+        joined = batch if before is None else pl.concat([before.tail(2), batch], rechunk=True)
+        facts = physics(joined, cell.rated_capacity_ah(), limits)
+        yield batch, {name: values[len(joined) - len(batch) :] for name, values in facts.items()}
+        before = batch
+
+
+def _tables(
+    batches: Iterable[pl.DataFrame], limits: VoltageLimits, cell: CellSettings
 ) -> Iterator[pl.DataFrame]:
-    """The log with its physics, for which each batch is given the last rows before it."""
-
-    def table(before: pl.DataFrame | None, batch: pl.DataFrame) -> pl.DataFrame:
-        joined = batch if before is None else pl.concat([before, batch], rechunk=True)
-        return with_physics(joined, cell.rated_capacity_ah(), limits).tail(len(batch))
-
-    before, ahead = None, []
-    with ThreadPoolExecutor(2) as threads:
-        for batch in batches():
-            if cell.cells_in_series > 1:
-                batch = batch.with_columns(pl.col(columns.VOLTAGE) / cell.cells_in_series)
-            ahead.append(threads.submit(table, before, batch))
-            before = batch.tail(2)
-            if len(ahead) == 2:
-                yield ahead.pop(0).result()
-        yield from (each.result() for each in ahead)
+    both = _with_physics(batches, limits, cell)
+    return ahead(batch.hstack(pl.DataFrame(facts)) for batch, facts in both)
 
 
-def applies(rule: Rule, present: Collection[str]) -> bool:
-    """Not if it names a column that logs may lack, and this one does."""
-    absent = {*rule.columns, *rule.condition_words}.difference(present)
-    return not (absent & _MAY_BE_ABSENT or any(map(_CELL_VOLTAGE.fullmatch, absent)))
+def _applying(rules: list[Rule], present: Collection[str]) -> list[Rule]:
+    return [r for r in rules if not any(map(_MAY_BE_ABSENT.fullmatch, r.needs.difference(present)))]
 
 
-def repeating(broken: Collection[Rule]) -> set[Rule]:
+def _repeats(rule: Rule, broken: Iterable[Rule]) -> bool:
     """Where a column breaks an error's wide bounds, its warning has nothing to add."""
-    condemned = {rule.column for rule in broken if rule.severity == "error" and rule.column}
-    return {rule for rule in broken if rule.severity == "warning" and rule.column in condemned}
+    condemned = {each.kwargs.column for each in broken if each.passed.severity == "error"}
+    return rule.passed.severity == "warning" and rule.kwargs.column in condemned - {None}
 
 
-def _problems(
-    runner: Runner, rules: list[Rule], batches: Iterable[pl.DataFrame]
-) -> dict[Rule, str]:
-    """Rules that compare rows see their columns whole. The others see a batch at a time."""
-    found: dict[Rule, list[tuple[int, Finding]]] = {rule: [] for rule in rules}
-    on_header = [rule for rule in rules if is_about_the_header(rule.kind)]
-    by_row = [rule for rule in rules if is_row_by_row(rule.kind)]
-    on_whole = [rule for rule in rules if rule not in on_header + by_row]
-
-    def judge(table: pl.DataFrame, own: list[Rule], first_row: int = 1) -> None:
-        for rule, finding in zip(own, runner.validate(table, own), strict=True):
-            found[rule].append((first_row, finding))
-
-    first_row, gathered = 1, []
-    for batch in batches:
-        if first_row == 1:
-            judge(batch.head(1), on_header)
-        judge(_columns_for(by_row, batch), by_row, first_row)
-        if on_whole:
-            gathered.append(_columns_for(on_whole, batch))
-        first_row += len(batch)
-    if on_whole:
-        judge(pl.concat(gathered), on_whole)
-    described = {
-        rule: _describe(rule, parts, runner.allowed(rule)) for rule, parts in found.items()
-    }
-    return {rule: problem for rule, problem in described.items() if problem}
-
-
-def _columns_for(rules: list[Rule], batch: pl.DataFrame) -> pl.DataFrame:
-    named = {name for rule in rules for name in (*rule.columns, *rule.condition_words)}
-    return batch.select(name for name in batch.columns if name in named or name == columns.TIME)
-
-
-def _describe(rule: Rule, parts: list[tuple[int, Finding]], allowed: str) -> str:
-    """What is wrong over all batches; empty if nothing is."""
-    failed = [finding for _, finding in parts if not finding.passed]
-    if remarks := [finding.remark for finding in failed if finding.remark]:
-        return remarks[0]
-    broken = sum(finding.broken for _, finding in parts)
-    judged = sum(finding.judged for _, finding in parts)
-    if not failed or (judged - broken) / judged >= float(rule.kwargs.get("mostly", 1)):
-        return ""
-    examples = [
-        f"{first_row + row:,}" + _shown(value)
-        for first_row, finding in parts
-        for row, value in zip(finding.rows, finding.values or [None] * LISTED_ROWS, strict=False)
-    ]
-    rows = f"row{'s' * (len(examples) > 1)} {', '.join(examples[:LISTED_ROWS])}"
-    return f"{broken:,} of {judged:,} rows, first at {rows}{allowed}"
-
-
-def _shown(value: Any) -> str:
-    return f" ({value:.4g})" if isinstance(value, int | float) and not np.isnan(value) else ""
-
-
-def extremes_decide(rule: Rule) -> bool:
-    return rule.kind in _DECIDED_KINDS and not rule.kwargs.get("row_condition")
-
-
-def _extremes(batches: Iterable[pl.DataFrame]) -> _Extremes:
-    found: _Extremes = {}
-    for batch in batches:
-        for name in batch.columns:
-            values = with_holes(batch, name)
-            least, greatest, null = found.get(name, (np.nan, np.nan, np.inf))
-            least = np.fmin.reduce(values, initial=least)
-            found[name] = least, np.fmax.reduce(values, initial=greatest), values.min(initial=null)
-    return found
-
-
-def _cleared(runner: Runner, rules: list[Rule], logs: list[_Extremes]) -> list[set[Rule]]:
+def _cleared(rules: list[Rule], logs: Sequence[LabelledLog]) -> list[set[Rule]]:
     """For each log, the rules that hold on every row because they hold on its extremes."""
-    names = {name for log in logs for name in log}
-    table = pl.DataFrame({n: np.ravel([log.get(n, _ABSENT) for log in logs]) for n in names})
-    asked = [rule for rule in rules if extremes_decide(rule) and rule.column in names]
-    findings = runner.validate(table, asked, MOST_LISTED)
-    if len(table) > MOST_LISTED and any(len(each.rows) < each.broken for each in findings):
-        half = len(logs) // 2
-        return _cleared(runner, rules, logs[:half]) + _cleared(runner, rules, logs[half:])
-    cleared = [{rule for rule in asked if rule.column in log} for log in logs]
-    for rule, finding in zip(asked, findings, strict=True):
+    names = {name for log in logs for name in log.extremes}
+    table = {name: np.ravel([log.extremes.get(name, _ABSENT) for log in logs]) for name in names}
+    asked = [rule for rule in rules if rule.extremes_decide and rule.kwargs.column in names]
+    cleared = [{rule for rule in asked if rule.kwargs.column in log.extremes} for log in logs]
+    for rule, finding in Runner(every_row=True).validate(pl.DataFrame(table), asked).items():
         all_listed = not finding.remark and len(finding.rows) == finding.broken
-        for row in finding.rows if all_listed else range(len(table)):
+        for row in finding.rows if all_listed else range(len(logs) * len(_ABSENT)):
             cleared[row // len(_ABSENT)].discard(rule)
     return cleared
+
+
+def _breaches(
+    judge: _Judge, rules: list[Rule], tables: Iterable[pl.DataFrame]
+) -> dict[Rule, Breach]:
+    """Rules that compare rows see their columns whole. The others see a batch at a time."""
+    found = {rule: Breach(rule) for rule in rules}
+
+    def seeing(what: str, table: pl.DataFrame) -> tuple[pl.DataFrame, list[Rule]]:
+        own = [rule for rule in _applying(rules, table.columns) if rule.sees == what]
+        needed = {columns.TIME}.union(*(rule.needs for rule in own))
+        return table[[name for name in table.columns if name in needed or what == "header"]], own
+
+    def add(table: pl.DataFrame, own: list[Rule], first_row: int = 1) -> None:
+        for rule, finding in judge(table, own).items():
+            found[rule].add(finding, table, first_row)
+
+    first_row, gathered = 1, []
+    for table in tables:
+        if first_row == 1:
+            add(*seeing("header", table.head(1)))
+        add(*seeing("batches", table), first_row)
+        part, on_whole = seeing("columns", table)
+        gathered += [part] if on_whole else []
+        first_row += len(table)
+    if gathered:
+        add(pl.concat(gathered), on_whole)
+    return {rule: breach for rule, breach in found.items() if breach.stands}
+
+
+def _out_of_range(rule: Rule, table: pl.DataFrame) -> Finding | None:
+    """None unless the rule is about holes or plain bounds."""
+    given = rule.kwargs.model_dump(exclude_none=True)
+    low, high = given.get("min_value", -np.inf), given.get("max_value", np.inf)
+    are_numbers = isinstance(low, int | float) and isinstance(high, int | float)
+    if not (rule.extremes_decide and are_numbers and given.get("column") in table.columns):
+        return None
+    values = with_holes(table, given["column"])
+    broken, judged = np.isnan(values), len(values)
+    if rule.type != NOT_NULL:
+        below = values <= low if given.get("strict_min") else values < low
+        above = values >= high if given.get("strict_max") else values > high
+        broken, judged = below | above, judged - int(broken.sum())
+    return Finding(not broken.any(), np.flatnonzero(broken), int(broken.sum()), judged)

@@ -20,7 +20,7 @@ _STEEPEST_V_PER_CAPACITY = 50.0
 _QUICK_S = 10.0
 
 
-def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits) -> pl.DataFrame:
+def physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits) -> dict[str, Array]:
     """Charge is given as a share of the capacity. Nothing is judged across a gap."""
     time_s, voltage_v, current_a = (floats(batch, name) for name in columns.REQUIRED)
     interval_s, rise_v = changes(time_s), changes(voltage_v)
@@ -35,7 +35,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
     steady_discharge = np.where(step_c <= 0, np.maximum(-charge, 0), 0)
     facts = {
         "time_step_s": np.where(np.isinf(with_holes(batch, columns.TIME)), -np.inf, interval_s),
-        "c_rate": batch[columns.CURRENT].abs().cast(pl.Float64).to_numpy() / capacity_ah,
+        "c_rate": abs(with_holes(batch, columns.CURRENT)) / capacity_ah,
         "discharge_at_one_voltage": _sum_while(same_voltage, steady_discharge),
         "steps_at_one_voltage": _sum_while(same_voltage, step_c < -_STEP_C_RATE),
         "swings_at_one_current": np.minimum(
@@ -63,7 +63,7 @@ def with_physics(batch: pl.DataFrame, capacity_ah: float, limits: VoltageLimits)
         facts["soc_jump"][gaps] = 0.0
         empty = (abs(c_rate) <= REST_C_RATE) & (voltage_v < 0.75 * limits.max_v)
         facts["soc_at_empty_voltage"] = np.where(empty, soc, np.nan)
-    return batch.with_columns(pl.Series(name, values) for name, values in facts.items())
+    return facts
 
 
 def _sum_while(holding: Mask, amounts: Array | Mask) -> Array:

@@ -3,27 +3,24 @@
 import logging
 import textwrap
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from socpipe.arrays import Rows
 from socpipe.data_contracts.suites import Rule
 from socpipe.errors import UsageError
-from socpipe.evaluation.record import ContractOutcome
 
 LISTED_ROWS = 3
-MOST_LISTED = 200
-"""Great Expectations lists no more broken rows."""
 
 
-@dataclass(frozen=True)
-class Finding:
+class Finding(NamedTuple):
     passed: bool
-    rows: list[int]
-    """The first rows that broke the rule, counted from 0."""
-    values: list[Any]
+    rows: Sequence[int] | Rows = ()
+    """Rows that broke the rule, counted from 0."""
     broken: int = 0
     judged: int = 0
     """Both are 0 for a rule about a whole column or table, which has a `remark` instead."""
@@ -31,11 +28,21 @@ class Finding:
 
 
 class Runner:
-    def __init__(self, parameters: dict[str, float]) -> None:
+    """It lists the first few rows that break a rule, or `every_row`."""
+
+    def __init__(self, every_row: bool = False) -> None:
+        self._format = {
+            "result_format": "COMPLETE" if every_row else "SUMMARY",
+            "partial_unexpected_count": LISTED_ROWS,
+            "return_unexpected_index_query": False,
+        }
+
+    @cached_property
+    def _batches(self) -> Any:
         import great_expectations as gx
         from great_expectations.data_context.types import base
 
-        self._parameters = parameters
+        logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
         quiet = base.DataContextConfig(
             analytics_enabled=False,
             progress_bars=base.ProgressBarsConfig(globally=False),
@@ -43,93 +50,50 @@ class Runner:
         )
         context = gx.get_context(mode="ephemeral", project_config=quiet)
         asset = context.data_sources.add_pandas("socpipe").add_dataframe_asset("table")
-        self._batches = asset.add_batch_definition_whole_dataframe("whole")
+        return asset.add_batch_definition_whole_dataframe("whole")
 
-    def validate(
-        self, table: pl.DataFrame, rules: list[Rule], listed: int = LISTED_ROWS
-    ) -> list[Finding]:
-        """One finding for each rule, with at most `listed` of the rows that broke it."""
+    def validate(self, table: pl.DataFrame, rules: list[Rule]) -> dict[Rule, Finding]:
+        if not rules:
+            return {}
         import great_expectations as gx
 
-        if not rules:
-            return []
+        batch = self._batches.get_batch({"dataframe": table.to_pandas()})
         suite = gx.ExpectationSuite(name="socpipe")
-        logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # Built one by one: a suite made from a list would drop all but one of two equal rules.
-            suite.expectations = [self._expectation(rule, n) for n, rule in enumerate(rules)]
-            validation = self._batches.get_batch({"dataframe": table.to_pandas()}).validate(
-                suite,
-                expectation_parameters=self._parameters,
-                result_format={"result_format": "SUMMARY", "partial_unexpected_count": listed},
-            )
-        results: list[Any] = validation.results
+            suite.expectations = [_expectation(rule, n) for n, rule in enumerate(rules)]
+            results = batch.validate(suite, result_format=self._format).results
         by_place = {result.expectation_config.meta["place"]: result for result in results}
-        return [_finding(rule, by_place[n], table.columns) for n, rule in enumerate(rules)]
-
-    def allowed(self, rule: Rule) -> str:
-        """What a rule about a range allows, as the end of a sentence; empty for any other."""
-        low, high = (self._resolved(rule, rule.kwargs.get(k)) for k in ("min_value", "max_value"))
-        if rule.kind != "expect_column_values_to_be_between":
-            return ""
-        must_be = f"; {rule.column} must be"
-        if low is None:
-            return "" if high is None else f"{must_be} at most {high}"
-        return f"{must_be} at least {low}" if high is None else f"{must_be} {low} to {high}"
-
-    def _resolved(self, rule: Rule, value: Any) -> Any:
-        if not (isinstance(value, dict) and "$PARAMETER" in value):
-            return value
-        if str(value["$PARAMETER"]) not in self._parameters:
-            raise UsageError(
-                f'{rule.path}, "{rule.claim}": there is no parameter {value["$PARAMETER"]}. '
-                f"There are {', '.join(self._parameters)}."
-            )
-        return self._parameters[value["$PARAMETER"]]
-
-    def _expectation(self, rule: Rule, place: int) -> Any:
-        from great_expectations.exceptions.exceptions import GreatExpectationsError
-        from great_expectations.expectations.registry import get_expectation_impl
-
-        for value in rule.kwargs.values():
-            self._resolved(rule, value)
-        try:
-            kind = get_expectation_impl(rule.kind)
-            return kind(**rule.kwargs, meta={"place": place})
-        except (GreatExpectationsError, TypeError, ValueError) as error:
-            cause = " ".join(str(error).split())
-            raise UsageError(f'{rule.path}, "{rule.claim}": {cause}. Correct it.') from None
+        return {rule: _finding(rule, by_place[n], table.columns) for n, rule in enumerate(rules)}
 
 
-def outcome(rule: Rule, problem: str = "") -> ContractOutcome:
-    """A pass, unless there is a `problem`."""
-    return ContractOutcome(
-        suite=rule.path.stem,
-        expectation=rule.claim,
-        severity=rule.severity,
-        passed=not problem,
-        detail=f"{problem}. {rule.remedy}".strip() if problem else "",
-    )
+def _expectation(rule: Rule, place: int) -> Any:
+    from great_expectations.exceptions.exceptions import GreatExpectationsError
+    from great_expectations.expectations.registry import get_expectation_impl
+
+    try:
+        kind = get_expectation_impl(rule.type)
+        return kind(**rule.kwargs.model_dump(exclude_unset=True), meta={"place": place})
+    except (GreatExpectationsError, TypeError, ValueError) as error:
+        cause = " ".join(str(error).split())
+        raise UsageError(f'{rule.path}, "{rule.claim}": {cause}. Correct it.') from None
 
 
 def _finding(rule: Rule, result: Any, present: list[str]) -> Finding:
     found, passed = result.result or {}, bool(result.success)
-    if absent := [name for name in (rule.column, *rule.columns) if name and name not in present]:
-        return Finding(False, [], [], remark=f"there is no column {absent[0]}")
+    named = filter(None, [rule.kwargs.column, *rule.columns])
+    if absent := [name for name in named if name not in present]:
+        return Finding(False, remark=f"there is no column {absent[0]}")
     # Rules on a set of distinct values count unexpected values too, but no rows.
     if "unexpected_count" in found and "element_count" in found:
-        return Finding(
-            passed,
-            rows=list(found.get("partial_unexpected_index_list") or []),
-            values=list(found.get("partial_unexpected_list") or []),
-            broken=found["unexpected_count"],
-            judged=found["element_count"] - (found.get("missing_count") or 0),
-        )
+        rows = found.get("unexpected_index_list") or found.get("partial_unexpected_index_list")
+        judged = found["element_count"] - (found.get("missing_count") or 0)
+        return Finding(passed, rows or (), found["unexpected_count"], judged)
     raised = [each for each in result.exception_info.values() if hasattr(each, "get")]
     causes = [each.get("exception_message") for each in [result.exception_info, *raised]]
     cause = str(next(filter(None, causes), "")).rstrip(".")
-    return Finding(passed, [], [], remark=cause or _observed(found))
+    return Finding(passed, remark=cause or _observed(found))
 
 
 def _observed(found: dict[str, Any]) -> str:

@@ -3,16 +3,21 @@
 import hashlib
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, get_args
 
+from pydantic import BaseModel, ValidationError
+
 from socpipe.errors import UsageError
+from socpipe.evaluation.record import ContractOutcome
 from socpipe.settings.cell import CellSettings
 
 Stage = Literal["read_log", "labelled_log", "training_set"]
 
+BETWEEN, NOT_NULL = "expect_column_values_to_be_between", "expect_column_values_to_not_be_null"
 _STAGES = get_args(Stage)
 _BUILT_IN = Path(__file__).parent
 # Without stated limits: from an empty titanate cell to a full high-voltage spinel.
@@ -29,52 +34,87 @@ _ROW_BY_ROW = re.compile(
 )
 
 
+class _Arguments(BaseModel, extra="allow"):
+    """Those that we read ourselves. Great Expectations checks the rest."""
+
+    column: str | None = None
+    column_A: str | None = None
+    column_B: str | None = None
+    column_list: list[str] | None = None
+    min_value: Any = None
+    max_value: Any = None
+    mostly: float = 1.0
+    row_condition: Any = None
+
+
 @dataclass(frozen=True, eq=False)
 class Rule:
     """One expectation, as its suite's file has it."""
 
-    path: Path
-    configuration: dict[str, Any]
+    type: str
+    kwargs: _Arguments = field(default_factory=_Arguments)
+    description: str | None = None
+    severity: Any = None
+    meta: dict[str, Any] | None = None
+    path: Path = field(default=Path(), repr=False)
 
-    @property
-    def kind(self) -> str:
-        return str(self.configuration["type"])
-
-    @property
-    def kwargs(self) -> dict[str, Any]:
-        return dict(self.configuration.get("kwargs", {}))
-
-    @property
-    def column(self) -> str | None:
-        return self.kwargs.get("column")
+    @cached_property
+    def sees(self) -> Literal["header", "batches", "columns"]:
+        """Where each row passes or fails by itself, a log can be judged in batches."""
+        if _OF_THE_HEADER.match(self.type):
+            return "header"
+        return "batches" if _ROW_BY_ROW.fullmatch(self.type) else "columns"
 
     @cached_property
     def columns(self) -> list[str]:
         """Those whose values it judges."""
-        if is_about_the_header(self.kind):
-            return []
-        kwargs = self.kwargs
-        named = [kwargs.get(key) for key in ("column", "column_A", "column_B")]
-        return [name for name in (*named, *(kwargs.get("column_list") or ())) if name]
+        given = self.kwargs
+        named = [given.column, given.column_A, given.column_B, *(given.column_list or ())]
+        return [] if self.sees == "header" else list(filter(None, named))
 
     @cached_property
-    def condition_words(self) -> set[str]:
-        """Among them are the columns that its `row_condition` names, in any of its syntaxes."""
-        return set(re.findall(r"\w+", json.dumps(self.kwargs.get("row_condition") or "")))
+    def needs(self) -> set[str]:
+        """Its columns, and every word of its `row_condition`, in any of that one's syntaxes."""
+        return {*self.columns, *re.findall(r"\w+", json.dumps(self.kwargs.row_condition or ""))}
+
+    @property
+    def extremes_decide(self) -> bool:
+        return self.type in (BETWEEN, NOT_NULL) and not self.kwargs.row_condition
 
     @property
     def claim(self) -> str:
-        described = self.configuration.get("description")
-        return described or f"{self.kind} {self.column or ', '.join(self.columns)}".strip()
-
-    @property
-    def severity(self) -> Literal["error", "warning"]:
-        lenient = str(self.configuration.get("severity")).lower() in ("warning", "info")
-        return "warning" if lenient else "error"
+        about = self.kwargs.column or ", ".join(self.columns)
+        return self.description or f"{self.type} {about}".strip()
 
     @property
     def remedy(self) -> str:
-        return str((self.configuration.get("meta") or {}).get("remedy", ""))
+        return str((self.meta or {}).get("remedy", ""))
+
+    @cached_property
+    def passed(self) -> ContractOutcome:
+        severity: Any = "warning" if str(self.severity).lower() in ("warning", "info") else "error"
+        return ContractOutcome(
+            suite=self.path.stem, expectation=self.claim, severity=severity, passed=True
+        )
+
+    def failed(self, problem: str) -> ContractOutcome:
+        detail = f"{problem}. {self.remedy}".strip()
+        return self.passed.model_copy(update={"passed": False, "detail": detail})
+
+    @property
+    def allowed(self) -> str:
+        """What a rule about a range allows, as the end of a sentence; empty for any other."""
+        low, high = self.kwargs.min_value, self.kwargs.max_value
+        must_be = f"; {self.kwargs.column} must be"
+        if self.type != BETWEEN:
+            return ""
+        if low is None:
+            return f"{must_be} at most {high}"
+        return f"{must_be} at least {low}" if high is None else f"{must_be} {low} to {high}"
+
+
+class _Suite(BaseModel):
+    expectations: list[Rule]
 
 
 @dataclass(frozen=True)
@@ -84,17 +124,6 @@ class Suites:
     folder: Path | None = None
 
     def rules(self, stage: Stage) -> list[Rule]:
-        return [Rule(path, each) for path in self._files(stage) for each in _expectations(path)]
-
-    def rules_for_logs(self) -> list[Rule]:
-        return self.rules("read_log") + self.rules("labelled_log")
-
-    def logs_id(self) -> str:
-        """Changes when the suites for logs do."""
-        text = json.dumps([rule.configuration for rule in self.rules_for_logs()], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()
-
-    def _files(self, stage: Stage) -> list[Path]:
         # Path.glob would hide an unreadable folder, and the built-in suites would stand in.
         listed = self.folder.iterdir() if self.folder and self.folder.exists() else ()
         own = sorted(path for path in listed if path.match("[!.]*.json"))
@@ -106,13 +135,21 @@ class Suites:
                 )
         own = [path for path in own if path.name.partition(".")[0] == stage]
         replaced = any(path.stem == stage for path in own)
-        return own if replaced else [_BUILT_IN / f"{stage}.json", *own]
+        paths = own if replaced else [_BUILT_IN / f"{stage}.json", *own]
+        return [rule for path in paths for rule in _rules_in(path, stage)]
+
+    def rules_for_logs(self) -> list[Rule]:
+        return self.rules("read_log") + self.rules("labelled_log")
+
+    def logs_id(self) -> str:
+        """Changes when the suites for logs do."""
+        return hashlib.sha256(ascii(self.rules_for_logs()).encode()).hexdigest()
 
 
-def parameters(cell: CellSettings) -> dict[str, float]:
-    """What a suite can name as {"$PARAMETER": NAME}. Margins allow for overshoot."""
+def for_cell(rules: Iterable[Rule], cell: CellSettings) -> list[Rule]:
+    """With a number in place of each {"$PARAMETER": NAME}. Margins allow for overshoot."""
     low_v, high_v = cell.voltage_min_v, cell.voltage_max_v
-    return {
+    known = {
         "capacity_ah": cell.rated_capacity_ah(),
         "voltage_floor_v": _ANY_CELL_V[0] if low_v is None else round(0.8 * low_v - 0.02, 3),
         "voltage_low_v": _ANY_CELL_V[0] if low_v is None else round(0.9 * low_v - 0.02, 3),
@@ -123,63 +160,37 @@ def parameters(cell: CellSettings) -> dict[str, float]:
         "temperature_max_c": cell.temperature_max_c,
     }
 
+    def filled_in(rule: Rule) -> Rule:
+        numbers = {}
+        for key, value in rule.kwargs:
+            if isinstance(value, dict) and "$PARAMETER" in value:
+                if (name := str(value["$PARAMETER"])) not in known:
+                    raise UsageError(
+                        f'{rule.path}, "{rule.claim}": there is no parameter {name}. '
+                        f"There are {', '.join(known)}."
+                    )
+                numbers[key] = known[name]
+        return replace(rule, kwargs=rule.kwargs.model_copy(update=numbers))
 
-def _expectations(path: Path) -> list[dict[str, Any]]:
+    return list(map(filled_in, rules))
+
+
+def _rules_in(path: Path, stage: Stage) -> list[Rule]:
     try:
-        suite = json.loads(path.read_text(encoding="utf-8-sig"))
-    except ValueError as error:
-        raise UsageError(f"{path}: {error}. Correct it, and save the file as UTF-8.") from None
-    listed = suite.get("expectations") if isinstance(suite, dict) else None
-    if not isinstance(listed, list) or not all(map(_is_expectation, listed)):
+        rules = _Suite.model_validate_json(path.read_text("utf-8-sig")).expectations
+    except UnicodeError:
+        raise UsageError(f"{path} is not UTF-8. Save it as that.") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = "".join(f", {part + 1 if isinstance(part, int) else part}" for part in first["loc"])
         raise UsageError(
-            f'{path} is not a suite. It needs a list "expectations", each with "type" and "kwargs".'
-        )
-    for number, expectation in enumerate(listed, 1):
-        if fault := _fault(expectation):
-            raise UsageError(f"{path}, expectation {number}: {fault}. Correct it.")
-        on_logs = not path.name.startswith("training_set")
-        if cause := why_unsupported(str(expectation["type"]), on_logs):
-            raise UsageError(f"{path}, expectation {number}: {cause}. Remove it.")
-    return listed
-
-
-def _is_expectation(item: object) -> bool:
-    return isinstance(item, dict) and "type" in item and isinstance(item.get("kwargs", {}), dict)
-
-
-def _fault(expectation: dict[str, Any]) -> str:
-    """In the parts that we read ourselves. Great Expectations checks the rest."""
-    kwargs = expectation.get("kwargs", {})
-    names = kwargs.get("column_list") or []
-    faults = {
-        '"description" must be text': not isinstance(expectation.get("description") or "", str),
-        '"meta" must be like {"remedy": "..."}': not isinstance(
-            expectation.get("meta") or {}, dict
-        ),
-        '"column" must be one name': not isinstance(kwargs.get("column", ""), str),
-        '"column_A" and "column_B" must each be one name': not all(
-            isinstance(kwargs.get(key, ""), str) for key in ("column_A", "column_B")
-        ),
-        '"column_list" must be a list of names': not (
-            isinstance(names, list) and all(isinstance(name, str) for name in names)
-        ),
-        '"mostly" must be a number': isinstance(kwargs.get("mostly"), dict),
-    }
-    return next((fault for fault, holds in faults.items() if holds), "")
-
-
-def why_unsupported(kind: str, on_logs: bool) -> str:
-    if _SQL_ONLY.search(kind):
-        return f"{kind} needs an SQL database, and contracts run on pandas"
-    if on_logs and _TEXT_ONLY.search(kind):
-        return f"{kind} is for text, and every column of a log holds numbers"
-    return ""
-
-
-def is_about_the_header(kind: str) -> bool:
-    return bool(_OF_THE_HEADER.match(kind))
-
-
-def is_row_by_row(kind: str) -> bool:
-    """Whether each row passes or fails by itself, so that a log can be judged in batches."""
-    return bool(_ROW_BY_ROW.fullmatch(kind))
+            f'{path}{place}: {first["msg"]}. A suite has a list "expectations", each with "type" '
+            'and "kwargs". Correct it.'
+        ) from None
+    for number, rule in enumerate(rules, 1):
+        named = f"{path}, expectation {number}: {rule.type}"
+        if _SQL_ONLY.search(rule.type):
+            raise UsageError(f"{named} needs an SQL database, and there is none. Remove it.")
+        if stage != "training_set" and _TEXT_ONLY.search(rule.type):
+            raise UsageError(f"{named} is for text, and a log holds only numbers. Remove it.")
+    return [replace(rule, path=path) for rule in rules]

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from socpipe.data_contracts.runner import Runner, outcome
-from socpipe.data_contracts.suites import Suites, parameters
+from socpipe.data_contracts.runner import Runner
+from socpipe.data_contracts.suites import Suites, for_cell
 from socpipe.evaluation.record import ContractOutcome
 from socpipe.history.parts import Part
 from socpipe.settings.cell import CellSettings
@@ -16,12 +16,11 @@ def check_training_set(
     tests: Mapping[Part, str], cell: CellSettings, suites: Suites
 ) -> list[ContractOutcome]:
     """`tests` has each with its role."""
-    rules, runner, table = suites.rules("training_set"), Runner(parameters(cell)), _table(tests)
-    outcomes = []
-    for rule, found in zip(rules, runner.validate(table, rules), strict=True):
-        names = ", ".join(table["name"].gather(found.rows))
+    rules, table, outcomes = for_cell(suites.rules("training_set"), cell), _table(tests), []
+    for rule, found in Runner().validate(table, rules).items():
+        names = ", ".join(table["name"].gather(list(found.rows)))
         problem = found.remark or f"{found.broken} of {found.judged} tests, first {names}"
-        outcomes.append(outcome(rule, "" if found.passed else problem + runner.allowed(rule)))
+        outcomes.append(rule.passed if found.passed else rule.failed(problem + rule.allowed))
     return outcomes
 
 

@@ -8,7 +8,7 @@ import math
 import re
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from prefect.artifacts import ImageArtifact, MarkdownArtifact, TableArtifact
@@ -16,7 +16,6 @@ from prefect.context import FlowRunContext
 from prefect.events import emit_event
 
 from socpipe.evaluation.record import ModelEntry, RunRecord
-from socpipe.evaluation.results import Metrics
 from socpipe.notes import printable
 from socpipe.report import run, run_charts
 from socpipe.report.chart import Chart, render_image
@@ -25,6 +24,7 @@ from socpipe.storage import Workspace, resolved
 
 # For lists that grow with the lake, in an artifact or an event.
 MOST_LISTED = 500
+_FIGURES = {"rmse_pct", "mae_pct", "max_error_pct", "r2", "coverage"}
 
 _Row = Mapping[str, object]
 EventName = Literal[
@@ -43,44 +43,44 @@ def announce(event: EventName, workspace: Workspace, **payload: object) -> None:
     emit_event(event, resource, payload={"workspace": str(workspace.root), **payload})
 
 
+def publish(key: str, content: str | Sequence[Chart] | Sequence[_Row], description: str) -> None:
+    """Markdown, one image of some charts, or a table; nothing if it is empty.
+
+    Pass any name in Markdown through `markdown_text` first.
+    """
+    about: Any = {"key": _key(key), "description": markdown_text(description)}
+    if isinstance(content, str):
+        MarkdownArtifact(markdown=content, **about).create()
+    elif charts := [each for each in content if isinstance(each, Chart)]:
+        url = "data:image/svg+xml;base64," + b64encode(render_image(*charts).encode()).decode()
+        ImageArtifact(image_url=url, **about).create()
+    elif rows := [each for each in content[:MOST_LISTED] if isinstance(each, Mapping)]:
+        table = [{column: _cell(value) for column, value in row.items()} for row in rows]
+        TableArtifact(table=table, **about).create()
+
+
 def publish_run(record: RunRecord) -> None:
-    models = run.ranked_models(record)
-    publish_markdown("run-summary", run.render_summary(record), "The run in brief")
-    publish_markdown(
-        "run-gate", run.render_gate(record.gate), "The gate's decision and its reasons"
-    )
-    if models:
+    publish("run-summary", run.render_summary(record), "The run in brief")
+    publish("run-gate", run.render_gate(record.gate), "The gate's decision and its reasons")
+    if models := run.ranked_models(record):
         _publish_scores(models)
         _publish_plots(models)
-    _publish_data(record)
-
-
-def publish_markdown(key: str, document: str, description: str = "") -> None:
-    """Pass any name in `document` through `markdown_text` first."""
-    MarkdownArtifact(
-        key=_key(key), description=markdown_text(description), markdown=document
-    ).create()
-
-
-def publish_table(key: str, rows: Sequence[_Row], description: str = "") -> None:
-    """Publishes nothing if there are no rows."""
-    if rows:
-        table = [{column: _cell(value) for column, value in row.items()} for row in rows]
-        TableArtifact(key=_key(key), description=markdown_text(description), table=table).create()
-
-
-def publish_charts(key: str, *charts: Chart, description: str = "") -> None:
-    """One image of all the charts, held in the artifact itself; nothing if there are none."""
-    if charts:
-        url = "data:image/svg+xml;base64," + b64encode(render_image(*charts).encode()).decode()
-        ImageArtifact(key=_key(key), description=markdown_text(description), image_url=url).create()
+    tallies = [tally.model_dump() for tally in run.contract_tallies(record)]
+    publish("run-contracts", tallies, "How often each expectation held")
+    findings = [
+        {"log": log.name, "kind": kind, "message": message}
+        for log in record.logs
+        for kind, message in run.log_findings(log)
+    ]
+    publish("run-logs", findings, "Logs that were left out, repaired or warned of")
+    publish("run-drift", run_charts.drift(record.drift), "New tests, scored before training")
 
 
 def _publish_scores(models: Sequence[ModelEntry]) -> None:
     overall = [
         {
             "model": model.card.name,
-            **_scores(model.held_out.overall),
+            **model.held_out.overall.model_dump(include=_FIGURES),
             "stressed_rmse_pct": model.held_out.stressed_rmse_pct,
             "long_run_rmse_pct": model.held_out.long_run_rmse_pct,
             "validation_score_pct": model.validation_score_pct,
@@ -88,56 +88,25 @@ def _publish_scores(models: Sequence[ModelEntry]) -> None:
         }
         for model in models
     ]
-    publish_table("run-metrics", overall, "Held-out errors, in points of SoC")
+    publish("run-metrics", overall, "Held-out errors, in points of SoC")
     for heading, cases in run.rmse_tables(models).items():
         rows = [
             {heading: case.name}
             | {m.card.name: s and s.rmse_pct for m, s in zip(models, case.metrics, strict=True)}
             for case in cases
         ]
-        publish_table(f"run-rmse-by-{heading}", rows, f"Held-out RMSE by {heading}, in points")
+        publish(f"run-rmse-by-{heading}", rows, f"Held-out RMSE by {heading}, in points")
 
 
 def _publish_plots(models: Sequence[ModelEntry]) -> None:
     errors = (run_charts.error_by_temperature(models), run_charts.error_by_soc(models))
-    publish_charts(
-        "run-errors",
-        *filter(None, errors),
-        run_charts.calibration(models),
-        description="Held-out error by temperature and SoC, and calibration",
-    )
+    charts = [*filter(None, errors), run_charts.calibration(models)]
+    publish("run-errors", charts, "Held-out error by temperature and SoC, and calibration")
     for model in models:
-        name = model.card.name
-        publish_charts(
-            f"run-trace-{name}",
-            *run_charts.trace(run.worst_first(model.held_out)[0]),
-            description=f"{name} on its worst held-out test",
-        )
-        publish_charts(
-            f"run-learning-{name}",
-            *run_charts.learning_curves(model.card),
-            description=f"How {name} learned",
-        )
-
-
-def _publish_data(record: RunRecord) -> None:
-    tallies = [tally.model_dump() for tally in run.contract_tallies(record)]
-    publish_table("run-contracts", tallies, "How often each expectation held")
-    findings = [
-        {"log": log.name, "kind": kind, "message": message}
-        for log in record.logs
-        for kind, message in run.log_findings(log)
-    ]
-    publish_table("run-logs", findings, "Logs that were left out, repaired or warned of")
-    publish_charts(
-        "run-drift",
-        *run_charts.drift(record.drift),
-        description="New tests, scored before training",
-    )
-
-
-def _scores(metrics: Metrics) -> _Row:
-    return metrics.model_dump(include={"rmse_pct", "mae_pct", "max_error_pct", "r2", "coverage"})
+        name, worst = model.card.name, run.worst_first(model.held_out)[0]
+        publish(f"run-trace-{name}", run_charts.trace(worst), f"{name} on its worst held-out test")
+        learning = run_charts.learning_curves(model.card)
+        publish(f"run-learning-{name}", learning, f"How {name} learned")
 
 
 def _key(name: str) -> str:

@@ -6,11 +6,12 @@ from typing import Any
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
+from prefect.utilities.annotations import quote
 
 from socpipe.data_contracts import Suites
 from socpipe.errors import UsageError
 from socpipe.flows import upkeep
-from socpipe.flows.artifacts import MOST_LISTED, announce, publish_markdown, publish_table
+from socpipe.flows.artifacts import MOST_LISTED, announce, publish
 from socpipe.flows.jobs import a_retry_can_help, result_of, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.pipeline.ingest import IngestResult, fill_lake
@@ -53,8 +54,7 @@ def ingest(
 
 
 def settings_from_now_on(workspace: Workspace, overrides: Mapping[str, Any] | None) -> Settings:
-    for remark in adopt(workspace, overrides or {}):
-        tell(remark)
+    tell(*adopt(workspace, overrides or {}))
     return workspace.settings(**overrides or {})
 
 
@@ -68,26 +68,25 @@ def ingest_logs(
 ) -> IngestResult:
     """The work of `ingest`, for a flow that goes on to use the lake."""
     lake = workspace.health_lake if for_health else workspace.lake
-    shared = {"workspace": workspace.root, "lake": lake.store.root, "settings": settings}
+    suites = Suites(workspace.contracts_path)
 
     def run(batches: list[list[Job]]) -> list[Location]:
         before_storing()
-        done: list[Location] = []
-        files = sum(map(len, batches))
+        done, files = list[Location](), sum(map(len, batches))
+        shared = {"workspace": workspace, "lake": lake.store, "settings": settings}
         doing = f"Ingesting {counted(files, 'file')}"
         with stage(doing) as show, task_cluster(settings), submitting() as submit:
-            for future in [submit(ingest_files, shared | {"jobs": jobs}) for jobs in batches]:
+            # Unless they are quoted, Prefect searches every job for futures.
+            for future in [submit(ingest_files, shared | {"jobs": quote(b)}) for b in batches]:
                 done += result_of(future)
                 show(len(done) / files)
         return done
 
-    suites = Suites(workspace.contracts_path)
     with workspace.store.lock("ingest", lambda: tell("Waiting for another ingest to end.")):
         result = fill_lake(lake, logs, settings, suites, run, settle_s)
         add_pictures(result, workspace, settings, suites)
     result.place_remedies(workspace.where_to_state)
-    for remark in result.remarks:
-        tell(remark)
+    tell(*result.remarks)
     for log in result.quarantined:
         if log.new:
             announce("socpipe.log.quarantined", workspace, file=log.file, reason=log.reason)
@@ -97,10 +96,9 @@ def ingest_logs(
 
 @task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=a_retry_can_help)
 def ingest_files(
-    workspace: Location, lake: Location, jobs: list[Job], settings: Settings
+    workspace: Workspace, lake: Store, jobs: list[Job], settings: Settings
 ) -> list[Location]:
-    suites = Suites(Workspace(workspace).contracts_path)
-    return take_in(Lake(Store(lake)), jobs, settings, suites)
+    return take_in(Lake(lake), jobs, settings, Suites(workspace.contracts_path))
 
 
 def _publish(result: IngestResult) -> None:
@@ -110,9 +108,9 @@ def _publish(result: IngestResult) -> None:
         return
     new_tests = markdown_list(result.new_tests[:MOST_LISTED])
     summary = f"{markdown_text(result.headline())}\n\n{new_tests}"
-    publish_markdown("ingest-summary", summary, "What came in, and which tests are new")
+    publish("ingest-summary", summary, "What came in, and which tests are new")
     contracts = [count.model_dump() for count in result.contracts]
-    publish_table("ingest-contracts", contracts, "In how many logs each expectation held")
+    publish("ingest-contracts", contracts, "In how many logs each expectation held")
     findings = [
         {"log": log.name, "quarantined": True, "finding": log.reason} for log in newly_quarantined
     ]
@@ -121,4 +119,4 @@ def _publish(result: IngestResult) -> None:
         for log in result.ingested
         for finding in filter(None, [log.reason, *log.warnings, *log.notes])
     ]
-    publish_table("ingest-logs", findings[:MOST_LISTED], "Logs left out, repaired or warned of")
+    publish("ingest-logs", findings, "Logs left out, repaired or warned of")

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 
 from prefect import get_run_logger
@@ -23,15 +23,12 @@ def showing_progress() -> Iterator[None]:
         BarColumn(),
         TimeElapsedColumn(),
     )
-    display = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    display = Progress(*columns, console=console, transient=True)
     token = _display.set(display)
     try:
-        if console.is_terminal:
-            display.start()
-        yield
+        with display if console.is_terminal else nullcontext():
+            yield
     finally:
-        if console.is_terminal:
-            display.stop()
         _display.reset(token)
 
 
@@ -53,14 +50,13 @@ def stage(doing: str) -> Iterator[Callable[[float], None]]:
         display.console.print(f"{doing}: {took_s:.0f} s", style="dim")
 
 
-def tell(message: str) -> None:
-    _log(message)
-    if display := _display.get():
-        display.console.print(message)
+def tell(*messages: str) -> None:
+    for message in messages:
+        _log(message)
+        if display := _display.get():
+            display.console.print(message)
 
 
 def _log(message: str) -> None:
-    try:
+    with suppress(MissingContextError):
         get_run_logger().info("%s", message)
-    except MissingContextError:
-        return

@@ -10,8 +10,6 @@ from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 from tenacity import Retrying, retry_if_exception
 
-from socpipe import data_contracts
-from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.flows.artifacts import announce, publish_run
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
@@ -69,20 +67,15 @@ def _carry_out(workspace: Workspace, settings: Settings) -> RunSummary:
     plan = Plan(workspace, settings)
     if last := plan.already_done():
         tell(f"Nothing is new since run {last.run_id}.")
-        _track(plan)
+        tell(*track(workspace, plan.settings))
         return last
     contracts = prepare(plan)
     failed = _train(plan)
     summary = report(plan, contracts, failed, gate(plan, failed))
-    _track(plan)
+    tell(*track(workspace, plan.settings))
     if failed:
         raise IncompleteRunError(summary)
     return summary
-
-
-def _track(plan: Plan) -> None:
-    if trouble := track(plan.workspace, plan.settings):
-        tell(trouble)
 
 
 def prepare(plan: Plan) -> list[ContractOutcome]:
@@ -134,16 +127,8 @@ def _needs_fit(plan: Plan, name: str) -> bool:
 
 @task(cache_policy=NO_CACHE)
 def check_training_set(plan: Plan) -> list[ContractOutcome]:
-    tests = {p: plan.roles[p.id] for p in [*plan.training, *plan.validation, *plan.held_out]}
-    suites = data_contracts.Suites(plan.workspace.contracts_path)
-    if not tests:
-        return []
     with stage("Checking the split"):
-        outcomes = data_contracts.check_training_set(tests, plan.settings, suites)
-    if broken := [each for each in outcomes if not each.passed and each.severity == "error"]:
-        problems = " ".join(f'It breaks "{each.expectation}": {each.detail}.' for each in broken)
-        raise SocpipeError(f"Nothing was trained on this set of tests. {problems}")
-    return outcomes
+        return retraining.check_split(plan)
 
 
 @task(cache_policy=NO_CACHE)

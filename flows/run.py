@@ -24,9 +24,8 @@ def run(
     logs: list[Location], workspace: Location, overrides: dict[str, Any] | None = None
 ) -> RunSummary:
     """With no `logs`, take the watched folders'. `overrides` win over `socpipe.toml`."""
-    check_call(logs, workspace, overrides or {})
-    place = Workspace.create(workspace)
-    settings = settings_from_now_on(place, overrides)
+    check_call(logs, place := Workspace(workspace), overrides or {})
+    settings = settings_from_now_on(place.made(), overrides)
     # No `tests.arrived` event is sent: a retraining that it started would not know `overrides`.
     with only_trainer(place), task_cluster(settings):
         if logs:

@@ -9,7 +9,7 @@ from prefect.cache_policies import NO_CACHE
 
 from socpipe.evaluation.search import FoldScore, SearchResult, Trial, run_search
 from socpipe.evaluation.search_space import Choice, space_of
-from socpipe.flows.artifacts import publish_markdown, publish_table
+from socpipe.flows.artifacts import publish
 from socpipe.flows.ingest import ingest_logs, settings_from_now_on
 from socpipe.flows.jobs import failure_of, result_of, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
@@ -96,6 +96,6 @@ def _publish(model: str, result: SearchResult) -> None:
         {"trial": trial.number, **trial.settings, **trial.model_dump(include=figures)}
         for trial in result.trials
     ]
-    publish_table(f"search-{model}", rows, "Cross-validated errors in points, the best first")
+    publish(f"search-{model}", rows, "Cross-validated errors in points, the best first")
     best = f"{result.verdict()}\n\n```toml\n{result.toml}\n```"
-    publish_markdown(f"search-{model}-best", best, "The table to put in socpipe.toml")
+    publish(f"search-{model}-best", best, "The table to put in socpipe.toml")

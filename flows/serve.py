@@ -6,15 +6,14 @@ import signal
 import socket
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple
 
 from prefect.workers.process import ProcessWorker
 
-from socpipe.errors import SocpipeError
+from socpipe.errors import SocpipeError, UsageError
 from socpipe.flows.deployments import WORK_POOLS, write_checked_deployments
 from socpipe.flows.own_server import PrefectServer
 from socpipe.flows.registering import register
@@ -26,9 +25,11 @@ from socpipe.flows.server import (
     reporting_to,
 )
 from socpipe.flows.upkeep import close_interrupted_runs, deployments_of, start_now
-from socpipe.pipeline.setup import write_settings
+from socpipe.logs import find_logs
+from socpipe.pipeline.setup import demo_settings, write_settings
 from socpipe.services import BUCKET, Service, free_port, minio, postgresql
-from socpipe.storage import Url, Workspace
+from socpipe.settings import load_settings
+from socpipe.storage import Store, Url, Workspace
 
 WORKSPACE = Url(f"s3://{BUCKET}/cell")
 INBOX = Url(f"s3://{BUCKET}/inbox")
@@ -78,19 +79,42 @@ def until_interrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, before_interrupt)
 
 
-@dataclass(frozen=True)
-class Stack:
-    workspace: Workspace
-    api_url: str
-    services: dict[str, Service]
+def try_stack(
+    folder: Path,
+    port: int,
+    logs: Sequence[Path],
+    capacity_ah: float | None,
+    on_ready: Callable[[str], None],
+    warn: Callable[[str], None],
+) -> None:
+    """Run until Ctrl-C or SIGTERM. A new stack that is given no `logs` takes simulated ones."""
+    from socpipe.simulation import write_demo_logs
 
-    def keep_running(self, warn: Callable[[str], None]) -> NoReturn:
+    is_new, found = not (folder / "minio/data" / BUCKET / WORKSPACE.key).exists(), find_logs(logs)
+    settings = {"capacity_ah": capacity_ah} if logs else demo_settings()
+    if is_new:
+        load_settings(None, **settings).rated_capacity_ah()
+    with until_interrupted(), running_stack(folder.absolute(), port, **settings) as stack:
+        if logs and stack.workspace.settings().simulated:
+            raise UsageError(f"The stack in {folder} holds simulated logs. Give another --folder.")
+        if is_new and not logs:
+            write_demo_logs(folder / "simulated")
+            found = find_logs([folder / "simulated"])
+        Store.at(INBOX).write_each({log.name: log.path for log in found})
+        start_now(stack.workspace, "ingest")
+        on_ready(stack.api_url)
         while True:
             time.sleep(5)
-            for name, service in self.services.items():
+            for name, service in stack.services.items():
                 if not service.is_running:
                     warn(f"{name} stopped, and is started again. Its log is {service.log_path}.")
                     service.start()
+
+
+class Stack(NamedTuple):
+    workspace: Workspace
+    api_url: str
+    services: dict[str, Service]
 
 
 @contextmanager

@@ -223,7 +223,7 @@ def _if_running(file: Path) -> str | None:
 
 def _adopt_history(workspace: Workspace, database: Path) -> None:
     """Format 1 kept the database in the workspace. That copy is left as it is."""
-    old = workspace.store.path("prefect/prefect.db")
+    old = workspace.root / "prefect/prefect.db"
     if isinstance(old, Path) and old.exists() and not database.exists():
         with suppress(FileNotFoundError):
             shutil.copyfile(f"{old}-wal", f"{database}-wal")

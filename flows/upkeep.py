@@ -67,7 +67,7 @@ def look_after(workspace: Workspace, ingest_id: UUID) -> None:
     """Done by each scheduled ingest, since that is the one run that comes often."""
     with get_client(sync_client=True) as client:
         _prune(client, ingest_id)
-        if due := workspace.store.backend.stamp(_DUE):
+        if due := workspace.store.stamp(_DUE):
             _retrain_again(client, workspace, datetime.fromtimestamp(due.modified_ns / 1e9, UTC))
 
 

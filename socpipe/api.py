@@ -70,7 +70,7 @@ def run(
 
     paths = [locate(log) for log in ([logs] if isinstance(logs, Path | str) else logs)]
     root = resolved(workspace)
-    check_call(paths, root, settings)
+    check_call(paths, Workspace(root), settings)
     with prefect_server(root):
         from socpipe.flows.run import run as flow
 
@@ -79,23 +79,11 @@ def run(
 
 class _ShownRun(RunSummary):
     def _repr_html_(self) -> str:
-        facts = [
-            ("Champion", self.champion_id or "none"),
-            ("Fit to ship", " ".join(["Yes." if self.fit_to_ship else "No.", *self.unfit_because])),
-            ("Shown for", self.shown_for or "nothing"),
-            ("Logs", ", ".join(f"{count:,} {role}" for role, count in self.logs.items())),
-            *(("Next test", test) for test in self.missing_tests),
-            *((f"{name} failed", why) for name, why in self.failed_models.items()),
-            *(("Note", remark) for remark in self.remarks),
-            ("Report", self.report),
-        ]
-        scores = [
-            (name, model.rmse_pct, model.mae_pct, model.max_error_pct, f"{model.coverage:.0%}")
-            for name, model in self.models.items()
-            if model.rmse_pct is not None
-        ]
-        header = ("Held-out error, in points", "RMSE", "MAE", "Maximum", "Coverage")
-        return html_table(scores, header) + html_table(facts)
+        from socpipe.pipeline.status import in_brief
+
+        heading, scores, findings = in_brief(self)
+        rows = html_table([list(row.values()) for row in scores], list(scores[0]) if scores else ())
+        return html_table([], [heading]) + rows + html_table(findings)
 
 
 class WorkspaceView:

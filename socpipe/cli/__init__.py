@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from socpipe.cli import health, logs, models, serve, train
-from socpipe.cli.output import fail
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.notes import printable
 
 app = typer.Typer(
     help="From battery cycler logs to a state-of-charge estimator.",
@@ -36,15 +36,13 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = typer.Option(
+    "--version", callback=_print_version, is_eager=True, help="Print the version."
+)
+
+
 @app.callback()
-def _options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
     pass
 
 
@@ -55,7 +53,6 @@ def main() -> None:
     atexit.register(gc.freeze)  # A last search for garbage would take two seconds.
     try:
         app()
-    except UsageError as error:
-        fail(str(error), exit_code=2)
     except (SocpipeError, OSError) as error:
-        fail(str(error), exit_code=1)
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -18,9 +18,8 @@ from socpipe.notes import Note
 from socpipe.runtime.card import Card
 from socpipe.settings import Settings
 from socpipe.storage import Workspace, local_copy, locate
-from socpipe.storage.lake import Lake
+from socpipe.storage.lake import Lake, RawFile, StoredLog
 from socpipe.storage.migrations import workspace as migration
-from socpipe.storage.raw_files import RawFile, StoredLog
 from socpipe.storage.runs import Roles
 
 

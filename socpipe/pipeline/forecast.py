@@ -29,8 +29,6 @@ from socpipe.storage.sources import check_exists
 
 _MOST_LINES = 5
 
-Ingest = Callable[[Workspace, Sequence[Location], Settings], IngestResult]
-
 
 class HealthSummary(HealthRecord):
     report: Location
@@ -42,26 +40,19 @@ class FleetSummary(FleetRecord):
     report: Location
 
 
-def report_health(
-    logs: Sequence[Location], workspace: Workspace, settings: Settings, ingest: Ingest
-) -> HealthSummary:
-    reader = _Reader(workspace, settings, ingest)
-    cycles = reader.cycles(logs, settings.last_cycle)
+def report_health(logs: Sequence[Location], reader: "CellReader") -> HealthSummary:
+    cycles = reader.cycles(logs, reader.settings.last_cycle)
     sisters, notes = reader.sisters()
-    record = assess_health(replace(cycles, notes=(*cycles.notes, *notes)), settings, sisters)
-    report = _save(workspace, f"health-{record.cell}", record, render_health_report(record))
-    return HealthSummary(
-        **dict(record), report=report, remaining_cycles=record.remaining_life.median
-    )
+    record = assess_health(replace(cycles, notes=(*cycles.notes, *notes)), reader.settings, sisters)
+    report = _save(reader.workspace, f"health-{record.cell}", record, render_health_report(record))
+    median = record.remaining_life.median
+    return HealthSummary(**dict(record), report=report, remaining_cycles=median)
 
 
-def report_fleet(
-    folder: Location, workspace: Workspace, settings: Settings, ingest: Ingest
-) -> FleetSummary:
+def report_fleet(folder: Location, reader: "CellReader") -> FleetSummary:
     """A cell that cannot be forecast is left out, with the reason, and stops no other."""
-    reader = _Reader(workspace, settings, ingest)
     cells, left_out = [], {}
-    for name, path in find_fleet(folder, settings).items():
+    for name, path in find_fleet(folder, reader.settings).items():
         try:
             cells.append(replace(reader.cycles([path]), name=name))
         except SocpipeError as error:
@@ -70,9 +61,9 @@ def report_fleet(
         reasons = list(left_out.values())[:_MOST_LINES]
         raise SocpipeError("\n".join([f"No cell of {folder} can be forecast.", *reasons]))
     sisters, notes = reader.sisters(sub_folders_are_cells=True)
-    record = assess_fleet(resolved(folder).name, cells, settings, sisters)
+    record = assess_fleet(resolved(folder).name, cells, reader.settings, sisters)
     record = record.model_copy(update={"left_out": left_out, "warnings": notes + record.warnings})
-    report = _save(workspace, f"fleet-{record.name}", record, render_fleet_report(record))
+    report = _save(reader.workspace, f"fleet-{record.name}", record, render_fleet_report(record))
     return FleetSummary(**dict(record), report=report)
 
 
@@ -83,10 +74,12 @@ def _save(workspace: Workspace, title: str, record: BaseModel, page: str) -> Loc
 
 
 @dataclass(frozen=True)
-class _Reader:
+class CellReader:
+    """`ingest` stores a cell's logs in the workspace's lake for health."""
+
     workspace: Workspace
     settings: Settings
-    ingest: Ingest
+    ingest: Callable[[Sequence[Location]], IngestResult]
 
     def sisters(self, sub_folders_are_cells: bool = False) -> tuple[list[Cycles], list[str]]:
         """One that was named must be usable. One of a whole folder is left out with a note."""
@@ -104,8 +97,8 @@ class _Reader:
     def cycles(self, paths: Sequence[Location], last_cycle: int | None = None) -> Cycles:
         """Raw logs win over a table that lies among them."""
         settings, lake = self.settings, self.workspace.health_lake
-        source = find_source(paths, settings, last_cycle)
-        result = IngestResult() if source.table else self.ingest(self.workspace, paths, settings)
+        name, table = find_source(paths, settings, last_cycle)
+        result = IngestResult() if table else self.ingest(paths)
         refused = [*result.quarantined, *result.waiting]
         tables = {
             log.path: copy
@@ -120,12 +113,12 @@ class _Reader:
         ]
         logs = lake.logs(result.paths)
         if logs:
-            cycles = measure_cycles(source.name, logs, last_cycle)
+            cycles = measure_cycles(name, logs, last_cycle)
             notes = [f"Left out, and its cycles are not counted: {line}" for line in left_out]
-            notes += [f"{table.name} was not used, as there are raw logs." for table in tables]
-        elif source.table or tables:
+            notes += [f"{path.name} was not used, as there are raw logs." for path in tables]
+        elif table or tables:
             rated_ah = settings.rated_capacity_ah()
-            cycles = source.table or _only_table([*tables.values()], rated_ah, last_cycle)
+            cycles = table or _only_table([*tables.values()], rated_ah, last_cycle)
             notes = [f"Left out {line}" for line in left_out]
         else:
             headline = (
@@ -133,22 +126,15 @@ class _Reader:
                 f"{CYCLE} and {DISCHARGE}."
             )
             raise SocpipeError("\n".join([headline, *left_out[:_MOST_LINES]]))
-        cycles = replace(cycles, name=source.name, notes=(*notes, *cycles.notes))
+        cycles = replace(cycles, name=name, notes=(*notes, *cycles.notes))
         cycles.curve_to_forecast(last_cycle)
         return cycles
 
 
-@dataclass(frozen=True)
-class _CellInput:
-    name: str
-    table: Cycles | None
-    """None if there are other files than a table. Only an ingest tells whether they are logs."""
-
-
 def find_source(
     paths: Sequence[Location], settings: Settings, last_cycle: int | None = None
-) -> _CellInput:
-    """One cell. Refuses all that can be refused without reading raw logs."""
+) -> tuple[str, Cycles | None]:
+    """One cell's name, and its table if there is no other file. No raw log is read."""
     rated_ah = settings.rated_capacity_ah()
     copies = [local_copy(locate(path)) for path in paths]
     facts = {log.path: settings.facts_about(log.name) for log in find_logs(copies)}
@@ -164,7 +150,7 @@ def find_source(
     if all(map(is_capacity_table, sorted(files, key=lambda path: path.stat().st_size))):
         table = _only_table(files, rated_ah, last_cycle)
         table.curve_to_forecast(last_cycle)
-    return _CellInput(cells[0] if cells else _name(copies), table)
+    return cells[0] if cells else _name(copies), table
 
 
 def find_fleet(cells: Location, settings: Settings) -> dict[str, Location]:

@@ -15,7 +15,7 @@ from socpipe.pipeline.champion import (
 )
 from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.retraining import score_held_out, score_validation
-from socpipe.settings.training import DEFAULT_MODELS
+from socpipe.settings.estimators import DEFAULT_MODELS
 from socpipe.storage.models import Lineage, Scores, name_of
 from socpipe.storage.runs import Promotion
 

@@ -4,7 +4,6 @@ import hashlib
 import json
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -32,13 +31,12 @@ from socpipe.pipeline.ingest_plan import (
 from socpipe.report.wording import counted
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS
-from socpipe.storage import DamagedFileError, Location, Store, resolved
-from socpipe.storage.lake import Lake, Listing
-from socpipe.storage.raw_files import RawFile, StoredLog
+from socpipe.storage import Location, Store, resolved
+from socpipe.storage.lake import Lake, Listing, RawFile, StoredLog
 from socpipe.storage.sources import Found, find_files
 
 _LAST_INGEST = "last-ingest.json"
-_BATCH_FILES, _BATCH_BYTES, _SHARES = 256, 32_000_000, 8
+_BATCH_FILES, _BATCH_BYTES, _SHARES = 1024, 32_000_000, 8
 
 BatchRunner = Callable[[list[list[Job]]], list[Location]]
 """Calls `take_in` for each batch, here or elsewhere, and joins what they return."""
@@ -193,7 +191,7 @@ def check_files(logs: Sequence[Location], settings: Settings, suites: Suites) ->
     with tempfile.TemporaryDirectory(prefix="socpipe-check-") as folder:
         if settings.label_capacity == "aged":  # Its tables lie in the workspace.
             settings = settings.model_copy(update={"label_capacity": "rated"})
-        result = fill_lake(Lake(Store(Path(folder))), logs, settings, suites)
+        result = fill_lake(Lake(Store.at(Path(folder))), logs, settings, suites)
     if not (result.ingested or result.quarantined):
         raise SocpipeError(f"There is no log in {', '.join(map(str, logs))}. Check the path.")
     return result
@@ -201,9 +199,7 @@ def check_files(logs: Sequence[Location], settings: Settings, suites: Suites) ->
 
 def _as_last_time(lake: Lake, digest: str, found: dict[Location, Found]) -> IngestResult | None:
     """With this, an idle ingest reads one record, however many logs there are."""
-    last = None
-    with suppress(DamagedFileError):
-        last = lake.store.read_record(_LAST_INGEST, _LastIngest)
+    last = lake.store.read_if_whole(_LAST_INGEST, _LastIngest)
     paths = {each.name: path for path, each in found.items()}
     if not last or last.digest != digest or len(paths) < len(found):
         return None

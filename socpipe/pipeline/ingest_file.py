@@ -6,13 +6,14 @@ import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from socpipe.columns import AMBIENT_TEMPERATURE
-from socpipe.data_contracts import Suites, check_logs
+from socpipe.data_contracts import LabelledLog, Suites, check_logs
 from socpipe.errors import LogError, SocpipeError
 from socpipe.evaluation.record import ContractOutcome
 from socpipe.files import is_disk_full
@@ -26,10 +27,9 @@ from socpipe.pipeline.ingest_plan import Job, if_reliable, installed_extras
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS
 from socpipe.storage import DamagedFileError, Location
-from socpipe.storage.lake import Lake, read_batches, write_batches
-from socpipe.storage.raw_files import RawFile, StoredLog, location_of
+from socpipe.storage.lake import Lake, RawFile, StoredLog, ahead, location_of, read_batches, written
 from socpipe.storage.sources import fetch, stamp_of
-from socpipe.storage.store import file_sha256
+from socpipe.storage.store import Stamp, file_sha256
 
 # Contents alone decide how a file is read. The ending only decides whether failing is a fault.
 _DATA_ENDING = re.compile(r"\.(csv|tsv|xlsx?|mat|parquet|mp[tr]|ndax?)(\.|$)", re.IGNORECASE)
@@ -39,80 +39,105 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
     """Do the jobs, and return the paths of the files that now have a new record.
 
     The others could not be read while they were being written; they are left for next time.
-    Until a log is stored, its `rows_id` is the path of a scratch file.
     """
-    with lake.store.scratch() as scratch:
-        files = [(job, file) for job in jobs if (file := _read(lake, job, settings, scratch))]
-        logs = [(Alone.of(log.survey), Path(log.rows_id)) for _, f in files for log in f.logs]
-        labelled = [(partial(e.rows, partial(read_batches, p)), e.labels.limits) for e, p in logs]
-        outcomes = iter(check_logs(labelled, settings, suites))
-        for job, file in files:
-            stored = [_stored(lake, log, next(outcomes)) for log in file.logs]
-            _commit(lake, job, file.replace(logs=stored))
-    return [job.path for job, _ in files]
+    with lake.store.scratch() as scratch, ThreadPoolExecutor(1) as thread:
+        reader = _Reader(lake, settings, scratch, thread)
+        read = [(job, file) for job in jobs if (file := reader.read(job))]
+        paths = [Path(log.rows_id) for _, file in read for log in file.logs]
+        outcomes = check_logs([reader.labelled[path] for path in paths], settings, suites)
+        # A quarantined log is stored too: the fault may lie in a setting, and its raw file may go.
+        found = zip(outcomes, lake.add_rows(paths), strict=True)
+        files, let_go = [], []
+        for job, file in read:
+            logs = [_judged(log, *next(found)) for log in file.logs]
+            file, replaced = _in_place_of(job.earlier, file.replace(logs=logs), lake)
+            files.append(file)
+            let_go += replaced
+        lake.remember(files, let_go)
+    return [job.path for job, _ in read]
 
 
-def _read(lake: Lake, job: Job, settings: Settings, scratch: Path) -> RawFile | None:
-    """None if the file could not be read and changed meanwhile: it is still being written."""
-    if job.from_lake and job.earlier:
-        file = job.earlier.replace(refusal="", recipe=job.recipe, ignored=False)
-    else:
-        read = _from_raw_file(job, settings, scratch)
-        # A library may take a passing fault of the disk for damage, so no first refusal is final.
-        if read and read.refusal:
-            read = _from_raw_file(job, settings, scratch)
-        if not read or read.sha256 or not job.earlier:
-            return read
-        file = read  # Its stored rows stay in use meanwhile, so they must follow today's settings.
+@dataclass
+class _Reader:
+    """Until a log is stored, its `rows_id` is the path of a scratch file."""
 
-    stated_c = job.facts.ambient_temperature_celsius
-    stated = {} if stated_c is None else {AMBIENT_TEMPERATURE: stated_c}
+    lake: Lake
+    settings: Settings
+    scratch: Path
+    hashing: ThreadPoolExecutor
+    labelled: dict[Path, LabelledLog] = field(default_factory=dict)
 
-    def again(log: StoredLog) -> StoredLog:
-        def batches() -> Iterator[pl.DataFrame]:
-            return (batch.with_columns(**stated) for batch in lake.batches(log))
+    def read(self, job: Job) -> RawFile | None:
+        """None if the file could not be read and changed meanwhile: it is still being written."""
+        if job.from_lake and job.earlier:
+            file = job.earlier.replace(refusal="", recipe=job.recipe, ignored=False)
+        else:
+            read = self._from_raw_file(job)
+            # A library may take a passing fault of the disk for damage, so no first refusal holds.
+            if read and read.refusal:
+                read = self._from_raw_file(job)
+            if not read or read.sha256 or not job.earlier:
+                return read
+            file = read  # Its stored rows stay in use meanwhile, so they follow today's settings.
 
-        facts = job.facts.model_copy(update=log.facts.model_dump(include=set(RAW_FILE_FACTS)))
-        return _surveyed(batches, job, settings, scratch, **dict(log) | {"facts": facts})
+        stated_c = job.facts.ambient_temperature_celsius
+        stated = {} if stated_c is None else {AMBIENT_TEMPERATURE: stated_c}
 
-    return file.replace(logs=[again(log) for log in job.earlier.logs])
+        def again(log: StoredLog) -> StoredLog:
+            def batches() -> Iterator[pl.DataFrame]:
+                return (batch.with_columns(**stated) for batch in self.lake.batches(log))
 
+            facts = job.facts.model_copy(update=log.facts.model_dump(include=set(RAW_FILE_FACTS)))
+            return self._surveyed(batches, job, **dict(log) | {"facts": facts})
 
-def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> RawFile | None:
-    unread = RawFile(location=location_of(job.path), name=job.name, recipe=job.recipe)
-    file, stamp, local = unread, None, Path(job.path)
-    try:
-        if (stamp := stamp_of(job.path)) is None:
-            return None
-        local = fetch(job.path, scratch / "raw")
-        with ThreadPoolExecutor(1) as thread:
-            hashing = thread.submit(file_sha256, local)
-            try:
-                logs = read_logs(local, job.facts, settings)
-            finally:
-                file = unread.replace(sha256=hashing.result(), stamp=if_reliable(job.path, stamp))
-        source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
-        surveyed = []
-        for log in logs:
-            id = hashlib.sha256(f"{file.sha256} {log.part}".encode()).hexdigest()[:16]
-            own = {"id": id, "part": log.part, "format": log.format, "notes": log.notes}
-            surveyed.append(_surveyed(log.batches, job, settings, scratch, **source, **own))
-        return file.replace(logs=surveyed)
-    except (Exception, pl.exceptions.PanicException) as error:
-        # Even a bad sector, or a fault of our own that one file sets off, must not stop the others.
-        is_general = isinstance(error, SocpipeError | MemoryError) or is_disk_full(error)
-        if is_general and not isinstance(error, LogError):
-            raise
-        with suppress(OSError):
-            if stamp and stamp_of(job.path) != stamp:
+        return file.replace(logs=[again(log) for log in job.earlier.logs])
+
+    def _from_raw_file(self, job: Job) -> RawFile | None:
+        unread = RawFile(location=location_of(job.path), name=job.name, recipe=job.recipe)
+        file, stamp, local = unread, None, Path(job.path)
+        try:
+            if (stamp := stamp_of(job.path)) is None:
                 return None
-        is_curve = isinstance(curve := settings.ocv_table, Path) and curve.name == job.path.name
-        is_stray = isinstance(error, NotALogError) and not _DATA_ENDING.search(local.name)
-        return (unread if isinstance(error, OSError) else file).replace(
-            refusal=_refusal(local, error),
-            stray=is_stray or is_curve,
-            libraries=installed_extras(),
-        )
+            local = fetch(job.path, self.scratch / "raw")
+            sha256 = self.hashing.submit(file_sha256, local)
+            try:
+                logs = read_logs(local, job.facts, self.settings)
+            finally:
+                file = unread.replace(sha256=sha256.result(), stamp=if_reliable(job.path, stamp))
+            source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
+            surveyed = []
+            for log in logs:
+                id = hashlib.sha256(f"{file.sha256} {log.part}".encode()).hexdigest()[:16]
+                own = {"id": id, "part": log.part, "format": log.format, "notes": log.notes}
+                surveyed.append(self._surveyed(log.batches, job, **source, **own))
+            return file.replace(logs=surveyed)
+        except (Exception, pl.exceptions.PanicException) as error:
+            # Even a bad sector, or a fault of ours that one file sets off, must stop no other file.
+            is_general = isinstance(error, SocpipeError | MemoryError) or is_disk_full(error)
+            if is_general and not isinstance(error, LogError):
+                raise
+            with suppress(OSError):
+                if stamp and stamp_of(job.path) != stamp:
+                    return None
+            curve = self.settings.ocv_table
+            is_curve = isinstance(curve, Path) and curve.name == job.path.name
+            is_stray = isinstance(error, NotALogError) and not _DATA_ENDING.search(local.name)
+            return (unread if isinstance(error, OSError) else file).replace(
+                refusal=_refusal(local, error),
+                stray=is_stray or is_curve,
+                libraries=installed_extras(),
+            )
+
+    def _surveyed(self, batches: Batches, job: Job, **known: object) -> StoredLog:
+        """One pass surveys it. A second fingerprints, writes, labels and summarises its rows."""
+        survey = survey_log(batches(), self.settings, job.facts.start_soc)
+        fingerprinter = Fingerprinter((survey.first.time_s, survey.last.time_s))
+        alone, path = Alone.of(survey), self.scratch / f"{uuid.uuid4().hex}.parquet"
+        rows = alone.rows(lambda: ahead(written(map(fingerprinter.add, batches()), path)))
+        again = partial(alone.rows, partial(read_batches, path))
+        self.labelled[path] = LabelledLog(rows, again, alone.labels.limits, self.settings)
+        found = {"survey": survey, "fingerprint": fingerprinter.result(), "rows_id": str(path)}
+        return StoredLog.model_validate(known | found | {"file_name": job.name})
 
 
 def _refusal(path: Path, error: BaseException) -> str:
@@ -126,36 +151,28 @@ def _refusal(path: Path, error: BaseException) -> str:
     return printable(cause)
 
 
-def _surveyed(
-    batches: Batches, job: Job, settings: Settings, scratch: Path, **known: object
+def _judged(
+    log: StoredLog, outcomes: list[ContractOutcome], rows: tuple[str, Stamp | None]
 ) -> StoredLog:
-    survey = survey_log(batches(), settings, job.facts.start_soc)
-    fingerprinter = Fingerprinter((survey.first.time_s, survey.last.time_s))
-    path = scratch / f"{uuid.uuid4().hex}.parquet"
-    write_batches(map(fingerprinter.add, batches()), path)
-    found = {"survey": survey, "fingerprint": fingerprinter.result(), "rows_id": str(path)}
-    return StoredLog.model_validate(known | found | {"file_name": job.name})
-
-
-def _stored(lake: Lake, log: StoredLog, outcomes: list[ContractOutcome]) -> StoredLog:
-    """A quarantined log is stored too: the fault may lie in a setting, and its raw file may go."""
-    key, stamp = lake.add_rows(Path(log.rows_id))
     passed = tuple((o.suite, o.expectation, o.severity) for o in outcomes if o.passed)
     failed = tuple(outcome for outcome in outcomes if not outcome.passed)
-    log = log.replace(rows_id=key, rows_stamp=stamp, passed=passed, failed=failed)
+    log = log.replace(rows_id=rows[0], rows_stamp=rows[1], passed=passed, failed=failed)
     return log.replace(quarantined=" ".join(log.breaches("error")))
 
 
-def _commit(lake: Lake, job: Job, file: RawFile) -> None:
-    """Stored rows are let go only for a log that holds them all, or for their own raw file."""
-    olds, retired = (job.earlier.logs, job.earlier.retired) if job.earlier else ([], {})
-    sha256 = file.logs[0].raw_sha256 if file.logs else file.sha256
+def _in_place_of(
+    earlier: RawFile | None, file: RawFile, lake: Lake
+) -> tuple[RawFile, list[StoredLog]]:
+    """With the stored logs that it lets go: only for one with all their rows, or of their file."""
+    if not earlier:
+        return file, []
+    olds, sha256 = earlier.logs, file.logs[0].raw_sha256 if file.logs else file.sha256
     is_same = not olds or olds[0].raw_sha256 == sha256
     if is_same and not file.logs:  # New settings cannot read it.
         file = file.replace(logs=[old.replace(quarantined=file.refusal) for old in olds])
     only_here = [o for o in olds if not (is_same or any(_replaces(lake, n, o) for n in file.logs))]
-    if only_here and job.earlier:
-        lake.remember(_earlier_version(job.earlier, only_here), None)
+    if only_here:
+        lake.remember([_earlier_version(earlier, only_here)])
 
     unclaimed, logs = list(olds), []
     for log in file.logs:
@@ -163,9 +180,8 @@ def _commit(lake: Lake, job: Job, file: RawFile) -> None:
         if before := next(selves, None):
             unclaimed.remove(before)
         logs.append(log.replace(id=before.id) if before else log)
-    retired = retired | {old.id: old.fingerprint for old in unclaimed if old not in only_here}
-    let_go = file.replace(logs=[old for old in olds if old not in only_here])
-    lake.remember(file.replace(logs=logs, retired=retired), let_go)
+    retired = earlier.retired | {o.id: o.fingerprint for o in unclaimed if o not in only_here}
+    return file.replace(logs=logs, retired=retired), [o for o in olds if o not in only_here]
 
 
 def _replaces(lake: Lake, log: StoredLog, old: StoredLog) -> bool:
@@ -173,7 +189,7 @@ def _replaces(lake: Lake, log: StoredLog, old: StoredLog) -> bool:
     try:
         return bool(old.quarantined or not log.quarantined) and lake.begins_with(log, old)
     except DamagedFileError as damage:
-        return damage.path == lake.store.path(old.rows_id)
+        return damage.path == lake.store.root / old.rows_id
 
 
 def _earlier_version(file: RawFile, logs: list[StoredLog]) -> RawFile:

@@ -16,11 +16,9 @@ from socpipe.arrays import grouped
 from socpipe.settings import LogFacts, Settings
 from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location, Url
-from socpipe.storage.backend import Stamp
-from socpipe.storage.lake import Lake, Listing
-from socpipe.storage.raw_files import RawFile, location_of
+from socpipe.storage.lake import Lake, Listing, RawFile, location_of
 from socpipe.storage.sources import Found, fetch, stamp_of
-from socpipe.storage.store import file_sha256
+from socpipe.storage.store import Stamp, file_sha256
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ class IngestPlan:
                 if not own:
                     logs = [log.replace(folder=str(path.parent), was="") for log in old.logs]
                     records[path] = old.replace(location=location_of(path), stamp=None, logs=logs)
-                    self._lake.remember(records[path], None)
+                    self._lake.remember([records[path]])
                 self._lake.forget(records.pop(old.path))
         return records
 
@@ -124,7 +122,7 @@ class IngestPlan:
             return False
         self.ignored.add(path)
         if earlier and not earlier.ignored:
-            self._lake.remember(earlier.replace(ignored=True), earlier)
+            self._lake.remember([earlier.replace(ignored=True)])
         return True
 
     def _plan_given(self, path: Location, found: Found, earlier: RawFile | None) -> None:
@@ -185,7 +183,7 @@ class IngestPlan:
         retired = file.retired | {log.id: log.fingerprint for log in file.logs if log.id in damage}
         logs = [log for log in file.logs if log.id not in damage]
         file = file.replace(logs=logs, retired=retired, refusal=refusal, sha256="", stamp=None)
-        self._lake.remember(file, None)
+        self._lake.remember([file])
         return file
 
     def _refresh(self, file: RawFile, name: str, stamp: Stamp | None) -> None:
@@ -195,7 +193,7 @@ class IngestPlan:
             for log in file.logs
         ]
         if (fresh := file.replace(name=name, stamp=stamp, logs=logs, ignored=False)) != file:
-            self._lake.remember(fresh, file)
+            self._lake.remember([fresh])
 
     def _sha256(self, path: Location) -> str:
         # A second try, since a moved file that went unrecognised would be stored twice.

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
@@ -21,10 +20,9 @@ from socpipe.pipeline.catalogue import Catalogue
 from socpipe.pipeline.champion import standing, summarised
 from socpipe.pipeline.setup import with_ocv_table
 from socpipe.settings import Settings
-from socpipe.settings.training import DEFAULT_MODELS
+from socpipe.settings.estimators import DEFAULT_MODELS
 from socpipe.storage import Workspace
 from socpipe.storage.runs import RunSummary
-from socpipe.storage.store import DamagedFileError
 from socpipe.training.data_sheet import data_sheet
 from socpipe.training.fitting import KINDS, TRAINING_VERSION, needs_labels, prerequisites, recipe
 
@@ -184,15 +182,13 @@ class CrossValidation:
         return cls(plan, space, folds)
 
     def stored(self, choice: Choice, fold: int) -> FoldScore | None:
-        with suppress(DamagedFileError):  # It is only measured again.
-            return self.plan.workspace.store.read_record(self._key(choice, fold), FoldScore)
-        return None
+        return self.plan.workspace.store.read_if_whole(self._key(choice, fold), FoldScore)
 
     def measure(self, choice: Choice, fold: int) -> FoldScore:
         plan, kind = self.plan, self.space.kind
         settings = plan.settings.model_copy(update={kind: self.space.options(choice)})
         score = score_fold(kind, settings, plan.read(plan.labelled), self.folds[fold])
-        plan.workspace.store.write_record(self._key(choice, fold), score)
+        plan.workspace.store.write(self._key(choice, fold), score)
         return score
 
     def _key(self, choice: Choice, fold: int) -> str:

@@ -12,7 +12,7 @@ import polars as pl
 from socpipe import columns
 from socpipe.arrays import Array
 from socpipe.data_contracts import Suites
-from socpipe.data_contracts.places import broken_places
+from socpipe.data_contracts.logs import locate_breaches
 from socpipe.errors import LogError
 from socpipe.evaluation.results import extreme_rows
 from socpipe.history import label_alone
@@ -120,7 +120,12 @@ def picture_of(
         else:
             alone = label_alone(log.batches, settings, facts)
             labelled, labels = thinner.taking(alone.rows(lambda: batches)), alone.labels
-            picture.flagged += broken_places(labelled, labels.limits, settings, suites)
+            for breach in locate_breaches(labelled, labels.limits, settings, suites):
+                rule, (start_s, end_s) = breach.rule, np.vstack(breach.stretches_s).T
+                what, detail = f"It breaks “{rule.claim}”", rule.failed(str(breach)).detail
+                picture.flagged.append(
+                    FlaggedRows(rule.passed.severity, what, start_s, end_s, detail)
+                )
             picture.notes += [Note("warning", warning) for warning in alone.warnings]
             anchors = [] if labels.are_logged else [s.since for s in labels.stretches if s.since]
             picture.checked, picture.anchors = True, [(a.at.time_s, a.soc) for a in anchors]
@@ -156,7 +161,7 @@ def add_pictures(
     links = workspace.runs.pictures([log.name for log in logs])
     for log in logs:
         if log.name in links:
-            log.picture = workspace.store.path(f"reports/{links[log.name]}")
+            log.picture = workspace.root / f"reports/{links[log.name]}"
 
 
 class Thinner:

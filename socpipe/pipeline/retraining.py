@@ -7,6 +7,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from socpipe.cell.priors import OTHER
+from socpipe.data_contracts import Suites, check_training_set
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.cell import as_estimated, cell_tables, ecm_of
 from socpipe.evaluation.conditions import conditions_of
@@ -40,6 +41,16 @@ from socpipe.training.fitting import fit_estimator
 _in_use: WeakValueDictionary[str, TrainingData] = WeakValueDictionary()
 _reading = threading.Lock()
 _TRAINED_BY_TORCH = ("fnn", "gru")
+
+
+def check_split(plan: Plan) -> list[ContractOutcome]:
+    tests = {p: plan.roles[p.id] for p in [*plan.training, *plan.validation, *plan.held_out]}
+    suites = Suites(plan.workspace.contracts_path)
+    outcomes = check_training_set(tests, plan.settings, suites) if tests else []
+    if broken := [each for each in outcomes if not each.passed and each.severity == "error"]:
+        problems = " ".join(f'It breaks "{each.expectation}": {each.detail}.' for each in broken)
+        raise SocpipeError(f"Nothing was trained on this set of tests. {problems}")
+    return outcomes
 
 
 def score_new_tests(plan: Plan, on_drift: Callable[[DriftEntry, list[str]], None]) -> None:

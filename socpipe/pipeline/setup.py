@@ -13,12 +13,12 @@ from pydantic import BaseModel
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.settings import LogFacts, Settings, load_settings
 from socpipe.settings.cell import CellSettings
+from socpipe.settings.estimators import TrainingSettings
 from socpipe.settings.operations import HealthSettings, OperationSettings
-from socpipe.settings.training import TrainingSettings
-from socpipe.storage import Location, Workspace, local_copy, locate
+from socpipe.storage import Location, Workspace, local_copy, locate, resolved
 from socpipe.storage.sources import MARKER, check_exists, find_files
 
-_DEMO_EFFORT = 0.2
+_INBOX = "inbox"
 
 
 def adopt(workspace: Workspace, flags: Mapping[str, Any]) -> list[str]:
@@ -59,21 +59,19 @@ def _given(flags: Mapping[str, Any]) -> set[str]:
     return {key for key in CellSettings.model_fields if flags.get(key) is not None}
 
 
-def unread_settings(workspace: Workspace) -> str:
+def unread_settings(workspace: Workspace) -> Iterator[str]:
     """A warning, if there is a ./socpipe.toml that looks as if it counted."""
     beside, read = Path(workspace.settings_path.name), workspace.settings_file
-    if not beside.is_file() or Path(MARKER).exists() or beside.read_bytes() == read.read_bytes():
-        return ""
-    return f"./{beside} is not read. This workspace's settings are in {workspace.settings_path}."
+    if beside.is_file() and not Path(MARKER).exists() and beside.read_bytes() != read.read_bytes():
+        yield f"./{beside} is not read. This workspace's settings are in {workspace.settings_path}."
 
 
 def check_call(
-    logs: Sequence[Location], workspace: Location, overrides: Mapping[str, Any]
+    logs: Sequence[Location], place: Workspace, overrides: Mapping[str, Any]
 ) -> Settings:
     """What is wrong with a call of `run`, before a server starts. Returns its settings."""
     from socpipe.training.fitting import check_models
 
-    place = Workspace(workspace)
     settings = place.settings(**overrides)
     for path in logs or place.watched(settings.watch):
         check_exists(path)
@@ -109,31 +107,41 @@ def check_files_exist(logs: Sequence[Location]) -> None:
         raise SocpipeError(f"There is no file in {', '.join(map(str, logs))}. Check the path.")
 
 
-def prepare_demo(root: Path, force: bool) -> None:
-    """A workspace that watches a small lab's simulated logs."""
-    from socpipe.simulation import SimulatedCell, write_demo_logs
+def initialise(place: Workspace, logs: Sequence[Path], capacity_ah: float | None = None) -> bool:
+    """A workspace that watches `logs`, or else its own inbox. False if it had settings already."""
+    load_settings(None, capacity_ah=capacity_ah)
+    watch = [str(resolved(folder)) for folder in logs] or [_INBOX]
+    is_new = write_settings(place.made(), capacity_ah=capacity_ah, watch=watch)
+    if is_new and not logs and isinstance(place.root, Path):
+        (place.root / _INBOX).mkdir(exist_ok=True)
+    return is_new
 
-    place = Workspace(root)
-    in_use = place.store.has(place.settings_path.name) or place.store.keys("lake/files")
-    if (
-        in_use or (place.store.backend.list("logs") and not force)
-    ) and not place.settings().simulated:
+
+def demo_settings() -> dict[str, object]:
+    from socpipe.simulation import SimulatedCell
+
+    return {"capacity_ah": SimulatedCell().capacity_ah, "effort": 0.2, "simulated": True}
+
+
+def prepare_demo(place: Workspace, force: bool) -> None:
+    """A workspace that watches a small lab's simulated logs."""
+    from socpipe.simulation import write_demo_logs
+
+    in_use = place.store.stamp(place.settings_path.name) or place.store.keys("lake/files")
+    if (in_use or (place.store.listing("logs") and not force)) and not place.settings().simulated:
         forced = "" if in_use else ", or use its logs folder with --force"
         raise UsageError(
             f"{place.root} holds real logs or their settings, and the demo would mix simulated "
             f"ones into it. Give --workspace another folder{forced}."
         )
-    place, capacity_ah = Workspace.create(root), SimulatedCell().capacity_ah
-    write_settings(
-        place, capacity_ah=capacity_ah, effort=_DEMO_EFFORT, watch=["logs"], simulated=True
-    )
+    write_settings(place.made(), watch=["logs"], **demo_settings())
     if isinstance(place.root, Path):
         write_demo_logs(place.root / "logs", force=force)
         return
     with place.store.scratch() as folder:
         write_demo_logs(folder)
         for path in folder.iterdir():
-            place.store.write_if_absent(f"logs/{path.name}", path.read_bytes())
+            place.store.replace(f"logs/{path.name}", path.read_bytes(), None)
 
 
 _TOPICS: dict[str, type[BaseModel]] = {

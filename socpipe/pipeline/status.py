@@ -1,4 +1,4 @@
-"""What a workspace holds, as plain data."""
+"""What a workspace holds and what its last run found, as plain data."""
 
 import hashlib
 from datetime import datetime
@@ -13,9 +13,9 @@ from socpipe.notes import placed
 from socpipe.pipeline.catalogue import Catalogue
 from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location, Workspace
+from socpipe.storage.lake import StoredLog
 from socpipe.storage.models import Lineage, name_of
-from socpipe.storage.raw_files import StoredLog
-from socpipe.storage.runs import Promotion
+from socpipe.storage.runs import Promotion, RunSummary
 from socpipe.storage.store import DamagedFileError
 
 
@@ -95,6 +95,41 @@ def status_of(workspace: Workspace, verify_lake: bool = False) -> Status:
         drift=list(workspace.runs.drift().values()),
         damaged=[str(error) for error in damaged if error],
     )
+
+
+def in_brief(summary: RunSummary) -> tuple[str, list[dict[str, Any]], list[tuple[str, object]]]:
+    """For a terminal or a notebook: a heading, a row of scores for each model, and the findings."""
+    champion_id = summary.champion_id
+    scores = [
+        {
+            "model": name,
+            "RMSE": model.rmse_pct,
+            "MAE": model.mae_pct,
+            "maximum": model.max_error_pct,
+            "95% covers": f"{model.coverage:.0%}",
+            "validation score": model.validation_score_pct,
+            "": "champion" if model.model_id == champion_id else "",
+        }
+        for name, model in summary.models.items()
+        if model.rmse_pct is not None
+    ]
+    answer = {"fit to ship": "yes", "not fit to ship": "no"}.get(summary.verdict, summary.verdict)
+    findings: list[tuple[str, object]] = [
+        *((name, m.consistency) for name, m in summary.models.items() if m.model_id == champion_id),
+        *(("Note", remark) for remark in summary.remarks),
+        (
+            "Champion",
+            champion_id and f"{champion_id} ({'new' if summary.promoted else 'unchanged'})",
+        ),
+        ("Fit to ship", "\n  ".join([answer, *summary.unfit_because])),
+        ("Shown for", summary.shown_for and f"{summary.shown_for}."),
+        *(("Next test", f"{test}.") for test in summary.missing_tests),
+        ("Report", summary.report),
+    ]
+    counts = ", ".join(f"{count} {role}" for role, count in summary.logs.items())
+    heading = "Held-out errors, in points of SoC" if scores else "No held-out errors of SoC"
+    heading += f" (logs: {counts or 'none'}){':' if scores else '.'}"
+    return heading, scores, [(what, words) for what, words in findings if words]
 
 
 def _damage(workspace: Workspace, log: StoredLog) -> DamagedFileError | None:

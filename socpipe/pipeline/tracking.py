@@ -33,12 +33,12 @@ _QUIET_AND_QUICK = {
 _NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "1"}
 
 
-def track(workspace: Workspace, settings: Settings | None = None) -> str | None:
+def track(workspace: Workspace, settings: Settings | None = None) -> list[str]:
     """What the user must be told. Without the `settings` of a run, only the alias is moved."""
     if not os.environ.get("MLFLOW_TRACKING_URI"):
-        return None
+        return []
     if not find_spec("mlflow"):
-        return "MLFLOW_TRACKING_URI is set, but logging to it needs: pip install mlflow-skinny"
+        return ["MLFLOW_TRACKING_URI is set, but logging to it needs: pip install mlflow-skinny"]
     keep_loopback_off_the_proxy()
     try:
         done = subprocess.run(
@@ -52,14 +52,14 @@ def track(workspace: Workspace, settings: Settings | None = None) -> str | None:
         )
         said = done.stdout.partition(_LAST_WORDS)[2].strip()
         if not done.returncode:
-            return said or None
+            return [said] if said else []
         cause = said or "it ended early"
     except (subprocess.TimeoutExpired, OSError) as error:
         cause = type(error).__name__
-    return (
+    return [
         f"MLflow was not brought up to date ({cause}). Check MLFLOW_TRACKING_URI and its server; "
         "the next run tries again."
-    )
+    ]
 
 
 def _update(workspace: Workspace, settings: dict[str, Any] | None) -> Iterator[str]:

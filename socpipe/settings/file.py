@@ -9,6 +9,7 @@ from pydantic import Field, ValidationError
 
 from socpipe.errors import UsageError
 from socpipe.settings.cell import CellSettings
+from socpipe.settings.estimators import TrainingSettings
 from socpipe.settings.logs import LogFacts, glob_matches
 from socpipe.settings.operations import (
     HealthSettings,
@@ -17,7 +18,6 @@ from socpipe.settings.operations import (
     ShipSettings,
 )
 from socpipe.settings.sensors import SensorSettings
-from socpipe.settings.training import TrainingSettings
 
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*"|'[^'\n]*')[ \t]*){50}""")
 

@@ -2,29 +2,29 @@
 
 import hashlib
 import os
-import re
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import tenacity
 
-from socpipe.errors import DiskFullError, SocpipeError, UsageError
+from socpipe.errors import SocpipeError, UsageError
 from socpipe.files import replacing, user_folder
-from socpipe.storage.backend import Stamp, Stored
 from socpipe.storage.clouds import client_settings
 from socpipe.storage.lease import confirm_leases, leased
 from socpipe.storage.location import Url, keep_loopback_off_the_proxy
+from socpipe.storage.store import ABANDONED_AFTER_S, DamagedFileError, Stamp, Store, Stored
 
 try:
-    import obstore.exceptions
     import obstore.store
+    from obstore import exceptions
 except ImportError:
     raise UsageError("An object store needs a library: pip install obstore") from None
 
@@ -33,9 +33,8 @@ FIRST_CONTACT_S = 3.0
 OUTAGE_S = 180.0
 """How long a store that has answered before is waited for."""
 
-_CONFLICTS = (obstore.exceptions.AlreadyExistsError, obstore.exceptions.PreconditionError)
-_DENIALS = (obstore.exceptions.PermissionDeniedError, obstore.exceptions.UnauthenticatedError)
-_PASSING_ANSWERS = ("408", "429", "500", "502", "503", "504", "RequestTimeout")
+_MOST_COPIED_BYTES = 20e9
+_REQUESTS_AT_ONCE = 16
 
 _has_answered: set[Url] = set()
 
@@ -44,36 +43,20 @@ class StoreError(SocpipeError, OSError):
     """The object store did not do what was asked. It may next time."""
 
 
-class AccessDeniedError(StoreError, PermissionError):
-    """It will not, until its keys or its rules change."""
+class _FailedError(StoreError):
+    """The store answers now, so the request is worth another try."""
 
 
-class _OutageError(StoreError):
-    """It is away, or failing within."""
-
-
-def _has_waited_enough(state: tenacity.RetryCallState) -> bool:
-    if state.attempt_number == 1:  # A large log may have been under way for long.
-        state.start_time = time.monotonic()
-    is_known = state.args[0].root.bucket in _has_answered
-    return time.monotonic() - state.start_time > (OUTAGE_S if is_known else FIRST_CONTACT_S)
-
-
-def _give_up(state: Any) -> NoReturn:
-    raise StoreError(*state.outcome.exception().args)
-
-
-# The library's own retries would wait for a full store just as long as for one that is away.
 _patient = tenacity.retry(
-    retry=tenacity.retry_if_exception_type(_OutageError),
-    stop=_has_waited_enough,
-    wait=tenacity.wait_exponential(0.1, max=1),
-    retry_error_callback=_give_up,
+    retry=tenacity.retry_if_exception_type(_FailedError),
+    stop=tenacity.stop_after_attempt(4),
+    wait=tenacity.wait_exponential(0.1),
+    reraise=True,
 )
 
 
 @dataclass(frozen=True)
-class Bucket:
+class Bucket(Store):
     root: Url
 
     @cached_property
@@ -110,37 +93,67 @@ class Bucket:
     def stamp(self, key: str) -> Stamp | None:
         return _stamp(meta) if (meta := self._head(key)) else None
 
-    @_patient
-    def list(self, folder: str) -> dict[str, Stamp]:
+    def listing(self, folder: str) -> dict[str, Stamp]:
         start = len(self._path("x")) - 1
-        with self._asking(folder) as (client, path):
-            found = client.list(path or None).collect()
-            return {meta["path"][start:]: _stamp(meta) for meta in found}
+        try:
+            return {meta["path"][start:]: _stamp(meta) for meta in self._list(folder)}
+        except _FailedError:
+            raise self._no_bucket() from None
 
-    def put(self, key: str, content: bytes | Path) -> None:
+    def read_each(self, keys: Iterable[str]) -> list[bytes | None]:
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+            return list(threads.map(self.read, keys))
+
+    def write_each(self, contents: Mapping[str, bytes | Path]) -> None:
         """A record replaces only the version that was there before the leases were confirmed.
 
         So a write that was suspended on its way cannot land on that of a lease's next holder.
         """
-        if isinstance(content, Path):
-            self._put(key, content, "overwrite", uuid.uuid4().hex)
-            return
-        while not self._put(key, content, _version(self._head(key)) or "create", uuid.uuid4().hex):
-            pass
+        for key, content in contents.items():
+            if isinstance(content, Path):
+                self._put(key, content, "overwrite", uuid.uuid4().hex)
+                continue
+            while not self._put(key, content, _version(self._head(key)), uuid.uuid4().hex):
+                pass
 
     def replace(self, key: str, content: bytes, version: object) -> bool:
         if version and not self._head(key):  # MinIO would write a key that has gone.
             return False
-        return self._put(key, content, version or "create", uuid.uuid4().hex)
+        return self._put(key, content, version, uuid.uuid4().hex)
 
     @_patient
-    def delete(self, key: str) -> None:
+    def remove(self, key: str) -> None:
         confirm_leases(self)
         with suppress(FileNotFoundError), self._asking(key) as (client, path):
             client.delete(path)
 
-    def lock(self, name: str, on_wait: Callable[[], None]) -> AbstractContextManager[None]:
+    def lock(
+        self, name: str, on_wait: Callable[[], None] = lambda: None
+    ) -> AbstractContextManager[None]:
         return leased(self, f"locks/{name}.lease", on_wait)
+
+    def checked(self, key: str, sha256: str | None = None) -> Path:
+        """The fault may lie in the local copy alone, so that is fetched a second time."""
+        with suppress(DamagedFileError):
+            return super().checked(key, sha256)
+        (self.local_root / "copies" / key).unlink(missing_ok=True)
+        return super().checked(key, sha256)
+
+    def sweep(self) -> None:
+        """The least used local copies go too."""
+        super().sweep()
+        with suppress(OSError):
+            copies = filter(Path.is_file, self.local_root.parent.glob("*/copies/**/*"))
+            kept_bytes, oldest_s = 0, time.time() - ABANDONED_AFTER_S
+            for path in sorted(copies, key=lambda path: -path.stat().st_atime):
+                kept_bytes += path.stat().st_size
+                if kept_bytes > _MOST_COPIED_BYTES or path.stat().st_atime < oldest_s:
+                    path.unlink()
+
+    @_patient
+    def _list(self, folder: str) -> Any:
+        with self._asking(folder) as (client, path):
+            return client.list(path or None).collect()
 
     @_patient
     def _head(self, key: str) -> Any:
@@ -153,14 +166,23 @@ class Bucket:
             confirm_leases(self)
         with self._asking(key) as (client, path):
             try:
-                marks = {"writer": writer}
-                client.put(path, content, mode=condition, attributes=marks, max_concurrency=4)
-            except _CONFLICTS:
+                mode, marks = condition or "create", {"writer": writer}
+                client.put(path, content, mode=mode, attributes=marks, max_concurrency=4)
+            except (exceptions.AlreadyExistsError, exceptions.PreconditionError):
                 # A write whose answer was lost is sent again, and then conflicts with itself.
                 with suppress(FileNotFoundError):
                     return bool(client.get(path).attributes.get("writer") == writer)
                 return False
+            except FileNotFoundError:
+                if condition:
+                    raise
+                raise self._no_bucket() from None
         return True
+
+    def _no_bucket(self) -> UsageError:
+        return UsageError(
+            f"There is no bucket {self.root.bucket}, or it fails. Make it, or correct the address."
+        )
 
     def _path(self, key: str) -> str:
         return "/".join(filter(None, [self.root.key, key]))
@@ -168,24 +190,50 @@ class Bucket:
     @contextmanager
     def _asking(self, key: str) -> Iterator[tuple[Any, str]]:
         """A client and the key's path in the bucket. The library's errors become ours."""
-        bucket = self.root.bucket
+        bucket, path = self.root.bucket, self._path(key)
+        place = self.root / key if key else self.root
+        # A client reads the environment once, and does not survive a fork.
+        client = _client(bucket, hash((*os.environ.items(), os.getpid())))
         try:
-            # A client reads the environment once, and does not survive a fork.
-            yield _client(bucket, hash((*os.environ.items(), os.getpid()))), self._path(key)
-        except (obstore.exceptions.BaseError, FileNotFoundError, ValueError) as error:
+            try:
+                yield client, path
+            except exceptions.GenericError:
+                _await_answer(
+                    client, path, OUTAGE_S if bucket in _has_answered else FIRST_CONTACT_S
+                )
+                raise _FailedError(
+                    f"{place}: the store answers, but fails this request. If it is a write, most "
+                    "likely the disk is full. Nothing that was stored is lost. Check the store's "
+                    "free space and its log, and try again."
+                ) from None
+        except (exceptions.BaseError, FileNotFoundError, ValueError) as error:
             if isinstance(error, FileNotFoundError):
                 _has_answered.add(bucket)
-            raise _explained(self.root / key if key else self.root, error) from None
+            raise _explained(place, error) from None
         _has_answered.add(bucket)
+
+
+def _await_answer(client: Any, path: str, most_s: float) -> None:
+    """The library has one type for an outage, a full store and a listing that is denied.
+
+    A question about a key that is absent tells them apart.
+    """
+    with suppress(FileNotFoundError):
+        tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(exceptions.GenericError),
+            stop=tenacity.stop_after_delay(most_s),
+            wait=tenacity.wait_exponential(0.1, max=1),
+            reraise=True,
+        )(client.head, f"{path}/-".lstrip("/"))
 
 
 @lru_cache(maxsize=16)
 def _client(bucket: Url, _environment: int) -> Any:
     keep_loopback_off_the_proxy()
-    settings: Any = client_settings(bucket) | {"retry_config": {"max_retries": 2}}
+    settings: Any = client_settings(bucket) | {"retry_config": {"max_retries": 3}}
     try:
         return obstore.store.from_url(str(bucket), **settings)
-    except (obstore.exceptions.BaseError, ValueError):
+    except (exceptions.BaseError, ValueError):
         raise UsageError(
             f"The settings for {bucket} cannot be used. Check that each credential is whole, that "
             "its file is there and, for Azure, that AZURE_STORAGE_ACCOUNT names the account."
@@ -194,39 +242,24 @@ def _client(bucket: Url, _environment: int) -> Any:
 
 def _explained(place: Url, error: Exception) -> Exception:
     """In our own words: the library's quote the request, with its key and its signature."""
-    # The store's HTTP status and error code are not fields of the library's errors.
-    status = "".join(re.findall(r"status code: (\d{3})", str(error))[:1])
-    code = "".join(re.findall(r"<Code>(\w+)</Code>", str(error))[:1])
-    answer = f" ({code or status})" if code or status else ""
-    if code in ("NoSuchBucket", "ContainerNotFound"):
-        return UsageError(f"There is no bucket {place.bucket}. Make it, or correct the address.")
-    if isinstance(error, FileNotFoundError):
-        return FileNotFoundError(f"{place} is not there.")
-    if isinstance(error, _DENIALS) or status in ("401", "403"):
-        return AccessDeniedError(
-            f"{place}: the store refuses access{answer}. Check the keys, and that they may list "
-            "the bucket and get, put and delete its objects."
-        )
-    if status == "507" or code.endswith("QuotaExceeded"):
-        return DiskFullError(place.bucket)
-    if code == "IncompleteBody":  # MinIO says no more of a disk that fills during an upload.
-        return StoreError(
-            f"{place}: the store took only a part{answer}: the disk is full, or the connection "
-            "broke. Nothing that was stored is lost. Check its free space, and try again."
-        )
-    if isinstance(error, obstore.exceptions.InvalidPathError):
-        key = "".join(re.findall(r'"(.*?)"', str(error))[:1])
-        return SocpipeError(
-            f"{place} cannot be listed while it holds the key {key!a}. Rename that object, so that "
-            "its key has no //, no part . or .., and no control character."
-        )
-    if isinstance(error, ValueError):
-        return UsageError(f"{place}: the store cannot take this name. Rename it.")
-    is_away = isinstance(error, obstore.exceptions.GenericError) and not answer
-    may_pass = is_away or status in _PASSING_ANSWERS or code in _PASSING_ANSWERS
-    return (_OutageError if may_pass else StoreError)(
-        f"{place}: the store {'failed' if answer else 'does not answer'}{answer}. Nothing that was "
-        "stored is lost. Check the store, its endpoint and its region, and try again."
+    match error:
+        case FileNotFoundError():
+            return FileNotFoundError(f"{place} is not there.")
+        case exceptions.PermissionDeniedError() | exceptions.UnauthenticatedError():
+            return StoreError(
+                f"{place}: the store refuses access. Check the keys, and that they may list the "
+                "bucket and get, put and delete its objects."
+            )
+        case exceptions.InvalidPathError():  # This one quotes only the key.
+            return SocpipeError(
+                f"{place} cannot be listed: {str(error).splitlines()[0]!a}. Rename that object, so "
+                "that its key has no //, no part . or .., and no control character."
+            )
+        case ValueError():
+            return UsageError(f"{place}: the store cannot take this name. Rename it.")
+    return StoreError(
+        f"{place}: the store does not answer. Nothing that was stored is lost. Check the store, "
+        "its endpoint and its region, and try again."
     )
 
 

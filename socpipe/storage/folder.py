@@ -2,22 +2,22 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from socpipe.files import move, replacing
-from socpipe.storage.backend import Stamp, Stored
+from socpipe.files import move, naming_a_full_disk, replacing
+from socpipe.storage.store import Stamp, Store, Stored
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF)
 
 
 @dataclass(frozen=True)
-class Folder:
+class Folder(Store):
     root: Path
 
     @property
@@ -40,7 +40,7 @@ class Folder:
         except _ABSENT:
             return None
 
-    def list(self, folder: str) -> dict[str, Stamp]:
+    def listing(self, folder: str) -> dict[str, Stamp]:
         # Not `Path.glob` or `os.walk`: they take a folder that cannot be read for an empty one.
         try:
             scan = os.scandir(self.root / folder)
@@ -51,43 +51,46 @@ class Folder:
             for entry in entries:
                 key = f"{folder}/{entry.name}" if folder else entry.name
                 if entry.is_dir():
-                    found.update(self.list(key))
+                    found.update(self.listing(key))
                 else:
                     with suppress(FileNotFoundError):
                         found[key] = _stamp(entry.stat())
         return found
 
-    def put(self, key: str, content: bytes | Path) -> None:
-        target = self.root / key
-        if isinstance(content, Path):
-            move(_finished(content), target)
-        else:
-            with replacing(target, aside=self.root / "scratch") as partial:
-                partial.write_bytes(content)
-                _finished(partial)
-        _sync(target.parent)
+    def write_each(self, contents: Mapping[str, bytes | Path]) -> None:
+        with naming_a_full_disk(self.root):
+            for key, content in contents.items():
+                if isinstance(content, Path):
+                    move(_finished(content), self.root / key)
+                else:
+                    with replacing(self.root / key, aside=self.root / "scratch") as partial:
+                        partial.write_bytes(content)
+                        _finished(partial)
+            for folder in {key.rpartition("/")[0] for key in contents}:
+                _sync(self.root / folder)
 
     def replace(self, key: str, content: bytes, version: object) -> bool:
-        with self.lock("write", lambda: None):
+        with self.lock("write"):
             stored = self.get(key)
             if (stored and stored.version) != version:
                 return False
-            self.put(key, content)
+            self.write(key, content)
         return True
 
-    def delete(self, key: str) -> None:
+    def remove(self, key: str) -> None:
         with suppress(*_ABSENT):
             (self.root / key).unlink()
 
     @contextmanager
-    def lock(self, name: str, on_wait: Callable[[], None]) -> Iterator[None]:
+    def lock(self, name: str, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
         lock = FileLock(self.root / f"locks/{name}.lock")
-        try:
-            held = lock.acquire(blocking=False)
-        except Timeout:
-            on_wait()
-            held = lock.acquire()
-        with held:
+        with ExitStack() as held:
+            with naming_a_full_disk(self.root):
+                try:
+                    held.enter_context(lock.acquire(blocking=False))
+                except Timeout:
+                    on_wait()
+                    held.enter_context(lock.acquire())
             yield
 
 

@@ -1,24 +1,32 @@
-"""The lake's files: Parquet named by content, and two copies of a record for each raw file."""
+"""The lake: Parquet named by content, and two copies of a record for each raw file.
+
+A new field of a record needs a default, so that old records open.
+"""
 
 import hashlib
+import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import partial
+from contextlib import ExitStack, suppress
+from functools import lru_cache
 from pathlib import Path
+from typing import Literal, Self, TypeVar
+from urllib.parse import quote, unquote_to_bytes
 
 import polars as pl
+from pydantic import BaseModel
 
 from socpipe import columns
 from socpipe.errors import DiskFullError
+from socpipe.evaluation.record import ContractOutcome
+from socpipe.history.fingerprint import Fingerprint
 from socpipe.history.join import SurveyedLog
+from socpipe.notes import Note
 from socpipe.settings import Settings
-from socpipe.storage.backend import Stamp
-from socpipe.storage.location import Location, resolved
+from socpipe.storage.location import Location, Url, resolved
 from socpipe.storage.migrations import workspace as migration
-from socpipe.storage.raw_files import RawFile, StoredLog, location_of
-from socpipe.storage.store import DamagedFileError, Store
+from socpipe.storage.store import DamagedFileError, Stamp, Store, file_sha256
 
 _BLOBS = "lake/logs"
 _RECORDS = "lake/files"
@@ -31,15 +39,83 @@ _UNUSED = "lake/unused"
 _SUSPECT = "lake/suspect"
 # A run that began before a log was replaced may still be reading the old file.
 _KEEP_UNUSED_S = 24 * 3600
+_SHORT_ROWS = 20_000
 
 Listing = dict[str, Stamp]
+_Batch = TypeVar("_Batch", bound=Sized)
+
+
+class StoredLog(SurveyedLog, frozen=True):
+    """Its `rows_id` is the key of its Parquet file."""
+
+    rows_stamp: Stamp | None = None
+    quarantined: str = ""
+    """Why it is not used. Its rows are kept all the same."""
+    notes: tuple[Note, ...] = ()
+    """Of reading it."""
+    passed: tuple[tuple[str, str, Literal["error", "warning"]], ...] = ()
+    """Suite, expectation and severity: plain, since a lake has many and is listed often."""
+    failed: tuple[ContractOutcome, ...] = ()
+
+    @property
+    def contracts(self) -> list[ContractOutcome]:
+        return list(self.failed) + [
+            ContractOutcome(suite=suite, expectation=expectation, severity=severity, passed=True)
+            for suite, expectation, severity in self.passed
+        ]
+
+    def breaches(self, severity: str) -> list[str]:
+        own = (outcome for outcome in self.failed if outcome.severity == severity)
+        return [f'Breaks "{outcome.expectation}": {outcome.detail}' for outcome in own]
+
+
+class RawFile(BaseModel, frozen=True):
+    location: str
+    """Its absolute path or address, percent-encoded, since a name need not be valid text."""
+    name: str
+    recipe: str
+    """A hash of everything but the file that decides how it is read and checked."""
+    sha256: str = ""
+    """Empty if the disk failed to give it. That is no verdict, so it is tried again."""
+    stamp: Stamp | None = None
+    logs: list[StoredLog] = []
+    refusal: str = ""
+    """Why the file, as it is now, could not be used."""
+    libraries: list[str] = []
+    """The optional ones that were installed when it was refused."""
+    stray: bool = False
+    ignored: bool = False
+    """`socpipe.toml` leaves it out for now. Its logs are kept."""
+    retired: dict[str, Fingerprint] = {}
+    """By id, the logs whose rows are gone. If one was held out, it must stay known."""
+
+    def replace(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
+
+    @property
+    def path(self) -> Location:
+        return _path_of(self.location)
+
+    @property
+    def sound_logs(self) -> list[StoredLog]:
+        return [log for log in self.logs if not (log.quarantined or self.ignored)]
+
+
+@lru_cache(maxsize=2**16)
+def _path_of(location: str) -> Location:
+    text = os.fsdecode(unquote_to_bytes(location))
+    return Url(text) if "://" in text else Path(text)
+
+
+def location_of(path: Location) -> str:
+    return quote(os.fsencode(path), safe="/\\: ")
 
 
 class Lake:
     def __init__(self, store: Store, settings: Callable[[], Settings] = Settings) -> None:
         """`settings` are asked for only to survey the logs of an older format."""
         self.store, self._settings = store, settings
-        self._known: dict[str, tuple[Stamp, RawFile]] = {}
+        self._known: dict[tuple[str, Stamp | None], RawFile | None] = {}
 
     def batches(self, log: SurveyedLog) -> Iterator[pl.DataFrame]:
         """Its rows, once they have matched their hash."""
@@ -60,30 +136,26 @@ class Lake:
 
     def listing(self) -> Listing:
         """It changes whenever anything in the lake does."""
-        return self.store.backend.list("lake")
+        return self.store.listing("lake")
 
     def files(self) -> list[RawFile]:
         """Every record, in order of name. For a damaged one, its spare stands in."""
-        listing = self.store.backend.list(_RECORDS) | self.store.backend.list(_SPARES)
-        whole = self._whole_records(listing)
-        return _in_order(whole.get(key) or self._record(key) for key in _record_keys(listing))
+        records = self._records(self.store.listing(_RECORDS) | self.store.listing(_SPARES))
+        return _in_order(file or self._record(key) for key, file in records.items())
 
     def mend_records(self, listing: Listing) -> tuple[list[RawFile], list[str]]:
         """Every record, and a remark on each that had to be restored or given up."""
-        files, remarks = self._whole_records(listing), []
-        for key in _record_keys(listing):
-            path, spare = self.store.path(key), listing.get(_spare(key))
-            if key in files:
+        records, remarks = self._records(listing), []
+        for key, file in records.items():
+            own, spare, path = listing.get(key), listing.get(_spare(key)), self.store.root / key
+            if file:
                 # A spare is written second.
-                own = listing[key]
-                if not spare or spare.size != own.size or spare.modified_ns < own.modified_ns:
-                    self.remember(files[key], None)
-            # Whatever the listing says, nothing is given up before it has been asked for by name.
-            elif file := self._parsed(self.store.read(key)):
-                files[key] = file
+                is_copy = own and spare and spare.size == own.size
+                if not (is_copy and listing[_spare(key)].modified_ns >= listing[key].modified_ns):
+                    self.remember([file])
             elif file := self._parsed(self.store.read(_spare(key))):
-                files[key] = file
-                self.remember(file, None)
+                records[key] = file
+                self.remember([file])
                 remarks.append(f"{path} was damaged, and is restored from a spare.")
             else:
                 self._remove(key)
@@ -91,12 +163,16 @@ class Lake:
                     f"{path} and its spare were damaged. "
                     "Their log is back in the lake once its folder has been ingested again."
                 )
-        return _in_order(files.values()), remarks
+        return _in_order(records.values()), remarks
 
-    def add_rows(self, written: Path) -> tuple[str, Stamp | None]:
-        """Store a finished Parquet file from a scratch folder. Returns its key and its stamp."""
-        key = self.store.put_blob(written, _BLOBS)
-        return key, self.store.backend.stamp(key)
+    def add_rows(self, written: Sequence[Path]) -> list[tuple[str, Stamp | None]]:
+        """Store finished Parquet files from a scratch folder. Returns their keys and stamps.
+
+        A file that is already there is replaced, which mends it if it was damaged.
+        """
+        keys = [f"{_BLOBS}/{file_sha256(path)}.parquet" for path in written]
+        self.store.write_each(dict(zip(keys, written, strict=True)))
+        return [(key, self.store.stamp(key)) for key in keys]
 
     def damage_to(self, log: StoredLog, listing: Listing) -> DamagedFileError | None:
         """A file is hashed only if its stamp has changed, or a reader found fault with it."""
@@ -110,13 +186,13 @@ class Lake:
             self.store.remove(mark)
         return None
 
-    def remember(self, file: RawFile, earlier: RawFile | None) -> None:
-        """Make a file's logs visible, in place of what `earlier` showed."""
-        for dropped in _blobs([earlier] if earlier else []) - _blobs([file]):
-            self.store.write(_namesake(_UNUSED, dropped), b"")
-        key, content = _key(file.location), file.model_dump_json(exclude_defaults=True).encode()
-        self.store.write(key, content)
-        self.store.write(_spare(key), content)
+    def remember(self, files: Sequence[RawFile], let_go: Iterable[StoredLog] = ()) -> None:
+        """Make the files' logs visible, in place of `let_go`."""
+        dropped = {log.rows_id for log in let_go} - _blobs(files)
+        self.store.write_each({_namesake(_UNUSED, blob): b"" for blob in dropped})
+        texts = {_key(f.location): f.model_dump_json(exclude_defaults=True).encode() for f in files}
+        self.store.write_each(texts)
+        self.store.write_each({_spare(key): text for key, text in texts.items()})
 
     def forget(self, file: RawFile) -> None:
         self._remove(_key(file.location))
@@ -127,7 +203,7 @@ class Lake:
         That no record in a listing names a file is never reason enough to remove it.
         """
         in_use = _blobs(files)
-        for mark, stamp in self.store.backend.list(_UNUSED).items():
+        for mark, stamp in self.store.listing(_UNUSED).items():
             blob = _namesake(_BLOBS, mark)
             if not _A_BLOB.fullmatch(blob):
                 continue
@@ -138,19 +214,20 @@ class Lake:
                 self.store.remove(_namesake(_SUSPECT, blob))
             self.store.remove(mark)
 
-    def _whole_records(self, listing: Listing) -> dict[str, RawFile]:
-        """A run lists the lake several times, and few records change in between."""
-        keys = [key for key in _record_keys(listing) if key in listing]
-        known = self._known
-        whole = {k: known[k][1] for k in keys if k in known and known[k][0] == listing[k]}
-        unread = [key for key in keys if key not in whole]
-        reliable = {key for key in unread if listing[key].is_reliable}
+    def _records(self, listing: Listing) -> dict[str, RawFile | None]:
+        """Of every record that has either of its copies; None where the first is not whole.
+
+        A run lists the lake several times, and few records change in between.
+        """
+        keys = sorted({_namesake(_RECORDS, key) for key in filter(_A_RECORD.fullmatch, listing)})
+        found = {key: self._known.get((key, listing.get(key))) for key in keys}
+        unread = [key for key, file in found.items() if not file]
+        reliable = {key for key in unread if key in listing and listing[key].is_reliable}
+        # Whatever the listing says, nothing is given up before it has been asked for by name.
         for key, content in zip(unread, self.store.read_each(unread), strict=True):
-            if file := self._parsed(content):
-                whole[key] = file
-                if key in reliable:
-                    known[key] = listing[key], file
-        return whole
+            found[key] = self._parsed(content)
+        self._known |= {(key, listing[key]): found[key] for key in reliable}
+        return found
 
     def _record(self, key: str) -> RawFile | None:
         record = self._parsed(self.store.read(key)) or self._parsed(self.store.read(_spare(key)))
@@ -176,43 +253,44 @@ class Lake:
             raise DamagedFileError(error.path, f"{error.cause} (it holds {log.name})") from None
 
 
-def write_batches(batches: Iterable[pl.DataFrame], path: Path) -> None:
-    """Each batch becomes a row group, and so a batch again when it is read.
-
-    Compression runs on a thread of its own, beside the work on the next batch.
-    """
+def written(batches: Iterable[pl.DataFrame], path: Path) -> Iterator[pl.DataFrame]:
+    """Hands each batch on. It becomes a row group, and so a batch again when it is read."""
     import pyarrow.parquet as pq  # Late, since an ingest that finds nothing new does without it.
 
-    tables = (batch.to_arrow() for batch in batches)
-    table = next(tables)
-    counts = [field.name for field in table.schema if field.type == "int64"]
-    options = {"compression": "zstd", "use_dictionary": counts, "write_statistics": [columns.TIME]}
-    with pq.ParquetWriter(path, table.schema, **options) as writer, ThreadPoolExecutor(1) as thread:
-        while table is not None:
-            written = thread.submit(writer.write_table, table, row_group_size=len(table))
-            table = next(tables, None)
-            written.result()
+    with ExitStack() as stack:
+        for number, batch in enumerate(batches):
+            table = batch.to_arrow()
+            if not number:
+                counts = [name for name, kind in batch.schema.items() if kind == pl.Int64]
+                options = {"use_dictionary": counts, "write_statistics": [columns.TIME]}
+                writer = pq.ParquetWriter(path, table.schema, compression="zstd", **options)
+                stack.enter_context(writer)
+            writer.write_table(table, row_group_size=len(table))
+            yield batch
 
 
 def read_batches(path: Path) -> Iterator[pl.DataFrame]:
     import pyarrow.parquet as pq
 
-    with pq.ParquetFile(path) as file, ThreadPoolExecutor(1) as thread:
-        read, ahead = partial(file.read_row_group, use_threads=False), None
-        for following in range(1, file.num_row_groups + 1):
-            # To start a thread takes longer than to read a short log.
-            table = ahead.result() if ahead else read(0)
-            ahead = thread.submit(read, following) if following < file.num_row_groups else None
+    with pq.ParquetFile(path) as file:
+        tables = (file.read_row_group(n, use_threads=False) for n in range(file.num_row_groups))
+        for table in ahead(tables):
             yield pl.DataFrame(table).drop(migration.DROPPED_COLUMNS, strict=False)
+
+
+def ahead(batches: Iterator[_Batch]) -> Iterator[_Batch]:
+    """The next batch is made on another thread, beside the work on this one."""
+    with ThreadPoolExecutor(1) as thread:
+        batch = next(batches, None)
+        while batch is not None:
+            # To start a thread takes longer than the work on a short log.
+            coming = thread.submit(next, batches, None) if len(batch) > _SHORT_ROWS else None
+            yield batch
+            batch = coming.result() if coming else next(batches, None)
 
 
 def _key(location: str) -> str:
     return f"{_RECORDS}/{hashlib.sha256(location.encode()).hexdigest()[:32]}.json"
-
-
-def _record_keys(listing: Listing) -> list[str]:
-    """Of every record that has either of its copies."""
-    return sorted({_namesake(_RECORDS, key) for key in filter(_A_RECORD.fullmatch, listing)})
 
 
 def _spare(key: str) -> str:
@@ -227,5 +305,5 @@ def _in_order(files: Iterable[RawFile | None]) -> list[RawFile]:
     return sorted(filter(None, files), key=lambda file: (file.name, file.location))
 
 
-def _blobs(files: list[RawFile]) -> set[str]:
+def _blobs(files: Sequence[RawFile]) -> set[str]:
     return {log.rows_id for file in files for log in file.logs}

@@ -17,14 +17,15 @@ from filelock import FileLock, Timeout
 from tenacity import Retrying, retry_if_not_result, wait_incrementing
 
 from socpipe.errors import SocpipeError
-from socpipe.storage.backend import Backend, Stored
+from socpipe.files import naming_a_full_disk
+from socpipe.storage.store import Store, Stored
 
 LAPSE_S = 60.0
 _RENEWALS = 6
 """In each `LAPSE_S`."""
 _FREE = b"free"
 
-_held: dict[str, tuple[Backend, str]] = {}
+_held: dict[str, tuple[Store, str]] = {}
 """The store and key of each lease that this process works under, by token."""
 
 
@@ -37,7 +38,7 @@ class LeaseLostError(SocpipeError, OSError):
 
 
 @contextmanager
-def leased(store: Backend, key: str, on_wait: Callable[[], None]) -> Iterator[None]:
+def leased(store: Store, key: str, on_wait: Callable[[], None]) -> Iterator[None]:
     token, done = uuid.uuid4().hex, threading.Event()
 
     def rewrite(content: bytes) -> None:
@@ -50,7 +51,9 @@ def leased(store: Backend, key: str, on_wait: Callable[[], None]) -> Iterator[No
             rewrite(f"{token} {uuid.uuid4().hex}".encode())
 
     renewing = threading.Thread(target=renew, daemon=True)
-    with FileLock(_sign_of_life(store, token)):
+    with naming_a_full_disk(store.local_root):
+        alive = FileLock(_sign_of_life(store, token)).acquire()
+    with alive:
         _acquire(store, key, token.encode(), cache(on_wait))
         _held[token] = store, key
         renewing.start()
@@ -65,13 +68,13 @@ def leased(store: Backend, key: str, on_wait: Callable[[], None]) -> Iterator[No
         _sign_of_life(store, token).unlink()
 
 
-def confirm_leases(store: Backend) -> None:
+def confirm_leases(store: Store) -> None:
     for token, (holding, key) in list(_held.items()):
         if holding == store and _holder(store.get(key)) != token and token in _held:
             raise LeaseLostError(store.root)
 
 
-def _acquire(store: Backend, key: str, ours: bytes, on_wait: Callable[[], None]) -> None:
+def _acquire(store: Store, key: str, ours: bytes, on_wait: Callable[[], None]) -> None:
     watched, since_s, asked_s = None, 0.0, time.monotonic()
 
     def take() -> bool:
@@ -90,7 +93,7 @@ def _acquire(store: Backend, key: str, ours: bytes, on_wait: Callable[[], None])
     Retrying(retry=retry_if_not_result(bool), wait=pauses)(take)
 
 
-def _is_abandoned(store: Backend, lease: Stored) -> bool:
+def _is_abandoned(store: Store, lease: Stored) -> bool:
     """Whether it is free, or its holder was a process of this machine that has ended."""
     holder = _holder(lease)
     if lease.content == _FREE or not holder.isalnum():
@@ -105,5 +108,5 @@ def _holder(lease: Stored | None) -> str:
     return lease.content.decode(errors="replace").partition(" ")[0] if lease else ""
 
 
-def _sign_of_life(store: Backend, token: str) -> Path:
+def _sign_of_life(store: Store, token: str) -> Path:
     return store.local_root / "locks" / token

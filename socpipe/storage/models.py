@@ -1,7 +1,6 @@
 """Stored models: a folder each, which counts once its `lineage.json` is written."""
 
 import shutil
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -12,7 +11,6 @@ from pydantic import BaseModel
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.results import Consistency, Evaluation
 from socpipe.runtime.card import Card
-from socpipe.storage.folder import Folder
 from socpipe.storage.store import DamagedFileError, Store, file_sha256
 
 if TYPE_CHECKING:
@@ -75,21 +73,21 @@ class Models:
         files = {}
         with self.store.scratch() as scratch:
             estimator.save(scratch)
-            for name in sorted(Folder(scratch).list("")):
+            for name in sorted(Store.at(scratch).listing("")):
                 files[name] = file_sha256(scratch / name)
                 self.store.write(f"models/{lineage.model_id}/{name}", scratch / name)
         self.store.remove(_scores_key(lineage.model_id))
         complete = lineage.model_copy(update={"files": files})
-        self.store.write_record(_lineage_key(lineage.model_id), complete)
+        self.store.write(_lineage_key(lineage.model_id), complete)
         shutil.rmtree(self.checkpoint(lineage.model_id), ignore_errors=True)
 
     def has(self, model_id: str) -> bool:
-        return self.store.has(_lineage_key(model_id))
+        return self.store.stamp(_lineage_key(model_id)) is not None
 
     def lineage(self, model_id: str) -> Lineage:
         lineage = self.store.read_record(_lineage_key(model_id), Lineage)
         if lineage is None:
-            raise DamagedFileError(self.store.path(_lineage_key(model_id)), "it is missing")
+            raise DamagedFileError(self.store.root / _lineage_key(model_id), "it is missing")
         return lineage
 
     def check(self, model_id: str) -> Path:
@@ -99,7 +97,7 @@ class Models:
             name: self.store.checked(f"models/{model_id}/{name}", files[name]) for name in files
         }
         if _CARD not in paths:
-            raise DamagedFileError(self.store.path(_lineage_key(model_id)), "it names no card")
+            raise DamagedFileError(self.store.root / _lineage_key(model_id), "it names no card")
         return paths[_CARD].parent
 
     def damage(self, model_id: str) -> DamagedFileError | None:
@@ -122,18 +120,16 @@ class Models:
 
     def scores(self, model_id: str) -> Scores | None:
         """None if they are absent or damaged: either way the next run works them out again."""
-        with suppress(DamagedFileError):
-            return self.store.read_record(_scores_key(model_id), Scores)
-        return None
+        return self.store.read_if_whole(_scores_key(model_id), Scores)
 
     def checked_scores(self, model_id: str) -> Scores:
         scores = self.scores(model_id)
         if scores is None:
-            raise DamagedFileError(self.store.path(_scores_key(model_id)), "it cannot be read")
+            raise DamagedFileError(self.store.root / _scores_key(model_id), "it cannot be read")
         return scores
 
     def save_scores(self, model_id: str, scores: Scores) -> None:
-        self.store.write_record(_scores_key(model_id), scores)
+        self.store.write(_scores_key(model_id), scores)
 
     def ids(self) -> list[str]:
         return [key.split("/")[1] for key in self.store.keys("models", "*/lineage.json")]

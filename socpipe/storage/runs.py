@@ -4,20 +4,19 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import DriftEntry
 from socpipe.evaluation.results import Consistency, ShownFor
 from socpipe.history.split import Role
 from socpipe.storage.location import Location
 from socpipe.storage.models import Models
-from socpipe.storage.store import DamagedFileError, Record, Store
+from socpipe.storage.store import Store
 
 _LAST_RUN = "last-run.json"
 _DRIFT = "drift.json"
@@ -83,16 +82,15 @@ class Runs:
 
     def save_last(self, summary: RunSummary, digest: str) -> None:
         """`digest` stands for all that the run depended on."""
-        self.store.write_record(_LAST_RUN, _LastRun(digest=digest, summary=summary))
+        self.store.write(_LAST_RUN, _LastRun(digest=digest, summary=summary))
 
     def last(self, digest: str | None = None) -> RunSummary | None:
         """The last run, if its report is still there and it had this `digest`."""
-        with suppress(DamagedFileError):
-            last = self.store.read_record(_LAST_RUN, _LastRun)
-            if last and digest in (None, last.digest):
-                key = _report_key(last.summary.run_id)
-                if self.store.has(key):
-                    return last.summary.model_copy(update={"report": self.store.path(key)})
+        last = self.store.read_if_whole(_LAST_RUN, _LastRun)
+        if last and digest in (None, last.digest):
+            key = _report_key(last.summary.run_id)
+            if self.store.stamp(key):
+                return last.summary.model_copy(update={"report": self.store.root / key})
         return None
 
     def report_html(self, summary: RunSummary) -> bytes | None:
@@ -114,7 +112,7 @@ class Runs:
 
     def drift(self) -> dict[str, DriftEntry]:
         """By test id, oldest first."""
-        stored = _read(self.store, _DRIFT, _Drift, "delete it to begin the record of drift anew")
+        stored = self.store.read_record(_DRIFT, _Drift, "delete it to begin the record anew")
         return stored.by_test_id if stored else {}
 
     def add_drift(self, by_test_id: dict[str, DriftEntry]) -> None:
@@ -131,16 +129,6 @@ def _picture_link(log_name: str) -> str:
 
 def _report_key(run_id: str) -> str:
     return f"reports/{run_id}.html"
-
-
-def _read(store: Store, key: str, kind: type[Record], remedy: str) -> Record | None:
-    """A record that no run can rebuild."""
-    try:
-        return store.read_record(key, kind)
-    except DamagedFileError as error:
-        raise SocpipeError(
-            f"{error.path} is damaged. Restore it from a backup, or {remedy}."
-        ) from None
 
 
 class _GivenRoles(BaseModel):
@@ -164,7 +152,7 @@ class Roles:
     def given(self) -> dict[str, Role]:
         """By test id, in the order that the tests first came."""
         remedy = "start a new workspace, since only this file says which tests are held out"
-        ledger = _read(self.store, _ROLES, _GivenRoles, remedy)
+        ledger = self.store.read_record(_ROLES, _GivenRoles, remedy)
         return ledger.by_test_id if ledger else {}
 
     def give(self, by_test_id: Mapping[str, Role]) -> None:
@@ -199,7 +187,7 @@ class Champion:
     def history(self) -> list[Promotion]:
         """Oldest first."""
         remedy = "delete it and name the champion with `socpipe promote MODEL`"
-        stored = _read(self.store, _CHAMPION, _Promotions, remedy)
+        stored = self.store.read_record(_CHAMPION, _Promotions, remedy)
         return stored.promotions if stored else []
 
     @property

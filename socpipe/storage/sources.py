@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from socpipe.errors import UsageError
 from socpipe.notes import printable
-from socpipe.storage.backend import Stamp
 from socpipe.storage.location import Location, Url, locate, resolved
-from socpipe.storage.store import WORK_IN_PROGRESS, backend_at
+from socpipe.storage.store import WORK_IN_PROGRESS, Stamp, Store
 
 MARKER = "workspace.json"
 """A folder that holds this file is a workspace."""
@@ -73,13 +72,13 @@ def find_files(places: Iterable[Location]) -> dict[Location, Found]:
 def stamp_of(file: Location) -> Stamp | None:
     """None if it is gone. If that cannot be told, an error."""
     if isinstance(file, Path):
-        return backend_at(file.parent).stamp(file.name)
-    return backend_at(file.bucket).stamp(file.key) if file.key else None
+        return Store.at(file.parent).stamp(file.name)
+    return Store.at(file.bucket).stamp(file.key) if file.key else None
 
 
 def fetch(file: Location, scratch: Path) -> Path:
     """The file itself if it is local, or else a copy of the same name below `scratch`."""
-    copy = file if isinstance(file, Path) else backend_at(file.bucket).fetch(file.key, scratch)
+    copy = file if isinstance(file, Path) else Store.at(file.bucket).fetch(file.key, scratch)
     if copy is None:
         raise FileNotFoundError(f"{file} is not there.")
     return copy
@@ -92,10 +91,10 @@ def local_copy(place: Location) -> Path:
     """
     if isinstance(place, Path):
         return place
-    bucket = backend_at(place.bucket)
+    bucket = Store.at(place.bucket)
     copies = bucket.local_root / "copies"
     copy = copies / place.key
-    keys = [place.key] if stamp_of(place) else list(bucket.list(place.key))
+    keys = [place.key] if stamp_of(place) else list(bucket.listing(place.key))
     fresh = {bucket.fetch(key, copies) for key in keys}
     for path in {copy, *copy.rglob("[!.]*")} - fresh:
         if path.is_file():
@@ -107,7 +106,7 @@ def _below(place: Url) -> Iterator[tuple[Url, Found]]:
     from socpipe.logs import is_clutter
 
     # Consoles and other tools mark a folder by an empty object.
-    listed = {key: stamp for key, stamp in backend_at(place).list("").items() if stamp.size}
+    listed = {key: stamp for key, stamp in Store.at(place).listing("").items() if stamp.size}
     if not listed and (stamp := stamp_of(place)):
         yield place, Found(printable(place.name), stamp)
     workspaces = tuple(key.removesuffix(MARKER) for key in listed if key.endswith(f"/{MARKER}"))

@@ -18,7 +18,7 @@ from socpipe.storage.migrations import workspace as migration
 from socpipe.storage.models import Models
 from socpipe.storage.runs import Champion, Roles, Runs
 from socpipe.storage.sources import MARKER, RECORDS, local_copy
-from socpipe.storage.store import DamagedFileError, Store
+from socpipe.storage.store import Store
 
 if TYPE_CHECKING:
     from socpipe.runtime import Estimator
@@ -40,23 +40,18 @@ class Workspace:
         self.root = resolved(root)
         if isinstance(self.root, Path) and self.root.exists() and not self.root.is_dir():
             raise UsageError(f"{self.root} is a file. Give --workspace a folder.")
-        self.store = Store(self.root)
+        self.store = Store.at(self.root)
         self.name = re.sub(r"[^\w-]+", "-", self.root.name).strip("-") or "workspace"
         """What tells this workspace's deployments and events from others' on one server."""
-        self.settings_path = self.store.path("socpipe.toml")
-        self.deployments_path = self.store.path("prefect.yaml")
+        self.settings_path = self.root / "socpipe.toml"
+        self.deployments_path = self.root / "prefect.yaml"
         self.models = Models(self.store)
         self.champion = Champion(self.store)
         self.roles = Roles(self.store)
         self.runs = Runs(self.store)
         self._facts: dict[str, Any] = {}
-        try:
-            self._marker = self._known(self.store.read_record(MARKER, _Marker))
-        except DamagedFileError as error:
-            raise SocpipeError(
-                f"{error.path} does not give a workspace's format. Restore it from a backup, or "
-                "use another --workspace."
-            ) from None
+        marker = self.store.read_record(MARKER, _Marker, "use another --workspace")
+        self._marker = self._known(marker)
 
     def __reduce__(self) -> tuple[type[Self], tuple[Location]]:
         """Another process is sent its address alone."""
@@ -64,37 +59,44 @@ class Workspace:
 
     @classmethod
     def create(cls, root: Path | str) -> Self:
-        """The workspace at `root`, ready for writing, and made if it is not there yet."""
-        workspace = cls(root)
-        taken = [] if workspace.exists else list(filter(workspace.store.has, RECORDS))
-        # Another process may have made the workspace meanwhile.
-        if taken and not (workspace.exists or workspace.store.keys("lake/files")):
-            raise UsageError(
-                f"{workspace.root} holds {', '.join(taken)}, which a workspace there would "
-                "replace. Nothing was changed. Give --workspace another folder."
-            )
-        workspace._upgrade()
-        return workspace
+        return cls(root).made()
 
     @classmethod
     def open(cls, root: Path | str, write: bool = False) -> Self:
-        """The workspace at `root`, which must be there. An older one is upgraded to `write`."""
-        workspace = cls(root)
-        if not workspace.exists:
-            place = workspace.root
-            beside = list(place.parent.glob(f"*/{MARKER}")) if isinstance(place, Path) else []
+        return cls(root).opened(write)
+
+    def made(self) -> Self:
+        """Ready for writing: made if it is not there yet, and upgraded if it is older."""
+        root, taken = self.root, [] if self.exists else list(filter(self.store.stamp, RECORDS))
+        # Another process may have made the workspace meanwhile.
+        if taken and not (self.exists or self.store.keys("lake/files")):
+            raise UsageError(
+                f"{root} holds {', '.join(taken)}, which a workspace there would replace. "
+                "Nothing was changed. Give --workspace another folder."
+            )
+        if isinstance(root, Path) and root.exists() and not os.access(root, os.W_OK):
+            raise SocpipeError(
+                f"{root} is read-only, and this command writes to it. Work on a copy, or change "
+                "its permissions. `status`, `predict` and `export` work as it is."
+            )
+        self.remember({})
+        return self
+
+    def opened(self, write: bool = False) -> Self:
+        """It must be there."""
+        if not self.exists:
+            root = self.root
+            beside = list(root.parent.glob(f"*/{MARKER}")) if isinstance(root, Path) else []
             such_as = f" (such as {min(beside).parent.name})" if beside else ""
             raise SocpipeError(
-                f"There is no workspace at {place}. "
+                f"There is no workspace at {root}. "
                 f"Name one with --workspace{such_as}, or make one with `socpipe run LOGS`."
             )
-        if write:
-            workspace._upgrade()
-        return workspace
+        return self.made() if write else self
 
     @property
     def exists(self) -> bool:
-        return self.store.has(MARKER)
+        return self.store.stamp(MARKER) is not None
 
     @cached_property
     def lake(self) -> "Lake":
@@ -107,12 +109,12 @@ class Workspace:
         """The logs given to `health` and `fleet`, which may be of any cell. Nothing trains here."""
         from socpipe.storage.lake import Lake
 
-        return Lake(Store(self.store.path("health")))
+        return Lake(Store.at(self.root / "health"))
 
     @property
     def contracts_path(self) -> Path:
         """The user's own suites, on this machine."""
-        return local_copy(self.store.path("contracts"))
+        return local_copy(self.root / "contracts")
 
     @property
     def prefect_home(self) -> Path:
@@ -159,11 +161,9 @@ class Workspace:
 
     def write_for_user(self, path: Location, text: str, blank: str | None = None) -> bool:
         """False if the file is there already: unless it reads `blank`, it is the user's."""
-        stored = self.store.backend.get(path.name)
-        if stored is None:
-            return self.store.write_if_absent(path.name, text.encode())
-        is_ours = stored.content.decode(errors="replace") == blank != text
-        return is_ours and self.store.backend.replace(path.name, text.encode(), stored.version)
+        stored = self.store.get(path.name)
+        is_ours = not stored or stored.content.decode(errors="replace") == blank != text
+        return is_ours and self.store.replace(path.name, text.encode(), stored and stored.version)
 
     def watched(self, folders: Sequence[str]) -> list[Location]:
         """Where the paths of a `watch` setting lead."""
@@ -179,15 +179,6 @@ class Workspace:
     def load_model(self, name_or_id: str | None = None) -> "Estimator":
         """The champion, or the newest model of a name, once its files have matched their hashes."""
         return self.models.load(self.model_id(name_or_id))
-
-    def _upgrade(self) -> None:
-        root = self.root
-        if isinstance(root, Path) and root.exists() and not os.access(root, os.W_OK):
-            raise SocpipeError(
-                f"{root} is read-only, and this command writes to it. Work on a copy, or change "
-                "its permissions. `status`, `predict` and `export` work as it is."
-            )
-        self.remember({})
 
     def _current(self, marker: _Marker | None) -> _Marker:
         if marker and marker.format < FORMAT:

@@ -20,9 +20,13 @@ from socpipe.runtime.resample import Sampling
 from socpipe.runtime.spec import Spec, leaves
 from socpipe.settings import Settings
 from socpipe.settings.cell import reaches_cut_off, usual_limits_v
-from socpipe.settings.estimators import EstimatorSettings, FilterSettings, FusedSettings
+from socpipe.settings.estimators import (
+    EstimatorSettings,
+    FilterSettings,
+    FusedSettings,
+    TrainingSettings,
+)
 from socpipe.settings.section import Section
-from socpipe.settings.training import TrainingSettings
 from socpipe.signals import IDLE_C_RATE
 from socpipe.training.calibration import calibrated_interval
 from socpipe.training.data_sheet import data_sheet

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from socpipe.data_contracts import Suites, check_logs
-from socpipe.data_contracts.physics import with_physics
+from socpipe.data_contracts import LabelledLog, Suites, check_logs
+from socpipe.data_contracts.physics import physics
 from socpipe.errors import UsageError
 from socpipe.history.limits import VoltageLimits
 from socpipe.settings import Settings
@@ -26,7 +26,7 @@ LOG = pl.DataFrame(
     }
 )
 LIMITS = VoltageLimits(2.5, 4.2, "stated")
-HEADER = with_physics(LOG, 1.0, LIMITS).columns
+HEADER = [*LOG.columns, *physics(LOG, 1.0, LIMITS)]
 
 
 def between(column, right, wrong):
@@ -131,8 +131,9 @@ def judged(folder, rules):
     ]
     (folder / "read_log.json").write_text(json.dumps({"expectations": expectations}))
     (folder / "labelled_log.json").write_text('{"expectations": []}')
-    log = (lambda: LOG.iter_slices(10), LIMITS)
-    [outcomes] = check_logs([log], Settings(capacity_ah=1), Suites(folder))
+    batches, cell = list(LOG.iter_slices(10)), Settings(capacity_ah=1)
+    log = LabelledLog(batches, batches.copy, LIMITS, cell)
+    [outcomes] = check_logs([log], cell, Suites(folder))
     details = {outcome.expectation: outcome.detail for outcome in outcomes}
     return [details.get(str(place)) for place in range(len(rules))]
 

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from socpipe import columns
-from socpipe.data_contracts import Suites, check_logs
+from socpipe.data_contracts import LabelledLog, Suites, check_logs
 from socpipe.history import label_alone
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
@@ -61,8 +61,10 @@ FAULTS = {
 
 
 def check(logs, suites=None, batch_rows=10**6):
-    batches = [(partial(log.iter_slices, batch_rows), LIMITS) for log in logs]
-    return check_logs(batches, CELL, suites or Suites())
+    batches = [partial(log.iter_slices, batch_rows) for log in logs]
+    return check_logs(
+        [LabelledLog(rows(), rows, LIMITS, CELL) for rows in batches], CELL, suites or Suites()
+    )
 
 
 def failures(outcomes):
@@ -116,14 +118,16 @@ def test_among_a_hundred_logs_exactly_the_faulty_ones_fail():
     assert [index for index, each in enumerate(check(logs)) if failures(each)] == [3, 98]
 
 
-def test_more_broken_rows_than_great_expectations_lists_put_no_sound_log_in_doubt(monkeypatch):
+def test_hundreds_of_broken_extremes_put_no_sound_log_in_doubt(monkeypatch):
     doubted = []
     monkeypatch.setattr(
-        "socpipe.data_contracts.logs._problems", lambda _, rules, __: doubted.append(rules) or {}
+        "socpipe.data_contracts.logs._breaches", lambda _, rules, __: doubted.append(rules) or {}
     )
     sound = SOUND.head(100)
     check([sound.with_columns(AMBIENT + 200), sound] * 70)
-    assert sum(columns.AMBIENT_TEMPERATURE in {r.column for r in own} for own in doubted) == 70
+    assert (
+        sum(columns.AMBIENT_TEMPERATURE in {r.kwargs.column for r in own} for own in doubted) == 70
+    )
 
 
 @pytest.mark.parametrize("stage", ["read_log", "labelled_log", "training_set"])

@@ -102,7 +102,7 @@ def test_a_suite_that_great_expectations_wrote_is_read(logs, workspace):
     [
         ("mine", '{"expectations": []}', "would never run"),
         ("read_log.lab", "{", "line 1"),
-        ("read_log.lab", "[]", "is not a suite"),
+        ("read_log.lab", "[]", "A suite has a list"),
         ("read_log.lab", '{"expectations": [{"type": "expect_luck"}]}', "expect_luck"),
     ],
 )
@@ -115,10 +115,13 @@ def test_a_faulty_suite_is_refused_by_name(logs, workspace, name, content, messa
 @pytest.mark.parametrize(
     ("part", "message"),
     [
-        ({"meta": "Ask the lab."}, '"meta" must be'),
-        ({"description": 5}, '"description" must be'),
-        ({"kwargs": {"column": ["c_rate", "voltage_volt"]}}, '"column" must be'),
-        ({"kwargs": {"column": "c_rate", "mostly": {"$PARAMETER": "capacity_ah"}}}, '"mostly"'),
+        ({"meta": "Ask the lab."}, "1, meta: .* object"),
+        ({"description": 5}, "description: .* string"),
+        ({"kwargs": {"column": ["c_rate", "voltage_volt"]}}, "kwargs, column: .* string"),
+        (
+            {"kwargs": {"column": "c_rate", "mostly": {"$PARAMETER": "capacity_ah"}}},
+            "mostly: .* number",
+        ),
         ({"kwargs": {"column": "c_rate", "max_value": {"$PARAMETER": []}}}, "no parameter"),
     ],
 )

@@ -26,13 +26,13 @@ def write_log(folder, seed, temperature_c=25, cell=CELL):
 
 
 def new_workspace(place, settings=""):
-    Store(place).write("socpipe.toml", (SETTINGS + settings).encode())
+    Store.at(place).write("socpipe.toml", (SETTINGS + settings).encode())
     return place
 
 
 def copy(source, target):
     for key, content in contents(source).items():
-        Store(target).write(key, content)
+        Store.at(target).write(key, content)
     return target
 
 
@@ -51,8 +51,8 @@ def what_is_stored(folder):
 
 
 def contents(place):
-    store = Store(place)
-    return {key: store.read(key) for key in store.backend.list("")}
+    store = Store.at(place)
+    return {key: store.read(key) for key in store.listing("")}
 
 
 def eventually(find):

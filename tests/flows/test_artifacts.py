@@ -8,7 +8,7 @@ from markdown_it import MarkdownIt
 from prefect import flow, get_client
 from prefect.client.schemas.filters import ArtifactFilter
 
-from socpipe.flows.artifacts import publish_run, publish_table
+from socpipe.flows.artifacts import publish, publish_run
 from tests.report.records import HOSTILE, hostile_record, run_record
 
 
@@ -59,16 +59,16 @@ def test_names_stay_text_in_every_kind_of_artifact():
 
 def test_a_table_takes_values_that_json_does_not():
     row = {"a": np.float32(0.5), "b": np.int64(3), "c": float("inf"), "d": date(2025, 1, 2)}
-    found = published(lambda: publish_table("Odd values!", [row]))
+    found = published(lambda: publish("Odd values!", [row], ""))
     assert json.loads(found["odd-values"]) == [{"a": 0.5, "b": 3, "c": None, "d": "2025-01-02"}]
 
 
 def test_no_two_cells_or_workspaces_share_a_key():
-    def publish():
+    def publish_cells():
         for cell in ("电池", "电芯", "Cell_1", "cell-1"):
-            publish_table(f"health-{cell}-backtest", [{"cell": cell}])
+            publish(f"health-{cell}-backtest", [{"cell": cell}], "")
 
-    ours, again, theirs = (by_key(publish, f"/{lab}/LG HG2") for lab in ("a", "a", "b"))
+    ours, again, theirs = (by_key(publish_cells, f"/{lab}/LG HG2") for lab in ("a", "a", "b"))
     assert (len(ours), ours.keys() & theirs.keys()) == (4, set())
     assert ours.keys() == again.keys()
     assert all("-backtest-lg-hg2-" in key for key in ours)

@@ -81,7 +81,7 @@ def test_killed_training_resumes_from_its_checkpoint_to_the_same_weights(trained
     assert run(killed, die_at=4) == (-signal.SIGKILL, 4)
     assert run(killed) == (0, checkpoints)
     assert lab.what_is_stored(killed) == lab.what_is_stored(trained)
-    assert not list(Store(killed).backend.local_root.glob("checkpoints/*"))
+    assert not list(Store.at(killed).local_root.glob("checkpoints/*"))
 
 
 def test_sigkill_in_a_promotion_leaves_the_old_champion_and_no_lock(trained, tmp_path):
@@ -173,7 +173,7 @@ def test_a_full_disk_is_named_wherever_it_strikes(on_small_disk, small_disk, lab
 
 
 def flip_a_bit(workspace, folder, pattern):
-    store = Store(workspace)
+    store = Store.at(workspace)
     key = min(store.keys(folder, pattern))
     content = bytearray(store.read(key))
     content[len(content) // 2] ^= 1
@@ -232,7 +232,7 @@ def test_when_one_estimator_fails_the_rest_are_reported_and_the_champion_stays(
     assert outcome.exit_code == 1
     assert outcome.stderr.endswith("ukf failed: FloatingPointError: the fit diverged\n")
     assert (list(outcome.json["models"]), outcome.json["champion"]) == (["ekf"], "coulomb")
-    assert b"the fit diverged" in Store(place).read(f"reports/{outcome.json['run_id']}.html")
+    assert b"the fit diverged" in Store.at(place).read(f"reports/{outcome.json['run_id']}.html")
     assert server.flow_runs(place)[-1]["state_type"] == "FAILED"
 
     # It was only the failure that kept the better model out.
@@ -259,7 +259,7 @@ def test_a_fit_is_tried_again_after_the_workspace_drops_out(trained):
     ids=lambda command: command[0],
 )
 def test_every_command_refuses_a_newer_workspace_untouched(command, trained, lab_logs):
-    Store(trained).write("workspace.json", b'{"format": 999}')
+    Store.at(trained).write("workspace.json", b'{"format": 999}')
     before = lab.contents(trained)
     outcome = socpipe(*[lab_logs if w == "LOGS" else w for w in command], "--workspace", trained)
     assert (outcome.exit_code, "Upgrade socpipe" in outcome.stderr) == (1, True)

@@ -30,8 +30,8 @@ def test_a_run_that_is_killed_again_and_again_stores_what_one_in_a_folder_does(
     monkeypatch.chdir(tmp_path)
     logs, workspace = bucket / "logs", bucket / "cell"
     for path in lab_logs.iterdir():
-        Store(logs).write(path.name, path.read_bytes())
-    Store(workspace).write("socpipe.toml", lab.SETTINGS.encode())
+        Store.at(logs).write(path.name, path.read_bytes())
+    Store.at(workspace).write("socpipe.toml", lab.SETTINGS.encode())
     run = partial(socpipe, "run", logs, "--workspace", workspace, "--json")
     for start in ("lake/files", "models", "champion.json"):
         assert run(before=partial(die_after_writing, start)).exit_code == -signal.SIGKILL
@@ -45,8 +45,8 @@ def test_a_run_that_is_killed_again_and_again_stores_what_one_in_a_folder_does(
     assert socpipe("promote", "coulomb", *place).result["champion"] == "coulomb"
     assert socpipe("status", "--verify", *place).result["workspace"] == workspace
     assert socpipe("predict", min(lab_logs.iterdir()), "--out", "soc.csv", *place).result["rows"]
-    store, secret = Store(workspace), os.environ["AWS_SECRET_ACCESS_KEY"].encode()
-    assert not any(secret in store.read(key) for key in store.backend.list(""))
+    store, secret = Store.at(workspace), os.environ["AWS_SECRET_ACCESS_KEY"].encode()
+    assert not any(secret in store.read(key) for key in store.listing(""))
 
 
 def test_an_unknown_scheme_is_refused_and_makes_no_folder(lab_logs, tmp_path, monkeypatch):

@@ -65,13 +65,13 @@ def test_a_killed_search_repeats_only_what_is_missing_or_damaged(
     first_run, place, searched, server
 ):
     workspace = copy_of(first_run, place)
-    fault, store = partial(die_before_writing, workspace, "trials", spared=3), Store(workspace)
+    fault, store = partial(die_before_writing, workspace, "trials", spared=3), Store.at(workspace)
     assert search(workspace, before=fault).exit_code == -signal.SIGKILL
     damaged, *whole = store.keys("trials")
     store.write(damaged, b"{")
-    stamps = list(map(store.backend.stamp, whole))
+    stamps = list(map(store.stamp, whole))
     assert search(workspace, "--json").result == searched[1]
-    assert list(map(store.backend.stamp, whole)) == stamps
+    assert list(map(store.stamp, whole)) == stamps
     run = server.flow_runs(workspace, "search")[-1]
     lab.eventually(lambda: len(trial_tasks(server, run)) == 6 - len(whole) == 4)
 

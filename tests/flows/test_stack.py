@@ -47,7 +47,7 @@ def test_a_dropped_log_becomes_a_champion_though_worker_store_and_server_die(sta
 
     def drop(*seeds):
         for path in (lab.write_log(tmp_path, seed) for seed in seeds):
-            Store(INBOX).write(path.name, path)
+            Store.at(INBOX).write(path.name, path)
         start_now(workspace, "ingest")
 
     def retraining(state, but=()):
@@ -103,7 +103,7 @@ def test_a_dropped_log_becomes_a_champion_though_worker_store_and_server_die(sta
         server.post(f"{kind}/filter") for kind in ("logs", "artifacts", "flow_runs", "deployments")
     ]
     said += [service.log_path.read_text() for service in services.values()]
-    said += [workspace.store.read(key) for key in workspace.store.backend.list("")]
+    said += [workspace.store.read(key) for key in workspace.store.listing("")]
     said += [process.cmdline() for process in psutil.Process().children(recursive=True)]
     assert not any(secret in str(said) for secret in secrets)
     assert httpx.get(f"{stack.api_url}/hello", trust_env=False).status_code == 401

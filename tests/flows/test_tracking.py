@@ -64,12 +64,12 @@ def test_a_run_is_logged_once_and_the_alias_follows_its_own_workspaces_fit_champ
 
     namesake = Workspace(shutil.copytree(trained, trained.parent / "other" / "trained"))
     promote(namesake, "ekf")
-    name = re.search(r"this workspace's is (trained-\w+)", tracking.track(namesake))[1]
+    name = re.search(r"this workspace's is (trained-\w+)", tracking.track(namesake)[-1])[1]
     assert client.get_model_version_by_alias(name, "champion").tags["model_id"].startswith("ekf")
 
     lab.new_workspace(trained, "[ship]\nmax_rmse_pct = 0.0001")
     promote(Workspace(trained), "ekf")
-    assert "is not fit to ship" in tracking.track(Workspace(trained))
+    assert "is not fit to ship" in tracking.track(Workspace(trained))[-1]
     assert client.get_model_version_by_alias("trained", "champion").version == champion.version
 
 
@@ -87,4 +87,4 @@ def test_an_outage_fails_no_run_and_shows_no_password(trained, monkeypatch):
 def test_without_the_library_the_remedy_is_named(first_run, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "http://127.0.0.1:1")
     monkeypatch.setattr(tracking, "find_spec", lambda _: None)
-    assert "pip install mlflow-skinny" in tracking.track(Workspace(first_run[0]))
+    assert "pip install mlflow-skinny" in tracking.track(Workspace(first_run[0]))[-1]

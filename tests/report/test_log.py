@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 from socpipe import columns
 from socpipe.cli import app
-from socpipe.data_contracts import Suites, check_logs
-from socpipe.data_contracts.places import broken_places
+from socpipe.data_contracts import LabelledLog, Suites, check_logs
+from socpipe.data_contracts.logs import locate_breaches
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.evaluation.results import extreme_rows
 from socpipe.history import label_alone
@@ -101,14 +101,14 @@ def test_the_marked_rows_are_those_that_great_expectations_finds(faulty, tmp_pat
     alone = label_alone(batches.copy, cell)
     labelled, limits = list(alone.rows(batches.copy)), alone.labels.limits
 
-    (outcomes,) = check_logs([(labelled.copy, limits)], cell, suites)
-    places = broken_places(labelled, limits, cell, suites)
-    found = {re.search("“(.*)”", p.what)[1]: p.detail.partition(" rows")[0] for p in places}
-    expected = {o.expectation: o.detail.partition(" rows")[0] for o in outcomes if not o.passed}
+    (outcomes,) = check_logs([LabelledLog(labelled, labelled.copy, limits, cell)], cell, suites)
+    places = locate_breaches(labelled, limits, cell, suites)
+    found = {p.rule.claim: p.rule.failed(str(p)).detail for p in places}
+    expected = {o.expectation: o.detail for o in outcomes if not o.passed}
     assert found == expected
     assert len(found) >= 4
-    (listed,) = (place for place in places if "not_be_in_set" in place.what)
-    assert list(listed.start_s) == [70, 80]
+    (listed,) = (place for place in places if "not_be_in_set" in place.rule.claim)
+    assert list(listed.stretches_s[0][:, 0]) == [70, 80]
 
 
 def test_a_faulty_log_shows_its_fault_gap_and_anchor_on_linked_axes(faulty, tmp_path, browser):

@@ -13,39 +13,38 @@ from pathlib import Path
 import pytest
 
 from socpipe.errors import SocpipeError, UsageError
-from socpipe.storage import Url, Workspace, lease, local_copy, locate
-from socpipe.storage.store import backend_at
+from socpipe.storage import Store, Url, Workspace, lease, local_copy, locate
 
 
 @pytest.fixture
 def backend(place):
-    return backend_at(place / "store")
+    return Store.at(place / "store")
 
 
 @pytest.mark.parametrize("key", ["a.json", "deep/er/a", "25°C/电池 [1] #2 50%20+a&b=c?.csv"])
 def test_what_is_put_is_got_listed_fetched_and_deleted(backend, key, tmp_path):
     assert (backend.get(key), backend.stamp(key), backend.fetch(key, tmp_path)) == (None,) * 3
     for content in (b"old", b"new", b""):
-        backend.put(key, content)
+        backend.write(key, content)
         assert backend.get(key).content == backend.fetch(key, tmp_path).read_bytes() == content
-        assert backend.list("") == {key: backend.stamp(key)}
+        assert backend.listing("") == {key: backend.stamp(key)}
         assert backend.stamp(key).size == len(content)
-    backend.delete(key)
-    backend.delete(key)
-    assert (backend.get(key), backend.list("")) == (None, {})
+    backend.remove(key)
+    backend.remove(key)
+    assert (backend.get(key), backend.listing("")) == (None, {})
 
 
 def test_a_file_larger_than_one_request_is_stored_whole(backend, tmp_path):
     (tmp_path / "large").write_bytes(content := os.urandom(6_000_000))
-    backend.put("large", tmp_path / "large")
+    backend.write("large", tmp_path / "large")
     assert backend.fetch("large", tmp_path / "copies").read_bytes() == content
 
 
 def test_a_listing_holds_its_folder_and_not_one_that_begins_alike(backend):
     for key in ("lake/a", "lake/sub/b", "lakes/c", "lake.json"):
-        backend.put(key, b"x")
-    assert sorted(backend.list("lake")) == ["lake/a", "lake/sub/b"]
-    assert backend.list("absent") == {}
+        backend.write(key, b"x")
+    assert sorted(backend.listing("lake")) == ["lake/a", "lake/sub/b"]
+    assert backend.listing("absent") == {}
 
 
 def test_of_many_who_put_if_absent_one_wins(backend):
@@ -56,12 +55,12 @@ def test_of_many_who_put_if_absent_one_wins(backend):
 
 
 def test_a_replacement_needs_the_version_that_is_stored(backend):
-    backend.put("key", b"first")
+    backend.write("key", b"first")
     first = backend.get("key").version
     assert backend.replace("key", b"second", first)
     assert not backend.replace("key", b"third", first)
     second = backend.get("key")
-    backend.delete("key")
+    backend.remove("key")
     assert (second.content, backend.replace("key", b"third", second.version)) == (b"second", False)
     assert backend.get("key") is None
 
@@ -71,9 +70,9 @@ def test_a_lock_loses_no_update_between_threads(backend):
         with backend.lock("count", lambda: None):
             before = int(backend.get("count").content)
             time.sleep(0.01)
-            backend.put("count", b"%d" % (before + 1))
+            backend.write("count", b"%d" % (before + 1))
 
-    backend.put("count", b"0")
+    backend.write("count", b"0")
     with ThreadPoolExecutor(5) as threads:
         list(threads.map(add_one, range(5)))
     assert backend.get("count").content == b"5"
@@ -82,7 +81,7 @@ def test_a_lock_loses_no_update_between_threads(backend):
 def test_a_killed_holder_frees_its_lock_at_once(backend):
     code = (
         "import sys; from socpipe.storage import Store, locate\n"
-        "with Store(locate(sys.argv[1])).lock('train'): print(flush=True); input()"
+        "with Store.at(locate(sys.argv[1])).lock('train'): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code, str(backend.root)], **pipes) as holder:
@@ -94,8 +93,8 @@ def test_a_killed_holder_frees_its_lock_at_once(backend):
 
 
 def test_a_folder_that_cannot_be_listed_is_an_error_and_not_empty(tmp_path, monkeypatch):
-    backend, scandir = backend_at(tmp_path), os.scandir
-    backend.put("lake/files/a.json", b"")
+    backend, scandir = Store.at(tmp_path), os.scandir
+    backend.write("lake/files/a.json", b"")
 
     def fail_below(path):
         if Path(path).name == "files":
@@ -104,27 +103,27 @@ def test_a_folder_that_cannot_be_listed_is_an_error_and_not_empty(tmp_path, monk
 
     monkeypatch.setattr(os, "scandir", fail_below)
     with pytest.raises(PermissionError):
-        backend.list("lake")
+        backend.listing("lake")
 
 
 def test_the_lease_of_a_machine_that_went_silent_lapses(bucket, monkeypatch):
     monkeypatch.setattr(lease, "LAPSE_S", 1.0)
-    backend, waited = backend_at(bucket), []
-    backend.put("locks/train.lease", b"elsewhere 7")
+    backend, waited = Store.at(bucket), []
+    backend.write("locks/train.lease", b"elsewhere 7")
     with backend.lock("train", lambda: waited.append(time.monotonic())):
         assert time.monotonic() - waited[0] > 0.9
 
 
 def test_a_holder_renews_its_lease_and_writes_no_more_once_it_is_taken(bucket, monkeypatch):
     monkeypatch.setattr(lease, "LAPSE_S", 0.3)
-    backend, key = backend_at(bucket), "locks/train.lease"
+    backend, key = Store.at(bucket), "locks/train.lease"
     with backend.lock("train", pytest.fail):
         first = backend.get(key)
         assert any(time.sleep(0.02) or backend.get(key) != first for _ in range(500))
-        backend.put(key, b"elsewhere 0")
+        backend.write(key, b"elsewhere 0")
         with pytest.raises(SocpipeError, match="another run took over"):
             for _ in range(500):
-                backend.put("champion.json", b"")
+                backend.write("champion.json", b"")
                 time.sleep(0.02)
     assert backend.get(key).content == b"elsewhere 0"
 
@@ -134,15 +133,15 @@ def test_a_holder_renews_its_lease_and_writes_no_more_once_it_is_taken(bucket, m
 def test_a_holder_that_was_suspended_does_not_overwrite_its_successors_record(
     bucket, monkeypatch, suspended_after, before
 ):
-    backend, successor = backend_at(bucket / "cell"), backend_at(bucket)
+    backend, successor = Store.at(bucket / "cell"), Store.at(bucket)
 
     def succeed():
         monkeypatch.setattr("socpipe.storage.bucket.confirm_leases", lease.confirm_leases)
-        successor.put("cell/locks/train.lease", b"elsewhere 0")
-        successor.put("cell/last-run.json", b"theirs")
+        successor.write("cell/locks/train.lease", b"elsewhere 0")
+        successor.write("cell/last-run.json", b"theirs")
 
     if before:
-        backend.put("last-run.json", before)
+        backend.write("last-run.json", before)
     with backend.lock("train", pytest.fail):
         if suspended_after == "nothing":
             succeed()
@@ -150,40 +149,42 @@ def test_a_holder_that_was_suspended_does_not_overwrite_its_successors_record(
             confirm = lambda store: (lease.confirm_leases(store), succeed())  # noqa: E731
             monkeypatch.setattr("socpipe.storage.bucket.confirm_leases", confirm)
         with pytest.raises(SocpipeError, match="another run took over"):
-            backend.put("last-run.json", b"stale")
+            backend.write("last-run.json", b"stale")
         with pytest.raises(SocpipeError, match="another run took over"):
-            backend.delete("last-run.json")
+            backend.remove("last-run.json")
     assert backend.get("last-run.json").content == b"theirs"
 
 
 def test_a_file_that_has_gone_before_its_upload_is_an_error(backend, tmp_path):
     with pytest.raises(FileNotFoundError):
-        backend.put("rows", tmp_path / "gone")
+        backend.write("rows", tmp_path / "gone")
 
 
 def test_a_write_waits_for_a_store_that_was_killed(bucket, minio_server):
-    backend, server = backend_at(bucket), minio_server[0]
-    backend.put("before", b"kept")
+    backend, server = Store.at(bucket), minio_server[0]
+    backend.write("before", b"kept")
     server.kill()
     restart = threading.Timer(0.5, server.start)
     restart.start()
     assert backend.replace("during", b"kept too", None)
     restart.join()
-    assert sorted(backend.list("")) == ["before", "during"]
+    assert sorted(backend.listing("")) == ["before", "during"]
 
 
 @pytest.mark.parametrize("wrong", ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"])
-def test_wrong_keys_are_named_as_the_cause_and_never_shown(bucket, monkeypatch, wrong):
+@pytest.mark.parametrize("listing", [False, True])
+def test_wrong_keys_are_named_as_the_cause_and_never_shown(bucket, monkeypatch, wrong, listing):
     monkeypatch.setenv(wrong, secret := f"hush{os.urandom(8).hex()}")
     with pytest.raises(SocpipeError, match="refuses access") as caught:
-        Workspace.create(bucket)
+        Store.at(bucket).listing("") if listing else Workspace.create(bucket)
     shown = "".join(traceback.format_exception(caught.value))
     assert secret not in shown and os.environ["AWS_SECRET_ACCESS_KEY"] not in shown
 
 
 def test_a_missing_bucket_or_setting_is_named(bucket, monkeypatch):
-    with pytest.raises(UsageError, match="no bucket s3://absent"):
-        Workspace("s3://absent/cell")
+    for use in (Workspace.create, lambda root: Workspace(root).settings()):
+        with pytest.raises(UsageError, match="no bucket s3://absent"):
+            use("s3://absent/cell")
     monkeypatch.delenv("AWS_ALLOW_HTTP")
     with pytest.raises(UsageError, match="AWS_ALLOW_HTTP"):
         Workspace(bucket)
@@ -197,12 +198,12 @@ def test_without_credentials_no_client_is_made(bucket, monkeypatch):
 
 
 def test_a_local_copy_follows_its_folder(bucket):
-    backend = backend_at(bucket)
+    backend = Store.at(bucket)
     for key in ("contracts/a.json", "contracts/b.json"):
-        backend.put(key, b"1")
+        backend.write(key, b"1")
     local_copy(bucket / "contracts")
-    backend.put("contracts/a.json", b"2")
-    backend.delete("contracts/b.json")
+    backend.write("contracts/a.json", b"2")
+    backend.remove("contracts/b.json")
     assert [path.read_bytes() for path in local_copy(bucket / "contracts").iterdir()] == [b"2"]
     assert not local_copy(bucket / "socpipe.toml").exists()
 

@@ -29,7 +29,7 @@ class Folder:
     """Logs and their lake."""
 
     def __init__(self, root):
-        self.logs, self.lake = root / "logs", Lake(Store(root / "lake"))
+        self.logs, self.lake = root / "logs", Lake(Store.at(root / "lake"))
         self.random = np.random.default_rng(0)
         self.clock_s = 1.7e9
 

@@ -12,11 +12,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from socpipe.errors import DiskFullError, SocpipeError, UsageError
-from socpipe.storage import Url
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.storage import Store, Url
 from socpipe.storage.location import keep_loopback_off_the_proxy
 from socpipe.storage.sources import find_files
-from socpipe.storage.store import backend_at
 
 pytest.importorskip("obstore", reason="needs: pip install obstore")
 
@@ -54,7 +53,7 @@ def cloud(monkeypatch, tmp_path):
     def store(scheme, variables):
         for name, value in variables.items():
             monkeypatch.setenv(name, value.replace("MOCK", url))
-        return backend_at(Url(f"{scheme}://b{uuid.uuid4().hex}"))
+        return Store.at(Url(f"{scheme}://b{uuid.uuid4().hex}"))
 
     for name in list(os.environ):
         if name.startswith(
@@ -94,32 +93,33 @@ def test_folder_markers_are_no_logs(cloud):
 @pytest.mark.parametrize("key", ["inbox//us06.csv", "inbox/./us06.csv"])
 def test_a_key_that_the_library_cannot_list_is_named_at_once(cloud, key):
     cloud.answers.append(listing({key: 9, "inbox/udds.csv": 9}))
-    with pytest.raises(SocpipeError, match=f"the key '{key}'. Rename") as caught:
-        cloud.store("s3", AWS).list("inbox")
+    with pytest.raises(SocpipeError, match=f'"{key}".*Rename') as caught:
+        cloud.store("s3", AWS).listing("inbox")
     assert len(cloud.asked) == 1 and not isinstance(caught.value, OSError)
 
 
 @pytest.mark.parametrize(("status", "code"), [(400, "RequestTimeout"), (503, "SlowDown")])
 def test_an_error_that_passes_is_waited_out(cloud, tmp_path, status, code):
     (tmp_path / "log").write_text("rows")
-    cloud.answers += [(status, error(code))] * 3
-    cloud.store("s3", AWS).put("log", tmp_path / "log")
-    assert [each.split()[0] for each in cloud.asked] == ["PUT"] * 4
+    cloud.answers += [(status, error(code))] * 5
+    cloud.store("s3", AWS).write("log", tmp_path / "log")
+    assert (cloud.answers, cloud.asked[-1].split()[0]) == ([], "PUT")
 
 
 @pytest.mark.parametrize(
-    ("status", "code", "kind", "words"),
+    ("answers", "kind", "words"),
     [
-        (400, "InvalidRequest", OSError, r"failed \(InvalidRequest\)"),
-        (403, "AccessDenied", PermissionError, "may list the bucket"),
-        (404, "ContainerNotFound", UsageError, "There is no bucket"),
-        (507, "XMinioStorageFull", DiskFullError, "^s3://.*the disk is full"),
+        ([400] * 99, OSError, "does not answer"),
+        ([403], OSError, "may list the bucket"),
+        ([404], UsageError, "There is no bucket"),
+        (([507] * 4 + [404]) * 4, OSError, "^s3://.*the disk is full"),
     ],
 )
-def test_an_error_that_stays_is_named_and_not_waited_for(cloud, status, code, kind, words):
-    cloud.answers += [(status, error(code))] * 3
+def test_an_error_that_stays_is_named_by_its_status_alone(cloud, monkeypatch, answers, kind, words):
+    monkeypatch.setattr("socpipe.storage.bucket.FIRST_CONTACT_S", 0.2)
+    cloud.answers += [(status, "") for status in answers]
     with pytest.raises(kind, match=words):
-        cloud.store("s3", AWS).get("log")
+        cloud.store("s3", AWS).replace("log", b"", None)
 
 
 @pytest.mark.parametrize(

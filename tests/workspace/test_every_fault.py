@@ -95,7 +95,7 @@ class Faults:
 
 
 def is_answer_to_a_write(name, kind, line):
-    return name == "answer" and line[0] in ("_put", "delete") and "locks/" not in kind
+    return name == "answer" and line[0] in ("_put", "remove") and "locks/" not in kind
 
 
 def write_log(path, seed, rows=None):
@@ -139,8 +139,8 @@ def contents(root):
             return {key: timeless(value) for key, value in record.items() if not times.search(key)}
         return [timeless(each) for each in record] if isinstance(record, list) else record
 
-    store, found = Store(root), {}
-    for key in store.backend.list(""):
+    store, found = Store.at(root), {}
+    for key in store.listing(""):
         if not key.startswith(("scratch/", "locks/", "reports/", "last-ingest")):
             content = store.read(key)
             found[key] = timeless(json.loads(content)) if key.endswith(".json") else content
@@ -150,8 +150,8 @@ def contents(root):
 def copy_of(source, place):
     target = place / uuid.uuid4().hex
     if isinstance(target, Url):
-        for key in Store(source).backend.list(""):
-            Store(target).write(key, (source / key).read_bytes())
+        for key in Store.at(source).listing(""):
+            Store.at(target).write(key, (source / key).read_bytes())
         return target
     return shutil.copytree(source, target)
 

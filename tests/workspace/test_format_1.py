@@ -105,7 +105,7 @@ def test_reading_it_writes_nothing_and_the_upgrade_changes_one_file(unpacked, fa
 
 
 def test_it_can_be_copied_into_a_bucket(workspace, facts, bucket):
-    for key in workspace.store.backend.list(""):
+    for key in workspace.store.listing(""):
         Workspace(bucket).store.write(key, workspace.store.read(key))
     status = status_of(Workspace.open(bucket, write=True), verify_lake=True)
     assert (status.damaged, status.champion) == ([], "fnn")

@@ -12,6 +12,7 @@ from socpipe.errors import DiskFullError, SocpipeError, UsageError
 from socpipe.pipeline.setup import commented_settings
 from socpipe.settings import Settings, load_settings
 from socpipe.storage import DamagedFileError, Store, Workspace
+from socpipe.storage.lake import Lake
 
 
 class Count(BaseModel):
@@ -20,17 +21,17 @@ class Count(BaseModel):
 
 @pytest.fixture
 def store(place):
-    return Store(place)
+    return Store.at(place)
 
 
 def put(store, content):
     with store.scratch() as folder:
         (folder / "rows.bin").write_bytes(content)
-        return store.put_blob(folder / "rows.bin", "blobs")
+        return Lake(store).add_rows([folder / "rows.bin"])[0][0]
 
 
 def test_a_blob_is_named_by_its_sha256(store):
-    assert put(store, b"rows") == f"blobs/{hashlib.sha256(b'rows').hexdigest()}.bin"
+    assert put(store, b"rows") == f"lake/logs/{hashlib.sha256(b'rows').hexdigest()}.parquet"
 
 
 def test_a_changed_blob_is_named_as_damaged_and_mended_by_storing_it_again(store):
@@ -43,17 +44,17 @@ def test_a_changed_blob_is_named_as_damaged_and_mended_by_storing_it_again(store
 
 
 def test_a_write_that_meets_a_full_disk_says_so_and_keeps_the_old_record(tmp_path, monkeypatch):
-    store = Store(tmp_path)
+    store = Store.at(tmp_path)
 
     def no_space(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    store.write_record("count.json", Count(value=1))
+    store.write("count.json", Count(value=1))
     monkeypatch.setattr(os, "fsync", no_space)
     with pytest.raises(DiskFullError, match="free some space"):
-        store.write_record("count.json", Count(value=2))
+        store.write("count.json", Count(value=2))
     assert store.read_record("count.json", Count).value == 1
-    assert not list(store.path("scratch").iterdir())
+    assert not list((store.root / "scratch").iterdir())
 
 
 def test_updates_of_a_record_from_many_threads_all_count(store):
@@ -68,7 +69,7 @@ def test_updates_of_a_record_from_many_threads_all_count(store):
 
 
 def test_only_our_own_abandoned_work_is_swept(tmp_path):
-    store = Store(tmp_path)
+    store = Store.at(tmp_path)
     fresh = store.local_folder("scratch", "1" * 32)
     old = [
         store.local_folder("scratch", "0" * 32),
@@ -92,10 +93,10 @@ def test_no_workspace_is_made_where_it_would_replace_a_users_file(tmp_path):
 @pytest.mark.parametrize("enter", [Workspace, Workspace.open, Workspace.create])
 def test_a_newer_format_is_refused_untouched(store, enter):
     store.write("workspace.json", json.dumps({"format": 99, "more": "to come"}).encode())
-    before = store.backend.list("")
+    before = store.listing("")
     with pytest.raises(SocpipeError, match="Upgrade socpipe"):
         enter(store.root)
-    assert store.backend.list("") == before
+    assert store.listing("") == before
 
 
 def test_one_changed_letter_in_the_roles_is_noticed(store):
@@ -108,11 +109,11 @@ def test_one_changed_letter_in_the_roles_is_noticed(store):
 
 
 def test_a_file_written_for_its_owner_alone_is_stored_for_the_team(tmp_path):
-    store = Store(tmp_path)
+    store = Store.at(tmp_path)
     with store.scratch() as folder:
         (folder / "weights").touch(mode=0o600)
         store.write("weights", folder / "weights")
-    assert store.path("weights").stat().st_mode == store.write("record", b"").stat().st_mode
+    assert (store.root / "weights").stat().st_mode == store.write("record", b"").stat().st_mode
 
 
 def test_opening_a_missing_workspace_makes_none(tmp_path):

@@ -41,7 +41,8 @@ class Lab:
         self.workspace = Workspace.create((place or folder) / "workspace")
         self.lake = self.workspace.lake
         for stage in ("read_log", "labelled_log"):
-            kept = [rule.configuration for rule in Suites().rules(stage) if rule.claim in CLAIMS]
+            whole = json.loads(Suites().rules(stage)[0].path.read_text())["expectations"]
+            kept = [each for each in whole if each["description"] in CLAIMS]
             suite = json.dumps({"name": stage, "expectations": kept})
             self.workspace.store.write(f"contracts/{stage}.json", suite.encode())
 

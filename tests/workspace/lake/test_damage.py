@@ -47,7 +47,7 @@ def test_a_damaged_parquet_file_is_named_and_rebuilt_by_any_ingest(lab, store, s
         lab.read("drive.csv")
     (lab.logs / "elsewhere").mkdir()
     [remark] = lab.ingest(lab.logs / "elsewhere").remarks
-    assert str(store.path(stored.logs[0].rows_id)) in remark
+    assert str(store.root / stored.logs[0].rows_id) in remark
     assert len(lab.read("drive.csv")) == len(drive(0))
 
 
@@ -142,14 +142,14 @@ def test_a_listing_that_silently_lacks_the_records_costs_nothing(
     lab, store, stored, a_day_later, monkeypatch
 ):
     (lab.logs / "drive.csv").unlink()
-    member, whole = type(store.backend), type(store.backend).list
+    member, whole = type(store), type(store).listing
 
     def without_records(backend, folder):
         found = whole(backend, folder).items()
         return {key: stamp for key, stamp in found if not key.startswith(("lake/f", "lake/sp"))}
 
     with monkeypatch.context() as patch:
-        patch.setattr(member, "list", without_records)
+        patch.setattr(member, "listing", without_records)
         assert lab.ingest().tests == 0
     assert len(lab.read("drive.csv")) == len(drive(0))
 

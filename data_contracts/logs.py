@@ -44,7 +44,7 @@ class LabelledLog:
         limits: VoltageLimits,
         cell: CellSettings,
     ) -> None:
-        self.tables = lambda: _tables(again(), limits, cell)
+        self.again, self.limits = again, limits
         self.extremes: dict[str, tuple[float, float, float]] = {}
         """By column: its least value, its greatest, and NaN if it has a null (else the least)."""
         for batch, facts in _with_physics(rows, limits, cell):
@@ -101,8 +101,9 @@ def check_logs(
     applying = {names: _applying(rules, names) for names in {tuple(log.extremes) for log in logs}}
     for log, cleared in zip(logs, _cleared(rules, logs), strict=True):
         own = applying[tuple(log.extremes)]
-        in_doubt = [rule for rule in own if rule not in cleared]
-        found = _breaches(runner.validate, in_doubt, log.tables()) if in_doubt else {}
+        found = {}
+        if in_doubt := [rule for rule in own if rule not in cleared]:
+            found = _breaches(runner.validate, in_doubt, _tables(log.again(), log.limits, cell))
         said = [rule for rule in own if not (rule in found and _repeats(rule, found))]
         outcomes.append([r.failed(str(found[r])) if r in found else r.passed for r in said])
     return outcomes

@@ -120,8 +120,8 @@ class Call:
 def command(
     *settings: str, workspace: Path = DEFAULT_WORKSPACE, has_json: bool = True
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Gives a command a flag for each of `settings`, --workspace and --json, as its first `Call`."""
-    shared = [(name, _SETTINGS[name], None) for name in settings]
+    """Adds a flag for each of `settings`, --workspace and --json. They arrive in the `Call`."""
+    shared: list[Any] = [(name, _SETTINGS[name], None) for name in settings]
     shared += [("workspace", _Workspace, workspace), *[("as_json", _Json, False)] * has_json]
     added = [Parameter(n, Parameter.KEYWORD_ONLY, annotation=a, default=d) for n, a, d in shared]
 

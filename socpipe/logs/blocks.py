@@ -5,9 +5,10 @@ import threading
 import weakref
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -47,21 +48,19 @@ class _Block:
     start: int
     rows: int
     spill: _Spill | None
-    held: dict[str, Array] = field(default_factory=dict)
-    places: dict[str, int] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
+    """The values of each or, if the block is spilled, their place."""
 
     def __getitem__(self, name: str) -> Array:
         if name == ROW:
             return np.arange(self.start, self.start + self.rows, dtype=float)
-        if name in self.places and self.spill:
-            return self.spill.read(self.places[name], self.rows)
-        return self.held[name] if name in self.held else np.broadcast_to(np.nan, self.rows)
+        if name not in self.columns:
+            return np.broadcast_to(np.nan, self.rows)
+        return self.spill.read(self.columns[name], self.rows) if self.spill else self.columns[name]
 
     def __setitem__(self, name: str, values: Array) -> None:
-        if self.spill:
-            self.places[name] = self.spill.write(values, self.places.get(name))
-        else:
-            self.held[name] = values
+        spill = self.spill
+        self.columns[name] = spill.write(values, self.columns.get(name)) if spill else values
 
 
 class BlockTable:
@@ -136,11 +135,17 @@ class BlockTable:
 
     def compute(self, name: str, function: Callable[..., Array], *inputs: str) -> None:
         """Set a column to `function` of `inputs`, or of the column itself."""
-        self._put(name, (function(*each) for each in self.blocks(*(inputs or [name]))))
+        for block in self._blocks:
+            block[name] = function(*(block[each] for each in inputs or [name]))
+        self.names.add(name)
 
     def compute_intervals(self, name: str, function: Callable[..., Array], *inputs: str) -> None:
         """Likewise, but `function` is also given the row before, and gives one value fewer."""
-        self._put(name, (function(*each) for each in self._windows(*inputs)))
+        before = [self.at(each, [0]) for each in inputs]
+        for block in self._blocks:
+            own = [np.append(row, block[each]) for row, each in zip(before, inputs, strict=True)]
+            block[name], before = function(*own), [values[-1:] for values in own]
+        self.names.add(name)
 
     def accumulate(self, name: str, operation: np.ufunc, last: float) -> None:
         """A running sum or maximum, which goes on from `last`."""
@@ -164,13 +169,11 @@ class BlockTable:
     def drop(self, *names: str) -> None:
         self.names -= set(names)
         for block in self._blocks:
-            for name in names:
-                block.held.pop(name, None)
-                block.places.pop(name, None)
+            block.columns = {n: each for n, each in block.columns.items() if n in self.names}
 
     def remove(self, rows: Rows) -> None:
         for block, own, _ in self._holding(rows):
-            for name in [*block.held, *block.places]:
+            for name in block.columns:
                 block[name] = np.delete(block[name], own)
             block.rows -= len(own)
         self._renumber([block for block in self._blocks if block.rows])
@@ -189,7 +192,7 @@ class BlockTable:
             for each in np.unique(keys):
                 rows = np.flatnonzero(keys == each)
                 parts[int(each)]._add({n: v[rows] for n, v in columns.items()}, block.spill)
-            block.held.clear()
+            block.columns.clear()
         return dict(sorted(parts.items()))
 
     def _add(self, columns: Mapping[str, Array], spill: _Spill | None) -> None:
@@ -201,22 +204,10 @@ class BlockTable:
             self.names |= set(columns)
             self.rows += block.rows
 
-    def _put(self, name: str, arrays: Iterable[Array]) -> None:
-        for block, values in zip(self._blocks, arrays, strict=True):
-            block[name] = values
-        self.names.add(name)
-
     def _renumber(self, blocks: list[_Block]) -> None:
         self._blocks, self.rows = blocks, 0
         for block in blocks:
             block.start, self.rows = self.rows, self.rows + block.rows
-
-    def _windows(self, *names: str) -> Iterator[list[Array]]:
-        """Blocks that begin with the row before; the first has its first row twice."""
-        before = [self.at(name, [0]) for name in names]
-        for arrays in self.blocks(*names):
-            yield [np.concatenate(pair) for pair in zip(before, arrays, strict=True)]
-            before = [values[-1:] for values in arrays]
 
     def _slice(self, name: str, start: int, stop: int) -> Array:
         first = bisect_right(self._blocks, start, key=_START) - 1

@@ -87,7 +87,7 @@ def _read(sheet: Sheet, layout: Layout) -> CapacityTable:
     if DISCHARGED not in layout.columns:
         raise LogError(f"{_percentage(layout)} is a percentage. Give capacity in Ah or mAh.")
     columns, text = layout.columns, _cells(sheet, layout)
-    comma = has_decimal_comma(cell for row in text[:200, 1:].rows() for cell in row if cell)
+    comma = has_decimal_comma([cell for row in text[:200, 1:].rows() for cell in row if cell])
 
     def refuse_any(wrong: pl.Series, name: str, cause: str) -> None:
         if wrong.any():

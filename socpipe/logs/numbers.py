@@ -1,7 +1,7 @@
 """Numbers with a decimal point or comma, grouped thousands, and what spreadsheets add."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -23,13 +23,12 @@ def unit_after(text: str) -> str:
     return unit if parse_unit(unit) else ""
 
 
-def has_decimal_comma(cells: Iterable[str]) -> bool:
+def has_decimal_comma(cells: Sequence[str]) -> bool:
     """`1,234` could be either, so it counts only in a table that has no decimal point."""
-    numbers = [cell.strip(PADDING) for cell in cells if is_number(cell)]
-    commas = [number for number in numbers if number.rfind(",") > number.rfind(".")]
+    commas = [n.strip(PADDING) for n in cells if n.rfind(",") > n.rfind(".") and is_number(n)]
     if any(not re.match(_GROUPED.format(",", "."), number) for number in commas):
         return True
-    return bool(commas) and not any("." in number for number in numbers)
+    return bool(commas) and not any("." in cell and is_number(cell) for cell in cells)
 
 
 def parse_numbers(cells: pl.Series, decimal_comma: bool) -> pl.Series:

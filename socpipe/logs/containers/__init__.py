@@ -15,7 +15,7 @@ import polars as pl
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.logs import limits
 from socpipe.logs.containers import binaries, matlab, mdf, workbook
-from socpipe.logs.containers.sheet import FrameSheet, Sheet
+from socpipe.logs.containers.sheet import Sheet, frame_sheet
 from socpipe.logs.containers.text import text_readings
 from socpipe.logs.refusals import NotALogError, RowError, opening_as
 from socpipe.notes import printable
@@ -98,7 +98,7 @@ def _open(path: Path, scratch: Path) -> Generator[Readings, None, None]:
         yield from mdf.mdf_sheets(path, start, scratch)
     elif start.startswith(b"PAR1"):
         with opening_as("a Parquet file"):
-            yield [FrameSheet("", pl.scan_parquet(path, glob=False, hive_partitioning=False))]
+            yield [frame_sheet("", pl.scan_parquet(path, glob=False, hive_partitioning=False))]
     elif start.startswith(_ZIP):
         raise NotALogError("it is an archive or a document. If it holds logs, unpack it.")
     elif b"Standard Jet DB" in start[:32]:

@@ -5,6 +5,7 @@ import io
 import logging
 import re
 import shutil
+from dataclasses import replace
 from itertools import compress, product
 from pathlib import Path
 from types import ModuleType
@@ -14,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.errors import LogError
-from socpipe.logs.containers.sheet import FrameSheet
+from socpipe.logs.containers.sheet import Sheet, frame_sheet
 from socpipe.logs.refusals import opening_as
 from socpipe.notes import Note
 
@@ -22,16 +23,16 @@ _MPR = "a BioLogic .mpr file"
 _MOST_UNKNOWN = 8
 
 
-def neware_sheet(path: Path, ending: str, scratch: Path) -> FrameSheet:
+def neware_sheet(path: Path, ending: str, scratch: Path) -> Sheet:
     fastnda = import_extra("fastnda", f"a Neware {ending} file", "CSV from BTSDA")
     if path.suffix.lower() != ending:  # The library goes by the ending.
         path = shutil.copyfile(path, scratch / f"log{ending}")
     with opening_as(f"a Neware {ending} file"):
         # Left to itself, the library would number the cycles anew.
-        return FrameSheet("", fastnda.read(path, cycle_mode="raw").lazy())
+        return frame_sheet("", fastnda.read(path, cycle_mode="raw").lazy())
 
 
-def biologic_sheet(path: Path) -> FrameSheet:
+def biologic_sheet(path: Path) -> Sheet:
     galvani = import_extra("galvani.BioLogic", _MPR, "text from EC-Lab")
     content = path.read_bytes()
     notes: list[Note] = []
@@ -43,10 +44,8 @@ def biologic_sheet(path: Path) -> FrameSheet:
             content, names, notes = _with_stand_ins(galvani, content)
             log = galvani.MPRfile(io.BytesIO(content))
         frame = pl.DataFrame({name: log.data[own].astype(float) for name, own in names.items()})
-    sheet = FrameSheet("", frame.rename({"flags": "mode"}, strict=False).lazy())
-    sheet.start = str(getattr(log, "timestamp", ""))
-    sheet.notes += notes
-    return sheet
+    sheet = frame_sheet("", frame.rename({"flags": "mode"}, strict=False).lazy())
+    return replace(sheet, notes=notes, start=str(getattr(log, "timestamp", "")))
 
 
 def import_extra(module: str, kind: str, export: str) -> ModuleType:

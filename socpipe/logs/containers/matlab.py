@@ -16,7 +16,7 @@ import polars as pl
 
 from socpipe.columns import STEP_COUNT
 from socpipe.logs import limits
-from socpipe.logs.containers.sheet import FrameSheet
+from socpipe.logs.containers.sheet import Sheet, frame_sheet
 from socpipe.logs.refusals import NotALogError, opening_as
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -32,7 +32,7 @@ _COMPLEX = 0x800
 Tables = Iterator[tuple[str, pl.DataFrame]]
 
 
-def matlab_sheets(path: Path, start: bytes) -> list[list[FrameSheet]]:
+def matlab_sheets(path: Path, start: bytes) -> list[list[Sheet]]:
     with opening_as("a MATLAB file"), warnings.catch_warnings(action="ignore"):
         is_hdf5 = HDF5 in (start[:8], start[512:520])
         tables = list(_tables("", _load_hdf5(path) if is_hdf5 else _load_v5(path, start)))
@@ -41,7 +41,7 @@ def matlab_sheets(path: Path, start: bytes) -> list[list[FrameSheet]]:
             "it holds no table and no vectors of one length. A single sample is no log; if the "
             "log is an object of another class, save it as a table or as a struct of vectors."
         )
-    return [[FrameSheet(name, frame.lazy())] for name, frame in tables]
+    return [[frame_sheet(name, frame.lazy())] for name, frame in tables]
 
 
 def _load_v5(path: Path, start: bytes) -> Any:

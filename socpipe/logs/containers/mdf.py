@@ -5,8 +5,9 @@ import re
 import shutil
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import UTC, datetime
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import IO, Any
@@ -18,7 +19,7 @@ from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
 from socpipe.logs.containers.binaries import import_extra
-from socpipe.logs.containers.sheet import Sheet
+from socpipe.logs.containers.sheet import Frames, Sheet, Wanted
 from socpipe.logs.refusals import opening_as
 
 _UNFINALISED = b"UnFinMF "
@@ -36,7 +37,7 @@ def mdf_sheets(path: Path, start: bytes, scratch: Path) -> Iterator[list[Sheet]]
     with path.open(mode) as stream, opening_as(_KIND):
         _limit_seeks(stream, 200_000 + path.stat().st_size // 8)
         with _open(asammdf, stream) as file:
-            yield [_MdfSheet(file)]
+            yield [_sheet(file)]
 
 
 def _limit_seeks(stream: Any, most: int) -> None:
@@ -51,22 +52,16 @@ def _limit_seeks(stream: Any, most: int) -> None:
     stream.seek = limited
 
 
-class _MdfSheet(Sheet):
+def _sheet(file: Any) -> Sheet:
     """Time, and a column for each channel. Only the channels asked for are loaded whole."""
+    places = _places(file)
+    select = partial(file.select, ignore_value2text_conversions=True, validate=False)
 
-    def __init__(self, file: Any) -> None:
-        self._file, self._places, self.start = file, _places(file), str(_start(file))
-        signals = [self._signal(place, _HEAD_ROWS) for place in self._places]
-        names = [f"{each.name} [{each.unit}]" if each.unit else each.name for each in signals]
-        columns = [map(str, each.samples.tolist() if _is_numeric(each) else []) for each in signals]
-        rows = [[f"{n}.0", *(next(each, "") for each in columns)] for n in range(_HEAD_ROWS)]
-        super().__init__("", [["Time [s]", *names], *rows])
-
-    def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
+    def frames(first_row: int, columns: Wanted) -> Frames:
         groups: dict[int, pl.DataFrame] = {}
         with opening_as(_KIND):
-            for index in (index for index in columns if index > 0):
-                signal = self._signal(self._places[index - 1], None)
+            for index in filter(None, columns):
+                (signal,) = select([(None, *places[index - 1])])
                 is_invalid = False if signal.invalidation_bits is None else signal.invalidation_bits
                 values = np.where(is_invalid, np.nan, signal.samples).astype(float)
                 time_s = signal.timestamps.astype(float)
@@ -76,13 +71,12 @@ class _MdfSheet(Sheet):
         rows = pl.concat(groups.values(), how="diagonal").sort("0", maintain_order=True)
         return rows.iter_slices(BLOCK_ROWS)
 
-    def _signal(self, place: tuple[int, int], records: int | None) -> Any:
-        return self._file.select(
-            [(None, *place)],
-            record_count=records,
-            ignore_value2text_conversions=True,
-            validate=False,
-        )[0]
+    signals = [select([(None, *place)], record_count=_HEAD_ROWS)[0] for place in places]
+    names = [f"{each.name} [{each.unit}]" if each.unit else each.name for each in signals]
+    is_number = [n.samples.ndim == 1 and n.samples.dtype.kind in "fiub" for n in signals]
+    cells = [map(str, n.samples.tolist() * own) for n, own in zip(signals, is_number, strict=True)]
+    rows = [[f"{n}.0", *(next(each, "") for each in cells)] for n in range(_HEAD_ROWS)]
+    return Sheet("", [["Time [s]", *names], *rows], frames, start=str(_start(file)))
 
 
 def _open(asammdf: Any, stream: IO[Any]) -> Any:
@@ -130,7 +124,3 @@ def _places(file: Any) -> list[tuple[int, int]]:
         channels = {place: name for place, name in channels.items() if _OF_A_BATTERY.search(name)}
     limits.COLUMNS.check(len(channels))
     return list(channels)
-
-
-def _is_numeric(signal: Any) -> bool:
-    return bool(signal.samples.ndim == 1 and signal.samples.dtype.kind in "fiub")

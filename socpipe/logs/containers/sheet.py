@@ -1,9 +1,9 @@
 """A grid of cells, from whatever kind of file. It knows nothing of what the cells mean."""
 
 import re
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from itertools import count
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import count, takewhile
 
 import polars as pl
 import polars.selectors as cs
@@ -13,6 +13,10 @@ from socpipe.logs.blocks import BLOCK_ROWS
 from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number
 from socpipe.logs.refusals import opening_as
 from socpipe.notes import Note
+
+Wanted = Mapping[int, bool]
+"""Columns by index. True marks one that should hold plain numbers, but may come as text."""
+Frames = Iterator[pl.DataFrame]
 
 OVERFLOW = "overflow"
 """A column that a frame may have besides: the cell beyond the last that a row should have."""
@@ -25,29 +29,23 @@ _SUMMARY = re.compile(
 )
 
 
-class Sheet(ABC):
-    row_is_reading = False
+@dataclass
+class Sheet:
+    name: str
+    """Empty if the file can hold only one."""
+    head: list[list[str]]
+    """The first rows, as text."""
+    frames: Callable[[int, Wanted], Frames]
+    """Gives the rows from a first one on, with each wanted column under its index as a name."""
+    notes: list[Note] = field(default_factory=list)
+    row_is_reading: bool = False
     """Each row holds one reading of one signal."""
-    start = ""
+    start: str = ""
     """The date of time zero, if the file keeps it apart from the rows."""
 
-    def __init__(self, name: str, head: list[list[str]]) -> None:
-        self.name = name
-        """Empty if the file can hold only one."""
-        self.head = head
-        """The first rows, as text."""
-        self.notes: list[Note] = []
-
-    @abstractmethod
-    def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
-        """The rows from `first_row` on, with each of `columns` under its index as a name.
-
-        A column that maps to True should hold plain numbers, but may come as text all the same.
-        """
-
-    def has_decimal_comma(self, first_row: int, columns: Mapping[int, bool]) -> bool:
+    def has_decimal_comma(self, first_row: int, columns: Wanted) -> bool:
         rows = self.head[first_row : first_row + 100]
-        return has_decimal_comma(c for row in rows for n, c in enumerate(row) if columns.get(n))
+        return has_decimal_comma([c for row in rows for n, c in enumerate(row) if columns.get(n)])
 
     def note_summary(self, ending: list[list[str]]) -> int:
         """How many of the last rows are labelled as sums, means and the like, and are to go."""
@@ -62,25 +60,20 @@ class Sheet(ABC):
         return rows
 
 
-class FrameSheet(Sheet):
-    """Columns that have names and types already. The names are its first row."""
+def frame_sheet(name: str, rows: pl.LazyFrame) -> Sheet:
+    """Of columns that have names and types already. The names are its first row."""
+    limits.COLUMNS.check(len(rows.collect_schema()))
+    rows = rows.select(~(cs.nested() | cs.binary() | cs.object()))
+    rows = rows.with_columns((cs.categorical() | cs.enum()).cast(pl.String))
 
-    def __init__(self, name: str, rows: pl.LazyFrame) -> None:
-        limits.COLUMNS.check(len(rows.collect_schema()))
-        self._rows = rows.select(~(cs.nested() | cs.binary() | cs.object())).with_columns(
-            (cs.categorical() | cs.enum()).cast(pl.String)
-        )
-        first = self._rows.head(_TYPED_HEAD_ROWS).collect()
-        super().__init__(name, [first.columns, *rows_as_text(first)])
+    def frames(first_row: int, columns: Wanted) -> Frames:
+        chosen = rows.select(pl.nth(index).alias(str(index)) for index in columns)
+        blocks = (chosen.slice(n, BLOCK_ROWS).collect() for n in count(first_row - 1, BLOCK_ROWS))
+        with opening_as("a table"):
+            yield from takewhile(len, blocks)
 
-    def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
-        chosen = self._rows.select(pl.nth(index).alias(str(index)) for index in columns)
-        for start in count(first_row - 1, BLOCK_ROWS):
-            with opening_as("a table"):
-                frame = chosen.slice(start, BLOCK_ROWS).collect()
-            if frame.is_empty():
-                return
-            yield frame
+    first = rows.head(_TYPED_HEAD_ROWS).collect()
+    return Sheet(name, [first.columns, *rows_as_text(first)], frames)
 
 
 def rows_as_text(frame: pl.DataFrame) -> list[list[str]]:

@@ -4,10 +4,9 @@ import contextlib
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from itertools import accumulate
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TextIO
 
@@ -17,7 +16,7 @@ import polars as pl
 
 from socpipe.errors import LogError
 from socpipe.logs import limits
-from socpipe.logs.containers.sheet import ENDING_ROWS, OVERFLOW, Sheet
+from socpipe.logs.containers.sheet import ENDING_ROWS, OVERFLOW, Frames, Sheet, Wanted
 from socpipe.logs.numbers import is_number
 from socpipe.logs.refusals import NotALogError
 from socpipe.notes import Note
@@ -39,18 +38,43 @@ _BREAK = "\udfff"
 """Stands for a line end within a cell, as in `Voltage⏎(V)`. No decoded text holds it."""
 
 
-class _TextFile(NamedTuple):
+class _Text(NamedTuple):
+    """A file, and one way in which it may be written."""
+
     path: Path
     encoding: str
     newline: str | None
+    is_spaced: bool = False
+    is_quoted: bool = False
+    """A spreadsheet has taken each line for one cell, and saved it so."""
 
     def open(self) -> TextIO:
         return self.path.open(encoding=self.encoding, errors="replace", newline=self.newline)
 
-    @property
-    def has_plain_lines(self) -> bool:
-        """They end in one line feed byte, so they can be found without decoding."""
-        return self.newline is not None and "\n".encode(self.encoding) == b"\n"
+    def plain(self, text: str) -> str:
+        text = _unquoted(text) if self.is_quoted else text
+        return _SPACES.sub("\t", text) if self.is_spaced else text
+
+    def pieces(self, skipped_lines: int) -> Iterator[bytes]:
+        """As plain UTF-8. Each but the last ends with a line."""
+        with self.open() as text:
+            # Lines that end in one line feed byte can be found without decoding.
+            is_bytes = self.newline is not None and "\n".encode(self.encoding) == b"\n"
+            file: IO[Any] = text.buffer if is_bytes else text
+            for _ in range(skipped_lines):
+                file.readline()
+            while piece := file.read(PIECE_BYTES):
+                piece += (rest := file.readline(limits.LINE_BYTES))
+                if not (is_bytes and piece.isascii()) or self.is_quoted or self.is_spaced:
+                    piece = piece.decode(self.encoding, "replace") if is_bytes else piece
+                    piece = self.plain(piece).encode()
+                # A computer that crashed leaves zeros where the rest of the file should be.
+                if len(rest) == limits.LINE_BYTES and not piece.endswith(b"\0"):
+                    raise LogError(
+                        f"it has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
+                        "Export it again with one row for each sample."
+                    )
+                yield piece.rstrip(b"\0")
 
 
 def text_readings(path: Path, name: str = "") -> Iterator[Sheet]:
@@ -59,13 +83,16 @@ def text_readings(path: Path, name: str = "") -> Iterator[Sheet]:
         sample = binary.read(_SAMPLE_BYTES)
     # Translating line ends is slow, and only a lone carriage return needs it.
     newline = None if sample.count(b"\r") > 2 * sample.count(b"\n") + 1 else "\n"
-    for file in (_TextFile(path, encoding, newline) for encoding in _encodings(sample)):
-        with file.open() as text:
-            start = text.read(_HEAD_BYTES).removeprefix("\ufeff").removesuffix("\n")
-        head = start.split("\n", limits.HEAD_ROWS)[: limits.HEAD_ROWS]
-        ending = [*map(_unquoted, _last_lines(head))]
+    for encoding in _encodings(sample):
+        with _Text(path, encoding, newline).open() as file:
+            start = file.read(_HEAD_BYTES).removeprefix("\ufeff").removesuffix("\n")
+        lines = start.split("\n", limits.HEAD_ROWS)[: limits.HEAD_ROWS]
+        last, head = [*filter(str.strip, lines)][-20:], _unquoted("\n".join(lines))
+        is_quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
+        ending = [*map(_unquoted, last)]
         for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
-            yield _TextSheet(name, file, head, separator)
+            text = _Text(path, encoding, newline, separator == " ", is_quoted)
+            yield _sheet(name, text, head, separator.replace(" ", "\t"))
 
 
 def _encodings(sample: bytes) -> list[str]:
@@ -95,30 +122,20 @@ def _encodings(sample: bytes) -> list[str]:
     return sorted(words, key=lambda name: (-words[name], _ENCODINGS.index(name)))
 
 
-class _TextSheet(Sheet):
-    def __init__(self, name: str, file: _TextFile, head: list[str], separator: str) -> None:
-        self._file, self._is_spaced = file, separator == " "
-        self._separator = "\t" if self._is_spaced else separator
-        last = _last_lines(head)
-        # A spreadsheet may have taken each line for one cell, and saved it so.
-        self._is_quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
-        text = self._plain(_unquoted("\n".join(head)))
-        lines = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", _BREAK), text).split("\n")
-        rows = [_split(line.replace(_BREAK, " "), self._separator) for line in lines]
-        limits.COLUMNS.check(0 if self._is_spaced else max(map(len, rows)))
-        super().__init__(name, _in_line(rows) if self._is_spaced else rows)
-        self._lines_above = [0, *accumulate(1 + line.count(_BREAK) for line in lines)]
+def _sheet(name: str, text: _Text, head: str, separator: str) -> Sheet:
+    head = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", _BREAK), text.plain(head))
+    rows = [_split(line, separator) for line in head.replace(_BREAK, " ").split("\n")]
+    limits.COLUMNS.check(0 if text.is_spaced else max(map(len, rows)))
 
-    def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
-        rows = [row for row in self.head[first_row : first_row + 100] if any(row)]
-        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 1
-        comma = self.has_decimal_comma(first_row, columns)
-        parse = partial(_parse, self._separator, width, comma, columns)
+    def frames(first_row: int, columns: Wanted) -> Frames:
+        widths = Counter(map(len, filter(any, sheet.head[first_row : first_row + 100])))
+        width = max(widths, key=widths.__getitem__, default=1)
+        comma = sheet.has_decimal_comma(first_row, columns)
+        parse = partial(_parse, separator, width, comma, columns)
+        pieces = text.pieces(first_row + "".join(head.split("\n")[:first_row]).count(_BREAK))
+        piece, ahead = next(pieces, b""), deque[Future[pl.DataFrame]]()
         # The next pieces are parsed while the caller works on this one.
         with ThreadPoolExecutor(_PIECES_AHEAD) as pool:
-            ahead: deque[Future[pl.DataFrame]] = deque()
-            pieces = self._pieces(self._lines_above[first_row])
-            piece = next(pieces, b"")
             for following in pieces:
                 if len(following) < END_BYTES:
                     piece += following
@@ -127,53 +144,27 @@ class _TextSheet(Sheet):
                 piece = following
                 if len(ahead) > _PIECES_AHEAD:
                     yield ahead.popleft().result()
-            ahead.append(pool.submit(parse, self._whole_samples(piece, width, columns)))
-            yield from (frame.result() for frame in ahead)
+            last = parse(_whole_samples(sheet, piece, separator, width, columns))
+            yield from (*(frame.result() for frame in ahead), last)
 
-    def _pieces(self, skipped_lines: int) -> Iterator[bytes]:
-        """As UTF-8. Each but the last ends with a line."""
-        with self._file.open() as text:
-            file: IO[Any] = text.buffer if self._file.has_plain_lines else text
-            for _ in range(skipped_lines):
-                file.readline()
-            while data := file.read(PIECE_BYTES):
-                rest = file.readline(limits.LINE_BYTES)
-                piece = self._as_utf8(data + rest)
-                # A computer that crashed leaves zeros where the rest of the file should be.
-                if len(rest) == limits.LINE_BYTES and not piece.endswith(b"\0"):
-                    raise LogError(
-                        f"it has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
-                        "Export it again with one row for each sample."
-                    )
-                yield piece.rstrip(b"\0")
-
-    def _as_utf8(self, data: str | bytes) -> bytes:
-        if isinstance(data, bytes):
-            if data.isascii() and not (self._is_quoted or self._is_spaced):
-                return data
-            data = data.decode(self._file.encoding, "replace")
-        return self._plain(_unquoted(data) if self._is_quoted else data).encode()
-
-    def _plain(self, text: str) -> str:
-        return _SPACES.sub("\t", text) if self._is_spaced else text
-
-    def _whole_samples(self, piece: bytes, width: int, columns: Mapping[int, bool]) -> bytes:
-        """The file's last piece less its summary rows, or a last line that is cut short."""
-        whole = piece.rstrip(b"\r\n\0\x1a")
-        lines = whole[-END_BYTES:].decode(errors="replace").split("\n")[1:][-ENDING_ROWS:]
-        ending = [_split(line, self._separator) for line in lines]
-        if count := self.note_summary(ending):
-            return whole.rsplit(b"\n", count)[0] + b"\n"
-        if ending and _is_cut_short(ending, width, columns, piece.endswith((b"\n", b"\r"))):
-            message = "The last line is cut short, as when a test is still running. It is left out."
-            self.notes.append(Note("repair", message))
-            return whole[: whole.rfind(b"\n") + 1]
-        return piece
+    sheet = Sheet(name, _in_line(rows) if text.is_spaced else rows, frames)
+    return sheet
 
 
-def _parse(
-    separator: str, width: int, decimal_comma: bool, columns: Mapping[int, bool], piece: bytes
-) -> pl.DataFrame:
+def _whole_samples(sheet: Sheet, piece: bytes, separator: str, width: int, read: Wanted) -> bytes:
+    """The file's last piece less its summary rows, or a last line that is cut short."""
+    whole = piece.rstrip(b"\r\n\0\x1a")
+    lines = whole[-END_BYTES:].decode(errors="replace").split("\n")[1:][-ENDING_ROWS:]
+    ending = [_split(line, separator) for line in lines]
+    count = sheet.note_summary(ending)
+    if ending and not count and _is_cut_short(ending, width, read, piece.endswith((b"\n", b"\r"))):
+        message = "The last line is cut short, as when a test is still running. It is left out."
+        sheet.notes.append(Note("repair", message))
+        count = 1
+    return whole.rsplit(b"\n", count)[0] + b"\n" if count else piece
+
+
+def _parse(separator: str, width: int, comma: bool, columns: Wanted, piece: bytes) -> pl.DataFrame:
     """At full speed if the piece is regular, else as text."""
     # A stray quote in a column of numbers would make polars panic.
     if max(columns) < width and b'"' not in piece:
@@ -184,7 +175,7 @@ def _parse(
                 separator=separator,
                 quote_char=None,
                 schema={str(n): pl.Float64 if columns.get(n) else pl.String for n in range(width)},
-                decimal_comma=decimal_comma,
+                decimal_comma=comma,
             )
             frame = rows.select(map(str, columns)).collect()
             # A row with a cell too many or too few would put values under the wrong headers.
@@ -209,9 +200,7 @@ def _as_text(piece: bytes, separator: str, names: list[str], wanted: list[str]) 
     return pl.DataFrame(cells, schema=dict.fromkeys(wanted, pl.String))
 
 
-def _is_cut_short(
-    ending: list[list[str]], width: int, columns: Mapping[int, bool], is_ended: bool
-) -> bool:
+def _is_cut_short(ending: list[list[str]], width: int, columns: Wanted, is_ended: bool) -> bool:
     """Whether the last row lacks cells or digits that the rows above it have."""
     earlier, last = [row for row in ending[:-1] if len(row) == width], ending[-1]
     if not earlier or not any(last):
@@ -251,10 +240,6 @@ def _count(piece: bytes, character: str) -> int:
     return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord(character)))
 
 
-def _last_lines(head: list[str]) -> list[str]:
-    return [line for line in head if line.strip()][-20:]
-
-
 def _unquoted(text: str) -> str:
     return _QUOTED_LINE.sub(lambda line: line[1].replace('""', '"'), text)
 
@@ -271,5 +256,6 @@ def _in_line(rows: list[list[str]]) -> list[list[str]]:
 
 def _numbers_in(ending: list[str], separator: str) -> float:
     """Commas count for less, since they may be decimal ones."""
-    count = sum(is_number(cell) for line in ending for cell in _split(line, separator)[:50])
-    return count * {",": 0.4, " ": 0.01}.get(separator, 1) * (separator in "".join(ending))
+    cells = (cell for line in ending for cell in _split(line, separator)[:50])
+    count = separator in "".join(ending) and sum(map(is_number, cells))
+    return count * {",": 0.4, " ": 0.01}.get(separator, 1)

@@ -3,7 +3,7 @@
 import logging
 import re
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -13,7 +13,7 @@ import polars as pl
 from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
-from socpipe.logs.containers.sheet import ENDING_ROWS, Sheet, rows_as_text
+from socpipe.logs.containers.sheet import ENDING_ROWS, Frames, Sheet, Wanted, rows_as_text
 from socpipe.logs.containers.text import text_readings
 from socpipe.logs.refusals import opening_as
 
@@ -28,22 +28,6 @@ _CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,8})"[^>/]*>')
 _FAR_CELL = re.compile(rb' r="([A-Z]{2,3})\d+"[^>/]*>')
 
 
-class _WorkbookSheet(Sheet):
-    def __init__(self, book: "ExcelReader", name: str, body: pl.DataFrame) -> None:
-        self._book, self._body = book, body
-        limits.COLUMNS.check(self._body.width)
-        rows = rows_as_text(self._body.head(_HEAD_ROWS))
-        super().__init__(name, [_as_written(self._body.columns), *rows])
-
-    def frames(self, first_row: int, columns: Mapping[int, bool]) -> Iterator[pl.DataFrame]:
-        # Under a title or a row of units every column came as text, which costs digits.
-        body = self._body if first_row == 1 else _below(self._book, self.name, first_row - 1)
-        if count := self.note_summary(rows_as_text(body.tail(ENDING_ROWS))):
-            body = body.head(-count)
-        chosen = body.select(pl.nth(index).alias(str(index)) for index in columns)
-        return chosen.iter_slices(BLOCK_ROWS)
-
-
 def workbook_sheets(path: Path, scratch: Path) -> Iterator[Iterable[Sheet]]:
     import fastexcel
 
@@ -55,13 +39,25 @@ def workbook_sheets(path: Path, scratch: Path) -> Iterator[Iterable[Sheet]]:
         # Given a path, the library would go by its ending.
         book = fastexcel.read_excel(path.read_bytes())
     for number, name in enumerate(book.sheet_names):
-        if (body := _below(book, name, 0)).dtypes == [pl.String]:
-            # It is a CSV file that was opened with the wrong separator.
-            lines = [*_as_written(body.columns), *body.to_series().fill_null(""), ""]
-            (text := scratch / f"sheet{number}.txt").write_bytes("\n".join(lines).encode())
-            yield text_readings(text, name)
-        else:
-            yield [_WorkbookSheet(book, name, body)]
+        yield _readings(book, name, scratch / f"sheet{number}.txt")
+
+
+def _readings(book: "ExcelReader", name: str, scratch: Path) -> Iterable[Sheet]:
+    whole = _below(book, name, 0)
+    limits.COLUMNS.check(whole.width)
+    headers = _as_written(whole.columns)
+    if whole.dtypes == [pl.String]:  # It is a CSV file that was opened with the wrong separator.
+        scratch.write_bytes("\n".join([*headers, *whole.to_series().fill_null(""), ""]).encode())
+        return text_readings(scratch, name)
+
+    def frames(first_row: int, columns: Wanted) -> Frames:
+        # Under a title or a row of units every column came as text, which costs digits.
+        body = whole if first_row == 1 else _below(book, name, first_row - 1)
+        body = body.head(len(body) - sheet.note_summary(rows_as_text(body.tail(ENDING_ROWS))))
+        return body.select(pl.nth(n).alias(str(n)) for n in columns).iter_slices(BLOCK_ROWS)
+
+    sheet = Sheet(name, [headers, *rows_as_text(whole.head(_HEAD_ROWS))], frames)
+    return [sheet]
 
 
 def _below(book: "ExcelReader", name: str, skipped_rows: int) -> pl.DataFrame:

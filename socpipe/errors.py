@@ -9,6 +9,14 @@ class LogError(SocpipeError):
     """One log cannot be used. Ingest quarantines it and goes on."""
 
 
+class NotALogError(LogError):
+    """A stray file: nothing in it looks like a cycler's log."""
+
+
+class RowError(LogError):
+    """A refusal that begins with its place in the file, such as `row 12:`."""
+
+
 class UsageError(SocpipeError):
     """A wrong call or setting. The command line prints it and exits with 2."""
 

@@ -13,7 +13,7 @@ from socpipe.errors import SocpipeError
 from socpipe.notes import at_most
 
 if TYPE_CHECKING:
-    from socpipe.logs.overview import Overview
+    from socpipe.logs.log import Overview
     from socpipe.pipeline.ingest import IngestResult
 
 _File = Annotated[Path, Argument(help="A cycler's log, of any format.")]
@@ -24,7 +24,7 @@ _MOST_LINES = 20
 @command()
 def inspect(call: Call, file: _File) -> None:
     """Read one log, and say what was found and repaired."""
-    from socpipe.logs.overview import overview
+    from socpipe.logs.log import overview
     from socpipe.pipeline.convert import inspect
 
     logs = inspect(file, call.workspace_if_any)

@@ -1,15 +1,9 @@
 """Cycler logs of any vendor, read into the columns of `socpipe.columns`."""
 
-from socpipe.logs.find import (
-    FoundLog,
-    find_logs,
-    is_clutter,
-    natural_order,
-    search_logs,
-)
+from socpipe.errors import NotALogError
+from socpipe.logs.find import FoundLog, find_logs, is_clutter, natural_order, search_logs
 from socpipe.logs.log import Log
 from socpipe.logs.read import read_log, read_logs
-from socpipe.logs.refusals import NotALogError
 
 __all__ = [
     "FoundLog",

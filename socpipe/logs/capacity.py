@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from socpipe.columns import CYCLE, UNIX_TIME
-from socpipe.errors import LogError
+from socpipe.errors import LogError, RowError
 from socpipe.logs.containers import Readings, opened
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.formats import CAPACITY_TABLE
@@ -16,7 +16,6 @@ from socpipe.logs.layout import Layout, find_layouts, layout_at
 from socpipe.logs.load import read_numbers
 from socpipe.logs.numbers import PADDING, has_decimal_comma
 from socpipe.logs.quantities import CHANNEL, CHARGED, COMPLETE, DISCHARGED, Stated
-from socpipe.logs.refusals import RowError
 
 _LARGEST_BYTES = 20_000_000
 _VOLTAGE = re.compile("volt|ewe|ecell")
@@ -54,7 +53,8 @@ def _find(sheets: Iterable[Readings]) -> tuple[Sheet, Layout] | None:
         for sheet in readings:
             rows = (n for n, cells in enumerate(sheet.head) if "cyc" in "".join(cells).lower())
             layouts = (layout_at(sheet.head, row, Stated(), CAPACITY_TABLE) for row in rows)
-            layout = next(filter(_lists_capacity, layouts), None)
+            by_cycle = (each for each in layouts if CYCLE in each.columns)
+            layout = next((n for n in by_cycle if DISCHARGED in n.columns or _percentage(n)), None)
             if not (layout and _has_a_row_a_cycle(sheet, layout)):
                 # Its other columns may be such as socpipe.toml has to name.
                 has_voltage = layout and any(_VOLTAGE.match(each.name) for each in layout.headers)
@@ -64,10 +64,6 @@ def _find(sheets: Iterable[Readings]) -> tuple[Sheet, Layout] | None:
                 found = found or (sheet, layout)
                 break
     return found
-
-
-def _lists_capacity(layout: Layout) -> bool:
-    return CYCLE in layout.columns and (DISCHARGED in layout.columns or bool(_percentage(layout)))
 
 
 def _percentage(layout: Layout) -> str | None:

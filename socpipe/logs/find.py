@@ -51,11 +51,8 @@ def search_logs(paths: Iterable[Path | str]) -> list[FoundLog]:
 def find_logs(paths: Iterable[Path | str]) -> list[FoundLog]:
     """The files of a search, for a caller that needs all of them or none."""
     found = search_logs(paths)
-    for each in found:
-        if each.may_hide_logs:
-            raise SocpipeError(
-                f"{each.path}: {each.passed_over} Make it readable, or move it away."
-            )
+    if shut := next((each for each in found if each.may_hide_logs), None):
+        raise SocpipeError(f"{shut.path}: {shut.passed_over} Make it readable, or move it away.")
     return [each for each in found if not each.passed_over]
 
 
@@ -74,24 +71,18 @@ def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog]:
         kept = [entry for entry in entries if not is_clutter(entry.name)]
     # A folder is found under its own name before a link to it is followed.
     for entry in sorted(kept, key=lambda entry: (entry.is_symlink(), entry.name)):
-        path, name = folder / entry.name, prefix + entry.name
+        path, name, own = folder / entry.name, prefix + entry.name, target / entry.name
         try:
             if entry.is_symlink():
                 entry.stat()  # Raises for a link that leads nowhere.
             if entry.is_file():
-                yield FoundLog(
-                    path, name, path.resolve() if entry.is_symlink() else target / entry.name
-                )
-            elif entry.is_dir() and path.resolve() not in visited and not _is_workspace(path):
-                yield from _below(path, f"{name}/", visited)
+                yield FoundLog(path, name, path.resolve() if entry.is_symlink() else own)
+            elif entry.is_dir() and not (path / "workspace.json").is_file():
+                yield from () if path.resolve() in visited else _below(path, f"{name}/", visited)
         except OSError as error:
             dead_end = _DEAD_ENDS.get(error.errno) if entry.is_symlink() else None
             reason = dead_end or f"It cannot be read: {error.strerror}."
-            yield FoundLog(path, name, target / entry.name, reason, may_hide_logs=not dead_end)
-
-
-def _is_workspace(folder: Path) -> bool:
-    return (folder / "workspace.json").is_file()
+            yield FoundLog(path, name, own, reason, may_hide_logs=not dead_end)
 
 
 def _with_distinct_names(logs: list[FoundLog]) -> list[FoundLog]:

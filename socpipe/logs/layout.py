@@ -10,7 +10,7 @@ from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cel
 from socpipe.errors import UsageError
 from socpipe.logs import naming
 from socpipe.logs.dates import is_date, serial_clock
-from socpipe.logs.formats import Format
+from socpipe.logs.formats import FORMATS, PLAIN, Format
 from socpipe.logs.headers import UNNAMED, Header, Unit, parse_header, parse_multiple, parse_unit
 from socpipe.logs.numbers import PADDING, is_number, unit_after
 from socpipe.logs.quantities import (
@@ -49,7 +49,7 @@ class Column:
     is_stated: bool = False
     """The user gave the unit, so no evidence overrules it."""
     doubt: float = 0
-    """That its header leaves, as a cost of `reading.choice`."""
+    """That its header leaves, as a cost of `logs.reading`."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,9 @@ def find_layouts(head: Grid, stated: Stated) -> list[Layout]:
             replace(_layout(head, view, row, whole.first_row, stated), channel=f"channel {tag}")
             for tag, view in views.items()
         ] or [whole]
-        if not any(layout.missing for layout in layouts) and _has_numbers(head, layouts[0]):
+        # Numbers below it tell a header from a line of settings that uses the same words.
+        below = (_is_sample(n, layouts[0].voltage_index) for n in head[whole.first_row :][:50])
+        if not any(layout.missing for layout in layouts) and any(below):
             return layouts
     return []
 
@@ -172,7 +174,7 @@ def _layout(
     stated: Stated,
     vendor: Format | None = None,
 ) -> Layout:
-    vendor = vendor or naming.recognise(headers)
+    vendor = vendor or next((each for each in FORMATS if each.recognises(headers)), PLAIN)
     rivals = naming.name_columns(headers, vendor, stated)
     found = {quantity: next(iter(indices)) for quantity, indices in rivals.items()}
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
@@ -276,12 +278,6 @@ def _is_sample(cells: Sequence[str], voltage: int | None) -> bool:
     if voltage is None:
         return is_numeric(cells)
     return any(is_number(cell) or unit_after(cell) for cell in cells[voltage : voltage + 1])
-
-
-def _has_numbers(head: Grid, layout: Layout) -> bool:
-    """Tells a header from a line of settings that happens to use the same words."""
-    near = head[layout.first_row : layout.first_row + 50]
-    return any(_is_sample(cells, layout.voltage_index) for cells in near)
 
 
 def _holds_units(cells: Sequence[str], fewest: int) -> bool:

@@ -9,7 +9,7 @@ import polars as pl
 
 from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
-from socpipe.errors import LogError
+from socpipe.errors import LogError, RowError
 from socpipe.logs import naming
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
@@ -27,7 +27,6 @@ from socpipe.logs.quantities import (
     TIME_OF_DAY,
     Stated,
 )
-from socpipe.logs.refusals import RowError
 from socpipe.signals import Runs, interpolated
 
 _LARGEST = 1e25

@@ -120,7 +120,7 @@ class Log:
 
     def take(self, quantity: str, chosen: str | None) -> None:
         """Keep one of the rivals, or none."""
-        table, columns = self.table, dict(self.layout.columns)
+        table, columns = self.table, self.layout.columns
         for name in set(self.rivals(quantity)) - {chosen}:
             if self.row_is_reading and quantity in (VOLTAGE, CURRENT):
                 table.remove(table.find(np.isfinite, name))
@@ -130,7 +130,6 @@ class Log:
             table.compute(quantity, np.asarray, chosen)
             table.drop(chosen)
             columns[quantity] = columns.pop(chosen)
-        self.layout = replace(self.layout, columns=columns)
 
     def header(self, name: str) -> str:
         """As the file writes it, in quotes."""
@@ -147,7 +146,54 @@ class Log:
             self.table.compute(name, Unit("", factor).convert)
 
     def piece(self, table: BlockTable, name: str) -> "Log":
-        return replace(self, table=table, part=f"{self.part}, {name}" if self.part else name)
+        layout = replace(self.layout, columns=dict(self.layout.columns))
+        part = f"{self.part}, {name}" if self.part else name
+        return replace(self, table=table, layout=layout, part=part)
+
+
+@dataclass(frozen=True)
+class Overview:
+    part: str | None
+    format: str
+    rows: int
+    duration_s: float
+    voltage_min_v: float
+    voltage_max_v: float
+    current_min_a: float
+    current_max_a: float
+    repeated_times: int
+    columns: list[str]
+    headers: dict[str, str]
+    warnings: list[str]
+    """Every note, repairs included."""
+    repairs: list[str]
+    assumptions: list[str]
+
+
+def overview(*logs: Log) -> Overview:
+    """Of one log, or of a file's tests or channels taken together."""
+    time_s, voltage_v, current_a = (
+        np.array([log.table.extremes(name) for log in logs]) for name in (TIME, VOLTAGE, CURRENT)
+    )
+    repeats = [log.table.find_changes(lambda interval_s: interval_s == 0, TIME) for log in logs]
+    notes = dict.fromkeys(note for log in logs for note in log.notes)
+    several = f"It holds {len(logs)} tests or channels: {'; '.join(str(n.part) for n in logs)}."
+    return Overview(
+        part=logs[0].part if len(logs) == 1 else None,
+        format=logs[0].format,
+        rows=sum(log.rows for log in logs),
+        duration_s=round(float(np.diff(time_s).sum()), 9),
+        voltage_min_v=float(voltage_v.min()),
+        voltage_max_v=float(voltage_v.max()),
+        current_min_a=float(current_a.min()),
+        current_max_a=float(current_a.max()),
+        repeated_times=sum(map(len, repeats)),
+        columns=list(dict.fromkeys(name for log in logs for name in log.columns)),
+        headers=logs[0].headers,
+        warnings=[several] * (len(logs) > 1) + [note.message for note in notes],
+        repairs=[note.message for note in notes if note.kind == "repair"],
+        assumptions=list(dict.fromkeys(each for log in logs for each in log.assumptions)),
+    )
 
 
 def counted(count: int, noun: str) -> str:

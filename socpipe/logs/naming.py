@@ -59,7 +59,7 @@ _DOUBTS = {
     **dict.fromkeys(("bus", "input", "in"), _BARE + 1.4),
     **dict.fromkeys(_OF_OTHERS.split(), float("inf")),
 }
-"""What each word beside a quantity's name adds, as a cost of `reading.choice`."""
+"""What each word beside a quantity's name adds, as a cost of `logs.reading`."""
 _WORD = re.compile(r"12 ?[vV]|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_]+")
 _DEGREES = re.compile("°|℃|℉|deg.?[cf]|celsius", re.IGNORECASE)
 _SOURCE = re.compile("solar|pv|panel|mppt|alternator")
@@ -82,10 +82,6 @@ _VOLTAGES = {
     for vendor in (*FORMATS, PLAIN)
     for name in vendor.columns.get(VOLTAGE, ())
 }
-
-
-def recognise(headers: Sequence[Header]) -> Format:
-    return next((each for each in FORMATS if each.recognises(headers)), PLAIN)
 
 
 def name_columns(
@@ -220,11 +216,8 @@ def might_be_header(headers: Sequence[Header], stated: Stated) -> bool:
 
 
 def stated_but_absent(headers: Sequence[Header], stated: Stated) -> dict[str, str | int]:
-    return {
-        quantity: name
-        for quantity, name in stated.columns.items()
-        if name and _stated_column(headers, name) is None
-    }
+    absent = {name for name in stated.columns.values() if _stated_column(headers, name) is None}
+    return {quantity: name for quantity, name in stated.columns.items() if name and name in absent}
 
 
 def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:

@@ -13,22 +13,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from socpipe.arrays import Array
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError, UsageError
-from socpipe.logs import limits
+from socpipe.logs import limits, refusals
 from socpipe.logs.blocks import ROW
 from socpipe.logs.containers import Readings, opened
 from socpipe.logs.containers.sheet import Sheet
-from socpipe.logs.layout import Column, Layout, find_layouts, layout_at
+from socpipe.logs.layout import Layout, find_layouts, layout_at
 from socpipe.logs.load import load, read_numbers
 from socpipe.logs.log import Log
 from socpipe.logs.numbers import is_number
 from socpipe.logs.quantities import CHANNEL, MARKS, Stated
-from socpipe.logs.reading.clock import settle_dates
+from socpipe.logs.reading import clock, columns, sign, units
+from socpipe.logs.repairs import counter, monotonic, rows, samples, sensors
 from socpipe.logs.reshape import shapes
-from socpipe.logs.settle import settle
-from socpipe.logs.unmapped import why_unmapped
 
 if TYPE_CHECKING:
     from socpipe.settings.cell import CellSettings
@@ -54,7 +52,7 @@ def read_logs(
     stated = Stated(**{name: known[name] for name in known.keys() & vars(Stated())})
     with opened(Path(path)) as sheets, np.errstate(all="ignore"):
         channels = _load_sheets(sheets, Path(path), stated)
-        tests = [test for channel in channels for test in settle(channel)]
+        tests = [test for channel in channels for test in _settle(channel)]
         limits.PARTS.check(len(tests))
     return tests
 
@@ -79,6 +77,40 @@ def read_log(
     )
 
 
+def _settle(log: Log) -> list[Log]:
+    """The tests of one channel in our units, sign and time: each choice and repair, in order."""
+    refusals.refuse_other_tables(log)
+    sensors.drop_empty_columns(log)
+    columns.choose_columns(log)
+    rows.put_oldest_first(log)
+    columns.derive_voltage(log)
+    columns.derive_current(log)
+    rows.align_signals(log)
+    volt = units.settle_voltage_unit(log)
+    rows.drop_rows_that_are_no_samples(log)
+    refusals.refuse_mixed_batteries(log)
+    sign.unwrap_current(log)
+    samples.mask_bad_samples(log)
+    sensors.blank_wild_counts(log)
+
+    clock.undo_daylight_saving(log)
+    monotonic.repair_stray_dates(log)
+    time_is_sure = units.settle_time_by_dates(log)
+    tests = monotonic.make_test_time(log)
+
+    for test in tests:
+        samples.refuse_too_many(test)
+        clock.spread_coarse_ticks(test)
+        sensors.check_optional_columns(test)
+        counter.choose_counters(test)
+        units.settle_time_and_current(test, sign.settle_sign(test), time_is_sure, volt)
+        counter.unify_counter(test)
+        clock.report_gaps(test)
+        samples.drop_bad_samples(test)
+        samples.report_events(test)
+    return tests
+
+
 def _load_sheets(sheets: Iterable[Readings], path: Path, stated: Stated) -> list[Log]:
     logs: list[Log] = []
     summaries: list[tuple[Sheet, Layout]] = []
@@ -99,16 +131,16 @@ def _load_sheets(sheets: Iterable[Readings], path: Path, stated: Stated) -> list
         if not headers or (layout.headers in headers and not _SUMMARY.search(sheet.name)):
             logs += _channels(path, sheet, layout, stated)
     if not logs:
-        raise why_unmapped(unread, path.name, stated)
+        raise refusals.why_unmapped(unread, path.name, stated)
     if len(logs := _joined(logs)) == 1:
         logs[0].part = None
-        _add_probe(logs[0], unread)
+        _add_probe(logs[0], [] if logs[0].rivals(SURFACE_TEMPERATURE) else unread)
     return logs
 
 
 def _channels(path: Path, sheet: Sheet, layout: Layout, stated: Stated) -> list[Log]:
     log, channels = load(sheet, layout, stated)
-    settle_dates(log, sheet, _dates_beside(path, layout))
+    clock.settle_dates(log, sheet, _dates_beside(path, layout))
     names = [*(name.removesuffix(".0") for name in channels), "unnamed"]
     # A column that is new in nearly every row counts rows, whatever its header says.
     if len(channels) < 2 or len(channels) > log.rows / 2:
@@ -154,35 +186,30 @@ def _joined(logs: list[Log]) -> list[Log]:
 
 def _continues(earlier: Log, later: Log) -> bool:
     ours, theirs = ((_SHEET_CHANNEL.findall(n.part or ""), n.channel) for n in (earlier, later))
-    clock = next((name for name in (TIME, UNIX_TIME) if name in later.table), None)
+    own = next((name for name in (TIME, UNIX_TIME) if name in later.table), None)
     is_alike = ours == theirs and not (earlier.table.names ^ later.table.names) - MARKS
-    if not (is_alike and clock and VOLTAGE in later.table):
+    if not (is_alike and own and VOLTAGE in later.table):
         return False
     pause_s, jump_v = (
         later.table.at(name, [0])[0] - earlier.table.at(name, [earlier.rows - 1])[0]
-        for name in (clock, VOLTAGE)
+        for name in (own, VOLTAGE)
     )
     return bool(pause_s >= 0 and (ours[0] or (pause_s < _LONGEST_PAUSE_S and abs(jump_v) < 0.5)))
 
 
 def _add_probe(log: Log, sheets: list[Sheet]) -> None:
     """Neware's workbooks keep temperature on sheets of its own, with a row for each record."""
-    if log.rivals(SURFACE_TEMPERATURE):
-        return
-    found = [_probe(sheet, log.stated) for sheet in sheets if _PROBES.search(sheet.name)]
-    celsius = np.concatenate([[], *(values for _, values in filter(None, found))])
+    pieces = []
+    for sheet in (each for each in sheets if _PROBES.search(each.name)):
+        for row in range(min(3, len(sheet.head) - 1)):
+            layout = layout_at(sheet.head, row, Stated(units=log.stated.units))
+            if (column := layout.columns.get(SURFACE_TEMPERATURE)) and is_number(column.example):
+                cells = pl.concat(sheet.frames(layout.first_row, {column.index: True})).to_series()
+                pieces.append((column, read_numbers(cells, column, decimal_comma=False)))
+                break
+    celsius = np.concatenate([[], *(values for _, values in pieces)])
     if len(celsius) == log.rows:
-        log.layout.columns[SURFACE_TEMPERATURE] = next(filter(None, found))[0]
-        log.table.compute(SURFACE_TEMPERATURE, lambda rows: celsius[rows.astype(int)], ROW)
+        log.layout.columns[SURFACE_TEMPERATURE] = pieces[0][0]
+        log.table.compute(SURFACE_TEMPERATURE, lambda numbers: celsius[numbers.astype(int)], ROW)
     elif len(celsius):
         log.warn("Its sheet of temperatures has other rows than the log, and is not used.")
-
-
-def _probe(sheet: Sheet, stated: Stated) -> tuple[Column, Array] | None:
-    for row in range(min(3, len(sheet.head) - 1)):
-        layout = layout_at(sheet.head, row, Stated(units=stated.units))
-        column = layout.columns.get(SURFACE_TEMPERATURE)
-        if column and any(is_number(r[column.index]) for r in sheet.head[layout.first_row :][:1]):
-            cells = pl.concat(sheet.frames(layout.first_row, {column.index: True})).to_series()
-            return column, read_numbers(cells, column, decimal_comma=False)
-    return None

@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from socpipe.errors import LogError
 from socpipe.history import label_log
 from socpipe.logs import read_log, read_logs
-from socpipe.logs.overview import overview
+from socpipe.logs.log import overview
 from socpipe.settings.cell import CellSettings
 from tests.logs.known import said
 

@@ -12,12 +12,11 @@ from typing import Any
 
 import polars as pl
 
-from socpipe.errors import SocpipeError, UsageError
+from socpipe.errors import NotALogError, RowError, SocpipeError, UsageError
 from socpipe.logs import limits
 from socpipe.logs.containers import binaries, matlab, mdf, workbook
-from socpipe.logs.containers.sheet import Sheet, frame_sheet
+from socpipe.logs.containers.sheet import Sheet, frame_sheet, opening_as
 from socpipe.logs.containers.text import text_readings
-from socpipe.logs.refusals import NotALogError, RowError, opening_as
 from socpipe.notes import printable
 
 Readings = Iterable[Sheet]

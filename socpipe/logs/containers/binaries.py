@@ -15,8 +15,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.errors import LogError
-from socpipe.logs.containers.sheet import Sheet, frame_sheet
-from socpipe.logs.refusals import opening_as
+from socpipe.logs.containers.sheet import Sheet, frame_sheet, opening_as
 from socpipe.notes import Note
 
 _MPR = "a BioLogic .mpr file"

@@ -15,9 +15,9 @@ import numpy as np
 import polars as pl
 
 from socpipe.columns import STEP_COUNT
+from socpipe.errors import NotALogError
 from socpipe.logs import limits
-from socpipe.logs.containers.sheet import Sheet, frame_sheet
-from socpipe.logs.refusals import NotALogError, opening_as
+from socpipe.logs.containers.sheet import Sheet, frame_sheet, opening_as
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _DEEPEST = 8

@@ -19,8 +19,7 @@ from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
 from socpipe.logs.containers.binaries import import_extra
-from socpipe.logs.containers.sheet import Frames, Sheet, Wanted
-from socpipe.logs.refusals import opening_as
+from socpipe.logs.containers.sheet import Frames, Sheet, Wanted, opening_as
 
 _UNFINALISED = b"UnFinMF "
 """Its logger lost power or is still writing, so its counts and lengths are not filled in."""
@@ -73,8 +72,8 @@ def _sheet(file: Any) -> Sheet:
 
     signals = [select([(None, *place)], record_count=_HEAD_ROWS)[0] for place in places]
     names = [f"{each.name} [{each.unit}]" if each.unit else each.name for each in signals]
-    is_number = [n.samples.ndim == 1 and n.samples.dtype.kind in "fiub" for n in signals]
-    cells = [map(str, n.samples.tolist() * own) for n, own in zip(signals, is_number, strict=True)]
+    numbers = (n.samples if n.samples.dtype.kind in "fiub" else np.empty(0) for n in signals)
+    cells = [map(str, each.tolist() if each.ndim == 1 else []) for each in numbers]
     rows = [[f"{n}.0", *(next(each, "") for each in cells)] for n in range(_HEAD_ROWS)]
     return Sheet("", [["Time [s]", *names], *rows], frames, start=str(_start(file)))
 

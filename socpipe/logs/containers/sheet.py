@@ -1,17 +1,19 @@
 """A grid of cells, from whatever kind of file. It knows nothing of what the cells mean."""
 
+import errno
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count, takewhile
 
 import polars as pl
 import polars.selectors as cs
 
+from socpipe.errors import LogError, SocpipeError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
 from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number
-from socpipe.logs.refusals import opening_as
 from socpipe.notes import Note
 
 Wanted = Mapping[int, bool]
@@ -22,6 +24,7 @@ OVERFLOW = "overflow"
 """A column that a frame may have besides: the cell beyond the last that a row should have."""
 ENDING_ROWS = 30
 _TYPED_HEAD_ROWS = 100
+_OF_DAMAGE = (None, errno.EINVAL, errno.EOVERFLOW)
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum(me|mary)?|gesamt|mean|mittelwert|average|avg|median|count|std(ev)?|"
     r"(min|max)(imum)?|[257][05]%|合计|总计|平均值?|最[大小]值?)[.:]?",
@@ -58,6 +61,36 @@ class Sheet:
         message = f"Dropped {rows} summary row{'s' * (rows > 1)} from the end."
         self.notes.append(Note("repair", message))
         return rows
+
+
+@contextmanager
+def opening_as(kind: str) -> Iterator[None]:
+    """Around a library's parser, which meets a damaged file with any exception at all."""
+    try:
+        yield
+    except SocpipeError:
+        raise
+    except BaseException as error:
+        # Each library that is written in Rust has a class of its own for a panic.
+        panicked = type(error).__name__ == pl.exceptions.PanicException.__name__
+        if not (panicked or isinstance(error, Exception)):
+            raise
+        # A library may wrap the disk's own error. For damage it gives no number, or a bad seek's.
+        inner: BaseException | None = error
+        while inner:
+            if isinstance(inner, OSError) and inner.errno not in _OF_DAMAGE:
+                raise inner from None
+            inner = inner.__cause__ or inner.__context__
+        if isinstance(error, MemoryError):
+            raise LogError(
+                f"there is not enough memory to open it as {kind}. Export the test as CSV, "
+                "which is read a piece at a time."
+            ) from None
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        raise LogError(
+            f"it begins like {kind}, but is damaged or cut short ({cause}). "
+            "Copy or export it again."
+        ) from None
 
 
 def frame_sheet(name: str, rows: pl.LazyFrame) -> Sheet:

@@ -14,11 +14,10 @@ import charset_normalizer
 import numpy as np
 import polars as pl
 
-from socpipe.errors import LogError
+from socpipe.errors import LogError, NotALogError
 from socpipe.logs import limits
 from socpipe.logs.containers.sheet import ENDING_ROWS, OVERFLOW, Frames, Sheet, Wanted
 from socpipe.logs.numbers import is_number
-from socpipe.logs.refusals import NotALogError
 from socpipe.notes import Note
 
 PIECE_BYTES = 8_000_000

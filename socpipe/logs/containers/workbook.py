@@ -13,9 +13,15 @@ import polars as pl
 from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
-from socpipe.logs.containers.sheet import ENDING_ROWS, Frames, Sheet, Wanted, rows_as_text
+from socpipe.logs.containers.sheet import (
+    ENDING_ROWS,
+    Frames,
+    Sheet,
+    Wanted,
+    opening_as,
+    rows_as_text,
+)
 from socpipe.logs.containers.text import text_readings
-from socpipe.logs.refusals import opening_as
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader

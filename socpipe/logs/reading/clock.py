@@ -19,7 +19,7 @@ from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.headers import Unit
 from socpipe.logs.log import Log, counted
 from socpipe.logs.quantities import DAY_FIRST, ELAPSED_CLOCKS
-from socpipe.logs.reading.choice import contenders
+from socpipe.logs.reading import contenders
 from socpipe.logs.reading.evidence import gap_rows, is_fresh, median_positive, peak, quantile
 
 _REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'

@@ -10,7 +10,6 @@ import polars as pl
 from socpipe.arrays import Array
 from socpipe.columns import (
     CURRENT,
-    CYCLE,
     NET_CAPACITY,
     TIME,
     UNIX_TIME,
@@ -18,54 +17,22 @@ from socpipe.columns import (
     cell_voltage,
     cell_voltages,
 )
-from socpipe.errors import LogError
+from socpipe.errors import LogError, RowError
 from socpipe.logs.log import Log
 from socpipe.logs.naming import UNKNOWN_WORD
 from socpipe.logs.quantities import (
-    CHANNEL,
     CHARGE_CURRENT,
     CHARGE_STEP,
     COUNTER_ELECTRODE,
-    COUNTERS,
     DISCHARGE_CURRENT,
-    FREQUENCY,
 )
-from socpipe.logs.reading.choice import choose
-from socpipe.logs.reading.evidence import agreement, fit_battery, peak, quantile, tamed
-from socpipe.logs.refusals import BY_CYCLE, IMPEDANCE_SWEEP, NotALogError, RowError
+from socpipe.logs.reading import choose
+from socpipe.logs.reading.evidence import agreement, fit_battery, peak, tamed
 from socpipe.signals import interpolated
 
 _UNSURE = UNKNOWN_WORD - 1
 _ANSWER = 5.0
 """What it is worth that a voltage answers a current, against the doubt in their headers."""
-
-
-def refuse_other_tables(log: Log) -> None:
-    """Those that have a log's headers, and are no log of one battery."""
-    table = log.table
-    # A few sweeps within a cycling test are part of it.
-    if FREQUENCY in table and np.mean(table.sample(FREQUENCY) > 0) > 0.9:
-        raise NotALogError(IMPEDANCE_SWEEP)
-    table.drop(FREQUENCY)
-    if CYCLE in table and table.names & set(COUNTERS) and table.rows > 2:
-        is_by_cycle = np.mean(np.diff(table.sample(CYCLE)) >= 1) > 0.9
-        if is_by_cycle and quantile(np.diff(table.sample(log.clock)), 0.5) > 300:
-            raise NotALogError(BY_CYCLE)
-
-
-def refuse_mixed_batteries(log: Log) -> None:
-    """Where batteries take turns, each row is more like one further up than like the last."""
-    if log.layout.format.is_plain and log.rows > 50 and CHANNEL not in log.stated.columns:
-        voltage_v = log.table.sample(VOLTAGE)[:10_000]
-        last_v, *others_v = (np.abs(voltage_v[n:] - voltage_v[:-n]) for n in range(1, 17))
-        least_v = max(
-            min(quantile(each, 0.75) for each in others_v), 1e-3 * quantile(voltage_v, 0.5)
-        )
-        if quantile(last_v, 0.4) > 1.5 * least_v:
-            raise LogError(
-                "its rows seem to be of several batteries in turn. Name the column that tells them "
-                f'apart, as in columns.{CHANNEL} = "HEADER", in socpipe.toml; or "" if none does.'
-            )
 
 
 def choose_columns(log: Log) -> None:

@@ -8,7 +8,7 @@ from socpipe.columns import CURRENT, LOGGED_SOC, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CHARGED, DISCHARGED, STATE
-from socpipe.logs.reading.choice import CLEAR, choose, contenders
+from socpipe.logs.reading import CLEAR, choose, contenders
 from socpipe.logs.reading.evidence import (
     STEP_SHARE,
     BatteryFit,
@@ -24,6 +24,7 @@ _WRAPPING_PERIODS = np.concatenate(
     [np.outer([2.0**16, 2.0**32], 10.0 ** -np.arange(5)).ravel(), 2.0 ** np.arange(8, 16)]
 )
 _AGAINST_FORMAT = 4.0
+_DIRECTED = "{} is positive in discharge too. It was given the direction that {} shows."
 _SIGNS = np.array([-1.0, 1.0])
 
 
@@ -72,13 +73,13 @@ def settle_sign(log: Log) -> BatteryFit:
         if STATE not in table:
             table.compute_intervals(STATE, _counted_directions, CHARGED, DISCHARGED)
         table.compute(CURRENT, lambda a, state: np.where(state < 0, 0 - abs(a), a), CURRENT, STATE)
-        log.explain(_given_direction(log, witness))
+        log.explain(_DIRECTED.format(log.header(CURRENT), witness))
         return _fit(log)
 
     fit, declared = _fit(log), log.layout.format.positive_current
     # A declared "discharge" is that of a drone, which is not charged in flight.
     if is_unsigned and not stated and declared != "discharge" and _direct_by_voltage(log, fit):
-        log.repaired(_given_direction(log, "the voltage"))
+        log.repaired(_DIRECTED.format(log.header(CURRENT), "the voltage"))
         return _fit(log)
     witnesses = [
         (8 * fit.at_steps, "the voltage"),
@@ -113,19 +114,14 @@ def _fit(log: Log) -> BatteryFit:
     return fit_battery(*map(log.table.sample, names))
 
 
-def _given_direction(log: Log, witness: str) -> str:
-    return (
-        f"{log.header(CURRENT)} is positive in discharge too. "
-        f"It was given the direction that {witness} shows."
-    )
-
-
 def _stated_directions(log: Log) -> Array:
     """Of the sample's rows, by a column of states or else by a counter for each direction."""
     table = log.table
     if STATE in table and table.extremes(STATE)[0] < 0:
         return table.sample(STATE)
     table.drop(STATE)
+    if DISCHARGED not in table:
+        return np.zeros_like(table.sample(CURRENT))
     return np.append(0, _counted_directions(*map(table.sample, (CHARGED, DISCHARGED))))
 
 

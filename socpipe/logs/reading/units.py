@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from itertools import product
+from typing import Any
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.logs.headers import unit_of
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CAPACITY, COUNTERS, STEP_TIME
-from socpipe.logs.reading.choice import AGAINST_HEADER, CLEAR, choose, surprise
+from socpipe.logs.reading import AGAINST_HEADER, CLEAR, choose, surprise
 from socpipe.logs.reading.evidence import (
     BatteryFit,
     is_whole,
@@ -167,43 +168,35 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     elif currents.declared == "mA" and log.layout.format.is_plain and usual_v < 6 < peak_a / 20:
         currents.costs["mA"] += 5  # Phones give microamperes under that name.
 
-    def counter_costs(seconds: float, amperes: float) -> dict[str, float]:
-        """Of the units in which it agrees. One slip may have put both it and the current out."""
-        return {
-            unit: min(cost, 1) if counters.factors[unit] == amperes else cost
-            for unit, cost in counters.costs.items()
-            if 0.8 < counted * counters.factors[unit] / (seconds * amperes) < 1.25
-        }
+    # An axis for the units of each: time, current and the counter.
+    each = times, currents, counters
+    seconds, amperes, counts = np.ix_(*([n.factors[unit] for unit in n.costs] for n in each))
+    of_time, of_current, of_counter = np.ix_(*([*n.costs.values()] for n in each))
+    capacity_ah, ohm = fit.capacity_ah * seconds * amperes, fit.ohm / amperes
+    c_rate, hours = load_a * amperes / capacity_ah, ohm * capacity_ah / usual_v
+    total = of_time + of_current + _clock_surprise(pace_s * seconds, span_s * seconds, not peak_a)
+    total += _rate_surprise(c_rate, hours, pace_s * seconds, fit.is_deep)
+    # A slow test whose minutes are taken for seconds shows a battery that is oddly small.
+    total += surprise(capacity_ah, least_ah, np.inf, 2).clip(max=2)
+    # No battery is this large: in capacity, in the resistance of a cell, or in current.
+    total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
+    total += surprise(ohm * min(3.7 / usual_v, 1), 1.5e-4, np.inf, 1.7)
+    total += surprise(peak_a * amperes, 0, 600, 1.7)
+    # Loads grow with the voltage and fit the stated cell, but a header may well say otherwise.
+    unusual = surprise(capacity_ah, 0.05 * fit.is_deep, np.inf, 5)
+    unusual += np.nan_to_num(np.log10(2 * load_a * amperes / usual_v) ** 2 / 2.4, posinf=0)
+    unusual += surprise(capacity_ah / rated_ah, 0.3 * fit.is_deep, 5, 2).clip(max=6)
+    unusual += surprise(peak_a * amperes / rated_ah, 0.01, 15, 2).clip(max=1)
+    unusual += surprise(swing_ah * seconds * amperes / rated_ah, 0, 1.2, 1.3).clip(max=3)
+    total += unusual if currents.declared is None else unusual.clip(max=4)
+    # One slip may have put both the counter and the current out. A bare `capacity` may be none.
+    agrees = np.abs(np.log(counted * counts / (seconds * amperes))) < np.log(1.25)
+    of_counter = np.where(counts == amperes, of_counter.clip(max=1), of_counter)
+    unused = 7 if log.counters == (CAPACITY,) and not counters.declared else 14
+    costs = total + np.where(agrees, of_counter, unused)
 
-    def cost(time_unit: str, current_unit: str) -> float:
-        seconds, amperes = times.factors[time_unit], currents.factors[current_unit]
-        capacity_ah, ohm = fit.capacity_ah * seconds * amperes, fit.ohm / amperes
-        total = times.costs[time_unit] + currents.costs[current_unit]
-        total += _clock_surprise(pace_s * seconds, span_s * seconds, is_rest=not peak_a)
-        hours = ohm * capacity_ah / usual_v
-        total += _rate_surprise(
-            load_a * amperes / capacity_ah, hours, pace_s * seconds, fit.is_deep
-        )
-        # A slow test whose minutes are taken for seconds shows a battery that is oddly small.
-        total += min(surprise(capacity_ah, least_ah, np.inf, 2), 2)
-        # No battery is this large: in capacity, in the resistance of a cell, or in current.
-        total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
-        total += surprise(ohm * min(3.7 / usual_v, 1), 1.5e-4, np.inf, 1.7)
-        total += surprise(peak_a * amperes, 0, 600, 1.7)
-        # Loads grow with the voltage and fit the stated cell, but a header may well say otherwise.
-        unusual = np.nan_to_num(np.log10(2 * load_a * amperes / usual_v) ** 2 / 2.4, posinf=0)
-        unusual += surprise(capacity_ah, 0.05 * fit.is_deep, np.inf, 5)
-        unusual += min(surprise(capacity_ah / rated_ah, 0.3 * fit.is_deep, 5, 2), 6)
-        unusual += min(surprise(peak_a * amperes / rated_ah, 0.01, 15, 2), 1)
-        unusual += min(surprise(swing_ah * seconds * amperes / rated_ah, 0, 1.2, 1.3), 3)
-        total += unusual if currents.declared is None else min(unusual, 4)
-        # A bare `capacity` may be no counter at all.
-        unused = 7 if log.counters == (CAPACITY,) and not counters.declared else 14
-        return float(total + min(counter_costs(seconds, amperes).values(), default=unused))
-
-    costs = {pair: cost(*pair) for pair in product(times.costs, currents.costs)}
     evidence = "the battery's behaviour shows"
-    by_time = {n: min(costs[n, other] for other in currents.costs) for n in times.costs}
+    by_time = dict(zip(times.costs, costs.min(axis=(1, 2)), strict=True))
     if times.declared and not counted > 0:  # Nothing else shows which unit is meant instead.
         by_time[times.declared] = min(by_time[times.declared], min(by_time.values()) + CLEAR / 2)
     elif times.declared is None and is_whole(4 * time_s) and table.rows > 10:
@@ -213,17 +206,16 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         doubt = np.interp(table.rows, [400, 1000], [CLEAR if may_be_lfp else CLEAR / 2, 0])
         for unit in by_time.keys() & {"min", "h"}:
             by_time[unit] = np.clip(by_time["s"], by_time[unit] - doubt, by_time[unit])
-    time_unit = times.settle(by_time, span_s / 3600, "it lasts {:.3g} h", evidence)
-    by_current = {n: costs[time_unit, n] for n in currents.costs}
-    current_unit = currents.settle(by_current, peak_a, "up to {:.3g} A", evidence)
-    seconds, amperes = times.factors[time_unit], currents.factors[current_unit]
+    t = [*times.costs].index(times.settle(by_time, span_s / 3600, "it lasts {:.3g} h", evidence))
+    by_current = dict(zip(currents.costs, costs[t].min(axis=1), strict=True))
+    a = [*currents.costs].index(currents.settle(by_current, peak_a, "up to {:.3g} A", evidence))
 
-    fitting = counter_costs(seconds, amperes)
-    if fitting and (factor := counters.factors[unit := min(fitting, key=fitting.__getitem__)]) != 1:
-        log.rescale(factor, *COUNTERS)
+    unit = [*counters.costs][np.where(agrees, costs, np.inf)[t, a].argmin()]
+    if agrees[t, a].any() and counters.factors[unit] != 1:
+        log.rescale(counters.factors[unit], *COUNTERS)
         message = f"{log.header(log.counters[0])} is in another unit, {unit}, as the current shows."
         log.repaired(message, is_routine=not counters.declared)
-    capacity_ah = fit.capacity_ah * seconds * amperes
+    capacity_ah, amperes = capacity_ah[t, a, 0], amperes[0, a, 0]
     if fit.is_deep and abs(digits := np.log10(rated_ah / capacity_ah)) > 2.3:
         meant_a = (log.scale(source) or 1) * amperes * 1000 ** np.sign(digits)
         log.warn(
@@ -233,14 +225,14 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         )
 
 
-def _clock_surprise(pace_s: float, span_s: float, is_rest: bool) -> float:
+def _clock_surprise(pace_s: Array, span_s: Array, is_rest: bool) -> Any:
     """Loggers are set to a round pace, which slow ones keep. A log lasts for up to some weeks."""
-    is_odd = bool(np.abs(pace_s / _ROUND_PACES_S - 1).min() > 0.02)
-    pace = surprise(pace_s, 0.005, 60, 6) + is_odd * (3 if pace_s > 60 else 2)
+    is_odd = np.abs(pace_s / _ROUND_PACES_S - 1).min(axis=-1, keepdims=True) > 0.02
+    pace = surprise(pace_s, 0.005, 60, 6) + is_odd * np.where(pace_s > 60, 3, 2)
     return pace + surprise(span_s, 1000 if is_rest else 1, 1e6, 8)
 
 
-def _rate_surprise(c_rate: float, hours: float, pace_s: float, is_deep: bool) -> float:
+def _rate_surprise(c_rate: Array, hours: Array, pace_s: Array, is_deep: bool) -> Any:
     """`hours` is resistance times capacity over voltage. Both are alike in batteries of any size.
 
     So they tell of the unit of time alone. Diffusion adds to the resistance as the root of time.
@@ -248,7 +240,7 @@ def _rate_surprise(c_rate: float, hours: float, pace_s: float, is_deep: bool) ->
     most_hours = 0.04 * np.clip(pace_s, 1, 10) ** 0.5
     too_slow = surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, most_hours, 3.2)
     too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.01, np.inf, 3.2)
-    return min(too_slow, 6) + (min(too_quick, 6) if is_deep else min(too_quick / 4, 1.5))
+    return too_slow.clip(max=6) + too_quick.clip(max=6) / (1 if is_deep else 4)
 
 
 def _counter_over_integral(log: Log) -> float:

@@ -6,13 +6,13 @@ import numpy as np
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CYCLE, STEP_COUNT, STEP_ID, TIME, UNIX_TIME, VOLTAGE
+from socpipe.errors import RowError
 from socpipe.logs import limits
 from socpipe.logs.blocks import ROW, BlockTable
 from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.quantities import ELAPSED_CLOCKS, STATE, STEP_TIME
 from socpipe.logs.reading.evidence import among_numbers, median_positive
-from socpipe.logs.refusals import RowError
 from socpipe.logs.repairs.spikes import longest_burst
 from socpipe.signals import SPIKE_ROWS
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
-from socpipe.logs.blocks import BLOCK_ROWS, ROW, BlockTable
+from socpipe.logs.blocks import ROW, BlockTable
 from socpipe.logs.log import Log, counted
 from socpipe.logs.quantities import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME
 from socpipe.logs.reading.evidence import median_positive, peak, quantile
@@ -35,22 +35,17 @@ def align_signals(log: Log) -> None:
     # A reading that is no number may have been the current's, and is a bad sample.
     measured = [name for name in signals if name not in (*COUNTS, STATE)]
     rows = table.find(partial(_is_of_current, log.row_is_reading), CURRENT, *measured)
-    columns = {name: table.at(name, rows) for name in table.names - set(signals) | {CURRENT}}
     # Where time restarts, only the order of the rows says which readings belong together.
-    key = ROW if (np.diff(columns[clock]) < 0).any() else clock
+    key = ROW if (np.diff(table.at(clock, rows)) < 0).any() else clock
     for name in set(signals) - {CURRENT}:
         own = table.find(np.isfinite, name)
         readings = table.at(key, own), table.at(name, own)
-        columns[name] = _held(*readings, table.at(key, rows), may_rest=name != VOLTAGE)
-    has_voltage = np.flatnonzero(np.isfinite(columns[VOLTAGE]))
-    first, last = has_voltage[[0, -1]] if len(has_voltage) else (0, -1)
+        table.assign(name, rows, _held(*readings, table.at(key, rows), may_rest=name != VOLTAGE))
     # The voltage's first reading may come a moment after the current's.
-    if last - first + 1 < min(0.95 * len(rows), len(rows) - _OLDEST_READING) or last < first:
-        first, last = 0, len(rows) - 1
-    log.table = BlockTable()
-    for start in range(first, last + 1, BLOCK_ROWS):
-        stop = min(start + BLOCK_ROWS, last + 1)
-        log.table.append({name: values[start:stop] for name, values in columns.items()})
+    if len(has_voltage := np.flatnonzero(np.isfinite(table.at(VOLTAGE, rows)))):
+        inner = rows[has_voltage[0] : has_voltage[-1] + 1]
+        rows = rows if len(inner) < min(0.95 * len(rows), len(rows) - _OLDEST_READING) else inner
+    table.remove(np.delete(np.arange(table.rows), rows))
     log.explain(
         f"Its signals are logged in rows of their own. Each reading of {log.header(CURRENT)} "
         "was given the latest reading of the others."

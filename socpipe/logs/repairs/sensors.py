@@ -4,7 +4,6 @@ A column that stays in doubt is left out, and the log is kept.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,7 +23,7 @@ from socpipe.columns import (
 from socpipe.logs.headers import Unit, unit_of
 from socpipe.logs.log import Log, in_rows
 from socpipe.logs.quantities import COUNTS, DROPPED, TEMPERATURES
-from socpipe.logs.reading.choice import contenders, surprise
+from socpipe.logs.reading import contenders, surprise
 from socpipe.logs.reading.evidence import among_numbers, is_whole, median_positive, quantile
 from socpipe.logs.reading.sign import unwrapped
 from socpipe.signals import SPIKE_ROWS, Runs, find_spikes, interpolated
@@ -167,7 +166,7 @@ def _false_states_of_charge(soc: Array) -> Mask:
 
 def _check_cell_voltages(log: Log) -> None:
     """Keep the taps that are in use, if the log is of several cells in series."""
-    table, columns = log.table, dict(log.layout.columns)
+    table, columns = log.table, log.layout.columns
     taps = {name: columns.pop(name) for name in cell_voltages(table.names)}
     pack_v, number = np.nanmedian(table.sample(VOLTAGE)), 0
     for name, column in taps.items():
@@ -180,7 +179,6 @@ def _check_cell_voltages(log: Log) -> None:
             table.compute(cell_voltage(number), np.asarray, name)
             columns[cell_voltage(number)] = column
     table.drop(*list(taps)[number:])
-    log.layout = replace(log.layout, columns=columns)
     for name in list(taps)[:number]:
         blank_where(log, name, lambda v: (v <= 0) | (v > 6) | find_spikes(v, 1.5))
 

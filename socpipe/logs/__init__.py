@@ -1,18 +1,10 @@
-"""Cycler logs of any vendor, read into the columns of `socpipe.columns`."""
+"""Logs of any vendor or device, read into the columns of `socpipe.columns`."""
 
-from socpipe.errors import NotALogError
-from socpipe.logs.find import FoundLog, find_logs, is_clutter, natural_order, search_logs
-from socpipe.logs.log import Log
-from socpipe.logs.read import read_log, read_logs
-
-__all__ = [
-    "FoundLog",
-    "Log",
-    "NotALogError",
-    "find_logs",
-    "is_clutter",
-    "natural_order",
-    "read_log",
-    "read_logs",
-    "search_logs",
-]
+from socpipe.errors import NotALogError as NotALogError
+from socpipe.logs.find import find_logs as find_logs
+from socpipe.logs.find import is_clutter as is_clutter
+from socpipe.logs.find import natural_order as natural_order
+from socpipe.logs.find import search_logs as search_logs
+from socpipe.logs.log import Log as Log
+from socpipe.logs.read import read_log as read_log
+from socpipe.logs.read import read_logs as read_logs

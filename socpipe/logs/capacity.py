@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
@@ -23,8 +23,7 @@ _NO_VALUE = ["nan", "na", "n/a", "#n/a", "null", "none", "-"]
 _VERDICTS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-@dataclass(frozen=True)
-class CapacityTable:
+class CapacityTable(NamedTuple):
     frame: pl.DataFrame
     """A row for each cycle, in order: its number, its discharge and whatever else the table has."""
     header: str

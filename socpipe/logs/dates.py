@@ -77,10 +77,6 @@ def is_date(text: str) -> bool:
     return bool(formats_of(text))
 
 
-def has_zone(text: str) -> bool:
-    return any(re.search("%#z|Z|UTC|GMT", each) for each in formats_of(text).values())
-
-
 @lru_cache(maxsize=4096)
 def formats_of(text: str) -> dict[str, str]:
     """The strptime format of a text, for each order of day and month in which it is a date."""

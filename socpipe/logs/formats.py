@@ -302,7 +302,6 @@ _PLAIN_NAMES = {
 PLAIN = Format(
     name="table",
     columns={quantity: names.split(",") for quantity, names in _PLAIN_NAMES.items()},
-    not_columns=["circuit temperature", "cpu temperature", "set temperature", "temperature set"],
     is_cycler=False,
     positive_current=None,
 )

@@ -9,24 +9,12 @@ from typing import Literal
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.errors import UsageError
 from socpipe.logs import naming
+from socpipe.logs import quantities as q
 from socpipe.logs.dates import is_date, serial_clock
 from socpipe.logs.formats import FORMATS, PLAIN, Format
 from socpipe.logs.headers import UNNAMED, Header, Unit, parse_header, parse_multiple, parse_unit
 from socpipe.logs.numbers import PADDING, is_number, unit_after
-from socpipe.logs.quantities import (
-    CAPACITY,
-    CHANNEL,
-    CHARGE_CURRENT,
-    CHARGE_STEP,
-    CLOCKS,
-    DIMENSIONS,
-    DISCHARGE_CURRENT,
-    ELAPSED_CLOCKS,
-    STATE,
-    STEP_TIME,
-    TIME_OF_DAY,
-    Stated,
-)
+from socpipe.logs.quantities import Stated
 
 _TIME_OF_DAY = re.compile(r"[012]?\d:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?$", re.IGNORECASE)
 _ONE_COLON = re.compile(r"(1?\d|0\d|2[0-3]):\d\d")
@@ -64,16 +52,19 @@ class Layout:
 
     @property
     def missing(self) -> list[str]:
+        # A vendor may allow a technique in which no column has anything to do with current.
+        dimensions = {header.unit.dimension for header in self.headers if header.unit}
+        rests = any(header.name == self.format.rest_only_mark for header in self.headers)
         present = {
-            TIME: any(clock in self.columns for clock in CLOCKS),
+            TIME: any(clock in self.columns for clock in q.CLOCKS),
             VOLTAGE: self.voltage_index is not None,
-            CURRENT: bool(self.current_sources) or self._rests_only,
+            CURRENT: self.current_sources or (rests and not {"current", "charge"} & dimensions),
         }
         return [name for name, is_there in present.items() if not is_there]
 
     @property
     def clock(self) -> str:
-        return next(clock for clock in CLOCKS if clock in self.columns)
+        return next(clock for clock in q.CLOCKS if clock in self.columns)
 
     @property
     def voltage_index(self) -> int | None:
@@ -86,16 +77,9 @@ class Layout:
     @property
     def current_sources(self) -> tuple[str, ...]:
         """The current's column, or those that it can be worked out from."""
-        choices = [(CURRENT,), (CHARGE_CURRENT, DISCHARGE_CURRENT), (CHARGE_STEP,)]
+        choices = [(CURRENT,), (q.CHARGE_CURRENT, q.DISCHARGE_CURRENT), (q.CHARGE_STEP,)]
         choices += [(NET_CAPACITY,)] * self.format.counter_is_exact
         return next((each for each in choices if self.columns.keys() >= set(each)), ())
-
-    @property
-    def _rests_only(self) -> bool:
-        """No column has anything to do with current, and the vendor allows that."""
-        names = {header.name for header in self.headers}
-        dimensions = {header.unit.dimension for header in self.headers if header.unit}
-        return self.format.rest_only_mark in names and not {"current", "charge"} & dimensions
 
 
 def find_layouts(head: Grid, stated: Stated) -> list[Layout]:
@@ -182,10 +166,10 @@ def _layout(
     if rows:
         _settle_clocks(found, headers, examples, stated)
     if TIME in found:
-        found.pop(STEP_TIME, None)
+        found.pop(q.STEP_TIME, None)
     units = {name: _stated_unit(name, text) for name, text in stated.units.items()}
     if NET_CAPACITY in units:
-        units[CAPACITY] = units[NET_CAPACITY]
+        units[q.CAPACITY] = units[NET_CAPACITY]
     found |= {f"{name} {n}": n for name, indices in rivals.items() for n in list(indices)[1:]}
     columns = {}
     for name, index in found.items():
@@ -195,7 +179,7 @@ def _layout(
         is_count = not re.search(r"[.,]\d*[1-9]", example)
         usual = parse_multiple(vendor.units.get(quantity, "")) if is_count else None
         written = parse_unit(suffix) or header.unit or usual
-        unit = written if written and written.dimension == DIMENSIONS.get(quantity) else None
+        unit = written if written and written.dimension == q.DIMENSIONS.get(quantity) else None
         unit = units.get(quantity, unit)
         # Only 08:15 leaves open whether it counts seconds or minutes.
         if writing in ("duration", "time of day") and not _ONE_COLON.fullmatch(example):
@@ -212,14 +196,14 @@ def _settle_clocks(
 ) -> None:
     """`Time` and `Timestamp` are used for every kind of clock, so the cells decide."""
     if UNIX_TIME in found and not is_date(text := examples[found[UNIX_TIME]]):
-        serial, is_alone = serial_clock(text), found.keys().isdisjoint(ELAPSED_CLOCKS)
+        serial, is_alone = serial_clock(text), found.keys().isdisjoint(q.ELAPSED_CLOCKS)
         # Only the whole column shows whether a large number counts from an epoch.
         is_open = UNIX_TIME not in stated.columns and "unix" not in headers[found[UNIX_TIME]].name
         if not serial or (is_alone and is_open and not serial.counts_days):
             index = found.pop(UNIX_TIME)
             if text and is_alone:
                 found[TIME] = index
-    for clock in ELAPSED_CLOCKS:
+    for clock in q.ELAPSED_CLOCKS:
         if clock in found and is_date(examples[found[clock]]):
             index = found.pop(clock)
             if UNIX_TIME not in found or ":" not in examples[found[UNIX_TIME]]:
@@ -233,10 +217,10 @@ def _settle_clocks(
     if _is_day(day):
         beside = found[UNIX_TIME] + 1
         if TIME in found and ":" in examples[found[TIME]]:
-            found[TIME_OF_DAY] = found.pop(TIME)
+            found[q.TIME_OF_DAY] = found.pop(TIME)
         elif beside not in found.values() and _TIME_OF_DAY.match("".join(examples[beside:][:1])):
-            found[TIME_OF_DAY] = beside
-        elif ":" not in day and any(clock in found for clock in ELAPSED_CLOCKS):
+            found[q.TIME_OF_DAY] = beside
+        elif ":" not in day and any(clock in found for clock in q.ELAPSED_CLOCKS):
             del found[UNIX_TIME]
 
 
@@ -248,22 +232,22 @@ def _is_day(text: str) -> bool:
 
 
 def _writing(name: str, example: str) -> Writing:
-    if name in (STATE, CHANNEL):
+    if name in (q.STATE, q.CHANNEL):
         return "word"
     if name == UNIX_TIME and is_date(example):
         return "date"
-    if name not in (*CLOCKS, TIME_OF_DAY) or ":" not in example:
+    if name not in (*q.CLOCKS, q.TIME_OF_DAY) or ":" not in example:
         return "number"
-    lacks_seconds = name == TIME_OF_DAY and example.count(":") == 1
+    lacks_seconds = name == q.TIME_OF_DAY and example.count(":") == 1
     return "time of day" if lacks_seconds or _HALF_DAY_OR_ZONE.search(example) else "duration"
 
 
 def _stated_unit(name: str, text: str) -> Unit:
     unit = parse_multiple(text)
-    if unit is None or unit.dimension != DIMENSIONS[name]:
+    if unit is None or unit.dimension != q.DIMENSIONS[name]:
         raise UsageError(
             f'socpipe.toml gives "{text}" as the unit of {name}, which is no unit of '
-            f"{DIMENSIONS[name]}. Write it like ms, min, mV, mA, mAh, K, 0.1 mV or C + 40."
+            f"{q.DIMENSIONS[name]}. Write it like ms, min, mV, mA, mAh, K, 0.1 mV or C + 40."
         )
     return unit
 

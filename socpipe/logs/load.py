@@ -11,6 +11,7 @@ from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.errors import LogError, RowError
 from socpipe.logs import naming
+from socpipe.logs import quantities as q
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day, serial_clock
@@ -18,22 +19,14 @@ from socpipe.logs.headers import Unit, parse_header
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.numbers import PADDING, is_number, parse_numbers
-from socpipe.logs.quantities import (
-    BAD,
-    CHANNEL,
-    DAY_FIRST,
-    DROPPED,
-    STATE,
-    TIME_OF_DAY,
-    Stated,
-)
+from socpipe.logs.quantities import Stated
 from socpipe.signals import Runs, interpolated
 
 _LARGEST = 1e25
 """Beyond this stand only infinity and the values that instruments give for an overflow."""
 _DISCHARGE = re.compile(r"dis|dch|dsg|dsch|^d($|[ _-]|c[cvpr])|^ela$|entlad|d[ée]charg|放电")
 _CHARGE = re.compile(r"cha|chg|chrg|^c($|[ _-]|c[cv]$)|^lad|充电")
-_DATES = {"month-first": UNIX_TIME, "day-first": DAY_FIRST}
+_DATES = {"month-first": UNIX_TIME, "day-first": q.DAY_FIRST}
 
 
 def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
@@ -56,7 +49,7 @@ def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
             if (is_lost := is_stray & _is_filled(frame)).any():
                 first_lost = first_lost or line + int(is_lost.argmax())
                 lost_lines += int(is_lost.sum())
-                values[DROPPED] = np.append(is_lost[1:], False) * 1.0
+                values[q.DROPPED] = np.append(is_lost[1:], False) * 1.0
             values = {name: column[~is_stray] for name, column in values.items()}
         log.table.append(values)
         line += len(frame)
@@ -82,9 +75,9 @@ def _parse(
     values = {}
     for name, column in layout.columns.items():
         cells = frame[str(column.index)]
-        if name == STATE:
+        if name == q.STATE:
             values[name] = _by_word(cells, _direction)
-        elif name == CHANNEL:
+        elif name == q.CHANNEL:
             values[name] = _by_word(cells, lambda word: channels.setdefault(word, len(channels)))
         elif column.writing == "date":
             values |= {_DATES[order]: unix_s for order, unix_s in parse_dates(cells).items()}
@@ -96,7 +89,7 @@ def _parse(
             values[name] = read_numbers(cells, column, comma)
             if name == UNIX_TIME and (clock := serial_clock(values[name])):
                 values[name] = clock.unix_s(values[name])
-    if (clock_s := values.pop(TIME_OF_DAY, None)) is not None:
+    if (clock_s := values.pop(q.TIME_OF_DAY, None)) is not None:
         values |= {name: values[name] + clock_s for name in _DATES.values() if name in values}
     return values
 
@@ -130,7 +123,7 @@ def _lacks_time(values: dict[str, Array], clock: str) -> Mask:
         is_sample = runs.mask(len(lacks)) & np.isfinite(values.get(VOLTAGE, np.nan))
         for name in clocks:
             values[name] = np.where(is_sample, interpolated(values[name], lacks), values[name])
-        values[BAD] = np.where(is_sample, 0, np.nan)
+        values[q.BAD] = np.where(is_sample, 0, np.nan)
         lacks &= ~is_sample
     return lacks
 
@@ -178,7 +171,7 @@ def _report(log: Log, lost_lines: int, first_lost: int) -> None:
             f"with no time under {log.header(log.layout.clock)}, against {log.rows:,} with one. "
             "Export the log again, or name the right columns in socpipe.toml."
         )
-    if BAD in log.table and len(rows := log.table.find(np.isfinite, BAD)):
+    if q.BAD in log.table and len(rows := log.table.find(np.isfinite, q.BAD)):
         log.faults += (f"{log.header(log.layout.clock)} is no number {in_rows(rows)}",)
     if lost_lines:
         log.repaired(

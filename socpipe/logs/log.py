@@ -7,18 +7,8 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from socpipe import columns as c
 from socpipe.arrays import Array, Rows
-from socpipe.columns import (
-    AMBIENT_TEMPERATURE,
-    CURRENT,
-    NET_CAPACITY,
-    OPTIONAL,
-    REQUIRED,
-    TIME,
-    UNIX_TIME,
-    VOLTAGE,
-    cell_voltages,
-)
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.headers import Unit
 from socpipe.logs.layout import Layout
@@ -56,30 +46,32 @@ class Log:
     @property
     def clock(self) -> str:
         """The one that orders the rows best, before the others are made into test time."""
-        return next(name for name in (TIME, UNIX_TIME, STEP_TIME) if name in self.table)
+        return next(name for name in (c.TIME, c.UNIX_TIME, STEP_TIME) if name in self.table)
 
     @property
     def columns(self) -> list[str]:
         """Those of the standard columns that it has, in their order."""
         names = self.table.names
-        return [name for name in (*REQUIRED, *OPTIONAL) if name in names] + cell_voltages(names)
+        return [name for name in (*c.REQUIRED, *c.OPTIONAL) if name in names] + c.cell_voltages(
+            names
+        )
 
     @property
     def headers(self) -> dict[str, str]:
         """The file's headers that each of our columns was made from."""
         texts = {name: column.header.text for name, column in self.layout.columns.items()}
         if sources := self.layout.current_sources:
-            texts[CURRENT] = ", ".join(texts[name] for name in sources)
-        texts[TIME] = texts[self.layout.clock]
-        texts[NET_CAPACITY] = ", ".join(texts.get(name, "") for name in self.counters)
+            texts[c.CURRENT] = ", ".join(texts[name] for name in sources)
+        texts[c.TIME] = texts[self.layout.clock]
+        texts[c.NET_CAPACITY] = ", ".join(texts.get(name, "") for name in self.counters)
         if self.stated.ambient_temperature_celsius is not None:
-            texts[AMBIENT_TEMPERATURE] = "socpipe.toml"
+            texts[c.AMBIENT_TEMPERATURE] = "socpipe.toml"
         return {name: texts[name] for name in self.columns if name in texts}
 
     @property
     def dropped_times_s(self) -> Array:
         """Where bad samples were dropped or blanked: for each run of them, a time beside it."""
-        return self.table.at(TIME, self.table.find(lambda marks: marks > 0, DROPPED))
+        return self.table.at(c.TIME, self.table.find(lambda marks: marks > 0, DROPPED))
 
     @cached_property
     def frame(self) -> pl.DataFrame:
@@ -112,7 +104,7 @@ class Log:
                 first = f" ({values[own][0]:.6g})" * (cause == what)
                 self.faults += (f"{self.header(name)} is {cause} {in_rows(rows[own])}{first}",)
         is_blind = np.isfinite(self.table.at(BAD, rows))
-        self.table.assign(BAD, rows, (name == CURRENT) * (1.0 + is_blind))
+        self.table.assign(BAD, rows, (name == c.CURRENT) * (1.0 + is_blind))
 
     def rivals(self, quantity: str) -> list[str]:
         """The table's columns that may hold it, likeliest first."""
@@ -122,7 +114,7 @@ class Log:
         """Keep one of the rivals, or none."""
         table, columns = self.table, self.layout.columns
         for name in set(self.rivals(quantity)) - {chosen}:
-            if self.row_is_reading and quantity in (VOLTAGE, CURRENT):
+            if self.row_is_reading and quantity in (c.VOLTAGE, c.CURRENT):
                 table.remove(table.find(np.isfinite, name))
             table.drop(name)
             del columns[name]
@@ -173,9 +165,10 @@ class Overview:
 def overview(*logs: Log) -> Overview:
     """Of one log, or of a file's tests or channels taken together."""
     time_s, voltage_v, current_a = (
-        np.array([log.table.extremes(name) for log in logs]) for name in (TIME, VOLTAGE, CURRENT)
+        np.array([log.table.extremes(name) for log in logs])
+        for name in (c.TIME, c.VOLTAGE, c.CURRENT)
     )
-    repeats = [log.table.find_changes(lambda interval_s: interval_s == 0, TIME) for log in logs]
+    repeats = [log.table.find_changes(lambda interval_s: interval_s == 0, c.TIME) for log in logs]
     notes = dict.fromkeys(note for log in logs for note in log.notes)
     several = f"It holds {len(logs)} tests or channels: {'; '.join(str(n.part) for n in logs)}."
     return Overview(

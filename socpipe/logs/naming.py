@@ -5,37 +5,23 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 
-from socpipe.columns import (
-    AMBIENT_TEMPERATURE,
-    CURRENT,
-    LOGGED_SOC,
-    SURFACE_TEMPERATURE,
-    TIME,
-    VOLTAGE,
-)
+from socpipe import columns as c
+from socpipe.logs import quantities as q
 from socpipe.logs.formats import FORMATS, PLAIN, Format, Names
 from socpipe.logs.headers import UNNAMED, Header, key
-from socpipe.logs.quantities import (
-    CHARGE_CURRENT,
-    CLOCKS,
-    DIMENSIONS,
-    DISCHARGE_CURRENT,
-    FREQUENCY,
-    TEMPERATURES,
-    Stated,
-)
+from socpipe.logs.quantities import Stated
 
 UNKNOWN_WORD = 5.0
 _BARE = 2.0
 _MOST_RIVALS = 8
 _NAMES = {
-    VOLTAGE: "voltage volts volt vol spannung tension v u",
-    CURRENT: "current amperage amperes amps amp curr cur strom i",
-    TIME: "timestamps timestamp time zeit millis uptime seconds sec ms mins minutes hours ts t",
-    SURFACE_TEMPERATURE: "ntc tc ts t",
-    LOGGED_SOC: "rsoc soc stateofcharge",
+    c.VOLTAGE: "voltage volts volt vol spannung tension v u",
+    c.CURRENT: "current amperage amperes amps amp curr cur strom i",
+    c.TIME: "timestamps timestamp time zeit millis uptime seconds sec ms mins minutes hours ts t",
+    c.SURFACE_TEMPERATURE: "ntc tc ts t",
+    c.LOGGED_SOC: "rsoc soc stateofcharge",
 }
-_ALLOWED = {CURRENT: "shunt", SURFACE_TEMPERATURE: "aux mtv", LOGGED_SOC: "state of charge"}
+_ALLOWED = {c.CURRENT: "shunt", c.SURFACE_TEMPERATURE: "aux mtv", c.LOGGED_SOC: "state of charge"}
 _OF_THE_BATTERY = """bms bmu bcm bmv ev hv hvb traction pack stack string module battery batterie
     bateria akku accu batt bat terminal term total sum main"""
 _OF_A_BRANCH = "load output out charge charging chg discharge discharging input in bus"
@@ -80,7 +66,7 @@ _IMPEDANCE = re.compile(r"rez|imz|zreal|zimag|zre|zim|zmod|\|z\||zohm|impedance"
 _VOLTAGES = {
     key(name.removesuffix("(unit)"))
     for vendor in (*FORMATS, PLAIN)
-    for name in vendor.columns.get(VOLTAGE, ())
+    for name in vendor.columns.get(c.VOLTAGE, ())
 }
 
 
@@ -92,34 +78,36 @@ def name_columns(
     The user's word comes before the vendor's, and that before a plain name.
     """
     given = {quantity: _stated_column(headers, name) for quantity, name in stated.columns.items()}
-    found: dict[str, dict[int, float]] = {q: {n: 0.0} for q, n in given.items() if n is not None}
-    barred = {key(name) for name in ("", *vendor.not_columns, *PLAIN.not_columns)}
+    found: dict[str, dict[int, float]] = {k: {n: 0.0} for k, n in given.items() if n is not None}
+    barred = {key(name) for name in ("", *vendor.not_columns)}
     taken = {*given.values(), *cells_of_pack(headers, given.values())}
     free = {n: h for n, h in enumerate(headers) if h.name not in barred and n not in taken}
     for names in (vendor.columns, PLAIN.columns):
-        for quantity in (each for each in DIMENSIONS if each not in {*found, *given}):
+        for quantity in (each for each in q.DIMENSIONS if each not in {*found, *given}):
             if (index := next(_matching(free, names, quantity), None)) is not None:
                 found[quantity] = {index: _BARE}
                 del free[index]
-    pair = {CHARGE_CURRENT, DISCHARGE_CURRENT}
-    if not (has_pair := CURRENT not in found and pair <= found.keys()):
+    pair = {q.CHARGE_CURRENT, q.DISCHARGE_CURRENT}
+    if not (has_pair := c.CURRENT not in found and pair <= found.keys()):
         free |= {n: headers[n] for each in pair - given.keys() for n in found.pop(each, ())}
 
     # A format has settled its voltage and current, and the first clock that is named will do.
-    settled = {VOLTAGE, CURRENT} & found.keys() if not vendor.is_plain else set()
-    settled |= {LOGGED_SOC} & found.keys() | {AMBIENT_TEMPERATURE, CURRENT * has_pair}
-    settled |= {TIME} if set(CLOCKS) & {*found, *given} else set()
-    for quantity in (each for each in (*_NAMES, AMBIENT_TEMPERATURE) if each not in given):
+    settled = {c.VOLTAGE, c.CURRENT} & found.keys() if not vendor.is_plain else set()
+    settled |= {c.LOGGED_SOC} & found.keys() | {c.AMBIENT_TEMPERATURE, c.CURRENT * has_pair}
+    settled |= {c.TIME} if set(q.CLOCKS) & {*found, *given} else set()
+    for quantity in (each for each in (*_NAMES, c.AMBIENT_TEMPERATURE) if each not in given):
         own = found.get(quantity, {})
         # A probe, or a voltage that the vendor lists, may be out of use.
-        has_spares = quantity in TEMPERATURES or (quantity == VOLTAGE and VOLTAGE in vendor.columns)
-        for each in (vendor, PLAIN)[: 1 + (quantity in TEMPERATURES)] * has_spares:
+        has_spares = quantity in q.TEMPERATURES or (
+            quantity == c.VOLTAGE and c.VOLTAGE in vendor.columns
+        )
+        for each in (vendor, PLAIN)[: 1 + (quantity in q.TEMPERATURES)] * has_spares:
             own = own | dict.fromkeys(_matching(free, each.columns, quantity), _BARE)
         if own := own if quantity in settled else _by_words(headers, free, own, quantity):
             found[quantity] = dict(list(own.items())[:_MOST_RIVALS])
             free = {n: header for n, header in free.items() if n not in found[quantity]}
     if not any(_IMPEDANCE.match(key(header.text)) for header in headers):
-        found.pop(FREQUENCY, None)
+        found.pop(q.FREQUENCY, None)
     return found
 
 
@@ -128,21 +116,21 @@ def _by_words(
 ) -> dict[int, float]:
     """Those that are `named`, and the free ones whose words allow it."""
     doubts = {n: _doubt(headers[n], quantity) for n in (*named, *free)}
-    if quantity == SURFACE_TEMPERATURE:
+    if quantity == c.SURFACE_TEMPERATURE:
         most = {n: UNKNOWN_WORD if headers[n].unit else _BARE + 1 for n in doubts}
         return named | {n: doubt for n, doubt in doubts.items() if doubt <= most[n]}
     doubts |= {n: min(doubts[n], _BARE) for n in named}
     ranked = sorted((n for n in doubts if doubts[n] <= UNKNOWN_WORD), key=doubts.__getitem__)
-    if quantity in (VOLTAGE, CURRENT):
+    if quantity in (c.VOLTAGE, c.CURRENT):
         branches = [n for n in ranked if _branch(headers[n], quantity)]
         # One branch's current is not the battery's if another, or a source, is logged beside it.
         is_part = sum(doubts[n] < UNKNOWN_WORD for n in branches) > 1
         is_part |= bool(branches) and any(_SOURCE.search(header.name) for header in headers)
         # Nor is it if the branch has a voltage of its own, as behind a converter.
-        sides = [_branch(h, VOLTAGE) for h in headers if _doubt(h, VOLTAGE) < UNKNOWN_WORD]
+        sides = [_branch(h, c.VOLTAGE) for h in headers if _doubt(h, c.VOLTAGE) < UNKNOWN_WORD]
         is_part |= set() in sides and any(_branch(headers[n], quantity) in sides for n in branches)
         has_whole = any(doubts[n] <= _BARE for n in ranked if n not in branches)
-        if has_whole or (is_part and quantity == CURRENT):
+        if has_whole or (is_part and quantity == c.CURRENT):
             ranked = [
                 n for n in ranked if n not in branches and doubts[n] < UNKNOWN_WORD + has_whole
             ]
@@ -156,12 +144,12 @@ def _by_words(
 def _doubt(header: Header, quantity: str) -> float:
     """By the worst word in it. It is infinite if the header does not name the quantity."""
     unit, names = header.unit, _NAMES[quantity].split()
-    is_other_kind = unit.dimension != DIMENSIONS[quantity] if unit else "/" in header.unit_text
+    is_other_kind = unit.dimension != q.DIMENSIONS[quantity] if unit else "/" in header.unit_text
     if is_other_kind or re.match(r"\||d[A-Z]", header.text) or _is_other(header, quantity):
         return float("inf")
     words = _words(header, quantity)
     # A bare C may be a C-rate, an F a farad, and a percentage be of anything.
-    has_unit = unit and (quantity in (VOLTAGE, CURRENT, TIME) or _DEGREES.search(header.text))
+    has_unit = unit and (quantity in (c.VOLTAGE, c.CURRENT, c.TIME) or _DEGREES.search(header.text))
     if not (has_unit or set(words) & set(names) or "stateofcharge" in header.name):
         return float("inf")
     names += _ALLOWED.get(quantity, "").split()
@@ -208,10 +196,10 @@ def cells_of_pack(headers: Sequence[Header], taken: Collection[int | None]) -> l
 
 def might_be_header(headers: Sequence[Header], stated: Stated) -> bool:
     """A quick test, which passes every row that names a voltage."""
-    if VOLTAGE in stated.columns:
-        return _stated_column(headers, stated.columns[VOLTAGE]) is not None
+    if c.VOLTAGE in stated.columns:
+        return _stated_column(headers, stated.columns[c.VOLTAGE]) is not None
     return bool(cells_of_pack(headers, ())) or any(
-        _untagged(h)[1].name in _VOLTAGES or _doubt(h, VOLTAGE) <= UNKNOWN_WORD for h in headers
+        _untagged(h)[1].name in _VOLTAGES or _doubt(h, c.VOLTAGE) <= UNKNOWN_WORD for h in headers
     )
 
 
@@ -230,7 +218,7 @@ def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
     views = {}
     for tag in dict.fromkeys(tag for tag, header in tagged if tag and header.name in _VOLTAGES):
         own = [header if each == tag else UNNAMED for each, header in tagged]
-        if {VOLTAGE, CURRENT} <= name_columns(own, PLAIN, Stated()).keys():
+        if {c.VOLTAGE, c.CURRENT} <= name_columns(own, PLAIN, Stated()).keys():
             views[tag] = [header if each in (tag, "") else UNNAMED for each, header in tagged]
     return views
 
@@ -255,15 +243,15 @@ def _matching(free: dict[int, Header], names: Names, quantity: str) -> Iterator[
     for pattern in names.get(quantity, ()):
         if "*" in pattern or key(pattern.removesuffix("(unit)")) in present:
             for index, header in free.items():
-                is_named = header.matches(pattern, DIMENSIONS[quantity])
+                is_named = header.matches(pattern, q.DIMENSIONS[quantity])
                 if is_named and not _is_other(header, quantity):
                     yield index
 
 
 def _is_other(header: Header, quantity: str) -> bool:
     """A bare `T` is no time, and the chamber's or the board's probe is not the cell's."""
-    if quantity == SURFACE_TEMPERATURE:
-        ambient = PLAIN.columns[AMBIENT_TEMPERATURE]
-        is_ambient = any(header.matches(pattern, DIMENSIONS[quantity]) for pattern in ambient)
+    if quantity == c.SURFACE_TEMPERATURE:
+        ambient = PLAIN.columns[c.AMBIENT_TEMPERATURE]
+        is_ambient = any(header.matches(pattern, q.DIMENSIONS[quantity]) for pattern in ambient)
         return is_ambient or bool(_NOT_THE_CELL.search(header.name))
-    return quantity == TIME and not header.unit and bool(re.match(r"T($|_|s$)", header.text))
+    return quantity == c.TIME and not header.unit and bool(re.match(r"T($|_|s$)", header.text))

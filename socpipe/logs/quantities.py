@@ -3,19 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from socpipe.columns import (
-    AMBIENT_TEMPERATURE,
-    CURRENT,
-    CYCLE,
-    LOGGED_SOC,
-    NET_CAPACITY,
-    STEP_COUNT,
-    STEP_ID,
-    SURFACE_TEMPERATURE,
-    TIME,
-    UNIX_TIME,
-    VOLTAGE,
-)
+from socpipe import columns as c
 
 STEP_TIME = "step_time_second"
 TIME_OF_DAY = "time_of_day_second"
@@ -41,23 +29,23 @@ BAD = "bad"
 """In a row that is to be dropped: 0 if its current is sound, 2 if neither it nor its voltage is."""
 
 MARKS = {DROPPED, BAD}
-ELAPSED_CLOCKS = (TIME, STEP_TIME)
-CLOCKS = (*ELAPSED_CLOCKS, UNIX_TIME)
-COUNTS = (CYCLE, STEP_ID, STEP_COUNT)
-TEMPERATURES = (AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE)
-COUNTERS = (NET_CAPACITY, CHARGED, DISCHARGED, CAPACITY)
+ELAPSED_CLOCKS = (c.TIME, STEP_TIME)
+CLOCKS = (*ELAPSED_CLOCKS, c.UNIX_TIME)
+COUNTS = (c.CYCLE, c.STEP_ID, c.STEP_COUNT)
+TEMPERATURES = (c.AMBIENT_TEMPERATURE, c.SURFACE_TEMPERATURE)
+COUNTERS = (c.NET_CAPACITY, CHARGED, DISCHARGED, CAPACITY)
 
 # In the order in which they claim headers.
 DIMENSIONS: dict[str, str | None] = {
-    VOLTAGE: "voltage",
+    c.VOLTAGE: "voltage",
     COUNTER_ELECTRODE: "voltage",
-    **dict.fromkeys((CURRENT, CHARGE_CURRENT, DISCHARGE_CURRENT), "current"),
+    **dict.fromkeys((c.CURRENT, CHARGE_CURRENT, DISCHARGE_CURRENT), "current"),
     CHARGE_STEP: "charge",
-    **dict.fromkeys((*COUNTS, STATE, CHANNEL, UNIX_TIME, FREQUENCY, COMPLETE)),
+    **dict.fromkeys((*COUNTS, STATE, CHANNEL, c.UNIX_TIME, FREQUENCY, COMPLETE)),
     **dict.fromkeys(ELAPSED_CLOCKS, "time"),
     **dict.fromkeys(TEMPERATURES, "temperature"),
     **dict.fromkeys(COUNTERS, "charge"),
-    LOGGED_SOC: "share",
+    c.LOGGED_SOC: "share",
 }
 
 

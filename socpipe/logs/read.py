@@ -203,7 +203,8 @@ def _add_probe(log: Log, sheets: list[Sheet]) -> None:
     for sheet in (each for each in sheets if _PROBES.search(each.name)):
         for row in range(min(3, len(sheet.head) - 1)):
             layout = layout_at(sheet.head, row, Stated(units=log.stated.units))
-            if (column := layout.columns.get(SURFACE_TEMPERATURE)) and is_number(column.example):
+            column, below = layout.columns.get(SURFACE_TEMPERATURE), sheet.head[layout.first_row :]
+            if column and below and is_number(below[0][column.index]):
                 cells = pl.concat(sheet.frames(layout.first_row, {column.index: True})).to_series()
                 pieces.append((column, read_numbers(cells, column, decimal_comma=False)))
                 break

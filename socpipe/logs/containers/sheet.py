@@ -110,11 +110,6 @@ def frame_sheet(name: str, rows: pl.LazyFrame) -> Sheet:
 
 
 def rows_as_text(frame: pl.DataFrame) -> list[list[str]]:
-    columns = [_as_text(column).fill_null("").to_list() for column in frame]
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def _as_text(column: pl.Series) -> pl.Series:
-    if isinstance(column.dtype, pl.Duration):
-        return "0:00:" + (column.dt.total_milliseconds() / 1e3).cast(pl.String)
-    return column.cast(pl.String)
+    seconds = (cs.duration().dt.total_milliseconds() / 1e3).cast(pl.String)
+    texts = frame.with_columns(seconds.str.replace("^", "0:00:")).cast(pl.String).fill_null("")
+    return [*map(list, texts.rows())]

@@ -13,14 +13,7 @@ import polars as pl
 from socpipe.errors import LogError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
-from socpipe.logs.containers.sheet import (
-    ENDING_ROWS,
-    Frames,
-    Sheet,
-    Wanted,
-    opening_as,
-    rows_as_text,
-)
+from socpipe.logs.containers.sheet import ENDING_ROWS, Sheet, Wanted, opening_as, rows_as_text
 from socpipe.logs.containers.text import text_readings
 
 if TYPE_CHECKING:
@@ -56,7 +49,7 @@ def _readings(book: "ExcelReader", name: str, scratch: Path) -> Iterable[Sheet]:
         scratch.write_bytes("\n".join([*headers, *whole.to_series().fill_null(""), ""]).encode())
         return text_readings(scratch, name)
 
-    def frames(first_row: int, columns: Wanted) -> Frames:
+    def frames(first_row: int, columns: Wanted) -> Iterator[pl.DataFrame]:
         # Under a title or a row of units every column came as text, which costs digits.
         body = whole if first_row == 1 else _below(book, name, first_row - 1)
         body = body.head(len(body) - sheet.note_summary(rows_as_text(body.tail(ENDING_ROWS))))

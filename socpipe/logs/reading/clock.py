@@ -38,9 +38,9 @@ def settle_dates(log: Log, sheet: Sheet, neighbours: Iterable[str]) -> None:
         table.compute(UNIX_TIME, np.asarray, DAY_FIRST)
     table.drop(DAY_FIRST)
     serial = dates.serial_clock(example)
-    is_local = serial.is_local if serial else not dates.has_zone(example)
-    says_utc = column and re.search("utc|gmt", column.header.text, re.IGNORECASE)
-    if is_local and not says_utc and UNIX_TIME not in log.stated.left_out:
+    has_zone = re.search("%#z|Z|UTC|GMT", "".join(dates.formats_of(example).values()))
+    says_utc = has_zone or (column and re.search("(?i)utc|gmt", column.header.text))
+    if (not serial or serial.is_local) and not says_utc and UNIX_TIME not in log.stated.left_out:
         _from_local_time(log)
 
 
@@ -50,11 +50,11 @@ def _unpack(log: Log) -> None:
     if not column or column.unit or column.writing != "number" or log.rows < 10:
         return
     digits = digits[np.isfinite(digits)]
-    month, day = digits // 1e8 % 100, digits // 1e6 % 100
     is_clock = (digits % 100 < 60) & (digits % 1e4 < 6000) & (digits % 1e6 < 240_000)
-    is_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     if is_clock.mean() < 0.98 or not digits.min() >= 0 or digits.max() > 1e13:
         return
+    month, day = digits // 1e8 % 100, digits // 1e6 % 100
+    is_dated = bool(np.mean((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)) > 0.98)
     is_leap, turns_year = ((month == 2) & (day == 29)).any(), {1, 12} <= set(np.unique(month))
 
     def seconds(digits: Array) -> Array:
@@ -69,7 +69,6 @@ def _unpack(log: Log) -> None:
         np.mean(np.abs(steps - np.median(steps)) > 0.1 * np.median(steps) + 2)
         for steps in (np.diff(digits), np.diff(seconds(digits)))
     )
-    is_dated = bool(is_date.mean() > 0.98)
     if packed < plain or (is_dated and packed == plain and np.ptp(digits) > 100):
         start_s = seconds(digits[:1] // 1e10 * 1e10 + 1.01e8 if is_dated else digits[:1] * 0)
         log.table.compute(TIME, lambda digits: seconds(digits) - start_s)

@@ -7,25 +7,12 @@ from itertools import product
 import numpy as np
 import polars as pl
 
+from socpipe import columns as c
 from socpipe.arrays import Array
-from socpipe.columns import (
-    CURRENT,
-    NET_CAPACITY,
-    TIME,
-    UNIX_TIME,
-    VOLTAGE,
-    cell_voltage,
-    cell_voltages,
-)
 from socpipe.errors import LogError, RowError
+from socpipe.logs import quantities as q
 from socpipe.logs.log import Log
 from socpipe.logs.naming import UNKNOWN_WORD
-from socpipe.logs.quantities import (
-    CHARGE_CURRENT,
-    CHARGE_STEP,
-    COUNTER_ELECTRODE,
-    DISCHARGE_CURRENT,
-)
 from socpipe.logs.reading import choose
 from socpipe.logs.reading.evidence import agreement, fit_battery, peak, tamed
 from socpipe.signals import interpolated
@@ -37,18 +24,18 @@ _ANSWER = 5.0
 
 def choose_columns(log: Log) -> None:
     table, columns = log.table, log.layout.columns
-    if log.layout.format.is_plain and table.names - {*log.stated.columns} >= {TIME, UNIX_TIME}:
+    if log.layout.format.is_plain and table.names - {*log.stated.columns} >= {c.TIME, c.UNIX_TIME}:
         # A column called `Runtime` may be the time that is left.
-        together = np.sign(np.diff(table.sample(TIME)) * np.diff(table.sample(UNIX_TIME)))
-        if agreement(together) < 0.3 < np.ptp(table.extremes(UNIX_TIME)):
-            log.take(TIME, None)
-    for name in filter(table.__contains__, (VOLTAGE, CURRENT)):
+        together = np.sign(np.diff(table.sample(c.TIME)) * np.diff(table.sample(c.UNIX_TIME)))
+        if agreement(together) < 0.3 < np.ptp(table.extremes(c.UNIX_TIME)):
+            log.take(c.TIME, None)
+    for name in filter(table.__contains__, (c.VOLTAGE, c.CURRENT)):
         if all(map(table.is_blank, log.rivals(name))):
             raise RowError(
                 f"line {log.layout.first_row + 1}: there is no number under {log.header(name)}, "
                 "here or below. Export the log again, or name the right column in socpipe.toml."
             )
-    rivals = [*log.rivals(VOLTAGE), *log.rivals(CURRENT)]
+    rivals = [*log.rivals(c.VOLTAGE), *log.rivals(c.CURRENT)]
     if any(" " in name or columns[name].doubt >= _UNSURE for name in rivals):
         _choose_pair(log)
 
@@ -62,15 +49,15 @@ def _choose_pair(log: Log) -> None:
         values = pl.Series(tamed(table.sample(name))[order], nan_to_null=True)
         return values.forward_fill().to_numpy()
 
-    voltages, currents = (_distinct(log, each, held) for each in (VOLTAGE, CURRENT))
+    voltages, currents = (_distinct(log, each, held) for each in (c.VOLTAGE, c.CURRENT))
     # The sum of the cells has no rival, and nor has a current that is made of two.
-    voltages, currents = voltages or {"": held(cell_voltage(1))}, currents or {"": 0 * time_s}
+    voltages, currents = voltages or {"": held(c.cell_voltage(1))}, currents or {"": 0 * time_s}
     doubts = {"": 0.0} | {name: columns[name].doubt for name in columns}
     answers = {
         (v, a): abs(fit_battery(time_s[order], voltages[v], currents[a]).at_steps)
         for v, a in product(voltages, currents)
     }
-    for place, quantity in enumerate((VOLTAGE, CURRENT)):
+    for place, quantity in enumerate((c.VOLTAGE, c.CURRENT)):
         # Each column counts with its best partner. Unknown words need the rows to bear them out.
         borne_out = [
             n for n, answer in answers.items() if answer > 0.6 or doubts[n[place]] < _UNSURE
@@ -86,9 +73,8 @@ def _choose_pair(log: Log) -> None:
             )
         names = {log.header(name)[1:-1]: name for name in best}
         doubt = f"several columns could be the battery's {word}"
-        chosen = names[
-            choose(log, f"columns.{quantity}", {h: best[n] for h, n in names.items()}, doubt)
-        ]
+        by_header = {header: best[name] for header, name in names.items()}
+        chosen = names[choose(log, f"columns.{quantity}", by_header, doubt)]
         answers = {pair: answer for pair, answer in answers.items() if pair[place] == chosen}
         log.take(quantity, chosen)
 
@@ -98,7 +84,7 @@ def _distinct(log: Log, quantity: str, held: Callable[[str], Array]) -> dict[str
     every = {name: held(name) for name in log.rivals(quantity)}
     sizes = {name: peak(values) for name, values in every.items()}
     # A battery may rest throughout.
-    live = [n for n in every if sizes[n] or n == CURRENT] or list(every)[:1]
+    live = [n for n in every if sizes[n] or n == c.CURRENT] or list(every)[:1]
     kept: list[str] = live[:1]
 
     def is_as_large(name: str, other: str) -> bool:
@@ -106,15 +92,13 @@ def _distinct(log: Log, quantity: str, held: Callable[[str], Array]) -> dict[str
         return bool(abs((np.log10(sizes[name] / sizes[other]) + 1.5) % 3 - 1.5) < 0.06)
 
     def tells_the_same(name: str, other: str) -> bool:
-        both = np.isfinite(every[name] + every[other])
-        is_alike = (
-            both.sum() > 2 and abs(np.corrcoef(every[name][both], every[other][both])[0, 1]) > 0.9
-        )
-        return bool(is_alike) and (quantity == VOLTAGE or is_as_large(name, other))
+        pair = np.compress(np.isfinite(every[name] + every[other]), [every[name], every[other]], 1)
+        is_alike = pair.size > 4 and abs(np.corrcoef(pair)[0, 1]) > 0.9
+        return bool(is_alike) and (quantity == c.VOLTAGE or is_as_large(name, other))
 
     for name in live[1:] if log.layout.format.is_plain else ():
         is_cell = ["cell" in log.header(each).lower() for each in (kept[0], name)]
-        if quantity == VOLTAGE and is_cell == [False, True] and is_as_large(name, kept[0]):
+        if quantity == c.VOLTAGE and is_cell == [False, True] and is_as_large(name, kept[0]):
             kept[0] = name  # A pack of one cell, whose own voltage is free of the leads' drop.
         elif not any(tells_the_same(name, other) for other in kept):
             kept.append(name)
@@ -122,41 +106,34 @@ def _distinct(log: Log, quantity: str, held: Callable[[str], Array]) -> dict[str
 
 
 def derive_voltage(log: Log) -> None:
-    table, column = log.table, log.layout.columns.get(VOLTAGE)
-    is_electrode = column and column.header.name == "ewe" and VOLTAGE not in log.stated.columns
-    if VOLTAGE not in table:
-        cells = cell_voltages(table.names)
-        table.compute(VOLTAGE, lambda *cells_v: np.sum(cells_v, axis=0).round(9), *cells)
+    table, column = log.table, log.layout.columns.get(c.VOLTAGE)
+    is_electrode = column and column.header.name == "ewe" and c.VOLTAGE not in log.stated.columns
+    if c.VOLTAGE not in table:
+        cells = c.cell_voltages(table.names)
+        table.compute(c.VOLTAGE, lambda *cells_v: np.sum(cells_v, axis=0).round(9), *cells)
         log.explain(f"It has no total voltage, so that is the sum of its {len(cells)} cells.")
-    elif (
-        is_electrode
-        and not table.is_blank(COUNTER_ELECTRODE)
-        and any(table.extremes(COUNTER_ELECTRODE))
-    ):
-        table.compute(VOLTAGE, np.subtract, VOLTAGE, COUNTER_ELECTRODE)
+    elif is_electrode and np.abs(table.extremes(q.COUNTER_ELECTRODE)).max() > 0:
+        table.compute(c.VOLTAGE, np.subtract, c.VOLTAGE, q.COUNTER_ELECTRODE)
         log.repaired(
-            f"The cell has a reference electrode. Its voltage is {log.header(VOLTAGE)} less "
-            f"{log.header(COUNTER_ELECTRODE)}."
+            f"The cell has a reference electrode. Its voltage is {log.header(c.VOLTAGE)} less "
+            f"{log.header(q.COUNTER_ELECTRODE)}."
         )
-    table.drop(COUNTER_ELECTRODE)
+    table.drop(q.COUNTER_ELECTRODE)
 
 
 def derive_current(log: Log) -> None:
     table, sources = log.table, log.layout.current_sources
-    if sources == (CHARGE_CURRENT, DISCHARGE_CURRENT):
-        table.compute(CURRENT, _net_current_a, *sources)
-        log.explain(f"The current is {' less '.join(map(log.header, sources))}.")
-    elif sources in ((CHARGE_STEP,), (NET_CAPACITY,)):
-        mean_a = partial(_mean_current_a, sources[0])
-        table.compute_intervals(CURRENT, mean_a, log.clock, *sources)
-        log.repaired(
-            f"It has no current column, so the current is worked out from "
-            f"{log.header(sources[0])} and the time."
-        )
+    made_of = " less ".join(map(log.header, sources))
+    if len(sources) == 2:
+        table.compute(c.CURRENT, _net_current_a, *sources)
+        log.explain(f"The current is {made_of}.")
     elif not sources:
-        table.compute(CURRENT, np.zeros_like, VOLTAGE)
+        table.compute(c.CURRENT, np.zeros_like, c.VOLTAGE)
         log.repaired("It has no current column, as in an open-circuit technique. Current is 0.")
-    table.drop(CHARGE_CURRENT, DISCHARGE_CURRENT, CHARGE_STEP)
+    elif sources != (c.CURRENT,):
+        table.compute_intervals(c.CURRENT, partial(_mean_current_a, *sources), log.clock, *sources)
+        log.repaired(f"It has no current column, so one is made from {made_of} and the time.")
+    table.drop(q.CHARGE_CURRENT, q.DISCHARGE_CURRENT, q.CHARGE_STEP)
 
 
 def _net_current_a(charge_a: Array, discharge_a: Array) -> Array:
@@ -167,7 +144,7 @@ def _net_current_a(charge_a: Array, discharge_a: Array) -> Array:
 
 def _mean_current_a(name: str, time_s: Array, charge_ah: Array) -> Array:
     """Over the interval before each row. A row with no interval takes after its neighbours."""
-    moved_ah = np.diff(charge_ah) if name == NET_CAPACITY else charge_ah[1:]
+    moved_ah = np.diff(charge_ah) if name == c.NET_CAPACITY else charge_ah[1:]
     interval_s = np.diff(time_s)
     has_none = ~(interval_s > 0)
     return interpolated(3600 * moved_ah / np.where(has_none, np.inf, interval_s), has_none)

@@ -8,17 +8,8 @@ from socpipe.columns import CURRENT, LOGGED_SOC, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CHARGED, DISCHARGED, STATE
-from socpipe.logs.reading import CLEAR, choose, contenders
-from socpipe.logs.reading.evidence import (
-    STEP_SHARE,
-    BatteryFit,
-    agreement,
-    fit_battery,
-    median_positive,
-    peak,
-    quantile,
-    tamed,
-)
+from socpipe.logs.reading import CLEAR, choose, contenders, evidence
+from socpipe.logs.reading.evidence import BatteryFit, agreement, median_positive, peak, quantile
 
 _WRAPPING_PERIODS = np.concatenate(
     [np.outer([2.0**16, 2.0**32], 10.0 ** -np.arange(5)).ravel(), 2.0 ** np.arange(8, 16)]
@@ -30,13 +21,13 @@ _SIGNS = np.array([-1.0, 1.0])
 
 def unwrap_current(log: Log) -> None:
     """A signed count that was logged as unsigned: in 16 bits of 10 mA, -1 A shows as 654.36."""
-    period_a, evidence = log.stated.current_wraps_at_a, "as socpipe.toml states"
+    period_a, source = log.stated.current_wraps_at_a, "as socpipe.toml states"
     if period_a is None:
-        period_a, evidence = _wrapping_period_a(log), "as the voltage shows"
+        period_a, source = _wrapping_period_a(log), "as the voltage shows"
     if period_a:
         log.table.compute(CURRENT, lambda current_a: unwrapped(current_a, period_a))
         log.repaired(
-            f"{log.header(CURRENT)} is a signed count that was logged as unsigned, {evidence}. "
+            f"{log.header(CURRENT)} is a signed count that was logged as unsigned, {source}. "
             f"{period_a:,.10g} A was taken off the values that had wrapped round."
         )
 
@@ -54,7 +45,13 @@ def _wrapping_period_a(log: Log) -> float:
     if not period_a or quantile(current_a, 0.01) < 0 or is_between.mean() > 0.01:
         return 0
     plain, wrapped = (
-        3 * np.log(1.02 - fit_battery(time_s, tamed(voltage_v), tamed(each)).explained)
+        3
+        * np.log(
+            1.02
+            - evidence.fit_battery(
+                time_s, evidence.tamed(voltage_v), evidence.tamed(each)
+            ).explained
+        )
         for each in (current_a, unwrapped(current_a, period_a))
     )
     # The closer below the period, the less likely it is that a load lies there by chance.
@@ -111,7 +108,7 @@ def settle_sign(log: Log) -> BatteryFit:
 
 def _fit(log: Log) -> BatteryFit:
     names = [TIME, VOLTAGE, CURRENT, *log.table.names & {LOGGED_SOC}]
-    return fit_battery(*map(log.table.sample, names))
+    return evidence.fit_battery(*map(log.table.sample, names))
 
 
 def _stated_directions(log: Log) -> Array:
@@ -177,7 +174,7 @@ def _directions(time_s: Array, voltage_v: Array, current_a: Array) -> tuple[Mask
     """
     unknown, peak_a = (np.zeros(len(time_s), bool), 0.0), peak(current_a)
     size_v, size_a = np.abs(np.diff(voltage_v)), np.abs(np.diff(current_a))
-    is_step = size_a > STEP_SHARE * peak_a
+    is_step = size_a > evidence.STEP_SHARE * peak_a
     # Some cyclers log the voltage a row later than the current.
     if np.nansum(size_v[1:][is_step[:-1]]) > 1.5 * np.nansum(size_v[is_step]):
         voltage_v, size_v = np.append(voltage_v[1:], voltage_v[-1]), np.append(size_v[1:], 0)

@@ -11,16 +11,8 @@ from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.logs.headers import unit_of
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CAPACITY, COUNTERS, STEP_TIME
-from socpipe.logs.reading import AGAINST_HEADER, CLEAR, choose, surprise
-from socpipe.logs.reading.evidence import (
-    BatteryFit,
-    is_whole,
-    last_digit,
-    median_positive,
-    peak,
-    quantile,
-    typical_ratio,
-)
+from socpipe.logs.reading import AGAINST_HEADER, CLEAR, choose, evidence, surprise
+from socpipe.logs.reading.evidence import BatteryFit, is_whole, median_positive, peak, quantile
 from socpipe.signals import interval_charge_ah
 
 # What each unit is called, and its cost under a header that gives none.
@@ -65,7 +57,7 @@ class _Units:
             for unit in {"10 mV", "0.1 V", "0.1 mV", "10 mA", "0.1 A"} - {self.declared}:
                 self.costs.pop(unit, None)
 
-    def settle(self, costs: Mapping[str, float], size: float, outcome: str, evidence: str) -> str:
+    def settle(self, costs: Mapping[str, float], size: float, outcome: str, witness: str) -> str:
         """Take the unit that wins, and convert the column. `outcome` tells the user of `size`."""
         log, header = self._log, self._log.header(self._name)
         unit = choose(
@@ -79,7 +71,7 @@ class _Units:
         )
         if self.factors[unit] != 1:
             log.rescale(self.factors[unit], self._name if self._name in log.table else TIME)
-            log.repaired(f"{header} is in {_WORDS.get(unit, f'units of {unit}')}, as {evidence}.")
+            log.repaired(f"{header} is in {_WORDS.get(unit, f'units of {unit}')}, as {witness}.")
         return unit
 
 
@@ -123,7 +115,7 @@ def settle_time_by_dates(log: Log) -> bool:
     # A stray time is a leap beside a decrease, and neither counts.
     is_back = (elapsed < 0) | (wall < 0)
     elapsed[is_back | np.roll(is_back, 1) | np.roll(is_back, -1)] = np.nan
-    ratio, units = typical_ratio(wall, elapsed), _Units(log, clock, _TIME_UNITS)
+    ratio, units = evidence.typical_ratio(wall, elapsed), _Units(log, clock, _TIME_UNITS)
     has_dates = UNIX_TIME in log.layout.columns and log.layout.columns[UNIX_TIME].writing == "date"
     if fitting := {n: 0.0 for n, factor in units.factors.items() if 0.67 < ratio / factor < 1.5}:
         units.settle(fitting, 0, "", "the dates show")
@@ -158,7 +150,9 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     for unit in (unit for unit in times.costs if times.factors[unit] > 1 and not times.declared):
         # A clock counts seconds, so minutes and hours have digits that a division left.
         seconds = times.factors[unit]
-        times.costs[unit] -= 3 * (last_digit(time_s * seconds) > 2 * seconds * last_digit(time_s))
+        times.costs[unit] -= 3 * (
+            evidence.last_digit(time_s * seconds) > 2 * seconds * evidence.last_digit(time_s)
+        )
     if currents.declared is None:
         # Whole amperes are too coarse for a small battery, and units come in families.
         is_count = is_whole(current_a) and peak_a > 100 and usual_v < 30
@@ -195,7 +189,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     unused = 7 if log.counters == (CAPACITY,) and not counters.declared else 14
     costs = total + np.where(agrees, of_counter, unused)
 
-    evidence = "the battery's behaviour shows"
+    witness = "the battery's behaviour shows"
     by_time = dict(zip(times.costs, costs.min(axis=(1, 2)), strict=True))
     if times.declared and not counted > 0:  # Nothing else shows which unit is meant instead.
         by_time[times.declared] = min(by_time[times.declared], min(by_time.values()) + CLEAR / 2)
@@ -206,9 +200,9 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         doubt = np.interp(table.rows, [400, 1000], [CLEAR if may_be_lfp else CLEAR / 2, 0])
         for unit in by_time.keys() & {"min", "h"}:
             by_time[unit] = np.clip(by_time["s"], by_time[unit] - doubt, by_time[unit])
-    t = [*times.costs].index(times.settle(by_time, span_s / 3600, "it lasts {:.3g} h", evidence))
+    t = [*times.costs].index(times.settle(by_time, span_s / 3600, "it lasts {:.3g} h", witness))
     by_current = dict(zip(currents.costs, costs[t].min(axis=1), strict=True))
-    a = [*currents.costs].index(currents.settle(by_current, peak_a, "up to {:.3g} A", evidence))
+    a = [*currents.costs].index(currents.settle(by_current, peak_a, "up to {:.3g} A", witness))
 
     unit = [*counters.costs][np.where(agrees, costs, np.inf)[t, a].argmin()]
     if agrees[t, a].any() and counters.factors[unit] != 1:
@@ -253,4 +247,4 @@ def _counter_over_integral(log: Log) -> float:
     for count in map(table.sample, log.counters):
         is_reset = np.abs(count[1:]) < np.abs(count[:-1]) / 2
         moved_ah += np.where(is_reset, np.nan, np.abs(np.diff(count)))
-    return typical_ratio(moved_ah, flow_ah)
+    return evidence.typical_ratio(moved_ah, flow_ah)

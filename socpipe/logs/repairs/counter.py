@@ -1,7 +1,7 @@
 """The cycler's count of charge, however it is kept, as one net count from the first row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
@@ -29,7 +29,7 @@ class _Counter:
     digit_ah: float
     range_ah: float
     peak_a: float
-    gains: tuple[int, int] = (1, -1)
+    gains: tuple[int, int]
     resets: int = 0
     jumps: int = 0
 
@@ -79,10 +79,8 @@ def choose_counters(log: Log) -> None:
     table.drop(*set(COUNTERS).difference(log.counters))
     for name in log.counters:
         moves_ah = np.abs(np.diff(count := table.sample(name)))
-        least_ah, high_ah = (
-            2 * quantile(moves_ah[moves_ah > 0], 0.95),
-            quantile(np.abs(count), 0.95),
-        )
+        least_ah = 2 * quantile(moves_ah[moves_ah > 0], 0.95)
+        high_ah = quantile(np.abs(count), 0.95)
         jumps = table.find_changes(lambda move_ah: np.abs(move_ah) > least_ah, name)  # noqa: B023
         # A lone jump between likely values is a reset, which spares a sound log the search.
         is_wild = max(np.abs(table.extremes(name))) > _WILD_RATIO * high_ah
@@ -103,13 +101,12 @@ def unify_counter(log: Log) -> None:
         return table.drop(*COUNTERS)
     peak_a, header = max(map(abs, table.extremes(CURRENT))), " and ".join(map(log.header, names))
     columns = [table.sample(name) for name in _inputs(table, names)]
-    each = [
-        _Counter(n, last_digit(table.sample(n)), np.ptp(table.extremes(n)), peak_a) for n in names
-    ]
-    ways = (
-        [replace(c, gains=g) for c, g in zip(each, way, strict=True)] for way in _WAYS[len(each)]
-    )
-    fits = [(_disagreement([replace(c) for c in way], columns), way) for way in ways]
+    sizes = {n: (last_digit(table.sample(n)), np.ptp(table.extremes(n)), peak_a) for n in names}
+
+    def kept(way: list[tuple[int, int]]) -> list[_Counter]:
+        return [_Counter(name, *sizes[name], gains) for name, gains in zip(names, way, strict=True)]
+
+    fits = [(_disagreement(kept(way), columns), kept(way)) for way in _WAYS[len(names)]]
     apart, counters = min(fits, key=lambda fit: round(fit[0], 2))
     range_ah = max(counter.range_ah for counter in counters)
     if (apart > 0.99 and not range_ah) or (names == (CAPACITY,) and apart > _NO_COUNTER):

@@ -13,7 +13,7 @@ from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.log import Log, counted, in_rows
 from socpipe.logs.quantities import ELAPSED_CLOCKS, STATE, STEP_TIME
 from socpipe.logs.reading.evidence import among_numbers, median_positive
-from socpipe.logs.repairs.spikes import longest_burst
+from socpipe.logs.repairs.samples import longest_burst
 from socpipe.signals import SPIKE_ROWS
 
 _WRAPS = {

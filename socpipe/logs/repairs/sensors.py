@@ -8,18 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from socpipe import columns as c
 from socpipe.arrays import Array, Mask
-from socpipe.columns import (
-    AMBIENT_TEMPERATURE,
-    CYCLE,
-    LOGGED_SOC,
-    OPTIONAL,
-    STEP_ID,
-    TIME,
-    VOLTAGE,
-    cell_voltage,
-    cell_voltages,
-)
 from socpipe.logs.headers import Unit, unit_of
 from socpipe.logs.log import Log, in_rows
 from socpipe.logs.quantities import COUNTS, DROPPED, TEMPERATURES
@@ -34,7 +24,7 @@ _DEAD_PROBE_C = (0, -40, -50, -55, -99, -99.9, 85, 99, 99.9, 127, 215, 255, 327.
 # Each unit's cost under a header that gives none. The second kind are a register's counts.
 _DEGREES = {"C": 0.0, "K": 1.0, "F": 2.0}
 _COUNTS = {"0.1 C": 2.0, "0.01 C": 3.0, "0.001 C": 3.0, "0.1 K": 3.0, "C + 40": 3.0}
-_SHARES = {"fraction": 0.0, "%": 0.0, "0.1 %": 1.0, "0.01 %": 2.0, "0.0001 %": 3.0}
+_SHARES = {"fraction": 0.0, "%": 2.0, "0.1 %": 4.0, "0.01 %": 5.0, "0.0001 %": 6.0}
 _HOTTEST_FIRE_C = 1_400
 _SHORTEST_DEATH = 5
 _LEAST_LEAP_C, _SPIKE_C = 3, 8
@@ -42,29 +32,31 @@ _LEAST_LEAP_C, _SPIKE_C = 3, 8
 
 def drop_empty_columns(log: Log) -> None:
     table = log.table
-    table.drop(*filter(table.is_blank, table.names & {*OPTIONAL} - {*TEMPERATURES}))
+    table.drop(*filter(table.is_blank, table.names & {*c.OPTIONAL} - {*TEMPERATURES}))
     # Some writers number the rows under the name of the step.
-    if STEP_ID in table and table.rows > 20 and np.mean(np.diff(table.sample(STEP_ID)) == 1) > 0.9:
-        table.drop(STEP_ID)
+    if (
+        c.STEP_ID in table
+        and table.rows > 20
+        and np.mean(np.diff(table.sample(c.STEP_ID)) == 1) > 0.9
+    ):
+        table.drop(c.STEP_ID)
 
 
 def check_optional_columns(log: Log) -> None:
     table = log.table
     # The user may leave out one that other columns, or the lines above the header, could make.
-    table.drop(*log.stated.left_out.intersection(OPTIONAL))
+    table.drop(*log.stated.left_out.intersection(c.OPTIONAL))
     for name in TEMPERATURES:
         _choose_probe(log, name)
         if name in table and np.ptp(table.extremes(name)) > _LEAST_LEAP_C:
             blank_where(log, name, partial(_false_temperatures, name))
     if (stated_c := log.stated.ambient_temperature_celsius) is not None:
-        table.compute(AMBIENT_TEMPERATURE, lambda time_s: np.full_like(time_s, stated_c), TIME)
-    if LOGGED_SOC in table:
-        _settle_soc_unit(log)
-    if LOGGED_SOC in table:
-        blank_where(log, LOGGED_SOC, _false_states_of_charge)
-    if cell_voltage(1) in table:
+        table.compute(c.AMBIENT_TEMPERATURE, lambda time_s: np.full_like(time_s, stated_c), c.TIME)
+    if c.LOGGED_SOC in table:
+        _check_soc(log)
+    if c.cell_voltage(1) in table:
         _check_cell_voltages(log)
-    if CYCLE in table:
+    if c.CYCLE in table:
         _check_cycle_count(log)
 
 
@@ -106,7 +98,7 @@ def _is_dead(log: Log, name: str, values: Array) -> bool:
     """A chamber's setting may well be 0, and so may a cell's temperature that someone typed."""
     vendor, low, high = log.layout.format, values.min(), values.max()
     is_code = low in _DEAD_PROBE_C if vendor.is_plain else low == 0 and vendor.name != "bdf"
-    is_code &= name != AMBIENT_TEMPERATURE and name not in log.stated.columns
+    is_code &= name != c.AMBIENT_TEMPERATURE and name not in log.stated.columns
     return bool(high < -60 or (low == high and (is_code or low > _HOTTEST_C)))
 
 
@@ -129,25 +121,23 @@ def _temperature_units(log: Log, name: str, values: Array) -> list[str]:
     return contenders(costs, "C")
 
 
-def _settle_soc_unit(log: Log) -> None:
-    """Make a fraction of it."""
-    table, scale = log.table, log.scale(LOGGED_SOC) or 1
-    values = table.sample(LOGGED_SOC) / scale
-    highest = quantile(values, 0.95)
-    if not highest > 0:
-        return table.drop(LOGGED_SOC)
-    if log.layout.columns[LOGGED_SOC].is_stated:
-        return None
-    costs = {}
-    for unit, cost in _SHARES.items():
-        if (soc := highest * unit_of(unit).scale) <= _HIGHEST_SOC:
-            costs[unit] = cost + surprise(soc, 0.5, 2, 2) - (unit == "%") - 3 * (unit == "fraction")
-    if is_whole(values) or highest > 1.1:
-        costs.pop("fraction", None)
-    if len(units := contenders(costs, "%")) != 1:
-        log.warn(_left_out(log, LOGGED_SOC, LOGGED_SOC, highest, units or ["0.1 %"]))
-        return table.drop(LOGGED_SOC)
-    return log.rescale(unit_of(units[0]).scale / scale, LOGGED_SOC)
+def _check_soc(log: Log) -> None:
+    """Make a fraction of it, and blank its false readings."""
+    table, scale = log.table, log.scale(c.LOGGED_SOC) or 1
+    values = table.sample(c.LOGGED_SOC) / scale
+    if not (highest := quantile(values, 0.95)) > 0:
+        return table.drop(c.LOGGED_SOC)
+    if not log.layout.columns[c.LOGGED_SOC].is_stated:
+        socs = {unit: highest * unit_of(unit).scale for unit in _SHARES}
+        possible = (unit for unit in socs if socs[unit] <= _HIGHEST_SOC)
+        costs = {unit: _SHARES[unit] + surprise(socs[unit], 0.5, 2, 2) for unit in possible}
+        if is_whole(values) or highest > 1.1:
+            costs.pop("fraction", None)
+        if len(units := contenders(costs, "%")) != 1:
+            log.warn(_left_out(log, c.LOGGED_SOC, c.LOGGED_SOC, highest, units or ["0.1 %"]))
+            return table.drop(c.LOGGED_SOC)
+        log.rescale(unit_of(units[0]).scale / scale, c.LOGGED_SOC)
+    return blank_where(log, c.LOGGED_SOC, _false_states_of_charge)
 
 
 def _left_out(log: Log, column: str, name: str, size: float, units: list[str]) -> str:
@@ -167,8 +157,8 @@ def _false_states_of_charge(soc: Array) -> Mask:
 def _check_cell_voltages(log: Log) -> None:
     """Keep the taps that are in use, if the log is of several cells in series."""
     table, columns = log.table, log.layout.columns
-    taps = {name: columns.pop(name) for name in cell_voltages(table.names)}
-    pack_v, number = np.nanmedian(table.sample(VOLTAGE)), 0
+    taps = {name: columns.pop(name) for name in c.cell_voltages(table.names)}
+    pack_v, number = np.nanmedian(table.sample(c.VOLTAGE)), 0
     for name, column in taps.items():
         typical_v = median_positive(table.sample(name))
         if typical_v > 500:
@@ -176,8 +166,8 @@ def _check_cell_voltages(log: Log) -> None:
             typical_v /= 1000
         if 0.5 < typical_v < min(5.5, pack_v / 1.5):
             number += 1
-            table.compute(cell_voltage(number), np.asarray, name)
-            columns[cell_voltage(number)] = column
+            table.compute(c.cell_voltage(number), np.asarray, name)
+            columns[c.cell_voltage(number)] = column
     table.drop(*list(taps)[number:])
     for name in list(taps)[:number]:
         blank_where(log, name, lambda v: (v <= 0) | (v > 6) | find_spikes(v, 1.5))
@@ -194,7 +184,7 @@ def _is_wild_count(name: str, count: Array) -> Mask:
     runs = Runs(starts[:-1], starts[1:])
     runs = runs.where(runs.lengths <= SPIKE_ROWS)
     own, (before, after) = count[runs.starts], (count[at] for at in runs.beside(len(count)))
-    if name == STEP_ID:  # A pulse may be a step of one row between two of the same number.
+    if name == c.STEP_ID:  # A pulse may be a step of one row between two of the same number.
         is_wild = (own < 0) | (own != own.round()) | (own > 50 * np.fmax(before, after) + 500)
     else:
         is_wild = (before <= after) & ((own < before) | (own > after)) & (after <= before + 1)
@@ -202,14 +192,14 @@ def _is_wild_count(name: str, count: Array) -> Mask:
 
 
 def _check_cycle_count(log: Log) -> None:
-    table, header = log.table, log.header(CYCLE)
-    if len(rows := table.find(lambda count: np.abs(count - count.round()) > 1e-6, CYCLE)):
+    table, header = log.table, log.header(c.CYCLE)
+    if len(rows := table.find(lambda count: np.abs(count - count.round()) > 1e-6, c.CYCLE)):
         log.warn(
             f"{header} is not a whole number {in_rows(rows)}, so it is left out. "
-            f"If another column counts cycles, state columns.{CYCLE} in socpipe.toml."
+            f"If another column counts cycles, state columns.{c.CYCLE} in socpipe.toml."
         )
-        table.drop(CYCLE)
-    elif not log.layout.format.cycle_counts_loops and len(rows := table.decreases(CYCLE)):
+        table.drop(c.CYCLE)
+    elif not log.layout.format.cycle_counts_loops and len(rows := table.decreases(c.CYCLE)):
         log.warn(f"The cycle count ({header}) falls {in_rows(rows)}. Cycles may share a number.")
 
 
@@ -224,7 +214,7 @@ def _false_temperatures(name: str, celsius: Array) -> Mask:
         if code > _HOTTEST_C:
             leaps &= runs.heights(celsius) > code / 2
         # A chamber's set point leaps too, and may well be 0.
-        if name == AMBIENT_TEMPERATURE and code < _HOTTEST_C:
+        if name == c.AMBIENT_TEMPERATURE and code < _HOTTEST_C:
             leaps &= lasts & (code == 0)
         bad |= runs.where(leaps).mask(rows)
     return bad | find_spikes(interpolated(celsius, bad), _SPIKE_C)

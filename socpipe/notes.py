@@ -42,6 +42,10 @@ def placed(message: str, log_name: str, settings_path: object) -> str:
     return "".join(map(in_place, re.split(r"(?<=\. )(?=[A-Z])", message)))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listed(names: Sequence[object], most: int = 3) -> str:
     """The first few names, for a message."""
     shown = ", ".join(sorted(map(str, names))[:most])

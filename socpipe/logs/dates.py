@@ -1,9 +1,9 @@
 """Dates, times of day and durations, typed or as text, in seconds. polars does the parsing."""
 
 import re
-from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -146,8 +146,7 @@ def _from_spreadsheet(moments: pl.Series) -> Array:
     return shift_s + seconds
 
 
-@dataclass(frozen=True)
-class SerialClock:
+class SerialClock(NamedTuple):
     """Dates as one number."""
 
     name: str

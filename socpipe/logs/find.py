@@ -11,11 +11,7 @@ from pathlib import Path
 from socpipe.errors import SocpipeError, UsageError
 
 _CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "__pycache__"}
-_DEAD_ENDS: dict[int | None, str] = {
-    errno.ENOENT: "It is a link to nothing.",
-    errno.ENOTDIR: "It is a link to nothing.",
-    errno.ELOOP: "It is a link to itself.",
-}
+_DEAD_ENDS = {errno.ENOENT: "nothing", errno.ENOTDIR: "nothing", errno.ELOOP: "itself"}
 
 
 @dataclass(frozen=True)
@@ -80,9 +76,9 @@ def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog]:
             elif entry.is_dir() and not (path / "workspace.json").is_file():
                 yield from () if path.resolve() in visited else _below(path, f"{name}/", visited)
         except OSError as error:
-            dead_end = _DEAD_ENDS.get(error.errno) if entry.is_symlink() else None
-            reason = dead_end or f"It cannot be read: {error.strerror}."
-            yield FoundLog(path, name, own, reason, may_hide_logs=not dead_end)
+            dead_end = entry.is_symlink() and _DEAD_ENDS.get(error.errno or 0)
+            cause = f"is a link to {dead_end}" if dead_end else f"cannot be read: {error.strerror}"
+            yield FoundLog(path, name, own, f"It {cause}.", may_hide_logs=not dead_end)
 
 
 def _with_distinct_names(logs: list[FoundLog]) -> list[FoundLog]:

@@ -30,10 +30,8 @@ class Column:
     header: Header
     writing: Writing
     unit: Unit | None
-    suffix: str = ""
-    """The unit, if it stands in every cell."""
     example: str = ""
-    """One of its first cells."""
+    """One of its first cells. A unit after its number is taken to stand in every cell."""
     is_stated: bool = False
     """The user gave the unit, so no evidence overrules it."""
     doubt: float = 0
@@ -44,7 +42,6 @@ class Column:
 class Layout:
     format: Format
     headers: Sequence[Header]
-    header_row: int
     first_row: int
     columns: dict[str, Column]
     """By quantity. Its rivals are under its name and a number, until one is chosen."""
@@ -95,7 +92,7 @@ def find_layouts(head: Grid, stated: Stated) -> list[Layout]:
         if len(views) < 2 and not whole.missing:
             views = {}
         layouts = [
-            replace(_layout(head, view, row, whole.first_row, stated), channel=f"channel {tag}")
+            replace(_layout(head, view, whole.first_row, stated), channel=f"channel {tag}")
             for tag, view in views.items()
         ] or [whole]
         # Numbers below it tell a header from a line of settings that uses the same words.
@@ -108,7 +105,7 @@ def find_layouts(head: Grid, stated: Stated) -> list[Layout]:
 def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None) -> Layout:
     """The best that can be made of one row as the header. If it is data, there is no header."""
     if is_numeric(head[row]):
-        return _layout(head, [UNNAMED] * len(head[row]), row - 1, row, stated)
+        return _layout(head, [UNNAMED] * len(head[row]), row, stated)
     headers = [parse_header(cell) for cell in head[row]]
     if row and [each.name for each in headers].count("voltage") > 1:
         headers = _under_devices(headers, head[row - 1])
@@ -124,7 +121,7 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
     for n, unit in enumerate(head[first_row][: len(headers)] if first_row < len(head) else []):
         if n and headers[n].name in ("unit", "units") and not headers[n - 1].unit_text:
             headers[n - 1] = replace(headers[n - 1], unit_text=unit.strip(PADDING))
-    return _layout(head, headers, row, first_row, stated, vendor)
+    return _layout(head, headers, first_row, stated, vendor)
 
 
 def _under_devices(headers: list[Header], above: Sequence[str]) -> list[Header]:
@@ -151,12 +148,7 @@ def is_numeric(cells: Sequence[str]) -> bool:
 
 
 def _layout(
-    head: Grid,
-    headers: Sequence[Header],
-    row: int,
-    first: int,
-    stated: Stated,
-    vendor: Format | None = None,
+    head: Grid, headers: Sequence[Header], first: int, stated: Stated, vendor: Format | None = None
 ) -> Layout:
     vendor = vendor or next((each for each in FORMATS if each.recognises(headers)), PLAIN)
     rivals = naming.name_columns(headers, vendor, stated)
@@ -175,20 +167,19 @@ def _layout(
     for name, index in found.items():
         quantity, header, example = name.split()[0], headers[index], examples[index]
         writing = _writing(quantity, example)
-        suffix = unit_after(example) if writing == "number" else ""
         is_count = not re.search(r"[.,]\d*[1-9]", example)
         usual = parse_multiple(vendor.units.get(quantity, "")) if is_count else None
-        written = parse_unit(suffix) or header.unit or usual
+        written = parse_unit(unit_after(example)) or header.unit or usual
         unit = written if written and written.dimension == q.DIMENSIONS.get(quantity) else None
         unit = units.get(quantity, unit)
         # Only 08:15 leaves open whether it counts seconds or minutes.
         if writing in ("duration", "time of day") and not _ONE_COLON.fullmatch(example):
             unit = Unit("time")
         doubt, is_stated = rivals.get(quantity, {}).get(index, 0), quantity in units
-        columns[name] = Column(index, header, writing, unit, suffix, example, is_stated, doubt)
+        columns[name] = Column(index, header, writing, unit, example, is_stated, doubt)
     for number, index in enumerate(naming.cells_of_pack(headers, found.values()), 1):
         columns[cell_voltage(number)] = Column(index, headers[index], "number", headers[index].unit)
-    return Layout(vendor, headers, row, first, columns)
+    return Layout(vendor, headers, first, columns)
 
 
 def _settle_clocks(

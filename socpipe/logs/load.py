@@ -17,9 +17,10 @@ from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day, serial_clock
 from socpipe.logs.headers import Unit, parse_header
 from socpipe.logs.layout import Column, Layout
-from socpipe.logs.log import Log, counted, in_rows
-from socpipe.logs.numbers import PADDING, is_number, parse_numbers
+from socpipe.logs.log import Log, in_rows
+from socpipe.logs.numbers import PADDING, is_number, parse_numbers, unit_after
 from socpipe.logs.quantities import Stated
+from socpipe.notes import counted
 from socpipe.signals import Runs, interpolated
 
 _LARGEST = 1e25
@@ -61,8 +62,8 @@ def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
 
 def read_numbers(cells: pl.Series, column: Column, decimal_comma: bool) -> Array:
     """In our units; NaN where a cell is no number."""
-    if column.suffix:
-        cells = cells.cast(pl.String).str.strip_chars().str.strip_suffix(column.suffix)
+    if suffix := unit_after(column.example):
+        cells = cells.cast(pl.String).str.strip_chars().str.strip_suffix(suffix)
     values = parse_numbers(cells, decimal_comma).to_numpy()
     values = column.unit.convert(values) if column.unit else values
     is_sound = values.min(initial=0) > -_LARGEST and values.max(initial=0) < _LARGEST

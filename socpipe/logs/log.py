@@ -13,7 +13,7 @@ from socpipe.logs.blocks import BlockTable
 from socpipe.logs.headers import Unit
 from socpipe.logs.layout import Layout
 from socpipe.logs.quantities import BAD, COUNTS, DROPPED, STEP_TIME, Stated
-from socpipe.notes import Note
+from socpipe.notes import Note, counted
 
 
 @dataclass(eq=False)
@@ -51,10 +51,8 @@ class Log:
     @property
     def columns(self) -> list[str]:
         """Those of the standard columns that it has, in their order."""
-        names = self.table.names
-        return [name for name in (*c.REQUIRED, *c.OPTIONAL) if name in names] + c.cell_voltages(
-            names
-        )
+        standard = [name for name in (*c.REQUIRED, *c.OPTIONAL) if name in self.table]
+        return standard + c.cell_voltages(self.table.names)
 
     @property
     def headers(self) -> dict[str, str]:
@@ -164,10 +162,8 @@ class Overview:
 
 def overview(*logs: Log) -> Overview:
     """Of one log, or of a file's tests or channels taken together."""
-    time_s, voltage_v, current_a = (
-        np.array([log.table.extremes(name) for log in logs])
-        for name in (c.TIME, c.VOLTAGE, c.CURRENT)
-    )
+    extremes = ([log.table.extremes(name) for log in logs] for name in c.REQUIRED)
+    time_s, voltage_v, current_a = map(np.array, extremes)
     repeats = [log.table.find_changes(lambda interval_s: interval_s == 0, c.TIME) for log in logs]
     notes = dict.fromkeys(note for log in logs for note in log.notes)
     several = f"It holds {len(logs)} tests or channels: {'; '.join(str(n.part) for n in logs)}."
@@ -187,10 +183,6 @@ def overview(*logs: Log) -> Overview:
         repairs=[note.message for note in notes if note.kind == "repair"],
         assumptions=list(dict.fromkeys(each for log in logs for each in log.assumptions)),
     )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def in_rows(rows: Rows) -> str:

@@ -98,9 +98,7 @@ def name_columns(
     for quantity in (each for each in (*_NAMES, c.AMBIENT_TEMPERATURE) if each not in given):
         own = found.get(quantity, {})
         # A probe, or a voltage that the vendor lists, may be out of use.
-        has_spares = quantity in q.TEMPERATURES or (
-            quantity == c.VOLTAGE and c.VOLTAGE in vendor.columns
-        )
+        has_spares = quantity in (*q.TEMPERATURES, *vendor.columns.keys() & {c.VOLTAGE})
         for each in (vendor, PLAIN)[: 1 + (quantity in q.TEMPERATURES)] * has_spares:
             own = own | dict.fromkeys(_matching(free, each.columns, quantity), _BARE)
         if own := own if quantity in settled else _by_words(headers, free, own, quantity):

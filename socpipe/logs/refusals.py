@@ -14,7 +14,7 @@ from socpipe.logs.layout import Layout, is_numeric, is_row_of_units, layout_at
 from socpipe.logs.log import Log
 from socpipe.logs.numbers import PADDING
 from socpipe.logs.quantities import CHANNEL, COUNTERS, DIMENSIONS, FREQUENCY, Stated
-from socpipe.logs.reading.evidence import quantile
+from socpipe.logs.robust import quantile
 
 _IMPEDANCE_SWEEP = (
     "it is an impedance sweep, with a row for each frequency, and no log of a cell under load. "

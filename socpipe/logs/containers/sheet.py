@@ -14,7 +14,7 @@ from socpipe.errors import LogError, SocpipeError
 from socpipe.logs import limits
 from socpipe.logs.blocks import BLOCK_ROWS
 from socpipe.logs.numbers import PADDING, has_decimal_comma, is_number
-from socpipe.notes import Note
+from socpipe.notes import Note, counted
 
 Wanted = Mapping[int, bool]
 """Columns by index. True marks one that should hold plain numbers, but may come as text."""
@@ -58,8 +58,7 @@ class Sheet:
         if not first or any(sum(map(is_number, row)) > 1 for row in unlabelled):
             return 0
         rows = len(ending) - first
-        message = f"Dropped {rows} summary row{'s' * (rows > 1)} from the end."
-        self.notes.append(Note("repair", message))
+        self.notes.append(Note("repair", f"Dropped {counted(rows, 'summary row')} from the end."))
         return rows
 
 

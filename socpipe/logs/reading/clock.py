@@ -17,10 +17,11 @@ from socpipe.logs.blocks import ROW
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.dates import DAY_S, HOUR_S
 from socpipe.logs.headers import Unit
-from socpipe.logs.log import Log, counted
+from socpipe.logs.log import Log
 from socpipe.logs.quantities import DAY_FIRST, ELAPSED_CLOCKS
 from socpipe.logs.reading import contenders
-from socpipe.logs.reading.evidence import gap_rows, is_fresh, median_positive, peak, quantile
+from socpipe.logs.robust import gap_rows, is_fresh, median_positive, peak, quantile
+from socpipe.notes import counted
 
 _REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'
 _TICKS = {1.0: "seconds", 60.0: "minutes"}
@@ -94,7 +95,7 @@ def _date_from_time(log: Log, sheet: Sheet) -> str | None:
         log.layout.columns[UNIX_TIME] = log.layout.columns.pop(TIME)
         table.drop(TIME)
         return str(np.median(counts))
-    lines = map(" ".join, sheet.head[: log.layout.header_row])
+    lines = map(" ".join, sheet.head[: log.layout.first_row])
     labelled = (n.removeprefix(label).strip(" :") for n in lines if label and n.startswith(label))
     if start := next(filter(dates.is_date, (sheet.start, *labelled)), None):
         starts_s = dates.parse_dates(pl.Series([start]))

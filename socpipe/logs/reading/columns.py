@@ -14,7 +14,8 @@ from socpipe.logs import quantities as q
 from socpipe.logs.log import Log
 from socpipe.logs.naming import UNKNOWN_WORD
 from socpipe.logs.reading import choose
-from socpipe.logs.reading.evidence import agreement, fit_battery, peak, tamed
+from socpipe.logs.reading.evidence import fit_battery
+from socpipe.logs.robust import agreement, peak, tamed
 from socpipe.signals import interpolated
 
 _UNSURE = UNKNOWN_WORD - 1

@@ -3,15 +3,13 @@
 The battery is the plainest one: V = OCV(q) + R I, where q is the charge that has entered it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from socpipe.arrays import Array, Mask, Rows
-from socpipe.columns import TIME
-from socpipe.logs.blocks import BlockTable
-from socpipe.signals import GAP_NEIGHBOURS, SPIKE_ROWS, find_gaps, interval_charge_ah
+from socpipe.arrays import Array, Rows
+from socpipe.logs.robust import agreement, is_fresh, median_positive, peak, quantile
+from socpipe.signals import SPIKE_ROWS, find_gaps, interval_charge_ah
 
 STEP_SHARE = 0.1
 """A change of this share of the peak load is a step."""
@@ -117,84 +115,3 @@ def _response(
             found = agreement(step_v * step_a) * certainty, explained, ohm
             best = found if abs(found[0]) * explained > 1.3 * abs(best[0]) * best[1] else best
     return best if abs(best[0]) > 0.3 else (best[0], best[1], np.nan)
-
-
-def is_fresh(values: Array) -> Mask:
-    return np.append(True, values[1:] != values[:-1])
-
-
-def tamed(values: Array) -> Array:
-    """With NaN for what lies far beyond the rest, before bad samples have been looked for."""
-    low, high = quantile(values, 0.02), quantile(values, 0.98)
-    reach = 2 * (high - low) or np.inf
-    return np.where((values > low - reach) & (values < high + reach), values, np.nan)
-
-
-def among_numbers(find: Callable[[Array], Mask], values: Array) -> Mask:
-    """The rows that `find` picks when it is shown no blanks."""
-    is_picked = np.isfinite(values)
-    if is_picked.any():
-        is_picked[is_picked] = find(values[is_picked])
-    return is_picked
-
-
-def agreement(products: Array) -> float:
-    """1 if all are positive, -1 if all are negative, by weight."""
-    return float(np.nansum(products) / (np.nansum(np.abs(products)) or 1))
-
-
-def quantile(values: Array, share: float) -> float:
-    """Of those that are numbers; 0 if none is. A long column is thinned first."""
-    values = values[:: 1 + 2 * (len(values) // 20_000)]
-    values = values[np.isfinite(values)]
-    place = round(share * (len(values) - 1))
-    return np.float64(np.partition(values, place)[place] if len(values) else 0)
-
-
-def median_positive(values: Array) -> float:
-    return quantile(values[values > 0], 0.5)
-
-
-def peak(values: Array) -> float:
-    """The size that few exceed, of those that are not zero."""
-    return quantile(np.abs(values[values != 0]), 0.98)
-
-
-def is_whole(values: Array) -> bool:
-    return not (np.abs(values - values.round()) > 1e-6).any()
-
-
-def last_digit(values: Array) -> float:
-    """What the last decimal place that is written is worth; at most 0.01."""
-    some = values[np.abs(values) > 0][:: 1 + len(values) // 1000]
-    for worth in 10.0 ** -np.arange(2, 14):
-        digits = np.round(some / worth)
-        is_exact = (np.abs(some / worth - digits) <= 0.01) & (digits != 0)
-        if np.count_nonzero(~is_exact) <= len(some) // 50:
-            return float(worth)
-    return 1e-14
-
-
-def typical_ratio(coarse: Array, fine: Array) -> float:
-    """The median over stretches of sum(coarse) / sum(fine), given the increments of each.
-
-    Stretches end where `coarse` moves, so that its rounding cancels. NaN if it hardly does.
-    """
-    known = np.isfinite(coarse + fine)
-    coarse, fine = coarse[known], fine[known]
-    moves = np.flatnonzero(coarse)
-    ends = moves[:: max(1, len(moves) // _STRETCHES)]
-    above, below = (np.diff(np.cumsum(each)[ends]) for each in (coarse, fine))
-    usable = below > 0
-    return float(np.median(above[usable] / below[usable])) if usable.sum() >= 2 else np.nan
-
-
-def follows_gap(time_s: Array) -> Mask:
-    """After a gap, anything may have been done to the cell."""
-    follows = np.zeros(len(time_s), bool)
-    follows[find_gaps(np.diff(time_s)) + 1] = True
-    return follows
-
-
-def gap_rows(table: BlockTable) -> Rows:
-    return table.find(follows_gap, TIME, margin=GAP_NEIGHBOURS + 1)

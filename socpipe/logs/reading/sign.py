@@ -8,8 +8,9 @@ from socpipe.columns import CURRENT, LOGGED_SOC, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CHARGED, DISCHARGED, STATE
-from socpipe.logs.reading import CLEAR, choose, contenders, evidence
-from socpipe.logs.reading.evidence import BatteryFit, agreement, median_positive, peak, quantile
+from socpipe.logs.reading import CLEAR, choose, contenders
+from socpipe.logs.reading.evidence import STEP_SHARE, BatteryFit, fit_battery
+from socpipe.logs.robust import agreement, median_positive, peak, quantile, tamed
 
 _WRAPPING_PERIODS = np.concatenate(
     [np.outer([2.0**16, 2.0**32], 10.0 ** -np.arange(5)).ravel(), 2.0 ** np.arange(8, 16)]
@@ -45,13 +46,7 @@ def _wrapping_period_a(log: Log) -> float:
     if not period_a or quantile(current_a, 0.01) < 0 or is_between.mean() > 0.01:
         return 0
     plain, wrapped = (
-        3
-        * np.log(
-            1.02
-            - evidence.fit_battery(
-                time_s, evidence.tamed(voltage_v), evidence.tamed(each)
-            ).explained
-        )
+        3 * np.log(1.02 - fit_battery(time_s, tamed(voltage_v), tamed(each)).explained)
         for each in (current_a, unwrapped(current_a, period_a))
     )
     # The closer below the period, the less likely it is that a load lies there by chance.
@@ -108,7 +103,7 @@ def settle_sign(log: Log) -> BatteryFit:
 
 def _fit(log: Log) -> BatteryFit:
     names = [TIME, VOLTAGE, CURRENT, *log.table.names & {LOGGED_SOC}]
-    return evidence.fit_battery(*map(log.table.sample, names))
+    return fit_battery(*map(log.table.sample, names))
 
 
 def _stated_directions(log: Log) -> Array:
@@ -174,7 +169,7 @@ def _directions(time_s: Array, voltage_v: Array, current_a: Array) -> tuple[Mask
     """
     unknown, peak_a = (np.zeros(len(time_s), bool), 0.0), peak(current_a)
     size_v, size_a = np.abs(np.diff(voltage_v)), np.abs(np.diff(current_a))
-    is_step = size_a > evidence.STEP_SHARE * peak_a
+    is_step = size_a > STEP_SHARE * peak_a
     # Some cyclers log the voltage a row later than the current.
     if np.nansum(size_v[1:][is_step[:-1]]) > 1.5 * np.nansum(size_v[is_step]):
         voltage_v, size_v = np.append(voltage_v[1:], voltage_v[-1]), np.append(size_v[1:], 0)

@@ -11,8 +11,9 @@ from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE, cell_voltage
 from socpipe.logs.headers import unit_of
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CAPACITY, COUNTERS, STEP_TIME
-from socpipe.logs.reading import AGAINST_HEADER, CLEAR, choose, evidence, surprise
-from socpipe.logs.reading.evidence import BatteryFit, is_whole, median_positive, peak, quantile
+from socpipe.logs.reading import AGAINST_HEADER, CLEAR, choose, surprise
+from socpipe.logs.reading.evidence import BatteryFit
+from socpipe.logs.robust import is_whole, last_digit, median_positive, peak, quantile
 from socpipe.signals import interval_charge_ah
 
 # What each unit is called, and its cost under a header that gives none.
@@ -115,7 +116,7 @@ def settle_time_by_dates(log: Log) -> bool:
     # A stray time is a leap beside a decrease, and neither counts.
     is_back = (elapsed < 0) | (wall < 0)
     elapsed[is_back | np.roll(is_back, 1) | np.roll(is_back, -1)] = np.nan
-    ratio, units = evidence.typical_ratio(wall, elapsed), _Units(log, clock, _TIME_UNITS)
+    ratio, units = _typical_ratio(wall, elapsed), _Units(log, clock, _TIME_UNITS)
     has_dates = UNIX_TIME in log.layout.columns and log.layout.columns[UNIX_TIME].writing == "date"
     if fitting := {n: 0.0 for n, factor in units.factors.items() if 0.67 < ratio / factor < 1.5}:
         units.settle(fitting, 0, "", "the dates show")
@@ -150,9 +151,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     for unit in (unit for unit in times.costs if times.factors[unit] > 1 and not times.declared):
         # A clock counts seconds, so minutes and hours have digits that a division left.
         seconds = times.factors[unit]
-        times.costs[unit] -= 3 * (
-            evidence.last_digit(time_s * seconds) > 2 * seconds * evidence.last_digit(time_s)
-        )
+        times.costs[unit] -= 3 * (last_digit(time_s * seconds) > 2 * seconds * last_digit(time_s))
     if currents.declared is None:
         # Whole amperes are too coarse for a small battery, and units come in families.
         is_count = is_whole(current_a) and peak_a > 100 and usual_v < 30
@@ -247,4 +246,18 @@ def _counter_over_integral(log: Log) -> float:
     for count in map(table.sample, log.counters):
         is_reset = np.abs(count[1:]) < np.abs(count[:-1]) / 2
         moved_ah += np.where(is_reset, np.nan, np.abs(np.diff(count)))
-    return evidence.typical_ratio(moved_ah, flow_ah)
+    return _typical_ratio(moved_ah, flow_ah)
+
+
+def _typical_ratio(coarse: Array, fine: Array) -> float:
+    """The median over stretches of sum(coarse) / sum(fine), given the increments of each.
+
+    Stretches end where `coarse` moves, so that its rounding cancels. NaN if it hardly does.
+    """
+    known = np.isfinite(coarse + fine)
+    coarse, fine = coarse[known], fine[known]
+    moves = np.flatnonzero(coarse)
+    ends = moves[:: max(1, len(moves) // 24)]
+    above, below = (np.diff(np.cumsum(each)[ends]) for each in (coarse, fine))
+    usable = below > 0
+    return float(np.median(above[usable] / below[usable])) if usable.sum() >= 2 else np.nan

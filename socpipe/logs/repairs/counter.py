@@ -9,10 +9,11 @@ import numpy as np
 from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, CYCLE, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME
 from socpipe.logs.blocks import BlockTable
-from socpipe.logs.log import Log, counted
+from socpipe.logs.log import Log
 from socpipe.logs.quantities import CAPACITY, CHARGED, COUNTERS, DISCHARGED
-from socpipe.logs.reading.evidence import last_digit, quantile
 from socpipe.logs.repairs.sensors import blank_where
+from socpipe.logs.robust import last_digit, quantile
+from socpipe.notes import counted
 from socpipe.signals import SPIKE_ROWS, Runs, find_spikes, interval_charge_ah, is_sparse
 
 # What a counter gains for each Ah that charges and each that discharges, for one and for a pair.

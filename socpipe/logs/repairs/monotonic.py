@@ -10,10 +10,11 @@ from socpipe.errors import RowError
 from socpipe.logs import limits
 from socpipe.logs.blocks import ROW, BlockTable
 from socpipe.logs.dates import DAY_S, HOUR_S
-from socpipe.logs.log import Log, counted, in_rows
+from socpipe.logs.log import Log, in_rows
 from socpipe.logs.quantities import ELAPSED_CLOCKS, STATE, STEP_TIME
-from socpipe.logs.reading.evidence import among_numbers, median_positive
 from socpipe.logs.repairs.samples import longest_burst
+from socpipe.logs.robust import among_numbers, median_positive
+from socpipe.notes import counted
 from socpipe.signals import SPIKE_ROWS
 
 _WRAPS = {

@@ -8,9 +8,10 @@ import polars as pl
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs.blocks import ROW, BlockTable
-from socpipe.logs.log import Log, counted
+from socpipe.logs.log import Log
 from socpipe.logs.quantities import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME
-from socpipe.logs.reading.evidence import median_positive, peak, quantile
+from socpipe.logs.robust import median_positive, peak, quantile
+from socpipe.notes import counted
 from socpipe.signals import Runs
 
 _LONGEST_DROPOUT = 10

@@ -16,10 +16,11 @@ import numpy as np
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, VOLTAGE
 from socpipe.errors import LogError
-from socpipe.logs.log import Log, counted
+from socpipe.logs.log import Log
 from socpipe.logs.quantities import BAD, DROPPED
-from socpipe.logs.reading.evidence import follows_gap, gap_rows, last_digit, quantile
 from socpipe.logs.repairs.counter import count_charge
+from socpipe.logs.robust import follows_gap, gap_rows, last_digit, quantile
+from socpipe.notes import counted
 from socpipe.signals import SHORTEST_GAP_S, SPIKE_ROWS, Runs, excursions, interpolated
 
 MAX_BAD_SHARE = 0.05

@@ -14,8 +14,8 @@ from socpipe.logs.headers import Unit, unit_of
 from socpipe.logs.log import Log, in_rows
 from socpipe.logs.quantities import COUNTS, DROPPED, TEMPERATURES
 from socpipe.logs.reading import contenders, surprise
-from socpipe.logs.reading.evidence import among_numbers, is_whole, median_positive, quantile
 from socpipe.logs.reading.sign import unwrapped
+from socpipe.logs.robust import among_numbers, is_whole, median_positive, quantile
 from socpipe.signals import SPIKE_ROWS, Runs, find_spikes, interpolated
 
 _COLDEST_C, _HOTTEST_C = -100, 400
@@ -34,11 +34,7 @@ def drop_empty_columns(log: Log) -> None:
     table = log.table
     table.drop(*filter(table.is_blank, table.names & {*c.OPTIONAL} - {*TEMPERATURES}))
     # Some writers number the rows under the name of the step.
-    if (
-        c.STEP_ID in table
-        and table.rows > 20
-        and np.mean(np.diff(table.sample(c.STEP_ID)) == 1) > 0.9
-    ):
+    if table.rows > 20 and np.mean(np.diff(table.sample(c.STEP_ID)) == 1) > 0.9:
         table.drop(c.STEP_ID)
 
 

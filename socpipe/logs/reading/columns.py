@@ -132,7 +132,7 @@ def derive_current(log: Log) -> None:
         table.compute(c.CURRENT, np.zeros_like, c.VOLTAGE)
         log.repaired("It has no current column, as in an open-circuit technique. Current is 0.")
     elif sources != (c.CURRENT,):
-        table.compute_intervals(c.CURRENT, partial(_mean_current_a, *sources), log.clock, *sources)
+        table.compute_intervals(c.CURRENT, partial(_mean_current_a, sources), log.clock, *sources)
         log.repaired(f"It has no current column, so one is made from {made_of} and the time.")
     table.drop(q.CHARGE_CURRENT, q.DISCHARGE_CURRENT, q.CHARGE_STEP)
 
@@ -143,9 +143,9 @@ def _net_current_a(charge_a: Array, discharge_a: Array) -> Array:
     return np.where(np.isnan(charge_a) & np.isnan(discharge_a), np.nan, net_a)
 
 
-def _mean_current_a(name: str, time_s: Array, charge_ah: Array) -> Array:
+def _mean_current_a(sources: tuple[str, ...], time_s: Array, charge_ah: Array) -> Array:
     """Over the interval before each row. A row with no interval takes after its neighbours."""
-    moved_ah = np.diff(charge_ah) if name == c.NET_CAPACITY else charge_ah[1:]
+    moved_ah = np.diff(charge_ah) if c.NET_CAPACITY in sources else charge_ah[1:]
     interval_s = np.diff(time_s)
     has_none = ~(interval_s > 0)
     return interpolated(3600 * moved_ah / np.where(has_none, np.inf, interval_s), has_none)

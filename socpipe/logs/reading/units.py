@@ -150,8 +150,8 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     counted = _counter_over_integral(log) if log.counters else np.nan
     for unit in (unit for unit in times.costs if times.factors[unit] > 1 and not times.declared):
         # A clock counts seconds, so minutes and hours have digits that a division left.
-        seconds = times.factors[unit]
-        times.costs[unit] -= 3 * (last_digit(time_s * seconds) > 2 * seconds * last_digit(time_s))
+        unit_s = times.factors[unit]
+        times.costs[unit] -= 3 * (last_digit(time_s * unit_s) > 2 * unit_s * last_digit(time_s))
     if currents.declared is None:
         # Whole amperes are too coarse for a small battery, and units come in families.
         is_count = is_whole(current_a) and peak_a > 100 and usual_v < 30

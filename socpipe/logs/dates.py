@@ -189,4 +189,5 @@ def serial_clock(counts: Array | str) -> SerialClock | None:
             return None
         counts = parse_numbers(pl.Series([counts]), decimal_comma=False).to_numpy()
     typical = np.sort(counts)[np.isfinite(counts).sum() // 2 :][:1]
-    return next((each for each in _SERIAL_CLOCKS if 5e8 < each.unix_s(typical).sum() < 3e9), None)
+    clocks = _SERIAL_CLOCKS if typical.sum() > 30_000 else ()  # The least is a count of days.
+    return next((each for each in clocks if 5e8 < each.unix_s(typical).sum() < 3e9), None)

@@ -82,11 +82,10 @@ def _below(folder: Path, prefix: str, visited: set[Path]) -> Iterator[FoundLog]:
 
 
 def _with_distinct_names(logs: list[FoundLog]) -> list[FoundLog]:
-    counts = Counter(log.name for log in logs)
-    lengthened = [_lengthened(log) if counts[log.name] > 1 else log for log in logs]
+    counts, lengthened = Counter(log.name for log in logs), []
+    for log in logs:
+        if counts[log.name] > 1:
+            parts = Path(os.path.abspath(log.path)).parts[1:]  # noqa: PTH100  (links keep names)
+            log = replace(log, name="/".join(parts[-(log.name.count("/") + 2) :]))
+        lengthened.append(log)
     return logs if lengthened == logs else _with_distinct_names(lengthened)
-
-
-def _lengthened(log: FoundLog) -> FoundLog:
-    parts = Path(os.path.abspath(log.path)).parts[1:]  # noqa: PTH100  (links keep their names)
-    return replace(log, name="/".join(parts[-(log.name.count("/") + 2) :]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
+from functools import partial
 
 from socpipe import columns as c
 from socpipe.logs import quantities as q
@@ -215,27 +216,23 @@ NOVONIX = Format(
 )
 
 # Flight controllers: ArduPilot's BAT messages, PX4's battery_status, and MAVLink's SYS_STATUS.
-ARDUPILOT = Format(
+_FlightController = partial(Format, is_cycler=False, positive_current="discharge")
+ARDUPILOT = _FlightController(
     name="ardupilot",
     marks=[{"TimeUS", "Volt", "Curr"}],
     columns={c.TIME: ["TimeUS"], q.CAPACITY: ["CurrTot"], c.LOGGED_SOC: ["RemPct"]},
-    is_cycler=False,
-    positive_current="discharge",
+    units={c.TIME: "us"},
 )
-PX4 = Format(
+PX4 = _FlightController(
     name="px4",
     marks=[{"timestamp", "voltage_v", "current_a", "discharged_mah"}],
     columns={c.TIME: ["timestamp"], q.CAPACITY: ["discharged"], c.LOGGED_SOC: ["remaining"]},
-    is_cycler=False,
     units={c.TIME: "us"},
-    positive_current="discharge",
 )
-MAVLINK = Format(
+MAVLINK = _FlightController(
     name="mavlink",
     marks=[{"voltage_battery", "current_battery", "battery_remaining"}],
-    is_cycler=False,
     units={c.VOLTAGE: "mV", c.CURRENT: "10 mA"},
-    positive_current="discharge",
 )
 
 # The first that recognises a header has it.

@@ -165,10 +165,10 @@ def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
 
 
 def _report(log: Log, lost_lines: int, first_lost: int) -> None:
-    first_line = log.layout.first_row + 1
     if lost_lines > max(log.rows, 200) or not log.rows:
+        line = first_lost or log.layout.first_row + 1
         raise RowError(
-            f"line {first_lost or first_line}: this is the first of {counted(lost_lines, 'line')} "
+            f"line {line}: this is the first of {counted(lost_lines, 'line')} "
             f"with no time under {log.header(log.layout.clock)}, against {log.rows:,} with one. "
             "Export the log again, or name the right columns in socpipe.toml."
         )

@@ -25,7 +25,8 @@ def unit_after(text: str) -> str:
 
 def has_decimal_comma(cells: Sequence[str]) -> bool:
     """`1,234` could be either, so it counts only in a table that has no decimal point."""
-    commas = [n.strip(PADDING) for n in cells if n.rfind(",") > n.rfind(".") and is_number(n)]
+    numbers = (cell.strip(PADDING) for cell in cells if "," in cell and is_number(cell))
+    commas = [number for number in numbers if number.rfind(",") > number.rfind(".")]
     if any(not re.match(_GROUPED.format(",", "."), number) for number in commas):
         return True
     return bool(commas) and not any("." in cell and is_number(cell) for cell in cells)

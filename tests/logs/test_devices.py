@@ -140,6 +140,11 @@ def test_a_devices_log_is_read_with_no_setting_and_no_warning(folder, device):
     assert_is(folder.read(text(known, columns)), known)
 
 
+def test_ardupilots_microseconds_are_known_in_any_letter_case(folder):
+    columns = {"TIMEUS": (SECONDS * 1.003e6).round(), "VOLT": V, "CURR": -A}
+    assert_is(folder.read(text(DRONE[:60], columns)), DRONE[:60])
+
+
 def test_victrons_columns_are_told_apart_by_the_device_above_them(folder):
     head = """timestamp,Solar Charger [279],,Battery Monitor [512],,,,VE.Bus System [276],
 Europe/Berlin (+02:00),Voltage,Current,Voltage,Current,Starter voltage,SOC,Voltage,Current

@@ -28,11 +28,9 @@ _WRAPS = {
 
 def repair_stray_dates(log: Log) -> None:
     table = log.table
-    if UNIX_TIME not in table:
-        return
     if table.names.isdisjoint(ELAPSED_CLOCKS):
         _drop_strays(log, UNIX_TIME)
-    elif len(rows := _find_strays(table, UNIX_TIME, SPIKE_ROWS)):
+    elif UNIX_TIME in table and len(rows := _find_strays(table, UNIX_TIME, SPIKE_ROWS)):
         decrease_s = -table.change(UNIX_TIME, table.decreases(UNIX_TIME))
         _interpolate(table, UNIX_TIME, rows)
         # A computer's clock is set back by a second now and then.

@@ -33,9 +33,10 @@ def align_signals(log: Log) -> None:
     signals = sorted(table.names - {*CLOCKS, *MARKS})
     if not (log.row_is_reading or _has_own_rates(table, clock, signals)):
         return
-    # A reading that is no number may have been the current's, and is a bad sample.
-    measured = [name for name in signals if name not in (*COUNTS, STATE)]
-    rows = table.find(partial(_is_of_current, log.row_is_reading), CURRENT, *measured)
+    rows = table.find(np.isfinite, CURRENT)
+    if log.row_is_reading:  # One that is no number may have been the current's: a bad sample.
+        measured = [name for name in signals if name not in (*COUNTS, STATE)]
+        rows = np.union1d(rows, table.find(lambda *each: np.isnan(each).all(axis=0), *measured))
     # Where time restarts, only the order of the rows says which readings belong together.
     key = ROW if (np.diff(table.at(clock, rows)) < 0).any() else clock
     for name in set(signals) - {CURRENT}:
@@ -72,11 +73,6 @@ def _has_own_rates(table: BlockTable, clock: str, signals: list[str]) -> bool:
     spread = np.ptp(np.flatnonzero(sparse)) + 1 if sparse.any() else 0
     is_sparse = 10 < sparse.sum() < 0.7 * spread and len(Runs.of(sparse).starts) > 10
     return bool(is_regular and is_sparse)
-
-
-def _is_of_current(row_is_reading: bool, current_a: Array, *signals: Array) -> Mask:
-    is_own: Mask = np.isfinite(current_a) | (row_is_reading & np.isnan(signals).all(axis=0))
-    return is_own
 
 
 def _held(own_times: Array, values: Array, times: Array, may_rest: bool) -> Array:

@@ -36,7 +36,7 @@ def align_signals(log: Log) -> None:
     rows = table.find(np.isfinite, CURRENT)
     if log.row_is_reading:  # One that is no number may have been the current's: a bad sample.
         measured = [name for name in signals if name not in (*COUNTS, STATE)]
-        rows = np.union1d(rows, table.find(lambda *each: np.isnan(each).all(axis=0), *measured))
+        rows = np.union1d(rows, table.find(lambda *each: np.isfinite(each).sum(0) == 0, *measured))
     # Where time restarts, only the order of the rows says which readings belong together.
     key = ROW if (np.diff(table.at(clock, rows)) < 0).any() else clock
     for name in set(signals) - {CURRENT}:

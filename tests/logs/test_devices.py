@@ -265,9 +265,10 @@ def test_no_short_log_in_whole_minutes_is_read_as_seconds(folder, seed):
 
 def test_readings_that_rise_together_as_the_logger_starts_do_not_settle_the_sign(folder):
     settled = pl.int_range(pl.len()).clip(0, 3) / 3
-    columns = {"Time (s)": SECONDS, "U (V)": V - 0.4 * (1 - settled), "I (A)": -A * settled}
+    volts = V - 0.5 * (1 - settled)
+    columns = {"Time (s)": SECONDS, "U (V)": volts, "I (A)": (col("noise") / 99 - A) * settled}
     with pytest.raises(LogError, match='positive_current = "discharge"'):
-        folder.read(text(RIG[:200].with_columns(A + col("noise") / 99), columns))
+        folder.read(text(RIG[:60], columns))
 
 
 def test_seconds_since_1970_are_taken_before_dates_that_stop_at_the_minute(folder):

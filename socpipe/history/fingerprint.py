@@ -9,7 +9,7 @@ in each of 32 equal parts.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -17,7 +17,7 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from socpipe.arrays import Array, Rows
+from socpipe.arrays import Array, Item, Rows
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, VOLTAGE
 from socpipe.history.counting import floats, with_holes
 
@@ -33,6 +33,8 @@ _CHANCE_ROWS = 100
 _OTHER_TEST_C = 4
 _OUTLINE_PARTS = 32
 _MIXER = 0x9E3779B97F4A7C15
+COMMONPLACE = 8
+"""Of the logs that have one landmark, each is compared with this many. It may be a protocol's."""
 
 
 class Fingerprint(BaseModel, frozen=True):
@@ -95,12 +97,9 @@ class Fingerprinter:
         new = hashes[kept], self._next_row + rows, temperature_c[rows]
         known = np.hstack([self._landmarks, new])
         known = known[:, np.unique(known[0], return_index=True)[1]]
-        if (usual := np.count_nonzero(known[0] <= _USUAL_CEILING)) >= _FEWEST_LANDMARKS:
-            known, self._ceiling = known[:, :usual], min(self._ceiling, _USUAL_CEILING)
-        most = _MOST_LANDMARKS if self._ceiling <= _USUAL_CEILING else _FEWEST_LANDMARKS
-        if known.shape[1] > most:
-            self._ceiling = int(known[0, most - 1])
+        most = np.clip((known[0] <= _USUAL_CEILING).sum(), _FEWEST_LANDMARKS, _MOST_LANDMARKS)
         self._landmarks = known[:, :most]
+        self._ceiling = int((known[0, most:] - 1).min(initial=self._ceiling))
 
 
 def _landmarks(voltage_v: Array) -> tuple[Rows, Hashes]:
@@ -119,10 +118,15 @@ def _landmarks(voltage_v: Array) -> tuple[Rows, Hashes]:
     return changes, (hashes ^ (hashes >> np.uint64(32))) * mixer >> np.uint64(16)
 
 
-def recurring_landmarks(fingerprints: Iterable[Fingerprint]) -> set[int]:
-    """Those that more than one of the logs has."""
-    hashes = np.sort(np.fromiter(chain.from_iterable(f.hashes for f in fingerprints), np.int64))
-    return set(hashes[1:][hashes[1:] == hashes[:-1]].tolist())
+def overlapping(logs: Sequence[tuple[Item, Fingerprint]]) -> Iterator[tuple[Item, Item]]:
+    """The owners of each two that overlap, the later first, without comparing all pairs."""
+    hashes = np.fromiter(chain.from_iterable(each.hashes for _, each in logs), np.int64)
+    places = np.arange(len(logs)).repeat([len(each.hashes) for _, each in logs])
+    marks = pl.DataFrame({"hash": hashes, "log": places}).filter(pl.col("hash").is_duplicated())
+    met = marks.join(marks.group_by("hash").head(COMMONPLACE), on="hash", suffix="_before")
+    for later, earlier, count in met.group_by("log", "log_before").len().iter_rows():
+        if later > earlier and count >= 3 and overlap(logs[later][1], logs[earlier][1]):
+            yield logs[later][0], logs[earlier][0]
 
 
 def overlap(one: Fingerprint, other: Fingerprint) -> bool:

@@ -1,10 +1,10 @@
 """Logs joined on one clock: those that carry on one test, or all those of one cell's life."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, takewhile
+from operator import eq, itemgetter
 from typing import Self
 
 import numpy as np
@@ -256,19 +256,15 @@ def _unrivalled(joints: Sequence[_Joint]) -> Iterator[_Joint]:
     Those are told apart by their part of the file, or else by the start of their names.
     """
 
-    def likeness(earlier: CellTest, later: CellTest) -> tuple[bool, int]:
-        letters = enumerate(zip(earlier.name, later.name, strict=False))
-        shared = next((place for place, (a, b) in letters if a != b), len(earlier.name))
-        return earlier.logs[0].part == later.logs[0].part, shared
+    def likeness(earlier: CellTest, later: CellTest, _: float) -> tuple[bool, int]:
+        shared = takewhile(bool, map(eq, earlier.name, later.name))
+        return earlier.logs[0].part == later.logs[0].part, sum(shared)
 
-    rivals: dict[tuple[str, CellTest], list[tuple[bool, int]]] = defaultdict(list)
-    for earlier, later, _ in joints:
-        rivals["after", earlier].append(likeness(earlier, later))
-        rivals["before", later].append(likeness(earlier, later))
-    for earlier, later, after_s in joints:
-        own = likeness(earlier, later)
-        if sum(each >= own for each in rivals["after", earlier] + rivals["before", later]) == 2:
-            yield earlier, later, after_s
+    after, before = grouped(joints, itemgetter(0)), grouped(joints, itemgetter(1))
+    for joint in joints:
+        rivals = (each for each in after[joint[0]] + before[joint[1]] if each != joint)
+        if all(likeness(*rival) < likeness(*joint) for rival in rivals):
+            yield joint
 
 
 def join_life(logs: Sequence[SurveyedLog]) -> tuple[CellTest, list[str]]:
@@ -286,17 +282,25 @@ def join_life(logs: Sequence[SurveyedLog]) -> tuple[CellTest, list[str]]:
         else:
             runs.append([Piece(log, log.survey.segments)])
 
-    def spans() -> Iterator[tuple[float, float]]:
-        return ((_span_s(run[0].log, dated)[0], _span_s(run[-1].log, dated)[1]) for run in runs)
+    def times_s(run: list[Piece]) -> tuple[float, float]:
+        return _span_s(run[0].log, dated)[0], _span_s(run[-1].log, dated)[1]
 
-    has_one_clock = dated or all(a[0] < b[0] >= a[1] for a, b in pairwise(spans()))
-    pauses_s = [b[0] - a[1] if has_one_clock else DAY_S for a, b in pairwise(spans())]
-    if not has_one_clock and not _put_in_order_of_cycles(runs):
+    def cycles(run: list[Piece]) -> tuple[float, float]:
+        return run[0].segments[0].cycle_index or 0, run[-1].segments[-1].cycle_index or 0
+
+    def sort_in_turn(span: Callable[[list[Piece]], tuple[float, float]]) -> bool:
+        """Whether each then takes up where the one before ends."""
+        runs.sort(key=span)
+        return all(a[0] < b[0] >= a[1] for a, b in pairwise(map(span, runs)))
+
+    has_one_clock = dated or sort_in_turn(times_s)
+    if not (has_one_clock or sort_in_turn(cycles)):
         runs.sort(key=lambda run: natural_order(run[0].log.name))
         notes.append(BY_NAME)
     pieces = list(runs[0])
-    for (first, *others), pause_s in zip(runs[1:], pauses_s, strict=True):
-        earlier, later = pieces[-1].log, first.log
+    for before, (first, *others) in pairwise(runs):
+        earlier, later = before[-1].log, first.log
+        pause_s = _span_s(later, dated)[0] - times_s(before)[1] if has_one_clock else DAY_S
         shorter_s = min(earlier.survey.duration_s, later.survey.duration_s)
         if min(-pause_s, shorter_s) > min(_CLOCK_SLACK_S, shorter_s / 2):
             raise LogError(
@@ -348,13 +352,3 @@ def _splice(run: list[Piece], log: SurveyedLog, dated: bool) -> bool:
         after_s = after_s if twins else start_s - known_end_s
         run.append(Piece(log, segments[own + 1 :], after_s, bool(twins)))
     return True
-
-
-def _put_in_order_of_cycles(runs: list[list[Piece]]) -> bool:
-    """Whether each then takes up where the one before ends, by an index that never restarts."""
-
-    def indices(run: list[Piece]) -> tuple[int, int]:
-        return run[0].segments[0].cycle_index or 0, run[-1].segments[-1].cycle_index or 0
-
-    runs.sort(key=indices)
-    return all(a[0] < b[0] >= a[1] for a, b in pairwise(map(indices, runs)))

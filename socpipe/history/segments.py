@@ -1,8 +1,8 @@
 """A log cut into rests, charges and discharges. All else in `history` is read from these."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -102,39 +102,19 @@ class _Columns(NamedTuple):
         return _Columns(*(column[start:stop] for column in self))
 
 
-class Segmenter:
-    """Takes a log's batches in order. It holds back the rows whose segment may yet go on."""
-
-    def __init__(self, capacity_ah: float) -> None:
-        self._capacity_ah = capacity_ah
-        self._segments: list[Segment] = []
-        self._open: _Columns | None = None
-        self._first_row = 0
-
-    def add(self, batch: Counted) -> None:
-        if self._open is None:
-            self._open = _columns(batch)
-        else:
-            self._close(is_last=False)
-            pairs = zip(self._open, _columns(batch), strict=True)
-            self._open = _Columns(*map(np.concatenate, pairs))
-
-    def segments(self) -> list[Segment]:
-        self._close(is_last=True)
-        return self._segments
-
-    def _close(self, is_last: bool) -> None:
-        if (rows := self._open) is None:
-            return
-        cuts, count = list(_cuts(rows, self._capacity_ah)), len(rows.time_s)
-        held_from = count if is_last else max(cuts[-3:][0][1], count - _MOST_OPEN_ROWS)
+def find_segments(batches: Iterable[Counted], capacity_ah: float) -> Iterator[Segment]:
+    """The rows whose segment may go on in the next batch are held back until that comes."""
+    rows, first_row = _Columns(*np.empty((len(_Columns._fields), 0))), 0
+    for batch, following in pairwise(chain(batches, [None])):
+        rows = _Columns(*map(np.concatenate, zip(rows, _columns(batch), strict=True)))
+        cuts, count = list(_cuts(rows, capacity_ah)), len(rows.time_s)
+        held_from = max(cuts[-3:][0][1], count - _MOST_OPEN_ROWS) if following else count
         weights_s = time_weights_s(rows.time_s)
         for kind, start, stop in cuts:
             if start < (stop := min(stop, held_from)):
-                own, first_row = rows.within(start, stop), self._first_row + start
-                segment = _segment(kind, own, weights_s[start:stop], first_row, self._capacity_ah)
-                self._segments.append(segment)
-        self._open, self._first_row = rows.within(held_from), self._first_row + held_from
+                own = rows.within(start, stop)
+                yield _segment(kind, own, weights_s[start:stop], first_row + start, capacity_ah)
+        rows, first_row = rows.within(held_from), first_row + held_from
 
 
 def _columns(batch: Counted) -> _Columns:

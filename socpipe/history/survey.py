@@ -12,7 +12,7 @@ from socpipe.arrays import Array
 from socpipe.errors import LogError
 from socpipe.history.cell_type import open_circuit_v
 from socpipe.history.counting import Counted, count_charge, with_holes
-from socpipe.history.segments import Sample, Segment, Segmenter
+from socpipe.history.segments import Sample, Segment, find_segments
 from socpipe.settings.cell import CellSettings
 from socpipe.signals import REST_C_RATE
 
@@ -113,79 +113,71 @@ class Survey:
 def survey_log(
     batches: Iterable[pl.DataFrame], settings: CellSettings, start_soc: float | None = None
 ) -> Survey:
-    capacity_ah = settings.rated_capacity_ah()
-    segmenter, voltages = Segmenter(capacity_ah), _Voltages(capacity_ah)
-    opening, closing_s = np.empty((4, 0)), np.empty(0)
-    samples_c = {columns.AMBIENT_TEMPERATURE: [closing_s], columns.SURFACE_TEMPERATURE: [closing_s]}
-    names: tuple[str, ...] = ()
-    ocv_v: tuple[float | None, ...] = ()
-    began_unix_s = None
-    for batch in count_charge(batches, settings):
-        segmenter.add(batch)
-        voltages.add(batch)
-        signals = batch.time_s, batch.voltage_v, batch.current_a, batch.charge_ah
-        opening = np.hstack([opening, [each[: _OPENING_ROWS - len(opening.T)] for each in signals]])
-        closing_s = np.append(closing_s, batch.time_s[-_EDGE_ROWS:])[-_EDGE_ROWS:]
-        for name in samples_c.keys() & batch.frame.columns:
-            sample_c = batch.frame[name].gather_every(1 + len(batch.frame) // 20_000)
-            samples_c[name].append(sample_c.cast(pl.Float64).to_numpy())
-        if not batch.first_row:
-            names = tuple(name for name in batch.frame.columns if name != columns.REFERENCE_SOC)
-            ocv_v, began_unix_s = open_circuit_v(batch, capacity_ah), _began_unix_s(batch)
-    if not names:
+    cell = CellSettings(**settings.model_dump(include=set(CellSettings.model_fields)))
+    seen = _Tally(capacity_ah := cell.rated_capacity_ah())
+    segments = tuple(find_segments(map(seen.add, count_charge(batches, cell)), capacity_ah))
+    if not segments:
         raise LogError("The log has no rows to label.")
-    start_s, end_s = (
-        float(np.diff(t).max(initial=0)) for t in (opening[0, :_EDGE_ROWS], closing_s)
-    )
+    fullest_ah = max(sample.charge_ah for segment in segments for sample in segment.samples)
+    # A log that stops on charge has shown no resting voltage for the charge that it took.
+    final_v = seen.closing[1, -3:].min() if seen.closing[3, -1] >= fullest_ah else -np.inf
+    visited_v = seen.by_depth_v[: int(-seen.least_ah / capacity_ah / DEPTH_STEP) + 1].tolist()
+    edges_s = seen.opening[0, :_EDGE_ROWS], seen.closing[0]
+    start_s, end_s = (float(np.diff(time_s).max(initial=0)) for time_s in edges_s)
     return Survey(
-        CellSettings(**settings.model_dump(include=set(CellSettings.model_fields))),
+        cell,
         start_soc,
-        names,
-        tuple(segmenter.segments()),
-        _opening(opening, capacity_ah),
-        began_unix_s,
+        tuple(name for name in seen.names if name != columns.REFERENCE_SOC),
+        segments,
+        _opening(seen.opening, capacity_ah),
+        seen.began_unix_s,
         (start_s, end_s),
-        *voltages.result(),
-        ocv_v,
-        _quantile_c(samples_c[columns.AMBIENT_TEMPERATURE], 0.5),
+        float(seen.lowest_v),
+        float(max(seen.highest_v, final_v, seen.lowest_v)),
+        tuple(round(v, 5) if v > -np.inf else None for v in visited_v),
+        seen.ocv_v,
+        _quantile_c(seen.ambient_c, 0.5),
         # A cell heats itself, and may come from a warmer charge: the chamber is at its coolest.
-        _quantile_c(samples_c[columns.SURFACE_TEMPERATURE], 0.005),
+        _quantile_c(seen.surface_c, 0.005),
     )
 
 
-class _Voltages:
-    """What shows a cell's chemistry and its limits."""
+class _Tally:
+    """What segments do not keep of the rows. Its edges hold time, voltage, current and charge."""
 
     def __init__(self, capacity_ah: float) -> None:
-        self._capacity_ah = capacity_ah
-        self._lowest_v, self._by_depth_v = np.inf, np.full(_DEPTH_STEPS, -np.inf)
-        self._highest_v = self._final_v = -np.inf
-        self._least_ah = self._most_ah = 0.0
-        self._recent_v: Array = np.empty(0)
+        self._capacity_ah, self.least_ah = capacity_ah, 0.0
+        self.opening = self.closing = np.empty((4, 0))
+        self.lowest_v, self.highest_v = np.inf, -np.inf
+        self.by_depth_v = np.full(_DEPTH_STEPS, -np.inf)
+        self.ambient_c: list[Array] = []
+        self.surface_c: list[Array] = []
 
-    def add(self, batch: Counted) -> None:
-        charging = batch.current_a > REST_C_RATE * self._capacity_ah
-        recent_v = np.concatenate([self._recent_v, np.where(charging, -np.inf, batch.voltage_v)])
+    def add(self, batch: Counted) -> Counted:
+        if not batch.first_row:
+            self.names, self.began_unix_s = batch.frame.columns, _began_unix_s(batch)
+            self.ocv_v = open_circuit_v(batch, self._capacity_ah)
+        signals = batch.time_s, batch.voltage_v, batch.current_a, batch.charge_ah
+        voltage_v, current_a = (np.r_[self.closing[n, -2:], signals[n]] for n in (1, 2))
+        voltage_v[current_a > REST_C_RATE * self._capacity_ah] = -np.inf
         # Held for three rows: neither a spike, nor a voltage sampled just before its current.
-        held_v = np.minimum(np.minimum(recent_v[2:], recent_v[1:-1]), recent_v[:-2])
-        deepest_ah = np.minimum(np.minimum.accumulate(batch.charge_ah), self._least_ah)
-        step_ah, own = DEPTH_STEP * self._capacity_ah, slice(len(charging) - len(held_v), None)
+        held_v = np.minimum(np.minimum(voltage_v[2:], voltage_v[1:-1]), voltage_v[:-2])
+        deepest_ah = np.minimum(np.minimum.accumulate(batch.charge_ah), self.least_ah)
+        step_ah, own = DEPTH_STEP * self._capacity_ah, slice(len(deepest_ah) - len(held_v), None)
         first_visit = (batch.charge_ah - deepest_ah < step_ah)[own]
         depth = np.minimum(-deepest_ah[own] / step_ah, _DEPTH_STEPS - 1).astype(np.intp)
-        np.maximum.at(self._by_depth_v, depth[first_visit], held_v[first_visit])
-        self._lowest_v = min(self._lowest_v, batch.voltage_v.min())
-        self._highest_v = held_v.max(initial=self._highest_v)
-        self._least_ah, self._most_ah = deepest_ah[-1], batch.charge_ah.max(initial=self._most_ah)
-        self._recent_v = recent_v[-2:]
-        # A log that stops on charge has shown no resting voltage for the charge that it took.
-        is_fullest = batch.charge_ah[-1] == self._most_ah
-        self._final_v = batch.voltage_v[-3:].min() if is_fullest else -np.inf
+        np.maximum.at(self.by_depth_v, depth[first_visit], held_v[first_visit])
+        self.lowest_v, self.least_ah = min(self.lowest_v, batch.voltage_v.min()), deepest_ah[-1]
+        self.highest_v = held_v.max(initial=self.highest_v)
 
-    def result(self) -> tuple[float, float, tuple[float | None, ...]]:
-        visited_v = self._by_depth_v[: int(-self._least_ah / self._capacity_ah / DEPTH_STEP) + 1]
-        by_depth_v = tuple(round(v, 5) if v > -np.inf else None for v in visited_v.tolist())
-        highest_v = max(self._highest_v, self._final_v, self._lowest_v)
-        return float(self._lowest_v), float(highest_v), by_depth_v
+        wanted = _OPENING_ROWS - self.opening.shape[1]
+        self.opening = np.hstack([self.opening, [each[:wanted] for each in signals]])
+        self.closing = np.hstack([self.closing, [each[-_EDGE_ROWS:] for each in signals]])
+        self.closing = self.closing[:, -_EDGE_ROWS:]
+        some = batch.frame.gather_every(1 + len(batch.frame) // 20_000)
+        self.ambient_c.append(with_holes(some, columns.AMBIENT_TEMPERATURE))
+        self.surface_c.append(with_holes(some, columns.SURFACE_TEMPERATURE))
+        return batch
 
 
 def _opening(signals: Array, capacity_ah: float) -> Opening:

@@ -61,7 +61,7 @@ def assess_health(
             record.MeasuredCycle(**row) for row in cycles.frame.with_columns(soh=soh).to_dicts()
         ],
         forecast=record.ForecastCycle.rows(ahead, forecast.capacity_ah(ahead)),
-        unlike_sisters=forecast.times.is_unlike,
+        unlike_sisters=forecast.is_unlike,
         simulated=settings.simulated,
     )
 

@@ -145,7 +145,7 @@ def _entry(
         life_cycles=origin + life.median if life.median else life.passed_at_cycle,
         early_failure=False,
         knee_cycle=find_knee(cell),
-        unlike_sisters=forecast.times.is_unlike and life.status != "passed",
+        unlike_sisters=forecast.is_unlike and life.status != "passed",
         warnings=[*notes, *forecast.doubts(life)],
         measured=record.Trace.of(cell.name, cell.curve),
         forecast=record.ForecastCycle.rows(ahead, forecast.capacity_ah(ahead)),

@@ -30,9 +30,9 @@ class Forecast:
         # The loss that ends the life takes the place of the one nearest to it.
         self._end = abs(np.log(LOSSES / last_loss)).argmin()
         self._losses = np.where(np.arange(len(LOSSES)) == self._end, last_loss, LOSSES)
-        self.times = loss_times(cell, sisters, self._losses)
-        self.sisters = [] if self.times.is_unlike else sisters
-        self.sisters_foresee_the_end = bool(self.times.learned[self._end] > _WELL_LEARNED)
+        self._times, learned, self.is_unlike = loss_times(cell, sisters, self._losses)
+        self.sisters = [] if self.is_unlike else sisters
+        self.sisters_foresee_the_end = bool(learned[self._end] > _WELL_LEARNED)
 
     def capacity_ah(self, cycles: Array) -> Array:
         """Three rows: the median of what will be measured at `cycles`, and its 95% band."""
@@ -43,8 +43,8 @@ class Forecast:
             loss = np.exp(np.interp(np.log(time), np.log(times), np.log(self._losses)))
             return np.asarray(cell.floor[-1] - loss * np.minimum(time / times[0], 1))
 
-        median = floor(self.times.median)
-        below, above = median - floor(self.times.lower), floor(self.times.upper) - median
+        median, lowest, highest = map(floor, self._times)
+        below, above = median - lowest, highest - median
         recovery, *ends = self._recovery(time)
         scatter = np.hypot(ends - recovery, self._margin_ah / cell.rated_ah)
         offsets = [0 * time, -np.hypot(below, scatter[0]), np.hypot(above, scatter[1])]
@@ -55,7 +55,7 @@ class Forecast:
 
         The horizon is as long as the past, or reaches past the end if sisters show the way there.
         """
-        last = 1.2 * self.times.upper[self._end] * self.cell.ages[-1] * self.sisters_foresee_the_end
+        last = 1.2 * self._times[2, self._end] * self.cell.ages[-1] * self.sisters_foresee_the_end
         horizon = horizon or min(max(origin, _LEAST_HORIZON, int(last)), _LONGEST_HORIZON)
         if (at := self.cell.curve.passed_at(self.threshold_ah)) is not None:
             return RemainingLife(
@@ -75,7 +75,7 @@ class Forecast:
         """What the figures alone do not say."""
         if life.status == "passed":
             return []
-        if self.times.is_unlike:
+        if self.is_unlike:
             return [
                 "This cell is unlike all its sisters, so it is forecast as if it had none. "
                 "A knee that has not begun cannot be foreseen."

@@ -31,19 +31,6 @@ _MOST_EXTRAPOLATED = 0.25
 
 
 @dataclass(frozen=True)
-class LossTimes:
-    """The median time to each loss, in units of the cell's age, and its 95% interval."""
-
-    median: Array
-    lower: Array
-    upper: Array
-    learned: Array
-    """The share of the prior's spread that the sisters removed."""
-    is_unlike: bool
-    """Whether the sisters were set aside, because none was ever like the cell."""
-
-
-@dataclass(frozen=True)
 class Examples:
     """A row for each sister and age. From `log_prior_time` on, each has a column for each loss."""
 
@@ -67,18 +54,22 @@ class Examples:
         return np.flatnonzero(~censored | (log_time >= soonest))[:_MOST_EXAMPLES]
 
 
-def loss_times(cell: Fade, sisters: Sequence[Fade], losses: Array) -> LossTimes:
-    """`losses` rise, and are shares of the rating below the cell's present level."""
+def loss_times(cell: Fade, sisters: Sequence[Fade], losses: Array) -> tuple[Array, Array, bool]:
+    """The time to each loss in units of the cell's age, as its median and 95% interval; the share
+    of the prior's spread that the sisters removed; and whether none of them was ever like the cell.
+
+    `losses` rise, and are shares of the rating below the cell's present level.
+    """
     trend = cell.final
     own, *ends = trend.times(losses)[:, 0]
-    examples = examples_for(cell, sisters, losses)
+    examples, share, last_seen = examples_for(cell, sisters, losses), np.ones(len(own)), -1
     count = len(np.unique(examples.sister)) if examples else 0
     # A few sisters show little of their family's spread, and a rough curve's features are noisy.
     is_unlike = examples is not None and bool(
         np.linalg.norm(examples.features * _KINSHIP, axis=1).min()
         > (0.9 + 1.5 / count) * (1 + 100 * trend.roughness[0])
     )
-    median, share, last_seen = own, np.ones(len(own)), -1
+    median = own
     if examples and not is_unlike:
         median, share = _learn(examples, own, trend.spread(losses)[0])
         censored = [examples.censored[examples.telling(at), at].mean() for at in range(len(own))]
@@ -89,9 +80,35 @@ def loss_times(cell: Fade, sisters: Sequence[Fade], losses: Array) -> LossTimes:
     # A knee may begin where most sisters' records end, but even the worst one takes time.
     least = np.cumsum(np.diff([ends[0], median / 2], prepend=0).min(axis=0))
     lead = np.maximum.accumulate(lower - least)
-    lower = np.minimum(least + np.minimum(lead, lead[last_seen]), median)
-    upper = np.maximum.accumulate(upper)
-    return LossTimes(median, lower, upper, 1 - share, is_unlike)
+    lower, upper = least + np.minimum(lead, lead[last_seen]), np.maximum.accumulate(upper)
+    if examples and not is_unlike:
+        median = _towards_lives(cell, sisters, losses, median, np.log(upper / lower) / 2)
+    return (
+        np.array([median, np.minimum(lower, median), np.maximum(upper, median)]),
+        1 - share,
+        is_unlike,
+    )
+
+
+def _towards_lives(
+    cell: Fade, sisters: Sequence[Fade], losses: Array, median: Array, margin: Array
+) -> Array:
+    """In a uniform family, the ages at which sisters reached a level say more than any feature.
+
+    They count as far as their own interval, widened by their distance from `median`, is narrower
+    than the process's `margin`. Margins are half of a 95% interval of the log time.
+    """
+    ages = np.array([sister.age_at(cell.floor[-1] - losses) for sister in sisters])
+    last_ages, shifts = np.array([sister.ages[-1] for sister in sisters]), np.zeros(len(losses))
+    for at, reached in enumerate(ages.T):
+        measured = reached[reached <= last_ages]
+        telling = (last_ages >= measured.min(initial=np.inf)) & (reached > cell.ages[-1])
+        if min(len(measured), count := telling.sum()) >= 2:
+            apart = np.log((reached[telling] / cell.ages[-1] - 1) / median[at])
+            theirs = stdtrit(count - 1, 0.975) * apart.std(ddof=1) * np.sqrt(1 + 1 / count)
+            shift = np.median(apart)
+            shifts[at] = shift * max(1 - (theirs**2 + shift**2) / margin[at] ** 2, 0)
+    return np.maximum.accumulate(median * np.exp(shifts))
 
 
 def condition_censored(covariance: Array, values: Array, seen: int) -> tuple[float, float]:

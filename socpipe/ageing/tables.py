@@ -6,16 +6,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.ageing.curve import find_outliers
-from socpipe.ageing.cycles import (
-    CHARGE,
-    COMPLETE,
-    DISCHARGE,
-    EFFICIENCY,
-    REASON,
-    Cycles,
-    find_revival,
-    up_to,
-)
+from socpipe.ageing.cycles import CHARGE, COMPLETE, DISCHARGE, REASON, Cycles, find_revival, up_to
 from socpipe.columns import CYCLE
 from socpipe.errors import SocpipeError
 from socpipe.history.cycles import LEAST_SWING, find_falls
@@ -51,10 +42,6 @@ def read_capacity_table(path: Path, rated_ah: float, last_cycle: int | None = No
         suspect, why = pl.col(CYCLE).is_in(_outliers(frame.filter(measured), last_cycle)), "outlier"
     reason = pl.when(~measured).then(pl.lit("no discharge")).when(suspect).then(pl.lit(why))
     frame = frame.with_columns(reason.alias(REASON))
-    if CHARGE in frame.columns:
-        usable = pl.col(REASON).is_null() & (pl.col(CHARGE) > 0)
-        efficiency = pl.when(usable).then(pl.col(DISCHARGE) / pl.col(CHARGE))
-        frame = frame.with_columns(efficiency.alias(EFFICIENCY))
     notes = list(table.notes)
     if revival := find_revival(up_to(frame, last_cycle), rated_ah):
         notes += [f"{revival} If the table mixes several cells, give each its own."]

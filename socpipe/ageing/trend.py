@@ -69,12 +69,15 @@ class Fade:
     def final(self) -> "Trend":
         return Trend.of([(self, self.ages[-1:])])
 
+    @cached_property
+    def _times_ahead(self) -> Array:
+        return np.asarray(self.final.times(LOSSES)[0, 0])
+
     def age_at(self, levels: Array) -> Array:
         """When the floor fell to each level. Below the record's end, by the trend at that end."""
         peak = self.floor.argmax()
         unseen = np.maximum(self.floor[-1] - levels, 0)
-        beyond = np.interp(unseen, [0, *LOSSES], [0, *self.final.times(LOSSES)[0, 0]])
-        beyond *= self.ages[-1]
+        beyond = self.ages[-1] * np.interp(unseen, [0, *LOSSES], [0, *self._times_ahead])
         return np.asarray(np.interp(-levels, -self.floor[peak:], self.ages[peak:]) + beyond)
 
     def binned(self, ages: Array) -> Array:

@@ -2,7 +2,7 @@
 
 survey      one pass over a log's rows (counting, segments). Nothing after it reads rows
 join        logs on one clock: a test in several files, or a cell's whole life
-sisters     anchors and limits that other tests tell
+anchors     where the SoC is known, by a log's own signs or by its sisters'
 catalogue   the tests, less copies and other cell types
 labels      from anchors, against the capacity that the cycles and rests show
 campaign    parts of tests with their roles, as estimators get them

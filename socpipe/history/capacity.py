@@ -8,14 +8,15 @@ cold nor a heavy load is taken for fade. The result is a share of the young trai
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 from statistics import median
 
 import numpy as np
 
 from socpipe.arrays import Array, grouped
-from socpipe.history.join import DAY_S, CellTest
-from socpipe.history.labels import Labels
+from socpipe.history.join import DAY_S, CellTest, Clock
+from socpipe.history.labels import Labels, Stretch
 from socpipe.history.segments import Sample
 from socpipe.notes import listed
 
@@ -43,8 +44,6 @@ _FEWEST_CYCLES_OF_A_CLOCK, _MOST_UNDATED_SHARE = 4, 0.2
 
 Curve = Sequence[tuple[float, float]]
 """Times, each with a value. Between them it is interpolated, and beyond them held."""
-Clock = tuple[str | None, CellTest | None]
-"""All dated tests of a cell are on one clock, and each other test is on its own."""
 RankOf = Callable[[CellTest, int, int], int]
 """For rows from one number up to another: the side of the split, with 0 for training."""
 
@@ -83,26 +82,29 @@ def at_present_capacity(
     `stated_ah` gives a cell's capacity by date, for `label_capacity = "aged"`.
     """
     measurements = list(_measure(tests, rank_of))
-    by_rank: dict[int, Mapping[CellTest, Curve]] = {}
 
-    def capacity_ah(test: CellTest, rank: int, at: Sample) -> float:
-        if rank not in by_rank:
-            seen = [each for each in measurements if each.rank <= rank]
-            is_aged = test.survey.cell.label_capacity == "aged"
-            by_rank[rank] = (_as_measured if is_aged else _shares)(tests, seen)
-        return test.survey.capacity_ah * _value(by_rank[rank][test], _time_s(test, at))
+    @cache
+    def shares(rank: int, is_aged: bool) -> Mapping[CellTest, Curve]:
+        seen = [each for each in measurements if each.rank <= rank]
+        return _as_measured(tests, seen) if is_aged else _shares(tests, seen)
 
-    def capacities_ah(test: CellTest) -> list[float]:
+    def capacity_ah(test: CellTest, stretch: Stretch, stated: Curve) -> float:
+        time_s, is_aged = (
+            test.survey.clock_s(stretch.emptiest),
+            test.survey.cell.label_capacity == "aged",
+        )
+        if stated:
+            return _value(stated, time_s)
+        # An anchor's own row ends the cycle before it.
+        rank = rank_of(test, stretch.samples[:2][-1].row, stretch.samples[-1].row + 1)
+        return test.survey.capacity_ah * _value(shares(rank, is_aged)[test], time_s)
+
+    def capacities_ah(test: CellTest) -> Sequence[float]:
         labels, choice = test.labels, test.survey.cell.label_capacity
         if labels.are_logged or choice == "measured":
-            return _own_discharges_ah(labels) or list(labels.capacities_ah)
-        is_dated = test.survey.began_unix_s is not None
-        if choice == "aged" and is_dated and (stated := stated_ah(test)):
-            return [_value(stated, _time_s(test, each.emptiest)) for each in labels.stretches]
-        # An anchor's own row ends the cycle before it.
-        spans = [(each.samples[:2][-1].row, each.samples[-1].row + 1) for each in labels.stretches]
-        pairs = zip(spans, labels.stretches, strict=True)
-        return [capacity_ah(test, rank_of(test, *span), each.emptiest) for span, each in pairs]
+            return _own_discharges_ah(labels) or labels.capacities_ah
+        stated = stated_ah(test) if choice == "aged" and test.survey.began_unix_s else ()
+        return [capacity_ah(test, stretch, stated) for stretch in labels.stretches]
 
     return {test: replace(test.labels, capacities_ah=tuple(capacities_ah(test))) for test in tests}
 
@@ -143,7 +145,7 @@ def on_capacity(labelled: Mapping[CellTest, Labels]) -> Iterator[str]:
 
 
 def _measure(tests: Sequence[CellTest], rank_of: RankOf) -> Iterator[_Measurement]:
-    for own in grouped(tests, _clock).values():
+    for own in grouped(tests, lambda test: test.clock).values():
         cycles_before = 0
         for test in sorted(own, key=lambda test: test.survey.began_unix_s or 0):
             rows, rated_ah = [cycle.peak.row for cycle in test.cycles], test.survey.capacity_ah
@@ -155,7 +157,7 @@ def _measure(tests: Sequence[CellTest], rank_of: RankOf) -> Iterator[_Measuremen
                     yield _Measurement(
                         **vars(state),
                         test=test,
-                        time_s=_time_s(test, at),
+                        time_s=test.survey.clock_s(at),
                         cycle=cycles_before + bisect_right(rows, at.row),
                         rank=rank_of(test, at.row, at.row + 1),
                         depth_ah=depth_ah,
@@ -211,8 +213,10 @@ def _shares(tests: Sequence[CellTest], seen: Sequence[_Measurement]) -> dict[Cel
     by_cut_offs = _curves(_by_cut_offs([each for each in seen if each.c_rate]))
     by_rests = _curves(_by_rests([each for each in seen if not each.c_rate]))
     curves = {}
-    for clock, own in grouped(tests, _clock).items():
-        times_s = np.array([_time_s(test, cycle.peak) for test in own for cycle in test.cycles])
+    for clock, own in grouped(tests, lambda test: test.clock).items():
+        times_s = np.array(
+            [test.survey.clock_s(cycle.peak) for test in own for cycle in test.cycles]
+        )
         rested, loaded = by_rests.get(clock, ()), by_cut_offs.get(clock, ())
         # Rests are blind to resistance, so they are preferred where they are nearly as frequent.
         are_frequent = _distance_s(times_s, rested) <= 2 * _distance_s(times_s, loaded) + DAY_S
@@ -229,14 +233,14 @@ def _of_one_cell(
     If many cannot be placed in its life, only a large fade counts. Otherwise tests of the same
     day could be labelled on different scales.
     """
-    clocks = grouped(tests, _clock)
+    clocks = grouped(tests, lambda test: test.clock)
     points = [(clock, *point) for clock in clocks for point in curves[clock]]
     if all(abs(share - 1) <= _LEAST_FADE for _, _, share in points):
         yield from ((test, ()) for test in tests)
         return
-    trained = {(_clock(each.test), each.time_s) for each in _trainers(seen)}
+    trained = {(each.test.clock, each.time_s) for each in _trainers(seen)}
     young = max([p[2] for p in points if p[:2] in trained] or [p[2] for p in points])
-    given = [e.depth_ah / e.test.survey.capacity_ah for e in seen if _clock(e.test) in clocks]
+    given = [e.depth_ah / e.test.survey.capacity_ah for e in seen if e.test.clock in clocks]
     # A worn cell may be the only one that was measured.
     if abs(young - 1) <= _LEAST_FADE or not _could_give(max(given), young):
         young = 1.0
@@ -249,13 +253,13 @@ def _of_one_cell(
 
     clear = {clock: curves[clock] for clock in clocks if is_clear(curves[clock])}
     for folder in grouped(tests, lambda test: test.logs[0].folder).values():
-        measured = (test for test in folder if _clock(test) in clear)
-        shown = [_value(clear[_clock(t)], _time_s(t, t.survey.last)) for t in measured]
+        measured = (test for test in folder if test.clock in clear)
+        shown = [_value(clear[t.clock], t.survey.clock_s(t.survey.last)) for t in measured]
         are_alike = 2 * len(shown) >= len(folder) and np.ptp(shown) <= _LEAST_UNDATED_FADE
         usual = median(shown) if are_alike else young
         for test in folder:
             possible = (each for each in (usual, young) if _could_give(1 - test.soc_range[0], each))
-            yield test, clear.get(_clock(test)) or [(0.0, next(possible, 1.0))]
+            yield test, clear.get(test.clock) or [(0.0, next(possible, 1.0))]
 
 
 def _could_give(depth: float, share: float) -> bool:
@@ -267,7 +271,7 @@ def _by_cut_offs(ends: Sequence[_Measurement]) -> list[tuple[_Measurement, float
     points: list[tuple[_Measurement, float]] = []
     for condition in sorted(_conditions(ends), key=lambda own: min(each.rank for each in own)):
         known, young_ah = _curves(points), dict[str | None, float]()
-        for clock, own in grouped(_trainers(condition), lambda each: _clock(each.test)).items():
+        for clock, own in grouped(_trainers(condition), lambda each: each.test.clock).items():
             first_ah = max(each.depth_ah for each in own[:3])
             first_ah /= _value(known.get(clock, ()), own[0].time_s)
             young_ah[clock[0]] = max(young_ah.get(clock[0], 0.0), first_ah)
@@ -319,7 +323,7 @@ def _is_like(new: _Measurement, condition: Sequence[_Measurement]) -> bool:
         return False
     if new.temperature_c is not None and first.temperature_c is not None:
         return abs(new.temperature_c - first.temperature_c) <= _LIKE_TEMPERATURE_C
-    last = next((e for e in reversed(condition) if _clock(e.test) == _clock(new.test)), None)
+    last = next((e for e in reversed(condition) if e.test.clock == new.test.clock), None)
     allowed = _LARGEST_STEP + (_FASTEST_FADE_PER_CYCLE * (new.cycle - last.cycle) if last else 0)
     return abs(new.depth_ah - (last or first).depth_ah) < allowed * new.test.survey.capacity_ah
 
@@ -344,7 +348,7 @@ def _by_rests(rests: Sequence[_Measurement]) -> Iterator[tuple[_Measurement, flo
 def _young(rests: Sequence[_Measurement]) -> list[_Measurement]:
     """The first on each clock, unless another had given clearly more at as high a voltage."""
     early = []
-    for own in grouped(rests, lambda each: _clock(each.test)).values():
+    for own in grouped(rests, lambda each: each.test.clock).values():
         last_cycle = sorted({each.cycle for each in own})[:_YOUNG_RESTED_CYCLES][-1]
         last_cycle = min(last_cycle, own[0].cycle + _YOUNG_CYCLES)
         last_s = own[0].time_s + _YOUNG_DAYS * DAY_S
@@ -358,10 +362,10 @@ def _young(rests: Sequence[_Measurement]) -> list[_Measurement]:
 def _as_measured(tests: Sequence[CellTest], seen: Sequence[_Measurement]) -> dict[CellTest, Curve]:
     """Each clock's commonest steady discharge, as a share of the rating and not of the young."""
     curves: dict[Clock, Curve] = {}
-    for own in grouped((e for e in seen if e.is_steady), lambda each: _clock(each.test)).values():
+    for own in grouped((e for e in seen if e.is_steady), lambda each: each.test.clock).values():
         usual = max(_conditions(own), key=len)
         curves |= _curves((each, each.depth_ah / each.test.survey.capacity_ah) for each in usual)
-    return {test: curves.get(_clock(test), ()) for test in tests}
+    return {test: curves.get(test.clock, ()) for test in tests}
 
 
 def _own_discharges_ah(labels: Labels) -> list[float]:
@@ -397,7 +401,7 @@ def _trainers(measurements: Sequence[_Measurement]) -> list[_Measurement]:
 def _curves(points: Iterable[tuple[_Measurement, float]]) -> dict[Clock, Curve]:
     """A running median of three drops a stray measurement, and keeps a step."""
     curves: dict[Clock, Curve] = {}
-    for clock, own in grouped(points, lambda point: _clock(point[0].test)).items():
+    for clock, own in grouped(points, lambda point: point[0].test.clock).items():
         times_s, shares = np.array(sorted((each.time_s, share) for each, share in own)).T
         padded = np.pad(shares, 1, mode="edge")
         smooth = np.median([padded[:-2], shares, padded[2:]], axis=0).round(5)
@@ -419,11 +423,3 @@ def _distance_s(times_s: Array, curve: Curve) -> float:
     known_s = np.r_[-np.inf, [time_s for time_s, _ in curve], np.inf]
     after = np.searchsorted(known_s, times_s)
     return float(np.minimum(known_s[after] - times_s, times_s - known_s[after - 1]).mean())
-
-
-def _clock(test: CellTest) -> Clock:
-    return test.cell, test if test.survey.began_unix_s is None else None
-
-
-def _time_s(test: CellTest, at: Sample) -> float:
-    return (test.survey.began_unix_s or 0.0) + at.time_s - test.survey.first.time_s

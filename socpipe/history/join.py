@@ -72,6 +72,7 @@ class SurveyedLog(BaseModel, frozen=True):
         return self.file_name if self.part is None else f"{self.file_name} [{self.part}]"
 
 
+Clock = tuple[str | None, "CellTest | None"]
 RowsOf = Callable[[SurveyedLog], Iterable[pl.DataFrame]]
 """Gives a log's rows in order, a bounded number at a time."""
 
@@ -110,6 +111,11 @@ class CellTest:
     @property
     def limits(self) -> VoltageLimits:
         return self.labels.limits
+
+    @property
+    def clock(self) -> Clock:
+        """All dated tests of a cell are on one clock, and each other test is on its own."""
+        return self.cell, self if self.survey.began_unix_s is None else None
 
     @cached_property
     def cycles(self) -> list[Cycle]:

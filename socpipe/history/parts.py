@@ -111,10 +111,18 @@ class Part:
     def end_s(self) -> float:
         return self.segments[-1].last.time_s - self.test.survey.first.time_s
 
+    @cached_property
+    def clock_s(self) -> tuple[float, float]:
+        """Its start and end on its test's clock."""
+        survey = self.test.survey
+        ended_s = survey.ended_unix_s if self.row_span.stop == survey.rows else None
+        return survey.clock_s(self.segments[0].first), ended_s or survey.clock_s(
+            self.segments[-1].last
+        )
+
     @property
     def began_unix_s(self) -> float | None:
-        test_began_s = self.test.survey.began_unix_s
-        return None if test_began_s is None else test_began_s + self.start_s
+        return None if self.test.survey.began_unix_s is None else self.clock_s[0]
 
     @cached_property
     def logged_s(self) -> float:
@@ -226,12 +234,12 @@ def sequences(parts: Sequence[Part]) -> list[list[Part]]:
     A part follows the last one that ended, within a day before it, at the SoC where it begins.
     """
     runs: list[list[Part]] = []
-    clocks = grouped(parts, lambda p: (p.test.cell, p.began_unix_s is not None or p.test))
+    clocks = grouped(parts, lambda part: part.test.clock)
     for own in clocks.values():
         ended: list[tuple[float, list[Part]]] = []
-        for part in sorted(own, key=lambda part: (_start_s(part), part.id)):
+        for part in sorted(own, key=lambda part: (part.clock_s[0], part.id)):
             since, until = (
-                bisect_right(ended, _start_s(part) + s, key=lambda e: e[0]) for s in (-DAY_S, 1)
+                bisect_right(ended, part.clock_s[0] + s, key=lambda e: e[0]) for s in (-DAY_S, 1)
             )
             waiting = (n for n in reversed(range(since, until)) if _meets(ended[n][1][-1], part))
             if (place := next(waiting, None)) is None:
@@ -239,7 +247,9 @@ def sequences(parts: Sequence[Part]) -> list[list[Part]]:
             else:
                 run = ended.pop(place)[1]
             run.append(part)
-            ended.insert(bisect_right(ended, _end_s(part), key=lambda e: e[0]), (_end_s(part), run))
+            ended.insert(
+                bisect_right(ended, part.clock_s[1], key=lambda e: e[0]), (part.clock_s[1], run)
+            )
     return runs
 
 
@@ -272,7 +282,7 @@ def joined(parts: Sequence[Part], tests: Sequence[LabelledTest]) -> LabelledTest
         return tests[0]
     times_s = [tests[0].signals.time_s]
     for (earlier, later), test in zip(pairwise(parts), tests[1:], strict=True):
-        start_s = times_s[-1][-1] + max(_start_s(later) - _end_s(earlier), 0.0)
+        start_s = times_s[-1][-1] + max(later.clock_s[0] - earlier.clock_s[1], 0.0)
         times_s.append(test.signals.time_s - test.signals.time_s[0] + start_s)
     return replace(
         tests[parts.index(main_part(parts))].with_rows_of(tests, times_s),
@@ -291,13 +301,3 @@ def _meets(earlier: Part, later: Part) -> bool:
     [end_soc] = earlier.test.labels.at([earlier.test.survey.last])
     [start_soc] = later.test.labels.at([later.test.survey.first])
     return bool(abs(end_soc - start_soc) <= _SAME_SOC)
-
-
-def _start_s(part: Part) -> float:
-    return part.began_unix_s or part.start_s
-
-
-def _end_s(part: Part) -> float:
-    survey = part.test.survey
-    ended_s = survey.ended_unix_s if part.row_span.stop == survey.rows else None
-    return ended_s or (survey.began_unix_s or 0.0) + part.end_s

@@ -12,6 +12,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import median
 from typing import Literal, get_args
 
@@ -180,15 +181,14 @@ def _take_share(days: list[Candidate], roles: dict[str, Role], role: Role, share
     training = {c: [d for d in group if roles[d.id] == "training"] for c, group in groups.items()}
     while True:
         room = share * sum(totals.values()) - sum(taken.values()) + 1e-9
-        fitting = {
-            c: next((day for day in left if day.is_new and day.amount / 2 <= room), None)
+        fitting = (
+            next((day for day in left if day.is_new and day.amount / 2 <= room), None)
             for c, left in training.items()
             if len(left) > 1 and taken[c] < share * totals[c]
-        }
-        choices = {c: day for c, day in fitting.items() if day}
-        if not choices:
+        )
+        cover = partial(_cover, shares={c: taken[c] / totals[c] for c in groups})
+        if not (day := min(filter(None, fitting), key=cover, default=None)):
             return
-        day = choices[_least_covered(list(choices), {c: taken[c] / totals[c] for c in groups})]
         roles[day.id] = role
         taken[day.temperature_c] += day.amount
         training[day.temperature_c].remove(day)
@@ -197,36 +197,27 @@ def _take_share(days: list[Candidate], roles: dict[str, Role], role: Role, share
 def _take_one(days: list[Candidate], roles: dict[str, Role], role: Role) -> None:
     """There must be something to score on, even if that costs a day that has trained."""
     training = [day for day in days if roles[day.id] == "training"]
-    count = Counter(day.temperature_c for day in training)
+    count, most = Counter(day.temperature_c for day in training), _LARGEST_SHARE * _amount(days)
     choices = [day for day in training if count[day.temperature_c] > 1]
-    if role == "held-out":
-        choices = choices or training
+    choices = choices or training * (role == "held-out")
     if role in roles.values():
         choices = [day for day in choices if day.is_new]
-    choices = [day for day in choices if day.amount <= _LARGEST_SHARE * _amount(days)] or choices
-    choices = [day for day in choices if day.is_new] or choices
+
+    def cost(day: Candidate) -> tuple[object, ...]:
+        return day.amount > most, not day.is_new, _cover(day, dict.fromkeys(count, 0.0))
+
     if choices:
-        groups = grouped(choices, lambda day: day.temperature_c)
-        day = groups[_least_covered(list(groups), dict.fromkeys(count, 0.0))][0]
-        roles[day.id] = role
+        roles[min(choices, key=cost).id] = role
 
 
-def _least_covered(
-    choices: Sequence[float | None], shares: dict[float | None, float]
-) -> float | None:
-    """The temperature with the smallest share taken: first a middle one, then the farthest."""
-    covered_c = [c for c, share in shares.items() if share and c is not None]
-    middle_c = median([c for c in shares if c is not None] or [0.0])
-
-    def priority(temperature_c: float | None) -> tuple[float, float]:
-        share = shares[temperature_c]
-        if temperature_c is None:
-            return share, math.inf
-        if not covered_c:
-            return share, abs(temperature_c - middle_c)
-        return share, -min(abs(temperature_c - c) for c in covered_c)
-
-    return min(choices, key=priority)
+def _cover(day: Candidate, shares: dict[float | None, float]) -> tuple[float, float]:
+    """Least for the temperature with the smallest share taken: a middle one, then the farthest."""
+    share, celsius = shares[day.temperature_c], day.temperature_c
+    if celsius is None:
+        return share, math.inf
+    if covered_c := [c for c, taken in shares.items() if taken and c is not None]:
+        return share, -min(abs(celsius - c) for c in covered_c)
+    return share, abs(celsius - median(c for c in shares if c is not None))
 
 
 def _amount(tests: Iterable[Candidate]) -> float:

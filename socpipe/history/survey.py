@@ -77,6 +77,10 @@ class Survey:
     def duration_s(self) -> float:
         return self.last.time_s - self.first.time_s
 
+    def clock_s(self, at: Sample) -> float:
+        """Unix time, or else the time since the log began."""
+        return (self.began_unix_s or 0.0) + (at.time_s - self.first.time_s)
+
     @property
     def ended_unix_s(self) -> float | None:
         """The wall clock goes on while a test is paused, so the two clocks may end apart."""

@@ -10,9 +10,8 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from socpipe.ageing.assess import assess_health
-from socpipe.ageing.cycles import DISCHARGE, Cycles
+from socpipe.ageing.cycles import DISCHARGE, Cycles, measure_cycles
 from socpipe.ageing.fleet import assess_fleet
-from socpipe.ageing.measure import measure_cycles
 from socpipe.ageing.record import FleetRecord, HealthRecord
 from socpipe.ageing.tables import is_capacity_table, read_capacity_table
 from socpipe.columns import CYCLE

@@ -97,6 +97,14 @@ def test_a_cells_pace_among_its_sisters_gives_its_life_long_before_its_knee(pace
     assert life.lower < 349 / pace - 120 < life.upper < life.horizon
 
 
+@pytest.mark.parametrize(("steeper", "is_alike"), [(0.1, True), (-0.1, True), (1, False)])
+def test_a_cell_has_the_life_of_a_uniform_family_unless_it_fades_clearly_faster(steeper, is_alike):
+    cell_ah, *sisters = family([1, 0.99, 1, 1.01])
+    cell_ah[:100] += steeper * 0.0003 * np.arange(100, 0, -1)
+    life = 100 + assess(cell_ah, sisters, last_cycle=100).remaining_life.median
+    assert life == pytest.approx(349, rel=0.04) if is_alike else life < 300
+
+
 def test_the_interval_narrows_with_more_sisters():
     def width(paces):
         life = assess(family([1])[0], family(paces), last_cycle=120, horizon=9000).remaining_life

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from socpipe.ageing.measure import measure_cycles
+from socpipe.ageing.cycles import measure_cycles
 from socpipe.errors import SocpipeError
 from socpipe.history.join import SurveyedLog
 from socpipe.logs import read_log

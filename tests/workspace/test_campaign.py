@@ -8,7 +8,7 @@ import pytest
 
 import socpipe
 from socpipe import columns
-from socpipe.ageing.measure import measure_cycles
+from socpipe.ageing.cycles import measure_cycles
 from socpipe.history.capacity import at_present_capacity
 from socpipe.history.parts import Ledger, Part
 from socpipe.logs import read_log

@@ -24,10 +24,8 @@ LOG = "log"
 
 _SCHEMA = {CYCLE: int, DISCHARGE: float, REASON: str, CHARGE: float, UNIX_TIME: float, LOG: str}
 # What a cycle from logs is judged by.
-_FACTS: dict[str, type] = dict.fromkeys(
-    ("lowest_v", "load_a", "charge_end_v", "charge_end_a"), float
-)
-_FACTS |= dict.fromkeys(("has_gap", "charge_unbroken"), bool)
+_ENDS = dict.fromkeys(("lowest_v", "load_a", "charge_end_v", "charge_end_a"), float)
+_FACTS = {**_ENDS, "has_gap": bool, "charge_unbroken": bool}
 
 _MOST_CYCLES, _LARGEST_LEAP = 1_000_000, 100
 _SAME_LIMIT_V, _LIMIT_TOLERANCE_V, _LOAD_RATIO = 0.1, 0.03, 1.6
@@ -54,15 +52,18 @@ class Cycles:
         margin_ah: float = 0.0,
         is_round_trip: pl.Expr | bool = True,
     ) -> "Cycles":
-        """A cycle is complete if it has no reason to be excluded. Absent columns are null."""
+        """A cycle is complete if it has no reason to be excluded. Absent columns are null.
+
+        Charge in and out compare only in a round trip, after which the cell is as empty as before.
+        """
         _refuse_stray_numbers(name, frame[CYCLE].cast(pl.Int64))
         frame = pl.concat([pl.DataFrame(schema=_SCHEMA), frame], how="diagonal_relaxed")
+        frame = frame.cast(pl.Schema(_SCHEMA))
         is_complete = pl.col(REASON).is_null()
         compares = is_complete & (pl.col(CHARGE) > 0) & is_round_trip
         efficiency = pl.when(compares).then(pl.col(DISCHARGE) / pl.col(CHARGE)).alias(EFFICIENCY)
-        return cls(
-            name, frame.select(*_SCHEMA, is_complete.alias(COMPLETE), efficiency), notes, margin_ah
-        )
+        frame = frame.select(*_SCHEMA, is_complete.alias(COMPLETE), efficiency)
+        return cls(name, frame, notes, margin_ah)
 
     def curve(self, last_cycle: int | None = None) -> FadeCurve:
         complete = up_to(self.frame, last_cycle).filter(COMPLETE)
@@ -154,7 +155,6 @@ def measure_cycles(name: str, logs: Sequence[SurveyedLog], last_cycle: int | Non
             + (f" Or they are out of order. {BY_NAME}" if BY_NAME in notes else "")
         )
     frame = pl.concat([past, _judged(found, cell)[len(past) :]])
-    # Charge in and out compare only if the cell was as empty before as it is after.
     from_empty = pl.col("lowest_v").diff().abs() < _LIMIT_TOLERANCE_V
     is_round_trip = from_empty & pl.col("charge_unbroken")
     return Cycles.of(name, frame, (*notes, *_doubts(frame, rated_ah)), is_round_trip=is_round_trip)

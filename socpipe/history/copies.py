@@ -50,7 +50,9 @@ def find_copies(tests: Sequence[CellTest]) -> dict[CellTest, list[CellTest]]:
         if parts and sum(p.labelled_rows for p in parts) >= _NEARLY_ALL * whole.labelled_rows:
             kept = kept - {whole} | parts
     kept = kept_of(sorted(tests, key=lambda test: test not in kept))
-    return {test: sorted(twins[test] & kept, key=_preference) for test in tests if test not in kept}
+    copies = {t: sorted(twins[t] & kept, key=_preference) for t in tests if t not in kept}
+    # Many copies make their landmarks commonplace, which can hide others behind them.
+    return copies and copies | find_copies(list(kept))
 
 
 def once_shared(

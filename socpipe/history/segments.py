@@ -105,8 +105,8 @@ class _Columns(NamedTuple):
 def find_segments(batches: Iterable[Counted], capacity_ah: float) -> Iterator[Segment]:
     """The rows whose segment may go on in the next batch are held back until that comes."""
     rows, first_row = _Columns(*np.empty((len(_Columns._fields), 0))), 0
-    for batch, following in pairwise(chain(batches, [None])):
-        rows = _Columns(*map(np.concatenate, zip(rows, _columns(batch), strict=True)))
+    for added, following in pairwise(chain(map(_columns, batches), [None])):
+        rows = _Columns(*map(np.concatenate, zip(rows, added or (), strict=True)))
         cuts, count = list(_cuts(rows, capacity_ah)), len(rows.time_s)
         held_from = max(cuts[-3:][0][1], count - _MOST_OPEN_ROWS) if following else count
         weights_s = time_weights_s(rows.time_s)

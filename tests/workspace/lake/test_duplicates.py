@@ -51,10 +51,12 @@ def test_a_glob_that_names_only_the_copy_holds_the_test_out(lab):
     assert lab.split("*exam*") == {"a.csv": "held-out", "b.csv": "training"}
 
 
-def test_tests_are_preferred_to_a_file_that_strings_them_together(lab):
+@pytest.mark.parametrize("copies", [1, 10])
+def test_tests_are_preferred_to_a_file_that_strings_them_together(lab, copies):
     lab.write("a.csv", drive(0))
     lab.write("b.csv", drive(1))
-    lab.write("both.csv", strung_together(drive(0), drive(1)))
+    for number in range(copies):
+        lab.write(f"both{number}.csv", strung_together(drive(0), drive(1)))
     lab.ingest()
     assert lab.split("a*") == {"a.csv": "held-out", "b.csv": "training"}
 

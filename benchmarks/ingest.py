@@ -3,7 +3,7 @@
 python -m venv PEERS && PEERS/bin/pip install PyProBE-Data
 python benchmarks/ingest.py rows --peers PEERS/bin/python    needs 7 GB of temporary disk
 python benchmarks/ingest.py files [--bucket]               10,000 logs; --bucket needs MinIO
-python benchmarks/ingest.py short --files 600 --peers OLD/bin/python    beside an earlier socpipe
+python benchmarks/ingest.py short --peers OLD/bin/python    10,000 logs, beside an earlier socpipe
 """
 
 import argparse
@@ -36,19 +36,24 @@ TIMED = """import sys, time
 ends = []
 for name in "first", "few", "many":
     {call}
-    ends.append((time.perf_counter(), time.process_time()))
+    ends.append((time.perf_counter(), time.process_time() + {children_s}))
 with open("timed", "w") as file:
     print(*((many - few) - (few - first) for first, few, many in zip(*ends)), file=file)"""
 OURS = TIMED.format(
     imports="from socpipe.flows.ingest import ingest",
     call=f"ingest(name, [name + '.csv'], {CAPACITY_AH})",
+    children_s=0,
 )
 OURS_ON_FOLDERS = TIMED.format(
-    imports="from socpipe.flows.ingest import ingest", call="ingest(name, [name + '-logs'], 3.0)"
+    imports="import psutil; from socpipe.flows.ingest import ingest",
+    call="ingest(name, [name + '-logs'], 3.0)",
+    # Many logs are read by several processes.
+    children_s="sum(sum(each.cpu_times()[:2]) for each in psutil.Process().children())",
 )
 PYPROBE = TIMED.format(
     imports="from pyprobe import process_cycler_data as convert",
     call="convert('arbin', name + '.csv', name + '.parquet', overwrite_existing=True)",
+    children_s=0,
 )
 # PyProBE holds a log in memory, at about 0.4 GB a million rows.
 MOST_PEER_ROWS = 10_000_000

@@ -1,6 +1,6 @@
 """Facts that span rows, worked out as columns so that an expectation can bound them.
 
-A run of rows is followed within one batch, which is half a million rows or more.
+A run of rows is followed within one batch, which is some 100,000 rows.
 """
 
 import numpy as np

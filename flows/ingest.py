@@ -14,6 +14,7 @@ from socpipe.flows import upkeep
 from socpipe.flows.artifacts import MOST_LISTED, announce, publish
 from socpipe.flows.jobs import a_retry_can_help, result_of, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
+from socpipe.flows.server import environment
 from socpipe.pipeline.ingest import IngestResult, fill_lake
 from socpipe.pipeline.ingest_file import take_in
 from socpipe.pipeline.ingest_plan import Job
@@ -75,7 +76,9 @@ def ingest_logs(
         done, files = list[Location](), sum(map(len, batches))
         shared = {"workspace": workspace, "lake": lake.store, "settings": settings}
         doing = f"Ingesting {counted(files, 'file')}"
-        with stage(doing) as show, task_cluster(settings), submitting() as submit:
+        # The processes that read many logs must import nothing from the working directory.
+        safe = environment({"PYTHONSAFEPATH": "1"})
+        with safe, stage(doing) as show, task_cluster(settings), submitting() as submit:
             # Unless they are quoted, Prefect searches every job for futures.
             for future in [submit(ingest_files, shared | {"jobs": quote(b)}) for b in batches]:
                 done += result_of(future)

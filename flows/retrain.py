@@ -1,11 +1,11 @@
 """From the lake to a champion and a report."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from joblib import cpu_count  # type: ignore[import-untyped]
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 from tenacity import Retrying, retry_if_exception
@@ -92,9 +92,7 @@ def _train(plan: Plan) -> dict[str, str]:
     dependants = [name for name in plan.model_ids if plan.bases(name)]
     bases = [name for name in plan.model_ids if any(name in plan.bases(d) for d in dependants)]
     order = list(dict.fromkeys([*bases, *dependants, *plan.model_ids]))
-    allowed = getattr(os, "sched_getaffinity", None)  # Only Linux has it.
-    cores = len(allowed(0)) if allowed else os.cpu_count() or 1
-    threads = min(cores, _MOST_THREADS) + bool(bases)  # A task holds a thread while it waits.
+    threads = min(cpu_count(), _MOST_THREADS) + bool(bases)  # A task holds a thread while it waits.
     if not on_dask():
         import_fitters(plan.settings, plan.names)  # Threads must not import torch at once.
     # A worker's own stages do not reach this terminal.

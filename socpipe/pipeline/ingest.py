@@ -170,7 +170,7 @@ def fill_lake(
     # A file that is tried again, and refused as before, is news only once.
     news = done - {file.path for file in before if file.refusal and file in files}
     catalogue = Catalogue(lake, files)
-    result = _tally(catalogue, files, found, named, plan.ignored, waiting | undone, news)
+    result = _tally(catalogue, files, found, named, settings, waiting | undone, news)
     result.remarks += [*_unapplied(files, settings), *on_capacity(catalogue.labels if logs else {})]
     is_settled = all(if_reliable(p, e.stamp) for p, e in given.items() if p not in waiting)
     if logs and is_settled and not undone and all(f.sha256 for f in files if f.path in given):
@@ -234,7 +234,7 @@ def _tally(
     files: list[RawFile],
     found: dict[Location, Found],
     named: Collection[Location],
-    ignored: Collection[Location],
+    settings: Settings,
     waiting: Collection[Location],
     news: Collection[Location],
 ) -> IngestResult:
@@ -245,7 +245,7 @@ def _tally(
     test_of = {(log.id, log.name): test for test in all_tests for log in test.logs}
     for path, each in found.items():
         plain = FileResult(file=each.name, path=path, new=path in news)
-        if each.passed_over or path in ignored:
+        if each.passed_over or settings.facts_about(each.name).ignore:
             plain.reason = each.passed_over or "socpipe.toml says so."
             result.skipped.append(plain)
             if each.may_hide_logs:

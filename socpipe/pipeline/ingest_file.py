@@ -3,12 +3,12 @@
 import hashlib
 import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -26,13 +26,18 @@ from socpipe.notes import printable
 from socpipe.pipeline.ingest_plan import Job, if_reliable, installed_extras
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS
-from socpipe.storage import DamagedFileError, Location
+from socpipe.storage import DamagedFileError, Location, Store
 from socpipe.storage.lake import Lake, RawFile, StoredLog, ahead, location_of, read_batches, written
 from socpipe.storage.sources import fetch, stamp_of
 from socpipe.storage.store import Stamp, file_sha256
 
 # Contents alone decide how a file is read. The ending only decides whether failing is a fault.
 _DATA_ENDING = re.compile(r"\.(csv|tsv|xlsx?|mat|parquet|mp[tr]|ndax?)(\.|$)", re.IGNORECASE)
+# Reading holds Python's lock, and a process takes as long to start as a hundred short logs to read.
+_JOBS_FOR_A_PROCESS, _MOST_PROCESSES = 128, 8
+
+_Read = tuple[RawFile, list[LabelledLog]]
+"""Until a log is stored, its `rows_id` is the path of a scratch file."""
 
 
 def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites) -> list[Location]:
@@ -40,104 +45,108 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
 
     The others could not be read while they were being written; they are left for next time.
     """
-    with lake.store.scratch() as scratch, ThreadPoolExecutor(1) as thread:
-        reader = _Reader(lake, settings, scratch, thread)
-        read = [(job, file) for job in jobs if (file := reader.read(job))]
-        paths = [Path(log.rows_id) for _, file in read for log in file.logs]
-        outcomes = check_logs([reader.labelled[path] for path in paths], settings, suites)
+    import joblib  # type: ignore[import-untyped]
+
+    most = 1 if settings.dask else min(joblib.cpu_count(), _MOST_PROCESSES)
+    processes = max(1, min(most, len(jobs) // _JOBS_FOR_A_PROCESS))
+    with lake.store.scratch() as scratch:
+        readers = (joblib.delayed(_read)(job, lake.store, settings, scratch) for job in jobs)
+        each = joblib.Parallel(processes, batch_size=16, max_nbytes=None, idle_worker_timeout=10)
+        read = [(job, *found) for job, found in zip(jobs, each(readers), strict=True) if found]
+        outcomes = check_logs([log for *_, logs in read for log in logs], settings, suites)
+        paths = [Path(log.rows_id) for _, file, _ in read for log in file.logs]
         # A quarantined log is stored too: the fault may lie in a setting, and its raw file may go.
         found = zip(outcomes, lake.add_rows(paths), strict=True)
         files, let_go = [], []
-        for job, file in read:
+        for job, file, _ in read:
             logs = [_judged(log, *next(found)) for log in file.logs]
             file, replaced = _in_place_of(job.earlier, file.replace(logs=logs), lake)
             files.append(file)
             let_go += replaced
         lake.remember(files, let_go)
-    return [job.path for job, _ in read]
+    return [job.path for job, *_ in read]
 
 
-@dataclass
-class _Reader:
-    """Until a log is stored, its `rows_id` is the path of a scratch file."""
+def _read(job: Job, store: Store, settings: Settings, scratch: Path) -> _Read | None:
+    """It may run in another process, and writes nothing but scratch files.
 
-    lake: Lake
-    settings: Settings
-    scratch: Path
-    hashing: ThreadPoolExecutor
-    labelled: dict[Path, LabelledLog] = field(default_factory=dict)
+    None if the file could not be read and changed meanwhile: it is still being written.
+    """
+    if job.from_lake and job.earlier:
+        file = job.earlier.replace(refusal="", recipe=job.recipe, ignored=False)
+    else:
+        read = _from_raw_file(job, settings, scratch)
+        # A library may take a passing fault of the disk for damage, so no first refusal is final.
+        if read and read[0].refusal:
+            read = _from_raw_file(job, settings, scratch)
+        if not read or read[0].sha256 or not job.earlier:
+            return read
+        file = read[0]  # Its stored rows stay in use meanwhile, so they follow today's settings.
 
-    def read(self, job: Job) -> RawFile | None:
-        """None if the file could not be read and changed meanwhile: it is still being written."""
-        if job.from_lake and job.earlier:
-            file = job.earlier.replace(refusal="", recipe=job.recipe, ignored=False)
-        else:
-            read = self._from_raw_file(job)
-            # A library may take a passing fault of the disk for damage, so no first refusal holds.
-            if read and read.refusal:
-                read = self._from_raw_file(job)
-            if not read or read.sha256 or not job.earlier:
-                return read
-            file = read  # Its stored rows stay in use meanwhile, so they follow today's settings.
+    stated_c = job.facts.ambient_temperature_celsius
+    stated = {} if stated_c is None else {AMBIENT_TEMPERATURE: stated_c}
 
-        stated_c = job.facts.ambient_temperature_celsius
-        stated = {} if stated_c is None else {AMBIENT_TEMPERATURE: stated_c}
+    def batches(log: StoredLog) -> Iterator[pl.DataFrame]:
+        return (batch.with_columns(**stated) for batch in Lake(store).batches(log))
 
-        def again(log: StoredLog) -> StoredLog:
-            def batches() -> Iterator[pl.DataFrame]:
-                return (batch.with_columns(**stated) for batch in self.lake.batches(log))
+    def again(log: StoredLog) -> tuple[Batches, dict[str, Any]]:
+        facts = job.facts.model_copy(update=log.facts.model_dump(include=set(RAW_FILE_FACTS)))
+        return partial(batches, log), dict(log) | {"facts": facts}
 
-            facts = job.facts.model_copy(update=log.facts.model_dump(include=set(RAW_FILE_FACTS)))
-            return self._surveyed(batches, job, **dict(log) | {"facts": facts})
+    return _surveyed(file, map(again, job.earlier.logs), settings, scratch)
 
-        return file.replace(logs=[again(log) for log in job.earlier.logs])
 
-    def _from_raw_file(self, job: Job) -> RawFile | None:
-        unread = RawFile(location=location_of(job.path), name=job.name, recipe=job.recipe)
-        file, stamp, local = unread, None, Path(job.path)
-        try:
-            if (stamp := stamp_of(job.path)) is None:
-                return None
-            local = fetch(job.path, self.scratch / "raw")
-            sha256 = self.hashing.submit(file_sha256, local)
+def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> _Read | None:
+    unread = RawFile(location=location_of(job.path), name=job.name, recipe=job.recipe)
+    file, stamp, local = unread, None, Path(job.path)
+    try:
+        if (stamp := stamp_of(job.path)) is None:
+            return None
+        local = fetch(job.path, scratch / "raw")
+        with ThreadPoolExecutor(1) as thread:
+            sha256 = thread.submit(file_sha256, local)
             try:
-                logs = read_logs(local, job.facts, self.settings)
+                logs = read_logs(local, job.facts, settings)
             finally:
                 file = unread.replace(sha256=sha256.result(), stamp=if_reliable(job.path, stamp))
-            source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
-            surveyed = []
-            for log in logs:
-                id = hashlib.sha256(f"{file.sha256} {log.part}".encode()).hexdigest()[:16]
-                own = {"id": id, "part": log.part, "format": log.format, "notes": log.notes}
-                surveyed.append(self._surveyed(log.batches, job, **source, **own))
-            return file.replace(logs=surveyed)
-        except (Exception, pl.exceptions.PanicException) as error:
-            # Even a bad sector, or a fault of ours that one file sets off, must stop no other file.
-            is_general = isinstance(error, SocpipeError | MemoryError) or is_disk_full(error)
-            if is_general and not isinstance(error, LogError):
-                raise
-            with suppress(OSError):
-                if stamp and stamp_of(job.path) != stamp:
-                    return None
-            curve = self.settings.ocv_table
-            is_curve = isinstance(curve, Path) and curve.name == job.path.name
-            is_stray = isinstance(error, NotALogError) and not _DATA_ENDING.search(local.name)
-            return (unread if isinstance(error, OSError) else file).replace(
-                refusal=_refusal(local, error),
-                stray=is_stray or is_curve,
-                libraries=installed_extras(),
-            )
+        source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
+        parts = []
+        for log in logs:
+            id = hashlib.sha256(f"{file.sha256} {log.part}".encode()).hexdigest()[:16]
+            own = {"id": id, "part": log.part, "format": log.format, "notes": log.notes}
+            parts.append((log.batches, source | own))
+        return _surveyed(file, parts, settings, scratch)
+    except (Exception, pl.exceptions.PanicException) as error:
+        # Even a bad sector, or a fault of ours that one file sets off, must stop no other file.
+        is_general = isinstance(error, SocpipeError | MemoryError) or is_disk_full(error)
+        if is_general and not isinstance(error, LogError):
+            raise
+        with suppress(OSError):
+            if stamp and stamp_of(job.path) != stamp:
+                return None
+        is_curve = isinstance(curve := settings.ocv_table, Path) and curve.name == job.path.name
+        is_stray = isinstance(error, NotALogError) and not _DATA_ENDING.search(local.name)
+        refused = (unread if isinstance(error, OSError) else file).replace(
+            refusal=_refusal(local, error), stray=is_stray or is_curve, libraries=installed_extras()
+        )
+        return refused, []
 
-    def _surveyed(self, batches: Batches, job: Job, **known: object) -> StoredLog:
-        """One pass surveys it. A second fingerprints, writes, labels and summarises its rows."""
-        survey = survey_log(batches(), self.settings, job.facts.start_soc)
+
+def _surveyed(
+    file: RawFile, parts: Iterable[tuple[Batches, dict[str, Any]]], cell: Settings, scratch: Path
+) -> _Read:
+    """One pass surveys a log. A second fingerprints, writes, labels and summarises its rows."""
+    logs, labelled = [], []
+    for batches, known in parts:
+        survey = survey_log(batches(), cell, known["facts"].start_soc)
         fingerprinter = Fingerprinter((survey.first.time_s, survey.last.time_s))
-        alone, path = Alone.of(survey), self.scratch / f"{uuid.uuid4().hex}.parquet"
-        rows = alone.rows(lambda: ahead(written(map(fingerprinter.add, batches()), path)))
+        alone, path = Alone.of(survey), scratch / f"{uuid.uuid4().hex}.parquet"
+        rows = alone.rows(partial(ahead, written(map(fingerprinter.add, batches()), path)))
         again = partial(alone.rows, partial(read_batches, path))
-        self.labelled[path] = LabelledLog(rows, again, alone.labels.limits, self.settings)
+        labelled.append(LabelledLog(rows, again, alone.labels.limits, cell))
         found = {"survey": survey, "fingerprint": fingerprinter.result(), "rows_id": str(path)}
-        return StoredLog.model_validate(known | found | {"file_name": job.name})
+        logs.append(StoredLog.model_validate(known | found | {"file_name": file.name}))
+    return file.replace(logs=logs), labelled
 
 
 def _refusal(path: Path, error: BaseException) -> str:

@@ -83,16 +83,18 @@ class IngestPlan:
         self._lake, self._listing, self._settings, self._shared = lake, listing, settings, recipe
         self._extras = installed_extras()
         self.jobs: list[Job] = []
-        self.ignored: set[Location] = set()
         self.remarks: list[str] = []
-        records = self._after_moves(given or {}, {file.path: file for file in known})
-        for path, found in (given or {}).items():
-            earlier = records.pop(path, None)
-            if not self._ignores(path, found.name, earlier) and path not in waiting:
-                self._plan_given(path, found, earlier)
-        for path, file in records.items():
-            if not self._ignores(path, file.name, file):
-                self._plan_earlier(path, file, searched=given is not None)
+        found = given or {}
+        records = self._after_moves(found, {file.path: file for file in known})
+        for path in found | records:
+            file, name = records.get(path), (found.get(path) or records[path]).name
+            if settings.facts_about(name).ignore:
+                if file and not file.ignored:
+                    lake.remember([file.replace(ignored=True)])
+            elif path not in found:
+                self._plan_earlier(records[path], searched=given is not None)
+            elif path not in waiting:
+                self._plan_given(path, found[path], file)
 
     def _after_moves(
         self, given: dict[Location, Found], records: dict[Location, RawFile]
@@ -117,46 +119,35 @@ class IngestPlan:
                 self._lake.forget(records.pop(old.path))
         return records
 
-    def _ignores(self, path: Location, name: str, earlier: RawFile | None) -> bool:
-        if not self._settings.facts_about(name).ignore:
-            return False
-        self.ignored.add(path)
-        if earlier and not earlier.ignored:
-            self._lake.remember([earlier.replace(ignored=True)])
-        return True
-
     def _plan_given(self, path: Location, found: Found, earlier: RawFile | None) -> None:
         damage = self._damage_to(earlier) if earlier else {}
         if earlier and not damage and self._is_current(earlier, found.name):
             untouched = found.stamp is not None and found.stamp == earlier.stamp
             if untouched or self._sha256(path) == earlier.sha256:
                 return self._refresh(earlier, found.name, if_reliable(path, found.stamp))
-        return self._add_job(path, found, earlier, damage)
+        self.remarks += _rebuilt(damage, found.name)
+        return self._add_job(path, found, earlier)
 
-    def _plan_earlier(self, path: Location, file: RawFile, searched: bool) -> None:
+    def _plan_earlier(self, file: RawFile, searched: bool) -> None:
         """A file of an earlier ingest: it is not even asked after, unless the lake needs it."""
         damage = self._damage_to(file)
         needed = damage or not self._is_current(file, file.name)
-        gone = bool(needed or (searched and not file.logs)) and _is_gone(path)
+        gone = bool(needed or (searched and not file.logs)) and _is_gone(file.path)
         if gone and damage:
             file = self._without_damage(file, damage)
+        elif damage:
+            self.remarks += _rebuilt(damage, file.name)
         if gone and not file.logs:
             if searched and not file.retired:
                 self._lake.forget(file)
         elif file.recipe != self._recipe(file.name, file) if gone else needed:
-            self._add_job(path, Found(file.name, file.stamp), file, {} if gone else damage, gone)
+            self._add_job(file.path, Found(file.name, file.stamp), file, gone)
         else:
             self._refresh(file, file.name, file.stamp)
 
     def _add_job(
-        self,
-        path: Location,
-        found: Found,
-        earlier: RawFile | None,
-        damage: dict[str, str],
-        from_lake: bool = False,
+        self, path: Location, found: Found, earlier: RawFile | None, from_lake: bool = False
     ) -> None:
-        self.remarks += [f"{each}; it was rebuilt from {found.name}." for each in damage.values()]
         recipe = self._recipe(found.name, earlier)
         facts = facts_now(found.name, earlier, self._settings)
         size_bytes = found.stamp.size if found.stamp else 0
@@ -204,6 +195,10 @@ class IngestPlan:
                 with self._lake.store.scratch() as scratch:
                     return file_sha256(fetch(path, scratch))
         return "unreadable"
+
+
+def _rebuilt(damage: dict[str, str], name: str) -> list[str]:
+    return [f"{each}; it was rebuilt from {name}." for each in damage.values()]
 
 
 def _is_gone(path: Location) -> bool:

@@ -39,6 +39,23 @@ def test_good_logs_are_stored_bad_ones_quarantined_and_strays_skipped(lab):
     assert names(lab.ingest(lab.logs / "README.md").quarantined) == ["README.md"]
 
 
+def test_several_processes_find_and_store_what_one_does(tmp_path, monkeypatch):
+    def ingested(folder):
+        folder.mkdir()
+        lab = Lab(folder)
+        for seed in range(3):
+            lab.write(f"{seed}.csv", drive(seed).with_columns(pl.col(columns.VOLTAGE) + seed / 2))
+        (lab.logs / "empty.csv").touch()
+        return lab.ingest().model_dump(), lab.workspace.store.keys("lake/logs", "*")
+
+    alone = ingested(tmp_path / "alone")
+    monkeypatch.setattr(ingest_file, "_JOBS_FOR_A_PROCESS", 2)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    monkeypatch.setattr(ingest_file, "read_logs", lambda *_: pytest.fail("it was read here"))
+    assert ingested(tmp_path / "shared out") == alone
+    assert any("Breaks" in log["reason"] for log in alone[0]["quarantined"])
+
+
 def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):
     path = lab.write("good.csv", drive(0))
     (lab.logs / "empty.csv").touch()

@@ -1,12 +1,12 @@
 """From raw logs to the lake."""
 
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
-from prefect.utilities.annotations import quote
 
 from socpipe.data_contracts import Suites
 from socpipe.errors import UsageError
@@ -79,8 +79,8 @@ def ingest_logs(
         # The processes that read many logs must import nothing from the working directory.
         safe = environment({"PYTHONSAFEPATH": "1"})
         with safe, stage(doing) as show, task_cluster(settings), submitting() as submit:
-            # Unless they are quoted, Prefect searches every job for futures.
-            for future in [submit(ingest_files, shared | {"jobs": quote(b)}) for b in batches]:
+            # Prefect would search every job of a list for futures, but passes a deque by.
+            for future in [submit(ingest_files, shared | {"jobs": deque(b)}) for b in batches]:
                 done += result_of(future)
                 show(len(done) / files)
         return done
@@ -99,7 +99,7 @@ def ingest_logs(
 
 @task(cache_policy=NO_CACHE, retries=2, retry_delay_seconds=2, retry_condition_fn=a_retry_can_help)
 def ingest_files(
-    workspace: Workspace, lake: Store, jobs: list[Job], settings: Settings
+    workspace: Workspace, lake: Store, jobs: Sequence[Job], settings: Settings
 ) -> list[Location]:
     return take_in(Lake(lake), jobs, settings, Suites(workspace.contracts_path))
 

@@ -155,13 +155,19 @@ def on_small_disk(request, small_disk, monkeypatch):
         yield bucket
 
 
+def retry_at_once():
+    from socpipe.flows import ingest, retrain
+
+    ingest.ingest_files.retry_delay_seconds = retrain.fit.retry_delay_seconds = 0
+
+
 def test_a_full_disk_is_named_wherever_it_strikes(on_small_disk, small_disk, lab_logs, undisturbed):
     workspace, ballast = lab.new_workspace(on_small_disk / "workspace"), small_disk / "ballast"
     ballast.write_bytes(bytes(shutil.disk_usage(small_disk).free))
     failures, freed = 0, 0
     while True:
         os.truncate(ballast, ballast.stat().st_size - freed)
-        outcome = socpipe("run", lab_logs, "--workspace", workspace)
+        outcome = socpipe("run", lab_logs, "--workspace", workspace, before=retry_at_once)
         if outcome.exit_code == 0:
             break
         failures, freed = failures + 1, 4 * freed or 60_000

@@ -18,7 +18,7 @@ from benchmarks import dual_filter, pybamm_cell
 from benchmarks.cases import fitted
 from benchmarks.pybamm_cell import CAPACITY_AH, Log
 from socpipe import columns
-from socpipe.evaluation import metrics
+from socpipe.evaluation.metrics import Run
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.settings import Settings
 from socpipe.signals import time_weights_s
@@ -33,10 +33,9 @@ def frame_of(log: Log) -> pl.DataFrame:
 def figures(log: Log, found: pl.DataFrame) -> list[str]:
     weights_s = time_weights_s(log.time_s)
     estimate = found.select("soc", "soc_lower", "soc_upper").to_numpy().T
-    whole, first, _, last = (
-        metrics.score(log.soc[rows], *estimate[:, rows], weights_s[rows])
-        for rows in (slice(None), *np.array_split(np.arange(len(weights_s)), 3))
-    )
+    run = Run(log.time_s, log.soc, *estimate, weights_s, fits=weights_s >= 0)
+    third = 3 * np.arange(len(weights_s)) // len(weights_s)
+    whole, first, last = (run.only(rows).metrics for rows in (third < 3, third == 0, third == 2))
     error = found["capacity_ah"].to_numpy() / log.capacity_ah - 1
     capacity_pct = 100 * np.sqrt(np.average(error**2, weights=weights_s))
     rmses = [f"{each.rmse_pct:.2f}" for each in (whole, first, last)]

@@ -30,7 +30,7 @@ from socpipe.training.episodes import Episodes, to_episodes
 from socpipe.training.fitting import fit_estimator
 from socpipe.training.gaussian.fit import fit_posterior
 from socpipe.training.presets import PRESETS
-from socpipe.training.windows import consecutive_windows
+from socpipe.training.training_set import consecutive_windows
 
 CPU = torch.device("cpu")
 # Many, because a peer at a fixed learning rate wanders, and deserves its best moment.
@@ -50,7 +50,7 @@ class Tables:
         self.x, self.test_x = (inputs.of_steps(e.steps) for e in (self.training, self.testing))
 
     def rmse_pct(self, soc: Array) -> float:
-        return 100 * float(self.testing.rmse_by_episode(soc).mean())
+        return self.testing.rmse_pct(soc)
 
 
 def lg_benchmark() -> tuple[TrainingData, Sequence[LabelledTest]]:

@@ -55,10 +55,10 @@ def _best_test(cell: CellModel, service_c: dict[float, float]) -> tuple[float, s
         return np.vstack(own @ by_parameter[knots]), variance.ravel(), slope_v
 
     drive = terms[steps[:, CURRENT_SPREAD] > 0]
-    tests = {"a discharge and a charge at C/20, at 25 °C": voltages(slow, REFERENCE_C)}
+    tests = {("a discharge and a charge at C/20", REFERENCE_C): voltages(slow, REFERENCE_C)}
     for c in service_c:
-        tests[f"a drive cycle to train on, from full to empty, at {c:g} °C"] = voltages(drive, c)
-        tests[f"a charge from empty to full, at {c:g} °C"] = voltages(terms[is_charge], c)
+        tests["a drive cycle to train on, from full to empty", c] = voltages(drive, c)
+        tests["a charge from empty to full", c] = voltages(terms[is_charge], c)
     in_service = zip(*(voltages(terms, c) for c in service_c), strict=True)
     used, mismatch, slope_v = map(np.concatenate, in_service)
     weight = np.repeat(list(service_c.values()), len(used) // len(service_c)) / slope_v
@@ -66,13 +66,12 @@ def _best_test(cell: CellModel, service_c: dict[float, float]) -> tuple[float, s
     variance = (spread * used).sum(axis=1) + mismatch
 
     def narrowed(jacobian: Array, noise: Array, _: Array) -> float:
-        shared, own = (
-            spread @ jacobian.T,
-            jacobian @ cell.covariance @ jacobian.T + np.diag(2 * noise),
-        )
+        shared = spread @ jacobian.T
+        own = jacobian @ cell.covariance @ jacobian.T + np.diag(2 * noise)
         left = variance - (shared * np.linalg.solve(own, shared.T).T).sum(axis=1)
         return float(1 - weight @ np.sqrt(left) / (weight @ np.sqrt(variance)))
 
     # A test at room temperature needs no chamber, so another must be clearly better.
-    found = [(narrowed(*test), name) for name, test in tests.items()]
-    return max(found, key=lambda each: each[0] * (1.1 if each[1].endswith(" 25 °C") else 1))
+    gains = {test: narrowed(*measured) for test, measured in tests.items()}
+    what, c = max(gains, key=lambda test: gains[test] * (1.1 if test[1] == REFERENCE_C else 1))
+    return gains[what, c], f"{what}, at {c:g} °C"

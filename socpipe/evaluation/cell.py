@@ -14,18 +14,10 @@ from socpipe.arrays import Array
 from socpipe.evaluation.results import C_RATE_EDGES, ROOM_C, SOC_BANDS, CellTables, Condition
 from socpipe.history import LabelledTest
 from socpipe.runtime.card import ValidRange
-from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import (
-    HYSTERESIS,
-    Ecm,
-    advance_state,
-    rested_state,
-    terminal_v,
-    voltage_of,
-    write_terms,
-)
+from socpipe.runtime.ecm import Ecm
 from socpipe.runtime.estimator import Estimator, estimate_signals, spec_of
 from socpipe.runtime.resample import CURRENT, ELAPSED, STEP_WIDTH, TEMPERATURE
+from socpipe.training.replay import respond
 
 PULSE_S = 10.0
 _LONG_PULSE_S = 600.0
@@ -60,12 +52,6 @@ def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> C
         rows: list[list[float]] = np.reshape(values, (-1, len(soc))).round(6).tolist()
         return rows
 
-    def ocv_v(after_charge: bool) -> Array:
-        state = state_after(ecm, after_charge)
-        steps = [constant_steps(0.0, [PULSE_S], celsius) for celsius, _ in grid]
-        at = np.tile(soc, len(temperatures_c))
-        return np.asarray(respond(ecm, state, np.vstack(steps), at)[0])
-
     def resistance_ohm(current_a: float, duration_s: float) -> list[list[float]] | None:
         if abs(current_a) < 0.04 * capacity_ah:
             return None
@@ -74,7 +60,9 @@ def cell_tables(ecm: Ecm, valid: ValidRange, training: Sequence[Condition]) -> C
     capacity_ah = ecm.circuit.capacity_ah
     discharge_a, charge_a = np.clip([-capacity_ah, capacity_ah], *valid.current_a)
     discharge_a, charge_a = min(discharge_a, 0.0), max(charge_a, 0.0)
-    charged_v, discharged_v = ocv_v(True), ocv_v(False)
+    rests = np.vstack([constant_steps(0.0, [PULSE_S], celsius) for celsius, _ in grid])
+    at_rest = np.tile(soc, len(temperatures_c))
+    charged_v, discharged_v = (respond(ecm, side, rests, at_rest)[0] for side in (1.0, -1.0))
     shown = [[_shown(at, c, training) for at in soc.tolist()] for c in temperatures_c]
     tested = {name: [[each[name] for each in row] for row in shown] for name in shown[0][0]}
     return CellTables(
@@ -117,8 +105,7 @@ def _shown(soc: float, temperature_c: float, training: Sequence[Condition]) -> d
         return sum(each.duration_s for each in conditions) >= least_s
 
     # A steady load cannot tell the open-circuit voltage from the drop that it causes.
-    heavy = set(map(id, given + taken))
-    ocv = met(each for each in near if each.follows_a_step or id(each) not in heavy)
+    ocv = met(set(near) - {each for each in given + taken if not each.follows_a_step})
     both_ways = (met(e for e in near if e.phase == phase) for phase in ("driving", "charging"))
     return {
         "ocv_v": ocv,
@@ -136,34 +123,11 @@ def pulse_ohm(
     # A step without length gives the voltage at that moment.
     lengths_s = np.c_[np.diff(times_s, prepend=0), np.zeros(len(times_s))].ravel().tolist()
     steps = constant_steps(current_a, lengths_s, temperature_c)
-    loaded_v, open_v = respond(ecm, rested_state(ecm.circuit), steps, np.full(len(steps), soc))
+    loaded_v, open_v, _ = respond(ecm, 0.0, steps, np.full(len(steps), soc))
     return np.asarray((loaded_v - open_v)[1::2] / current_a)
-
-
-def state_after(ecm: Ecm, a_charge: bool) -> Array:
-    """After a whole slow charge or discharge and a long rest, which leave only hysteresis."""
-    state = rested_state(ecm.circuit)
-    state[HYSTERESIS] = 1.0 if a_charge else -1.0
-    return state
 
 
 def constant_steps(current_a: float, lengths_s: Sequence[float], temperature_c: float) -> Array:
     steps = np.zeros((len(lengths_s), STEP_WIDTH))
-    steps[:, ELAPSED], steps[:, CURRENT], steps[:, TEMPERATURE] = (
-        lengths_s,
-        current_a,
-        temperature_c,
-    )
+    steps[:, ELAPSED], steps[:, [CURRENT, TEMPERATURE]] = lengths_s, (current_a, temperature_c)
     return steps
-
-
-@compiled
-def respond(ecm: Ecm, state: Array, steps: Array, soc: Array) -> Array:
-    """(2, steps): terminal and open-circuit voltage, given the SoC in mid-step."""
-    voltages_v, terms = np.empty((2, len(steps))), np.empty(ecm.tables_v.shape[2])
-    for row, step in enumerate(steps):
-        write_terms(ecm.circuit, state, step, terms)
-        expected = voltage_of(ecm, soc[row], step[TEMPERATURE], terms)
-        voltages_v[0, row], voltages_v[1, row] = terminal_v(expected), expected.open_circuit_v
-        advance_state(ecm.circuit, state, step)
-    return voltages_v

@@ -1,16 +1,15 @@
 """The conditions that a set of tests covers."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
+import polars as pl
 
 from socpipe.evaluation.results import C_RATE_EDGES, SOC_BANDS, TEMPERATURE_BAND_C, Condition, Load
 from socpipe.history import LabelledTest
 from socpipe.history.cycles import LEAST_SWING
-from socpipe.signals import PHASES, phase_rows, time_weights_s
+from socpipe.signals import phase_rows, time_weights_s
 
-_UNKNOWN_BAND = -99
 # So that a test at 1C, or at 10 °C, does not count as one beyond it.
 _C_RATE_SLACK = 1.05
 _LEAST_STEP_C_RATE = 0.1
@@ -19,40 +18,33 @@ _LOOK_S, _CHANGE_SHARE, _LEAST_CHANGE_C_RATE, _FEWEST_CHANGES = 10.0, 0.2, 0.03,
 
 def conditions_of(tests: Iterable[LabelledTest]) -> list[Condition]:
     """The labelled time in each band of phase, SoC, temperature and current that has any."""
-    seconds: dict[tuple[int, ...], float] = defaultdict(float)
-    for test in tests:
-        signals, weights_s = test.signals, time_weights_s(test.signals.time_s)
-        # Of the young cell, or a 1C test would pass for a heavier one as the cell fades.
-        c_rate = signals.current_a * test.capacity_share / test.capacity_ah
-        temperature_band = np.round(signals.temperature_c.clip(-100, 200) / TEMPERATURE_BAND_C)
-        rows = test.labelled & np.isfinite(c_rate)
-        before = np.searchsorted(signals.time_s, signals.time_s - _LOOK_S * 1.01)
-        has_stepped = np.abs(c_rate - c_rate[before]) > _LEAST_STEP_C_RATE
-        bands = np.array(
-            [
-                np.argmax(list(phase_rows(c_rate, weights_s).values()), axis=0)[rows],
-                (test.reference_soc[rows] * SOC_BANDS).clip(0, SOC_BANDS - 1),
-                np.nan_to_num(temperature_band[rows], nan=_UNKNOWN_BAND) - _UNKNOWN_BAND,
-                np.searchsorted(C_RATE_EDGES[1:-1], c_rate[rows] / _C_RATE_SLACK),
-                has_stepped[rows],
-            ],
-            dtype=np.int64,
-        )
-        shape = (len(PHASES), SOC_BANDS, -2 * _UNKNOWN_BAND, len(C_RATE_EDGES) - 1, 2)
-        totals_s = np.bincount(np.ravel_multi_index(tuple(bands), shape), weights_s[rows])
-        for cell in np.flatnonzero(totals_s):
-            seconds[tuple(map(int, np.unravel_index(cell, shape)))] += totals_s[cell]
-    return [
-        Condition(
-            phase=PHASES[phase],
-            soc_band=soc,
-            temperature_c=(warmth + _UNKNOWN_BAND) * TEMPERATURE_BAND_C if warmth else None,
-            c_rate_band=current,
-            follows_a_step=bool(stepped),
-            duration_s=round(duration_s, 1),
-        )
-        for (phase, soc, warmth, current, stepped), duration_s in sorted(seconds.items())
-    ]
+    if not (each := [_summed(_bands_of_rows(test)) for test in tests]):
+        return []
+    total = _summed(pl.concat(each)).with_columns(pl.col("duration_s").round(1))
+    return [Condition(**row) for row in total.iter_rows(named=True)]
+
+
+def _bands_of_rows(test: LabelledTest) -> pl.DataFrame:
+    signals, weights_s = test.signals, time_weights_s(test.signals.time_s)
+    # Of the young cell, or a 1C test would pass for a heavier one as the cell fades.
+    c_rate = signals.current_a * test.capacity_share / test.capacity_ah
+    before = np.searchsorted(signals.time_s, signals.time_s - _LOOK_S * 1.01)
+    warmth = np.round(signals.temperature_c.clip(-100, 200) / TEMPERATURE_BAND_C)
+    phases = phase_rows(c_rate, weights_s)
+    bands = {
+        "phase": pl.Series(list(phases)).gather(np.argmax(list(phases.values()), axis=0)),
+        "soc_band": np.floor(test.reference_soc * SOC_BANDS).clip(0, SOC_BANDS - 1),
+        "temperature_c": warmth * TEMPERATURE_BAND_C,
+        "c_rate_band": np.searchsorted(C_RATE_EDGES[1:-1], c_rate / _C_RATE_SLACK),
+        "follows_a_step": np.abs(c_rate - c_rate[before]) > _LEAST_STEP_C_RATE,
+        "duration_s": weights_s,
+    }
+    counts = test.labelled & np.isfinite(c_rate) & (weights_s > 0)
+    return pl.DataFrame(bands, nan_to_null=True).filter(counts)
+
+
+def _summed(bands: pl.DataFrame) -> pl.DataFrame:
+    return bands.group_by(pl.exclude("duration_s"), maintain_order=True).sum()
 
 
 def load_of(test: LabelledTest) -> Load:

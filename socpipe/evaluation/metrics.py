@@ -1,43 +1,63 @@
 """Error figures for one test, and their mean over several."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
-from socpipe.arrays import Array
+from socpipe.arrays import Array, Mask
 from socpipe.evaluation.results import Metrics
 
 # Relative errors have no meaning near an empty cell.
 _LEAST_RELATIVE_SOC = 0.01
 _MISS_RATE = 0.05
+_WRONG_SOC = 0.03
 
 
-def score(
-    reference: Array, soc: Array, lower: Array, upper: Array, weights: Array | None = None
-) -> Metrics:
-    """Every figure but the maximum error is a mean under `weights`; rows count alike without."""
-    weights = np.ones(len(soc)) if weights is None or not weights.any() else weights
-    shares, error = weights / weights.sum(), abs(soc - reference)
-    outside = np.maximum(lower - reference, reference - upper).clip(min=0)
-    square, width = shares @ error**2, shares @ (upper - lower)
-    variance = shares @ (reference - shares @ reference) ** 2
-    nrmse_pct = mape_pct = None
-    if (rows := reference > _LEAST_RELATIVE_SOC).any():
-        relative, own = error[rows] / reference[rows], shares[rows]
-        own = own if own.any() else np.ones(len(own))
-        nrmse_pct = 100 * (own @ relative**2 / own.sum()) ** 0.5
-        mape_pct = 100 * (own @ relative) / own.sum()
-    return Metrics(
-        rmse_pct=100 * square**0.5,
-        mae_pct=100 * (shares @ error),
-        max_error_pct=100 * error.max(initial=0),
-        r2=1 - square / variance if variance > 1e-12 else None,
-        nrmse_pct=nrmse_pct,
-        mape_pct=mape_pct,
-        coverage=max(1 - shares @ (outside != 0), 0.0),
-        interval_width_pct=100 * width,
-        interval_score_pct=100 * (width + 2 / _MISS_RATE * (shares @ outside)),
-    )
+class Run(NamedTuple):
+    """An estimator's output on the labelled rows of one test."""
+
+    time_s: Array
+    reference: Array
+    soc: Array
+    lower: Array
+    upper: Array
+    weights_s: Array
+    fits: Mask
+
+    def only(self, rows: Mask) -> "Run":
+        return self if rows.all() else Run._make(values[rows] for values in self)
+
+    def mean(self, values: Array | Mask) -> float:
+        return float(self.weights_s @ values / self.weights_s.sum())
+
+    @property
+    def metrics(self) -> Metrics:
+        error, width = abs(self.soc - self.reference), self.mean(self.upper - self.lower)
+        outside = np.maximum(self.lower - self.reference, self.reference - self.upper).clip(min=0)
+        square = self.mean(error**2)
+        variance = self.mean((self.reference - self.mean(self.reference)) ** 2)
+        share = self.mean(is_charged := self.reference > _LEAST_RELATIVE_SOC)
+        relative = error * is_charged / self.reference.clip(min=_LEAST_RELATIVE_SOC)
+        return Metrics(
+            rmse_pct=100 * square**0.5,
+            mae_pct=100 * self.mean(error),
+            max_error_pct=100 * error.max(initial=0),
+            r2=1 - square / variance if variance > 1e-12 else None,
+            nrmse_pct=100 * (self.mean(relative**2) / share) ** 0.5 if share else None,
+            mape_pct=100 * self.mean(relative) / share if share else None,
+            coverage=max(1 - self.mean(outside != 0), 0.0),
+            interval_width_pct=100 * width,
+            interval_score_pct=100 * (width + 2 / _MISS_RATE * self.mean(outside)),
+            sure_and_wrong=self.mean((outside > 0) & (error > _WRONG_SOC) & self.fits),
+        )
+
+    def coverage_at(self, level: float) -> float:
+        """That of the 95% interval, rescaled to `level` as for a normal distribution."""
+        ratio = NormalDist().inv_cdf((1 + level) / 2) / NormalDist().inv_cdf(1 - _MISS_RATE / 2)
+        half_width = np.maximum(self.upper - self.soc, self.soc - self.lower)
+        return min(self.mean(np.abs(self.soc - self.reference) <= ratio * half_width), 1.0)
 
 
 def mean_of(tests: Sequence[Metrics], weights: Sequence[float] | None = None) -> Metrics:

@@ -1,27 +1,18 @@
 """The stress cases. Every estimator meets the same ones, noise included."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from socpipe.evaluation import long_runs
-from socpipe.evaluation.results import ALL_STATED, FIELD_FAULT, OWN_SENSORS
+from socpipe.evaluation.results import ALL_STATED, UNKNOWN_START
 from socpipe.history import LabelledTest
 from socpipe.settings.sensors import SensorSettings
 from socpipe.training import faults
 
-
-class StressCase(NamedTuple):
-    family: str
-    name: str
-    apply: Callable[[LabelledTest], LabelledTest | None]
-    """None where the case does not fit a test, such as a start below its lowest SoC."""
-
-
-def _sensor(family: str, name: str, **error: float) -> StressCase:
-    return StressCase(family, name, lambda test: faults.with_sensor_errors(test, **error))
+Faults = dict[str, Callable[[LabelledTest], LabelledTest | None]]
+"""By name. One gives None where it does not fit a test, such as a start below its lowest SoC."""
 
 
 def _noisy(test: LabelledTest) -> LabelledTest:
@@ -46,32 +37,33 @@ def _through_leads(test: LabelledTest) -> LabelledTest:
     return test.with_signals(voltage_v=test.signals.voltage_v + leads_v)
 
 
-STRESS_CASES = (
-    *(
-        StressCase("unknown start", f"start at {soc:.0%}", partial(faults.starting_at, soc=soc))
-        for soc in (0.9, 0.6, 0.3)
-    ),
-    *(
-        _sensor("current offset", f"current {c_rate:+g}C", current_offset_c_rate=c_rate)
+STRESS_CASES: dict[str, Faults] = {
+    UNKNOWN_START: {
+        f"start at {soc:.0%}": partial(faults.starting_at, soc=soc) for soc in (0.9, 0.6, 0.3)
+    },
+    "current offset": {
+        f"current {c_rate:+g}C": partial(faults.with_sensor_errors, current_offset_c_rate=c_rate)
         for c_rate in (0.03, -0.03, 0.1, -0.1)
-    ),
-    _sensor("sensor error", "current gain +3%", current_gain=1.03),
-    _sensor("sensor error", "voltage +10 mV", voltage_offset_v=0.01),
-    _sensor("sensor error", "temperature +3 °C", temperature_offset_c=3.0),
-    StressCase("sensor error", "noise of 5 mV, 0.02C, 0.5 °C", _noisy),
-    StressCase("sample rate", "a sample every 2 s", partial(faults.sampled_every, period_s=2.0)),
-    StressCase("rest", "a two-hour rest", partial(faults.with_rest, duration_s=7200.0)),
-    *(
-        StressCase(
-            "capacity",
-            f"true capacity {share - 1:+.0%}",
-            partial(faults.with_true_capacity, share_of_stated=share),
-        )
-        for share in (0.9, 1.1)
-    ),
-)
-
-_FIELD_FAULTS: dict[str, Callable[[LabelledTest], LabelledTest]] = {
+    },
+    "sensor error": {
+        "current gain +3%": partial(faults.with_sensor_errors, current_gain=1.03),
+        "voltage +10 mV": partial(faults.with_sensor_errors, voltage_offset_v=0.01),
+        "temperature +3 °C": partial(faults.with_sensor_errors, temperature_offset_c=3.0),
+        "noise of 5 mV, 0.02C, 0.5 °C": _noisy,
+    },
+    "sample rate": {"a sample every 2 s": partial(faults.sampled_every, period_s=2.0)},
+    "rest": {"a two-hour rest": partial(faults.with_rest, duration_s=7200.0)},
+    "capacity": {
+        "true capacity -10%": partial(faults.with_true_capacity, share_of_stated=0.9),
+        "true capacity +10%": partial(faults.with_true_capacity, share_of_stated=1.1),
+    },
+}
+LONG_RUNS = {
+    "a day": long_runs.day,
+    "a day of a faded cell": long_runs.faded_day,
+    "a month of sensor drift": long_runs.drifting_month,
+}
+FIELD_FAULTS: Faults = {
     "a sample a minute": partial(faults.sampled_every, period_s=60.0),
     "a sample every ten minutes": partial(faults.sampled_every, period_s=600.0),
     "no voltage": lambda test: _failed(test, "voltage_v", np.nan),
@@ -82,24 +74,13 @@ _FIELD_FAULTS: dict[str, Callable[[LabelledTest], LabelledTest]] = {
     "voltage +6%": lambda test: _voltage_times(test, 1.06),
     "leads that drop 0.15 V at 1C": _through_leads,
 }
-FIELD_FAULTS = tuple(StressCase(FIELD_FAULT, *case) for case in _FIELD_FAULTS.items())
 
 
-def error_budget(sensors: SensorSettings, cells_in_series: int, sign: int) -> list[StressCase]:
+def error_budget(sensors: SensorSettings, cells_in_series: int) -> dict[str, SensorSettings]:
     """Each stated error alone, and then all together."""
     own = sensors.of_one_cell(cells_in_series)
     cases = {
         f"{key} = {size:g}": SensorSettings(**{key: getattr(own, key)})
         for key, size in sensors.stated.items()
     }
-    return [
-        StressCase(OWN_SENSORS, name, partial(faults.as_read_by, own=each, sign=sign))
-        for name, each in (cases and cases | {ALL_STATED: own}).items()
-    ]
-
-
-LONG_RUNS: dict[str, Callable[[Sequence[LabelledTest]], LabelledTest]] = {
-    "a day": long_runs.day,
-    "a day of a faded cell": long_runs.faded_day,
-    "a month of sensor drift": long_runs.drifting_month,
-}
+    return cases and cases | {ALL_STATED: own}

@@ -6,7 +6,7 @@ As in PyBaMM, each R is a table over temperature, current and SoC, and there is 
 """
 
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from scipy.signal import lfilter
 
 from socpipe.arrays import Array
-from socpipe.evaluation.cell import pulse_ohm, respond, state_after
+from socpipe.evaluation.cell import pulse_ohm
 from socpipe.evaluation.consistency import placed
 from socpipe.evaluation.results import ROOM_C, CellTables, extreme_rows
 from socpipe.history import LabelledTest
@@ -22,6 +22,7 @@ from socpipe.runtime.card import ValidRange
 from socpipe.runtime.ecm import Ecm
 from socpipe.runtime.resample import CURRENT, ELAPSED, TEMPERATURE, VOLTAGE, Sampling
 from socpipe.training.episodes import to_episodes
+from socpipe.training.replay import replay, soc_within
 
 TIME_CONSTANTS_S = (20.0, 150.0, 1000.0)
 _C_RATES = (0.05, 0.2, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0)
@@ -96,20 +97,15 @@ def voltage_fit(
     They start rested, at the test's start and after each gap. In a test without labels, the SoC
     at which each stretch begins is the one thing that is fitted to the voltage.
     """
-    episodes = to_episodes([test], sampling)
-    steps, modelled_v = episodes.steps, np.full((2, len(episodes.steps)), np.nan)
-    for start, stop in pairwise([*episodes.starts, len(steps)]):
-        own, soc = steps[start:stop], np.nan_to_num(episodes.soc[start:stop], nan=0.5)
-        if not test.labelled.any():
-            episodes.soc[start:stop] = soc = placed(ecm, own, test.capacity_ah).soc
-        rise = own[:, CURRENT] * own[:, ELAPSED] / (3600 * test.capacity_ah)
-        state = state_after(ecm, a_charge=soc[0] > 0.95)
-        modelled_v[0, start:stop] = respond(
-            ecm, state, own, soc - (1 - ecm.circuit.read_at) * rise
-        )[0]
-        modelled_v[1, start:stop] = thevenin.voltage_v(own, soc - rise / 2, sampling.step_s)
+    is_labelled = test.labelled.any()
+    episodes = to_episodes([test], sampling) if is_labelled else placed(ecm, sampling, test)[0]
     if not (rows := episodes.labelled).any():
         return None
+    thevenin_v = [
+        thevenin.voltage_v(each.steps, soc_within(each, 0.5, test.capacity_ah), sampling.step_s)
+        for each in episodes.each()
+    ]
+    steps, modelled_v = episodes.steps, np.array([replay(ecm, episodes)[0], np.hstack(thevenin_v)])
     time_s, measured_v = np.cumsum(steps[:, ELAPSED])[rows], steps[rows, VOLTAGE]
     errors_v = modelled_v[:, rows] - measured_v
     rmse_mv = 1000 * np.sqrt((errors_v**2).mean(axis=1))

@@ -10,7 +10,6 @@ from socpipe.evaluation.conditions import conditions_of
 from socpipe.evaluation.thevenin import VoltageFit, fit_thevenin, voltage_fit
 from socpipe.export import Exported, Options, Origin, export_model
 from socpipe.export.folder import Format
-from socpipe.history import TrainingData
 from socpipe.history.campaign import Campaign
 from socpipe.outputs import Outputs
 from socpipe.pipeline.catalogue import Catalogue, cell_limits_v
@@ -21,7 +20,6 @@ from socpipe.runtime.estimator import spec_of
 from socpipe.runtime.resample import Sampling
 from socpipe.storage import Workspace
 from socpipe.training.filters import identified
-from socpipe.training.job import Job
 
 
 def export(
@@ -71,6 +69,5 @@ def _sisters(campaign: Campaign, sampling: Sampling, has_temperature: bool) -> l
     parts = [part for part, role in campaign.parts.items() if role]
     if len({part.test.cell for part in parts}) < 2:
         return []
-    data = TrainingData(campaign.sample(parts), (), campaign.capacity_ah)
-    job = Job(data, None, sampling, has_temperature, 0, 1.0, "cpu", None, lambda _: None)
-    return identified(replace(job, sheet=DataSheet(campaign.settings.chemistry)))[1].sisters
+    tests, sheet = campaign.sample(parts), DataSheet(campaign.settings.chemistry)
+    return identified(tests, campaign.capacity_ah, sheet, sampling, has_temperature)[1].sisters

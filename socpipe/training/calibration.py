@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from socpipe.arrays import Array
 from socpipe.errors import SocpipeError
 from socpipe.history import LabelledTest
 from socpipe.runtime.card import ValidRange
@@ -20,8 +19,7 @@ from socpipe.runtime.spec import Core, stage_of
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_HALF_WIDTH, OUT_SOC
 from socpipe.runtime.textbook import EKF, UKF
 from socpipe.training import faults
-from socpipe.training.episodes import random_starts, to_episodes
-from socpipe.training.filters import identified_circuit
+from socpipe.training.episodes import Episodes, random_starts, to_episodes
 from socpipe.training.job import Job
 
 COVERAGE, _LEAST_COVERAGE = 0.95, 0.9
@@ -33,18 +31,10 @@ _LEAST_SHIFT_V, _RESISTANCE_SHIFT = 0.004, 0.03
 _LEAST_HALF_WIDTH_OF_ONE_TEST = 0.015
 
 
-class _Run(NamedTuple):
-    """One run over a validation test."""
-
-    steps: Array
-    outputs: Array
-    reference_soc: Array
-
-
 def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> Interval:
     """`fused` allows for shifts, drift and a cold start itself, so its interval is only widened,
     and only if it clearly covers too little."""
-    tests, runs, stage = job.data.validation, [], stage_of(core[-1])
+    tests, stage = job.data.validation, stage_of(core[-1])
     lowest_labels = (float(np.nanmin(test.reference_soc)) for test in job.data.training)
     own = Interval(
         capacity_ah=float(job.data.capacity_ah),
@@ -52,31 +42,23 @@ def calibrated_interval(core: Core, job: Job[Any], valid_range: ValidRange) -> I
         scale=_NORMAL_SCALE,
         cold_start=0.0,
         lowest_soc=min([*lowest_labels, 0.0]),
-        disagreement_weight=0.0 if stage is FUSED else _DISAGREEMENT_WEIGHT,
+        disagreement_weight=_DISAGREEMENT_WEIGHT,
         least_half_width=_LEAST_HALF_WIDTH_OF_ONE_TEST / max(len(job.data.training), 1),
     )
+    # As conformal prediction does for a small sample; a test is taken as twenty draws.
+    level, sizes = min(COVERAGE * (1 + 1 / (20 * max(len(tests), 1))), 0.99), _COLD_START_SIZES
+    shifted = _shifted(job)
     if stage is FUSED:
         # The cell model already knows what no test has shown, and tells any network.
-        own = own._replace(widening=0.0, least_half_width=1e-9)
+        own = own._replace(disagreement_weight=0.0, widening=0.0, least_half_width=1e-9)
+        level, sizes, shifted = _LEAST_COVERAGE, (0.0,), iter(())
     if not tests:
         return own
-    variants = [*tests, *job.data.validation_days]
-    variants += random_starts(tests, 2 * len(tests), np.inf, job.random())
-    for test in chain(variants, () if stage is FUSED else _shifted(job)):
-        episodes = to_episodes([test], job.sampling)
-        if episodes.labelled.any():
-            runs.append(_Run(episodes.steps, run_stages(core, episodes.steps), episodes.soc))
-    if not runs or not all(np.isfinite(run.outputs).all() for run in runs):
-        raise SocpipeError(
-            "The fitted model gives no finite estimate on the validation tests. "
-            "Check that they are longer than step_s, or lower the learning rate."
-        )
+    starts = random_starts(tests, 2 * len(tests), np.inf, job.random())
+    variants = chain(tests, job.data.validation_days, starts, shifted)
+    runs = [run for test in variants if (run := to_episodes([test], job.sampling)).labelled.any()]
     unscaled = own._replace(scale=1.0, least_half_width=1e-9)
-    # As conformal prediction does for a small sample; a test is taken as twenty draws.
-    level, sizes = min(COVERAGE * (1 + 1 / (20 * len(tests))), 0.99), _COLD_START_SIZES
-    if stage is FUSED:
-        level, sizes = _LEAST_COVERAGE, (0.0,)
-    scale, cold_start = _scale_and_cold_start(runs, level, unscaled, sizes)
+    scale, cold_start = _scale_and_cold_start(core, runs, level, unscaled, sizes)
     if stage in (FUSED, EKF, UKF, PF):
         scale = max(scale, _NORMAL_SCALE)
     return own._replace(scale=scale, cold_start=cold_start)
@@ -88,13 +70,12 @@ def _shifted(job: Job[Any]) -> Iterator[LabelledTest]:
     Validation tests share their cell, cycler and kind of drive with the training tests, and the
     next test will not. So the voltage is moved by the error that the ECM is known to make.
     """
-    ecm = identified_circuit(job)
     for test in job.data.validation:
         episodes = to_episodes([test], job.sampling)
-        variances, state = [_LEAST_SHIFT_V**2], rested_state(ecm.circuit)
+        variances, state = [_LEAST_SHIFT_V**2], rested_state(job.ecm.circuit)
         for row in np.flatnonzero(episodes.labelled)[::20]:
             state[SOC] = episodes.soc[row]
-            variances.append(error_variance(ecm, state, episodes.steps[row]))
+            variances.append(error_variance(job.ecm, state, episodes.steps[row]))
         shift_v = max(float(np.median(variances)) ** 0.5, _LEAST_SHIFT_V)
         for sign in (1, -1):
             # Under discharge, less resistance and more voltage both suggest a fuller cell.
@@ -103,21 +84,25 @@ def _shifted(job: Job[Any]) -> Iterator[LabelledTest]:
 
 
 def _scale_and_cold_start(
-    runs: Sequence[_Run], level: float, unscaled: Interval, sizes: Sequence[float]
+    core: Core, runs: Sequence[Episodes], level: float, unscaled: Interval, sizes: Sequence[float]
 ) -> tuple[float, float]:
     """The `scale` and `cold_start` that give the narrowest interval at the wanted coverage.
 
     Errors last for minutes, so a run counts as one draw however long it is.
     """
-    steps, outputs, reference = (np.concatenate(part) for part in zip(*runs, strict=True))
-    labelled = np.isfinite(reference)
-    error = np.abs(np.minimum(outputs[:, OUT_SOC], 1) - reference)[labelled]
-    counts = np.array([np.isfinite(run.reference_soc).sum() for run in runs])
+    each = [run_stages(core, run.steps) for run in runs]
+    if not runs or not np.isfinite(outputs := np.vstack(each)).all():
+        raise SocpipeError(
+            "The fitted model gives no finite estimate on the validation tests. "
+            "Check that they are longer than step_s, or lower the learning rate."
+        )
+    whole, counts = Episodes.joined(runs), np.array([run.labelled.sum() for run in runs])
+    error = np.abs(np.minimum(outputs[:, OUT_SOC], 1) - whole.soc)[whole.labelled]
     weight = np.repeat(1 / (len(runs) * counts), counts)
 
     def scored(cold_start: float) -> tuple[float, float, float]:
         interval = unscaled._replace(cold_start=cold_start)
-        unit = run_stages((interval,), steps, outputs)[labelled, OUT_HALF_WIDTH]
+        unit = run_stages((interval,), whole.steps, outputs)[whole.labelled, OUT_HALF_WIDTH]
         ratio = error / unit
         scale = max(float(np.quantile(ratio, level, weights=weight, method="inverted_cdf")), 1e-3)
         missed = np.maximum(error - scale * unit, 0)

@@ -4,13 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from socpipe.arrays import Array, grouped
+from socpipe.arrays import Array, Mask, Rows, grouped
 from socpipe.history.training_data import LabelledTest
 from socpipe.runtime.resample import AGE, Sampling, resample
 from socpipe.signals import PHASES, phase_rows, time_weights_s
-from socpipe.training import faults
 
 # Starts in each phase, at most, for each start in a drive.
 _MOST = {"driving": 1.0, "charging": 0.4, "resting": 0.15}
@@ -25,33 +23,34 @@ class Episodes:
     """The label at each step's end, or NaN."""
 
     @property
-    def labelled(self) -> NDArray[np.bool_]:
+    def labelled(self) -> Mask:
         return np.isfinite(self.soc)
 
     @property
-    def starts(self) -> NDArray[np.intp]:
+    def starts(self) -> Rows:
         return np.flatnonzero(self.steps[:, AGE] == 0)
 
-    def followed_by(self, other: "Episodes") -> "Episodes":
-        return Episodes(np.vstack([self.steps, other.steps]), np.r_[self.soc, other.soc])
+    @classmethod
+    def joined(cls, parts: Iterable["Episodes"]) -> "Episodes":
+        steps, soc = zip(*((part.steps, part.soc) for part in parts), strict=True)
+        return cls(np.concatenate(steps), np.concatenate(soc))
 
-    def rmse_by_episode(self, estimated_soc: Array) -> Array:
-        """For the episodes that have a label."""
+    def each(self) -> Iterator["Episodes"]:
+        return map(Episodes, *(np.split(part, self.starts[1:]) for part in (self.steps, self.soc)))
+
+    def rmse_pct(self, estimated_soc: Array) -> float:
+        """The mean over the episodes that have a label."""
         squares = np.where(self.labelled, (np.minimum(estimated_soc, 1) - self.soc) ** 2, 0)
-        counts = np.add.reduceat(self.labelled.astype(int), self.starts)
-        rmse: Array = np.sqrt(
-            np.add.reduceat(squares, self.starts)[counts > 0] / counts[counts > 0]
-        )
-        return rmse
+        sums, counts = np.add.reduceat([squares, self.labelled], self.starts, axis=1)
+        return 100 * float(np.sqrt(sums[counts > 0] / counts[counts > 0]).mean())
 
 
 def to_episodes(tests: Iterable[LabelledTest], sampling: Sampling) -> Episodes:
-    steps, soc = [], []
-    for test in tests:
-        resampled = resample(test.signals, sampling)
-        steps.append(resampled.steps)
-        soc.append(resampled.at_step_ends(test.reference_soc, test.capacity_ah))
-    return Episodes(np.concatenate(steps), np.concatenate(soc))
+    resampled = ((test, resample(test.signals, sampling)) for test in tests)
+    return Episodes.joined(
+        Episodes(own.steps, own.at_step_ends(test.reference_soc, test.capacity_ah))
+        for test, own in resampled
+    )
 
 
 def random_starts(
@@ -101,20 +100,3 @@ def _phase_weights_s(test: LabelledTest) -> Array:
     weights_s = time_weights_s(test.signals.time_s)
     rows = phase_rows(test.signals.current_a / test.capacity_ah, weights_s)
     return np.array([rows[phase] & test.labelled for phase in PHASES]) * weights_s
-
-
-def with_random_faults(test: LabelledTest, random: np.random.Generator) -> LabelledTest:
-    """The test as some BMS might have logged it."""
-    if random.random() < 0.3:
-        test = faults.sampled_every(test, random.uniform(0.3, 2.0))
-    if random.random() < 0.2:
-        test = faults.with_noise(test, random, size=random.random())
-    if random.random() < 0.15:
-        test = faults.with_rest(test, random.uniform(100, 2000)) or test
-    size = random.standard_normal(3) * (random.random() < 0.5)
-    return faults.with_sensor_errors(
-        test,
-        current_offset_c_rate=0.02 * size[0],
-        current_gain=1 + 0.01 * size[1],
-        temperature_offset_c=1.0 * size[2],
-    )

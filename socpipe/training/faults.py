@@ -106,3 +106,20 @@ def with_resistance(test: LabelledTest, share_of_measured: float) -> LabelledTes
         time_s=test.signals.time_s * share_of_measured,
         current_a=test.signals.current_a / share_of_measured,
     )
+
+
+def at_random(test: LabelledTest, random: np.random.Generator) -> LabelledTest:
+    """The test as some BMS might have logged it."""
+    if random.random() < 0.3:
+        test = sampled_every(test, random.uniform(0.3, 2.0))
+    if random.random() < 0.2:
+        test = with_noise(test, random, size=random.random())
+    if random.random() < 0.15:
+        test = with_rest(test, random.uniform(100, 2000)) or test
+    size = random.standard_normal(3) * (random.random() < 0.5)
+    return with_sensor_errors(
+        test,
+        current_offset_c_rate=0.02 * size[0],
+        current_gain=1 + 0.01 * size[1],
+        temperature_offset_c=1.0 * size[2],
+    )

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
@@ -10,53 +10,58 @@ import numpy as np
 
 from socpipe.arrays import Array
 from socpipe.cell.findings import findings
-from socpipe.cell.learning import learn
+from socpipe.cell.learning import DataSheet, learn
 from socpipe.cell.observations import cell_names, observe
 from socpipe.cell.reduction import reduced
 from socpipe.cell.tables import to_ecm, without_temperature
+from socpipe.history import LabelledTest
 from socpipe.runtime.belief import Fused
 from socpipe.runtime.card import Findings
 from socpipe.runtime.chain import run_stages
 from socpipe.runtime.coulomb import Coulomb
 from socpipe.runtime.ecm import MISMATCH_AT_REST, OHMIC, REFERENCE_C, Circuit, Ecm
 from socpipe.runtime.pf import ParticleFilter
-from socpipe.runtime.resample import CURRENT, VOLTAGE
+from socpipe.runtime.resample import CURRENT, VOLTAGE, Sampling
 from socpipe.runtime.spec import Core
+from socpipe.runtime.stage import OUT_SOC
 from socpipe.runtime.textbook import Ekf, Tuning, Ukf
 from socpipe.settings.estimators import CoulombSettings, FilterSettings, FusedSettings
+from socpipe.training import faults
 from socpipe.training.episodes import to_episodes
 from socpipe.training.job import Fit, Job
-from socpipe.training.validation_runs import validation_runs
 
 _SOC_VARIANCES_PER_S = (3e-10, 3e-9, 3e-8)
 _ERROR_TIME_CONSTANTS_S = (60.0, 600.0)
+_MOST_VALIDATION_TESTS = 8
 _NOISE_DRAWS = 10_007
 _TEXTBOOK_ITERATIONS = 3
-_NETWORK_MUST_GAIN = 0.03
-"""Validation tests resemble the training tests more than the next drive will, which flatters it."""
+_NETWORK_GAIN = 0.03
+"""The least that counts: validation is so like training that it flatters a network."""
 _last_identified: dict[tuple[object, ...], tuple[Ecm, Findings]] = {}
 _identifying = threading.Lock()
 
 
-def identified_circuit(job: Job[Any]) -> Ecm:
-    return identified(job)[0]
-
-
-def identified(job: Job[Any]) -> tuple[Ecm, Findings]:
+def identified(
+    tests: Sequence[LabelledTest],
+    capacity_ah: float,
+    sheet: DataSheet,
+    sampling: Sampling,
+    has_temperature: bool,
+) -> tuple[Ecm, Findings]:
     """The last answer is kept, since the estimators of one run all ask the same question."""
-    circuit, tests = Circuit(float(job.data.capacity_ah)), [*job.data.training, *job.unlabelled]
-    seen = observe(tests, job.sampling, circuit)
-    if not job.has_temperature:
+    circuit = Circuit(float(capacity_ah))
+    seen = observe(tests, sampling, circuit)
+    if not has_temperature:
         seen.temperature_c[:] = REFERENCE_C
     digest = hashlib.sha256(b"".join(column.tobytes() for column in vars(seen).values())).digest()
-    key = (digest, circuit.capacity_ah, job.sheet, job.has_temperature, *cell_names(tests))
+    key = (digest, circuit.capacity_ah, sheet, has_temperature, *cell_names(tests))
     with _identifying:
         if key not in _last_identified:
             _last_identified.clear()
-            cell = learn(job.sheet, circuit, seen)
+            cell = learn(sheet, circuit, seen)
             ecm = to_ecm(cell, seen)
-            ecm = ecm if job.has_temperature else without_temperature(ecm)
-            _last_identified[key] = ecm, findings(cell, tests, job.has_temperature)
+            ecm = ecm if has_temperature else without_temperature(ecm)
+            _last_identified[key] = ecm, findings(cell, tests, has_temperature)
         return _last_identified[key]
 
 
@@ -66,34 +71,25 @@ class SmallFused(FusedSettings):
 
 def fit_fused(job: Job[FusedSettings]) -> Fit:
     if isinstance(job.options, SmallFused):
-        small = Fused(reduced(identified_circuit(job)))
-        return Fit((small,), "a reduced circuit and counted charge in one filter")
-    alone = Fused(identified_circuit(job))
-    core = (*job.base, alone._replace(has_network=True))
-    if job.base and (job.options.keep_base or _gains_by_its_network(job, core, alone)):
-        parts = f"{job.options.base.upper()}, equivalent circuit and counted charge"
-        return Fit(core, f"{parts} in one filter")
-    return Fit((alone,), "equivalent circuit and counted charge in one filter")
-
-
-def _gains_by_its_network(job: Job[FusedSettings], core: Core, alone: Fused) -> bool:
-    runs = validation_runs(job)
-    with_it, without = (runs.score(run_stages(each, runs.steps)) for each in (core, (alone,)))
-    return with_it < (1 - _NETWORK_MUST_GAIN) * without
+        return Fit((Fused(reduced(job.ecm)),), "a reduced circuit and counted charge in one filter")
+    alone, joined = (Fused(job.ecm),), (*job.base, Fused(job.ecm, has_network=True))
+    summary = "equivalent circuit and counted charge in one filter"
+    if job.base and (job.options.keep_base or _best(job, [alone, joined], _NETWORK_GAIN) is joined):
+        return Fit(joined, f"{job.options.base.upper()}, {summary}")
+    return Fit(alone, summary)
 
 
 def fit_coulomb(job: Job[CoulombSettings]) -> Fit:
     options, stated = job.options, job.options.start_soc is not None
-    ecm = identified_circuit(job)
     return Fit(
-        (Coulomb(ecm, options.coulombic_efficiency, stated, options.start_soc or 0.0),),
+        (Coulomb(job.ecm, options.coulombic_efficiency, stated, options.start_soc or 0.0),),
         f"charge counted from {'a stated start' if stated else 'the first voltage'}",
     )
 
 
 def fit_ekf(job: Job[FilterSettings]) -> Fit:
     if not job.options.is_textbook:
-        return Fit((Fused(identified_circuit(job)),), "the filter of fused, without a network")
+        return Fit((Fused(job.ecm),), "the filter of fused, without a network")
     iterations = job.options.iterations or _TEXTBOOK_ITERATIONS
     return _textbook(
         job, "extended Kalman filter", lambda ecm, tuning: Ekf(ecm, tuning, iterations)
@@ -111,7 +107,7 @@ def fit_pf(job: Job[FilterSettings]) -> Fit:
 
 
 def _textbook(job: Job[FilterSettings], title: str, build: Callable[[Ecm, Tuning], object]) -> Fit:
-    options, ecm, model = job.options, identified_circuit(job), "OCV, hysteresis and four RC pairs"
+    options, ecm, model = job.options, job.ecm, "OCV, hysteresis and four RC pairs"
     if options.cell_model == "combined":
         ecm, model = _combined_model(job, ecm), "Plett's combined model"
 
@@ -132,10 +128,30 @@ def _textbook(job: Job[FilterSettings], title: str, build: Callable[[Ecm, Tuning
         )
     ]
     cores = [(build(ecm, tuning),) for tuning in tunings]
-    if len(cores) > 1:
-        runs = validation_runs(job)
-        cores.sort(key=lambda core: runs.score(run_stages(core, runs.steps)))
-    return Fit(cores[0], f"{title} on {model}")
+    return Fit(_best(job, cores) if cores[1:] else cores[0], f"{title} on {model}")
+
+
+def _best(job: Job[Any], cores: Sequence[Core], least_gain: float = 0.0) -> Core:
+    """On validation tests as a BMS would meet them: whole, from two random starts, with offsets and
+    with a wrong capacity. The first stays unless another's error is less by `least_gain`."""
+    tests, random, errors = job.data.validation, job.random(), np.zeros(len(cores))
+    for index in np.unique(np.linspace(0, len(tests) - 1, _MOST_VALIDATION_TESTS).round()):
+        test, sign = tests[int(index)], (-1) ** int(index)
+        labelled = np.flatnonzero(test.labelled)
+        for weight, run in (
+            (3.0, test),
+            (1.0, test[random.integers(labelled[len(labelled) // 3] + 1) :]),
+            (1.0, test[random.integers(labelled[2 * len(labelled) // 3] + 1) :]),
+            (0.5, faults.with_sensor_errors(test, current_offset_c_rate=0.1 * sign)),
+            (0.5, faults.with_sensor_errors(test, current_offset_c_rate=-0.03 * sign)),
+            (0.25, faults.with_true_capacity(test, 1 + 0.1 * sign)),
+        ):
+            episodes = to_episodes([run], job.sampling)
+            soc = np.array([run_stages(core, episodes.steps)[:, OUT_SOC] for core in cores])
+            misses = (np.minimum(soc, 1) - episodes.soc)[:, episodes.labelled]
+            errors += weight * np.sqrt((misses**2).sum(axis=1) / max(misses.shape[1], 1))
+    errors[0] *= 1 - least_gain
+    return cores[np.nan_to_num(errors, nan=np.inf).argmin()]
 
 
 def _combined_model(job: Job[Any], like: Ecm) -> Ecm:

@@ -15,6 +15,7 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.history import LabelledTest, TrainingData
 from socpipe.runtime.belief import Sensors
 from socpipe.runtime.card import Card, DeepestPoint, Progress, ValidRange
+from socpipe.runtime.ecm import REFERENCE_C
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.resample import Sampling
 from socpipe.runtime.spec import Spec, leaves
@@ -51,7 +52,6 @@ KINDS = {
 SMALL_GRU, SMALL_FUSED = "gru-small", "fused-small"
 """For the smallest chips."""
 _LIBRARIES = ("socpipe", "numpy", "numba", "scipy", "scikit-learn", "torch", "polars")
-_ROOM_TEMPERATURE_C = 25.0
 # The range of a model without tests: what most cells are rated for.
 _USUAL_C_RATES, _USUAL_TEMPERATURES_C = (-3.0, 1.0), (-20.0, 50.0)
 
@@ -133,39 +133,29 @@ def fit_estimator(
         )
     step_s = (options if isinstance(options, EstimatorSettings) else settings.ekf).step_s
     step_s = spec_of(base).sampling.step_s if base else step_s
-    tests = [*data.training, *unlabelled]
-    valid = _valid_range(tests, has_temperature, settings)
-    started = time.perf_counter()
-    curve: list[Progress] = []
-
-    def report(progress: Progress) -> None:
-        curve.append(progress)
-        if on_progress:
-            on_progress(progress)
-
-    job = Job(
-        data=data,
-        options=options,
-        sampling=_sampling(step_s, valid, valid.voltage_v, settings, data.capacity_ah),
-        has_temperature=has_temperature,
-        seed=settings.seed,
-        effort=settings.effort,
-        device=settings.device,
-        checkpoint=checkpoint,
-        report=report,
-        base=spec_of(base).core if base else (),
-        sheet=data_sheet(settings),
-        unlabelled=unlabelled,
-    )
-    fit_kind = _fitter(kind)
+    tests, started_s = [*data.training, *unlabelled], time.perf_counter()
+    valid, fit_kind = _valid_range(tests, has_temperature, settings), _fitter(kind)
     with one_thread():
-        findings = identified(job)[1]
+        sampling = _sampling(step_s, valid, valid.voltage_v, settings, data.capacity_ah)
+        sheet = data_sheet(settings)
+        ecm, findings = identified(tests, data.capacity_ah, sheet, sampling, has_temperature)
         limits_v = _limits_v(settings, findings.chemistry, data.voltage_limits_v, valid)
         sampling = _sampling(step_s, valid, limits_v, settings, data.capacity_ah)
-        job = replace(job, sampling=sampling)
-        fit = fit_kind(job)
         if name == SMALL_FUSED:
-            job = replace(job, sampling=sampling._replace(longest_bridge_s=1.5 * step_s))
+            sampling = sampling._replace(longest_bridge_s=1.5 * step_s)
+        job = Job(
+            data=data,
+            options=options,
+            settings=settings,
+            sampling=sampling,
+            has_temperature=has_temperature,
+            ecm=ecm,
+            base=spec_of(base).core if base else (),
+            checkpoint=checkpoint,
+            on_progress=on_progress or (lambda _: None),
+            started_s=started_s,
+        )
+        fit = fit_kind(job)
         interval = calibrated_interval(fit.core, job, valid)
     card = Card(
         name=name,
@@ -180,13 +170,13 @@ def fit_estimator(
         sensors=settings.sensors,
         seed=settings.seed,
         device=fit.device,
-        fit_seconds=time.perf_counter() - started,
+        fit_seconds=time.perf_counter() - started_s,
         libraries={library: version(library) for library in _LIBRARIES},
         deepest_points=list(map(deepest_point, data.training)),
-        learning_curve=curve,
+        learning_curve=job.curve,
         input_importance=fit.input_importance,
     )
-    spec = Spec(job.sampling, fit.core, interval)
+    spec = Spec(sampling, fit.core, interval)
     return Estimator(card, spec.with_values(_for_the_product(card, step_s)))
 
 
@@ -210,18 +200,17 @@ def _for_the_product(card: Card, step_s: float) -> dict[str, float]:
 def _usable(data: TrainingData) -> tuple[TrainingData, list[LabelledTest], bool]:
     """The labelled tests, and the others. Models use temperature unless half of the training
     tests lack it, and then learn from those alone that have it."""
-    training, validation = (
-        [test for test in side if test.labelled.any()] for side in (data.training, data.validation)
-    )
-    voters = training or data.training
+    voters = _labelled(data.training) or data.training
+    training, validation = data.training, _labelled(data.validation)
     if has_temperature := not voters or 2 * len(_with_temperature(voters)) > len(voters):
-        data = replace(data, training=_with_temperature(data.training))
-        training, validation = (
-            _with_temperature(training),
-            _with_temperature(validation) or validation,
-        )
-    unlabelled = [test for test in data.training if not test.labelled.any()]
-    return replace(data, training=training, validation=validation), unlabelled, has_temperature
+        training = _with_temperature(training)
+        validation = _with_temperature(validation) or validation
+    labelled = replace(data, training=_labelled(training), validation=validation)
+    return labelled, [test for test in training if not test.labelled.any()], has_temperature
+
+
+def _labelled(tests: Sequence[LabelledTest]) -> list[LabelledTest]:
+    return [test for test in tests if test.labelled.any()]
 
 
 def _with_temperature(tests: Sequence[LabelledTest]) -> list[LabelledTest]:
@@ -290,5 +279,5 @@ def _sampling(
             3 * max(map(abs, valid.current_a)), settings.max_c_rate * capacity_ah
         ),
         rest_current_a=IDLE_C_RATE * capacity_ah,
-        assumed_temperature_c=float(np.mean(tested_c or _ROOM_TEMPERATURE_C)),
+        assumed_temperature_c=float(np.mean(tested_c or REFERENCE_C)),
     )

@@ -36,6 +36,7 @@ from socpipe.runtime.resample import (
     VOLTAGE,
 )
 from socpipe.training.episodes import Episodes
+from socpipe.training.replay import replay
 
 _LOAD = [CURRENT, CURRENT_SPREAD, CURRENT_TREND]
 _ERROR_TIME_CONSTANT_S = 600.0
@@ -46,6 +47,8 @@ _QUIET_C_RATE = 0.1
 # A lab with less driving than this is lent the rest.
 _LEAST_DRIVING_S = 7200.0
 _SAMPLES_PER_STEP = 10
+_MEDIAN_MISS = 0.6745
+"""Of a normal distribution, in deviations."""
 
 
 def simulate_episodes(
@@ -54,14 +57,16 @@ def simulate_episodes(
     durations_s: Array,
     step_s: float,
     random: np.random.Generator,
+    error_share: float = 1.0,
 ) -> Episodes:
+    """The voltage is off by `error_share` of what the circuit allows for."""
     capacity_ah, source = ecm.circuit.capacity_ah, measured.steps[measured.labelled]
     window_v = source[:, VOLTAGE].min(), source[:, VOLTAGE].max()
     temperatures_c = source[:, TEMPERATURE].min(), source[:, TEMPERATURE].max()
     loads = _driving_loads(source[:, _LOAD], capacity_ah, step_s, random)
     extremes = loads.min(axis=0), loads.max(axis=0)
     lowest, highest = np.nanmin(measured.soc), min(np.nanmax(measured.soc), 1.0)
-    all_steps, all_soc = [], []
+    episodes = []
     for duration_s in durations_s:
         rested = random.random() < 0.25
         history = 0 if rested else int(random.uniform(0, _LONGEST_HISTORY_S) / step_s)
@@ -84,7 +89,7 @@ def simulate_episodes(
         assume_history(ecm, 0 * first, start_soc, 0.0, state)
         soc = _drive(
             *(ecm, state, steps, lowest, 1 + 0.02 * random.standard_normal(), window_v[1]),
-            *(random.uniform(0, 1.5), random.standard_normal((len(steps) + 1, 2))),
+            *(random.uniform(0, 1.5), error_share * random.standard_normal((len(steps) + 1, 2))),
         )
         # Beyond the voltages of the tests the model knows nothing.
         soc[(steps[:, VOLTAGE] < window_v[0]) | (steps[:, VOLTAGE] > window_v[1] + 0.02)] = np.nan
@@ -92,9 +97,18 @@ def simulate_episodes(
         if random.random() < 0.5:
             steps[:, CURRENT] += 0.02 * capacity_ah * random.standard_normal()
         end = np.flatnonzero(np.isfinite(soc)).max(initial=0) + 1
-        all_steps.append(steps[history:end])
-        all_soc.append(soc[history:end])
-    return Episodes(np.concatenate(all_steps), np.concatenate(all_soc))
+        episodes.append(Episodes(steps[history:end], soc[history:end]))
+    return Episodes.joined(episodes)
+
+
+def error_share(ecm: Ecm, measured: Episodes) -> float:
+    """The circuit's usual miss on these tests, over the one that it tells a filter to allow for.
+
+    That allowance is wary. Simulated in full, it would teach a network to ignore a flat curve.
+    """
+    voltage_v, _, deviation_v = replay(ecm, measured)
+    misses = np.abs(voltage_v - measured.steps[:, VOLTAGE]) / deviation_v
+    return min(float(np.median(misses[measured.labelled])) / _MEDIAN_MISS, 1.0)
 
 
 def _driving_loads(
@@ -172,7 +186,8 @@ def _drive(
     """Write voltage and self-heating into `steps`. Returns SoC, NaN once the cell is empty."""
     capacity_ah, most_current_a = ecm.circuit.capacity_ah, math.inf
     soc, mismatch, table_error = np.full(len(steps), np.nan), noise[-1, 0], noise[-1, 1]
-    for row, step in enumerate(steps):
+    for row in range(len(steps)):
+        step = steps[row]
         if state[SOC] + step[CURRENT] * step[ELAPSED] / (3600 * capacity_ah) > 1:
             step[CURRENT] = step[CURRENT_SPREAD] = step[CURRENT_TREND] = 0.0
         if step[CURRENT_SPREAD] == 0:

@@ -20,8 +20,7 @@ from socpipe.runtime.resample import STEP_WIDTH, Sampling
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
 from socpipe.simulation.cell import respond
-from socpipe.training.filters import identified_circuit
-from socpipe.training.job import Job
+from socpipe.training import filters
 from tests.estimators.simulated import CAPACITY_AH, labelled, training_data
 
 SAMPLING = Sampling(10.0, 0.1, 99.0, 50.0, 0.1, 25.0)
@@ -30,20 +29,8 @@ AT_25_C = 5
 
 
 def identified(tests, stated_ocv=()):
-    data = replace(training_data(), training=tests)
-    job = Job(
-        data,
-        None,
-        SAMPLING,
-        True,
-        0,
-        1.0,
-        "cpu",
-        None,
-        print,
-        sheet=DataSheet(ocv_table=stated_ocv),
-    )
-    return identified_circuit(job)
+    sheet = DataSheet(ocv_table=stated_ocv)
+    return filters.identified(tests, CAPACITY_AH, sheet, SAMPLING, has_temperature=True)[0]
 
 
 @pytest.fixture(scope="module")

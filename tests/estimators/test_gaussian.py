@@ -6,15 +6,17 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
 
+from socpipe.runtime.gaussian_process import KERNELS
 from socpipe.settings.estimators import GprSettings
-from socpipe.training.gaussian.fit import fit_posterior, on_device, starts, to_posterior
+from socpipe.training.gaussian.fit import fit_posterior, starts, to_posterior
 from socpipe.training.gaussian.inference import (
+    covariance,
+    embed,
     exact_loss,
     exact_posterior,
     sparse_loss,
     sparse_posterior,
 )
-from socpipe.training.gaussian.kernels import KERNELS, covariance, embed
 
 CPU = torch.device("cpu")
 PLAIN = {"directions": 0, "varying_noise": False}
@@ -31,22 +33,26 @@ def problem(kernel, seed=0, rows=40, **options):
     random = np.random.default_rng(seed)
     inputs = random.uniform(-1, 1, (rows, 3))
     target = 0.3 * np.sin(3 * inputs[:, 0]) + 0.1 * inputs[:, 1] + random.normal(0, 0.02, rows)
-    _, hyper = starts(GprSettings(kernel=kernel, restarts=1, **options), 3, random)
+    _, hyper = starts(
+        GprSettings(kernel=kernel, restarts=1, **options), torch.tensor(inputs), random
+    )
     return hyper._replace(log_lengths=hyper.log_lengths - 1), inputs, target
 
 
 def as_tensors(hyper, inputs, target, device=CPU):
-    return on_device(hyper, device), *(torch.tensor(a, device=device) for a in (inputs, target))
+    return hyper._make(part.to(device) for part in hyper), *(
+        torch.tensor(a, device=device) for a in (inputs, target)
+    )
 
 
 def posterior(kernel, hyper, inputs, solved):
-    return to_posterior(kernel, hyper, 0.0, inputs, solved)
+    return to_posterior(kernel, hyper, 0.0, torch.tensor(inputs), solved)
 
 
 @pytest.mark.parametrize("kernel", ORACLES)
 def test_exact_equals_scikit_learn(kernel):
     hyper, inputs, target = problem(kernel, **PLAIN)
-    lengths, elsewhere = np.exp(hyper.log_lengths), inputs[:9] + 0.2
+    lengths, elsewhere = hyper.log_lengths.exp().numpy(), inputs[:9] + 0.2
     theirs = 0.3**2 * ORACLES[kernel] + WhiteKernel(0.03**2)
     oracle = GaussianProcessRegressor(theirs, optimizer=None).fit(inputs / lengths, target)
 
@@ -60,14 +66,12 @@ def test_exact_equals_scikit_learn(kernel):
 
 def test_the_quasi_periodic_kernel_is_the_one_in_ozcans_table():
     hyper, inputs, _ = problem("quasi_periodic", **PLAIN)
-    apart = inputs[:, None] - inputs[None]
-    periodic = np.sin(np.pi * apart / np.exp(hyper.log_periods)) / np.exp(
-        hyper.log_periodic_lengths
-    )
-    exponent = -2 * periodic**2 - (apart / np.exp(hyper.log_lengths)) ** 2 / 2
-    points = embed(hyper, inputs, np)
-    ours = covariance("quasi_periodic", hyper, points, points, np)
-    np.testing.assert_allclose(ours, 0.3**2 * np.exp(exponent.sum(axis=2)), atol=1e-12)
+    apart = torch.tensor(inputs[:, None] - inputs[None])
+    periodic = torch.sin(np.pi * apart / hyper.log_periods.exp()) / hyper.log_periodic_lengths.exp()
+    exponent = -2 * periodic**2 - (apart / hyper.log_lengths.exp()) ** 2 / 2
+    points = embed(hyper, torch.tensor(inputs))
+    ours = covariance("quasi_periodic", hyper, points, points)
+    np.testing.assert_allclose(ours, 0.3**2 * exponent.sum(dim=2).exp(), atol=1e-12)
 
 
 @given(st.sampled_from(list(KERNELS)), st.integers(0, 1000))

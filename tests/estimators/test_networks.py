@@ -16,7 +16,7 @@ from socpipe.training.networks.learner import Learner
 from socpipe.training.networks.network import Network
 from socpipe.training.networks.recurrence import run_layer
 from socpipe.training.networks.soap import Soap
-from socpipe.training.windows import consecutive_windows
+from socpipe.training.training_set import consecutive_windows
 from tests.estimators.simulated import CAPACITY_AH, labelled, log, training_data
 
 TINY = {"units": (8,), "updates": 50, "batch_size": 8, "window_steps": 8, "dropout": 0.2}

@@ -49,7 +49,7 @@ def test_faults_are_shown_but_enter_no_score_and_no_verdict():
     model = counter()
     found, without = scored(model), evaluate(model, [labelled()], stress=False)
     assert [(one.case, one.family) for one in found.field] == [
-        (case.name, FIELD_FAULT) for case in FIELD_FAULTS
+        (name, FIELD_FAULT) for name in FIELD_FAULTS
     ]
     assert found.selection_score_pct == without.selection_score_pct
     assert unfit_because(found, ShipSettings()) == unfit_because(without, ShipSettings())

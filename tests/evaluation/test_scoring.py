@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics as oracle
 
-from socpipe.evaluation import metrics
+from socpipe.evaluation.metrics import Run
 from socpipe.evaluation.scoring import evaluate
 from socpipe.evaluation.stress import LONG_RUNS, STRESS_CASES
 from socpipe.history import LabelledTest
@@ -22,7 +22,7 @@ def test_metrics_equal_scikit_learn(seed):
     reference = random.uniform(0.05, 1, 50)
     soc = reference + random.normal(0, 0.02, 50)
     weights = random.uniform(0, 60, 50)
-    ours = metrics.score(reference, soc, soc - 0.02, soc + 0.02, weights)
+    ours = Run(weights, reference, soc, soc - 0.02, soc + 0.02, weights, weights > 0).metrics
     for value, function in [
         (ours.rmse_pct / 100, oracle.root_mean_squared_error),
         (ours.mae_pct / 100, oracle.mean_absolute_error),
@@ -70,7 +70,8 @@ def test_a_thinly_logged_charge_weighs_by_its_time_and_is_scored_apart(counter):
 def test_stress_cases_cost_a_counter_what_arithmetic_says(counter):
     test = labelled()
     stress = evaluate(counter, [test]).stress
-    assert [score.case for score in stress] == [*(c.name for c in STRESS_CASES), *LONG_RUNS]
+    names = [name for cases in (*STRESS_CASES.values(), LONG_RUNS) for name in cases]
+    assert [score.case for score in stress] == names
     worst_pct = {score.case: score.metrics.max_error_pct for score in stress}
     hours, depth_pct = test.signals.time_s[-1] / 3600, 100 * (1 - test.reference_soc.min())
     assert worst_pct["start at 60%"] == pytest.approx(40, abs=0.1)
@@ -100,6 +101,6 @@ def test_a_trace_keeps_the_worst_row_however_many_tests_share_the_report(counter
 def test_the_rest_lasts_two_hours_and_leaves_the_test_itself_alone():
     test = labelled()
     before = test.signals.current_a.copy()
-    rested = next(case for case in STRESS_CASES if case.family == "rest").apply(test)
+    rested = STRESS_CASES["rest"]["a two-hour rest"](test)
     assert rested.signals.time_s[-1] == test.signals.time_s[-1] + 7200
     np.testing.assert_array_equal(test.signals.current_a, before)

@@ -23,7 +23,7 @@ from socpipe.runtime.resample import (
 from socpipe.settings.estimators import LearnedSettings
 from socpipe.signals import Signals
 from socpipe.training.episodes import to_episodes
-from socpipe.training.windows import consecutive_windows
+from socpipe.training.training_set import consecutive_windows
 
 SAMPLING = Sampling(10.0, 1.0, 5.0, 50.0, 0.1, 25.0)
 

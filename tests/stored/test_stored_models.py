@@ -14,12 +14,11 @@ import pytest
 from safetensors.numpy import load_file
 
 import socpipe
-from socpipe.evaluation.cell import respond
 from socpipe.runtime.belief import Noise
 from socpipe.runtime.card import FORMAT
-from socpipe.runtime.ecm import rested_state
 from socpipe.runtime.estimator import spec_of
 from socpipe.runtime.resample import STEP_WIDTH
+from socpipe.training.replay import respond
 from tests.stored.outputs import KEPT_ROWS, outputs_of
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format_*.zip"))
@@ -86,7 +85,7 @@ def test_its_circuit_keeps_its_voltage_under_a_steady_load(stored, c_rate):
         np.zeros((2, STEP_WIDTH)),
     )
     steps[:, 1], steps[:, 3], steps[:, 4] = (1e5, 10), 3 * c_rate, celsius
-    found_v = respond(ecm, rested_state(ecm.circuit), steps, np.full(2, soc))[0, 1]
+    found_v = respond(ecm, 0.0, steps, np.full(2, soc))[0, 1]
     assert found_v == pytest.approx(old["fused.ecm.tables_v"][18, 1] @ terms, abs=0.002)
 
 

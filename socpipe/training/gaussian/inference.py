@@ -1,5 +1,7 @@
 """Exact and sparse GP regression: the loss of each, and the posterior that it gives.
 
+Each ARD kernel is a function of the squared distance r² between embedded inputs.
+
 The exact form is algorithm 2.1 of Rasmussen and Williams (2006). The sparse one is the collapsed
 bound of Titsias (2009). With L L' = K(inducing, inducing) and A = L⁻¹ K(inducing, inputs) / noise,
 all that the rows contribute is A A' and A (target / noise). Those are sums, so memory does not grow
@@ -7,15 +9,74 @@ with the rows.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from socpipe.errors import SocpipeError
-from socpipe.training.gaussian.kernels import Hyperparameters, covariance, embed, noise_variance
+from socpipe.runtime.gaussian_process import LEAST_NOISE_VARIANCE
 
 _CHUNK_ROWS = 1024
 _JITTER = 1e-11
+
+
+class Hyperparameters(NamedTuple):
+    """Of a zero-mean process over d inputs. The positive ones are held as logarithms."""
+
+    log_lengths: Tensor
+    """(d,)"""
+    directions: Tensor
+    """(d, k): oblique axes, whose distances add to those along the inputs."""
+    log_periods: Tensor
+    log_periodic_lengths: Tensor
+    """(d,) each for the quasi-periodic kernel; otherwise empty."""
+    log_signal: Tensor
+    log_alpha: Tensor
+    """The rational quadratic's mixture of scales."""
+    log_noise: Tensor
+    noise_slopes: Tensor
+    """(2, d): how the noise's logarithm follows each input and its square; or (0, d)."""
+
+
+def embed(hyper: Hyperparameters, inputs: Tensor) -> Tensor:
+    """(n, d) -> (n, e). On a circle, -r²/2 becomes the periodic kernel's -2 sin²(πΔ/p) / l²."""
+    parts = [inputs * torch.exp(-hyper.log_lengths), inputs @ hyper.directions]
+    if len(hyper.log_periods):
+        angle = 2 * math.pi * inputs * torch.exp(-hyper.log_periods)
+        radius = torch.exp(-hyper.log_periodic_lengths)
+        parts += [radius * torch.cos(angle), radius * torch.sin(angle)]
+    return torch.hstack(parts)
+
+
+def covariance(kernel: str, hyper: Hyperparameters, a: Tensor, b: Tensor) -> Tensor:
+    """(n, e), (m, e), both embedded -> (n, m)"""
+    squared = (a * a).sum(1)[:, None] + ((b * b).sum(1) - (2 * a) @ b.T)
+    # The floor keeps the square root's gradient finite where points coincide.
+    correlation = _correlation(kernel, squared.clip(min=1e-18), hyper.log_alpha.exp())
+    return torch.exp(2 * hyper.log_signal) * correlation
+
+
+def _correlation(kernel: str, squared: Tensor, alpha: Tensor) -> Tensor:
+    if kernel == "exponential":
+        return torch.exp(-squared.sqrt())
+    if kernel == "matern32":
+        distance = torch.sqrt(3 * squared)
+        return (1 + distance) * torch.exp(-distance)
+    if kernel == "matern52":
+        distance = torch.sqrt(5 * squared)
+        return (1 + distance + 5 / 3 * squared) * torch.exp(-distance)
+    if kernel == "rational_quadratic":
+        return torch.pow(1 + squared / (2 * alpha), -alpha)
+    return torch.exp(-0.5 * squared)
+
+
+def noise_variance(hyper: Hyperparameters, inputs: Tensor) -> Tensor:
+    """(n, d) -> (n,). Beyond the training range, which is -1..1, it is held."""
+    log_noise = hyper.log_noise + 0 * inputs[:, 0]
+    for power, slopes in enumerate(hyper.noise_slopes, start=1):
+        log_noise = log_noise + inputs.clip(-1, 1) ** power @ slopes
+    return torch.exp(2 * log_noise) + LEAST_NOISE_VARIANCE
 
 
 def exact_loss(kernel: str, hyper: Hyperparameters, inputs: Tensor, target: Tensor) -> Tensor:
@@ -42,10 +103,8 @@ def exact_posterior(
 
 
 def _noisy_covariance(kernel: str, hyper: Hyperparameters, inputs: Tensor) -> Tensor:
-    points = embed(hyper, inputs, torch)
-    noise = torch.diag(noise_variance(hyper, inputs, torch))
-    noisy: Tensor = covariance(kernel, hyper, points, points, torch) + noise
-    return noisy
+    points = embed(hyper, inputs)
+    return covariance(kernel, hyper, points, points) + noise_variance(hyper, inputs).diag()
 
 
 def sparse_loss(
@@ -54,7 +113,7 @@ def sparse_loss(
     """An upper bound on the negative log marginal likelihood, tight with every input inducing."""
     _, gram, projected = _sums(kernel, hyper, inputs, target, inducing)
     inner = _cholesky(_identity_like(gram) + gram)
-    noise = noise_variance(hyper, inputs, torch)
+    noise = noise_variance(hyper, inputs)
     misfit = (target.square() / noise).sum() - _solve_lower(inner, projected).square().sum()
     complexity = 2 * inner.diagonal().log().sum() + (2 * math.pi * noise).log().sum()
     left_out = (torch.exp(2 * hyper.log_signal) / noise).sum() - gram.diagonal().sum()
@@ -79,13 +138,13 @@ def _sums(
     kernel: str, hyper: Hyperparameters, inputs: Tensor, target: Tensor, inducing: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """L, A A' and A (target / noise)."""
-    points = embed(hyper, inducing, torch)
-    factor = _cholesky(covariance(kernel, hyper, points, points, torch), _JITTER)
+    points = embed(hyper, inducing)
+    factor = _cholesky(covariance(kernel, hyper, points, points), _JITTER)
     gram, projected = torch.zeros_like(factor), factor.new_zeros(len(factor), 1)
     for first in range(0, len(inputs), _CHUNK_ROWS):
         rows = slice(first, first + _CHUNK_ROWS)
-        precision = noise_variance(hyper, inputs[rows], torch).rsqrt()
-        cross = covariance(kernel, hyper, points, embed(hyper, inputs[rows], torch), torch)
+        precision = noise_variance(hyper, inputs[rows]).rsqrt()
+        cross = covariance(kernel, hyper, points, embed(hyper, inputs[rows]))
         scaled = _solve_lower(factor, cross * precision)
         gram = gram + _times_transpose(scaled)
         projected = projected + scaled @ (target[rows] * precision)[:, None]

@@ -1,7 +1,6 @@
 """Train a network, and keep the weights that did best on the validation tests."""
 
 import math
-import time
 from collections.abc import Iterator
 from itertools import islice
 
@@ -11,16 +10,14 @@ import torch
 from socpipe.errors import SocpipeError
 from socpipe.runtime.card import Progress
 from socpipe.runtime.chain import run_stages
-from socpipe.runtime.network import Fnn, Gru
 from socpipe.runtime.stage import OUT_SOC
 from socpipe.settings.estimators import FnnSettings, GruSettings, NetworkSettings
+from socpipe.training import training_set
 from socpipe.training.device import choose_device
 from socpipe.training.job import Fit, Job
-from socpipe.training.networks.learner import History, Learner, resume, save_checkpoint
+from socpipe.training.networks.learner import Learner
 from socpipe.training.networks.network import Network
-from socpipe.training.threads import one_thread
-from socpipe.training.training_set import TrainingSet, prepare_training_set
-from socpipe.training.windows import Windows, consecutive_windows, single_steps
+from socpipe.training.training_set import TrainingSet, Windows, prepare_training_set
 
 _CHECKS = 25
 _WARM_UP_SHARE = 0.03
@@ -29,8 +26,8 @@ _WARM_UP_SHARE = 0.03
 def fit_fnn(job: Job[FnnSettings]) -> Fit:
     options = job.options
     prepared = prepare_training_set(job, pieces=job.budget(1000, least=100))
-    network = Network(len(prepared.inputs.chosen), (), options.units, 0.0, job.seed)
-    batches = single_steps(prepared.training, options.batch_size, job.random())
+    network = Network(len(prepared.inputs.chosen), (), options.units, 0.0, job.settings.seed)
+    batches = training_set.single_steps(prepared.training, options.batch_size, job.random())
     summary = f"feed-forward network of {options.units} sigmoid units"
     return _train(job, network, prepared, batches, summary)
 
@@ -40,8 +37,10 @@ def fit_gru(job: Job[GruSettings]) -> Fit:
     pieces = job.budget(2 * options.updates // 3 + 1, least=100)
     prepared = prepare_training_set(job, pieces, wakings=2 * pieces)
     inputs = len(prepared.inputs.chosen)
-    network = Network(inputs, options.units, options.dense_units, options.dropout, job.seed)
-    batches = consecutive_windows(
+    network = Network(
+        inputs, options.units, options.dense_units, options.dropout, job.settings.seed
+    )
+    batches = training_set.consecutive_windows(
         prepared.training, options.batch_size, options.window_steps, job.random()
     )
     units = " + ".join(map(str, options.units))
@@ -56,42 +55,35 @@ def _train(
     batches: Iterator[Windows],
     summary: str,
 ) -> Fit:
-    options, device = job.options, choose_device(job.device)
-    training = prepared.training
-    inputs = prepared.inputs.of_steps(training.steps)
-    learner = Learner(network, inputs, training.soc, options, device)
-    path = job.checkpoint / "training.safetensors" if job.checkpoint else None
-    history = resume(path, learner) if path else History()
-    for progress in history.curve:
-        job.report(progress)
+    options, device = job.options, choose_device(job.settings.device)
+    inputs, training, validation, _ = prepared
+    learner = Learner(network, inputs.of_steps(training.steps), training.soc, options, device)
+    path = job.checkpoint and job.checkpoint / "training.safetensors"
+    if path and (earlier := learner.resume(path)):
+        job.curve, job.started_s = earlier, job.started_s - earlier[-1].seconds
 
     updates = job.budget(options.updates, least=_CHECKS)
-    started = time.perf_counter() - (history.curve[-1].seconds if history.curve else 0)
-    batches = islice(batches, history.updates, None)
-    with one_thread():
-        while history.updates < updates and _checks_since_best(history) < options.patience:
-            last = min(history.updates + math.ceil(updates / _CHECKS), updates)
-            squares = [
-                learner.learn(next(batches), update, _learning_rate(options, update / updates))
-                for update in range(history.updates + 1, last + 1)
-            ]
-            stage = learner.averaged.to_stage(prepared.inputs, options.learn_spread)
-            progress = Progress(
-                seconds=time.perf_counter() - started,
-                done=last / updates,
-                training_loss=_finite(float(torch.stack(squares).mean())),
-                validation_rmse_pct=_finite(_validation_rmse_pct(stage, prepared)),
-            )
-            history.updates = last
-            history.curve.append(progress)
-            if _checks_since_best(history) == 0:
-                weights = learner.averaged.state_dict().items()
-                history.best_weights = {name: value.cpu().clone() for name, value in weights}
-            if path:
-                save_checkpoint(path, learner, history)
-            job.report(progress)
-    network.load_state_dict(history.best_weights)
-    return Fit((network.to_stage(prepared.inputs, options.learn_spread),), summary, device.type)
+    between = math.ceil(updates / _CHECKS)
+    batches = islice(batches, between * len(job.curve), None)
+    for done in range(between * len(job.curve), updates, between):
+        if _checks_since_best(job.curve) >= options.patience:
+            break
+        last = min(done + between, updates)
+        squares = [
+            learner.learn(next(batches), update, _learning_rate(options, update / updates))
+            for update in range(done + 1, last + 1)
+        ]
+        stage = learner.averaged.to_stage(inputs, options.learn_spread)
+        error_pct = validation.rmse_pct(run_stages((stage,), validation.steps)[:, OUT_SOC])
+        if not math.isfinite(error_pct + (loss := float(torch.stack(squares).mean()))):
+            raise SocpipeError("Training diverged. Lower learning_rate in socpipe.toml.")
+        job.record(done=last / updates, training_loss=loss, validation_rmse_pct=error_pct)
+        if _checks_since_best(job.curve) == 0:
+            learner.best.load_state_dict(learner.averaged.state_dict())
+        if path:
+            learner.save(path, job.curve)
+        job.on_progress(job.curve[-1])
+    return Fit((learner.best.to_stage(inputs, options.learn_spread),), summary, device.type)
 
 
 def _learning_rate(options: NetworkSettings, done: float) -> float:
@@ -100,17 +92,6 @@ def _learning_rate(options: NetworkSettings, done: float) -> float:
     return options.learning_rate * min(done / _WARM_UP_SHARE, 1.01 - done)
 
 
-def _validation_rmse_pct(stage: Fnn | Gru, prepared: TrainingSet) -> float:
-    soc = run_stages((stage,), prepared.validation.steps)[:, OUT_SOC]
-    return 100 * float(np.mean(prepared.validation.rmse_by_episode(soc)))
-
-
-def _checks_since_best(history: History) -> int:
-    errors = [progress.validation_rmse_pct or 0.0 for progress in reversed(history.curve)]
+def _checks_since_best(curve: list[Progress]) -> int:
+    errors = [progress.validation_rmse_pct or 0.0 for progress in reversed(curve)]
     return int(np.argmin(errors)) if errors else 0
-
-
-def _finite(error: float) -> float:
-    if not math.isfinite(error):
-        raise SocpipeError("Training diverged. Lower learning_rate in socpipe.toml.")
-    return error

@@ -1,8 +1,6 @@
 """A network in training, and its checkpoint: all that must be kept to go on after a crash."""
 
-from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -17,10 +15,9 @@ from socpipe.runtime.card import Progress
 from socpipe.settings.estimators import NetworkSettings
 from socpipe.training.networks.network import Network
 from socpipe.training.networks.soap import Soap
-from socpipe.training.windows import Windows
+from socpipe.training.training_set import Windows
 
 _AVERAGED_SHARE = 0.05
-_BEST = "best."
 _CURVE = TypeAdapter(list[Progress])
 
 
@@ -33,19 +30,19 @@ class Learner:
         options: NetworkSettings,
         device: torch.device,
     ) -> None:
-        self.averaged = deepcopy(network).to(device)
-        """The mean of recent weights, which is free of most of the optimiser's jitter."""
+        self.averaged, self.best = (deepcopy(network).to(device) for _ in range(2))
+        """The mean of recent weights, free of the optimiser's jitter, and the best such mean."""
         self.network = network.to(device)
+        self._weights, self._means = list(network.parameters()), list(self.averaged.parameters())
         self._options, self._device = options, device
         self._inputs = torch.from_numpy(inputs).float().to(device)
         self._soc = torch.from_numpy(soc).float().nan_to_num().to(device)
         self._state = torch.zeros(options.batch_size, sum(network.units), device=device)
-        self._optimiser = Soap(network.parameters(), rotate=options.optimiser == "soap")
+        self._optimiser = Soap(self._weights, rotate=options.optimiser == "soap")
 
     def learn(self, windows: Windows, update: int, learning_rate: float) -> Tensor:
         """One weight update. Returns the batch's mean squared error."""
         rows, counts, continues = (torch.from_numpy(part).to(self._device) for part in windows)
-        self.network.train()
         inputs = self._inputs.index_select(0, rows.flatten()).view(*rows.shape, -1)
         soc, deviation, self._state = self.network(inputs, self._state * continues[:, None])
         squares, share = (soc - self._soc[rows]).square(), counts / counts.sum().clamp(min=1)
@@ -55,54 +52,36 @@ class Learner:
             loss = deviation.detach() * (squares / (2 * deviation.square()) + deviation.log())
         else:
             loss = squares
-        self.network.zero_grad()
         (loss * share).sum().backward()
-        torch.nn.utils.clip_grad_norm_(self.network.parameters(), self._options.gradient_clip)
+        torch.nn.utils.clip_grad_norm_(self._weights, self._options.gradient_clip)
         self._optimiser.step(update, learning_rate)
         pull = 1 / (1 + _AVERAGED_SHARE * (update - 1)) if self._options.decay else 1.0
-        for mean, latest in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
+        for mean, latest in zip(self._means, self._weights, strict=True):
             mean.data.lerp_(latest.data, pull)
+            latest.grad = None
         return torch.sum(squares.detach() * share)
 
     def tensors(self) -> dict[str, Tensor]:
-        named = dict(self.network.state_dict(prefix="network."))
-        named |= self.averaged.state_dict(prefix="averaged.")
+        networks = {"network": self.network, "averaged": self.averaged, "best": self.best}
+        named = dict(torch.nn.ModuleDict(networks).state_dict())
         for index, state in enumerate(self._optimiser.state):
             named |= {f"optimiser.{index}.{name}": value for name, value in state.items()}
         return named | {"state": self._state, "random": self.network.random.get_state()}
 
-    def restore(self, saved: Mapping[str, Tensor]) -> None:
-        for name, tensor in self.tensors().items():
+    def save(self, path: Path, curve: list[Progress]) -> None:
+        tensors = {name: value.cpu().contiguous() for name, value in self.tensors().items()}
+        write_whole(path, save(tensors, {"curve": _CURVE.dump_json(curve).decode()}))
+
+    def resume(self, path: Path) -> list[Progress]:
+        """The learning curve so far. With no checkpoint, or a damaged one, it starts afresh."""
+        own = self.tensors()
+        try:
+            with safe_open(path, "pt") as file:
+                saved = {name: file.get_tensor(name).view(own[name].shape).clone() for name in own}
+                curve = _CURVE.validate_json(file.metadata()["curve"])
+        except (OSError, KeyError, RuntimeError, SafetensorError, ValidationError):
+            return []
+        for name, tensor in own.items():
             tensor.copy_(saved[name])
         self.network.random.set_state(saved["random"])
-
-
-@dataclass
-class History:
-    updates: int = 0
-    curve: list[Progress] = field(default_factory=list)
-    best_weights: dict[str, Tensor] = field(default_factory=dict)
-
-
-def save_checkpoint(path: Path, learner: Learner, history: History) -> None:
-    tensors = {name: value.cpu().contiguous() for name, value in learner.tensors().items()}
-    tensors |= {_BEST + name: value for name, value in history.best_weights.items()}
-    facts = {"updates": str(history.updates), "curve": _CURVE.dump_json(history.curve).decode()}
-    write_whole(path, save(tensors, facts))
-
-
-def resume(path: Path, learner: Learner) -> History:
-    """Bring `learner` to the checkpoint. With none, or a damaged one, training starts afresh."""
-    try:
-        with safe_open(path, "pt") as file:
-            facts, names = file.metadata(), file.keys()
-            tensors = {name: file.get_tensor(name).clone() for name in names}
-        updates, curve = int(facts["updates"]), _CURVE.validate_json(facts["curve"])
-    except (OSError, KeyError, SafetensorError, ValidationError):
-        return History()
-    wanted = learner.tensors()
-    if any(name not in tensors or tensors[name].shape != wanted[name].shape for name in wanted):
-        return History()
-    learner.restore(tensors)
-    best = {k.removeprefix(_BEST): value for k, value in tensors.items() if k.startswith(_BEST)}
-    return History(updates, curve, best)
+        return curve

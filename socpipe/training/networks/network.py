@@ -47,10 +47,8 @@ class Network(nn.Module):
         if self.training and self._dropout:
             kept = torch.rand(values.mT.shape, generator=self.random).mT >= self._dropout
             values = values * kept.to(values.device) / (1 - self._dropout)
-        values = _apply(self.dense, values)
-        soc, spread = _apply(self.output, values.relu() if self.units else values.sigmoid()).unbind(
-            1
-        )
+        values = (torch.relu if self.units else torch.sigmoid)(_apply(self.dense, values))
+        soc, spread = _apply(self.output, values).unbind(1)
         deviation = TYPICAL_DEVIATION * spread.clamp(-MOST_LOG_SPREAD, MOST_LOG_SPREAD).exp()
         return (1 + soc) / 2, deviation, torch.cat(states, dim=1)
 
@@ -59,13 +57,10 @@ class Network(nn.Module):
         head = Head(_affine(*self.dense.parameters()), _affine(*self.output.parameters()))
         if not with_spread:
             head.output.weight[1] = head.output.bias[1] = 0
-        layers = []
-        for layer in self.recurrent:
-            input_weight, state_weight, input_bias, state_bias = layer.parameters()
-            layers.append(
-                GruLayer(_affine(input_weight, input_bias), _affine(state_weight, state_bias))
-            )
-        return Gru(inputs, tuple(layers), head) if layers else Fnn(inputs, head)
+        # torch lists a layer's parameters as two weights and then two biases.
+        parts = (list(layer.parameters()) for layer in self.recurrent)
+        layers = tuple(GruLayer(_affine(*own[::2]), _affine(*own[1::2])) for own in parts)
+        return Gru(inputs, layers, head) if layers else Fnn(inputs, head)
 
 
 def _apply(layer: nn.Linear, values: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ import polars as pl
 
 from socpipe.evaluation.results import CellTables
 from socpipe.evaluation.thevenin import TIME_CONSTANTS_S, Thevenin, VoltageFit
-from socpipe.report import cell_figures
+from socpipe.report import chart, run_charts
+from socpipe.report.chart import Axis, Chart, Line, time_axis
 from socpipe.report.page import render_page
 from socpipe.runtime.card import Card, Sister
 
@@ -29,11 +30,12 @@ def cell_files(
         "cell.html": render_page(
             "cell.html.jinja",
             simulated,
-            tables=tables,
+            cell=tables,
             sisters=sisters,
             fits=sorted(fits, key=lambda fit: -fit.rmse_mv[0]),
             mean_rmse_mv=np.mean([fit.rmse_mv for fit in fits], axis=0) if fits else None,
-            cell_figures=cell_figures,
+            charts=run_charts,
+            voltage_charts=_voltage_charts,
             **facts,
         ),
         "ocv.csv": _csv(tables, ocv_volt=tables.ocv_v, hysteresis_volt=tables.hysteresis_v),
@@ -42,6 +44,24 @@ def cell_files(
         "pybamm_parameters.py": render_page("pybamm_parameters.py.jinja", simulated, **facts)
         + "\n",
     }
+
+
+def _voltage_charts(fit: VoltageFit) -> tuple[Chart, Chart]:
+    time, unit_s = time_axis(fit.time_s[-1])
+    x, (ecm_v, thevenin_v) = fit.time_s / unit_s, fit.modelled_v
+    voltages = [
+        Line(x, fit.measured_v, "measured", chart.INK, width=1),
+        Line(x, ecm_v, "socpipe's circuit", width=1),
+    ]
+    errors = [
+        Line(x, 1000 * (thevenin_v - fit.measured_v), "Thevenin circuit", chart.ORANGE, width=1),
+        Line(x, 1000 * (ecm_v - fit.measured_v), "socpipe's circuit", width=1),
+        chart.rule(x, 0),
+    ]
+    return (
+        Chart(f"Voltage on {fit.name}", time, Axis("Voltage", "V"), voltages, 150),
+        Chart(f"Error on {fit.name}", time, Axis("Error", "mV"), errors, 110),
+    )
 
 
 def _csv(tables: CellTables, **values: list[list[float]] | None) -> str:

@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from socpipe.arrays import Array
 from socpipe.notes import printable
+from socpipe.signals import Runs
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
 BLUE = "#0072b2"
@@ -43,73 +44,60 @@ _IMAGE_STYLE = {
 
 
 @dataclass(frozen=True)
-class Line:
-    """A mark with a label stands in the legend. A NaN breaks the line."""
+class Mark:
+    """One with a label stands in the legend. A NaN leaves a point out, and breaks a line."""
 
     x: ArrayLike
     y: ArrayLike
     label: str = ""
     colour: str = BLUE
+    _: KW_ONLY
+    names: str | Sequence[str] = ""
+    """Shown on hover in place of the label: one for all points, or one for each."""
+
+
+@dataclass(frozen=True)
+class Line(Mark):
     dash: str = SOLID
     width: float = 1.6
-    name: str = ""
-    """Shown on hover, in place of the label."""
 
 
 @dataclass(frozen=True)
-class Dots:
-    x: ArrayLike
-    y: ArrayLike
-    label: str = ""
-    colour: str = BLUE
+class Dots(Mark):
     hollow: bool = False
     radius: float = 2.5
-    names: Sequence[str] = ()
-    """One for each dot, shown on hover."""
 
 
-@dataclass(frozen=True)
-class Band:
-    x: ArrayLike
-    lower: ArrayLike
-    upper: ArrayLike
-    label: str = ""
-    colour: str = BLUE
+class Area(Mark):
+    """The points are its outline."""
 
 
-@dataclass(frozen=True)
-class Rule:
-    """A level line across the whole chart."""
+@dataclass(frozen=True, kw_only=True)
+class Spans(Mark):
+    """Level bars from `x` to `end`, each at least a hairline wide. For pages only."""
 
-    y: float
-    label: str = ""
-    colour: str = GREY
-    dash: str = DASHED
-
-
-@dataclass(frozen=True)
-class Spans:
-    """Level bars from `start` to `end`, each at least a hairline wide. For pages only."""
-
-    start: ArrayLike
     end: ArrayLike
-    y: ArrayLike
-    label: str = ""
-    colour: str = BLUE
-    names: Sequence[str] = ()
 
 
-@dataclass(frozen=True)
-class Heatmap:
-    """`values[row][column]`, shaded on a logarithmic scale from 0.01; 0 is blank. Pages only."""
+@dataclass(frozen=True, kw_only=True)
+class Heatmap(Mark):
+    """Hours between the edges `x` and `y`, on a logarithmic scale; 0 is blank. For pages only."""
 
-    x: ArrayLike
-    y: ArrayLike
-    values: ArrayLike
-    unit: str
+    hours: Array
 
 
-Mark = Line | Dots | Band | Rule | Spans | Heatmap
+def band(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, label: str) -> Area:
+    """Each unbroken stretch is an outline of its own: along the lower edge, and back above."""
+    below, above = plottable([x, lower]), plottable([x, upper])
+    whole, outline = Runs.of(np.isfinite(below + above).all(axis=0)), [np.empty((2, 0))]
+    for rows in map(slice, *whole):
+        outline += [below[:, rows], above[:, rows][:, ::-1], np.full((2, 1), np.nan)]
+    return Area(*np.hstack(outline), label)
+
+
+def rule(x: ArrayLike, y: float, label: str = "", colour: str = INK) -> Line:
+    """A level line across all of `x`."""
+    return Line([np.min(x), np.max(x)], [y, y], label, colour, DASHED, width=1)
 
 
 @dataclass(frozen=True)
@@ -124,7 +112,7 @@ class Axis:
     categories: Sequence[str] = ()
     """Names for the values 0, 1, 2 and so on. For pages only."""
     dates: bool = False
-    """The values are Unix times in seconds. For pages only."""
+    """The values are Unix times in milliseconds. For pages only."""
 
     @property
     def title(self) -> str:
@@ -176,8 +164,8 @@ def _draw(chart: Chart, axes: Any) -> None:
     for order, mark in enumerate(chart.marks):
         drawn = _draw_mark(mark, axes)
         drawn.set_zorder(1 + order)
-        if label := getattr(mark, "label", ""):
-            listed.setdefault(printable(label), drawn)
+        if mark.label:
+            listed.setdefault(printable(mark.label), drawn)
     axes.set_title(printable(chart.title), {"weight": "bold"}, "left", 36, x=-0.09, color=INK)
     axes.legend(listed.values(), listed, loc=(0, 1.01), ncols=6, columnspacing=1.2, labelcolor=INK)
     axes.grid(axis="y", color=GRID, zorder=0)
@@ -193,18 +181,11 @@ def _draw(chart: Chart, axes: Any) -> None:
 
 
 def _draw_mark(mark: Mark, axes: Any) -> Any:
-    match mark:
-        case Line() | Rule():
-            dashes = (0, tuple(map(float, mark.dash.split()))) if mark.dash else "-"
-            look: Any = {"color": mark.colour, "linestyle": dashes, "dash_capstyle": "round"}
-            if isinstance(mark, Rule):
-                return axes.axhline(mark.y, linewidth=1, **look)
-            return axes.plot(plottable(mark.x), plottable(mark.y), linewidth=mark.width, **look)[0]
-        case Dots():
-            face = "white" if mark.hollow else mark.colour
-            look = {"color": mark.colour, "markerfacecolor": face, "markersize": 2 * mark.radius}
-            return axes.plot(plottable(mark.x), plottable(mark.y), "o", clip_on=False, **look)[0]
-        case Band():
-            bounds = map(plottable, (mark.x, mark.lower, mark.upper))
-            return axes.fill_between(*bounds, color=mark.colour, alpha=0.2, linewidth=0)
-    raise TypeError(f"{type(mark).__name__} is drawn on pages only.")
+    x, y = plottable(mark.x), plottable(mark.y)
+    if isinstance(mark, Line):
+        dashes = (0, tuple(map(float, mark.dash.split()))) if mark.dash else "-"
+        return axes.plot(x, y, c=mark.colour, lw=mark.width, ls=dashes, dash_capstyle="round")[0]
+    if isinstance(mark, Dots):
+        face = "white" if mark.hollow else mark.colour
+        return axes.plot(x, y, "o", c=mark.colour, mfc=face, ms=2 * mark.radius, clip_on=False)[0]
+    return axes.fill(x, y, color=mark.colour, alpha=0.2, linewidth=0)[0]

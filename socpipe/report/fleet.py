@@ -4,10 +4,10 @@ import numpy as np
 
 from socpipe.ageing.record import FleetCell, FleetRecord, LifeAccuracy
 from socpipe.report import chart
-from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Rule, Spans
+from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Spans
 from socpipe.report.health import CAPACITY_AXIS, CYCLE_AXIS
 from socpipe.report.page import render_page
-from socpipe.report.wording import counted, percent
+from socpipe.report.wording import counted, percent, shortened
 
 _MOST_BARS = 40
 _LONGEST_LABEL = 16
@@ -96,7 +96,7 @@ def notes(record: FleetRecord) -> list[str]:
 
 def curves(record: FleetRecord) -> Chart:
     marks: list[Mark] = [
-        Line(each.cycle_count, each.capacity_ah, "Sisters", "#c3c9d2", width=1, name=each.name)
+        Line(each.cycle_count, each.capacity_ah, "Sisters", "#c3c9d2", width=1, names=each.name)
         for each in record.sisters
     ]
     knees = {}
@@ -105,16 +105,16 @@ def curves(record: FleetRecord) -> Chart:
         label, colour = (
             ("Early failures", chart.VERMILION) if cell.early_failure else ("Cells", chart.BLUE)
         )
-        marks.append(Line(cycles, capacity_ah, label, colour, width=1.3, name=name))
+        marks.append(Line(cycles, capacity_ah, label, colour, width=1.3, names=name))
         if cell.forecast:
             ahead = np.transpose([(row.cycle_count, row.capacity_ah) for row in cell.forecast])
-            marks.append(Line(ahead[0], ahead[1], "Forecasts", colour, chart.DOTTED, 1.3, name))
+            marks.append(Line(*ahead, "Forecasts", colour, chart.DOTTED, 1.3, names=name))
         if cell.knee_cycle:
             knees[name] = cell.knee_cycle, np.interp(cell.knee_cycle, cycles, capacity_ah)
     if knees:
         at, knee_ah = np.transpose(list(knees.values()))
-        marks.append(Dots(at, knee_ah, "Knees", chart.INK, True, 3.2, list(knees)))
-    marks.append(Rule(record.end_of_life_ah, "End of life", chart.INK))
+        marks.append(Dots(at, knee_ah, "Knees", chart.INK, True, 3.2, names=list(knees)))
+    marks.append(chart.rule(np.hstack([m.x for m in marks]), record.end_of_life_ah, "End of life"))
     return Chart("Capacity of every cell, and its forecast", CYCLE_AXIS, CAPACITY_AXIS, marks, 380)
 
 
@@ -129,13 +129,13 @@ def lives(record: FleetRecord) -> Chart | None:
     lower, median, upper = np.transpose(
         [(life.lower or 0, life.median or 0, life.upper or life.horizon) for _, life in running]
     )
-    labels = [n if len(n) <= _LONGEST_LABEL else f"…{n[1 - _LONGEST_LABEL :]}" for n in names]
+    labels = [shortened(name, _LONGEST_LABEL) for name in names]
     return Chart(
         "The next to end" if len(running) == _MOST_BARS else "Remaining life",
         Axis("Cycles left", "", from_zero=True),
         Axis("Cell", "", categories=labels[::-1]),
         [
-            Spans(lower, upper, rows, "95% interval", chart.SKY, names),
+            Spans(lower, rows, "95% interval", chart.SKY, names=names, end=upper),
             Dots(median, rows, "Median", chart.INK, radius=3, names=names),
         ],
         60 + 18 * len(running),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from socpipe.ageing.record import HealthRecord, MeasuredCycle
 from socpipe.report import chart
-from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Rule
+from socpipe.report.chart import Axis, Chart, Dots, Line, Mark
 from socpipe.report.page import render_page
 from socpipe.report.wording import counted, percent
 
@@ -71,13 +71,14 @@ def fade(record: HealthRecord) -> Chart:
     ]
 
     lower, upper = [row.lower_ah for row in forecast], [row.upper_ah for row in forecast]
-    marks: list[Mark] = [Band(ahead, lower, upper, "95% band"), _dots(seen, "Measured", chart.INK)]
+    marks = [chart.band(ahead, lower, upper, "95% band"), _dots(seen, "Measured", chart.INK)]
     if later:
         marks.append(_dots(later, "Measured later, unseen", chart.GREY))
     if excluded:
         marks.append(Dots(_counts(excluded), excluded_ah, "Excluded", chart.ORANGE, hollow=True))
+    cycles = [*_counts(record.cycles), *ahead]
     marks += [
-        Rule(y=record.end_of_life_ah, label="End of life", colour=chart.VERMILION),
+        chart.rule(cycles, record.end_of_life_ah, "End of life", chart.VERMILION),
         Line(ahead, [row.capacity_ah for row in forecast], "Forecast", width=2.2),
     ]
     capacity = Axis(CAPACITY_AXIS.quantity, "Ah", (floor_ah, max(shown_ah) + margin_ah / 2))
@@ -87,7 +88,7 @@ def fade(record: HealthRecord) -> Chart:
 def backtests(record: HealthRecord) -> Chart:
     marks: list[Mark] = [_dots(_complete_cycles(record)[0], "Measured", chart.GREY)]
     marks += [
-        Line(trace.cycle_count, trace.capacity_ah, "Forecasts", chart.BLUE, name=trace.name)
+        Line(trace.cycle_count, trace.capacity_ah, "Forecasts", chart.BLUE, names=trace.name)
         for trace in record.backtest.forecasts
     ]
     return Chart("Forecasts of the past", CYCLE_AXIS, CAPACITY_AXIS, marks, 260)
@@ -97,8 +98,8 @@ def sisters(record: HealthRecord) -> Chart | None:
     if not record.sisters:
         return None
     marks: list[Mark] = [
-        Line(trace.cycle_count, trace.capacity_ah, "Sisters", chart.GREEN, width=1, name=trace.name)
-        for trace in record.sisters
+        Line(each.cycle_count, each.capacity_ah, "Sisters", chart.GREEN, width=1, names=each.name)
+        for each in record.sisters
     ]
     marks.append(_dots(_complete_cycles(record)[0], "This cell", chart.INK))
     return Chart("This cell among its sisters", CYCLE_AXIS, CAPACITY_AXIS, marks, 260)

@@ -9,7 +9,7 @@ from socpipe import columns
 from socpipe.arrays import Array
 from socpipe.notes import Note
 from socpipe.report import chart
-from socpipe.report.chart import Axis, Band, Chart, Dots, Line, Mark, Spans, time_axis
+from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Spans, time_axis
 from socpipe.report.page import render_page
 from socpipe.report.wording import number
 
@@ -94,7 +94,7 @@ def _panels(picture: LogPicture, flagged: Sequence[FlaggedRows], duration_s: flo
         if not (estimate := line(name, "estimate", chart.BLUE, 100)):
             return []
         time_s, lower, upper = _envelope(picture.signals[lower_name], picture.signals[upper_name])
-        return [Band(time_s / unit_s, 100 * lower, 100 * upper, "95% interval"), *estimate]
+        return [chart.band(time_s / unit_s, 100 * lower, 100 * upper, "95% interval"), *estimate]
 
     soc = with_interval(*ERRORS)
     soc += line(columns.LOGGED_SOC, "logged SoC", chart.PURPLE, 100)
@@ -138,4 +138,5 @@ def _spans(rows: FlaggedRows, lane: int, duration_s: float, unit_s: float) -> Sp
         f"{rows.what}\n{' to '.join(dict.fromkeys([number(start, 1), number(end, 1)]))} s"
         for start, end in zip(start_s, end_s, strict=True)
     ]
-    return Spans(start_s / unit_s, end_s / unit_s, lane, "", _LANE_COLOURS[rows.kind], names)
+    colour = _LANE_COLOURS[rows.kind]
+    return Spans(start_s / unit_s, lane, "", colour, names=names, end=end_s / unit_s)

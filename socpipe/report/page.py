@@ -18,11 +18,11 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from numpy.typing import ArrayLike
 
+from socpipe.arrays import Array
 from socpipe.notes import printable
 from socpipe.report import chart as marks
 from socpipe.report import wording
 from socpipe.report.chart import GREY, GRID, INK, QUIET, Axis, Chart, Mark, plottable
-from socpipe.signals import Runs
 
 _Json = dict[str, Any]
 
@@ -110,12 +110,11 @@ def plotly_figure(panels: Sequence[Chart], legend: bool = True) -> _Json:
         "hovermode": "closest",
         "hoverlabel": {"bgcolor": "#fff", "font": {"color": INK}, "align": "left"},
         "barmode": "overlay",
-        "shapes": [],
         "xaxis": _axis(panels[0].x) | {"showline": True},
     }
     if len(panels) > 1:
         layout["xaxis"] |= {"showspikes": True, "spikemode": "across", "spikethickness": 1}
-    traces, listed, top_px = [], set(), plot_px
+    traces, listed, top_px = [], {""}, plot_px
     for number, panel in enumerate(panels, 1):
         y = f"y{number}" if number > 1 else "y"
         domain = [(top_px - panel.height_px) / plot_px, top_px / plot_px]
@@ -123,119 +122,69 @@ def plotly_figure(panels: Sequence[Chart], legend: bool = True) -> _Json:
         top_px -= panel.height_px + _PANEL_GAP_PX
         for mark in panel.marks:
             # Marks of one label share one entry in the legend, which hides them together.
-            label = getattr(mark, "label", "")
-            entry = {"name": _text(_shortened(label)), "legendgroup": _text(label), "yref": y}
-            if isinstance(mark, marks.Rule):
-                shown = {"showlegend": bool(label) and label not in listed}
-                layout["shapes"].append(_rule(mark) | entry | shown)
-                listed.add(label)
-            entry["yaxis"] = entry.pop("yref")
-            for trace in _traces(mark, panel):
-                if trace.setdefault("showlegend", bool(label) and label not in listed):
-                    listed.add(label)
-                traces.append(trace | entry)
+            name, group = _text(wording.shortened(mark.label, _LONGEST_LABEL)), _text(mark.label)
+            entry = {"name": name, "legendgroup": group, "showlegend": mark.label not in listed}
+            traces.append(_trace(mark, panel) | entry | {"yaxis": y})
+            listed.add(mark.label)
     layout["xaxis"]["anchor"] = y
     return {"data": traces, "layout": layout}
 
 
-def _traces(mark: Mark, chart: Chart) -> Iterator[_Json]:
+def _trace(mark: Mark, chart: Chart) -> _Json:
+    names, place = mark.names or mark.label, f"{_hover(chart.x, 'x')}<br>{_hover(chart.y, 'y')}"
+    name, each = (_text(names), ()) if isinstance(names, str) else ("%{hovertext}", names)
+    trace: _Json = {
+        "type": "scatter",
+        "mode": "lines",
+        "x": _packed(mark.x),
+        "y": _packed(mark.y),
+        "hovertext": [_text(words) for words in each],
+        "hovertemplate": (f"<b>{name}</b><br>" if name else "") + f"{place}<extra></extra>",
+    }
     match mark:
         case marks.Line():
-            line = {"color": mark.colour, "width": mark.width, "dash": _dash(mark.dash)}
-            yield _points(chart, mark.x, mark.y, mark.name or mark.label) | {"line": line}
+            dash = ",".join(f"{length}px" for length in mark.dash.split()) or "solid"
+            return trace | {"line": {"color": mark.colour, "width": mark.width, "dash": dash}}
         case marks.Dots():
             marker = {"color": mark.colour, "size": 2 * mark.radius}
             if mark.hollow:
                 marker |= {"symbol": "circle-open", "line": {"width": 1.3}}
-            points = _points(chart, mark.x, mark.y, mark.names or mark.label)
-            yield points | {"mode": "markers", "marker": marker}
-        case marks.Band():
-            yield from _band(mark, chart)
+            return trace | {"mode": "markers", "marker": marker}
         case marks.Spans():
-            yield _spans(mark, chart)
+            start, end = plottable(mark.x), plottable(mark.end)
+            return {
+                "type": "bar",
+                "orientation": "h",
+                "base": start.tolist(),
+                "x": (end - start).tolist(),
+                "y": np.broadcast_to(plottable(mark.y), start.shape).tolist(),
+                "width": 0.7,
+                "marker": {"color": mark.colour, "line": {"color": mark.colour, "width": 1.5}},
+                "hovertext": trace["hovertext"],
+                "hovertemplate": f"{name}<extra></extra>",
+            }
         case marks.Heatmap():
-            yield _heatmap(mark, chart)
-        case marks.Rule():
-            # A shape does not widen an axis, so an unseen point does.
-            unseen = {"x": [None], "y": [mark.y], "hoverinfo": "skip", "showlegend": False}
-            yield {"type": "scatter", "mode": "lines", **unseen}
+            hover = {"hovertemplate": f"<b>%{{text}} h</b><br>{place}<extra></extra>"}
+            return {"x": trace["x"], "y": trace["y"], **hover, **_heatmap(mark.hours)}
+    fill = {"fill": "toself", "fillcolor": mark.colour + "33", "hoveron": "points"}
+    return trace | fill | {"line": {"width": 0}}
 
 
-def _points(chart: Chart, x: ArrayLike, y: ArrayLike, names: str | Sequence[str]) -> _Json:
-    place = f"{_hover(chart.x, 'x')}<br>{_hover(chart.y, 'y')}<extra></extra>"
-    name, each = (_text(names), ()) if isinstance(names, str) else ("%{text}", names)
-    return {
-        "type": "scatter",
-        "mode": "lines",
-        "x": _packed(x, chart.x),
-        "y": _packed(y, chart.y),
-        "text": [_text(words) for words in each],
-        "hovertemplate": f"<b>{name}</b><br>{place}" if name else place,
-    }
-
-
-def _band(band: marks.Band, chart: Chart) -> Iterator[_Json]:
-    """Plotly fills across a break, so the upper edge drops onto the lower one there."""
-    x, lower, upper = plottable(band.x), plottable(band.lower), plottable(band.upper)
-    whole = np.isfinite(x + lower + upper)
-    starts = np.cumsum(Runs.of(whole).lengths)[:-1]
-    x, lower, upper = x[whole], lower[whole], upper[whole]
-    at = np.repeat(starts, 2).astype(int)
-    sides = at - np.tile([1, 0], len(starts))
-    top = np.insert(x, at, x[sides]), np.insert(upper, at, lower[sides])
-    edge = {"line": {"width": 0}}
-    yield _points(chart, x, lower, band.label) | edge | {"showlegend": False}
-    fill = {"fill": "tonexty", "fillcolor": band.colour + "33"}
-    yield _points(chart, *top, band.label) | edge | fill
-
-
-def _spans(spans: marks.Spans, chart: Chart) -> _Json:
-    scale = 1000 if chart.x.dates else 1
-    start, end = plottable(spans.start) * scale, plottable(spans.end) * scale
-    return {
-        "type": "bar",
-        "orientation": "h",
-        "base": start.tolist(),
-        "x": (end - start).tolist(),
-        "y": np.broadcast_to(plottable(spans.y), start.shape).tolist(),
-        "width": 0.7,
-        "marker": {"color": spans.colour, "line": {"color": spans.colour, "width": 1.5}},
-        "hovertext": [_text(name) for name in spans.names] or _text(spans.label),
-        "hovertemplate": "%{hovertext}<extra></extra>",
-    }
-
-
-def _heatmap(heatmap: marks.Heatmap, chart: Chart) -> _Json:
-    values = plottable(heatmap.values)
-    decades = range(-2, 7)
+def _heatmap(hours: Array) -> _Json:
+    decades = list(range(-2, 7))
+    ticks = {"tickvals": decades, "ticktext": [f"{10.0**decade:g}" for decade in decades]}
     return {
         "type": "heatmap",
-        "x": plottable(heatmap.x).tolist(),
-        "y": plottable(heatmap.y).tolist(),
-        "z": [[math.log10(value) if value > 0 else None for value in row] for row in values],
-        "text": [[f"{value:.3g}" if value > 0 else "" for value in row] for row in values],
+        "z": [[math.log10(value) if value > 0 else None for value in row] for row in hours],
+        "text": [[f"{value:.3g}" if value > 0 else "" for value in row] for row in hours],
         "xgap": 1,
         "ygap": 1,
         "hoverongaps": False,
-        "zmin": -2,
-        "zmax": math.log10(np.nanmax(values, initial=0.1)),
+        "zmin": decades[0],
+        "zmax": math.log10(hours.max(initial=0.1)),
         "colorscale": [[0, "#d6e9f5"], [1, "#004a75"]],
-        "colorbar": {
-            "title": {"text": _text(heatmap.unit)},
-            "thickness": 10,
-            "outlinewidth": 0,
-            "tickvals": list(decades),
-            "ticktext": [f"{10.0**decade:g}" for decade in decades],
-        },
-        "hovertemplate": f"<b>%{{text}} {_text(heatmap.unit)}</b><br>{_hover(chart.x, 'x')}<br>"
-        f"{_hover(chart.y, 'y')}<extra></extra>",
+        "colorbar": {"title": {"text": "h"}, "thickness": 10, "outlinewidth": 0, **ticks},
     }
-
-
-def _rule(rule: marks.Rule) -> _Json:
-    line = {"color": rule.colour, "width": 1, "dash": _dash(rule.dash)}
-    across = {"xref": "paper", "x0": 0, "x1": 1, "y0": rule.y, "y1": rule.y}
-    return {"type": "line", "line": line, "opacity": 1, **across}
 
 
 def _axis(axis: Axis) -> _Json:
@@ -254,10 +203,8 @@ def _axis(axis: Axis) -> _Json:
         found |= ticks | {"range": [-0.5, len(names) - 0.5], "showgrid": False}
     if axis.logarithmic:
         found |= {"tickvals": _LOG_TICKS, "ticktext": [f"{tick:g}" for tick in _LOG_TICKS]}
-    if axis.limits:
-        found["range"] = (
-            np.log10(axis.limits) if axis.logarithmic else plottable(axis.limits)
-        ).tolist()
+    elif axis.limits:
+        found["range"] = plottable(axis.limits).tolist()
     return found
 
 
@@ -267,23 +214,13 @@ def _hover(axis: Axis, letter: str) -> str:
     return f"{_text(axis.quantity)} %{{{letter}{digits}}} {_text(unit)}".strip()
 
 
-def _packed(values: ArrayLike, axis: Axis) -> _Json:
+def _packed(values: ArrayLike) -> _Json:
     """As a typed array, which is a third of the size of decimals."""
-    dtype, scale = ("f8", 1000) if axis.dates else ("f4", 1)
     with np.errstate(over="ignore"):
-        array = (plottable(values) * scale).astype(f"<{dtype}")
-    return {"dtype": dtype, "bdata": b64encode(array.tobytes()).decode()}
+        return {"dtype": "f4", "bdata": b64encode(plottable(values).astype("<f4").data).decode()}
 
 
 def _text(words: str) -> str:
     """Plotly reads tags in any text, and `%{...}` in a template."""
     escaped = html.escape(printable(words), quote=False)
     return escaped.replace("%{", "%&#123;").replace("\n", "<br>")
-
-
-def _shortened(label: str) -> str:
-    return label if len(label) <= _LONGEST_LABEL else "…" + label[1 - _LONGEST_LABEL :]
-
-
-def _dash(pattern: str) -> str:
-    return ",".join(f"{length}px" for length in pattern.split()) or "solid"

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from socpipe.evaluation.record import (
     ContractTally,
@@ -14,7 +14,7 @@ from socpipe.evaluation.record import (
 )
 from socpipe.evaluation.results import Evaluation, Metrics, ScoredTest
 from socpipe.evaluation.verdicts import verdict_of
-from socpipe.report import cell_figures, run_charts
+from socpipe.report import run_charts
 from socpipe.report.page import charts_of, render_page
 from socpipe.report.wording import (
     celsius,
@@ -34,8 +34,7 @@ COUNTED_CHARGE = (
 _LOW_COVERAGE = 0.9
 
 
-@dataclass(frozen=True)
-class Answer:
+class Answer(NamedTuple):
     question: str
     headline: str
     unit: str
@@ -62,7 +61,6 @@ def render_report(record: RunRecord, pictures: Iterable[tuple[str, bytes]] = ())
         log_findings=log_findings,
         worst_first=worst_first,
         charts=run_charts,
-        cell_figures=cell_figures,
     )
 
 
@@ -106,32 +104,31 @@ def what_was_shown(gate: GateDecision) -> dict[str, str]:
     return lines
 
 
-def cautions(record: RunRecord) -> list[str]:
-    found = []
+def cautions(record: RunRecord) -> Iterator[str]:
     if record.simulated:
-        found.append("The data is simulated. These figures say nothing about a real cell.")
-    found += [f"{name} failed: {cause}" for name, cause in record.failed_models.items()]
+        yield "The data is simulated. These figures say nothing about a real cell."
+    yield from (f"{name} failed: {cause}" for name, cause in record.failed_models.items())
     if record.validated_on_blocks:
-        found.append(
+        yield (
             "There were too few tests to set whole ones aside for validation, so it used blocks of "
             "the training tests. The choice of model and its intervals are less sure."
         )
     for model in ranked_models(record)[:1]:
         if (coverage := model.held_out.overall.coverage) < _LOW_COVERAGE:
-            found.append(
+            yield (
                 f"The 95% interval of {model.card.name} is too narrow for the held-out tests: "
                 f"it covers {percent(coverage)} of their time."
             )
         scored = {score.phase for score in model.held_out.by_phase}
         if scored and (unscored := [phase for phase in PHASES if phase not in scored]):
-            found.append(
+            yield (
                 f"No held-out test has five minutes of {' or '.join(unscored)}, so these figures "
                 "and the verdict do not cover that."
             )
-    found += [str(model.consistency) for model in ranked_models(record)[:1] if model.consistency]
+        if model.consistency:
+            yield str(model.consistency)
     if drifted := sum(entry.drifted for entry in record.drift):
-        found.append(f"Drift was found in {drifted} of {counted(len(record.drift), 'new test')}.")
-    return found
+        yield f"Drift was found in {drifted} of {counted(len(record.drift), 'new test')}."
 
 
 def gate_verdict(gate: GateDecision) -> str:
@@ -172,12 +169,8 @@ def _how_wrong(subject: str, held_out: Evaluation) -> Answer:
         f"Its 95% interval is ±{number(overall.interval_width_pct / 2)} points "
         f"and covers {percent(overall.coverage)} of the time."
     )
-    return Answer(
-        f"How wrong is {subject}?",
-        number(overall.rmse_pct),
-        "points RMSE",
-        [errors + ".", interval],
-    )
+    headline, details = number(overall.rmse_pct), [f"{errors}.", interval]
+    return Answer(f"How wrong is {subject}?", headline, "points RMSE", details)
 
 
 def _unscored(model: FittedModel) -> Answer:
@@ -203,7 +196,9 @@ def _where_worst(subject: str, held_out: Evaluation) -> Answer:
 
 
 def _data(record: RunRecord) -> Answer:
-    used = [log for log in record.logs if log.used]
+    question, used = "Can I trust the data?", [log for log in record.logs if log.used]
+    if not record.logs:
+        return Answer(question, "No logs", "", ["The model is the data sheet's."])
     tally = Counter(log.role for log in record.logs if not log.used)
     left_out = ", ".join(f"{count} {role}" for role, count in tally.most_common())
     details = [f"Left out: {left_out}."] if tally else []
@@ -214,18 +209,10 @@ def _data(record: RunRecord) -> Answer:
     if unmet := sum(not outcome.passed for outcome in record.training_set_contracts):
         details.append(f"The training set misses {counted(unmet, 'expectation')}.")
     details = details or ["None was quarantined, needed a repair or drew a warning."]
-    if not record.logs:
-        return Answer("Can I trust the data?", "No logs", "", ["The model is the data sheet's."])
-    return Answer(
-        "Can I trust the data?",
-        f"{len(used):,} of {len(record.logs):,}",
-        "logs used",
-        details,
-    )
+    return Answer(question, f"{len(used):,} of {len(record.logs):,}", "logs used", details)
 
 
-@dataclass(frozen=True)
-class Case:
+class Case(NamedTuple):
     """One row of a table that has a column for each model."""
 
     name: str

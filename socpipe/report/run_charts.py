@@ -1,35 +1,22 @@
-"""The charts of a run, for its report and its artifacts alike: its models, and then its data."""
+"""The charts of a run, for its report and its artifacts alike: its models, cell and data."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import cycle, pairwise
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import combinations, cycle, pairwise
 
 import numpy as np
 
-from socpipe.arrays import Array
 from socpipe.evaluation.record import DriftEntry, LogEntry, ModelEntry
 from socpipe.evaluation.results import (
     C_RATE_EDGES,
     SOC_BANDS,
     TEMPERATURE_BAND_C,
+    CellTables,
     Condition,
-    Evaluation,
     ScoredTest,
 )
 from socpipe.report import chart
-from socpipe.report.chart import (
-    Axis,
-    Band,
-    Chart,
-    Dots,
-    Heatmap,
-    Line,
-    Mark,
-    Rule,
-    Spans,
-    time_axis,
-)
+from socpipe.report.chart import Axis, Chart, Dots, Heatmap, Line, Mark, Spans, time_axis
 from socpipe.report.wording import celsius, duration, short_number
 from socpipe.runtime.card import Card
 
@@ -56,8 +43,10 @@ _ROLE_COLOURS = {
     "training": chart.BLUE,
 }
 _MOST_SPANS_IN_A_ROLE = 1000
+_SOC = Axis("SoC", "%")
+_COLD_TO_HOT = np.array([[0, 60, 140], [86, 180, 233], [230, 159, 0], [190, 50, 0]])
 
-_Points = Callable[[Evaluation], list[tuple[float, float]]]
+_Points = Sequence[tuple[float, float]]
 
 
 def trace(test: ScoredTest) -> tuple[Chart, Chart]:
@@ -68,75 +57,65 @@ def trace(test: ScoredTest) -> tuple[Chart, Chart]:
     reference, estimate, lower, upper = 100 * np.array(
         [rows.reference_soc, rows.soc, rows.soc_lower, rows.soc_upper]
     )
-    soc: list[Mark] = [
-        Band(x, lower, upper, "95% interval"),
+    soc = [
+        chart.band(x, lower, upper, "95% interval"),
         Line(x, estimate, "estimate"),
         Line(x, reference, "reference", chart.INK, chart.DASHED, width=1),
     ]
-    error: list[Mark] = [
-        Band(x, lower - reference, upper - reference, "95% interval"),
+    error = [
+        chart.band(x, lower - reference, upper - reference, "95% interval"),
         Line(x, estimate - reference, "estimate"),
-        Rule(y=0, colour=chart.INK),
+        chart.rule(x, 0),
     ]
-    points = Axis("Error", "points", _error_limits(estimate - reference, upper - lower))
+    # Room for every error and the usual interval; a cold start's would flatten the rest.
+    reach = 1.1 * float(np.max(np.abs(estimate - reference)) + np.median(upper - lower) / 2)
+    points = Axis("Error", "points", (-reach, reach) if 0 < reach < np.inf else None)
     return (
-        Chart(f"SoC on {test.name}", time, Axis("SoC", "%"), soc, height_px=130),
+        Chart(f"SoC on {test.name}", time, _SOC, soc, height_px=130),
         Chart(f"Error on {test.name}", time, points, error, height_px=110),
     )
 
 
 def error_by_temperature(models: Sequence[ModelEntry]) -> Chart | None:
-    def points(found: Evaluation) -> list[tuple[float, float]]:
-        scores = found.by_temperature
-        return sorted(
-            (s.temperature_c, s.metrics.rmse_pct) for s in scores if s.temperature_c is not None
-        )
-
-    if len(points(models[0].held_out)) < 2:
+    points = [
+        sorted((s.temperature_c, s.metrics.rmse_pct) for s in scores if s.temperature_c is not None)
+        for scores in (model.held_out.by_temperature for model in models)
+    ]
+    if len(points[0]) < 2:
         return None
-    return _error_chart("Error by temperature", Axis("Temperature", "°C"), models, points)
+    x, marks = Axis("Temperature", "°C"), _each_model(models, points)
+    return Chart("Error by temperature", x, _rmse_axis(*points), marks, 240)
 
 
 def error_by_soc(models: Sequence[ModelEntry]) -> Chart:
-    def points(found: Evaluation) -> list[tuple[float, float]]:
-        return [(50 * (band.soc_from + band.soc_to), band.rmse_pct) for band in found.by_soc]
-
-    return _error_chart("Error by SoC", Axis("Reference SoC", "%"), models, points)
+    bands = (model.held_out.by_soc for model in models)
+    points = [[(50 * (b.soc_from + b.soc_to), b.rmse_pct) for b in own] for own in bands]
+    x, marks = Axis("Reference SoC", "%"), _each_model(models, points)
+    return Chart("Error by SoC", x, _rmse_axis(*points), marks, 240)
 
 
 def calibration(models: Sequence[ModelEntry]) -> Chart:
-    def points(found: Evaluation) -> list[tuple[float, float]]:
-        return [(100 * point.nominal, 100 * point.observed) for point in found.calibration]
-
-    return Chart(
-        "Coverage against its promise",
-        Axis("Promised coverage", "%", limits=(0, 100)),
-        Axis("Observed coverage", "%", limits=(0, 100)),
-        [Line([0, 100], [0, 100], "ideal", "#c4cad3", width=4), *_each_model(models, points)],
-        height_px=240,
-    )
+    levels = (model.held_out.calibration for model in models)
+    points = [[(100 * each.nominal, 100 * each.observed) for each in own] for own in levels]
+    x, y = (Axis(f"{which} coverage", "%", (0, 100)) for which in ("Promised", "Observed"))
+    marks = [Line([0, 100], [0, 100], "ideal", "#c4cad3", width=4), *_each_model(models, points)]
+    return Chart("Coverage against its promise", x, y, marks, 240)
 
 
 def learning_curves(card: Card) -> list[Chart]:
     """Training loss and validation error against time, where the estimator recorded them."""
-    loss = [(point.seconds, point.training_loss) for point in card.learning_curve]
-    error = [
-        (point.seconds, point.validation_rmse_pct)
-        for point in card.learning_curve
-        if point.validation_rmse_pct is not None
+    curve = card.learning_curve[:: 1 + len(card.learning_curve) // _MOST_CURVE_POINTS]
+    loss = [(point.seconds, point.training_loss) for point in curve]
+    error = [(p.seconds, p.validation_rmse_pct) for p in curve if p.validation_rmse_pct is not None]
+    time = Axis("Training time", "s", from_zero=True)
+    return [
+        Chart(f"{card.name}: {title}", time, axis, [Line(*np.transpose(points))], height_px=120)
+        for title, points, axis in (
+            ("training loss", loss, Axis("Loss", "no unit", logarithmic=_spans_widely(loss))),
+            ("validation error", error, _rmse_axis(error)),
+        )
+        if len(points) > 1
     ]
-    curves = (
-        ("training loss", loss, Axis("Loss", "no unit", logarithmic=_spans_widely(loss))),
-        ("validation error", error, _rmse_axis(error)),
-    )
-    charts = []
-    for title, points, axis in curves:
-        if len(points) > 1:
-            kept = np.unique(np.linspace(0, len(points) - 1, _MOST_CURVE_POINTS).round())
-            line = Line(*np.array(points)[kept.astype(int)].T)
-            time = Axis("Training time", "s", from_zero=True)
-            charts.append(Chart(f"{card.name}: {title}", time, axis, [line], height_px=120))
-    return charts
 
 
 def drift(entries: Sequence[DriftEntry]) -> list[Chart]:
@@ -145,137 +124,143 @@ def drift(entries: Sequence[DriftEntry]) -> list[Chart]:
     first = min(entry.scored_at for entry in entries)
     days = np.array([(entry.scored_at - first).total_seconds() / 86400 for entry in entries])
     drifted = np.array([entry.drifted for entry in entries])
-    measures = (
-        ("Error", Axis("RMSE", "points", from_zero=True), [e.rmse_pct for e in entries]),
-        ("Coverage", Axis("Share of time", "%", (0, 100)), [100 * e.coverage for e in entries]),
-        (
-            "Outside the training range",
-            Axis("Share of time", "%", from_zero=True),
-            [100 * e.outside_training_range for e in entries],
-        ),
-    )
-    time = Axis(f"Time since {first:%Y-%m-%d}", "days")
-    charts = []
-    for title, axis, values in measures:
-        marks = [
-            Dots(days[~drifted], np.array(values)[~drifted], "no drift", hollow=True, radius=3),
-            Dots(days[drifted], np.array(values)[drifted], "drift", chart.VERMILION, radius=4),
-        ]
-        charts.append(Chart(title, time, axis, marks, height_px=140))
+    measures = {
+        "Error": Axis("RMSE", "points", from_zero=True),
+        "Coverage": Axis("Share of time", "%", (0, 100)),
+        "Outside the training range": Axis("Share of time", "%", from_zero=True),
+    }
+    figures = [(e.rmse_pct, 100 * e.coverage, 100 * e.outside_training_range) for e in entries]
+    time, charts = Axis(f"Time since {first:%Y-%m-%d}", "days"), []
+    for (title, axis), values in zip(measures.items(), np.transpose(figures), strict=True):
+        steady = Dots(days[~drifted], values[~drifted], "no drift", hollow=True, radius=3)
+        drifting = Dots(days[drifted], values[drifted], "drift", chart.VERMILION, radius=4)
+        charts.append(Chart(title, time, axis, [steady, drifting], height_px=140))
     return charts
 
 
-def _error_limits(error: Array, width: Array) -> tuple[float, float] | None:
-    """Room for every error and the usual interval; a cold start's would flatten the rest."""
-    reach = 1.1 * float(np.max(np.abs(error)) + np.median(width) / 2)
-    return (-reach, reach) if 0 < reach < np.inf else None
-
-
-def _error_chart(title: str, x: Axis, models: Sequence[ModelEntry], points: _Points) -> Chart:
-    y = _rmse_axis([point for model in models for point in points(model.held_out)])
-    return Chart(title, x, y, list(_each_model(models, points)), height_px=240)
-
-
-def _rmse_axis(points: list[tuple[float, float]]) -> Axis:
-    if _spans_widely(points):
+def _rmse_axis(*curves: _Points) -> Axis:
+    if _spans_widely(*curves):
         return Axis("RMSE", "points, log scale", logarithmic=True)
     return Axis("RMSE", "points", from_zero=True)
 
 
-def _spans_widely(points: list[tuple[float, float]]) -> bool:
-    values = [y for _, y in points]
+def _spans_widely(*curves: _Points) -> bool:
+    values = [y for points in curves for _, y in points]
     return bool(values) and 0 < _LOGARITHMIC_FROM_RATIO * min(values) < max(values)
 
 
-def _each_model(models: Sequence[ModelEntry], points: _Points) -> Iterator[Mark]:
-    for model, (colour, dash) in zip(models, cycle(_STYLES)):
-        x, y = np.array(points(model.held_out)).reshape(-1, 2).T
-        yield Line(x, y, model.card.name, colour, dash, width=2.6 if model is models[0] else 1.4)
-        yield Dots(x, y, model.card.name, colour, radius=3 if model is models[0] else 2)
+def _each_model(models: Sequence[ModelEntry], curves: Sequence[_Points]) -> list[Mark]:
+    marks: list[Mark] = []
+    for model, points, (colour, dash) in zip(models, curves, cycle(_STYLES)):
+        (x, y), is_first = np.reshape(points, (-1, 2)).T, model is models[0]
+        marks.append(Line(x, y, model.card.name, colour, dash, width=2.6 if is_first else 1.4))
+        marks.append(Dots(x, y, model.card.name, colour, radius=3 if is_first else 2))
+    return marks
+
+
+def open_circuit(tables: CellTables) -> list[Chart]:
+    row, soc = tables.room_row, 100 * np.array(tables.soc)
+    ocv_v, hysteresis_v = np.array(tables.ocv_v[row]), np.array(tables.hysteresis_v[row])
+    marks = [
+        chart.band(
+            soc, ocv_v - hysteresis_v, ocv_v + hysteresis_v, "after a discharge or a charge"
+        ),
+        Line(soc, np.where(tables.tested[row], ocv_v, np.nan), "mean"),
+        Line(soc, ocv_v, "mean", chart.BLUE, chart.DOTTED, width=1),
+    ]
+    known_c = tables.temperatures_c[row]
+    title = "Open-circuit voltage" + ("" if known_c is None else f" at {celsius(known_c)}")
+    if not np.any(tables.hysteresis_v):
+        return [Chart(title, _SOC, Axis("Voltage", "V"), marks[1:], 220)]
+    hysteresis = _by_temperature(tables, "hysteresis_v")
+    return [
+        Chart(title, _SOC, Axis("Voltage", "V"), marks, 220),
+        Chart("Hysteresis", _SOC, Axis("Half the gap", "mV", from_zero=True), hysteresis, 220),
+    ]
+
+
+def resistances(tables: CellTables) -> list[Chart]:
+    pulses = (
+        (f"10 s of discharge at {-tables.discharge_a:.2g} A", "discharge_10s_ohm"),
+        (f"10 s of charge at {tables.charge_a:.2g} A", "charge_10s_ohm"),
+        (f"10 min of discharge at {-tables.discharge_a:.2g} A", "discharge_600s_ohm"),
+    )
+    axis = Axis("Resistance", "mΩ", from_zero=True)
+    return [
+        Chart(f"Resistance over {pulse}", _SOC, axis, _by_temperature(tables, table), 220)
+        for pulse, table in pulses
+        if getattr(tables, table)
+    ]
+
+
+def _by_temperature(tables: CellTables, name: str) -> list[Mark]:
+    """In thousandths of the table's unit, from blue to red, and dotted where no test showed it."""
+    table, tested = getattr(tables, name), tables.tested_by_table.get(name, tables.tested)
+    marks: list[Mark] = []
+    for place, (known_c, row) in enumerate(zip(tables.temperatures_c, table, strict=True)):
+        share = place / max(len(table) - 1, 1)
+        rgb = (np.interp(share, np.linspace(0, 1, 4), channel) for channel in _COLD_TO_HOT.T)
+        colour = "#" + "".join(f"{round(value):02x}" for value in rgb)
+        label = "" if known_c is None else celsius(known_c)
+        soc, values = 100 * np.array(tables.soc), 1000 * np.array(row)
+        marks.append(Line(soc, np.where(tested[place], values, np.nan), label, colour))
+        marks.append(Line(soc, values, label, colour, chart.DOTTED, width=1))
+    return marks
 
 
 def timelines(logs: Sequence[LogEntry]) -> list[Chart]:
     """One for the logs with dates, and one for those without."""
     timed = sorted((log for log in logs if log.duration_s > 0), key=lambda log: log.name)
     charts = []
-    if dated := [log for log in timed if log.start_unix_s is not None]:
-        starts_s = [log.start_unix_s or 0.0 for log in dated]
-        charts.append(_timeline("The campaign", Axis("Date", "", dates=True), dated, starts_s, 1))
+    if dated := [(log, log.start_unix_s) for log in timed if log.start_unix_s is not None]:
+        charts.append(_timeline("The campaign", Axis("Date", "", dates=True), 0.001, dated))
     if undated := [log for log in timed if log.start_unix_s is None]:
         edges_s = np.cumsum([0, *(log.duration_s for log in undated)]).tolist()
-        time, unit_s = time_axis(edges_s[-1])
         title = "Logs without dates, end to end in the order of their names"
-        charts.append(_timeline(title, time, undated, edges_s[:-1], unit_s))
+        placed = list(zip(undated, edges_s, strict=False))
+        charts.append(_timeline(title, *time_axis(edges_s[-1]), placed))
     return charts
 
 
-def _timeline(
-    title: str, x: Axis, logs: Sequence[LogEntry], starts_s: Sequence[float], unit_s: float
-) -> Chart:
-    roles = [role for role in _ROLE_COLOURS if any(log.role == role for log in logs)]
+def _timeline(title: str, x: Axis, unit_s: float, logs: Sequence[tuple[LogEntry, float]]) -> Chart:
+    """Each log comes with its start."""
+    roles = [role for role in _ROLE_COLOURS if any(log.role == role for log, _ in logs)]
     marks = []
     for lane, role in enumerate(roles):
-        own = [(log, at) for log, at in zip(logs, starts_s, strict=True) if log.role == role]
+        own = [(log, at) for log, at in logs if log.role == role]
         own = own[:: math.ceil(len(own) / _MOST_SPANS_IN_A_ROLE)]
-        start = [at / unit_s for _, at in own]
-        end = [(at + log.duration_s) / unit_s for log, at in own]
+        start, end = np.transpose([(at, at + log.duration_s) for log, at in own]) / unit_s
         names = [
             f"{log.name}\n{duration(log.duration_s)}"
             + ("" if log.temperature_c is None else f" at {celsius(log.temperature_c)}")
             for log, _ in own
         ]
-        marks.append(Spans(start, end, lane, role, _ROLE_COLOURS[role], names))
+        marks.append(Spans(start, lane, role, _ROLE_COLOURS[role], names=names, end=end))
     return Chart(title, x, Axis("", "", categories=roles), marks, height_px=24 * len(roles))
-
-
-class _Bands(NamedTuple):
-    name: str
-    axis: Axis
-    middles: Sequence[float]
-    place: Callable[[Condition], int | None]
 
 
 def coverage_maps(conditions: Sequence[Condition]) -> list[Chart]:
     """Hours by each pair of SoC, temperature and current."""
-    middles = [100 * (band + 0.5) / SOC_BANDS for band in range(SOC_BANDS)]
-    soc = _Bands("SoC", Axis("SoC", "%"), middles, lambda each: each.soc_band)
-    current, temperature = _current_bands(), _temperature_bands(conditions)
-    if temperature is None:
-        return [_map(conditions, soc, current)]
-    pairs = ((soc, temperature), (soc, current), (temperature, current))
-    return [_map(conditions, x, y) for x, y in pairs]
+    rows = [(c.soc_band, c.temperature_c, c.c_rate_band, c.duration_s / 3600) for c in conditions]
+    soc_band, known_c, current_band, hours = np.array(rows, dtype=float).T
+    # Each side has its axis, the edges of its bands, and where each condition lies.
+    sides = {"SoC": (_SOC, np.linspace(0, 100, SOC_BANDS + 1), 100 * (soc_band + 0.5) / SOC_BANDS)}
+    if np.isfinite(known_c).any():
+        lowest, highest = np.nanquantile(known_c, [0, 1]) / TEMPERATURE_BAND_C
+        edges_c = TEMPERATURE_BAND_C * np.arange(lowest - 0.5, highest + 1)
+        sides["temperature"] = Axis("Temperature", "°C"), edges_c, known_c
+    current = Axis("Current", "C-rate", categories=[_named(*e) for e in pairwise(C_RATE_EDGES)])
+    sides["current"] = current, np.arange(len(C_RATE_EDGES)) - 0.5, current_band
+    charts = []
+    for across, up in combinations(sides, 2):
+        axes, edges, (x, y) = zip(sides[across], sides[up], strict=True)
+        heatmap = Heatmap(*edges, hours=np.histogram2d(x, y, edges, weights=hours)[0].T)
+        charts.append(Chart(f"By {across} and {up}", axes[0], axes[1], [heatmap], height_px=220))
+    return charts
 
 
-def _current_bands() -> _Bands:
-    def named(low: float, high: float) -> str:
-        if math.isinf(low) or math.isinf(high):
-            return f"below {short_number(high)}" if low < 0 else f"above {short_number(low)}"
-        return "rest" if low < 0 < high else f"{short_number(low)} to {short_number(high)}"
-
-    names = [named(*edges) for edges in pairwise(C_RATE_EDGES)]
-    axis = Axis("Current", "C-rate", categories=names)
-    return _Bands("current", axis, range(len(names)), lambda each: each.c_rate_band)
-
-
-def _temperature_bands(conditions: Sequence[Condition]) -> _Bands | None:
-    known_c = [each.temperature_c for each in conditions if each.temperature_c is not None]
-    if not known_c:
-        return None
-    lowest_c, highest_c = min(known_c), max(known_c)
-    if lowest_c == highest_c:  # A band on its own would be drawn one degree wide.
-        lowest_c, highest_c = lowest_c - TEMPERATURE_BAND_C, highest_c + TEMPERATURE_BAND_C
-    middles_c = np.arange(lowest_c, highest_c + 1, TEMPERATURE_BAND_C).tolist()
-
-    def place(each: Condition) -> int | None:
-        return None if each.temperature_c is None else middles_c.index(each.temperature_c)
-
-    return _Bands("temperature", Axis("Temperature", "°C"), middles_c, place)
-
-
-def _map(conditions: Sequence[Condition], x: _Bands, y: _Bands) -> Chart:
-    hours = np.zeros((len(y.middles), len(x.middles)))
-    for each in conditions:
-        if (row := y.place(each)) is not None and (column := x.place(each)) is not None:
-            hours[row, column] += each.duration_s / 3600
-    heatmap = Heatmap(x.middles, y.middles, hours, "h")
-    return Chart(f"By {x.name} and {y.name}", x.axis, y.axis, [heatmap], height_px=220)
+def _named(low: float, high: float) -> str:
+    """A band of C-rates."""
+    if math.isinf(low) or math.isinf(high):
+        return f"below {short_number(high)}" if low < 0 else f"above {short_number(low)}"
+    return "rest" if low < 0 < high else f"{short_number(low)} to {short_number(high)}"

@@ -52,6 +52,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def shortened(name: str, most: int) -> str:
+    """Names differ most at their ends."""
+    return name if len(name) <= most else "…" + name[1 - most :]
+
+
 def markdown_text(words: str) -> str:
     """One line that shows as it is written."""
     line = " ".join(printable(words).split())

@@ -13,7 +13,7 @@ from socpipe.runtime.card import Progress
 from socpipe.runtime.ecm import Ecm
 from socpipe.runtime.resample import Sampling
 from socpipe.runtime.spec import Core
-from socpipe.settings.training import TrainingSettings
+from socpipe.settings.estimators import TrainingSettings
 
 Options = TypeVar("Options", covariant=True)
 

@@ -19,8 +19,8 @@ def test_the_chart_shows_measured_and_excluded_cycles_forecast_band_and_threshol
     marks = {mark.label: mark for mark in fade(record(last_cycle=50, horizon=20)).marks}
     assert (len(marks["Measured"].x), list(marks["Excluded"].x)) == (49, [7])
     assert list(marks["Measured later, unseen"].x) == list(range(51, 61))
-    assert list(marks["Forecast"].x) == list(marks["95% band"].x) == list(range(51, 71))
-    assert marks["End of life"].y == 1.6
+    assert list(marks["Forecast"].x) == list(marks["95% band"].x[:20]) == list(range(51, 71))
+    assert marks["End of life"].y == [1.6, 1.6]
 
 
 def test_page_and_summary_say_how_many_were_excluded_and_that_life_outlasts_the_horizon():

@@ -136,22 +136,22 @@ def test_the_timeline_puts_dated_logs_at_their_dates_and_the_others_end_to_end()
         LogEntry(name="unread", role="quarantined"),
     ]
     dated, undated = run_charts.timelines(logs)
-    assert [(*m.start, *m.end) for m in dated.marks] == [(1e9, 1e9 + 3600)]
-    spans = {undated.y.categories[m.y]: (*m.start, *m.end) for m in undated.marks}
+    assert [(*m.x, *m.end) for m in dated.marks] == [(1e12, 1e12 + 3.6e6)]
+    spans = {undated.y.categories[m.y]: (*m.x, *m.end) for m in undated.marks}
     assert spans == {"held-out": (0, 7), "training": (7, 8)}
 
 
 def test_each_coverage_map_holds_every_hour_in_its_band():
     by_temperature, by_current, both = run_charts.coverage_maps(run_record().training_conditions)
-    (hours,) = by_temperature.marks
-    assert (hours.x[9], list(hours.y)) == (95, [15, 20, 25])
-    assert (hours.values[2, 9], hours.values[0, 1], hours.values.sum()) == (2, 0.5, 2.5)
-    (hours,) = by_current.marks
-    assert [by_current.y.categories[row] for row in np.argwhere(hours.values)[:, 0]] == [
+    (heatmap,) = by_temperature.marks
+    assert (list(heatmap.x[9:]), list(heatmap.y)) == ([90, 100], [12.5, 17.5, 22.5, 27.5])
+    assert (heatmap.hours[2, 9], heatmap.hours[0, 1], heatmap.hours.sum()) == (2, 0.5, 2.5)
+    (heatmap,) = by_current.marks
+    assert [by_current.y.categories[row] for row in np.argwhere(heatmap.hours)[:, 0]] == [
         "−2 to −1",
         "rest",
     ]
-    assert both.marks[0].values.sum() == 2.5
+    assert both.marks[0].hours.sum() == 2.5
 
 
 def test_a_hundred_tests_eight_models_and_twenty_thousand_logs_stay_under_six_megabytes():

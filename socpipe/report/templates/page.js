@@ -37,7 +37,8 @@
     for (const name of Object.keys(home).filter(name => name.startsWith("yaxis") && home[name].showgrid !== false)) {
       let low = Infinity, high = -Infinity;
       for (const {x, y, type, mode, visible, yaxis} of plot._fullData) {
-        if (type !== "scatter" || visible !== true || yaxis !== name.replace("axis", "")) continue;
+        const isRule = y?.length === 2 && y[0] === y[1];
+        if (type !== "scatter" || visible !== true || isRule || yaxis !== name.replace("axis", "")) continue;
         const reach = mode === "lines" ? 1 : 0;
         y.forEach((value, at) => {
           if (!((x[at + reach] ?? x[at]) >= from && (x[at - reach] ?? x[at]) <= to)) return;

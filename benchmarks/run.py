@@ -1,45 +1,54 @@
-"""Time the default `socpipe run` beside that of an earlier commit, such as the release 251ce6e.
+"""Time `socpipe run` beside that of an earlier commit, such as 7a6a4a9.
 
-git worktree add RELEASE 251ce6e && python -m venv RELEASE/.venv
-RELEASE/.venv/bin/pip install -c RELEASE/constraints.txt RELEASE
-python benchmarks/run.py RELEASE
+git worktree add EARLIER 7a6a4a9 && python -m venv EARLIER/.venv
+EARLIER/.venv/bin/pip install -c EARLIER/constraints.txt EARLIER
+python benchmarks/run.py EARLIER
 
-Each side first does a short run that is not timed, so that its code is compiled.
+Each side first does a short run that is not timed, so that its code is compiled. The case
+`compiling` is how much longer that short run takes when nothing is compiled yet.
 """
 
 import argparse
 import json
-import shutil
 import tempfile
 from pathlib import Path
 
 from convert import SOCPIPE, Cost, measure
-from datasets import CALCE_20R, LG_HG2, located
+from datasets import located
 
-CASES = {"lg": (LG_HG2, ["*UDDS*", "*US06*"]), "20r": (CALCE_20R, ["*US06*"])}
+CASES = {
+    "nmc": ("about_energy/nmc", "--capacity-ah=12.5", "--model=fused"),
+    "20r": ("calce_20r", "--capacity-ah=2", "--holdout=*US06*"),
+    "lg": ("lg_hg2/drive_cycles", "--capacity-ah=3", "--holdout=*UDDS*", "--holdout=*US06*"),
+}
+SHORT = 0.01
 # The 20R's logs have no temperature, and its folders give it.
 CHAMBERS = "".join(f'[logs."{c}C/*"]\nambient_temperature_celsius = {c}\n' for c in (0, 25, 45))
 
 
-def run(command: list[str | Path], case: str, folder: Path, effort: float) -> tuple[Cost, float]:
-    """What a run in a new workspace costs, and the held-out RMSE of `fused`."""
-    cell, holdout = CASES[case]
-    workspace = folder / "workspace"
-    shutil.rmtree(workspace, ignore_errors=True)
-    workspace.mkdir()
-    (workspace / "socpipe.toml").write_text("" if cell.logs_temperature else CHAMBERS)
-    flags = [f"--capacity-ah={cell.capacity_ah}", f"--effort={effort}"]
-    flags += [f"--holdout={glob}" for glob in holdout]
-    cost = measure([*command, "run", located(cell.folder), *flags], folder)
-    [record] = workspace.glob("reports/*.json")
-    [fused] = (m for m in json.loads(record.read_text())["models"] if m["card"]["name"] == "fused")
-    return cost, fused["held_out"]["overall"]["rmse_pct"]
+def run(command: list[str | Path], case: str, compiled: Path, effort: float) -> tuple[Cost, str]:
+    """What a run in a new workspace costs, and each model's held-out RMSE."""
+    logs, *flags = CASES[case]
+    with tempfile.TemporaryDirectory() as folder:
+        (workspace := Path(folder, "workspace")).mkdir()
+        (workspace / "socpipe.toml").write_text(CHAMBERS if case == "20r" else "")
+        call = [*command, "run", located(logs), *flags, f"--effort={effort}"]
+        cost = measure(["env", f"NUMBA_CACHE_DIR={compiled}", *call], Path(folder))
+        [record] = workspace.glob("reports/*.json")
+        models = json.loads(record.read_text())["models"]
+    errors = (f"{m['card']['name']} {m['held_out']['overall']['rmse_pct']:.2f}" for m in models)
+    return cost, ", ".join(errors)
+
+
+def compiling(command: list[str | Path], compiled: Path) -> tuple[Cost, str]:
+    cold, warm = (run(command, "20r", each, SHORT)[0] for each in (compiled / "empty", compiled))
+    return Cost(cold.wall_s - warm.wall_s, cold.cpu_s - warm.cpu_s, cold.peak_mb), ""
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("earlier", type=Path, help="a checkout that is installed in its .venv")
-    parser.add_argument("--case", choices=CASES, action="append")
+    parser.add_argument("--case", choices=[*CASES, "compiling"], action="append")
     parser.add_argument("--effort", type=float, default=1.0)
     asked = parser.parse_args()
     sides: dict[str, list[str | Path]] = {
@@ -47,19 +56,22 @@ def main() -> None:
         "this": list(SOCPIPE),
     }
 
-    print("| Logs | Commit | Time (s) | CPU (s) | Peak memory (MB) | RMSE of fused | Time ratio |")
+    print("| Case | Commit | Time (s) | CPU (s) | Peak memory (MB) | RMSE | Time ratio |")
     print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        for command in sides.values():
-            run(command, "20r", Path(folder), effort=0.01)
-        for case in asked.case or CASES:
+        for side, command in sides.items():
+            run(command, "20r", Path(folder, side), SHORT)
+        for case in asked.case or [*CASES, "compiling"]:
             earlier_s = None
             for side, command in sides.items():
-                cost, rmse_pct = run(command, case, Path(folder), asked.effort)
+                if case == "compiling":
+                    cost, errors = compiling(command, Path(folder, side))
+                else:
+                    cost, errors = run(command, case, Path(folder, side), asked.effort)
                 earlier_s = earlier_s or cost.wall_s
                 print(
                     f"| {case} | {side} | {cost.wall_s:.0f} | {cost.cpu_s:.0f} | "
-                    f"{cost.peak_mb:.0f} | {rmse_pct:.2f} | {cost.wall_s / earlier_s:.2f} |",
+                    f"{cost.peak_mb:.0f} | {errors} | {cost.wall_s / earlier_s:.2f} |",
                     flush=True,
                 )
 

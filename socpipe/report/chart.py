@@ -88,11 +88,12 @@ class Heatmap(Mark):
 
 def band(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, label: str) -> Area:
     """Each unbroken stretch is an outline of its own: along the lower edge, and back above."""
-    below, above = plottable([x, lower]), plottable([x, upper])
-    whole, outline = Runs.of(np.isfinite(below + above).all(axis=0)), [np.empty((2, 0))]
+    below, above = (np.array([plottable(x), plottable(edge)]) for edge in (lower, upper))
+    whole, outline = Runs.of(np.isfinite((below + above).sum(axis=0))), [np.empty((2, 0))]
     for rows in map(slice, *whole):
         outline += [below[:, rows], above[:, rows][:, ::-1], np.full((2, 1), np.nan)]
-    return Area(*np.hstack(outline), label)
+    x, y = np.hstack(outline)
+    return Area(x, y, label)
 
 
 def rule(x: ArrayLike, y: float, label: str = "", colour: str = INK) -> Line:

@@ -107,8 +107,8 @@ def curves(record: FleetRecord) -> Chart:
         )
         marks.append(Line(cycles, capacity_ah, label, colour, width=1.3, names=name))
         if cell.forecast:
-            ahead = np.transpose([(row.cycle_count, row.capacity_ah) for row in cell.forecast])
-            marks.append(Line(*ahead, "Forecasts", colour, chart.DOTTED, 1.3, names=name))
+            x, y = np.transpose([(row.cycle_count, row.capacity_ah) for row in cell.forecast])
+            marks.append(Line(x, y, "Forecasts", colour, chart.DOTTED, 1.3, names=name))
         if cell.knee_cycle:
             knees[name] = cell.knee_cycle, np.interp(cell.knee_cycle, cycles, capacity_ah)
     if knees:

@@ -6,6 +6,7 @@ from itertools import combinations, cycle, pairwise
 
 import numpy as np
 
+from socpipe.arrays import Array
 from socpipe.evaluation.record import DriftEntry, LogEntry, ModelEntry
 from socpipe.evaluation.results import (
     C_RATE_EDGES,
@@ -244,7 +245,8 @@ def coverage_maps(conditions: Sequence[Condition]) -> list[Chart]:
     rows = [(c.soc_band, c.temperature_c, c.c_rate_band, c.duration_s / 3600) for c in conditions]
     soc_band, known_c, current_band, hours = np.array(rows, dtype=float).T
     # Each side has its axis, the edges of its bands, and where each condition lies.
-    sides = {"SoC": (_SOC, np.linspace(0, 100, SOC_BANDS + 1), 100 * (soc_band + 0.5) / SOC_BANDS)}
+    sides: dict[str, tuple[Axis, Array, Array]] = {}
+    sides["SoC"] = _SOC, np.linspace(0, 100, SOC_BANDS + 1), 100 * (soc_band + 0.5) / SOC_BANDS
     if np.isfinite(known_c).any():
         lowest, highest = np.nanquantile(known_c, [0, 1]) / TEMPERATURE_BAND_C
         edges_c = TEMPERATURE_BAND_C * np.arange(lowest - 0.5, highest + 1)
@@ -253,9 +255,10 @@ def coverage_maps(conditions: Sequence[Condition]) -> list[Chart]:
     sides["current"] = current, np.arange(len(C_RATE_EDGES)) - 0.5, current_band
     charts = []
     for across, up in combinations(sides, 2):
-        axes, edges, (x, y) = zip(sides[across], sides[up], strict=True)
-        heatmap = Heatmap(*edges, hours=np.histogram2d(x, y, edges, weights=hours)[0].T)
-        charts.append(Chart(f"By {across} and {up}", axes[0], axes[1], [heatmap], height_px=220))
+        (x_axis, x_edges, x), (y_axis, y_edges, y) = sides[across], sides[up]
+        binned = np.histogram2d(y, x, (y_edges, x_edges), weights=hours)[0]
+        heatmap = Heatmap(x_edges, y_edges, hours=binned)
+        charts.append(Chart(f"By {across} and {up}", x_axis, y_axis, [heatmap], height_px=220))
     return charts
 
 

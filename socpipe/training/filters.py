@@ -151,7 +151,7 @@ def _best(job: Job[Any], cores: Sequence[Core], least_gain: float = 0.0) -> Core
             misses = (np.minimum(soc, 1) - episodes.soc)[:, episodes.labelled]
             errors += weight * np.sqrt((misses**2).sum(axis=1) / max(misses.shape[1], 1))
     errors[0] *= 1 - least_gain
-    return cores[np.nan_to_num(errors, nan=np.inf).argmin()]
+    return cores[int(np.nan_to_num(errors, nan=np.inf).argmin())]
 
 
 def _combined_model(job: Job[Any], like: Ecm) -> Ecm:

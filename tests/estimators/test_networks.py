@@ -1,21 +1,25 @@
 import numpy as np
 import pytest
 import torch
+from numpy.random import default_rng
 from polars.testing import assert_frame_equal
 
 from socpipe import SocpipeError, columns, load
+from socpipe.evaluation.cell import ecm_of
 from socpipe.runtime.chain import run_stages
 from socpipe.runtime.inputs import Inputs
-from socpipe.runtime.resample import Sampling
+from socpipe.runtime.resample import VOLTAGE, Sampling
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.settings import Settings
 from socpipe.settings.estimators import GruSettings
-from socpipe.training.episodes import to_episodes
+from socpipe.training.episodes import Episodes, to_episodes
 from socpipe.training.fitting import check_models, fit_estimator
 from socpipe.training.networks.learner import Learner
 from socpipe.training.networks.network import Network
 from socpipe.training.networks.recurrence import run_layer
 from socpipe.training.networks.soap import Soap
+from socpipe.training.replay import replay
+from socpipe.training.simulated_drives import error_share, simulate_episodes
 from socpipe.training.training_set import consecutive_windows
 from tests.estimators.simulated import CAPACITY_AH, labelled, log, training_data
 
@@ -84,6 +88,21 @@ def test_soap_without_rotation_is_adam():
 
 def test_soap_gets_down_a_narrow_valley_that_holds_adam_up():
     assert descend(lambda weight: by_soap(weight, rotate=True), 250) < descend(by_adam, 250) / 5
+
+
+def test_simulated_drives_err_as_much_as_the_circuit_does_on_the_tests(episodes):
+    ecm, random = ecm_of(fit_estimator("coulomb", training_data(), Settings())), default_rng(0)
+    voltage_v, _, allowed_v = replay(ecm, episodes)
+    for true_share, expected in ((0.3, 0.3), (3, 1)):
+        measured = Episodes(episodes.steps.copy(), episodes.soc)
+        measured.steps[:, VOLTAGE] = random.normal(voltage_v, true_share * allowed_v)
+        assert error_share(ecm, measured) == pytest.approx(expected, rel=0.15)
+    none, some, whole = (
+        simulate_episodes(ecm, episodes, np.array([600.0]), 10.0, default_rng(1), share).steps
+        for share in (0.0, 0.3, 1.0)
+    )
+    errors_v = [each[:20, VOLTAGE] - none[:20, VOLTAGE] for each in (some, whole)]
+    assert np.std(errors_v[0]) / np.std(errors_v[1]) == pytest.approx(0.3, rel=0.1)
 
 
 def fit(seed=0, **arguments):

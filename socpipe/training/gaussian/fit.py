@@ -100,15 +100,14 @@ def fit_posterior(
     few = sample[: options.likelihood_points or _LIKELIHOOD_POINTS[options.method]]
 
     def climb(hyper: Hyperparameters) -> tuple[float, Hyperparameters]:
-        points = {"inputs": x[few], "target": y[few]}
         if options.method == "exact":
-            loss = partial(inference.exact_loss, kernel, **points)
+            loss = partial(inference.exact_loss, kernel, inputs=x[few], target=y[few])
             return _minimise(loss, len(few), hyper, options.iterations, on_iteration)
         # The inducing points are placed again once the first round has shown which inputs count.
         count = min(options.inducing_points, _LIKELIHOOD_INDUCING_POINTS)
         for iterations in (options.iterations // 3, options.iterations - options.iterations // 3):
             z = _centres(hyper, x[few], count, random)
-            loss = partial(inference.sparse_loss, kernel, **points, inducing=z)
+            loss = partial(inference.sparse_loss, kernel, inputs=x[few], target=y[few], inducing=z)
             value, hyper = _minimise(loss, len(few), hyper, max(iterations, 1), on_iteration)
         return value, hyper
 

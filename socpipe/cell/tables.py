@@ -53,8 +53,8 @@ from socpipe.runtime.resample import (
 )
 
 WARP_SOC = np.array([0.0, 0.3, 0.65, 1.0])
-_WIDEST_WARP = 0.1
-_UNANCHORED_WARP = 0.02
+_WIDEST_WARP = 0.2
+_UNANCHORED_WARP = 0.03
 """With no label, only the prior's shape says where full is, and real cells stray from it."""
 # A product's use in brief: the mean C-rate of each spell, and how lively its load is.
 _SPELLS = (

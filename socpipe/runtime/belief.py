@@ -41,7 +41,8 @@ KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED, KEPT_SOC, GUESSED_LEADS = rang
 # While the resistance ratio is absurdly low: its least, and how far it has risen from that. Then
 # the variance of the voltage's lasting errors, over that of the mismatch alone.
 IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR = range(19, 24)
-ROUNDED_OFF, SUMMARY_WIDTH = range(24, 26)
+# The running share of the changes of current that the voltage went against.
+OPPOSED, ROUNDED_OFF, SUMMARY_WIDTH = range(24, 27)
 
 
 class Noise(NamedTuple):
@@ -77,7 +78,7 @@ class Noise(NamedTuple):
     resistance: float = 0.25
     offset_c_rate: float = 0.06
     """The deviations of these six, where they are faults. Fade's is also its mean."""
-    gain_odds: float = 1e-4
+    gain_odds: float = 1e-3
     wiring_odds: float = 0.01
     ageing_odds: float = 0.022
     offset_odds: float = 0.2

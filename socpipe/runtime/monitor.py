@@ -20,6 +20,7 @@ from socpipe.runtime.belief import (
     LEAPS,
     LEAST_RATIO,
     OFFSET,
+    OPPOSED,
     READS_HIGH,
     RECOVERED,
     RESISTANCE,
@@ -39,13 +40,14 @@ from socpipe.runtime.resample import (
     CURRENT_SPREAD,
     ELAPSED,
     GAP,
+    NO_VOLTAGE,
     TEMPERATURE,
     UNWATCHED,
     VOLTAGE,
 )
 from socpipe.signals import IDLE_C_RATE, REST_C_RATE
 
-LEAST_LEAP_V = 0.02
+LEAST_LEAP_V = 0.01
 FELT_C_RATE = 0.4
 """A change of load that no working voltage sensor can miss."""
 MOST_LEAPS = 2
@@ -57,7 +59,7 @@ CONFIRMED = 2.0
 
 @compiled
 def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
-    """True if the current reading has come back to life, after a time in which nothing fitted."""
+    """True if the current reading is sound again, after a time in which nothing fitted."""
     summary, capacity_ah = belief.summary, fused.ecm.circuit.capacity_ah
     change = (abs(step[CURRENT] - summary[STEADY_A]) + step[CURRENT_SPREAD]) / capacity_ah
     is_same = abs(step[VOLTAGE] - summary[LAST_V]) < 1e-6 and step[GAP] == 0
@@ -67,6 +69,15 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
     full_v = open_circuit_v(fused.ecm, 1.0, step[TEMPERATURE])
     if step[CURRENT] <= 0 and step[VOLTAGE] > (1 + fused.noise.voltage_gain) * full_v:
         summary[READS_HIGH] = 1.0
+
+    # However little is known of a cell, its voltage goes the way of its current.
+    was_reversed = summary[OPPOSED] > 0.5 and not fits(belief)
+    if step[ELAPSED] > 0 and step[GAP] + step[NO_VOLTAGE] == 0:
+        by_current = (step[CURRENT] - summary[STEADY_A]) / (FELT_C_RATE * capacity_ah)
+        felt = by_current * (step[VOLTAGE] - summary[LAST_V]) / (2 * LEAST_LEAP_V)
+        summary[OPPOSED] += (
+            min(abs(felt), 1.0) / 4 * ((1.0 if felt < 0 else 0.0) - summary[OPPOSED])
+        )
 
     was_stuck = summary[STEADY_S] > fused.noise.misfit_s and not fits(belief)
     was_stuck = was_stuck and belief.averaged[LEADS] < fused.noise.leads_v
@@ -80,8 +91,8 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
         ):
             keep_fade(belief)
         summary[STEADY_A], summary[STEADY_S], summary[LEAPS] = step[CURRENT], 0.0, 0.0
-        summary[KEPT_SOC] = belief.averaged[SOC]
-    return bool(has_changed and was_stuck)
+        summary[KEPT_SOC], summary[LEAP_SIGN] = belief.averaged[SOC], 0.0
+    return bool((has_changed and was_stuck) or (was_reversed and summary[OPPOSED] <= 0.5))
 
 
 @compiled
@@ -95,20 +106,20 @@ def keep_fade(belief: Belief) -> None:
 def watch_leaps(
     fused: Fused, belief: Belief, step: Array, polarised_v: float, usual_v: float
 ) -> None:
-    """At a steady current the voltage cannot leap, except the current's own way at a knee.
+    """At a steady current the voltage cannot leap to and fro.
 
-    A leap that goes on for several steps is one. At rest, a lasting surprise counts as one too.
+    Under a load, leaps in one direction are one, as at a knee. At rest, a lasting surprise counts
+    as one too.
     """
     summary, moved_v = belief.summary, step[VOLTAGE] - belief.summary[LAST_V]
-    most_v = LEAST_LEAP_V + fused.noise.outlier * usual_v
+    most_v = LEAST_LEAP_V + 2 * usual_v + fused.noise.outlier * fused.sensors.voltage_noise_v
     most_v += 2 * abs(polarised_v - summary[LAST_POLARISATION_V])
     is_watched = summary[STEADY_S] > step[ELAPSED] + step[GAP] and step[UNWATCHED] == 0
-    sign = 1.0 if moved_v > most_v else -1.0 if moved_v < -most_v else 0.0
-    sign = sign if is_watched and (is_idle(fused, step) or sign * step[CURRENT] < 0) else 0.0
+    sign = (1.0 if moved_v > 0 else -1.0) if is_watched and abs(moved_v) > most_v else 0.0
     has_crept = is_watched and summary[SURPRISES] == CONFIRMED and summary[LEAP_SIGN] == 0
     if (sign != 0 and sign != summary[LEAP_SIGN]) or (has_crept and is_idle(fused, step)):
         summary[LEAPS] += 1
-    if sign != 0 or summary[SURPRISES] == 0:
+    if sign != 0 or (summary[SURPRISES] == 0 and is_idle(fused, step)):
         summary[LEAP_SIGN] = sign
     summary[LAST_V], summary[LAST_POLARISATION_V] = step[VOLTAGE], polarised_v
 
@@ -132,9 +143,8 @@ def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> b
     # No cell has far less resistance than a new one.
     ratio = resistance_ratio(noise, point) + min(point[LEADS], 0.0) / noise.leads_v
     is_absurd = ratio < math.exp(-1.6 * math.sqrt(fault_variance(fused, RESISTANCE)))
-    is_implausible = (
-        is_absurd or (deviations / noise.outlier) ** 2 + (faults / noise.most_faults) ** 2 > 1
-    )
+    is_far = (deviations / noise.outlier) ** 2 + (faults / noise.most_faults) ** 2 > 1
+    is_implausible = is_absurd or is_far or summary[OPPOSED] > 0.5
     lasted = min((step[ELAPSED] + step[GAP]) / noise.misfit_s, 0.3)
     summary[LEAST_RATIO] = min(summary[LEAST_RATIO], ratio) if is_absurd else 1.0
     summary[RECOVERED] = ratio - summary[LEAST_RATIO] if is_absurd else 0.0

@@ -68,10 +68,12 @@ from socpipe.runtime.resample import (
 )
 
 LEAST_SPAN_SOC = 0.005
-REACH, JUST_WOKEN_S, LONG_LOG_ODDS = 0.8, 300.0, 6.0
+REACH, JUST_WOKEN_S, LONG_LOG_ODDS = 0.8, 60.0, 6.0
 """A chord goes this share of the way to the curve's ends, since little SoC lies on a knee. But a
 cell that has just woken may be full."""
-LASTING_CURVATURE = 0.2
+MEAN_CURVATURE, LASTING_CURVATURE = 0.25, 0.2
+"""Shares of the chord's distance from the curve: the curve's mean over the spread, and of its
+square what lasts."""
 ALIASED = 3.0
 """One thin sample is drawn out over several steps, which share its error."""
 KNEE_V, KNEE_SOC = 0.1, 0.15
@@ -139,6 +141,8 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     watch_leaps(fused, belief, step, polarisation_v(young), usual_v)
     if teaches:
         white += white_variance(noise, step, usual_v)
+        # Without this, a voltage on a plateau would draw SoC towards a knee within reach.
+        expected_v += 0.0 if may_be_full else MEAN_CURVATURE * curvature_v
         update(noise, belief, jacobian, cell_v - expected_v - explained_v, white)
     belief.summary[UNFAMILIAR] = lasting / mismatch
 

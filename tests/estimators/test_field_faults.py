@@ -4,7 +4,12 @@ import numpy as np
 import polars as pl
 import pytest
 
+import socpipe
 from socpipe import columns
+from socpipe.history import TrainingData
+from socpipe.settings import Settings
+from socpipe.simulation import simulate
+from socpipe.training.fitting import fit_estimator
 from tests.estimators.simulated import CAPACITY_AH, constant_load, log
 from tests.estimators.test_whole_life import FADED, TRUTH, YOUNG, covered, days, errors, outing
 
@@ -68,6 +73,35 @@ def test_it_goes_on_with_the_other_sensor_and_says_which_is_missing(model, senso
         assert (found[late][f"{name[:7]}_missing"] == (name == sensor)).all()
     assert rmse(found[late], frame[late]) < 0.04 and covered(found[late], frame[late]) > 0.9
     assert found[after]["model_fits"].all() and rmse(found[after], frame[after]) < 0.02
+
+
+def test_a_current_that_reads_zero_is_noticed_on_a_light_drive(model):
+    demand_a = np.repeat(np.random.default_rng(0).choice([-0.3, -1.5], 100), 40)
+    frame = spoiled(simulate(demand_a, start_soc=0.9), 600, 1e9, **{CURRENT: 0.0})
+    found = model.estimate(frame, health=True)
+    assert found["current_missing"][1200:].all() and sure_and_wrong(found, frame) < 0.1
+
+
+def test_a_reversed_current_is_flagged_with_only_a_data_sheet_and_forgotten_once_mended():
+    sheet = Settings(capacity_ah=CAPACITY_AH, chemistry="nmc")
+    model = fit_estimator("ekf", TrainingData([], [], CAPACITY_AH), sheet)
+    frame = spoiled(log(), 600, 2400, **{CURRENT: -pl.col(CURRENT)})
+    found, after = model.estimate(frame, health=True), slice(3000, None)
+    assert not found["model_fits"][1100:2400].any()
+    assert found[after]["model_fits"].all() and covered(found[after], frame[after]) > 0.95
+
+
+def test_a_charge_on_a_real_plateau_does_not_draw_soc_up_to_the_knee(real_data):
+    folder = real_data / "berkeley_lfp"
+    curve = np.loadtxt(folder / "ocv.csv", delimiter=",", skiprows=1)[:, :2]
+    sheet = Settings(
+        capacity_ah=1.2, chemistry="lfp", ocv_table=np.maximum.accumulate(curve).tolist()
+    )
+    frame = socpipe.label(socpipe.read(next(folder.glob("plateau*"))), 1.2, label_from="log")
+    truth = frame[TRUTH].to_numpy()
+    frame = frame[int(np.argmax((truth[:-1] > 0.6) & (truth[1:] <= 0.6))) + 1 :]
+    found = fit_estimator("ekf", TrainingData([], [], 1.2), sheet).estimate(frame)
+    assert rmse(found, frame) < 0.06 and covered(found, frame) > 0.9
 
 
 def test_with_no_sensor_at_all_the_interval_grows_with_time(model):

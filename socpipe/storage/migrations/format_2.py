@@ -41,8 +41,9 @@ _ON_A_CIRCUIT = ("coulomb", "ekf", "ukf", "pf", "fused")
 _KNOTS = 13
 """Its polarisations were identified on so many, evenly spaced."""
 _BEYOND_SOC, _BEYOND_C = 0.2, 30.0
-_LEAST_PER_LOAD_V = 0.004
-"""Today's noise is tuned for a mismatch that grows with the load, as an identified one does."""
+_MISMATCH_PER_DEVIATION, _LEAST_PER_LOAD_V = 2.0, 0.008
+"""Its deviation was the residuals' alone. Today's noise is tuned for a mismatch that also holds the
+posterior's doubt, and that grows with the load."""
 
 
 def upgraded(card: Card, stages: list[str], values: Values) -> tuple[list[str], Values]:
@@ -89,8 +90,8 @@ def _ecm(old: SimpleNamespace, step_s: float) -> Ecm:
     ocv_v = old.tables_v[:, :, 0]
     tables_v = on_knots(old.tables_v[:, :, 1:]) @ _old_terms_in_todays(circuit, step_s).T
 
-    at_rest_v = on_knots(old.deviation_v) * old.least_load**old.load_exponent
-    loaded_v = on_knots(old.deviation_v) * (old.least_load + 2) ** old.load_exponent
+    mismatch_v = _MISMATCH_PER_DEVIATION * on_knots(old.deviation_v)
+    at_rest_v, loaded_v = (mismatch_v * (old.least_load + c) ** old.load_exponent for c in (0, 2))
     covariance = _load_covariance(on_knots(old.covariance_v2, old.doubt_knots), tables_v, gain)
     covariance[[0, -1], :, BY_ONE, BY_ONE] += (old.beyond_v_per_soc * _BEYOND_SOC) ** 2
     covariance[:, [0, -1], :BY_ONE, :BY_ONE] += (old.beyond_per_c * _BEYOND_C) ** 2

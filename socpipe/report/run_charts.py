@@ -252,7 +252,7 @@ def coverage_maps(conditions: Sequence[Condition]) -> list[Chart]:
         edges_c = TEMPERATURE_BAND_C * np.arange(lowest - 0.5, highest + 1)
         sides["temperature"] = Axis("Temperature", "°C"), edges_c, known_c
     current = Axis("Current", "C-rate", categories=[_named(*e) for e in pairwise(C_RATE_EDGES)])
-    sides["current"] = current, np.arange(len(C_RATE_EDGES)) - 0.5, current_band
+    sides["current"] = current, np.arange(-0.5, len(C_RATE_EDGES) - 1, dtype=float), current_band
     charts = []
     for across, up in combinations(sides, 2):
         (x_axis, x_edges, x), (y_axis, y_edges, y) = sides[across], sides[up]

@@ -45,10 +45,11 @@ OURS = TIMED.format(
     children_s=0,
 )
 OURS_ON_FOLDERS = TIMED.format(
-    imports="import psutil; from socpipe.flows.ingest import ingest",
+    imports="import os, psutil; from socpipe.flows.ingest import ingest",
     call="ingest(name, [name + '-logs'], 3.0)",
-    # Many logs are read by several processes.
-    children_s="sum(sum(each.cpu_times()[:2]) for each in psutil.Process().children())",
+    # Many logs are read by several processes, which may have ended by then.
+    children_s="sum(os.times()[2:4]) + "
+    "sum(sum(each.cpu_times()[:2]) for each in psutil.Process().children())",
 )
 PYPROBE = TIMED.format(
     imports="from pyprobe import process_cycler_data as convert",

@@ -51,7 +51,7 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
     processes = max(1, min(most, len(jobs) // _JOBS_FOR_A_PROCESS))
     with lake.store.scratch() as scratch:
         readers = (joblib.delayed(_read)(job, lake.store, settings, scratch) for job in jobs)
-        each = joblib.Parallel(processes, batch_size=16, max_nbytes=None, idle_worker_timeout=10)
+        each = joblib.Parallel(processes, batch_size=16, max_nbytes=None, idle_worker_timeout=30)
         read = [(job, one[0], one[1]) for job, one in zip(jobs, each(readers), strict=True) if one]
         outcomes = check_logs([log for *_, logs in read for log in logs], settings, suites)
         paths = [Path(log.rows_id) for _, file, _ in read for log in file.logs]

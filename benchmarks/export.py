@@ -33,23 +33,26 @@ from socpipe.settings import Settings
 from socpipe.signals import Signals
 from socpipe.training.fitting import fit_estimator
 
+SINGLE = Options(precision="single")
 BUILDS = [
-    ("fused", "", Options(), "M4F"),
-    ("fused", "gauge", Options(gauge=True), "M4F"),
-    ("fused", "96 cells", Options(cells=96), "M4F"),
-    ("fused", "mixed", Options(precision="mixed"), "M4F"),
-    *((name, "", Options(), "M4F") for name in ("ekf", "gru", "fnn", "coulomb")),
-    ("fused-small", "gauge", Options(gauge=True), "M0+"),
-    *((name, "", Options(), "M0+") for name in ("fused-small", "gru-small")),
+    ("fused", "mixed", Options(), "M4F"),
+    ("ekf", "mixed", Options(), "M4F"),
+    ("fused", "", SINGLE, "M4F"),
+    ("fused", "gauge", replace(SINGLE, gauge=True), "M4F"),
+    ("fused", "96 cells", replace(SINGLE, cells=96), "M4F"),
+    *((name, "", SINGLE, "M4F") for name in ("ekf", "gru", "fnn", "coulomb")),
+    ("fused-small", "gauge, mixed", Options(gauge=True), "M0+"),
+    ("fused-small", "gauge", replace(SINGLE, gauge=True), "M0+"),
+    *((name, "", SINGLE, "M0+") for name in ("fused-small", "gru-small")),
 ]
 REPEATS = 5
 RUN_ALL = """
 #include "socpipe.h"
-void run_all(const double (*sample)[4], double *soc, long count) {
+void run_all(const double (*sample)[4], socpipe_estimate *now, long count) {
     socpipe_state state;
     socpipe_init(&state);
     for (long k = 0; k < count; k++)
-        soc[k] = socpipe_step(&state, sample[k][0], sample[k][1], sample[k][2], sample[k][3]).soc;
+        now[k] = socpipe_step(&state, sample[k][0], sample[k][1], sample[k][2], sample[k][3]);
 }
 """
 Runner = Callable[[np.ndarray], np.ndarray]
@@ -66,9 +69,9 @@ def in_c(folder: Path) -> Runner:
     library = ctypes.CDLL(str(folder / "step.so"))
 
     def run(samples: np.ndarray) -> np.ndarray:
-        soc = np.empty(len(samples))
-        library.run_all(samples.ctypes, soc.ctypes, ctypes.c_long(len(samples)))
-        return soc
+        estimates = np.empty((len(samples), 3), np.float32)
+        library.run_all(samples.ctypes, estimates.ctypes, ctypes.c_long(len(samples)))
+        return estimates
 
     return run
 
@@ -91,7 +94,7 @@ def in_onnx_runtime(folder: Path) -> Runner:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     session = onnxruntime.InferenceSession(model.SerializeToString(), options)
-    return lambda samples: session.run(None, {"first": np.zeros(size), "samples": samples})[0][:, 0]
+    return lambda samples: session.run(None, {"first": np.zeros(size), "samples": samples})[0]
 
 
 def microseconds_a_call(run: Runner, samples: np.ndarray) -> float:
@@ -167,13 +170,18 @@ def print_year(folder: Path) -> None:
     expected, _, _ = estimate_signals(fitted("fused"), Signals(year[:, 3].cumsum(), *year.T[:3]))
     for precision in ("single", "mixed"):
         export("fused", "c", folder / precision, Options(precision=precision))
-        apart = 100 * np.abs(in_c(folder / precision)(year) - expected)
-        print(f"{precision}: {np.mean(apart > 0.1):.2%} over 0.1 point, at most {apart.max():.3f}")
+        soc, lower, upper = in_c(folder / precision)(year).T
+        apart = 100 * np.abs(soc - expected)
+        is_outside = (apart > 0.1) & ((expected < lower) | (expected > upper))
+        print(
+            f"{precision}: median {np.median(apart):.1g} points, at most {apart.max():.2g}; "
+            f"{np.mean(apart > 0.1):.2%} over 0.1, and {is_outside.mean():.3%} beyond the interval"
+        )
 
 
 def print_host(folder: Path) -> None:
     for format in ("c", "onnx"):
-        export("fused", format, folder, Options(precision="mixed") if format == "c" else None)
+        export("fused", format, folder)
     print_speed(folder, Settings().gru.step_s)
 
 

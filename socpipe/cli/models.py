@@ -75,8 +75,8 @@ def export(
     model: StoredModel = None,
     force: Force = False,
     precision: Annotated[
-        Precision, Option(case_sensitive=False, help="single packs tables; mixed is in double.")
-    ] = Precision.SINGLE,
+        Precision, Option(case_sensitive=False, help="single is far smaller, but can stray.")
+    ] = Precision.MIXED,
     prefix: Annotated[
         str, Option(metavar="NAME", help="Names the C files and their symbols.")
     ] = "socpipe",

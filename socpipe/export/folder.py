@@ -10,6 +10,7 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.export import vectors
 from socpipe.export.c.packing import with_fewest_bits
 from socpipe.export.c.program import (
+    DEFAULT_PRECISION,
     DEFAULT_PREFIX,
     Footprint,
     Precision,
@@ -37,7 +38,7 @@ _MOST_FIRMWARE_BYTES = 256 * 1024
 @dataclass(frozen=True)
 class Options:
     prefix: str = DEFAULT_PREFIX
-    precision: Precision = "single"
+    precision: Precision = DEFAULT_PRECISION
     health: bool = False
     gauge: bool = False
     voltage_limits_v: tuple[float, float] | None = None
@@ -110,7 +111,10 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
             f"{model_id} is of the kind {kind}, which has no export to {format}. "
             f"{remedy} one of these with --model: {', '.join(KINDS[format])}."
         )
-    if format == "onnx" and (options.prefix, options.precision) != (DEFAULT_PREFIX, "single"):
+    if format == "onnx" and (options.prefix, options.precision) != (
+        DEFAULT_PREFIX,
+        DEFAULT_PRECISION,
+    ):
         raise UsageError("--prefix and --precision are for C. The ONNX graph is all in double.")
     if options.cells and format != "c":
         raise UsageError(
@@ -142,12 +146,12 @@ def _firmware_warnings(program: Program, footprint: Footprint, options: Options)
         smaller = "[gpr] inducing_points = 256" if "gpr" in names else "fewer [gru] units"
         warnings.append(
             f"At {footprint.flash_bytes / 2**20:.1f} MB this is no firmware for a microcontroller. "
-            f"Export the default fused, or retrain with {smaller}."
+            f"Export the default fused, try --precision single, or retrain with {smaller}."
         )
     if program.precision != options.precision:
         warnings.append(
             f"Single precision could move {program.model_id} by more than 0.1 point, so its C is "
-            "in double, arguments included. Export fused, fitted to more tests, to do without."
+            "in double. Export fused, fitted to more tests, to do without."
         )
     return warnings
 

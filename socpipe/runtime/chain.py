@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.arrays import Array
+from socpipe.arrays import Array, Rows
 from socpipe.runtime.compiled import bound, compiled, specialised
 from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import Estimate, Interval, present_estimate
@@ -81,13 +81,15 @@ class Runtime:
         for stage, parameters in spec.stages:
             stage.run(parameters, state[stage.name], resampled.steps, outputs[1:])
         state["outputs"][:] = outputs[-1]
-        estimates = _estimates(spec.interval, outputs, step_of_row, resampled.charge_since_step_as)
-        further = {name: outputs[step_of_row, OUTPUTS.index(name)] for name in spec.further_outputs}
-        if "displayed_soc" in further:
-            further["displayed_soc"] = _displayed(
-                outputs, step_of_row, resampled.charge_since_step_as
-            )
-        return dict(zip(Estimate._fields, estimates, strict=True)) | further
+        *estimates, displayed = _at_rows(
+            spec.interval, outputs, step_of_row, resampled.charge_since_step_as
+        )
+        return dict(zip(Estimate._fields, estimates, strict=True)) | {
+            name: displayed
+            if name == "displayed_soc"
+            else outputs[step_of_row, OUTPUTS.index(name)]
+            for name in spec.further_outputs
+        }
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], list[Callable[[], None]]]:
@@ -125,19 +127,13 @@ def _take(
 
 
 @compiled
-def _estimates(
-    interval: Interval, outputs: Array, step_of_row: NDArray[np.int64], charge_as: Array
-) -> Array:
-    table = np.empty((3, len(charge_as)))
+def _at_rows(interval: Interval, outputs: Array, step_of_row: Rows, charge_as: Array) -> Array:
+    """The estimate and the displayed level."""
+    table = np.empty((4, len(charge_as)))
     for row in range(len(charge_as)):
-        estimate = present_estimate(interval, outputs[step_of_row[row]], charge_as[row])
-        table[0, row], table[1, row], table[2, row] = estimate
+        last = outputs[step_of_row[row]]
+        table[0, row], table[1, row], table[2, row] = present_estimate(
+            interval, last, charge_as[row]
+        )
+        table[3, row] = displayed_soc(last, charge_as[row])
     return table
-
-
-@compiled
-def _displayed(outputs: Array, step_of_row: NDArray[np.int64], charge_as: Array) -> Array:
-    levels = np.empty(len(charge_as))
-    for row in range(len(charge_as)):
-        levels[row] = displayed_soc(outputs[step_of_row[row]], charge_as[row])
-    return levels

@@ -24,6 +24,8 @@ from socpipe.runtime.ecm import (
     polarisation_v,
     rested_state,
     terminal_v,
+    voltage_of,
+    write_terms,
 )
 from socpipe.runtime.resample import (
     AGE,
@@ -60,9 +62,12 @@ LOADED_S, MEAN_A, STEADY_S, STEADY_A, PEAK_A, PEAK_GROWTH = range(6)
 # Of the ECM's error: the last step's, with its polarisation; the sums of their regression; and the
 # resistance ratio and remaining voltage error that follow.
 LAST_ERROR_V, LAST_POLARISATION_V, SUM_PRODUCT_V2, SUM_SQUARE_V2, PULSE_RATIO, BIAS_V = range(6, 12)
-# The last step's SoC. Its displayed level, and how that moves for each ampere-second either way.
-LAST_SOC, LEVEL, FALL_PER_AS, RISE_PER_AS, GAUGE_MEMORY = range(12, 17)
-_BISECTIONS, _SECANT_STEPS, _MOST_PACE, _FAR_AHEAD = 6, 3, 4.0, 3.0
+# The last step's displayed level, and how that moves for each ampere-second either way. How far a
+# pulse of the largest current would move the voltage, at the resistance that the last limit met.
+LEVEL, FALL_PER_AS, RISE_PER_AS, DISCHARGE_CHORD_V, CHARGE_CHORD_V, GAUGE_MEMORY = range(12, 18)
+_MOST_PACE, _FAR_AHEAD = 4.0, 3.0
+# Each search goes on from the last step's answer. Only a cold start takes all its turns.
+_BISECTIONS, _SECANT_STEPS, _WARM_SPAN_SOC, _MOST_MOVE_SOC = 6, 3, 0.03, 0.1
 LEAST_LOAD_C_RATE = 0.0005
 
 
@@ -115,7 +120,8 @@ class Weakest(NamedTuple):
 class GaugeState(NamedTuple):
     circuit: Array
     at_peak: Array
-    """The filter's circuit at the end of the last step, and at the hardest recent moment."""
+    """The filter's circuit at the end of the last step, and at the hardest recent moment. The
+    second has the SoC at which that moment would reach the cut-off."""
     memory: Array
 
 
@@ -145,14 +151,14 @@ def follow(gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: W
     counted_as = current_a * lasted_s
     peak_a = current_a - gauge.peak_deviations * step[CURRENT_SPREAD]
     if outputs[OUT_CURRENT_MISSING] > 0 and step[AGE] + step[GAP] > 0:
-        inferred_a = (cell.soc - memory[LAST_SOC]) * 3600 * cell.capacity_ah / lasted_s
+        inferred_a = (cell.soc - circuit[SOC]) * 3600 * cell.capacity_ah / lasted_s
         current_a = min(max(inferred_a, -gauge.most_discharge_a), gauge.most_charge_a)
         peak_a = memory[MEAN_A]
     has_voltage = step[NO_VOLTAGE] + outputs[OUT_VOLTAGE_MISSING] == 0
     _follow_error(gauge, state, step, outputs, cell, has_voltage)
     _follow_load(gauge, memory, current_a, step[CURRENT_SPREAD], lasted_s)
     _follow_peak(gauge, state, step, min(peak_a, 0.0), cell.aged_ratio)
-    empty_soc = _soc_at_cut_off(gauge, state, temperature_c, cell.aged_ratio)
+    empty_soc = _soc_at_cut_off(gauge, state, step, cell.aged_ratio)
     if has_voltage and cell.voltage_v <= gauge.cut_off_v and current_a < 0:
         empty_soc = max(empty_soc, cell.soc)
     outputs[OUT_TIME_TO_EMPTY_S] = _time_to_empty_s(gauge, state, temperature_c, empty_soc, cell)
@@ -160,15 +166,13 @@ def follow(gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: W
     _display(gauge, memory, step, displayed_soc(outputs, counted_as), empty_soc, cell)
     _show(memory, outputs)
 
-    resting_v = after_pulse_v(gauge, circuit, temperature_c, 0.0) + memory[BIAS_V]
-    down_v = min(gauge.cut_off_v - resting_v, 0.0) / memory[PULSE_RATIO]
-    up_v = max(gauge.highest_v - cell.below_highest_v - resting_v, 0.0) / memory[PULSE_RATIO]
-    outputs[OUT_DISCHARGE_LIMIT_W] = gauge.cut_off_v * _most_current_a(
-        gauge, circuit, temperature_c, down_v, -gauge.most_discharge_a
-    )
-    outputs[OUT_CHARGE_LIMIT_W] = gauge.highest_v * _most_current_a(
-        gauge, circuit, temperature_c, up_v, gauge.most_charge_a
-    )
+    resting_v = after_pulse_v(gauge, circuit, temperature_c, 0.0)
+    down_v = resting_v + memory[BIAS_V] - gauge.cut_off_v
+    up_v = gauge.highest_v - cell.below_highest_v - resting_v - memory[BIAS_V]
+    down_a = _most_current_a(gauge, state, step, resting_v, down_v, -gauge.most_discharge_a)
+    up_a = _most_current_a(gauge, state, step, resting_v, up_v, gauge.most_charge_a)
+    outputs[OUT_DISCHARGE_LIMIT_W] = gauge.cut_off_v * down_a
+    outputs[OUT_CHARGE_LIMIT_W] = gauge.highest_v * up_a
 
 
 @compiled
@@ -187,6 +191,7 @@ def _follow_error(
     The ratio is the regression of the error's changes on the polarisation's changes.
     """
     ecm, memory, circuit = gauge.ecm, state.memory, state.circuit
+    kept = math.exp(-abs(cell.soc - circuit[SOC]) / gauge.ratio_soc_constant)
     if step[AGE] == 0 or step[GAP] > 0:
         copy_circuit(ecm.circuit, outputs, circuit)
     circuit[SOC] = cell.soc - step[CURRENT] * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah)
@@ -194,7 +199,6 @@ def _follow_error(
     copy_circuit(ecm.circuit, outputs, circuit)
     circuit[SOC], polarised_v = cell.soc, polarisation_v(expected)
     error_v = cell.voltage_v - terminal_v(expected)
-    kept = math.exp(-abs(cell.soc - memory[LAST_SOC]) / gauge.ratio_soc_constant)
     change_v = polarised_v - memory[LAST_POLARISATION_V] if step[AGE] > 0 else 0.0
     if not has_voltage or outputs[OUT_CURRENT_MISSING] > 0:
         error_v, change_v = (memory[PULSE_RATIO] - 1) * polarised_v, 0.0
@@ -206,7 +210,7 @@ def _follow_error(
     excess = (memory[SUM_PRODUCT_V2] + prior_v2 * (cell.aged_ratio - 1)) / (
         memory[SUM_SQUARE_V2] + prior_v2
     )
-    memory[PULSE_RATIO], memory[LAST_SOC] = min(max(1 + excess, 0.3), 5.0), cell.soc
+    memory[PULSE_RATIO] = min(max(1 + excess, 0.3), 5.0)
     memory[BIAS_V] = error_v - (memory[PULSE_RATIO] - 1) * polarised_v
 
 
@@ -253,9 +257,9 @@ def _follow_peak(gauge: Gauge, state: GaugeState, step: Array, peak_a: float, ra
         memory[PEAK_A] *= kept
         for k in prange(HEAT, len(at_peak)):
             at_peak[k] *= kept
-    at_peak[SOC] = state.circuit[SOC]
-    now_v = _voltage_v(gauge, state.circuit, temperature_c, peak_a, ratio)
-    before_v = _voltage_v(gauge, at_peak, temperature_c, memory[PEAK_A], ratio)
+    soc = state.circuit[SOC]
+    now_v = _voltage_v(gauge, state.circuit, soc, temperature_c, peak_a, ratio)
+    before_v = _voltage_v(gauge, at_peak, soc, temperature_c, memory[PEAK_A], ratio)
     is_settled = min(memory[STEADY_S], memory[LOADED_S]) >= gauge.settled_after_s
     if is_settled or gauge.cut_off_v < now_v <= before_v:
         growth = 1 + _power_share(gauge, memory) * (now_v / gauge.cut_off_v - 1)
@@ -264,29 +268,32 @@ def _follow_peak(gauge: Gauge, state: GaugeState, step: Array, peak_a: float, ra
 
 
 @compiled
-def _soc_at_cut_off(
-    gauge: Gauge, state: GaugeState, temperature_c: float, aged_ratio: float
-) -> float:
-    """By bisection, and a straight line across the last interval."""
-    memory, at_peak, soc = state.memory, state.at_peak, state.circuit[SOC]
-    at = locate(gauge.ecm.soc_axis, gauge.ecm.temperature_axis, soc, temperature_c)
-    knee_soc = lerp(gauge.knee_soc[at.column], gauge.knee_soc[at.column + 1], at.right)
-    peak_a = memory[PEAK_A] * memory[PEAK_GROWTH]
-    low, high = min(gauge.ecm.ocv_soc_axis[0], 0.0), max(soc, 0.05)
-    below_v = above_v = 0.0
-    for _ in range(_BISECTIONS):
-        at_peak[SOC] = (low + high) / 2
-        # What is seen of the cell now counts for the SoCs near by.
-        near = math.exp(-abs(soc - at_peak[SOC]) / gauge.knee_width)
-        beyond = max(min(knee_soc, soc) - at_peak[SOC], 0.0) / gauge.knee_width
-        ratio = lerp(aged_ratio, memory[PULSE_RATIO], near) * math.exp(beyond)
-        reached_v = _voltage_v(gauge, at_peak, temperature_c, peak_a, ratio) + near * memory[BIAS_V]
-        margin_v = reached_v - gauge.cut_off_v
-        if margin_v > 0:
-            high, above_v = at_peak[SOC], margin_v
-        else:
-            low, below_v = at_peak[SOC], -margin_v
-    return float(low + (high - low) * below_v / (below_v + above_v + 1e-9))
+def _soc_at_cut_off(gauge: Gauge, state: GaugeState, step: Array, aged_ratio: float) -> float:
+    """By bisection, and then along the line through its last two trials."""
+    ecm, memory, at_peak, soc = gauge.ecm, state.memory, state.at_peak, state.circuit[SOC]
+    at = locate(ecm.soc_axis, ecm.temperature_axis, soc, step[TEMPERATURE])
+    knee_soc = min(lerp(gauge.knee_soc[at.column], gauge.knee_soc[at.column + 1], at.right), soc)
+    terms = np.empty(ecm.tables_v.shape[2])
+    _write_terms(gauge, at_peak, step[TEMPERATURE], memory[PEAK_A] * memory[PEAK_GROWTH], terms)
+    lowest, highest = min(ecm.ocv_soc_axis[0], 0.0), max(soc, 0.05)
+    is_cold, rise_v, margin_v = step[AGE] == 0, 0.0, 0.0
+    tried = (lowest + highest) / 2 if is_cold else at_peak[SOC]
+    moved = (highest - lowest) / 2 if is_cold else _WARM_SPAN_SOC
+    for turn in range(_BISECTIONS):
+        if is_cold or turn < 2:
+            if turn > 0:
+                moved = abs(moved) * (-0.5 if margin_v > 0 else 0.5)
+                tried += moved
+            # What is seen of the cell now counts for the SoCs near by.
+            near = math.exp(-abs(soc - tried) / gauge.knee_width)
+            beyond = max(knee_soc - tried, 0.0) / gauge.knee_width
+            ratio = lerp(aged_ratio, memory[PULSE_RATIO], near) * math.exp(beyond)
+            reached_v = _aged_v(gauge, tried, step[TEMPERATURE], terms, ratio)
+            rise_v = reached_v + near * memory[BIAS_V] - gauge.cut_off_v - margin_v
+            margin_v += rise_v
+    too_high = min(max(margin_v / max(rise_v / moved, 1e-3), -_MOST_MOVE_SOC), _MOST_MOVE_SOC)
+    at_peak[SOC] = min(max(tried - too_high, lowest), highest)
+    return float(at_peak[SOC])
 
 
 @compiled
@@ -340,16 +347,17 @@ def _time_to_empty_s(
 
 @compiled
 def _most_current_a(
-    gauge: Gauge, circuit: Array, temperature_c: float, room_v: float, most_known_a: float
+    gauge: Gauge, state: GaugeState, step: Array, resting_v: float, room_v: float, most_a: float
 ) -> float:
     """The size of the current whose pulse moves the voltage by `room_v`, by the secant method."""
-    resting_v = after_pulse_v(gauge, circuit, temperature_c, 0.0)
-    share = 1.0
-    for _ in range(_SECANT_STEPS):
-        tried = min(max(share, 0.02), 1.0)
-        moved_v = after_pulse_v(gauge, circuit, temperature_c, tried * most_known_a) - resting_v
-        share = tried * abs(room_v) / max(abs(moved_v), 1e-4)
-    return float(share * abs(most_known_a))
+    memory, chord = state.memory, DISCHARGE_CHORD_V + int(most_a > 0)
+    wanted_v = max(room_v, 0.0) / memory[PULSE_RATIO]
+    for turn in range(_SECANT_STEPS):
+        if step[AGE] == 0 or turn == 0:
+            share = min(max(wanted_v / max(memory[chord], 1e-4), 0.02), 1.0)
+            loaded_v = after_pulse_v(gauge, state.circuit, step[TEMPERATURE], share * most_a)
+            memory[chord] = max(abs(loaded_v - resting_v), 1e-4) / share
+    return float(abs(most_a) * wanted_v / memory[chord])
 
 
 @compiled
@@ -357,17 +365,31 @@ def after_pulse_v(gauge: Gauge, circuit: Array, temperature_c: float, current_a:
     later, pulse = circuit.copy(), np.zeros(STEP_WIDTH)
     pulse[ELAPSED], pulse[CURRENT] = gauge.pulse_s, current_a
     advance_state(gauge.ecm.circuit, later, pulse)
-    return _voltage_v(gauge, later, temperature_c, current_a, 1.0)
+    return _voltage_v(gauge, later, later[SOC], temperature_c, current_a, 1.0)
 
 
 @compiled
 def _voltage_v(
-    gauge: Gauge, circuit: Array, temperature_c: float, current_a: float, aged_ratio: float
+    gauge: Gauge, circuit: Array, soc: float, temperature_c: float, current_a: float, ratio: float
 ) -> float:
-    step = np.zeros(STEP_WIDTH)
-    step[CURRENT], step[TEMPERATURE] = current_a, temperature_c
-    expected = expected_voltage(gauge.ecm, circuit, step)
-    return expected.open_circuit_v + aged_ratio * polarisation_v(expected)
+    terms = np.empty(gauge.ecm.tables_v.shape[2])
+    _write_terms(gauge, circuit, temperature_c, current_a, terms)
+    return _aged_v(gauge, soc, temperature_c, terms, ratio)
+
+
+@compiled
+def _write_terms(
+    gauge: Gauge, circuit: Array, temperature_c: float, current_a: float, terms: Array
+) -> None:
+    moment = np.zeros(STEP_WIDTH)
+    moment[CURRENT], moment[TEMPERATURE] = current_a, temperature_c
+    write_terms(gauge.ecm.circuit, circuit, moment, terms)
+
+
+@compiled
+def _aged_v(gauge: Gauge, soc: float, temperature_c: float, terms: Array, ratio: float) -> float:
+    expected = voltage_of(gauge.ecm, soc, temperature_c, terms)
+    return expected.open_circuit_v + ratio * polarisation_v(expected)
 
 
 GAUGE = Stage("gauge", Gauge, new_state, advance, further_outputs=GAUGE_OUTPUTS)

@@ -43,6 +43,8 @@ SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I, ROUNDED_OFF_S, RESAMPLER_WIDTH 
 _SAME_PACE = 3.0
 """A silence that is no more than this times the one before it is the device's own period."""
 _LONGEST_SILENCE_S = 1e9
+_ROUNDING_V = 3e-6
+"""A drift of whole millivolts may be just at its limit, where rounding must not decide."""
 _STEPS_AT_ONCE = 1024
 
 
@@ -143,9 +145,8 @@ def accept_sample(
         state[UNCOUNTED] = 1.0
     has_voltage = max(sampling.lowest_voltage_v, 0.1) <= voltage_v <= sampling.highest_voltage_v
     has_current = abs(current_a) <= sampling.highest_current_a
-    is_lasting = (
-        state[SKIPPED_S] > sampling.longest_dropout_s or state[LACKS_V] + state[LACKS_I] > 1
-    )
+    is_lasting = state[SKIPPED_S] > sampling.longest_dropout_s + sampling.clock_tolerance_s
+    is_lasting = is_lasting or state[LACKS_V] + state[LACKS_I] > 1
     if (has_voltage and has_current) or (is_lasting and not has_work(state)):
         # The line to the next sample begins at this one, and so lacks that sensor too.
         state[LACKS_V] = max(state[LACKS_V] - 1, 0.0) if has_voltage else 2.0
@@ -171,7 +172,8 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
     """Say what happened between the last two samples, and how well that is known."""
     before_a, now_a = state[REACHED_I], state[SAMPLE_I]
     change_a, larger_a = abs(now_a - before_a), max(abs(before_a), abs(now_a))
-    drift_v, quiet = abs(state[SAMPLE_V] - state[REACHED_V]), larger_a <= sampling.rest_current_a
+    drift_v = abs(state[SAMPLE_V] - state[REACHED_V]) - _ROUNDING_V
+    quiet = larger_a <= sampling.rest_current_a
     held = min(before_a, now_a) > 0 and silence_s <= sampling.longest_hold_s
     held = held and drift_v <= sampling.held_drift_v
     is_gap = silence_s > sampling.max_gap_s + sampling.clock_tolerance_s

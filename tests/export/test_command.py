@@ -157,7 +157,7 @@ def test_what_cannot_be_exported_is_refused_with_a_remedy(export, tmp_path, flag
         (("--gauge",), 1, "Use --model fused"),
         (("--health",), 1, "socpipe run --model fused"),
         (("--prefix", "../up"), 2, "Use a letter"),
-        (("--format", "onnx", "--precision", "mixed"), 2, "are for C"),
+        (("--format", "onnx", "--precision", "single"), 2, "are for C"),
     ],
 )
 def test_a_request_that_cannot_be_met_says_what_can(export, tmp_path, flags, code, remedy):
@@ -174,10 +174,14 @@ def test_a_model_that_is_unfit_to_ship_is_exported_with_that_on_its_card(export,
     assert "This model is not fit to ship." in shown(tmp_path / "out" / "model_card.md")
 
 
-def test_single_precision_is_the_default_unless_the_model_needs_more(export, tmp_path):
+def test_single_precision_is_given_on_request_unless_the_model_needs_more(export, tmp_path):
+    export()
+    assert "double" in (tmp_path / "out" / "socpipe.h").read_text()
     for model, is_double in (("fnn", False), ("gpr", True), ("ekf", True)):
-        assert ("its C is in double" in export("--model", model)[2]) == is_double
+        warnings = export("--model", model, "--precision", "single")[2]
+        assert ("its C is in double" in warnings) == is_double
         assert ("double" in (tmp_path / "out" / "socpipe.h").read_text()) == is_double
+        assert ("can tip" in (tmp_path / "out" / "model_card.md").read_text("utf-8")) != is_double
 
 
 def test_a_model_too_large_for_a_microcontroller_gets_a_remedy(export, monkeypatch):

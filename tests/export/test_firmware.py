@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -13,11 +14,12 @@ import pytest
 from benchmarks import cortex_m
 from socpipe import columns
 from socpipe.export import Options, export_model
+from socpipe.export.rendering import render
 from tests.export.models import fitted
 from tests.export.running import POINT, STRICT, origin, predicted, samples_of
 
 LIBM = "asinh|cos|exp|expm1|fabs|log|log1p|pow|sin|sincos|sqrt|tanh"
-SINGLE, MIXED = Options(), Options(precision="mixed")
+SINGLE, MIXED = Options(precision="single"), Options()
 SIGNALS = (*columns.REQUIRED, columns.SURFACE_TEMPERATURE)
 MANUAL = Path(__file__).parents[2] / "docs" / "export.md"
 on_target = pytest.mark.skipif(
@@ -72,7 +74,7 @@ def test_fast_math_is_refused_because_it_would_let_a_nan_in(exported):
 
 
 def test_single_precision_has_no_double_in_any_file(exported):
-    folder, _ = exported("fused", Options(gauge=True))
+    folder, _ = exported("fused", replace(SINGLE, gauge=True))
     for path in folder.glob("[se]*.[ch]"):
         assert "double" not in path.read_text(), path
     run(
@@ -113,7 +115,9 @@ def test_two_models_with_their_own_prefixes_link_into_one_cmake_project(tmp_path
     assert found == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("options", [Options(precision="mixed", gauge=True), Options(cells=7)])
+@pytest.mark.parametrize(
+    "options", [Options(precision="mixed", gauge=True), replace(SINGLE, cells=7)]
+)
 def test_random_input_trips_no_sanitizer_and_leaves_the_estimate_in_order(exported, options):
     folder, _ = exported("fused", options)
     checks = "-fsanitize=address,undefined,float-cast-overflow,bounds-strict"
@@ -127,7 +131,7 @@ def test_random_input_trips_no_sanitizer_and_leaves_the_estimate_in_order(export
 @needs("cppcheck")
 def test_misra_finds_only_the_deviations_that_the_manual_lists(exported):
     found = set()
-    for options in (Options(precision="mixed", gauge=True), Options(cells=7)):
+    for options in (Options(precision="mixed", gauge=True), replace(SINGLE, cells=7)):
         folder, _ = exported("fused on fnn" if options.gauge else "fused", options)
         # The add-on takes minutes over the numbers in the tables. A first row of each will do.
         tables = folder / "socpipe_model.h"
@@ -179,7 +183,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
 def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     exported, real_data, gauge, flash_kb, state_bytes, step, cold_start
 ):
-    folder, _ = exported("fused-small", Options(gauge=gauge), real_data)
+    folder, _ = exported("fused-small", replace(SINGLE, gauge=gauge), real_data)
     log = pl.read_parquet(real_data / "lg_hg2/drive_cycles/n20degC/610_US06.bdf.parquet")[:6000]
     row = pl.row_index()
     log = log.with_columns(pl.col(columns.TIME) + 299 * (row >= 2000) + 9000 * (row >= 4000))
@@ -189,6 +193,51 @@ def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     assert built.flash_bytes <= flash_kb * 1024 and built.state_bytes <= state_bytes
     assert np.sort(ran.instructions)[-10] <= step and ran.instructions[2000] <= 2 * step
     assert ran.instructions.max() <= cold_start
+
+
+@on_target
+def test_the_arithmetic_for_a_cortex_m0_gives_the_bits_of_ieee_754(tmp_path):
+    """In an export's place, under QEMU: the sample's third number picks the operations."""
+    (tmp_path / "socpipe.h").write_text("""
+        #include <stdint.h>
+        typedef int socpipe_state;
+        typedef struct { float soc, soc_lower, soc_upper; } socpipe_estimate;
+        void socpipe_init(socpipe_state *);
+        socpipe_estimate socpipe_step(socpipe_state *, float, float, float, float);""")
+    (tmp_path / "socpipe.c").write_text(f"""
+        #include <math.h>
+        #include <stdbool.h>
+        #include <string.h>
+        #include "socpipe.h"
+        #define ROUTINE static
+        {render("soft_float.c", P="SOCPIPE")}
+        void socpipe_init(socpipe_state *state) {{}}
+        socpipe_estimate socpipe_step(socpipe_state *state, float a, float b, float k, float c) {{
+            int32_t whole;
+            memcpy(&whole, &a, 4);
+            const int order = (a < b) + 2 * (a <= b) + 4 * (a > b) + 8 * (a >= b) + 16 * (a == b);
+            return k > 1 ? (socpipe_estimate){{order, whole, 0}}
+                 : k > 0 ? (socpipe_estimate){{a / b, sqrtf(a), 0}}
+                         : (socpipe_estimate){{a + b, a - b, a * b}};
+        }}""")
+    random = np.random.default_rng(0)
+    edges = np.float32([0, 1e-45, 1.1754942e-38, 1.1754944e-38, 1, 3, 3.4028235e38, np.inf, np.nan])
+    edges = np.array(np.meshgrid(*[np.r_[edges, -edges]] * 2)).reshape(2, -1).view(np.uint32)
+    a, b = random.integers(2**32, size=(2, 9000), dtype=np.uint32)
+    # Near each other in size, and with few digits: these cancel, and make ties.
+    b[3000:] = a[3000:] ^ (b[3000:] & np.uint32(0x87FFFFFF))
+    a[6000:], b[6000:] = (one[6000:] & np.uint32(0xFFFFF801) for one in (a, b))
+    a, b = np.hstack([edges, [a, b]]).view(np.float32)
+    with np.errstate(all="ignore"):
+        order = np.c_[a < b, a <= b, a > b, a >= b, a == b] @ 2 ** np.arange(5)
+        results = [(a + b, a - b, a * b), (a / b, np.sqrt(a)), (order, a.view(np.int32))]
+    assert "__clzsi2" not in cortex_m.build(tmp_path, "M0+").needs
+    for k, expected in enumerate(results):
+        samples = np.c_[a, b, np.full_like(a, k), a]
+        found = cortex_m.run(tmp_path, "M0+", samples).estimates[:, : len(expected)]
+        expected = np.float32(expected).T
+        np.testing.assert_array_equal(found, expected)
+        assert (np.signbit(found) == np.signbit(expected))[~np.isnan(expected)].all()
 
 
 @on_target
@@ -209,7 +258,7 @@ def test_a_bounded_call_after_a_gap_does_one_steps_work_and_drops_what_it_must(e
 def test_96_cells_fit_16_kb_of_ram_at_under_five_times_one_cells_work(exported):
     samples, costs = np.tile([3.7, -1.0, 20.0, 0.1], (1000, 1)), []
     for cells in (None, 96):
-        folder, _ = exported("fused", Options(cells=cells))
+        folder, _ = exported("fused", replace(SINGLE, cells=cells))
         built = cortex_m.build(folder, "M4F")
         ran = cortex_m.run(folder, "M4F", samples[:, [0] * (cells or 1) + [1, 2, 3]])
         costs.append(ran.instructions[1:].sum())

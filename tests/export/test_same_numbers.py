@@ -38,7 +38,7 @@ SIGNALS = (*columns.REQUIRED, columns.SURFACE_TEMPERATURE)
 PROMISED = 0.05 * POINT
 # Far below the promise, so that a term that is lost in translation cannot hide.
 CLOSE = 0.003 * POINT
-MIXED = Options(precision="mixed")
+SINGLE = Options(precision="single")
 # LG's mixed cycle with a gap of 416 s, and its hardest one.
 REAL_CYCLES = ("n10degC/602_Mixed4", "n20degC/610_US06")
 
@@ -185,6 +185,26 @@ def test_single_precision_stays_within_a_tenth_of_a_point_for_a_year(program):
     assert_follows(run_c, example, fitted(label), frame, 0.1 * POINT)
 
 
+def test_the_default_takes_every_decision_as_predict_does_on_readings_that_do_not_fit(program):
+    """A drive played backwards is no charge, so the filter starts afresh again and again."""
+    model, drive = fitted("fused"), log("aggressive", 25).gather_every(10)
+    frame = pl.concat([drive, drive.reverse().with_columns(-pl.col(columns.CURRENT))] * 40)
+    noise_v = np.random.default_rng(0).normal(0, 0.002, frame.height)
+    frame = frame.with_columns(
+        (10.0 * pl.int_range(frame.height)).alias(columns.TIME), pl.col(columns.VOLTAGE) + noise_v
+    )
+    assert model.estimate(frame, health=True)["model_fits"].mean() < 0.9
+    assert_follows(run_c, program(model, Options().precision), model, frame, CLOSE)
+
+
+def test_single_precision_sees_a_rest_in_a_drift_that_is_just_at_its_limit(program):
+    """Readings in whole millivolts are often just 30 apart."""
+    voltage_v = np.round(3.5 + 0.03 * np.arange(20), 3).repeat(30)
+    time_s = np.arange(600) * 10.0 + 3600 * (np.arange(600) // 30)
+    frame = pl.DataFrame([time_s, voltage_v, 0 * time_s, 25 + 0 * time_s], SIGNALS, orient="col")
+    assert_follows(run_c, program(fitted("coulomb"), "single"), fitted("coulomb"), frame, PROMISED)
+
+
 def test_single_precision_counts_a_current_too_small_for_one_steps_rounding(program):
     """20 µA for a month: each step adds a third of the spacing of floats near 1."""
     time_s = np.arange(0, 30 * 86_400, 300.0)
@@ -203,7 +223,7 @@ def test_c_takes_a_hardware_counters_charge_as_python_does(tmp_path):
     charge_ah = frame[columns.REFERENCE_SOC].diff().to_numpy(writable=True) * CAPACITY_AH
     charge_ah[[20, 30]] = np.nan, 1e6
     samples = np.c_[samples_of(frame), charge_ah]
-    export_model(model, origin(), "c", tmp_path, MIXED)
+    export_model(model, origin(), "c", tmp_path)
     call = "socpipe_step_counted(&state, row[0], row[1]"
     found = run_driver(tmp_path, "state", call, ESTIMATE, samples)
     model.reset()
@@ -215,7 +235,7 @@ def test_c_takes_a_hardware_counters_charge_as_python_does(tmp_path):
 def test_the_integer_call_is_the_float_call_in_thousandths(tmp_path):
     samples = np.round(1000 * samples_of(log()[:900:3]))
     samples[50, 0] = samples[60, 1] = samples[70, 2] = np.nan
-    export_model(fitted("fused-small"), origin(), "c", tmp_path)
+    export_model(fitted("fused-small"), origin(), "c", tmp_path, SINGLE)
     assert "#define SOCPIPE_NO_READING INT32_MIN" in (tmp_path / "socpipe.h").read_text()
     whole = np.nan_to_num(samples, nan=-(2**31))
     found = run_driver(tmp_path, "state", "socpipe_step_milli(&state, row[0]", ESTIMATE, whole)
@@ -250,7 +270,9 @@ def test_single_precision_follows_a_month_of_standby_on_a_flat_curve(tmp_path):
         voltage_volt=3.29, current_ampere=-1e-5, surface_temperature_celsius=25.0
     )
     # Without the export's check, which may give this model double precision.
-    for name, text in Program(spec_of(model), model.card, "standby").files().items():
+    for name, text in (
+        Program(spec_of(model), model.card, "standby", precision="single").files().items()
+    ):
         (tmp_path / name).write_text(text)
     example = compile_example(tmp_path, "-O1")
     expected = predicted(model, frame)
@@ -310,8 +332,8 @@ def test_the_gauge_and_the_health_are_the_same_in_c_and_onnx(tmp_path):
     model, frame = in_series(4, fitted("fused"), troubled_log())
     wanted = {"gauge": True, "health": spec_of(model).tracks_health}
     expected = model.estimate(frame, **wanted).drop(columns.TIME).cast(float).fill_null(np.inf)
-    for format in ("c", "onnx"):
-        export_model(model, origin(), format, tmp_path, Options(**wanted))
+    for format, precision in (("c", "single"), ("onnx", "mixed")):
+        export_model(model, origin(), format, tmp_path, Options(precision=precision, **wanted))
     gauge = "displayed_soc time_to_empty_s discharge_limit_w charge_limit_w"
     shown = ESTIMATE + [f"socpipe_read_health(&state).{name}" for name in Health._fields]
     shown += [f"socpipe_read_gauge(&state).{name}" for name in gauge.split()]
@@ -345,7 +367,7 @@ def test_fmpy_finds_the_fmu_valid_and_runs_it_to_the_same_numbers(tmp_path):
     from fmpy.validation import validate_fmu
 
     model, frame = fitted("fused"), log()[:600]
-    export_model(model, origin(), "fmu", tmp_path, MIXED)
+    export_model(model, origin(), "fmu", tmp_path)
     (unit,) = map(str, tmp_path.glob("*.fmu"))
     assert validate_fmu(unit) == []
     assert [each.dependencies for each in fmpy.read_model_description(unit).outputs] == [[]] * 3

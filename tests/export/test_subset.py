@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from socpipe.arrays import Array
 from socpipe.export.c import values
-from socpipe.export.c.statements import translated
+from socpipe.export.c.statements import Writer
 from socpipe.export.c.tables import new_table
 from socpipe.export.c.unit import Unit
 from socpipe.export.subset import SubsetError
@@ -42,8 +42,13 @@ def swap(x: Array, j: int, k: int) -> None:
 
 
 @compiled
+def cubed(value: float) -> float:
+    return value * ordered(value**2, 9.0).low
+
+
+@compiled
 def tricky(x: Array) -> None:
-    total = 0
+    total = 0.0
     for j in prange(SIZE):
         own = np.zeros(2)
         for k in prange(j):
@@ -58,16 +63,17 @@ def tricky(x: Array) -> None:
     else:
         double = math.asinh(x[5]) - (low - (high - 1))
     halvings = 0
-    while abs(double) > 0.1:
-        double /= 2
-        halvings += 1
+    for _ in range(8):
+        if abs(double) > ordered(0.1, 0.2).low + cubed(0.1):
+            double /= 2
+            halvings += 1
     x[0], x[1], x[2], x[3] = total, double, halvings / 4, x[min(halvings, SIZE - 1)]
 
 
 def in_c(function):
     unit = Unit("double", lambda path, table: new_table(path, table, "double", None))
     x = values.Array("x", "double", (SIZE,))
-    call = unit.call_text(translated(unit, function, [x]), [x])
+    call = Writer(unit).call(function, x).text
     return unit.finish(f"void run(double x[]) {{ {call}; }}")
 
 
@@ -79,7 +85,7 @@ def in_onnx(function):
     tracer, given = Tracer(), Tensor("x", (SIZE,))
     x = tracer.new_array((SIZE,), tracer.graph.references(given))
     tracer.call(function, x)
-    graph = tracer.graph.finished([describe(given)], {"y": tracer.graph.read(x.memory.references)})
+    graph = tracer.graph.finished([describe(given)], {"y": tracer.graph.read(tracer.stack)})
     opsets = [onnx.helper.make_opsetid("", 17)]
     model = onnx.helper.make_model(graph, opset_imports=opsets, ir_version=8)
     return runtime.InferenceSession(model.SerializeToString())
@@ -89,12 +95,9 @@ def in_onnx(function):
 def translations(tmp_path_factory):
     code, library = in_c(tricky), tmp_path_factory.mktemp("subset") / "tricky.so"
     lines = [f"#include <{header}.h>" for header in ("math", "stdbool", "stdint")]
-    lines += [
-        *code.indices,
-        "#define OWN_FRAME",
-        "typedef struct { double low, high; } test_subset_pair_t;",
-    ]
-    source = "\n".join([*lines, *code.functions, code.callers, ""])
+    lines += ["#define OWN_FRAME static", "#define ROUTINE static"]
+    lines += [text for part in ("indices", "types", "functions") for text in code.sections[part]]
+    source = "\n".join([*lines, code.callers, ""])
     command = ["gcc", *STRICT, "-shared", "-fPIC", "-xc", "-", "-lm", "-o", library]
     subprocess.run(command, input=source, text=True, check=True)
     return ctypes.CDLL(str(library)), in_onnx(tricky)
@@ -125,6 +128,11 @@ def calls_numpy(x: Array) -> None:
     x[1] = np.sum(x)
 
 
+def widens(x: Array) -> None:
+    total = 0
+    total += x[0]
+
+
 def races(x: Array) -> None:
     for k in prange(SIZE):
         x[0] *= x[k]
@@ -136,6 +144,7 @@ def races(x: Array) -> None:
         (breaks, 3, "uses Break", (in_c, in_onnx)),
         (slices, 1, "takes a slice", (in_c, in_onnx)),
         (calls_numpy, 2, "calls np.sum", (in_c, in_onnx)),
+        (widens, 2, "total changes its type", (in_c,)),
         (races, 2, "depend on each other", (in_onnx,)),
     ],
 )

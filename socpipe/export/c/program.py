@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -10,28 +10,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.errors import UsageError
-from socpipe.export.c.statements import translated
+from socpipe.export.c.statements import Writer
 from socpipe.export.c.tables import Table, new_table
-from socpipe.export.c.unit import Finished, Function, Unit, macro_name
-from socpipe.export.c.values import INT, Array, Real, Scalar, State
+from socpipe.export.c.unit import Code, Unit, macro_name
+from socpipe.export.c.values import INT, Array, Real, Scalar, Struct
 from socpipe.export.rendering import render
 from socpipe.export.vectors import TOLERANCE
-from socpipe.runtime import pack, resample, saved_state
+from socpipe.runtime import gauge, interval, pack, resample, saved_state
 from socpipe.runtime.card import Card
-from socpipe.runtime.gauge import displayed_soc
-from socpipe.runtime.interval import present_estimate
 from socpipe.runtime.pack import Pack
 from socpipe.runtime.spec import Spec
 from socpipe.runtime.stage import FLAGS, HEALTH, MOST_PAIRS, OUT_DISPLAYED, OUTPUTS
 
 Precision = Literal["mixed", "single"]
 DEFAULT_PREFIX = "socpipe"
+DEFAULT_PRECISION: Precision = "mixed"
+"""A filter takes decisions, and no check can show that single precision will never tip one."""
 _COVARIANCE = "covariance"
 # Nine tenths of a GP's flash. Its rounding reaches only the interval, and not far.
 _SINGLE_IN_ANY_CASE = "gpr.posterior.explained"
 
 # Fitted to what arm-none-eabi-gcc makes at -Os, with newlib. `benchmarks/export.py` compares.
-_INTERFACE_BYTES, _BYTES_PER_OPERATION, _OUTER_STACK_BYTES = 1000, 5.0, 420
+_INTERFACE_BYTES, _BYTES_PER_WORD, _OUTER_STACK_BYTES = 1000, 2.6, 420
 _LIBM_BYTES = {"exp": 900, "expm1": 800, "log": 800, "log1p": 800, "asinh": 1000, "sqrt": 150}
 _LIBM_BYTES |= {"pow": 1900, "tanh": 300, "sin": 2200, "cos": 2200}
 _DOUBLE_BYTES, _DOUBLE_GROWTH = 2500, 1.7
@@ -43,7 +43,7 @@ class Program:
     card: Card
     model_id: str
     prefix: str = DEFAULT_PREFIX
-    precision: Precision = "single"
+    precision: Precision = DEFAULT_PRECISION
     weight_bits: int | None = None
     typical_inputs: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     """To some layers, by the name of their weights. Those are rounded to suit them."""
@@ -55,14 +55,14 @@ class Program:
         return "float" if self.precision == "single" else "double"
 
     @cached_property
-    def states(self) -> dict[str, State]:
+    def states(self) -> dict[str, Struct]:
         return {
             stage.name: self._state(f"state->{stage.name}", stage.new_state(one))
             for stage, one in self.spec.stages
         }
 
     @cached_property
-    def cells(self) -> State | None:
+    def cells(self) -> Struct | None:
         """What a pack's state holds besides the mean cell's."""
         return self.pack and self._state("pack->cells", pack.new_state(self.pack))
 
@@ -74,18 +74,16 @@ class Program:
         outputs = len(OUTPUTS) - MOST_PAIRS if self.spec.after else OUT_DISPLAYED
         outputs += len(ecm.circuit.time_constants_s) if ecm else 0
         sizes = {"resampler": resample.RESAMPLER_WIDTH, "outputs": outputs}
-        return {name: Array(f"state->{name}", self.real, (size,)) for name, size in sizes.items()}
+        return {name: Array(name, self.real, (size,)) for name, size in sizes.items()}
 
     @property
     def state_bytes(self) -> int:
-        def struct(arrays: Mapping[str, Array]) -> list[Any]:
-            return [
-                (k, "f8" if a.kind == "double" else "f4", a.stored_shape) for k, a in arrays.items()
-            ]
-
+        word = 8 if self.real == "double" else 4
         states = [*self.states.values(), *filter(None, [self.cells])]
-        stages = [(one.text, np.dtype(struct(dict(one.fields)), align=True)) for one in states]
-        return np.dtype([*struct(self.shared), *stages], align=True).itemsize
+        sizes = [sum(array.bytes for array in state.members) for state in states]
+        return sum(
+            size + -size % word for size in [*sizes, *(a.bytes for a in self.shared.values())]
+        )
 
     @property
     def spec_as_read(self) -> Spec:
@@ -100,20 +98,13 @@ class Program:
         names = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c", "CMakeLists.txt")
         return {name.replace("socpipe", self.prefix): render(name, **values) for name in names}
 
-    def _state(self, member: str, arrays: Any) -> State:
-        fields = tuple(
-            (
-                name,
-                Array(
-                    name,
-                    "float" if one.dtype == np.float32 else self.real,
-                    one.shape,
-                    is_symmetric=name == _COVARIANCE,
-                ),
-            )
-            for name, one in arrays._asdict().items()
-        )
-        return State(f"&{member}", f"{self.prefix}_{member.partition('->')[2]}_state", fields)
+    def _state(self, member: str, arrays: Any) -> Struct:
+        def array(name: str, one: NDArray[Any]) -> Array:
+            kind = "float" if one.dtype == np.float32 else self.real
+            return Array(name, kind, one.shape, is_symmetric=name == _COVARIANCE)
+
+        kind = f"{self.prefix}_{member.partition('->')[2]}_state"
+        return Struct(f"&{member}", kind, tuple(map(array, arrays._fields, arrays)), True)
 
     def _new_table(self, path: str, values: NDArray[Any]) -> Table:
         real = "float" if path == _SINGLE_IN_ANY_CASE else self.real
@@ -122,12 +113,8 @@ class Program:
 
     @cached_property
     def facts(self) -> dict[str, Any]:
-        layout = [
-            self.model_id,
-            self.weight_bits,
-            self.shared,
-            [s.fields for s in self.states.values()],
-        ]
+        members = [state.declarations for state in self.states.values()]
+        layout = [self.model_id, self.weight_bits, self.shared, members]
         return {
             "model_id": self.model_id,
             "card": self.card,
@@ -142,72 +129,39 @@ class Program:
             "gauge": self.spec.after[-1] if "gauge" in self.states else None,
             "pack": self.pack,
             "cells": self.cells,
-            "heirs": [
-                k for k, one in self.states.items() if saved_state.INHERITED in dict(one.fields)
-            ],
+            "heirs": [k for k, one in self.states.items() if hasattr(one, saved_state.INHERITED)],
             "frame": saved_state,
             "fingerprint": saved_state.fingerprint(self.spec, repr(layout)),
         }
 
     @cached_property
-    def translation(self) -> tuple[Finished, list[Function]]:
-        """The code, and those of its functions that the hand-written C calls."""
-        unit, spec, real, called = Unit(self.real, self._new_table), self.spec, self.real, []
-        resampler, outputs = self.shared.values()
-        step = Array("step", real, (resample.STEP_WIDTH,))
-        sampling = unit.parameter("sampling", spec.sampling)
+    def translation(self) -> tuple[Code, Writer]:
+        """The code, and the costs of the calls that the hand-written C makes."""
+        unit, real = Unit(self.real, self._new_table), self.real
+        writer = Writer(unit)
+        own = {"sampling": self.spec.sampling} | {k.name: one for k, one in self.spec.stages}
 
-        def call(callee: Any, *arguments: Any) -> str:
-            given = [Scalar(one, real) if isinstance(one, str) else one for one in arguments]
-            called.append(translated(unit, callee, given))
-            return unit.call_text(called[-1], given)
+        def call(callee: Any, *arguments: Any) -> Any:
+            given = (Scalar(one, real) if isinstance(one, str) else one for one in arguments)
+            return writer.call(callee, *given).text
 
-        def constant(name: str, value: float) -> str:
-            return unit.module_constant("interface", name, value).text
-
-        def output(name: str) -> str:
-            return f"state->outputs[{constant(f'OUT_{name.upper()}', OUTPUTS.index(name))}]"
-
-        readings = ("usable_v", "current_a", "temperature_c", "dt_s")
-        charge_as = call(resample.open_step_charge_as, resampler)
-        interval = unit.parameter("interval", spec.interval)
-        calls = {
-            "accept_sample": call(
-                resample.accept_sample, sampling, resampler, *readings, "charge_ah"
-            ),
-            "has_work": call(resample.has_work, resampler),
-            "completes_step": call(resample.completes_step, sampling, resampler),
-            "fill_step": call(resample.fill_step, sampling, resampler, step),
-            "present_estimate": call(present_estimate, interval, outputs, charge_as),
-        }
-        advances = [
-            call(
-                stage.advance,
-                *(unit.parameter(stage.name, parameters), self.states[stage.name]),
-                *(step, outputs),
-            )
-            for stage, parameters in spec.stages
-        ]
-        if "gauge" in self.states:
-            calls["displayed_soc"] = call(displayed_soc, outputs, charge_as)
-        if self.pack:
-            own = (unit.parameter("pack", self.pack), self.cells)
-            voltages_v = Array("voltages_v", real, (self.pack.cells,))
-            calls |= {
-                "take_voltages": call(pack.take_voltages, *own, voltages_v),
-                "integrate": call(pack.integrate, *own, resampler),
-                "advance_cells": call(pack.advance, *own, step, outputs),
-                "pack_estimate": call(pack.pack_estimate, *own, charge_as),
-                "cell_estimate": call(
-                    pack.cell_estimate, *own, outputs, Scalar("cell", INT), charge_as
-                ),
-            }
-        if self.pack and "gauge" in self.states:
-            gauged = (unit.parameter("gauge", spec.after[-1]), self.states["gauge"])
-            calls["advance_gauge"] = call(pack.advance_gauge, self.cells, *gauged, step, outputs)
-        helpers = {"constant": constant, "output": output, "step": step, "advances": advances}
-        callers = render("interface.c", **self.facts, **calls, **helpers)
-        return unit.finish(callers), called
+        callers = render(
+            "interface.c",
+            **self.facts,
+            **{k: replace(array, name=f"state->{k}") for k, array in self.shared.items()},
+            runtime={"resample": resample, "interval": interval, "gauge": gauge, "pack": pack},
+            stages=[stage for stage, _ in self.spec.stages],
+            parameters={
+                k: unit.parameters(k, v) for k, v in (own | {"pack": self.pack}).items() if v
+            },
+            step=Array("step", real, (resample.STEP_WIDTH,)),
+            voltages_v=self.pack and Array("voltages_v", "float", (self.pack.cells,)),
+            cell=Scalar("cell", INT),
+            invoke=call,
+            constant=lambda name, value: unit.constant(value, name).text,
+            output_names=OUTPUTS,
+        )
+        return unit.finish(callers), writer
 
 
 def check_prefix(prefix: str) -> None:
@@ -241,9 +195,9 @@ class Footprint:
 
 
 def footprint_of(program: Program) -> Footprint:
-    code, functions = program.translation
+    code, calls = program.translation
     has_double = program.real == "double"
-    own_bytes = _BYTES_PER_OPERATION * code.size * (_DOUBLE_GROWTH if has_double else 1)
+    own_bytes = _BYTES_PER_WORD * len(code.words) * (_DOUBLE_GROWTH if has_double else 1)
     libm_bytes = _DOUBLE_BYTES * has_double + sum(
         size * ((f"{name}f" in code.words) + _DOUBLE_GROWTH * (name in code.words))
         for name, size in _LIBM_BYTES.items()
@@ -254,6 +208,6 @@ def footprint_of(program: Program) -> Footprint:
         code_bytes=round(_INTERFACE_BYTES + own_bytes + libm_bytes),
         libm_bytes=round(libm_bytes),
         state_bytes=program.state_bytes,
-        stack_bytes=outer_bytes + max(function.stack_bytes for function in functions),
-        operations_per_step=round(sum(function.operations for function in functions)),
+        stack_bytes=outer_bytes + calls.deepest_call_bytes,
+        operations_per_step=round(calls.operations),
     )

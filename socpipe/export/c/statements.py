@@ -2,468 +2,271 @@
 
 import ast
 import re
-from collections import Counter
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from collections import ChainMap, Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
-import numpy as np
-
-from socpipe.export.c.expressions import Expressions
+from socpipe.export.c.expressions import Expressions, is_constant, parts_of
 from socpipe.export.c.layout import comment, indented
-from socpipe.export.c.unit import Function, Unit
-from socpipe.export.c.values import (
-    INT,
-    LENGTH,
-    Array,
-    Parameters,
-    Record,
-    Scalar,
-    State,
-    kind_of,
-    literal,
-)
-from socpipe.export.subset import (
-    MATH,
-    OPERATORS,
-    Source,
-    assigned_names,
-    is_named_tuple,
-    items,
-    source_of,
-)
+from socpipe.export.c.unit import Function, Unit, words_in
+from socpipe.export.c.values import INT, Array, Scalar, Struct, literal
+from socpipe.export.subset import MATH, OPERATIONS, Refusal, Source, mapped, source_of
 
 _FRAME_BYTES = {"float": 32, "double": 88}
 _SMALL_FRAME_BYTES = 32
-_COLD_START = "step[AGE] == 0"
 _RESERVED = {
     *("auto", "case", "char", "const", "default", "do", "double", "enum", "extern", "goto"),
     *("inline", "long", "register", "restrict", "short", "signed", "sizeof", "static", "struct"),
     *("switch", "typedef", "union", "unsigned", "void", "volatile", "new", "delete", "this"),
-    *("result", "square", "smaller", "larger", "fabs", *MATH),
+    *("result", "square", "smaller", "larger", "fabs", "pow", *MATH),
 }
-
-
-def translated(unit: Unit, callee: Any, arguments: Sequence[Any]) -> Function:
-    key = (callee, *map(_signature, arguments))
-    findings = _Findings()
-    while key not in unit.by_arguments:
-        try:
-            function = _Writer(unit, source_of(callee), findings).write(arguments)
-        except _StartAgain:
-            continue
-        unit.by_arguments[key] = unit.add(function)
-    return unit.by_arguments[key]
-
-
-def _signature(argument: Any) -> Hashable:
-    if isinstance(argument, Parameters):
-        return argument.path
-    if isinstance(argument, Array):
-        return argument if argument.is_table else replace(_passed(argument), name="")
-    return None if isinstance(argument, Scalar) else argument.kind
-
-
-@dataclass
-class _Findings:
-    """What only a later line shows of a name. Each finding starts the function again."""
-
-    outliving: dict[str, Scalar | Record] = field(default_factory=dict)
-    """Read after the block that assigns it, so declared at the top."""
-    real: set[str] = field(default_factory=set)
-    """Starts as a whole number, and takes a float later."""
-    unrolled: set[str] = field(default_factory=set)
-    """A counter that picks from a tuple of parameters."""
-
-
-class _StartAgain(Exception):
-    pass
-
-
-class _Writer(Expressions):
-    def __init__(self, unit: Unit, source: Source, findings: _Findings) -> None:
-        super().__init__(unit, source)
-        self._findings = findings
-        self._scopes: list[dict[str, Any]] = [{}]
-        self._closed: dict[str, Any] = {}
-        self._counters: set[str] = set()
-        self._array_bytes = 0
-        self._comments = dict(source.comments)
-        self._assignments = Counter([*source.arguments, *assigned_names(source.tree)])
-        annotation = source.annotations["return"]
-        if is_named_tuple(annotation):
-            self._result: Record | str = unit.record(annotation)
-        elif annotation in (type(None), float, int, bool):
-            self._result = "void" if annotation is type(None) else kind_of(annotation, self.real)
-        else:
-            raise source.refusal(
-                source.tree, "it returns neither a scalar nor a named tuple of them"
-            )
-
-    def write(self, arguments: Sequence[Any]) -> Function:
-        source, scope = self.source, self._scopes[0]
-        for name, given in zip(source.arguments, arguments, strict=True):
-            scope[name] = self._argument(name, given)
-        taken = [scope[name] for name in source.arguments]
-        scope |= self._findings.outliving
-        lines = [_declared_zero(one) for one in self._findings.outliving.values()]
-        lines += self._block(source.body)
-        result = self._result if isinstance(self._result, str) else self._result.kind
-        if result != "void" and not isinstance(source.body[-1], ast.Return):
-            lines = [f"{result} result;", *lines, "return result;"]
-        lines = _without_unused(lines)
-        code = " ".join(line for line in lines if "/*" not in line)
-        roots = {name.partition("->")[0] for name in self.written}
-        offered = [(k, one, one.kind) for k, one in enumerate(taken) if not _is_constant(one)]
-        offered += [(k, one.length, LENGTH) for k, one, _ in offered if isinstance(one, Array)]
-        passed = [each for each in offered if _mentions(code, each[1].text)]
-        declared = ", ".join(_parameter(one, one.text in roots) for _, one, _ in passed)
-        paths = [
-            one.path if isinstance(one, Parameters) else one.name
-            for one in taken
-            if _is_constant(one)
-        ]
-        # Beneath a stage's first function lies the deepest stack, so it gets no frame.
-        frame = "OWN_FRAME " * (self._array_bytes > _SMALL_FRAME_BYTES and source.name != "advance")
-        is_helper = source.module == "expressions"
-        return Function(
-            name=source.name if is_helper else f"{source.module}_{source.name}",
-            variant=(*re.split(r"[._]", "_".join(paths).lower()),),
-            lines=(
-                *(comment(source.docstring) if source.docstring else ()),
-                f"static {frame}{result} @({declared or 'void'})",
-                *("{", *indented(lines), "}"),
-            ),
-            result=self._result,
-            passed=tuple((position, kind) for position, _, kind in passed),
-            written=frozenset(position for position, one, _ in passed if one.text in roots),
-            operations=self.operations,
-            size=self.size,
-            stack_bytes=0
-            if is_helper
-            else _FRAME_BYTES[self.real] + self._array_bytes + self.deepest_call_bytes,
-        )
-
-    def function(self, callee: Any, arguments: Sequence[Any]) -> Function:
-        return translated(self.unit, callee, arguments)
-
-    def lookup(self, node: ast.Name) -> Any:
-        if (found := self._local(node.id)) is not None:
-            if isinstance(found, Scalar):
-                self.reads.append(found)
-            return found
-        if isinstance(closed := self._closed.get(node.id), Scalar | Record):
-            plain = Scalar(closed.text, closed.kind) if isinstance(closed, Scalar) else closed
-            self._findings.outliving[node.id] = plain
-            raise _StartAgain
-        return self.of_module(node.id, self.source.global_value(node))
-
-    def needs_constant(self, node: ast.expr) -> None:
-        names = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
-        if counters := (names & self._counters) - self._findings.unrolled:
-            self._findings.unrolled |= counters
-            raise _StartAgain
-
-    def _local(self, name: str) -> Any:
-        return next((scope[name] for scope in reversed(self._scopes) if name in scope), None)
-
-    def _argument(self, name: str, given: Any) -> Any:
-        if _is_constant(given):
-            if isinstance(given, Array) and any(index.value is None for index in given.indices):
-                raise self.refusal(self.source.tree, f"{name} is a varying row of a table")
-            return given
-        if isinstance(given, Scalar):
-            return Scalar(_c_name(name), kind_of(self.source.annotations[name], self.real))
-        if isinstance(given, Array):
-            return replace(_passed(given), name=_c_name(name))
-        return replace(given, text=_c_name(name))
-
-    def _block(self, body: list[ast.stmt]) -> list[str]:
-        lines = []
-        for statement in body:
-            first = statement.lineno
-            while first - 1 in self._comments:
-                first -= 1
-            words = [self._comments.pop(line) for line in range(first, statement.lineno)]
-            code = self._statement(statement)
-            lines += [*comment("\n".join(words)), *code] if words and code else code
-        return lines
-
-    def _inner(self, body: list[ast.stmt], turns: float = 1.0, **names: Scalar) -> list[str]:
-        before, self.turns = self.turns, self.turns * turns
-        self._scopes.append(names)
-        lines = self._block(body)
-        self._closed |= self._scopes.pop()
-        self.turns = before
-        return indented(lines)
-
-    def _statement(self, node: ast.stmt) -> list[str]:
-        match node:
-            case ast.Assign():
-                return self._assign_all(node)
-            case ast.AugAssign():
-                return self._update(node)
-            case ast.If():
-                return self._if(node)
-            case ast.For():
-                return self._for(node)
-            case ast.While():
-                return [
-                    f"while ({self.condition(node.test).text}) {{",
-                    *self._inner(node.body),
-                    "}",
-                ]
-            case ast.Return(value=ast.expr() as value):
-                found = self.value(value)
-                text = (
-                    found.cast(str(self._result)).text if isinstance(found, Scalar) else found.text
-                )
-                return [f"return {text};" if node is self.source.body[-1] else f"result = {text};"]
-            case ast.Expr(value=ast.Call() as call):
-                found = self.value(call)
-                return [f"{'' if found.kind == 'void' else '(void)'}{found.text};"]
-        return []
-
-    def _if(self, node: ast.If) -> list[str]:
-        test = self.condition(node.test)
-        if test.value is not None:
-            return self._block(node.body if test.value else node.orelse)
-        # The count of operations is that of a usual step.
-        taken = self._inner(node.body, turns=ast.unparse(node.test) != _COLD_START)
-        lines, other = [f"if ({test.text}) {{", *taken], self._inner(node.orelse)
-        flat = [line.removeprefix("    ") for line in other]
-        if flat and flat[0].startswith("if (") and all(line[0] in " }" for line in flat[1:]):
-            ending = [] if "} else {" in flat else ["} else {", "    /* Nothing to do. */"]
-            return [*lines, f"}} else {flat[0]}", *flat[1:-1], *ending, "}"]
-        return [*lines, *(["} else {", *other] if other else []), "}"]
-
-    def _for(self, node: ast.For) -> list[str]:
-        assert isinstance(node.iter, ast.Call)
-        name, bounds = ast.unparse(node.target), node.iter.args
-        first, end = [literal(0, INT), *map(self.scalar, bounds)][-2:]
-        if first.value is not None and end.value is not None and end.value <= first.value:
-            return []
-        if name in self._findings.unrolled:
-            turns = range(*map(self.known, bounds))
-            blocks = (self._inner(node.body, 1, **{name: literal(k, INT)}) for k in turns)
-            return [line for block in blocks for line in ("{", *block, "}")]
-        count = 1 if first.guess is None or end.guess is None else end.guess - first.guess
-        counter = Scalar(_c_name(name), INT, typical=(first.guess or 0) + count // 2)
-        self._counters.add(name)
-        self.size += 3
-        k, body = counter.text, self._inner(node.body, count, **{name: counter})
-        return [f"for ({INT} {k} = {first.text}; {k} < {end.operand}; {k}++) {{", *body, "}"]
-
-    def _assign_all(self, node: ast.Assign) -> list[str]:
-        first, *others = node.targets
-        lines = self._assign(first, node.value)
-        for target in others:
-            if not (isinstance(target, ast.Subscript) and self.indexed(target).is_symmetric):
-                is_plain = isinstance(node.value, ast.Constant | ast.Name)
-                lines += self._assign(target, node.value if is_plain else first)
-        return lines
-
-    def _assign(self, target: ast.expr, value: ast.expr) -> list[str]:
-        targets = items(target)
-        if isinstance(target, ast.Tuple) and not isinstance(value, ast.Tuple):
-            return self._unpack(targets, self.value(value))
-        # Python works out every value before it assigns any.
-        found: list[Any] = []
-        reads = []
-        for side in items(value) if isinstance(target, ast.Tuple) else [value]:
-            self.reads = []
-            found.append(self._new_array(side) or self.value(side))
-            reads.append(self.reads)
-        lines = []
-        for position, one in enumerate(found):
-            earlier = targets[:position]
-            if isinstance(one, Scalar) and any(self._changes(t, reads[position]) for t in earlier):
-                found[position] = Scalar(f"next_{target.lineno}_{position}", one.kind)
-                lines.append(f"const {one.kind} {found[position].text} = {one.text};")
-        for place, one in zip(targets, found, strict=True):
-            lines += self._store(place, one)
-        return lines
-
-    def _changes(self, target: ast.expr, reads: list[Array | Scalar]) -> bool:
-        if not isinstance(target, ast.Subscript):
-            return any(read.text == _c_name(ast.unparse(target)) for read in reads)
-        place = self.indexed(target)
-        return any(
-            isinstance(read, Array)
-            and read.name in (place.name, place.name.partition("->")[0])
-            and all(
-                ours.value is None or theirs.value is None or ours.value == theirs.value
-                for ours, theirs in zip(place.indices, read.indices, strict=False)
-            )
-            for read in reads
-        )
-
-    def _unpack(self, targets: list[ast.expr], whole: Any) -> list[str]:
-        lines = []
-        if isinstance(whole, Record):
-            name = "_and_".join(re.sub(r"\W", "", ast.unparse(target)) for target in targets[:2])
-            self._assignments[name] = 2
-            lines = self._store(ast.Name(name), whole)
-            members: list[Any] = list(map(self._local(name).member, whole.fields))
-        elif isinstance(whole, State):
-            members = [whole.member(name) for name, _ in whole.fields]
-        elif isinstance(whole, Parameters):
-            pairs = whole.value._asdict().items()
-            members = [self.unit.parameter(f"{whole.path}.{k}", v) for k, v in pairs]
-        else:
-            members = list(whole)
-        for target, member in zip(targets, members, strict=True):
-            lines += self._store(target, member)
-        return lines
-
-    def _new_array(self, node: ast.expr) -> "_NewArray | None":
-        if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Attribute):
-            return None
-        if node.func.attr == "copy":
-            original = self.value(node.func.value)
-            if original.is_table or original.is_symmetric:
-                raise self.refusal(node, "it copies a parameter or a covariance")
-            return _NewArray(original.kind, original.shape, original)
-        if (maker := self.value(node.func)) is not np.zeros and maker is not np.empty:
-            return None
-        shape = tuple(map(self.known, items(node.args[0])))
-        return _NewArray("float" if node.args[1:] else self.real, shape, is_zero=maker is np.zeros)
-
-    def _store(self, target: ast.expr, value: Any) -> list[str]:
-        if isinstance(target, ast.Subscript) and isinstance(value, Scalar):
-            self.size += 1
-            if isinstance(target.slice, ast.Slice):
-                return _filled(self._writable(target, self.value(target.value)), value)
-            place = self._element_to_write(target)
-            return [f"{place.text} = {value.cast(place.kind).text};"]
-        if not isinstance(target, ast.Name):
-            raise self.refusal(target, f"it assigns {ast.unparse(target)} other than by element")
-        if isinstance(value, Scalar | Record):
-            return self._variable(target.id, value)
-        if self._local(target.id) is not None and target.id not in self._scopes[-1]:
-            raise self.refusal(target, f"{target.id} stands for one array or another")
-        if not isinstance(value, _NewArray):
-            self._scopes[-1][target.id] = value
-            return []
-        array = self._scopes[-1][target.id] = Array(_c_name(target.id), value.kind, value.shape)
-        self._array_bytes += array.bytes
-        lines = [f"{array.declaration(array.name)}{' = {0}' * value.is_zero};"]
-        if value.copied:
-            lines.append(f"(void)memcpy({array.name}, {value.copied.text}, sizeof {array.name});")
-        return lines
-
-    def _variable(self, name: str, value: Scalar | Record) -> list[str]:
-        known, is_constant = self._local(name), self._assignments[name] == 1
-        if isinstance(value, Scalar):
-            if known is not None:
-                self._widen(name, known, value)
-            kind = known.kind if known else self.real if name in self._findings.real else value.kind
-            value = value.cast(kind)
-        if known is not None:
-            return [f"{known.text} = {value.text};"]
-        if isinstance(value, Record):
-            self._scopes[-1][name] = replace(value, text=_c_name(name))
-        elif is_constant:
-            self._scopes[-1][name] = replace(value, text=_c_name(name), operator="")
-        else:
-            self._scopes[-1][name] = Scalar(_c_name(name), value.kind)
-        return [f"{'const ' * is_constant}{value.kind} {_c_name(name)} = {value.text};"]
-
-    def _widen(self, name: str, known: Scalar, value: Scalar) -> None:
-        if known.kind == INT and value.kind == self.real:
-            if name in self.source.arguments:
-                raise self.refusal(self.source.tree, f"the whole number {name} is given a float")
-            self._findings.real.add(name)
-            self._findings.outliving.pop(name, None)
-            raise _StartAgain
-
-    def _update(self, node: ast.AugAssign) -> list[str]:
-        symbol, change = OPERATORS[type(node.op)][0], self.scalar(node.value)
-        if symbol not in ("+", "-", "*", "/"):
-            raise self.refusal(node, f"it uses {symbol}=")
-        if isinstance(node.target, ast.Subscript):
-            element = self._element_to_write(node.target)
-            if element.is_symmetric and len({index.text for index in element.indices}) > 1:
-                raise self.refusal(node, "it changes half of a covariance")
-            place: Array | Scalar = element
-        else:
-            place = self.scalar(node.target)
-            self._widen(
-                ast.unparse(node.target), place, change.cast(self.real) if symbol == "/" else change
-            )
-        self.count(is_arithmetic=place.kind != INT)
-        self.size += 2 * isinstance(place, Array)
-        return [f"{place.text} {symbol}= {change.cast(place.kind).text};"]
-
-    def _element_to_write(self, target: ast.Subscript) -> Array:
-        place = self._writable(target, self.indexed(target))
-        if place.shape:
-            raise self.refusal(target, "it assigns a whole row")
-        return place
-
-    def _writable(self, target: ast.expr, place: Any) -> Array:
-        if not isinstance(place, Array) or place.is_table:
-            raise self.refusal(target, "it writes to a parameter")
-        self.written.add(place.name)
-        return place
 
 
 @dataclass(frozen=True)
 class _NewArray:
-    kind: str
-    shape: tuple[int, ...]
-    copied: Array | None = None
-    is_zero: bool = False
+    array: Array
+    first: Array | int | None
+    """What it is a copy of, or 0, or None if it starts unset."""
+
+
+class Writer(Expressions):
+    """Without a source, it serves to write calls from hand-written C."""
+
+    def __init__(self, unit: Unit, source: Any = None, /, **arguments: Any) -> None:
+        super().__init__(unit, source, ChainMap(arguments))
+        self._lines: list[str] = []
+        self._declared_first: list[str] = []
+        self._array_bytes, self._numbers = 0, count(1)
+        self._body = self._block_body = source.body if source else []
+
+    def function(self, callee: Any, arguments: tuple[Any, ...]) -> Function:
+        source = source_of(callee)
+        pairs = zip(source.arguments, arguments, strict=True)
+        taken = {name: self._as_parameter(source, name, given) for name, given in pairs}
+        if (key := (callee, *taken.values())) not in self.unit.functions:
+            self.unit.functions[key] = Writer(self.unit, source, **taken)._written()
+        return self.unit.functions[key]
+
+    def _as_parameter(self, source: Source, name: str, given: Any) -> Any:
+        if isinstance(given, Scalar):
+            return self.unit.of_type(source.annotations[name], _c_name(name))
+        if isinstance(given, Array) and given.indices and given.is_symmetric:
+            raise Refusal("it takes a row of a covariance")
+        if isinstance(given, Array) and given.table and given.value is None:
+            raise Refusal(f"{name} is a varying row of a table")
+        if isinstance(given, Array) and not given.table:
+            return replace(given, name=_c_name(name), indices=(), is_argument=True)
+        return given if is_constant(given) else replace(given, text=_c_name(name), is_pointer=True)
+
+    def _written(self) -> Function:
+        source, taken = self.source, tuple(self.variables.values())
+        is_void = (annotation := source.annotations["return"]) is type(None)
+        self._result = Scalar("", "void") if is_void else self.unit.of_type(annotation, "")
+        self.block(source.body)
+        lines = [*self._declared_first, *self._lines]
+        if not is_void and not isinstance(source.body[-1], ast.Return):
+            lines = [f"{self._result.kind} result;", *lines, "return result;"]
+        lines = self._without_unused(lines)
+        used, parts = words_in("\n".join(lines)), parts_of(taken)
+        # C99 passes no rows to a function of constant rows, so those count as written.
+        passed = {
+            k: (one.kind, one.text in self.written or len(getattr(one, "stored_shape", ())) > 1)
+            for k, one in enumerate(parts)
+            if one.text in used
+        }
+        declared = ", ".join(parts[k].parameter(written) for k, (_, written) in passed.items())
+        # Beneath a stage's first function lies the deepest stack, so it gets no frame.
+        has_frame = self._array_bytes > _SMALL_FRAME_BYTES and source.name != "advance"
+        linkage = "OWN_FRAME" if has_frame else "ROUTINE"
+        head = f"{linkage} {self._result.kind} @({declared or 'void'})"
+        about = comment(source.docstring) if source.docstring else []
+        text = "\n".join([*about, head, "{", *indented(lines), "}"])
+        name = self.unit.define("functions", _names(source, taken), text)
+        own_bytes = (_FRAME_BYTES[self.real] + self._array_bytes) * (source.module != "expressions")
+        operations = 0.0 if source.module == "cold_start" else self.operations
+        return Function(name, self._result, passed, operations, own_bytes + self.deepest_call_bytes)
+
+    def statement(self, node: ast.stmt) -> None:
+        first = len(self._lines)
+        super().statement(node)
+        if (words := self.source.comment_above(node)) and self._lines[first:]:
+            self._lines[first:first] = comment(words)
+
+    def _inner(self, body: list[ast.stmt], turns: float = 1.0, /, **names: Scalar) -> list[str]:
+        outer = self._lines, self._block_body, self.turns, self.variables
+        self._lines, self._block_body, self.turns = [], body, self.turns * turns
+        self.variables = ChainMap(names, *self._scopes)
+        self.block(body)
+        lines = indented(self._lines)
+        self._lines, self._block_body, self.turns, self.variables = outer
+        return lines
+
+    @property
+    def _scopes(self) -> list[Any]:
+        assert isinstance(self.variables, ChainMap)
+        return self.variables.maps
+
+    def branch(self, node: ast.If, test: Scalar) -> None:
+        lines, other = [f"if ({test.text}) {{", *self._inner(node.body)], self._inner(node.orelse)
+        flat = [line.removeprefix("    ") for line in other]
+        if flat and flat[0].startswith("if (") and all(line[0] in " }" for line in flat[1:]):
+            ending = [] if "} else {" in flat else ["} else {", "    /* Nothing to do. */"]
+            self._lines += [*lines, f"}} else {flat[0]}", *flat[1:-1], *ending, "}"]
+        else:
+            self._lines += [*lines, *(["} else {", *other] if other else []), "}"]
+
+    def loop(self, node: ast.For, first: Scalar, end: Scalar) -> None:
+        name, turns = ast.unparse(node.target), self.operate("Sub", end, first)
+        if any(self._picks_from_tuple(inner, name) for inner in ast.walk(node)):
+            for k in range(self.whole_number(first), self.whole_number(end)):
+                self._lines += ["{", *self._inner(node.body, 1, **{name: literal(k, INT)}), "}"]
+        elif turns.value is None or turns.value > 0:
+            usual = 1 if turns.guess is None else turns.guess
+            own = _c_name(name)
+            counter = Scalar(own, INT, typical=(first.guess or 0) + usual // 2)
+            head = f"for ({INT} {own} = {first.text}; {own} < {end.operand}; {own}++) {{"
+            self._lines += [head, *self._inner(node.body, usual, **{name: counter}), "}"]
+
+    def _picks_from_tuple(self, node: ast.AST, counter: str) -> bool:
+        match node:
+            case ast.Subscript(value=ast.Attribute(), slice=ast.Name(id=name)) if name == counter:
+                return isinstance(self.value(node.value), tuple)
+        return False
+
+    def give(self, node: ast.Return, value: Scalar | Struct) -> None:
+        start = "return" if node is self.source.body[-1] else "result ="
+        self._lines.append(f"{start} {value.cast(self._result.kind).text};")
+
+    def perform(self, node: ast.Call) -> None:
+        found = self.value(node)
+        self._lines.append(f"{'' if found.kind == 'void' else '(void)'}{found.text};")
+
+    def assign_all(self, targets: list[ast.expr], value: Any) -> None:
+        """Python works out every value before it assigns any."""
+        first, *others = targets
+        if isinstance(first, ast.Tuple) and isinstance(value, Struct) and "(" in value.text:
+            value = self._held(value)
+        elif isinstance(first, ast.Tuple) and type(value) is tuple:
+            changed, value = set[str](), list(value)
+            for k, (target, one) in enumerate(zip(first.elts, value, strict=True)):
+                if isinstance(one, Scalar) and changed.intersection(words_in(one.text)):
+                    value[k] = self._held(one)
+                changed.update(words_in(self._text_of(target))[:1])
+        super().assign_all([first], value)
+        for other in others:
+            if self._text_of(other) != self._text_of(first):
+                super().assign_all([other], self.value(first) if value.value is None else value)
+
+    def _text_of(self, target: ast.expr) -> str:
+        if isinstance(target, ast.Subscript):
+            return str(self.indexed(target).text)
+        return _c_name(ast.unparse(target))
+
+    def _held(self, value: Any) -> Any:
+        name = f"next_{next(self._numbers)}"
+        self._lines.append(f"const {value.kind} {name} = {value.text};")
+        return _named(value, name)
+
+    def new_array(self, shape: tuple[int, ...], first: Any, dtype: Any = None) -> _NewArray:
+        if isinstance(first, Array) and (first.table or first.is_symmetric):
+            raise Refusal("it copies a parameter or a covariance")
+        kind = first.kind if isinstance(first, Array) else "float" if dtype else self.real
+        return _NewArray(Array("", kind, shape), first)
+
+    def write(self, place: Array, value: Scalar, symbol: str = "") -> None:
+        if not isinstance(place, Array) or place.table or not isinstance(value, Scalar):
+            raise Refusal("it writes to a parameter, or more than one number")
+        self.written.update(words_in(place.name)[:1])
+        if place.is_element:
+            self._lines.append(f"{place.text} {symbol}= {value.cast(place.kind).text};")
+            return
+        whole = replace(place, shape=place.stored_shape, is_symmetric=False)
+        k, first = f"place_{len(whole.shape)}", len(self._lines)
+        self.write(self.row(whole, Scalar(k, INT)), value)
+        head = f"for ({INT} {k} = 0; {k} < {whole.shape[0]}; {k}++) {{"
+        self._lines[first:] = [head, *indented(self._lines[first:]), "}"]
+
+    def update(self, target: ast.expr, name: str, change: Scalar) -> None:
+        if not isinstance(target, ast.Subscript):
+            self.operations += self.turns * (self.value(target).kind != INT)
+            self._set(self.value(target), change, OPERATIONS[name][2])
+            return
+        place = self.indexed(target)
+        if place.is_symmetric and len({index.text for index in place.indices}) > 1:
+            raise Refusal("it changes half of a covariance")
+        self.operations += self.turns
+        self.write(place, change, OPERATIONS[name][2])
+
+    def _set(self, variable: Any, value: Any, symbol: str = "") -> None:
+        if variable.kind not in (self.real, value.kind) or (variable.kind, symbol) == (INT, "/"):
+            raise Refusal(f"{variable.text} changes its type")
+        self._lines.append(f"{variable.text} {symbol}= {value.cast(variable.kind).text};")
+
+    def bind(self, name: str, value: Any) -> None:
+        own = _c_name(name)
+        if isinstance(value, _NewArray):
+            array = self.variables[name] = replace(value.array, name=own)
+            self._array_bytes += array.bytes
+            self._lines.append(f"{array.declaration}{' = {0}' * (value.first == 0)};")
+            if isinstance(value.first, Array):
+                self._lines.append(f"(void)memcpy({own}, {value.first.text}, sizeof {own});")
+        elif not isinstance(value, Scalar | Struct) or getattr(value, "is_pointer", False):
+            if name in self.variables and name not in self._scopes[0]:
+                raise Refusal(f"{name} stands for one array or another")
+            self.variables[name] = value
+        elif name in self.variables:
+            self._set(self.variables[name], value)
+        elif _uses(self._block_body, name) != _uses(self._body, name):
+            self._scopes[-1][name] = _named(value, own)
+            zero = literal(0, value.kind).text if isinstance(value, Scalar) else "{0}"
+            self._declared_first.append(f"{value.kind} {own} = {zero};")
+            self._set(self.variables[name], value)
+        else:
+            is_fixed = _uses(self._body, name)[ast.Store] == 1
+            self.variables[name] = _named(value, own, is_fixed)
+            self._lines.append(f"{'const ' * is_fixed}{value.kind} {own} = {value.text};")
+
+    def _without_unused(self, lines: list[str]) -> list[str]:
+        """A constant may have served only to size an array, or a branch that this model lacks."""
+        effects = {function.name for function in self.unit.functions.values() if function.writes}
+        for place in reversed(range(len(lines))):
+            declared = re.match(
+                r"( *)(?!return)(?:const )?\w+ (\w+)(?:\[\d+\])*(?: = (.*))?;$", lines[place]
+            )
+            if declared and declared[2] not in words_in("\n".join(lines[place + 1 :])):
+                has_effects = not effects.isdisjoint(words_in(declared[3] or ""))
+                lines[place : place + 1] = [f"{declared[1]}(void)({declared[3]});"] * has_effects
+        return lines
 
 
 def _c_name(name: str) -> str:
     return "turn" if name == "_" else f"{name}_" if name in _RESERVED else name
 
 
-def _passed(array: Array) -> Array:
-    return replace(array, indices=(), is_argument=True)
+def _named(value: Scalar | Struct, name: str, is_fixed: bool = False) -> Scalar | Struct:
+    if isinstance(value, Struct):
+        return replace(value, text=name)
+    return replace(value, text=name, operator="") if is_fixed else Scalar(name, value.kind)
 
 
-def _is_constant(value: Any) -> bool:
-    return isinstance(value, Parameters) or (isinstance(value, Array) and value.is_table)
+def _uses(nodes: Iterable[ast.AST], name: str) -> Counter[type]:
+    """Its loads and stores. A loop's counter is a variable of its own."""
+    uses = Counter[type]()
+    for node in nodes:
+        if isinstance(node, ast.Name) and node.id == name:
+            uses[type(node.ctx)] += 1
+        elif not (isinstance(node, ast.For) and ast.unparse(node.target) == name):
+            uses += _uses(ast.iter_child_nodes(node), name)
+    return uses
 
 
-def _mentions(code: str, name: str) -> int:
-    return 0 if name.isdigit() else len(re.findall(rf"(?<![\w.>]){name}\b", code))
-
-
-def _parameter(one: Scalar | Record | Array | State, is_written: bool) -> str:
-    if isinstance(one, State):
-        return f"{'const ' * (not is_written)}{one.kind} *{one.text}"
-    if not isinstance(one, Array):
-        return f"{one.kind} {one.text}"
-    if len(one.stored_shape) > 1:
-        return one.declaration(one.name)
-    return f"{'const ' * (not is_written)}{one.kind} {one.name}[]"
-
-
-def _declared_zero(one: Scalar | Record) -> str:
-    zero = literal(0, one.kind).text if isinstance(one, Scalar) else "{0}"
-    return f"{one.kind} {one.text} = {zero};"
-
-
-def _filled(array: Array, value: Scalar) -> list[str]:
-    if array.is_symmetric:
-        array = Array(array.name, array.kind, array.stored_shape)
-    if not array.shape:
-        return [f"{array.text} = {value.cast(array.kind).text};"]
-    k = f"place_{len(array.shape)}"
-    body = indented(_filled(array.row(Scalar(k, INT)), value))
-    return [f"for ({INT} {k} = 0; {k} < {array.shape[0]}; {k}++) {{", *body, "}"]
-
-
-def _without_unused(lines: list[str]) -> list[str]:
-    """A constant may have served only to size an array, or a branch that this model lacks."""
-    for place in reversed(range(len(lines))):
-        declared = re.match(r"( *)(?:const )?\w+ (\w+)(?:\[\d+\])*(?: = (.*))?;$", lines[place])
-        if declared and not lines[place].lstrip().startswith("return"):
-            code = " ".join(line for line in lines[place + 1 :] if "/*" not in line)
-            if not _mentions(code, declared[2]):
-                has_effects = "@" in (declared[3] or "")
-                lines[place : place + 1] = [f"{declared[1]}(void)({declared[3]});"] * has_effects
-    return lines
+def _names(source: Source, taken: tuple[Any, ...]) -> list[str]:
+    """Further variants of a function are named after the first table or constant that they take."""
+    plain = source.name if source.module == "expressions" else f"{source.module}_{source.name}"
+    paths: list[str] = []
+    for one in filter(is_constant, taken):
+        mapped(lambda _, leaf: paths.append(leaf.text.lower()), "", one)
+    own = "_".join(dict.fromkeys([*plain.split("_"), *paths[0].split("_")[1:]])) if paths else plain
+    return [plain, own, *(f"{own}_{k}" for k in range(2, 100))]

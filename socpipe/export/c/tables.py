@@ -14,7 +14,7 @@ _BYTES = {"double": 8, "float": 4, INT: 4, "int16_t": 2, "int8_t": 1, "uint8_t":
 _FEWEST_TO_PACK, _DAMPING = 100, 0.01
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     name: str
     kind: str

@@ -1,8 +1,9 @@
 """What a name or an expression of the Python subset stands for, while its C is being written."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -10,8 +11,6 @@ from socpipe.errors import SocpipeError
 
 Real = Literal["float", "double"]
 INT = "int32_t"
-LENGTH = "length"
-"""Stands for the type of an argument that is the length of an array."""
 _LEAST_FLOAT = float(np.finfo(np.float32).tiny)
 
 
@@ -40,25 +39,16 @@ class Scalar:
             return self
         if self.value is not None and (self.operator or not self.text[0].isalpha()):
             return literal(self.value, kind)
+        value = None if self.value is None else literal(self.value, kind).value
         if kind == "bool":
-            return Scalar(f"{self.operand} != {literal(0, self.kind).text}", kind, "!=")
+            return Scalar(f"{self.operand} != {literal(0, self.kind).text}", kind, "!=", value)
         if self.kind == "bool":
             one, zero = literal(1, kind).text, literal(0, kind).text
-            return Scalar(f"{self.operand} ? {one} : {zero}", kind, "?")
-        value = int(self.value) if kind == INT and self.value is not None else self.value
+            return Scalar(f"{self.operand} ? {one} : {zero}", kind, "?", value)
         return Scalar(f"({kind}){self.operand}", kind, value=value)
 
-
-@dataclass(frozen=True)
-class Record:
-    """A named tuple of scalars, which is a struct in C."""
-
-    text: str
-    kind: str
-    fields: dict[str, str]
-
-    def member(self, field: str) -> Scalar:
-        return Scalar(f"{self.text}.{field}", self.fields[field])
+    def parameter(self, is_written: bool) -> str:
+        return f"{self.kind} {self.text}"
 
 
 @dataclass(frozen=True)
@@ -68,10 +58,21 @@ class Array:
     shape: tuple[int, ...]
     indices: tuple[Scalar, ...] = ()
     """Those that have been applied, if this is a row."""
-    is_table: bool = False
+    table: Any = None
+    """If it is one of the parameters."""
     is_symmetric: bool = False
     """Then only its lower triangle is stored."""
     is_argument: bool = False
+
+    @property
+    def is_element(self) -> bool:
+        return not self.shape
+
+    @property
+    def value(self) -> Any:
+        """If it is known at export."""
+        indices = tuple(index.value for index in self.indices)
+        return None if self.table is None or None in indices else self.table.as_read[indices]
 
     @property
     def length(self) -> Scalar:
@@ -82,43 +83,59 @@ class Array:
 
     @property
     def text(self) -> str:
-        if self.is_symmetric and self.indices:
-            return f"{self.name}[PAIR({', '.join(index.text for index in self.indices)})]"
-        return self.name + "".join(f"[{index.text}]" for index in self.indices)
-
-    def row(self, index: Scalar) -> "Array":
-        return replace(self, shape=self.shape[1:], indices=(*self.indices, index))
+        indices = [index.text for index in self.indices]
+        if self.is_symmetric and indices:
+            return f"{self.name}[PAIR({', '.join(sorted(indices))})]"
+        return self.name + "".join(map("[{}]".format, indices))
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
         return (math.comb(self.shape[0] + 1, 2),) if self.is_symmetric else self.shape
 
-    def declaration(self, name: str) -> str:
-        return f"{self.kind} {name}" + "".join(f"[{max(size, 1)}]" for size in self.stored_shape)
+    @property
+    def declaration(self) -> str:
+        return f"{self.kind} {self.name}" + "".join(f"[{max(n, 1)}]" for n in self.stored_shape)
 
     @property
     def bytes(self) -> int:
         return math.prod(self.stored_shape) * (8 if self.kind == "double" else 4)
 
+    def parameter(self, is_written: bool) -> str:
+        if len(self.stored_shape) > 1:
+            return self.declaration
+        return f"{'const ' * (not is_written)}{self.kind} {self.name}[]"
+
 
 @dataclass(frozen=True)
-class State:
-    """A pointer to the struct of a stage's arrays."""
+class Struct:
+    """A named tuple of scalars, or of a state's arrays. A function takes either by a pointer."""
 
     text: str
     kind: str
-    fields: tuple[tuple[str, Array], ...]
+    members: tuple[Any, ...]
+    is_pointer: bool = False
 
-    def member(self, field: str) -> Array:
-        return replace(dict(self.fields)[field], name=f"{self.text}->{field}")
+    def __iter__(self) -> Iterator[Any]:
+        within = self.text + ("->" if self.is_pointer else ".")
+        for one in self.members:
+            yield replace(one, **{"name" if isinstance(one, Array) else "text": within + one.text})
 
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in (names := [one.text for one in self.members]):
+            raise AttributeError(name)
+        return list(self)[names.index(name)]
 
-@dataclass(frozen=True, eq=False)
-class Parameters:
-    """A part of the spec, by its name there."""
+    @property
+    def declarations(self) -> list[str]:
+        """In an order that needs no padding. A small chip reaches the first members quickest."""
+        ranked = sorted(self.members, key=lambda one: (one.kind, len(one.shape), -one.bytes))
+        return [one.declaration for one in ranked]
 
-    path: str
-    value: Any
+    def cast(self, kind: str) -> Self:
+        return replace(self, text="*" * self.is_pointer + self.text, is_pointer=False)
+
+    def parameter(self, is_written: bool) -> str:
+        return f"{'const ' * (not is_written)}{self.kind} *{self.text}"
 
 
 def literal(value: Any, kind: str) -> Scalar:

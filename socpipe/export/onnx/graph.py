@@ -4,7 +4,7 @@ A value is a `Tensor`, or a NumPy array if it is known. Numbers are doubles, als
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from itertools import count
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from onnx import GraphProto, NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
 from socpipe.arrays import Rows
+from socpipe.export.subset import LOGICAL, OPERATIONS
 
 
 @dataclass(frozen=True)
@@ -25,31 +26,6 @@ class Tensor:
 
 
 Value = Any
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
-    "Add": np.add,
-    "Sub": np.subtract,
-    "Mul": np.multiply,
-    "Div": np.divide,
-    "Pow": np.float_power,
-    "Min": np.minimum,
-    "Max": np.maximum,
-    "Neg": np.negative,
-    "Abs": np.abs,
-    "Exp": np.exp,
-    "Log": np.log,
-    "Sin": np.sin,
-    "Sqrt": np.sqrt,
-    "Tanh": np.tanh,
-    "Less": np.less,
-    "LessOrEqual": np.less_equal,
-    "Greater": np.greater,
-    "GreaterOrEqual": np.greater_equal,
-    "Equal": np.equal,
-    "And": np.logical_and,
-    "Or": np.logical_or,
-    "Not": np.logical_not,
-}
-_LOGICAL = ("And", "Or", "Not")
 _NEUTRAL = {"Add": 0, "Sub": 0, "Mul": 1, "Div": 1, "And": True, "Or": False}
 _COMMUTING = ("Add", "Mul", "And", "Or")
 _ABSORBING = {"Mul": 0, "And": False, "Or": True}
@@ -70,17 +46,18 @@ class Graph:
 
     def apply(self, operator: str, *operands: Value) -> Value:
         """An operator that goes element by element."""
-        given = [self.truth(one) if operator in _LOGICAL else self.number(one) for one in operands]
+        given = [self.truth(one) if operator in LOGICAL else self.number(one) for one in operands]
+        work_out = OPERATIONS[operator][1]
         if not any(isinstance(one, Tensor) for one in given):
             with np.errstate(all="ignore"):
-                return _IN_NUMPY[operator](*given)
+                return work_out(*given)
         orders = [given] if operator in _NEUTRAL else []
         for other, known in [*orders, given[::-1]] if operator in _COMMUTING else orders:
             if not isinstance(known, Tensor) and np.all(known == _NEUTRAL.get(operator)):
                 return other
             if not isinstance(known, Tensor) and np.all(known == _ABSORBING.get(operator)):
                 return known
-        is_bool = _IN_NUMPY[operator](*np.ones(len(given))).dtype == bool
+        is_bool = work_out(*np.ones(len(given))).dtype == bool
         return self.node(operator, given, _broadcast(given), is_bool)
 
     def where(self, test: Value, taken: Value, other: Value) -> Value:
@@ -112,11 +89,12 @@ class Graph:
     def truth(self, value: Value) -> Value:
         return value if is_bool(value) else self.apply("Not", self.apply("Equal", value, 0))
 
-    def truncated(self, value: Value, to: int = TensorProto.DOUBLE) -> Value:
+    def convert(self, value: Value, kind: type) -> Value:
+        if kind is not int:
+            return self.truth(value) if kind is bool else self.number(value)
         if not isinstance(value, Tensor):
             return np.asarray(value).astype(int)
-        whole = self.node("Cast", [value], value.shape, to=TensorProto.INT64)
-        return whole if to == TensorProto.INT64 else self.node("Cast", [whole], value.shape, to=to)
+        return self.node("Cast", [self._whole(value)], value.shape, to=TensorProto.DOUBLE)
 
     def references(self, value: Value) -> Rows:
         value = self.number(value)
@@ -161,7 +139,7 @@ class Graph:
         return found
 
     def gather(self, table: Value, places: Tensor) -> Tensor:
-        return self.node("Gather", [table, self.truncated(places, TensorProto.INT64)], places.shape)
+        return self.node("Gather", [table, self._whole(places)], places.shape)
 
     def node(
         self,
@@ -212,6 +190,9 @@ class Graph:
         if len(tensor.shape) == 1:
             return tensor
         return self.node("Reshape", [tensor, self._integers([size])], [size])
+
+    def _whole(self, tensor: Tensor) -> Tensor:
+        return self.node("Cast", [tensor], tensor.shape, to=TensorProto.INT64)
 
     def _integers(self, values: Any) -> Tensor:
         return self._constant(np.asarray(values, np.int64))

@@ -3,27 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 from onnx import ModelProto, helper
 
-from socpipe import arrays
 from socpipe.export.onnx.graph import Tensor, describe
-from socpipe.export.onnx.tracing import Array, Procedure, Tracer, constant
+from socpipe.export.onnx.tracing import Array, Tracer, constant
 from socpipe.export.rendering import plain
+from socpipe.export.subset import mapped
 from socpipe.export.vectors import SAMPLE_COLUMNS
+from socpipe.runtime import resample
 from socpipe.runtime.card import Card
 from socpipe.runtime.gauge import displayed_soc
-from socpipe.runtime.interval import Estimate, Interval, present_estimate
-from socpipe.runtime.resample import (
-    STEP_WIDTH,
-    Sampling,
-    accept_sample,
-    fill_step,
-    has_work,
-    open_step_charge_as,
-)
+from socpipe.runtime.interval import Estimate, present_estimate
 from socpipe.runtime.spec import Spec, named_arrays
 from socpipe.runtime.stage import OUT_DISPLAYED, OUTPUTS
 
@@ -35,45 +27,41 @@ def onnx_model(
 ) -> ModelProto:
     """`further` names any outputs after the usual two, each with the stages' outputs in it."""
     tracer, new = Tracer(), spec.new_state()
+    graph, call, sampling = tracer.graph, tracer.call, constant(spec.sampling)
     size = sum(array.size for array in named_arrays(new).values())
     sample, given = Tensor("sample", (len(SAMPLE_COLUMNS),)), Tensor("state", (size,))
-    unused, made = tracer.graph.references(given), list[Array]()
 
-    def traced(part: Any) -> Any:
-        nonlocal unused
-        if not isinstance(part, np.ndarray):
-            return type(part)(*map(traced, part))
-        own, unused = np.split(unused, [part.size])
-        made.append(tracer.new_array(part.shape, own))
-        return made[-1]
+    def traced(path: str, array: np.ndarray) -> Array:
+        return tracer.new_array(
+            array.shape, graph.references(given)[len(tracer.stack) :][: array.size]
+        )
 
-    state = {name: traced(part) for name, part in new.items()}
+    state = {name: mapped(traced, name, part) for name, part in new.items()}
+    resampler, step = state["resampler"], tracer.new_array((resample.STEP_WIDTH,))
 
-    def advance(step: Array) -> None:
+    def advance() -> None:
         for stage, parameters in spec.stages:
-            tracer.call(
-                stage.advance, constant(parameters), state[stage.name], step, state["outputs"]
-            )
+            call(stage.advance, constant(parameters), state[stage.name], step, state["outputs"])
 
-    graph = tracer.graph
     of_one_cell = graph.apply("Div", sample, np.array([card.cells_in_series, 1, 1, 1]))
-    readings = tracer.new_array(sample.shape, graph.references(of_one_cell))
-    estimate = tracer.call(
-        _step,
-        *(constant(spec.sampling), constant(spec.interval), Procedure(advance)),
-        *(state["resampler"], state["outputs"], readings),
+    readings = map(graph.read, graph.references(of_one_cell))
+    call(resample.accept_sample, sampling, resampler, *readings, math.nan)
+    tracer.repeat(
+        lambda: call(resample.has_work, resampler),
+        lambda: tracer.when(call(resample.fill_step, sampling, resampler, step), advance),
     )
-    outputs = state["outputs"].memory.references.copy()
+    charge_as = call(resample.open_step_charge_as, resampler)
+    estimate = call(present_estimate, constant(spec.interval), state["outputs"], charge_as)
+    outputs = tracer.stack[state["outputs"].memory].copy()
     if "gauge" in further:
-        charge_as = tracer.call(open_step_charge_as, state["resampler"])
-        level = tracer.call(displayed_soc, state["outputs"], charge_as)
+        level = call(displayed_soc, state["outputs"], charge_as)
         outputs[OUT_DISPLAYED] = graph.references(level).item()
         limits = [OUTPUTS.index(f"{way}_limit_watt") for way in ("discharge", "charge")]
         of_all_cells = graph.apply("Mul", graph.read(outputs[limits]), card.cells_in_series)
         outputs[limits] = graph.references(of_all_cells)
     references = {
         "estimate": np.concatenate([graph.references(one).ravel() for one in estimate]),
-        "next_state": np.concatenate([array.memory.references for array in made]),
+        "next_state": tracer.stack[:size],
         **{name: outputs[[*map(OUTPUTS.index, held)]] for name, held in further.items()},
     }
     inputs = [
@@ -96,19 +84,3 @@ def onnx_model(
     )
     helper.set_model_props(model, {"model_id": plain(model_id)})
     return model
-
-
-def _step(
-    sampling: Sampling,
-    interval: Interval,
-    advance: Procedure,
-    resampler: arrays.Array,
-    outputs: arrays.Array,
-    sample: arrays.Array,
-) -> Estimate:
-    accept_sample(sampling, resampler, sample[0], sample[1], sample[2], sample[3], math.nan)
-    while has_work(resampler):
-        step = np.empty(STEP_WIDTH)
-        if fill_step(sampling, resampler, step):
-            advance(step)
-    return present_estimate(interval, outputs, open_step_charge_as(resampler))

@@ -168,7 +168,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
     assert np.abs(ran.estimates - expected).max() <= tolerance * POINT
     if options is SINGLE:
         assert not [name for name in built.needs if re.match(r"__aeabi_(d|\w+2d)", name)]
-        assert built.flash_bytes <= (48 if core == "M4F" else 16) * 1024
+        assert built.flash_bytes <= (48 if core == "M4F" else 10.3) * 1024
         assert built.state_bytes + ran.stack_bytes <= 3072
     if core == "M4F":
         assert stated.code_bytes == pytest.approx(built.flash_bytes - stated.table_bytes, rel=0.3)
@@ -178,7 +178,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
 @on_target
 @pytest.mark.parametrize(
     ("gauge", "flash_kb", "state_bytes", "step", "cold_start"),
-    [(True, 29, 1064, 1.1e6, 3.7e6), (False, 26, 936, 5.5e5, 3.2e6)],
+    [(True, 24.2, 1084, 5.28e5, 2.2e6), (False, 21.3, 948, 3.68e5, 1.91e6)],
 )
 def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     exported, real_data, gauge, flash_kb, state_bytes, step, cold_start

@@ -350,7 +350,9 @@ def _most_current_a(
     gauge: Gauge, state: GaugeState, step: Array, resting_v: float, room_v: float, most_a: float
 ) -> float:
     """The size of the current whose pulse moves the voltage by `room_v`, by the secant method."""
-    memory, chord = state.memory, DISCHARGE_CHORD_V + int(most_a > 0)
+    memory, chord = state.memory, DISCHARGE_CHORD_V
+    if most_a > 0:
+        chord = CHARGE_CHORD_V
     wanted_v = max(room_v, 0.0) / memory[PULSE_RATIO]
     for turn in range(_SECANT_STEPS):
         if step[AGE] == 0 or turn == 0:

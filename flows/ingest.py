@@ -15,12 +15,13 @@ from socpipe.flows.artifacts import MOST_LISTED, announce, publish
 from socpipe.flows.jobs import a_retry_can_help, result_of, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
 from socpipe.flows.server import environment
+from socpipe.notes import counted
 from socpipe.pipeline.ingest import IngestResult, fill_lake
 from socpipe.pipeline.ingest_file import take_in
 from socpipe.pipeline.ingest_plan import Job
 from socpipe.pipeline.plot import add_pictures
 from socpipe.pipeline.setup import adopt
-from socpipe.report.wording import counted, markdown_list, markdown_text
+from socpipe.report.wording import markdown_list, markdown_text
 from socpipe.settings import Settings
 from socpipe.storage import Location, Store, Workspace
 from socpipe.storage.lake import Lake

@@ -17,7 +17,7 @@ from socpipe.errors import SocpipeError
 from socpipe.evaluation.record import ContractTally
 from socpipe.history.capacity import on_capacity
 from socpipe.history.join import CellTest
-from socpipe.notes import listed, placed
+from socpipe.notes import counted, listed, placed
 from socpipe.pipeline.catalogue import Catalogue, notes_on
 from socpipe.pipeline.ingest_file import take_in
 from socpipe.pipeline.ingest_plan import (
@@ -28,7 +28,6 @@ from socpipe.pipeline.ingest_plan import (
     installed_extras,
     shared_recipe,
 )
-from socpipe.report.wording import counted
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS
 from socpipe.storage import Location, Store, resolved

@@ -3,11 +3,12 @@
 import numpy as np
 
 from socpipe.ageing.record import FleetCell, FleetRecord, LifeAccuracy
+from socpipe.notes import counted
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Spans
 from socpipe.report.health import CAPACITY_AXIS, CYCLE_AXIS
 from socpipe.report.page import render_page
-from socpipe.report.wording import counted, percent, shortened
+from socpipe.report.wording import percent, shortened
 
 _MOST_BARS = 40
 _LONGEST_LABEL = 16

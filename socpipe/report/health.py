@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from socpipe.ageing.record import HealthRecord, MeasuredCycle
+from socpipe.notes import counted
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Chart, Dots, Line, Mark
 from socpipe.report.page import render_page
-from socpipe.report.wording import counted, percent
+from socpipe.report.wording import percent
 
 CYCLE_AXIS = Axis("Cycle", "")
 CAPACITY_AXIS = Axis("Discharge capacity", "Ah")

@@ -19,7 +19,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from numpy.typing import ArrayLike
 
 from socpipe.arrays import Array
-from socpipe.notes import printable
+from socpipe.notes import counted, printable
 from socpipe.report import chart as marks
 from socpipe.report import wording
 from socpipe.report.chart import GREY, GRID, INK, QUIET, Axis, Chart, Mark, plottable
@@ -87,8 +87,9 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    for name in ("celsius", "counted", "duration", "number", "percent", "short_number"):
+    for name in ("celsius", "duration", "number", "percent", "short_number"):
         environment.filters[name] = getattr(wording, name)
+    environment.filters["counted"] = counted
     macros = vars(environment.get_template("macros.html.jinja").module)
     environment.globals.update(macros, figure=_figure, scripts=scripts)
     return environment

@@ -48,10 +48,6 @@ def duration(seconds: float) -> str:
     return f"{number(seconds / 3600, 1)}\u00a0h"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "s")
-
-
 def shortened(name: str, most: int) -> str:
     """Names differ most at their ends."""
     return name if len(name) <= most else "…" + name[1 - most :]

@@ -14,11 +14,11 @@ from socpipe.evaluation.record import (
 )
 from socpipe.evaluation.results import Evaluation, Metrics, ScoredTest
 from socpipe.evaluation.verdicts import verdict_of
+from socpipe.notes import counted
 from socpipe.report import run_charts
 from socpipe.report.page import charts_of, render_page
 from socpipe.report.wording import (
     celsius,
-    counted,
     duration,
     markdown_list,
     markdown_text,

@@ -23,9 +23,9 @@ from pathlib import Path
 from convert import CAPACITY_AH, Cost, measure, write_arbin_csv
 
 from socpipe.flows import NO_TELEMETRY
-from socpipe.flows.server import environment, own_server, reporting_to
+from socpipe.flows.server import own_server, reporting_to
 from socpipe.pipeline.catalogue import Catalogue
-from socpipe.services import minio
+from socpipe.services import environment, minio
 from socpipe.storage import Location, Store, Url, Workspace
 
 WATCHED = "import sys; from socpipe.flows.ingest import ingest; ingest(sys.argv[1])"

@@ -16,7 +16,7 @@ from ingest import in_own_process, running_server
 
 from socpipe import columns
 from socpipe.flows import NO_TELEMETRY
-from socpipe.flows.server import environment
+from socpipe.services import environment
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.storage import Workspace
 

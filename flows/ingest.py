@@ -14,7 +14,6 @@ from socpipe.flows import upkeep
 from socpipe.flows.artifacts import MOST_LISTED, announce, publish
 from socpipe.flows.jobs import a_retry_can_help, result_of, submitting, task_cluster
 from socpipe.flows.progress import stage, tell
-from socpipe.flows.server import environment
 from socpipe.notes import counted
 from socpipe.pipeline.ingest import IngestResult, fill_lake
 from socpipe.pipeline.ingest_file import take_in
@@ -77,9 +76,7 @@ def ingest_logs(
         done, files = list[Location](), sum(map(len, batches))
         shared = {"workspace": workspace, "lake": lake.store, "settings": settings}
         doing = f"Ingesting {counted(files, 'file')}"
-        # The processes that read many logs must import nothing from the working directory.
-        safe = environment({"PYTHONSAFEPATH": "1"})
-        with safe, stage(doing) as show, task_cluster(settings), submitting() as submit:
+        with stage(doing) as show, task_cluster(settings), submitting() as submit:
             # Prefect would search every job of a list for futures, but passes a deque by.
             for future in [submit(ingest_files, shared | {"jobs": deque(b)}) for b in batches]:
                 done += result_of(future)

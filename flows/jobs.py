@@ -21,7 +21,8 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from socpipe.errors import DiskFullError, SocpipeError, UsageError
 from socpipe.flows.progress import tell
-from socpipe.flows.server import environment, reporting_to, send_records
+from socpipe.flows.server import reporting_to, send_records
+from socpipe.services import environment
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError
 

@@ -17,17 +17,11 @@ from socpipe.errors import SocpipeError, UsageError
 from socpipe.flows.deployments import WORK_POOLS, write_checked_deployments
 from socpipe.flows.own_server import PrefectServer
 from socpipe.flows.registering import register
-from socpipe.flows.server import (
-    configured_api_url,
-    environment,
-    letting_in,
-    own_server,
-    reporting_to,
-)
+from socpipe.flows.server import configured_api_url, letting_in, own_server, reporting_to
 from socpipe.flows.upkeep import close_interrupted_runs, deployments_of, start_now
 from socpipe.logs import find_logs
 from socpipe.pipeline.setup import demo_settings, write_settings
-from socpipe.services import BUCKET, Service, free_port, minio, postgresql
+from socpipe.services import BUCKET, Service, environment, free_port, minio, postgresql
 from socpipe.settings import load_settings
 from socpipe.storage import Store, Url, Workspace
 

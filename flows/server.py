@@ -19,6 +19,7 @@ from socpipe.errors import SocpipeError
 from socpipe.files import replacing, user_folder, write_private
 from socpipe.flows.own_server import PrefectServer
 from socpipe.flows.progress import stage
+from socpipe.services import environment
 from socpipe.storage import Workspace
 from socpipe.storage.location import keep_loopback_off_the_proxy
 
@@ -174,25 +175,6 @@ def send_records() -> None:
 
     EventsWorker.drain_all(timeout=60, at_exit=False)
     APILogWorker.drain_all(timeout=60, at_exit=False)
-
-
-@contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
-    """An empty value unsets a variable."""
-
-    def assign(values: Mapping[str, str]) -> None:
-        for name, value in values.items():
-            if value:
-                os.environ[name] = value
-            else:
-                os.environ.pop(name, None)
-
-    before = {name: os.environ.get(name, "") for name in values}
-    assign(values)
-    try:
-        yield
-    finally:
-        assign(before)
 
 
 def _assignment(name: str, value: str) -> str:

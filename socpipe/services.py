@@ -11,8 +11,8 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -193,3 +193,22 @@ def _program(name: str, how_to_install: str) -> Path:
     if found := shutil.which(name):
         return Path(found)
     raise UsageError(f"There is no `{name}` on the PATH. Install it, as by `{how_to_install}`.")
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    """An empty value unsets a variable."""
+
+    def assign(values: Mapping[str, str]) -> None:
+        for name, value in values.items():
+            if value:
+                os.environ[name] = value
+            else:
+                os.environ.pop(name, None)
+
+    before = {name: os.environ.get(name, "") for name in values}
+    assign(values)
+    try:
+        yield
+    finally:
+        assign(before)

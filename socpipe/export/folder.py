@@ -111,10 +111,8 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
             f"{model_id} is of the kind {kind}, which has no export to {format}. "
             f"{remedy} one of these with --model: {', '.join(KINDS[format])}."
         )
-    if format == "onnx" and (options.prefix, options.precision) != (
-        DEFAULT_PREFIX,
-        DEFAULT_PRECISION,
-    ):
+    is_for_c = options.prefix != DEFAULT_PREFIX or options.precision != DEFAULT_PRECISION
+    if format == "onnx" and is_for_c:
         raise UsageError("--prefix and --precision are for C. The ONNX graph is all in double.")
     if options.cells and format != "c":
         raise UsageError(

@@ -89,10 +89,8 @@ def at_present_capacity(
         return _as_measured(tests, seen) if is_aged else _shares(tests, seen)
 
     def capacity_ah(test: CellTest, stretch: Stretch, stated: Curve) -> float:
-        time_s, is_aged = (
-            test.survey.clock_s(stretch.emptiest),
-            test.survey.cell.label_capacity == "aged",
-        )
+        time_s = test.survey.clock_s(stretch.emptiest)
+        is_aged = test.survey.cell.label_capacity == "aged"
         if stated:
             return _value(stated, time_s)
         # An anchor's own row ends the cycle before it.

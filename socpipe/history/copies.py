@@ -52,7 +52,7 @@ def find_copies(tests: Sequence[CellTest]) -> dict[CellTest, list[CellTest]]:
     kept = kept_of(sorted(tests, key=lambda test: test not in kept))
     copies = {t: sorted(twins[t] & kept, key=_preference) for t in tests if t not in kept}
     # Many copies make their landmarks commonplace, which can hide others behind them.
-    return copies and copies | find_copies(list(kept))
+    return copies | find_copies(list(kept)) if copies else {}
 
 
 def once_shared(

@@ -114,11 +114,9 @@ class Part:
     @cached_property
     def clock_s(self) -> tuple[float, float]:
         """Its start and end on its test's clock."""
-        survey = self.test.survey
+        survey, first, last = self.test.survey, self.segments[0].first, self.segments[-1].last
         ended_s = survey.ended_unix_s if self.row_span.stop == survey.rows else None
-        return survey.clock_s(self.segments[0].first), ended_s or survey.clock_s(
-            self.segments[-1].last
-        )
+        return survey.clock_s(first), ended_s or survey.clock_s(last)
 
     @property
     def began_unix_s(self) -> float | None:

@@ -28,6 +28,7 @@ from socpipe.pipeline.ingest_plan import (
     installed_extras,
     shared_recipe,
 )
+from socpipe.services import environment
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS
 from socpipe.storage import Location, Store, resolved
@@ -148,9 +149,11 @@ def fill_lake(
 
     def do(jobs: list[Job]) -> set[Location]:
         batches = _batched(jobs, shared_out=settings.dask is not None)
-        if run and batches:
-            return set(run(batches))
-        return {path for batch in batches for path in take_in(lake, batch, settings, suites)}
+        # The processes that read many logs must import nothing from the working directory.
+        with environment({"PYTHONSAFEPATH": "1"}):
+            if run and batches:
+                return set(run(batches))
+            return {path for batch in batches for path in take_in(lake, batch, settings, suites)}
 
     listing = lake.listing()
     if logs and (result := _as_last_time(lake, digest(listing), found)):

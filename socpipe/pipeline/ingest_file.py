@@ -1,7 +1,10 @@
 """Reading, checking and storing files. Each file's record is written last, and makes it visible."""
 
 import hashlib
+import os
 import re
+import threading
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+import psutil
 
 from socpipe.columns import AMBIENT_TEMPERATURE
 from socpipe.data_contracts import LabelledLog, Suites, check_logs
@@ -49,9 +53,10 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
 
     most = 1 if settings.dask else min(joblib.cpu_count(), _MOST_PROCESSES)
     processes = max(1, min(most, len(jobs) // _JOBS_FOR_A_PROCESS))
+    pool = {"idle_worker_timeout": 30, "initializer": _end_with, "initargs": (os.getpid(),)}
     with lake.store.scratch() as scratch:
         readers = (joblib.delayed(_read)(job, lake.store, settings, scratch) for job in jobs)
-        each = joblib.Parallel(processes, batch_size=16, max_nbytes=None, idle_worker_timeout=30)
+        each = joblib.Parallel(processes, batch_size=16, max_nbytes=None, **pool)
         read = [(job, one[0], one[1]) for job, one in zip(jobs, each(readers), strict=True) if one]
         outcomes = check_logs([log for *_, logs in read for log in logs], settings, suites)
         paths = [Path(log.rows_id) for _, file, _ in read for log in file.logs]
@@ -65,6 +70,18 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
             let_go += replaced
         lake.remember(files, let_go)
     return [job.path for job, *_ in read]
+
+
+def _end_with(ingest_pid: int) -> None:
+    """A reader whose ingest is killed would otherwise wait for ever to hand in its work."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            while psutil.Process(ingest_pid).status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _read(job: Job, store: Store, settings: Settings, scratch: Path) -> _Read | None:

@@ -37,6 +37,8 @@ _MOST_COPIED_BYTES = 20e9
 _REQUESTS_AT_ONCE = 16
 
 _has_answered: set[Url] = set()
+_is_there: set[Url] = set()
+"""The buckets in which a request has succeeded. A missing one answers too."""
 
 
 class StoreError(SocpipeError, OSError):
@@ -98,6 +100,8 @@ class Bucket(Store):
         try:
             return {meta["path"][start:]: _stamp(meta) for meta in self._list(folder)}
         except _FailedError:
+            if self.root.bucket in _is_there:
+                raise
             raise self._no_bucket() from None
 
     def read_each(self, keys: Iterable[str]) -> list[bytes | None]:
@@ -211,6 +215,7 @@ class Bucket(Store):
                 _has_answered.add(bucket)
             raise _explained(place, error) from None
         _has_answered.add(bucket)
+        _is_there.add(bucket)
 
 
 def _await_answer(client: Any, path: str, most_s: float) -> None:

@@ -8,7 +8,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from socpipe.flows.server import environment
+from socpipe.services import environment
 
 _processes = multiprocessing.get_context("forkserver")
 _processes.set_forkserver_preload(["tests.flows.slow_imports"])

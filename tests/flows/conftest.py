@@ -5,7 +5,8 @@ import shutil
 
 import pytest
 
-from socpipe.flows.server import environment, own_server, reporting_to
+from socpipe.flows.server import own_server, reporting_to
+from socpipe.services import environment
 from socpipe.storage import Workspace
 from tests.flows import lab
 from tests.flows.commands import socpipe

@@ -11,10 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from socpipe.flows.server import environment
 from socpipe.pipeline.champion import promote
 from socpipe.pipeline.status import status_of
-from socpipe.services import minio
+from socpipe.services import environment, minio
 from socpipe.storage import Store, Workspace
 from tests.flows import lab
 from tests.flows.commands import Started, socpipe, start

@@ -106,6 +106,14 @@ def test_an_error_that_passes_is_waited_out(cloud, tmp_path, status, code):
     assert (cloud.answers, cloud.asked[-1].split()[0]) == ([], "PUT")
 
 
+def test_a_listing_that_fails_in_a_bucket_that_is_there_is_no_wrong_call(cloud):
+    store = cloud.store("s3", AWS)
+    cloud.answers += [listing({}), *[(status, "") for status in (400, 404)] * 4]
+    assert store.listing("lake") == {}
+    with pytest.raises(OSError, match="fails this request"):
+        store.listing("lake")
+
+
 @pytest.mark.parametrize(
     ("answers", "kind", "words"),
     [

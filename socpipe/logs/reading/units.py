@@ -195,7 +195,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     elif times.declared is None and is_whole(4 * time_s) and table.rows > 10:
         # A clock of 0, 1, 2 is as likely to count minutes, unless it goes on for long.
         # On the plateau of LFP, the voltage hides how much of the capacity has moved.
-        may_be_lfp = usual_v // 3.15 >= usual_v / 3.42
+        may_be_lfp = usual_v // 3.15 >= usual_v / 3.42  # Whole cells, each of 3.15 to 3.42 V.
         doubt = np.interp(table.rows, [400, 1000], [CLEAR if may_be_lfp else CLEAR / 2, 0])
         for unit in by_time.keys() & {"min", "h"}:
             by_time[unit] = np.clip(by_time["s"], by_time[unit] - doubt, by_time[unit])

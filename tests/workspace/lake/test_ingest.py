@@ -1,6 +1,7 @@
 """A folder as labs leave it: good logs, bad ones, stray files, and files that change."""
 
 import os
+import subprocess
 import sys
 import time
 import zipfile
@@ -54,6 +55,23 @@ def test_several_processes_find_and_store_what_one_does(tmp_path, monkeypatch):
     monkeypatch.setattr(ingest_file, "read_logs", lambda *_: pytest.fail("it was read here"))
     assert ingested(tmp_path / "shared out") == alone
     assert any("Breaks" in log["reason"] for log in alone[0]["quarantined"])
+
+
+def test_readers_import_nothing_from_the_working_directory_and_end_with_a_killed_ingest(lab):
+    for seed in range(2):
+        lab.write(f"{seed}.csv", drive(seed))
+    (lab.logs / "random.py").write_text("raise SystemExit('a file of the user ran')")
+    code = """if True:
+        import os, joblib, pathlib, socpipe.data_contracts, socpipe.settings
+        from socpipe.pipeline import ingest, ingest_file
+        joblib.cpu_count, ingest_file._JOBS_FOR_A_PROCESS = lambda: 2, 1
+        ingest_file.check_logs = lambda *_: os._exit(9)
+        cell, suites = socpipe.settings.Settings(capacity_ah=3), socpipe.data_contracts.Suites()
+        ingest.check_files([pathlib.Path()], cell, suites)"""
+    # Its output ends only when the last reader has.
+    command = [sys.executable, "-P", "-c", code]
+    ran = subprocess.run(command, cwd=lab.logs, capture_output=True, text=True, timeout=50)
+    assert ran.returncode == 9, ran.stderr
 
 
 def test_nothing_is_read_twice_though_it_be_touched_or_moved(lab, monkeypatch):

@@ -232,6 +232,9 @@ def test_the_arithmetic_for_a_cortex_m0_gives_the_bits_of_ieee_754(tmp_path):
         order = np.c_[a < b, a <= b, a > b, a >= b, a == b] @ 2 ** np.arange(5)
         results = [(a + b, a - b, a * b), (a / b, np.sqrt(a)), (order, a.view(np.int32))]
     assert "__clzsi2" not in cortex_m.build(tmp_path, "M0+").needs
+    # Two models link into one program.
+    second = "-Dsocpipe_init=second_init", "-Dsocpipe_step=second_step", "socpipe.c"
+    run(tmp_path, "arm-none-eabi-gcc", "-mcpu=cortex-m0plus", "-r", "socpipe.o", *second)
     for k, expected in enumerate(results):
         samples = np.c_[a, b, np.full_like(a, k), a]
         found = cortex_m.run(tmp_path, "M0+", samples).estimates[:, : len(expected)]

@@ -30,8 +30,13 @@ class Forecast:
         # The loss that ends the life takes the place of the one nearest to it.
         self._end = abs(np.log(LOSSES / last_loss)).argmin()
         self._losses = np.where(np.arange(len(LOSSES)) == self._end, last_loss, LOSSES)
-        self._times, learned, self.is_unlike = loss_times(cell, sisters, self._losses)
-        self.sisters = [] if self.is_unlike else sisters
+        self._times, learned, self._is_alone = loss_times(cell, sisters, self._losses)
+        self.sisters, self.is_unlike = [] if self._is_alone else sisters, self._is_alone
+        # Age alone makes no other kind of cell, so it is judged at an age that a sister has passed.
+        if self._is_alone:
+            younger = cell.curve[cell.ages < max(each.ages[-1] for each in sisters)]
+            if FEWEST_CYCLES <= len(younger) < len(cell.curve):
+                self.is_unlike = loss_times(Fade(younger, cell.rated_ah), sisters, self._losses)[2]
         self.sisters_foresee_the_end = bool(learned[self._end] > _WELL_LEARNED)
 
     def capacity_ah(self, cycles: Array) -> Array:
@@ -75,9 +80,10 @@ class Forecast:
         """What the figures alone do not say."""
         if life.status == "passed":
             return []
-        if self.is_unlike:
+        if self._is_alone:
+            how = "is unlike all" if self.is_unlike else "has reached the end of the records of"
             return [
-                "This cell is unlike all its sisters, so it is forecast as if it had none. "
+                f"This cell {how} its sisters, so it is forecast as if it had none. "
                 "A knee that has not begun cannot be foreseen."
             ]
         if self.sisters_foresee_the_end:

@@ -143,6 +143,14 @@ def test_a_cell_unlike_all_its_sisters_is_flagged_and_follows_its_own_curve():
     assert record.remaining_life.median == pytest.approx(50, abs=6)
 
 
+@pytest.mark.parametrize(("pace", "is_unlike"), [(1, False), (1.4, True)])
+def test_among_sisters_of_one_age_only_another_curve_is_flagged(pace, is_unlike):
+    sisters = [noisy(knee_ah(each)[:310], 0.0003, seed) for seed, each in enumerate([0.99, 1.01])]
+    record = assess(noisy(knee_ah(pace)[:310], 0.0003, 9), sisters, end_of_life=0.3)
+    assert record.unlike_sisters == is_unlike
+    assert ("unlike" if is_unlike else "end of the records") in record.warnings[0]
+
+
 def test_a_record_that_starts_late_is_compared_with_the_same_stretch_of_its_sisters():
     whole = cycles_of(family([1])[0])
     late = Cycles("late", whole.frame[100:200])

@@ -3,9 +3,9 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from socpipe.errors import UsageError
 from socpipe.settings.cell import CellSettings
@@ -19,6 +19,7 @@ from socpipe.settings.operations import (
 )
 from socpipe.settings.sensors import SensorSettings
 
+_HIGHEST_CELL_V = 5.0
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*"|'[^'\n]*')[ \t]*){50}""")
 
 
@@ -27,6 +28,15 @@ class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings
     ship: ShipSettings = ShipSettings()
     search: SearchSettings = SearchSettings()
     logs: dict[str, LogFacts] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _resistance_is_in_ohms(self) -> Self:
+        if (drop_v := (self.resistance_ohm or 0) * (self.capacity_ah or 0)) > _HIGHEST_CELL_V:
+            raise ValueError(
+                f"resistance_ohm would drop {drop_v:.3g} V at 1C. State that of one cell in ohms, "
+                "such as 0.025 for 25 mΩ, and check capacity_ah"
+            )
+        return self
 
     def end_of_life_ah(self) -> float:
         return round(self.end_of_life * self.rated_capacity_ah(), 12)

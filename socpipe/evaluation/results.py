@@ -131,8 +131,9 @@ class ShownFor(Result):
 
     def __str__(self) -> str:
         ends_c = dict.fromkeys(f"{c:g}" for c in self.temperatures_c[:1] + self.temperatures_c[-1:])
+        rates = dict.fromkeys(f"{c_rate:+.2g}C" if c_rate else "rest" for c_rate in self.c_rate)
         return (
-            f"{' and '.join(self.loads)}, {self.c_rate[0]:+z.2g}C to {self.c_rate[1]:+z.2g}C, "
+            f"{' and '.join(self.loads)}, {' to '.join(rates)}, "
             f"at {' to '.join(ends_c) + ' °C' if ends_c else 'an unknown temperature'}, "
             f"from {self.soc[1]:z.0%} to {self.soc[0]:z.0%} SoC, "
             f"{'with' if self.unknown_starts else 'without'} unknown starts, "

@@ -159,9 +159,10 @@ def record_run(
 ) -> RunRecord:
     settings, now = plan.settings, datetime.now(UTC)
     models = [_entry(plan, plan.model_ids[name]) for name in plan.names if name not in failed]
+    ranked = sorted(models, key=lambda model: model.model_id == gate.champion_id)[::-1]
     training: Iterable[LabelledTest] = plan.training_data().training
     if models and len(plan.labelled) < len(plan.training):
-        training = as_estimated(plan.workspace.models.load(models[0].model_id), training)
+        training = as_estimated(plan.workspace.models.load(ranked[0].model_id), training)
     conditions, cell = conditions_of(training), None
     for champion in (model for model in models if model.model_id == gate.champion_id):
         if ecm := ecm_of(plan.workspace.models.load(champion.model_id)):
@@ -176,7 +177,7 @@ def record_run(
         logs=_with_pictures(plan),
         training_set_contracts=list(contracts),
         models=[model for model in models if isinstance(model, ModelEntry)],
-        unscored=[model for model in models if not isinstance(model, ModelEntry)],
+        unscored=[model for model in ranked if not isinstance(model, ModelEntry)],
         failed_models=dict(failed),
         gate=gate,
         drift=list(plan.workspace.runs.drift().values()),

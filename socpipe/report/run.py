@@ -79,7 +79,7 @@ def worst_first(evaluation: Evaluation) -> list[ScoredTest]:
 def answers(record: RunRecord) -> list[Answer]:
     """To the four questions that a report opens with."""
     if not record.models:
-        return [_which_model(record, None), *map(_unscored, record.unscored[-1:]), _data(record)]
+        return [_which_model(record, None), *map(_unscored, record.unscored[:1]), _data(record)]
     first = ranked_models(record)[0]
     # The figures are this run's, and must not pass for those of an earlier champion.
     subject = f"the new {first.card.name}"

@@ -120,6 +120,8 @@ def test_a_steady_test_does_not_widen_the_range_that_was_shown():
     shown = shown_for(evaluation(1, 1).model_copy(update={"tests": tests}), "log")
     assert (shown.temperatures_c, shown.soc, shown.c_rate) == ([25], (0.4, 1), (-2, 1))
     assert "own SoC column" in shown.reference
+    for c_rate, words in ((-2, 1), "-2C to +1C"), ((-2, 0), "-2C to rest"), ((-1, -1), "-1C"):
+        assert f", {words}, at 25 °C" in str(shown.model_copy(update={"c_rate": c_rate}))
 
 
 def test_a_model_that_is_better_by_the_margin_wins():

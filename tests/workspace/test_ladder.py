@@ -76,6 +76,11 @@ def test_every_command_works_on_a_data_sheet_alone(lab, tmp_path):
         assert not pl.read_csv(tmp_path / "cell" / name, columns=["tested"])["tested"].any()
 
 
+def test_a_resistance_in_milliohms_is_refused(lab):
+    with pytest.raises(UsageError, match="would drop 75 V at 1C"):
+        run(lab, chemistry="nmc", resistance_ohm=25)
+
+
 def test_each_rung_replaces_the_last_and_only_a_held_out_drive_validates(lab):
     rungs = [run(lab, chemistry="nmc")]
     for name, log in ("field.csv", in_service(1)), ("a.csv", drive(2)):
@@ -84,6 +89,7 @@ def test_each_rung_replaces_the_last_and_only_a_held_out_drive_validates(lab):
     assert [(each.promoted, each.verdict) for each in rungs] == [(True, "not validated")] * 3
     assert [entry.drifted for entry in lab.workspace.runs.drift().values()] == [False]
     assert "not trained: gpr, gru" in " ".join(rungs[2].remarks)
+    assert "<p>fused learned from" in rungs[2].report.read_text()
     lab.write("b.csv", drive(3))
     last = run(lab, holdout=["b.csv"])
     assert (last.verdict, last.shown_for.loads) == ("fit to ship", ["varying loads"])

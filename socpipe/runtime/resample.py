@@ -37,9 +37,9 @@ GAP, GAP_CURRENT, UNWATCHED, STEP_WIDTH = range(13, 17)
 # of the signals less their values at its start, so that a small spread keeps its digits.
 STARTED, STARTS_COLD, STEPS, SKIPPED_S, PENDING_S, FILLED_S, COUNTED_AS, UNCOUNTED = range(8)
 SAMPLE_V, SAMPLE_I, SAMPLE_T, REACHED_V, REACHED_I, REACHED_T, START_V, START_I = range(8, 16)
-LAST_SILENCE_S, LAST_CHANGE_A, HIDDEN_A, ALIASING_A2, LACKS_V, LACKS_I = range(16, 22)
-GAP_S, GAP_AS, GAP_UNWATCHED, UNTOLD_VARIANCE, SUM_HIDDEN, SUM_LACKS_V, SUM_LACKS_I = range(22, 29)
-SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I, ROUNDED_OFF_S, RESAMPLER_WIDTH = range(29, 37)
+LAST_SILENCE_S, LAST_CHANGE_A, HIDDEN_A, ALIASING_A2, LACKS_V, LACKS_I, LAST_LOAD_A = range(16, 23)
+GAP_S, GAP_AS, GAP_UNWATCHED, UNTOLD_VARIANCE, SUM_HIDDEN, SUM_LACKS_V, SUM_LACKS_I = range(23, 30)
+SUM_V, SUM_I, SUM_T, SUM_II, SUM_VI, SUM_TIME_I, ROUNDED_OFF_S, RESAMPLER_WIDTH = range(30, 38)
 _SAME_PACE = 3.0
 """A silence that is no more than this times the one before it is the device's own period."""
 _LONGEST_SILENCE_S = 1e9
@@ -62,6 +62,7 @@ class Sampling(NamedTuple):
     max_gap_s: float = 300.0
     """After a longer silence the steps start cold, unless the cell only rested meanwhile."""
     rested_drift_v: float = 0.03
+    """A resting voltage may relax by this much, or go a third as far the last load's way."""
     clock_tolerance_s: float = 4e-4
     longest_hold_s: float = 1800.0
     held_drift_v: float = 0.005
@@ -174,6 +175,9 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
     change_a, larger_a = abs(now_a - before_a), max(abs(before_a), abs(now_a))
     drift_v = abs(state[SAMPLE_V] - state[REACHED_V]) - _ROUNDING_V
     quiet = larger_a <= sampling.rest_current_a
+    state[LAST_LOAD_A] = state[LAST_LOAD_A] if quiet else before_a + now_a
+    relaxes = (state[SAMPLE_V] - state[REACHED_V]) * state[LAST_LOAD_A] <= 0
+    rested = quiet and drift_v <= sampling.rested_drift_v / (1.0 if relaxes else 3.0)
     held = min(before_a, now_a) > 0 and silence_s <= sampling.longest_hold_s
     held = held and drift_v <= sampling.held_drift_v
     is_gap = silence_s > sampling.max_gap_s + sampling.clock_tolerance_s
@@ -204,7 +208,7 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
     bridged_s = min(sampling.max_gap_s, sampling.longest_bridge_s)
     state[PENDING_S] = min(silence_s, bridged_s)
     is_long = silence_s > bridged_s + sampling.clock_tolerance_s
-    if is_long and (held or (quiet and drift_v <= sampling.rested_drift_v)):
+    if is_long and (held or rested):
         state[GAP_S] += silence_s - bridged_s
         state[GAP_AS] += mean_a * (silence_s - bridged_s)
     elif is_long:

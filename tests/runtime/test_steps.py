@@ -59,6 +59,14 @@ def test_a_gap_means_a_cold_start_unless_the_cell_only_rested(current_a, later_v
     assert (resample(gapped, SAMPLING).steps[:, AGE] == 0).sum() == cold_starts
 
 
+@pytest.mark.parametrize(
+    ("load_a", "later_v", "cold_starts"), [(-1, 3.72, 1), (-1, 3.68, 2), (1, 3.72, 2), (1, 3.68, 1)]
+)
+def test_a_voltage_that_goes_against_its_relaxation_shows_unseen_use(load_a, later_v, cold_starts):
+    gapped = signals([0, 10, 20, 4000], [load_a, 0, 0, 0], [3.7, 3.7, 3.7, later_v])
+    assert (resample(gapped, SAMPLING).steps[:, AGE] == 0).sum() == cold_starts
+
+
 @pytest.mark.parametrize(("later_v", "gap_s"), [(4.1, 3980), (3.7, 3980 - SAMPLING.max_gap_s)])
 def test_the_time_that_no_step_covers_goes_with_the_step_after_it(later_v, gap_s):
     steps = resample(signals([0, 20, 4000, 4020], 0, [3.7, 3.7, later_v, later_v]), SAMPLING).steps

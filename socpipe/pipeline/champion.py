@@ -51,12 +51,14 @@ def summarised(gate: GateDecision) -> dict[str, Any]:
 def other_facts(workspace: Workspace, model_id: str, settings: Settings) -> str:
     """How the facts that a whole model was trained with differ from `settings`; or else empty."""
     on_card = {"cells_in_series", *["capacity_ah"] * (settings.label_capacity == "rated")}
-    then = workspace.models.lineage(model_id).cell
-    then = then or workspace.models.card(model_id).model_dump(include=on_card)
-    then = then | workspace.models.card(model_id).sensors.model_dump()
+    card, stated = workspace.models.card(model_id), settings.meaning_of_soc()
+    then = workspace.models.lineage(model_id).cell or card.model_dump(include=on_card)
+    then = then | card.sensors.model_dump()
+    if settings.chemistry and card.findings:
+        then["chemistry"], stated["chemistry"] = card.findings.chemistry, settings.chemistry
     return ", and ".join(
         f"{key} = {then[key]}, where the workspace has {now}"
-        for key, now in (settings.meaning_of_soc() | settings.sensors.model_dump()).items()
+        for key, now in (stated | settings.sensors.model_dump()).items()
         if settings.capacity_ah and then.get(key, now) != now
     )
 

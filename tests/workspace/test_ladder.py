@@ -81,6 +81,15 @@ def test_a_resistance_in_milliohms_is_refused(lab):
         run(lab, chemistry="nmc", resistance_ohm=25)
 
 
+def test_a_stated_chemistry_replaces_the_one_that_the_logs_chose(lab):
+    lab.write("a.csv", drive(2))
+    chosen = run(lab, model=["fused"]).chemistry
+    assert not run(lab, model=["fused"], chemistry=chosen).promoted
+    other = "nca" if chosen == "nmc" else "nmc"
+    stated = run(lab, model=["fused"], chemistry=other)
+    assert (stated.promoted, stated.chemistry) == (True, other)
+
+
 def test_each_rung_replaces_the_last_and_only_a_held_out_drive_validates(lab):
     rungs = [run(lab, chemistry="nmc")]
     for name, log in ("field.csv", in_service(1)), ("a.csv", drive(2)):

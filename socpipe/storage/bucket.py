@@ -207,8 +207,8 @@ class Bucket(Store):
                 )
                 raise _FailedError(
                     f"{place}: the store answers, but fails this request. If it is a write, most "
-                    "likely the disk is full. Nothing that was stored is lost. Check the store's "
-                    "free space and its log, and try again."
+                    "likely the disk is full, or the store limits its rate. Nothing that was "
+                    "stored is lost. Check the store's free space and its log, and try again."
                 ) from None
         except (exceptions.BaseError, FileNotFoundError, ValueError) as error:
             if isinstance(error, FileNotFoundError):

@@ -1,5 +1,6 @@
 """A few short simulated logs, and what tests of flows ask about workspaces and servers."""
 
+import json
 import re
 import time
 from pathlib import PurePath
@@ -40,13 +41,15 @@ def what_is_stored(folder):
     """All that two workspaces with the same logs and settings must agree on."""
     workspace = Workspace.open(folder)
     models, last = workspace.models, workspace.runs.last()
+    # Numba's code differs in the last digits, when it is just compiled and when it is loaded.
+    summary = last.model_dump_json(exclude={"run_id", "report"})
     return {
         "lake": {test.name: test.logs[0].rows_id for test in Catalogue(workspace.lake).tests},
         "roles": workspace.roles.given(),
         "weights": {id: models.lineage(id).files["weights.safetensors"] for id in models.ids()},
         "damage": [str(error) for error in map(models.damage, models.ids()) if error],
         "champions": [promotion.model_id for promotion in workspace.champion.history()],
-        "last run": last.model_dump(exclude={"run_id", "report"}),
+        "last run": json.loads(summary, parse_float=lambda text: round(float(text), 9)),
     }
 
 

@@ -41,8 +41,9 @@ KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED, KEPT_SOC, GUESSED_LEADS = rang
 # While the resistance ratio is absurdly low: its least, and how far it has risen from that. Then
 # the variance of the voltage's lasting errors, over that of the mismatch alone.
 IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR = range(19, 24)
-# The running share of the changes of current that the voltage went against.
-OPPOSED, ROUNDED_OFF, SUMMARY_WIDTH = range(24, 27)
+# The running share of the changes of current that the voltage went against, and the age of the last
+# step whose reading was still rising after a cold start. Then the leads a step ago.
+OPPOSED, RISING_AGE_S, LAST_LEADS, ROUNDED_OFF, SUMMARY_WIDTH = range(24, 29)
 
 
 class Noise(NamedTuple):

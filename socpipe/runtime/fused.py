@@ -21,6 +21,7 @@ from socpipe.runtime.belief import (
     KEPT_MEAN,
     KEPT_SOC,
     KEPT_VARIANCE,
+    LAST_LEADS,
     LEADS,
     LEAP_SIGN,
     LEAPS,
@@ -70,7 +71,15 @@ from socpipe.runtime.measurements import (
     measure_network,
     measure_zero,
 )
-from socpipe.runtime.monitor import CONFIRMED, MOST_LEAPS, fits, is_idle, keep_fade, watch_sensors
+from socpipe.runtime.monitor import (
+    CONFIRMED,
+    MOST_LEAPS,
+    fits,
+    is_idle,
+    is_powering_up,
+    keep_fade,
+    watch_sensors,
+)
 from socpipe.runtime.resample import (
     AGE,
     COUNT_VARIANCE,
@@ -141,6 +150,8 @@ def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
     if belief.mean[SOC] > 1:
         _hold_at_full(belief)
     average(fused, belief)
+    # Beyond full the curve is extended steeply, and would make the next step far too sure.
+    belief.averaged[SOC] = min(belief.averaged[SOC], 1 + 2 * fused.noise.full_soc)
     outputs[OUT_VOLTAGE_MISSING] = 0.0 if has_voltage else 1.0
     outputs[OUT_CURRENT_MISSING] = 0.0 if has_current else 1.0
     _report(fused, belief, outputs)
@@ -150,6 +161,7 @@ def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
 def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
     """Forget as much as the readings call for: nothing, SoC, all since a fault, or the cell."""
     summary, is_surprised = belief.summary, belief.summary[SURPRISES] == CONFIRMED
+    is_void = is_powering_up(fused, belief, step)
     is_back = watch_sensors(fused, belief, step)
     is_stuck = summary[LEAPS] == MOST_LEAPS + 1
     unseen = min((summary[STEADY_S] + fused.noise.misfit_s) / 3600, 0.3)
@@ -172,9 +184,11 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
             summary[KEPT_VARIANCE],
         )
         summary[CYCLED] = summary[KEPT_CYCLED]
-    # A guess that knew nothing of the leads is void.
+    # A guess that knew nothing of the leads is void too, once they are learned.
     has_leads = belief.averaged[LEADS] > summary[GUESSED_LEADS] + fused.noise.leads_v / 2
-    is_void = has_leads and abs(belief.averaged[JUMP]) > 0.1
+    is_learning = belief.averaged[LEADS] > summary[LAST_LEADS] + fused.noise.leads_v / 16
+    summary[LAST_LEADS] = belief.averaged[LEADS]
+    is_void = is_void or (has_leads and abs(belief.averaged[JUMP]) > 0.1 and not is_learning)
     is_unknown = is_first or is_swapped or is_faulty or is_void
     is_blind = step[UNWATCHED] > 0 or (step[GAP] > 0 and step[NO_CURRENT] > 0)
     if is_stuck:

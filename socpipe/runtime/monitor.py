@@ -24,6 +24,7 @@ from socpipe.runtime.belief import (
     READS_HIGH,
     RECOVERED,
     RESISTANCE,
+    RISING_AGE_S,
     STEADY_A,
     STEADY_S,
     SURPRISES,
@@ -36,6 +37,7 @@ from socpipe.runtime.compiled import compiled
 from socpipe.runtime.ecm import SOC, open_circuit_v
 from socpipe.runtime.hypotheses import fault_variance
 from socpipe.runtime.resample import (
+    AGE,
     CURRENT,
     CURRENT_SPREAD,
     ELAPSED,
@@ -53,8 +55,20 @@ FELT_C_RATE = 0.4
 MOST_LEAPS = 2
 """A glitch makes two. More, while the current reading stands still, mean that it is stuck."""
 NEW_LOAD_S = 90.0
+POWER_UP_S, POWER_UP_V, MOST_V_PER_C_RATE = 30.0, 0.05, 0.5
 CONFIRMED = 2.0
 """So many surprises in a row mean that SoC is not where it was believed to be."""
+
+
+@compiled
+def is_powering_up(fused: Fused, belief: Belief, step: Array) -> bool:
+    """Just after a cold start, the voltage has risen further than any cell's would."""
+    summary = belief.summary
+    eased = max(step[CURRENT] - summary[STEADY_A], 0.0) / fused.ecm.circuit.capacity_ah
+    is_rising = step[VOLTAGE] - summary[LAST_V] > POWER_UP_V + MOST_V_PER_C_RATE * eased
+    is_rising = is_rising and 0 < step[AGE] <= summary[RISING_AGE_S] + POWER_UP_S
+    summary[RISING_AGE_S] = step[AGE] if is_rising or step[AGE] == 0 else summary[RISING_AGE_S]
+    return bool(is_rising)
 
 
 @compiled
@@ -115,6 +129,7 @@ def watch_leaps(
     most_v = LEAST_LEAP_V + 2 * usual_v + fused.noise.outlier * fused.sensors.voltage_noise_v
     most_v += 2 * abs(polarised_v - summary[LAST_POLARISATION_V])
     is_watched = summary[STEADY_S] > step[ELAPSED] + step[GAP] and step[UNWATCHED] == 0
+    is_watched = is_watched and (step[AGE] == 0 or step[AGE] > summary[RISING_AGE_S])
     sign = (1.0 if moved_v > 0 else -1.0) if is_watched and abs(moved_v) > most_v else 0.0
     has_crept = is_watched and summary[SURPRISES] == CONFIRMED and summary[LEAP_SIGN] == 0
     if (sign != 0 and sign != summary[LEAP_SIGN]) or (has_crept and is_idle(fused, step)):

@@ -135,8 +135,8 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
         # At the knee the errors are large, but none lifts the voltage above the curve further up.
         above = min(high + KNEE_SOC, 1.0)
         beyond_v = cell_v - _aged_v(noise, point, voltage_from(ecm, above, step, terms))
-        variance = noise.tables**2 * error_variance_at(ecm, above, point, step, terms) + white
-        deviations = max(deviations, beyond_v / math.sqrt(variance))
+        variance = noise.tables**2 * error_variance_at(ecm, above, point, step, terms)
+        deviations = max(deviations, beyond_v / math.sqrt(variance + white - curvature_v**2))
     teaches = watch_fit(fused, belief, step, deviations)
     watch_leaps(fused, belief, step, polarisation_v(young), usual_v)
     if teaches:

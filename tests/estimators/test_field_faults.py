@@ -21,6 +21,12 @@ def model(fitted, request):
     return fitted(request.param)
 
 
+@pytest.fixture(scope="module")
+def sheet():
+    stated = Settings(capacity_ah=CAPACITY_AH, chemistry="nmc")
+    return fit_estimator("ekf", TrainingData([], [], CAPACITY_AH), stated)
+
+
 def spoiled(frame, first_s, last_s, **readings):
     within = pl.col(TIME).is_between(first_s, last_s)
     return frame.with_columns(
@@ -82,11 +88,9 @@ def test_a_current_that_reads_zero_is_noticed_on_a_light_drive(model):
     assert found["current_missing"][1200:].all() and sure_and_wrong(found, frame) < 0.1
 
 
-def test_a_reversed_current_is_flagged_with_only_a_data_sheet_and_forgotten_once_mended():
-    sheet = Settings(capacity_ah=CAPACITY_AH, chemistry="nmc")
-    model = fit_estimator("ekf", TrainingData([], [], CAPACITY_AH), sheet)
+def test_a_reversed_current_is_flagged_with_only_a_data_sheet_and_forgotten_once_mended(sheet):
     frame = spoiled(log(), 600, 2400, **{CURRENT: -pl.col(CURRENT)})
-    found, after = model.estimate(frame, health=True), slice(3000, None)
+    found, after = sheet.estimate(frame, health=True), slice(3000, None)
     assert not found["model_fits"][1100:2400].any()
     assert found[after]["model_fits"].all() and covered(found[after], frame[after]) > 0.95
 
@@ -118,6 +122,21 @@ def test_low_voltages_at_power_up_are_forgotten_in_two_minutes(model):
     frame = outing(YOUNG, 0.95, 0.4, 0)
     frame[[0, 1, 2], VOLTAGE] = pl.Series([2.2, 3.0, 3.6])
     assert np.abs(errors(model.estimate(frame), frame)[24:]).max() < 0.03
+
+
+@pytest.mark.parametrize("period_s", [1, 10, 60])
+def test_a_rising_reading_at_power_up_does_not_trap_a_data_sheets_model_at_empty(sheet, period_s):
+    clean = constant_load(-0.3, start_soc=0.7)[25:3000:period_s]
+    rising = np.take([0.55, 0.75, 0.9, 1], np.arange(len(clean)), mode="clip")
+    found, expected = map(sheet.estimate, (clean.with_columns(pl.col(VOLTAGE) * rising), clean))
+    assert (found["soc"] - expected["soc"]).filter(clean[TIME] > 300).abs().max() < 0.03
+
+
+def test_leads_that_show_only_at_the_first_change_of_load_are_learned_or_flagged(model):
+    demand_a = np.repeat([-0.6, 1.2, -0.6], [1800, 2400, 1800])
+    frame = simulate(demand_a, start_soc=0.35)[::10]
+    frame = frame.with_columns(pl.col(VOLTAGE) + 0.13 * pl.col(CURRENT))
+    assert sure_and_wrong(model.estimate(frame, health=True)[190:], frame[190:]) < 0.05
 
 
 def test_a_cell_that_is_swapped_with_the_power_on_starts_afresh(model):

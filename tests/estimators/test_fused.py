@@ -9,7 +9,7 @@ from socpipe.cell.reduction import reduced
 from socpipe.cell.tables import to_ecm
 from socpipe.errors import SocpipeError
 from socpipe.runtime import kalman
-from socpipe.runtime.belief import FADE, JUMP, OFFSET, RESISTANCE, Fused, Noise, Sensors
+from socpipe.runtime.belief import FADE, JUMP, LAST_V, OFFSET, RESISTANCE, Fused, Noise, Sensors
 from socpipe.runtime.cold_start import ColdStart, first_guess
 from socpipe.runtime.ecm import (
     HYSTERESIS,
@@ -128,6 +128,7 @@ def test_one_open_hypothesis_gives_the_mixture_of_its_two_cases(known):
     fused = Fused(flat, noise=Noise(least_chance=1e-9), sensors=Sensors(current_offset_c_rate=0.0))
     state = FUSED.new_state(fused)
     state.mean[[SOC, OFFSET]] = state.averaged[[SOC, OFFSET]] = 0.5, 0.03
+    state.summary[LAST_V] = 3.7
     joint = np.array([[4e-4, -1.5e-4], [-1.5e-4, 1e-4]])
     state.covariance[np.ix_([SOC, OFFSET], [SOC, OFFSET])] = joint
     outputs = np.zeros(len(OUTPUTS))

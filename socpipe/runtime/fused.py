@@ -54,6 +54,7 @@ from socpipe.runtime.ecm import (
     instant_slope_v,
     locate,
     mean_c_rate,
+    open_circuit_v,
     write_gap,
 )
 from socpipe.runtime.hypotheses import (
@@ -106,7 +107,7 @@ from socpipe.runtime.stage import (
     OUT_VOLTAGE_MISSING,
     Stage,
 )
-from socpipe.runtime.voltage import infer_current, measure_voltage
+from socpipe.runtime.voltage import KNEE_SOC, KNEE_V, infer_current, measure_voltage
 
 LONG_LIFE_CYCLES, THIN_S = 1e3, 60.0
 RISEN_RATIO = 0.25
@@ -239,7 +240,11 @@ def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> No
     apart, variance = guess.soc - point[SOC], guess.variance + summary[SOC_VARIANCE]
     against_stay = log_odds + log_evidence(fused, apart, variance, ANYWHERE_VARIANCE)
     against_full = math.log((1.01 - guess.full) / (guess.full + 1e-9))
-    is_full = is_unknown or against_full < against_stay
+    # On a plateau the guess is too broad to rule out the knee below, which the voltage does.
+    above = min(point[SOC] + 3 * math.sqrt(summary[SOC_VARIANCE]) + KNEE_SOC, 1.0)
+    above_v = open_circuit_v(fused.ecm, above, step[TEMPERATURE]) + KNEE_V
+    has_left = is_idle(fused, step) and at_cell_v(fused, point, step) > above_v
+    is_full = is_unknown or has_left or against_full < against_stay
     if is_full or (step[AGE] == 0 and (against_stay > 0 or not is_idle(fused, step))):
         before = mean[SOC]
         forget_history(fused.ecm, fused.start, step, guess, mean, covariance)

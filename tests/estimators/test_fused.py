@@ -26,7 +26,16 @@ from socpipe.runtime.ecm import (
 )
 from socpipe.runtime.estimator import spec_of
 from socpipe.runtime.fused import FUSED
-from socpipe.runtime.resample import AGE, CURRENT, CURRENT_TREND, ELAPSED, GAP, STEP_WIDTH, VOLTAGE
+from socpipe.runtime.resample import (
+    AGE,
+    CURRENT,
+    CURRENT_TREND,
+    ELAPSED,
+    GAP,
+    STEP_WIDTH,
+    UNWATCHED,
+    VOLTAGE,
+)
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, OUTPUTS
 
 CIRCUIT = Circuit(1.0)
@@ -174,6 +183,18 @@ def test_it_finds_the_fault_that_there_is_and_invents_no_other(known, fault, ind
 def test_a_start_is_taken_for_full_only_if_it_is(known, soc):
     steps, truth = driven(known, soc, count=200)
     assert run(Fused(known), steps)[1][-1, OUT_SOC] == pytest.approx(truth[-1], abs=0.004)
+
+
+def test_an_empty_lfp_cell_that_wakes_above_its_plateau_is_not_taken_to_be_where_it_was():
+    fused = Fused(to_ecm(prior("lfp", CIRCUIT)))
+    steps = driven(fused.ecm, 0.5, count=500)[0]
+    woken = step_of(elapsed_s=0.0, voltage_v=3.42)
+    woken[[GAP, UNWATCHED]] = 7200, 1
+    outputs = run(fused, np.vstack([steps, woken]))[1]
+    assert outputs[-2, OUT_SOC] < 0.1
+    assert outputs[-1, OUT_SOC] == pytest.approx(
+        run(fused, np.array([step_of(0, 0, 3.42)]))[1][0, 0], abs=0.1
+    )
 
 
 def test_a_wrong_first_voltage_is_forgotten_within_a_minute(known):

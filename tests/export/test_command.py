@@ -18,6 +18,7 @@ from socpipe.cli import app, main
 from socpipe.errors import SocpipeError
 from socpipe.evaluation.scoring import evaluate
 from socpipe.export import export_model
+from socpipe.export.card import model_card
 from socpipe.pipeline.champion import promote
 from socpipe.runtime import Estimator
 from socpipe.runtime.estimator import spec_of
@@ -172,6 +173,17 @@ def test_a_model_that_is_unfit_to_ship_is_exported_with_that_on_its_card(export,
     assert "fnn-0123 is not fit to ship. Its RMSE" in complaint
     assert json.loads(printed)["warnings"]
     assert "This model is not fit to ship." in shown(tmp_path / "out" / "model_card.md")
+
+
+def test_the_card_says_fit_to_ship_only_of_a_model_with_held_out_scores(workspace):
+    held_out = workspace.models.scores("fnn-0123").held_out
+    fit, unscored = (
+        model_card(fitted("fnn"), origin(held_out_scores=scores), "onnx", None, None)
+        for scores in (held_out, None)
+    )
+    assert "**This model is fit to ship.**" in fit
+    assert "Coverage is the share of the time" in fit
+    assert "fit to ship" not in unscored
 
 
 def test_single_precision_is_given_on_request_unless_the_model_needs_more(export, tmp_path):

@@ -24,7 +24,7 @@ LOG = "log"
 
 _SCHEMA = {CYCLE: int, DISCHARGE: float, REASON: str, CHARGE: float, UNIX_TIME: float, LOG: str}
 # What a cycle from logs is judged by.
-_ENDS = dict.fromkeys(("lowest_v", "load_a", "charge_end_v", "charge_end_a"), float)
+_ENDS = dict.fromkeys(("lowest_v", "knee_v", "load_a", "charge_end_v", "charge_end_a"), float)
 _FACTS = {**_ENDS, "has_gap": bool, "charge_unbroken": bool}
 
 _MOST_CYCLES, _LARGEST_LEAP = 1_000_000, 100
@@ -166,7 +166,8 @@ def _row(cycle: Cycle, life: CellTest) -> dict[str, object]:
     log = life.log_at(max(cycle.trough.row, last.first.row))
     row: dict[str, object] = {CYCLE: cycle.number, LOG: log.name, UNIX_TIME: ended_s}
     if load := cycle.load:
-        row |= {"lowest_v": load.lowest.voltage_v, "load_a": load.mean_a, "has_gap": cycle.has_gap}
+        row |= {"lowest_v": load.lowest.voltage_v, "knee_v": load.knee_v}
+        row |= {"load_a": load.mean_a, "has_gap": cycle.has_gap}
     if load and (charge := cycle.last_charge):
         row |= {"charge_end_v": charge.last.voltage_v, "charge_end_a": charge.last.current_a}
         is_unbroken = not any(segment.lost_s for segment in cycle.charging[1:])
@@ -180,7 +181,8 @@ def _judged(cycles: pl.DataFrame, cell: CellSettings) -> pl.DataFrame:
     routine = routine[len(routine) // 2 if len(routine) >= 10 else 0 :]
     min_v = cell.voltage_min_v or _lowest_limit(routine["lowest_v"])
     max_v = cell.voltage_max_v or -_lowest_limit(-routine["charge_end_v"])
-    emptied = pl.col("lowest_v") <= min_v + _LIMIT_TOLERANCE_V
+    # Thinly logged discharges overshoot the limit unevenly, but on the knee that is little charge.
+    emptied = pl.col("lowest_v") <= min_v + pl.col("knee_v").clip(_LIMIT_TOLERANCE_V)
     filled = pl.col("charge_end_v") >= max_v - _LIMIT_TOLERANCE_V
     # A cell that is never given a taper is measured without one.
     usual_end_a = _median(routine.filter(filled)["charge_end_a"])

@@ -57,9 +57,9 @@ def load_of(segments: Sequence[Segment]) -> Load | None:
     alike = (e for e in loads if e.is_steady and abs(e.mean_a / mean_a - 1) < STEADY_TOLERANCE)
     is_steady = sum(load.given_ah for load in alike) >= STEADY_SHARE * given_ah
     emptiest_ah = min(load.lowest.charge_ah for load in loads) + 0.01 * given_ah
-    ends = (load.lowest for load in loads if load.lowest.charge_ah <= emptiest_ah)
-    lowest = min(ends, key=lambda sample: sample.voltage_v)
-    return Load(given_ah, sum(load.duration_s for load in loads), mean_a, is_steady, lowest)
+    ends = (load for load in loads if load.lowest.charge_ah <= emptiest_ah)
+    end, duration_s = min(ends, key=lambda e: e.lowest.voltage_v), sum(e.duration_s for e in loads)
+    return Load(given_ah, duration_s, mean_a, is_steady, end.lowest, end.knee_v)
 
 
 def find_cycles(segments: Sequence[Segment], capacity_ah: float) -> Iterator[Cycle]:

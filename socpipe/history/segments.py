@@ -45,6 +45,8 @@ class Load(NamedTuple):
     is_steady: bool
     lowest: Sample
     """Where the voltage is lowest, on the last 1% of the way down."""
+    knee_v: float = 0.0
+    """How far the voltage fell to there over 1% of the capacity, under no lighter a load."""
 
 
 class Taper(NamedTuple):
@@ -181,12 +183,14 @@ def _segment(
         steady_ah = given_ah[abs(load_a - mean_a) < STEADY_TOLERANCE * mean_a].sum()
         charge_ah = rows.charge_ah[loaded]
         at_end = loaded[charge_ah <= charge_ah.min() + _END_OF_DISCHARGE * capacity_ah]
+        lowest = int(at_end[rows.voltage_v[at_end].argmin()])
         load = Load(
             float(given_ah.sum()),
             float(weights_s[loaded].sum()),
             mean_a,
             bool(steady_ah >= STEADY_SHARE * given_ah.sum()),
-            sample(int(at_end[rows.voltage_v[at_end].argmin()])),
+            sample(lowest),
+            _knee_v(rows.within(0, lowest + 1), capacity_ah),
         )
         temperature_c = rows.temperature_c[loaded].mean()
     dated = np.flatnonzero(np.isfinite(rows.unix_s))[-1:]
@@ -205,6 +209,13 @@ def _segment(
         taper=_taper(rows) if kind == "charge" else None,
         is_settled=kind == "rest" and _is_settled(rows),
     )
+
+
+def _knee_v(rows: _Columns, capacity_ah: float) -> float:
+    as_heavy = rows.current_a <= (1 - STEADY_TOLERANCE) * rows.current_a[-1]
+    drawn_ah = np.maximum.accumulate(rows.charge_ah[-1] - rows.charge_ah[as_heavy])
+    above_v = rows.voltage_v[as_heavy] - rows.voltage_v[-1]
+    return float(np.interp(-_END_OF_DISCHARGE * capacity_ah, drawn_ah, above_v, left=0))
 
 
 def _taper(rows: _Columns) -> Taper | None:

@@ -151,3 +151,16 @@ def test_raw_workbooks_of_cs2_37_give_the_published_table(real_data):
     assert len(table) > 100
     assert capacities(cycles) == pytest.approx(table["discharge_capacity_ah"].to_numpy(), abs=1e-5)
     assert cycles.frame["complete"].to_list() == table["complete"].to_list()
+
+
+def test_a_shortfall_in_voltage_counts_by_the_charge_that_it_stands_for():
+    """Each discharge falls to 2.8 V. In one more row, of 0.5% of the charge, most overshoot."""
+    log = cycling_log(CAPACITIES_AH, cut_short=[9]).drop("net_capacity_ah")
+    ends = log.filter(pl.col("step_id") == 4).group_by("cycle_count", maintain_order=True).last()
+    ends = ends.with_columns(
+        pl.col("test_time_second", "unix_time_second") + 18,
+        voltage_volt=np.tile([2.3, 2.5, 2.4, 2.32], 4),
+    )
+    log = pl.concat([log, ends.filter(~pl.col("cycle_count").is_in([9, 12]))], how="diagonal")
+    cycles = measure({"log": log.sort("test_time_second")})
+    assert reasons(cycles) == {9: "discharge cut short", 12: "discharge cut short"}

@@ -188,12 +188,12 @@ def test_a_start_is_taken_for_full_only_if_it_is(known, soc):
 def test_an_empty_lfp_cell_that_wakes_above_its_plateau_is_not_taken_to_be_where_it_was():
     fused = Fused(to_ecm(prior("lfp", CIRCUIT)))
     steps = driven(fused.ecm, 0.5, count=500)[0]
-    woken = step_of(elapsed_s=0.0, voltage_v=3.42)
+    woken = step_of(elapsed_s=0.0, voltage_v=3.38)
     woken[[GAP, UNWATCHED]] = 7200, 1
     outputs = run(fused, np.vstack([steps, woken]))[1]
     assert outputs[-2, OUT_SOC] < 0.1
     assert outputs[-1, OUT_SOC] == pytest.approx(
-        run(fused, np.array([step_of(0, 0, 3.42)]))[1][0, 0], abs=0.1
+        run(fused, np.array([step_of(0, 0, 3.38)]))[1][0, 0], abs=0.05
     )
 
 

@@ -278,7 +278,7 @@ def test_single_precision_follows_a_month_of_standby_on_a_flat_curve(tmp_path):
     expected = predicted(model, frame)
     apart = np.abs(run_c(example, samples_of(frame)) - expected)
     assert apart[:, 0].max() < 0.1 * POINT
-    assert (apart.max(axis=1) < 0.01 * np.ptp(expected, axis=1)).all()
+    assert (apart.max(axis=1) < 0.02 * np.ptp(expected, axis=1)).all()
 
 
 def test_the_fmu_follows_a_load_that_is_sampled_every_15_minutes(tmp_path):

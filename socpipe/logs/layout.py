@@ -81,7 +81,6 @@ class Layout:
 
 def find_layouts(head: Grid, stated: Stated) -> list[Layout]:
     """One for each channel of the first row that names all we need; none if no row does."""
-    without_voltage: list[Layout] = []
     for row, cells in enumerate(head):
         is_data = is_numeric(cells) and not isinstance(stated.columns.get(VOLTAGE), int)
         if is_data or not naming.might_be_header([*map(parse_header, cells)], stated):
@@ -98,12 +97,9 @@ def find_layouts(head: Grid, stated: Stated) -> list[Layout]:
         ] or [whole]
         # Numbers below it tell a header from a line of settings that uses the same words.
         below = (_is_sample(n, layouts[0].voltage_index) for n in head[whole.first_row :][:50])
-        if not any(layout.missing for layout in layouts):
-            if any(below):
-                return layouts
-            if stated.keeps_missing and layouts[0].columns[layouts[0].clock].example:
-                without_voltage = without_voltage or layouts
-    return without_voltage
+        if not any(layout.missing for layout in layouts) and any(below):
+            return layouts
+    return []
 
 
 def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None) -> Layout:
@@ -158,10 +154,6 @@ def _layout(
     rivals = naming.name_columns(headers, vendor, stated)
     found = {quantity: next(iter(indices)) for quantity, indices in rivals.items()}
     rows = [cells for cells in head[first : first + 50] if _is_sample(cells, found.get(VOLTAGE))]
-    if stated.keeps_missing and not rows:  # The voltage's sensor may be dead from the start.
-        rows = [
-            cells for cells in head[first : first + 50] if _is_sample(cells, found.get(CURRENT))
-        ]
     examples = [_example(rows, index) for index in range(len(headers))]
     if rows:
         _settle_clocks(found, headers, examples, stated)

@@ -1,6 +1,6 @@
 """One test on one channel, from when its rows are loaded to when later stages read them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import polars as pl
 
 from socpipe import columns as c
 from socpipe.arrays import Array, Rows
-from socpipe.logs.blocks import ROW, BlockTable
+from socpipe.logs.blocks import BlockTable
 from socpipe.logs.headers import Unit
 from socpipe.logs.layout import Layout
 from socpipe.logs.quantities import BAD, COUNTS, DROPPED, STEP_TIME, Stated
@@ -34,8 +34,6 @@ class Log:
     notes: tuple[Note, ...] = ()
     assumptions: tuple[str, ...] = ()
     """What a sound file leaves open, and how it was taken. These are no faults."""
-    missing: pl.DataFrame = field(default_factory=pl.DataFrame, repr=False)
-    """Dropped rows, if they were asked for, with their bad readings blank. Each precedes `ROW`."""
 
     @property
     def format(self) -> str:
@@ -84,19 +82,6 @@ class Log:
         counts = [pl.col(name).cast(pl.Int64, strict=False) for name in COUNTS if name in names]
         for arrays in self.table.blocks(*names):
             yield pl.DataFrame(arrays, names, orient="col", nan_to_null=True).with_columns(counts)
-
-    def with_missing(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """Batches of its rows, with the `missing` ones back in their places."""
-        start = 0
-        for batch in batches:
-            stop = start + len(batch)
-            if len(self.missing):
-                is_own = pl.col(ROW).clip(0, self.rows - 1).is_between(start, stop - 1)
-                both = [self.missing.filter(is_own), batch.with_row_index(ROW, start)]
-                merged = pl.concat(both, how="diagonal_relaxed").sort(ROW, maintain_order=True)
-                batch = merged.select(batch.columns).cast(batch.schema, strict=False)
-            start = stop
-            yield batch
 
     def repaired(self, message: str, is_routine: bool = False) -> None:
         """What is routine for such a file is no fault of it."""

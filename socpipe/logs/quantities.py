@@ -27,10 +27,8 @@ DROPPED = "dropped"
 """1 in a row next to which bad samples were dropped, or in which one was blanked."""
 BAD = "bad"
 """In a row that is to be dropped: 0 if its current is sound, 2 if neither it nor its voltage is."""
-MISSING = {c.VOLTAGE: "voltage_missing", c.CURRENT: "current_missing"}
-"""Each is 1 in a bad row that is to be kept for an estimator, with that reading blank."""
 
-MARKS = {DROPPED, BAD, *MISSING.values()}
+MARKS = {DROPPED, BAD}
 ELAPSED_CLOCKS = (c.TIME, STEP_TIME)
 CLOCKS = (*ELAPSED_CLOCKS, c.UNIX_TIME)
 COUNTS = (c.CYCLE, c.STEP_ID, c.STEP_COUNT)
@@ -67,8 +65,6 @@ class Stated:
     cells_in_series: int = 1
     voltage_min_v: float | None = None
     voltage_max_v: float | None = None
-    keeps_missing: bool = False
-    """The log is read for an estimator, which goes on when a sensor fails."""
 
     @property
     def left_out(self) -> set[str]:

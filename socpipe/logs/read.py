@@ -25,7 +25,7 @@ from socpipe.logs.log import Log
 from socpipe.logs.numbers import is_number
 from socpipe.logs.quantities import CHANNEL, MARKS, Stated
 from socpipe.logs.reading import clock, columns, sign, units
-from socpipe.logs.repairs import counter, monotonic, outages, rows, samples, sensors
+from socpipe.logs.repairs import counter, monotonic, rows, samples, sensors
 from socpipe.logs.reshape import shapes
 
 if TYPE_CHECKING:
@@ -42,17 +42,13 @@ _MOST_NEIGHBOURS = 16
 
 
 def read_logs(
-    path: Path | str,
-    facts: "LogFacts | None" = None,
-    cell: "CellSettings | None" = None,
-    keeps_missing: bool = False,
+    path: Path | str, facts: "LogFacts | None" = None, cell: "CellSettings | None" = None
 ) -> list[Log]:
     """One log for each channel or test in the file. `cell` helps where units are left open.
 
     A fault of the file is a `LogError`. A fault of the disk stays an `OSError`: it may pass.
     """
     known = dict(facts or ()) | dict(cell or ())
-    known["keeps_missing"] = keeps_missing
     stated = Stated(**{name: known[name] for name in known.keys() & vars(Stated())})
     with opened(Path(path)) as sheets, np.errstate(all="ignore"):
         channels = _load_sheets(sheets, Path(path), stated)
@@ -66,10 +62,9 @@ def read_log(
     facts: "LogFacts | None" = None,
     part: str | None = None,
     cell: "CellSettings | None" = None,
-    keeps_missing: bool = False,
 ) -> Log:
     """The one log in the file, or the one whose `part` has this name or number."""
-    logs = read_logs(path, facts, cell, keeps_missing)
+    logs = read_logs(path, facts, cell)
     for number, log in enumerate(logs, 1):
         if (part is None and len(logs) == 1) or (part and part in (log.part, str(number))):
             return log
@@ -91,12 +86,10 @@ def _settle(log: Log) -> list[Log]:
     columns.derive_voltage(log)
     columns.derive_current(log)
     rows.align_signals(log)
-    outages.blank_dead_voltage(log)
     volt = units.settle_voltage_unit(log)
     rows.drop_rows_that_are_no_samples(log)
     refusals.refuse_mixed_batteries(log)
     sign.unwrap_current(log)
-    outages.blank_dead_current(log)
     samples.mask_bad_samples(log)
     sensors.blank_wild_counts(log)
 

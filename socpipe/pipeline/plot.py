@@ -53,7 +53,7 @@ def plot(
     outputs.check(out, (".html", ".htm"), file)
     model_id = workspace.model_id(model) if model or workspace.champion.model_id else None
     with remedies_for(file, workspace) as in_place:
-        log = read_log(local_copy(locate(file)), facts, part, settings, keeps_missing=True)
+        log = read_log(local_copy(locate(file)), facts, part, settings)
     name = file.name if log.part is None else f"{file.name} [{log.part}]"
     estimates, doubts = None, []
     if model_id:
@@ -61,22 +61,21 @@ def plot(
 
         estimator, cells = workspace.load_model(model_id), settings.cells_in_series
         estimator.card = estimator.card.model_copy(update={"cells_in_series": cells})
-        frame = pl.concat(log.with_missing(log.batches()))
         try:
-            doubts = doubts_about(estimator, Signals.from_frame(frame, cells), file)
-            estimates = estimator.estimate(frame)
+            doubts = doubts_about(estimator, Signals.from_frame(log.frame, cells), file)
+            estimates = estimator.estimate(log.frame)
         except LogError as error:
             doubts = [f"There is no estimate. {error}"]
     picture = picture_of(name, log, settings, facts, Suites(workspace.contracts_path), estimates)
     picture.notes += [Note("warning", doubt) for doubt in doubts]
     picture.model_id = None if estimates is None else model_id
     if estimates is not None and columns.LOGGED_SOC in log.columns:
-        compare_with_logged_soc(picture, frame, estimates)
+        compare_with_logged_soc(picture, log.frame, estimates)
     outputs.write(out.parent, {out.name: render_log_page(picture)})
     warnings = [in_place(note.message) for note in picture.notes]
     warnings += [in_place(f"{each.what}: {each.detail}") for each in picture.flagged if each.detail]
     found = {"model_id": picture.model_id, "logged_soc": picture.against_logged_soc or None}
-    return {"out": out, "rows": picture.rows, **found, "warnings": warnings}
+    return {"out": out, "rows": log.rows, **found, "warnings": warnings}
 
 
 def compare_with_logged_soc(
@@ -113,20 +112,14 @@ def picture_of(
     """Without a capacity there are no labels or contracts."""
     picture, thinner = LogPicture(name, log.format, list(log.notes)), Thinner(most_points)
     picture.simulated = settings.simulated
-
-    def drawn(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """Rows that lack a reading are drawn, but are neither labelled nor checked."""
-        batches = log.with_missing(batches)
-        batches = thinner.taking(batches if estimates is None else _beside(batches, estimates))
-        return (batch.drop_nulls(columns.REQUIRED) for batch in batches)
-
     with ThreadPoolExecutor(1) as meanwhile:
         meanwhile.submit(scripts)
+        batches = log.batches() if estimates is None else _beside(log.batches(), estimates)
         if settings.capacity_ah is None:
-            deque(drawn(log.batches()), maxlen=0)
+            deque(thinner.taking(batches), maxlen=0)
         else:
             alone = label_alone(log.batches, settings, facts)
-            labelled, labels = drawn(alone.rows(log.batches)), alone.labels
+            labelled, labels = thinner.taking(alone.rows(lambda: batches)), alone.labels
             for breach in locate_breaches(labelled, labels.limits, settings, suites):
                 rule, (start_s, end_s) = breach.rule, np.vstack(breach.stretches_s).T
                 what, detail = f"It breaks “{rule.claim}”", rule.failed(str(breach)).detail

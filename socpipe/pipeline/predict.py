@@ -64,23 +64,21 @@ def read_recording(
 ) -> tuple[pl.DataFrame, list[str]]:
     """One log, or all the logs in a folder on one clock, each row with the name of its log."""
     if not path.is_dir():
-        log = read_log(path, settings.facts_about_file(path), part, settings, keeps_missing=True)
-        return pl.concat(log.with_missing(log.batches())), [note.message for note in log.notes]
+        log = read_log(path, settings.facts_about_file(path), part, settings)
+        return log.frame, [note.message for note in log.notes]
     if part:
         raise UsageError(f"{path} is a folder, and --part is for one file. Leave it out.")
     frames, logs, warnings = {}, [], []
     for found in find_logs([path]):
-        facts = settings.facts_about_file(found.path)
         try:
-            parts = read_logs(found.path, facts, settings, keeps_missing=True)
+            parts = read_logs(found.path, settings.facts_about_file(found.path), settings)
         except NotALogError:
             warnings.append(f"{found.name} is not a log, and is left out.")
             continue
         for log in parts:
             name = f"{found.name}#{log.part}" if log.part else found.name
-            batches = list(log.with_missing(log.batches()))
-            frames[name] = pl.concat(batches).with_columns(pl.lit(name).alias(LOG))
-            logs.append(SurveyedLog.of(name, batches.copy, settings))
+            frames[name] = log.frame.with_columns(pl.lit(name).alias(LOG))
+            logs.append(SurveyedLog.of(name, log.batches, settings))
             warnings += [f"{name}: {note.message}" for note in log.notes]
     if not logs:
         raise LogError(f"{path} holds no log. Name a log, or a folder of one cell's logs.")

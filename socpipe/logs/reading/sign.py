@@ -103,9 +103,7 @@ def settle_sign(log: Log) -> BatteryFit:
 
 def _fit(log: Log) -> BatteryFit:
     names = [TIME, VOLTAGE, CURRENT, *log.table.names & {LOGGED_SOC}]
-    time_s, voltage_v, current_a, *soc = map(log.table.sample, names)
-    # Where the current is blank, the charge is as unknown as in a gap.
-    return fit_battery(time_s + 0 * current_a, voltage_v, current_a, *soc)
+    return fit_battery(*map(log.table.sample, names))
 
 
 def _stated_directions(log: Log) -> Array:
@@ -160,8 +158,6 @@ def _direct_by_voltage(log: Log, fit: BatteryFit) -> bool:
         )
     rows = table.find(lambda *each: _directions(*each)[0], TIME, VOLTAGE, CURRENT, margin=50_000)
     table.assign(CURRENT, rows, 0 - table.at(CURRENT, rows))
-    if log.stated.keeps_missing:  # Without a voltage, the direction is unknown.
-        table.assign(CURRENT, table.find(np.isnan, VOLTAGE), np.nan)
     return True
 
 

@@ -97,8 +97,6 @@ def drop_rows_that_are_no_samples(log: Log) -> None:
         lowest_v, idle_a = usual_v / 10 * (usual_v > 2.5), peak(table.sample(CURRENT)) / 20
         is_empty = partial(_is_empty, lowest_v, idle_a)
         rows = table.find(is_empty, VOLTAGE, CURRENT, margin=2 * _LONGEST_DROPOUT)
-        if log.stated.keeps_missing:  # The cell may rest while its voltage's sensor is dead.
-            rows = rows[np.isfinite(table.at(VOLTAGE, rows)) | np.isnan(table.at(CURRENT, rows))]
         _drop(log, rows, "with neither a voltage nor a current")
 
     lowest_v = min(usual_v / 5, 1)

@@ -12,22 +12,18 @@ from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
-import polars as pl
 
 from socpipe.arrays import Array, Mask, Rows
 from socpipe.columns import CURRENT, NET_CAPACITY, TIME, VOLTAGE
 from socpipe.errors import LogError
-from socpipe.logs.blocks import ROW
 from socpipe.logs.log import Log
-from socpipe.logs.quantities import BAD, DROPPED, MISSING
+from socpipe.logs.quantities import BAD, DROPPED
 from socpipe.logs.repairs.counter import count_charge
-from socpipe.logs.robust import follows_gap, gap_rows, last_digit, peak, quantile
+from socpipe.logs.robust import follows_gap, gap_rows, last_digit, quantile
 from socpipe.notes import counted
 from socpipe.signals import SHORTEST_GAP_S, SPIKE_ROWS, Runs, excursions, interpolated
 
 MAX_BAD_SHARE = 0.05
-ABSURD_RATIO = 20
-"""A current this many times the log's other loads needs the voltage to vouch for it."""
 # Loggers write these for no reading, times whatever the last digit is worth.
 _ERROR_CODES = np.outer(
     [999, 9999, 99999, 999999, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1],
@@ -46,38 +42,19 @@ def mask_bad_samples(log: Log) -> None:
     search = _SpikeSearch(usual_v, usual_a, least_a, longest_burst(table.rows))
     found: dict[str, list[Array]] = {VOLTAGE: [], CURRENT: []}
     for start, own, signals in table.padded(log.clock, VOLTAGE, CURRENT, margin=search.burst + 10):
-        read_v, read_a = np.array(signals[1:])
-        bad_v, bad_a = search.find_bad(*signals)
-        if log.stated.keeps_missing:  # A dead sensor is no witness against the other.
-            bad_v &= ~(lasting(np.isnan(read_a)) & (np.abs(read_v - usual_v) < usual_v / 2))
-            bad_a &= ~(
-                lasting(np.isnan(read_v)) & (np.abs(read_a) < ABSURD_RATIO * peak(current_a))
-            )
-        for name, bad, values in zip(found, (bad_v, bad_a), signals[1:], strict=True):
+        for name, bad, values in zip(found, search.find_bad(*signals), signals[1:], strict=True):
             found[name].append(np.array([start + np.flatnonzero(bad[own]), values[own][bad[own]]]))
     # Not before every block has seen its margins as they were.
     for name, pieces in found.items():
         rows, estimates = np.hstack(pieces)
         log.mark_bad(name, rows := rows.astype(np.intp), "an error code or a spike")
         table.assign(name, rows, estimates)
-        if log.stated.keeps_missing:
-            table.assign(MISSING[name], rows, 1.0)
-
-
-def lasting(mask: Mask) -> Mask:
-    """Its runs that are longer than a spike."""
-    runs = Runs.of(mask)
-    return runs.where(runs.lengths > SPIKE_ROWS).mask(len(mask))
 
 
 def refuse_too_many(log: Log) -> None:
-    """Missing readings that were asked for do not count, while any row is sound."""
     count, limit = len(_bad_rows(log)), log.stated.max_bad_share
     limit, allowed = (MAX_BAD_SHARE, SPIKE_ROWS) if limit is None else (limit, 0)
-    most = max(limit * log.rows, allowed)
-    if count > most:  # So many estimates would mislead on the units and the sign.
-        _blank_missing(log)
-    if count - len(_missing_rows(log)) > most or count == log.rows:
+    if count > max(limit * log.rows, allowed) or count == log.rows:
         raise LogError(
             f"{count:,} of its {log.rows:,} samples are bad ({count / log.rows:.1%}), and the "
             f"limit is {100 * limit:g}%: {'; '.join(log.faults)}.\n"
@@ -89,33 +66,16 @@ def drop_bad_samples(log: Log) -> None:
     table = log.table
     if len(rows := _bad_rows(log)):
         dropped = counted(len(rows), "bad sample")
-        done = "Did without" if len(missing := _missing_rows(log)) else "Dropped"
-        log.repaired(f"{done} {dropped} of {table.rows:,}: {'; '.join(log.faults)}.")
+        log.repaired(f"Dropped {dropped} of {table.rows:,}: {'; '.join(log.faults)}.")
         if NET_CAPACITY not in table and NET_CAPACITY not in log.stated.left_out:
             _keep_charge(log, rows)
-        if len(missing):
-            _blank_missing(log)
-            values = {name: table.at(name, missing) for name in log.columns}
-            places = {ROW: missing - rows.searchsorted(missing)}
-            log.missing = pl.DataFrame(values | places, nan_to_null=True)
         table.remove(rows)
         table.assign(DROPPED, np.unique((rows - np.arange(len(rows)) - 1).clip(0)), 1.0)
-    table.drop(BAD, *MISSING.values())
+    table.drop(BAD)
 
 
 def _bad_rows(log: Log) -> Rows:
     return log.table.find(np.isfinite, BAD) if BAD in log.table else np.empty(0, np.intp)
-
-
-def _missing_rows(log: Log) -> Rows:
-    if not log.table.names & {*MISSING.values()}:
-        return np.empty(0, np.intp)
-    return log.table.find(lambda v, a: np.isfinite(v) | np.isfinite(a), *MISSING.values())
-
-
-def _blank_missing(log: Log) -> None:
-    for name, mark in MISSING.items():
-        log.table.assign(name, log.table.find(np.isfinite, mark), np.nan)
 
 
 def _keep_charge(log: Log, dropped: Rows) -> None:

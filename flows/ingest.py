@@ -76,7 +76,7 @@ def ingest_logs(
         done, files = list[Location](), sum(map(len, batches))
         shared = {"workspace": workspace, "lake": lake.store, "settings": settings}
         doing = f"Ingesting {counted(files, 'file')}"
-        with stage(doing) as show, task_cluster(settings), submitting() as submit:
+        with stage(doing) as show, task_cluster(settings), submitting(2) as submit:
             # Prefect would search every job of a list for futures, but passes a deque by.
             for future in [submit(ingest_files, shared | {"jobs": deque(b)}) for b in batches]:
                 done += result_of(future)

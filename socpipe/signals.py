@@ -116,7 +116,7 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, mask: Mask) -> "Runs":
-        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+        edges = np.flatnonzero(np.diff(np.concatenate([[False], mask, [False]])))
         return cls(edges[::2], edges[1::2])
 
     @property

@@ -76,7 +76,7 @@ def integrate_intervals_ah(
     Without step numbers, a step shows where a load begins or ends and a new pace of logging too.
     """
     if STEP_ID in frame.columns:
-        opens_step = (frame[STEP_ID] != frame[STEP_ID].shift()).fill_null(False).to_numpy()[1:]
+        opens_step = (frame[STEP_ID][1:] != frame[STEP_ID][:-1]).fill_null(False).to_numpy()
     else:
         opens_step = np.diff(is_resting(current_a, capacity_ah))
         turns, interval_s = np.flatnonzero(opens_step), np.diff(time_s)

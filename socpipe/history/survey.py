@@ -1,5 +1,6 @@
 """One pass over a log, in bounded memory, for all that `history` needs to know of its rows."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -140,9 +141,9 @@ def survey_log(
         float(max(seen.highest_v, final_v, seen.lowest_v)),
         tuple(round(v, 5) if v > -np.inf else None for v in visited_v),
         seen.ocv_v,
-        _quantile_c(seen.ambient_c, 0.5),
+        _quantile_c(seen.temperatures_c[columns.AMBIENT_TEMPERATURE], 0.5),
         # A cell heats itself, and may come from a warmer charge: the chamber is at its coolest.
-        _quantile_c(seen.surface_c, 0.005),
+        _quantile_c(seen.temperatures_c[columns.SURFACE_TEMPERATURE], 0.005),
     )
 
 
@@ -154,8 +155,7 @@ class _Tally:
         self.opening = self.closing = np.empty((4, 0))
         self.lowest_v, self.highest_v = np.inf, -np.inf
         self.by_depth_v = np.full(_DEPTH_STEPS, -np.inf)
-        self.ambient_c: list[Array] = []
-        self.surface_c: list[Array] = []
+        self.temperatures_c: dict[str, list[Array]] = defaultdict(list)
 
     def add(self, batch: Counted) -> Counted:
         if not batch.first_row:
@@ -178,9 +178,9 @@ class _Tally:
         self.opening = np.hstack([self.opening, [each[:wanted] for each in signals]])
         self.closing = np.hstack([self.closing, [each[-_EDGE_ROWS:] for each in signals]])
         self.closing = self.closing[:, -_EDGE_ROWS:]
-        some = batch.frame.gather_every(1 + len(batch.frame) // 20_000)
-        self.ambient_c.append(with_holes(some, columns.AMBIENT_TEMPERATURE))
-        self.surface_c.append(with_holes(some, columns.SURFACE_TEMPERATURE))
+        for name in columns.AMBIENT_TEMPERATURE, columns.SURFACE_TEMPERATURE:
+            some_c = with_holes(batch.frame, name)[:: 1 + len(batch.frame) // 20_000]
+            self.temperatures_c[name].append(some_c[np.isfinite(some_c)])
         return batch
 
 
@@ -216,5 +216,5 @@ def _began_unix_s(batch: Counted) -> float | None:
 
 
 def _quantile_c(samples_c: list[Array], share: float) -> float | None:
-    known_c = (sample_c := np.concatenate(samples_c))[np.isfinite(sample_c)]
+    known_c = np.concatenate(samples_c)
     return round(float(np.quantile(known_c, share)), 2) if len(known_c) else None

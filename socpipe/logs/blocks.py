@@ -21,6 +21,7 @@ ROWS_IN_MEMORY = 4_000_000
 BLOCK_ROWS = 250_000
 _SAMPLE_RUNS, _SAMPLE_RUN_ROWS, _WHOLE_ROWS = 15, 4_000, 200_000
 _START = attrgetter("start")
+np.empty(30_000_000, bool)  # Once glibc has freed this much at once, it reuses what a block frees.
 
 
 class _Spill:
@@ -80,7 +81,7 @@ class BlockTable:
 
     def at(self, name: str, rows: Rows | list[int]) -> Array:
         """Rows beyond either end give that end."""
-        found = self._holding(np.clip(rows, 0, self.rows - 1).astype(np.intp))
+        found = self._holding(np.minimum(np.maximum(rows, 0), self.rows - 1).astype(np.intp))
         return np.concatenate([np.empty(0), *(block[name][own] for block, own, _ in found)])
 
     def change(self, name: str, rows: Rows) -> Array:

@@ -47,22 +47,24 @@ _SPREADSHEET_DAY = r"^(1899|190[0-5])-\d\d-\d\d "
 _NO_DATE = re.compile(rf"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?$|{_SPREADSHEET_DAY}")
 
 
-def parse_dates(cells: pl.Series, spellings: int = 30) -> dict[str, Array]:
+def parse_dates(cells: pl.Series, known: str = "", spellings: int = 30) -> dict[str, Array]:
     """Unix time if the month comes first, and if the day does; NaN where a cell is no such date.
 
     A date that names no zone is taken as UTC. A column may have so many spellings: a spreadsheet
     leaves the time off at midnight, and each month's name makes another.
+    Once an order is `known`, only the cells that do not fit it are read in the other.
     """
     if cells.dtype.is_temporal():
         return dict.fromkeys(ORDERS, cells.dt.epoch("us").to_numpy() / 1e6)
     cells = cells.cast(pl.String)
     example = next(filter(is_date, cells.drop_nulls().gather_every(len(cells) // 200 + 1)), "")
     respelled, formats = _respelled(cells, example), formats_of(example)
+    formats = {known: formats[known]} if known in formats else formats
     unix_s = {each: _strptime(respelled, each) for each in set(formats.values())}
     blank = np.broadcast_to(np.nan, len(cells))
     readings = {order: unix_s[formats[order]] if order in formats else blank for order in ORDERS}
     if example and spellings > 1 and (is_left := np.isnan(reduce(np.fmax, unix_s.values()))).any():
-        for order, left_s in parse_dates(cells.filter(is_left), spellings - 1).items():
+        for order, left_s in parse_dates(cells.filter(is_left), known, spellings - 1).items():
             readings[order] = readings[order].copy()
             readings[order][is_left] = left_s
     return readings

@@ -39,9 +39,9 @@ def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
     _check_alignment(sheet.head[layout.first_row :][:100], layout)
 
     channels: dict[str, int] = {}
-    line, lost_lines, first_lost = layout.first_row + 1, 0, 0
+    line, lost_lines, first_lost, date_order = layout.first_row + 1, 0, 0, ""
     for frame in filter(len, sheet.frames(layout.first_row, wanted)):
-        values = _parse(frame, layout, comma, channels)
+        values = _parse(frame, layout, comma, channels, date_order)
         is_stray = _lacks_time(values, layout.clock)
         if OVERFLOW in frame.columns:
             is_stray |= parse_numbers(frame[OVERFLOW], comma).is_not_null().to_numpy()
@@ -54,6 +54,8 @@ def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
             values = {name: column[~is_stray] for name, column in values.items()}
         log.table.append(values)
         line += len(frame)
+        orders = [o for o, name in _DATES.items() if np.isfinite(values.get(name, [])[-1:]).any()]
+        date_order = date_order or "".join(orders) * (len(orders) == 1)
 
     log.notes = tuple(dict.fromkeys(sheet.notes))
     _report(log, lost_lines, first_lost)
@@ -71,7 +73,7 @@ def read_numbers(cells: pl.Series, column: Column, decimal_comma: bool) -> Array
 
 
 def _parse(
-    frame: pl.DataFrame, layout: Layout, comma: bool, channels: dict[str, int]
+    frame: pl.DataFrame, layout: Layout, comma: bool, channels: dict[str, int], date_order: str
 ) -> dict[str, Array]:
     values = {}
     for name, column in layout.columns.items():
@@ -81,7 +83,7 @@ def _parse(
         elif name == q.CHANNEL:
             values[name] = _by_word(cells, lambda word: channels.setdefault(word, len(channels)))
         elif column.writing == "date":
-            values |= {_DATES[order]: unix_s for order, unix_s in parse_dates(cells).items()}
+            values |= {_DATES[n]: unix_s for n, unix_s in parse_dates(cells, date_order).items()}
         elif column.writing == "time of day":
             values[name] = parse_times_of_day(cells)
         elif column.writing == "duration" or cells.dtype.is_temporal():

@@ -48,7 +48,7 @@ def read_logs(
 
     A fault of the file is a `LogError`. A fault of the disk stays an `OSError`: it may pass.
     """
-    known = dict(facts or ()) | dict(cell or ())
+    known = (vars(facts) if facts else {}) | (vars(cell) if cell else {})
     stated = Stated(**{name: known[name] for name in known.keys() & vars(Stated())})
     with opened(Path(path)) as sheets, np.errstate(all="ignore"):
         channels = _load_sheets(sheets, Path(path), stated)

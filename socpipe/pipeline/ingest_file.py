@@ -6,9 +6,9 @@ import re
 import threading
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,17 +31,21 @@ from socpipe.pipeline.ingest_plan import Job, if_reliable, installed_extras
 from socpipe.settings import Settings
 from socpipe.settings.logs import RAW_FILE_FACTS
 from socpipe.storage import DamagedFileError, Location, Store
-from socpipe.storage.lake import Lake, RawFile, StoredLog, ahead, location_of, read_batches, written
+from socpipe.storage.lake import Lake, RawFile, StoredLog, location_of, read_batches, write_batches
 from socpipe.storage.sources import fetch, stamp_of
-from socpipe.storage.store import Stamp, file_sha256
+from socpipe.storage.store import file_sha256
 
 # Contents alone decide how a file is read. The ending only decides whether failing is a fault.
 _DATA_ENDING = re.compile(r"\.(csv|tsv|xlsx?|mat|parquet|mp[tr]|ndax?)(\.|$)", re.IGNORECASE)
 # Reading holds Python's lock, and a process takes as long to start as a hundred short logs to read.
 _JOBS_FOR_A_PROCESS, _MOST_PROCESSES = 128, 8
+_SHORT_BYTES = 1_000_000
+# With two batches under way, the readers have one while this process checks and stores the other.
+_READERS, _THIS_PROCESS = threading.Lock(), threading.Lock()
 
-_Read = tuple[RawFile, list[LabelledLog]]
-"""Until a log is stored, its `rows_id` is the path of a scratch file."""
+_Part = tuple[Batches, dict[str, Any]]
+_Read = tuple[RawFile, dict[Path, LabelledLog]]
+"""Each of its logs, by the scratch file that holds the rows until they are stored."""
 
 
 def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites) -> list[Location]:
@@ -54,22 +58,31 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
     most = 1 if settings.dask else min(joblib.cpu_count(), _MOST_PROCESSES)
     processes = max(1, min(most, len(jobs) // _JOBS_FOR_A_PROCESS))
     pool = {"idle_worker_timeout": 30, "initializer": _end_with, "initargs": (os.getpid(),)}
+    here = nullcontext() if settings.dask else _THIS_PROCESS
     with lake.store.scratch() as scratch:
         readers = (joblib.delayed(_read)(job, lake.store, settings, scratch) for job in jobs)
         each = joblib.Parallel(processes, batch_size=16, max_nbytes=None, **pool)
-        read = [(job, one[0], one[1]) for job, one in zip(jobs, each(readers), strict=True) if one]
-        outcomes = check_logs([log for *_, logs in read for log in logs], settings, suites)
-        paths = [Path(log.rows_id) for _, file, _ in read for log in file.logs]
-        # A quarantined log is stored too: the fault may lie in a setting, and its raw file may go.
-        found = zip(outcomes, lake.add_rows(paths), strict=True)
-        files, let_go = [], []
-        for job, file, _ in read:
-            logs = [_judged(log, *next(found)) for log in file.logs]
-            file, replaced = _in_place_of(job.earlier, file.replace(logs=logs), lake)
-            files.append(file)
-            let_go += replaced
-        lake.remember(files, let_go)
-    return [job.path for job, *_ in read]
+        with _READERS if processes > 1 else here:
+            read = [(job, one) for job, one in zip(jobs, each(readers), strict=True) if one]
+        with here:
+            _store(lake, read, settings, suites)
+    return [job.path for job, _ in read]
+
+
+def _store(lake: Lake, read: list[tuple[Job, _Read]], settings: Settings, suites: Suites) -> None:
+    labelled = {path: log for _, (_, logs) in read for path, log in logs.items()}
+    outcomes = iter(check_logs(list(labelled.values()), settings, suites))
+    # A quarantined log is stored too: the fault may lie in a setting, and its raw file may go.
+    # A file that is already there is replaced, which mends it if it was damaged.
+    keys = (log.rows_id for _, (file, _) in read for log in file.logs)
+    lake.store.write_each(dict(zip(keys, labelled, strict=True)))
+    files, let_go = [], []
+    for job, (file, _) in read:
+        logs = [_judged(log, next(outcomes), lake.store) for log in file.logs]
+        file, replaced = _in_place_of(job.earlier, file.replace(logs=logs), lake)
+        files.append(file)
+        let_go += replaced
+    lake.remember(files, let_go)
 
 
 def _end_with(ingest_pid: int) -> None:
@@ -106,11 +119,11 @@ def _read(job: Job, store: Store, settings: Settings, scratch: Path) -> _Read | 
     def batches(log: StoredLog) -> Iterator[pl.DataFrame]:
         return (batch.with_columns(**stated) for batch in Lake(store).batches(log))
 
-    def again(log: StoredLog) -> tuple[Batches, dict[str, Any]]:
+    def again(log: StoredLog) -> _Part:
         facts = job.facts.model_copy(update=log.facts.model_dump(include=set(RAW_FILE_FACTS)))
         return partial(batches, log), dict(log) | {"facts": facts}
 
-    return _surveyed(file, map(again, job.earlier.logs), settings, scratch)
+    return _surveyed(job, file, map(again, job.earlier.logs), settings, scratch)
 
 
 def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> _Read | None:
@@ -120,19 +133,18 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> _Read | None:
         if (stamp := stamp_of(job.path)) is None:
             return None
         local = fetch(job.path, scratch / "raw")
-        with ThreadPoolExecutor(1) as thread:
-            sha256 = thread.submit(file_sha256, local)
+        with _meanwhile(job, partial(file_sha256, local)) as sha256:
             try:
                 logs = read_logs(local, job.facts, settings)
             finally:
-                file = unread.replace(sha256=sha256.result(), stamp=if_reliable(job.path, stamp))
+                file = unread.replace(sha256=sha256(), stamp=if_reliable(job.path, stamp))
         source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
         parts = []
         for log in logs:
             id = hashlib.sha256(f"{file.sha256} {log.part}".encode()).hexdigest()[:16]
             own = {"id": id, "part": log.part, "format": log.format, "notes": log.notes}
             parts.append((log.batches, source | own))
-        return _surveyed(file, parts, settings, scratch)
+        return _surveyed(job, file, parts, settings, scratch)
     except (Exception, pl.exceptions.PanicException) as error:
         # Even a bad sector, or a fault of ours that one file sets off, must stop no other file.
         is_general = isinstance(error, SocpipeError | MemoryError) or is_disk_full(error)
@@ -146,24 +158,33 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> _Read | None:
         refused = (unread if isinstance(error, OSError) else file).replace(
             refusal=_refusal(local, error), stray=is_stray or is_curve, libraries=installed_extras()
         )
-        return refused, []
+        return refused, {}
 
 
 def _surveyed(
-    file: RawFile, parts: Iterable[tuple[Batches, dict[str, Any]]], cell: Settings, scratch: Path
+    job: Job, file: RawFile, parts: Iterable[_Part], cell: Settings, scratch: Path
 ) -> _Read:
-    """One pass surveys a log. A second fingerprints, writes, labels and summarises its rows."""
-    logs, labelled = [], []
+    """While a log is written, one pass surveys it. A second fingerprints, labels and summarises."""
+    logs, labelled = [], {}
     for batches, known in parts:
-        survey = survey_log(batches(), cell, known["facts"].start_soc)
-        fingerprinter = Fingerprinter((survey.first.time_s, survey.last.time_s))
-        alone, path = Alone.of(survey), scratch / f"{uuid.uuid4().hex}.parquet"
-        rows = alone.rows(partial(ahead, written(map(fingerprinter.add, batches()), path)))
-        again = partial(alone.rows, partial(read_batches, path))
-        labelled.append(LabelledLog(rows, again, alone.labels.limits, cell))
-        found = {"survey": survey, "fingerprint": fingerprinter.result(), "rows_id": str(path)}
+        path = scratch / f"{uuid.uuid4().hex}.parquet"
+        with _meanwhile(job, partial(write_batches, batches(), path)) as rows_id:
+            survey = survey_log(batches(), cell, known["facts"].start_soc)
+            fingerprinter = Fingerprinter((survey.first.time_s, survey.last.time_s))
+            alone = Alone.of(survey)
+            rows = alone.rows(partial(map, fingerprinter.add, batches()))
+            again = partial(alone.rows, partial(read_batches, path))
+            labelled[path] = LabelledLog(rows, again, alone.labels.limits, cell)
+        found = {"survey": survey, "fingerprint": fingerprinter.result(), "rows_id": rows_id()}
         logs.append(StoredLog.model_validate(known | found | {"file_name": file.name}))
     return file.replace(logs=logs), labelled
+
+
+@contextmanager
+def _meanwhile(job: Job, work: Callable[[], str]) -> Iterator[Callable[[], str]]:
+    """Yields what gives its result. For a short log, a thread would take longer than the work."""
+    with ThreadPoolExecutor(1) as thread:
+        yield thread.submit(work).result if job.size_bytes > _SHORT_BYTES else partial(str, work())
 
 
 def _refusal(path: Path, error: BaseException) -> str:
@@ -177,12 +198,10 @@ def _refusal(path: Path, error: BaseException) -> str:
     return printable(cause)
 
 
-def _judged(
-    log: StoredLog, outcomes: list[ContractOutcome], rows: tuple[str, Stamp | None]
-) -> StoredLog:
+def _judged(log: StoredLog, outcomes: list[ContractOutcome], store: Store) -> StoredLog:
     passed = tuple((o.suite, o.expectation, o.severity) for o in outcomes if o.passed)
     failed = tuple(outcome for outcome in outcomes if not outcome.passed)
-    log = log.replace(rows_id=rows[0], rows_stamp=rows[1], passed=passed, failed=failed)
+    log = log.replace(rows_stamp=store.stamp(log.rows_id), passed=passed, failed=failed)
     return log.replace(quarantined=" ".join(log.breaches("error")))
 
 

@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,8 @@ from socpipe.storage.store import Stamp, Store, Stored
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF)
+_FLUSHES_AT_ONCE = 16
+"""A disk serves many in about the time of one."""
 
 
 @dataclass(frozen=True)
@@ -58,16 +61,20 @@ class Folder(Store):
         return found
 
     def write_each(self, contents: Mapping[str, bytes | Path]) -> None:
-        with naming_a_full_disk(self.root):
-            for key, content in contents.items():
-                if isinstance(content, Path):
-                    move(_finished(content), self.root / key)
-                else:
-                    with replacing(self.root / key, aside=self.root / "scratch") as partial:
-                        partial.write_bytes(content)
-                        _finished(partial)
-            for folder in {key.rpartition("/")[0] for key in contents}:
-                _sync(self.root / folder)
+        with naming_a_full_disk(self.root), ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
+            each = threads.map if len(contents) > _FLUSHES_AT_ONCE else map
+            for folder in set(each(self._write_one, contents, contents.values())):
+                _sync(folder)
+
+    def _write_one(self, key: str, content: bytes | Path) -> Path:
+        """Returns its folder."""
+        if isinstance(content, Path):
+            move(_finished(content), target := self.root / key)
+        else:
+            with replacing(target := self.root / key, aside=self.root / "scratch") as partial:
+                partial.write_bytes(content)
+                _finished(partial)
+        return target.parent
 
     def replace(self, key: str, content: bytes, version: object) -> bool:
         with self.lock("write"):

@@ -165,15 +165,6 @@ class Lake:
                 )
         return _in_order(records.values()), remarks
 
-    def add_rows(self, written: Sequence[Path]) -> list[tuple[str, Stamp | None]]:
-        """Store finished Parquet files from a scratch folder. Returns their keys and stamps.
-
-        A file that is already there is replaced, which mends it if it was damaged.
-        """
-        keys = [f"{_BLOBS}/{file_sha256(path)}.parquet" for path in written]
-        self.store.write_each(dict(zip(keys, written, strict=True)))
-        return [(key, self.store.stamp(key)) for key in keys]
-
     def damage_to(self, log: StoredLog, listing: Listing) -> DamagedFileError | None:
         """A file is hashed only if its stamp has changed, or a reader found fault with it."""
         mark = _namesake(_SUSPECT, log.rows_id)
@@ -253,8 +244,8 @@ class Lake:
             raise DamagedFileError(error.path, f"{error.cause} (it holds {log.name})") from None
 
 
-def written(batches: Iterable[pl.DataFrame], path: Path) -> Iterator[pl.DataFrame]:
-    """Hands each batch on. It becomes a row group, and so a batch again when it is read."""
+def write_batches(batches: Iterable[pl.DataFrame], path: Path) -> str:
+    """Returns its key for the lake. Each batch becomes a row group, and is read as one again."""
     import pyarrow.parquet as pq  # Late, since an ingest that finds nothing new does without it.
 
     with ExitStack() as stack:
@@ -266,7 +257,7 @@ def written(batches: Iterable[pl.DataFrame], path: Path) -> Iterator[pl.DataFram
                 writer = pq.ParquetWriter(path, table.schema, compression="zstd", **options)
                 stack.enter_context(writer)
             writer.write_table(table, row_group_size=len(table))
-            yield batch
+    return f"{_BLOBS}/{file_sha256(path)}.parquet"
 
 
 def read_batches(path: Path) -> Iterator[pl.DataFrame]:

@@ -5,6 +5,7 @@ import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
+import polars as pl
 import pytest
 from pydantic import BaseModel
 
@@ -12,7 +13,7 @@ from socpipe.errors import DiskFullError, SocpipeError, UsageError
 from socpipe.pipeline.setup import commented_settings
 from socpipe.settings import Settings, load_settings
 from socpipe.storage import DamagedFileError, Store, Workspace
-from socpipe.storage.lake import Lake
+from socpipe.storage.lake import write_batches
 
 
 class Count(BaseModel):
@@ -27,11 +28,25 @@ def store(place):
 def put(store, content):
     with store.scratch() as folder:
         (folder / "rows.bin").write_bytes(content)
-        return Lake(store).add_rows([folder / "rows.bin"])[0][0]
+        store.write(key := key_of(content), folder / "rows.bin")
+    return key
 
 
-def test_a_blob_is_named_by_its_sha256(store):
-    assert put(store, b"rows") == f"lake/logs/{hashlib.sha256(b'rows').hexdigest()}.parquet"
+def key_of(content):
+    return f"lake/logs/{hashlib.sha256(content).hexdigest()}.parquet"
+
+
+def test_a_blob_is_named_by_its_sha256(tmp_path):
+    path = tmp_path / "rows.parquet"
+    assert write_batches([pl.DataFrame({"a": [1.0]})], path) == key_of(path.read_bytes())
+
+
+def test_many_files_are_written_at_once_and_one_that_fails_is_an_error(store, tmp_path):
+    contents = {f"many/{n % 2}/{n}.json": b"%d" % n for n in range(40)}
+    store.write_each(contents)
+    assert dict(zip(contents, store.read_each(contents), strict=True)) == contents
+    with pytest.raises(FileNotFoundError):
+        store.write_each(contents | {"many/0/20.json": tmp_path / "absent"})
 
 
 def test_a_changed_blob_is_named_as_damaged_and_mended_by_storing_it_again(store):

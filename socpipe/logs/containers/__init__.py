@@ -6,7 +6,8 @@ import lzma
 import tempfile
 import zipfile
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ _PACKED: dict[bytes, Callable[[Path], Any]] = {
 }
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _OF_A_WORKBOOK = ("xl/", "content.xml")
+_TemporaryFolder = partial(tempfile.TemporaryDirectory, ignore_cleanup_errors=True)
 
 
 @contextmanager
@@ -38,10 +40,9 @@ def opened(path: Path) -> Iterator[Iterator[Readings]]:
         cause = "it is a folder. Name one file" if path.is_dir() else "no such file. Check the path"
         raise UsageError(f"{path}: {cause}.")
     try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-            scratch = Path(name)
-            with closing(_open(_unpacked(path, scratch), scratch)) as sheets:
-                yield sheets
+        with ExitStack() as stack:
+            scratch = cache(lambda: Path(stack.enter_context(_TemporaryFolder())))
+            yield stack.enter_context(closing(_open(_unpacked(path, scratch), scratch)))
     except SocpipeError as error:
         error.args = (printable(f"{path}{',' if isinstance(error, RowError) else ':'} {error}"),)
         raise
@@ -58,9 +59,9 @@ def _check_size(limit: limits.Limit, path: Path, unpacked_bytes: int = 0) -> Non
         limits.PACKING_RATIO.check(unpacked_bytes / path.stat().st_size)
 
 
-def _unpacked(packed: Path, scratch: Path) -> Path:
+def _unpacked(packed: Path, scratch: Callable[[], Path]) -> Path:
     """A copy of the one file that it holds; itself, if it is not packed or holds several."""
-    start, path = _start(packed), scratch / "unpacked"
+    start = _start(packed)
     with opening_as("a compressed file"):
         if unpack := next((each for mark, each in _PACKED.items() if start.startswith(mark)), None):
             stream = unpack(packed)
@@ -69,24 +70,24 @@ def _unpacked(packed: Path, scratch: Path) -> Path:
                 stream = archive.open(next(iter(members)))
         else:
             return packed
-        with stream, path.open("wb") as file:
+        with stream, (path := scratch() / "unpacked").open("wb") as file:
             while data := stream.read(1 << 22):
                 file.write(data)
                 _check_size(limits.STREAMED_BYTES, packed, file.tell())
     return path
 
 
-def _open(path: Path, scratch: Path) -> Generator[Readings, None, None]:
+def _open(path: Path, scratch: Callable[[], Path]) -> Generator[Readings, None, None]:
     if not (start := _start(path)):
         raise NotALogError("it is empty. If the test has run, export it again.")
     _check_size(limits.STREAMED_BYTES, path)
     members = _members(path) if start.startswith(_ZIP) else {}
     if start.startswith(_OLD_WORKBOOK) or any(n.startswith(_OF_A_WORKBOOK) for n in members):
         _check_size(limits.WORKBOOK_BYTES, path, sum(members.values()))
-        yield from workbook.workbook_sheets(path, scratch)
+        yield from workbook.workbook_sheets(path, scratch())
     elif "data.ndc" in members or (start.startswith(b"NEWARE") and b"\0" in start):
         _check_size(limits.LOADED_BYTES, path, sum(members.values()))
-        yield [binaries.neware_sheet(path, ".ndax" if members else ".nda", scratch)]
+        yield [binaries.neware_sheet(path, ".ndax" if members else ".nda", scratch())]
     elif start.startswith(b"BIO-LOGIC MODULAR FILE"):
         _check_size(limits.LOADED_BYTES, path)
         yield [binaries.biologic_sheet(path)]
@@ -94,7 +95,7 @@ def _open(path: Path, scratch: Path) -> Generator[Readings, None, None]:
         _check_size(limits.LOADED_BYTES, path)
         yield from matlab.matlab_sheets(path, start)
     elif start.startswith(mdf.MARKS):
-        yield from mdf.mdf_sheets(path, start, scratch)
+        yield from mdf.mdf_sheets(path, start, scratch())
     elif start.startswith(b"PAR1"):
         with opening_as("a Parquet file"):
             yield [frame_sheet("", pl.scan_parquet(path, glob=False, hive_partitioning=False))]

@@ -30,9 +30,10 @@ _KNOWN_WORD = re.compile("℃|[电電][压壓圧流]|[充放][电電]|[温溫]�
 _SEPARATORS = "\t;,| "
 _SAMPLE_BYTES, _HEAD_BYTES = 250_000, 2_000_000
 _PIECES_AHEAD = 2
-_QUOTED_LINE = re.compile(r'^"((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
 _SPACES = re.compile(r"(?<=\S) ++(?![(\[\r\n])")
-_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"[^"\n]*+(\n[^"\n]*+){0,29}"')
+# These look behind only once they have met a quote, which is ten times as fast.
+_QUOTED_LINE = re.compile(r'"(?<![^\n]")((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
+_QUOTED_CELL = re.compile(r'"(?<![^,;\t\n]")[^"\n]*+(\n[^"\n]*+){0,29}"')
 _BREAK = "\udfff"
 """Stands for a line end within a cell, as in `Voltage⏎(V)`. No decoded text holds it."""
 
@@ -101,14 +102,16 @@ def _encodings(sample: bytes) -> list[str]:
     """
     # It takes colour codes and padding with zeros for binary data, and needs whole characters.
     sample = sample[: sample.rfind(b"\n") + 1] or sample
-    sample = re.sub(rb"\x1b|\0{4,}", lambda found: b" " * len(found[0]), sample)
+    sample = re.sub(rb"\0\0\0\0+", lambda zeros: b" " * len(zeros[0]), sample).replace(
+        b"\x1b", b" "
+    )
     sample += bytes(-len(sample) % 4 if b"\0" in sample else 0)
     # With a low threshold, it would give up at a little noise in the first line.
     matches = charset_normalizer.from_bytes(
         sample, steps=1, chunk_size=4096, threshold=100, cp_isolation=_ENCODINGS
     )
     words = {
-        name: len(set(_KNOWN_WORD.findall(str(each))))
+        name: 0 if str(each).isascii() else len(set(_KNOWN_WORD.findall(str(each))))
         for each in matches
         for name in each.could_be_from_charset
         if each.chaos < 1

@@ -179,5 +179,6 @@ def _disagreement(counters: list[_Counter], columns: list[Array]) -> float:
     misses_ah[is_step & ((counted_ah - early_ah) * (counted_ah - late_ah) <= 0.1 * flow_ah**2)] = 0
     digit_ah = min(counter.digit_ah for counter in counters if counter.range_ah)
     stretches = int(np.clip(min(moved_ah / digit_ah, len(flow_ah) * 5) / 100, 1, 50))
-    apart_ah = sum(abs(each.sum()) for each in np.array_split(misses_ah, stretches))
+    (rows, longer), number = divmod(len(misses_ah), stretches), np.arange(stretches)
+    apart_ah = np.abs(np.add.reduceat(misses_ah, number * rows + np.minimum(number, longer))).sum()
     return float(max(apart_ah - stretches * digit_ah, 0) / moved_ah)

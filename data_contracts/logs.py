@@ -47,7 +47,7 @@ class LabelledLog:
         self.again, self.limits = again, limits
         self.extremes: dict[str, tuple[float, float, float]] = {}
         """By column: its least value, its greatest, and NaN if it has a null (else the least)."""
-        for batch, facts in _with_physics(rows, limits, cell):
+        for batch, facts in _with_physics(ahead(iter(rows)), limits, cell):
             for name, values in ({n: with_holes(batch, n) for n in batch.columns} | facts).items():
                 least, greatest, null = self.extremes.get(name, (np.nan, np.nan, np.inf))
                 least = np.fmin.reduce(values, initial=least)

@@ -13,6 +13,9 @@ Rows = NDArray[np.intp]
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
+# Until it has freed so much at once, glibc hands large arrays back, and pages them in again.
+np.empty(30_000_000, bool)
+
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
     """Groups and their members keep the order in which they came."""

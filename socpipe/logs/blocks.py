@@ -21,7 +21,6 @@ ROWS_IN_MEMORY = 4_000_000
 BLOCK_ROWS = 250_000
 _SAMPLE_RUNS, _SAMPLE_RUN_ROWS, _WHOLE_ROWS = 15, 4_000, 200_000
 _START = attrgetter("start")
-np.empty(30_000_000, bool)  # Once glibc has freed this much at once, it reuses what a block frees.
 
 
 class _Spill:
@@ -125,10 +124,16 @@ class BlockTable:
             own = slice(block.start - first, stop - first)
             yield block.start, own, [self._slice(name, first, stop + margin) for name in names]
 
-    def append(self, columns: Mapping[str, Array]) -> None:
+    def append(self, columns: Mapping[str, Array], spill: _Spill | None = None) -> None:
         if self.rows * max(len(columns) / 10, 1) >= ROWS_IN_MEMORY and not self._spill:
             self._spill = _Spill()
-        self._add(columns, self._spill)
+        block = _Block(self.rows, len(next(iter(columns.values()))), spill or self._spill)
+        if block.rows:
+            for name, values in columns.items():
+                block[name] = values
+            self._blocks.append(block)
+            self.names |= set(columns)
+            self.rows += block.rows
 
     def extend(self, other: "BlockTable") -> None:
         for block in other._blocks:
@@ -192,18 +197,9 @@ class BlockTable:
             columns = {name: block[name] for name in self.names - {key}}
             for each in np.unique(keys):
                 rows = np.flatnonzero(keys == each)
-                parts[int(each)]._add({n: v[rows] for n, v in columns.items()}, block.spill)
+                parts[int(each)].append({n: v[rows] for n, v in columns.items()}, block.spill)
             block.columns.clear()
         return dict(sorted(parts.items()))
-
-    def _add(self, columns: Mapping[str, Array], spill: _Spill | None) -> None:
-        block = _Block(self.rows, len(next(iter(columns.values()))), spill)
-        if block.rows:
-            for name, values in columns.items():
-                block[name] = values
-            self._blocks.append(block)
-            self.names |= set(columns)
-            self.rows += block.rows
 
     def _renumber(self, blocks: list[_Block]) -> None:
         self._blocks, self.rows = blocks, 0

@@ -50,14 +50,13 @@ _NO_DATE = re.compile(rf"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?$|{_SPREADSHEET_DAY}")
 def parse_dates(cells: pl.Series, known: str = "", spellings: int = 30) -> dict[str, Array]:
     """Unix time if the month comes first, and if the day does; NaN where a cell is no such date.
 
-    A date that names no zone is taken as UTC. A column may have so many spellings: a spreadsheet
-    leaves the time off at midnight, and each month's name makes another.
-    Once an order is `known`, only the cells that do not fit it are read in the other.
+    With no zone it is UTC. A cell that fits a `known` order is not read in the other. A column has
+    up to so many spellings: a spreadsheet drops the time at midnight, and months have names.
     """
     if cells.dtype.is_temporal():
         return dict.fromkeys(ORDERS, cells.dt.epoch("us").to_numpy() / 1e6)
-    cells = cells.cast(pl.String)
-    example = next(filter(is_date, cells.drop_nulls().gather_every(len(cells) // 200 + 1)), "")
+    texts, step = (cells := cells.cast(pl.String)).drop_nulls(), len(cells) // 200 + 1
+    example = next(filter(is_date, map(texts.item, range(0, len(texts), step))), "")
     respelled, formats = _respelled(cells, example), formats_of(example)
     formats = {known: formats[known]} if known in formats else formats
     unix_s = {each: _strptime(respelled, each) for each in set(formats.values())}

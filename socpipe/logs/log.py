@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -79,9 +79,9 @@ class Log:
     def batches(self) -> Iterator[pl.DataFrame]:
         """The rows in order, a bounded number at a time. The file is not read again."""
         names = self.columns
-        counts = [pl.col(name).cast(pl.Int64, strict=False) for name in COUNTS if name in names]
         for arrays in self.table.blocks(*names):
-            yield pl.DataFrame(arrays, names, orient="col", nan_to_null=True).with_columns(counts)
+            own = map(partial(pl.Series, nan_to_null=True), names, arrays)
+            yield pl.DataFrame([n.cast(int, strict=False) if n.name in COUNTS else n for n in own])
 
     def repaired(self, message: str, is_routine: bool = False) -> None:
         """What is routine for such a file is no fault of it."""

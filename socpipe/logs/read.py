@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from socpipe.settings.cell import CellSettings
     from socpipe.settings.logs import LogFacts
 
-
 _SUMMARY = re.compile("statis|summary|acim", re.IGNORECASE)
 _STEPS_OR_CYCLES = re.compile(r"^(step|cycle)s?($|[_\d])|^工步|^循环", re.IGNORECASE)
 _SHEET_CHANNEL = re.compile(r"channel[_ ]?(\d+(?:-\d+)?)", re.IGNORECASE)

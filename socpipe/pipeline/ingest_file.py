@@ -1,5 +1,6 @@
 """Reading, checking and storing files. Each file's record is written last, and makes it visible."""
 
+import gc
 import hashlib
 import os
 import re
@@ -95,6 +96,7 @@ def _end_with(ingest_pid: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    gc.set_threshold(50_000)  # As in a flow. The default takes a twentieth of the time.
 
 
 def _read(job: Job, store: Store, settings: Settings, scratch: Path) -> _Read | None:

@@ -9,9 +9,10 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import lru_cache
+from functools import cache, lru_cache
+from itertools import starmap
 from pathlib import Path
-from typing import Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 from urllib.parse import quote, unquote_to_bytes
 
 import polars as pl
@@ -59,14 +60,16 @@ class StoredLog(SurveyedLog, frozen=True):
 
     @property
     def contracts(self) -> list[ContractOutcome]:
-        return list(self.failed) + [
-            ContractOutcome(suite=suite, expectation=expectation, severity=severity, passed=True)
-            for suite, expectation, severity in self.passed
-        ]
+        return [*self.failed, *starmap(_passed, self.passed)]
 
     def breaches(self, severity: str) -> list[str]:
         own = (outcome for outcome in self.failed if outcome.severity == severity)
         return [f'Breaks "{outcome.expectation}": {outcome.detail}' for outcome in own]
+
+
+@cache
+def _passed(suite: str, expectation: str, severity: Any) -> ContractOutcome:
+    return ContractOutcome(suite=suite, expectation=expectation, severity=severity, passed=True)
 
 
 class RawFile(BaseModel, frozen=True):

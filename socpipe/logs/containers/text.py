@@ -101,10 +101,8 @@ def _encodings(sample: bytes) -> list[str]:
     A few words among numbers are too little for the library, whose own choice for `°C` is Big5.
     """
     # It takes colour codes and padding with zeros for binary data, and needs whole characters.
-    sample = sample[: sample.rfind(b"\n") + 1] or sample
-    sample = re.sub(rb"\0\0\0\0+", lambda zeros: b" " * len(zeros[0]), sample).replace(
-        b"\x1b", b" "
-    )
+    sample = (sample[: sample.rfind(b"\n") + 1] or sample).replace(b"\x1b", b" ")
+    sample = re.sub(rb"\0\0\0\0+", lambda zeros: b" " * len(zeros[0]), sample)
     sample += bytes(-len(sample) % 4 if b"\0" in sample else 0)
     # With a low threshold, it would give up at a little noise in the first line.
     matches = charset_normalizer.from_bytes(

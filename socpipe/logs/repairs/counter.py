@@ -1,7 +1,7 @@
 """The cycler's count of charge, however it is kept, as one net count from the first row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -103,11 +103,12 @@ def unify_counter(log: Log) -> None:
     peak_a, header = max(map(abs, table.extremes(CURRENT))), " and ".join(map(log.header, names))
     columns = [table.sample(name) for name in _inputs(table, names)]
     sizes = {n: (last_digit(table.sample(n)), np.ptp(table.extremes(n)), peak_a) for n in names}
-
-    def kept(way: list[tuple[int, int]]) -> list[_Counter]:
-        return [_Counter(name, *sizes[name], gains) for name, gains in zip(names, way, strict=True)]
-
-    fits = [(_disagreement(kept(way), columns), kept(way)) for way in _WAYS[len(names)]]
+    fits = []
+    for way in _WAYS[len(names)]:
+        kept = [_Counter(name, *sizes[name], gains) for name, gains in zip(names, way, strict=True)]
+        fits.append((_disagreement([*map(replace, kept)], columns), kept))
+        if not round(fits[-1][0], 2):  # No other way could win.
+            break
     apart, counters = min(fits, key=lambda fit: round(fit[0], 2))
     range_ah = max(counter.range_ah for counter in counters)
     if (apart > 0.99 and not range_ah) or (names == (CAPACITY,) and apart > _NO_COUNTER):
@@ -179,6 +180,5 @@ def _disagreement(counters: list[_Counter], columns: list[Array]) -> float:
     misses_ah[is_step & ((counted_ah - early_ah) * (counted_ah - late_ah) <= 0.1 * flow_ah**2)] = 0
     digit_ah = min(counter.digit_ah for counter in counters if counter.range_ah)
     stretches = int(np.clip(min(moved_ah / digit_ah, len(flow_ah) * 5) / 100, 1, 50))
-    (rows, longer), number = divmod(len(misses_ah), stretches), np.arange(stretches)
-    apart_ah = np.abs(np.add.reduceat(misses_ah, number * rows + np.minimum(number, longer))).sum()
+    apart_ah = sum(abs(each.sum()) for each in np.array_split(misses_ah, stretches))
     return float(max(apart_ah - stretches * digit_ah, 0) / moved_ah)

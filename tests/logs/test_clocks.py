@@ -223,6 +223,19 @@ def test_dates_that_change_their_order_part_way_are_refused(folder, known):
         folder.read(text(known, {"Date": written, **SIGNALS}))
 
 
+@pytest.mark.parametrize("orders", ["%m/%d %d/%m", "%d/%m %m/%d"])
+def test_the_order_of_dates_that_one_piece_proves_holds_in_all(folder, monkeypatch, orders):
+    monkeypatch.setattr("socpipe.logs.containers.text.PIECE_BYTES", 500)
+    monkeypatch.setattr("socpipe.logs.containers.text.END_BYTES", 100)
+    own, other = (date(f"{each}/%Y %T") for each in orders.split())
+    known = known_log([(1, -0.01, 1000)], cycles=1, pace_s=1800.0, start=datetime(2024, 5, 29))
+    columns = {"Time (s)": "seconds", "Date": own, **SIGNALS}
+    assert_reads_as(folder.read(text(known, columns)), known, "unix_time_second")
+    columns["Date"] = pl.when(col("record") == 900).then(other).otherwise(own)
+    with pytest.raises(LogError, match="has its day first"):
+        folder.read(text(known, columns))
+
+
 def test_a_logger_that_misses_the_change_in_spring_keeps_its_pace(folder):
     known = known_log(pace_s=60.0, start=datetime(2024, 3, 31, 1, 30))
     log = folder.read(text(known, {"Date": date(), **SIGNALS}), time_zone="Europe/Berlin")

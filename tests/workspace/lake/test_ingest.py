@@ -40,7 +40,7 @@ def test_good_logs_are_stored_bad_ones_quarantined_and_strays_skipped(lab):
     assert names(lab.ingest(lab.logs / "README.md").quarantined) == ["README.md"]
 
 
-def test_several_processes_find_and_store_what_one_does(tmp_path, monkeypatch):
+def test_several_threads_or_processes_find_and_store_what_one_does(tmp_path, monkeypatch):
     def ingested(folder):
         folder.mkdir()
         lab = Lab(folder)
@@ -50,6 +50,9 @@ def test_several_processes_find_and_store_what_one_does(tmp_path, monkeypatch):
         return lab.ingest().model_dump(), lab.workspace.store.keys("lake/logs", "*")
 
     alone = ingested(tmp_path / "alone")
+    monkeypatch.setattr(ingest_file, "_SHORT_BYTES", 0)
+    monkeypatch.setattr("socpipe.storage.lake._SHORT_ROWS", 0)
+    assert ingested(tmp_path / "on threads") == alone
     monkeypatch.setattr(ingest_file, "_JOBS_FOR_A_PROCESS", 2)
     monkeypatch.setattr("joblib.cpu_count", lambda: 2)
     monkeypatch.setattr(ingest_file, "read_logs", lambda *_: pytest.fail("it was read here"))

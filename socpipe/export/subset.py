@@ -9,7 +9,7 @@
 - Arrays are read and written by element. `a[i]` may be a row, `a[:] = x` fills, and `np.zeros`,
   `np.empty` and `.copy()` make a local one, whose size is known at export.
 - A named tuple of parameters is a constant at export. An `if` on it costs nothing, and neither
-  does a call that takes only constants.
+  does a call that takes only constants. Its fields, and a state's, are read by name.
 - The C stores a state's `covariance` as a triangle. Off its diagonal, write both halves at once:
   `covariance[j, k] = covariance[k, j] = x`.
 """

@@ -17,6 +17,8 @@ import numba
 import numpy as np
 from numba.extending import typeof_impl
 
+from socpipe.runtime.callees import Callee, ForLinking
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
@@ -28,10 +30,7 @@ _CALL = re.compile(r"(?:(\w+)\.)?(\w+)\(")
 
 
 class _Compiled:
-    """Python calls one build of a function, and compiled code another.
-
-    The second has no wrapper to unpack Python's objects, which would take half of a build's time.
-    """
+    """Python calls one build of a function. Compiled code calls another, which costs far less."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
@@ -46,9 +45,9 @@ class _Compiled:
 
     @cached_property
     def for_compiled_code(self) -> Any:
-        return self._build("inner", no_cpython_wrapper=True)
+        return self._build("inner", no_cpython_wrapper=True, pipeline_class=ForLinking)
 
-    def _build(self, caller: str, **options: bool) -> Any:
+    def _build(self, caller: str, **options: Any) -> Any:
         code, scope = self.py_func.__code__, self.py_func.__globals__
         function = FunctionType(code, scope, argdefs=self.py_func.__defaults__)
         # Numba names a cached function by this, and would not notice a change in another file.
@@ -71,7 +70,7 @@ class _Compiled:
             return compiler()(function)
 
 
-typeof_impl.register(_Compiled, lambda function, c: typeof_impl(function.for_compiled_code, c))
+typeof_impl.register(_Compiled, lambda function, _: Callee(function.for_compiled_code))
 
 
 def compiled(function: Function) -> Function:

@@ -49,8 +49,8 @@ def advance(pf: ParticleFilter, cloud: Cloud, step: Array, outputs: Array) -> No
 
 @compiled
 def _soc_and_deviation(pf: ParticleFilter, cloud: Cloud, step: Array) -> tuple[float, float]:
-    ecm, tuning, noise = pf.ecm, pf.tuning, pf.noise
-    means, covariances, log_weights, drawn = cloud
+    ecm, tuning, noise, drawn = pf.ecm, pf.tuning, pf.noise, cloud.drawn
+    means, covariances, log_weights = cloud.means, cloud.covariances, cloud.log_weights
     if step[AGE] == 0:
         drawn[0] = 0
         textbook.start(ecm, tuning, means[0], covariances[0], step)

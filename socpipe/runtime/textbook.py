@@ -98,7 +98,7 @@ def advance_ekf(ekf: Ekf, state: FilterState, step: Array, outputs: Array) -> No
 @compiled
 def advance_ukf(ukf: Ukf, state: FilterState, step: Array, outputs: Array) -> None:
     """The circuit is linear in time, so only the measurement needs points."""
-    (ecm, tuning), (mean, covariance), size = ukf, state, len(state.mean)
+    ecm, tuning, mean, covariance = ukf.ecm, ukf.tuning, state.mean, state.covariance
     if step[AGE] == 0:
         start(ecm, tuning, mean, covariance, step)
     else:
@@ -106,6 +106,7 @@ def advance_ukf(ukf: Ukf, state: FilterState, step: Array, outputs: Array) -> No
         offsets = math.sqrt(3) * _square_root(covariance)
         deviation_v = math.sqrt(error_variance(ecm, mean, step))
         centre_v = terminal_v(expected_voltage(ecm, mean, step)) + deviation_v * mean[ERROR]
+        size = len(mean)
         rise_v, cross, point = np.empty((size, 2)), np.zeros(size), np.empty(size)
         for axis in range(size):
             for side in range(2):

@@ -1,5 +1,6 @@
 import runpy
 import shutil
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -48,3 +49,43 @@ def test_a_change_to_any_file_of_the_runtime_compiles_everything_anew(tmp_path, 
         file.write_bytes(file.read_bytes() + b"\n")
         digests.add(compiling._digest.__wrapped__(tmp_path / "runtime" / "ecm.py"))
     assert len(digests) == len(files)
+
+
+class Line(NamedTuple):
+    slopes: Array
+    is_offset: bool
+
+
+class Model(NamedTuple):
+    lines: tuple[Line, ...]
+    last: Line
+    offset: float
+
+
+@compiled
+def add_line(line, offset, sums):
+    for k in range(len(sums)):
+        sums[k] += line.slopes[k] + (offset if line.is_offset else 0)
+
+
+@compiled
+def add_lines(model, sums):
+    for k in range(len(model.lines)):
+        add_line(model.lines[k], 100, sums)
+    add_line(model.last, 1000, sums)
+    model.last.slopes[0] = model.offset
+    add_line(model.last, 0, sums)
+
+
+@compiled
+def sums_of(model):
+    sums = np.zeros(2)
+    add_lines(model, sums)
+    return sums
+
+
+def test_a_callee_reads_and_writes_the_callers_model():
+    lines = Line(np.ones(2), True), Line(np.arange(2.0), False)
+    model = Model(lines, Line(np.ones(2), True), 7.0)
+    assert sums_of(model).tolist() == [1109, 1104]
+    assert model.last.slopes.tolist() == [7, 1]

@@ -43,6 +43,9 @@ def reduced(ecm: Ecm) -> Ecm:
     unknown_v2 += np.median(_missed(ecm.ocv_soc_axis, ecm.ocv_v, points) ** 2)
     errors = np.dstack([_two_parts(mismatch_v2, load), _two_parts(unknown_v2, polarised_v)])
 
+    shares, weighted_v = weights * _shares(ecm.soc_axis, rows), weights * tables_v.swapaxes(0, 1)
+    tables_v = (np.linalg.pinv(shares) @ weighted_v)[columns].swapaxes(0, 1)
+
     depths = (1 - ecm.warp_soc_axis) / (1 - ecm.warp_soc_axis[0])
     return ecm._replace(
         circuit=circuit,
@@ -50,14 +53,20 @@ def reduced(ecm: Ecm) -> Ecm:
         soc_axis=ecm.soc_axis[rows],
         temperature_axis=ecm.temperature_axis[columns],
         ocv_v=ecm.ocv_v[np.ix_(points, columns)],
-        tables_v=tables_v[np.ix_(rows, columns)],
-        errors=errors[np.ix_(rows, columns)],
+        tables_v=with_8_digits(np.where(terms.any(axis=0), tables_v, 0.0)),
+        errors=with_8_digits(errors[np.ix_(rows, columns)]),
         warp_soc_axis=ecm.warp_soc_axis[[0, -1]],
         warp_covariance=np.array([[np.trace(ecm.warp_covariance) / (depths @ depths)]]),
         ageing=ecm.ageing[rows],
         usual_rc=to_rc @ ecm.usual_rc,
         rc_covariance=to_rc @ ecm.rc_covariance @ to_rc.T,
     )
+
+
+def with_8_digits(values: Array) -> Array:
+    """Binary ones, which the upper half of a float holds. That is within 0.4%."""
+    bits = values.astype(np.float32).view(np.uint32)
+    return np.asarray(((bits + 0x8000) & 0xFFFF0000).view(np.float32), float)
 
 
 def _unknown_v2(ecm: Ecm, terms: Array, gains: Array) -> Array:
@@ -88,5 +97,9 @@ def _best_knots(axis: Array, values: Array, weights: Array, count: int) -> Rows:
 
 
 def _missed(axis: Array, values: Array, kept: Rows) -> Array:
-    shares = np.array([np.interp(axis, axis[kept], one) for one in np.eye(len(kept))]).T
-    return np.asarray(np.abs(np.tensordot(shares, values[kept], 1) - values))
+    return np.asarray(np.abs(np.tensordot(_shares(axis, kept), values[kept], 1) - values))
+
+
+def _shares(axis: Array, kept: Rows) -> Array:
+    """(knot, kept knot): the weights of a straight line."""
+    return np.array([np.interp(axis, axis[kept], one) for one in np.eye(len(kept))]).T

@@ -12,7 +12,7 @@ from socpipe.arrays import Array
 from socpipe.runtime import kalman
 from socpipe.runtime.cold_start import ColdStart
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import FIRST_OWN, SOC, Ecm, rested_state
+from socpipe.runtime.ecm import FIRST_OWN, HEAT, HYSTERESIS, SOC, Ecm, rested_state
 
 UNIFORM_VARIANCE = 1 / 12
 
@@ -22,9 +22,8 @@ UNIFORM_VARIANCE = 1 / 12
 # a C-rate. The jump is how far SoC moved unseen at the last re-initialisation.
 VOLTAGE_GAIN, LEADS, FADE, DIFFUSION, RESISTANCE, OFFSET, JUMP = range(FIRST_OWN, FIRST_OWN + 7)
 HYPOTHESES = JUMP + 1 - FIRST_OWN
-# Correlated errors, in their own deviations: the tables' all pooled, and the circuit's. The filter
-# of a reduced circuit has no more. Others also have the network's error, the tables' largest, and
-# how the electrodes have aged.
+# Correlated errors, in their own deviations: the tables' all pooled, the circuit's, the network's,
+# the tables' largest, and how the electrodes have aged. A reduced circuit pools all in the first.
 POOLED_ERROR, MISMATCH, NETWORK_ERROR, FIRST_TABLE_ERROR = range(JUMP + 1, JUMP + 5)
 TABLE_ERRORS = 3
 BALANCE = FIRST_TABLE_ERROR + TABLE_ERRORS
@@ -135,6 +134,19 @@ def new_belief(fused: Fused) -> Belief:
     own = first_warp(fused.ecm) + len(fused.ecm.warp_covariance) - FIRST_OWN
     mean = rested_state(fused.ecm.circuit, own)
     return Belief(mean, np.diag(mean), mean.copy(), np.zeros(SUMMARY_WIDTH), np.zeros(2))
+
+
+def states_without_variance(fused: Fused) -> tuple[int, ...]:
+    """A reduced circuit follows the current alone, and its diffusion ages as all its resistances
+    do. The covariance of these states is always zero, and so takes no room in the C."""
+    size, circuit = len(new_belief(fused).mean), fused.ecm.circuit
+    pairs = range(size - len(circuit.time_constants_s), size)
+    return (HYSTERESIS, HEAT, DIFFUSION, MISMATCH, *pairs) if circuit.is_reduced else ()
+
+
+@compiled
+def end_of_errors(ecm: Ecm) -> int:
+    return (POOLED_ERROR if ecm.circuit.is_reduced else BALANCE) + 1
 
 
 @compiled

@@ -19,9 +19,11 @@ from socpipe.runtime.ecm import (
     HYSTERESIS,
     SOC,
     Ecm,
+    clip,
     error_variance,
     error_variance_at,
     expected_voltage,
+    kept_after,
     lerp,
     locate,
     terminal_v,
@@ -58,15 +60,15 @@ _FREEDOM = 15.0
 @compiled
 def first_guess(ecm: Ecm, start: ColdStart, step: Array) -> FirstGuess:
     pairs, knots = len(ecm.circuit.time_constants_s), ecm.ocv_soc_axis
-    top = np.zeros(FIRST_OWN + pairs)
+    top = np.empty(FIRST_OWN + pairs)
     assume_history(ecm, step, 1.0, 0.0, top)
     full_v = terminal_v(expected_voltage(ecm, top, step))
     # A voltage above a full cell's is a full cell's.
     voltage_v = min(step[VOLTAGE], full_v) if step[CURRENT] <= 0 else step[VOLTAGE]
     in_use = total = first = second = 0.0
     for case in prange(2 * len(knots) - 2):
-        trial, jacobian = np.zeros(FIRST_OWN + pairs), np.zeros(FIRST_OWN + pairs)
-        low, high, busy = knots[case // 2], knots[case // 2 + 1], float(case % 2)
+        trial, jacobian = np.empty(FIRST_OWN + pairs), np.empty(FIRST_OWN + pairs)
+        low, high, busy = knots[case // 2], knots[case // 2 + 1], 1.0 if case % 2 == 1 else 0.0
         assume_history(ecm, step, (low + high) / 2, busy, trial)
         at = locate(ecm.soc_axis, ecm.temperature_axis, trial[SOC], step[TEMPERATURE])
         write_slopes(ecm, at, trial, step, jacobian)
@@ -83,9 +85,9 @@ def first_guess(ecm: Ecm, start: ColdStart, step: Array) -> FirstGuess:
         innovation_v, half = voltage_v - low_v - half_v, (high - low) / 2
         variance += half_v**2
         weight = (
-            2 * half * _density(innovation_v, variance) * (busy + start.rested_odds * (1 - busy))
+            2 * half * _density(innovation_v, variance) * (1.0 if busy > 0 else start.rested_odds)
         )
-        soc = low + half * (1 + min(max(half_v * innovation_v / variance, -1.0), 1.0))
+        soc = low + half * (1 + clip(half_v * innovation_v / variance, -1.0, 1.0))
         in_use += busy * weight
         total += weight
         first += weight * soc
@@ -98,7 +100,7 @@ def first_guess(ecm: Ecm, start: ColdStart, step: Array) -> FirstGuess:
 
 @compiled
 def likeliest_soc(guess: FirstGuess) -> float:
-    return guess.soc + guess.full * (1 - guess.soc)
+    return lerp(guess.soc, 1.0, guess.full)
 
 
 @compiled
@@ -114,7 +116,7 @@ def assume_history(ecm: Ecm, step: Array, soc: float, in_use: float, state: Arra
     for k in prange(pairs):
         state[len(state) - pairs + k] = in_use * (ecm.usual_rc[k, 0] + ecm.usual_rc[k, 1] * current)
     # It was discharged from full to here, unless it is being charged.
-    kept = math.exp(-ecm.circuit.hysteresis_per_soc * max(1 - soc, 0.0))
+    kept = kept_after(ecm.circuit.hysteresis_per_soc * max(1 - soc, 0.0))
     discharged = lerp(ecm.usual_hysteresis, 1.0, kept)
     state[HYSTERESIS] = max(discharged, 0.0) if current > 2 * IDLE_C_RATE else discharged
 
@@ -127,6 +129,8 @@ def forget_history(
     pairs, in_use = len(ecm.circuit.time_constants_s), guess.in_use
     first_rc = len(mean) - pairs
     assume_history(ecm, step, likeliest_soc(guess), in_use, mean)
+    if ecm.circuit.is_reduced:
+        return
     kalman.decay(covariance, HYSTERESIS, 0.0)
     covariance[HYSTERESIS, HYSTERESIS] = (1 - guess.full) * start.hysteresis**2
     for k in range(pairs):

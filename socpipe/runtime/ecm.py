@@ -56,7 +56,7 @@ class Circuit(NamedTuple):
     read_at: float = 0.5
     """The tables are read at the SoC that this share of the step has reached."""
     is_reduced: bool = False
-    """For the smallest chips. Its pairs are linear, and it has no term for heat or charging. The
+    """For the smallest chips. Its slow pair is linear, and it has no term for heat or charging. The
     tables' error has two parts: a voltage, and a share of the polarisation."""
 
 
@@ -127,21 +127,26 @@ def advance_state(circuit: Circuit, state: Array, step: Array) -> None:
     first_rc = len(state) - len(circuit.time_constants_s)
     state[SOC] += current * step[ELAPSED] / 3600
     for k in prange(len(circuit.time_constants_s)):
-        lengths = max(step[ELAPSED] / circuit.time_constants_s[k], 1e-9)
-        settled = -math.expm1(-lengths)
-        state[first_rc + k] += settled * (current - state[first_rc + k])
-        state[first_rc + k] += trend * (1 - settled / 2 - settled / lengths)
+        lengths = _lengths(circuit, step, k)
+        settled = lost_after(lengths)
+        by_trend = 1 - settled / 2 - settled / lengths
+        state[first_rc + k] = lerp(state[first_rc + k], current, settled) + trend * by_trend
     heat = current**2 + (step[CURRENT_SPREAD] / circuit.capacity_ah) ** 2
-    state[HEAT] -= math.expm1(-step[ELAPSED] / circuit.heat_time_constant_s) * (heat - state[HEAT])
+    state[HEAT] = lerp(state[HEAT], heat, lost_after(step[ELAPSED] / circuit.heat_time_constant_s))
     moved = 1 - hysteresis_kept(circuit, step)
-    state[HYSTERESIS] += moved * ((1.0 if current > 0 else -1.0) - state[HYSTERESIS])
+    state[HYSTERESIS] = lerp(state[HYSTERESIS], 1.0 if current > 0 else -1.0, moved)
+
+
+@compiled
+def _lengths(circuit: Circuit, step: Array, pair: int) -> float:
+    """The step's time over the pair's time constant."""
+    return float(max(step[ELAPSED] / circuit.time_constants_s[pair], 1e-9))
 
 
 @compiled
 def hysteresis_kept(circuit: Circuit, step: Array) -> float:
-    return math.exp(
-        -circuit.hysteresis_per_soc * abs(mean_c_rate(circuit, step)) * step[ELAPSED] / 3600
-    )
+    per_s = circuit.hysteresis_per_soc / 3600 * abs(mean_c_rate(circuit, step))
+    return kept_after(per_s * step[ELAPSED])
 
 
 @compiled
@@ -170,13 +175,12 @@ def write_terms(circuit: Circuit, state: Array, step: Array, terms: Array) -> No
     for k in prange(pairs):
         rc = state[len(state) - pairs + k]
         if step[ELAPSED] > 0:
-            lengths = step[ELAPSED] / circuit.time_constants_s[k]
-            kept = -math.expm1(-lengths) / lengths
-            rc = current + kept * (rc - current) + trend * (kept / 2 - (1 - kept) / lengths)
+            lengths = _lengths(circuit, step, k)
+            kept = lost_after(lengths) / lengths
+            rc = lerp(current, rc, kept) + trend * (kept / 2 - (1 - kept) / lengths)
         terms[FIRST_PAIR + 2 * k] = gain * rc
-        terms[FIRST_PAIR + 2 * k + 1] = (
-            0.0 if circuit.is_reduced else gain * butler_volmer(circuit, rc)
-        )
+        is_linear = circuit.is_reduced and k > 0
+        terms[FIRST_PAIR + 2 * k + 1] = 0.0 if is_linear else gain * butler_volmer(circuit, rc)
     terms[HEATED] = terms[CHARGING] = 0.0
     if not circuit.is_reduced:
         lasting = terms[FIRST_PAIR + 2 * lasting_pair(circuit)]
@@ -198,8 +202,8 @@ def voltage_from(ecm: Ecm, soc: float, step: Array, terms: Array) -> Voltage:
 
 @compiled
 def mid_step_soc(circuit: Circuit, soc: float, step: Array) -> float:
-    rise = step[CURRENT] * step[ELAPSED] / (3600 * circuit.capacity_ah)
-    return float(soc + circuit.read_at * rise)
+    per_as = circuit.read_at / (3600 * circuit.capacity_ah)
+    return float(soc + step[CURRENT] * step[ELAPSED] * per_as)
 
 
 @compiled
@@ -229,7 +233,7 @@ def _curve_v(ecm: Ecm, soc: float, at: GridPoint) -> float:
     knots, row = ecm.ocv_soc_axis, interval_of(ecm.ocv_soc_axis, soc)
     below_v = lerp(ecm.ocv_v[row, at.column], ecm.ocv_v[row, at.column + 1], at.right)
     above_v = lerp(ecm.ocv_v[row + 1, at.column], ecm.ocv_v[row + 1, at.column + 1], at.right)
-    return lerp(below_v, above_v, (soc - knots[row]) / (knots[row + 1] - knots[row]))
+    return lerp(below_v, above_v, fraction(soc, knots[row], knots[row + 1]))
 
 
 @compiled
@@ -252,14 +256,14 @@ def write_slopes(ecm: Ecm, at: GridPoint, state: Array, step: Array, jacobian: A
     first_rc = len(state) - len(circuit.time_constants_s)
     for k in prange(len(circuit.time_constants_s)):
         rc, by_rc_v = state[first_rc + k], look_up(tables_v, at, FIRST_PAIR + 2 * k)
-        if not circuit.is_reduced:
+        if k == 0 or not circuit.is_reduced:
             curved_v = look_up(tables_v, at, FIRST_PAIR + 2 * k + 1)
             by_rc_v += curved_v * butler_volmer_slope(circuit, rc)
         if k == lasting_pair(circuit) and not circuit.is_reduced:
             by_rc_v += look_up(tables_v, at, HEATED) * math.log1p(state[HEAT])
             by_rc_v += look_up(tables_v, at, CHARGING) if rc > 0 else 0.0
-        lengths = max(step[ELAPSED] / circuit.time_constants_s[k], 1e-9)
-        jacobian[first_rc + k] = -gain * by_rc_v * math.expm1(-lengths) / lengths
+        lengths = _lengths(circuit, step, k)
+        jacobian[first_rc + k] = lost_after(lengths) / lengths * gain * by_rc_v
         by_current_v += by_rc_v
     return gain * by_current_v + instant_slope_v(ecm, at, step)
 
@@ -268,7 +272,7 @@ def write_slopes(ecm: Ecm, at: GridPoint, state: Array, step: Array, jacobian: A
 def instant_slope_v(ecm: Ecm, at: GridPoint, step: Array) -> float:
     """The derivative by the C-rate of the voltage that follows the current at once."""
     circuit = ecm.circuit
-    rms_current = math.sqrt(step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2) / circuit.capacity_ah
+    rms_current = math.sqrt(_mean_square(circuit, step))
     curved_v = look_up(ecm.tables_v, at, BUTLER_VOLMER) * butler_volmer_slope(circuit, rms_current)
     gain = temperature_gain(circuit, step[TEMPERATURE])
     return gain * (look_up(ecm.tables_v, at, OHMIC) + curved_v)
@@ -322,8 +326,12 @@ def error_variance_at(ecm: Ecm, soc: float, state: Array, step: Array, terms: Ar
 @compiled
 def recent_load(circuit: Circuit, state: Array, step: Array) -> float:
     """A C-rate, whatever its sign: the root mean square of now, of minutes ago, and of longer."""
-    now = (step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2) / circuit.capacity_ah**2
-    return math.sqrt((now + state[HEAT] + state[-1] ** 2) / 3)
+    return math.sqrt((_mean_square(circuit, step) + state[HEAT] + state[-1] ** 2) / 3)
+
+
+@compiled
+def _mean_square(circuit: Circuit, step: Array) -> float:
+    return float(step[CURRENT] ** 2 + step[CURRENT_SPREAD] ** 2) / circuit.capacity_ah**2
 
 
 @compiled
@@ -334,7 +342,7 @@ def lasting_pair(circuit: Circuit) -> int:
 
 @compiled
 def temperature_gain(circuit: Circuit, temperature_c: float) -> float:
-    return math.exp(-circuit.temperature_coefficient_per_c * (temperature_c - REFERENCE_C))
+    return kept_after(circuit.temperature_coefficient_per_c * (temperature_c - REFERENCE_C))
 
 
 @compiled
@@ -348,8 +356,23 @@ def butler_volmer_slope(circuit: Circuit, current: float) -> float:
 
 
 @compiled
-def lerp(start: float, end: float, fraction: float) -> float:
-    return start + fraction * (end - start)
+def lerp(start: float, end: float, share: float) -> float:
+    return start + share * (end - start)
+
+
+@compiled
+def clip(value: float, lowest: float, highest: float) -> float:
+    return min(max(value, lowest), highest)
+
+
+@compiled
+def kept_after(time_constants: float) -> float:
+    return math.exp(-time_constants)
+
+
+@compiled
+def lost_after(time_constants: float) -> float:
+    return -math.expm1(-time_constants)
 
 
 @compiled
@@ -362,10 +385,14 @@ def look_up(table: Array, at: GridPoint, k: int) -> float:
 @compiled
 def locate(soc_axis: Array, temperature_axis: Array, soc: float, temperature_c: float) -> GridPoint:
     row, column = interval_of(soc_axis, soc), interval_of(temperature_axis, temperature_c)
-    up = (soc - soc_axis[row]) / (soc_axis[row + 1] - soc_axis[row])
-    right = temperature_c - temperature_axis[column]
-    right /= temperature_axis[column + 1] - temperature_axis[column]
-    return GridPoint(row, min(max(up, 0.0), 1.0), column, min(max(right, 0.0), 1.0))
+    up = fraction(soc, soc_axis[row], soc_axis[row + 1])
+    right = fraction(temperature_c, temperature_axis[column], temperature_axis[column + 1])
+    return GridPoint(row, clip(up, 0.0, 1.0), column, clip(right, 0.0, 1.0))
+
+
+@compiled
+def fraction(value: float, start: float, end: float) -> float:
+    return (value - start) / (end - start)
 
 
 @compiled

@@ -38,6 +38,7 @@ from socpipe.runtime.belief import (
     UNIFORM_VARIANCE,
     Belief,
     Fused,
+    end_of_errors,
     first_warp,
     new_belief,
     resistance_ratio,
@@ -52,7 +53,10 @@ from socpipe.runtime.ecm import (
     advance_state,
     copy_circuit,
     instant_slope_v,
+    kept_after,
+    lerp,
     locate,
+    lost_after,
     mean_c_rate,
     open_circuit_v,
     write_gap,
@@ -147,7 +151,7 @@ def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
             measure_network(fused, belief, step, outputs)
     else:
         # The missing sensor explains what did not fit.
-        summary[IMPLAUSIBLE] *= math.exp(-(step[ELAPSED] + step[GAP]) / fused.noise.misfit_s)
+        summary[IMPLAUSIBLE] *= kept_after((step[ELAPSED] + step[GAP]) / fused.noise.misfit_s)
     if belief.mean[SOC] > 1:
         _hold_at_full(belief)
     average(fused, belief)
@@ -201,7 +205,7 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
         _free_soc(fused, belief, step, is_unknown)
     if is_surprised or is_stuck:
         # Until more readings agree, it may as well be a sensor that has failed.
-        summary[IMPLAUSIBLE] += (1 - summary[IMPLAUSIBLE]) * (0.7 if summary[LEAPS] > 0 else 0.3)
+        summary[IMPLAUSIBLE] = lerp(summary[IMPLAUSIBLE], 1.0, 0.7 if summary[LEAPS] > 0 else 0.3)
 
 
 @compiled
@@ -214,8 +218,10 @@ def _meet_cell(fused: Fused, belief: Belief) -> None:
     belief.averaged[:] = 0.0
     for k in range(FIRST_OWN, JUMP):
         covariance[k, k] = fault_variance(fused, k)
-    for k in prange(POOLED_ERROR, first):
+    for k in prange(POOLED_ERROR, end_of_errors(fused.ecm)):
         covariance[k, k] = 1.0
+    if fused.ecm.circuit.is_reduced:
+        covariance[DIFFUSION, DIFFUSION] = 0.0
     for j in prange(warps):
         for k in prange(warps):
             covariance[first + j, first + k] = warp_covariance(fused, j, k)
@@ -309,18 +315,23 @@ def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     _random_walk(fused, covariance, OFFSET, noise.offset_per_root_hour**2 * hours)
     _random_walk(fused, covariance, FADE, noise.fade_per_root_cycle**2 * cycles)
     _random_walk(fused, covariance, RESISTANCE, noise.resistance_per_root_cycle**2 * cycles)
-    _random_walk(fused, covariance, DIFFUSION, noise.resistance_per_root_cycle**2 * cycles)
+    if not circuit.is_reduced:
+        _random_walk(fused, covariance, DIFFUSION, noise.resistance_per_root_cycle**2 * cycles)
 
     first, warps = first_warp(fused.ecm), len(fused.ecm.warp_covariance)
     reshaped = cycles / noise.shape_cycles
-    # What the tests left unknown of the type is the same in every cycle.
-    warped = reshaped * (1 - fused.ecm.warp_covariance[0, 0] / warp_covariance(fused, 0, 0))
-    for k in range(POOLED_ERROR, first + warps):
+    for k in range(POOLED_ERROR, end_of_errors(fused.ecm)):
         by_time = step[ELAPSED] / noise.mismatch_s if MISMATCH <= k <= NETWORK_ERROR else 0.0
         renewed = reshaped if k == BALANCE else moved / noise.error_soc + by_time
-        renewed, variance = renewed if k < first else warped, 1.0 if k < first else 0.0
-        kalman.gauss_markov(mean, covariance, k, renewed, variance)
-    renewed = -math.expm1(-2 * warped)
+        kalman.gauss_markov(mean, covariance, k, renewed, 1.0)
+    # What the tests left unknown of the type is the same in every cycle.
+    warped = reshaped * (1 - fused.ecm.warp_covariance[0, 0] / warp_covariance(fused, 0, 0))
+    if warps == 1:
+        kalman.gauss_markov(mean, covariance, first, warped, warp_covariance(fused, 0, 0))
+        return
+    for k in range(first, first + warps):
+        kalman.gauss_markov(mean, covariance, k, warped, 0.0)
+    renewed = lost_after(2 * warped)
     for j in prange(warps):
         for k in prange(j + 1):
             added = covariance[first + j, first + k] + renewed * warp_covariance(fused, j, k)
@@ -340,7 +351,7 @@ def _doubt_count(fused: Fused, belief: Belief, step: Array) -> None:
     circuit, moved = fused.ecm.circuit, np.zeros(len(belief.mean))
     lasted_s, pairs = max(step[ELAPSED] + step[GAP], THIN_S), len(circuit.time_constants_s)
     moved[SOC] = 1.0
-    for k in prange(pairs):
+    for k in prange(0 if circuit.is_reduced else pairs):
         moved[len(moved) - pairs + k] = 3600 / (circuit.time_constants_s[k] + lasted_s)
     variance = min(step[COUNT_VARIANCE] / (3600 * circuit.capacity_ah) ** 2, UNIFORM_VARIANCE)
     kalman.add_noise(belief.covariance, moved, variance)

@@ -16,8 +16,10 @@ from socpipe.runtime.ecm import (
     SOC,
     Ecm,
     advance_state,
+    clip,
     copy_circuit,
     expected_voltage,
+    kept_after,
     lerp,
     locate,
     open_circuit_v,
@@ -152,7 +154,7 @@ def follow(gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: W
     peak_a = current_a - gauge.peak_deviations * step[CURRENT_SPREAD]
     if outputs[OUT_CURRENT_MISSING] > 0 and step[AGE] + step[GAP] > 0:
         inferred_a = (cell.soc - circuit[SOC]) * 3600 * cell.capacity_ah / lasted_s
-        current_a = min(max(inferred_a, -gauge.most_discharge_a), gauge.most_charge_a)
+        current_a = clip(inferred_a, -gauge.most_discharge_a, gauge.most_charge_a)
         peak_a = memory[MEAN_A]
     has_voltage = step[NO_VOLTAGE] + outputs[OUT_VOLTAGE_MISSING] == 0
     _follow_error(gauge, state, step, outputs, cell, has_voltage)
@@ -179,7 +181,7 @@ def follow(gauge: Gauge, state: GaugeState, step: Array, outputs: Array, cell: W
 def displayed_soc(outputs: Array, charge_as: float) -> float:
     """The last step's level, moved by the charge that has flowed since."""
     per_as = outputs[OUT_RISE_PER_AS] if charge_as > 0 else outputs[OUT_FALL_PER_AS]
-    return float(min(max(outputs[OUT_DISPLAYED] + per_as * charge_as, 0.0), 1.0))
+    return clip(outputs[OUT_DISPLAYED] + per_as * charge_as, 0.0, 1.0)
 
 
 @compiled
@@ -191,7 +193,7 @@ def _follow_error(
     The ratio is the regression of the error's changes on the polarisation's changes.
     """
     ecm, memory, circuit = gauge.ecm, state.memory, state.circuit
-    kept = math.exp(-abs(cell.soc - circuit[SOC]) / gauge.ratio_soc_constant)
+    kept = kept_after(abs(cell.soc - circuit[SOC]) / gauge.ratio_soc_constant)
     if step[AGE] == 0 or step[GAP] > 0:
         copy_circuit(ecm.circuit, outputs, circuit)
     circuit[SOC] = cell.soc - step[CURRENT] * step[ELAPSED] / (3600 * ecm.circuit.capacity_ah)
@@ -210,7 +212,7 @@ def _follow_error(
     excess = (memory[SUM_PRODUCT_V2] + prior_v2 * (cell.aged_ratio - 1)) / (
         memory[SUM_SQUARE_V2] + prior_v2
     )
-    memory[PULSE_RATIO] = min(max(1 + excess, 0.3), 5.0)
+    memory[PULSE_RATIO] = clip(1 + excess, 0.3, 5.0)
     memory[BIAS_V] = error_v - (memory[PULSE_RATIO] - 1) * polarised_v
 
 
@@ -225,7 +227,7 @@ def _follow_load(
     memory[STEADY_S] = min(memory[STEADY_S] + lasted_s, gauge.settled_after_s) if is_same else 0.0
     share = lasted_s / max(memory[STEADY_S], lasted_s)
     memory[STEADY_A] = lerp(memory[STEADY_A], current_a, share)
-    kept = math.exp(-lasted_s / gauge.load_time_constant_s)
+    kept = kept_after(lasted_s / gauge.load_time_constant_s)
     memory[LOADED_S] = kept * memory[LOADED_S] + lasted_s
     memory[MEAN_A] = lerp(memory[MEAN_A], current_a, lasted_s / memory[LOADED_S])
     if memory[STEADY_S] >= min(gauge.settled_after_s, memory[LOADED_S]):
@@ -253,7 +255,7 @@ def _follow_peak(gauge: Gauge, state: GaugeState, step: Array, peak_a: float, ra
     """
     memory, at_peak, temperature_c = state.memory, state.at_peak, step[TEMPERATURE]
     if _is_loaded(gauge, memory):
-        kept = math.exp(-(step[ELAPSED] + step[GAP]) / gauge.load_time_constant_s)
+        kept = kept_after((step[ELAPSED] + step[GAP]) / gauge.load_time_constant_s)
         memory[PEAK_A] *= kept
         for k in prange(HEAT, len(at_peak)):
             at_peak[k] *= kept
@@ -285,14 +287,14 @@ def _soc_at_cut_off(gauge: Gauge, state: GaugeState, step: Array, aged_ratio: fl
                 moved = abs(moved) * (-0.5 if margin_v > 0 else 0.5)
                 tried += moved
             # What is seen of the cell now counts for the SoCs near by.
-            near = math.exp(-abs(soc - tried) / gauge.knee_width)
+            near = kept_after(abs(soc - tried) / gauge.knee_width)
             beyond = max(knee_soc - tried, 0.0) / gauge.knee_width
             ratio = lerp(aged_ratio, memory[PULSE_RATIO], near) * math.exp(beyond)
             reached_v = _aged_v(gauge, tried, step[TEMPERATURE], terms, ratio)
             rise_v = reached_v + near * memory[BIAS_V] - gauge.cut_off_v - margin_v
             margin_v += rise_v
-    too_high = min(max(margin_v / max(rise_v / moved, 1e-3), -_MOST_MOVE_SOC), _MOST_MOVE_SOC)
-    at_peak[SOC] = min(max(tried - too_high, lowest), highest)
+    too_high = clip(margin_v / max(rise_v / moved, 1e-3), -_MOST_MOVE_SOC, _MOST_MOVE_SOC)
+    at_peak[SOC] = clip(tried - too_high, lowest, highest)
     return float(at_peak[SOC])
 
 
@@ -312,8 +314,8 @@ def _display(
     lowest = believed - slack * (_FAR_AHEAD if memory[MEAN_A] < 0 else 1.0)
     highest = believed + slack * (_FAR_AHEAD if memory[MEAN_A] > 0 else 1.0)
     level = counted if step[AGE] + step[GAP] > 0 else believed
-    kept = math.exp(-(step[ELAPSED] + step[GAP]) / gauge.display_time_constant_s)
-    level = lerp(min(max(level, lowest), highest), level, kept)
+    kept = kept_after((step[ELAPSED] + step[GAP]) / gauge.display_time_constant_s)
+    level = lerp(clip(level, lowest, highest), level, kept)
     falling = min(level / (usable + 1e-6), _MOST_PACE) if level > believed - slack else 0.0
     rising = min((1 - level) / (room + 1e-6), _MOST_PACE) if level < believed + slack else 0.0
     memory[LEVEL], memory[FALL_PER_AS] = level, falling / (3600 * cell.capacity_ah)
@@ -356,7 +358,7 @@ def _most_current_a(
     wanted_v = max(room_v, 0.0) / memory[PULSE_RATIO]
     for turn in range(_SECANT_STEPS):
         if step[AGE] == 0 or turn == 0:
-            share = min(max(wanted_v / max(memory[chord], 1e-4), 0.02), 1.0)
+            share = clip(wanted_v / max(memory[chord], 1e-4), 0.02, 1.0)
             loaded_v = after_pulse_v(gauge, state.circuit, step[TEMPERATURE], share * most_a)
             memory[chord] = max(abs(loaded_v - resting_v), 1e-4) / share
     return float(abs(most_a) * wanted_v / memory[chord])

@@ -8,6 +8,7 @@ import numpy as np
 from socpipe.arrays import Array
 from socpipe.runtime.card import ValidRange
 from socpipe.runtime.compiled import compiled, prange
+from socpipe.runtime.ecm import clip
 from socpipe.runtime.resample import AGE, CURRENT, ELAPSED, NO_CURRENT, NO_VOLTAGE, VOLTAGE
 from socpipe.runtime.stage import (
     OUT_CURRENT_MISSING,
@@ -68,17 +69,21 @@ def advance(interval: Interval, state: IntervalState, step: Array, outputs: Arra
     which no deviation learned in training can know. The excess is how far the step lies outside
     the training range, as a share of that range.
     """
-    ranges, excess = interval.ranges, 0.0
-    for signal in prange(3):
-        value = step[VOLTAGE + signal]
-        beyond = max(ranges[signal, LOWEST] - value, value - ranges[signal, HIGHEST], 0.0)
-        excess += beyond / ranges[signal, EXTENT]
     soc, deviation = min(outputs[OUT_SOC], 1.0), outputs[OUT_DEVIATION]
-    unsettled = interval.cold_start * math.exp(-step[AGE] / interval.settling_s)
-    apart = _disagreement(interval, state.counted, step, soc, deviation)
-    variance = deviation**2 + unsettled**2 + (interval.disagreement_weight * apart) ** 2
-    half_width = max(interval.scale * math.sqrt(variance), interval.least_half_width)
-    outputs[OUT_HALF_WIDTH] = half_width * (1 + interval.widening * excess)
+    if interval.cold_start or interval.disagreement_weight:
+        unsettled = interval.cold_start * math.exp(-step[AGE] / interval.settling_s)
+        apart = _disagreement(interval, state.counted, step, soc, deviation)
+        deviation = math.sqrt(
+            deviation**2 + unsettled**2 + (interval.disagreement_weight * apart) ** 2
+        )
+    outputs[OUT_HALF_WIDTH] = max(interval.scale * deviation, interval.least_half_width)
+    if interval.widening:
+        ranges, excess = interval.ranges, 0.0
+        for signal in prange(3):
+            value = step[VOLTAGE + signal]
+            beyond = max(ranges[signal, LOWEST] - value, value - ranges[signal, HIGHEST], 0.0)
+            excess += beyond / ranges[signal, EXTENT]
+        outputs[OUT_HALF_WIDTH] *= 1 + interval.widening * excess
     if (
         step[NO_VOLTAGE] > outputs[OUT_VOLTAGE_MISSING]
         or step[NO_CURRENT] > outputs[OUT_CURRENT_MISSING]
@@ -99,7 +104,7 @@ def _disagreement(
     if deviation**2 < variance:
         apart, variance = apart * deviation**2 / variance, deviation**2
     most = interval.most_deviations_apart * deviation
-    apart = min(max(apart, -most), most)
+    apart = clip(apart, -most, most)
     counted[COUNT_SOC], counted[COUNT_VARIANCE] = soc - apart, variance
     return float(apart)
 
@@ -111,7 +116,7 @@ def present_estimate(interval: Interval, outputs: Array, charge_as: float) -> Es
     if half_width == 0:
         # No step has been taken, so nothing is known.
         soc, half_width = 0.5, 0.5
-    soc = min(max(soc + charge_as / (3600 * interval.capacity_ah), interval.lowest_soc), 1.0)
+    soc = clip(soc + charge_as / (3600 * interval.capacity_ah), interval.lowest_soc, 1.0)
     return Estimate(soc, max(soc - half_width, interval.lowest_soc), min(soc + half_width, 1.0))
 
 

@@ -1,10 +1,15 @@
 """The steps of a Kalman filter, on a mean and a covariance of any size."""
 
-import math
-
 from socpipe.arrays import Array
 from socpipe.runtime.compiled import compiled, prange
-from socpipe.runtime.ecm import HYSTERESIS, Circuit, advance_state, hysteresis_kept
+from socpipe.runtime.ecm import (
+    HYSTERESIS,
+    Circuit,
+    advance_state,
+    hysteresis_kept,
+    kept_after,
+    lost_after,
+)
 from socpipe.runtime.resample import ELAPSED
 
 
@@ -12,9 +17,11 @@ from socpipe.runtime.resample import ELAPSED
 def advance_circuit(circuit: Circuit, mean: Array, covariance: Array, step: Array) -> None:
     """The circuit's time update. It is linear in its state, so this is exact."""
     advance_state(circuit, mean, step)
+    if circuit.is_reduced:
+        return
     first_rc = len(mean) - len(circuit.time_constants_s)
     for k in range(len(circuit.time_constants_s)):
-        decay(covariance, first_rc + k, math.exp(-step[ELAPSED] / circuit.time_constants_s[k]))
+        decay(covariance, first_rc + k, kept_after(step[ELAPSED] / circuit.time_constants_s[k]))
     decay(covariance, HYSTERESIS, hysteresis_kept(circuit, step))
 
 
@@ -43,7 +50,7 @@ def gauss_markov(
     mean: Array, covariance: Array, index: int, time_constants: float, variance: float
 ) -> None:
     """Age a correlated error of this variance: x = a x + noise, with a = exp(-time_constants)."""
-    lost = -math.expm1(-time_constants)
+    lost = lost_after(time_constants)
     mean[index] -= lost * mean[index]
     decay(covariance, index, 1 - lost)
     covariance[index, index] += variance * lost * (2 - lost)

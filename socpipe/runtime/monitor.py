@@ -34,7 +34,7 @@ from socpipe.runtime.belief import (
     resistance_ratio,
 )
 from socpipe.runtime.compiled import compiled
-from socpipe.runtime.ecm import SOC, open_circuit_v
+from socpipe.runtime.ecm import SOC, lerp, lost_after, open_circuit_v
 from socpipe.runtime.hypotheses import fault_variance
 from socpipe.runtime.resample import (
     AGE,
@@ -87,11 +87,9 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
     # However little is known of a cell, its voltage goes the way of its current.
     was_reversed = summary[OPPOSED] > 0.5 and not fits(belief)
     if step[ELAPSED] > 0 and step[GAP] + step[NO_VOLTAGE] == 0:
-        by_current = (step[CURRENT] - summary[STEADY_A]) / (FELT_C_RATE * capacity_ah)
-        felt = by_current * (step[VOLTAGE] - summary[LAST_V]) / (2 * LEAST_LEAP_V)
-        summary[OPPOSED] += (
-            min(abs(felt), 1.0) / 4 * ((1.0 if felt < 0 else 0.0) - summary[OPPOSED])
-        )
+        both_w = (step[CURRENT] - summary[STEADY_A]) * (step[VOLTAGE] - summary[LAST_V])
+        felt = both_w / (FELT_C_RATE * capacity_ah * 2 * LEAST_LEAP_V)
+        summary[OPPOSED] = lerp(summary[OPPOSED], 0.0 if felt > 0 else 1.0, min(abs(felt), 1.0) / 4)
 
     was_stuck = summary[STEADY_S] > fused.noise.misfit_s and not fits(belief)
     was_stuck = was_stuck and belief.averaged[LEADS] < fused.noise.leads_v
@@ -163,9 +161,8 @@ def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> b
     lasted = min((step[ELAPSED] + step[GAP]) / noise.misfit_s, 0.3)
     summary[LEAST_RATIO] = min(summary[LEAST_RATIO], ratio) if is_absurd else 1.0
     summary[RECOVERED] = ratio - summary[LEAST_RATIO] if is_absurd else 0.0
-    summary[IMPLAUSIBLE] -= math.expm1(-lasted) * (
-        (1.0 if is_implausible else 0.0) - summary[IMPLAUSIBLE]
-    )
+    now = 1.0 if is_implausible else 0.0
+    summary[IMPLAUSIBLE] = lerp(summary[IMPLAUSIBLE], now, lost_after(lasted))
 
     # Any other surprise teaches nothing until it is confirmed.
     return bool(not 0 < summary[SURPRISES] <= CONFIRMED or is_resistance)

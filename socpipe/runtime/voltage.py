@@ -24,7 +24,7 @@ from socpipe.runtime.belief import (
     Belief,
     Fused,
     Noise,
-    first_warp,
+    end_of_errors,
     resistance_ratio,
     restart_soc,
     warp_covariance,
@@ -36,11 +36,14 @@ from socpipe.runtime.ecm import (
     Ecm,
     GridPoint,
     Voltage,
+    clip,
     error_variance,
     error_variance_at,
     expected_voltage,
+    fraction,
     instant_slope_v,
     interval_of,
+    kept_after,
     lerp,
     locate,
     mid_step_soc,
@@ -112,10 +115,14 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
 
     usual_v = mismatch_v(ecm, at, point, step)
     mismatch = (noise.mismatch * usual_v) ** 2
-    jacobian[MISMATCH] = math.sqrt(mismatch + LASTING_CURVATURE * curvature_v**2)
-    _write_table_errors(fused, point, at, young, terms, jacobian)
+    of_circuit = mismatch + LASTING_CURVATURE * curvature_v**2
+    if ecm.circuit.is_reduced:
+        # The fast pair's current was guessed at the cold start, and has no variance of its own.
+        guessed = kept_after(2 / ecm.circuit.time_constants_s[0] * step[AGE])
+        of_circuit += ecm.rc_covariance[0, 0] * guessed * jacobian[-2] ** 2
+    _write_errors(fused, point, at, young, terms, of_circuit, jacobian)
     lasting = explained_v = 0.0
-    for k in prange(POOLED_ERROR, first_warp(ecm) if ecm.circuit.is_reduced else BALANCE):
+    for k in prange(POOLED_ERROR, end_of_errors(ecm) if ecm.circuit.is_reduced else BALANCE):
         lasting += jacobian[k] ** 2
         explained_v += jacobian[k] * point[k]
 
@@ -144,7 +151,8 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
         # Without this, a voltage on a plateau would draw SoC towards a knee within reach.
         expected_v += 0.0 if may_be_full else MEAN_CURVATURE * curvature_v
         update(noise, belief, jacobian, cell_v - expected_v - explained_v, white)
-    belief.summary[UNFAMILIAR] = lasting / mismatch
+    if fused.has_network:
+        belief.summary[UNFAMILIAR] = lasting / mismatch
 
 
 @compiled
@@ -162,7 +170,7 @@ def infer_current(fused: Fused, belief: Belief, step: Array) -> None:
         # The fast pairs add about half to the instant resistance.
         per_c_rate_v = 1.5 * instant_slope_v(ecm, at, step) + max(point[LEADS], 0.0)
         apart_v = at_cell_v(fused, point, step) - _aged_v(noise, point, expected)
-        step[CURRENT] += min(max(apart_v / per_c_rate_v, -2.0), 2.0) * ecm.circuit.capacity_ah
+        step[CURRENT] += clip(apart_v / per_c_rate_v, -2.0, 2.0) * ecm.circuit.capacity_ah
         error_v = noise.resistance * polarisation_v(expected)
     error_v = math.sqrt(error_v**2 + noise.tables**2 * error_variance(ecm, point, step))
     deviation = math.sqrt(belief.summary[SOC_VARIANCE])
@@ -179,14 +187,24 @@ def _variance_along(covariance: Array, jacobian: Array) -> float:
 
 
 @compiled
-def _write_table_errors(
-    fused: Fused, point: Array, at: GridPoint, young: Voltage, terms: Array, jacobian: Array
+def _write_errors(
+    fused: Fused,
+    point: Array,
+    at: GridPoint,
+    young: Voltage,
+    terms: Array,
+    of_circuit: float,
+    jacobian: Array,
 ) -> None:
     """One state stands for all that have none of their own, and for the errors of age."""
     noise, slopes_v = fused.noise, np.empty(LOADS)
     own = 0 if fused.ecm.circuit.is_reduced else TABLE_ERRORS
     write_error_slopes(fused.ecm, at, young, terms, slopes_v)
     pooled = (noise.aged_v * point[FADE]) ** 2
+    if fused.ecm.circuit.is_reduced:
+        pooled += of_circuit
+    else:
+        jacobian[MISMATCH] = math.sqrt(of_circuit)
     for k in prange(own, LOADS):
         pooled += (noise.tables * slopes_v[k]) ** 2
     for k in prange(own):
@@ -198,7 +216,7 @@ def _write_table_errors(
 def _soc_in_tables(ecm: Ecm, point: Array, soc: float, jacobian: Array) -> float:
     """Age moves the electrodes against each other, and so reshapes the curve."""
     knots, row = ecm.soc_axis, interval_of(ecm.soc_axis, soc)
-    up = min(max((soc - knots[row]) / (knots[row + 1] - knots[row]), 0.0), 1.0)
+    up = clip(fraction(soc, knots[row], knots[row + 1]), 0.0, 1.0)
     jacobian[SOC], jacobian[FADE] = 1.0, lerp(ecm.ageing[row, 0], ecm.ageing[row + 1, 0], up)
     if not ecm.circuit.is_reduced:
         deviation = lerp(ecm.ageing[row, 1], ecm.ageing[row + 1, 1], up)

@@ -9,7 +9,17 @@ from socpipe.cell.reduction import reduced
 from socpipe.cell.tables import to_ecm
 from socpipe.errors import SocpipeError
 from socpipe.runtime import kalman
-from socpipe.runtime.belief import FADE, JUMP, LAST_V, OFFSET, RESISTANCE, Fused, Noise, Sensors
+from socpipe.runtime.belief import (
+    FADE,
+    JUMP,
+    LAST_V,
+    OFFSET,
+    RESISTANCE,
+    Fused,
+    Noise,
+    Sensors,
+    states_without_variance,
+)
 from socpipe.runtime.cold_start import ColdStart, first_guess
 from socpipe.runtime.ecm import (
     HYSTERESIS,
@@ -28,6 +38,7 @@ from socpipe.runtime.estimator import spec_of
 from socpipe.runtime.fused import FUSED
 from socpipe.runtime.resample import (
     AGE,
+    COUNT_VARIANCE,
     CURRENT,
     CURRENT_TREND,
     ELAPSED,
@@ -226,6 +237,15 @@ def test_a_reduced_circuit_knows_how_far_it_is_from_the_full_one():
     steps, soc = driven(full)
     _, outputs = run(Fused(reduced(full)), steps)
     assert abs(outputs[-1, OUT_SOC] - soc[-1]) < min(0.02, 2 * outputs[-1, OUT_DEVIATION])
+
+
+def test_a_reduced_filter_keeps_no_variance_where_its_c_has_no_room_for_any():
+    full = to_ecm(prior("nmc", CIRCUIT))
+    small, steps = Fused(reduced(full)), driven(full)[0]
+    steps[5:, COUNT_VARIANCE] = 1.0
+    for last in (1, 10, len(steps)):
+        has_variance = run(small, steps[:last])[0].covariance.any(axis=0)
+        assert tuple(np.flatnonzero(~has_variance)) == states_without_variance(small)
 
 
 def test_a_circuit_of_two_pairs_runs_in_the_same_filter():

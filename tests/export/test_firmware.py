@@ -15,6 +15,7 @@ from benchmarks import cortex_m
 from socpipe import columns
 from socpipe.export import Options, export_model
 from socpipe.export.rendering import render
+from tests.estimators import simulated
 from tests.export.models import fitted
 from tests.export.running import POINT, STRICT, origin, predicted, samples_of
 
@@ -116,10 +117,15 @@ def test_two_models_with_their_own_prefixes_link_into_one_cmake_project(tmp_path
 
 
 @pytest.mark.parametrize(
-    "options", [Options(precision="mixed", gauge=True), replace(SINGLE, cells=7)]
+    ("label", "options"),
+    [
+        ("fused", Options(precision="mixed", gauge=True)),
+        ("fused", replace(SINGLE, cells=7)),
+        ("fused-small", replace(SINGLE, gauge=True, cells=3)),
+    ],
 )
-def test_random_input_trips_no_sanitizer_and_leaves_the_estimate_in_order(exported, options):
-    folder, _ = exported("fused", options)
+def test_random_input_trips_no_sanitizer_and_leaves_the_estimate_in_order(exported, label, options):
+    folder, _ = exported(label, options)
     checks = "-fsanitize=address,undefined,float-cast-overflow,bounds-strict"
     driver = Path(__file__).with_name("random_input.c")
     run(
@@ -178,7 +184,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
 @on_target
 @pytest.mark.parametrize(
     ("gauge", "flash_kb", "state_bytes", "step", "cold_start"),
-    [(True, 24.2, 1084, 5.28e5, 2.2e6), (False, 21.3, 948, 3.68e5, 1.91e6)],
+    [(True, 20, 768, 5e5, 2.2e6), (False, 17.3, 636, 3.5e5, 1.91e6)],
 )
 def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     exported, real_data, gauge, flash_kb, state_bytes, step, cold_start
@@ -193,6 +199,21 @@ def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     assert built.flash_bytes <= flash_kb * 1024 and built.state_bytes <= state_bytes
     assert np.sort(ran.instructions)[-10] <= step and ran.instructions[2000] <= 2 * step
     assert ran.instructions.max() <= cold_start
+
+
+@on_target
+def test_comparing_by_rank_gives_the_bits_of_libgccs_floats_whatever_the_readings(exported):
+    folder, _ = exported("fused-small", replace(SINGLE, gauge=True))
+    random, samples = np.random.default_rng(0), samples_of(simulated.log()[:1500:5])
+    odd = random.choice([np.nan, -np.nan, np.inf, -np.inf, 0.0, -0.0, -999.0, 400.0], samples.shape)
+    samples = np.where(random.random(samples.shape) < 0.1, odd, samples)
+    samples[100:130, 0], samples[200:230, 1] = np.nan, -np.nan
+    found = []
+    for flags in ([], ["-DSOCPIPE_LIBGCC_FLOAT"]):
+        cortex_m.build(folder, "M0+", flags)
+        found.append(cortex_m.run(folder, "M0+", samples).estimates)
+    assert "RANK(dt_s)" in (folder / "socpipe.c").read_text() and np.isfinite(found).all()
+    np.testing.assert_array_equal(*found)
 
 
 @on_target

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from socpipe.export.c.calls import in_fewer_calls
 from socpipe.export.c.unit import Function, Unit, words_in
 from socpipe.export.c.values import INT, Array, Scalar, Struct, kind_of, literal
 from socpipe.export.subset import (
@@ -42,6 +43,7 @@ class Expressions(Walker, ABC):
     def __init__(self, unit: Unit, source: Source, variables: Any) -> None:
         super().__init__(source, variables)
         self.unit, self.real = unit, unit.real
+        self.saves_calls = unit.saves_calls and source is not None and source.module != "calls"
         self.written: set[str] = set()
         """The variables whose arrays it changes."""
         self.turns, self.operations, self.deepest_call_bytes = 1.0, 0.0, 0
@@ -94,9 +96,9 @@ class Expressions(Walker, ABC):
         if name == "Pow" and operands[1].value == 2:
             # The compiler works out a constant's square, and the reader still sees its name.
             base = operands[0]
-            return (
-                self.call(square, base) if base.value is None else self.operate("Mul", base, base)
-            )
+            if base.value is None:
+                return replace(self.call(square, base), factors=(base,) * self.saves_calls)
+            return self.operate("Mul", base, base)
         _, work_out, symbol = OPERATIONS[name]
         is_real = name in _OF_REALS or any(one.kind == self.real for one in operands)
         kind = "bool" if name in LOGICAL else self.real if is_real else INT
@@ -123,9 +125,13 @@ class Expressions(Walker, ABC):
         if (symbol, kind) == ("/", "float") and value is None and right.value not in (None, 2):
             # On a small chip a division takes three times as long.
             symbol, right = "*", Scalar(f"1.0f / {right.operand}", kind, "/")
+        is_call = self.saves_calls and is_real and value is None
+        if is_call and (shorter := in_fewer_calls(left, symbol, right, self.call)):
+            return shorter
         chained = any({left.operator, symbol} <= chain for chain in _CHAINS)
         text = f"{left.text if chained else left.operand} {symbol} {right.operand}"
-        return Scalar(text, "bool" if symbol[0] in "<>=!" else kind, symbol, value, guess)
+        factors = (left, right) if is_call and symbol == "*" else ()
+        return Scalar(text, "bool" if symbol[0] in "<>=!" else kind, symbol, value, guess, factors)
 
     def call(self, callee: Any, *arguments: Any) -> Any:
         if all(isinstance(one, tuple) or self.known(one) is not None for one in arguments):

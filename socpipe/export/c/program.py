@@ -17,6 +17,7 @@ from socpipe.export.c.values import INT, Array, Real, Scalar, Struct
 from socpipe.export.rendering import render
 from socpipe.export.vectors import TOLERANCE
 from socpipe.runtime import gauge, interval, pack, resample, saved_state
+from socpipe.runtime.belief import Fused, states_without_variance
 from socpipe.runtime.card import Card
 from socpipe.runtime.pack import Pack
 from socpipe.runtime.spec import Spec
@@ -57,14 +58,14 @@ class Program:
     @cached_property
     def states(self) -> dict[str, Struct]:
         return {
-            stage.name: self._state(f"state->{stage.name}", stage.new_state(one))
+            stage.name: self._state(f"state->{stage.name}", stage.new_state(one), one)
             for stage, one in self.spec.stages
         }
 
     @cached_property
     def cells(self) -> Struct | None:
         """What a pack's state holds besides the mean cell's."""
-        return self.pack and self._state("pack->cells", pack.new_state(self.pack))
+        return self.pack and self._state("pack->cells", pack.new_state(self.pack), self.pack)
 
     @property
     def shared(self) -> dict[str, Array]:
@@ -98,10 +99,11 @@ class Program:
         names = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c", "CMakeLists.txt")
         return {name.replace("socpipe", self.prefix): render(name, **values) for name in names}
 
-    def _state(self, member: str, arrays: Any) -> Struct:
+    def _state(self, member: str, arrays: Any, parameters: Any) -> Struct:
         def array(name: str, one: NDArray[Any]) -> Array:
-            kind = "float" if one.dtype == np.float32 else self.real
-            return Array(name, kind, one.shape, is_symmetric=name == _COVARIANCE)
+            own = Array(name, "float" if one.dtype == np.float32 else self.real, one.shape)
+            empty = states_without_variance(parameters) if isinstance(parameters, Fused) else ()
+            return replace(own, is_symmetric=True, empty_rows=empty) if name == _COVARIANCE else own
 
         kind = f"{self.prefix}_{member.partition('->')[2]}_state"
         return Struct(f"&{member}", kind, tuple(map(array, arrays._fields, arrays)), True)
@@ -137,8 +139,8 @@ class Program:
     @cached_property
     def translation(self) -> tuple[Code, Writer]:
         """The code, and the costs of the calls that the hand-written C makes."""
-        unit, real = Unit(self.real, self._new_table), self.real
-        writer = Writer(unit)
+        real, is_reduced = self.real, any(k.empty_rows for one in self.states.values() for k in one)
+        writer = Writer(unit := Unit(real, self._new_table, is_reduced and real == "float"))
         own = {"sampling": self.spec.sampling} | {k.name: one for k, one in self.spec.stages}
 
         def call(callee: Any, *arguments: Any) -> Any:

@@ -16,6 +16,7 @@ from socpipe.export.subset import MATH, OPERATIONS, Refusal, Source, mapped, sou
 
 _FRAME_BYTES = {"float": 32, "double": 88}
 _SMALL_FRAME_BYTES = 32
+_OWN_MODULES = ("expressions", "calls")
 _RESERVED = {
     *("auto", "case", "char", "const", "default", "do", "double", "enum", "extern", "goto"),
     *("inline", "long", "register", "restrict", "short", "signed", "sizeof", "static", "struct"),
@@ -84,7 +85,9 @@ class Writer(Expressions):
         about = comment(source.docstring) if source.docstring else []
         text = "\n".join([*about, head, "{", *indented(lines), "}"])
         name = self.unit.define("functions", _names(source, taken), text)
-        own_bytes = (_FRAME_BYTES[self.real] + self._array_bytes) * (source.module != "expressions")
+        own_bytes = (_FRAME_BYTES[self.real] + self._array_bytes) * (
+            source.module not in _OWN_MODULES
+        )
         operations = 0.0 if source.module == "cold_start" else self.operations
         return Function(name, self._result, passed, operations, own_bytes + self.deepest_call_bytes)
 
@@ -189,15 +192,15 @@ class Writer(Expressions):
         self._lines[first:] = [head, *indented(self._lines[first:]), "}"]
 
     def update(self, target: ast.expr, name: str, change: Scalar) -> None:
-        if not isinstance(target, ast.Subscript):
-            self.operations += self.turns * (self.value(target).kind != INT)
-            self._set(self.value(target), change, OPERATIONS[name][2])
-            return
-        place = self.indexed(target)
-        if place.is_symmetric and len({index.text for index in place.indices}) > 1:
+        place = self.indexed(target) if isinstance(target, ast.Subscript) else self.value(target)
+        if getattr(place, "is_symmetric", False) and len({k.text for k in place.indices}) > 1:
             raise Refusal("it changes half of a covariance")
-        self.operations += self.turns
-        self.write(place, change, OPERATIONS[name][2])
+        store, symbol = self.write if isinstance(place, Array) else self._set, OPERATIONS[name][2]
+        if change.factors and symbol in "+-":
+            store(place, self.operate(name, self.value(target), change))
+        else:
+            self.operations += self.turns * (place.kind != INT)
+            store(place, change, symbol)
 
     def _set(self, variable: Any, value: Any, symbol: str = "") -> None:
         if variable.kind not in (self.real, value.kind) or (variable.kind, symbol) == (INT, "/"):
@@ -248,7 +251,9 @@ def _c_name(name: str) -> str:
 def _named(value: Scalar | Struct, name: str, is_fixed: bool = False) -> Scalar | Struct:
     if isinstance(value, Struct):
         return replace(value, text=name)
-    return replace(value, text=name, operator="") if is_fixed else Scalar(name, value.kind)
+    return (
+        replace(value, text=name, operator="", factors=()) if is_fixed else Scalar(name, value.kind)
+    )
 
 
 def _uses(nodes: Iterable[ast.AST], name: str) -> Counter[type]:
@@ -264,7 +269,7 @@ def _uses(nodes: Iterable[ast.AST], name: str) -> Counter[type]:
 
 def _names(source: Source, taken: tuple[Any, ...]) -> list[str]:
     """Further variants of a function are named after the first table or constant that they take."""
-    plain = source.name if source.module == "expressions" else f"{source.module}_{source.name}"
+    plain = source.name if source.module in _OWN_MODULES else f"{source.module}_{source.name}"
     paths: list[str] = []
     for one in filter(is_constant, taken):
         mapped(lambda _, leaf: paths.append(leaf.text.lower()), "", one)

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.arrays import Array
+from socpipe.cell.reduction import with_8_digits
 from socpipe.export.c.layout import WIDTH, filled, indented, wrapped
 from socpipe.export.c.values import INT, Real, Scalar, number
 
-_BYTES = {"double": 8, "float": 4, INT: 4, "int16_t": 2, "int8_t": 1, "uint8_t": 1}
+_BYTES = {"double": 8, "float": 4, INT: 4, "int16_t": 2, "uint16_t": 2, "int8_t": 1, "uint8_t": 1}
 _FEWEST_TO_PACK, _DAMPING = 100, 0.01
 
 
@@ -50,12 +51,28 @@ def new_table(
     """
     if values.dtype.kind == "i":
         return Table(name, INT, values, {"": (values, INT)})
+    if values.ndim == 3 and (with_8_digits(values) == values).all():
+        return _halved(name, values)
     if weight_bits and values.size >= _FEWEST_TO_PACK:
         bits = 12 if weight_bits == 8 and name.endswith(("WEIGHT", "ERRORS")) else 16
         return _packed(name, values, bits if met is None else weight_bits, met)
     kind = "float" if values.dtype == np.float32 else real
     as_read = values.astype(np.float32) if kind == "float" else values
     return Table(name, kind, as_read, {"": (values, kind)})
+
+
+def _halved(name: str, values: NDArray[Any]) -> Table:
+    """With no loss: the upper half of each float. Columns that are alike are stored once."""
+    halves = values.astype(np.float32).view(np.uint32) >> 16
+    halves, columns = np.unique(halves, return_inverse=True, axis=2)
+    arrays = {"_HALVES": (halves, "uint16_t"), "_COLUMNS": (columns, "uint8_t")}
+    body = [
+        f"const uint32_t bits = (uint32_t){name}_HALVES[i][j][{name}_COLUMNS[k]] << 16u;",
+        "float value;",
+        "(void)memcpy((uint8_t *)&value, (const uint8_t *)&bits, sizeof value);",
+        "return value;",
+    ]
+    return Table(name, "float", values, arrays, _reader(name, values.ndim, body))
 
 
 def _packed(name: str, values: NDArray[Any], bits: int, met: Array | None) -> Table:
@@ -98,9 +115,13 @@ def _packed(name: str, values: NDArray[Any], bits: int, met: Array | None) -> Ta
     value = f"{name}_STEP[{indices[-1] if len(step) > 1 else 0}] * (float)steps"
     value += " * fabsf((float)steps)" * (power - 1)
     value = f"{number(middle, 'float')} + ({value})" if middle else value
-    body = indented([*body, f"const {INT} steps = {count};", f"return {value};"])
-    head = f"static float {name}({', '.join(f'{INT} {index}' for index in indices)})"
-    return Table(name, "float", as_read, arrays, "\n".join([head, "{", *map(wrapped, body), "}"]))
+    body += [f"const {INT} steps = {count};", f"return {value};"]
+    return Table(name, "float", as_read, arrays, _reader(name, values.ndim, body))
+
+
+def _reader(name: str, axes: int, body: list[str]) -> str:
+    head = f"static float {name}({', '.join(f'{INT} {index}' for index in 'ijk'[:axes])})"
+    return "\n".join([head, "{", *map(wrapped, indented(body)), "}"])
 
 
 def _rounded_heedfully(weights: Array, inputs: Array, most: int) -> Array:

@@ -14,7 +14,7 @@ from socpipe.export.c.tables import Table
 from socpipe.export.c.values import Array, Real, Scalar, Struct, kind_of, literal
 from socpipe.export.subset import mapped
 
-_FEW_STATEMENTS = 16
+_FEW_STATEMENTS = 24
 """A shorter function with one caller takes less flash if it is inlined."""
 
 
@@ -46,8 +46,10 @@ class Code:
 
 
 class Unit:
-    def __init__(self, real: Real, new_table: Callable[[str, NDArray[Any]], Table]) -> None:
-        self.real, self._new_table = real, new_table
+    def __init__(
+        self, real: Real, new_table: Callable[[str, NDArray[Any]], Table], saves_calls: bool = False
+    ) -> None:
+        self.real, self._new_table, self.saves_calls = real, new_table, saves_calls
         self.functions: dict[Hashable, Function] = {}
         self._definitions: dict[str, tuple[str, str]] = {}
         self._tables: list[Table] = []

@@ -25,6 +25,8 @@ class Scalar:
     """If it is known at export."""
     typical: Any = None
     """Stands in for a value that depends on a loop's counter, when operations are counted."""
+    factors: tuple["Scalar", ...] = ()
+    """Of a product that a sum may take in. A square has one."""
 
     @property
     def operand(self) -> str:
@@ -62,6 +64,8 @@ class Array:
     """If it is one of the parameters."""
     is_symmetric: bool = False
     """Then only its lower triangle is stored."""
+    empty_rows: tuple[int, ...] = ()
+    """Those of a symmetric array that hold only zeros. They share one place, which is the last."""
     is_argument: bool = False
 
     @property
@@ -85,12 +89,16 @@ class Array:
     def text(self) -> str:
         indices = [index.text for index in self.indices]
         if self.is_symmetric and indices:
-            return f"{self.name}[PAIR({', '.join(sorted(indices))})]"
+            place = "place_of({}, {})" if self.empty_rows else "PAIR({}, {})"
+            if self.empty_rows and not {None, *self.empty_rows} & {k.value for k in self.indices}:
+                place = "PAIR(ROWS[{}], ROWS[{}])"
+            return f"{self.name}[{place.format(*sorted(indices))}]"
         return self.name + "".join(map("[{}]".format, indices))
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
-        return (math.comb(self.shape[0] + 1, 2),) if self.is_symmetric else self.shape
+        pairs = math.comb(self.shape[0] - len(self.empty_rows) + 1, 2) if self.is_symmetric else 0
+        return (pairs + bool(self.empty_rows),) if pairs else self.shape
 
     @property
     def declaration(self) -> str:
@@ -158,7 +166,7 @@ def number(value: Any, kind: str) -> str:
         raise SocpipeError("This model holds a weight that is not a finite number. Retrain it.")
     if kind == "float":
         return f"{np.float32(value)!s}f"
-    return repr(float(value)) if kind == "double" else f"{int(value)}{'u' * (kind == 'uint8_t')}"
+    return repr(float(value)) if kind == "double" else f"{int(value)}{'u' * (kind[0] == 'u')}"
 
 
 def kind_of(python_type: type, real: Real) -> str:

@@ -1,6 +1,6 @@
 """A circuit for the smallest chips: of those with few pairs and knots, the nearest to a full one.
 
-What its pairs cannot follow is added to its mismatch, and what its knots miss to its tables' error.
+What its pairs cannot follow adds to its mismatch, and what its curve misses to its tables' error.
 """
 
 import numpy as np
@@ -39,10 +39,10 @@ def reduced(ecm: Ecm) -> Ecm:
     columns = _best_knots(ecm.temperature_axis, along_v, weights, TEMPERATURE_KNOTS)
     slopes_v = np.gradient(ecm.ocv_v, ecm.ocv_soc_axis, axis=0)
     points = _best_knots(ecm.ocv_soc_axis, ecm.ocv_v, 1 / (_FLAT_V + slopes_v), OCV_KNOTS)
-    unknown_v2 += _missed(ecm.soc_axis, polarised_v, rows).mean(axis=0) ** 2
     unknown_v2 += np.median(_missed(ecm.ocv_soc_axis, ecm.ocv_v, points) ** 2)
     errors = np.dstack([_two_parts(mismatch_v2, load), _two_parts(unknown_v2, polarised_v)])
 
+    # By least squares along SoC, so that what the knots miss has no bias.
     shares, weighted_v = weights * _shares(ecm.soc_axis, rows), weights * tables_v.swapaxes(0, 1)
     tables_v = (np.linalg.pinv(shares) @ weighted_v)[columns].swapaxes(0, 1)
 
@@ -53,6 +53,7 @@ def reduced(ecm: Ecm) -> Ecm:
         soc_axis=ecm.soc_axis[rows],
         temperature_axis=ecm.temperature_axis[columns],
         ocv_v=ecm.ocv_v[np.ix_(points, columns)],
+        # The C then stores half of each float, and the unused terms once.
         tables_v=with_8_digits(np.where(terms.any(axis=0), tables_v, 0.0)),
         errors=with_8_digits(errors[np.ix_(rows, columns)]),
         warp_soc_axis=ecm.warp_soc_axis[[0, -1]],

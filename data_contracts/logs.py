@@ -19,10 +19,10 @@ from socpipe.data_contracts.physics import physics
 from socpipe.data_contracts.runner import LISTED_ROWS, Finding, Runner
 from socpipe.data_contracts.suites import NOT_NULL, Rule, Suites, for_cell
 from socpipe.evaluation.record import ContractOutcome
-from socpipe.history.counting import Batches, floats, with_holes
+from socpipe.history.counting import Batches, floats
 from socpipe.history.limits import VoltageLimits
 from socpipe.settings.cell import CellSettings
-from socpipe.signals import Runs
+from socpipe.signals import Runs, with_holes
 from socpipe.storage.lake import ahead
 
 _MAY_BE_ABSENT = re.compile(

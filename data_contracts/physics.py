@@ -8,9 +8,9 @@ import polars as pl
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask
-from socpipe.history.counting import changes, floats, integrate_intervals_ah, with_holes
+from socpipe.history.counting import changes, floats, integrate_intervals_ah
 from socpipe.history.limits import VoltageLimits
-from socpipe.signals import REST_C_RATE, find_gaps
+from socpipe.signals import REST_C_RATE, find_gaps, with_holes
 
 _STEP_C_RATE = 0.2
 _SWING_V = 0.02

@@ -86,10 +86,6 @@ class Rule:
         about = self.kwargs.column or ", ".join(self.columns)
         return self.description or f"{self.type} {about}".strip()
 
-    @property
-    def remedy(self) -> str:
-        return str((self.meta or {}).get("remedy", ""))
-
     @cached_property
     def passed(self) -> ContractOutcome:
         severity: Any = "warning" if str(self.severity).lower() in ("warning", "info") else "error"
@@ -98,7 +94,7 @@ class Rule:
         )
 
     def failed(self, problem: str) -> ContractOutcome:
-        detail = f"{problem}. {self.remedy}".strip()
+        detail = f"{problem}. {(self.meta or {}).get('remedy', '')}".strip()
         return self.passed.model_copy(update={"passed": False, "detail": detail})
 
     @property

@@ -12,7 +12,6 @@ Mask = NDArray[np.bool_]
 Rows = NDArray[np.intp]
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
-
 # Until it has freed so much at once, glibc hands large arrays back, and pages them in again.
 np.empty(30_000_000, bool)
 

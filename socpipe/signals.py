@@ -53,14 +53,14 @@ class Signals:
                 f"The table has no column {', '.join(missing)}. "
                 "Read the log with socpipe.read_log, or rename its columns."
             )
-        surface_c = _column(frame, columns.SURFACE_TEMPERATURE)
-        ambient_c = _column(frame, columns.AMBIENT_TEMPERATURE)
+        surface_c = with_holes(frame, columns.SURFACE_TEMPERATURE)
+        ambient_c = with_holes(frame, columns.AMBIENT_TEMPERATURE)
         # Until the surface sensor first speaks the ambient stands in; after that it never does.
         has_spoken = np.logical_or.accumulate(np.isfinite(surface_c))
         return cls(
-            _column(frame, columns.TIME),
-            _column(frame, columns.VOLTAGE) / cells_in_series,
-            _column(frame, columns.CURRENT),
+            with_holes(frame, columns.TIME).copy(),
+            with_holes(frame, columns.VOLTAGE) / cells_in_series,
+            with_holes(frame, columns.CURRENT).copy(),
             np.where(has_spoken, surface_c, ambient_c),
         )
 
@@ -75,10 +75,11 @@ class Signals:
         return Signals(**{k: one[rows] for k, one in vars(self).items() if one is not None})
 
 
-def _column(frame: pl.DataFrame, name: str) -> Array:
+def with_holes(frame: pl.DataFrame, name: str) -> Array:
+    """NaN where a value is missing, and throughout if the column is. It may be read-only."""
     if name not in frame.columns:
         return np.full(frame.height, np.nan)
-    return frame[name].cast(pl.Float64).to_numpy(writable=True)
+    return frame[name].cast(pl.Float64).to_numpy()
 
 
 def is_resting(current_a: Array, capacity_ah: float) -> Mask:

@@ -12,6 +12,7 @@ from socpipe.cli import health, logs, models, serve, train
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.notes import printable
 
+_Version = Annotated[bool, typer.Option("--version", help="Print the version.")]
 app = typer.Typer(
     help="From battery cycler logs to a state-of-charge estimator.",
     no_args_is_help=True,
@@ -28,22 +29,15 @@ for command in (
     app.command()(command)
 
 
-def _print_version(asked: bool) -> None:
+@app.callback(invoke_without_command=True)
+def _options(context: typer.Context, asked: _Version = False) -> None:
     if asked:
         from importlib.metadata import version
 
         print(f"socpipe {version('socpipe')}")
         raise typer.Exit
-
-
-_VERSION = typer.Option(
-    "--version", callback=_print_version, is_eager=True, help="Print the version."
-)
-
-
-@app.callback()
-def _options(version: Annotated[bool, _VERSION] = False) -> None:
-    pass
+    if not context.invoked_subcommand:
+        context.fail("Missing command.")
 
 
 def main() -> None:

@@ -17,6 +17,7 @@ from socpipe.signals import (
     interpolated,
     interval_charge_ah,
     is_resting,
+    with_holes,
 )
 
 Batches = Callable[[], Iterable[pl.DataFrame]]
@@ -100,13 +101,6 @@ def changes(values: Array) -> Array:
     change[:1] = 0.0
     np.subtract(values[1:], values[:-1], out=change[1:])
     return change
-
-
-def with_holes(frame: pl.DataFrame, name: str) -> Array:
-    """NaN where a value is missing, and throughout if the column is."""
-    if name not in frame.columns:
-        return np.full(len(frame), np.nan)
-    return frame[name].cast(pl.Float64).to_numpy()
 
 
 def floats(frame: pl.DataFrame, name: str) -> Array:

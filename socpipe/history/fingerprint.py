@@ -19,7 +19,8 @@ from pydantic import BaseModel
 
 from socpipe.arrays import Array, Item, Rows
 from socpipe.columns import SURFACE_TEMPERATURE, TIME, VOLTAGE
-from socpipe.history.counting import floats, with_holes
+from socpipe.history.counting import floats
+from socpipe.signals import with_holes
 
 Hashes = NDArray[np.uint64]
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from socpipe import columns
 from socpipe.arrays import Array
-from socpipe.history.counting import Counted, changes, floats, with_holes
-from socpipe.signals import REST_C_RATE, Runs, interpolated, phase_rows, time_weights_s
+from socpipe.history.counting import Counted, changes, floats
+from socpipe.signals import REST_C_RATE, Runs, interpolated, phase_rows, time_weights_s, with_holes
 
 Kind = Literal["rest", "charge", "discharge"]
 """A discharge is any load that is no charge, so it takes in braking and short stops."""

@@ -12,10 +12,10 @@ from socpipe import columns
 from socpipe.arrays import Array
 from socpipe.errors import LogError
 from socpipe.history.cell_type import open_circuit_v
-from socpipe.history.counting import Counted, count_charge, with_holes
+from socpipe.history.counting import Counted, count_charge
 from socpipe.history.segments import Sample, Segment, find_segments
 from socpipe.settings.cell import CellSettings
-from socpipe.signals import REST_C_RATE
+from socpipe.signals import REST_C_RATE, with_holes
 
 DEPTH_STEP = 0.025
 _DEPTH_STEPS = 60

@@ -7,7 +7,7 @@ import re
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
@@ -125,7 +125,7 @@ def _read(job: Job, store: Store, settings: Settings, scratch: Path) -> _Read | 
         facts = job.facts.model_copy(update=log.facts.model_dump(include=set(RAW_FILE_FACTS)))
         return partial(batches, log), dict(log) | {"facts": facts}
 
-    return _surveyed(job, file, map(again, job.earlier.logs), settings, scratch)
+    return _surveyed(job, file, [*map(again, job.earlier.logs)], settings, scratch)
 
 
 def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> _Read | None:
@@ -163,9 +163,7 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> _Read | None:
         return refused, {}
 
 
-def _surveyed(
-    job: Job, file: RawFile, parts: Iterable[_Part], cell: Settings, scratch: Path
-) -> _Read:
+def _surveyed(job: Job, file: RawFile, parts: list[_Part], cell: Settings, scratch: Path) -> _Read:
     """While a log is written, one pass surveys it. A second fingerprints, labels and summarises."""
     logs, labelled = [], {}
     for batches, known in parts:

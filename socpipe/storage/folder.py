@@ -15,8 +15,7 @@ from socpipe.storage.store import Stamp, Store, Stored
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF)
-_FLUSHES_AT_ONCE = 16
-"""A disk serves many in about the time of one."""
+_AT_ONCE = 16  # A disk flushes so many files in little more time than one.
 
 
 @dataclass(frozen=True)
@@ -61,20 +60,19 @@ class Folder(Store):
         return found
 
     def write_each(self, contents: Mapping[str, bytes | Path]) -> None:
-        with naming_a_full_disk(self.root), ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
-            each = threads.map if len(contents) > _FLUSHES_AT_ONCE else map
-            for folder in set(each(self._write_one, contents, contents.values())):
-                _sync(folder)
+        def write(key: str) -> str:
+            if isinstance(content := contents[key], Path):
+                move(_finished(content), self.root / key)
+            else:
+                with replacing(self.root / key, aside=self.root / "scratch") as partial:
+                    partial.write_bytes(content)
+                    _finished(partial)
+            return key
 
-    def _write_one(self, key: str, content: bytes | Path) -> Path:
-        """Returns its folder."""
-        if isinstance(content, Path):
-            move(_finished(content), target := self.root / key)
-        else:
-            with replacing(target := self.root / key, aside=self.root / "scratch") as partial:
-                partial.write_bytes(content)
-                _finished(partial)
-        return target.parent
+        with naming_a_full_disk(self.root), ThreadPoolExecutor(_AT_ONCE) as threads:
+            written = (threads.map if len(contents) > _AT_ONCE else map)(write, contents)
+            for folder in {key.rpartition("/")[0] for key in written}:
+                _sync(self.root / folder)
 
     def replace(self, key: str, content: bytes, version: object) -> bool:
         with self.lock("write"):

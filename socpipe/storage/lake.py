@@ -8,11 +8,11 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import cache, lru_cache
-from itertools import starmap
+from itertools import chain
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Literal, Self, TypeVar
 from urllib.parse import quote, unquote_to_bytes
 
 import polars as pl
@@ -41,9 +41,12 @@ _SUSPECT = "lake/suspect"
 # A run that began before a log was replaced may still be reading the old file.
 _KEEP_UNUSED_S = 24 * 3600
 _SHORT_ROWS = 20_000
+# These seldom repeat a value. Split into their bytes, they pack as small and twice as fast.
+_SPLIT = [columns.TIME, columns.UNIX_TIME, columns.VOLTAGE, columns.NET_CAPACITY]
 
 Listing = dict[str, Stamp]
 _Batch = TypeVar("_Batch", bound=Sized)
+_shared_outcome = cache(ContractOutcome)
 
 
 class StoredLog(SurveyedLog, frozen=True):
@@ -60,16 +63,14 @@ class StoredLog(SurveyedLog, frozen=True):
 
     @property
     def contracts(self) -> list[ContractOutcome]:
-        return [*self.failed, *starmap(_passed, self.passed)]
+        return list(self.failed) + [
+            _shared_outcome(suite=suite, expectation=expectation, severity=severity, passed=True)
+            for suite, expectation, severity in self.passed
+        ]
 
     def breaches(self, severity: str) -> list[str]:
         own = (outcome for outcome in self.failed if outcome.severity == severity)
         return [f'Breaks "{outcome.expectation}": {outcome.detail}' for outcome in own]
-
-
-@cache
-def _passed(suite: str, expectation: str, severity: Any) -> ContractOutcome:
-    return ContractOutcome(suite=suite, expectation=expectation, severity=severity, passed=True)
 
 
 class RawFile(BaseModel, frozen=True):
@@ -251,14 +252,11 @@ def write_batches(batches: Iterable[pl.DataFrame], path: Path) -> str:
     """Returns its key for the lake. Each batch becomes a row group, and is read as one again."""
     import pyarrow.parquet as pq  # Late, since an ingest that finds nothing new does without it.
 
-    with ExitStack() as stack:
-        for number, batch in enumerate(batches):
-            table = batch.to_arrow()
-            if not number:
-                counts = [name for name, kind in batch.schema.items() if kind == pl.Int64]
-                options = {"use_dictionary": counts, "write_statistics": [columns.TIME]}
-                writer = pq.ParquetWriter(path, table.schema, compression="zstd", **options)
-                stack.enter_context(writer)
+    first = next(tables := (batch.to_arrow() for batch in batches))
+    counts = [field.name for field in first.schema if field.type == "int64"]
+    options = {"use_dictionary": counts, "write_statistics": [columns.TIME], "compression": "zstd"}
+    with pq.ParquetWriter(path, first.schema, use_byte_stream_split=_SPLIT, **options) as writer:
+        for table in chain([first], tables):
             writer.write_table(table, row_group_size=len(table))
     return f"{_BLOBS}/{file_sha256(path)}.parquet"
 

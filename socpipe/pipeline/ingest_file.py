@@ -141,7 +141,7 @@ def _from_raw_file(job: Job, settings: Settings, scratch: Path) -> _Read | None:
             finally:
                 file = unread.replace(sha256=sha256(), stamp=if_reliable(job.path, stamp))
         source = {"folder": str(job.path.parent), "facts": job.facts, "raw_sha256": file.sha256}
-        parts = []
+        parts: list[_Part] = []
         for log in logs:
             id = hashlib.sha256(f"{file.sha256} {log.part}".encode()).hexdigest()[:16]
             own = {"id": id, "part": log.part, "format": log.format, "notes": log.notes}

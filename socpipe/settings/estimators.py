@@ -121,10 +121,11 @@ class FnnSettings(NetworkSettings):
 
 class GruSettings(NetworkSettings):
     units: tuple[PositiveInt, ...] = Field(
-        (64,), min_length=1, description="The width of each GRU layer."
+        (40,), min_length=1, description="The width of each GRU layer."
     )
-    learning_rate: PositiveFloat = Field(0.015, description="The peak learning rate.")
-    dense_units: PositiveInt = Field(32, description="The width of the layer after them.")
+    updates: PositiveInt = Field(3000, description="The most weight updates.")
+    learning_rate: PositiveFloat = Field(0.012, description="The peak learning rate.")
+    dense_units: PositiveInt = Field(64, description="The width of the layer after them.")
     dropout: float = Field(0.0, ge=0, lt=1, description="Dropout before the dense layer.")
     window_steps: PositiveInt = Field(48, description="The length of a training window.")
 
@@ -144,7 +145,7 @@ class GprSettings(LearnedSettings):
     inducing_points: PositiveInt = Field(768, description="The size of a sparse model.")
     max_points: PositiveInt | None = Field(
         None,
-        description="Learn from so many steps. Otherwise 2,000 if exact, or all.",
+        description="The most steps. Otherwise 2,000 if exact, 100,000 with augment, or all.",
     )
     likelihood_points: PositiveInt | None = Field(
         None, description="Choose hyperparameters on so many. Otherwise 1,000 if exact, or 4,096."

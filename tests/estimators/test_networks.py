@@ -61,24 +61,29 @@ def descend(make_step, updates):
     random = torch.Generator().manual_seed(0)
     inputs = torch.randn(200, 1, generator=random) + 0.02 * torch.randn(200, 6, generator=random)
     target = inputs @ torch.randn(6, 3, generator=random)
-    weight = torch.zeros(6, 3, requires_grad=True)
+    weight = torch.zeros(3, 6, requires_grad=True)
     step = make_step(weight)
     for update in range(1, updates + 1):
-        weight.grad = None
-        loss = (inputs @ weight - target).square().mean()
-        loss.backward()
-        step(update)
+        loss = (inputs @ weight.T - target).square().mean()
+        step(loss, update)
     return loss.item()
 
 
 def by_soap(weight, rotate):
-    optimiser = Soap([weight], rotate)
-    return lambda update: optimiser.step(update, 0.03)
+    optimiser = Soap([[weight]], rotate)
+    return lambda loss, update: optimiser.step(loss, update, 0.03, most_norm=1.0)
 
 
 def by_adam(weight):
     optimiser = torch.optim.Adam([weight], lr=0.03)
-    return lambda update: optimiser.step()
+
+    def step(loss, _update):
+        optimiser.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(weight, 1.0)
+        optimiser.step()
+
+    return step
 
 
 def test_soap_without_rotation_is_adam():

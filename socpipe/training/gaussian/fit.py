@@ -1,6 +1,6 @@
 """Gaussian-process regression from one step's inputs to SoC (Ozcan et al. 2016).
 
-Hyperparameters are fitted on a sample, and the posterior on all rows. The marginal likelihood is
+Hyperparameters are fitted on a sample, and the posterior on more rows. The marginal likelihood is
 climbed from several starts, by L-BFGS within bounds.
 """
 
@@ -25,7 +25,7 @@ from socpipe.training.gaussian.inference import Hyperparameters, embed
 from socpipe.training.job import Fit, Job
 from socpipe.training.training_set import prepare_training_set
 
-EXACT_POINTS = 2000
+EXACT_POINTS, _AUGMENTED_POINTS = 2000, 100_000
 _TITLES = {"matern32": "Matérn 3/2", "matern52": "Matérn 5/2", "quasi_periodic": "quasi-periodic"}
 _LIKELIHOOD_POINTS = {"exact": 1000, "sparse": 4096}
 _CLUSTERED_POINTS = 16_384
@@ -49,7 +49,8 @@ def fit_gpr(job: Job[GprSettings]) -> Fit:
     rows, most = np.flatnonzero(prepared.training.labelled), options.max_points
     small = min(prepared.measured_steps, most or np.inf) <= EXACT_POINTS
     method = options.method if options.method != "auto" else "exact" if small else "sparse"
-    most = most or (EXACT_POINTS if method == "exact" else len(rows))
+    enough = _AUGMENTED_POINTS if options.augment else len(rows)
+    most = most or (EXACT_POINTS if method == "exact" else enough)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int))]
     inputs = prepared.inputs.of_steps(prepared.training.steps)[rows]
 

@@ -38,7 +38,8 @@ class Learner:
         self._inputs = torch.from_numpy(inputs).float().to(device)
         self._soc = torch.from_numpy(soc).float().nan_to_num().to(device)
         self._state = torch.zeros(options.batch_size, sum(network.units), device=device)
-        self._optimiser = Soap(self._weights, rotate=options.optimiser == "soap")
+        layers = (*network.recurrent, network.dense, network.output)
+        self._optimiser = Soap([[*own.parameters()] for own in layers], options.optimiser == "soap")
 
     def learn(self, windows: Windows, update: int, learning_rate: float) -> Tensor:
         """One weight update. Returns the batch's mean squared error."""
@@ -52,13 +53,11 @@ class Learner:
             loss = deviation.detach() * (squares / (2 * deviation.square()) + deviation.log())
         else:
             loss = squares
-        (loss * share).sum().backward()
-        torch.nn.utils.clip_grad_norm_(self._weights, self._options.gradient_clip)
-        self._optimiser.step(update, learning_rate)
+        loss = (loss * share).sum()
+        self._optimiser.step(loss, update, learning_rate, self._options.gradient_clip)
         pull = 1 / (1 + _AVERAGED_SHARE * (update - 1)) if self._options.decay else 1.0
         for mean, latest in zip(self._means, self._weights, strict=True):
             mean.data.lerp_(latest.data, pull)
-            latest.grad = None
         return torch.sum(squares.detach() * share)
 
     def tensors(self) -> dict[str, Tensor]:

@@ -61,7 +61,8 @@ def recipe(name: str, settings: TrainingSettings) -> tuple[str, Section]:
     if name in PRESETS:
         return PRESETS[name]
     if name == SMALL_GRU:
-        return "gru", settings.gru.model_copy(update={"units": (20,), "dense_units": 12})
+        small = {"units": (20,), "dense_units": 12, "updates": 2 * settings.gru.updates}
+        return "gru", settings.gru.model_copy(update=small)
     if name == SMALL_FUSED:
         return "fused", SmallFused(base="none")
     if name in KINDS:

@@ -92,7 +92,7 @@ def test_soap_without_rotation_is_adam():
 
 
 def test_soap_gets_down_a_narrow_valley_that_holds_adam_up():
-    assert descend(lambda weight: by_soap(weight, rotate=True), 250) < descend(by_adam, 250) / 5
+    assert descend(lambda weight: by_soap(weight, rotate=True), 800) < descend(by_adam, 800) / 50
 
 
 def test_simulated_drives_err_as_much_as_the_circuit_does_on_the_tests(episodes):

@@ -35,6 +35,7 @@ _ERROR_TIME_CONSTANTS_S = (60.0, 600.0)
 _MOST_VALIDATION_TESTS = 8
 _NOISE_DRAWS = 10_007
 _TEXTBOOK_ITERATIONS = 3
+_USELESS_RMSE_PCT = 10.0
 _NETWORK_GAIN = 0.03
 """The least that counts: validation is so like training that it flatters a network."""
 _last_identified: dict[tuple[object, ...], tuple[Ecm, Findings]] = {}
@@ -74,9 +75,16 @@ def fit_fused(job: Job[FusedSettings]) -> Fit:
         return Fit((Fused(reduced(job.ecm)),), "a reduced circuit and counted charge in one filter")
     alone, joined = (Fused(job.ecm),), (*job.base, Fused(job.ecm, has_network=True))
     summary = "equivalent circuit and counted charge in one filter"
-    if job.base and (job.options.keep_base or _best(job, [alone, joined], _NETWORK_GAIN) is joined):
+    if job.base and (job.options.keep_base or _network_helps(job, alone, joined)):
         return Fit(joined, f"{job.options.base.upper()}, {summary}")
     return Fit(alone, summary)
+
+
+def _network_helps(job: Job[FusedSettings], alone: Core, joined: Core) -> bool:
+    """One that is far off by itself can gain only by luck."""
+    episodes = to_episodes(job.data.validation, job.sampling)
+    own_pct = episodes.rmse_pct(run_stages(job.base, episodes.steps)[:, OUT_SOC])
+    return own_pct < _USELESS_RMSE_PCT and _best(job, [alone, joined], _NETWORK_GAIN) is joined
 
 
 def fit_coulomb(job: Job[CoulombSettings]) -> Fit:

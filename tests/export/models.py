@@ -68,12 +68,13 @@ def fitted(label, real_data=None):
 @cache
 def _fitted(label, real_data):
     name, options = (RECIPES | _SMALL)[label]
-    if label == "gru" and real_data:
-        options = {"updates": 300}  # After fewer, it is no guide to a cold drive.
+    # After fewer updates, a network is no guide to a cold drive.
+    gru = {"updates": 300} if real_data else RECIPES["gru"][1]
+    options = None if label == "gru" else options
     bases = (
         {options["base"]: fitted(options["base"], real_data)}
         if name == "fused" and options["base"] != "none"
         else None
     )
-    settings = Settings(**{name: options} if options else {"gru": RECIPES["gru"][1]})
+    settings = Settings(**{name: options} if options else {"gru": gru})
     return fit_estimator(name, _data(real_data), settings, fitted=bases)

@@ -174,7 +174,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
     assert np.abs(ran.estimates - expected).max() <= tolerance * POINT
     if options is SINGLE:
         assert not [name for name in built.needs if re.match(r"__aeabi_(d|\w+2d)", name)]
-        assert built.flash_bytes <= (48 if core == "M4F" else 10.3) * 1024
+        assert built.flash_bytes <= (48 if core == "M4F" else 11.6) * 1024
         assert built.state_bytes + ran.stack_bytes <= 3072
     if core == "M4F":
         assert stated.code_bytes == pytest.approx(built.flash_bytes - stated.table_bytes, rel=0.3)

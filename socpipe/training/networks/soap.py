@@ -1,9 +1,9 @@
 """SOAP (Vyas et al. 2024): Adam in the eigenbasis of each layer's gradient statistics.
 
 Voltage and its running means are nearly the same input, and SoC hides in their differences.
-Plain Adam crawls along such valleys; the rotation straightens them. Here a layer's weights and biases
-are one matrix, each side's statistics are weighted by the other's inverse (Lin et al. 2025), and
-the step is longer along inputs that vary little. Together these halve the updates that it needs.
+Plain Adam crawls along such valleys; the rotation straightens them. Here a layer's weights and
+biases are one matrix, each side's statistics are weighted by the other's inverse (Lin et al. 2025),
+and the step is longer along inputs that vary little. Together these halve the updates it needs.
 """
 
 from collections.abc import Sequence

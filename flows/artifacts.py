@@ -99,8 +99,7 @@ def _publish_scores(models: Sequence[ModelEntry]) -> None:
 
 
 def _publish_plots(models: Sequence[ModelEntry]) -> None:
-    errors = (run_charts.error_by_temperature(models), run_charts.error_by_soc(models))
-    charts = [*filter(None, errors), run_charts.calibration(models)]
+    charts = [*run_charts.errors(models), run_charts.calibration(models)]
     publish("run-errors", charts, "Held-out error by temperature and SoC, and calibration")
     for model in models:
         name, worst = model.card.name, run.worst_first(model.held_out)[0]

@@ -17,6 +17,7 @@ LEVEL_CYCLES = 5
 FEWEST_CYCLES = 10
 """For a forecast."""
 
+_DEGREE = 3
 _NEIGHBOURS = 5
 _LEAST_MARGIN = 0.025
 _MARGIN_DEVIATIONS = 6
@@ -41,14 +42,6 @@ class FadeCurve:
         """0 just before the first cycle, 1 at the last."""
         start = self.cycles[0] - 1
         return np.asarray((cycles - start) / (self.cycles[-1] - start))
-
-    def thinned(self, most: int) -> "FadeCurve":
-        """Means over at most `most` runs of cycles, for a chart."""
-        runs = np.arange(len(self)) * min(most, len(self)) // len(self)
-        counts = np.bincount(runs)
-        return FadeCurve(
-            *(np.bincount(runs, each) / counts for each in (self.cycles, self.capacity_ah))
-        )
 
     def straight_line(self, cycles: Array) -> Array:
         """The forecast to beat: least squares through the last 100 cycles."""
@@ -130,9 +123,6 @@ def _median_before(values: Array) -> Array:
     return np.concatenate([np.full(3, np.nan), medians])
 
 
-_DEGREE = 3
-
-
 @dataclass(frozen=True)
 class CurveFit:
     family: str
@@ -146,9 +136,6 @@ class CurveFit:
 def fit_curves(curve: FadeCurve) -> list[CurveFit]:
     age, values = curve.age(curve.cycles), curve.capacity_ah
 
-    def polynomial(_: Array) -> Array:
-        return np.vander(age, _DEGREE + 1)
-
     def exponential(rates: Array) -> Array:
         return np.exp(np.outer(age, rates) - np.maximum(rates, 0))
 
@@ -157,7 +144,7 @@ def fit_curves(curve: FadeCurve) -> list[CurveFit]:
         return np.column_stack([np.ones_like(age), np.cos(phases), np.sin(phases)])
 
     return [
-        fit_family("polynomial", polynomial, [()], values),
+        fit_family("polynomial", lambda _: np.vander(age, _DEGREE + 1), [()], values),
         fit_family("exponential", exponential, list(combinations((-20, -3, 0, 3, 9), 2)), values),
         fit_family("trigonometric", trigonometric, [(w,) for w in np.arange(1, 10, 0.5)], values),
     ]

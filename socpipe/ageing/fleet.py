@@ -55,17 +55,15 @@ def assess_fleet(
     # Where most cells outlast their horizon, the median life is at least their median age.
     usual = median_life or np.median([entry.last_cycle for entry in entries.values()])
     early = _EARLY_SHARE * usual if len(lives) > 2 else 0
+    for cell, entry in entries.items():
+        if entry.life_cycles and entry.life_cycles < early:
+            entries[cell] = entry.model_copy(update={"early_failure": True})
     return record.FleetRecord(
         name=name,
         rated_capacity_ah=rated_ah,
         end_of_life_ah=threshold_ah,
         median_life_cycles=median_life,
-        cells={
-            cell: entry.model_copy(
-                update={"early_failure": bool((entry.life_cycles or np.inf) < early)}
-            )
-            for cell, entry in sorted(entries.items(), key=lambda item: _urgency(item[1]))
-        },
+        cells=dict(sorted(entries.items(), key=lambda item: _urgency(item[1]))),
         sisters=[record.Trace.of(each.name, each.curve) for each in others],
         accuracy=list(leave_each_out(population, threshold_ah)),
         warnings=warnings,
@@ -87,21 +85,14 @@ def leave_each_out(cells: Sequence[Fade], threshold_ah: float) -> Iterator[recor
             kin = [each for each in cells if each is not cell]
             forecast = Forecast(Fade(past, cell.rated_ah), kin, threshold_ah)
             left = forecast.remaining_life(origin, _TRIAL_LIVES * lives[cell] - origin)
-            median, lower, upper = (
-                origin + (left.horizon if cycles is None else cycles)
-                for cycles in (left.median, left.lower, left.upper)
-            )
-            trials.append(
-                record.LifeTrial(
-                    cell=cell.name, life_cycles=lives[cell], median=median, lower=lower, upper=upper
-                )
-            )
+            cycles = left.model_dump(include={"median", "lower", "upper"})
+            ends = {name: origin + (left.horizon if n is None else n) for name, n in cycles.items()}
+            trials.append(record.LifeTrial(cell=cell.name, life_cycles=lives[cell], **ends))
             guesses.append(np.median([lives[each] for each in kin if each in lives]))
         if trials:
-            life, *ends = np.transpose(
-                [(t.life_cycles, t.median, t.lower, t.upper) for t in trials]
-            )
-            medians, lowers, uppers = np.array(ends) / life
+            life = np.array([trial.life_cycles for trial in trials])
+            foreseen = [(trial.median, trial.lower, trial.upper) for trial in trials]
+            medians, lowers, uppers = np.transpose(foreseen) / life
             yield record.LifeAccuracy(
                 origin=origin_name,
                 error=abs(medians - 1).mean(),
@@ -143,7 +134,6 @@ def _entry(
         remaining_cycles=life.median,
         remaining_life=life,
         life_cycles=origin + life.median if life.median else life.passed_at_cycle,
-        early_failure=False,
         knee_cycle=find_knee(cell),
         unlike_sisters=forecast.is_unlike and life.status != "passed",
         warnings=[*notes, *forecast.doubts(life)],

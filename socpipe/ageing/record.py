@@ -2,19 +2,17 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+import numpy as np
+from pydantic import Field
 
 from socpipe.ageing.curve import CurveFit, FadeCurve
 from socpipe.arrays import Array
+from socpipe.evaluation.results import Result
 
 _TRACE_POINTS = 150
 
 
-class _Plain(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class RemainingLife(_Plain):
+class RemainingLife(Result):
     """Cycles after the forecast's origin. None stands for more than `horizon`."""
 
     status: Literal["passed", "within horizon", "beyond horizon"]
@@ -35,7 +33,7 @@ class RemainingLife(_Plain):
         return f"more than {self.horizon:,}" if cycles is None else f"{cycles:,}"
 
 
-class MeasuredCycle(_Plain):
+class MeasuredCycle(Result):
     cycle_count: int
     discharge_capacity_ah: float | None
     complete: bool
@@ -48,7 +46,7 @@ class MeasuredCycle(_Plain):
     log: str | None
 
 
-class ForecastCycle(_Plain):
+class ForecastCycle(Result):
     cycle_count: int
     capacity_ah: float
     lower_ah: float
@@ -62,29 +60,27 @@ class ForecastCycle(_Plain):
         ]
 
 
-class CandidateScore(_Plain):
+class CandidateScore(Result):
     mean: str
     kernel: str
     rmse_ah: float
     weight: float
 
 
-class Trace(_Plain):
+class Trace(Result):
     name: str
     cycle_count: list[float]
     capacity_ah: list[float]
 
     @classmethod
     def of(cls, name: str, curve: FadeCurve) -> "Trace":
-        few = curve.thinned(_TRACE_POINTS)
-        return cls(
-            name=name,
-            cycle_count=few.cycles.round(1).tolist(),
-            capacity_ah=few.capacity_ah.round(6).tolist(),
-        )
+        """Means over runs of cycles, for a chart."""
+        runs = np.arange(len(curve)) * min(_TRACE_POINTS, len(curve)) // len(curve)
+        x, y = (np.bincount(runs, v) / np.bincount(runs) for v in (curve.cycles, curve.capacity_ah))
+        return cls(name=name, cycle_count=x.round(1).tolist(), capacity_ah=y.round(6).tolist())
 
 
-class BacktestScores(_Plain):
+class BacktestScores(Result):
     candidates: list[CandidateScore]
     """First the forecast as it is made, with all the weight; then what it is compared with."""
     line_rmse_ah: float
@@ -93,7 +89,7 @@ class BacktestScores(_Plain):
     """From each origin."""
 
 
-class Hindsight(_Plain):
+class Hindsight(Result):
     """The forecast against complete cycles after `last_cycle`, which it did not see."""
 
     cycles: int
@@ -102,7 +98,7 @@ class Hindsight(_Plain):
     coverage: float
 
 
-class _Cell(_Plain):
+class _Cell(Result):
     last_cycle: int
     capacity_ah: float
     soh: float
@@ -135,12 +131,12 @@ class FleetCell(_Cell):
     remaining_cycles: int | None
     life_cycles: int | None
     """The whole life: as it was, or the median of its forecast."""
-    early_failure: bool
+    early_failure: bool = False
     knee_cycle: int | None
     measured: Trace
 
 
-class LifeTrial(_Plain):
+class LifeTrial(Result):
     """A cell that has reached its end, forecast from part of its life and the other cells."""
 
     cell: str
@@ -150,7 +146,7 @@ class LifeTrial(_Plain):
     upper: int
 
 
-class LifeAccuracy(_Plain):
+class LifeAccuracy(Result):
     """Errors and widths are means, as shares of the true life."""
 
     origin: str
@@ -162,7 +158,7 @@ class LifeAccuracy(_Plain):
     trials: list[LifeTrial]
 
 
-class FleetRecord(_Plain):
+class FleetRecord(Result):
     name: str
     rated_capacity_ah: float
     end_of_life_ah: float
@@ -171,7 +167,7 @@ class FleetRecord(_Plain):
     """The shortest remaining life first."""
     sisters: list[Trace]
     accuracy: list[LifeAccuracy]
-    left_out: dict[str, str] = {}
+    left_out: dict[str, str] = Field(default_factory=dict)
     """A cell that could not be forecast -> why."""
     warnings: list[str]
     simulated: bool = False

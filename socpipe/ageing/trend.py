@@ -80,6 +80,11 @@ class Fade:
         beyond = self.ages[-1] * np.interp(unseen, [0, *LOSSES], [0, *self._times_ahead])
         return np.asarray(np.interp(-levels, -self.floor[peak:], self.ages[peak:]) + beyond)
 
+    def at(self, ages: Array) -> Array:
+        """Rows: the age, the floor, the capacity above it, and the measurements until then."""
+        heights = (np.interp(ages, self.ages, each) for each in (self.floor, self.recovered))
+        return np.array([ages, *heights, self.ages.searchsorted(ages, "right")])
+
     def binned(self, ages: Array) -> Array:
         """(floor or capacity or their squared difference, age, bin): means over parts of a life."""
         edges = np.outer(ages, _EDGES)
@@ -106,17 +111,7 @@ class Trend:
     def of(cls, cells: Sequence[tuple[Fade, Array]]) -> "Trend":
         """Each cell at each of its ages."""
         floor, capacity, squares = np.hstack([cell.binned(ages) for cell, ages in cells])
-        ages, level, now, points = np.hstack(
-            [
-                [
-                    ages,
-                    np.interp(ages, cell.ages, cell.floor),
-                    np.interp(ages, cell.ages, cell.recovered),
-                    cell.ages.searchsorted(ages, "right"),
-                ]
-                for cell, ages in cells
-            ]
-        )
+        ages, level, now, points = np.hstack([cell.at(ages) for cell, ages in cells])
         # Where bins outnumber measurements they are smoother than those, and are scaled up.
         roughness = np.sqrt(np.mean(np.diff(capacity[:, _BINS // 4 :], n=2) ** 2, axis=1))
         roughness *= np.maximum(_BINS / points, 1) ** 1.5

@@ -66,15 +66,6 @@ class LogEntry(Result):
     def used(self) -> bool:
         return self.role in ("training", "validation", "held-out")
 
-    @property
-    def repaired(self) -> bool:
-        return any(note.kind == "repair" for note in self.notes)
-
-    @property
-    def warned(self) -> bool:
-        unmet = any(not outcome.passed for outcome in self.contracts)
-        return unmet or any(note.kind == "warning" for note in self.notes)
-
 
 class FittedModel(Result):
     model_id: str

@@ -82,12 +82,8 @@ def evaluate(
     )
 
 
-def score_test(estimator: Estimator, test: LabelledTest) -> Metrics:
-    """One run from a cold start, scored on the labelled rows and weighed by time."""
-    return _run(estimator, test).metrics
-
-
 def _run(estimator: Estimator, test: LabelledTest) -> Run:
+    """From a cold start. Only the labelled rows count, each weighed by its time."""
     found = Runtime(spec_of(estimator)).run(test.signals)
     estimates = found["soc"], found["soc_lower"], found["soc_upper"]
     fits = found.get("model_fits", np.ones(len(test.signals))) > 0.5
@@ -166,7 +162,7 @@ def _case(
     estimator: Estimator, family: str, name: str, tests: Iterable[LabelledTest | None]
 ) -> Iterator[StressScore]:
     """One score, or none if the case has left no test with a label."""
-    if each := [score_test(estimator, test) for test in tests if test and test.labelled.any()]:
+    if each := [_run(estimator, test).metrics for test in tests if test and test.labelled.any()]:
         yield StressScore(case=name, family=family, metrics=mean_of(each))
 
 

@@ -22,10 +22,9 @@ from socpipe.settings import Settings
 from socpipe.settings.operations import Method, SearchSettings
 from socpipe.training.fitting import fit_estimator
 
-_BAYESIAN_TRIALS = 30
+_BAYESIAN_TRIALS, _RANDOM_TRIALS = 30, 8
 
 Ending = Literal["complete", "trials", "minutes"]
-_RANDOM_TRIALS = 8
 
 
 class FoldScore(Result):
@@ -33,7 +32,7 @@ class FoldScore(Result):
 
     tests: int
     score_pct: float
-    """What the gate goes by: clean RMSE and mean stressed RMSE, in equal parts."""
+    """What the gate goes by: clean, stressed and long-run RMSE, in equal parts."""
     rmse_pct: float
     coverage: float
 
@@ -73,12 +72,12 @@ def _outside(tests: Sequence[LabelledTest], fold: Sequence[int]) -> TrainingData
         Candidate(str(position), ("in" if position in fold else "out",), test.temperature_c)
         for position, test in enumerate(tests)
     ]
-    split = split_tests(candidates, holdout=["in"])
+    roles = split_tests(candidates, holdout=["in"]).roles
     training, validation = (
-        [test for position, test in enumerate(tests) if split.roles[str(position)] == role]
+        [test for position, test in enumerate(tests) if roles[str(position)] == role]
         for role in ("training", "validation")
     )
-    if split.validated_on_blocks:
+    if not validation:
         return TrainingData.with_validation_blocks(training, tests[0].capacity_ah)
     return TrainingData(training, validation, tests[0].capacity_ah)
 

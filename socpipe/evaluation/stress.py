@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.random import default_rng
 
 from socpipe.evaluation import long_runs
 from socpipe.evaluation.results import ALL_STATED, UNKNOWN_START
@@ -13,10 +14,6 @@ from socpipe.training import faults
 
 Faults = dict[str, Callable[[LabelledTest], LabelledTest | None]]
 """By name. One gives None where it does not fit a test, such as a start below its lowest SoC."""
-
-
-def _noisy(test: LabelledTest) -> LabelledTest:
-    return faults.with_noise(test, np.random.default_rng(0))
 
 
 def _failed(test: LabelledTest, signal: str, reading: float) -> LabelledTest:
@@ -49,7 +46,7 @@ STRESS_CASES: dict[str, Faults] = {
         "current gain +3%": partial(faults.with_sensor_errors, current_gain=1.03),
         "voltage +10 mV": partial(faults.with_sensor_errors, voltage_offset_v=0.01),
         "temperature +3 °C": partial(faults.with_sensor_errors, temperature_offset_c=3.0),
-        "noise of 5 mV, 0.02C, 0.5 °C": _noisy,
+        "noise of 5 mV, 0.02C, 0.5 °C": lambda test: faults.with_noise(test, default_rng(0)),
     },
     "sample rate": {"a sample every 2 s": partial(faults.sampled_every, period_s=2.0)},
     "rest": {"a two-hour rest": partial(faults.with_rest, duration_s=7200.0)},

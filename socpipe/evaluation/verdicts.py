@@ -5,10 +5,9 @@ is fit to ship.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
-from typing import get_args
+from typing import NamedTuple, get_args
 
 from socpipe.evaluation.results import (
     ALL_STATED,
@@ -32,14 +31,7 @@ _LOWEST_COVERAGE = 0.6
 _MOST_OUTSIDE_RANGE = 0.1
 
 
-@dataclass(frozen=True)
-class Contender:
-    model_id: str
-    validation: Evaluation
-
-
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     winner_id: str | None
     """None if the champion stays."""
     reasons: list[str]
@@ -49,41 +41,38 @@ class Verdict:
         return Verdict(self.winner_id, [*reasons, *self.reasons])
 
 
-def best_of(contenders: Sequence[Contender]) -> Verdict:
-    """Choose where there is no champion to beat."""
-    ranked = _ranked(contenders)
-    scores = ", ".join(f"{c.model_id} {c.validation.selection_score_pct:.2f}" for c in ranked)
-    reason = f"{ranked[0].model_id} has the lowest validation score, in points: {scores}."
-    return Verdict(ranked[0].model_id, [reason])
+def best_of(validations: Mapping[str, Evaluation]) -> Verdict:
+    """Choose where there is no champion to beat. `validations` are by model id."""
+    ranked = _ranked(validations)
+    _, best_id = ranked[0]
+    scores = ", ".join(f"{id} {score_pct:.2f}" for score_pct, id in ranked)
+    return Verdict(best_id, [f"{best_id} has the lowest validation score, in points: {scores}."])
 
 
 def challenge(
-    champion: Contender, contenders: Sequence[Contender], margin: float, tolerance: float
+    champion_id: str, validations: Mapping[str, Evaluation], margin: float, tolerance: float
 ) -> Verdict:
-    """The best contender that wins by `margin` with no temperature worse by over `tolerance`.
+    """The best other model that wins by `margin` with no temperature worse by over `tolerance`.
 
     Both are shares of the champion's figure. All must be scored on the same tests.
     """
-    reasons = []
-    to_beat_pct = champion.validation.selection_score_pct
-    for contender in _ranked(contenders):
-        score_pct = contender.validation.selection_score_pct
-        scores = (
-            f"{contender.model_id} scores {score_pct:.2f} points against {to_beat_pct:.2f} for "
-            f"{champion.model_id}"
-        )
+    reasons, contenders = [], dict(validations)
+    champion = contenders.pop(champion_id)
+    to_beat_pct = champion.selection_score_pct
+    for score_pct, id in _ranked(contenders):
+        scores = f"{id} scores {score_pct:.2f} points against {to_beat_pct:.2f} for {champion_id}"
         if not score_pct < to_beat_pct * (1 - margin):
             reasons.append(f"{scores}, which is not {margin:.0%} better.")
-        elif worse := _much_worse(champion.validation, contender.validation, tolerance):
+        elif worse := _much_worse(champion, contenders[id], tolerance):
             reasons.append(f"{scores}, but its RMSE is {' and '.join(worse)}.")
         else:
             reasons.append(f"{scores}, and is not much worse at any temperature.")
-            return Verdict(contender.model_id, reasons)
+            return Verdict(id, reasons)
     return Verdict(None, reasons)
 
 
-def _ranked(contenders: Sequence[Contender]) -> list[Contender]:
-    return sorted(contenders, key=lambda c: (c.validation.selection_score_pct, c.model_id))
+def _ranked(validations: Mapping[str, Evaluation]) -> list[tuple[float, str]]:
+    return sorted((found.selection_score_pct, id) for id, found in validations.items())
 
 
 def _much_worse(champion: Evaluation, contender: Evaluation, tolerance: float) -> list[str]:

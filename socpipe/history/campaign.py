@@ -180,7 +180,6 @@ class Campaign:
             training,
             self.validation_tests(),
             self.capacity_ah,
-            self.validated_on_blocks,
             list(self.days(self.validation)),
             self.settings.cells_in_series,
             self.voltage_limits_v,

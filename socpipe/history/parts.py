@@ -2,11 +2,12 @@
 
 import hashlib
 import re
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby, pairwise
+from operator import itemgetter
 from typing import get_args
 
 import numpy as np
@@ -232,22 +233,18 @@ def sequences(parts: Sequence[Part]) -> list[list[Part]]:
     A part follows the last one that ended, within a day before it, at the SoC where it begins.
     """
     runs: list[list[Part]] = []
-    clocks = grouped(parts, lambda part: part.test.clock)
-    for own in clocks.values():
+    end = itemgetter(0)
+    for own in grouped(parts, lambda part: part.test.clock).values():
         ended: list[tuple[float, list[Part]]] = []
         for part in sorted(own, key=lambda part: (part.clock_s[0], part.id)):
-            since, until = (
-                bisect_right(ended, part.clock_s[0] + s, key=lambda e: e[0]) for s in (-DAY_S, 1)
-            )
+            since, until = (bisect_right(ended, part.clock_s[0] + s, key=end) for s in (-DAY_S, 1))
             waiting = (n for n in reversed(range(since, until)) if _meets(ended[n][1][-1], part))
             if (place := next(waiting, None)) is None:
                 runs.append(run := [])
             else:
                 run = ended.pop(place)[1]
             run.append(part)
-            ended.insert(
-                bisect_right(ended, part.clock_s[1], key=lambda e: e[0]), (part.clock_s[1], run)
-            )
+            insort(ended, (part.clock_s[1], run), key=end)
     return runs
 
 

@@ -59,10 +59,6 @@ class Split:
     """By test id."""
     remarks: tuple[str, ...]
 
-    @property
-    def validated_on_blocks(self) -> bool:
-        return "validation" not in self.roles.values()
-
 
 def split_tests(
     tests: Sequence[Candidate],

@@ -72,7 +72,6 @@ class TrainingData:
     validation: Sequence[LabelledTest]
     capacity_ah: float
     """The young cell's."""
-    validated_on_blocks: bool = False
     validation_days: Sequence[LabelledTest] = ()
     """Those validation tests that follow one another, again, joined."""
     cells_in_series: int = 1
@@ -84,7 +83,7 @@ class TrainingData:
         """For a lab with few tests: see `in_blocks`."""
         sides = [in_blocks(test, position) for position, test in enumerate(tests)]
         training, validation = [side[0] for side in sides], [side[1] for side in sides]
-        return cls(training, validation, capacity_ah, validated_on_blocks=True)
+        return cls(training, validation, capacity_ah)
 
 
 def in_blocks(test: LabelledTest, position: int) -> tuple[LabelledTest, LabelledTest]:
@@ -96,8 +95,5 @@ def in_blocks(test: LabelledTest, position: int) -> tuple[LabelledTest, Labelled
     rank = np.cumsum(test.labelled) - 1
     block = rank * _BLOCKS_PER_TEST // max(int(test.labelled.sum()), 1)
     validates = (block + 3 * position) % _ONE_BLOCK_IN == _ONE_BLOCK_IN // 2
-    return _without_labels(test, validates), _without_labels(test, ~validates)
-
-
-def _without_labels(test: LabelledTest, rows: NDArray[np.bool_]) -> LabelledTest:
-    return replace(test, reference_soc=np.where(rows, np.nan, test.reference_soc))
+    kept, spared = (np.where(rows, test.reference_soc, np.nan) for rows in (~validates, validates))
+    return replace(test, reference_soc=kept), replace(test, reference_soc=spared)

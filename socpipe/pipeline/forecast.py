@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pydantic import BaseModel
-
 from socpipe.ageing.assess import assess_health
 from socpipe.ageing.cycles import DISCHARGE, Cycles, measure_cycles
 from socpipe.ageing.fleet import assess_fleet
@@ -20,8 +18,7 @@ from socpipe.history.join import SEVERAL_CELLS_REMEDY
 from socpipe.logs import find_logs
 from socpipe.notes import listed
 from socpipe.pipeline.ingest import IngestResult
-from socpipe.report.fleet import render_fleet_report
-from socpipe.report.health import render_health_report
+from socpipe.report.page import render_page
 from socpipe.settings import Settings
 from socpipe.storage import Location, Workspace, local_copy, locate, resolved
 from socpipe.storage.sources import check_exists
@@ -43,7 +40,7 @@ def report_health(logs: Sequence[Location], reader: "CellReader") -> HealthSumma
     cycles = reader.cycles(logs, reader.settings.last_cycle)
     sisters, notes = reader.sisters()
     record = assess_health(replace(cycles, notes=(*cycles.notes, *notes)), reader.settings, sisters)
-    report = _save(reader.workspace, f"health-{record.cell}", record, render_health_report(record))
+    report = _save(reader.workspace, "health", record.cell, record)
     median = record.remaining_life.median
     return HealthSummary(**dict(record), report=report, remaining_cycles=median)
 
@@ -62,12 +59,13 @@ def report_fleet(folder: Location, reader: "CellReader") -> FleetSummary:
     sisters, notes = reader.sisters(sub_folders_are_cells=True)
     record = assess_fleet(resolved(folder).name, cells, reader.settings, sisters)
     record = record.model_copy(update={"left_out": left_out, "warnings": notes + record.warnings})
-    report = _save(reader.workspace, f"fleet-{record.name}", record, render_fleet_report(record))
+    report = _save(reader.workspace, "fleet", record.name, record)
     return FleetSummary(**dict(record), report=report)
 
 
-def _save(workspace: Workspace, title: str, record: BaseModel, page: str) -> Location:
-    name = re.sub(r"[^\w-]+", "-", title, flags=re.ASCII)[:67]
+def _save(workspace: Workspace, kind: str, of: str, record: HealthRecord | FleetRecord) -> Location:
+    page = render_page(f"{kind}.html.jinja", record.simulated, record=record)
+    name = re.sub(r"[^\w-]+", "-", f"{kind}-{of}", flags=re.ASCII)[:67]
     digest = hashlib.sha256(record.model_dump_json().encode()).hexdigest()[:12]
     return workspace.runs.save_report(f"{name}-{digest}", record, page)
 

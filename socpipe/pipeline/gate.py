@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from socpipe.evaluation.record import GateDecision
-from socpipe.evaluation.verdicts import Contender, Verdict, best_of, challenge
+from socpipe.evaluation.results import Evaluation
+from socpipe.evaluation.verdicts import Verdict, best_of, challenge
 from socpipe.history.parts import Part
 from socpipe.notes import listed
 from socpipe.pipeline.champion import (
@@ -93,7 +94,7 @@ def _verdict(plan: Plan, failed: Mapping[str, str]) -> Verdict:
         return Verdict(None, ["No model could be trained."])
     best = Verdict(ids[0], ["No test has labels to validate on."])
     if plan.validating:
-        best = best_of([_contender(plan, id, plan.validating) for id in ids])
+        best = best_of({id: _validation(plan, id, plan.validating) for id in ids})
     if plan.settings.model == DEFAULT_MODELS and "fused" not in failed:
         ids = [plan.model_ids["fused"]]
         why = f"{ids[0]} is the candidate of a default run, since it tracks the cell's health."
@@ -128,9 +129,9 @@ def _challenge(plan: Plan, champion: Lineage, ids: Sequence[str]) -> Verdict:
         )
         return Verdict(None, [reason])
 
-    defender, *others = (_contender(plan, id, fair) for id in [champion.model_id, *ids])
-    settings = plan.settings
-    verdict = challenge(defender, others, settings.promotion_margin, settings.temperature_tolerance)
+    found = {id: _validation(plan, id, fair) for id in [champion.model_id, *ids]}
+    margin, tolerance = plan.settings.promotion_margin, plan.settings.temperature_tolerance
+    verdict = challenge(champion.model_id, found, margin, tolerance)
     what = "blocks" if plan.validated_on_blocks else "tests"
     names = listed([test.name for test in fair])
     return verdict.after(f"Compared on validation {what} that neither side trained on: {names}.")
@@ -176,12 +177,12 @@ def _unseen_by(champion: Lineage, plan: Plan) -> tuple[Part, ...]:
     )
 
 
-def _contender(plan: Plan, model_id: str, fair: Sequence[Part]) -> Contender:
-    """With its score on the `fair` tests. A model of this run has that stored, if they are all."""
+def _validation(plan: Plan, model_id: str, fair: Sequence[Part]) -> Evaluation:
+    """Its score on the `fair` tests. A model of this run has that stored, if they are all."""
     models = plan.workspace.models
     is_stored = model_id in plan.model_ids.values() and fair == plan.validating
     validation = stored.validation if is_stored and (stored := models.scores(model_id)) else None
     if not (validation and validation.is_current):
         validation = score_validation(plan, models.load(model_id), fair)
     assert validation, "the plan has validating tests"
-    return Contender(model_id, validation)
+    return validation

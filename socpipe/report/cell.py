@@ -8,7 +8,7 @@ import polars as pl
 
 from socpipe.evaluation.results import CellTables
 from socpipe.evaluation.thevenin import TIME_CONSTANTS_S, Thevenin, VoltageFit
-from socpipe.report import chart, run_charts
+from socpipe.report import chart
 from socpipe.report.chart import Axis, Chart, Line, time_axis
 from socpipe.report.page import render_page
 from socpipe.runtime.card import Card, Sister
@@ -26,18 +26,9 @@ def cell_files(
     """Name -> text."""
     facts = {"model_id": model_id, "card": card, "taus_s": TIME_CONSTANTS_S}
     resistances = ("discharge_10s_ohm", "charge_10s_ohm", "discharge_600s_ohm")
+    shown = {"cell": tables, "sisters": sisters, "fits": fits}
     return {
-        "cell.html": render_page(
-            "cell.html.jinja",
-            simulated,
-            cell=tables,
-            sisters=sisters,
-            fits=sorted(fits, key=lambda fit: -fit.rmse_mv[0]),
-            mean_rmse_mv=np.mean([fit.rmse_mv for fit in fits], axis=0) if fits else None,
-            charts=run_charts,
-            voltage_charts=_voltage_charts,
-            **facts,
-        ),
+        "cell.html": render_page("cell.html.jinja", simulated, **facts, **shown),
         "ocv.csv": _csv(tables, ocv_volt=tables.ocv_v, hysteresis_volt=tables.hysteresis_v),
         "resistance.csv": _csv(tables, **{name: getattr(tables, name) for name in resistances}),
         "thevenin.csv": _thevenin_csv(thevenin),
@@ -46,7 +37,7 @@ def cell_files(
     }
 
 
-def _voltage_charts(fit: VoltageFit) -> tuple[Chart, Chart]:
+def voltage_charts(fit: VoltageFit) -> tuple[Chart, Chart]:
     time, unit_s = time_axis(fit.time_s[-1])
     x, (ecm_v, thevenin_v) = fit.time_s / unit_s, fit.modelled_v
     voltages = [

@@ -24,11 +24,9 @@ INK = "#1c2430"
 GREY = "#858e9b"
 QUIET = "#596373"
 GRID = "#e6e9ee"
+PALETTE = (BLUE, VERMILION, GREEN, INK, ORANGE, PURPLE, SKY, GREY)
 
-SOLID = ""
-DASHED = "6 4"
-DOTTED = "1 4"
-DASH_DOT = "8 4 1 4"
+SOLID, DASHED, DASH_DOT, DOTTED = DASHES = ("", "6 4", "8 4 1 4", "1 4")
 
 _IMAGE_STYLE = {
     "svg.fonttype": "none",  # The browser draws the text, so any script will do.

@@ -1,31 +1,17 @@
 """A fleet's remaining lives, as a page and in a few lines."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from socpipe.ageing.record import FleetCell, FleetRecord, LifeAccuracy
 from socpipe.notes import counted
 from socpipe.report import chart
-from socpipe.report.chart import Axis, Chart, Dots, Line, Mark, Spans
-from socpipe.report.health import CAPACITY_AXIS, CYCLE_AXIS
-from socpipe.report.page import render_page
-from socpipe.report.wording import percent, shortened
+from socpipe.report.chart import Axis, Chart, Dots, Line, Mark
+from socpipe.report.health import CAPACITY_AXIS, CYCLE_AXIS, lines
+from socpipe.report.wording import percent
 
-_MOST_BARS = 40
-_LONGEST_LABEL = 16
 _MOST_NAMED = 5
-
-
-def render_fleet_report(record: FleetRecord) -> str:
-    return render_page(
-        "fleet.html.jinja",
-        record.simulated,
-        record=record,
-        remarks=remarks,
-        notes=notes(record),
-        curves=curves(record),
-        lives=lives(record),
-        trials=[trials(each) for each in record.accuracy],
-    )
 
 
 def summarise_fleet(record: FleetRecord) -> dict[str, str]:
@@ -68,15 +54,13 @@ def ranking(record: FleetRecord) -> list[dict[str, str]]:
     ]
 
 
-def remarks(cell: FleetCell) -> list[str]:
-    found = {
-        "early failure"
-        if cell.remaining_cycles == 0
-        else "early failure ahead": cell.early_failure,
-        f"knee at {cell.knee_cycle or 0:,}": cell.knee_cycle,
-        "unlike its sisters": cell.unlike_sisters,
-    }
-    return [remark for remark, holds in found.items() if holds]
+def remarks(cell: FleetCell) -> Iterator[str]:
+    if cell.early_failure:
+        yield "early failure" if cell.remaining_cycles == 0 else "early failure ahead"
+    if cell.knee_cycle:
+        yield f"knee at {cell.knee_cycle:,}"
+    if cell.unlike_sisters:
+        yield "unlike its sisters"
 
 
 def notes(record: FleetRecord) -> list[str]:
@@ -85,21 +69,16 @@ def notes(record: FleetRecord) -> list[str]:
     for name, cell in record.cells.items():
         for warning in cell.warnings:
             about.setdefault(warning, []).append(name)
-    return [
-        *(f"{name} is left out. {why}" for name, why in record.left_out.items()),
-        *record.warnings,
-        *(
-            f"{counted(len(names), 'cell') if names[_MOST_NAMED:] else ', '.join(names)}: {warning}"
-            for warning, names in about.items()
-        ),
-    ]
+    found = [f"{name} is left out. {why}" for name, why in record.left_out.items()]
+    found += record.warnings
+    for warning, names in about.items():
+        whose = counted(len(names), "cell") if names[_MOST_NAMED:] else ", ".join(names)
+        found.append(f"{whose}: {warning}")
+    return found
 
 
 def curves(record: FleetRecord) -> Chart:
-    marks: list[Mark] = [
-        Line(each.cycle_count, each.capacity_ah, "Sisters", "#c3c9d2", width=1, names=each.name)
-        for each in record.sisters
-    ]
+    marks = lines(record.sisters, "Sisters", colour="#c3c9d2", width=1)
     knees = {}
     for name, cell in sorted(record.cells.items(), key=lambda item: item[1].early_failure):
         cycles, capacity_ah = cell.measured.cycle_count, cell.measured.capacity_ah
@@ -117,30 +96,6 @@ def curves(record: FleetRecord) -> Chart:
         marks.append(Dots(at, knee_ah, "Knees", chart.INK, True, 3.2, names=list(knees)))
     marks.append(chart.rule(np.hstack([m.x for m in marks]), record.end_of_life_ah, "End of life"))
     return Chart("Capacity of every cell, and its forecast", CYCLE_AXIS, CAPACITY_AXIS, marks, 380)
-
-
-def lives(record: FleetRecord) -> Chart | None:
-    """The cells that end soonest. An interval that outlasts the horizon is drawn up to it."""
-    running = [
-        (name, cell.remaining_life) for name, cell in record.cells.items() if cell.remaining_cycles
-    ][:_MOST_BARS]
-    if not running:
-        return None
-    names, rows = [name for name, _ in running], np.arange(len(running))[::-1]
-    lower, median, upper = np.transpose(
-        [(life.lower or 0, life.median or 0, life.upper or life.horizon) for _, life in running]
-    )
-    labels = [shortened(name, _LONGEST_LABEL) for name in names]
-    return Chart(
-        "The next to end" if len(running) == _MOST_BARS else "Remaining life",
-        Axis("Cycles left", "", from_zero=True),
-        Axis("Cell", "", categories=labels[::-1]),
-        [
-            Spans(lower, rows, "95% interval", chart.SKY, names=names, end=upper),
-            Dots(median, rows, "Median", chart.INK, radius=3, names=names),
-        ],
-        60 + 18 * len(running),
-    )
 
 
 def trials(accuracy: LifeAccuracy) -> Chart:

@@ -1,29 +1,20 @@
 """A cell's health, as a page and in a few lines."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import Any
 
-from socpipe.ageing.record import HealthRecord, MeasuredCycle
+import numpy as np
+
+from socpipe.ageing.record import HealthRecord, MeasuredCycle, Trace
+from socpipe.arrays import Array
 from socpipe.notes import counted
 from socpipe.report import chart
 from socpipe.report.chart import Axis, Chart, Dots, Line, Mark
-from socpipe.report.page import render_page
 from socpipe.report.wording import percent
 
 CYCLE_AXIS = Axis("Cycle", "")
 CAPACITY_AXIS = Axis("Discharge capacity", "Ah")
 _MOST_POINTS = 1500
-
-
-def render_health_report(record: HealthRecord) -> str:
-    return render_page(
-        "health.html.jinja",
-        record.simulated,
-        record=record,
-        exclusions=exclusions(record),
-        fade=fade(record),
-        comparisons=filter(None, [backtests(record), sisters(record)]),
-        efficiency=efficiency(record),
-    )
 
 
 def summarise_health(record: HealthRecord) -> dict[str, str]:
@@ -59,79 +50,64 @@ def exclusions(record: HealthRecord) -> str:
 def fade(record: HealthRecord) -> Chart:
     """The scale is the measurements', which a far band may leave."""
     seen, later = _complete_cycles(record)
-    shown_ah = [*_capacities(seen + later), record.end_of_life_ah]
-    margin_ah = (max(shown_ah) - min(shown_ah)) / 4
-    floor_ah = max(min(shown_ah) - 2 * margin_ah, 0)
+    shown_ah = np.r_[seen[1], later[1], record.end_of_life_ah]
+    margin_ah = np.ptp(shown_ah) / 4
+    floor_ah, top_ah = max(shown_ah.min() - 2 * margin_ah, 0), shown_ah.max() + margin_ah / 2
     forecast = [row for row in record.forecast if row.upper_ah > floor_ah] or record.forecast
-    forecast = forecast[:: 1 + len(forecast) // _MOST_POINTS]
-    ahead = [row.cycle_count for row in forecast]
-    excluded = [cycle for cycle in record.cycles if not cycle.complete][:_MOST_POINTS]
-    excluded_ah = [
-        min(max(capacity_ah, floor_ah), max(shown_ah) + margin_ah / 4)
-        for capacity_ah in _capacities(excluded)
-    ]
-
-    lower, upper = [row.lower_ah for row in forecast], [row.upper_ah for row in forecast]
-    marks = [chart.band(ahead, lower, upper, "95% band"), _dots(seen, "Measured", chart.INK)]
-    if later:
-        marks.append(_dots(later, "Measured later, unseen", chart.GREY))
-    if excluded:
-        marks.append(Dots(_counts(excluded), excluded_ah, "Excluded", chart.ORANGE, hollow=True))
-    cycles = [*_counts(record.cycles), *ahead]
-    marks += [
+    rows = [(row.cycle_count, row.capacity_ah, row.lower_ah, row.upper_ah) for row in forecast]
+    ahead, median_ah, lower_ah, upper_ah = np.transpose(rows[:: 1 + len(rows) // _MOST_POINTS])
+    excluded, excluded_ah = _points(c for c in record.cycles if not c.complete)[:, :_MOST_POINTS]
+    excluded_ah = excluded_ah.clip(floor_ah, top_ah - margin_ah / 4)
+    cycles = [record.cycles[0].cycle_count, record.cycles[-1].cycle_count, *ahead]
+    marks = [
+        chart.band(ahead, lower_ah, upper_ah, "95% band"),
+        _dots(seen, "Measured", chart.INK),
+        _dots(later, "Measured later, unseen", chart.GREY),
+        Dots(excluded, excluded_ah, "Excluded", chart.ORANGE, hollow=True),
         chart.rule(cycles, record.end_of_life_ah, "End of life", chart.VERMILION),
-        Line(ahead, [row.capacity_ah for row in forecast], "Forecast", width=2.2),
+        Line(ahead, median_ah, "Forecast", width=2.2),
     ]
-    capacity = Axis(CAPACITY_AXIS.quantity, "Ah", (floor_ah, max(shown_ah) + margin_ah / 2))
+    capacity = Axis(CAPACITY_AXIS.quantity, "Ah", (floor_ah, top_ah))
+    marks = [mark for mark in marks if np.size(mark.x)]
     return Chart("Capacity and its forecast", CYCLE_AXIS, capacity, marks, height_px=340)
 
 
-def backtests(record: HealthRecord) -> Chart:
-    marks: list[Mark] = [_dots(_complete_cycles(record)[0], "Measured", chart.GREY)]
-    marks += [
-        Line(trace.cycle_count, trace.capacity_ah, "Forecasts", chart.BLUE, names=trace.name)
-        for trace in record.backtest.forecasts
-    ]
-    return Chart("Forecasts of the past", CYCLE_AXIS, CAPACITY_AXIS, marks, 260)
+def comparisons(record: HealthRecord) -> list[Chart]:
+    """What was measured, beside the forecasts of it and beside the sisters."""
+    seen, _ = _complete_cycles(record)
+    past = [_dots(seen, "Measured", chart.GREY), *lines(record.backtest.forecasts, "Forecasts")]
+    charts = [Chart("Forecasts of the past", CYCLE_AXIS, CAPACITY_AXIS, past, 260)]
+    if sisters := lines(record.sisters, "Sisters", colour=chart.GREEN, width=1):
+        among = [*sisters, _dots(seen, "This cell", chart.INK)]
+        charts.append(Chart("This cell among its sisters", CYCLE_AXIS, CAPACITY_AXIS, among, 260))
+    return charts
 
 
-def sisters(record: HealthRecord) -> Chart | None:
-    if not record.sisters:
-        return None
-    marks: list[Mark] = [
-        Line(each.cycle_count, each.capacity_ah, "Sisters", chart.GREEN, width=1, names=each.name)
-        for each in record.sisters
-    ]
-    marks.append(_dots(_complete_cycles(record)[0], "This cell", chart.INK))
-    return Chart("This cell among its sisters", CYCLE_AXIS, CAPACITY_AXIS, marks, 260)
-
-
-def efficiency(record: HealthRecord) -> Chart | None:
-    known = [cycle for cycle in record.cycles if cycle.coulombic_efficiency is not None]
-    known = known[:: 1 + len(known) // _MOST_POINTS]
+def efficiency(record: HealthRecord) -> list[Chart]:
+    known = [(c.cycle_count, e) for c in record.cycles if (e := c.coulombic_efficiency) is not None]
     if not known:
-        return None
-    percent = [100 * (cycle.coulombic_efficiency or 0) for cycle in known]
-    dots = Dots(_counts(known), percent, colour=chart.INK, radius=1.3)
-    return Chart("Coulombic efficiency", CYCLE_AXIS, Axis("Charge out over charge in", "%"), [dots])
+        return []
+    cycles, shares = np.transpose(known[:: 1 + len(known) // _MOST_POINTS])
+    y = Axis("Charge out over charge in", "%")
+    dots = Dots(cycles, 100 * shares, colour=chart.INK, radius=1.3)
+    return [Chart("Coulombic efficiency", CYCLE_AXIS, y, [dots])]
 
 
-def _complete_cycles(record: HealthRecord) -> tuple[list[MeasuredCycle], list[MeasuredCycle]]:
-    """Those that the forecast saw, and those after them."""
-    complete = [cycle for cycle in record.cycles if cycle.complete]
-    seen = [cycle for cycle in complete if cycle.cycle_count <= record.last_cycle]
-    return seen, complete[len(seen) :]
+def lines(traces: Iterable[Trace], label: str, **style: Any) -> list[Mark]:
+    return [Line(t.cycle_count, t.capacity_ah, label, names=t.name, **style) for t in traces]
 
 
-def _dots(cycles: Sequence[MeasuredCycle], label: str, colour: str) -> Dots:
-    shown = cycles[:: 1 + len(cycles) // _MOST_POINTS]
-    radius = 1.3 if len(shown) > 100 else 2.2
-    return Dots(_counts(shown), _capacities(shown), label, colour, radius=radius)
+def _complete_cycles(record: HealthRecord) -> list[Array]:
+    """The points of those that the forecast saw, and of those after them."""
+    points = _points(cycle for cycle in record.cycles if cycle.complete)
+    return np.hsplit(points, [points[0].searchsorted(record.last_cycle, "right")])
 
 
-def _counts(cycles: Sequence[MeasuredCycle]) -> list[int]:
-    return [cycle.cycle_count for cycle in cycles]
+def _points(cycles: Iterable[MeasuredCycle]) -> Array:
+    """Two rows: the cycle and its capacity."""
+    return np.reshape([(c.cycle_count, c.discharge_capacity_ah or 0) for c in cycles], (-1, 2)).T
 
 
-def _capacities(cycles: Sequence[MeasuredCycle]) -> list[float]:
-    return [cycle.discharge_capacity_ah or 0.0 for cycle in cycles]
+def _dots(points: Array, label: str, colour: str) -> Dots:
+    cycles, capacity_ah = points[:, :: 1 + points.shape[1] // _MOST_POINTS]
+    return Dots(cycles, capacity_ah, label, colour, radius=1.3 if len(cycles) > 100 else 2.2)

@@ -1,6 +1,7 @@
 """Pages: single HTML files that load nothing, and in which every value is escaped.
 
-A chart goes on a page as the JSON that Plotly draws. `templates/page.js` hands it over.
+A template gets a record, and calls the modules of `report` for its sentences and charts. A chart
+goes on a page as the JSON that Plotly draws. `templates/page.js` hands it over.
 """
 
 import gzip
@@ -11,8 +12,9 @@ from base64 import b64encode
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from hashlib import sha256
+from importlib import import_module
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -34,16 +36,8 @@ _MOST_HELD_BYTES = 1_000_000
 _LOG_TICKS = [digit * 10.0**decade for decade in range(-9, 9) for digit in (1, 3)]
 
 
-class Scripts(NamedTuple):
-    packed_plotly: str
-    """Gzip in base64: 2 MB in place of 5."""
-    loader: str
-    allowed: str
-    """The hashes of the two. The browser runs no other script."""
-
-
 def render_page(template: str, simulated: bool = False, **values: object) -> str:
-    """Fill in a file of `templates/`. A page extends `base.html.jinja`, and may call `figure`."""
+    """Fill in a file of `templates/`. A page extends `base.html.jinja`."""
     return printable(_environment().get_template(template).render(values, simulated=simulated))
 
 
@@ -58,23 +52,16 @@ def charts_of(pages: Iterable[tuple[str, bytes]]) -> Iterator[tuple[str, str]]:
 
 
 @cache
-def scripts() -> Scripts:
+def scripts() -> dict[str, str]:
+    """The browser runs no script but these two, whose hashes are `allowed`."""
     from plotly.offline import get_plotlyjs
 
     plotly = get_plotlyjs().encode()
     loader = files("socpipe.report").joinpath("templates/page.js").read_text(encoding="utf-8")
     hashes = (b64encode(sha256(script).digest()).decode() for script in (plotly, loader.encode()))
-    return Scripts(
-        b64encode(gzip.compress(plotly, compresslevel=4, mtime=0)).decode(),
-        loader,
-        " ".join(f"'sha256-{each}'" for each in hashes),
-    )
-
-
-def _figure(*panels: Chart, titled: bool = True, legend: bool = True) -> object:
-    """One chart, or several that share their x axis."""
-    plot: Any = _environment().globals["plot"]
-    return plot(panels[0].title, plotly_figure(panels, legend), titled)
+    packed = gzip.compress(plotly, compresslevel=4, mtime=0)  # 2 MB on the page in place of 5.
+    allowed = " ".join(f"'sha256-{each}'" for each in hashes)
+    return {"packed_plotly": b64encode(packed).decode(), "loader": loader, "allowed": allowed}
 
 
 @cache
@@ -90,8 +77,8 @@ def _environment() -> Environment:
     for name in ("celsius", "duration", "number", "percent", "short_number"):
         environment.filters[name] = getattr(wording, name)
     environment.filters["counted"] = counted
-    macros = vars(environment.get_template("macros.html.jinja").module)
-    environment.globals.update(macros, figure=_figure, scripts=scripts)
+    environment.globals.update(module=import_module, plotly_figure=plotly_figure, scripts=scripts)
+    environment.globals.update(vars(environment.get_template("macros.html.jinja").module))
     return environment
 
 

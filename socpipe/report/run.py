@@ -15,7 +15,6 @@ from socpipe.evaluation.record import (
 from socpipe.evaluation.results import Evaluation, Metrics, ScoredTest
 from socpipe.evaluation.verdicts import verdict_of
 from socpipe.notes import counted
-from socpipe.report import run_charts
 from socpipe.report.page import charts_of, render_page
 from socpipe.report.wording import (
     celsius,
@@ -43,25 +42,7 @@ class Answer(NamedTuple):
 
 def render_report(record: RunRecord, pictures: Iterable[tuple[str, bytes]] = ()) -> str:
     """`pictures` are the links and the pages of quarantined logs."""
-    models, unused = ranked_models(record), [log for log in record.logs if not log.used]
-    return render_page(
-        "run.html.jinja",
-        record=record,
-        faults=dict(charts_of(pictures)),
-        models=models,
-        answers=answers(record),
-        cautions=cautions(record),
-        shown=what_was_shown(record.gate),
-        counted_charge=COUNTED_CHARGE,
-        verdict=gate_verdict(record.gate),
-        is_unfit=verdict_of(record.gate.unfit_because or []) == "not fit to ship",
-        rmse=rmse_tables(models),
-        tallies=contract_tallies(record),
-        left_out=sorted(unused, key=lambda log: (log.role != "quarantined", log.role)),
-        log_findings=log_findings,
-        worst_first=worst_first,
-        charts=run_charts,
-    )
+    return render_page("run.html.jinja", record=record, faults=dict(charts_of(pictures)))
 
 
 def ranked_models(record: RunRecord) -> list[ModelEntry]:
@@ -162,15 +143,14 @@ def _which_model(record: RunRecord, first: ModelEntry | None) -> Answer:
 
 def _how_wrong(subject: str, held_out: Evaluation) -> Answer:
     overall = held_out.overall
-    errors = f"On {counted(len(held_out.tests), 'held-out test')}"
-    if held_out.stress:
-        errors += f"; {number(held_out.stressed_rmse_pct)} under stress"
+    tests = counted(len(held_out.tests), "held-out test")
+    errors = f"On {tests}; {number(held_out.stressed_rmse_pct)} under stress."
     interval = (
         f"Its 95% interval is ±{number(overall.interval_width_pct / 2)} points "
         f"and covers {percent(overall.coverage)} of the time."
     )
-    headline, details = number(overall.rmse_pct), [f"{errors}.", interval]
-    return Answer(f"How wrong is {subject}?", headline, "points RMSE", details)
+    headline = number(overall.rmse_pct)
+    return Answer(f"How wrong is {subject}?", headline, "points RMSE", [errors, interval])
 
 
 def _unscored(model: FittedModel) -> Answer:
@@ -195,21 +175,31 @@ def _where_worst(subject: str, held_out: Evaluation) -> Answer:
     )
 
 
+def logs_of_note(record: RunRecord) -> dict[str, list[LogEntry]]:
+    """By heading."""
+    unused = [log for log in record.logs if not log.used]
+    used = [(log, dict(log_findings(log))) for log in record.logs if log.used]
+    lists = {
+        "Left out": sorted(unused, key=lambda log: (log.role != "quarantined", log.role)),
+        "Used after a repair": [log for log, found in used if "repair" in found],
+        "Used with a warning": [log for log, found in used if {"warning", "error"} & set(found)],
+    }
+    return {heading: logs for heading, logs in lists.items() if logs}
+
+
 def _data(record: RunRecord) -> Answer:
-    question, used = "Can I trust the data?", [log for log in record.logs if log.used]
+    question, used = "Can I trust the data?", sum(log.used for log in record.logs)
     if not record.logs:
         return Answer(question, "No logs", "", ["The model is the data sheet's."])
-    tally = Counter(log.role for log in record.logs if not log.used)
-    left_out = ", ".join(f"{count} {role}" for role, count in tally.most_common())
-    details = [f"Left out: {left_out}."] if tally else []
-    if repaired := sum(log.repaired for log in used):
-        details.append(f"Used after a repair: {repaired}.")
-    if warned := sum(log.warned for log in used):
-        details.append(f"Used with a warning: {warned}.")
+    details = []
+    for heading, logs in logs_of_note(record).items():
+        unused = Counter(log.role for log in logs if not log.used).most_common()
+        by_role = ", ".join(f"{count} {role}" for role, count in unused)
+        details.append(f"{heading}: {by_role or len(logs)}.")
     if unmet := sum(not outcome.passed for outcome in record.training_set_contracts):
         details.append(f"The training set misses {counted(unmet, 'expectation')}.")
     details = details or ["None was quarantined, needed a repair or drew a warning."]
-    return Answer(question, f"{len(used):,} of {len(record.logs):,}", "logs used", details)
+    return Answer(question, f"{used:,} of {len(record.logs):,}", "logs used", details)
 
 
 class Case(NamedTuple):

@@ -1,7 +1,7 @@
 """The charts of a run, for its report and its artifacts alike: its models, cell and data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations, cycle, pairwise
 
 import numpy as np
@@ -21,17 +21,6 @@ from socpipe.report.chart import Axis, Chart, Dots, Heatmap, Line, Mark, Spans, 
 from socpipe.report.wording import celsius, duration, short_number
 from socpipe.runtime.card import Card
 
-# Colour and dash both differ, so that models can be told apart in grey print.
-_STYLES = (
-    (chart.BLUE, chart.SOLID),
-    (chart.VERMILION, chart.DASHED),
-    (chart.GREEN, chart.DASH_DOT),
-    (chart.INK, chart.DOTTED),
-    (chart.ORANGE, chart.SOLID),
-    (chart.PURPLE, chart.DASHED),
-    (chart.SKY, chart.DASH_DOT),
-    (chart.GREY, chart.SOLID),
-)
 _LOGARITHMIC_FROM_RATIO = 15
 _MOST_CURVE_POINTS = 200
 _ROLE_COLOURS = {
@@ -77,22 +66,21 @@ def trace(test: ScoredTest) -> tuple[Chart, Chart]:
     )
 
 
-def error_by_temperature(models: Sequence[ModelEntry]) -> Chart | None:
-    points = [
+def errors(models: Sequence[ModelEntry]) -> Iterator[Chart]:
+    """By temperature, if there are several, and by SoC."""
+
+    def against(name: str, x: Axis, points: Sequence[_Points]) -> Chart:
+        return Chart(f"Error by {name}", x, _rmse_axis(*points), _each_model(models, points), 240)
+
+    by_temperature = [
         sorted((s.temperature_c, s.metrics.rmse_pct) for s in scores if s.temperature_c is not None)
         for scores in (model.held_out.by_temperature for model in models)
     ]
-    if len(points[0]) < 2:
-        return None
-    x, marks = Axis("Temperature", "°C"), _each_model(models, points)
-    return Chart("Error by temperature", x, _rmse_axis(*points), marks, 240)
-
-
-def error_by_soc(models: Sequence[ModelEntry]) -> Chart:
+    if len(by_temperature[0]) > 1:
+        yield against("temperature", Axis("Temperature", "°C"), by_temperature)
     bands = (model.held_out.by_soc for model in models)
-    points = [[(50 * (b.soc_from + b.soc_to), b.rmse_pct) for b in own] for own in bands]
-    x, marks = Axis("Reference SoC", "%"), _each_model(models, points)
-    return Chart("Error by SoC", x, _rmse_axis(*points), marks, 240)
+    by_soc = [[(50 * (b.soc_from + b.soc_to), b.rmse_pct) for b in own] for own in bands]
+    yield against("SoC", Axis("Reference SoC", "%"), by_soc)
 
 
 def calibration(models: Sequence[ModelEntry]) -> Chart:
@@ -151,8 +139,11 @@ def _spans_widely(*curves: _Points) -> bool:
 
 
 def _each_model(models: Sequence[ModelEntry], curves: Sequence[_Points]) -> list[Mark]:
+    """Colour and dash both differ, so that models can be told apart in grey print."""
     marks: list[Mark] = []
-    for model, points, (colour, dash) in zip(models, curves, cycle(_STYLES)):
+    for model, points, colour, dash in zip(
+        models, curves, cycle(chart.PALETTE), cycle(chart.DASHES)
+    ):
         (x, y), is_first = np.reshape(points, (-1, 2)).T, model is models[0]
         marks.append(Line(x, y, model.card.name, colour, dash, width=2.6 if is_first else 1.4))
         marks.append(Dots(x, y, model.card.name, colour, radius=3 if is_first else 2))

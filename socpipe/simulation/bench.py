@@ -1,8 +1,7 @@
 """A test bench: a cell in a chamber, a load, and sensors that are not perfect."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -65,8 +64,7 @@ def simulate(
     ).head(rows)
 
 
-@dataclass(frozen=True)
-class _Driver:
+class _Driver(NamedTuple):
     """A trip is: speed up, cruise, brake, stand. Each pair is the range of a uniform draw."""
 
     speeding_up_c_rate: tuple[float, float]
@@ -94,8 +92,8 @@ def _pulse_set(random: np.random.Generator) -> Array:
 
 
 def _any_stretch(random: np.random.Generator) -> Array:
-    piece = _PIECES[_UNMIXED[random.integers(len(_UNMIXED))]]
-    return _join(piece, int(random.integers(300, 700)), random)
+    profile = _UNMIXED[random.integers(len(_UNMIXED))]
+    return drive(profile, int(random.integers(300, 700)), random)
 
 
 _UNMIXED: tuple[Profile, ...] = ("urban", "highway", "aggressive", "pulses")
@@ -110,15 +108,7 @@ _PIECES: dict[Profile, Callable[[np.random.Generator], Array]] = {
 
 def drive(profile: Profile, duration_s: int, random: np.random.Generator) -> Array:
     """C-rates once a second. Positive is regeneration."""
-    return _join(_PIECES[profile], duration_s, random)
-
-
-def _join(
-    piece: Callable[[np.random.Generator], Array], duration_s: int, random: np.random.Generator
-) -> Array:
-    pieces = [piece(random)]
-    missing_s = duration_s - len(pieces[0])
-    while missing_s > 0:
-        pieces.append(piece(random))
-        missing_s -= len(pieces[-1])
-    return np.concatenate(pieces)[:duration_s]
+    c_rate = np.empty(0)
+    while len(c_rate) < duration_s:
+        c_rate = np.append(c_rate, _PIECES[profile](random))
+    return c_rate[:duration_s]

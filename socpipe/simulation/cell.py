@@ -7,6 +7,7 @@ C dT/dt = I (V − OCV) − (T − T_ambient) / R_thermal
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -22,8 +23,7 @@ _KELVIN = 273.15
 _SWEEPS = 8
 
 
-@dataclass(frozen=True)
-class Branch:
+class Branch(NamedTuple):
     """A resistor beside a capacitor."""
 
     resistance_ohm: float
@@ -55,8 +55,7 @@ class SimulatedCell:
         return np.exp(self.activation_temperature_k * coldness) * emptiness
 
 
-@dataclass(frozen=True)
-class Response:
+class Response(NamedTuple):
     current_a: Array
     voltage_v: Array
     temperature_c: Array
@@ -73,33 +72,23 @@ def respond(
     """
     current_a = demand_a
     temperature_c = np.full_like(demand_a, ambient_c)
+    steady_ohm = cell.series_resistance_ohm + sum(ohm for ohm, _ in cell.branches)
+    thermal_tau_s = cell.thermal_resistance_k_per_w * cell.heat_capacity_j_per_k
     for sweep in range(1, _SWEEPS + 1):
         charge_ah = cumulative_trapezoid(current_a, dx=step_s, initial=0) / 3600
         soc = start_soc + charge_ah / cell.capacity_ah
         held_soc = np.clip(soc, 0, 1)
         open_circuit_v = cell.open_circuit_voltage_v(held_soc)
         factor = cell.resistance_factor(held_soc, temperature_c)
-        overpotential_v = _overpotential_v(cell, factor * current_a, step_s)
-        temperature_c = ambient_c + _lag(
-            cell.thermal_resistance_k_per_w * current_a * overpotential_v,
-            cell.thermal_resistance_k_per_w * cell.heat_capacity_j_per_k,
-            step_s,
-        )
+        scaled_a = factor * current_a
+        lagging_v = (_lag(ohm * scaled_a, tau_s, step_s) for ohm, tau_s in cell.branches)
+        overpotential_v = sum(lagging_v, cell.series_resistance_ohm * scaled_a)
+        rise_c = cell.thermal_resistance_k_per_w * current_a * overpotential_v
+        temperature_c = ambient_c + _lag(rise_c, thermal_tau_s, step_s)
         if sweep < _SWEEPS:
-            current_a = np.minimum(demand_a, _charge_limit_a(cell, open_circuit_v, factor))
+            headroom_v = np.maximum(cell.voltage_max_v - open_circuit_v, 0)
+            current_a = np.minimum(demand_a, headroom_v / (steady_ohm * factor))
     return Response(current_a, open_circuit_v + overpotential_v, temperature_c, soc)
-
-
-def _overpotential_v(cell: SimulatedCell, scaled_current_a: Array, step_s: float) -> Array:
-    total_v = cell.series_resistance_ohm * scaled_current_a
-    for branch in cell.branches:
-        total_v += _lag(branch.resistance_ohm * scaled_current_a, branch.time_constant_s, step_s)
-    return total_v
-
-
-def _charge_limit_a(cell: SimulatedCell, open_circuit_v: Array, factor: Array) -> Array:
-    steady_ohm = cell.series_resistance_ohm + sum(b.resistance_ohm for b in cell.branches)
-    return np.maximum(cell.voltage_max_v - open_circuit_v, 0) / (steady_ohm * factor)
 
 
 def _lag(target: Array, time_constant_s: float, step_s: float) -> Array:

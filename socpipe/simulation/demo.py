@@ -12,7 +12,6 @@ from scipy.io import savemat
 from socpipe import columns
 from socpipe.outputs import Outputs
 from socpipe.simulation.bench import Profile, simulate
-from socpipe.simulation.cell import SimulatedCell
 
 _FIRST_DAY = datetime(2025, 3, 3, 9)
 _TIME = pl.col(columns.TIME)
@@ -34,43 +33,36 @@ def write_demo_logs(
     profiles: Sequence[Profile] = ("urban", "highway", "aggressive", "mixed"),
     faults: bool = True,
     force: bool = False,
-) -> SimulatedCell:
+) -> None:
     """Write a test from full for each profile and temperature, such as `25degC_urban.csv`.
 
     With `faults`, one more log needs a repair and another cannot be used.
     The same arguments give the same bytes.
     """
-    cell, files = SimulatedCell(), {}
+    files = {}
     plan = list(product(enumerate(temperatures_c), enumerate(profiles)))
     for day, ((row, temperature_c), (column, profile)) in enumerate(plan):
-        test = simulate(profile, temperature_c, seed=1000 * seed + day, cell=cell)
+        test = simulate(profile, temperature_c, seed=1000 * seed + day)
         suffix, export = _EXPORTS[(row + column) % len(_EXPORTS)]
         name = f"{temperature_c:g}degC_{profile}{suffix}"
         files[name] = export(test, _FIRST_DAY + timedelta(days=day))
-    for day, (name, test) in enumerate(_mishaps(cell, seed) if faults else (), start=len(plan)):
+    for day, (name, test) in enumerate(_mishaps(seed) if faults else (), start=len(plan)):
         files[name] = bdf_csv(test, _FIRST_DAY + timedelta(days=day))
     Outputs("`socpipe demo`", force).write(folder, files)
-    return cell
 
 
-def _mishaps(cell: SimulatedCell, seed: int) -> Iterator[tuple[str, pl.DataFrame]]:
-    pulses = simulate("pulses", 25, seed=1000 * seed + 998, cell=cell).drop(columns.NET_CAPACITY)
-    yield "25degC_pulses_reversed_current.bdf.csv", pulses.with_columns(-pl.col(columns.CURRENT))
+def _mishaps(seed: int) -> Iterator[tuple[str, pl.DataFrame]]:
+    pulses = simulate("pulses", 25, seed=1000 * seed + 998).drop(columns.NET_CAPACITY)
+    yield "25degC_pulses_reversed_current.bdf.csv", pulses.with_columns(-_CURRENT)
 
-    mixed = simulate("mixed", 25, seed=1000 * seed + 999, cell=cell)
-    lead_is_on = pl.col(columns.TIME) < 0.6 * mixed.height
-    voltage = pl.col(columns.VOLTAGE) * pl.when(lead_is_on).then(1.0).otherwise(0.02)
+    mixed = simulate("mixed", 25, seed=1000 * seed + 999)
+    lead_is_on = 0.6 * mixed.height > _TIME
+    voltage = _VOLTAGE * pl.when(lead_is_on).then(1.0).otherwise(0.02)
     yield "25degC_mixed_loose_sense_lead.bdf.csv", mixed.with_columns(voltage)
 
 
 def digatron_csv(test: pl.DataFrame, started: datetime) -> bytes:
-    elapsed = pl.format(
-        "{}:{}:{}.000",
-        *(
-            part.cast(pl.Int64).cast(pl.String).str.zfill(2)
-            for part in (_TIME // 3600, _TIME // 60 % 60, _TIME % 60)
-        ),
-    )
+    elapsed = _clock(datetime(2000, 1, 1)).dt.strftime("%H:%M:%S.000")  # No test lasts a day.
     table = test.select(
         _clock(started).dt.strftime(_US_CLOCK).alias("Time Stamp"),
         pl.lit(1).alias("Step"),

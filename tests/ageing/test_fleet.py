@@ -5,12 +5,17 @@ from socpipe.ageing.assess import assess_health
 from socpipe.ageing.fleet import assess_fleet, find_knee
 from socpipe.ageing.tables import read_capacity_table
 from socpipe.ageing.trend import Fade
-from socpipe.report.fleet import render_fleet_report, summarise_fleet
+from socpipe.report.fleet import summarise_fleet
+from socpipe.report.page import render_page
 from socpipe.settings import Settings
 from tests.ageing.cycling import cycles_of, noisy
 
 SETTINGS = Settings(capacity_ah=2.0)
 AGES = np.arange(1.0, 601)
+
+
+def page_of(record):
+    return render_page("fleet.html.jinja", record.simulated, record=record)
 
 
 def cell(name, life, cycles=None):
@@ -62,7 +67,7 @@ def test_a_fleet_that_is_all_young_claims_no_accuracy_and_no_life():
     for each in record.cells.values():
         assert (each.remaining_cycles, each.early_failure) == (None, False)
         assert "cannot be foreseen" in each.warnings[0]
-    assert "Until two cells or sisters have reached their end" in render_fleet_report(record)
+    assert "Until two cells or sisters have reached their end" in page_of(record)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +86,7 @@ def test_a_knee_is_found_where_the_fade_speeds_up_and_nowhere_else(capacity_ah, 
 
 
 def test_the_page_fits_a_phone_and_shows_names_as_text(fleet, browser):
-    browser.open(render_fleet_report(fleet), "phone", unfold=True)
+    browser.open(page_of(fleet), "phone", unfold=True)
     assert browser.faults() == []
     assert "Next to fail\n<b>fast</b>" in browser.text
     assert "dud early failure knee at" in browser.text
@@ -90,7 +95,7 @@ def test_the_page_fits_a_phone_and_shows_names_as_text(fleet, browser):
 
 def test_the_page_of_a_simulated_fleet_says_so(fleet):
     record = assess_fleet("lab", CELLS[:1], Settings(capacity_ah=2.0, simulated=True))
-    said = ["data is simulated" in render_fleet_report(each) for each in (record, fleet)]
+    said = ["data is simulated" in page_of(each) for each in (record, fleet)]
     assert said == [True, False]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from socpipe.evaluation.results import ALL_STATED, FIELD_FAULT
-from socpipe.evaluation.scoring import evaluate, score_test
+from socpipe.evaluation.scoring import evaluate
 from socpipe.evaluation.stress import FIELD_FAULTS
 from socpipe.evaluation.verdicts import unfit_because
 from socpipe.runtime.estimator import Estimator, spec_of
@@ -60,8 +60,9 @@ def test_a_model_that_raises_a_flag_is_not_sure_and_wrong():
     row = np.arange(1000)
     mislabelled = replace(test, reference_soc=test.reference_soc - 0.2 * (row >= 500))
     blind = mislabelled.with_signals(voltage_v=np.where(row < 700, test.signals.voltage_v, np.nan))
-    assert score_test(model, mislabelled).sure_and_wrong == pytest.approx(0.5, abs=0.01)
-    assert score_test(model, blind).sure_and_wrong == pytest.approx(0.23, abs=0.02)
+    wrong, flagged = (t.metrics for t in evaluate(model, [mislabelled, blind], stress=False).tests)
+    assert wrong.sure_and_wrong == pytest.approx(0.5, abs=0.01)
+    assert flagged.sure_and_wrong == pytest.approx(0.23, abs=0.02)
 
 
 def test_readings_have_the_stated_noise_resolution_and_period():

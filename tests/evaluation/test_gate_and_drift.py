@@ -13,7 +13,6 @@ from socpipe.evaluation.results import (
     Trace,
 )
 from socpipe.evaluation.verdicts import (
-    Contender,
     best_of,
     challenge,
     shown_for,
@@ -53,20 +52,20 @@ def scored(load="varying loads", lowest_soc=0.1, **changes):
 
 
 def verdict(*contenders, champion=(2.0, 1.0)):
-    named = [Contender(f"new{n}", evaluation(*pcts)) for n, pcts in enumerate(contenders)]
-    return challenge(Contender("old", evaluation(*champion)), named, margin=0.05, tolerance=0.25)
+    named = {f"new{n}": evaluation(*pcts) for n, pcts in enumerate(contenders)}
+    return challenge("old", named | {"old": evaluation(*champion)}, margin=0.05, tolerance=0.25)
 
 
 def test_the_first_champion_is_chosen_on_stressed_scores_as_well_as_clean():
-    brittle = Contender("brittle", evaluation(0.5, 0.5, stressed_pct=9))
-    assert best_of([brittle, Contender("sturdy", evaluation(1, 1, 2))]).winner_id == "sturdy"
+    brittle = evaluation(0.5, 0.5, stressed_pct=9)
+    assert best_of({"brittle": brittle, "sturdy": evaluation(1, 1, 2)}).winner_id == "sturdy"
 
 
 def test_a_model_that_goes_astray_over_long_runs_is_not_chosen():
     astray = evaluation(0.5, 0.5, stressed_pct=1)
     astray.stress.append(StressScore.model_construct(family=LONG_RUN, metrics=metrics(6)))
     assert astray.selection_score_pct == 2.5
-    contenders = [Contender("astray", astray), Contender("steady", evaluation(1, 1, 2))]
+    contenders = {"astray": astray, "steady": evaluation(1, 1, 2)}
     assert best_of(contenders).winner_id == "steady"
 
 

@@ -56,7 +56,7 @@ def test_with_one_test_a_temperature_the_middle_one_is_held_out():
 @pytest.mark.parametrize(("left", "on_blocks"), [(7, True), (8, False)])
 def test_fewer_than_eight_tests_validate_on_blocks_and_say_so(left, on_blocks):
     split = split_tests(lab([25], ["udds", *"abcdefgh"[:left]]), ["udds.csv"])
-    assert split.validated_on_blocks == on_blocks
+    assert ("validation" not in split.roles.values()) == on_blocks
     assert any("blocks" in remark for remark in split.remarks) == on_blocks
 
 
@@ -178,7 +178,7 @@ def test_many_charges_never_stand_in_for_a_drive_to_score_on():
     tests = [*charges, *slow, *lab([0, 25, 45], ["dst"])]
     split = split_tests(tests)
     assert Counter(t.duty for t in with_role(split, "held-out", tests)) == {"charge": 6, "drive": 1}
-    assert split.validated_on_blocks
+    assert "validation" not in split.roles.values()
 
 
 def of_cells(temperatures_by_cell):

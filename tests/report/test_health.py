@@ -3,9 +3,14 @@ import polars as pl
 
 from socpipe.ageing.assess import assess_health
 from socpipe.ageing.cycles import Cycles
-from socpipe.report.health import fade, render_health_report, summarise_health
+from socpipe.report.health import fade, summarise_health
+from socpipe.report.page import render_page
 from socpipe.settings import Settings
 from tests.ageing.cycling import cycles_of, noisy
+
+
+def page_of(record):
+    return render_page("health.html.jinja", record.simulated, record=record)
 
 
 def record(name="cell", **settings):
@@ -26,18 +31,18 @@ def test_the_chart_shows_measured_and_excluded_cycles_forecast_band_and_threshol
 def test_page_and_summary_say_how_many_were_excluded_and_that_life_outlasts_the_horizon():
     found = record(horizon=10)
     assert summarise_health(found)["Remaining life"] == "more than 10 cycles"
-    page = render_health_report(found)
+    page = page_of(found)
     assert "59 used, 1 excluded (outlier: 1)" in page
     assert "more than 10" in page
 
 
 def test_a_cells_name_stays_text():
-    page = render_health_report(record("<b>7</b>"))
+    page = page_of(record("<b>7</b>"))
     assert "&lt;b&gt;7" in page
     assert "<b>7" not in page
 
 
 def test_the_page_says_that_a_cell_is_past_its_end_of_life_and_that_it_is_simulated():
-    page = render_health_report(record(end_of_life=0.95, simulated=True))
+    page = page_of(record(end_of_life=0.95, simulated=True))
     assert "past its end of life" in page
     assert "The data is simulated" in page

@@ -6,6 +6,7 @@ import pytest
 
 from socpipe.evaluation.record import GateDecision, LogEntry
 from socpipe.evaluation.results import PhaseScore
+from socpipe.notes import Note
 from socpipe.report import run, run_charts
 from socpipe.report.run import render_report
 from tests.report.records import metrics, model, run_record
@@ -34,6 +35,14 @@ def test_the_four_answers_give_the_champion_its_errors_and_the_state_of_the_data
     ]
     assert data.headline == "3 of 4"
     assert data.details == ["Left out: 1 quarantined.", "Used after a repair: 1."]
+
+
+def test_a_log_that_was_repaired_and_warned_of_is_listed_wherever_it_is_counted():
+    notes = [Note("repair", "Its rows were turned round."), Note("warning", "It has a gap.")]
+    page = render_report(run_record(logs=[LogEntry(name="a.csv", role="training", notes=notes)]))
+    for anchor in ("Used-after-a-repair", "Used-with-a-warning"):
+        assert f'<a href="#{anchor}">' in page
+        assert f'<h3 id="{anchor}">' in page
 
 
 def test_figures_of_a_refused_model_do_not_pass_for_the_earlier_champions():

@@ -132,12 +132,13 @@ def test_a_named_drive_is_cut_out_of_its_day_with_the_pause_before_it(folder):
 
 def test_validation_blocks_stay_out_of_the_training_days(folder):
     days_of_driving(folder, 3)
-    data = folder.campaign().training_data()
+    campaign = folder.campaign()
+    data = campaign.training_data()
     trained, validated = (
         set(moments(test[test.labelled] for test in side))
         for side in (data.training, data.validation)
     )
-    assert data.validated_on_blocks
+    assert campaign.validated_on_blocks
     assert validated
     assert trained.isdisjoint(validated)
 

@@ -53,7 +53,7 @@ def test_a_fit_neither_trains_nor_validates_on_its_own_fold(monkeypatch, count, 
     (data,) = given_to_fit
     seen = {test.name for test in [*data.training, *data.validation]}
     assert seen == {test.name for test in tests} - {"drive1", "drive3"}
-    assert data.validated_on_blocks == on_blocks
+    assert (data.validation[0].name in {test.name for test in data.training}) == on_blocks
 
 
 def test_a_counter_that_starts_ten_points_low_scores_ten():

@@ -141,9 +141,8 @@ def _spans_widely(*curves: _Points) -> bool:
 def _each_model(models: Sequence[ModelEntry], curves: Sequence[_Points]) -> list[Mark]:
     """Colour and dash both differ, so that models can be told apart in grey print."""
     marks: list[Mark] = []
-    for model, points, colour, dash in zip(
-        models, curves, cycle(chart.PALETTE), cycle(chart.DASHES)
-    ):
+    styles = cycle(chart.PALETTE), cycle(chart.DASHES)
+    for model, points, colour, dash in zip(models, curves, *styles, strict=False):
         (x, y), is_first = np.reshape(points, (-1, 2)).T, model is models[0]
         marks.append(Line(x, y, model.card.name, colour, dash, width=2.6 if is_first else 1.4))
         marks.append(Dots(x, y, model.card.name, colour, radius=3 if is_first else 2))

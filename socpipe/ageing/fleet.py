@@ -90,13 +90,13 @@ def leave_each_out(cells: Sequence[Fade], threshold_ah: float) -> Iterator[recor
             trials.append(record.LifeTrial(cell=cell.name, life_cycles=lives[cell], **ends))
             guesses.append(np.median([lives[each] for each in kin if each in lives]))
         if trials:
-            life = np.array([trial.life_cycles for trial in trials])
+            true = np.array([trial.life_cycles for trial in trials])
             foreseen = [(trial.median, trial.lower, trial.upper) for trial in trials]
-            medians, lowers, uppers = np.transpose(foreseen) / life
+            medians, lowers, uppers = np.transpose(foreseen) / true
             yield record.LifeAccuracy(
                 origin=origin_name,
                 error=abs(medians - 1).mean(),
-                sisters_median_error=abs(guesses / life - 1).mean(),
+                sisters_median_error=abs(guesses / true - 1).mean(),
                 coverage=np.mean((lowers <= 1) & (uppers >= 1)),
                 width=np.mean(uppers - lowers),
                 trials=trials,

@@ -1,7 +1,8 @@
 """A test bench: a cell in a chamber, a load, and sensors that are not perfect."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -64,7 +65,8 @@ def simulate(
     ).head(rows)
 
 
-class _Driver(NamedTuple):
+@dataclass(frozen=True)
+class _Driver:
     """A trip is: speed up, cruise, brake, stand. Each pair is the range of a uniform draw."""
 
     speeding_up_c_rate: tuple[float, float]

@@ -24,13 +24,15 @@ _MOST_SURPRISE = 7.0
 """No one measure of a log is trusted further than this."""
 
 
-def contenders(costs: Mapping[Value, float], declared: Value | None = None) -> list[Value]:
+def contenders(
+    costs: Mapping[Value, float], declared: Value | None = None, lead: float = CLEAR
+) -> list[Value]:
     """The cheapest reading, and those that it does not clearly beat.
 
     What the file itself declares needs no lead.
     """
     ranked = sorted(costs, key=costs.__getitem__)
-    near = [each for each in ranked if not costs[each] >= costs[ranked[0]] + CLEAR]
+    near = [each for each in ranked if not costs[each] >= costs[ranked[0]] + lead]
     return near[:1] if near[:1] == [declared] else near
 
 
@@ -49,7 +51,7 @@ def choose(
     lines: list[str] = [
         f"    {setting} = {json.dumps(each, ensure_ascii=False)}"
         + (f"  # {outcome(each)}" if outcome else "")
-        for each in rivals
+        for each in contenders(costs, lead=1.5 * CLEAR)
     ]
     message = "\n".join([f"{doubt}. State the right one of these in socpipe.toml:\n", *lines])
     if declared is None or log.layout.format.is_plain:
@@ -59,7 +61,7 @@ def choose(
     return declared
 
 
-def surprise(value: Any, low: float, high: Any, spread: float) -> Any:
+def surprise(value: Any, low: Any, high: Any, spread: float) -> Any:
     """The cost of a size that is usually from `low` to `high`, give or take a factor of `spread`.
 
     A size that is not known costs nothing. An array of sizes gives one of costs.

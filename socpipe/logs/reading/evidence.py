@@ -9,12 +9,14 @@ import numpy as np
 
 from socpipe.arrays import Array, Rows
 from socpipe.logs.robust import agreement, is_fresh, median_positive, peak, quantile
-from socpipe.signals import SPIKE_ROWS, find_gaps, interval_charge_ah
+from socpipe.signals import SPIKE_ROWS, Runs, find_gaps, interval_charge_ah
 
 STEP_SHARE = 0.1
 """A change of this share of the peak load is a step."""
 _OCV_SPAN = 0.25
 """From empty to full, as a share of the voltage. On the plateau of LFP it is a tenth of this."""
+_KNEE_V = 3.45
+"""A cell that stays below this may be nearly empty, where little charge moves the voltage far."""
 _STRETCHES = 24
 
 
@@ -22,20 +24,24 @@ _STRETCHES = 24
 class BatteryFit:
     """Each agreement is 1 if positive current surely charges, -1 if it surely discharges."""
 
-    at_steps: float
+    at_steps: float = 0
     """The voltage steps the way that the current does."""
-    with_charge: float
-    """The open-circuit voltage follows the counted charge."""
-    with_soc: float
-    """So does the log's own SoC."""
-    explained: float
+    explained: float = 0
     """The share of the voltage's quick changes that the resistance accounts for."""
-    ohm: float
-    capacity_ah: float
-    """This and the resistance are NaN if the log does not show them."""
-    is_deep: bool
-    """If not, polarisation may have passed for charge, and the capacity be far too small."""
-    swings_both_ways: bool
+    with_charge: float = 0
+    """The open-circuit voltage follows the counted charge."""
+    with_soc: float = 0
+    """So does the log's own SoC."""
+    drop_per_a: float = np.nan
+    """The resistance over the voltage."""
+    capacity_ah: float = np.nan
+    least_ah: float = np.nan
+    """The capacity is no less, however flat the open-circuit voltage is."""
+    is_deep: bool = False
+    """If not, polarisation or a knee may pass for charge, and the capacity be far too small."""
+    is_busy: bool = False
+    """The load steps often."""
+    swings_both_ways: bool = False
     """The battery is seen both to fill and to empty."""
 
 
@@ -49,18 +55,21 @@ def fit_battery(
     flow_ah = interval_charge_ah(time_s, current_a)
     flow_ah[is_break | np.isnan(flow_ah)] = 0
     # A voltage that is brought up to date only now and then says nothing in between.
-    rows = np.flatnonzero(is_fresh(voltage_v) & np.isfinite(voltage_v + current_a))
+    rows = np.flatnonzero(is_fresh(voltage_v) & np.isfinite(current_a / voltage_v))
     usual_v, peak_a = quantile(np.abs(voltage_v), 0.5), peak(current_a)
     if len(rows) < 3 or not (usual_v and flow_ah.any()):
-        return BatteryFit(0, 0, 0, 0, np.nan, np.nan, False, False)
+        return BatteryFit()
     session = np.append(0, np.cumsum(is_break))[rows]
     at_steps, explained, ohm = _response(voltage_v[rows], current_a[rows], session, peak_a, usual_v)
     # In its first rows a logger's readings may still be settling, and rise together.
-    at_steps /= 1 if (np.abs(np.diff(current_a[SPIKE_ROWS:])) > STEP_SHARE * peak_a).any() else 2
+    is_step = np.abs(np.diff(current_a)) > STEP_SHARE * peak_a
+    at_steps /= 1 if is_step[SPIKE_ROWS:].any() else 2
 
-    # Stretches of equal throughput, so that noise cancels within each.
-    passed_ah = np.append(0, np.cumsum(np.abs(flow_ah)))
-    stretch = (passed_ah[rows[:-1]] * (_STRETCHES / passed_ah[-1])).astype(np.intp)
+    # Stretches of equal throughput, so that noise cancels within each, and many to each cycle.
+    net_ah, passed_ah = (np.append(0, np.cumsum(each)) for each in (flow_ah, np.abs(flow_ah)))
+    swing_ah = Runs.of(~is_break).ranges(net_ah[1:]).max()
+    count = max(_STRETCHES, min(_STRETCHES / 4 * passed_ah[-1] / swing_ah, len(rows) / 2))
+    stretch = (passed_ah[rows[:-1]] * (count / passed_ah[-1])).astype(np.intp)
     is_joined, sizes = np.diff(session) == 0, np.bincount(stretch)
 
     def changes(values: Array) -> Array:
@@ -69,8 +78,8 @@ def fit_battery(
         level = np.cumsum(np.where(is_joined & np.isfinite(change), change, 0))
         return np.diff((np.bincount(stretch, level) / sizes)[sizes > 0])
 
-    charge_ah = changes(np.append(0, np.cumsum(flow_ah)))
-    by_voltage = changes(voltage_v - np.nan_to_num(ohm) * current_a) / (_OCV_SPAN * usual_v)
+    charge_ah, drop_v = changes(net_ah), np.nan_to_num(ohm) * current_a
+    by_voltage = changes(voltage_v - drop_v) / (_OCV_SPAN * usual_v)
     by_soc = 0 * charge_ah if soc is None else changes(soc)
     agreements, capacity_ah, is_deep, swings = [], np.nan, False, False
     for gained in by_voltage, by_soc:
@@ -78,15 +87,18 @@ def fit_battery(
         agreements.append(share * abs(share) * min(moved / 0.04, 1))
         # After a deep discharge, the voltage rebounds against the charge.
         if abs(share) > (0.5 if moved > 0.6 else 0.7) and moved > 0.03:
-            capacity_ah = np.abs(charge_ah).sum() / moved
-            is_deep = gained is by_soc or moved > 0.3
+            capacity_ah, is_deep = np.abs(charge_ah).sum() / moved, gained is by_soc
+            depth = np.ptp(np.cumsum(gained)) - peak(drop_v) / (_OCV_SPAN * usual_v)
+            is_deep |= depth > 0.3 and usual_v > _KNEE_V
         swings |= all((n > 0.01).sum() >= 4 and n[n > 0].sum() > 0.3 for n in (gained, -gained))
     # A resting cell relaxes, and the noise of its current sensor has nothing to do with that.
-    if peak_a < 0.002 and quantile(np.abs(np.diff(current_a)), 0.5) > STEP_SHARE * peak_a:
+    if peak_a < 0.002 and is_step.mean() > 0.5:
         agreements[0], capacity_ah = 0, np.nan
-    with_charge, with_soc = agreements
+    may_be_lfp = usual_v // 3.15 >= usual_v / 3.42  # Whole cells, each of 3.15 to 3.42 V.
+    least_ah = np.fmax(swing_ah, capacity_ah / (4 if may_be_lfp and not by_soc.any() else 1))
+    sizes_ah, is_busy = (np.maximum(capacity_ah, swing_ah), least_ah), bool(is_step.mean() > 0.05)
     return BatteryFit(
-        at_steps, with_charge, with_soc, explained, abs(ohm), capacity_ah, is_deep, swings
+        at_steps, explained, *agreements, abs(ohm) / usual_v, *sizes_ah, is_deep, is_busy, swings
     )
 
 

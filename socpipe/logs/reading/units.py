@@ -142,16 +142,18 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     pace_s, span_s = median_positive(np.diff(time_s)), np.ptp(table.extremes(TIME))
     peak_a, source = peak(current_a), next(iter(log.layout.current_sources), CURRENT)
     load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
-    swing_ah = np.ptp(np.nancumsum(np.append(0, interval_charge_ah(time_s, current_a))))
-    least_ah = (2 if usual_v > 6 else 0.2) * (fit.is_deep and np.isnan(rated_ah))
+    small_ah = (2 if usual_v > 6 else 0.2) * (fit.is_deep and np.isnan(rated_ah))
     times = _Units(log, log.layout.clock, _TIME_UNITS, time_is_sure)
     currents = _Units(log, source, _CURRENT_UNITS, not peak_a or source != CURRENT)
     counters = _Units(log, next(iter(log.counters), ""), _COUNTER_UNITS)
     counted = _counter_over_integral(log) if log.counters else np.nan
     for unit in (unit for unit in times.costs if times.factors[unit] > 1 and not times.declared):
         # A clock counts seconds, so minutes and hours have digits that a division left.
-        unit_s = times.factors[unit]
-        times.costs[unit] -= 3 * (last_digit(time_s * unit_s) > 2 * unit_s * last_digit(time_s))
+        counted_s, slack_s = time_s * times.factors[unit], last_digit(time_s) * times.factors[unit]
+        off_s = np.abs(counted_s - counted_s.round(3 * (slack_s < 5e-5)))
+        times.costs[unit] -= 3 * (quantile(off_s, 0.95) <= slack_s + 1e-8 < 0.05)
+        if is_whole(4 * time_s) and table.rows > 10:  # 0, 1, 2 may well count minutes.
+            times.costs[unit] -= np.interp(table.rows, [400, 5000], [1.5, 0.8])
     if currents.declared is None:
         # Whole amperes are too coarse for a small battery, and units come in families.
         is_count = is_whole(current_a) and peak_a > 100 and usual_v < 30
@@ -165,22 +167,21 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     each = times, currents, counters
     seconds, amperes, counts = np.ix_(*([n.factors[unit] for unit in n.costs] for n in each))
     of_time, of_current, of_counter = np.ix_(*([*n.costs.values()] for n in each))
-    capacity_ah, ohm = fit.capacity_ah * seconds * amperes, fit.ohm / amperes
-    c_rate, hours = load_a * amperes / capacity_ah, ohm * capacity_ah / usual_v
-    total = of_time + of_current + _clock_surprise(pace_s * seconds, span_s * seconds, not peak_a)
-    total += _rate_surprise(c_rate, hours, pace_s * seconds, fit.is_deep)
+    capacity_ah, least_ah = fit.capacity_ah * seconds * amperes, fit.least_ah * seconds * amperes
+    total = of_time + of_current + _clock_surprise(pace_s, span_s, seconds, not peak_a)
+    total += _rate_surprise(fit, load_a, seconds, pace_s * seconds)
     # A slow test whose minutes are taken for seconds shows a battery that is oddly small.
-    total += surprise(capacity_ah, least_ah, np.inf, 2).clip(max=2)
+    total += surprise(capacity_ah, small_ah, np.inf, 2).clip(max=2)
     # No battery is this large: in capacity, in the resistance of a cell, or in current.
     total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
-    total += surprise(ohm * min(3.7 / usual_v, 1), 1.5e-4, np.inf, 1.7)
+    total += surprise(fit.drop_per_a * min(3.7, usual_v) / amperes, 1.5e-4, np.inf, 1.7)
     total += surprise(peak_a * amperes, 0, 600, 1.7)
     # Loads grow with the voltage and fit the stated cell, but a header may well say otherwise.
     unusual = surprise(capacity_ah, 0.05 * fit.is_deep, np.inf, 5)
     unusual += np.nan_to_num(np.log10(2 * load_a * amperes / usual_v) ** 2 / 2.4, posinf=0)
-    unusual += surprise(capacity_ah / rated_ah, 0.3 * fit.is_deep, 5, 2).clip(max=6)
+    unusual += surprise(capacity_ah / rated_ah, 0.3, np.inf, 2).clip(max=6 if fit.is_deep else 1.5)
     unusual += surprise(peak_a * amperes / rated_ah, 0.01, 15, 2).clip(max=1)
-    unusual += surprise(swing_ah * seconds * amperes / rated_ah, 0, 1.2, 1.3).clip(max=3)
+    unusual += surprise(least_ah / rated_ah, 0, 1.5, 1.6)
     total += unusual if currents.declared is None else unusual.clip(max=4)
     # One slip may have put both the counter and the current out. A bare `capacity` may be none.
     agrees = np.abs(np.log(counted * counts / (seconds * amperes))) < np.log(1.25)
@@ -192,13 +193,6 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     by_time = dict(zip(times.costs, costs.min(axis=(1, 2)), strict=True))
     if times.declared and not counted > 0:  # Nothing else shows which unit is meant instead.
         by_time[times.declared] = min(by_time[times.declared], min(by_time.values()) + CLEAR / 2)
-    elif times.declared is None and is_whole(4 * time_s) and table.rows > 10:
-        # A clock of 0, 1, 2 is as likely to count minutes, unless it goes on for long.
-        # On the plateau of LFP, the voltage hides how much of the capacity has moved.
-        may_be_lfp = usual_v // 3.15 >= usual_v / 3.42  # Whole cells, each of 3.15 to 3.42 V.
-        doubt = np.interp(table.rows, [400, 1000], [CLEAR if may_be_lfp else CLEAR / 2, 0])
-        for unit in by_time.keys() & {"min", "h"}:
-            by_time[unit] = np.clip(by_time["s"], by_time[unit] - doubt, by_time[unit])
     t = [*times.costs].index(times.settle(by_time, span_s / 3600, "it lasts {:.3g} h", witness))
     by_current = dict(zip(currents.costs, costs[t].min(axis=1), strict=True))
     a = [*currents.costs].index(currents.settle(by_current, peak_a, "up to {:.3g} A", witness))
@@ -218,22 +212,27 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         )
 
 
-def _clock_surprise(pace_s: Array, span_s: Array, is_rest: bool) -> Any:
+def _clock_surprise(pace: float, span: float, seconds: Array, is_rest: bool) -> Any:
     """Loggers are set to a round pace, which slow ones keep. A log lasts for up to some weeks."""
+    pace_s, shortest_s = pace * seconds, 1000 if is_rest else np.where(seconds < 1, 60, 1)
     is_odd = np.abs(pace_s / _ROUND_PACES_S - 1).min(axis=-1, keepdims=True) > 0.02
-    pace = surprise(pace_s, 0.005, 60, 6) + is_odd * np.where(pace_s > 60, 3, 2)
-    return pace + surprise(span_s, 1000 if is_rest else 1, 1e6, 8)
+    of_pace = surprise(pace_s, 0.005, 60, 6) + is_odd * np.where(pace_s > 60, 3, 2)
+    return of_pace + surprise(span * seconds, shortest_s, 1e6, 8)
 
 
-def _rate_surprise(c_rate: Array, hours: Array, pace_s: Array, is_deep: bool) -> Any:
-    """`hours` is resistance times capacity over voltage. Both are alike in batteries of any size.
+def _rate_surprise(fit: BatteryFit, load_a: float, seconds: Array, pace_s: Array) -> Any:
+    """The C-rate, and resistance times capacity over voltage, are alike in batteries of any size.
 
-    So they tell of the unit of time alone. Diffusion adds to the resistance as the root of time.
+    So they tell of the unit of time alone. A few steps in load may lie at the knees, where
+    diffusion adds much to the resistance before the next row.
     """
-    most_hours = 0.04 * np.clip(pace_s, 1, 10) ** 0.5
-    too_slow = surprise(c_rate, 0.05, np.inf, 3.5) + surprise(hours, 0, most_hours, 3.2)
-    too_quick = surprise(c_rate, 0, 1.2, 3.5) + surprise(hours, 0.01, np.inf, 3.2)
-    return too_slow.clip(max=6) + too_quick.clip(max=6) / (1 if is_deep else 4)
+    least_ah, capacity_ah = fit.least_ah * seconds, fit.capacity_ah * seconds
+    most_hours, spread = (0.07, 1.7) if fit.is_busy else (0.05 * pace_s.clip(1, 300) ** 0.35, 2.2)
+    too_slow = surprise(load_a / least_ah, 0.015, np.inf, 3.5)
+    too_slow += surprise(fit.drop_per_a * least_ah, 0, most_hours, spread)
+    too_quick = surprise(load_a / capacity_ah, 0, 1.2, 3.5)
+    too_quick += surprise(fit.drop_per_a * capacity_ah, 0.01, np.inf, 3.2)
+    return too_slow.clip(max=6) + too_quick.clip(max=6) / (1 if fit.is_deep else 4)
 
 
 def _counter_over_integral(log: Log) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from socpipe.arrays import Array, Mask, Rows
-from socpipe.columns import CURRENT, NET_CAPACITY, STEP_ID, TIME, VOLTAGE
+from socpipe.columns import CURRENT, NET_CAPACITY, STEP_COUNT, STEP_ID, TIME, VOLTAGE
 from socpipe.settings.cell import CellSettings
 from socpipe.signals import (
     GAP_NEIGHBOURS,
@@ -76,19 +76,18 @@ def integrate_intervals_ah(
 
     Without step numbers, a step shows where a load begins or ends and a new pace of logging too.
     """
-    if STEP_ID in frame.columns:
-        opens_step = (frame[STEP_ID][1:] != frame[STEP_ID][:-1]).fill_null(False).to_numpy()
-    else:
-        opens_step = np.diff(is_resting(current_a, capacity_ah))
-        turns, interval_s = np.flatnonzero(opens_step), np.diff(time_s)
-        before, own, after = (interval_s.take(turns + n, mode="clip") for n in (-1, 0, 1))
-        opens_step[turns] = _paces_differ(before, own) & ~_paces_differ(own, after)
-        # Some cyclers write a row only once the load has changed, so the old one ran until then.
-        late = turns[~_paces_differ(before, own) & _paces_differ(own, after)]
-        charge_ah = interval_charge_ah(time_s, current_a, opens_step)
-        charge_ah[late] = current_a[late] * interval_s[late] / 3600
-        return np.concatenate([[0.0], charge_ah])
-    return np.concatenate([[0.0], interval_charge_ah(time_s, current_a, opens_step)])
+    if step := next((name for name in (STEP_ID, STEP_COUNT) if name in frame.columns), None):
+        opens_step = (frame[step][1:] != frame[step][:-1]).fill_null(False).to_numpy()
+        return np.append(0.0, interval_charge_ah(time_s, current_a, opens_step))
+    opens_step = np.diff(is_resting(current_a, capacity_ah))
+    turns, interval_s = np.flatnonzero(opens_step), np.diff(time_s)
+    before, own, after = (interval_s.take(turns + n, mode="clip") for n in (-1, 0, 1))
+    opens_step[turns] = _paces_differ(before, own) & ~_paces_differ(own, after)
+    # Some cyclers write a row only once the load has changed, so the old one ran until then.
+    late = turns[~_paces_differ(before, own) & _paces_differ(own, after)]
+    charge_ah = interval_charge_ah(time_s, current_a, opens_step)
+    charge_ah[late] = current_a[late] * interval_s[late] / 3600
+    return np.append(0.0, charge_ah)
 
 
 def _paces_differ(one_s: Array, other_s: Array) -> Mask:

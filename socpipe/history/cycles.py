@@ -13,7 +13,7 @@ from socpipe.history.segments import STEADY_SHARE, STEADY_TOLERANCE, Load, Sampl
 LEAST_SWING = 0.03
 DEEP = 0.2
 """A discharge of this share of the capacity is a test of its own."""
-_LONGEST_HANDOVER_S = 600.0
+_PULSE, _STILL_FULL, _LONGEST_HANDOVER_S = 0.005, 0.985, 600.0
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,12 @@ class Cycle:
 
     @property
     def has_gap(self) -> bool:
-        """Whether charge went uncounted. A log may well begin with its discharge."""
+        """Whether charge went uncounted. None did in a pause after which the cell is still full."""
         first, *others = self.discharging
-        return any(each.lost_s for each in others) or bool(first.lost_s and not first.opens_log)
+        may_follow_gap = (
+            first.opens_log or first.first.voltage_v > _STILL_FULL * self.peak.voltage_v
+        )
+        return any(each.lost_s for each in others) or bool(first.lost_s and not may_follow_gap)
 
 
 def load_of(segments: Sequence[Segment]) -> Load | None:
@@ -70,6 +73,7 @@ def find_cycles(segments: Sequence[Segment], capacity_ah: float) -> Iterator[Cyc
     samples = [sample for segment in segments for sample in segment.samples]
     owners = [place for place, segment in enumerate(segments) for _ in segment.samples]
     charge_ah = np.array([sample.charge_ah for sample in samples])
+    before_gaps = set(np.searchsorted(owners, np.flatnonzero([s.lost_s for s in segments])) - 1)
     number = index_before = emptied = 0
     for first, stop in pairwise(np.searchsorted(owners, [*_openings(segments), len(segments)])):
         start, index = max(first - 1, 0), segments[owners[first]].cycle_index
@@ -81,6 +85,10 @@ def find_cycles(segments: Sequence[Segment], capacity_ah: float) -> Iterator[Cyc
             trough = int(np.argmax(np.maximum.accumulate(level_ah) - level_ah))
             falls = falls or [(int(np.argmax(level_ah[: trough + 1])), trough)]
         for peak, trough in (start + np.array(falls, int)).tolist():
+            # The next charge may open with a pulse, which does not draw the discharge past a gap.
+            paused = (n for n in range(peak + 1, trough) if n in before_gaps)
+            emptiest_ah = charge_ah[trough] + _PULSE * capacity_ah
+            trough = next((n for n in paused if charge_ah[n] < emptiest_ah), trough)
             last = max(owners[trough], owners[first])
             loaded = (n for n in range(owners[min(peak + 1, trough)], last) if segments[n].load)
             begun, number = next(loaded, last), number + 1

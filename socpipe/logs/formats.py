@@ -261,7 +261,7 @@ _PLAIN_NAMES = {
     c.STEP_COUNT: "step count",
     q.STATE: """state, status, step type, step name, step mode, step state, mode, direction,
         command, zustand, 状态, 狀態, 工步状态, 工步種類, battery status, battery state,
-        charging status, charge status""",
+        charging status, charge status, is charging""",
     q.CHANNEL: """channel, channel id, channel index, channel number, channel no, cell id, cell,
         battery id, test id, instance, inst, pack id, bms id, device id, vehicle id, veh id,
         battery number, battery no, battery name, serial number""",
@@ -292,7 +292,7 @@ _PLAIN_NAMES = {
     c.LOGGED_SOC: """logged soc, true soc, real soc, actual soc, soc true, soc real, soc actual,
         soc, state of charge, bms soc, soc bms, battery soc, batt soc, pack soc, cell soc, hv soc,
         reference soc, soc ref, bcell soc, ladezustand, battery level, battery percent,
-        battery remaining, capacity (unit), bat (unit), battery (unit)""",
+        battery charge level, battery remaining, capacity (unit), bat (unit), battery (unit)""",
 }
 
 # Any table whose headers say what they hold. Every vendor falls back on these names.

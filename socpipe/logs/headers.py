@@ -98,6 +98,11 @@ def unit_of(text: str) -> Unit:
     return parse_multiple(text) or Unit("")
 
 
+def worth_in(wanted: str, given: str) -> float:
+    ours, theirs = unit_of(wanted), unit_of(given or wanted)
+    return theirs.scale / ours.scale if theirs.dimension == ours.dimension else float("nan")
+
+
 @dataclass(frozen=True)
 class Header:
     text: str

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import polars as pl
@@ -15,7 +15,7 @@ from socpipe.logs import quantities as q
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day, serial_clock
-from socpipe.logs.headers import Unit, parse_header
+from socpipe.logs.headers import Unit, parse_header, worth_in
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.log import Log, in_rows
 from socpipe.logs.numbers import PADDING, is_number, parse_numbers, unit_after
@@ -64,9 +64,11 @@ def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
 
 def read_numbers(cells: pl.Series, column: Column, decimal_comma: bool) -> Array:
     """In our units; NaN where a cell is no number."""
-    if suffix := unit_after(column.example):
-        cells = cells.cast(pl.String).str.strip_chars().str.strip_suffix(suffix)
+    if suffix := unit_after(column.example):  # A dashboard writes `1.2 A`, and then `900 mA`.
+        cells, units = cells.cast(pl.String).str.extract_groups(r"(.*\d) *(.+)?").struct.unnest()
     values = parse_numbers(cells, decimal_comma).to_numpy()
+    if suffix:
+        values = values * _by_word(units.fill_null(suffix), partial(worth_in, suffix))
     values = column.unit.convert(values) if column.unit else values
     is_sound = values.min(initial=0) > -_LARGEST and values.max(initial=0) < _LARGEST
     return values if is_sound else np.where(np.abs(values) < _LARGEST, values, np.nan)
@@ -79,7 +81,7 @@ def _parse(
     for name, column in layout.columns.items():
         cells = frame[str(column.index)]
         if name == q.STATE:
-            values[name] = _by_word(cells, _direction)
+            values[name] = _by_word(cells, partial(_direction, column.header.name))
         elif name == q.CHANNEL:
             values[name] = _by_word(cells, lambda word: channels.setdefault(word, len(channels)))
         elif column.writing == "date":
@@ -104,9 +106,11 @@ def _by_word(cells: pl.Series, meaning: Callable[[str], float]) -> Array:
     return texts.replace_strict(distinct, meanings, return_dtype=pl.Float64).to_numpy()
 
 
-def _direction(state: str) -> float:
+def _direction(header: str, state: str) -> float:
     """+1 for a state that charges, -1 for one that discharges, 0 for any other."""
     state = state.casefold()
+    if re.search("(?<!dis)charging$", header) and re.fullmatch("[01]|true|false|yes|no", state):
+        return 1 if state in ("1", "true", "yes") else -1
     return -1 if _DISCHARGE.search(state) else 1 if _CHARGE.search(state) else 0
 
 

@@ -48,7 +48,7 @@ _DOUBTS = {
 """What each word beside a quantity's name adds, as a cost of `logs.reading`."""
 _WORD = re.compile(r"12 ?[vV]|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_]+")
 _DEGREES = re.compile("°|℃|℉|deg.?[cf]|celsius", re.IGNORECASE)
-_SOURCE = re.compile("solar|pv|panel|mppt|alternator")
+SOURCE = re.compile(r"(?i)(?<![a-z])(solar|[vpi]?pv|array|panel|mppt|alternator)")
 _TAGGED = re.compile(
     r"(?:ch|channel|cell|bat|batt|battery|pack)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)"
 )
@@ -60,7 +60,7 @@ _NOT_THE_CELL = re.compile(
     r"board|pcb|mos|fet|cds|circuit|[cg]pu|mcu|chip|shunt|coolant|cabin|heat|motor|inverter|baro|"
     r"controller|engine|oil|water|[nt]let|intake|charger|station|device|warm|set|request|target|"
     r"limit|attempt|delta|diff|rise|status$|flag|alarm|fault|count|num|index|phase|^imu|^esc|panel|"
-    r"^temps$|^tempo$"
+    r"^int(ernal)?temp|^temps$|^tempo$"
 )
 _IMPEDANCE = re.compile(r"rez|imz|zreal|zimag|zre|zim|zmod|\|z\||zohm|impedance")
 _VOLTAGES = {
@@ -123,7 +123,7 @@ def _by_words(
         branches = [n for n in ranked if _branch(headers[n], quantity)]
         # One branch's current is not the battery's if another, or a source, is logged beside it.
         is_part = sum(doubts[n] < UNKNOWN_WORD for n in branches) > 1
-        is_part |= bool(branches) and any(_SOURCE.search(header.name) for header in headers)
+        is_part |= bool(branches) and any(SOURCE.search(header.text) for header in headers)
         # Nor is it if the branch has a voltage of its own, as behind a converter.
         sides = [_branch(h, c.VOLTAGE) for h in headers if _doubt(h, c.VOLTAGE) < UNKNOWN_WORD]
         is_part |= set() in sides and any(_branch(headers[n], quantity) in sides for n in branches)

@@ -10,6 +10,7 @@ from socpipe.logs.log import Log
 from socpipe.logs.quantities import CHARGED, DISCHARGED, STATE
 from socpipe.logs.reading import CLEAR, choose, contenders
 from socpipe.logs.reading.evidence import STEP_SHARE, BatteryFit, fit_battery
+from socpipe.logs.refusals import refuse_chargers_current
 from socpipe.logs.robust import agreement, median_positive, peak, quantile, tamed
 
 _WRAPPING_PERIODS = np.concatenate(
@@ -70,7 +71,10 @@ def settle_sign(log: Log) -> BatteryFit:
 
     fit, declared = _fit(log), log.layout.format.positive_current
     # A declared "discharge" is that of a drone, which is not charged in flight.
-    if is_unsigned and not stated and declared != "discharge" and _direct_by_voltage(log, fit):
+    is_open = is_unsigned and not stated and declared != "discharge"
+    if is_open and log.layout.current_sources == (CURRENT,) and peak(current_a):
+        refuse_chargers_current(log)
+    if is_open and _direct_by_voltage(log, fit):
         log.repaired(_DIRECTED.format(log.header(CURRENT), "the voltage"))
         return _fit(log)
     witnesses = [

@@ -158,7 +158,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         # Whole amperes are too coarse for a small battery, and units come in families.
         is_count = is_whole(current_a) and peak_a > 100 and usual_v < 30
         currents.costs["A"] += 2.5 * (is_count or volt < 1)
-        currents.costs["mA"] += 2.5 * (volt < 1e-4 / 2)
+        currents.costs["uA"] -= 2.5 * (volt < 1e-4 / 2)
         currents.costs |= {n: 1 for n in currents.costs if " " in n and 0.001 < volt < 1}
     elif currents.declared == "mA" and log.layout.format.is_plain and usual_v < 6 < peak_a / 20:
         currents.costs["mA"] += 5  # Phones give microamperes under that name.

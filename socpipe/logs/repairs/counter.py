@@ -169,7 +169,8 @@ def _disagreement(counters: list[_Counter], columns: list[Array]) -> float:
     counted_ah, flow_ah = _increments(counters, columns)[known], _increments([], columns[:3])[known]
     if not (moved_ah := np.abs(flow_ah).sum()):
         return 0.0
-    if not any(counter.range_ah for counter in counters):
+    # One that moves only by leaps is of something else, such as the SoC in whole percent.
+    if all(not c.range_ah or 2 * c.jumps > np.count_nonzero(counted_ah) for c in counters):
         return 1.0
     if np.count_nonzero(counted_ah) < 20:
         return float(np.abs(counted_ah[counted_ah * flow_ah < 0]).sum() / moved_ah)

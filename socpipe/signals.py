@@ -171,7 +171,7 @@ def find_spikes(values: Array, height: float) -> Mask:
     return is_spike
 
 
-def excursions(values: Array, height: float, longest: int = SPIKE_ROWS) -> Iterator[Runs]:
+def excursions(values: Array, height: float) -> Iterator[Runs]:
     """Runs that lie over `height` above both their neighbours, or below both; shortest first.
 
     These are the candidates for spikes. `values` may be repaired between one length and the next.
@@ -185,14 +185,6 @@ def excursions(values: Array, height: float, longest: int = SPIKE_ROWS) -> Itera
         above, below = inside.min(1) - np.maximum(*sides), np.minimum(*sides) - inside.max(1)
         if len(starts := starts[np.maximum(above, below) > height]):
             yield Runs(starts, starts + length)
-    if longest > SPIKE_ROWS:
-        rises = np.diff(values)
-        jumps = np.flatnonzero(np.abs(rises) > height)
-        runs = Runs(jumps[:-1] + 1, jumps[1:] + 1)
-        turns = rises[jumps[:-1]] * rises[jumps[1:]] < 0
-        runs = runs.where(turns & (runs.lengths > SPIKE_ROWS) & (runs.lengths <= longest))
-        if len(runs.starts):
-            yield runs
 
 
 def interpolated(values: Array, bad: Mask) -> Array:

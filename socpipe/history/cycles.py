@@ -44,11 +44,9 @@ class Cycle:
     @property
     def has_gap(self) -> bool:
         """Whether charge went uncounted. None did in a pause after which the cell is still full."""
-        first, *others = self.discharging
-        may_follow_gap = (
-            first.opens_log or first.first.voltage_v > _STILL_FULL * self.peak.voltage_v
-        )
-        return any(each.lost_s for each in others) or bool(first.lost_s and not may_follow_gap)
+        (first, *others), charge = self.discharging, self.last_charge
+        is_full = charge and first.first.voltage_v > _STILL_FULL * charge.last.voltage_v
+        return any(e.lost_s for e in (others if first.opens_log or is_full else self.discharging))
 
 
 def load_of(segments: Sequence[Segment]) -> Load | None:

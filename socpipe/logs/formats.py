@@ -292,7 +292,8 @@ _PLAIN_NAMES = {
     c.LOGGED_SOC: """logged soc, true soc, real soc, actual soc, soc true, soc real, soc actual,
         soc, state of charge, bms soc, soc bms, battery soc, batt soc, pack soc, cell soc, hv soc,
         reference soc, soc ref, bcell soc, ladezustand, battery level, battery percent,
-        battery charge level, battery remaining, capacity (unit), bat (unit), battery (unit)""",
+        battery percentage, battery charge level, battery remaining,
+        capacity (unit), bat (unit), battery (unit)""",
 }
 
 # Any table whose headers say what they hold. Every vendor falls back on these names.

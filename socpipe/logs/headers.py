@@ -94,13 +94,7 @@ def parse_multiple(text: str) -> Unit | None:
 
 
 def unit_of(text: str) -> Unit:
-    """Of a spelling that is known to be one."""
-    return parse_multiple(text) or Unit("")
-
-
-def worth_in(wanted: str, given: str) -> float:
-    ours, theirs = unit_of(wanted), unit_of(given or wanted)
-    return theirs.scale / ours.scale if theirs.dimension == ours.dimension else float("nan")
+    return parse_multiple(text) or Unit("", float("nan"))
 
 
 @dataclass(frozen=True)

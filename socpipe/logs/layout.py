@@ -19,6 +19,7 @@ from socpipe.logs.quantities import Stated
 _TIME_OF_DAY = re.compile(r"[012]?\d:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?$", re.IGNORECASE)
 _ONE_COLON = re.compile(r"(1?\d|0\d|2[0-3]):\d\d")
 _HALF_DAY_OR_ZONE = re.compile(r"(m\.?|z|utc|gmt|:\d\d[\d. ]*[-+][\d:]+)$", re.IGNORECASE)
+_UNIT_OF = {q.CAPACITY: NET_CAPACITY, q.CHARGE_CURRENT: CURRENT, q.DISCHARGE_CURRENT: CURRENT}
 
 Grid = Sequence[Sequence[str]]
 Writing = Literal["number", "duration", "time of day", "date", "word"]
@@ -112,10 +113,7 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
     first_row = _next_filled(head, row + 1)
     if first_row < len(head) and _holds_units(head[first_row], fewest=1):
         units = [cell.strip(PADDING + "[]()-") for cell in head[first_row]] + [""] * len(headers)
-        headers = [
-            replace(header, unit_text=unit or header.unit_text)
-            for header, unit in zip(headers, units, strict=False)
-        ]
+        headers = [replace(h, unit_text=units[n] or h.unit_text) for n, h in enumerate(headers)]
         first_row = _next_filled(head, first_row + 1)
     # Maccor gives an auxiliary channel's unit in the cells of the column beside it.
     for n, unit in enumerate(head[first_row][: len(headers)] if first_row < len(head) else []):
@@ -127,11 +125,8 @@ def layout_at(head: Grid, row: int, stated: Stated, vendor: Format | None = None
 def _under_devices(headers: list[Header], above: Sequence[str]) -> list[Header]:
     """Several columns are called `Voltage`, and the row above says of what. Its cells may span."""
     cells = [cell.strip(PADDING) for cell in above]
-    if (
-        len(cells) != len(headers)
-        or sum(map(bool, cells)) < 3
-        or "batt" not in "".join(cells).lower()
-    ):
+    names_devices = _count_filled(cells) >= 3 and "batt" in "".join(cells).lower()
+    if len(cells) != len(headers) or not names_devices:
         return headers
     devices: Iterable[str] = accumulate(cells, lambda last, own: own or last)
     return [parse_header(f"{name} {own.text}") for name, own in zip(devices, headers, strict=True)]
@@ -160,8 +155,7 @@ def _layout(
     if TIME in found:
         found.pop(q.STEP_TIME, None)
     units = {name: _stated_unit(name, text) for name, text in stated.units.items()}
-    if NET_CAPACITY in units:
-        units[q.CAPACITY] = units[NET_CAPACITY]
+    units = {name: units[whole] for name, whole in _UNIT_OF.items() if whole in units} | units
     found |= {f"{name} {n}": n for name, indices in rivals.items() for n in list(indices)[1:]}
     columns = {}
     for name, index in found.items():

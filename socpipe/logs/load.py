@@ -15,7 +15,7 @@ from socpipe.logs import quantities as q
 from socpipe.logs.blocks import BlockTable
 from socpipe.logs.containers.sheet import OVERFLOW, Sheet
 from socpipe.logs.dates import parse_dates, parse_durations, parse_times_of_day, serial_clock
-from socpipe.logs.headers import Unit, parse_header, worth_in
+from socpipe.logs.headers import Unit, parse_header, unit_of
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.log import Log, in_rows
 from socpipe.logs.numbers import PADDING, is_number, parse_numbers, unit_after
@@ -66,9 +66,9 @@ def read_numbers(cells: pl.Series, column: Column, decimal_comma: bool) -> Array
     """In our units; NaN where a cell is no number."""
     if suffix := unit_after(column.example):  # A dashboard writes `1.2 A`, and then `900 mA`.
         cells, units = cells.cast(pl.String).str.extract_groups(r"(.*\d) *(.+)?").struct.unnest()
+        scales = _by_word(units.fill_null(suffix), lambda unit: unit_of(unit).scale)
+        cells = parse_numbers(cells, decimal_comma) * pl.Series(scales / unit_of(suffix).scale)
     values = parse_numbers(cells, decimal_comma).to_numpy()
-    if suffix:
-        values = values * _by_word(units.fill_null(suffix), partial(worth_in, suffix))
     values = column.unit.convert(values) if column.unit else values
     is_sound = values.min(initial=0) > -_LARGEST and values.max(initial=0) < _LARGEST
     return values if is_sound else np.where(np.abs(values) < _LARGEST, values, np.nan)

@@ -49,6 +49,7 @@ _DOUBTS = {
 _WORD = re.compile(r"12 ?[vV]|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_]+")
 _DEGREES = re.compile("°|℃|℉|deg.?[cf]|celsius", re.IGNORECASE)
 SOURCE = re.compile(r"(?i)(?<![a-z])(solar|[vpi]?pv|array|panel|mppt|alternator)")
+_AVERAGED = re.compile("avg|average|mean|filt")
 _TAGGED = re.compile(
     r"(?:ch|channel|cell|bat|batt|battery|pack)(\d+)(\D+)|(\D+?)(?:ch|channel|cell)?(\d+)"
 )
@@ -60,7 +61,7 @@ _NOT_THE_CELL = re.compile(
     r"board|pcb|mos|fet|cds|circuit|[cg]pu|mcu|chip|shunt|coolant|cabin|heat|motor|inverter|baro|"
     r"controller|engine|oil|water|[nt]let|intake|charger|station|device|warm|set|request|target|"
     r"limit|attempt|delta|diff|rise|status$|flag|alarm|fault|count|num|index|phase|^imu|^esc|panel|"
-    r"^int(ernal)?temp|^temps$|^tempo$"
+    r"^sys|dietemp|^int(ernal)?temp|^temps$|^tempo$"
 )
 _IMPEDANCE = re.compile(r"rez|imz|zreal|zimag|zre|zim|zmod|\|z\||zohm|impedance")
 _VOLTAGES = {
@@ -127,11 +128,11 @@ def _by_words(
         # Nor is it if the branch has a voltage of its own, as behind a converter.
         sides = [_branch(h, c.VOLTAGE) for h in headers if _doubt(h, c.VOLTAGE) < UNKNOWN_WORD]
         is_part |= set() in sides and any(_branch(headers[n], quantity) in sides for n in branches)
-        has_whole = any(doubts[n] <= _BARE for n in ranked if n not in branches)
-        if has_whole or (is_part and quantity == c.CURRENT):
-            ranked = [
-                n for n in ranked if n not in branches and doubts[n] < UNKNOWN_WORD + has_whole
-            ]
+        lesser = [n for n in ranked if n in branches or _AVERAGED.search(headers[n].name)]
+        if any(doubts[n] <= _BARE for n in ranked if n not in lesser):
+            ranked = [n for n in ranked if n not in lesser]
+        elif is_part and quantity == c.CURRENT:
+            ranked = [n for n in ranked if n not in branches and doubts[n] < UNKNOWN_WORD]
     else:  # No evidence will choose between these, so the words must.
         ranked = [n for n in ranked if doubts[n] < UNKNOWN_WORD or headers[n].unit]
         ranked = ranked[:1] if len(ranked) < 2 or doubts[ranked[0]] < doubts[ranked[1]] else []

@@ -1,7 +1,6 @@
 """Tables that are no log of one battery, or lack a column: what was found, and what to do."""
 
 import json
-import re
 from collections.abc import Iterable
 from functools import partial
 
@@ -10,12 +9,11 @@ import numpy as np
 from socpipe.columns import CURRENT, CYCLE, VOLTAGE
 from socpipe.errors import LogError, NotALogError
 from socpipe.logs import limits, naming
-from socpipe.logs import quantities as q
 from socpipe.logs.containers.sheet import Sheet
 from socpipe.logs.layout import Layout, is_numeric, is_row_of_units, layout_at
 from socpipe.logs.log import Log
 from socpipe.logs.numbers import PADDING
-from socpipe.logs.quantities import Stated
+from socpipe.logs.quantities import CHANNEL, COUNTERS, DIMENSIONS, FREQUENCY, Stated
 from socpipe.logs.robust import quantile
 
 _IMPEDANCE_SWEEP = (
@@ -34,10 +32,10 @@ def refuse_other_tables(log: Log) -> None:
     """Those that have a log's headers, and are no log of one battery."""
     table = log.table
     # A few sweeps within a cycling test are part of it.
-    if q.FREQUENCY in table and np.mean(table.sample(q.FREQUENCY) > 0) > 0.9:
+    if FREQUENCY in table and np.mean(table.sample(FREQUENCY) > 0) > 0.9:
         raise NotALogError(_IMPEDANCE_SWEEP)
-    table.drop(q.FREQUENCY)
-    if CYCLE in table and table.names & set(q.COUNTERS) and table.rows > 2:
+    table.drop(FREQUENCY)
+    if CYCLE in table and table.names & set(COUNTERS) and table.rows > 2:
         is_by_cycle = np.mean(np.diff(table.sample(CYCLE)) >= 1) > 0.9
         if is_by_cycle and quantile(np.diff(table.sample(log.clock)), 0.5) > 300:
             raise NotALogError(_BY_CYCLE)
@@ -45,30 +43,15 @@ def refuse_other_tables(log: Log) -> None:
 
 def refuse_mixed_batteries(log: Log) -> None:
     """Where batteries take turns, each row is more like one further up than like the last."""
-    if log.layout.format.is_plain and log.rows > 50 and q.CHANNEL not in log.stated.columns:
+    if log.layout.format.is_plain and log.rows > 50 and CHANNEL not in log.stated.columns:
         voltage_v = log.table.sample(VOLTAGE)[:10_000]
         last_v, *others_v = (np.abs(voltage_v[n:] - voltage_v[:-n]) for n in range(1, 17))
-        least_v = max(
-            min(quantile(each, 0.75) for each in others_v), 1e-3 * quantile(voltage_v, 0.5)
-        )
-        if quantile(last_v, 0.4) > 1.5 * least_v:
+        nearest_v = min(quantile(each, 0.75) for each in others_v)
+        if quantile(last_v, 0.4) > 1.5 * max(nearest_v, 1e-3 * quantile(voltage_v, 0.5)):
             raise LogError(
                 "its rows seem to be of several batteries in turn. Name the column that tells them "
-                f'apart, as in columns.{q.CHANNEL} = "HEADER", in socpipe.toml; or "" if none does.'
+                f'apart, as in columns.{CHANNEL} = "HEADER", in socpipe.toml; or "" if none does.'
             )
-
-
-def refuse_chargers_current(log: Log) -> None:
-    """A solar controller calls what it delivers the battery's current, and leaves out the loads."""
-    headers = [each.text for each in log.layout.headers]
-    if any(map(naming.SOURCE.search, headers)):
-        load = next(filter(re.compile("(?i)load.?(cur|amp)").search, headers), "HEADER")
-        raise LogError(
-            f"{log.header(CURRENT)} is never negative, and may be a charger's alone. If so, name "
-            "the loads' current too in socpipe.toml; if not, state which way it flows:\n\n"
-            f"    columns = {{ {q.CHARGE_CURRENT} = {log.header(CURRENT)}, "
-            f'{q.DISCHARGE_CURRENT} = {_quoted(load)} }}\n    positive_current = "charge"'
-        )
 
 
 def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> LogError:
@@ -80,23 +63,21 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> Log
         )
     layout, sheet = min(tables, key=lambda each: (len(each[0].missing), -len(each[0].headers)))
     if not layout.missing:
-        header = _quoted(layout.headers[layout.voltage_index or 0].text)
+        own = _quoted(layout.headers[layout.voltage_index or 0].text)
         return LogError(
-            f"no number follows the header {header}. If the test has run, export it again."
+            f"no number follows the header {own}. If the test has run, export it again."
         )
-    if q.FREQUENCY in layout.columns:
+    if FREQUENCY in layout.columns:
         return NotALogError(_IMPEDANCE_SWEEP)
-    if len(layout.missing) == 3 and CYCLE in layout.columns and layout.columns.keys() & q.COUNTERS:
+    if len(layout.missing) == 3 and CYCLE in layout.columns and layout.columns.keys() & COUNTERS:
         return NotALogError(_BY_CYCLE)
-    lacking = " or ".join(str(q.DIMENSIONS[quantity]) for quantity in layout.missing)
+    lacking = " or ".join(str(DIMENSIONS[quantity]) for quantity in layout.missing)
     absent = [
         f" socpipe.toml names {_quoted(name)}, which is not there."
         for name in naming.stated_but_absent(layout.headers, stated).values()
     ]
     texts = [_quoted(header.text) for header in layout.headers if header.text]
-    shown = texts or [
-        f"{n}: {cell.strip()}" for n, cell in enumerate(sheet.head[layout.first_row], 1)
-    ]
+    shown = texts or [f"{n}: {c.strip()}" for n, c in enumerate(sheet.head[layout.first_row], 1)]
     found = ", ".join(shown[:_SHOWN_COLUMNS]) + ", …" * (len(shown) > _SHOWN_COLUMNS)
     blank = '"HEADER"' if texts else "NUMBER"
     columns = ", ".join(f"{each} = {blank}" for each in layout.missing)

@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 import pytest
+from scipy.io import loadmat
 
 from socpipe.ageing.cycles import measure_cycles
 from socpipe.errors import SocpipeError
@@ -97,6 +98,32 @@ def test_a_gap_in_a_discharge_without_a_counter_excludes_the_cycle():
     lost = (pl.col("cycle_count") == 5) & (pl.col("step_id") == 4)
     cycles = measure({"log": log.remove(lost & pl.col("voltage_volt").is_between(3.1, 3.8))})
     assert reasons(cycles) == {5: "gap in the discharge"}
+
+
+def test_pauses_between_charges_and_discharges_exclude_no_cycle(real_data):
+    """These records pause for an impedance sweep, and each charge opens with a discharge pulse."""
+    # Three discharges were broken off, and two begin well below full after a pause.
+    for name, left_out in ("B0029", [1]), ("B0047", [1, 20, 34, 54, 61, 66]):
+        path = real_data / "nasa_aged" / f"{name}.mat"
+        steps = loadmat(path, simplify_cells=True)[name]["cycle"]
+        own_ah = np.array([s["data"]["Capacity"] for s in steps if s["type"] == "discharge"])
+        cycles = measure({"log": read_log(path).frame})
+        assert list(reasons(cycles)) == left_out
+        # The lab counts down to 2.7 V only.
+        extra_ah = (capacities(cycles) - own_ah)[cycles.frame["complete"]]
+        assert extra_ah == pytest.approx(0.04, abs=0.02)
+
+
+@pytest.mark.parametrize(("lost_v", "left_out"), [(0.0, []), (0.3, [5])])
+def test_a_gap_before_a_discharge_counts_only_if_the_cell_is_no_longer_full(lost_v, left_out):
+    log = cycling_log(CAPACITIES_AH).drop("net_capacity_ah")
+    cycle, step, volts = pl.col("cycle_count"), pl.col("step_id"), pl.col("voltage_volt")
+    late = (cycle > 5) | ((cycle == 5) & (step >= 4))
+    log = log.with_columns(
+        pl.col("test_time_second", "unix_time_second") + 5000 * late,
+        volts + 0.14 * ((step == 4) & (volts > 4)),
+    ).remove((cycle == 5) & (step == 4) & (volts > 4.2 - lost_v))
+    assert list(reasons(measure({"log": log}))) == left_out
 
 
 def test_coulombic_efficiency_is_given_only_where_the_charge_began_empty():

@@ -51,7 +51,7 @@ def test_a_magnitude_with_no_other_evidence_takes_the_direction_of_the_voltage(f
 
 def test_a_magnitude_that_the_voltage_cannot_settle_is_refused(folder):
     known = known_log([(1, -1.0, 500), (2, 1.0, 500)]).with_columns(volts=4.1 + col("ah") / 2)
-    with pytest.raises(LogError, match=r"never negative.*\n.*columns\.state"):
+    with pytest.raises(LogError, match=r"(?s)never negative.*columns\.state"):
         folder.read(text(known, {**BASIC, "Current (A)": col("amps").abs()}))
 
 

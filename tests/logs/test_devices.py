@@ -117,6 +117,18 @@ DEVICES = {
     "INA219": (RIG, {
         "Time": SECONDS * 1007, "BusVoltage_V": V, "ShuntVoltage_mV": -100 * A,
         "Current_mA": -1000 * A, "Power_mW": -1000 * V * A}),
+    "Android, in microvolts and milliamperes": (PHONE, {
+        "time": MILLIS, "voltage_now": (V * 1e3).round() * 1e3, "current_now": (A * 1e3).round()}),
+    "a dashboard": (LAPTOP.with_columns(A * 0.7), {
+        "Time": date(), "Battery Voltage": V.cast(str) + " V",
+        "Battery Current": pl.when(A.abs() < 1).then((A * 1e3).round().cast(str) + " mA")
+        .otherwise(A.round(3).cast(str) + " A")}),
+    "Orion": (CAR, {
+        "Time": date(), "Pack Current (A)": -A, "Avg Pack Current (A)": -A.ewm_mean(alpha=0.2),
+        "Pack Inst. Voltage (V)": V, "Pack Open Voltage (V)": 390 * SOC}),
+    "a device's own probes": (BIKE, {
+        "Time": date(), "Voltage": V, "Current": A, "Int. Temp": lit(41), "system_temp": lit(42),
+        "die_temp": lit(43), "BMS temp": lit(44), "NTC1": CELSIUS}),
     "Arduino": (RIG, {"millis": SECONDS * 1000, "voltage": V, "current": -1000 * A}),
 }
 # fmt: on
@@ -207,6 +219,41 @@ def test_what_is_not_the_batterys_current_is_neither_taken_nor_suggested(folder,
         folder.read(text(SOLAR, {"Time": date(), "Battery Voltage (V)": V, **currents}))
 
 
+@pytest.mark.parametrize(("header", "per_a"), [("Battery Current (A)", 1), ("I", 1000)])
+def test_what_a_solar_controller_delivers_does_not_pass_for_the_batterys_current(
+    folder, header, per_a
+):
+    day, load_a = SOLAR[:140], 6
+    columns = {"Time": date(), "V (V)": V, "PV voltage": 90 + A, header: (A + load_a) * per_a}
+    content = text(day, columns | {"IL": lit(load_a * per_a)})
+    with pytest.raises(LogError, match=r"(?s)never negative.*charging_current_ampere = "):
+        folder.read(content)
+    pair = {"charging_current_ampere": header, "discharging_current_ampere": "IL"}
+    assert_is(folder.read(content, columns=pair), day)
+
+
+@pytest.mark.parametrize(("header", "stated"), [("is_charging", {}), ("Charging", {"state": 4})])
+def test_a_flag_gives_the_current_a_direction_that_the_voltage_does_not_show(
+    folder, header, stated
+):
+    columns = {"Time (s)": SECONDS, "U (V)": lit(11.5), "I (A)": A.abs(), header: A > 0}
+    assert_allclose(
+        folder.read(text(LAPTOP, columns), columns=stated).frame["current_ampere"], LAPTOP["amps"]
+    )
+
+
+def test_rows_in_which_the_telemetry_link_is_lost_do_not_hide_the_battery(folder):
+    has_link = (pl.int_range(pl.len()) // 12 % 30 != 10) * 1.0
+    columns = {"Time (s)": SECONDS, "RxBt(V)": V.round(1) * has_link, "Curr(A)": -A * has_link}
+    log = folder.read(text(DRONE, columns))
+    assert_allclose(log.frame["current_ampere"], DRONE.filter(has_link > 0)["amps"])
+
+
+def test_a_capacity_in_whole_percent_is_no_counter(folder):
+    columns = {"Time (s)": SECONDS, "capacity": PERCENT, "U (V)": V, "I (A)": A}
+    assert "net_capacity_ah" not in folder.read(text(PHONE[:200], columns)).columns
+
+
 def test_a_registers_counts_are_refused_until_each_unit_is_stated(folder):
     small = battery(varying(-0.3, 0.3), 20, 4, 5, LFP)
     content = text(
@@ -247,20 +294,40 @@ def test_the_number_of_cells_tells_a_pack_in_hundredths_from_a_cell_in_millivolt
     assert_is(folder.read(content, CellSettings(cells_in_series=10)), pack)
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_no_short_log_in_whole_minutes_is_read_as_seconds(folder, seed):
+def assert_is_or_is_offered(folder, known, unit, unit_s, cell=None):
+    columns = {"time": (SECONDS / unit_s).round(6), "U (V)": V, "I (A)": A}
+    try:
+        log = folder.read(text(known, columns), cell)
+    except LogError as refusal:
+        assert f'units.test_time_second = "{unit}"' in str(refusal)
+    else:
+        assert_is(log, known)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_no_log_in_whole_minutes_is_read_as_seconds(folder, seed):
     rng = np.random.default_rng(seed)
-    rows, pace_s = rng.choice([20, 80, 300]), rng.choice([30, 60, 120, 300])
+    rows, pace_s = rng.choice([20, 80, 300, 900, 3000]), rng.choice([30, 60, 120, 300])
+    pace_s = min(pace_s, 60) if rows > 1000 else pace_s  # No slower than C/100.
     c_rate = min(rng.choice([0.05, 0.2, 1]), 2800 / rows / pace_s)
     load = -c_rate * (np.arange(rows) % rng.choice([8, rows]) >= rng.choice([0, 4]))
     cells, ocv = rng.choice([1, 4]), [NMC, LFP][seed % 2]
     known = battery(load, rng.choice([2, 50]), cells, pace_s, ocv)
-    try:
-        log = folder.read(text(known, {"time": SECONDS / 60, "U (V)": V, "I (A)": A}))
-    except LogError as refusal:
-        assert 'units.test_time_second = "min"' in str(refusal)
-    else:
-        assert_is(log, known)
+    assert_is_or_is_offered(folder, known, "min", 60)
+
+
+@pytest.mark.parametrize(("unit", "unit_s"), [("min", 60), ("h", 3600)])
+def test_a_test_of_many_cycles_shows_its_capacity_and_so_its_unit_of_time(folder, unit, unit_s):
+    known = battery(np.tile(np.repeat([-0.8, 0.8], 60), 48), 2, 1, 60)
+    columns = {"time": (SECONDS / unit_s).round(6), "U (V)": V, "I (A)": A}
+    assert_is(folder.read(text(known, columns)), known)
+
+
+@pytest.mark.parametrize("cell", [None, CellSettings(capacity_ah=2)])
+def test_the_knee_of_a_nearly_empty_cell_does_not_make_minutes_of_seconds(folder, cell):
+    knee = [2.0, 3.2, 3.6, 3.9, 4.18]
+    known = battery(np.full(100, -0.5), 2, 1, 1, knee, soc=0.015)
+    assert_is_or_is_offered(folder, known.with_columns(V + 30 * SOC), "s", 1, cell)
 
 
 def test_readings_that_rise_together_as_the_logger_starts_do_not_settle_the_sign(folder):

@@ -24,15 +24,13 @@ _MOST_SURPRISE = 7.0
 """No one measure of a log is trusted further than this."""
 
 
-def contenders(
-    costs: Mapping[Value, float], declared: Value | None = None, lead: float = CLEAR
-) -> list[Value]:
+def contenders(costs: Mapping[Value, float], declared: Value | None = None) -> list[Value]:
     """The cheapest reading, and those that it does not clearly beat.
 
     What the file itself declares needs no lead.
     """
     ranked = sorted(costs, key=costs.__getitem__)
-    near = [each for each in ranked if not costs[each] >= costs[ranked[0]] + lead]
+    near = [each for each in ranked if not costs[each] >= costs[ranked[0]] + CLEAR]
     return near[:1] if near[:1] == [declared] else near
 
 
@@ -42,17 +40,15 @@ def choose(
     costs: Mapping[Value, float],
     doubt: str,
     declared: Value | None = None,
-    outcome: Callable[[Value], str] | None = None,
+    remark: Callable[[Value], str] = lambda _: "",
 ) -> Value:
     """The value of `setting` that wins. A vendor's format gives way only to a clear winner."""
     rivals = contenders(costs, declared)
     if len(rivals) == 1:
         return rivals[0]
-    lines: list[str] = [
-        f"    {setting} = {json.dumps(each, ensure_ascii=False)}"
-        + (f"  # {outcome(each)}" if outcome else "")
-        for each in contenders(costs, lead=1.5 * CLEAR)
-    ]
+    # The right one must be on offer, even where it looks unlikely.
+    shown = contenders({each: cost / 1.5 for each, cost in costs.items()})
+    lines = [f"    {setting} = {json.dumps(n, ensure_ascii=False)}{remark(n)}" for n in shown]
     message = "\n".join([f"{doubt}. State the right one of these in socpipe.toml:\n", *lines])
     if declared is None or log.layout.format.is_plain:
         raise LogError(message)

@@ -1,6 +1,7 @@
 """Which of several columns are the battery's voltage and current, and those made of others."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -60,9 +61,7 @@ def _choose_pair(log: Log) -> None:
     }
     for place, quantity in enumerate((c.VOLTAGE, c.CURRENT)):
         # Each column counts with its best partner. Unknown words need the rows to bear them out.
-        borne_out = [
-            n for n, answer in answers.items() if answer > 0.6 or doubts[n[place]] < _UNSURE
-        ]
+        borne_out = [n for n in answers if answers[n] > 0.6 or doubts[n[place]] < _UNSURE]
         costs = {n: doubts[n[0]] + doubts[n[1]] - _ANSWER * answers[n] for n in borne_out}
         best = {n[place]: costs[n] for n in sorted(costs, key=costs.__getitem__, reverse=True)}
         word = quantity.partition("_")[0]
@@ -123,11 +122,13 @@ def derive_voltage(log: Log) -> None:
 
 
 def derive_current(log: Log) -> None:
-    table, sources = log.table, log.layout.current_sources
+    table, columns, sources = log.table, log.layout.columns, log.layout.current_sources
     made_of = " less ".join(map(log.header, sources))
     if len(sources) == 2:
         table.compute(c.CURRENT, _net_current_a, *sources)
         log.explain(f"The current is {made_of}.")
+        first, texts = columns[sources[0]], (columns[name].header.text for name in sources)
+        columns[c.CURRENT] = replace(first, header=replace(first.header, text=", ".join(texts)))
     elif not sources:
         table.compute(c.CURRENT, np.zeros_like, c.VOLTAGE)
         log.repaired("It has no current column, as in an open-circuit technique. Current is 0.")

@@ -92,14 +92,12 @@ def fit_battery(
             is_deep |= depth > 0.3 and usual_v > _KNEE_V
         swings |= all((n > 0.01).sum() >= 4 and n[n > 0].sum() > 0.3 for n in (gained, -gained))
     # A resting cell relaxes, and the noise of its current sensor has nothing to do with that.
-    if peak_a < 0.002 and is_step.mean() > 0.5:
+    if (busy := float(is_step.mean())) > 0.5 and peak_a < 0.002:
         agreements[0], capacity_ah = 0, np.nan
     may_be_lfp = usual_v // 3.15 >= usual_v / 3.42  # Whole cells, each of 3.15 to 3.42 V.
     least_ah = np.fmax(swing_ah, capacity_ah / (4 if may_be_lfp and not by_soc.any() else 1))
-    sizes_ah, is_busy = (np.maximum(capacity_ah, swing_ah), least_ah), bool(is_step.mean() > 0.05)
-    return BatteryFit(
-        at_steps, explained, *agreements, abs(ohm) / usual_v, *sizes_ah, is_deep, is_busy, swings
-    )
+    scales = abs(ohm) / usual_v, np.maximum(capacity_ah, swing_ah), least_ah
+    return BatteryFit(at_steps, explained, *agreements, *scales, is_deep, busy > 0.05, swings)
 
 
 def _response(

@@ -7,10 +7,10 @@ from socpipe.arrays import Array, Mask
 from socpipe.columns import CURRENT, LOGGED_SOC, TIME, VOLTAGE
 from socpipe.errors import LogError
 from socpipe.logs.log import Log
-from socpipe.logs.quantities import CHARGED, DISCHARGED, STATE
+from socpipe.logs.naming import SOURCE
+from socpipe.logs.quantities import CHARGE_CURRENT, CHARGED, DISCHARGE_CURRENT, DISCHARGED, STATE
 from socpipe.logs.reading import CLEAR, choose, contenders
 from socpipe.logs.reading.evidence import STEP_SHARE, BatteryFit, fit_battery
-from socpipe.logs.refusals import refuse_chargers_current
 from socpipe.logs.robust import agreement, median_positive, peak, quantile, tamed
 
 _WRAPPING_PERIODS = np.concatenate(
@@ -71,10 +71,7 @@ def settle_sign(log: Log) -> BatteryFit:
 
     fit, declared = _fit(log), log.layout.format.positive_current
     # A declared "discharge" is that of a drone, which is not charged in flight.
-    is_open = is_unsigned and not stated and declared != "discharge"
-    if is_open and log.layout.current_sources == (CURRENT,) and peak(current_a):
-        refuse_chargers_current(log)
-    if is_open and _direct_by_voltage(log, fit):
+    if is_unsigned and not stated and declared != "discharge" and _direct_by_voltage(log, fit):
         log.repaired(_DIRECTED.format(log.header(CURRENT), "the voltage"))
         return _fit(log)
     witnesses = [
@@ -138,11 +135,8 @@ def _is_never_negative(current_a: Array) -> bool:
 def _is_magnitude(state: Array, current_a: Array) -> bool:
     """Positive in discharge and not negative in charge, and these states have most of the load."""
     is_covered = np.nansum(np.abs(current_a * state)) > 0.8 * np.nansum(np.abs(current_a))
-    is_reversed = (
-        agreement(current_a[state > 0]) < -0.5
-        if (state > 0).any()
-        else not _is_never_negative(current_a)
-    )
+    is_reversed = agreement(current_a[state > 0]) < -0.5
+    is_reversed |= not ((state > 0).any() or _is_never_negative(current_a))
     return bool(is_covered and agreement(current_a[state < 0]) > 0.9 and not is_reversed)
 
 
@@ -151,14 +145,19 @@ def _direct_by_voltage(log: Log, fit: BatteryFit) -> bool:
     table = log.table
     _, gain = _directions(*map(table.sample, (log.clock, VOLTAGE, CURRENT)))
     costs = {"one way": 6.0 * fit.swings_both_ways, "both ways": 6 * (1 - gain)}
-    if (rivals := contenders(costs)) == ["one way"]:
+    # A solar controller calls what it delivers the battery's current, and leaves out the loads.
+    may_be_part = CHARGE_CURRENT not in log.layout.columns and table.extremes(CURRENT)[1] > 0
+    may_be_part &= any(SOURCE.search(each.text) for each in log.layout.headers)
+    if (rivals := contenders(costs)) == ["one way"] and not may_be_part:
         return False
-    if len(rivals) > 1 or gain <= 0:
+    if rivals != ["both ways"] or gain <= 0:
         raise LogError(
-            f"{log.header(CURRENT)} is never negative, and the voltage shows both charge and "
-            "discharge, but not clearly which rows are which.\n"
-            "State columns.state in socpipe.toml if a column holds the direction, or "
-            'positive_current = "charge" or "discharge" if the current does flow one way only.'
+            f"{log.header(CURRENT)} is never negative, though the battery may both charge and "
+            "discharge. Complete the right one of these in socpipe.toml:\n\n"
+            '    positive_current = "charge"  # or "discharge", if it does flow one way only\n'
+            f'    columns.{STATE} = "HEADER"  # if a column holds the direction\n'
+            f"    columns = {{ {CHARGE_CURRENT} = {log.header(CURRENT)}, {DISCHARGE_CURRENT} = "
+            '"HEADER" }  # if it is what a charger delivers, and another column what the loads take'
         )
     rows = table.find(lambda *each: _directions(*each)[0], TIME, VOLTAGE, CURRENT, margin=50_000)
     table.assign(CURRENT, rows, 0 - table.at(CURRENT, rows))

@@ -43,9 +43,7 @@ class _Units:
         # A cycler's bare headers are in volts and amperes, but its time may be in anything.
         own = log.scale(name) or float(log.layout.format.is_cycler and usual is not _TIME_UNITS)
         self.factors = {unit: unit_of(unit).scale / (own or 1) for unit in usual}
-        self.declared = next(
-            (n for n, f in self.factors.items() if own and abs(f - 1) < 1e-9), None
-        )
+        self.declared = next((n for n in usual if own and abs(self.factors[n] - 1) < 1e-9), None)
         is_clock = column and column.writing != "number"
         self.costs = {"s": 0.0, "min": 0.0} if is_clock else dict(usual)
         if is_sure or not column or column.is_stated or (own and not self.declared):
@@ -68,7 +66,7 @@ class _Units:
             f"the unit of {header} is "
             + ("probably wrong" if self.declared else "not given, and the rows leave it open"),
             self.declared,
-            lambda unit: outcome.format(size * self.factors[unit]),
+            lambda unit: f"  # {outcome}".format(size * self.factors[unit]),
         )
         if self.factors[unit] != 1:
             log.rescale(self.factors[unit], self._name if self._name in log.table else TIME)
@@ -138,13 +136,12 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     """
     table, rated_ah = log.table, log.stated.capacity_ah or np.nan
     current_a, usual_v = table.sample(CURRENT), quantile(table.sample(VOLTAGE), 0.5)
-    time_s = table.sample(TIME)
+    time_s, peak_a = table.sample(TIME), peak(current_a)
     pace_s, span_s = median_positive(np.diff(time_s)), np.ptp(table.extremes(TIME))
-    peak_a, source = peak(current_a), next(iter(log.layout.current_sources), CURRENT)
     load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
     small_ah = (2 if usual_v > 6 else 0.2) * (fit.is_deep and np.isnan(rated_ah))
     times = _Units(log, log.layout.clock, _TIME_UNITS, time_is_sure)
-    currents = _Units(log, source, _CURRENT_UNITS, not peak_a or source != CURRENT)
+    currents = _Units(log, CURRENT, _CURRENT_UNITS, not peak_a)
     counters = _Units(log, next(iter(log.counters), ""), _COUNTER_UNITS)
     counted = _counter_over_integral(log) if log.counters else np.nan
     for unit in (unit for unit in times.costs if times.factors[unit] > 1 and not times.declared):
@@ -204,10 +201,10 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         log.repaired(message, is_routine=not counters.declared)
     capacity_ah, amperes = capacity_ah[t, a, 0], amperes[0, a, 0]
     if fit.is_deep and abs(digits := np.log10(rated_ah / capacity_ah)) > 2.3:
-        meant_a = (log.scale(source) or 1) * amperes * 1000 ** np.sign(digits)
+        meant_a = (log.scale(CURRENT) or 1) * amperes * 1000 ** np.sign(digits)
         log.warn(
             f"Its voltage moves as that of a battery of about {capacity_ah:.1g} Ah, and the stated "
-            f"capacity is {rated_ah:g} Ah. If that is right, the unit of {log.header(source)} is "
+            f"capacity is {rated_ah:g} Ah. If that is right, the unit of {log.header(CURRENT)} is "
             f'not: state units.{CURRENT} = "{meant_a:g} A" in socpipe.toml.'
         )
 

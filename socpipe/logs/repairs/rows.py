@@ -114,9 +114,8 @@ def drop_rows_that_are_no_samples(log: Log) -> None:
 def _drop(log: Log, rows: Rows, which: str) -> None:
     if 0 < len(rows) < log.rows:
         log.table.remove(rows)
-        log.repaired(
-            f"Dropped {counted(len(rows), 'row')} {which}; the first is row {rows[0] + 1:,}."
-        )
+        dropped = counted(len(rows), "row")
+        log.repaired(f"Dropped {dropped} {which}; the first is row {rows[0] + 1:,}.")
 
 
 def _is_empty(lowest_v: float, idle_a: float, voltage_v: Array, current_a: Array) -> Mask:

@@ -73,16 +73,15 @@ def _choose_probe(log: Log, name: str) -> None:
                 log.table.compute(rival, lambda each: unwrapped(each, period))  # noqa: B023
                 log.repaired(f"{header} wraps round below zero. {period:g} was taken off there.")
                 values = unwrapped(values, period)
-        if len(units := _temperature_units(log, rival, values)) == 1:
+        units, usual = _temperature_units(log, rival, values), quantile(values, 0.5)
+        if len(units) == 1:
             log.take(name, rival)
             if units != ["C"]:
                 log.table.compute(name, unit_of(units[0]).convert)
                 spelled = {"K": "kelvin", "F": "Fahrenheit"}.get(units[0], f"units of {units[0]}")
-                log.repaired(
-                    f"{header} reads about {quantile(values, 0.5):.0f}, so it is in {spelled}."
-                )
+                log.repaired(f"{header} reads about {usual:.0f}, so it is in {spelled}.")
             return
-        remarks.append(_left_out(log, rival, name, quantile(values, 0.5), units))
+        remarks.append(_left_out(log, rival, name, usual, units))
     log.take(name, None)
     # Exports list every channel that the device has, in use or not.
     for remark in remarks[:1]:
@@ -106,10 +105,8 @@ def _temperature_units(log: Log, name: str, values: Array) -> list[str]:
     is_converted = column.is_stated or column.unit not in (None, Unit("temperature"))
     if is_converted or (is_declared and coolest < 200):
         return ["C"]
-    counts = {
-        unit: cost for unit, cost in _COUNTS.items() if abs(coolest) * unit_of(unit).scale > 5
-    }
-    costs = _DEGREES | (counts if is_whole(values) else {})
+    counts = (n for n in _COUNTS if is_whole(values) and abs(coolest) * unit_of(n).scale > 5)
+    costs = _DEGREES | {unit: _COUNTS[unit] for unit in counts}
     costs["K"] += 4.2 * (is_whole(values) and np.ptp(values) > 0)
     for unit in costs:
         celsius = float(unit_of(unit).convert(np.array(coolest)))
@@ -137,10 +134,10 @@ def _check_soc(log: Log) -> None:
 
 
 def _left_out(log: Log, column: str, name: str, size: float, units: list[str]) -> str:
-    spelled = " or ".join(f'"{unit}"' for unit in units)
+    choices = " or ".join(f'"{unit}"' for unit in units)
     return (
         f"{log.header(column)} reads about {size:.4g}, which leaves its unit open, so it is left "
-        f"out. State units.{name} = {spelled} in socpipe.toml."
+        f"out. State units.{name} = {choices} in socpipe.toml."
     )
 
 

@@ -13,8 +13,8 @@ from socpipe.signals import SPIKE_ROWS, Runs, find_gaps, interval_charge_ah
 
 STEP_SHARE = 0.1
 """A change of this share of the peak load is a step."""
-_OCV_SPAN = 0.25
-"""From empty to full, as a share of the voltage. On the plateau of LFP it is a tenth of this."""
+_OCV_SPAN, _FLAT_V = 0.25, [(3.15, 3.42), (11.5, 14.4)]
+"""From empty to full, as a share of the voltage; but far less in LFP cells and lead-acid blocks."""
 _KNEE_V = 3.45
 """A cell that stays below this may be nearly empty, where little charge moves the voltage far."""
 _STRETCHES = 24
@@ -94,8 +94,8 @@ def fit_battery(
     # A resting cell relaxes, and the noise of its current sensor has nothing to do with that.
     if (busy := float(is_step.mean())) > 0.5 and peak_a < 0.002:
         agreements[0], capacity_ah = 0, np.nan
-    may_be_lfp = usual_v // 3.15 >= usual_v / 3.42  # Whole cells, each of 3.15 to 3.42 V.
-    least_ah = np.fmax(swing_ah, capacity_ah / (4 if may_be_lfp and not by_soc.any() else 1))
+    may_be_flat = any(usual_v // low_v >= usual_v / high_v for low_v, high_v in _FLAT_V)
+    least_ah = np.fmax(swing_ah, capacity_ah / (7 if may_be_flat and not by_soc.any() else 1))
     scales = abs(ohm) / usual_v, np.maximum(capacity_ah, swing_ah), least_ah
     return BatteryFit(at_steps, explained, *agreements, *scales, is_deep, busy > 0.05, swings)
 

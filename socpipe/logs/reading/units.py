@@ -170,7 +170,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     # A slow test whose minutes are taken for seconds shows a battery that is oddly small.
     total += surprise(capacity_ah, small_ah, np.inf, 2).clip(max=2)
     # No battery is this large: in capacity, in the resistance of a cell, or in current.
-    total += surprise(capacity_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
+    total += surprise(least_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
     total += surprise(fit.drop_per_a * min(3.7, usual_v) / amperes, 1.5e-4, np.inf, 1.7)
     total += surprise(peak_a * amperes, 0, 600, 1.7)
     # Loads grow with the voltage and fit the stated cell, but a header may well say otherwise.
@@ -229,7 +229,7 @@ def _rate_surprise(fit: BatteryFit, load_a: float, seconds: Array, pace_s: Array
     too_slow += surprise(fit.drop_per_a * least_ah, 0, most_hours, spread)
     too_quick = surprise(load_a / capacity_ah, 0, 1.2, 3.5)
     too_quick += surprise(fit.drop_per_a * capacity_ah, 0.01, np.inf, 3.2)
-    return too_slow.clip(max=6) + too_quick.clip(max=6) / (1 if fit.is_deep else 4)
+    return too_slow.clip(max=4.5) + too_quick.clip(max=6) / (1 if fit.is_deep else 4)
 
 
 def _counter_over_integral(log: Log) -> float:

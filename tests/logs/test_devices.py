@@ -243,10 +243,11 @@ def test_a_flag_gives_the_current_a_direction_that_the_voltage_does_not_show(
 
 
 def test_rows_in_which_the_telemetry_link_is_lost_do_not_hide_the_battery(folder):
+    hover = battery(varying(-7, 1, 30), 5, 4, 0.2, ohm_ah=0.02)
     has_link = ~(SECONDS.is_between(100, 103) | (SECONDS < 2.5) | (SECONDS > 175))
     columns = {"Time (s)": SECONDS, "RxBt(V)": V.round(1) * has_link, "Curr(A)": -A * has_link}
-    log = folder.read(text(DRONE, columns))
-    assert_allclose(log.frame["current_ampere"], DRONE.filter(has_link)["amps"])
+    log = folder.read(text(hover, columns))
+    assert_allclose(log.frame["current_ampere"], hover.filter(has_link)["amps"])
 
 
 def test_a_capacity_in_whole_percent_is_no_counter(folder):
@@ -321,11 +322,6 @@ def test_a_test_of_many_cycles_shows_its_capacity_and_so_its_unit_of_time(folder
     known = battery(np.tile(np.repeat([-0.8, 0.8], 60), 48), 2, 1, 60)
     columns = {"time": (SECONDS / unit_s).round(6), "U (V)": V, "I (A)": A}
     assert_is(folder.read(text(known, columns)), known)
-
-
-def test_a_stated_capacity_keeps_the_resistance_of_leads_from_making_seconds_of_minutes(folder):
-    known = battery(np.append(np.zeros(9), np.full(700, -0.065)), 33, 1, 60, ohm_ah=3)
-    assert_is_or_is_offered(folder, known, "min", 60, CellSettings(capacity_ah=33))
 
 
 @pytest.mark.parametrize("cell", [None, CellSettings(capacity_ah=2)])

@@ -229,7 +229,7 @@ def _rate_surprise(fit: BatteryFit, load_a: float, seconds: Array, pace_s: Array
     too_slow += surprise(fit.drop_per_a * least_ah, 0, most_hours, spread)
     too_quick = surprise(load_a / capacity_ah, 0, 1.2, 3.5)
     too_quick += surprise(fit.drop_per_a * capacity_ah, 0.01, np.inf, 3.2)
-    return too_slow.clip(max=4.5) + too_quick.clip(max=6) / (1 if fit.is_deep else 4)
+    return too_slow.clip(max=6) + too_quick.clip(max=6) / (1 if fit.is_deep else 4)
 
 
 def _counter_over_integral(log: Log) -> float:

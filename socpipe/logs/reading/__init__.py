@@ -48,8 +48,8 @@ def choose(
         return rivals[0]
     # The right one must be on offer, even where it looks unlikely.
     shown = contenders({each: cost / 1.5 for each, cost in costs.items()})
-    lines = [f"    {setting} = {json.dumps(n, ensure_ascii=False)}{remark(n)}" for n in shown]
-    message = "\n".join([f"{doubt}. State the right one of these in socpipe.toml:\n", *lines])
+    lines = (f"\n    {setting} = {json.dumps(n, ensure_ascii=False)}{remark(n)}" for n in shown)
+    message = f"{doubt}. State the right one of these in socpipe.toml:\n" + "".join(lines)
     if declared is None or log.layout.format.is_plain:
         raise LogError(message)
     if rivals[0] != declared:

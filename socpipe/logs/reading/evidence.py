@@ -26,12 +26,12 @@ class BatteryFit:
 
     at_steps: float = 0
     """The voltage steps the way that the current does."""
-    explained: float = 0
-    """The share of the voltage's quick changes that the resistance accounts for."""
     with_charge: float = 0
     """The open-circuit voltage follows the counted charge."""
     with_soc: float = 0
     """So does the log's own SoC."""
+    explained: float = 0
+    """The share of the voltage's quick changes that the resistance accounts for."""
     drop_per_a: float = np.nan
     """The resistance over the voltage."""
     capacity_ah: float = np.nan
@@ -89,15 +89,15 @@ def fit_battery(
         if abs(share) > (0.5 if moved > 0.6 else 0.7) and moved > 0.03:
             capacity_ah, is_deep = np.abs(charge_ah).sum() / moved, gained is by_soc
             depth = np.ptp(np.cumsum(gained)) - peak(drop_v) / (_OCV_SPAN * usual_v)
-            is_deep |= depth > 0.3 and usual_v > _KNEE_V
+            is_deep |= bool(depth > 0.3 and usual_v > _KNEE_V)
         swings |= all((n > 0.01).sum() >= 4 and n[n > 0].sum() > 0.3 for n in (gained, -gained))
     # A resting cell relaxes, and the noise of its current sensor has nothing to do with that.
     if (busy := float(is_step.mean())) > 0.5 and peak_a < 0.002:
         agreements[0], capacity_ah = 0, np.nan
     may_be_flat = any(usual_v // low_v >= usual_v / high_v for low_v, high_v in _FLAT_V)
     least_ah = np.fmax(swing_ah, capacity_ah / (7 if may_be_flat and not by_soc.any() else 1))
-    scales = abs(ohm) / usual_v, np.maximum(capacity_ah, swing_ah), least_ah
-    return BatteryFit(at_steps, explained, *agreements, *scales, is_deep, busy > 0.05, swings)
+    fitted = explained, abs(ohm) / usual_v, np.maximum(capacity_ah, swing_ah), least_ah
+    return BatteryFit(at_steps, agreements[0], agreements[1], *fitted, is_deep, busy > 0.05, swings)
 
 
 def _response(

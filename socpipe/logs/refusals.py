@@ -64,9 +64,7 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> Log
     layout, sheet = min(tables, key=lambda each: (len(each[0].missing), -len(each[0].headers)))
     if not layout.missing:
         own = _quoted(layout.headers[layout.voltage_index or 0].text)
-        return LogError(
-            f"no number follows the header {own}. If the test has run, export it again."
-        )
+        return LogError(f"no number follows the header {own}. If the test ran, export it again.")
     if FREQUENCY in layout.columns:
         return NotALogError(_IMPEDANCE_SWEEP)
     if len(layout.missing) == 3 and CYCLE in layout.columns and layout.columns.keys() & COUNTERS:

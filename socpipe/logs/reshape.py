@@ -75,9 +75,8 @@ def _flat_sheet(source: Sheet, cycle_row: int, row: int) -> Sheet:
         own, last = [n for n in columns if 1 < n < width], dict.fromkeys(gained)
         has_values = pl.any_horizontal(pl.col(map(str, own)).is_not_null())
         for frame in filter(len, source.frames(first_row, dict.fromkeys([*own, *outer], False))):
-            flat = frame.with_columns(is_record=is_record, **gained).with_columns(
-                pl.col(n).forward_fill().fill_null(pl.lit(last[n], pl.String)) for n in gained
-            )
+            held = (pl.col(n).forward_fill().fill_null(pl.lit(last[n], pl.String)) for n in gained)
+            flat = frame.with_columns(is_record=is_record, **gained).with_columns(held)
             last = flat.row(-1, named=True)
             yield flat.select(pl.when("is_record", has_values).then(pl.col(map(str, columns))))
 

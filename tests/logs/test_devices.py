@@ -250,6 +250,20 @@ def test_rows_in_which_the_telemetry_link_is_lost_do_not_hide_the_battery(folder
     assert_allclose(log.frame["current_ampere"], hover.filter(has_link)["amps"])
 
 
+@pytest.mark.parametrize("mark", ",.")
+def test_a_mark_that_groups_the_thousands_of_milliamperes_is_no_decimal_mark(folder, mark):
+    def grouped(milli):
+        return (
+            (1e3 * milli).round().cast(int).map_elements("{:_}".format).str.replace_all("_", mark)
+        )
+
+    columns = {"Time (s)": SECONDS.cast(int), "U (mV)": grouped(V), "I (mA)": grouped(A * 0.7)}
+    with pytest.raises(LogError, match="may group its thousands"):
+        folder.read(text(LAPTOP, columns, ";"))
+    in_volts = {"Time (s)": SECONDS, "U (mV)": V, "I (mA)": 1e3 * A}
+    assert_is(folder.read(text(LAPTOP, in_volts), units={"voltage_volt": "V"}), LAPTOP)
+
+
 def test_a_capacity_in_whole_percent_is_no_counter(folder):
     columns = {"Time (s)": SECONDS, "capacity": PERCENT, "U (V)": V, "I (A)": A}
     assert "net_capacity_ah" not in folder.read(text(PHONE[:200], columns)).columns

@@ -13,9 +13,8 @@ from socpipe.logs.reading import CLEAR, choose, contenders
 from socpipe.logs.reading.evidence import STEP_SHARE, BatteryFit, fit_battery
 from socpipe.logs.robust import agreement, median_positive, peak, quantile, tamed
 
-_WRAPPING_PERIODS = np.concatenate(
-    [np.outer([2.0**16, 2.0**32], 10.0 ** -np.arange(5)).ravel(), 2.0 ** np.arange(8, 16)]
-)
+_SCALED_WORDS = np.outer([2.0**16, 2.0**32], 10.0 ** -np.arange(5))
+_WRAPPING_PERIODS = np.append(_SCALED_WORDS, 2.0 ** np.arange(8, 16))
 _AGAINST_FORMAT = 4.0
 _DIRECTED = "{} is positive in discharge too. It was given the direction that {} shows."
 _SIGNS = np.array([-1.0, 1.0])
@@ -51,7 +50,7 @@ def _wrapping_period_a(log: Log) -> float:
         for each in (current_a, unwrapped(current_a, period_a))
     )
     # The closer below the period, the less likely it is that a load lies there by chance.
-    wrapped += 8 + 3 * (period_a in _WRAPPING_PERIODS[10:]) + np.log(1 - high_a / period_a)
+    wrapped += 8 + 3 * (period_a not in _SCALED_WORDS) + np.log(1 - high_a / period_a)
     doubt = f"{log.header(CURRENT)} reads {high_a:,.10g}, which may be {high_a - period_a:.6g}"
     return choose(log, "current_wraps_at_a", {0: plain, period_a: wrapped}, doubt)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from socpipe.arrays import Array
 from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE, cell_voltage
+from socpipe.errors import LogError
 from socpipe.logs.headers import unit_of
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CAPACITY, COUNTERS, STEP_TIME
@@ -79,11 +80,11 @@ def settle_voltage_unit(log: Log) -> float:
     name = VOLTAGE if VOLTAGE in log.layout.columns else cell_voltage(1)
     units, stated = _Units(log, name, _VOLTAGE_UNITS), log.stated
     size = quantile(np.abs(log.table.sample(name)), 0.9)
-    header = log.header(name).lower()
+    header, current_a = log.header(name).lower(), log.table.sample(CURRENT)
     is_pack, least_v = re.search("pack|total|sum|hv", header), 60 if "hv" in header else 6
     # A count of 3600 is a cell in millivolts or a 36 V pack in hundredths, and no row can tell.
     is_milli = "cell" in header or (log.scale(CURRENT) or 1) < 0.01
-    is_milli |= peak(log.table.sample(CURRENT)) > 2**16
+    is_milli |= peak(current_a) > 2**16
     is_milli |= any(each.name in _OF_A_PHONE for each in log.layout.headers)
     costs = {}
     for unit, cost in units.costs.items():
@@ -99,6 +100,12 @@ def settle_voltage_unit(log: Log) -> float:
                 cost += surprise(volts / stated.cells_in_series, low_v, high_v, 1.2)
             costs[unit] = cost
     factor = units.factors[units.settle(costs, size, "about {:.4g} V", "its size shows")]
+    may_be_grouped = factor == 1000 and is_whole(1e3 * log.table.sample(name))
+    if may_be_grouped and log.scale(CURRENT) == 1e-3 and not is_whole(1e3 * current_a):
+        raise LogError(
+            f"{log.header(name)} reads {size * 1e3:.4g}, so a mark may group its thousands and the "
+            f'current\'s. Export it without, or state units.{VOLTAGE} = "V" in socpipe.toml.'
+        )
     if name != VOLTAGE:
         log.rescale(factor, VOLTAGE)
     return factor * (log.scale(name) or 1)

@@ -222,9 +222,8 @@ def _unwrap(log: Log) -> None:
         wraps &= is_clock | (before_s > 1.1 * period_s) | (period_s % 60 > 0)
         if wraps.any():
             table.offset(TIME, rows[wraps], np.full(wraps.sum(), period_s))
-            log.repaired(
-                f"Its clock goes back {name} at row {rows[wraps][0] + 1:,}. It was made to run on."
-            )
+            row = rows[wraps][0] + 1
+            log.repaired(f"Its clock goes back {name} at row {row:,}. It was made to run on.")
 
 
 def _is_new_test(table: BlockTable, rows: Rows) -> Mask:

@@ -18,14 +18,13 @@ from socpipe.logs.reading.sign import unwrapped
 from socpipe.logs.robust import among_numbers, is_whole, median_positive, quantile
 from socpipe.signals import SPIKE_ROWS, Runs, find_spikes, interpolated
 
-_COLDEST_C, _HOTTEST_C = -100, 400
+_COLDEST_C, _HOTTEST_C, _HOTTEST_FIRE_C = -100, 400, 1_400
 _HIGHEST_SOC = 1.25
 _DEAD_PROBE_C = (0, -40, -50, -55, -99, -99.9, 85, 99, 99.9, 127, 215, 255, 327.67)
 # Each unit's cost under a header that gives none. The second kind are a register's counts.
 _DEGREES = {"C": 0.0, "K": 1.0, "F": 2.0}
 _COUNTS = {"0.1 C": 2.0, "0.01 C": 3.0, "0.001 C": 3.0, "0.1 K": 3.0, "C + 40": 3.0}
 _SHARES = {"fraction": 0.0, "%": 2.0, "0.1 %": 4.0, "0.01 %": 5.0, "0.0001 %": 6.0}
-_HOTTEST_FIRE_C = 1_400
 _SHORTEST_DEATH = 5
 _LEAST_LEAP_C, _SPIKE_C = 3, 8
 

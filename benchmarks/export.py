@@ -133,7 +133,8 @@ def fitted(name: str) -> Estimator:
 
 
 def export(name: str, format: str, folder: Path, options: Options | None = None):
-    origin = Origin(model_id=name, trained_at=datetime.now(UTC), training=[], validation=[])
+    lineage = {"trained_at": datetime.now(UTC), "training": [], "validation": []}
+    origin = Origin(model_id=name, name=name, **lineage)
     return export_model(fitted(name), origin, format, folder, options)
 
 

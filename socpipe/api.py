@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from socpipe import columns
-from socpipe.errors import LogError, LogWarning, UsageError
+from socpipe.errors import LogWarning, UsageError
 from socpipe.history import label_alone
 from socpipe.logs import read_log
 from socpipe.notebook import as_polars, html_table
@@ -41,8 +40,6 @@ def label(
 ) -> pl.DataFrame:
     """The log with `reference_soc`, null where no full charge or stated start anchors it."""
     log = as_polars(log)
-    if missing := [name for name in columns.REQUIRED if name not in log.columns]:
-        raise LogError(f"The table has no column {', '.join(missing)}. Read it with socpipe.read.")
     cell = load_settings(capacity_ah=capacity_ah, **settings)
     alone = label_alone(lambda: [log], cell, _facts({"start_soc": start_soc}))
     _warn_of(alone.warnings)

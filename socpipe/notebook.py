@@ -4,29 +4,31 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
-from socpipe.errors import UsageError
+import polars as pl
+
+from socpipe import columns
+from socpipe.errors import LogError, UsageError
 from socpipe.notes import printable
 
 if TYPE_CHECKING:
     import pandas as pd
-    import polars as pl
 
 
-def as_polars(log: "pl.DataFrame | pd.DataFrame") -> "pl.DataFrame":
+def as_polars(log: "pl.DataFrame | pd.DataFrame") -> pl.DataFrame:
     """A pandas index that has a name of its own, such as the test time, becomes a column."""
-    import polars as pl
+    if not isinstance(log, pl.DataFrame):
+        import pandas as pd
 
-    if isinstance(log, pl.DataFrame):
-        return log
-    import pandas as pd
-
-    if not isinstance(log, pd.DataFrame):
-        raise UsageError(
-            f"A log must be a polars or pandas DataFrame, not {type(log).__name__}. "
-            "socpipe.read makes one from a file."
-        )
-    named = all(name and name not in log.columns for name in log.index.names)
-    return pl.from_pandas(log.reset_index() if named else log)
+        if not isinstance(log, pd.DataFrame):
+            raise UsageError(
+                f"A log must be a polars or pandas DataFrame, not {type(log).__name__}. "
+                "socpipe.read makes one from a file."
+            )
+        named = all(name and name not in log.columns for name in log.index.names)
+        log = pl.from_pandas(log.reset_index() if named else log)
+    if missing := ", ".join(name for name in columns.REQUIRED if name not in log.columns):
+        raise LogError(f"The table has no column {missing}. Rename its own, or use socpipe.read.")
+    return log
 
 
 def html_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from socpipe import columns
 from socpipe.arrays import Array, Mask, Rows
-from socpipe.errors import LogError
 
 REST_C_RATE = 0.005
 """A cell rests while its current is no larger than this. It allows for a cycler's offset."""
@@ -48,11 +47,6 @@ class Signals:
 
     @classmethod
     def from_frame(cls, frame: pl.DataFrame, cells_in_series: int = 1) -> Self:
-        if missing := [name for name in columns.REQUIRED if name not in frame.columns]:
-            raise LogError(
-                f"The table has no column {', '.join(missing)}. "
-                "Read the log with socpipe.read_log, or rename its columns."
-            )
         surface_c = with_holes(frame, columns.SURFACE_TEMPERATURE)
         ambient_c = with_holes(frame, columns.AMBIENT_TEMPERATURE)
         # Until the surface sensor first speaks the ambient stands in; after that it never does.

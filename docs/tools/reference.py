@@ -9,7 +9,6 @@ import re
 import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -78,8 +77,8 @@ def _called(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
         value += "..." if parameter.nargs == -1 else ""
         return value if parameter.required else f"[{value}]"
-    if isinstance(parameter.default, Enum):
-        value = "{" + ",".join(choice.value for choice in type(parameter.default)) + "}"
+    if choices := getattr(parameter.type, "choices", None):
+        value = "{" + ",".join(choices) + "}"
     flag = max(parameter.opts, key=len)
     return flag if parameter.is_flag else f"{flag} {value}"
 
@@ -87,7 +86,7 @@ def _called(parameter: Any) -> str:
 def _default(parameter: Any) -> str:
     if getattr(parameter, "multiple", False):
         return "" if "Repeatable" in parameter.help else "Repeatable."
-    value = parameter.default.value if isinstance(parameter.default, Enum) else parameter.default
+    value = parameter.default
     return "" if parameter.required or value is None or value is False else f"Default: `{value}`."
 
 

@@ -3,10 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
-from enum import StrEnum
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -15,9 +14,9 @@ from socpipe.errors import SocpipeError
 from socpipe.notes import at_most
 
 if TYPE_CHECKING:
+    from socpipe.evaluation.record import Lineage
     from socpipe.export.c.program import Footprint
     from socpipe.pipeline.status import Status
-    from socpipe.storage.models import Lineage
 
 _MOST_LINES = 12
 
@@ -25,6 +24,13 @@ _Folder = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
 _Health = Annotated[bool, Option("--health", help="Also give capacity, resistance and model_fits.")]
 _Gauge = Annotated[
     bool, Option("--gauge", help="Also give a level to display, time and power limits.")
+]
+_Format = Annotated[
+    Literal["c", "onnx", "fmu"], Option(case_sensitive=False, help="C99, an ONNX graph, or an FMU.")
+]
+_Precision = Annotated[
+    Literal["mixed", "single"],
+    Option(case_sensitive=False, help="single is far smaller, but can stray."),
 ]
 
 
@@ -54,29 +60,14 @@ def predict(
     call.answer(done, [f"Wrote {done['rows']:,} estimates by {done['model_id']} to {out}."])
 
 
-class Format(StrEnum):
-    C = "c"
-    ONNX = "onnx"
-    FMU = "fmu"
-
-
-class Precision(StrEnum):
-    MIXED = "mixed"
-    SINGLE = "single"
-
-
 @command()
 def export(
     call: Call,
     out: _Folder,
-    format: Annotated[
-        Format, Option(case_sensitive=False, help="C99, an ONNX graph, or an FMU.")
-    ] = Format.C,
+    format: _Format = "c",
     model: StoredModel = None,
     force: Force = False,
-    precision: Annotated[
-        Precision, Option(case_sensitive=False, help="single is far smaller, but can stray.")
-    ] = Precision.MIXED,
+    precision: _Precision = "mixed",
     prefix: Annotated[
         str, Option(metavar="NAME", help="Names the C files and their symbols.")
     ] = "socpipe",
@@ -92,13 +83,13 @@ def export(
     from socpipe.pipeline.export import export
 
     model_id = call.workspace.opened().model_id(model)
-    options = Options(prefix, precision.value, health, gauge, cells=pack)
-    exported, step_s = export(call.workspace, model_id, format.value, out, options, force)
+    options = Options(prefix, precision, health, gauge, cells=pack)
+    exported = export(call.workspace, model_id, format, out, options, force)
     result = {"out": out, "model_id": model_id, "format": format, "files": exported.files}
     lines = [f"Wrote {model_id} to {out}: {', '.join(path.name for path in exported.files)}."]
     if cost := exported.footprint:
         result |= {"flash_bytes": cost.flash_bytes, "ram_bytes": cost.ram_bytes, **asdict(cost)}
-        lines.append(_describe(cost, step_s))
+        lines.append(_describe(cost, exported.step_s))
     warn(*exported.warnings)
     call.answer(result | {"warnings": exported.warnings}, lines)
 
@@ -232,11 +223,7 @@ def _lineage(lineage: "Lineage") -> Iterator[str]:
     yield from (f"Builds on {base_id}" for base_id in lineage.builds_on)
     yield from table(
         {"role": role, "test": source.name, "SHA-256 of the raw file": sha256}
-        for role, sources in {
-            "training": lineage.training,
-            "validation": lineage.validation,
-        }.items()
-        for source in sorted(sources, key=lambda source: source.name)
+        for role, source in sorted(lineage.sources, key=lambda each: (each[0], each[1].name))
         for sha256 in source.raw_sha256
     )
 

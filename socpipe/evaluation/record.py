@@ -1,11 +1,11 @@
-"""Everything that a run's report says, as plain data."""
+"""Everything that a run's report and a model's card say, as plain data."""
 
 from collections.abc import Iterable
 from datetime import datetime
 from operator import attrgetter
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import BaseModel, Field
 
 from socpipe.arrays import grouped
 from socpipe.evaluation.results import (
@@ -65,6 +65,53 @@ class LogEntry(Result):
     @property
     def used(self) -> bool:
         return self.role in ("training", "validation", "held-out")
+
+
+class Source(BaseModel):
+    """A test that a model saw, traced back to its raw logs."""
+
+    id: str
+    name: str
+    content_id: str
+    raw_sha256: tuple[str, ...]
+
+
+class Lineage(BaseModel):
+    model_id: str
+    """The name, and a hash of the data, settings and seed."""
+    name: str
+    trained_at: datetime
+    training: list[Source]
+    validation: list[Source]
+    """Empty if blocks of the training tests validated it."""
+    builds_on: list[str] = []
+    cell: dict[str, Any] = {}
+    """The settings that say what its SoC means. Empty if they were not recorded."""
+    files: dict[str, str] = {}
+    """Path below the model's folder -> SHA-256."""
+
+    @property
+    def sources(self) -> list[tuple[str, Source]]:
+        """Each with its role."""
+        return [(role, one) for role in ("training", "validation") for one in getattr(self, role)]
+
+    @property
+    def seen_ids(self) -> set[str]:
+        return {source.id for _, source in self.sources}
+
+
+class Scores(BaseModel):
+    validation: Evaluation | None
+    held_out: Evaluation | None
+    """None where no test of that role has labels."""
+    consistency: Consistency | None = None
+    held_out_digest: str
+    """Stands for the set of held-out tests, which can grow."""
+    reported_at: datetime
+
+    @property
+    def are_current(self) -> bool:
+        return all(each.is_current for each in (self.validation, self.held_out) if each)
 
 
 class FittedModel(Result):

@@ -1,12 +1,14 @@
 """An export: the model in one format, an example, test vectors and the card, in one folder."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal
 
 from socpipe.errors import SocpipeError, UsageError
+from socpipe.evaluation.record import Lineage, Scores
+from socpipe.evaluation.results import ShownFor
+from socpipe.evaluation.verdicts import verdict_of
 from socpipe.export import vectors
 from socpipe.export.c.packing import with_fewest_bits
 from socpipe.export.c.program import (
@@ -18,21 +20,27 @@ from socpipe.export.c.program import (
     check_prefix,
     footprint_of,
 )
-from socpipe.export.card import CARD_FILE, Origin, model_card
 from socpipe.export.fmu import fmu
 from socpipe.export.rendering import plain, render
 from socpipe.outputs import Outputs
-from socpipe.runtime.card import Card
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.extras import pack_of, with_gauge
-from socpipe.runtime.spec import Spec, require_health
-from socpipe.runtime.stage import GAUGE_OUTPUTS, HEALTH
+from socpipe.runtime.spec import require_health
 
 Format = Literal["c", "onnx", "fmu"]
 _IN_C = ("coulomb", "ekf", "fnn", "gpr", "gru", "fused")
 KINDS: dict[Format, tuple[str, ...]] = {"c": _IN_C, "fmu": _IN_C, "onnx": _IN_C[2:]}
-_ONNX_FILE = "model.onnx"
+_CARD_FILE, _ONNX_FILE = "model_card.md", "model.onnx"
 _MOST_FIRMWARE_BYTES = 256 * 1024
+
+
+class Origin(Lineage):
+    """What a workspace knows of a model, for its card."""
+
+    scores: Scores | None = None
+    unfit_because: tuple[str, ...] = ()
+    shown_for: ShownFor | None = None
+    simulated: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ class Exported:
     files: list[Path]
     footprint: Footprint | None
     """Of the C."""
+    step_s: float
     warnings: list[str]
 
 
@@ -65,27 +74,22 @@ def export_model(
     options, model_id = options or Options(), origin.model_id
     _check(estimator, model_id, format, options)
     warnings = [f"{model_id} is not fit to ship. {reason}" for reason in origin.unfit_because]
-    program = None if format == "onnx" else _program(estimator, model_id, options)
-    footprint = footprint_of(program) if program and format == "c" else None
-    contents: dict[str, str | bytes] = {
-        CARD_FILE: model_card(
-            estimator, origin, format, program.facts if program else None, footprint
-        )
-    }
-    if program is None:
-        further: dict[str, tuple[str, ...]] = {"health": HEALTH} if options.health else {}
-        further |= {"gauge": GAUGE_OUTPUTS} if options.gauge else {}
-        spec = _with_requests(spec_of(estimator), estimator.card, options)
-        contents[_ONNX_FILE] = _onnx(spec, estimator.card, model_id, further)
-        contents["example.py"] = render(
-            "example.py", model_id=model_id, tolerance=vectors.TOLERANCE
-        )
-    elif footprint:
+    program = _program(estimator, model_id, options)
+    footprint = footprint_of(program) if format == "c" else None
+    facts = program.facts | {"format": format, "footprint": footprint}
+    card = render(_CARD_FILE, **facts, origin=origin, verdict=verdict_of(origin.unfit_because))
+    contents: dict[str, str | bytes] = {_CARD_FILE: card}
+    if footprint:
         contents |= program.files()
         warnings += _firmware_warnings(program, footprint, options)
-    else:
-        contents[f"{options.prefix}.fmu"], lacks = fmu(program, str(contents[CARD_FILE]))
+    elif format == "fmu":
+        contents[f"{options.prefix}.fmu"], lacks = fmu(program, card)
         warnings += lacks
+    else:
+        from socpipe.export.onnx.model import onnx_model
+
+        contents[_ONNX_FILE] = onnx_model(program.spec, program.card, model_id, options.health)
+        contents["example.py"] = render("example.py", **program.facts)
     contents["test_vectors.csv"] = vectors.vectors_csv(estimator)
     files = Outputs("`socpipe export`", force).write(folder, contents)
     warnings += [
@@ -94,7 +98,7 @@ def export_model(
         for path in [*sorted(folder.glob("*.h")), folder / _ONNX_FILE]
         if path.is_file() and _is_of_another_model(path.read_bytes(), model_id)
     ]
-    return Exported(files, footprint, warnings)
+    return Exported(files, footprint, program.spec.sampling.step_s, warnings)
 
 
 def _is_of_another_model(content: bytes, model_id: str) -> bool:
@@ -122,20 +126,21 @@ def _check(estimator: Estimator, model_id: str, format: Format, options: Options
         raise UsageError("An FMU gives SoC and its interval. For more, use --format c or onnx.")
     if options.health:
         require_health(spec, model_id)
+    if format == "onnx" and find_spec("onnx") is None:
+        raise SocpipeError(
+            "--format onnx needs a library that is not installed. "
+            "Run `pip install onnx onnxruntime`, or use --format c."
+        )
 
 
 def _program(estimator: Estimator, model_id: str, options: Options) -> Program:
-    card = estimator.card
-    program = Program(spec_of(estimator), card, model_id, options.prefix, options.precision)
+    card, spec = estimator.card, spec_of(estimator)
+    program = Program(spec, card, model_id, options.prefix, options.precision)
     if options.precision == "single":
         program = with_fewest_bits(program, vectors.probe(estimator))
-    spec = _with_requests(program.spec, card, options)
+    spec = with_gauge(spec, card, options.voltage_limits_v) if options.gauge else spec
     cells = pack_of(spec, card, options.cells) if options.cells else None
     return replace(program, spec=spec, pack=cells)
-
-
-def _with_requests(spec: Spec, card: Card, options: Options) -> Spec:
-    return with_gauge(spec, card, options.voltage_limits_v) if options.gauge else spec
 
 
 def _firmware_warnings(program: Program, footprint: Footprint, options: Options) -> list[str]:
@@ -152,15 +157,3 @@ def _firmware_warnings(program: Program, footprint: Footprint, options: Options)
             "in double. Export fused, fitted to more tests, to do without."
         )
     return warnings
-
-
-def _onnx(spec: Spec, card: Card, model_id: str, further: Mapping[str, tuple[str, ...]]) -> bytes:
-    if find_spec("onnx") is None:
-        raise SocpipeError(
-            "--format onnx needs a library that is not installed. "
-            "Run `pip install onnx onnxruntime`, or use --format c."
-        )
-    from socpipe.export.onnx.model import onnx_model
-
-    serialised: bytes = onnx_model(spec, card, model_id, further).SerializeToString()
-    return serialised

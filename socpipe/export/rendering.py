@@ -2,37 +2,16 @@
 
 import re
 import unicodedata
-from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from socpipe.export.c import layout
 from socpipe.report import wording
-from socpipe.report.wording import markdown_table, markdown_text
 
 
 def render(name: str, **values: object) -> str:
     """The text of the file `name`, from `templates/NAME.jinja`."""
-    return _environment().get_template(f"{name}.jinja").render(values)
-
-
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("socpipe.export"),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters.update(
-        comment=plain,
-        heading=lambda title: f"/* ---- {plain(title)} ".ljust(layout.WIDTH - 3, "-") + " */",
-        short_number=wording.short_number,
-        table=markdown_table,
-        text=markdown_text,
-    )
-    return environment
+    return _TEMPLATES.get_template(f"{name}.jinja").render(values)
 
 
 def plain(words: str) -> str:
@@ -40,3 +19,18 @@ def plain(words: str) -> str:
     letters = unicodedata.normalize("NFKD", words)
     unaccented = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return re.sub(r"[^A-Za-z0-9 .,:;+()/_-]", "_", unaccented)
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("socpipe.export"),
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters.update(
+    {name: getattr(wording, name) for name in ("celsius", "number", "percent", "short_number")},
+    comment=plain,
+    heading=lambda title: f"/* ---- {plain(title)} ".ljust(layout.WIDTH - 3, "-") + " */",
+    text=wording.markdown_text,
+)

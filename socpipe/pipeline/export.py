@@ -24,21 +24,17 @@ from socpipe.training.filters import identified
 
 def export(
     workspace: Workspace, model_id: str, format: Format, folder: Path, options: Options, force: bool
-) -> tuple[Exported, float]:
-    """With the model's time step, in seconds."""
-    estimator, scores = workspace.load_model(model_id), workspace.models.scores(model_id)
+) -> Exported:
+    estimator, settings = workspace.load_model(model_id), workspace.settings()
     origin = Origin(
-        **workspace.models.lineage(model_id).model_dump(),
-        validation_scores=scores.validation if scores else None,
-        held_out_scores=scores.held_out if scores else None,
-        simulated=workspace.settings().simulated,
-        consistency=scores.consistency if scores else None,
-        **standing(workspace, model_id, workspace.settings()),
+        **dict(workspace.models.lineage(model_id)),
+        **standing(workspace, model_id, settings),
+        scores=workspace.models.scores(model_id),
+        simulated=settings.simulated,
     )
     if options.gauge:
         options = replace(options, voltage_limits_v=cell_limits_v(workspace, estimator.card))
-    exported = export_model(estimator, origin, format, folder, options, force)
-    return exported, spec_of(estimator).sampling.step_s
+    return export_model(estimator, origin, format, folder, options, force)
 
 
 def write_cell(

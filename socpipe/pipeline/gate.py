@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from socpipe.evaluation.record import GateDecision
+from socpipe.evaluation.record import GateDecision, Lineage, Scores
 from socpipe.evaluation.results import Evaluation
 from socpipe.evaluation.verdicts import Verdict, best_of, challenge
 from socpipe.history.parts import Part
@@ -17,7 +17,7 @@ from socpipe.pipeline.champion import (
 from socpipe.pipeline.plan import Plan
 from socpipe.pipeline.retraining import score_held_out, score_validation
 from socpipe.settings.estimators import DEFAULT_MODELS
-from socpipe.storage.models import Lineage, Scores, name_of
+from socpipe.storage.models import name_of
 from socpipe.storage.runs import Promotion
 
 

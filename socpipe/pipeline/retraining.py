@@ -17,9 +17,12 @@ from socpipe.evaluation.record import (
     DriftEntry,
     FittedModel,
     GateDecision,
+    Lineage,
     LogEntry,
     ModelEntry,
     RunRecord,
+    Scores,
+    Source,
 )
 from socpipe.evaluation.results import Evaluation
 from socpipe.evaluation.scoring import evaluate
@@ -33,7 +36,6 @@ from socpipe.report.run import render_report
 from socpipe.runtime import Estimator
 from socpipe.runtime.card import Progress
 from socpipe.runtime.estimator import spec_of
-from socpipe.storage.models import Lineage, Scores, Source
 from socpipe.storage.runs import ModelSummary, RunSummary
 from socpipe.training.fitting import fit_estimator
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from socpipe.evaluation.record import DriftEntry
+from socpipe.evaluation.record import DriftEntry, Lineage
 from socpipe.evaluation.results import Evaluation
 from socpipe.history.parts import Ledger
 from socpipe.notes import placed
@@ -14,7 +14,7 @@ from socpipe.pipeline.catalogue import Catalogue
 from socpipe.settings.cell import CellSettings
 from socpipe.storage import Location, Workspace
 from socpipe.storage.lake import StoredLog
-from socpipe.storage.models import Lineage, name_of
+from socpipe.storage.models import name_of
 from socpipe.storage.runs import Promotion, RunSummary
 from socpipe.storage.store import DamagedFileError
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from socpipe.pipeline.champion import unfit_to_ship
 from socpipe.settings import Settings
-from socpipe.storage import Workspace
+from socpipe.storage import Workspace, local_copy
 from socpipe.storage.location import keep_loopback_off_the_proxy
 from socpipe.storage.runs import RunSummary
 
@@ -77,7 +77,7 @@ def _update(workspace: Workspace, settings: dict[str, Any] | None) -> Iterator[s
     same = [run for run in same if tags.items() <= run.data.tags.items()]
     run = same[0] if same else client.create_run(experiment_id, tags=tags, run_name=last.run_id)
     if settings and run.info.status == "RUNNING":
-        _log_run(client, run.info.run_id, workspace, last, settings)
+        _log_run(client, run.info.run_id, last, settings)
     if not (model_id := workspace.champion.model_id):
         return
     if (name := _registered_name(client, workspace)) != workspace.name:
@@ -93,9 +93,7 @@ def _update(workspace: Workspace, settings: dict[str, Any] | None) -> Iterator[s
         client.set_registered_model_alias(name, ALIAS, number)
 
 
-def _log_run(
-    client: Any, run_id: str, workspace: Workspace, summary: RunSummary, settings: dict[str, Any]
-) -> None:
+def _log_run(client: Any, run_id: str, summary: RunSummary, settings: dict[str, Any]) -> None:
     from mlflow.entities import Metric, Param
 
     logged = client.get_run(run_id).data.params
@@ -109,7 +107,7 @@ def _log_run(
     client.log_batch(run_id, metrics, params)
     for key in ("champion_id", "promoted", "fit_to_ship"):
         client.set_tag(run_id, f"socpipe.{key}", getattr(summary, key))
-    client.log_text(run_id, (workspace.runs.report_html(summary) or b"").decode(), "report.html")
+    client.log_text(run_id, local_copy(summary.report).read_bytes().decode(), "report.html")
     client.set_terminated(run_id, "FAILED" if summary.failed_models else "FINISHED")
 
 

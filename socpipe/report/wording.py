@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from socpipe.notes import printable
 
@@ -61,13 +61,3 @@ def markdown_text(words: str) -> str:
 
 def markdown_list(lines: Sequence[str]) -> str:
     return "\n".join(f"- {markdown_text(line)}" for line in lines)
-
-
-def markdown_table(rows: Sequence[Mapping[str, object]]) -> str:
-    """The first row's keys are the header."""
-    if not rows:
-        return ""
-    header = list(rows[0])
-    lines = [header, *([str(row[key]) for key in header] for row in rows)]
-    head, *body = ("| " + " | ".join(map(markdown_text, cells)) + " |" for cells in lines)
-    return "\n".join([head, "|" + " --- |" * len(header), *body])

@@ -41,16 +41,13 @@ class Settings(CellSettings, TrainingSettings, HealthSettings, OperationSettings
     def end_of_life_ah(self) -> float:
         return round(self.end_of_life * self.rated_capacity_ah(), 12)
 
-    def facts_about(self, log_name: str) -> LogFacts:
-        """What the matching `[logs."GLOB"]` tables say; the later table wins."""
-        return self._facts([log_name])
-
     def facts_about_file(self, path: Path) -> LogFacts:
-        """The same for a file given on its own: any of its parents may have been LOGS."""
+        """For a file given on its own: any of its parents may have been LOGS."""
         parts = path.absolute().parts
-        return self._facts(["/".join(parts[first:]) for first in range(1, len(parts))])
+        return self.facts_about(*("/".join(parts[first:]) for first in range(1, len(parts))))
 
-    def _facts(self, names: list[str]) -> LogFacts:
+    def facts_about(self, *names: str) -> LogFacts:
+        """What the `[logs."GLOB"]` tables that match a name of a log say; the later table wins."""
         stated: dict[str, Any] = {}
         for glob, facts in self.logs.items():
             if any(glob_matches(glob, name) for name in names):

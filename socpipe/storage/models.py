@@ -4,12 +4,10 @@ import shutil
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from pydantic import BaseModel
+from typing import TYPE_CHECKING
 
 from socpipe.errors import SocpipeError
-from socpipe.evaluation.results import Consistency, Evaluation
+from socpipe.evaluation.record import Lineage, Scores
 from socpipe.runtime.card import Card
 from socpipe.storage.store import DamagedFileError, Store, file_sha256
 
@@ -17,48 +15,6 @@ if TYPE_CHECKING:
     from socpipe.runtime import Estimator
 
 _CARD = "card.json"
-
-
-class Source(BaseModel):
-    """A test that a model saw, traced back to its raw logs."""
-
-    id: str
-    name: str
-    content_id: str
-    raw_sha256: tuple[str, ...]
-
-
-class Lineage(BaseModel):
-    model_id: str
-    """The name, and a hash of the data, settings and seed."""
-    name: str
-    trained_at: datetime
-    training: list[Source]
-    validation: list[Source]
-    """Empty if blocks of the training tests validated it."""
-    builds_on: list[str] = []
-    cell: dict[str, Any] = {}
-    """The settings that say what its SoC means. Empty if they were not recorded."""
-    files: dict[str, str] = {}
-    """Path below the model's folder -> SHA-256."""
-
-    @property
-    def seen_ids(self) -> set[str]:
-        return {source.id for source in [*self.training, *self.validation]}
-
-
-class Scores(BaseModel):
-    validation: Evaluation | None
-    held_out: Evaluation | None
-    """None where no test of that role has labels."""
-    consistency: Consistency | None = None
-    held_out_digest: str
-    """Stands for the set of held-out tests, which can grow."""
-    reported_at: datetime
-
-    @property
-    def are_current(self) -> bool:
-        return all(each.is_current for each in (self.validation, self.held_out) if each)
 
 
 @dataclass(frozen=True)

@@ -93,9 +93,6 @@ class Runs:
                 return last.summary.model_copy(update={"report": self.store.root / key})
         return None
 
-    def report_html(self, summary: RunSummary) -> bytes | None:
-        return self.store.read(_report_key(summary.run_id))
-
     def save_picture(self, log_name: str, page: str | None) -> None:
         """The page of a quarantined log. None removes one that no longer shows its fault."""
         key = f"reports/{_picture_link(log_name)}"

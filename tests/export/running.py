@@ -18,7 +18,7 @@ POINT = 0.01
 
 def origin(model_id="model-0123abcd", **facts):
     known = {"trained_at": datetime(2025, 1, 2, tzinfo=UTC), "training": [], "validation": []}
-    return Origin(model_id=model_id, **known | facts)
+    return Origin(model_id=model_id, name="model", **known | facts)
 
 
 def samples_of(log):

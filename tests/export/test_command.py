@@ -16,14 +16,13 @@ from markdown_it import MarkdownIt
 from socpipe import columns
 from socpipe.cli import app, main
 from socpipe.errors import SocpipeError
+from socpipe.evaluation.record import Lineage, Scores, Source
 from socpipe.evaluation.scoring import evaluate
 from socpipe.export import export_model
-from socpipe.export.card import model_card
 from socpipe.pipeline.champion import promote
 from socpipe.runtime import Estimator
 from socpipe.runtime.estimator import spec_of
 from socpipe.storage import Workspace
-from socpipe.storage.models import Lineage, Scores, Source
 from tests.estimators.simulated import labelled, log
 from tests.export.models import fitted, with_values
 from tests.export.running import STRICT, compile_example, origin
@@ -175,12 +174,12 @@ def test_a_model_that_is_unfit_to_ship_is_exported_with_that_on_its_card(export,
     assert "This model is not fit to ship." in shown(tmp_path / "out" / "model_card.md")
 
 
-def test_the_card_says_fit_to_ship_only_of_a_model_with_held_out_scores(workspace):
-    held_out = workspace.models.scores("fnn-0123").held_out
-    fit, unscored = (
-        model_card(fitted("fnn"), origin(held_out_scores=scores), "onnx", None, None)
-        for scores in (held_out, None)
-    )
+def test_the_card_says_fit_to_ship_only_of_a_model_with_held_out_scores(workspace, tmp_path):
+    def card(scores):
+        export_model(fitted("fnn"), origin(scores=scores), "c", tmp_path)
+        return (tmp_path / "model_card.md").read_text("utf-8")
+
+    fit, unscored = card(workspace.models.scores("fnn-0123")), card(None)
     assert "**This model is fit to ship.**" in fit
     assert "Coverage is the share of the time" in fit
     assert "fit to ship" not in unscored

@@ -2,7 +2,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from socpipe.report.wording import markdown_list, markdown_table, markdown_text
+from socpipe.report.wording import markdown_list, markdown_text
 from tests.report.records import HOSTILE
 
 PARSER = MarkdownIt().enable(["table", "strikethrough"])
@@ -26,7 +26,8 @@ def test_any_name_shows_as_written_in_a_paragraph_a_list_and_a_table(name):
     line = " ".join(name.split())
     assert shown(markdown_text(name)) == [line]
     assert shown(markdown_list([name])) == [line]
-    assert shown(markdown_table([{"log": name, "rows": 3}])) == ["log", "rows", line, "3"]
+    table = f"| log | rows |\n| --- | --- |\n| {markdown_text(name)} | 3 |"
+    assert shown(table) == ["log", "rows", line, "3"]
 
 
 def test_an_ordinary_name_needs_no_escapes():

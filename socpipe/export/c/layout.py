@@ -1,7 +1,6 @@
 """C source within 100 columns."""
 
 import re
-import textwrap
 
 WIDTH = 100
 _BREAK = re.compile(r"(?<=[,?:=+*/&|<>-]) ")
@@ -19,12 +18,6 @@ def comment(words: str) -> list[str]:
     if not rest:
         return [f"/* {first} */"]
     return [f"/* {first}", *(f" * {line}".rstrip() for line in rest), " */"]
-
-
-def filled(words: str, indent: str) -> list[str]:
-    return textwrap.wrap(
-        words, WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
-    )
 
 
 def wrapped(line: str, hang: str = "") -> str:

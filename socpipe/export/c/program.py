@@ -95,7 +95,7 @@ class Program:
         )
 
     def files(self) -> dict[str, str]:
-        values = {**self.facts, "code": self.translation[0], "tolerance": TOLERANCE}
+        values = self.facts | {"code": self.translation[0]}
         names = ("socpipe.h", "socpipe.c", "socpipe_model.h", "example.c", "CMakeLists.txt")
         return {name.replace("socpipe", self.prefix): render(name, **values) for name in names}
 
@@ -133,6 +133,7 @@ class Program:
             "cells": self.cells,
             "heirs": [k for k, one in self.states.items() if hasattr(one, saved_state.INHERITED)],
             "frame": saved_state,
+            "tolerance": TOLERANCE,
             "fingerprint": saved_state.fingerprint(self.spec, repr(layout)),
         }
 

@@ -12,7 +12,8 @@ from socpipe.export.c.expressions import Expressions, is_constant, parts_of
 from socpipe.export.c.layout import comment, indented
 from socpipe.export.c.unit import Function, Unit, words_in
 from socpipe.export.c.values import INT, Array, Scalar, Struct, literal
-from socpipe.export.subset import MATH, OPERATIONS, Refusal, Source, mapped, source_of
+from socpipe.export.subset import MATH, OPERATIONS, Refusal, Source, source_of
+from socpipe.runtime.spec import leaves
 
 _FRAME_BYTES = {"float": 32, "double": 88}
 _SMALL_FRAME_BYTES = 32
@@ -270,8 +271,6 @@ def _uses(nodes: Iterable[ast.AST], name: str) -> Counter[type]:
 def _names(source: Source, taken: tuple[Any, ...]) -> list[str]:
     """Further variants of a function are named after the first table or constant that they take."""
     plain = source.name if source.module in _OWN_MODULES else f"{source.module}_{source.name}"
-    paths: list[str] = []
-    for one in filter(is_constant, taken):
-        mapped(lambda _, leaf: paths.append(leaf.text.lower()), "", one)
+    paths = [leaf.text.lower() for one in filter(is_constant, taken) for _, leaf in leaves("", one)]
     own = "_".join(dict.fromkeys([*plain.split("_"), *paths[0].split("_")[1:]])) if paths else plain
     return [plain, own, *(f"{own}_{k}" for k in range(2, 100))]

@@ -1,5 +1,6 @@
 """A model's tables as constant arrays of C: as they are, or as whole numbers with a scale."""
 
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from socpipe.arrays import Array
 from socpipe.cell.reduction import with_8_digits
-from socpipe.export.c.layout import WIDTH, filled, indented, wrapped
+from socpipe.export.c.layout import WIDTH, indented, wrapped
 from socpipe.export.c.values import INT, Real, Scalar, number
 
 _BYTES = {"double": 8, "float": 4, INT: 4, "int16_t": 2, "uint16_t": 2, "int8_t": 1, "uint8_t": 1}
@@ -144,5 +145,5 @@ def _braced(values: NDArray[Any], kind: str, indent: str) -> str:
         row = ", ".join(number(value, kind) for value in values)
         if indent and len(indent + row) + len("{},") <= WIDTH:
             return f"{{{row}}}"
-        lines = filled(row + ",", inner)
+        lines = textwrap.wrap(row + ",", WIDTH, initial_indent=inner, subsequent_indent=inner)
     return "\n".join(["{", *lines, indent + "}"])

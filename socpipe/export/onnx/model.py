@@ -1,11 +1,10 @@
 """`Estimator.step` as a whole ONNX model."""
 
 import math
-from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 
 import numpy as np
-from onnx import ModelProto, helper
+from onnx import helper
 
 from socpipe.export.onnx.graph import Tensor, describe
 from socpipe.export.onnx.tracing import Array, Tracer, constant
@@ -17,15 +16,13 @@ from socpipe.runtime.card import Card
 from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import Estimate, present_estimate
 from socpipe.runtime.spec import Spec, named_arrays
-from socpipe.runtime.stage import OUT_DISPLAYED, OUTPUTS
+from socpipe.runtime.stage import GAUGE_OUTPUTS, HEALTH, OUT_DISPLAYED, OUTPUTS
 
 _OPSET, _IR_VERSION = 17, 8
 
 
-def onnx_model(
-    spec: Spec, card: Card, model_id: str, further: Mapping[str, Sequence[str]]
-) -> ModelProto:
-    """`further` names any outputs after the usual two, each with the stages' outputs in it."""
+def onnx_model(spec: Spec, card: Card, model_id: str, health: bool) -> bytes:
+    further: dict[str, tuple[str, ...]] = {"health": HEALTH} if health else {}
     tracer, new = Tracer(), spec.new_state()
     graph, call, sampling = tracer.graph, tracer.call, constant(spec.sampling)
     size = sum(array.size for array in named_arrays(new).values())
@@ -53,7 +50,8 @@ def onnx_model(
     charge_as = call(resample.open_step_charge_as, resampler)
     estimate = call(present_estimate, constant(spec.interval), state["outputs"], charge_as)
     outputs = tracer.stack[state["outputs"].memory].copy()
-    if "gauge" in further:
+    if "gauge" in state:
+        further["gauge"] = GAUGE_OUTPUTS
         level = call(displayed_soc, state["outputs"], charge_as)
         outputs[OUT_DISPLAYED] = graph.references(level).item()
         limits = [OUTPUTS.index(f"{way}_limit_watt") for way in ("discharge", "charge")]
@@ -83,4 +81,4 @@ def onnx_model(
         doc_string=f"State of charge, one sample at a time: {plain(card.summary)}.",
     )
     helper.set_model_props(model, {"model_id": plain(model_id)})
-    return model
+    return bytes(model.SerializeToString())

@@ -36,12 +36,6 @@ def replacing(target: Path, aside: Path | None = None) -> Iterator[Path]:
         raise
 
 
-def write_whole(target: Path, content: str | bytes) -> None:
-    """Text is written as UTF-8."""
-    with replacing(target) as partial:
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
-
-
 def write_private(target: Path, text: str) -> None:
     """For this user alone, from the first byte. So is its folder, if that is new."""
     target.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

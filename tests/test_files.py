@@ -9,7 +9,7 @@ from socpipe.errors import DiskFullError, SocpipeError
 
 
 def test_a_write_that_fails_leaves_the_old_file_and_nothing_else(tmp_path):
-    files.write_whole(tmp_path / "new" / "page.html", "größe")
+    files.write_private(tmp_path / "new" / "page.html", "größe")
     with pytest.raises(KeyboardInterrupt), files.replacing(tmp_path / "new/page.html") as partial:
         partial.write_text("half")
         raise KeyboardInterrupt
@@ -31,10 +31,10 @@ def test_a_file_that_is_held_open_as_on_windows_is_waited_for(
     monkeypatch.setattr(os, "replace", held_open)
     monkeypatch.setattr(files, "_WAIT_FOR_READERS_S", 10 if content == "new" else 0.05)
     if content == "new":
-        files.write_whole(tmp_path / "soc.csv", "new")
+        files.write_private(tmp_path / "soc.csv", "new")
     else:
         with pytest.raises(PermissionError):
-            files.write_whole(tmp_path / "soc.csv", "new")
+            files.write_private(tmp_path / "soc.csv", "new")
     assert [path.read_text() for path in tmp_path.iterdir()] == [content]
 
 

@@ -1,5 +1,6 @@
 """An export: the model in one format, an example, test vectors and the card, in one folder."""
 
+import re
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,15 +12,7 @@ from socpipe.evaluation.results import ShownFor
 from socpipe.evaluation.verdicts import verdict_of
 from socpipe.export import vectors
 from socpipe.export.c.packing import with_fewest_bits
-from socpipe.export.c.program import (
-    DEFAULT_PRECISION,
-    DEFAULT_PREFIX,
-    Footprint,
-    Precision,
-    Program,
-    check_prefix,
-    footprint_of,
-)
+from socpipe.export.c.program import Footprint, Precision, Program, footprint_of
 from socpipe.export.fmu import fmu
 from socpipe.export.rendering import plain, render
 from socpipe.outputs import Outputs
@@ -31,6 +24,7 @@ Format = Literal["c", "onnx", "fmu"]
 _IN_C = ("coulomb", "ekf", "fnn", "gpr", "gru", "fused")
 KINDS: dict[Format, tuple[str, ...]] = {"c": _IN_C, "fmu": _IN_C, "onnx": _IN_C[2:]}
 _CARD_FILE, _ONNX_FILE = "model_card.md", "model.onnx"
+_TAKEN_IN_C = ("example", "math", "string", "stdint", "stdbool", "stddef", "stdio", "stdlib")
 _MOST_FIRMWARE_BYTES = 256 * 1024
 
 
@@ -45,8 +39,9 @@ class Origin(Lineage):
 
 @dataclass(frozen=True)
 class Options:
-    prefix: str = DEFAULT_PREFIX
-    precision: Precision = DEFAULT_PRECISION
+    prefix: str = "socpipe"
+    precision: Precision = "mixed"
+    """A filter takes decisions, and no check can show that single precision will never tip one."""
     health: bool = False
     gauge: bool = False
     voltage_limits_v: tuple[float, float] | None = None
@@ -108,15 +103,19 @@ def _is_of_another_model(content: bytes, model_id: str) -> bool:
 
 def _check(estimator: Estimator, model_id: str, format: Format, options: Options) -> None:
     kind, spec = estimator.card.kind, spec_of(estimator)
-    check_prefix(options.prefix)
+    prefix = options.prefix
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix) or prefix.lower() in _TAKEN_IN_C:
+        raise UsageError(
+            f"--prefix {prefix!r} cannot name C files and symbols. Use a letter, then letters, "
+            f"digits or underscores, and none of {', '.join(_TAKEN_IN_C)}."
+        )
     if kind not in KINDS[format]:
         remedy = "Use --format c, or name" if kind in KINDS["c"] else "Name"
         raise SocpipeError(
             f"{model_id} is of the kind {kind}, which has no export to {format}. "
             f"{remedy} one of these with --model: {', '.join(KINDS[format])}."
         )
-    is_for_c = options.prefix != DEFAULT_PREFIX or options.precision != DEFAULT_PRECISION
-    if format == "onnx" and is_for_c:
+    if format == "onnx" and (prefix != Options.prefix or options.precision != Options.precision):
         raise UsageError("--prefix and --precision are for C. The ONNX graph is all in double.")
     if options.cells and format != "c":
         raise UsageError(

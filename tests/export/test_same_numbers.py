@@ -271,7 +271,7 @@ def test_single_precision_follows_a_month_of_standby_on_a_flat_curve(tmp_path):
     )
     # Without the export's check, which may give this model double precision.
     for name, text in (
-        Program(spec_of(model), model.card, "standby", precision="single").files().items()
+        Program(spec_of(model), model.card, "standby", "socpipe", "single").files().items()
     ):
         (tmp_path / name).write_text(text)
     example = compile_example(tmp_path, "-O1")

@@ -1,6 +1,6 @@
 """Expressions of the Python subset as C. Brackets are explicit, and so is every conversion."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -37,8 +37,10 @@ def larger(first: float, second: float) -> float:
     return second if second > first else first
 
 
-class Expressions(Walker, ABC):
+class Expressions(Walker):
     """Scalars are of the type `real`, whatever that of the array that they come from."""
+
+    function: Callable[[Any, tuple[Any, ...]], Function]
 
     def __init__(self, unit: Unit, source: Source, variables: Any) -> None:
         super().__init__(source, variables)
@@ -47,9 +49,6 @@ class Expressions(Walker, ABC):
         self.written: set[str] = set()
         """The variables whose arrays it changes."""
         self.turns, self.operations, self.deepest_call_bytes = 1.0, 0.0, 0
-
-    @abstractmethod
-    def function(self, callee: Any, arguments: tuple[Any, ...]) -> Function: ...
 
     def constant(self, value: Any, name: str) -> Scalar:
         if not (name := name.lstrip("_")).isupper():

@@ -1,6 +1,5 @@
 """A spec as C: which part has which precision, its state, its files and its cost."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from socpipe.errors import UsageError
 from socpipe.export.c.statements import Writer
 from socpipe.export.c.tables import Table, new_table
 from socpipe.export.c.unit import Code, Unit, macro_name
@@ -24,9 +22,6 @@ from socpipe.runtime.spec import Spec
 from socpipe.runtime.stage import FLAGS, HEALTH, MOST_PAIRS, OUT_DISPLAYED, OUTPUTS
 
 Precision = Literal["mixed", "single"]
-DEFAULT_PREFIX = "socpipe"
-DEFAULT_PRECISION: Precision = "mixed"
-"""A filter takes decisions, and no check can show that single precision will never tip one."""
 _COVARIANCE = "covariance"
 # Nine tenths of a GP's flash. Its rounding reaches only the interval, and not far.
 _SINGLE_IN_ANY_CASE = "gpr.posterior.explained"
@@ -43,8 +38,8 @@ class Program:
     spec: Spec
     card: Card
     model_id: str
-    prefix: str = DEFAULT_PREFIX
-    precision: Precision = DEFAULT_PRECISION
+    prefix: str
+    precision: Precision
     weight_bits: int | None = None
     typical_inputs: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     """To some layers, by the name of their weights. Those are rounded to suit them."""
@@ -165,15 +160,6 @@ class Program:
             output_names=OUTPUTS,
         )
         return unit.finish(callers), writer
-
-
-def check_prefix(prefix: str) -> None:
-    taken = ("example", "math", "string", "stdint", "stdbool", "stddef", "stdio", "stdlib")
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix) or prefix.lower() in taken:
-        raise UsageError(
-            f"--prefix {prefix!r} cannot name C files and symbols. Use a letter, then letters, "
-            f"digits or underscores, and none of {', '.join(taken)}."
-        )
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ class Graph:
 
     def total(self, value: Value, axis: int, length: int) -> Value:
         """The sum along an axis that is counted from the right, and stays with the length 1."""
-        shape = list(shape_of(value))
+        shape = list(np.shape(value))
         if len(shape) < -axis or shape[axis] == 1:
             return self.apply("Mul", value, length)
         if not isinstance(value, Tensor):
@@ -100,7 +100,7 @@ class Graph:
         value = self.number(value)
         if isinstance(value, Tensor) and value in self._references:
             return self._references[value]
-        first, shape = self._first_references[-1], shape_of(value)
+        first, shape = self._first_references[-1], np.shape(value)
         self._sources.append(value if isinstance(value, Tensor) else np.ravel(value))
         self._first_references.append(first + math.prod(shape))
         references = np.arange(first, self._first_references[-1]).reshape(shape)
@@ -214,12 +214,8 @@ def is_bool(value: Value) -> bool:
     return bool(value.is_bool if isinstance(value, Tensor) else np.asarray(value).dtype == bool)
 
 
-def shape_of(value: Value) -> tuple[int, ...]:
-    return value.shape if isinstance(value, Tensor) else np.shape(value)
-
-
 def _broadcast(values: Sequence[Value]) -> tuple[int, ...]:
-    return np.broadcast_shapes(*map(shape_of, values))
+    return np.broadcast_shapes(*map(np.shape, values))
 
 
 def _inputs(node: NodeProto) -> Iterator[str]:

@@ -10,7 +10,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from socpipe.arrays import Array
-from socpipe.files import write_whole
+from socpipe.files import replacing
 from socpipe.runtime.card import Progress
 from socpipe.settings.estimators import NetworkSettings
 from socpipe.training.networks.network import Network
@@ -69,7 +69,8 @@ class Learner:
 
     def save(self, path: Path, curve: list[Progress]) -> None:
         tensors = {name: value.cpu().contiguous() for name, value in self.tensors().items()}
-        write_whole(path, save(tensors, {"curve": _CURVE.dump_json(curve).decode()}))
+        with replacing(path) as partial:
+            partial.write_bytes(save(tensors, {"curve": _CURVE.dump_json(curve).decode()}))
 
     def resume(self, path: Path) -> list[Progress]:
         """The learning curve so far. With no checkpoint, or a damaged one, it starts afresh."""

@@ -10,7 +10,7 @@ import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import typer
 from pydantic import BaseModel
@@ -77,8 +77,8 @@ def _called(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
         value += "..." if parameter.nargs == -1 else ""
         return value if parameter.required else f"[{value}]"
-    if choices := getattr(parameter.type, "choices", None):
-        value = "{" + ",".join(choices) + "}"
+    if get_origin(kind := parameter.type_descriptor.annotation) is Literal:
+        value = "{" + ",".join(get_args(kind)) + "}"
     flag = max(parameter.opts, key=len)
     return flag if parameter.is_flag else f"{flag} {value}"
 

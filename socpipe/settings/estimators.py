@@ -107,7 +107,7 @@ class NetworkSettings(LearnedSettings):
     decay: bool = Field(True, description="Let the learning rate fall to zero over the updates.")
     gradient_clip: PositiveFloat = Field(1.0, description="The largest gradient norm.")
     patience: PositiveInt = Field(
-        12, description="Stop after this many of the 25 validation checks bring no gain."
+        25, description="Stop after this many of the 25 validation checks bring no gain."
     )
     learn_spread: bool = Field(
         True, description="Learn an error bar for each step; otherwise minimise squared error."

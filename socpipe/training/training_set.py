@@ -16,6 +16,8 @@ from socpipe.training.simulated_drives import error_share, simulate_episodes
 
 _WAKING_S, _SHORT_EPISODE_S, _LONG_EPISODE_S = 470.0, 1280.0, 10240.0
 _LONG_SHARE = 0.25
+_FEWEST_VALIDATION_STARTS = 16
+"""With fewer, luck on one of them picks weights that are half trained."""
 
 
 class TrainingSet(NamedTuple):
@@ -46,7 +48,8 @@ def prepare_training_set(job: Job[LearnedSettings], pieces: int, wakings: int = 
             step_s, share = job.sampling.step_s, error_share(job.ecm, training)
             parts.append(simulate_episodes(job.ecm, training, durations_s, step_s, random, share))
         training = Episodes.joined(parts)
-        validation += random_starts(data.validation, len(validation), _LONG_EPISODE_S, random)
+        starts = max(len(validation), _FEWEST_VALIDATION_STARTS)
+        validation += random_starts(data.validation, starts, _LONG_EPISODE_S, random)
     return TrainingSet(inputs, training, to_episodes(validation, job.sampling), measured_steps)
 
 

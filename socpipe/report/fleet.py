@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from socpipe.ageing.record import FleetCell, FleetRecord
+from socpipe.ageing.record import FleetCell, FleetRecord, LifeAccuracy
 from socpipe.notes import counted
 from socpipe.report import chart
-from socpipe.report.chart import Chart, Dots, Line
+from socpipe.report.chart import Axis, Chart, Dots, Line, Mark
 from socpipe.report.health import CAPACITY_AXIS, CYCLE_AXIS, lines
 from socpipe.report.wording import percent
 
@@ -96,3 +96,18 @@ def curves(record: FleetRecord) -> Chart:
         marks.append(Dots(at, knee_ah, "Knees", chart.INK, True, 3.2, names=list(knees)))
     marks.append(chart.rule(np.hstack([m.x for m in marks]), record.end_of_life_ah, "End of life"))
     return Chart("Capacity of every cell, and its forecast", CYCLE_AXIS, CAPACITY_AXIS, marks, 380)
+
+
+def trials(accuracy: LifeAccuracy) -> Chart:
+    true, median, lower, upper = np.transpose(
+        [(each.life_cycles, each.median, each.lower, each.upper) for each in accuracy.trials]
+    )
+    bars = np.ravel([true, true, true], "F"), np.ravel([lower, upper, np.nan * true], "F")
+    ends = (0.0, 1.15 * max(true.max(), median.max()))
+    marks: list[Mark] = [
+        Line(*bars, "95% interval", chart.SKY, width=1),
+        Line(ends, ends, "Exact", chart.GREY, chart.DASHED, 1),
+        Dots(true, median, "Median", chart.INK, names=[each.cell for each in accuracy.trials]),
+    ]
+    axes = Axis("True life", "cycles", ends), Axis("Forecast life", "cycles", ends)
+    return Chart(f"From {accuracy.origin}", *axes, marks, 280)

@@ -83,6 +83,16 @@ def comparisons(record: HealthRecord) -> list[Chart]:
     return charts
 
 
+def efficiency(record: HealthRecord) -> list[Chart]:
+    known = [(c.cycle_count, e) for c in record.cycles if (e := c.coulombic_efficiency) is not None]
+    if not known:
+        return []
+    cycles, shares = np.transpose(known[:: 1 + len(known) // _MOST_POINTS])
+    y = Axis("Charge out over charge in", "%")
+    dots = Dots(cycles, 100 * shares, colour=chart.INK, radius=1.3)
+    return [Chart("Coulombic efficiency", CYCLE_AXIS, y, [dots])]
+
+
 def lines(traces: Iterable[Trace], label: str, **style: Any) -> list[Mark]:
     return [Line(t.cycle_count, t.capacity_ah, label, names=t.name, **style) for t in traces]
 

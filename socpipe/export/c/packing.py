@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from socpipe.arrays import Array
-from socpipe.cell.tables import service_steps
+from socpipe.cell.priors import OTHER, prior
+from socpipe.cell.tables import service_steps, to_ecm
 from socpipe.export import vectors
 from socpipe.export.c.program import Program
 from socpipe.runtime.chain import Runtime, run_stages
-from socpipe.runtime.resample import STEP_WIDTH, TEMPERATURE, VOLTAGE
+from socpipe.runtime.ecm import Circuit
+from socpipe.runtime.resample import TEMPERATURE, VOLTAGE
 from socpipe.runtime.spec import Spec
 from socpipe.runtime.stage import OUT_HALF_WIDTH, OUT_SOC
 from socpipe.training.episodes import Episodes
@@ -46,8 +48,8 @@ def _simulated_drives(program: Program) -> Array:
     """Steps from unknown starts, all over the valid range, of cells that differ from the circuit as
     much as it allows. A filter that is unsure there magnifies what the test vectors do not show."""
     ecm, valid = getattr(program.spec.core[-1], "ecm", None), program.card.valid_range
-    if ecm is None:
-        return np.zeros((0, STEP_WIDTH))
+    # A network alone has no circuit, and any cell's will do.
+    ecm = ecm or to_ecm(prior(OTHER, Circuit(program.card.capacity_ah), valid.voltage_v[1]))
     steps = service_steps(ecm.circuit, step_s := program.spec.sampling.step_s)
     known_c = valid.temperature_c or (program.spec.sampling.assumed_temperature_c,) * 2
     steps[:, VOLTAGE] = np.linspace(*valid.voltage_v, len(steps))

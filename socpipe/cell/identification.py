@@ -35,6 +35,9 @@ _CELL_CAPACITY, _CELL_RESISTANCE = 0.02, 0.1
 # The usual mismatch: a voltage, an error of SoC, and a share of the polarisation. No test shows
 # that it is less than the last share of that.
 _MISMATCH_V, _MISMATCH_SOC, _MISMATCH_SHARE, _LEAST_MISMATCH = 0.003, 0.002, 0.025, 0.35
+# Under a load lighter than this, most polarisation is a slow relaxation that does not grow with the
+# current. Taken for resistance, it would be far too large in a drive.
+_LIGHT_C_RATE, _LIGHT_SHARE = 0.07, 2.0
 # Without a label, a stretch may begin anywhere. It is from the field, whose sensors are worse.
 _UNLABELLED_SOC, _UNLABELLED_ZERO_C_RATE, _UNLABELLED_RESISTANCE = 0.3, 0.003, 0.05
 
@@ -125,6 +128,7 @@ class _Fit:
         variance = (self.usual * (model.mismatch.reshape(2, -1) @ self.on_tables.T) ** 2).sum(
             axis=0
         )
+        variance += (_LIGHT_SHARE * np.exp(-seen.load / _LIGHT_C_RATE) * polarisation_v) ** 2
         of_change = 0.05 * variance + (0.1 * polarisation_v) ** 2 + (0.3 * drift_v) ** 2
         variance = np.where(seen.is_level, variance, of_change) * scatter**2
         # Student's t, so that a stretch that is wrong cannot bend the tables.

@@ -19,7 +19,7 @@ from socpipe.cell.model import (
 )
 from socpipe.cell.observations import Observations
 from socpipe.errors import UsageError
-from socpipe.runtime.ecm import BUTLER_VOLMER, OHMIC, REFERENCE_C, Circuit
+from socpipe.runtime.ecm import BUTLER_VOLMER, HYSTERESIS_TERM, OHMIC, REFERENCE_C, Circuit
 
 _STATED_POINTS, _STATED_WEIGHT = 200, 0.5
 _RATING_DROP_V = 0.1
@@ -57,7 +57,9 @@ def learn(
     prior.mean[CAPACITY] = np.log(match.capacity_share)
     if sheet.voltage_min_v and match.capacity_share == 1:
         # The rating ends at the cut-off, which may leave charge in the cell.
-        left = np.interp(sheet.voltage_min_v + _RATING_DROP_V, prior.ocv_v[:, 0], OCV_SOC)
+        hysteresis_v = np.interp(OCV_SOC, TABLE_SOC, prior.tables_v[HYSTERESIS_TERM].mean(axis=1))
+        falling_v = prior.room_ocv_v - hysteresis_v
+        left = np.interp(sheet.voltage_min_v + _RATING_DROP_V, falling_v, OCV_SOC)
         prior.mean[CAPACITY] = -np.log1p(-np.clip(left, 0, 0.05))
     if sheet.resistance_ohm:
         prior = _with_resistance(prior, sheet.resistance_ohm)

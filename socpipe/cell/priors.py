@@ -1,7 +1,8 @@
 """What is known of a cell before any test: the prior of its chemistry.
 
-`priors.json` holds the electrodes' curves and the usual resistances, and names their sources.
-`python -m benchmarks.priors` writes it. The spreads around them stand here.
+`priors.json` holds the electrodes' curves, how real cells differ from them, and the usual
+resistances, and names their sources. `python -m benchmarks.priors` writes it. The spreads around
+them stand here.
 """
 
 import json
@@ -103,12 +104,13 @@ def curves(chemistry: str, charge_v: float | None, fitted: Fitted) -> Curves:
         top_v = float(np.clip(charge_v, 0.95 * top_v, 1.07 * top_v))
     positive, negative = ([fitted["electrodes"][name] for name in side] for side in own[:2])
     curves_v = open_circuit_curves(positive, negative, own.empty_v, top_v - own.relaxation_v)
-    by_soc_v, at_full_v = _doubts_v(own, curves_v.mean(axis=0))
+    mean_v = curves_v.mean(axis=0) + fitted["curves_v"][chemistry]
+    by_soc_v, at_full_v = _doubts_v(own, mean_v)
     covariance = np.cov(curves_v.T) + own.spread_v**2 * _matern(OCV_SOC, 0.3)
     covariance += _scaled(0.015 * by_soc_v, _matern(OCV_SOC, 0.1) + _matern(OCV_SOC, 2))
     for rough_v in (0.7 * at_full_v, max(0.003, own.spread_v / 10) + 0.003 * by_soc_v):
         covariance += _scaled(rough_v, _matern(np.arange(len(OCV_SOC), dtype=float), 2))
-    return Curves(scale * curves_v.mean(axis=0), scale**2 * covariance, scale)
+    return Curves(scale * mean_v, scale**2 * covariance, scale)
 
 
 @cache
@@ -122,7 +124,7 @@ def ageing(chemistry: str) -> Array:
 
 def usual_tables(chemistry: str, circuit: Circuit, scale: float, fitted: Fitted) -> Array:
     """(term, soc, temperature): logarithms. The signed terms are zero."""
-    fitted_part = np.tensordot(fitted["tables"], table_basis(circuit), 1)
+    fitted_part = np.tensordot(fitted["tables"][chemistry], table_basis(circuit), 1)
     return np.asarray(_neutral_tables(CHEMISTRIES[chemistry], circuit, scale) + fitted_part)
 
 

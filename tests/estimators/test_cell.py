@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+import socpipe
 from socpipe import columns
 from socpipe.cell.identification import identify
 from socpipe.cell.learning import DataSheet, learn
@@ -15,7 +16,8 @@ from socpipe.cell.priors import CHEMISTRIES, ageing, curves, prior, shipped
 from socpipe.cell.tables import to_ecm
 from socpipe.errors import UsageError
 from socpipe.evaluation.cell import pulse_ohm
-from socpipe.runtime.ecm import Circuit, error_variance
+from socpipe.history import LabelledTest
+from socpipe.runtime.ecm import Circuit, error_variance, terminal_v, voltage_of
 from socpipe.runtime.resample import STEP_WIDTH, Sampling
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell
@@ -42,9 +44,35 @@ def cell():
 def test_each_chemistrys_curve_rises_from_its_empty_to_its_full_voltage(chemistry):
     own, found = CHEMISTRIES[chemistry], curves(chemistry, None, shipped())
     assert (np.diff(found.mean_v) > 0).all()
-    ends_v = np.interp([0, 1], OCV_SOC, found.mean_v)
+    ends_v = np.interp([0, 1], OCV_SOC, found.mean_v - shipped()["curves_v"][chemistry])
     np.testing.assert_allclose(ends_v, [own.empty_v, own.charge_v - own.relaxation_v], atol=0.05)
     assert np.linalg.eigvalsh(found.covariance).min() > 0
+
+
+def real_test(path, capacity_ah, **stated):
+    frame = socpipe.label(socpipe.read(path), capacity_ah, **stated)
+    return LabelledTest.from_frame(path.name, frame, capacity_ah)
+
+
+def voltage_rmse_v(ecm, test):
+    seen = observe([test], SAMPLING, ecm.circuit)
+    seen = seen[seen.is_level & (seen.soc > 0.3)]
+    each = zip(seen.soc, seen.temperature_c, seen.terms, strict=True)
+    errors_v = [terminal_v(voltage_of(ecm, *one)) for one in each] - seen.voltage_v
+    return np.sqrt(np.average(errors_v**2, weights=seen.weight))
+
+
+@pytest.mark.filterwarnings("ignore:The count has reached")
+def test_the_sodium_prior_foresees_a_cell_that_it_was_not_fitted_to(real_data):
+    sister = real_test(next(real_data.glob("hakadi_sodium/cell2*0p5C*")), 1.5)
+    assert voltage_rmse_v(to_ecm(prior("sodium", Circuit(1.5))), sister) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:The count has reached")
+def test_slow_tests_do_not_turn_a_slow_relaxation_into_resistance(real_data):
+    slow = [real_test(path, 3.0) for path in sorted(real_data.glob("lg_hg2/*/*/*C20*"))]
+    fast = real_test(next(real_data.glob("lg_hg2/*/25degC/*Cap_1C*")), 3.0, start_soc=1)
+    assert voltage_rmse_v(identified(slow), fast) < 0.07
 
 
 def test_identification_finds_the_simulators_voltage_and_resistance(cell):

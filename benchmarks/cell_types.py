@@ -45,8 +45,6 @@ class CellType:
     """For logs without a temperature: a pattern that finds it in their path."""
     may_ship: str = ""
     """Its credit, if its licence lets numbers that are fitted from it ship in the priors."""
-    tunes: bool = False
-    """Whether the filter's noise is tuned on it. Its scored tests take no part in that."""
     sealed: bool = False
     """Kept for one look at the end: nothing is tuned, fitted or chosen on it."""
     family: str = ""
@@ -138,7 +136,6 @@ TYPES = {
         },
         start_soc={"*Cap_1C*": 1.0},
         may_ship="LG HG2, Kollmeyer et al. 2020 (CC BY)",
-        tunes=True,
     ),
     "Panasonic 18650PF": CellType(
         *("panasonic_18650pf", "nca", 2.9, (2.5, 4.2)),
@@ -150,7 +147,6 @@ TYPES = {
             CAMPAIGN: ("drive_cycles/*Cycle_*",),
         },
         may_ship="Panasonic 18650PF, Kollmeyer 2018 (CC BY)",
-        tunes=True,
     ),
     "Samsung 20R": CellType(
         *("calce_20r", "nmc", 2.0, (2.5, 4.2)),
@@ -172,13 +168,11 @@ TYPES = {
         },
         start_soc={"*": 1.0},
         may_ship="DMEGC, Wang et al. 2025 (MIT)",
-        tunes=True,
     ),
     "Dresden": CellType(
         *("dresden/young", "nmc", 3.14, (2.5, 4.2)),
         scored=("[258]_3_0*", "[25]_4_*"),
         learns_from={CAMPAIGN: ("[0134679]_*", "1[0-3]_*")},
-        tunes=True,
         start_soc={"*": 1.0},
     ),
     "TU/e NMC": CellType(
@@ -217,7 +211,7 @@ TYPES = {
         sealed=True,
     ),
     "CALCE A123": CellType(
-        "calce_a123", "lfp", 1.1, (2.0, 3.6), ("*FUDS*",), {CAMPAIGN: ("*US06*",)}, tunes=True
+        "calce_a123", "lfp", 1.1, (2.0, 3.6), ("*FUDS*",), {CAMPAIGN: ("*US06*",)}
     ),
     "About:Energy LFP": CellType(
         "about_energy/lfp", "lfp", 2.0, (2.0, 3.65), ("*Drive*",), _ABOUT_ENERGY
@@ -227,7 +221,6 @@ TYPES = {
         scored=("*P05_s1*", "*P35_s1*"),
         learns_from={CAMPAIGN: ("*N?5_s1*", "*P[124]5_s1*", "*P25_s3*")},
         chamber=r"_([NP]\d\d)_s1",
-        tunes=True,
     ),
     "Berkeley LFP": CellType(
         "berkeley_lfp", "lfp", 1.2, (2.0, 3.6), ("plateau*",), logs_own_soc=True

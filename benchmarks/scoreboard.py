@@ -2,15 +2,18 @@
 
     python -m benchmarks.scoreboard [--sealed]
 
-Each type is left out of the prior that it starts from. The filter has no network here. Beside it
-runs a textbook EKF on the same circuit, with the best of three process noises for each row.
+Each type is left out of the prior that it starts from, and of the tuning of its filter. The filter
+has no network here. Beside it runs a textbook EKF on the same circuit, with the best of three
+process noises for each row.
 """
 
 import argparse
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,14 +25,16 @@ from socpipe.cell.learning import learn
 from socpipe.cell.observations import observe
 from socpipe.cell.tables import to_ecm
 from socpipe.history import LabelledTest
-from socpipe.runtime.belief import Fused
+from socpipe.runtime.belief import Fused, Noise
 from socpipe.runtime.chain import run_stages
+from socpipe.runtime.cold_start import ColdStart
 from socpipe.runtime.ecm import Circuit, Ecm
 from socpipe.runtime.resample import UNWATCHED, Sampling
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.runtime.textbook import Ekf, Tuning
 from socpipe.training.episodes import to_episodes
 
+TUNED = Path(__file__).with_name("tuned.json")
 HEADER = ("RMSE", "Covers, %", "Width", "Score", "Within 3, %", "EKF's RMSE", "EKF covers, %")
 
 
@@ -71,8 +76,16 @@ class Trial:
     title: str
     regime: str
     scored_on: str
+    cell_type: str
     ecm: Ecm
     runs: Runs
+
+    def fused(self, constants: dict[str, float]) -> Fused:
+        parts = (
+            kind(**{name: constants[name] for name in kind._fields if name in constants})
+            for kind in (Noise, ColdStart)
+        )
+        return Fused(self.ecm, False, *parts)
 
     def textbook_figures(self) -> np.ndarray:
         tunings = (Tuning(per_s, 600.0, 1.0, 0.5, 0.0, False, 0.0) for per_s in (3e-10, 3e-9, 3e-8))
@@ -84,14 +97,23 @@ def trials(of: Iterable[Study]) -> Iterator[Trial]:
     for study in of:
         circuit, sampling = Circuit(study.cell.capacity_ah), study.cell.sampling
         seen = observe(study.learning, sampling, circuit)
-        cell = learn(study.sheet, circuit, seen, _priors_without(study.cell.left_out_as))
-        ecm = to_ecm(cell, seen)
+        cell_type = study.cell.left_out_as
+        ecm = to_ecm(learn(study.sheet, circuit, seen, _priors_without(cell_type)), seen)
         for name, tests in study.sets.items():
             if tests:
-                yield Trial(study.title, study.regime, name, ecm, Runs.of(tests, sampling))
+                yield Trial(
+                    study.title, study.regime, name, cell_type, ecm, Runs.of(tests, sampling)
+                )
 
 
 _priors_without = cache(priors.fitted)
+
+
+def tuned_without(cell_type: str) -> dict[str, float]:
+    """A type that is in no fold took no part in the shipped constants."""
+    tuned = json.loads(TUNED.read_text())
+    folds = (fold["constants"] for fold in tuned["folds"] if cell_type in fold["without"])
+    return next(folds, tuned["shipped"])
 
 
 def print_row(*cells: object) -> None:
@@ -100,7 +122,8 @@ def print_row(*cells: object) -> None:
 
 
 def shown(trial: Trial) -> np.ndarray:
-    figures = np.r_[trial.runs.figures(Fused(trial.ecm)), trial.textbook_figures()[:2]]
+    fused = trial.fused(tuned_without(trial.cell_type))
+    figures = np.r_[trial.runs.figures(fused), trial.textbook_figures()[:2]]
     print_row(trial.title, trial.regime, trial.scored_on, *figures)
     return figures
 

@@ -20,7 +20,7 @@ from socpipe.training import faults
 DATA_SHEET, PIECES, ITS_CURVE = "a data sheet", "unlabelled pieces", "its curve"
 AS_TESTED, UNKNOWN, KEPT = "as tested", "unknown start", "third drive on"
 Tests = Sequence[LabelledTest]
-_MOST_TESTS, _MOST_S = 4, 12_000.0
+_MOST_TESTS, _MOST_S = 3, 12_000.0
 _CS2 = CellType("calce_cs2", "lco", 1.1, (2.7, 4.2), ())
 _PYBAMM = replace(TYPES["LG M50"], capacity_ah=pybamm_cell.CAPACITY_AH)
 
@@ -74,28 +74,34 @@ def of_long_runs() -> Iterator[Study]:
 
 
 def for_tuning() -> Iterator[Study]:
-    """Of the types that are marked `tunes`: half a campaign to learn from, and half to run on."""
+    """Of each type's liveliest training tests, half are run on, and the rest are learned from."""
     folders = {"LG HG2": cases.LG_FOLDER, "Panasonic 18650PF": cases.PANASONIC_FOLDER}
-    for title, cell in ((title, cell) for title, cell in TYPES.items() if cell.tunes):
-        campaign = cell.tests(cell.learns_from[CAMPAIGN])
-        drives = _few([test for test in campaign[1::2] if np.nanmin(test.reference_soc) < 0.5])
-        tests = [t[t.signals.time_s < t.signals.time_s[0] + _MOST_S] for t in drives]
-        for regime, learning in _regimes(cell, campaign[::2]).items():
-            sets = {AS_TESTED: tests, UNKNOWN: _unknown_starts(tests, (0.96, 0.75, 0.4))}
-            sets |= {KEPT: _one_after_another(tests)} if regime == DATA_SHEET else {}
-            sets |= _with_faults(tests) if regime == CAMPAIGN else {}
-            sets |= (
-                _measured_days(folders[title]) if regime == CAMPAIGN and title in folders else {}
-            )
-            yield Study(title, cell, regime, learning, sets)
+    for title, cell in TYPES.items():
+        if cell.sealed or cell.logs_own_soc or not cell.learns_from:
+            continue
+        liveliest, globs = list(cell.learns_from.items())[-1]
+        rest, run = cell.tests(globs)[-2::-2], cell.tests(globs)[::-2]
+        run = _few([test for test in run if np.nanmin(test.reference_soc) < 0.5])
+        tests = _cut(run)
+        sets = {AS_TESTED: tests, UNKNOWN: _cut(_unknown_starts(run, (0.96, 0.75, 0.4)), 0.5)}
+        regimes = _regimes(cell, rest if liveliest == CAMPAIGN else ()) | {liveliest: rest}
+        yield Study(title, cell, DATA_SHEET, (), sets | {KEPT: _one_after_another(tests)})
+        for regime, learning in regimes.items():
+            learning = [test for test in learning if all(test is not other for other in run)]
+            more = _with_faults(tests) if regime == CAMPAIGN else {}
+            more |= _measured_days(folders[title]) if more and title in folders else {}
+            if learning:
+                yield Study(title, cell, regime, learning, sets | more)
     # The CS2 between 80 and 70% of its capacity, which is never scored.
     parts = zip(cases.read(cases.CS2_LIFE).held_out, cases.CS2_LIFE.held_out(), strict=True)
     worn = [part for part, test in parts if 0.7 < test.capacity_share < 0.8]
     (life,) = cases.CS2_LIFE.unbroken(worn.__contains__)
     awake_s = np.cumsum(np.diff(life.signals.time_s, prepend=0).clip(max=300))
     young = cases.read(cases.CS2_START).training_data().training
-    yield Study("CS2", _CS2, "50 cycles", young, {"a life": [life[awake_s < 3e5]]})
-    yield _simulated(seed=1, days=15)
+    yield Study("CS2", _CS2, "50 cycles", young, {"a life": [life[awake_s < 2e5]]})
+    young = sorted(young, key=lambda test: -test.capacity_share)
+    yield Study("CS2", _CS2, "its first cycles", young[:1], {"a life": _cut(_few(young[1:]), 2)})
+    yield _simulated(seed=1, days=10)
 
 
 def _regimes(cell: CellType, campaign: Tests) -> dict[str, Tests]:
@@ -135,14 +141,26 @@ def _few(tests: Tests) -> Tests:
     return tests[:: 1 + (len(tests) - 1) // _MOST_TESTS] if tests else []
 
 
+def _cut(tests: Tests, share: float = 1.0) -> Tests:
+    return [t[t.signals.time_s < t.signals.time_s[0] + share * _MOST_S] for t in tests]
+
+
 def _with_faults(tests: Tests) -> dict[str, Tests]:
-    offsets = zip(tests, (0.1, -0.1, -0.03, 0.03), strict=False)
+    offsets = zip(tests, (0.1, -0.1, -0.03), strict=False)
     return {
         "offset": [faults.with_sensor_errors(t, current_offset_c_rate=c) for t, c in offsets],
+        "another resistance": list(map(faults.with_resistance, tests, (1.15, 0.87, 1.3))),
+        "wiring": [_through_leads(test, 0.1) for test in tests[:2]]
+        + [faults.with_sensor_errors(test, voltage_offset_v=0.01) for test in tests[2:]],
         "a sample a minute": [faults.sampled_every(test, 60.0) for test in tests],
         "a day": [long_runs.day(tests)],
         "a faded day": [long_runs.faded_day(tests)],
     }
+
+
+def _through_leads(test: LabelledTest, per_c_rate_v: float) -> LabelledTest:
+    added_v = per_c_rate_v * test.signals.current_a / test.capacity_ah
+    return test.with_signals(voltage_v=test.signals.voltage_v + added_v)
 
 
 def _measured_days(folder: cases.Folder) -> dict[str, Tests]:

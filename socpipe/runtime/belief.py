@@ -17,14 +17,14 @@ from socpipe.runtime.ecm import FIRST_OWN, HEAT, HYSTERESIS, SOC, Ecm, rested_st
 UNIFORM_VARIANCE = 1 / 12
 
 # Each of these is either as small as usual, or a fault. The voltage reads high by a share. The
-# leads add volts for each C-rate. The present capacity is the rated one over 1 + fade. Diffusion
-# exceeds the tables' by one share, and all resistances by another. The current sensor's offset is
-# a C-rate. The jump is how far SoC moved unseen at the last re-initialisation.
-VOLTAGE_GAIN, LEADS, FADE, DIFFUSION, RESISTANCE, OFFSET, JUMP = range(FIRST_OWN, FIRST_OWN + 7)
-HYPOTHESES = JUMP + 1 - FIRST_OWN
+# leads add volts for each C-rate. The jump is how far SoC moved unseen when it was last freed. The
+# present capacity is the rated one over 1 + fade. Diffusion exceeds the tables' by one share, and
+# all resistances by another. The current sensor's offset is a C-rate.
+VOLTAGE_GAIN, LEADS, JUMP, FADE, DIFFUSION, RESISTANCE, OFFSET = range(FIRST_OWN, FIRST_OWN + 7)
+HYPOTHESES = OFFSET + 1 - FIRST_OWN
 # Correlated errors, in their own deviations: the tables' all pooled, the circuit's, the network's,
 # the tables' largest, and how the electrodes have aged. A reduced circuit pools all in the first.
-POOLED_ERROR, MISMATCH, NETWORK_ERROR, FIRST_TABLE_ERROR = range(JUMP + 1, JUMP + 5)
+POOLED_ERROR, MISMATCH, NETWORK_ERROR, FIRST_TABLE_ERROR = range(OFFSET + 1, OFFSET + 5)
 TABLE_ERRORS = 3
 BALANCE = FIRST_TABLE_ERROR + TABLE_ERRORS
 
@@ -46,27 +46,29 @@ OPPOSED, RISING_AGE_S, LAST_LEADS, ROUNDED_OFF, SUMMARY_WIDTH = range(24, 29)
 
 
 class Noise(NamedTuple):
-    count_per_root_cycle: float = 0.0027
+    count_per_root_cycle: float = 0.0023
     """The random walk of the counted SoC."""
     full_soc: float = 0.002
     """How far from 1 a full cell is."""
 
-    mismatch: float = 0.94
-    tables: float = 2.0
-    spreads: float = 0.11
+    mismatch: float = 0.91
+    tables: float = 1.4
+    spreads: float = 0.43
     """The circuit's error, the tables' and this cell's own resistances, over their identified
     sizes."""
-    mismatch_s: float = 550.0
-    error_soc: float = 0.1
+    mismatch_s: float = 1000.0
+    error_soc: float = 0.12
     """The mismatch is renewed in this time, and every error while SoC moves by this much."""
-    shape_cycles: float = 2.0
+    shape_cycles: float = 2.5
     """The shape of the curve is forgotten in this many."""
     white: float = 6.0
     """A measurement's white error, over its usual one: for the voltage, the identified mismatch."""
+    reach: float = 0.38
+    """A chord goes this share of the way to the curve's ends, since little SoC lies on a knee."""
     sister_soc: float = 0.007
-    sister_share: float = 0.025
+    sister_share: float = 0.01
     """How a sister cell differs: along SoC at empty, and as a share of its resistances."""
-    aged_v: float = 0.063
+    aged_v: float = 0.085
     """The tables' further error for each unit of fade."""
     network_per_fade: float = 0.5
     """The network's further error for each unit of fade."""
@@ -79,19 +81,19 @@ class Noise(NamedTuple):
     offset_c_rate: float = 0.06
     """The deviations of these six, where they are faults. Fade's is also its mean."""
     gain_odds: float = 1e-3
-    wiring_odds: float = 0.01
-    ageing_odds: float = 0.022
-    offset_odds: float = 0.2
-    jump_odds: float = 0.093
+    wiring_odds: float = 0.1
+    ageing_odds: float = 0.027
+    offset_odds: float = 0.13
+    jump_odds: float = 0.1
     """The odds of each kind of fault, and that SoC has jumped at a gap or a surprise."""
-    least_chance: float = 0.086
+    least_chance: float = 0.15
     """A fault that is less likely than this fades out, as the interval leaves out 5% anyway."""
     freedom: float = 12.0
     """Of the Student's t that weighs the evidence."""
     offset_per_root_hour: float = 0.0003
-    fade_per_root_cycle: float = 0.0044
-    resistance_per_root_cycle: float = 0.022
-    resistance_per_fade: float = 2.0
+    fade_per_root_cycle: float = 0.0051
+    resistance_per_root_cycle: float = 0.0097
+    resistance_per_fade: float = 1.3
 
     outlier: float = 4.0
     """What lies so many deviations out is a surprise."""

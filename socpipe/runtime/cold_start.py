@@ -36,12 +36,12 @@ from socpipe.signals import IDLE_C_RATE
 
 
 class ColdStart(NamedTuple):
-    rested_odds: float = 0.15
-    full_odds: float = 0.17
+    rested_odds: float = 0.14
+    full_odds: float = 0.13
     """That it has rested, and that it is just charged, before the sample is seen."""
-    rc_scale: float = 1.9
+    rc_scale: float = 0.86
     """Of the RC currents' deviation: the past load may have been unlike the tests'."""
-    hysteresis: float = 0.5
+    hysteresis: float = 0.63
     """The deviation of h."""
 
 

@@ -216,7 +216,7 @@ def _meet_cell(fused: Fused, belief: Belief) -> None:
     mean[:] = 0.0
     covariance[:] = 0.0
     belief.averaged[:] = 0.0
-    for k in range(FIRST_OWN, JUMP):
+    for k in range(FIRST_OWN, POOLED_ERROR):
         covariance[k, k] = fault_variance(fused, k)
     for k in prange(POOLED_ERROR, end_of_errors(fused.ecm)):
         covariance[k, k] = 1.0

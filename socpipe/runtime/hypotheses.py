@@ -20,6 +20,7 @@ from socpipe.runtime.belief import (
     JUMP_DOUBT,
     JUMP_LOG_ODDS,
     JUMP_NEARNESS,
+    LEADS,
     OFFSET,
     READS_HIGH,
     RESISTANCE,
@@ -37,14 +38,15 @@ ANYWHERE_VARIANCE = 1 / (2 * math.pi)
 
 @compiled
 def average(fused: Fused, belief: Belief) -> None:
-    """Merge each hypothesis's two cases in turn, from the least likely fault to the most.
+    """Merge each hypothesis's two cases in turn. Of two faults that look alike the later is
+    believed, so more resistance alone is not taken for fade.
 
     Each merger takes gain * cross * cross' from the covariance, and pull * cross from the mean. Of
     cross only the rows of SoC and of the later hypotheses matter, as in an LDL' factorisation.
     """
     mean, covariance, cross = belief.mean, belief.covariance, np.empty((HYPOTHESES, HYPOTHESES))
     gains, pulls, with_soc = np.empty(HYPOTHESES), np.empty(HYPOTHESES), np.empty(HYPOTHESES)
-    variance, value, own_variance, chance = covariance[SOC, SOC], 0.0, 1.0, 0.0
+    variance = covariance[SOC, SOC]
     for turn in range(HYPOTHESES):
         index = FIRST_OWN + turn
         value, with_soc[turn] = mean[index], covariance[SOC, index]
@@ -68,6 +70,10 @@ def average(fused: Fused, belief: Belief) -> None:
         pulls[turn] = chance * value / own_variance
         gains[turn] = chance / own_variance - (1 - chance) * pulls[turn] * value / own_variance
         variance -= gains[turn] * with_soc[turn] ** 2
+        if index == JUMP:
+            apart = value * with_soc[turn] / own_variance
+            belief.summary[JUMP_NEARNESS] = own_variance * (1 - chance) / (chance + 1e-12)
+            belief.summary[JUMP_DOUBT] = chance * (1 - chance) * apart**2
     for k in prange(len(mean)):
         belief.averaged[k] = mean[k]
     for back in range(HYPOTHESES):
@@ -77,8 +83,6 @@ def average(fused: Fused, belief: Belief) -> None:
         for k in prange(len(mean)):
             belief.averaged[k] -= pulls[turn] * covariance[k, FIRST_OWN + turn]
     belief.summary[SOC_VARIANCE] = max(variance, 0.0)
-    belief.summary[JUMP_NEARNESS] = own_variance * (1 - chance) / (chance + 1e-12)
-    belief.summary[JUMP_DOUBT] = chance * (1 - chance) * (value * with_soc[-1] / own_variance) ** 2
 
 
 @compiled
@@ -139,7 +143,7 @@ def _nearness(fused: Fused, index: int, cycles: float) -> float:
 
 @compiled
 def _log_odds(fused: Fused, summary: Array, index: int) -> float:
-    odds = fused.noise.wiring_odds if index < FADE else fused.noise.ageing_odds
+    odds = fused.noise.wiring_odds if index == LEADS else fused.noise.ageing_odds
     odds = fused.noise.gain_odds if index == VOLTAGE_GAIN else odds
     odds = 1.0 if index == VOLTAGE_GAIN and summary[READS_HIGH] > 0 else odds
     odds = fused.noise.offset_odds if index == OFFSET else odds

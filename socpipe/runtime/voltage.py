@@ -71,12 +71,10 @@ from socpipe.runtime.resample import (
 )
 
 LEAST_SPAN_SOC = 0.005
-REACH, JUST_WOKEN_S, LONG_LOG_ODDS = 0.8, 60.0, 6.0
-"""A chord goes this share of the way to the curve's ends, since little SoC lies on a knee. But a
-cell that has just woken may be full."""
-MEAN_CURVATURE, LASTING_CURVATURE = 0.25, 0.2
-"""Shares of the chord's distance from the curve: the curve's mean over the spread, and of its
-square what lasts."""
+JUST_WOKEN_S, LONG_LOG_ODDS = 60.0, 6.0
+"""A cell that has just woken may be full, unless the odds against that are long."""
+MEAN_CURVATURE, LASTING_CURVATURE = 1 / 3, 2 / 9
+"""The mean and the variance of a parabola over a normal spread, by its distance from the chord."""
 ALIASED = 3.0
 """One thin sample is drawn out over several steps, which share its error."""
 KNEE_V, KNEE_SOC = 0.1, 0.15
@@ -95,9 +93,9 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     spread = belief.summary[SOC_VARIANCE] + warp_covariance(fused, 0, 0)
     spread = min(spread, _variance_along(belief.covariance, jacobian))
     may_be_full = step[AGE] <= JUST_WOKEN_S and belief.summary[JUMP_LOG_ODDS] < LONG_LOG_ODDS
-    span, reach = math.sqrt(3 * spread), 1.0 if may_be_full else REACH
+    span, reach = math.sqrt(3 * spread), 1.0 if may_be_full else noise.reach
     high = soc + min(span, reach * max(ecm.ocv_soc_axis[-1] - soc, 0.0)) + LEAST_SPAN_SOC
-    low = soc - min(span, REACH * max(soc - ecm.ocv_soc_axis[0], 0.0)) - LEAST_SPAN_SOC
+    low = soc - min(span, noise.reach * max(soc - ecm.ocv_soc_axis[0], 0.0)) - LEAST_SPAN_SOC
     low_v = _aged_v(noise, point, voltage_of(ecm, low, step[TEMPERATURE], terms))
     high_v = _aged_v(noise, point, voltage_of(ecm, high, step[TEMPERATURE], terms))
     slope_v = (high_v - low_v) / (high - low)

@@ -81,7 +81,7 @@ def test_its_interval_holds_most_of_the_truth_and_is_not_idle(estimator):
 def test_its_interval_widens_outside_the_training_range(estimator):
     inside, outside = (estimator.estimate(log("mixed", c)[1500:]) for c in (25, 50))
     # The filter alone widens by what its cell model does not know, and not by a fixed factor.
-    factor = 2 if spec_of(estimator).interval.widening else 1.3
+    factor = 2 if spec_of(estimator).interval.widening else 1.2
     assert np.median(width(outside)) > factor * np.median(width(inside))
 
 

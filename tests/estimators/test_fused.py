@@ -11,7 +11,6 @@ from socpipe.errors import SocpipeError
 from socpipe.runtime import kalman
 from socpipe.runtime.belief import (
     FADE,
-    JUMP,
     LAST_V,
     OFFSET,
     RESISTANCE,
@@ -178,14 +177,20 @@ def test_the_first_guess_on_a_straight_curve_is_the_normal_posterior(known):
 
 @pytest.mark.parametrize(
     ("fault", "index", "value"),
-    [({"ratio": 1.3}, RESISTANCE, 0.3), ({"offset": 0.06}, OFFSET, 0.06), ({}, FADE, 0.0)],
+    [
+        *(({"ratio": 1 + more}, RESISTANCE, more) for more in (0.15, 0.3)),
+        ({"offset": 0.06}, OFFSET, 0.06),
+        ({}, FADE, 0.0),
+    ],
 )
 def test_it_finds_the_fault_that_there_is_and_invents_no_other(known, fault, index, value):
     steps, soc = driven(known, **fault)
     state, outputs = run(Fused(known), steps)
     expected = np.zeros(len(state.mean))
     expected[index] = value
-    np.testing.assert_allclose(state.averaged[FADE:JUMP], expected[FADE:JUMP], atol=0.03)
+    np.testing.assert_allclose(
+        state.averaged[FADE : OFFSET + 1], expected[FADE : OFFSET + 1], atol=0.03
+    )
     assert state.averaged[OFFSET] == pytest.approx(expected[OFFSET], abs=0.015)
     assert abs(outputs[-1, OUT_SOC] - soc[-1]) < 2 * outputs[-1, OUT_DEVIATION] < 0.03
 
@@ -213,7 +218,7 @@ def test_a_wrong_first_voltage_is_forgotten_within_a_minute(known):
     steps[0, VOLTAGE] -= 0.3
     state, outputs = run(Fused(known), steps)
     assert np.abs(outputs[6:, OUT_SOC] - soc[6:]).max() < 0.02
-    assert np.abs(state.averaged[FADE:JUMP]).max() < 0.03
+    assert np.abs(state.averaged[FADE : OFFSET + 1]).max() < 0.03
 
 
 @pytest.mark.parametrize("seed", range(5))

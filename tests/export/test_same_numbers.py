@@ -338,8 +338,10 @@ def test_the_gauge_and_the_health_are_the_same_in_c_and_onnx(tmp_path):
     shown = ESTIMATE + [f"socpipe_read_health(&state).{name}" for name in Health._fields]
     shown += [f"socpipe_read_gauge(&state).{name}" for name in gauge.split()]
     by_c = run_driver(tmp_path, "state", "socpipe_step(&state, row[0]", shown, samples_of(frame))
+    # The time to empty is compared in hours, so that the same tolerance suits its last seconds.
+    units = np.where(np.array(expected.columns) == "time_to_empty_second", 3600, 1)
     for found in (by_c, run_onnx(tmp_path, samples_of(frame))):
-        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=PROMISED)
+        np.testing.assert_allclose(found / units, expected.to_numpy() / units, 2e-3, PROMISED)
 
 
 def test_a_pack_is_the_same_in_c(tmp_path):

@@ -191,3 +191,21 @@ def test_a_shortfall_in_voltage_counts_by_the_charge_that_it_stands_for():
     log = pl.concat([log, ends.filter(~pl.col("cycle_count").is_in([9, 12]))], how="diagonal")
     cycles = measure({"log": log.sort("test_time_second")})
     assert reasons(cycles) == {9: "discharge cut short", 12: "discharge cut short"}
+
+
+@pytest.mark.parametrize("is_lfp", [False, True])
+@pytest.mark.parametrize(("lost_v", "left_out"), [(0.0, []), (0.4, [5])])
+def test_a_logged_rest_does_not_excuse_the_gap_before_it(lost_v, left_out, is_lfp):
+    log = cycling_log(CAPACITIES_AH).drop("net_capacity_ah")
+    cycle, step, volts = pl.col("cycle_count"), pl.col("step_id"), pl.col("voltage_volt")
+    late = (cycle > 5) | ((cycle == 5) & (step >= 3))
+    log = log.remove((cycle == 5) & (step == 4) & (volts > 4.2 - lost_v)).with_columns(
+        pl.col("test_time_second", "unix_time_second") + 5000 * late,
+        volts - lost_v * ((cycle == 5) & (step == 3)),
+    )
+    if is_lfp:  # It is charged to 3.6 V, and relaxes to 3.4 V.
+        lfp_v = np.interp(
+            log["voltage_volt"], [2.8, 3.3, 4.05, 4.19, 4.2], [2.5, 3.2, 3.3, 3.4, 3.6]
+        )
+        log = log.with_columns(voltage_volt=lfp_v)
+    assert list(reasons(measure({"log": log}))) == left_out

@@ -18,7 +18,7 @@ def is_number(text: str) -> bool:
 
 def unit_after(text: str) -> str:
     """The unit in a cell such as `3.7 V`; empty in any other."""
-    number = _NUMBER.match(text)
+    number = _NUMBER.match(text := text.strip(PADDING))
     unit = text[number.end() :].strip() if number else ""
     return unit if parse_unit(unit) else ""
 

@@ -437,3 +437,8 @@ def test_no_careless_but_sound_log_is_misread_and_few_are_refused(folder):
         else:
             assert_is(log, known)
     assert refused <= 6
+
+
+def test_cells_that_hold_their_unit_may_follow_a_space(folder):
+    padded = {"Voltage": " " + V.cast(str) + " V", "Current": " " + A.cast(str) + " A"}
+    assert_is(folder.read(text(LAPTOP, {"Time (s)": SECONDS, **padded})), LAPTOP)

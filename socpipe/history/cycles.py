@@ -14,7 +14,7 @@ LEAST_SWING = 0.03
 DEEP = 0.2
 """A discharge of this share of the capacity is a test of its own."""
 _PULSE, _STILL_FULL, _LONGEST_HANDOVER_S = 0.005, 0.985, 600.0
-_FULL_LFP_V, _HIGHEST_LFP_V = 3.38, 3.7  # A full LFP cell relaxes almost to its plateau.
+FULL_LFP_V, _HIGHEST_LFP_V = 3.38, 3.7  # A full LFP cell relaxes almost to its plateau.
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Cycle:
         (first, *others), charge = self.discharging, self.last_charge
         since = self.charging[self.charging.index(charge) + 1 :] if charge else ()
         end_v = charge.last.voltage_v if charge else np.inf
-        full_v = min(_STILL_FULL * end_v, _FULL_LFP_V if end_v < _HIGHEST_LFP_V else np.inf)
+        full_v = min(_STILL_FULL * end_v, FULL_LFP_V if end_v < _HIGHEST_LFP_V else np.inf)
         resumed = (each.first for each in (*since, first) if each.lost_s and not each.opens_log)
         return any(at.voltage_v <= full_v for at in resumed) or any(e.lost_s for e in others)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from socpipe.history.cycles import load_of
+from socpipe.history.cycles import FULL_LFP_V, load_of
 from socpipe.history.segments import Taper
 from socpipe.history.survey import DEPTH_STEP, Survey
 from socpipe.settings.cell import USUAL_LIMITS_V
@@ -40,7 +40,7 @@ class VoltageLimits:
     def full_at_rest_v(self) -> float:
         """The lowest voltage to which a full cell relaxes."""
         # Neither of these rests near its charging voltage. LFP's plateau reaches to 98%.
-        fixed_v = {"lfp": 3.38, "lead-acid": 2.15}.get(self.chemistry or "")
+        fixed_v = {"lfp": FULL_LFP_V, "lead-acid": 2.15}.get(self.chemistry or "")
         return fixed_v or self.max_v * (0.97 if self.max_v < 3 else 0.99)
 
 
@@ -117,7 +117,7 @@ def _has_phosphate_plateau(survey: Survey) -> bool:
     earlier, later = (steps[each] for each in np.triu_indices(len(steps), 1))
     falls_v = (by_depth_v[earlier] - by_depth_v[later]) / (100 * DEPTH_STEP * (later - earlier))
     fall_v = abs(float(np.median(falls_v)))  # For each point of charge, after Theil and Sen.
-    if level_v > 3.38:
+    if level_v > FULL_LFP_V:
         return False
     if survey.highest_v > 3.75:
         # A cold oxide cell under a heavy load warms as it empties, and is as low and as flat.

@@ -74,7 +74,6 @@ class Bucket(Store):
             return Stored(bytes(answer.bytes()), version)
         return None
 
-    @_patient
     def fetch(self, key: str, into: Path) -> Path | None:
         """A copy bears its original's stamp as its time, and is used again while they agree."""
         copy, stamp = into / key, self.stamp(key)
@@ -84,12 +83,7 @@ class Bucket(Store):
             if copy.stat().st_mtime_ns == stamp.changed_ns:
                 os.utime(copy, ns=(time.time_ns(), stamp.changed_ns))
                 return copy
-        with replacing(copy) as partial:
-            with partial.open("wb") as file, self._asking(key) as (client, path):
-                answer = client.get(path)
-                stamp = _stamp(answer.meta)
-                file.writelines(answer.stream())
-            os.utime(partial, ns=(time.time_ns(), stamp.changed_ns))
+        self._download(key, copy)
         return copy
 
     def stamp(self, key: str) -> Stamp | None:
@@ -140,7 +134,8 @@ class Bucket(Store):
         """The fault may lie in the local copy alone, so that is fetched a second time."""
         with suppress(DamagedFileError):
             return super().checked(key, sha256)
-        (self.local_root / "copies" / key).unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            self._download(key, self.local_root / "copies" / key)
         return super().checked(key, sha256)
 
     def sweep(self) -> None:
@@ -153,6 +148,16 @@ class Bucket(Store):
                 kept_bytes += path.stat().st_size
                 if kept_bytes > _MOST_COPIED_BYTES or path.stat().st_atime < oldest_s:
                     path.unlink()
+
+    @_patient
+    def _download(self, key: str, copy: Path) -> None:
+        """An earlier copy is replaced and never removed, since another thread may be reading it."""
+        with replacing(copy) as partial:
+            with partial.open("wb") as file, self._asking(key) as (client, path):
+                answer = client.get(path)
+                stamp = _stamp(answer.meta)
+                file.writelines(answer.stream())
+            os.utime(partial, ns=(time.time_ns(), stamp.changed_ns))
 
     @_patient
     def _list(self, folder: str) -> Any:

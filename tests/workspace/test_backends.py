@@ -1,6 +1,7 @@
 """What every back end promises, and what an object store adds: leases, outages and secrets."""
 
 import errno
+import hashlib
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.storage import Store, Url, Workspace, lease, local_copy, locate
+from socpipe.storage.store import file_sha256
 
 
 @pytest.fixture
@@ -195,6 +197,32 @@ def test_without_credentials_no_client_is_made(bucket, monkeypatch):
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     with pytest.raises(UsageError, match="Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"):
         Workspace(bucket)
+
+
+def test_a_thread_that_mends_a_local_copy_never_takes_it_from_another(bucket, monkeypatch):
+    backend, key = Store.at(bucket), f"{hashlib.sha256(b'rows').hexdigest()}.parquet"
+    backend.write(key, b"rows")
+    stamp = (copy := backend.checked(key)).stat()
+    copy.write_bytes(b"rots")
+    os.utime(copy, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
+    asking, read_meanwhile = type(backend)._asking, set()
+
+    def hash_while_another_mends(path):
+        damaged = file_sha256(path)
+        monkeypatch.setattr("socpipe.storage.store.file_sha256", file_sha256)
+        with ThreadPoolExecutor(1) as other:
+            theirs = other.submit(backend.checked, key).result()
+
+        def ask_while_the_other_reads(*request):
+            read_meanwhile.add(theirs.exists() and theirs.read_bytes())
+            return asking(*request)
+
+        monkeypatch.setattr(type(backend), "_asking", ask_while_the_other_reads)
+        return damaged
+
+    monkeypatch.setattr("socpipe.storage.store.file_sha256", hash_while_another_mends)
+    assert backend.checked(key).read_bytes() == b"rows"
+    assert read_meanwhile == {b"rows"}
 
 
 def test_a_local_copy_follows_its_folder(bucket):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+import polars as pl
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.optimize import least_squares
@@ -118,9 +118,7 @@ def find_outliers(capacity_ah: Array) -> NDArray[np.bool_]:
 
 def _median_before(values: Array) -> Array:
     """NaN where fewer than three come before: those might all be outliers themselves."""
-    padded = np.r_[np.full(_NEIGHBOURS, np.nan), values[:-1]]
-    medians = np.nanmedian(sliding_window_view(padded, _NEIGHBOURS)[3:], axis=1)
-    return np.concatenate([np.full(3, np.nan), medians])
+    return pl.Series(values).rolling_median(_NEIGHBOURS, min_samples=3).shift().to_numpy()
 
 
 @dataclass(frozen=True)

@@ -59,11 +59,9 @@ class Fade:
         peaks = np.cumsum(self.levels >= np.maximum.accumulate(self.levels))
         self.floor: Array = np.minimum.accumulate(self.levels - 10 * peaks) + 10 * peaks
         self.recovered: Array = curve.capacity_ah / rated_ah - self.floor
-        self._knots = np.append(0, self.ages)
         heights = np.array([self.floor, self.floor + self.recovered, self.recovered**2])
-        self._heights = np.hstack([heights[:, :1], heights])
-        strips = np.diff(self._knots) * (self._heights[:, 1:] + self._heights[:, :-1]) / 2
-        self._areas = np.hstack([np.zeros((3, 1)), np.cumsum(strips, axis=1)])
+        heights = np.hstack([heights[:, :1], heights])
+        self._areas = make_interp_spline([0, *self.ages], heights, k=1, axis=1).antiderivative()
 
     @cached_property
     def final(self) -> "Trend":
@@ -87,11 +85,7 @@ class Fade:
 
     def binned(self, ages: Array) -> Array:
         """(floor or capacity or their squared difference, age, bin): means over parts of a life."""
-        edges = np.outer(ages, _EDGES)
-        before = np.searchsorted(self._knots, edges, "right") - 1
-        heights = [np.interp(edges, self._knots, each) for each in self._heights]
-        rest = (self._heights[:, before] + heights) / 2 * (edges - self._knots[before])
-        return np.asarray(np.diff(self._areas[:, before] + rest) * _BINS / ages[:, None])
+        return np.asarray(np.diff(self._areas(np.outer(ages, _EDGES))) * _BINS / ages[:, None])
 
 
 @dataclass(frozen=True)

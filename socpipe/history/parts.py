@@ -227,6 +227,11 @@ class Ledger:
         return "split" if roles[1:] and self.is_cut(test) else next(reversed(roles), "new")
 
 
+def seen_in(ids: Iterable[str], parts: Iterable[Part]) -> list[Part]:
+    """Those `parts` that share rows with what has these ids, however either was cut."""
+    return list(filter(Ledger(dict.fromkeys(ids, "training")).role_of, parts))
+
+
 def sequences(parts: Sequence[Part]) -> list[list[Part]]:
     """Every part once, in runs. Within a run the cell only rested between parts.
 

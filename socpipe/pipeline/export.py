@@ -11,6 +11,7 @@ from socpipe.evaluation.thevenin import VoltageFit, fit_thevenin, voltage_fit
 from socpipe.export import Exported, Options, Origin, export_model
 from socpipe.export.folder import Format
 from socpipe.history.campaign import Campaign
+from socpipe.history.parts import seen_in
 from socpipe.outputs import Outputs
 from socpipe.pipeline.catalogue import Catalogue, cell_limits_v
 from socpipe.pipeline.champion import standing
@@ -50,8 +51,9 @@ def write_cell(
         )
     settings, seen = workspace.settings(), workspace.models.lineage(model_id).seen_ids
     campaign = Catalogue(workspace.lake).campaign(settings)
-    training = campaign.stream(part for part in campaign.training if seen & part.related_ids)
-    tests = campaign.stream(part for part in campaign.held_out if not seen & part.related_ids)
+    training = campaign.stream(seen_in(seen, campaign.training))
+    leaked = seen_in(seen, campaign.held_out)
+    tests = campaign.stream(part for part in campaign.held_out if part not in leaked)
     tables = cell_tables(ecm, card.valid_range, conditions_of(as_estimated(estimator, training)))
     thevenin = fit_thevenin(ecm, tables, card.valid_range)
     fits = [fit for test in tests if (fit := voltage_fit(ecm, thevenin, sampling, test))]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from socpipe.evaluation.record import GateDecision, Lineage, Scores
 from socpipe.evaluation.results import Evaluation
 from socpipe.evaluation.verdicts import Verdict, best_of, challenge
-from socpipe.history.parts import Part
+from socpipe.history.parts import Part, seen_in
 from socpipe.notes import listed
 from socpipe.pipeline.champion import (
     is_comparable,
@@ -46,10 +46,11 @@ def _score_on_todays_tests(plan: Plan, champion_id: str | None) -> list[str]:
     models = plan.workspace.models
     if not (champion_id and is_comparable(plan.workspace, champion_id, plan.settings)):
         return []
-    stored, seen = models.scores(champion_id), models.lineage(champion_id).seen_ids
+    stored = models.scores(champion_id)
     if not stored or (stored.held_out_digest == plan.held_out_digest and _is_current(stored)):
         return []
-    if unseen := [test for test in plan.held_out if seen.isdisjoint(test.related_ids)]:
+    seen = seen_in(models.lineage(champion_id).seen_ids, plan.held_out)
+    if unseen := [test for test in plan.held_out if test not in seen]:
         fresh = stored.model_copy(update=score_held_out(plan, models.load(champion_id), unseen))
         models.save_scores(champion_id, fresh)
         if stored.held_out and fresh.held_out and not _is_current(stored):
@@ -165,14 +166,14 @@ def _succession(
 
 
 def _unseen_by(champion: Lineage, plan: Plan) -> tuple[Part, ...]:
-    trained_on = {source.id for source in champion.training}
+    trained_on = seen_in((source.id for source in champion.training), plan.validating)
     contents = [(source.id, source.raw_sha256) for source in champion.training]
     # Blocks are cut by a test's place in the list: in the same place, they are the same blocks.
     both_on_blocks = plan.validated_on_blocks and not champion.validation
     return tuple(
         test
         for place, test in enumerate(plan.validating)
-        if trained_on.isdisjoint(test.related_ids)
+        if test not in trained_on
         or (both_on_blocks and contents[place : place + 1] == [(test.id, test.raw_sha256)])
     )
 

@@ -28,7 +28,7 @@ from socpipe.evaluation.results import Evaluation
 from socpipe.evaluation.scoring import evaluate
 from socpipe.evaluation.verdicts import signs_of_drift
 from socpipe.history import LabelledTest, TrainingData
-from socpipe.history.parts import Part
+from socpipe.history.parts import Part, seen_in
 from socpipe.notes import listed
 from socpipe.pipeline.champion import is_comparable, summarised
 from socpipe.pipeline.plan import Plan
@@ -226,7 +226,7 @@ def _on_leaks(plan: Plan, champion_id: str | None) -> Iterator[str]:
     if champion_id is None or not plan.workspace.models.is_whole(champion_id):
         return
     seen = plan.workspace.models.lineage(champion_id).seen_ids
-    if leaked := [test.name for test in plan.held_out if seen.intersection(test.related_ids)]:
+    if leaked := [test.name for test in seen_in(seen, plan.held_out)]:
         yield (
             f"The champion, {champion_id}, saw tests that are now held out ({listed(leaked)}), so "
             "it has no score on them. This run's models did not; `socpipe promote NAME` takes one."

@@ -24,13 +24,14 @@ from socpipe.training import faults
 from socpipe.training.data_sheet import read_ocv_table
 from tests.history.cycler import Cycler
 from tests.workspace.lake.lab import Lab, drive
+from tests.workspace.test_campaign import cell, cycle, life
 
 SOC = columns.REFERENCE_SOC
 
 
 def run(lab, **flags):
     adopt(lab.workspace, flags := {"capacity_ah": 3.0} | flags)
-    lab.ingest(chemistry=lab.workspace.settings().chemistry)
+    lab.ingest(capacity_ah=flags["capacity_ah"], chemistry=lab.workspace.settings().chemistry)
     plan = Plan(lab.workspace, lab.workspace.settings(**flags))
     retraining.score_new_tests(plan, lambda *_: None)
     lab.workspace.roles.give(plan.roles)
@@ -103,6 +104,25 @@ def test_each_rung_replaces_the_last_and_only_a_held_out_drive_validates(lab):
     last = run(lab, holdout=["b.csv"])
     assert (last.verdict, last.shown_for.loads) == ("fit to ship", ["varying loads"])
     assert last.shown_for.soc[0] == pytest.approx(drive(3)[SOC].min(), abs=0.01)
+
+
+def test_a_champion_is_never_scored_on_a_long_log_whose_cycles_it_trained_on(lab, tmp_path):
+    lab.write("long.csv", life(8).log())
+    lab.write("other.csv", cycle(cell(), amperes=-1.5).log())
+    flags = {"capacity_ah": 2.0, "model": ["ekf"]}
+    champion_id = run(lab, **flags).champion_id
+    trained = lab.workspace.models.lineage(champion_id).training
+    assert any(source.name.startswith("long.csv [cycle") for source in trained)
+
+    plan = Plan(lab.workspace, lab.workspace.settings(holdout=["long.csv"], **flags))
+    assert "long.csv" in [test.name for test in plan.held_out]
+    lab.workspace.roles.give(plan.roles)
+    record = retraining.record_run(plan, [], {"ekf": "failed"}, decide(plan, {"ekf": "failed"}))
+    assert "saw tests that are now held out (long.csv)" in " ".join(record.remarks)
+    scored = lab.workspace.models.scores(champion_id).held_out.tests
+    assert "long.csv" not in [test.name for test in scored]
+    fits = write_cell(lab.workspace, champion_id, tmp_path / "cell", False)[1]
+    assert "long.csv" not in [fit.name for fit in fits]
 
 
 def test_logs_that_are_never_full_teach_but_give_neither_a_score_nor_a_cut_off(lab):

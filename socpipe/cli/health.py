@@ -22,13 +22,13 @@ def health(
     ],
 ) -> None:
     """Measure capacity per cycle, forecast its fade and the remaining life, and write a report."""
-    from socpipe.pipeline.forecast import find_sisters, find_source
+    from socpipe.pipeline.forecast import check_sisters, find_source
     from socpipe.report.health import summarise_health
     from socpipe.storage import locate
 
     settings = _settings(call)
     find_source(logs, settings, settings.last_cycle)
-    find_sisters(settings, call.workspace.root)
+    check_sisters(settings, call.workspace.root)
     with call.serving():
         from socpipe.flows.health import forecast_health
 
@@ -45,13 +45,13 @@ def fleet(
     ],
 ) -> None:
     """Forecast every cell of a folder, with the others as its sisters, and rank them."""
-    from socpipe.pipeline.forecast import find_fleet, find_sisters
+    from socpipe.pipeline.forecast import check_sisters, find_fleet
     from socpipe.report.fleet import notes, ranking, summarise_fleet
     from socpipe.storage import locate
 
     settings = _settings(call)
     find_fleet(cells, settings)
-    find_sisters(settings, call.workspace.root, sub_folders_are_cells=True)
+    check_sisters(settings, call.workspace.root, sub_folders_are_cells=True)
     with call.serving():
         from socpipe.flows.fleet import forecast_fleet
 

@@ -190,9 +190,17 @@ def find_sisters(
         if is_many and 2 * len(tables + folders) > len(entries):
             sisters = {path / each.name: False for each in tables + folders} | sisters
         else:
-            find_source([path], settings)  # One that was named must be usable.
             sisters[path] = True
     return dict(sorted(sisters.items(), key=lambda item: str(item[0])))
+
+
+def check_sisters(
+    settings: Settings, settings_folder: Location, sub_folders_are_cells: bool = False
+) -> None:
+    """Before a server starts: one that was named must be usable."""
+    for path, is_named in find_sisters(settings, settings_folder, sub_folders_are_cells).items():
+        if is_named:
+            find_source([path], settings)
 
 
 def _only_table(tables: Sequence[Path], rated_ah: float, last_cycle: int | None) -> Cycles:

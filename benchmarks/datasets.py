@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import polars as pl
+
 from socpipe import columns
-from socpipe.history import LabelledTest, TrainingData, label_log
+from socpipe.history import LabelledTest, TrainingData, label_alone
 from socpipe.history.split import Candidate, split_tests
 from socpipe.logs import read_log
 from socpipe.settings import LogFacts, Settings, glob_matches
+from socpipe.signals import Signals
 
 DATA = Path(os.environ.get("SOCPIPE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -74,10 +77,23 @@ def split(tests: Sequence[LabelledTest], *holdout: str) -> tuple[TrainingData, l
     return TrainingData(training, validation, capacity_ah), held_out
 
 
+def label_log(frame: pl.DataFrame, cell: Settings, facts: LogFacts | None = None) -> pl.DataFrame:
+    """As `socpipe.label` does, without its warnings."""
+    return pl.concat(label_alone(lambda: [frame], cell, facts).rows(lambda: [frame]))
+
+
+def as_test(
+    name: str, frame: pl.DataFrame, capacity_ah: float, temperature_c: float | None = None
+) -> LabelledTest:
+    """Of a table with `reference_soc`."""
+    reference_soc = frame[columns.REFERENCE_SOC].cast(pl.Float64).to_numpy()
+    return LabelledTest(name, Signals.from_frame(frame), reference_soc, capacity_ah, temperature_c)
+
+
 def _read(cell: Cell, name: str, path: Path, profile_only: bool) -> LabelledTest:
     chamber_c = float(re.sub(r"(deg)?C$", "", path.parent.name).replace("n", "-"))
     facts = LogFacts() if cell.logs_temperature else LogFacts(ambient_temperature_celsius=chamber_c)
     frame = label_log(read_log(path, facts).frame, Settings(capacity_ah=cell.capacity_ah))
     if profile_only and cell.profile_step is not None:
         frame = frame[(frame[columns.STEP_ID] == cell.profile_step).arg_max() :]
-    return LabelledTest.from_frame(name, frame, cell.capacity_ah, chamber_c)
+    return as_test(name, frame, cell.capacity_ah, chamber_c)

@@ -16,8 +16,9 @@ import numpy as np
 import polars as pl
 
 from benchmarks import datasets
+from benchmarks.datasets import as_test, label_log
 from socpipe import columns
-from socpipe.history import LabelledTest, TrainingData, label_log
+from socpipe.history import TrainingData
 from socpipe.logs import read_log
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.estimator import Estimator, spec_of
@@ -162,7 +163,7 @@ def simulated_pack(
 
 def score_simulated_pack(settings: Settings) -> None:
     tests = [
-        LabelledTest.from_frame(profile, simulate(profile, celsius, seed=celsius + k), 3.0, celsius)
+        as_test(profile, simulate(profile, celsius, seed=celsius + k), 3.0, celsius)
         for celsius in (5, 15, 25, 35)
         for k, profile in enumerate(("urban", "aggressive", "mixed"))
     ]
@@ -187,7 +188,7 @@ def score_leaf_module(settings: Settings) -> None:
     """
     facts, cell = LogFacts(ambient_temperature_celsius=25), Settings(capacity_ah=LEAF_AH)
     tests = [
-        LabelledTest.from_frame(path.name, label_log(read_log(path, facts).frame, cell), LEAF_AH)
+        as_test(path.name, label_log(read_log(path, facts).frame, cell), LEAF_AH)
         for glob in ("cell-discharge-*", "*hppc-25c*")
         for path in sorted(datasets.located("nissan_leaf").glob(glob))
     ]

@@ -16,10 +16,11 @@ import polars as pl
 import socpipe
 from benchmarks import dual_filter, pybamm_cell
 from benchmarks.cases import fitted
+from benchmarks.datasets import as_test
 from benchmarks.pybamm_cell import CAPACITY_AH, Log
 from socpipe import columns
 from socpipe.evaluation.metrics import Run
-from socpipe.history import LabelledTest, TrainingData
+from socpipe.history import TrainingData
 from socpipe.settings import Settings
 from socpipe.signals import time_weights_s
 
@@ -47,7 +48,7 @@ def main() -> None:
     parser.add_argument("--models", type=Path, help="Keep the network here, and reuse it.")
     arguments = parser.parse_args()
     tests = [
-        LabelledTest.from_frame(f"lab {k}", socpipe.label(frame_of(log), CAPACITY_AH), CAPACITY_AH)
+        as_test(f"lab {k}", socpipe.label(frame_of(log), CAPACITY_AH), CAPACITY_AH)
         for k, log in enumerate(pybamm_cell.lab_tests())
     ]
     data = TrainingData(tests[:6], tests[6:], CAPACITY_AH)

@@ -95,7 +95,7 @@ def test_the_demo_leaves_a_folder_of_logs_alone(command, tmp_path):
     code, _, error = command("demo", "--workspace", "lab")
     assert (code, "--force" in error) == (2, True)
     with pytest.raises(socpipe.SocpipeError, match="--force"):
-        write_demo_logs(Path("lab/logs"), temperatures_c=[0], profiles=["urban"], faults=False)
+        write_demo_logs(Path("lab/logs"), temperatures_c=[0], faults=False)
     assert [path.read_text() for path in Path("lab").rglob("*.*")] == ["mine"]
 
 

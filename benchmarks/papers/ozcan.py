@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from benchmarks.datasets import located
+from benchmarks.datasets import as_test, label_log, located
 from benchmarks.papers.runs import Experiment, Outcome, run_default, run_recipe
 from benchmarks.papers.table import Row
 from socpipe import columns
-from socpipe.history import LabelledTest, TrainingData, label_log
+from socpipe.history import LabelledTest, TrainingData
 from socpipe.logs import read_log
 from socpipe.settings import Settings
 from socpipe.simulation import SimulatedCell, simulate
@@ -76,7 +76,7 @@ def _simulated_log(cell: SimulatedCell) -> LabelledTest:
     load_a = cell.capacity_ah * drive("aggressive", len(seconds), np.random.default_rng(0))
     direction = (-1) ** ((seconds + 400) // 800)
     log = simulate(direction * load_a, 10.0, cell=cell, start_soc=0.5)
-    return LabelledTest.from_frame("simulated", log, cell.capacity_ah)
+    return as_test("simulated", log, cell.capacity_ah)
 
 
 def _real_log() -> LabelledTest:
@@ -84,7 +84,7 @@ def _real_log() -> LabelledTest:
     log = read_log(located("calce_cs2/CS2_37/CS2_37_8_30_10.xlsx")).frame
     log = label_log(log, Settings(capacity_ah=CS2_CAPACITY_AH))
     first = log[columns.REFERENCE_SOC].is_not_null().arg_max()
-    return LabelledTest.from_frame("CS2_37", log[first:], CS2_CAPACITY_AH)
+    return as_test("CS2_37", log[first:], CS2_CAPACITY_AH)
 
 
 def _cut(log: LabelledTest, training_rows: int, test_rows: int, effort: float) -> Experiment:

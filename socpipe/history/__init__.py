@@ -8,7 +8,7 @@ labels      from anchors, against the capacity that the cycles and rests show
 campaign    parts of tests with their roles, as estimators get them
 """
 
-from socpipe.history.catalogue import History, label_alone, label_log
+from socpipe.history.catalogue import History, label_alone
 from socpipe.history.training_data import LabelledTest, TrainingData
 
-__all__ = ["History", "LabelledTest", "TrainingData", "label_alone", "label_log"]
+__all__ = ["History", "LabelledTest", "TrainingData", "label_alone"]

@@ -130,15 +130,13 @@ class Campaign:
         """One test's rows are in memory at a time."""
         last = None
         for part in parts:
-            survey = part.test.survey
             if part.test is not last:
                 last, frame = part.test, part.test.frame(self._rows_of, part.labels)
-                signals = Signals.from_frame(frame, survey.cell.cells_in_series)
+                signals = Signals.from_frame(frame, part.test.survey.cell.cells_in_series)
                 soc = frame[REFERENCE_SOC].to_numpy(writable=True)
                 del frame
             # Rows picked by number are copies, which do not keep the whole test in memory.
             rows = slice(None) if part.is_whole else np.r_[part.row_span]
-            began_s = survey.began_unix_s
             yield LabelledTest(
                 part.name,
                 signals[rows],
@@ -147,7 +145,6 @@ class Campaign:
                 part.test.temperature_c,
                 capacity_share=part.capacity_ah / self.capacity_ah,
                 cell=part.test.cell,
-                epoch_s=None if began_s is None else began_s - survey.first.time_s,
             )
 
     def read(self, parts: Iterable[Part]) -> list[LabelledTest]:

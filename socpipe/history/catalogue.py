@@ -115,13 +115,6 @@ def label_alone(batches: Batches, cell: CellSettings, facts: LogFacts | None = N
     return Alone.of(survey_log(batches(), cell, facts.start_soc if facts else None))
 
 
-def label_log(
-    frame: pl.DataFrame, cell: CellSettings, facts: LogFacts | None = None
-) -> pl.DataFrame:
-    """A log that fits in memory, with `reference_soc`. That is null where no anchor reaches."""
-    return pl.concat(label_alone(lambda: [frame], cell, facts).rows(lambda: [frame]))
-
-
 def _too_little(test: CellTest) -> LeftOut:
     survey = test.survey
     amount = (

@@ -287,7 +287,6 @@ def joined(parts: Sequence[Part], tests: Sequence[LabelledTest]) -> LabelledTest
     return replace(
         tests[parts.index(main_part(parts))].with_rows_of(tests, times_s),
         name=f"{tests[0].name} to {tests[-1].name}",
-        epoch_s=tests[0].epoch_s,
         joins_s=tuple(float(time_s[0]) for time_s in times_s[1:]),
     )
 

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
-from socpipe import columns
 from socpipe.arrays import Array
 from socpipe.signals import Signals
 
@@ -29,17 +27,8 @@ class LabelledTest:
     capacity_share: float = 1.0
     """The present capacity over the young cell's; 1 where the logs cannot tell."""
     cell: str | None = None
-    epoch_s: float | None = None
-    """The Unix time at which the test's clock reads zero, if its log has dates."""
     joins_s: tuple[float, ...] = ()
     """In a day of several logs, the times at which the second and later ones begin."""
-
-    @classmethod
-    def from_frame(
-        cls, name: str, frame: pl.DataFrame, capacity_ah: float, temperature_c: float | None = None
-    ) -> Self:
-        reference_soc = frame[columns.REFERENCE_SOC].cast(pl.Float64).to_numpy()
-        return cls(name, Signals.from_frame(frame), reference_soc, capacity_ah, temperature_c)
 
     @property
     def labelled(self) -> NDArray[np.bool_]:

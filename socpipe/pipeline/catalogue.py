@@ -1,6 +1,6 @@
 """A lake's history, with the files that never entered it, as commands and reports list them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -13,7 +13,6 @@ from socpipe.history.capacity import Curve
 from socpipe.history.join import CellTest
 from socpipe.history.labels import Labels
 from socpipe.history.parts import Ledger
-from socpipe.history.split import Role
 from socpipe.notes import Note
 from socpipe.runtime.card import Card
 from socpipe.settings import Settings
@@ -42,9 +41,8 @@ class Catalogue(History):
     def read(self, test: CellTest) -> pl.DataFrame:
         return test.frame(self.lake.batches, self.labels[test])
 
-    def campaign(self, settings: Settings, given: Mapping[str, Role] | None = None) -> Campaign:
-        earlier = self.given if given is None else given
-        return Campaign(self, self.lake.batches, settings, earlier, self.stated_ah)
+    def campaign(self, settings: Settings) -> Campaign:
+        return Campaign(self, self.lake.batches, settings, self.given, self.stated_ah)
 
     def stated_ah(self, test: CellTest) -> Curve:
         """The capacity of its cell by date, from the table that is stated for it."""

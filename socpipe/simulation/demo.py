@@ -13,6 +13,7 @@ from socpipe import columns
 from socpipe.outputs import Outputs
 from socpipe.simulation.bench import Profile, simulate
 
+_PROFILES: tuple[Profile, ...] = ("urban", "highway", "aggressive", "mixed")
 _FIRST_DAY = datetime(2025, 3, 3, 9)
 _TIME = pl.col(columns.TIME)
 _VOLTAGE = pl.col(columns.VOLTAGE)
@@ -27,10 +28,8 @@ _MAT_BANNER_BYTES = 116
 
 def write_demo_logs(
     folder: Path,
-    seed: int = 0,
     *,
     temperatures_c: Sequence[float] = (0, 10, 25, 40),
-    profiles: Sequence[Profile] = ("urban", "highway", "aggressive", "mixed"),
     faults: bool = True,
     force: bool = False,
 ) -> None:
@@ -40,22 +39,22 @@ def write_demo_logs(
     The same arguments give the same bytes.
     """
     files = {}
-    plan = list(product(enumerate(temperatures_c), enumerate(profiles)))
+    plan = list(product(enumerate(temperatures_c), enumerate(_PROFILES)))
     for day, ((row, temperature_c), (column, profile)) in enumerate(plan):
-        test = simulate(profile, temperature_c, seed=1000 * seed + day)
+        test = simulate(profile, temperature_c, seed=day)
         suffix, export = _EXPORTS[(row + column) % len(_EXPORTS)]
         name = f"{temperature_c:g}degC_{profile}{suffix}"
         files[name] = export(test, _FIRST_DAY + timedelta(days=day))
-    for day, (name, test) in enumerate(_mishaps(seed) if faults else (), start=len(plan)):
+    for day, (name, test) in enumerate(_mishaps() if faults else (), start=len(plan)):
         files[name] = bdf_csv(test, _FIRST_DAY + timedelta(days=day))
     Outputs("`socpipe demo`", force).write(folder, files)
 
 
-def _mishaps(seed: int) -> Iterator[tuple[str, pl.DataFrame]]:
-    pulses = simulate("pulses", 25, seed=1000 * seed + 998).drop(columns.NET_CAPACITY)
+def _mishaps() -> Iterator[tuple[str, pl.DataFrame]]:
+    pulses = simulate("pulses", 25, seed=998).drop(columns.NET_CAPACITY)
     yield "25degC_pulses_reversed_current.bdf.csv", pulses.with_columns(-_CURRENT)
 
-    mixed = simulate("mixed", 25, seed=1000 * seed + 999)
+    mixed = simulate("mixed", 25, seed=999)
     lead_is_on = 0.6 * mixed.height > _TIME
     voltage = _VOLTAGE * pl.when(lead_is_on).then(1.0).otherwise(0.02)
     yield "25degC_mixed_loose_sense_lead.bdf.csv", mixed.with_columns(voltage)
@@ -126,7 +125,7 @@ def matlab_struct(test: pl.DataFrame, started: datetime) -> bytes:
     file = io.BytesIO()
     fields = {column.name: column.round(5).to_numpy() for column in table}
     savemat(file, {"meas": fields}, oned_as="column")  # type: ignore[arg-type]
-    # scipy writes the present time into the banner, and the same seed must give the same bytes.
+    # scipy writes the present time into the banner, and the demo must always give the same bytes.
     banner = f"MATLAB 5.0 MAT-file, Created on: {started:%Y-%m-%d %H:%M:%S}".encode()
     return banner.ljust(_MAT_BANNER_BYTES) + file.getvalue()[_MAT_BANNER_BYTES:]
 

@@ -131,9 +131,8 @@ class Store(ABC):
 
     def keys(self, folder: str, pattern: str = "*.json") -> list[str]:
         """Those that match `pattern` below `folder`: all of them, or else an error."""
-        depth = f"{folder}/{pattern}".count("/")
-        found = (key for key in self.listing(folder) if key.count("/") == depth)
-        return sorted(key for key in found if PurePosixPath(key).match(pattern))
+        wanted = f"/{folder}/{pattern}"
+        return sorted(key for key in self.listing(folder) if PurePosixPath("/", key).match(wanted))
 
     def read(self, key: str) -> bytes | None:
         stored = self.get(key)

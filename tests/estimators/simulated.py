@@ -3,8 +3,9 @@ from functools import cache
 import numpy as np
 import polars as pl
 
+from benchmarks.datasets import as_test
 from socpipe import columns
-from socpipe.history import LabelledTest, TrainingData
+from socpipe.history import TrainingData
 from socpipe.simulation import SimulatedCell, simulate
 from socpipe.simulation.cell import respond
 
@@ -43,7 +44,7 @@ def constant_load(current_a, temperature_c=25, start_soc=0.99, cell=None):
 
 def labelled(profile="mixed", temperature_c=25, seed=99):
     frame = log(profile, temperature_c, seed)
-    return LabelledTest.from_frame(f"{profile} {seed}", frame, CAPACITY_AH, temperature_c)
+    return as_test(f"{profile} {seed}", frame, CAPACITY_AH, temperature_c)
 
 
 @cache

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import socpipe
+from benchmarks.datasets import as_test
 from socpipe import columns
 from socpipe.cell.identification import identify
 from socpipe.cell.learning import DataSheet, learn
@@ -16,7 +17,6 @@ from socpipe.cell.priors import CHEMISTRIES, ageing, curves, prior, shipped
 from socpipe.cell.tables import to_ecm
 from socpipe.errors import UsageError
 from socpipe.evaluation.cell import pulse_ohm
-from socpipe.history import LabelledTest
 from socpipe.runtime.ecm import Circuit, error_variance, terminal_v, voltage_of
 from socpipe.runtime.resample import STEP_WIDTH, Sampling
 from socpipe.settings import Settings
@@ -51,7 +51,7 @@ def test_each_chemistrys_curve_rises_from_its_empty_to_its_full_voltage(chemistr
 
 def real_test(path, capacity_ah, **stated):
     frame = socpipe.label(socpipe.read(path), capacity_ah, **stated)
-    return LabelledTest.from_frame(path.name, frame, capacity_ah)
+    return as_test(path.name, frame, capacity_ah)
 
 
 def voltage_rmse_v(ecm, test):

@@ -1,6 +1,7 @@
 import pytest
 
-from socpipe.history import LabelledTest, TrainingData
+from benchmarks.datasets import as_test
+from socpipe.history import TrainingData
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.storage.migrations.models import load_estimator
@@ -11,7 +12,7 @@ from socpipe.training.presets import PRESETS
 @pytest.fixture(scope="module")
 def data():
     log = simulate("aggressive", seed=0, duration_s=300)
-    return TrainingData.with_validation_blocks([LabelledTest.from_frame("drive", log, 3.0)], 3.0)
+    return TrainingData.with_validation_blocks([as_test("drive", log, 3.0)], 3.0)
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -4,8 +4,9 @@ from functools import cache
 
 import polars as pl
 
+from benchmarks.datasets import as_test
 from socpipe.columns import NET_CAPACITY, REFERENCE_SOC
-from socpipe.history import LabelledTest, TrainingData
+from socpipe.history import TrainingData
 from socpipe.runtime.estimator import Estimator, spec_of
 from socpipe.runtime.inputs import STEP_INPUTS
 from socpipe.settings import Settings
@@ -52,7 +53,7 @@ def _data(real_data):
     for path in sorted(real_data.glob("lg_hg2/drive_cycles/*/*Mixed1*")):
         log = pl.read_parquet(path)
         log = log.with_columns((1 + log[NET_CAPACITY] / 3).alias(REFERENCE_SOC))
-        tests.append(LabelledTest.from_frame(path.name, log, 3.0, None))
+        tests.append(as_test(path.name, log, 3.0, None))
     return TrainingData(tests[1:], tests[:1], 3.0)
 
 

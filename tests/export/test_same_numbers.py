@@ -11,10 +11,11 @@ import numpy as np
 import polars as pl
 import pytest
 
+from benchmarks.datasets import as_test
 from socpipe import columns
 from socpipe.export import Options, export_model
 from socpipe.export.c.program import Program
-from socpipe.history import LabelledTest, TrainingData
+from socpipe.history import TrainingData
 from socpipe.logs import read_log
 from socpipe.runtime.chain import Runtime
 from socpipe.runtime.estimator import Estimator, Health, spec_of
@@ -139,7 +140,7 @@ def test_a_model_without_temperature_takes_nan_for_it(program, graph):
     def blind(frame):
         return frame.select(*columns.REQUIRED, columns.REFERENCE_SOC)
 
-    tests = [LabelledTest.from_frame("", blind(log(seed=k)), CAPACITY_AH, None) for k in (1, 2)]
+    tests = [as_test("", blind(log(seed=k)), CAPACITY_AH, None) for k in (1, 2)]
     settings = Settings(fused={"base": "fnn"}, fnn={"updates": 20, "augment": False})
     estimator = fit_estimator("fused", TrainingData(tests[:1], tests[1:], CAPACITY_AH), settings)
     assert estimator.card.valid_range.temperature_c is None

@@ -1,4 +1,5 @@
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import polars as pl
@@ -7,6 +8,8 @@ import pytest
 from socpipe import open_workspace
 from socpipe.flows.fleet import forecast_fleet
 from socpipe.flows.server import prefect_server
+from socpipe.pipeline import forecast
+from socpipe.settings import Settings
 from socpipe.storage import Workspace
 from tests.ageing.cycling import START_S, cycling_log, noisy
 from tests.flows.commands import socpipe
@@ -72,6 +75,15 @@ def test_a_table_is_forecast_with_sisters_named_in_the_settings(tmp_path):
     assert "past its end of life" in outcome.stdout
     report = Path(outcome.stdout.split("Report:")[1].strip())
     assert "The sisters (old)" in report.read_text(encoding="utf-8")
+
+
+def test_the_flow_reads_a_named_sister_once(tmp_path, monkeypatch):
+    sister = write_table(tmp_path / "old.csv", CAPACITIES_AH)
+    read = Mock(wraps=forecast.read_capacity_table)
+    monkeypatch.setattr(forecast, "read_capacity_table", read)
+    settings = Settings(capacity_ah=2, sister=[sister])
+    sisters, _ = forecast.CellReader(Workspace(tmp_path / "workspace"), settings, None).sisters()
+    assert ([each.name for each in sisters], read.call_count) == (["old"], 1)
 
 
 def test_a_fleet_of_tables_and_logs_is_forecast_though_one_cell_is_unusable(tmp_path, server):
@@ -158,12 +170,14 @@ def test_a_file_that_is_neither_log_nor_table_is_told_what_a_table_needs(tmp_pat
         (["a.csv", "b.csv"], 1, "mix several cells"),
         (["a.csv", "--last-cycle", "5"], 1, "too few cycles"),
         (["a.csv", "--sister", "absent.csv"], 2, "absent.csv: no such file"),
+        (["a.csv", "--sister", "short.csv"], 1, "short has too few cycles"),
         (["a.csv", "--end-of-life", "80"], 2, "--end-of-life"),
     ],
 )
 def test_a_bad_call_is_refused_before_anything_is_written(tmp_path, arguments, exit_code, message):
     for name in ("a.csv", "b.csv"):
         write_table(tmp_path / name, CAPACITIES_AH)
+    write_table(tmp_path / "short.csv", CAPACITIES_AH[:3])
     outcome = health(tmp_path, *(tmp_path / each if "." in each else each for each in arguments))
     assert (outcome.exit_code, outcome.stdout) == (exit_code, "")
     assert message in outcome.stderr

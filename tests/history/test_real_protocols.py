@@ -5,8 +5,9 @@ import polars as pl
 import pytest
 from scipy.io import loadmat
 
+from benchmarks.datasets import label_log
 from socpipe import columns
-from socpipe.history import label_alone, label_log
+from socpipe.history import label_alone
 from socpipe.logs import read_log
 from socpipe.settings import Settings
 

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.datasets import label_log
 from socpipe import columns
 from socpipe.errors import UsageError
-from socpipe.history import label_alone, label_log
+from socpipe.history import label_alone
 from socpipe.history.capacity import at_present_capacity
 from socpipe.settings import LogFacts, Settings
 from tests.history.cycler import LFP, LTO, NMC, Cycler

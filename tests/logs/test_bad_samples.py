@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 from scipy.signal import lfilter
 
+from benchmarks.datasets import label_log
 from socpipe.errors import LogError
-from socpipe.history import label_log
 from socpipe.logs import read_log
 from socpipe.settings import load_settings
 from tests.logs.known import BASIC, assert_reads_as, date, known_log, said, text

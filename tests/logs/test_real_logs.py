@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
+from benchmarks.datasets import label_log
 from socpipe.errors import LogError
-from socpipe.history import label_log
 from socpipe.logs import read_log, read_logs
 from socpipe.logs.log import overview
 from socpipe.settings.cell import CellSettings

@@ -7,8 +7,8 @@ from socpipe.simulation import simulate, write_demo_logs
 PROFILES = ("urban", "highway", "aggressive", "mixed")
 
 
-def write(folder, seed=0):
-    write_demo_logs(folder, seed, temperatures_c=[25], profiles=PROFILES)
+def write(folder):
+    write_demo_logs(folder, temperatures_c=[25])
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
@@ -19,10 +19,9 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_the_seed_decides_every_byte(folder, tmp_path):
+def test_the_demo_always_has_the_same_bytes(folder, tmp_path):
     first = {path.name: path.read_bytes() for path in folder.iterdir()}
     assert write(tmp_path / "same") == first
-    assert not set(write(tmp_path / "other", seed=1).values()) & set(first.values())
 
 
 @pytest.mark.parametrize(

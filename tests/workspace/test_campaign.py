@@ -38,7 +38,7 @@ class Folder:
         noise_v = self.random.uniform(-0.002, 0.002, len(log))  # Or repeats pass for copies.
         log = log.with_columns((pl.col(columns.VOLTAGE) + noise_v).round(5) * volts)
         if celsius is not None:
-            log = log.with_columns(pl.lit(celsius).alias(columns.AMBIENT_TEMPERATURE))
+            log = log.with_columns(**{columns.AMBIENT_TEMPERATURE: celsius})
         if dated:
             wall_s = pl.col(columns.TIME) + self.clock_s + after_s
             log = log.with_columns(wall_s.alias(columns.UNIX_TIME))
@@ -52,7 +52,9 @@ class Folder:
 
     def campaign(self, given=None, logs=None, **settings):
         settings = self.ingest(logs, **settings)[0]
-        return Catalogue(self.lake).campaign(settings, given)
+        catalogue = Catalogue(self.lake)
+        catalogue.given = given or {}
+        return catalogue.campaign(settings)
 
 
 @pytest.fixture
@@ -87,15 +89,21 @@ def all_tests(campaign):
 
 
 def moments(tests):
-    return [round(test.epoch_s + s) for test in tests for s in test.signals.time_s]
+    """Each row's mark, which `days_of_driving` hides in the last digits of its temperature."""
+    return [celsius for test in tests for celsius in test.signals.temperature_c.tolist()]
 
 
 def days_of_driving(folder, count):
     """A cycler's folders: each pause, drive and charge is a file."""
+
+    def write(name, cycler):
+        moment_s = folder.clock_s + 60 - 1.7e9 + pl.col(columns.TIME)
+        folder.write(name, cycler, celsius=25 + 1e-12 * moment_s)
+
     for number in range(count):
-        folder.write(f"pauses/{number}.parquet", cell().rest(7200))
-        folder.write(f"drives/{number}.parquet", driven := drive(cell(), 0.5 - 0.01 * number))
-        folder.write(f"charges/{number}.parquet", cell(soc=driven.soc).rest(120).charge())
+        write(f"pauses/{number}.parquet", cell().rest(7200))
+        write(f"drives/{number}.parquet", driven := drive(cell(), 0.5 - 0.01 * number))
+        write(f"charges/{number}.parquet", cell(soc=driven.soc).rest(120).charge())
 
 
 def test_consecutive_files_become_days_that_share_no_row(folder):
@@ -465,7 +473,8 @@ def test_a_cs2s_share_follows_the_cyclers_own_counter(folder, real_data):
     campaign = folder.campaign(logs=paths, capacity_ah=1.1)
     table = pl.read_csv(next(real_data.glob("capacity_tables/CS2_37*")))
     counted_ah = table.select(pl.col("^.*capacity.*$")).to_series()
-    last = max(all_tests(campaign), key=lambda test: test.epoch_s + test.signals.time_s[-1])
+    parts = [*campaign.training, *campaign.validation, *campaign.held_out]
+    [last] = campaign.read([max(parts, key=lambda part: part.clock_s[1])])
     assert last.capacity_share == pytest.approx(counted_ah[50] / counted_ah[0], abs=0.01)
     assert np.nanmin(last.reference_soc) == pytest.approx(1 - counted_ah[0] / 1.1, abs=0.01)
 

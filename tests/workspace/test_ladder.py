@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 import pytest
 
+from benchmarks.datasets import as_test
 from socpipe import columns
 from socpipe.errors import SocpipeError, UsageError
 from socpipe.evaluation.cell import ecm_of
 from socpipe.evaluation.consistency import consistency
 from socpipe.export import Options
-from socpipe.history import LabelledTest
 from socpipe.pipeline import retraining
 from socpipe.pipeline.export import export, write_cell
 from socpipe.pipeline.gate import decide
@@ -141,7 +141,7 @@ def test_logs_that_are_never_full_teach_but_give_neither_a_score_nor_a_cut_off(l
     assert 0.2 <= tested.min() < 0.5 < tested.max() <= 0.9
 
     # A sensor that reads a third too much overcounts by a third of the 30 points between the ends.
-    test = LabelledTest.from_frame("new", in_service(7), 3.0)
+    test = as_test("new", in_service(7), 3.0)
     wrong = faults.with_sensor_errors(test, current_gain=4 / 3)
     found = consistency(ecm_of(estimator), spec_of(estimator).sampling, [wrong])
     assert found.count_miss_pct == pytest.approx(10, abs=4)

@@ -44,9 +44,6 @@ class Scalar:
         value = None if self.value is None else literal(self.value, kind).value
         if kind == "bool":
             return Scalar(f"{self.operand} != {literal(0, self.kind).text}", kind, "!=", value)
-        if self.kind == "bool":
-            one, zero = literal(1, kind).text, literal(0, kind).text
-            return Scalar(f"{self.operand} ? {one} : {zero}", kind, "?", value)
         return Scalar(f"({kind}){self.operand}", kind, value=value)
 
     def parameter(self, is_written: bool) -> str:

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.datasets import as_test
 from socpipe.errors import SocpipeError
 from socpipe.evaluation import search
 from socpipe.evaluation.search import deal_folds, score_fold
-from socpipe.history import LabelledTest
 from socpipe.settings import Settings
 from socpipe.simulation import simulate
 from socpipe.training.fitting import fit_estimator
@@ -16,7 +16,7 @@ TEMPERATURES = st.lists(st.sampled_from([None, -10.0, 0.0, 25.0]), min_size=2, m
 
 def drives(count):
     logs = (simulate("aggressive", seed=seed, duration_s=600) for seed in range(count))
-    return [LabelledTest.from_frame(f"drive{n}", log, 3.0, 25.0) for n, log in enumerate(logs)]
+    return [as_test(f"drive{n}", log, 3.0, 25.0) for n, log in enumerate(logs)]
 
 
 @given(TEMPERATURES, st.integers(2, 9), st.integers(0, 99))

@@ -10,7 +10,7 @@ import socpipe
 from socpipe import columns
 from socpipe.ageing.cycles import measure_cycles
 from socpipe.history.capacity import at_present_capacity
-from socpipe.history.parts import Ledger, Part
+from socpipe.history.parts import Ledger, Part, seen_in
 from socpipe.logs import read_log
 from socpipe.pipeline.catalogue import Catalogue
 from socpipe.pipeline.ingest import fill_lake
@@ -229,6 +229,22 @@ def test_cycles_keep_their_roles_as_their_log_grows(folder):
         assert before.items() <= role_by_cycle(campaign).items()
         given, before = given | campaign.roles, role_by_cycle(campaign)
     assert Counter(before.values())["held-out"] in (5, 6, 7)
+
+
+def test_rows_that_trained_are_known_in_the_parts_of_a_log_that_has_grown(folder):
+    folder.write("long.parquet", life(6))
+    young = folder.campaign()
+    folder.random, folder.clock_s = np.random.default_rng(0), 1.7e9
+    folder.write("long.parquet", life(13))
+    grown = folder.campaign(young.roles)
+
+    def cycles(part):
+        return set(range(part.first_cycle, part.first_cycle + part.cycles))
+
+    ids, trained = {p.id for p in young.training}, set().union(*map(cycles, young.training))
+    expected = [part for part in grown.parts if cycles(part) & trained]
+    assert {part.id for part in expected} - ids, "no part was cut anew"
+    assert seen_in(ids, grown.parts) == expected
 
 
 def test_no_held_out_test_informs_a_training_label(tmp_path):

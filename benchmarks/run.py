@@ -5,7 +5,8 @@ EARLIER/.venv/bin/pip install -c EARLIER/constraints.txt EARLIER
 python benchmarks/run.py EARLIER
 
 Each side first does a short run that is not timed, so that its code is compiled. The case
-`compiling` is how much longer that short run takes when nothing is compiled yet.
+`compiling` is how much longer that short run takes when nothing is compiled yet. Its CPU time can
+miss the process that compiles ahead, since nothing waits for that.
 """
 
 import argparse

@@ -6,7 +6,6 @@ from typing import Any
 from prefect import flow
 
 from socpipe.ageing.cycles import DISCHARGE
-from socpipe.ageing.record import HealthRecord
 from socpipe.columns import CYCLE
 from socpipe.flows.artifacts import publish
 from socpipe.flows.ingest import ingest_logs
@@ -23,18 +22,8 @@ def forecast_health(
 ) -> HealthSummary:
     """`logs` are one cell's logs or its capacity table. `overrides` win over `socpipe.toml`."""
     with stage("Forecasting"):
-        summary = report_health(logs, cell_reader(Workspace(workspace), overrides))
-    _publish(summary)
-    return summary
+        record = report_health(logs, cell_reader(Workspace(workspace), overrides))
 
-
-def cell_reader(place: Workspace, overrides: dict[str, Any] | None) -> CellReader:
-    settings = place.settings(**overrides or {})
-    ingest = partial(ingest_logs, place.made(), settings=settings, for_health=True)
-    return CellReader(place, settings, ingest)
-
-
-def _publish(record: HealthRecord) -> None:
     findings = [f"{heading}: {words}" for heading, words in summarise_health(record).items()]
     excluded = [
         cycle.model_dump(include={CYCLE, DISCHARGE, "excluded_because", "log"})
@@ -48,3 +37,10 @@ def _publish(record: HealthRecord) -> None:
     publish(f"{key}-fade", [fade(record)], "Capacity and forecast")
     publish(f"{key}-backtest", backtest, "Errors in forecasting the cell's own past")
     publish(f"{key}-excluded", excluded, "Cycles that are no measurement")
+    return record
+
+
+def cell_reader(place: Workspace, overrides: dict[str, Any] | None) -> CellReader:
+    settings = place.settings(**overrides or {})
+    ingest = partial(ingest_logs, place.made(), settings=settings, for_health=True)
+    return CellReader(place, settings, ingest)

@@ -8,7 +8,6 @@ from typing import Any
 from joblib import cpu_count  # type: ignore[import-untyped]
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
-from tenacity import Retrying, retry_if_exception
 
 from socpipe.evaluation.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.flows.artifacts import announce, publish_run
@@ -24,7 +23,7 @@ from socpipe.pipeline.tracking import track
 from socpipe.settings import Settings
 from socpipe.storage import DamagedFileError, Location, Workspace
 from socpipe.storage.runs import RunSummary
-from socpipe.training.fitting import check_models, import_fitters
+from socpipe.training.fitting import check_models, import_fitters, recipe
 from socpipe.training.threads import one_thread_each
 
 # Each thread holds a fit's memory, and a run has few jobs that can go at once.
@@ -51,14 +50,13 @@ def only_trainer(workspace: Workspace) -> Iterator[None]:
 
 def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
     mended: list[Location] = []
-
-    def is_new_damage(error: BaseException) -> bool:
-        if not isinstance(error, DamagedFileError) or error.path in mended:
-            return False
-        mended.append(error.path)
-        return True
-
-    return Retrying(retry=retry_if_exception(is_new_damage))(_carry_out, workspace, settings)
+    while True:
+        try:
+            return _carry_out(workspace, settings)
+        except DamagedFileError as error:
+            if error.path in mended:
+                raise
+            mended.append(error.path)
 
 
 def _carry_out(workspace: Workspace, settings: Settings) -> RunSummary:
@@ -88,10 +86,10 @@ def prepare(plan: Plan) -> list[ContractOutcome]:
 
 def _train(plan: Plan) -> dict[str, str]:
     """Name -> cause, for the models that failed."""
-    # The longest chain goes first: a model that others build on, and then those others.
-    dependants = [name for name in plan.model_ids if plan.bases(name)]
-    bases = [name for name in plan.model_ids if any(name in plan.bases(d) for d in dependants)]
-    order = list(dict.fromkeys([*bases, *dependants, *plan.model_ids]))
+    # The longest chains go first: a model that others build on, those others, and then a GP.
+    bases = [base for name in plan.names for base in plan.bases(name)]
+    names = sorted(plan.names, key=lambda name: recipe(name, plan.settings)[0] != "gpr")
+    order = list(dict.fromkeys([*bases, *filter(plan.bases, names), *names]))
     threads = min(cpu_count(), _MOST_THREADS) + bool(bases)  # A task holds a thread while it waits.
     if not on_dask():
         import_fitters(plan.settings, plan.names)  # Threads must not import torch at once.
@@ -103,7 +101,7 @@ def _train(plan: Plan) -> dict[str, str]:
         for name in filter(partial(_needs_fit, plan), order):
             needs = [future for base in plan.bases(name) for future in futures[base]]
             futures[name].append(submit(fit, {"plan": plan, "name": name}, needs))
-        for name in sorted(plan.names, key=lambda name: (name in dependants, name in bases)):
+        for name in sorted(names, key=lambda name: (bool(plan.bases(name)), name in bases)):
             futures[name].append(submit(score, {"plan": plan, "name": name}, [*futures[name]]))
         for name in order:
             causes = (failure_of(future) for future in futures[name])

@@ -75,6 +75,7 @@ def _run(call: Call, logs: list[Path]) -> None:
 
     settings = check_call(logs, call.workspace, call.flags)
 
+    from socpipe.flows.compile_ahead import compile_ahead
     from socpipe.pipeline.retraining import IncompleteRunError
     from socpipe.storage import locate
     from socpipe.training.fitting import import_fitters
@@ -83,6 +84,7 @@ def _run(call: Call, logs: list[Path]) -> None:
         if (logs or settings.watch) and not call.workspace.store.keys("reports"):
             import_fitters(settings, settings.model)
 
+    compile_ahead()
     try:
         with call.serving(import_if_first_run):
             from socpipe.flows.run import run

@@ -58,7 +58,7 @@ def take_in(lake: Lake, jobs: Sequence[Job], settings: Settings, suites: Suites)
 
     most = 1 if settings.dask else min(joblib.cpu_count(), _MOST_PROCESSES)
     processes = max(1, min(most, len(jobs) // _JOBS_FOR_A_PROCESS))
-    pool = {"idle_worker_timeout": 30, "initializer": _end_with, "initargs": (os.getpid(),)}
+    pool = {"idle_worker_timeout": 30, "initializer": end_with, "initargs": (os.getpid(),)}
     here = nullcontext() if settings.dask else _THIS_PROCESS
     with lake.store.scratch() as scratch:
         readers = (joblib.delayed(_read)(job, lake.store, settings, scratch) for job in jobs)
@@ -86,12 +86,12 @@ def _store(lake: Lake, read: list[tuple[Job, _Read]], settings: Settings, suites
     lake.remember(files, let_go)
 
 
-def _end_with(ingest_pid: int) -> None:
+def end_with(parent_pid: int) -> None:
     """A reader whose ingest is killed would otherwise wait for ever to hand in its work."""
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):
-            while psutil.Process(ingest_pid).status() != psutil.STATUS_ZOMBIE:
+            while psutil.Process(parent_pid).status() != psutil.STATUS_ZOMBIE:
                 time.sleep(0.5)
         os._exit(1)
 

@@ -1,14 +1,14 @@
 """Run a spec: on a whole log, or one sample at a time, to the same numbers."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from socpipe.arrays import Array, Rows
-from socpipe.runtime.compiled import bound, compiled, specialised
+from socpipe.runtime.compiled import bound, compiled
 from socpipe.runtime.gauge import displayed_soc
 from socpipe.runtime.interval import Estimate, Interval, present_estimate
 from socpipe.runtime.resample import (
@@ -95,7 +95,7 @@ class Runtime:
     def _compiled(self) -> tuple[Callable[..., Any], list[Callable[[], None]]]:
         spec, state = self.spec, self._state
         given = (spec.sampling, spec.interval, state["resampler"], self._step, state["outputs"])
-        return partial(specialised(_take, *given, True, *[0.0] * 5), *given), [
+        return bound(_take, *given, later=(True, *[0.0] * 5)), [
             bound(stage.advance, parameters, state[stage.name], self._step, state["outputs"])
             for stage, parameters in spec.stages
         ]

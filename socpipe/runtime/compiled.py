@@ -8,6 +8,7 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, cached_property, partial, update_wrapper
 from pathlib import Path
 from types import FunctionType
@@ -15,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from filelock import FileLock
 from numba.extending import typeof_impl
 
 from socpipe.runtime.callees import Callee, ForLinking
@@ -53,8 +55,8 @@ class _Compiled:
         # Numba names a cached function by this, and would not notice a change in another file.
         digest = _digest(Path(scope["__file__"]))
         function.__qualname__ = f"{self.py_func.__qualname__}_{caller}_{digest}"
-        compiler = partial(
-            numba.njit,
+        built: Any = numba.njit(  # type: ignore[call-overload]
+            function,
             # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
             fastmath={"reassoc", "contract"},
             error_model="numpy",
@@ -64,10 +66,12 @@ class _Compiled:
             _nrt=_may_own_an_array(self.py_func),
             **options,
         )
-        try:
-            return compiler(cache=True)(function)
-        except RuntimeError:  # Neither the install nor the user's home can be written to.
-            return compiler()(function)
+        with suppress(RuntimeError):  # Neither the install nor the user's home can be written to.
+            built.enable_caching()
+            # Two processes would do the same work, and could mix up Numba's index of signatures.
+            lock = FileLock(f"{built.stats.cache_path}/{function.__qualname__}.lock", mode=0o666)
+            built.compile = lock(built.compile)
+        return built
 
 
 typeof_impl.register(_Compiled, lambda function, _: Callee(function.for_compiled_code))
@@ -77,14 +81,10 @@ def compiled(function: Function) -> Function:
     return cast(Function, _Compiled(function))
 
 
-def specialised(function: Callable[..., Result], *arguments: Any) -> Callable[..., Result]:
-    """`function` for arguments of exactly these types, which a call then need not work out."""
-    types = tuple(map(numba.typeof, arguments))
-    return cast(Callable[..., Result], cast(_Compiled, function).for_python.compile(types))
-
-
-def bound(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
-    return partial(specialised(function, *arguments), *arguments)
+def bound(function: Callable[..., Result], *given: Any, later: Any = ()) -> Callable[..., Result]:
+    """With its first arguments, and for others like `later`. A call then works out no types."""
+    types = tuple(map(numba.typeof, (*given, *later)))
+    return partial(cast(_Compiled, function).for_python.compile(types), *given)
 
 
 def _may_own_an_array(function: Callable[..., Any]) -> bool:

@@ -1,5 +1,8 @@
+import os
 import runpy
 import shutil
+import subprocess
+import sys
 from typing import NamedTuple
 
 import numba
@@ -7,6 +10,7 @@ import numpy as np
 import psutil
 
 from socpipe.arrays import Array
+from socpipe.flows import compile_ahead
 from socpipe.runtime import compiled as compiling
 from socpipe.runtime.compiled import compiled
 
@@ -21,6 +25,25 @@ def test_code_compiles_where_neither_the_install_nor_the_home_can_be_written(tmp
     )
     double = runpy.run_path(str(tmp_path / "step.py"))["double"]
     assert (double(21), double.for_python.stats.cache_path) == (42, None)
+
+
+def test_once_the_filter_is_compiled_ahead_no_process_is_started(monkeypatch):
+    command = [sys.executable, "-m", compile_ahead.__name__, str(os.getpid())]
+    subprocess.run(command, check=True)
+    monkeypatch.delattr(subprocess, "Popen")
+    compile_ahead.compile_ahead()
+
+
+def test_the_process_that_compiles_ahead_ends_with_a_killed_command(tmp_path):
+    code = f"""import os, psutil, subprocess, {compile_ahead.__name__} as module
+subprocess.DEVNULL = None
+module.compile_ahead()
+os._exit(8 + len(psutil.Process().children()))"""
+    # Its output ends only when the other process has.
+    empty = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    ran = subprocess.run([sys.executable, "-c", code], env=empty, capture_output=True)
+    assert (ran.returncode, ran.stderr) == (9, b"")
+    assert not list(tmp_path.glob("*/*run_fused*.nbc"))
 
 
 @compiled

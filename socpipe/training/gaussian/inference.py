@@ -9,6 +9,7 @@ with the rows.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from socpipe.runtime.gaussian_process import LEAST_NOISE_VARIANCE
 
 _CHUNK_ROWS = 1024
 _JITTER = 1e-11
+_solve_lower = partial(torch.linalg.solve_triangular, upper=False)
 
 
 class Hyperparameters(NamedTuple):
@@ -159,10 +161,6 @@ def _cholesky(matrix: Tensor, least_jitter: float = 0.0) -> Tensor:
         if failed.is_meta or not failed:
             return factor  # type: ignore[no-any-return]
     raise SocpipeError("The GP's covariance is not finite. Try another kernel, or fewer inputs.")
-
-
-def _solve_lower(factor: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, right, upper=False)  # type: ignore[no-any-return]
 
 
 def _times_transpose(matrix: Tensor) -> Tensor:

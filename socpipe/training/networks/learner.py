@@ -47,12 +47,11 @@ class Learner:
         inputs = self._inputs.index_select(0, rows.flatten()).view(*rows.shape, -1)
         soc, deviation, self._state = self.network(inputs, self._state * continues[:, None])
         squares, share = (soc - self._soc[rows]).square(), counts / counts.sum().clamp(min=1)
+        loss = squares
         if self._options.learn_spread:
             # The normal likelihood, weighted by the deviation (Seitzer et al. 2022), so that the
             # network does not give up on the steps that it finds hard.
             loss = deviation.detach() * (squares / (2 * deviation.square()) + deviation.log())
-        else:
-            loss = squares
         loss = (loss * share).sum()
         self._optimiser.step(loss, update, learning_rate, self._options.gradient_clip)
         pull = 1 / (1 + _AVERAGED_SHARE * (update - 1)) if self._options.decay else 1.0

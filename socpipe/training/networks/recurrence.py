@@ -33,10 +33,8 @@ class _Layer(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, inputs: Tensor, state: Tensor, *parameters: Tensor) -> Tensor:
         (steps, width, lanes), units = inputs.shape, len(state)
-        x, h = (
-            inputs.new_empty(steps, width + 1, lanes),
-            state.new_empty(steps + 1, units + 1, lanes),
-        )
+        x = inputs.new_empty(steps, width + 1, lanes)
+        h = state.new_empty(steps + 1, units + 1, lanes)
         x[:, :-1], x[:, -1], h[0, :-1], h[:, -1] = inputs, 1.0, state, 1.0
         w, u = (torch.column_stack(parameters[first::2]) for first in (0, 1))
         parts = state.new_empty(steps, 4, units * lanes)

@@ -80,7 +80,7 @@ def test_the_battery_tells_the_unit_of_a_bare_time(folder, unit_s):
 def test_a_bare_time_that_may_be_in_minutes_is_refused_with_a_line_for_each_reading(folder):
     known = known_log([(1, 0.0, 8), (2, -0.3, 100), (3, 0.0, 8)], cycles=1, pace_s=60.0)
     content = text(known, {"time": col("seconds") / 60, **SIGNALS})
-    with pytest.raises(LogError, match=r'(?s)"s"  # it lasts 0.0319 h.*"min"  # it lasts 1.92 h'):
+    with pytest.raises(LogError, match=r'(?s)"min"  # it lasts 1.92 h.*"s"  # it lasts 0.0319 h'):
         folder.read(content)
     assert_reads_as(stated := folder.read(content, units={TIME: "min"}), known)
     assert not stated.notes
@@ -109,9 +109,7 @@ def test_a_deep_discharge_in_whole_minutes_is_read_as_one(folder, cell):
 
 def test_a_slow_discharge_in_whole_minutes_does_not_pass_for_a_tiny_cells(folder):
     known = known_log([(1, -0.1, 900)], cycles=1, pace_s=60.0)
-    content = text(known, {"time": col("seconds") / 60, **SIGNALS})
-    with pytest.raises(LogError, match='"min"'):
-        folder.read(content)
+    assert_reads_as(folder.read(text(known, {"time": col("seconds") / 60, **SIGNALS})), known)
 
 
 @pytest.mark.parametrize("header", ["minutes_elapsed", "TimeMins", "Tiempo (minutos)"])

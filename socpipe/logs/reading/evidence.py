@@ -37,6 +37,8 @@ class BatteryFit:
     capacity_ah: float = np.nan
     least_ah: float = np.nan
     """The capacity is no less, however flat the open-circuit voltage is."""
+    may_be_flat: bool = False
+    """It may be of LFP cells or lead-acid blocks, which are often large."""
     is_deep: bool = False
     """If not, polarisation or a knee may pass for charge, and the capacity be far too small."""
     is_busy: bool = False
@@ -95,9 +97,13 @@ def fit_battery(
     if (busy := float(is_step.mean())) > 0.5 and peak_a < 0.002:
         agreements[0], capacity_ah = 0, np.nan
     may_be_flat = any(usual_v // low_v >= usual_v / high_v for low_v, high_v in _FLAT_V)
-    least_ah = np.fmax(swing_ah, capacity_ah / (7 if may_be_flat and not by_soc.any() else 1))
+    flatness = 7 if may_be_flat and not by_soc.any() else 1
+    # However noisy the voltage, it would have moved further if more of the charge had.
+    most_depth = np.ptp(np.cumsum([0, *by_voltage])) + peak(drop_v) / (_OCV_SPAN * usual_v) + 0.02
+    least_ah = np.fmax(swing_ah / min(2 * flatness * most_depth, 1), capacity_ah / flatness)
     fitted = explained, abs(ohm) / usual_v, np.maximum(capacity_ah, swing_ah), least_ah
-    return BatteryFit(at_steps, agreements[0], agreements[1], *fitted, is_deep, busy > 0.05, swings)
+    kind = may_be_flat, is_deep, busy > 0.05, swings
+    return BatteryFit(at_steps, agreements[0], agreements[1], *fitted, *kind)
 
 
 def _response(

@@ -19,8 +19,8 @@ from socpipe.signals import interval_charge_ah
 
 # What each unit is called, and its cost under a header that gives none.
 _VOLTAGE_UNITS = {"V": 0, "mV": 1, "uV": 2, "10 mV": 1.2, "0.1 V": 1.2, "0.1 mV": 1.2}
-_CURRENT_UNITS = {"A": 0, "mA": 2, "uA": 3, "10 mA": 6, "0.1 A": 6}
-_TIME_UNITS = {"s": 0, "ms": 3.1, "us": 3.5, "ns": 5, "min": 3.3, "h": 4.5, "d": 6, "1/3600 s": 9}
+_CURRENT_UNITS = {"A": 0, "mA": 3, "uA": 3, "10 mA": 6, "0.1 A": 6}
+_TIME_UNITS = {"s": 0, "ms": 1.7, "us": 3.5, "ns": 5, "min": 3.3, "h": 4.5, "d": 6, "1/3600 s": 9}
 _COUNTER_UNITS = {"Ah": 0, "mAh": 1, "uAh": 2, "As": 2, "kAh": 9}
 _WORDS = {
     **{"V": "volts", "mV": "millivolts", "uV": "microvolts"},
@@ -34,6 +34,7 @@ _ROUND_PACES_S = np.append(
     np.outer([1, 2, 2.5, 4, 5], 10.0 ** np.arange(-4, 1)),
     [3, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600],
 )
+_CAPACITIES_AH = np.geomspace(1e-7, 1e4, 250)
 
 
 class _Units:
@@ -146,7 +147,6 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     time_s, peak_a = table.sample(TIME), peak(current_a)
     pace_s, span_s = median_positive(np.diff(time_s)), np.ptp(table.extremes(TIME))
     load_a = quantile(np.abs(current_a[np.abs(current_a) > peak_a / 50]), 0.7)
-    small_ah = (2 if usual_v > 6 else 0.2) * (fit.is_deep and np.isnan(rated_ah))
     times = _Units(log, log.layout.clock, _TIME_UNITS, time_is_sure)
     currents = _Units(log, CURRENT, _CURRENT_UNITS, not peak_a)
     counters = _Units(log, next(iter(log.counters), ""), _COUNTER_UNITS)
@@ -156,12 +156,13 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         counted_s, slack_s = time_s * times.factors[unit], last_digit(time_s) * times.factors[unit]
         off_s = np.abs(counted_s - counted_s.round(3 * (slack_s < 5e-5)))
         times.costs[unit] -= 3 * (quantile(off_s, 0.95) <= slack_s + 1e-8 < 0.05)
-        if is_whole(4 * time_s) and table.rows > 10:  # 0, 1, 2 may well count minutes.
-            times.costs[unit] -= np.interp(table.rows, [400, 5000], [1.5, 0.8])
+        # 0, 1, 2 may well count minutes.
+        times.costs[unit] -= 2.1 * (is_whole(4 * time_s) and table.rows > 10)
     if currents.declared is None:
         # Whole amperes are too coarse for a small battery, and units come in families.
         is_count = is_whole(current_a) and peak_a > 100 and usual_v < 30
         currents.costs["A"] += 2.5 * (is_count or volt < 1)
+        currents.costs["mA"] -= 2.35 * (usual_v < 60 and table.rows > 10)  # As on home-made rigs.
         currents.costs["uA"] -= 2.5 * (volt < 1e-4 / 2)
         currents.costs |= {n: 1 for n in currents.costs if " " in n and 0.001 < volt < 1}
     elif currents.declared == "mA" and log.layout.format.is_plain and usual_v < 6 < peak_a / 20:
@@ -171,22 +172,23 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     each = times, currents, counters
     seconds, amperes, counts = np.ix_(*([n.factors[unit] for unit in n.costs] for n in each))
     of_time, of_current, of_counter = np.ix_(*([*n.costs.values()] for n in each))
-    capacity_ah, least_ah = fit.capacity_ah * seconds * amperes, fit.least_ah * seconds * amperes
-    total = of_time + of_current + _clock_surprise(pace_s, span_s, seconds, not peak_a)
-    total += _rate_surprise(fit, load_a, seconds, pace_s * seconds)
-    # A slow test whose minutes are taken for seconds shows a battery that is oddly small.
-    total += surprise(capacity_ah, small_ah, np.inf, 2).clip(max=2)
+    # Whoever leaves out one odd unit is likely to leave out another.
+    total = of_time + of_current - np.minimum(of_time, of_current).clip(0, 1.5)
+    total += _clock_surprise(pace_s, span_s, seconds, not peak_a)
+    # Capacity grows with the voltage and is the stated one, but a header may well say otherwise.
+    relative = _CAPACITIES_AH / np.sqrt(abs(usual_v))
+    size = surprise(relative, 1.5, np.inf, 4)
+    size += surprise(relative, 0, 50 if fit.may_be_flat else 11, 2.1)
+    if rated_ah > 0:
+        size = np.minimum(surprise(_CAPACITIES_AH / rated_ah, 0.7, 1.2, 1.5), size + 5)
+    size = size if currents.declared is None else size.clip(max=4)
     # No battery is this large: in capacity, in the resistance of a cell, or in current.
-    total += surprise(least_ah, 0, 350 if usual_v < 6 else 1500, 1.7)
+    size += surprise(_CAPACITIES_AH, 0, 350 if usual_v < 6 else 1500, 1.7)
     total += surprise(fit.drop_per_a * min(3.7, usual_v) / amperes, 1.5e-4, np.inf, 1.7)
     total += surprise(peak_a * amperes, 0, 600, 1.7)
-    # Loads grow with the voltage and fit the stated cell, but a header may well say otherwise.
-    unusual = surprise(capacity_ah, 0.05 * fit.is_deep, np.inf, 5)
-    unusual += np.nan_to_num(np.log10(2 * load_a * amperes / usual_v) ** 2 / 2.4, posinf=0)
-    unusual += surprise(capacity_ah / rated_ah, 0.3, np.inf, 2).clip(max=6 if fit.is_deep else 1.5)
-    unusual += surprise(peak_a * amperes / rated_ah, 0.01, 15, 2).clip(max=1)
-    unusual += surprise(least_ah / rated_ah, 0, 1.5, 1.6)
-    total += unusual if currents.declared is None else unusual.clip(max=4)
+    # Each reading is as likely as the battery that explains it best.
+    of_battery = size + _battery_surprise(fit, load_a, seconds, _CAPACITIES_AH / amperes)
+    total += of_battery.min(axis=2, keepdims=True)
     # One slip may have put both the counter and the current out. A bare `capacity` may be none.
     agrees = np.abs(np.log(counted * counts / (seconds * amperes))) < np.log(1.25)
     of_counter = np.where(counts == amperes, of_counter.clip(max=1), of_counter)
@@ -206,7 +208,7 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
         log.rescale(counters.factors[unit], *COUNTERS)
         message = f"{log.header(log.counters[0])} is in another unit, {unit}, as the current shows."
         log.repaired(message, is_routine=not counters.declared)
-    capacity_ah, amperes = capacity_ah[t, a, 0], amperes[0, a, 0]
+    capacity_ah, amperes = (fit.capacity_ah * seconds * amperes)[t, a, 0], amperes[0, a, 0]
     if fit.is_deep and abs(digits := np.log10(rated_ah / capacity_ah)) > 2.3:
         meant_a = (log.scale(CURRENT) or 1) * amperes * 1000 ** np.sign(digits)
         log.warn(
@@ -218,25 +220,27 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
 
 def _clock_surprise(pace: float, span: float, seconds: Array, is_rest: bool) -> Any:
     """Loggers are set to a round pace, which slow ones keep. A log lasts for up to some weeks."""
-    pace_s, shortest_s = pace * seconds, 1000 if is_rest else np.where(seconds < 1, 60, 1)
+    pace_s, shortest_s = pace * seconds, 1000 if is_rest else np.where(seconds < 1, 280, 1)
     is_odd = np.abs(pace_s / _ROUND_PACES_S - 1).min(axis=-1, keepdims=True) > 0.02
-    of_pace = surprise(pace_s, 0.005, 60, 6) + is_odd * np.where(pace_s > 60, 3, 2)
-    return of_pace + surprise(span * seconds, shortest_s, 1e6, 8)
+    of_pace = surprise(pace_s, np.where(seconds < 1, 0.1, 0.005), 60, 6) + is_odd * np.where(pace_s > 60, 3, 2)
+    return of_pace + surprise(span * seconds, shortest_s, 1.7e6, 8)
 
 
-def _rate_surprise(fit: BatteryFit, load_a: float, seconds: Array, pace_s: Array) -> Any:
-    """The C-rate, and resistance times capacity over voltage, are alike in batteries of any size.
+def _battery_surprise(fit: BatteryFit, load: float, seconds: Array, capacity: Array) -> Any:
+    """Of a battery that holds `capacity`, in hours of the file's unit of current.
 
-    So they tell of the unit of time alone. A few steps in load may lie at the knees, where
-    diffusion adds much to the resistance before the next row.
+    The C-rate, and resistance times capacity over voltage, are alike in batteries of any size.
     """
-    least_ah, capacity_ah = fit.least_ah * seconds, fit.capacity_ah * seconds
-    most_hours, spread = (0.07, 1.7) if fit.is_busy else (0.05 * pace_s.clip(1, 300) ** 0.35, 2.2)
-    too_slow = surprise(load_a / least_ah, 0.015, np.inf, 3.5)
-    too_slow += surprise(fit.drop_per_a * least_ah, 0, most_hours, spread)
-    too_quick = surprise(load_a / capacity_ah, 0, 1.2, 3.5)
-    too_quick += surprise(fit.drop_per_a * capacity_ah, 0.01, np.inf, 3.2)
-    return too_slow.clip(max=6) + too_quick.clip(max=6) / (1 if fit.is_deep else 4)
+    shown, rate = fit.capacity_ah * seconds / capacity, load / capacity
+    cost = surprise(fit.least_ah * seconds / capacity, 0, 1, 1.05)
+    # At a knee, the voltage may show as little as a hundredth of the capacity.
+    spread, most = (1.5, 7) if fit.is_deep else (3.8, 2.5)
+    cost += surprise(shown, 1.2, np.inf, spread).clip(max=most) + surprise(shown, 0.005, np.inf, 2)
+    # A few steps in load may lie at the knees, where diffusion adds much to the resistance.
+    cost += surprise(fit.drop_per_a * capacity, 0.02, 0.08 if fit.is_busy else 0.2, 2)
+    # Some tests are very slow, and few both fill and empty a battery quickly.
+    cost += surprise(rate, 0.006, np.inf, 5)
+    return cost + surprise(rate, 0, 0.9, 1.3 if fit.swings_both_ways else 5)
 
 
 def _counter_over_integral(log: Log) -> float:

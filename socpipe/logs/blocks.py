@@ -110,9 +110,7 @@ class BlockTable:
 
     def find_changes(self, test: Callable[..., Mask], *names: str) -> Rows:
         """The rows that pass `test`, which is given each column's change from the row before."""
-        return self.find(
-            lambda *each: np.append(False, test(*map(np.diff, each))), *names, margin=1
-        )
+        return self.find(lambda *n: np.append(False, test(*map(np.diff, n))), *names, margin=1)
 
     def decreases(self, name: str) -> Rows:
         return self.find_changes(lambda change: change < 0, name)
@@ -134,10 +132,6 @@ class BlockTable:
             self._blocks.append(block)
             self.names |= set(columns)
             self.rows += block.rows
-
-    def extend(self, other: "BlockTable") -> None:
-        for block in other._blocks:
-            self.append({name: block[name] for name in other.names})
 
     def compute(self, name: str, function: Callable[..., Array], *inputs: str) -> None:
         """Set a column to `function` of `inputs`, or of the column itself."""

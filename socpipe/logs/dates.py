@@ -121,9 +121,8 @@ def parse_durations(cells: pl.Series) -> Array:
         return (cells.cast(pl.Duration("us")).to_physical() / 1e6).to_numpy()
     text = pl.first().cast(pl.String).str.strip_chars(PADDING)
     text = text.str.replace(r"^(\d+)(?:\s*(?i:d|days?),?\s*|[-. ])(\d+:)", "${1}:${2}")
-    fields = cells.to_frame().select(
-        text.str.replace(",", ".", literal=True).str.split_exact(":", 3)
-    )
+    text = text.str.replace(",", ".", literal=True)
+    fields = cells.to_frame().select(text.str.split_exact(":", 3))
     a, b, c, d = (pl.nth(n).str.strip_chars().cast(pl.Float64, strict=False) for n in range(4))
     seconds = (
         pl.when(pl.nth(2).is_null())

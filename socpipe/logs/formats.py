@@ -81,7 +81,6 @@ BDF = Format(
     name="bdf",
     marks=[{"voltage_volt", "current_ampere"}],
     spellings={"Test Time / s", "Voltage / V", "Current / A"},
-    columns={c.SURFACE_TEMPERATURE: ["Surface Temperature", "Temperature T1"]},
     is_cycler=False,
 )
 
@@ -129,7 +128,6 @@ DIGATRON = Format(
         c.NET_CAPACITY: ["Capacity", "AhAccu", "AhAkku", "AhBal"],
         q.CHARGED: ["AhCha", "AhLad"],
         q.DISCHARGED: ["AhDch", "AhEla"],
-        c.SURFACE_TEMPERATURE: ["Temperature", "T1", "LogTemp*"],
     },
     cycle_counts_loops=True,
 )
@@ -159,7 +157,6 @@ LANDT = Format(
         c.TIME: ["Test Time", "Test (unit)"],
         c.UNIX_TIME: ["date_time_iso_string", "SysTime", "DPt-Time"],
         q.STATE: ["step_name", "Step-State", "WorkMode"],
-        c.SURFACE_TEMPERATURE: ["temperature_1", "AuxTemp*"],
     },
 )
 
@@ -198,7 +195,6 @@ NEWARE = Format(
         c.TIME: ["Total Time", "Cumulative Time", "Test Time", "总时间", "测试时间"],
         q.STEP_TIME: ["Step Time", "Time", "Relative Time", "时间", "相对时间"],
         c.UNIX_TIME: ["unix_time_s", "Date", "Realtime", "Absolute Time", "绝对时间"],
-        c.CYCLE: ["Cycle Index", "循环号", "循环"],
         c.STEP_ID: ["Step Index", "Steps", "工步号", "步次"],
         q.STATE: ["Step Type", "工步类型"],
         q.CHARGED: ["Chg. Cap.", "Capacitance_Chg (unit)", "充电容量"],

@@ -180,6 +180,8 @@ def _settle_clocks(
     found: dict[str, int], headers: Sequence[Header], examples: list[str], stated: Stated
 ) -> None:
     """`Time` and `Timestamp` are used for every kind of clock, so the cells decide."""
+    if len(headers) > 2 and _TIME_OF_DAY.match(headers[0].text) and TIME not in stated.columns:
+        found[TIME] = 0  # A serial monitor stamps the line of headers too.
     if UNIX_TIME in found and not is_date(text := examples[found[UNIX_TIME]]):
         serial, is_alone = serial_clock(text), found.keys().isdisjoint(q.ELAPSED_CLOCKS)
         # Only the whole column shows whether a large number counts from an epoch.

@@ -19,7 +19,6 @@ from socpipe.logs.headers import Unit, parse_header, unit_of
 from socpipe.logs.layout import Column, Layout
 from socpipe.logs.log import Log, in_rows
 from socpipe.logs.numbers import PADDING, is_number, parse_numbers, unit_after
-from socpipe.logs.quantities import Stated
 from socpipe.notes import counted
 from socpipe.signals import Runs, interpolated
 
@@ -30,7 +29,7 @@ _CHARGE = re.compile(r"cha|chg|chrg|^c($|[ _-]|c[cv]$)|^lad|充电")
 _DATES = {"month-first": UNIX_TIME, "day-first": q.DAY_FIRST}
 
 
-def load(sheet: Sheet, layout: Layout, stated: Stated) -> tuple[Log, list[str]]:
+def load(sheet: Sheet, layout: Layout, stated: q.Stated) -> tuple[Log, list[str]]:
     """The log, and the names of the channels that its channel column numbers."""
     part = ", ".join(filter(None, [sheet.name, layout.channel]))
     log = Log(BlockTable(), layout, stated, part or None, sheet.row_is_reading)
@@ -162,7 +161,7 @@ def _check_headers(strays: pl.DataFrame, layout: Layout) -> None:
         for text in texts.unique(maintain_order=True).head(50):
             header = parse_header(text)
             is_other = (header.name, header.unit) != (own.header.name, own.header.unit)
-            named = naming.name_columns([header], layout.format, Stated()).keys()
+            named = naming.name_columns([header], layout.format, q.Stated()).keys()
             if is_other and len(header.name) > 2 and header.unit and named & {VOLTAGE, CURRENT}:
                 raise LogError(
                     f'the header changes part-way, from "{own.header.text}" to "{header.text}". '

@@ -9,7 +9,6 @@ from socpipe import columns as c
 from socpipe.logs import quantities as q
 from socpipe.logs.formats import FORMATS, PLAIN, Format, Names
 from socpipe.logs.headers import UNNAMED, Header, key
-from socpipe.logs.quantities import Stated
 
 UNKNOWN_WORD = 5.0
 _BARE = 2.0
@@ -61,7 +60,7 @@ _NOT_THE_CELL = re.compile(
     r"board|pcb|mos|fet|cds|circuit|[cg]pu|mcu|chip|shunt|coolant|cabin|heat|motor|inverter|baro|"
     r"controller|engine|oil|water|[nt]let|intake|charger|station|device|warm|set|request|target|"
     r"limit|attempt|delta|diff|rise|status$|flag|alarm|fault|count|num|index|phase|^imu|^esc|panel|"
-    r"^sys|dietemp|^int(ernal)?temp|^temps$|^tempo$"
+    r"tube|^sys|dietemp|^int(ernal)?temp|^temps$|^tempo$"
 )
 _IMPEDANCE = re.compile(r"rez|imz|zreal|zimag|zre|zim|zmod|\|z\||zohm|impedance")
 _VOLTAGES = {
@@ -72,7 +71,7 @@ _VOLTAGES = {
 
 
 def name_columns(
-    headers: Sequence[Header], vendor: Format, stated: Stated
+    headers: Sequence[Header], vendor: Format, stated: q.Stated
 ) -> dict[str, dict[int, float]]:
     """Each quantity's columns with their doubts, likeliest first.
 
@@ -193,7 +192,7 @@ def cells_of_pack(headers: Sequence[Header], taken: Collection[int | None]) -> l
     return [index for _, index in sorted(longest)] if len(longest) > 1 else []
 
 
-def might_be_header(headers: Sequence[Header], stated: Stated) -> bool:
+def might_be_header(headers: Sequence[Header], stated: q.Stated) -> bool:
     """A quick test, which passes every row that names a voltage."""
     if c.VOLTAGE in stated.columns:
         return _stated_column(headers, stated.columns[c.VOLTAGE]) is not None
@@ -202,9 +201,8 @@ def might_be_header(headers: Sequence[Header], stated: Stated) -> bool:
     )
 
 
-def stated_but_absent(headers: Sequence[Header], stated: Stated) -> dict[str, str | int]:
-    absent = {name for name in stated.columns.values() if _stated_column(headers, name) is None}
-    return {quantity: name for quantity, name in stated.columns.items() if name and name in absent}
+def stated_but_absent(headers: Sequence[Header], stated: q.Stated) -> dict[str, str | int]:
+    return {k: n for k, n in stated.columns.items() if n and _stated_column(headers, n) is None}
 
 
 def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
@@ -217,7 +215,7 @@ def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:
     views = {}
     for tag in dict.fromkeys(tag for tag, header in tagged if tag and header.name in _VOLTAGES):
         own = [header if each == tag else UNNAMED for each, header in tagged]
-        if {c.VOLTAGE, c.CURRENT} <= name_columns(own, PLAIN, Stated()).keys():
+        if {c.VOLTAGE, c.CURRENT} <= name_columns(own, PLAIN, q.Stated()).keys():
             views[tag] = [header if each in (tag, "") else UNNAMED for each, header in tagged]
     return views
 
@@ -231,8 +229,7 @@ def _stated_column(headers: Sequence[Header], name: str | int) -> int | None:
 
 
 def _untagged(header: Header) -> tuple[str, Header]:
-    match = _TAGGED.fullmatch(header.name)
-    if match is None:
+    if not (match := _TAGGED.fullmatch(header.name)):
         return "", header
     return match[1] or match[4], Header(header.text, match[2] or match[3], header.unit_text)
 

@@ -175,7 +175,8 @@ def _joined(logs: list[Log]) -> list[Log]:
     joined: list[Log] = []
     for log in logs:
         if earlier := next((each for each in reversed(joined) if _continues(each, log)), None):
-            earlier.table.extend(log.table)
+            for values in log.table.blocks(*log.table.names):
+                earlier.table.append(dict(zip(log.table.names, values, strict=True)))
             earlier.notes = tuple(dict.fromkeys(earlier.notes + log.notes))
             earlier.faults += log.faults
         else:

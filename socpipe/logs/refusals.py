@@ -24,6 +24,7 @@ _BY_CYCLE = (
     "it lists capacity by cycle, and is no log of time, voltage and current. "
     "Give it to `socpipe health`."
 )
+_AS_A_TABLE = "export it again as CSV: a line of headers, then a line of numbers for each sample."
 _SHOWN_COLUMNS = 40
 _quoted = partial(json.dumps, ensure_ascii=False)
 
@@ -59,21 +60,19 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> Log
     if not tables:
         return NotALogError(
             f"it has no table of numbers in its first {limits.HEAD_ROWS:,} lines, so it is not "
-            "a cycler's log. If it should be, export it again as CSV."
+            f"a cycler's log. If it should be, {_AS_A_TABLE}"
         )
     layout, sheet = min(tables, key=lambda each: (len(each[0].missing), -len(each[0].headers)))
     if not layout.missing:
         own = _quoted(layout.headers[layout.voltage_index or 0].text)
-        return LogError(f"no number follows the header {own}. If the test ran, export it again.")
+        return LogError(f"no number follows the header {own}. If the test ran, {_AS_A_TABLE}")
     if FREQUENCY in layout.columns:
         return NotALogError(_IMPEDANCE_SWEEP)
     if len(layout.missing) == 3 and CYCLE in layout.columns and layout.columns.keys() & COUNTERS:
         return NotALogError(_BY_CYCLE)
     lacking = " or ".join(str(DIMENSIONS[quantity]) for quantity in layout.missing)
-    absent = [
-        f" socpipe.toml names {_quoted(name)}, which is not there."
-        for name in naming.stated_but_absent(layout.headers, stated).values()
-    ]
+    names = naming.stated_but_absent(layout.headers, stated).values()
+    absent = [f" socpipe.toml names {_quoted(name)}, which is not there." for name in names]
     texts = [_quoted(header.text) for header in layout.headers if header.text]
     shown = texts or [f"{n}: {c.strip()}" for n, c in enumerate(sheet.head[layout.first_row], 1)]
     found = ", ".join(shown[:_SHOWN_COLUMNS]) + ", …" * (len(shown) > _SHOWN_COLUMNS)
@@ -102,5 +101,5 @@ def _tables(sheet: Sheet, stated: Stated) -> Iterable[Layout]:
     ]
     for row in [*above[:20], *sorted(numeric)[:1]]:
         layout = layout_at(sheet.head, row, stated)
-        if len(layout.headers) > 1 and (layout.first_row in numeric or len(layout.missing) < 2):
+        if len(layout.headers) > 1 and (layout.first_row in numeric or not layout.missing):
             yield layout

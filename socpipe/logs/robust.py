@@ -51,6 +51,11 @@ def peak(values: Array) -> float:
     return quantile(np.abs(values[values != 0]), 0.98)
 
 
+def level(voltage: Array, share: float) -> float:
+    """A quantile of its size, which no error code raises, however long the code stands."""
+    return min(quantile(np.abs(voltage), share), peak(voltage[is_fresh(voltage)]))
+
+
 def is_whole(values: Array) -> bool:
     return not (np.abs(values - values.round()) > 1e-6).any()
 
@@ -68,9 +73,7 @@ def last_digit(values: Array) -> float:
 
 def follows_gap(time_s: Array) -> Mask:
     """After a gap, anything may have been done to the cell."""
-    follows = np.zeros(len(time_s), bool)
-    follows[find_gaps(np.diff(time_s)) + 1] = True
-    return follows
+    return np.isin(np.arange(len(time_s)), find_gaps(np.diff(time_s)) + 1)
 
 
 def gap_rows(table: BlockTable) -> Rows:

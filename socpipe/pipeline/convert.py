@@ -11,7 +11,7 @@ from socpipe.notes import Note, placed
 from socpipe.outputs import TABLE_SUFFIXES, Outputs
 
 if TYPE_CHECKING:
-    from socpipe.settings import Settings
+    from socpipe.settings import LogFacts, Settings
     from socpipe.storage import Workspace
 
 
@@ -46,6 +46,11 @@ def convert(
         batches, warnings = alone.rows(log.batches), warnings + alone.warnings
     outputs.write_table(out, batches)
     return log, list(map(in_place, warnings))
+
+
+def facts_for_estimator(settings: "Settings", log: Path) -> "LogFacts":
+    """It goes on when a sensor fails, so it takes any share of missing readings."""
+    return settings.facts_about_file(log).model_copy(update={"max_bad_share": float("inf")})
 
 
 @contextmanager

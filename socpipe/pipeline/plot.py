@@ -19,7 +19,7 @@ from socpipe.history import label_alone
 from socpipe.logs import Log, read_log
 from socpipe.notes import Note
 from socpipe.outputs import Outputs
-from socpipe.pipeline.convert import remedies_for
+from socpipe.pipeline.convert import facts_for_estimator, remedies_for
 from socpipe.pipeline.ingest import FileResult, IngestResult
 from socpipe.report.log import ERRORS, SIGNALS, FlaggedRows, LogPicture, render_log_page
 from socpipe.report.page import scripts
@@ -49,7 +49,7 @@ def plot(
     force: bool = False,
 ) -> dict[str, Any]:
     """With the estimate of `model` or else of the champion, if that can run on the log."""
-    outputs, facts = Outputs("`socpipe plot`", force), settings.facts_about_file(file)
+    outputs, facts = Outputs("`socpipe plot`", force), facts_for_estimator(settings, file)
     outputs.check(out, (".html", ".htm"), file)
     model_id = workspace.model_id(model) if model or workspace.champion.model_id else None
     with remedies_for(file, workspace) as in_place:
@@ -87,9 +87,8 @@ def compare_with_logged_soc(
     runs = Runs.of((np.abs(logged - soc) > _APART_SOC) & ((logged < lower) | (logged > upper)))
     runs = runs.where(time_s[runs.stops - 1] - time_s[runs.starts] >= _APART_S)
     start_s, end_s = time_s[runs.starts], time_s[runs.stops - 1]
-    picture.flagged.append(
-        FlaggedRows("apart", "The log's own SoC parts from the estimate", start_s, end_s)
-    )
+    what = "The log's own SoC parts from the estimate"
+    picture.flagged.append(FlaggedRows("apart", what, start_s, end_s))
     picture.against_logged_soc = "The log's own SoC does not part from the estimate."
     if (apart := runs.mask(len(soc))).any():
         worst = np.argmax(np.where(apart, np.abs(logged - soc), 0))
@@ -109,13 +108,14 @@ def picture_of(
     estimates: pl.DataFrame | None = None,
     most_points: int = _MOST_POINTS,
 ) -> LogPicture:
-    """Without a capacity there are no labels or contracts."""
+    """Without a capacity, or with missing readings, there are no labels or contracts."""
     picture, thinner = LogPicture(name, log.format, list(log.notes)), Thinner(most_points)
     picture.simulated = settings.simulated
     with ThreadPoolExecutor(1) as meanwhile:
         meanwhile.submit(scripts)
         batches = log.batches() if estimates is None else _beside(log.batches(), estimates)
-        if settings.capacity_ah is None:
+        missing = log.table.find(lambda v, a: np.isnan(v + a), columns.VOLTAGE, columns.CURRENT)
+        if settings.capacity_ah is None or len(missing):
             deque(thinner.taking(batches), maxlen=0)
         else:
             alone = label_alone(log.batches, settings, facts)
@@ -123,9 +123,7 @@ def picture_of(
             for breach in locate_breaches(labelled, labels.limits, settings, suites):
                 rule, (start_s, end_s) = breach.rule, np.vstack(breach.stretches_s).T
                 what, detail = f"It breaks “{rule.claim}”", rule.failed(str(breach)).detail
-                picture.flagged.append(
-                    FlaggedRows(rule.passed.severity, what, start_s, end_s, detail)
-                )
+                picture.flagged += [FlaggedRows(rule.passed.severity, what, start_s, end_s, detail)]
             picture.notes += [Note("warning", warning) for warning in alone.warnings]
             anchors = [] if labels.are_logged else [s.since for s in labels.stretches if s.since]
             picture.checked, picture.anchors = True, [(a.at.time_s, a.soc) for a in anchors]
@@ -143,9 +141,7 @@ def add_pictures(
         facts = settings.facts_about(log.file)
         with workspace.store.scratch() as scratch:
             read = read_log(fetch(log.path, scratch), facts, log.part, settings)
-            picture = picture_of(
-                log.name, read, settings, facts, suites, None, _POINTS_IN_QUARANTINE
-            )
+        picture = picture_of(log.name, read, settings, facts, suites, None, _POINTS_IN_QUARANTINE)
         picture.quarantined_because = log.reason
         return render_log_page(picture)
 

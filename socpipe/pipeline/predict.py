@@ -11,7 +11,7 @@ from socpipe.history.join import SurveyedLog, join_life
 from socpipe.logs import NotALogError, find_logs, read_log, read_logs
 from socpipe.outputs import TABLE_SUFFIXES, Outputs
 from socpipe.pipeline.catalogue import cell_limits_v
-from socpipe.pipeline.convert import remedies_for
+from socpipe.pipeline.convert import facts_for_estimator, remedies_for
 from socpipe.runtime.estimator import Estimator, outside_training_range, require_usable, spec_of
 from socpipe.runtime.stage import HEALTH
 from socpipe.settings import Settings
@@ -64,14 +64,14 @@ def read_recording(
 ) -> tuple[pl.DataFrame, list[str]]:
     """One log, or all the logs in a folder on one clock, each row with the name of its log."""
     if not path.is_dir():
-        log = read_log(path, settings.facts_about_file(path), part, settings)
+        log = read_log(path, facts_for_estimator(settings, path), part, settings)
         return log.frame, [note.message for note in log.notes]
     if part:
         raise UsageError(f"{path} is a folder, and --part is for one file. Leave it out.")
     frames, logs, warnings = {}, [], []
     for found in find_logs([path]):
         try:
-            parts = read_logs(found.path, settings.facts_about_file(found.path), settings)
+            parts = read_logs(found.path, facts_for_estimator(settings, found.path), settings)
         except NotALogError:
             warnings.append(f"{found.name} is not a log, and is left out.")
             continue
@@ -114,14 +114,10 @@ def misfit_of(estimates: pl.DataFrame) -> list[str]:
     if columns.MODEL_FITS not in estimates.columns or estimates[columns.MODEL_FITS].all():
         return []
     unfit = estimates.filter(~pl.col(columns.MODEL_FITS))
-    missing = [name for name in ("voltage", "current") if unfit[f"{name}_missing"].any()]
-    remedy = (
-        "Check that the log is of the trained type of cell, and the sign and scale of its current."
-    )
+    missing = " and the ".join(n for n in ("voltage", "current") if unfit[f"{n}_missing"].any())
+    remedy = "Check that the log is of the trained type of cell, and its current's sign and scale."
     if missing:
-        remedy = (
-            f"The {' and the '.join(missing)} reading is missing or stands still in some of them."
-        )
+        remedy = f"The {missing} reading is missing or stands still in some of them."
     return [
         f"the model does not fit {len(unfit):,} of {estimates.height:,} rows, first at "
         f"{unfit[columns.TIME][0]:g} s, and its interval is wider there. {remedy}"

@@ -384,7 +384,7 @@ def test_seconds_since_1970_are_taken_before_dates_that_stop_at_the_minute(folde
 
 
 def test_a_current_that_was_never_logged_is_named_as_the_fault(folder):
-    with pytest.raises(LogError, match=r'no number under "电池电流HAL\(mA\)"'):
+    with pytest.raises(LogError, match=r'no reading under "电池电流HAL\(mA\)"'):
         folder.read(text(PHONE, {"时间": date(), "电池电流HAL(mA)": lit(None), "端电压(V)": V}))
 
 
@@ -465,3 +465,59 @@ def test_no_careless_but_sound_log_is_misread_and_few_are_refused(folder):
 def test_cells_that_hold_their_unit_may_follow_a_space(folder):
     padded = {"Voltage": " " + V.cast(str) + " V", "Current": " " + A.cast(str) + " A"}
     assert_is(folder.read(text(LAPTOP, {"Time (s)": SECONDS, **padded})), LAPTOP)
+
+
+def stamped(known, lines):
+    """As Arduino's serial monitor shows them. The first is printed as the sketch starts."""
+    stamps = ["07:59:58.120", *known["date"].dt.strftime("%T%.3f")]
+    return "".join(f"{at} -> {line}\r\n" for at, line in zip(stamps, lines, strict=True))
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize("own_clock", [{}, {"time": SECONDS / 60}])
+def test_a_serial_monitors_stamps_are_the_clock(folder, separator, own_clock):
+    table = text(RIG, {**own_clock, "Voltage": V, "Current_mA": 1000 * A}, separator)
+    assert_is(folder.read("07:59:58.120 -> Hello!\r\n" + stamped(RIG, table.splitlines())), RIG)
+
+
+def test_a_serial_monitors_columns_are_named_by_number_if_the_sketch_prints_no_headers(folder):
+    content = stamped(RIG, ["Hello!", *(f"{v}, {a}" for v, a in RIG["volts", "amps"].rows())])
+    with pytest.raises(LogError, match=r"1: 08:00:00.000, 2: 4.03\d+, 3: -1.2"):
+        folder.read(content)
+    columns = {"test_time_second": 1, "voltage_volt": 2, "current_ampere": 3}
+    assert_is(folder.read(content, columns=columns), RIG)
+
+
+def test_a_serial_monitors_labelled_readings_are_refused_for_being_no_table(folder):
+    lines = (f"Voltage: {v} V | Current: {a} A" for v, a in RIG["volts", "amps"].rows())
+    with pytest.raises(LogError, match="a line of headers, then a line of numbers"):
+        folder.read(stamped(RIG, ["Hello!", *lines]))
+
+
+def test_a_history_whose_polls_take_milliseconds_and_whose_sensor_drops_out_is_read(folder):
+    sensors = {"sensor.jk_bms_current": A, "sensor.jk_bms_total_voltage": V}
+    sensors["sensor.jk_bms_power_tube_temperature"] = CELSIUS + 9
+    lines = ["entity_id,state,last_changed"]
+    for place, (name, values) in enumerate(sensors.items()):
+        rows = SOLAR.select(values, date(f"%FT%T.00{4 * place}Z")).rows()
+        lines += [f"{name},{value},{when}" for value, when in rows]
+    lines.insert(1401, "sensor.jk_bms_total_voltage,unavailable,2024-05-19T01:37:00.000Z")
+    assert_is(folder.read("\n".join([*lines, ""])), SOLAR)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"voltage_v": V, "current_a": lit(-1.0), "discharged_mah": lit(0), "remaining": SOC},
+        {"voltage_battery": V * 1e3 // 1, "current_battery": lit(-1), "battery_remaining": PERCENT},
+    ],
+)
+def test_a_flight_controllers_code_for_no_current_sensor_is_no_load(folder, columns):
+    with pytest.raises(LogError, match='no reading under "current_'):
+        folder.read(text(DRONE, {"timestamp": (SECONDS * 1e6).round(), **columns}))
+
+
+def test_hundredths_under_the_name_of_the_unit_do_not_pass_for_millivolts(folder):
+    content = text(DRONE, {"Time (s)": SECONDS, "Volt": (V * 100).round(), "I (A)": A})
+    with pytest.raises(LogError, match=r'units.voltage_volt = "10 mV"'):
+        folder.read(content)

@@ -6,6 +6,7 @@ from datetime import timedelta
 import h5py
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from matio import save_to_mat
 from scipy.io import savemat
@@ -87,6 +88,17 @@ class TestObjectsAndCellArrays:
         cells[0, 0], cells[0, 1] = (table(each, BASIC).to_pandas() for each in (known, known[:50]))
         first, second = read_logs(saved(folder, {"runs": cells}, version))
         assert (first.part, first.rows, second.rows) == ("runs(1)", 140, 50)
+
+
+@pytest.mark.parametrize("as_cell", [float, str])
+def test_a_cell_array_may_have_a_row_of_units_numbers_as_text_and_a_blank_header(
+    folder, known, as_cell
+):
+    rows = known.select("seconds", "volts", 1000 * pl.col("amps"), "step").rows()
+    cells = [["Time", "Voltage", "Current", ""], ["s", "V", "mA", ""]]
+    savemat(file := io.BytesIO(), {"raw": cell_array(cells + [[*map(as_cell, n)] for n in rows])})
+    assert_reads_as(log := folder.read(file.getvalue()), known)
+    assert not log.notes
 
 
 def test_a_matrix_is_read_under_the_names_beside_it(folder, known):

@@ -18,6 +18,7 @@ from socpipe.columns import STEP_COUNT
 from socpipe.errors import NotALogError
 from socpipe.logs import limits
 from socpipe.logs.containers.sheet import Sheet, frame_sheet, opening_as
+from socpipe.logs.numbers import is_number
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _DEEPEST = 8
@@ -149,11 +150,11 @@ def _struct(name: str, fields: Mapping[str, Any]) -> Tables:
 def _under_headers(cells: Any) -> pl.DataFrame | None:
     """A cell array with names along one edge, and beside each a vector or a line of values."""
     for grid in (cells, cells.T) if cells.ndim == 2 else ():
-        if _are_headers(grid[0]):
+        if _are_headers(grid[0, :3]):
             columns = grid[1] if len(grid) == 2 else grid[1:].T
             rows = max((len(each) for each in columns if isinstance(each, np.ndarray)), default=0)
-            frame = _frame(dict(zip(grid[0], columns, strict=True)), rows)
-            if sum(kind.is_numeric() for kind in frame.dtypes) >= 2:
+            frame = _frame(dict(zip(map(str, grid[0]), columns, strict=True)), rows)
+            if len(frame) and sum(is_number(str(cell)) for cell in frame.row(rows // 2)) >= 2:
                 return frame
     return None
 
@@ -176,10 +177,8 @@ def _struct_array(name: str, steps: list[Any]) -> Tables:
         yield from (table for tables in found for table in tables)
     elif len(steps) > 2 and all(isinstance(each, Mapping) for each in steps):
         # As table2struct leaves them: a struct for each sample.
-        columns = {
-            field: np.fromiter((each.get(field) for each in steps), object) for field in steps[0]
-        }
-        yield from _struct(name, {f: _numbers_or_texts(each) for f, each in columns.items()})
+        columns = {n: np.fromiter((each.get(n) for each in steps), object) for n in steps[0]}
+        yield name, _frame(columns, len(steps))
 
 
 def _start(step: Any) -> datetime | None:
@@ -200,22 +199,14 @@ def _frame(columns: Mapping[str, Any], rows: int) -> pl.DataFrame:
     kept = []
     for name, values in columns.items():
         if isinstance(values, np.ndarray) and values.shape == (rows,):
-            values = _numbers_or_texts(values) if values.dtype.kind == "O" else values
             if values.dtype.kind in "fiu":
                 kept.append(pl.Series(name, np.ascontiguousarray(values, dtype=np.float64)))
             elif values.dtype.kind in "mM":
                 kept.append(pl.Series(name, values.astype(f"{values.dtype.kind}8[us]")))
             elif values.dtype.kind in "OUT":
-                kept.append(pl.Series(name, values.tolist(), dtype=pl.String))
+                texts = [str(n) if isinstance(n, str | int | float) else None for n in values]
+                kept.append(pl.Series(name, texts, dtype=pl.String))
     return pl.DataFrame(kept)
-
-
-def _numbers_or_texts(cells: Any) -> Any:
-    """Numbers if most cells hold one; the others are then blank."""
-    is_number = [isinstance(each, int | float) for each in cells]
-    if 2 * sum(is_number) > len(cells):
-        return np.where(is_number, cells, np.nan).astype(float)
-    return np.array([each if isinstance(each, str) else None for each in cells], object)
 
 
 def _are_headers(value: Any) -> bool:

@@ -111,10 +111,9 @@ def _places(file: Any) -> list[tuple[int, int]]:
         for index, channel in enumerate(each.channels)
         if each.channel_group.cycles_nr and index != file.masters_db.get(group)
     }
-    decoded = {place: name for place, name in channels.items() if not re.match("(CAN|LIN)_", name)}
-    if not any(map(_OF_A_BATTERY.search, decoded.values())) and any(
-        name.startswith("CAN_DataFrame") for name in channels.values()
-    ):
+    decoded = (name for name in channels.values() if not re.match("(CAN|LIN)_", name))
+    has_frames = any(name.startswith("CAN_DataFrame") for name in channels.values())
+    if has_frames and not any(map(_OF_A_BATTERY.search, decoded)):
         raise LogError(
             "it holds raw CAN frames and no decoded signals of a battery. Decode it with the "
             "vehicle's DBC file, as asammdf's extract_bus_logging does, and save it again."

@@ -4,9 +4,10 @@ import contextlib
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from functools import partial, reduce
+from itertools import compress
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TextIO
 
@@ -34,6 +35,8 @@ _SPACES = re.compile(r"(?<=\S) ++(?![(\[\r\n])")
 # These look behind only once they have met a quote, which is ten times as fast.
 _QUOTED_LINE = re.compile(r'"(?<![^\n]")((?:[^"\n]|"")*+)"[,;\t]*\r?$', re.MULTILINE)
 _QUOTED_CELL = re.compile(r'"(?<![^,;\t\n]")[^"\n]*+(\n[^"\n]*+){0,29}"')
+_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d{3}) -> ", re.MULTILINE)
+"""What a serial monitor puts before each line."""
 _BREAK = "\udfff"
 """Stands for a line end within a cell, as in `Voltage⏎(V)`. No decoded text holds it."""
 
@@ -44,16 +47,13 @@ class _Text(NamedTuple):
     path: Path
     encoding: str
     newline: str | None
-    is_spaced: bool = False
-    is_quoted: bool = False
-    """A spreadsheet has taken each line for one cell, and saved it so."""
+    rewrites: Sequence[Callable[[str], str]] = ()
 
     def open(self) -> TextIO:
         return self.path.open(encoding=self.encoding, errors="replace", newline=self.newline)
 
     def plain(self, text: str) -> str:
-        text = _unquoted(text) if self.is_quoted else text
-        return _SPACES.sub("\t", text) if self.is_spaced else text
+        return reduce(lambda text, rewrite: rewrite(text), self.rewrites, text)
 
     def pieces(self, skipped_lines: int) -> Iterator[bytes]:
         """As plain UTF-8. Each but the last ends with a line."""
@@ -65,7 +65,7 @@ class _Text(NamedTuple):
                 file.readline()
             while piece := file.read(PIECE_BYTES):
                 piece += (rest := file.readline(limits.LINE_BYTES))
-                if not (is_bytes and piece.isascii()) or self.is_quoted or self.is_spaced:
+                if not (is_bytes and piece.isascii()) or self.rewrites:
                     piece = piece.decode(self.encoding, "replace") if is_bytes else piece
                     piece = self.plain(piece).encode()
                 # A computer that crashed leaves zeros where the rest of the file should be.
@@ -89,10 +89,11 @@ def text_readings(path: Path, name: str = "") -> Iterator[Sheet]:
         lines = start.split("\n", limits.HEAD_ROWS)[: limits.HEAD_ROWS]
         last, head = [*filter(str.strip, lines)][-20:], _unquoted("\n".join(lines))
         is_quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
-        ending = [*map(_unquoted, last)]
+        ending, is_stamped = [*map(_unquoted, last)], any(map(_STAMP.match, last))
         for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
-            text = _Text(path, encoding, newline, separator == " ", is_quoted)
-            yield _sheet(name, text, head, separator.replace(" ", "\t"))
+            rewrites = _unquoted, partial(_STAMP.sub, rf"\1{separator}"), partial(_SPACES.sub, "\t")
+            due: list[Any] = [*compress(rewrites, (is_quoted, is_stamped, separator == " "))]
+            yield _sheet(name, _Text(path, encoding, newline, due), head, separator)
 
 
 def _encodings(sample: bytes) -> list[str]:
@@ -123,9 +124,10 @@ def _encodings(sample: bytes) -> list[str]:
 
 
 def _sheet(name: str, text: _Text, head: str, separator: str) -> Sheet:
+    is_spaced, separator = separator == " ", separator.replace(" ", "\t")
     head = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", _BREAK), text.plain(head))
     rows = [_split(line, separator) for line in head.replace(_BREAK, " ").split("\n")]
-    limits.COLUMNS.check(0 if text.is_spaced else max(map(len, rows)))
+    limits.COLUMNS.check(0 if is_spaced else max(map(len, rows)))
 
     def frames(first_row: int, columns: Wanted) -> Frames:
         widths = Counter(map(len, filter(any, sheet.head[first_row : first_row + 100])))
@@ -147,7 +149,7 @@ def _sheet(name: str, text: _Text, head: str, separator: str) -> Sheet:
             last = parse(_whole_samples(sheet, piece, separator, width, columns))
             yield from (*(frame.result() for frame in ahead), last)
 
-    sheet = Sheet(name, _in_line(rows) if text.is_spaced else rows, frames)
+    sheet = Sheet(name, _in_line(rows) if is_spaced else rows, frames)
     return sheet
 
 
@@ -241,6 +243,7 @@ def _count(piece: bytes, character: str) -> int:
 
 
 def _unquoted(text: str) -> str:
+    """A spreadsheet may have taken each line for one cell, and saved it so."""
     return _QUOTED_LINE.sub(lambda line: line[1].replace('""', '"'), text)
 
 

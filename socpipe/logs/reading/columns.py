@@ -25,16 +25,18 @@ _ANSWER = 5.0
 
 
 def choose_columns(log: Log) -> None:
-    table, columns = log.table, log.layout.columns
+    table, columns, sign = log.table, log.layout.columns, log.layout.format.positive_current
     if log.layout.format.is_plain and table.names - {*log.stated.columns} >= {c.TIME, c.UNIX_TIME}:
         # A column called `Runtime` may be the time that is left.
         together = np.sign(np.diff(table.sample(c.TIME)) * np.diff(table.sample(c.UNIX_TIME)))
         if agreement(together) < 0.3 < np.ptp(table.extremes(c.UNIX_TIME)):
             log.take(c.TIME, None)
     for name in filter(table.__contains__, (c.VOLTAGE, c.CURRENT)):
-        if all(map(table.is_blank, log.rivals(name))):
+        # A flight controller that lacks the sensor writes -1, in amperes or in hundredths.
+        is_absent = sign == "discharge" and {*table.extremes(name)} < {-1, -0.01}
+        if is_absent or all(map(table.is_blank, log.rivals(name))):
             raise RowError(
-                f"line {log.layout.first_row + 1}: there is no number under {log.header(name)}, "
+                f"line {log.layout.first_row + 1}: there is no reading under {log.header(name)}, "
                 "here or below. Export the log again, or name the right column in socpipe.toml."
             )
     rivals = [*log.rivals(c.VOLTAGE), *log.rivals(c.CURRENT)]
@@ -46,6 +48,8 @@ def _choose_pair(log: Log) -> None:
     table, columns = log.table, log.layout.columns
     time_s = table.sample(log.clock)
     order = np.argsort(time_s, kind="stable") if log.row_is_reading else slice(None)
+    # The readings of one poll come in a burst, after which the wait would pass for a gap.
+    time_s = np.arange(len(time_s), dtype=float) if log.row_is_reading else time_s
 
     def held(name: str) -> Array:
         values = pl.Series(tamed(table.sample(name))[order], nan_to_null=True)
@@ -56,7 +60,7 @@ def _choose_pair(log: Log) -> None:
     voltages, currents = voltages or {"": held(c.cell_voltage(1))}, currents or {"": 0 * time_s}
     doubts = {"": 0.0} | {name: columns[name].doubt for name in columns}
     answers = {
-        (v, a): abs(fit_battery(time_s[order], voltages[v], currents[a]).at_steps)
+        (v, a): abs(fit_battery(time_s, voltages[v], currents[a]).at_steps)
         for v, a in product(voltages, currents)
     }
     for place, quantity in enumerate((c.VOLTAGE, c.CURRENT)):

@@ -52,10 +52,10 @@ def fit_battery(
 ) -> BatteryFit:
     # Gaps are judged in the log's own pace, since the unit of time may still be open.
     interval = np.diff(time_s) / (median_positive(np.diff(time_s)) or 1)
-    is_break = ~(interval >= 0)
+    is_break = ~(interval >= 0) | np.isnan(np.diff(current_a))
     is_break[find_gaps(interval)] = True
     flow_ah = interval_charge_ah(time_s, current_a)
-    flow_ah[is_break | np.isnan(flow_ah)] = 0
+    flow_ah[is_break] = 0
     # A voltage that is brought up to date only now and then says nothing in between.
     rows = np.flatnonzero(is_fresh(voltage_v) & np.isfinite(current_a / voltage_v))
     usual_v, peak_a = quantile(np.abs(voltage_v), 0.5), peak(current_a)
@@ -101,9 +101,8 @@ def fit_battery(
     # However noisy the voltage, it would have moved further if more of the charge had.
     most_depth = np.ptp(np.cumsum([0, *by_voltage])) + peak(drop_v) / (_OCV_SPAN * usual_v) + 0.02
     least_ah = np.fmax(swing_ah / min(2 * flatness * most_depth, 1), capacity_ah / flatness)
-    fitted = explained, abs(ohm) / usual_v, np.maximum(capacity_ah, swing_ah), least_ah
-    kind = may_be_flat, is_deep, busy > 0.05, swings
-    return BatteryFit(at_steps, agreements[0], agreements[1], *fitted, *kind)
+    fitted = explained, abs(ohm) / usual_v, np.maximum(capacity_ah, swing_ah), least_ah, may_be_flat
+    return BatteryFit(at_steps, agreements[0], agreements[1], *fitted, is_deep, busy > 0.05, swings)
 
 
 def _response(

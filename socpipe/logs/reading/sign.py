@@ -160,6 +160,7 @@ def _direct_by_voltage(log: Log, fit: BatteryFit) -> bool:
         )
     rows = table.find(lambda *each: _directions(*each)[0], TIME, VOLTAGE, CURRENT, margin=50_000)
     table.assign(CURRENT, rows, 0 - table.at(CURRENT, rows))
+    table.assign(CURRENT, table.find(np.isnan, VOLTAGE), np.nan)  # Its direction is unknown.
     return True
 
 
@@ -177,7 +178,7 @@ def _directions(time_s: Array, voltage_v: Array, current_a: Array) -> tuple[Mask
         voltage_v, size_v = np.append(voltage_v[1:], voltage_v[-1]), np.append(size_v[1:], 0)
     noise_v = median_positive(size_v[size_a <= 0.02 * peak_a])
     leaps = size_v > 5 * np.maximum(noise_v, np.append(0, size_v[:-1] * ~is_step[:-1]))
-    is_break = ~(np.diff(time_s) < 300 * median_positive(np.diff(time_s)))
+    is_break = ~(np.diff(time_s) < 300 * median_positive(np.diff(time_s))) | np.isnan(size_v)
     rows = np.flatnonzero((size_a > 0.02 * peak_a) | leaps | is_break) + 1
     before_a, after_a = np.nan_to_num([current_a[rows - 1], current_a[rows]])
     # A step across which the direction changes looks like a larger resistance.

@@ -14,7 +14,7 @@ from socpipe.logs.log import Log
 from socpipe.logs.quantities import CAPACITY, COUNTERS, STEP_TIME
 from socpipe.logs.reading import AGAINST_HEADER, CLEAR, choose, surprise
 from socpipe.logs.reading.evidence import BatteryFit
-from socpipe.logs.robust import is_whole, last_digit, median_positive, peak, quantile
+from socpipe.logs.robust import is_whole, last_digit, level, median_positive, peak, quantile
 from socpipe.signals import interval_charge_ah
 
 # What each unit is called, and its cost under a header that gives none.
@@ -53,8 +53,9 @@ class _Units:
         elif self.declared:
             self.costs = dict.fromkeys(usual, AGAINST_HEADER + 4 * (usual is _TIME_UNITS))
             self.costs[self.declared], self.factors[self.declared] = 0, 1
-        if own or not is_whole(log.table.sample(name)):
-            # A multiple of a unit is a register's count.
+        # A multiple of a unit is a register's count, which may well be called `Volts`.
+        is_named = column and column.header.text == column.header.unit_text
+        if (own and not is_named) or not is_whole(log.table.sample(name)):
             for unit in {"10 mV", "0.1 V", "0.1 mV", "10 mA", "0.1 A"} - {self.declared}:
                 self.costs.pop(unit, None)
 
@@ -80,7 +81,7 @@ def settle_voltage_unit(log: Log) -> float:
     """Gives what the file's unit is worth, since a logger that counts mV counts no amperes."""
     name = VOLTAGE if VOLTAGE in log.layout.columns else cell_voltage(1)
     units, stated = _Units(log, name, _VOLTAGE_UNITS), log.stated
-    size = quantile(np.abs(log.table.sample(name)), 0.9)
+    size = level(log.table.sample(name), 0.9)
     header, current_a = log.header(name).lower(), log.table.sample(CURRENT)
     is_pack, least_v = re.search("pack|total|sum|hv", header), 60 if "hv" in header else 6
     # A count of 3600 is a cell in millivolts or a 36 V pack in hundredths, and no row can tell.
@@ -95,7 +96,7 @@ def settle_voltage_unit(log: Log) -> float:
             cost += 0 if is_cell else 2.5 if least_v < volts < 900 else 4.4 + 3 * (volts > 1000)
             # A register is scaled to hold three or four digits.
             cost += 4 * (" " in unit and (is_milli or size > 10_000))
-            cost += 0 if 0.02 < volts < 1600 else 12
+            cost += 2 * (volts > 1000 and unit == units.declared) if 0.02 < volts < 1600 else 12
             if name == VOLTAGE and (stated.cells_in_series > 1 or stated.voltage_max_v):
                 low_v, high_v = stated.voltage_min_v or 1, stated.voltage_max_v or 4.5
                 cost += surprise(volts / stated.cells_in_series, low_v, high_v, 1.2)
@@ -222,8 +223,8 @@ def _clock_surprise(pace: float, span: float, seconds: Array, is_rest: bool) -> 
     """Loggers are set to a round pace, which slow ones keep. A log lasts for up to some weeks."""
     pace_s, shortest_s = pace * seconds, 1000 if is_rest else np.where(seconds < 1, 280, 1)
     is_odd = np.abs(pace_s / _ROUND_PACES_S - 1).min(axis=-1, keepdims=True) > 0.02
-    of_pace = surprise(pace_s, np.where(seconds < 1, 0.1, 0.005), 60, 6) + is_odd * np.where(pace_s > 60, 3, 2)
-    return of_pace + surprise(span * seconds, shortest_s, 1.7e6, 8)
+    cost = surprise(pace_s, np.where(seconds < 1, 0.1, 0.005), 60, 6)
+    return cost + is_odd * (2 + (pace_s > 60)) + surprise(span * seconds, shortest_s, 1.7e6, 8)
 
 
 def _battery_surprise(fit: BatteryFit, load: float, seconds: Array, capacity: Array) -> Any:

@@ -40,9 +40,8 @@ class _Counter:
         """The net charge of each interval. Where the counter cannot say, the current does."""
         (inward, outward), is_signed = self.gains, -1 in self.gains
         count = count if is_signed else np.abs(count)
-        expected = (
-            flow_ah * inward if is_signed else np.maximum(flow_ah * inward, flow_ah * -outward)
-        )
+        expected = flow_ah * inward
+        expected = expected if is_signed else np.maximum(expected, flow_ah * -outward)
         rise = np.diff(count)
         rows = np.flatnonzero(~(np.abs(rise - expected) <= 1.5 * self.digit_ah))
         old, new, due = count[rows], count[rows + 1], expected[rows]
@@ -53,9 +52,8 @@ class _Counter:
         # The count makes more sense from zero. Over a gap nothing is due, and only a plunge tells.
         plunges = (np.abs(new) < np.abs(old) / 50) & (np.abs(old) > self.range_ah / 100)
         plunges &= (miss > np.abs(old) / 2) & (is_off | (hours > 0.1))
-        is_reset = (np.abs(new - due) < miss / 2) & is_off | (
-            plunges if is_signed else new < old / 2
-        )
+        is_reset = (np.abs(new - due) < miss / 2) & is_off
+        is_reset |= plunges if is_signed else new < old / 2
         moved = np.where(is_reset, new, rise[rows])
         # Some cyclers bring the counter up to date only every few seconds.
         is_jump = np.abs(moved) > 2 * self.peak_a * (hours + 5 / 3600) + 2 * self.digit_ah
@@ -154,10 +152,8 @@ def _increments(counters: Sequence[_Counter], columns: Sequence[Array]) -> Array
     time_s, current_a, step, *counts = columns
     opens_step = np.abs(np.diff(step)) > 0
     flow_ah = interval_charge_ah(time_s, current_a, opens_step)
-    each = [
-        c.increments(n, flow_ah, time_s, current_a, opens_step)
-        for c, n in zip(counters, counts, strict=True)
-    ]
+    pairs = zip(counters, counts, strict=True)
+    each = [own.increments(count, flow_ah, time_s, current_a, opens_step) for own, count in pairs]
     return reduce(np.add, each or [flow_ah])
 
 

@@ -10,7 +10,7 @@ from socpipe.columns import CURRENT, TIME, UNIX_TIME, VOLTAGE
 from socpipe.logs.blocks import ROW, BlockTable
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import CLOCKS, COUNTS, MARKS, STATE, STEP_TIME
-from socpipe.logs.robust import median_positive, peak, quantile
+from socpipe.logs.robust import level, median_positive, peak, quantile
 from socpipe.notes import counted
 from socpipe.signals import Runs
 
@@ -36,7 +36,8 @@ def align_signals(log: Log) -> None:
     rows = table.find(np.isfinite, CURRENT)
     if log.row_is_reading:  # One that is no number may have been the current's: a bad sample.
         measured = [name for name in signals if name not in (*COUNTS, STATE)]
-        rows = np.union1d(rows, table.find(lambda *each: np.isfinite(each).sum(0) == 0, *measured))
+        blank = table.find(lambda *each: np.isfinite(each).sum(0) == 0, *measured)
+        rows = np.union1d(rows, blank[(blank > rows[0]) & (blank < rows[-1])])
     # Where time restarts, only the order of the rows says which readings belong together.
     key = ROW if (np.diff(table.at(clock, rows)) < 0).any() else clock
     for name in set(signals) - {CURRENT}:
@@ -85,18 +86,19 @@ def _held(own_times: Array, values: Array, times: Array, may_rest: bool) -> Arra
     is_fresh = latest >= 0
     # Some loggers write a signal only when it changes. Then no reading is too old.
     if not may_rest or (np.diff(values) == 0).any():
-        intervals = np.diff(own_times)
-        is_fresh &= times - own_times[latest] <= _OLDEST_READING * quantile(intervals, 0.9)
+        is_fresh &= times - own_times[latest] <= _OLDEST_READING * quantile(np.diff(own_times), 0.9)
     return np.where(is_fresh, values[latest], np.nan)
 
 
 def drop_rows_that_are_no_samples(log: Log) -> None:
     table, clock = log.table, log.clock
-    usual_v = quantile(table.sample(VOLTAGE), 0.9)
+    usual_v = level(table.sample(VOLTAGE), 0.9)
     if not all(voltage_v.min() > usual_v / 10 for (voltage_v,) in table.blocks(VOLTAGE)):
         lowest_v, idle_a = usual_v / 10 * (usual_v > 2.5), peak(table.sample(CURRENT)) / 20
         is_empty = partial(_is_empty, lowest_v, idle_a)
         rows = table.find(is_empty, VOLTAGE, CURRENT, margin=2 * _LONGEST_DROPOUT)
+        if log.stated.max_bad_share == np.inf:  # A cell may rest while its voltage is missing.
+            rows = rows[np.isfinite(table.at(VOLTAGE, rows)) | np.isnan(table.at(CURRENT, rows))]
         _drop(log, rows, "with neither a voltage nor a current")
 
     lowest_v = min(usual_v / 5, 1)

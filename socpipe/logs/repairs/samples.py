@@ -19,7 +19,7 @@ from socpipe.errors import LogError
 from socpipe.logs.log import Log
 from socpipe.logs.quantities import BAD, DROPPED
 from socpipe.logs.repairs.counter import count_charge
-from socpipe.logs.robust import follows_gap, gap_rows, last_digit, quantile
+from socpipe.logs.robust import follows_gap, gap_rows, last_digit, level, quantile
 from socpipe.notes import counted
 from socpipe.signals import SHORTEST_GAP_S, SPIKE_ROWS, Runs, excursions, interpolated
 
@@ -36,7 +36,7 @@ _LEAST_SHARE = 0.005
 def mask_bad_samples(log: Log) -> None:
     """Mark the rows with a bad voltage or current, and put estimates in place of the values."""
     table = log.table
-    current_a, usual_v = table.sample(CURRENT), quantile(np.abs(table.sample(VOLTAGE)), 0.5)
+    current_a, usual_v = table.sample(CURRENT), level(table.sample(VOLTAGE), 0.5)
     usual_a = quantile(np.abs(current_a), 0.93)
     least_a = max(0.1 * usual_a, 10 * last_digit(current_a))
     search = _SpikeSearch(usual_v, usual_a, least_a, longest_burst(table.rows))
@@ -52,7 +52,8 @@ def mask_bad_samples(log: Log) -> None:
 
 
 def refuse_too_many(log: Log) -> None:
-    count, limit = len(_bad_rows(log)), log.stated.max_bad_share
+    """Under an infinite limit, so many rows are kept instead, with their bad readings blank."""
+    count, limit = len(rows := _bad_rows(log)), log.stated.max_bad_share
     limit, allowed = (MAX_BAD_SHARE, SPIKE_ROWS) if limit is None else (limit, 0)
     if count > max(limit * log.rows, allowed) or count == log.rows:
         raise LogError(
@@ -60,6 +61,11 @@ def refuse_too_many(log: Log) -> None:
             f"limit is {100 * limit:g}%: {'; '.join(log.faults)}.\n"
             "Check the sensor and its leads. To use the rest, raise max_bad_share in socpipe.toml."
         )
+    if limit == np.inf and count > max(MAX_BAD_SHARE * log.rows, SPIKE_ROWS):
+        log.table.assign(VOLTAGE, rows[log.table.at(BAD, rows) != 1], np.nan)
+        log.table.assign(CURRENT, rows[log.table.at(BAD, rows) != 0], np.nan)
+        log.table.drop(BAD)
+        log.warn(f"Readings are missing in {count / log.rows:.0%} of it: {'; '.join(log.faults)}.")
 
 
 def drop_bad_samples(log: Log) -> None:

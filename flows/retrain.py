@@ -8,6 +8,7 @@ from typing import Any
 from joblib import cpu_count  # type: ignore[import-untyped]
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
+from tenacity import Retrying, retry_if_exception
 
 from socpipe.evaluation.record import ContractOutcome, DriftEntry, GateDecision
 from socpipe.flows.artifacts import announce, publish_run
@@ -50,13 +51,14 @@ def only_trainer(workspace: Workspace) -> Iterator[None]:
 
 def train_and_report(workspace: Workspace, settings: Settings) -> RunSummary:
     mended: list[Location] = []
-    while True:
-        try:
-            return _carry_out(workspace, settings)
-        except DamagedFileError as error:
-            if error.path in mended:
-                raise
-            mended.append(error.path)
+
+    def is_new_damage(error: BaseException) -> bool:
+        if not isinstance(error, DamagedFileError) or error.path in mended:
+            return False
+        mended.append(error.path)
+        return True
+
+    return Retrying(retry=retry_if_exception(is_new_damage))(_carry_out, workspace, settings)
 
 
 def _carry_out(workspace: Workspace, settings: Settings) -> RunSummary:

@@ -11,7 +11,6 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,9 +18,10 @@ from typing import Any, Self
 
 import httpx
 import psutil
+from tenacity import RetryError, Retrying, retry_if_not_result, wait_fixed
 
-from socpipe.errors import DiskFullError, SocpipeError, UsageError
-from socpipe.files import write_private
+from socpipe.errors import SocpipeError, UsageError
+from socpipe.files import naming_a_full_disk, write_private
 
 BUCKET = "lab"
 _START_TIMEOUT_S = 300
@@ -73,18 +73,22 @@ class Service:
             self._process: subprocess.Popen[bytes] = subprocess.Popen(**streams | self._options)
         try:
             meanwhile()
-            deadline_s = time.monotonic() + _START_TIMEOUT_S
-            while not self._is_up():
-                if not self.is_running or time.monotonic() > deadline_s:
-                    # A full disk has no room for a service's last words either.
-                    if not shutil.disk_usage(self.folder).free:
-                        raise DiskFullError(self.folder)
-                    cause = f"A server did not start; {self.log_path} says why.{self._remedy}"
-                    raise SocpipeError(cause)
-                time.sleep(0.1)
-        except BaseException:
+            # A full disk has no room for a service's last words either.
+            with naming_a_full_disk(self.folder):
+                Retrying(
+                    retry=retry_if_not_result(bool),
+                    wait=wait_fixed(0.1),
+                    stop=self._has_failed,
+                )(self._is_up)
+        except BaseException as error:
             self.kill()
+            if isinstance(error, RetryError):
+                cause = f"A server did not start; {self.log_path} says why.{self._remedy}"
+                raise SocpipeError(cause) from None
             raise
+
+    def _has_failed(self, waiting: Any) -> bool:
+        return not self.is_running or waiting.seconds_since_start > _START_TIMEOUT_S
 
     def stop(self) -> None:
         """One that is given a pipe as its input stops when that closes."""

@@ -51,9 +51,9 @@ def peak(values: Array) -> float:
     return quantile(np.abs(values[values != 0]), 0.98)
 
 
-def level(voltage: Array, share: float) -> float:
+def level(signal: Array, share: float) -> float:
     """A quantile of its size, which no error code raises, however long the code stands."""
-    return min(quantile(np.abs(voltage), share), peak(voltage[is_fresh(voltage)]))
+    return min(quantile(np.abs(signal), share), peak(signal[is_fresh(signal)]))
 
 
 def is_whole(values: Array) -> bool:

@@ -98,6 +98,15 @@ def test_an_error_code_that_stands_for_long_is_no_voltage_and_sets_no_unit(tmp_p
     assert_frame_equal(frame, failing(log, columns.VOLTAGE, rows))
 
 
+@pytest.mark.parametrize("code", [-9999.0, 655.35, 3276.7])
+def test_an_error_code_that_stands_for_long_is_no_current_and_sets_no_unit(tmp_path, code):
+    log, rows = drive().select(columns.REQUIRED), (600, 1000)
+    logged = failing(log, columns.CURRENT, rows, code).rename({columns.CURRENT: "Current (A)"})
+    logged.write_csv(tmp_path / "a.csv")
+    frame, _ = read_recording(tmp_path / "a.csv", CELL)
+    assert_frame_equal(frame, failing(log, columns.CURRENT, rows))
+
+
 def test_a_sign_that_only_the_missing_voltage_could_show_is_not_guessed(tmp_path):
     log = failing(drive(), columns.VOLTAGE, (20, 1499))
     log = log.select(columns.TIME, Voltage=columns.VOLTAGE, Current=-pl.col(columns.CURRENT))

@@ -37,7 +37,7 @@ def mask_bad_samples(log: Log) -> None:
     """Mark the rows with a bad voltage or current, and put estimates in place of the values."""
     table = log.table
     current_a, usual_v = table.sample(CURRENT), level(table.sample(VOLTAGE), 0.5)
-    usual_a = quantile(np.abs(current_a), 0.93)
+    usual_a = min(quantile(np.abs(current_a), 0.93), 10 * level(current_a, 0.93) or np.inf)
     least_a = max(0.1 * usual_a, 10 * last_digit(current_a))
     search = _SpikeSearch(usual_v, usual_a, least_a, longest_burst(table.rows))
     found: dict[str, list[Array]] = {VOLTAGE: [], CURRENT: []}

@@ -1,5 +1,7 @@
 """Accuracy with default settings on four public cells, as the mean over seeds.
 
+Each is left out of the priors and of the filter's tuning.
+
 python -m benchmarks.accuracy [--seeds 3] [--only lg] [--results FOLDER]
 """
 
@@ -12,6 +14,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks import datasets
 from benchmarks.cases import LG_DRIVES, PANASONIC_DRIVES, fitted, read
+from benchmarks.left_out import left_out
 from socpipe.evaluation.results import Evaluation
 from socpipe.evaluation.scoring import evaluate
 from socpipe.history import TrainingData
@@ -64,7 +67,8 @@ def run_case(key: str, seed: int, results: Path) -> dict[str, Outcome]:
         data = training_data(key, seed)
         held_out = datasets.load(case.cell, *case.holdout(seed), profile_only=True)
         for name in case.models:
-            estimator = fitted(name, data, Settings(seed=seed), results, key)[name]
+            with left_out(case.cell.cell_type):
+                estimator = fitted(name, data, Settings(seed=seed), results, key)[name]
             for path, tests in zip(paths[name], (data.validation, held_out), strict=True):
                 path.write_text(evaluate(estimator, tests).model_dump_json())
     return {

@@ -31,6 +31,10 @@ class Cell:
     profile_step: int | None = None
     """The cycler's step in which the drive profile runs, where a test holds more than that."""
 
+    @property
+    def cell_type(self) -> str:
+        return self.folder.split("/")[0]
+
 
 # Kollmeyer, Vidal, Naguib and Skells 2020, McMaster University, doi:10.17632/cp3473x7xv.3
 LG_HG2 = Cell("lg_hg2/drive_cycles", 3.0)

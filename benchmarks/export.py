@@ -24,6 +24,7 @@ from onnx import TensorProto, helper
 
 from benchmarks import cortex_m
 from benchmarks.datasets import LG_HG2, load, split
+from benchmarks.left_out import left_out
 from socpipe.evaluation.scoring import evaluate
 from socpipe.export import Options, Origin, export_model
 from socpipe.export.vectors import TOLERANCE
@@ -190,7 +191,8 @@ def print_small(folder: Path) -> None:
     """What the small variant loses, on LG's held-out tests."""
     data, held_out = split(load(LG_HG2), "*UDDS*", "*US06*")
     for name in ("fused-small", "ekf"):
-        scores = evaluate(fit_estimator(name, data, Settings()), held_out)
+        with left_out(LG_HG2.cell_type):
+            scores = evaluate(fit_estimator(name, data, Settings()), held_out)
         from_60 = next(case for case in scores.stress if case.case == "start at 60%")
         print(
             f"{name}: RMSE {scores.overall.rmse_pct:.2f}, from 60% {from_60.metrics.rmse_pct:.2f}, "

@@ -17,6 +17,7 @@ import polars as pl
 
 from benchmarks import datasets
 from benchmarks.datasets import as_test, label_log
+from benchmarks.left_out import left_out
 from socpipe import columns
 from socpipe.history import TrainingData
 from socpipe.logs import read_log
@@ -215,10 +216,12 @@ def main() -> None:
         print("|---|---|---|---|---|")
         for name, campaign in CAMPAIGNS.items():
             data, _ = datasets.split(datasets.load(campaign.cell), *campaign.held_out)
-            score_gauge(name, campaign, fit_estimator("fused", data, SETTINGS))
+            with left_out(campaign.cell.cell_type):
+                score_gauge(name, campaign, fit_estimator("fused", data, SETTINGS))
     if "pack" in parts:
         score_simulated_pack(SETTINGS)
-        score_leaf_module(SETTINGS)
+        with left_out("nissan_leaf"):
+            score_leaf_module(SETTINGS)
 
 
 if __name__ == "__main__":

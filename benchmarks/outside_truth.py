@@ -17,6 +17,7 @@ import socpipe
 from benchmarks import dual_filter, pybamm_cell
 from benchmarks.cases import fitted
 from benchmarks.datasets import as_test
+from benchmarks.left_out import left_out
 from benchmarks.pybamm_cell import CAPACITY_AH, Log
 from socpipe import columns
 from socpipe.evaluation.metrics import Run
@@ -52,7 +53,7 @@ def main() -> None:
         for k, log in enumerate(pybamm_cell.lab_tests())
     ]
     data = TrainingData(tests[:6], tests[6:], CAPACITY_AH)
-    with TemporaryDirectory() as scratch:
+    with TemporaryDirectory() as scratch, left_out("lg_m50"):
         kept = arguments.models or Path(scratch)
         fused = fitted("fused", data, Settings(), kept, "pybamm")["fused"]
     circuit = dual_filter.identify(tests)

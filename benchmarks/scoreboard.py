@@ -8,18 +8,16 @@ process noises for each row.
 """
 
 import argparse
-import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks import priors, studies
+from benchmarks import studies
 from benchmarks.cell_types import TYPES
+from benchmarks.left_out import left_out, tuned_without
 from benchmarks.studies import Study
 from socpipe.cell.learning import learn
 from socpipe.cell.observations import observe
@@ -34,7 +32,6 @@ from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC
 from socpipe.runtime.textbook import Ekf, Tuning
 from socpipe.training.episodes import to_episodes
 
-TUNED = Path(__file__).with_name("tuned.json")
 HEADER = ("RMSE", "Covers, %", "Width", "Score", "Within 3, %", "EKF's RMSE", "EKF covers, %")
 
 
@@ -93,27 +90,18 @@ class Trial:
         return min(found, key=lambda figures: figures[0])
 
 
-def trials(of: Iterable[Study]) -> Iterator[Trial]:
+def trials(of: Iterable[Study], constants: dict[str, float] | None = None) -> Iterator[Trial]:
+    """Identification uses one of the filter's constants, so tuning gives its neutral ones."""
     for study in of:
         circuit, sampling = Circuit(study.cell.capacity_ah), study.cell.sampling
-        seen = observe(study.learning, sampling, circuit)
-        cell_type = study.cell.left_out_as
-        ecm = to_ecm(learn(study.sheet, circuit, seen, _priors_without(cell_type)), seen)
+        with left_out(cell_type := study.cell.left_out_as, constants):
+            seen = observe(study.learning, sampling, circuit)
+            ecm = to_ecm(learn(study.sheet, circuit, seen), seen)
         for name, tests in study.sets.items():
             if tests:
                 yield Trial(
                     study.title, study.regime, name, cell_type, ecm, Runs.of(tests, sampling)
                 )
-
-
-_priors_without = cache(priors.fitted)
-
-
-def tuned_without(cell_type: str) -> dict[str, float]:
-    """A type that is in no fold took no part in the shipped constants."""
-    tuned = json.loads(TUNED.read_text())
-    folds = (fold["constants"] for fold in tuned["folds"] if cell_type in fold["without"])
-    return next(folds, tuned["shipped"])
 
 
 def print_row(*cells: object) -> None:

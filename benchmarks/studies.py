@@ -19,6 +19,7 @@ from socpipe.training import faults
 
 DATA_SHEET, PIECES, ITS_CURVE = "a data sheet", "unlabelled pieces", "its curve"
 AS_TESTED, UNKNOWN, KEPT = "as tested", "unknown start", "third drive on"
+ON_A_CHARGER = "unknown start on a charger"
 Tests = Sequence[LabelledTest]
 _MOST_TESTS, _MOST_S = 3, 12_000.0
 _CS2 = CellType("calce_cs2", "lco", 1.1, (2.7, 4.2), ())
@@ -57,13 +58,16 @@ def of_long_runs() -> Iterator[Study]:
     lg, panasonic, dresden = (TYPES[k] for k in ("LG HG2", "Panasonic 18650PF", "Dresden"))
     drives = cases.LG_DRIVES.held_out()
     charges = {"charges": cases.LG_FOLDER.held_out(cases.is_charge)}
+    charges[ON_A_CHARGER] = _on_a_charger(charges["charges"])
     aged = {"the aged chain": cases.panasonic_aged()}
     days = {"days": cases.panasonic_days()}
+    life = cases.cs2_life()
+    lives = {"its life, to 80%": life, "each charge unseen": list(map(_without_charges, life))}
     for title, cell, regime, folder, sets in (
         ("LG HG2", lg, "mixed drives", cases.LG_DRIVES, charges),
         ("Panasonic", panasonic, "young drives", cases.PANASONIC_DRIVES, aged),
         ("Panasonic", panasonic, "its whole folder", cases.PANASONIC_FOLDER, days | aged),
-        ("CS2", _CS2, "50 cycles", cases.CS2_START, {"its life, to 80%": cases.cs2_life()}),
+        ("CS2", _CS2, "50 cycles", cases.CS2_START, lives),
     ):
         yield Study(title, cell, regime, cases.read(folder).training_data().training, sets)
     steady = cases.LG_FOLDER.training(lambda part: part.duty != "drive")
@@ -98,7 +102,9 @@ def for_tuning() -> Iterator[Study]:
     (life,) = cases.CS2_LIFE.unbroken(worn.__contains__)
     awake_s = np.cumsum(np.diff(life.signals.time_s, prepend=0).clip(max=300))
     young = cases.read(cases.CS2_START).training_data().training
-    yield Study("CS2", _CS2, "50 cycles", young, {"a life": [life[awake_s < 2e5]]})
+    life = life[awake_s < 2e5]
+    lives = {"a life": [life], "a life, each charge unseen": [_without_charges(life)]}
+    yield Study("CS2", _CS2, "50 cycles", young, lives | {ON_A_CHARGER: _on_a_charger(_few(young))})
     young = sorted(young, key=lambda test: -test.capacity_share)
     yield Study("CS2", _CS2, "its first cycles", young[:1], {"a life": _cut(_few(young[1:]), 2)})
     yield _simulated(seed=1, days=10)
@@ -126,6 +132,16 @@ def _unknown_starts(tests: Tests, socs: Sequence[float]) -> Tests:
     return [start for test in tests for soc in socs if (start := faults.starting_at(test, soc))]
 
 
+def _on_a_charger(charges: Tests) -> Tests:
+    """From where each first rises through three levels, the last of them in the voltage hold."""
+    rises = (
+        (test, np.flatnonzero((test.reference_soc[:-1] < soc) & (test.reference_soc[1:] >= soc)))
+        for test in charges
+        for soc in (0.5, 0.75, 0.92)
+    )
+    return _cut([test[rows[0] + 1 :] for test, rows in rises if len(rows)], 0.25)
+
+
 def _one_after_another(tests: Tests) -> Tests:
     """Two hours apart, each charge unseen. The first two have no label, and so no score."""
     if not (tests := [test for test in tests if test.reference_soc[0] > 0.97]):
@@ -135,6 +151,14 @@ def _one_after_another(tests: Tests) -> Tests:
     clocks_s = [test.signals.time_s - test.signals.time_s[0] for test in tests]
     starts_s = np.cumsum([0, *(clock_s[-1] + 7200 for clock_s in clocks_s[:-1])])
     return [tests[0].with_rows_of(tests, list(map(np.add, clocks_s, starts_s)))]
+
+
+def _without_charges(test: LabelledTest) -> LabelledTest:
+    """As a device logs it that is off while it charges. Braking stays."""
+    time_s, is_charging = test.signals.time_s, test.signals.current_a > 0
+    spell = np.cumsum(np.r_[0, np.diff(is_charging)])
+    lasted_s = np.bincount(spell, np.diff(time_s, prepend=time_s[0]).clip(max=60))
+    return test[~(is_charging & (lasted_s[spell] > 700))]
 
 
 def _few(tests: Tests) -> Tests:
@@ -167,8 +191,10 @@ def _measured_days(folder: cases.Folder) -> dict[str, Tests]:
     days, charges = cases.read(folder).training_data().training, folder.training(cases.is_charge)
     # Some pulse tests leave their discharges out of the log.
     counted = [d for d in days if d.joins_s and np.nanmax(np.abs(np.diff(d.reference_soc))) < 0.03]
+    charges = _few([test for test in charges if np.ptp(test.signals.time_s) < 1e5])
     return {
-        "charges": _few([test for test in charges if np.ptp(test.signals.time_s) < 1e5]),
+        "charges": charges,
+        ON_A_CHARGER: _on_a_charger(charges),
         "days": _few(counted),
         "aged days": _few([day for day in days if day.capacity_share < 0.95]),
     }
@@ -180,9 +206,11 @@ def _simulated(seed: int, days: int = 30) -> Study:
         signals = Signals(log.time_s, log.voltage_v, current_a, 0 * log.soc + 25)
         return LabelledTest("", signals, log.soc, pybamm_cell.CAPACITY_AH)
 
+    life = as_test(pybamm_cell.life(seed + 1))
     sets = {
         "a month, 0.01C offset": [as_test(pybamm_cell.month(seed, days), 0.01)],
         "a month from 40 to 60%": [as_test(pybamm_cell.month(seed, days // 2, (0.4, 0.6)))],
-        "a life, to 81%": [as_test(pybamm_cell.life(seed + 1))],
+        "a life, to 81%": [life],
+        "a life, each charge unseen": [_without_charges(life)],
     }
     return Study("PyBaMM", _PYBAMM, CAMPAIGN, list(map(as_test, pybamm_cell.lab_tests()[:6])), sets)

@@ -17,7 +17,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks import studies
-from benchmarks.scoreboard import TUNED, Trial, trials
+from benchmarks.left_out import TUNED
+from benchmarks.scoreboard import Trial, trials
 
 NEUTRAL = {
     **dict.fromkeys(("mismatch", "tables", "rc_scale", "resistance_per_fade"), 1.0),
@@ -27,6 +28,7 @@ NEUTRAL = {
     **dict.fromkeys(("spreads", "reach", "hysteresis"), 0.5),
     **{"mismatch_s": 1000.0, "freedom": 10.0, "white": 5.0, "shape_cycles": 3.0},
     **{"least_chance": 0.05, "count_per_root_cycle": 0.003},
+    **{"fade_odds": 0.01, "charger_odds": 3.0},
 }
 RARE = ("charges", "days", "aged days", "a month", "a life", "offset")
 FOLDS, PROBE, STEP, PULL = 3, 0.25, 0.15, 0.02
@@ -88,7 +90,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=80)
     rounds = parser.parse_args().rounds
-    found = cross_fitted(list(trials(studies.for_tuning())), rounds)
+    found = cross_fitted(list(trials(studies.for_tuning(), NEUTRAL)), rounds)
     TUNED.write_text(json.dumps(found, indent=2) + "\n")
 
 

@@ -14,7 +14,7 @@ def rows(effort: float) -> list[Row]:
     holdout = [f"*_{cycle}_*" for cycle in NETWORK]
     data, held_out = split(load(PANASONIC, "*_Cycle_*", *holdout), *holdout)
     cases = {cycle: [test for test in held_out if f"_{cycle}_" in test.name] for cycle in NETWORK}
-    experiment = Experiment(data, cases, effort)
+    experiment = Experiment(data, cases, effort, PANASONIC.cell_type)
 
     def compared(
         method: str, published: dict[str, str], recipe: Outcome, default: Outcome

@@ -89,7 +89,8 @@ def _real_log() -> LabelledTest:
 
 def _cut(log: LabelledTest, training_rows: int, test_rows: int, effort: float) -> Experiment:
     data = TrainingData.with_validation_blocks([log[:training_rows]], log.capacity_ah)
-    return Experiment(data, {"test": [log[training_rows : training_rows + test_rows]]}, effort)
+    cases = {"test": [log[training_rows : training_rows + test_rows]]}
+    return Experiment(data, cases, effort, "calce_cs2")
 
 
 def _errors(outcome: Outcome) -> str:

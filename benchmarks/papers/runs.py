@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from benchmarks.left_out import left_out
 from socpipe.evaluation.results import Metrics
 from socpipe.evaluation.scoring import evaluate
 from socpipe.history import LabelledTest, TrainingData
@@ -21,6 +22,8 @@ class Experiment:
     cases: Mapping[str, Sequence[LabelledTest]]
     """The held-out tests behind each of the paper's figures."""
     effort: float
+    cell_type: str
+    """It is left out of the priors and of the filter's tuning."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,8 @@ def _fit(
     fitted: Mapping[str, Estimator] | None = None,
 ) -> Estimator:
     started_s = time.process_time()
-    estimator = fit_estimator(name, experiment.data, settings, fitted=fitted)
+    with left_out(experiment.cell_type):
+        estimator = fit_estimator(name, experiment.data, settings, fitted=fitted)
     print(f"{time.process_time() - started_s:5.0f} s  {estimator.card.summary}", file=sys.stderr)
     return estimator
 

@@ -20,7 +20,7 @@ def rows(effort: float) -> list[Row]:
     tests = load(LG_HG2, *(f"{folder}/*" for folder in FOLDERS.values()))
     data, held_out = split(tests, *HOLDOUT)
     cases = {f"{c} °C": [test for test in held_out if test.temperature_c == c] for c in FOLDERS}
-    experiment = Experiment(data, cases, effort)
+    experiment = Experiment(data, cases, effort, LG_HG2.cell_type)
     default = run_default(experiment)
 
     found = []

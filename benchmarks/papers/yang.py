@@ -36,7 +36,7 @@ def _room_temperature(effort: float) -> list[Row]:
     tests = load(CALCE_20R, "25C/*FUDS*", "25C/*DST*", profile_only=True)
     data, [dst] = split(tests, "*DST*")
     later = {f"{soc:.0%}": [starting_at(dst, soc)] for soc in (0.6, 0.4, 0.2)}
-    experiment = Experiment(data, {"80%": [dst], **later}, effort)
+    experiment = Experiment(data, {"80%": [dst], **later}, effort, CALCE_20R.cell_type)
     outcomes = {"gru": (run_recipe(experiment, "yang2019"), run_default(experiment))}
     for kind in ("ekf", "ukf", "pf"):
         outcomes[kind] = run_recipe(experiment, f"yang2019-{kind}"), run_default(experiment, kind)
@@ -70,7 +70,7 @@ def _many_temperatures(effort: float) -> list[Row]:
     for test in (test for test in held_out if "US06" in test.name):
         cases[f"{test.temperature_c:g} full"] = [test]
         cases[f"{test.temperature_c:g} 60%"] = [starting_at(test, 0.6)]
-    experiment = Experiment(data, cases, effort)
+    experiment = Experiment(data, cases, effort, CALCE_A123.cell_type)
     recipe = run_recipe(experiment, "yang2019-lfp", updates=LFP_UPDATES, units=(LFP_UNITS,))
     default = run_default(experiment)
     smaller = (

@@ -58,7 +58,7 @@ def reduced(ecm: Ecm) -> Ecm:
         errors=with_8_digits(errors[np.ix_(rows, columns)]),
         warp_soc_axis=ecm.warp_soc_axis[[0, -1]],
         warp_covariance=np.array([[np.trace(ecm.warp_covariance) / (depths @ depths)]]),
-        ageing=ecm.ageing[rows],
+        ageing=ecm.ageing[rows, :1],
         usual_rc=to_rc @ ecm.usual_rc,
         rc_covariance=to_rc @ ecm.rc_covariance @ to_rc.T,
     )

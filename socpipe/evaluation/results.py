@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict
 from socpipe.arrays import Array, Rows
 from socpipe.signals import Phase
 
-SCORING_METHOD = 6
+SCORING_METHOD = 7
 """Scores compare only within one method. Raise it when a stored model would score otherwise."""
 LONG_RUN, UNKNOWN_START = "long run", "unknown start"
 OWN_SENSORS, ALL_STATED, FIELD_FAULT = "your sensors", "all of [sensors] together", "field fault"

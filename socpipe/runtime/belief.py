@@ -37,38 +37,38 @@ IMPLAUSIBLE, STEADY_A, STEADY_S, LEAPS, LEAP_SIGN, LAST_V, LAST_POLARISATION_V =
 # Then SoC when the current reading last changed, and the leads when SoC was last guessed.
 KEPT_MEAN, KEPT_VARIANCE, KEPT_FADE, KEPT_CYCLED, KEPT_SOC, GUESSED_LEADS = range(13, 19)
 # 1 while the voltage reading stands still, and once it has been higher than any cell's.
-# While the resistance ratio is absurdly low: its least, and how far it has risen from that. Then
-# the variance of the voltage's lasting errors, over that of the mismatch alone.
-IS_FROZEN, READS_HIGH, LEAST_RATIO, RECOVERED, UNFAMILIAR = range(19, 24)
+# Then the variance of the voltage's lasting errors, over that of the mismatch alone.
+IS_FROZEN, READS_HIGH, UNFAMILIAR = range(19, 22)
 # The running share of the changes of current that the voltage went against, and the age of the last
-# step whose reading was still rising after a cold start. Then the leads a step ago.
-OPPOSED, RISING_AGE_S, LAST_LEADS, ROUNDED_OFF, SUMMARY_WIDTH = range(24, 29)
+# step whose reading was still rising after a cold start. Then the leads a step ago, what rounding
+# took from the count, and where SoC has stood still and for how long.
+OPPOSED, RISING_AGE_S, LAST_LEADS, ROUNDED_OFF, STILL_SOC, STILL_S, SUMMARY_WIDTH = range(22, 29)
 
 
 class Noise(NamedTuple):
-    count_per_root_cycle: float = 0.0023
+    count_per_root_cycle: float = 0.0024
     """The random walk of the counted SoC."""
     full_soc: float = 0.002
     """How far from 1 a full cell is."""
 
-    mismatch: float = 0.91
-    tables: float = 1.4
-    spreads: float = 0.43
+    mismatch: float = 0.8
+    tables: float = 1.5
+    spreads: float = 0.36
     """The circuit's error, the tables' and this cell's own resistances, over their identified
     sizes."""
     mismatch_s: float = 1000.0
-    error_soc: float = 0.12
+    error_soc: float = 0.098
     """The mismatch is renewed in this time, and every error while SoC moves by this much."""
-    shape_cycles: float = 2.5
+    shape_cycles: float = 3.3
     """The shape of the curve is forgotten in this many."""
-    white: float = 6.0
+    white: float = 6.3
     """A measurement's white error, over its usual one: for the voltage, the identified mismatch."""
-    reach: float = 0.38
+    reach: float = 0.37
     """A chord goes this share of the way to the curve's ends, since little SoC lies on a knee."""
     sister_soc: float = 0.007
-    sister_share: float = 0.01
+    sister_share: float = 0.011
     """How a sister cell differs: along SoC at empty, and as a share of its resistances."""
-    aged_v: float = 0.085
+    aged_v: float = 0.1
     """The tables' further error for each unit of fade."""
     network_per_fade: float = 0.5
     """The network's further error for each unit of fade."""
@@ -81,19 +81,20 @@ class Noise(NamedTuple):
     offset_c_rate: float = 0.06
     """The deviations of these six, where they are faults. Fade's is also its mean."""
     gain_odds: float = 1e-3
-    wiring_odds: float = 0.1
-    ageing_odds: float = 0.027
-    offset_odds: float = 0.13
+    wiring_odds: float = 0.075
+    ageing_odds: float = 0.074
+    fade_odds: float = 0.0077
+    offset_odds: float = 0.11
     jump_odds: float = 0.1
     """The odds of each kind of fault, and that SoC has jumped at a gap or a surprise."""
-    least_chance: float = 0.15
+    least_chance: float = 0.11
     """A fault that is less likely than this fades out, as the interval leaves out 5% anyway."""
-    freedom: float = 12.0
+    freedom: float = 15.0
     """Of the Student's t that weighs the evidence."""
     offset_per_root_hour: float = 0.0003
-    fade_per_root_cycle: float = 0.0051
-    resistance_per_root_cycle: float = 0.0097
-    resistance_per_fade: float = 1.3
+    fade_per_root_cycle: float = 0.0053
+    resistance_per_root_cycle: float = 0.0082
+    resistance_per_fade: float = 1.1
 
     outlier: float = 4.0
     """What lies so many deviations out is a surprise."""

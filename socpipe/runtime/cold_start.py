@@ -1,8 +1,8 @@
 """What one sample says of a cell whose past is unknown.
 
-Either the cell is in use, with the RC currents that are usual at this current, or it has rested
-until now. In both cases SoC may be anywhere. Between two knots of the open-circuit voltage the
-circuit is linear, so each such interval is one normal component of the posterior.
+Either the cell is in use, with the RC currents that are usual at this current, or it has settled,
+at rest or in a lasting charge. In both cases SoC may be anywhere. Between two knots of the curve
+the circuit is linear, so each such interval is one normal component of the posterior.
 """
 
 import math
@@ -31,17 +31,18 @@ from socpipe.runtime.ecm import (
     write_slopes,
     write_terms,
 )
-from socpipe.runtime.resample import CURRENT, TEMPERATURE, VOLTAGE
+from socpipe.runtime.resample import CURRENT, NO_VOLTAGE, TEMPERATURE
 from socpipe.signals import IDLE_C_RATE
 
 
 class ColdStart(NamedTuple):
-    rested_odds: float = 0.14
-    full_odds: float = 0.13
-    """That it has rested, and that it is just charged, before the sample is seen."""
-    rc_scale: float = 0.86
+    rested_odds: float = 0.092
+    full_odds: float = 0.12
+    charger_odds: float = 2.8
+    """That it has rested, is just charged, and is on a charger; the last for each C-rate."""
+    rc_scale: float = 1.0
     """Of the RC currents' deviation: the past load may have been unlike the tests'."""
-    hysteresis: float = 0.63
+    hysteresis: float = 0.5
     """The deviation of h."""
 
 
@@ -55,16 +56,19 @@ class FirstGuess(NamedTuple):
 
 # Of Student's t, so that a voltage beyond the tables still picks their nearer end.
 _FREEDOM = 15.0
+_ANY_VOLTAGE_V2 = 1e4
 
 
 @compiled
-def first_guess(ecm: Ecm, start: ColdStart, step: Array) -> FirstGuess:
+def first_guess(ecm: Ecm, start: ColdStart, step: Array, read_v: float) -> FirstGuess:
     pairs, knots = len(ecm.circuit.time_constants_s), ecm.ocv_soc_axis
     top = np.empty(FIRST_OWN + pairs)
     assume_history(ecm, step, 1.0, 0.0, top)
     full_v = terminal_v(expected_voltage(ecm, top, step))
     # A voltage above a full cell's is a full cell's.
-    voltage_v = min(step[VOLTAGE], full_v) if step[CURRENT] <= 0 else step[VOLTAGE]
+    voltage_v = min(read_v, full_v)
+    charge = max(step[CURRENT] / ecm.circuit.capacity_ah, 0.0)
+    settled_odds = start.rested_odds + start.charger_odds * charge
     in_use = total = first = second = 0.0
     for case in prange(2 * len(knots) - 2):
         trial, jacobian = np.empty(FIRST_OWN + pairs), np.empty(FIRST_OWN + pairs)
@@ -83,17 +87,17 @@ def first_guess(ecm: Ecm, start: ColdStart, step: Array) -> FirstGuess:
         low_v = terminal_v(voltage_from(ecm, low, step, terms))
         half_v = (terminal_v(voltage_from(ecm, high, step, terms)) - low_v) / 2
         innovation_v, half = voltage_v - low_v - half_v, (high - low) / 2
-        variance += half_v**2
-        weight = (
-            2 * half * _density(innovation_v, variance) * (1.0 if busy > 0 else start.rested_odds)
-        )
+        variance += half_v**2 + _ANY_VOLTAGE_V2 * step[NO_VOLTAGE]
+        weight = 2 * half * _density(innovation_v, variance) * (1.0 if busy > 0 else settled_odds)
         soc = low + half * (1 + clip(half_v * innovation_v / variance, -1.0, 1.0))
         in_use += busy * weight
         total += weight
         first += weight * soc
         second += weight * (soc**2 + half**2 * (1 - half_v**2 / variance))
 
-    full = start.full_odds * _density(voltage_v - full_v, error_variance(ecm, top, step))
+    # A full cell takes no charge.
+    full = start.full_odds * kept_after(charge / IDLE_C_RATE) * (1 - step[NO_VOLTAGE])
+    full *= _density(voltage_v - full_v, error_variance(ecm, top, step))
     variance = max(second / total - (first / total) ** 2, 1e-8)
     return FirstGuess(first / total, variance, full / (full + total), in_use / (full + total))
 
@@ -110,11 +114,12 @@ def total_variance(guess: FirstGuess) -> float:
 
 @compiled
 def assume_history(ecm: Ecm, step: Array, soc: float, in_use: float, state: Array) -> None:
-    """The circuit of a cell that is in use with this chance, and has otherwise rested."""
+    """The circuit of a cell that is in use with this chance, and has otherwise settled."""
     pairs, current = len(ecm.circuit.time_constants_s), step[CURRENT] / ecm.circuit.capacity_ah
     state[SOC], state[HEAT] = soc, in_use * ecm.usual_heat
     for k in prange(pairs):
-        state[len(state) - pairs + k] = in_use * (ecm.usual_rc[k, 0] + ecm.usual_rc[k, 1] * current)
+        usual = ecm.usual_rc[k, 0] + ecm.usual_rc[k, 1] * current
+        state[len(state) - pairs + k] = lerp(max(current, 0.0), usual, in_use)
     # It was discharged from full to here, unless it is being charged.
     kept = kept_after(ecm.circuit.hysteresis_per_soc * max(1 - soc, 0.0))
     discharged = lerp(ecm.usual_hysteresis, 1.0, kept)
@@ -127,7 +132,7 @@ def forget_history(
 ) -> None:
     """Start a filter's circuit anew. SoC's variance is the caller's to set."""
     pairs, in_use = len(ecm.circuit.time_constants_s), guess.in_use
-    first_rc = len(mean) - pairs
+    first_rc, settled = len(mean) - pairs, max(step[CURRENT] / ecm.circuit.capacity_ah, 0.0)
     assume_history(ecm, step, likeliest_soc(guess), in_use, mean)
     if ecm.circuit.is_reduced:
         return
@@ -137,7 +142,8 @@ def forget_history(
         kalman.decay(covariance, first_rc + k, 0.0)
     for j in prange(pairs):
         for k in prange(pairs):
-            between = mean[first_rc + j] * mean[first_rc + k] * (1 - in_use) / max(in_use, 1e-6)
+            apart = (mean[first_rc + j] - settled) * (mean[first_rc + k] - settled)
+            between = apart * (1 - in_use) / max(in_use, 1e-6)
             within = in_use * start.rc_scale**2 * ecm.rc_covariance[j, k]
             covariance[first_rc + j, first_rc + k] = within + between
 

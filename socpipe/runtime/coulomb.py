@@ -15,7 +15,7 @@ from socpipe.runtime.cold_start import (
 )
 from socpipe.runtime.compiled import compiled
 from socpipe.runtime.ecm import Ecm, advance_state, copy_circuit, mean_c_rate, rested_state
-from socpipe.runtime.resample import AGE, ELAPSED
+from socpipe.runtime.resample import AGE, ELAPSED, VOLTAGE
 from socpipe.runtime.stage import OUT_DEVIATION, OUT_SOC, Stage
 
 COUNTED_SOC, START_VARIANCE, ROUNDED_OFF = range(3)
@@ -42,7 +42,7 @@ class CountState(NamedTuple):
 def advance(coulomb: Coulomb, state: CountState, step: Array, outputs: Array) -> None:
     counter = state.counter
     if step[AGE] == 0:
-        guess = first_guess(coulomb.ecm, coulomb.start, step)
+        guess = first_guess(coulomb.ecm, coulomb.start, step, step[VOLTAGE])
         counter[COUNTED_SOC], counter[START_VARIANCE] = likeliest_soc(guess), total_variance(guess)
         if coulomb.start_is_stated:
             counter[COUNTED_SOC] = coulomb.start_soc

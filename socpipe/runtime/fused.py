@@ -29,7 +29,6 @@ from socpipe.runtime.belief import (
     NETWORK_ERROR,
     OFFSET,
     POOLED_ERROR,
-    RECOVERED,
     RESISTANCE,
     ROUNDED_OFF,
     SOC_VARIANCE,
@@ -45,13 +44,14 @@ from socpipe.runtime.belief import (
     restart_soc,
     warp_covariance,
 )
-from socpipe.runtime.cold_start import FirstGuess, first_guess, forget_history, likeliest_soc
+from socpipe.runtime.cold_start import first_guess, forget_history, likeliest_soc
 from socpipe.runtime.compiled import compiled, prange
 from socpipe.runtime.ecm import (
     FIRST_OWN,
     SOC,
     advance_state,
     copy_circuit,
+    copy_into,
     instant_slope_v,
     kept_after,
     lerp,
@@ -80,8 +80,8 @@ from socpipe.runtime.monitor import (
     CONFIRMED,
     MOST_LEAPS,
     fits,
+    has_rebounded,
     is_idle,
-    is_powering_up,
     keep_fade,
     watch_sensors,
 )
@@ -96,7 +96,6 @@ from socpipe.runtime.resample import (
     STEP_WIDTH,
     TEMPERATURE,
     UNWATCHED,
-    VOLTAGE,
 )
 from socpipe.runtime.stage import (
     HEALTH,
@@ -114,14 +113,13 @@ from socpipe.runtime.stage import (
 from socpipe.runtime.voltage import KNEE_SOC, KNEE_V, infer_current, measure_voltage
 
 LONG_LIFE_CYCLES, THIN_S = 1e3, 60.0
-RISEN_RATIO = 0.25
-"""An absurd resistance that has risen by this much shows that a wrong sign or scale has ended."""
 
 
 @compiled
 def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
     """The outputs come with the network's estimate, if there is one, and leave as the filter's."""
-    step, summary, is_first = given.copy(), belief.summary, given[AGE] + given[GAP] == 0
+    step, summary, is_first = np.empty(STEP_WIDTH), belief.summary, given[AGE] + given[GAP] == 0
+    copy_into(given, step)
     if is_first:
         summary[:] = 0.0
         _meet_cell(fused, belief)
@@ -166,7 +164,7 @@ def advance(fused: Fused, belief: Belief, given: Array, outputs: Array) -> None:
 def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
     """Forget as much as the readings call for: nothing, SoC, all since a fault, or the cell."""
     summary, is_surprised = belief.summary, belief.summary[SURPRISES] == CONFIRMED
-    is_void = is_powering_up(fused, belief, step)
+    is_void = has_rebounded(fused, belief, step)
     is_back = watch_sensors(fused, belief, step)
     is_stuck = summary[LEAPS] == MOST_LEAPS + 1
     unseen = min((summary[STEADY_S] + fused.noise.misfit_s) / 3600, 0.3)
@@ -174,15 +172,11 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
     is_swapped = (
         is_surprised and summary[LEAPS] == 1 and summary[LEAP_SIGN] != 0 and is_idle(fused, step)
     )
-    is_faulty = (
-        is_back
-        or is_stuck
-        or ((is_surprised or summary[RECOVERED] > RISEN_RATIO) and not fits(belief))
-    )
+    is_faulty = is_back or is_stuck or (is_surprised and not fits(belief))
     if is_swapped or is_faulty:
         _meet_cell(fused, belief)
         summary[LEAPS] += 1.0 if is_stuck else 0.0
-        summary[STEADY_S], summary[RECOVERED] = 0.0, 0.0
+        summary[STEADY_S] = 0.0
     if is_faulty:
         belief.mean[FADE], belief.covariance[FADE, FADE] = (
             summary[KEPT_MEAN],
@@ -242,7 +236,8 @@ def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> No
         belief.summary,
         belief.averaged,
     )
-    guess, log_odds = _guess(fused, point, step), math.log(fused.noise.jump_odds)
+    guess = first_guess(fused.ecm, fused.start, step, _young_v(fused, point, step))
+    log_odds = math.log(fused.noise.jump_odds)
     apart, variance = guess.soc - point[SOC], guess.variance + summary[SOC_VARIANCE]
     against_stay = log_odds + log_evidence(fused, apart, variance, ANYWHERE_VARIANCE)
     against_full = math.log((1.01 - guess.full) / (guess.full + 1e-9))
@@ -276,18 +271,12 @@ def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> No
 
 
 @compiled
-def _guess(fused: Fused, point: Array, step: Array) -> FirstGuess:
-    """From the voltage that the cell in the tables would have shown."""
-    ecm, read_v = fused.ecm, step[VOLTAGE]
-    at = locate(ecm.soc_axis, ecm.temperature_axis, 0.5, step[TEMPERATURE])
-    instant_v = instant_slope_v(ecm, at, step) * step[CURRENT] / ecm.circuit.capacity_ah
+def _young_v(fused: Fused, point: Array, step: Array) -> float:
+    """The voltage that the cell in the tables would have shown."""
+    at = locate(fused.ecm.soc_axis, fused.ecm.temperature_axis, 0.5, step[TEMPERATURE])
+    instant_v = instant_slope_v(fused.ecm, at, step) * step[CURRENT] / fused.ecm.circuit.capacity_ah
     aged_v = (resistance_ratio(fused.noise, point) - 1) * instant_v
-    step[VOLTAGE] = at_cell_v(fused, point, step) - aged_v
-    guess = first_guess(ecm, fused.start, step)
-    step[VOLTAGE] = read_v
-    if step[NO_VOLTAGE] > 0:
-        return FirstGuess(0.5, UNIFORM_VARIANCE, 0.0, 1.0)
-    return guess
+    return float(at_cell_v(fused, point, step) - aged_v)
 
 
 @compiled
@@ -295,9 +284,9 @@ def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     """SoC rises by (current - offset) * (1 + fade) * time / rated capacity."""
     noise, mean, covariance, point = fused.noise, belief.mean, belief.covariance, belief.averaged
     circuit, hours = fused.ecm.circuit, step[ELAPSED] / 3600
-    by_offset = -hours if is_read else 0.0
-    by_fade = hours * mean_c_rate(circuit, step) + by_offset * point[OFFSET]
-    before, added = mean[SOC], hours * mean_c_rate(circuit, step) + belief.summary[ROUNDED_OFF]
+    c_rate, by_offset = mean_c_rate(circuit, step), -hours if is_read else 0.0
+    by_fade = hours * c_rate + by_offset * point[OFFSET]
+    before, added = mean[SOC], hours * c_rate + belief.summary[ROUNDED_OFF]
     kalman.advance_circuit(circuit, mean, covariance, step)
     kalman.couple(mean, covariance, SOC, OFFSET, by_offset)
     kalman.couple(mean, covariance, SOC, FADE, by_fade)
@@ -309,7 +298,8 @@ def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     point[SOC] += by_offset * point[OFFSET] + by_fade * point[FADE]
 
     moved = min(abs(by_fade), 1.0)
-    cycles = moved / 2
+    # Unseen, the cell may have been charged at C/2.
+    cycles = (moved if is_read else min(hours / 2, 1.0)) / 2
     covariance[SOC, SOC] += noise.count_per_root_cycle**2 * cycles
     belief.summary[CYCLED] += cycles
     _random_walk(fused, covariance, OFFSET, noise.offset_per_root_hour**2 * hours)
@@ -343,6 +333,7 @@ def _predict_gap(fused: Fused, belief: Belief, step: Array) -> None:
     gap = np.empty(STEP_WIDTH)
     write_gap(step, gap)
     _predict(fused, belief, gap, step[UNWATCHED] == 0)
+    belief.averaged[SOC] = min(belief.averaged[SOC], 1.0)
 
 
 @compiled

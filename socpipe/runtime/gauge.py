@@ -18,6 +18,7 @@ from socpipe.runtime.ecm import (
     advance_state,
     clip,
     copy_circuit,
+    copy_into,
     expected_voltage,
     kept_after,
     lerp,
@@ -366,7 +367,8 @@ def _most_current_a(
 
 @compiled
 def after_pulse_v(gauge: Gauge, circuit: Array, temperature_c: float, current_a: float) -> float:
-    later, pulse = circuit.copy(), np.zeros(STEP_WIDTH)
+    later, pulse = np.empty(len(circuit)), np.zeros(STEP_WIDTH)
+    copy_into(circuit, later)
     pulse[ELAPSED], pulse[CURRENT] = gauge.pulse_s, current_a
     advance_state(gauge.ecm.circuit, later, pulse)
     return _voltage_v(gauge, later, later[SOC], temperature_c, current_a, 1.0)

@@ -30,7 +30,7 @@ from socpipe.runtime.belief import (
     Fused,
 )
 from socpipe.runtime.compiled import compiled, prange
-from socpipe.runtime.ecm import FIRST_OWN, SOC
+from socpipe.runtime.ecm import FIRST_OWN, SOC, copy_into
 
 ANYWHERE_VARIANCE = 1 / (2 * math.pi)
 """Of the normal prior whose density at its centre is that of a SoC that may be anywhere."""
@@ -60,10 +60,9 @@ def average(fused: Fused, belief: Belief) -> None:
                 cross[turn, k] -= share * cross[earlier, k]
         nearness = _nearness(fused, index, belief.summary[CYCLED])
         own_variance = max(cross[turn, turn], 1e-12) + nearness
-        log_odds = _log_odds(fused, belief.summary, index)
-        log_odds += log_evidence(
-            fused, value, own_variance, fault_variance(fused, index) + nearness
-        )
+        prior_variance = fault_variance(fused, index) + nearness
+        log_odds = _log_odds(fused, belief.summary, index, prior_variance / own_variance)
+        log_odds += log_evidence(fused, value, own_variance, prior_variance)
         chance = 1 / (1 + math.exp(min(log_odds, 60.0)))
         chance = 1 - (1 - chance) * min((1 - chance) / fused.noise.least_chance, 1.0)
         # Conditioning narrows the belief, and the distance between the two cases widens it.
@@ -74,8 +73,7 @@ def average(fused: Fused, belief: Belief) -> None:
             apart = value * with_soc[turn] / own_variance
             belief.summary[JUMP_NEARNESS] = own_variance * (1 - chance) / (chance + 1e-12)
             belief.summary[JUMP_DOUBT] = chance * (1 - chance) * apart**2
-    for k in prange(len(mean)):
-        belief.averaged[k] = mean[k]
+    copy_into(mean, belief.averaged)
     for back in range(HYPOTHESES):
         turn = HYPOTHESES - 1 - back
         for earlier in prange(turn):
@@ -142,8 +140,10 @@ def _nearness(fused: Fused, index: int, cycles: float) -> float:
 
 
 @compiled
-def _log_odds(fused: Fused, summary: Array, index: int) -> float:
+def _log_odds(fused: Fused, summary: Array, index: int, narrowing: float) -> float:
+    """Slight fade is far commoner than a normal prior says, and counts once it can be resolved."""
     odds = fused.noise.wiring_odds if index == LEADS else fused.noise.ageing_odds
+    odds = odds if index != FADE else fused.noise.fade_odds * narrowing
     odds = fused.noise.gain_odds if index == VOLTAGE_GAIN else odds
     odds = 1.0 if index == VOLTAGE_GAIN and summary[READS_HIGH] > 0 else odds
     odds = fused.noise.offset_odds if index == OFFSET else odds

@@ -12,10 +12,12 @@ from socpipe.runtime import kalman
 from socpipe.runtime.belief import (
     CYCLED,
     FADE,
+    JUMP,
     LEADS,
     NETWORK_ERROR,
     OFFSET,
     SOC_VARIANCE,
+    STILL_S,
     UNFAMILIAR,
     VOLTAGE_GAIN,
     Belief,
@@ -40,7 +42,7 @@ WHITE_STEP_S = 10.0
 """White noise is stated for a mean over this long."""
 NEAR_FULL_V = 0.02
 MISREAD_V = 0.02
-LONGEST_TAPER_S = 3600.0
+LONGEST_TAPER_S, SETTLED_S = 3600.0, 7200.0
 
 
 @compiled
@@ -137,6 +139,10 @@ def update(noise: Noise, belief: Belief, jacobian: Array, innovation: float, whi
     variance = max(kalman.project(belief.covariance, jacobian, cross), 0.0) + white
     variance *= max(1.0, abs(innovation - apart) / (noise.outlier * math.sqrt(variance)))
     kalman.correct(belief.mean, belief.covariance, cross, innovation - apart, variance)
+    if belief.summary[STILL_S] > SETTLED_S:
+        # A long rest tells no more of the cell, and its noise would add up as evidence (Schmidt).
+        cross[SOC] = cross[JUMP] = cross[OFFSET] = 0.0
+        kalman.correct(belief.mean, belief.covariance, cross, innovation - apart, -variance)
 
 
 @compiled

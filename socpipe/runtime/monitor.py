@@ -18,15 +18,15 @@ from socpipe.runtime.belief import (
     LEADS,
     LEAP_SIGN,
     LEAPS,
-    LEAST_RATIO,
     OFFSET,
     OPPOSED,
     READS_HIGH,
-    RECOVERED,
     RESISTANCE,
     RISING_AGE_S,
     STEADY_A,
     STEADY_S,
+    STILL_S,
+    STILL_SOC,
     SURPRISES,
     VOLTAGE_GAIN,
     Belief,
@@ -38,10 +38,12 @@ from socpipe.runtime.ecm import SOC, lerp, lost_after, open_circuit_v
 from socpipe.runtime.hypotheses import fault_variance
 from socpipe.runtime.resample import (
     AGE,
+    ALIASING,
     CURRENT,
     CURRENT_SPREAD,
     ELAPSED,
     GAP,
+    NO_CURRENT,
     NO_VOLTAGE,
     TEMPERATURE,
     UNWATCHED,
@@ -54,21 +56,27 @@ FELT_C_RATE = 0.4
 """A change of load that no working voltage sensor can miss."""
 MOST_LEAPS = 2
 """A glitch makes two. More, while the current reading stands still, mean that it is stuck."""
-NEW_LOAD_S = 90.0
-POWER_UP_S, POWER_UP_V, MOST_V_PER_C_RATE = 30.0, 0.05, 0.5
+NEW_LOAD_S, STILL_WITHIN = 90.0, 0.05
+POWER_UP_S, POWER_UP_V = 30.0, 0.05
+LEAST_V_PER_C_RATE, MOST_V_PER_C_RATE = 0.005, 0.5
 CONFIRMED = 2.0
 """So many surprises in a row mean that SoC is not where it was believed to be."""
 
 
 @compiled
-def is_powering_up(fused: Fused, belief: Belief, step: Array) -> bool:
-    """Just after a cold start, the voltage has risen further than any cell's would."""
+def has_rebounded(fused: Fused, belief: Belief, step: Array) -> bool:
+    """The voltage has risen further than any cell's would, just after a cold start or a surprise.
+
+    So the reading by which SoC was last guessed was still powering up, or was a dip.
+    """
     summary = belief.summary
     eased = max(step[CURRENT] - summary[STEADY_A], 0.0) / fused.ecm.circuit.capacity_ah
-    is_rising = step[VOLTAGE] - summary[LAST_V] > POWER_UP_V + MOST_V_PER_C_RATE * eased
-    is_rising = is_rising and 0 < step[AGE] <= summary[RISING_AGE_S] + POWER_UP_S
-    summary[RISING_AGE_S] = step[AGE] if is_rising or step[AGE] == 0 else summary[RISING_AGE_S]
-    return bool(is_rising)
+    most_v = POWER_UP_V + (MOST_V_PER_C_RATE + belief.averaged[LEADS]) * eased
+    is_rising = step[VOLTAGE] - summary[LAST_V] > most_v
+    is_waking = is_rising and 0 < step[AGE] <= summary[RISING_AGE_S] + POWER_UP_S
+    summary[RISING_AGE_S] = step[AGE] if is_waking or step[AGE] == 0 else summary[RISING_AGE_S]
+    was_dip = is_rising and summary[IMPLAUSIBLE] > 0.3 and summary[LEAPS] <= MOST_LEAPS
+    return bool(is_waking or was_dip)
 
 
 @compiled
@@ -80,19 +88,28 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
     summary[IS_FROZEN] = (
         1.0 if is_same and (summary[IS_FROZEN] > 0 or change > FELT_C_RATE) else 0.0
     )
+    summary[STILL_S] += min(step[ELAPSED] + step[GAP], fused.noise.misfit_s)
+    if abs(belief.averaged[SOC] - summary[STILL_SOC]) > STILL_WITHIN or change > FELT_C_RATE / 2:
+        summary[STILL_SOC], summary[STILL_S] = belief.averaged[SOC], 0.0
     full_v = open_circuit_v(fused.ecm, 1.0, step[TEMPERATURE])
     if step[CURRENT] <= 0 and step[VOLTAGE] > (1 + fused.noise.voltage_gain) * full_v:
         summary[READS_HIGH] = 1.0
 
     # However little is known of a cell, its voltage goes the way of its current.
-    was_reversed = summary[OPPOSED] > 0.5 and not fits(belief)
+    was_reversed, has_died = summary[OPPOSED] > 0.5 and not fits(belief), False
     if step[ELAPSED] > 0 and step[GAP] + step[NO_VOLTAGE] == 0:
         both_w = (step[CURRENT] - summary[STEADY_A]) * (step[VOLTAGE] - summary[LAST_V])
         felt = both_w / (FELT_C_RATE * capacity_ah * 2 * LEAST_LEAP_V)
-        summary[OPPOSED] = lerp(summary[OPPOSED], 0.0 if felt > 0 else 1.0, min(abs(felt), 1.0) / 4)
+        # Noise goes either way, and must not add up to one half.
+        opposed = -0.5 if felt > 0 else 1.0
+        summary[OPPOSED] = lerp(summary[OPPOSED], opposed, min(abs(felt), 1.0) / 4)
+        # A discharge that has truly ended lets the voltage rise, unless the samples missed a load.
+        was_loaded = summary[STEADY_A] + 3 * step[ALIASING] < -FELT_C_RATE / 2 * capacity_ah
+        is_zero = abs(step[CURRENT]) + step[CURRENT_SPREAD] < REST_C_RATE * capacity_ah
+        is_unfelt = both_w < LEAST_V_PER_C_RATE * capacity_ah * change**2 and not is_same
+        has_died = was_loaded and is_zero and is_unfelt and step[NO_CURRENT] == 0
 
     was_stuck = summary[STEADY_S] > fused.noise.misfit_s and not fits(belief)
-    was_stuck = was_stuck and belief.averaged[LEADS] < fused.noise.leads_v
     has_changed = change > 2 * REST_C_RATE
     summary[STEADY_S] += step[ELAPSED] + step[GAP]
     if has_changed:
@@ -102,7 +119,8 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
             and (summary[IMPLAUSIBLE] < 0.1 or summary[LEAPS] == 1)
         ):
             keep_fade(belief)
-        summary[STEADY_A], summary[STEADY_S], summary[LEAPS] = step[CURRENT], 0.0, 0.0
+        summary[STEADY_A], summary[STEADY_S] = step[CURRENT], 0.0
+        summary[LEAPS] = MOST_LEAPS + 1.0 if has_died else 0.0
         summary[KEPT_SOC], summary[LEAP_SIGN] = belief.averaged[SOC], 0.0
     return bool((has_changed and was_stuck) or (was_reversed and summary[OPPOSED] <= 0.5))
 
@@ -144,6 +162,7 @@ def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> b
     is_surprise = abs(deviations) > noise.outlier
     # More resistance to a new load may explain it, and that takes a few steps to learn.
     is_resistance = summary[STEADY_S] < NEW_LOAD_S and deviations * step[CURRENT] > 0
+    is_resistance = is_resistance and not is_idle(fused, step)
     most = CONFIRMED if summary[SURPRISES] < CONFIRMED else CONFIRMED + 1.0
     more = summary[SURPRISES] + (0.25 if is_resistance else 1.0)
     summary[SURPRISES] = min(more, most) if is_surprise else 0.0
@@ -159,8 +178,6 @@ def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> b
     is_far = (deviations / noise.outlier) ** 2 + (faults / noise.most_faults) ** 2 > 1
     is_implausible = is_absurd or is_far or summary[OPPOSED] > 0.5
     lasted = min((step[ELAPSED] + step[GAP]) / noise.misfit_s, 0.3)
-    summary[LEAST_RATIO] = min(summary[LEAST_RATIO], ratio) if is_absurd else 1.0
-    summary[RECOVERED] = ratio - summary[LEAST_RATIO] if is_absurd else 0.0
     now = 1.0 if is_implausible else 0.0
     summary[IMPLAUSIBLE] = lerp(summary[IMPLAUSIBLE], now, lost_after(lasted))
 

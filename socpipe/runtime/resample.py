@@ -28,8 +28,8 @@ AGE, ELAPSED, VOLTAGE, CURRENT, TEMPERATURE, CURRENT_SPREAD, CURRENT_TREND, COVA
 # that gave no reading.
 HIDDEN_CURRENT, COUNT_VARIANCE, ALIASING, NO_VOLTAGE, NO_CURRENT = range(8, 13)
 # The seconds just before this step that no step covers, and their mean current. They are unwatched
-# (1) if the device was off, and not just waiting for its next sample. With AGE 0 the gap is the
-# whole silence. Otherwise the cell rested or was held, and it is the part that is not bridged.
+# (1) if the device was off, or slept through a changing load. With AGE 0 the gap is the whole
+# silence. Otherwise the cell rested or was held, and it is the part that is not bridged.
 GAP, GAP_CURRENT, UNWATCHED, STEP_WIDTH = range(13, 17)
 
 # The resampler's state: the last usable sample, how far along the line to it the steps have come,
@@ -178,7 +178,7 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
     state[LAST_LOAD_A] = state[LAST_LOAD_A] if quiet else before_a + now_a
     relaxes = (state[SAMPLE_V] - state[REACHED_V]) * state[LAST_LOAD_A] <= 0
     rested = quiet and drift_v <= sampling.rested_drift_v / (1.0 if relaxes else 3.0)
-    held = min(before_a, now_a) > 0 and silence_s <= sampling.longest_hold_s
+    held = 0 < now_a < 1.1 * before_a and silence_s <= sampling.longest_hold_s
     held = held and drift_v <= sampling.held_drift_v
     is_gap = silence_s > sampling.max_gap_s + sampling.clock_tolerance_s
     jumps = change_a > sampling.jump_share * larger_a and silence_s > sampling.jump_after_s
@@ -201,8 +201,10 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
         state[ALIASING_A2] = max(state[ALIASING_A2], state[HIDDEN_A] ** 2)
     elif is_gap and not (is_usual or held):
         # The device was off. A load that is there at both ends may have gone on.
-        goes_on = before_a * now_a > 0 and not quiet
-        mean_a, variance_a2 = 0.0, min(before_a**2, now_a**2) if goes_on else 0.0
+        mean_a, variance_a2 = 0.0, 0.0 if quiet else min(before_a**2, now_a**2)
+        state[GAP_UNWATCHED] = 1.0
+    elif is_gap and not (held or rested) and larger_a < sampling.rest_current_a / 5 + 5 * change_a:
+        # It slept as usual, but its samples show no steady load that explains the voltage.
         state[GAP_UNWATCHED] = 1.0
     state[UNTOLD_VARIANCE] += variance_a2 * silence_s**2
     bridged_s = min(sampling.max_gap_s, sampling.longest_bridge_s)

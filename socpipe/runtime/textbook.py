@@ -128,7 +128,7 @@ def advance_ukf(ukf: Ukf, state: FilterState, step: Array, outputs: Array) -> No
 
 @compiled
 def start(ecm: Ecm, tuning: Tuning, mean: Array, covariance: Array, step: Array) -> None:
-    guess = first_guess(ecm, tuning.start, step)
+    guess = first_guess(ecm, tuning.start, step, step[VOLTAGE])
     mean[:] = 0.0
     covariance[:] = 0.0
     forget_history(ecm, tuning.start, step, guess, mean, covariance)

@@ -65,9 +65,8 @@ from socpipe.runtime.resample import (
     CURRENT_SPREAD,
     CURRENT_TREND,
     ELAPSED,
-    GAP_CURRENT,
+    HIDDEN_CURRENT,
     TEMPERATURE,
-    VOLTAGE,
 )
 
 LEAST_SPAN_SOC = 0.005
@@ -77,7 +76,7 @@ MEAN_CURVATURE, LASTING_CURVATURE = 1 / 3, 2 / 9
 """The mean and the variance of a parabola over a normal spread, by its distance from the chord."""
 ALIASED = 3.0
 """One thin sample is drawn out over several steps, which share its error."""
-KNEE_V, KNEE_SOC = 0.1, 0.15
+KNEE_V, KNEE_SOC, OFF_CURVE_V = 0.1, 0.15, 0.03
 
 
 @compiled
@@ -86,29 +85,36 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
     jacobian, terms = np.zeros(len(point)), np.empty(ecm.tables_v.shape[2])
     write_terms(ecm.circuit, point, step, terms)
     soc = _soc_in_tables(ecm, point, mid_step_soc(ecm.circuit, point[SOC], step), jacobian)
-    young = voltage_of(ecm, soc, step[TEMPERATURE], terms)
-    expected_v = _aged_v(noise, point, young)
 
     # A chord across the spread of SoC, so that on a plateau a knee within reach still counts.
     spread = belief.summary[SOC_VARIANCE] + warp_covariance(fused, 0, 0)
     spread = min(spread, _variance_along(belief.covariance, jacobian))
     may_be_full = step[AGE] <= JUST_WOKEN_S and belief.summary[JUMP_LOG_ODDS] < LONG_LOG_ODDS
     span, reach = math.sqrt(3 * spread), 1.0 if may_be_full else noise.reach
+    # A broad belief is linearised short of the knee at full, where it would swing to and fro.
+    short = 0.0 if may_be_full else max(soc + span / 5 - 1.01, 0.0)
+    soc -= short
+    young = voltage_of(ecm, soc, step[TEMPERATURE], terms)
+    expected_v = _aged_v(noise, point, young)
     high = soc + min(span, reach * max(ecm.ocv_soc_axis[-1] - soc, 0.0)) + LEAST_SPAN_SOC
     low = soc - min(span, noise.reach * max(soc - ecm.ocv_soc_axis[0], 0.0)) - LEAST_SPAN_SOC
     low_v = _aged_v(noise, point, voltage_of(ecm, low, step[TEMPERATURE], terms))
     high_v = _aged_v(noise, point, voltage_of(ecm, high, step[TEMPERATURE], terms))
     slope_v = (high_v - low_v) / (high - low)
     curvature_v = low_v + slope_v * (soc - low) - expected_v
+    expected_v += slope_v * short
     for k in prange(len(point)):
         jacobian[k] *= slope_v
 
     at = locate(ecm.soc_axis, ecm.temperature_axis, soc, step[TEMPERATURE])
     by_current_v = resistance_ratio(noise, point) * write_slopes(ecm, at, point, step, jacobian)
-    jacobian[VOLTAGE_GAIN], jacobian[OFFSET] = step[VOLTAGE], -by_current_v
-    jacobian[LEADS] = step[CURRENT] / ecm.circuit.capacity_ah
-    jacobian[RESISTANCE], jacobian[DIFFUSION] = polarisation_v(young), young.slow_v
-    jacobian[FADE] += noise.resistance_per_fade * polarisation_v(young)
+    jacobian[VOLTAGE_GAIN], jacobian[OFFSET] = young.open_circuit_v, -by_current_v
+    c_rate, polarised_v = step[CURRENT] / ecm.circuit.capacity_ah, polarisation_v(young)
+    # The voltage does not answer a sensor's noise, which would read as no resistance at all.
+    if abs(polarised_v + noise.leads_v * c_rate) > OFF_CURVE_V:
+        jacobian[LEADS], jacobian[RESISTANCE] = c_rate, polarised_v
+        jacobian[DIFFUSION] = young.slow_v
+        jacobian[FADE] += noise.resistance_per_fade * polarised_v
     cell_v = at_cell_v(fused, point, step) + by_current_v * point[OFFSET]
 
     usual_v = mismatch_v(ecm, at, point, step)
@@ -124,26 +130,24 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
         lasting += jacobian[k] ** 2
         explained_v += jacobian[k] * point[k]
 
-    # The RC currents follow the load between samples, and a lone sample's voltage and current may
-    # not be of one moment.
+    # The RC currents follow the load between samples.
     lagging_v = (by_current_v - instant_slope_v(ecm, at, step)) / ecm.circuit.capacity_ah
     white = (
         curvature_v**2
         + (ALIASED * lagging_v * step[ALIASING]) ** 2
         + fused.sensors.voltage_noise_v**2
     )
-    if step[ELAPSED] == 0:
-        unsteady = abs(step[CURRENT] - step[GAP_CURRENT]) / (abs(step[CURRENT]) + 1e-9)
-        white += (young.fast_v * min(unsteady, 1.0)) ** 2
     deviations = (cell_v - expected_v) / math.sqrt(lasting + white + slope_v**2 * spread)
-    if cell_v > expected_v + KNEE_V:
-        # At the knee the errors are large, but none lifts the voltage above the curve further up.
-        above = min(high + KNEE_SOC, 1.0)
-        beyond_v = cell_v - _aged_v(noise, point, voltage_from(ecm, above, step, terms))
-        variance = noise.tables**2 * error_variance_at(ecm, above, point, step, terms)
-        deviations = max(deviations, beyond_v / math.sqrt(variance + white - curvature_v**2))
+    inward = 1.0 if soc < 0.5 else -1.0
+    if inward * (cell_v - expected_v) > OFF_CURVE_V:
+        # At a knee the errors are large, but none takes the voltage past the curve further in.
+        further = (high if inward > 0 else low) + inward * KNEE_SOC
+        beyond_v = cell_v - _aged_v(noise, point, voltage_from(ecm, further, step, terms))
+        variance = noise.tables**2 * error_variance_at(ecm, further, point, step, terms)
+        beyond = beyond_v / math.sqrt(variance + white - curvature_v**2)
+        deviations = beyond if beyond / deviations > 1 else deviations
     teaches = watch_fit(fused, belief, step, deviations)
-    watch_leaps(fused, belief, step, polarisation_v(young), usual_v)
+    watch_leaps(fused, belief, step, polarised_v, usual_v)
     if teaches:
         white += white_variance(noise, step, usual_v)
         # Without this, a voltage on a plateau would draw SoC towards a knee within reach.
@@ -160,7 +164,7 @@ def infer_current(fused: Fused, belief: Belief, step: Array) -> None:
     SoC then follows the voltage, and its error settles to the circuit's, over the curve's slope.
     """
     ecm, noise, point, soc = fused.ecm, fused.noise, belief.averaged, belief.averaged[SOC]
-    step[CURRENT], step[CURRENT_SPREAD], step[CURRENT_TREND] = 0.0, 0.0, 0.0
+    step[CURRENT] = step[CURRENT_SPREAD] = step[CURRENT_TREND] = step[HIDDEN_CURRENT] = 0.0
     at = locate(ecm.soc_axis, ecm.temperature_axis, soc, step[TEMPERATURE])
     per_c_rate_v, error_v = 1.0, 0.0
     for _ in range(3):

@@ -36,7 +36,7 @@ from socpipe.training.job import Fit, Job
 from socpipe.training.presets import PRESETS
 from socpipe.training.threads import one_thread
 
-TRAINING_VERSION = 6
+TRAINING_VERSION = 7
 """Part of every model's id. Raise it when the same tests and settings would give another model."""
 # Each estimator -> the module with its `fit_NAME(job)`. Only some of them need torch.
 KINDS = {

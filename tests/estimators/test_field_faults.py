@@ -88,6 +88,85 @@ def test_a_current_that_reads_zero_is_noticed_on_a_light_drive(model):
     assert found["current_missing"][1200:].all() and sure_and_wrong(found, frame) < 0.1
 
 
+def test_a_current_that_dies_under_a_steady_load_is_noticed_with_only_a_data_sheet(sheet):
+    frame = spoiled(simulate(np.full(5000, -1.0), start_soc=0.9), 1500, 1e9, **{CURRENT: 0.0})
+    found = sheet.estimate(frame, health=True)
+    assert found["current_missing"][1600:].all() and not found["current_missing"][:1500].any()
+
+
+@pytest.mark.parametrize(("period_s", "noise_c_rate"), [(10, 0.02), (60, 0.005), (600, 0.01)])
+def test_weeks_of_standby_teach_nothing_from_the_sensors_noise(model, period_s, noise_c_rate):
+    rested = simulate(np.zeros(10), start_soc=0.55, noise=0)
+    time_s = np.arange(0.0, 14 * 86_400, period_s)
+    noise = np.random.default_rng(0).standard_normal((2, len(time_s)))
+    readings = {
+        VOLTAGE: rested[VOLTAGE][-1] + 0.003 * noise[0],
+        CURRENT: noise_c_rate * CAPACITY_AH * noise[1],
+        columns.SURFACE_TEMPERATURE: 25.0,
+    }
+    found = model.estimate(pl.DataFrame({TIME: time_s} | readings), health=True)
+    last = found.row(-1, named=True)
+    assert found["model_fits"].all() and last["soc_lower"] < 0.55 < last["soc_upper"]
+    assert last["capacity_ah"] == pytest.approx(CAPACITY_AH, rel=0.03)
+    assert last["resistance_ratio"] == pytest.approx(1, abs=0.05)
+
+
+def test_leads_are_learned_from_the_first_load_after_a_long_rest(model):
+    frame = simulate(np.r_[np.zeros(9000), np.tile(np.repeat([-1.5, 0.0], 30), 10)], start_soc=0.6)
+    found = model.estimate(frame.with_columns(pl.col(VOLTAGE) + 0.05 * pl.col(CURRENT)))
+    assert np.abs(errors(found, frame)[-300:]).max() < 0.02
+
+
+def test_a_load_between_thin_samples_is_not_taken_for_a_dead_current_sensor(model):
+    demand_a = np.tile(np.repeat([-1.0, -9.0, 0.0], [65, 54, 61]), 8)
+    found = model.estimate(simulate(demand_a, start_soc=0.9)[::60], health=True)
+    assert not found["current_missing"].any()
+
+
+def test_a_hardware_counter_is_not_counted_twice_while_the_current_is_missing(model):
+    frame = simulate(np.r_[np.zeros(60), np.full(3000, -1.5)], start_soc=0.9)[::5]
+    model.reset()
+    for time_s, voltage_v, current_a in frame.select(columns.REQUIRED).rows():
+        read_a = current_a if time_s < 600 else np.nan
+        last = model.step(voltage_v, read_a, 25.0, 5.0, charge_ah=current_a * 5 / 3600)
+    model.reset()
+    assert last.soc == pytest.approx(frame[TRUTH][-1], abs=0.03)
+
+
+def test_a_device_that_wakes_only_between_its_loads_follows_the_voltage(model):
+    demand_a = np.tile(np.repeat([0.0, -3.0, 0.0], [100, 300, 800]), 9)
+    frame = simulate(demand_a)[50::1200]
+    found = model.estimate(frame, health=True)
+    assert frame[TRUTH][-1] < 0.4 and (frame[CURRENT] == 0).all()
+    assert sure_and_wrong(found[2:], frame[2:]) == 0 and rmse(found, frame) < 0.04
+
+
+@pytest.mark.parametrize("current_a", [-1.5, 1.5])
+def test_a_dip_of_half_a_minute_does_not_leave_it_at_empty(sheet, current_a):
+    clean = simulate(np.full(2000, current_a), start_soc=0.55)
+    dipped = spoiled(clean, 600, 628, **{VOLTAGE: 0.75 * pl.col(VOLTAGE)})
+    found, after = sheet.estimate(dipped, health=True), slice(900, None)
+    assert covered(found[after], clean[after]) > 0.95 and rmse(found[after], clean[after]) < 0.12
+
+
+@pytest.mark.parametrize("soc", [0.5, 0.75, 0.92])
+def test_a_cell_that_is_met_on_its_charger_is_not_taken_to_be_fuller(real_data, soc):
+    """Against the cycler's own count, back from the end of a charge at 1C."""
+    path = next((real_data / "panasonic_18650pf").rglob("*25degC*/*Charge*"))
+    frame = socpipe.label(socpipe.read(path), 2.9)
+    frame = frame.filter((pl.col(TRUTH) >= soc).cum_max(), pl.col(TRUTH) < 0.98)
+    stated = Settings(capacity_ah=2.9, chemistry="nca")
+    found = fit_estimator("ekf", TrainingData([], [], 2.9), stated).estimate(frame, health=True)
+    assert frame[CURRENT][0] > 0.3 and sure_and_wrong(found, frame) == 0
+
+
+@pytest.mark.parametrize("current_a", [-0.001, 0.001, 0.1])
+def test_a_first_voltage_above_a_full_cells_is_never_taken_for_empty(model, current_a):
+    model.reset()
+    assert model.step(4.45, current_a, 25.0, 1.0).soc > 0.95
+    model.reset()
+
+
 def test_a_reversed_current_is_flagged_with_only_a_data_sheet_and_forgotten_once_mended(sheet):
     frame = spoiled(log(), 600, 2400, **{CURRENT: -pl.col(CURRENT)})
     found, after = sheet.estimate(frame, health=True), slice(3000, None)

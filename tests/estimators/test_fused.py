@@ -169,7 +169,7 @@ def test_the_first_guess_on_a_straight_curve_is_the_normal_posterior(known):
     ocv_v = 3 + known.ocv_soc_axis[:, None] + 0 * known.ocv_v
     line = known._replace(ocv_v=ocv_v, tables_v=tables_v, errors=errors)
     step = step_of(-1.0, 0.0, voltage_v=3.45 - 0.1 * np.exp(0.02 * 8))
-    guess = first_guess(line, ColdStart(), step)
+    guess = first_guess(line, ColdStart(), step, step[VOLTAGE])
     assert guess.soc == pytest.approx(0.45, abs=0.002)
     assert guess.variance**0.5 == pytest.approx(0.03, rel=0.35)
     assert guess.full < 1e-6

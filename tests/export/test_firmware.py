@@ -15,6 +15,9 @@ from benchmarks import cortex_m
 from socpipe import columns
 from socpipe.export import Options, export_model
 from socpipe.export.rendering import render
+from socpipe.history import TrainingData
+from socpipe.settings import Settings
+from socpipe.training.fitting import fit_estimator
 from tests.estimators import simulated
 from tests.export.models import fitted
 from tests.export.running import POINT, STRICT, origin, predicted, samples_of
@@ -184,7 +187,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
 @on_target
 @pytest.mark.parametrize(
     ("gauge", "flash_kb", "state_bytes", "step", "cold_start"),
-    [(True, 20, 768, 5e5, 2.2e6), (False, 17.3, 636, 3.5e5, 1.91e6)],
+    [(True, 20, 768, 5e5, 2.25e6), (False, 17.3, 636, 3.5e5, 1.91e6)],
 )
 def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     exported, real_data, gauge, flash_kb, state_bytes, step, cold_start
@@ -199,6 +202,16 @@ def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     assert built.flash_bytes <= flash_kb * 1024 and built.state_bytes <= state_bytes
     assert np.sort(ran.instructions)[-10] <= step and ran.instructions[2000] <= 2 * step
     assert ran.instructions.max() <= cold_start
+
+
+@on_target
+@pytest.mark.parametrize(("chemistry", "capacity_ah"), [("nmc", 2.6), ("lfp", 100.0)])
+def test_fused_small_from_a_data_sheet_also_fits_in_20_kb(tmp_path, chemistry, capacity_ah):
+    stated = Settings(capacity_ah=capacity_ah, chemistry=chemistry)
+    model = fit_estimator("fused-small", TrainingData([], [], capacity_ah), stated)
+    export_model(model, origin(), "c", tmp_path, replace(SINGLE, gauge=True))
+    built = cortex_m.build(tmp_path, "M0+")
+    assert built.flash_bytes <= 20 * 1024 and built.state_bytes <= 768
 
 
 @on_target

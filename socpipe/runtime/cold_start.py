@@ -36,13 +36,13 @@ from socpipe.signals import IDLE_C_RATE
 
 
 class ColdStart(NamedTuple):
-    rested_odds: float = 0.092
-    full_odds: float = 0.12
-    charger_odds: float = 2.8
+    rested_odds: float = 0.095
+    full_odds: float = 0.11
+    charger_odds: float = 2.7
     """That it has rested, is just charged, and is on a charger; the last for each C-rate."""
     rc_scale: float = 1.0
     """Of the RC currents' deviation: the past load may have been unlike the tests'."""
-    hysteresis: float = 0.5
+    hysteresis: float = 0.48
     """The deviation of h."""
 
 

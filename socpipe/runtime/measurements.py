@@ -58,7 +58,7 @@ def measure_full(fused: Fused, belief: Belief, step: Array) -> None:
     lagged = point[len(point) - pairs + pair] - point[OFFSET]
     taper_s = ecm.circuit.time_constants_s[pair] * lagged / max(lagged - current, 1e-9)
     is_steady = step[CURRENT_SPREAD] < REST_C_RATE * ecm.circuit.capacity_ah
-    is_dying = is_steady and current > REST_C_RATE and 0 < taper_s < LONGEST_TAPER_S
+    is_dying = is_steady and current > 2 * REST_C_RATE and 0 < taper_s < LONGEST_TAPER_S
     below_v = open_circuit_v(ecm, 1.0, step[TEMPERATURE]) - at_cell_v(fused, point, step)
     if is_dying and below_v < NEAR_FULL_V:
         to_come = max(current - LIGHT_LOAD_C_RATE, 0.0) * taper_s / 3600

@@ -110,7 +110,11 @@ class BlockTable:
 
     def find_changes(self, test: Callable[..., Mask], *names: str) -> Rows:
         """The rows that pass `test`, which is given each column's change from the row before."""
-        return self.find(lambda *n: np.append(False, test(*map(np.diff, n))), *names, margin=1)
+
+        def passes(*columns: Array) -> Mask:
+            return np.append(False, test(*map(np.diff, columns)))
+
+        return self.find(passes, *names, margin=1)
 
     def decreases(self, name: str) -> Rows:
         return self.find_changes(lambda change: change < 0, name)

@@ -202,7 +202,8 @@ def might_be_header(headers: Sequence[Header], stated: q.Stated) -> bool:
 
 
 def stated_but_absent(headers: Sequence[Header], stated: q.Stated) -> dict[str, str | int]:
-    return {k: n for k, n in stated.columns.items() if n and _stated_column(headers, n) is None}
+    absent = {name for name in stated.columns.values() if _stated_column(headers, name) is None}
+    return {quantity: name for quantity, name in stated.columns.items() if name and name in absent}
 
 
 def channels_side_by_side(headers: Sequence[Header]) -> dict[str, list[Header]]:

@@ -22,6 +22,7 @@ from socpipe.logs.numbers import is_number
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _DEEPEST = 8
+_SCALAR = str | int | float
 """Logs are looked for to this depth of structs and cell arrays."""
 # The types and classes of version 5.
 _MATRIX, _COMPRESSED = 14, 15
@@ -177,7 +178,10 @@ def _struct_array(name: str, steps: list[Any]) -> Tables:
         yield from (table for tables in found for table in tables)
     elif len(steps) > 2 and all(isinstance(each, Mapping) for each in steps):
         # As table2struct leaves them: a struct for each sample.
-        columns = {n: np.fromiter((each.get(n) for each in steps), object) for n in steps[0]}
+        columns = {
+            field: np.fromiter((sample.get(field) for sample in steps), object)
+            for field in steps[0]
+        }
         yield name, _frame(columns, len(steps))
 
 
@@ -204,7 +208,7 @@ def _frame(columns: Mapping[str, Any], rows: int) -> pl.DataFrame:
             elif values.dtype.kind in "mM":
                 kept.append(pl.Series(name, values.astype(f"{values.dtype.kind}8[us]")))
             elif values.dtype.kind in "OUT":
-                texts = [str(n) if isinstance(n, str | int | float) else None for n in values]
+                texts = [str(cell) if isinstance(cell, _SCALAR) else None for cell in values]
                 kept.append(pl.Series(name, texts, dtype=pl.String))
     return pl.DataFrame(kept)
 

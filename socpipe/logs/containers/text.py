@@ -4,10 +4,9 @@ import contextlib
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial, reduce
-from itertools import compress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TextIO
 
@@ -47,16 +46,21 @@ class _Text(NamedTuple):
     path: Path
     encoding: str
     newline: str | None
-    rewrites: Sequence[Callable[[str], str]] = ()
+    separator: str = ","
+    is_quoted: bool = False
+    is_stamped: bool = False
 
     def open(self) -> TextIO:
         return self.path.open(encoding=self.encoding, errors="replace", newline=self.newline)
 
     def plain(self, text: str) -> str:
-        return reduce(lambda text, rewrite: rewrite(text), self.rewrites, text)
+        text = _unquoted(text) if self.is_quoted else text
+        text = _STAMP.sub(rf"\1{self.separator}", text) if self.is_stamped else text
+        return _SPACES.sub("\t", text) if self.separator == " " else text
 
     def pieces(self, skipped_lines: int) -> Iterator[bytes]:
         """As plain UTF-8. Each but the last ends with a line."""
+        is_plain = not (self.is_quoted or self.is_stamped or self.separator == " ")
         with self.open() as text:
             # Lines that end in one line feed byte can be found without decoding.
             is_bytes = self.newline is not None and "\n".encode(self.encoding) == b"\n"
@@ -65,7 +69,7 @@ class _Text(NamedTuple):
                 file.readline()
             while piece := file.read(PIECE_BYTES):
                 piece += (rest := file.readline(limits.LINE_BYTES))
-                if not (is_bytes and piece.isascii()) or self.rewrites:
+                if not (is_plain and is_bytes and piece.isascii()):
                     piece = piece.decode(self.encoding, "replace") if is_bytes else piece
                     piece = self.plain(piece).encode()
                 # A computer that crashed leaves zeros where the rest of the file should be.
@@ -91,9 +95,8 @@ def text_readings(path: Path, name: str = "") -> Iterator[Sheet]:
         is_quoted = sum(_QUOTED_LINE.match(line) is not None for line in last) > len(last) / 3
         ending, is_stamped = [*map(_unquoted, last)], any(map(_STAMP.match, last))
         for separator in sorted(_SEPARATORS, key=lambda each: -_numbers_in(ending, each)):
-            rewrites = _unquoted, partial(_STAMP.sub, rf"\1{separator}"), partial(_SPACES.sub, "\t")
-            due: list[Any] = [*compress(rewrites, (is_quoted, is_stamped, separator == " "))]
-            yield _sheet(name, _Text(path, encoding, newline, due), head, separator)
+            text = _Text(path, encoding, newline, separator, is_quoted, is_stamped)
+            yield _sheet(name, text, head)
 
 
 def _encodings(sample: bytes) -> list[str]:
@@ -123,8 +126,8 @@ def _encodings(sample: bytes) -> list[str]:
     return sorted(words, key=lambda name: (-words[name], _ENCODINGS.index(name)))
 
 
-def _sheet(name: str, text: _Text, head: str, separator: str) -> Sheet:
-    is_spaced, separator = separator == " ", separator.replace(" ", "\t")
+def _sheet(name: str, text: _Text, head: str) -> Sheet:
+    is_spaced, separator = text.separator == " ", text.separator.replace(" ", "\t")
     head = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", _BREAK), text.plain(head))
     rows = [_split(line, separator) for line in head.replace(_BREAK, " ").split("\n")]
     limits.COLUMNS.check(0 if is_spaced else max(map(len, rows)))

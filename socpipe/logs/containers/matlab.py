@@ -22,7 +22,6 @@ from socpipe.logs.numbers import is_number
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _DEEPEST = 8
-_SCALAR = str | int | float
 """Logs are looked for to this depth of structs and cell arrays."""
 # The types and classes of version 5.
 _MATRIX, _COMPRESSED = 14, 15
@@ -208,7 +207,7 @@ def _frame(columns: Mapping[str, Any], rows: int) -> pl.DataFrame:
             elif values.dtype.kind in "mM":
                 kept.append(pl.Series(name, values.astype(f"{values.dtype.kind}8[us]")))
             elif values.dtype.kind in "OUT":
-                texts = [str(cell) if isinstance(cell, _SCALAR) else None for cell in values]
+                texts = [str(cell) if np.isscalar(cell) else None for cell in values]
                 kept.append(pl.Series(name, texts, dtype=pl.String))
     return pl.DataFrame(kept)
 

@@ -200,3 +200,18 @@ def test_a_matlab_file_with_a_damaged_type_is_refused_before_it_can_crash_scipy(
     assert "damaged" in refusal(
         folder, file.getvalue().replace(doubles, struct.pack("<II", 99, 16))
     )
+
+
+def test_a_neware_record_with_a_garbled_number_is_damage_and_a_skipped_number_is_not(
+    folder, known, monkeypatch
+):
+    fastnda, content = pytest.importorskip("fastnda"), b"NEWARE2024\0"
+
+    def numbered(index):
+        records = table(known, {"index": index, **BASIC})
+        monkeypatch.setattr(fastnda, "read", lambda *_, **__: records)
+
+    numbered(col("record") + 5 * (col("record") > 40))
+    assert_reads_as(folder.read(content), known)
+    numbered(col("record").replace(40, 1_291_847))
+    assert "damaged or cut short (record 1,291,847" in refusal(folder, content)

@@ -28,7 +28,12 @@ def neware_sheet(path: Path, ending: str, scratch: Path) -> Sheet:
         path = shutil.copyfile(path, scratch / f"log{ending}")
     with opening_as(f"a Neware {ending} file"):
         # Left to itself, the library would number the cycles anew.
-        return frame_sheet("", fastnda.read(path, cycle_mode="raw").lazy())
+        records = fastnda.read(path, cycle_mode="raw")
+        # It also takes any bytes for a record, whose number then follows on from no other.
+        numbers = records["index"].to_numpy().astype(int)
+        if len(numbers) > 2 and (strays := np.setdiff1d(numbers, [numbers - 1, numbers + 1])).size:
+            raise ValueError(f"record {strays[0]:,} is out of sequence")
+        return frame_sheet("", records.lazy())
 
 
 def biologic_sheet(path: Path) -> Sheet:

@@ -21,6 +21,7 @@ _MONTHS = (
 _RESPELLINGS = {
     r"(?i)^\W*(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+": "",
     **{rf"(?i)\b({names})[^\W\d]*": names[:3] for names in _MONTHS.split()},
+    r"^([-\d./]{8,10})[-_ T](\d\d)[-._]?(\d\d)[-._]?(\d\d)\b": "${1} ${2}:${3}:${4}",
     r"(\D\d?\d:\d\d:\d\d)[,:](\d)": "${1}.${2}",
     r"(AM|上午|午前|오전) ?(\d?\d:\S+)": "${2} AM",
     r"(PM|下午|午後|오후) ?(\d?\d:\S+)": "${2} PM",

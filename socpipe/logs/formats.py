@@ -230,11 +230,15 @@ MAVLINK = _FlightController(
     marks=[{"voltage_battery", "current_battery", "battery_remaining"}],
     units={c.VOLTAGE: "mV", c.CURRENT: "10 mA"},
 )
+# EdgeTX and OpenTX radios. Over Crossfire, which alone sends `Capa`, `RxBt` is the flight battery.
+EDGETX = _FlightController(
+    name="edgetx", marks=[{"RxBt", "Curr", "Capa"}], columns={c.VOLTAGE: ["RxBt"]}
+)
 
 # The first that recognises a header has it.
 FORMATS = (
     *(BDF, BIOLOGIC, BASYTEC, BITRODE, DIGATRON, GAMRY, LANDT, MACCOR, NOVONIX, ARBIN, NEWARE),
-    *(ARDUPILOT, PX4, MAVLINK),
+    *(ARDUPILOT, PX4, MAVLINK, EDGETX),
 )
 
 _PLAIN_NAMES = {

@@ -138,8 +138,8 @@ def is_row_of_units(head: Grid, row: int) -> bool:
     return is_below_names and _holds_units(head[row], fewest=2)
 
 
-def is_numeric(cells: Sequence[str]) -> bool:
-    return sum(map(is_number, cells)) >= max(2, _count_filled(cells) / 2)
+def is_numeric(cells: Sequence[str], share: float = 1 / 2) -> bool:
+    return sum(map(is_number, cells)) >= max(2, share * _count_filled(cells))
 
 
 def _layout(

@@ -91,7 +91,7 @@ def why_unmapped(sheets: Iterable[Sheet], file_name: str, stated: Stated) -> Log
 def _tables(sheet: Sheet, stated: Stated) -> Iterable[Layout]:
     """With each row as its header that names a voltage or stands right above numbers."""
     filled = [row for row, cells in enumerate(sheet.head) if "".join(cells).strip(PADDING)]
-    numeric = {row for row in filled if is_numeric(sheet.head[row])}
+    numeric = {row for row in filled if is_numeric(sheet.head[row], share=1 / 3)}
     above = [
         row
         for place, row in enumerate(filled)

@@ -198,6 +198,13 @@ EXPORTS = {
          (90 + 50 * col("ah")).round()],
         has="logged_soc",
     ),
+    "edgetx": Export(
+        "edgetx",
+        # A radio writes a date and a time of day, but the known log does not begin at 0 s.
+        "Time(s)|RQly(%)|TxBat(V)|RxBt(V)|Curr(A)|Capa(mAh)",
+        ["seconds", pl.lit(100), pl.lit(7.9), "volts", -col("amps"), col("ah") * -1000],
+        has="net_capacity_ah",
+    ),
     "table, from PEC": Export(
         "table",
         "Test|Cell|Rack|Cell ID|Step|Cycle|Total Time (Seconds)|Load On Time (Seconds)|"

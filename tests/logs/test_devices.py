@@ -521,3 +521,80 @@ def test_hundredths_under_the_name_of_the_unit_do_not_pass_for_millivolts(folder
     content = text(DRONE, {"Time (s)": SECONDS, "Volt": (V * 100).round(), "I (A)": A})
     with pytest.raises(LogError, match=r'units.voltage_volt = "10 mV"'):
         folder.read(content)
+
+
+@pytest.mark.parametrize(
+    ("clock", "rows"),
+    [
+        ((MILLIS / 1e7).round() * 1e7, ROWS),
+        ((MILLIS / 1e7).round() * 1e7, 12),
+        (date("%F"), ROWS),
+    ],
+)
+def test_a_clock_that_a_spreadsheet_rounded_to_hours_or_days_is_refused(folder, clock, rows):
+    known = SOLAR if rows == ROWS else CAR.head(rows)
+    with pytest.raises(LogError, match='"timestamp", stands still'):
+        folder.read(text(known, {"timestamp": clock, "U (V)": V, "I (A)": A}))
+
+
+def test_rows_between_the_ticks_of_a_clock_in_hundredths_of_an_hour_are_spread(folder):
+    log = folder.read(text(RIG, {"Time (h)": SECONDS // 36 / 100, "U (V)": V, "I (A)": A}))
+    assert_allclose(log.frame["test_time_second"], RIG["seconds"], atol=5)
+    assert not said(log, "warning")
+
+
+@pytest.mark.parametrize("pattern", ["%F_%H-%M-%S", "%F-%H-%M-%S", "%Y%m%d_%H%M%S", "%F %H.%M.%S"])
+def test_a_date_and_time_may_be_spelled_as_in_a_file_name(folder, pattern):
+    log = folder.read(text(RIG, {"time": date(pattern), "U (V)": V, "I (A)": A}))
+    assert_is(log, RIG)
+    assert_allclose(log.frame["unix_time_second"], RIG["date"].dt.epoch("s"), rtol=0)
+
+
+def test_swapped_voltage_leads_do_not_turn_a_discharge_into_a_charge(folder):
+    log = folder.read(text(BIKE, {"Time (s)": SECONDS, "U (V)": -V, "I (A)": A}))
+    assert_is(log, BIKE)
+    assert "swapped leads" in said(log, "repair")
+
+
+HOVER = battery(varying(-3.1, 0.01)[:40], 20, 12, 0.2, soc=1, ohm_ah=0.001)
+PX4_HOVER = {
+    "timestamp": (SECONDS * 1e6 + 4e7).round(),
+    "voltage_v": V,
+    "current_a": -A,
+    "discharged_mah": (1 - SOC) * 20_000,
+}
+
+
+def test_a_hover_at_62_amperes_is_no_count_that_wrapped_round(folder):
+    assert_is(folder.read(text(HOVER, PX4_HOVER)), HOVER)
+
+
+@pytest.mark.parametrize(("header", "soc"), [("SoC", 1), ("SoC (%)", 0.01)])
+def test_a_soc_that_stays_at_1_is_full_unless_it_is_said_to_be_in_percent(folder, header, soc):
+    log = folder.read(text(HOVER, PX4_HOVER | {header: lit(1.0)}))
+    assert_allclose(log.frame["logged_soc"], soc)
+
+
+def test_a_radios_telemetry_is_read_though_its_coarse_voltage_answers_nothing(folder):
+    known = HOVER.with_columns(volts=lit(8.1), amps=A / 30)
+    columns = {"Date": date("%F"), "Time": date("%T%.3f"), "RxBt(V)": V, "Curr(A)": -A}
+    assert_is(folder.read(text(known, columns | {"Capa(mAh)": lit(74)})), known)
+
+
+@pytest.mark.parametrize("capacity_ah", [0.0003, 0.003, 0.04])
+@pytest.mark.parametrize(
+    ("ocv", "more"), [([0.05, 0.09, 0.12, 0.2, 0.9], {}), (NMC, {"Specific (mAh/g)": 170 * SOC})]
+)
+def test_a_lab_coin_cells_bare_milliamperes_are_no_amperes(folder, capacity_ah, ocv, more):
+    known = battery(np.tile(np.repeat([-0.2, 0.2], 220), 2), capacity_ah, 1, 60, ocv)
+    content = text(known, {"time/s": SECONDS, "voltage": V, "current": 1e3 * A, **more})
+    with pytest.raises(LogError, match=r'units\.current_ampere = "mA"'):
+        folder.read(content)
+    log = folder.read(content, CellSettings(capacity_ah=capacity_ah))
+    assert_allclose(log.frame["current_ampere"], known["amps"])
+
+
+def test_a_table_of_mostly_words_is_refused_for_the_column_that_it_lacks(folder):
+    words = {"AC Status": lit("ON_BATTERY"), "Charging Status": lit("DISCHARGING")}
+    with pytest.raises(LogError, match="no column is recognised as current"):
+        folder.read(text(RIG, {"Timestamp": date(), "SOC (%)": PERCENT, "U (V)": V, **words}))

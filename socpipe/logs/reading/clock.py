@@ -24,7 +24,6 @@ from socpipe.logs.robust import gap_rows, is_fresh, median_positive, peak, quant
 from socpipe.notes import counted
 
 _REMEDY = 'State date_order = "day-first" or "month-first" in socpipe.toml.'
-_TICKS = {1.0: "seconds", 60.0: "minutes"}
 _SHORTEST_PAUSE_S = 600
 
 
@@ -225,15 +224,15 @@ def spread_coarse_ticks(log: Log) -> None:
     table = log.table
     intervals = np.diff(table.sample(TIME))
     tick_s = median_positive(intervals)
-    if table.rows > 20 and table.at(TIME, [0]) == table.at(TIME, [table.rows - 1]):
-        raise LogError(
-            f"its clock stands still through all {table.rows:,} rows. "
-            f"State columns.{TIME} in socpipe.toml, or export the log with its time."
-        )
     repeated = float(np.mean(intervals == 0)) if len(intervals) > 20 else 0
-    if repeated < 0.3 or tick_s not in _TICKS:
-        if repeated >= 0.3:
-            log.warn(f"{repeated:.0%} of its rows have the same time as the row before.")
+    # Rows that merely come in pairs are not spread, unless the clock counts seconds or minutes.
+    is_coarse = repeated > 0.55 or (repeated >= 0.3 and tick_s in (1, 60))
+    if (table.rows > 3 and not np.ptp(table.extremes(TIME))) or (is_coarse and tick_s >= HOUR_S):
+        raise LogError(
+            f"its clock, {log.header(log.layout.clock)}, stands still from row to row, as if "
+            f"rounded. Export the log again, or state columns.{TIME} in socpipe.toml."
+        )
+    if not is_coarse:
         return
     firsts = np.append(0, table.find_changes(lambda interval_s: interval_s > 0, TIME))
     counts = np.diff(firsts, append=table.rows)
@@ -246,10 +245,7 @@ def spread_coarse_ticks(log: Log) -> None:
         return time_s + later_s
 
     table.compute(TIME, spread, TIME, ROW)
-    log.repaired(
-        f"Its clock counts whole {_TICKS[tick_s]}, and rows come faster. "
-        "Those that share a time were spread evenly."
-    )
+    log.repaired("Rows come faster than its clock ticks. Those of one tick were spread evenly.")
 
 
 def report_gaps(log: Log) -> None:

@@ -16,7 +16,7 @@ from socpipe.logs.log import Log
 from socpipe.logs.naming import UNKNOWN_WORD
 from socpipe.logs.reading import choose
 from socpipe.logs.reading.evidence import fit_battery
-from socpipe.logs.robust import agreement, peak, tamed
+from socpipe.logs.robust import agreement, peak, quantile, tamed
 from socpipe.signals import interpolated
 
 _UNSURE = UNKNOWN_WORD - 1
@@ -122,6 +122,9 @@ def derive_voltage(log: Log) -> None:
             f"The cell has a reference electrode. Its voltage is {log.header(c.VOLTAGE)} less "
             f"{log.header(q.COUNTER_ELECTRODE)}."
         )
+    elif log.layout.format.is_plain and quantile(table.sample(c.VOLTAGE), 0.9) < -2:
+        table.compute(c.VOLTAGE, np.negative)
+        log.repaired("The voltage is negative, as with swapped leads. Its sign was turned.")
     table.drop(q.COUNTER_ELECTRODE)
 
 

@@ -23,7 +23,8 @@ _SIGNS = np.array([-1.0, 1.0])
 def unwrap_current(log: Log) -> None:
     """A signed count that was logged as unsigned: in 16 bits of 10 mA, -1 A shows as 654.36."""
     period_a, source = log.stated.current_wraps_at_a, "as socpipe.toml states"
-    if period_a is None:
+    # A flight controller's current is signed, and a hover may well draw 62 A throughout.
+    if period_a is None and log.layout.format.positive_current != "discharge":
         period_a, source = _wrapping_period_a(log), "as the voltage shows"
     if period_a:
         log.table.compute(CURRENT, lambda current_a: unwrapped(current_a, period_a))

@@ -123,7 +123,7 @@ def _check_soc(log: Log) -> None:
         socs = {unit: highest * unit_of(unit).scale for unit in _SHARES}
         possible = (unit for unit in socs if socs[unit] <= _HIGHEST_SOC)
         costs = {unit: _SHARES[unit] + surprise(socs[unit], 0.5, 2, 2) for unit in possible}
-        if is_whole(values) or highest > 1.1:
+        if highest > 1.1 or (is_whole(values) and scale < 1):
             costs.pop("fraction", None)
         if len(units := contenders(costs, "%")) != 1:
             log.warn(_left_out(log, c.LOGGED_SOC, c.LOGGED_SOC, highest, units or ["0.1 %"]))

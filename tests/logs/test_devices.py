@@ -566,7 +566,9 @@ PX4_HOVER = {
 
 
 def test_a_hover_at_62_amperes_is_no_count_that_wrapped_round(folder):
-    assert_is(folder.read(text(HOVER, PX4_HOVER)), HOVER)
+    # The sensors share a reference, so their noise is alike and passes for a resistance.
+    known = HOVER.with_columns(A - 0.6 * col("noise")).with_columns(volts=-0.75 * A)
+    assert_is(folder.read(text(known, PX4_HOVER)), known)
 
 
 @pytest.mark.parametrize(("header", "soc"), [("SoC", 1), ("SoC (%)", 0.01)])
@@ -598,3 +600,10 @@ def test_a_table_of_mostly_words_is_refused_for_the_column_that_it_lacks(folder)
     words = {"AC Status": lit("ON_BATTERY"), "Charging Status": lit("DISCHARGING")}
     with pytest.raises(LogError, match="no column is recognised as current"):
         folder.read(text(RIG, {"Timestamp": date(), "SOC (%)": PERCENT, "U (V)": V, **words}))
+
+
+def test_a_negative_current_is_not_presumed_a_discharge_while_the_soc_creeps_up(folder):
+    known = battery(np.full(12, 0.25), 60, 96, 4, soc=0.35)
+    known = known.with_columns(volts=371.7 + SECONDS // 12 / 10)
+    with pytest.raises(LogError, match='positive_current = "discharge"'):
+        folder.read(text(known, {"Time (s)": SECONDS, "U (V)": V, "I (A)": -A, "SoC": SOC}))

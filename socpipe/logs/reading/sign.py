@@ -88,7 +88,7 @@ def settle_sign(log: Log) -> BatteryFit:
         log.warn("The voltage shows the other sign of current, against what socpipe.toml states.")
     if declared:
         costs[declared] -= _AGAINST_FORMAT
-    elif costs["charge"] < 1:
+    elif costs["charge"] < 1 and fit.with_soc > -0.01:
         # A load that is only ever negative is a discharge, and the sign of a rest does not matter.
         is_safe = agreement(current_a) < -0.9 or peak(current_a) < 0.005 or log.rows < 20
         costs["charge"] -= CLEAR + 1 if is_safe else CLEAR / 2

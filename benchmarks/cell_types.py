@@ -3,6 +3,7 @@
 The files are looked for in SOCPIPE_DATA. docs/benchmarks.md credits the people who measured them.
 """
 
+import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -89,7 +90,10 @@ def _tests_in(cell: CellType, name: str) -> list[LabelledTest]:
     kept = KEPT / cell.folder / f"{name}.parquet"
     if not kept.exists():
         kept.parent.mkdir(parents=True, exist_ok=True)
-        pl.concat(_labelled(cell, name), how="diagonal_relaxed").write_parquet(kept)
+        # Another benchmark may be running, and must not read half a file.
+        begun = kept.with_suffix(f".{os.getpid()}")
+        pl.concat(_labelled(cell, name), how="diagonal_relaxed").write_parquet(begun)
+        begun.replace(kept)
     return [
         LabelledTest(
             str(test),

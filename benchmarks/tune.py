@@ -1,6 +1,6 @@
 """Find the filter's constants again, from round values and on training tests alone.
 
-    python -m benchmarks.tune [--rounds 80]    # writes benchmarks/tuned.json
+    python -m benchmarks.tune [--rounds 200]    # writes benchmarks/tuned.json
 
 It runs on `studies.for_tuning`, which holds no scored test. The cell types are dealt into three
 folds, and the constants are fitted without each in turn. The scoreboard runs a type with those that
@@ -12,7 +12,9 @@ under 93%.
 
 import argparse
 import json
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -41,7 +43,8 @@ def weights(tried: Sequence[Trial]) -> list[float]:
 
 def losses(tried: Sequence[Trial], moved: np.ndarray) -> np.ndarray:
     """Each trial's, at its own row of logarithms over the neutral values."""
-    found = [t.runs.figures(t.fused(_constants(own))) for t, own in zip(tried, moved, strict=True)]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        found = [*pool.map(lambda t, own: t.runs.figures(t.fused(_constants(own))), tried, moved)]
     rmse, coverage, _, score, _ = np.nan_to_num(found, nan=100.0).T
     return 2 * np.log(rmse + 0.4) + np.log(score + 1.5) + np.logaddexp(0, 0.4 * (93 - coverage)) / 5
 
@@ -88,7 +91,7 @@ def _constants(moved: np.ndarray, digits: int = 17) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=80)
+    parser.add_argument("--rounds", type=int, default=200)
     rounds = parser.parse_args().rounds
     found = cross_fitted(list(trials(studies.for_tuning(), NEUTRAL)), rounds)
     TUNED.write_text(json.dumps(found, indent=2) + "\n")

@@ -46,29 +46,29 @@ OPPOSED, RISING_AGE_S, LAST_LEADS, ROUNDED_OFF, STILL_SOC, STILL_S, SUMMARY_WIDT
 
 
 class Noise(NamedTuple):
-    count_per_root_cycle: float = 0.0022
+    count_per_root_cycle: float = 0.0027
     """The random walk of the counted SoC."""
     full_soc: float = 0.002
     """How far from 1 a full cell is."""
 
-    mismatch: float = 0.74
+    mismatch: float = 0.9
     tables: float = 1.6
-    spreads: float = 0.39
+    spreads: float = 0.35
     """The circuit's error, the tables' and this cell's own resistances, over their identified
     sizes."""
-    mismatch_s: float = 900.0
-    error_soc: float = 0.099
+    mismatch_s: float = 1100.0
+    error_soc: float = 0.086
     """The mismatch is renewed in this time, and every error while SoC moves by this much."""
-    shape_cycles: float = 3.2
+    shape_cycles: float = 2.6
     """The shape of the curve is forgotten in this many."""
-    white: float = 6.2
+    white: float = 5.4
     """A measurement's white error, over its usual one: for the voltage, the identified mismatch."""
-    reach: float = 0.38
+    reach: float = 0.42
     """A chord goes this share of the way to the curve's ends, since little SoC lies on a knee."""
     sister_soc: float = 0.007
-    sister_share: float = 0.011
+    sister_share: float = 0.0098
     """How a sister cell differs: along SoC at empty, and as a share of its resistances."""
-    aged_v: float = 0.1
+    aged_v: float = 0.098
     """The tables' further error for each unit of fade."""
     network_per_fade: float = 0.5
     """The network's further error for each unit of fade."""
@@ -80,21 +80,21 @@ class Noise(NamedTuple):
     resistance: float = 0.25
     offset_c_rate: float = 0.06
     """The deviations of these six, where they are faults. Fade's is also its mean."""
-    gain_odds: float = 1e-3
-    wiring_odds: float = 0.076
-    ageing_odds: float = 0.076
-    fade_odds: float = 0.0076
+    gain_odds: float = 0.003
+    wiring_odds: float = 0.075
+    ageing_odds: float = 0.087
+    fade_odds: float = 0.0071
     offset_odds: float = 0.11
-    jump_odds: float = 0.1
+    jump_odds: float = 0.085
     """The odds of each kind of fault, and that SoC has jumped at a gap or a surprise."""
     least_chance: float = 0.11
     """A fault that is less likely than this fades out, as the interval leaves out 5% anyway."""
-    freedom: float = 14.0
+    freedom: float = 12.0
     """Of the Student's t that weighs the evidence."""
     offset_per_root_hour: float = 0.0003
-    fade_per_root_cycle: float = 0.0052
-    resistance_per_root_cycle: float = 0.0092
-    resistance_per_fade: float = 1.1
+    fade_per_root_cycle: float = 0.0055
+    resistance_per_root_cycle: float = 0.01
+    resistance_per_fade: float = 0.99
 
     outlier: float = 4.0
     """What lies so many deviations out is a surprise."""

@@ -36,13 +36,13 @@ from socpipe.signals import IDLE_C_RATE
 
 
 class ColdStart(NamedTuple):
-    rested_odds: float = 0.095
-    full_odds: float = 0.11
-    charger_odds: float = 2.7
+    rested_odds: float = 0.14
+    full_odds: float = 0.16
+    charger_odds: float = 3.4
     """That it has rested, is just charged, and is on a charger; the last for each C-rate."""
-    rc_scale: float = 1.0
+    rc_scale: float = 0.92
     """Of the RC currents' deviation: the past load may have been unlike the tests'."""
-    hysteresis: float = 0.48
+    hysteresis: float = 0.55
     """The deviation of h."""
 
 
@@ -98,8 +98,8 @@ def first_guess(ecm: Ecm, start: ColdStart, step: Array, read_v: float) -> First
     # A full cell takes no charge.
     full = start.full_odds * kept_after(charge / IDLE_C_RATE) * (1 - step[NO_VOLTAGE])
     full *= _density(voltage_v - full_v, error_variance(ecm, top, step))
-    variance = max(second / total - (first / total) ** 2, 1e-8)
-    return FirstGuess(first / total, variance, full / (full + total), in_use / (full + total))
+    soc, whole = first / total, full + total
+    return FirstGuess(soc, max(second / total - soc**2, 1e-8), full / whole, in_use / whole)
 
 
 @compiled

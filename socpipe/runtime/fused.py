@@ -178,10 +178,8 @@ def _recover(fused: Fused, belief: Belief, step: Array, is_first: bool) -> None:
         summary[LEAPS] += 1.0 if is_stuck else 0.0
         summary[STEADY_S] = 0.0
     if is_faulty:
-        belief.mean[FADE], belief.covariance[FADE, FADE] = (
-            summary[KEPT_MEAN],
-            summary[KEPT_VARIANCE],
-        )
+        belief.mean[FADE] = summary[KEPT_MEAN]
+        belief.covariance[FADE, FADE] = summary[KEPT_VARIANCE]
         summary[CYCLED] = summary[KEPT_CYCLED]
     # A guess that knew nothing of the leads is void too, once they are learned.
     has_leads = belief.averaged[LEADS] > summary[GUESSED_LEADS] + fused.noise.leads_v / 2
@@ -230,12 +228,8 @@ def _meet_cell(fused: Fused, belief: Belief) -> None:
 @compiled
 def _free_soc(fused: Fused, belief: Belief, step: Array, is_unknown: bool) -> None:
     """SoC may be anywhere. The hypothesis of no jump says that it is where it was, or else full."""
-    mean, covariance, summary, point = (
-        belief.mean,
-        belief.covariance,
-        belief.summary,
-        belief.averaged,
-    )
+    mean, covariance = belief.mean, belief.covariance
+    summary, point = belief.summary, belief.averaged
     guess = first_guess(fused.ecm, fused.start, step, _young_v(fused, point, step))
     log_odds = math.log(fused.noise.jump_odds)
     apart, variance = guess.soc - point[SOC], guess.variance + summary[SOC_VARIANCE]
@@ -284,9 +278,9 @@ def _predict(fused: Fused, belief: Belief, step: Array, is_read: bool) -> None:
     """SoC rises by (current - offset) * (1 + fade) * time / rated capacity."""
     noise, mean, covariance, point = fused.noise, belief.mean, belief.covariance, belief.averaged
     circuit, hours = fused.ecm.circuit, step[ELAPSED] / 3600
-    c_rate, by_offset = mean_c_rate(circuit, step), -hours if is_read else 0.0
-    by_fade = hours * c_rate + by_offset * point[OFFSET]
-    before, added = mean[SOC], hours * c_rate + belief.summary[ROUNDED_OFF]
+    counted, by_offset = hours * mean_c_rate(circuit, step), -hours if is_read else 0.0
+    by_fade = counted + by_offset * point[OFFSET]
+    before, added = mean[SOC], counted + belief.summary[ROUNDED_OFF]
     kalman.advance_circuit(circuit, mean, covariance, step)
     kalman.couple(mean, covariance, SOC, OFFSET, by_offset)
     kalman.couple(mean, covariance, SOC, FADE, by_fade)

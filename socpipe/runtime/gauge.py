@@ -210,11 +210,9 @@ def _follow_error(
     memory[SUM_SQUARE_V2] = kept * memory[SUM_SQUARE_V2] + change_v**2
     memory[LAST_ERROR_V], memory[LAST_POLARISATION_V] = error_v, polarised_v
     prior_v2 = gauge.ratio_prior_v**2
-    excess = (memory[SUM_PRODUCT_V2] + prior_v2 * (cell.aged_ratio - 1)) / (
-        memory[SUM_SQUARE_V2] + prior_v2
-    )
-    memory[PULSE_RATIO] = clip(1 + excess, 0.3, 5.0)
-    memory[BIAS_V] = error_v - (memory[PULSE_RATIO] - 1) * polarised_v
+    shared_v2 = memory[SUM_PRODUCT_V2] + prior_v2 * (cell.aged_ratio - 1)
+    excess = clip(shared_v2 / (memory[SUM_SQUARE_V2] + prior_v2), -0.7, 4.0)
+    memory[PULSE_RATIO], memory[BIAS_V] = 1 + excess, error_v - excess * polarised_v
 
 
 @compiled

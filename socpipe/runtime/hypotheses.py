@@ -58,21 +58,22 @@ def average(fused: Fused, belief: Belief) -> None:
             with_soc[turn] -= share * with_soc[earlier]
             for k in prange(turn, HYPOTHESES):
                 cross[turn, k] -= share * cross[earlier, k]
-        nearness = _nearness(fused, index, belief.summary[CYCLED])
-        own_variance = max(cross[turn, turn], 1e-12) + nearness
-        prior_variance = fault_variance(fused, index) + nearness
+        usual, widest = _usual_now(fused, belief, index), fault_variance(fused, index)
+        # The variance of the measurement that would narrow the fault's prior to the usual one.
+        nearness = usual / max(1 - usual / widest, 0.01)
+        own_variance, prior_variance = max(cross[turn, turn], 1e-12) + nearness, widest + nearness
         log_odds = _log_odds(fused, belief.summary, index, prior_variance / own_variance)
         log_odds += log_evidence(fused, value, own_variance, prior_variance)
-        chance = 1 / (1 + math.exp(min(log_odds, 60.0)))
-        chance = 1 - (1 - chance) * min((1 - chance) / fused.noise.least_chance, 1.0)
+        faulty = 1 / (1 + math.exp(min(-log_odds, 60.0)))
+        faulty *= min(faulty / fused.noise.least_chance, 1.0)
+        sound, scaled = 1 - faulty, value / own_variance
         # Conditioning narrows the belief, and the distance between the two cases widens it.
-        pulls[turn] = chance * value / own_variance
-        gains[turn] = chance / own_variance - (1 - chance) * pulls[turn] * value / own_variance
+        pulls[turn] = sound * scaled
+        gains[turn] = sound / own_variance - faulty * pulls[turn] * scaled
         variance -= gains[turn] * with_soc[turn] ** 2
         if index == JUMP:
-            apart = value * with_soc[turn] / own_variance
-            belief.summary[JUMP_NEARNESS] = own_variance * (1 - chance) / (chance + 1e-12)
-            belief.summary[JUMP_DOUBT] = chance * (1 - chance) * apart**2
+            belief.summary[JUMP_NEARNESS] = own_variance * faulty / (sound + 1e-12)
+            belief.summary[JUMP_DOUBT] = sound * faulty * (scaled * with_soc[turn]) ** 2
     copy_into(mean, belief.averaged)
     for back in range(HYPOTHESES):
         turn = HYPOTHESES - 1 - back
@@ -133,10 +134,11 @@ def _usual_variance(fused: Fused, index: int, cycles: float) -> float:
 
 
 @compiled
-def _nearness(fused: Fused, index: int, cycles: float) -> float:
-    """The variance of the measurement that would narrow the fault's prior to the usual one."""
-    usual = _usual_variance(fused, index, cycles)
-    return usual / max(1 - usual / fault_variance(fused, index), 0.01)
+def _usual_now(fused: Fused, belief: Belief, index: int) -> float:
+    """Cell types differ by half in how much resistance comes with their fade."""
+    per_fade = fused.noise.resistance_per_fade / 2 / fused.noise.resistance_per_root_cycle
+    aged = (per_fade * belief.averaged[FADE]) ** 2 if index > FADE else 0.0
+    return _usual_variance(fused, index, belief.summary[CYCLED] + aged)
 
 
 @compiled

@@ -67,7 +67,7 @@ def project(covariance: Array, jacobian: Array, cross: Array) -> float:
     variance = 0.0
     for k in prange(len(cross)):
         variance += jacobian[k] * cross[k]
-    return variance
+    return max(variance, 0.0)
 
 
 @compiled

@@ -87,11 +87,9 @@ def measure_network(fused: Fused, belief: Belief, step: Array, learned: Array) -
     # Student's t: one that strays far has a larger error, and so cannot hold the estimate still.
     strayed = max((learned[OUT_SOC] - point[SOC]) ** 2 - belief.summary[SOC_VARIANCE], 0.0)
     variance = (noise.freedom * variance + strayed) / (noise.freedom + 1)
+    jacobian[SOC] = 1.0
     # It makes the same errors in every cycle, and they must not add up as evidence.
-    jacobian[SOC], jacobian[NETWORK_ERROR] = (
-        1.0,
-        math.sqrt(variance) * max(belief.summary[CYCLED], 1.0),
-    )
+    jacobian[NETWORK_ERROR] = math.sqrt(variance) * max(belief.summary[CYCLED], 1.0)
     # It learned from the same tests, so it shares their error along SoC.
     soc = point[SOC] + warp_at(fused.ecm, point, point[SOC], jacobian)
     innovation = learned[OUT_SOC] - soc - jacobian[NETWORK_ERROR] * point[NETWORK_ERROR]
@@ -133,16 +131,16 @@ def white_variance(noise: Noise, step: Array, usual: float) -> float:
 @compiled
 def update(noise: Noise, belief: Belief, jacobian: Array, innovation: float, white: float) -> None:
     """Given the innovation at the averaged mean. One of many deviations weighs less (Huber)."""
-    cross, apart = np.empty(len(jacobian)), 0.0
+    cross, at_mean = np.empty(len(jacobian)), innovation
     for k in prange(len(jacobian)):
-        apart += jacobian[k] * (belief.mean[k] - belief.averaged[k])
-    variance = max(kalman.project(belief.covariance, jacobian, cross), 0.0) + white
-    variance *= max(1.0, abs(innovation - apart) / (noise.outlier * math.sqrt(variance)))
-    kalman.correct(belief.mean, belief.covariance, cross, innovation - apart, variance)
+        at_mean -= jacobian[k] * (belief.mean[k] - belief.averaged[k])
+    variance = kalman.project(belief.covariance, jacobian, cross) + white
+    variance *= max(1.0, abs(at_mean) / (noise.outlier * math.sqrt(variance)))
+    kalman.correct(belief.mean, belief.covariance, cross, at_mean, variance)
     if belief.summary[STILL_S] > SETTLED_S:
         # A long rest tells no more of the cell, and its noise would add up as evidence (Schmidt).
         cross[SOC] = cross[JUMP] = cross[OFFSET] = 0.0
-        kalman.correct(belief.mean, belief.covariance, cross, innovation - apart, -variance)
+        kalman.correct(belief.mean, belief.covariance, cross, at_mean, -variance)
 
 
 @compiled

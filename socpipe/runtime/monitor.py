@@ -83,12 +83,12 @@ def has_rebounded(fused: Fused, belief: Belief, step: Array) -> bool:
 def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
     """True if the current reading is sound again, after a time in which nothing fitted."""
     summary, capacity_ah = belief.summary, fused.ecm.circuit.capacity_ah
-    change = (abs(step[CURRENT] - summary[STEADY_A]) + step[CURRENT_SPREAD]) / capacity_ah
-    is_same = abs(step[VOLTAGE] - summary[LAST_V]) < 1e-6 and step[GAP] == 0
-    summary[IS_FROZEN] = (
-        1.0 if is_same and (summary[IS_FROZEN] > 0 or change > FELT_C_RATE) else 0.0
-    )
-    summary[STILL_S] += min(step[ELAPSED] + step[GAP], fused.noise.misfit_s)
+    rise_a, rise_v = step[CURRENT] - summary[STEADY_A], step[VOLTAGE] - summary[LAST_V]
+    change, lasted_s = (abs(rise_a) + step[CURRENT_SPREAD]) / capacity_ah, step[ELAPSED] + step[GAP]
+    is_same = abs(rise_v) < 1e-6 and step[GAP] == 0
+    is_frozen = is_same and (summary[IS_FROZEN] > 0 or change > FELT_C_RATE)
+    summary[IS_FROZEN] = 1.0 if is_frozen else 0.0
+    summary[STILL_S] += min(lasted_s, fused.noise.misfit_s)
     if abs(belief.averaged[SOC] - summary[STILL_SOC]) > STILL_WITHIN or change > FELT_C_RATE / 2:
         summary[STILL_SOC], summary[STILL_S] = belief.averaged[SOC], 0.0
     full_v = open_circuit_v(fused.ecm, 1.0, step[TEMPERATURE])
@@ -98,7 +98,7 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
     # However little is known of a cell, its voltage goes the way of its current.
     was_reversed, has_died = summary[OPPOSED] > 0.5 and not fits(belief), False
     if step[ELAPSED] > 0 and step[GAP] + step[NO_VOLTAGE] == 0:
-        both_w = (step[CURRENT] - summary[STEADY_A]) * (step[VOLTAGE] - summary[LAST_V])
+        both_w = rise_a * rise_v
         felt = both_w / (FELT_C_RATE * capacity_ah * 2 * LEAST_LEAP_V)
         # Noise goes either way, and must not add up to one half.
         opposed = -0.5 if felt > 0 else 1.0
@@ -111,7 +111,7 @@ def watch_sensors(fused: Fused, belief: Belief, step: Array) -> bool:
 
     was_stuck = summary[STEADY_S] > fused.noise.misfit_s and not fits(belief)
     has_changed = change > 2 * REST_C_RATE
-    summary[STEADY_S] += step[ELAPSED] + step[GAP]
+    summary[STEADY_S] += lasted_s
     if has_changed:
         if (
             summary[LEAPS] <= MOST_LEAPS
@@ -170,11 +170,12 @@ def watch_fit(fused: Fused, belief: Belief, step: Array, deviations: float) -> b
     # Any one fault may be large in a sound log, but another kind of cell needs several.
     faults = max(-point[FADE] / noise.fade, point[FADE] / (2 * noise.fade) - 1, 0.0)
     faults += _in_deviations(fused, point, OFFSET) + _in_deviations(fused, point, VOLTAGE_GAIN)
-    faults += _in_deviations(fused, point, RESISTANCE)
-    faults += 1.33 * _in_deviations(fused, point, LEADS) / (1 + fused.ecm.spreads[2])
-    # No cell has far less resistance than a new one.
-    ratio = resistance_ratio(noise, point) + min(point[LEADS], 0.0) / noise.leads_v
-    is_absurd = ratio < math.exp(-1.6 * math.sqrt(fault_variance(fused, RESISTANCE)))
+    leads = point[LEADS] / noise.leads_v
+    faults += max(leads, 0.0) / (0.75 * (1 + fused.ecm.spreads[2]))
+    # Leads below zero are less resistance, and no cell has far less than a new one.
+    less, deviation = min(leads, 0.0), math.sqrt(fault_variance(fused, RESISTANCE))
+    faults += abs(point[RESISTANCE] + less) / deviation
+    is_absurd = resistance_ratio(noise, point) + less < math.exp(-1.6 * deviation)
     is_far = (deviations / noise.outlier) ** 2 + (faults / noise.most_faults) ** 2 > 1
     is_implausible = is_absurd or is_far or summary[OPPOSED] > 0.5
     lasted = min((step[ELAPSED] + step[GAP]) / noise.misfit_s, 0.3)

@@ -237,10 +237,8 @@ def _summarise(pack: Pack, state: PackState, outputs: Array, cell: int, apart_v:
 @compiled
 def pack_estimate(pack: Pack, state: PackState, charge_as: float) -> Estimate:
     """SoC = what the pack can give / (that + what it can take)"""
-    usable, own = (
-        max(state.summary[CAN_GIVE] + state.summary[CAN_TAKE], 0.1),
-        np.zeros(OUT_HALF_WIDTH + 1),
-    )
+    usable = max(state.summary[CAN_GIVE] + state.summary[CAN_TAKE], 0.1)
+    own = np.zeros(OUT_HALF_WIDTH + 1)
     own[OUT_SOC] = state.summary[CAN_GIVE] / usable
     own[OUT_HALF_WIDTH] = state.summary[PACK_HALF_WIDTH] / usable
     return present_estimate(pack.interval, own, charge_as / usable)

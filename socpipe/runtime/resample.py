@@ -173,10 +173,10 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
     """Say what happened between the last two samples, and how well that is known."""
     before_a, now_a = state[REACHED_I], state[SAMPLE_I]
     change_a, larger_a = abs(now_a - before_a), max(abs(before_a), abs(now_a))
-    drift_v = abs(state[SAMPLE_V] - state[REACHED_V]) - _ROUNDING_V
-    quiet = larger_a <= sampling.rest_current_a
+    rise_v, quiet = state[SAMPLE_V] - state[REACHED_V], larger_a <= sampling.rest_current_a
+    drift_v = abs(rise_v) - _ROUNDING_V
     state[LAST_LOAD_A] = state[LAST_LOAD_A] if quiet else before_a + now_a
-    relaxes = (state[SAMPLE_V] - state[REACHED_V]) * state[LAST_LOAD_A] <= 0
+    relaxes = rise_v * state[LAST_LOAD_A] <= 0
     rested = quiet and drift_v <= sampling.rested_drift_v / (1.0 if relaxes else 3.0)
     held = 0 < now_a < 1.1 * before_a and silence_s <= sampling.longest_hold_s
     held = held and drift_v <= sampling.held_drift_v
@@ -207,12 +207,12 @@ def _bridge(sampling: Sampling, state: Array, silence_s: float) -> None:
         # It slept as usual, but its samples show no steady load that explains the voltage.
         state[GAP_UNWATCHED] = 1.0
     state[UNTOLD_VARIANCE] += variance_a2 * silence_s**2
-    bridged_s = min(sampling.max_gap_s, sampling.longest_bridge_s)
-    state[PENDING_S] = min(silence_s, bridged_s)
-    is_long = silence_s > bridged_s + sampling.clock_tolerance_s
+    state[PENDING_S] = min(silence_s, min(sampling.max_gap_s, sampling.longest_bridge_s))
+    unbridged_s = silence_s - state[PENDING_S]
+    is_long = unbridged_s > sampling.clock_tolerance_s
     if is_long and (held or rested):
-        state[GAP_S] += silence_s - bridged_s
-        state[GAP_AS] += mean_a * (silence_s - bridged_s)
+        state[GAP_S] += unbridged_s
+        state[GAP_AS] += mean_a * unbridged_s
     elif is_long:
         state[STARTS_COLD], state[GAP_S] = 1.0, state[FILLED_S] + silence_s
         state[GAP_AS] = open_step_charge_as(state) + mean_a * silence_s
@@ -252,10 +252,8 @@ def fill_step(sampling: Sampling, state: Array, step: Array) -> bool:
         for signal in prange(3):
             step[VOLTAGE + signal] = state[SAMPLE_V + signal]
             state[REACHED_V + signal] = state[SAMPLE_V + signal]
-        step[NO_VOLTAGE], step[NO_CURRENT] = (
-            max(state[LACKS_V] - 1, 0.0),
-            max(state[LACKS_I] - 1, 0.0),
-        )
+        step[NO_VOLTAGE] = max(state[LACKS_V] - 1, 0.0)
+        step[NO_CURRENT] = max(state[LACKS_I] - 1, 0.0)
         state[STARTS_COLD], state[STEPS], state[PENDING_S] = 0.0, 0.0, 0.0
     else:
         _integrate(state, next_piece_s(sampling, state))
@@ -291,13 +289,13 @@ def _integrate(state: Array, piece_s: float) -> None:
         sample = state[SAMPLE_V + signal]
         state[REACHED_V + signal] = sample - to_go * (sample - state[REACHED_V + signal])
     v1, i1 = state[REACHED_V] - state[START_V], state[REACHED_I] - state[START_I]
-    half_s = piece_s / 2
+    half_s, moved_as = piece_s / 2, piece_s / 2 * (i0 + i1)
     state[SUM_V] += half_s * (v0 + v1)
-    state[SUM_I] += half_s * (i0 + i1)
+    state[SUM_I] += moved_as
     state[SUM_T] += half_s * (t0 + state[REACHED_T])
     state[SUM_II] += half_s * (i0 * i0 + i1 * i1)
     state[SUM_VI] += half_s * (v0 * i0 + v1 * i1)
-    state[SUM_TIME_I] += half_s * (state[FILLED_S] + half_s) * (i0 + i1)
+    state[SUM_TIME_I] += moved_as * (state[FILLED_S] + half_s)
     state[SUM_HIDDEN] += piece_s * state[HIDDEN_A]
     state[SUM_LACKS_V] += piece_s * state[LACKS_V]
     state[SUM_LACKS_I] += piece_s * state[LACKS_I]

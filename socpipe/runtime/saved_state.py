@@ -46,10 +46,8 @@ def save(runtime: Runtime) -> bytes:
     capacity_ah, lower_ah, upper_ah = (
         runtime.further_outputs.get(f"capacity{end}_ah", 0.0) for end in ("", "_lower", "_upper")
     )
-    length, deviation_ah = (
-        HEADER.size + len(state) + CHECKSUM.size,
-        (upper_ah - lower_ah) / DEVIATIONS_IN_INTERVAL,
-    )
+    length = HEADER.size + len(state) + CHECKSUM.size
+    deviation_ah = (upper_ah - lower_ah) / DEVIATIONS_IN_INTERVAL
     framed = HEADER.pack(MAGIC, length, _fingerprint(runtime), capacity_ah, deviation_ah) + state
     return framed + CHECKSUM.pack(zlib.crc32(framed))
 

@@ -132,10 +132,8 @@ def start(ecm: Ecm, tuning: Tuning, mean: Array, covariance: Array, step: Array)
     mean[:] = 0.0
     covariance[:] = 0.0
     forget_history(ecm, tuning.start, step, guess, mean, covariance)
-    covariance[SOC, SOC], covariance[ERROR, ERROR] = (
-        total_variance(guess),
-        tuning.correlated_variance,
-    )
+    covariance[SOC, SOC] = total_variance(guess)
+    covariance[ERROR, ERROR] = tuning.correlated_variance
     if tuning.start_is_stated:
         mean[SOC], covariance[SOC, SOC] = tuning.start_soc, tuning.stated_start_deviation**2
 

@@ -57,7 +57,7 @@ from socpipe.runtime.ecm import (
     write_terms,
 )
 from socpipe.runtime.measurements import at_cell_v, update, warp_at, white_variance
-from socpipe.runtime.monitor import watch_fit, watch_leaps
+from socpipe.runtime.monitor import is_idle, watch_fit, watch_leaps
 from socpipe.runtime.resample import (
     AGE,
     ALIASING,
@@ -81,14 +81,15 @@ KNEE_V, KNEE_SOC, OFF_CURVE_V = 0.1, 0.15, 0.03
 
 @compiled
 def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
-    ecm, noise, point = fused.ecm, fused.noise, belief.averaged
-    jacobian, terms = np.zeros(len(point)), np.empty(ecm.tables_v.shape[2])
+    ecm, noise, point, covariance = fused.ecm, fused.noise, belief.averaged, belief.covariance
+    jacobian, cross = np.zeros(len(point)), np.empty(len(point))
+    terms = np.empty(ecm.tables_v.shape[2])
     write_terms(ecm.circuit, point, step, terms)
     soc = _soc_in_tables(ecm, point, mid_step_soc(ecm.circuit, point[SOC], step), jacobian)
 
     # A chord across the spread of SoC, so that on a plateau a knee within reach still counts.
     spread = belief.summary[SOC_VARIANCE] + warp_covariance(fused, 0, 0)
-    spread = min(spread, _variance_along(belief.covariance, jacobian))
+    spread = min(spread, kalman.project(covariance, jacobian, cross))
     may_be_full = step[AGE] <= JUST_WOKEN_S and belief.summary[JUMP_LOG_ODDS] < LONG_LOG_ODDS
     span, reach = math.sqrt(3 * spread), 1.0 if may_be_full else noise.reach
     # A broad belief is linearised short of the knee at full, where it would swing to and fro.
@@ -116,6 +117,7 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
         jacobian[DIFFUSION] = young.slow_v
         jacobian[FADE] += noise.resistance_per_fade * polarised_v
     cell_v = at_cell_v(fused, point, step) + by_current_v * point[OFFSET]
+    apart_v = cell_v - expected_v
 
     usual_v = mismatch_v(ecm, at, point, step)
     mismatch = (noise.mismatch * usual_v) ** 2
@@ -132,27 +134,28 @@ def measure_voltage(fused: Fused, belief: Belief, step: Array) -> None:
 
     # The RC currents follow the load between samples.
     lagging_v = (by_current_v - instant_slope_v(ecm, at, step)) / ecm.circuit.capacity_ah
-    white = (
-        curvature_v**2
-        + (ALIASED * lagging_v * step[ALIASING]) ** 2
-        + fused.sensors.voltage_noise_v**2
-    )
-    deviations = (cell_v - expected_v) / math.sqrt(lasting + white + slope_v**2 * spread)
+    of_samples = (ALIASED * lagging_v * step[ALIASING]) ** 2 + fused.sensors.voltage_noise_v**2
+    white = of_samples + curvature_v**2
+    deviations = apart_v / math.sqrt(lasting + white + slope_v**2 * spread)
     inward = 1.0 if soc < 0.5 else -1.0
-    if inward * (cell_v - expected_v) > OFF_CURVE_V:
+    if inward * apart_v > OFF_CURVE_V:
         # At a knee the errors are large, but none takes the voltage past the curve further in.
         further = (high if inward > 0 else low) + inward * KNEE_SOC
         beyond_v = cell_v - _aged_v(noise, point, voltage_from(ecm, further, step, terms))
         variance = noise.tables**2 * error_variance_at(ecm, further, point, step, terms)
-        beyond = beyond_v / math.sqrt(variance + white - curvature_v**2)
+        beyond = beyond_v / math.sqrt(variance + of_samples)
         deviations = beyond if beyond / deviations > 1 else deviations
     teaches = watch_fit(fused, belief, step, deviations)
     watch_leaps(fused, belief, step, polarised_v, usual_v)
     if teaches:
         white += white_variance(noise, step, usual_v)
         # Without this, a voltage on a plateau would draw SoC towards a knee within reach.
-        expected_v += 0.0 if may_be_full else MEAN_CURVATURE * curvature_v
-        update(noise, belief, jacobian, cell_v - expected_v - explained_v, white)
+        apart_v -= 0.0 if may_be_full else MEAN_CURVATURE * curvature_v
+        if is_idle(fused, step) and step[AGE] > JUST_WOKEN_S:
+            # Only the estimate moves along the curve, whose bend must not pass for a sign of gain.
+            kalman.project(covariance, jacobian, cross)
+            jacobian[VOLTAGE_GAIN] -= cross[VOLTAGE_GAIN] / covariance[VOLTAGE_GAIN, VOLTAGE_GAIN]
+        update(noise, belief, jacobian, apart_v - explained_v, white)
     if fused.has_network:
         belief.summary[UNFAMILIAR] = lasting / mismatch
 
@@ -180,12 +183,6 @@ def infer_current(fused: Fused, belief: Belief, step: Array) -> None:
     low_v = open_circuit_v(ecm, max(soc - deviation, 0.0), step[TEMPERATURE])
     drift = (error_v - (high_v - low_v) / 2) / per_c_rate_v * step[ELAPSED] / 3600
     restart_soc(belief, soc, max(deviation + drift, deviation / 2) ** 2)
-
-
-@compiled
-def _variance_along(covariance: Array, jacobian: Array) -> float:
-    cross = np.empty(len(jacobian))
-    return max(kalman.project(covariance, jacobian, cross), 0.0)
 
 
 @compiled

@@ -11,7 +11,9 @@ from socpipe.errors import SocpipeError
 from socpipe.runtime import kalman
 from socpipe.runtime.belief import (
     FADE,
+    IMPLAUSIBLE,
     LAST_V,
+    LEADS,
     OFFSET,
     RESISTANCE,
     Fused,
@@ -35,6 +37,7 @@ from socpipe.runtime.ecm import (
 )
 from socpipe.runtime.estimator import spec_of
 from socpipe.runtime.fused import FUSED
+from socpipe.runtime.monitor import watch_fit
 from socpipe.runtime.resample import (
     AGE,
     COUNT_VARIANCE,
@@ -259,3 +262,11 @@ def test_a_circuit_of_two_pairs_runs_in_the_same_filter():
     state, outputs = run(Fused(small), steps)
     assert len(state.mean) == len(FUSED.new_state(Fused(to_ecm(prior("nmc", CIRCUIT)))).mean) - 2
     assert outputs[-1, OUT_SOC] == pytest.approx(soc[-1], abs=0.02)
+
+
+@pytest.mark.parametrize(("leads_v", "is_plausible"), [(-0.05, True), (0.05, False)])
+def test_more_resistance_and_leads_below_zero_are_not_two_faults(known, leads_v, is_plausible):
+    belief = FUSED.new_state(fused := Fused(known))
+    belief.averaged[[FADE, RESISTANCE, LEADS]] = 0.53, 0.3, leads_v
+    watch_fit(fused, belief, step_of(-0.5), 0.0)
+    assert (belief.summary[IMPLAUSIBLE] == 0) == is_plausible

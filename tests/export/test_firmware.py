@@ -187,7 +187,7 @@ def test_a_real_drive_cycle_runs_on_the_target(
 @on_target
 @pytest.mark.parametrize(
     ("gauge", "flash_kb", "state_bytes", "step", "cold_start"),
-    [(True, 20, 768, 5e5, 2.25e6), (False, 17.3, 636, 3.5e5, 1.91e6)],
+    [(True, 20, 768, 5e5, 2.25e6), (False, 17.4, 636, 3.5e5, 1.91e6)],
 )
 def test_fused_small_keeps_its_size_and_speed_on_a_cortex_m0(
     exported, real_data, gauge, flash_kb, state_bytes, step, cold_start

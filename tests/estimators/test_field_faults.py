@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import socpipe
+from benchmarks.datasets import LG_HG2, load
 from socpipe import columns
 from socpipe.history import TrainingData
 from socpipe.settings import Settings
@@ -268,3 +269,20 @@ def test_after_any_mix_of_faults_it_is_seldom_sure_and_wrong_and_it_recovers(mod
     found, late = model.estimate(frame, health=True), frame[TIME] > 0.6 * length_s + 900
     assert sure_and_wrong(found, frame) < 0.1
     assert rmse(found.filter(late), frame.filter(late)) < 0.03
+
+
+def test_a_cell_that_warms_up_after_a_cold_drive_is_not_taken_for_a_sensors_gain(real_data):
+    """Its voltage rises by 85 mV in an hour's rest. The label counts back from the next charge."""
+    drives = load(LG_HG2, "*Mixed*")
+    model = fit_estimator("ekf", TrainingData(drives[1:], drives[:1], 3.0), Settings())
+    for name in ("610_Charge4", "610_Charge6", "611_Charge14"):
+        read = socpipe.read(real_data / f"lg_hg2/between_drives/n20degC/{name}.csv")
+        rest = socpipe.label(read, 3.0).filter(~(pl.col(CURRENT) > 0.1).cum_max())
+        assert abs(errors(model.estimate(rest), rest)[-1]) < 0.06
+
+
+@pytest.mark.parametrize("gain", [0.98, 1.02])
+def test_a_voltage_that_is_two_per_cent_off_is_learned_in_a_few_cycles(model, gain):
+    frame = days(YOUNG, (1.0, *(0.08, 1.0) * 3, 0.3)).with_columns(pl.col(VOLTAGE) * gain)
+    found, late = model.estimate(frame, health=True), frame[TIME] > 4 * 43_200
+    assert rmse(found.filter(late), frame.filter(late)) < 0.02

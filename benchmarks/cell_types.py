@@ -3,7 +3,6 @@
 The files are looked for in SOCPIPE_DATA. docs/benchmarks.md credits the people who measured them.
 """
 
-import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ import polars as pl
 import socpipe
 from benchmarks.datasets import located
 from socpipe import columns
+from socpipe.files import replacing
 from socpipe.history import LabelledTest
 from socpipe.logs import read_logs
 from socpipe.runtime.resample import Sampling
@@ -89,11 +89,9 @@ class CellType:
 def _tests_in(cell: CellType, name: str) -> list[LabelledTest]:
     kept = KEPT / cell.folder / f"{name}.parquet"
     if not kept.exists():
-        kept.parent.mkdir(parents=True, exist_ok=True)
         # Another benchmark may be running, and must not read half a file.
-        begun = kept.with_suffix(f".{os.getpid()}")
-        pl.concat(_labelled(cell, name), how="diagonal_relaxed").write_parquet(begun)
-        begun.replace(kept)
+        with replacing(kept) as begun:
+            pl.concat(_labelled(cell, name), how="diagonal_relaxed").write_parquet(begun)
     return [
         LabelledTest(
             str(test),

@@ -181,8 +181,8 @@ def settle_time_and_current(log: Log, fit: BatteryFit, time_is_sure: bool, volt:
     size = surprise(relative, 1.5, np.inf, 4)
     size += surprise(relative, 0, 50 if fit.may_be_flat else 11, 2.1)
     # A half cell, or one whose charge is given per gram, may as well be a coin cell in mA.
-    if abs(usual_v) < 0.9 or any("/g" in each.text for each in log.layout.headers):
-        size *= currents.declared is not None
+    may_be_coin = abs(usual_v) < 0.9 or any("/g" in each.text for each in log.layout.headers)
+    size = np.zeros_like(size) if may_be_coin and currents.declared is None else size
     if rated_ah > 0:
         size = np.minimum(surprise(_CAPACITIES_AH / rated_ah, 0.7, 1.2, 1.5), size + 5)
     size = size if currents.declared is None else size.clip(max=4)
